@@ -1,0 +1,80 @@
+"""The Iterative Smoothing Bridge on Pyro.
+
+Declare a :class:`BridgeModel`, :func:`fit` it, and draw paths from the :class:`Bridge`.
+Names are imported on first use, so that importing the package does not import torch.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from pyro_isb import (
+        datasets,
+        errors,
+        io,
+        likelihoods,
+        metrics,
+        nn,
+        plot,
+        pooling,
+        schedules,
+    )
+    from pyro_isb.bridge import Bridge
+    from pyro_isb.diagnostics.comparison import compare
+    from pyro_isb.io.saving import load
+    from pyro_isb.model.bridge_model import BridgeModel
+    from pyro_isb.model.observations import Observations
+    from pyro_isb.smc.filter import ParticleFilter
+    from pyro_isb.smc.ot_resampler import OTResampler
+    from pyro_isb.smc.resampler import SystematicResampler
+    from pyro_isb.smc.result import FilterResult
+    from pyro_isb.training.fit import fit
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "Bridge",
+    "BridgeModel",
+    "FilterResult",
+    "OTResampler",
+    "Observations",
+    "ParticleFilter",
+    "SystematicResampler",
+    "compare",
+    "datasets",
+    "errors",
+    "fit",
+    "io",
+    "likelihoods",
+    "load",
+    "metrics",
+    "nn",
+    "plot",
+    "pooling",
+    "schedules",
+]
+
+_HOMES = {
+    "Bridge": "bridge",
+    "BridgeModel": "model.bridge_model",
+    "FilterResult": "smc.result",
+    "OTResampler": "smc.ot_resampler",
+    "Observations": "model.observations",
+    "ParticleFilter": "smc.filter",
+    "SystematicResampler": "smc.resampler",
+    "compare": "diagnostics.comparison",
+    "fit": "training.fit",
+    "load": "io.saving",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name in _HOMES:
+        return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+    if name in __all__:
+        return import_module(f"{__name__}.{name}")
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -1,0 +1,1 @@
+"""What the user declares: ends, time grid, observations, likelihoods, pooling, the program."""

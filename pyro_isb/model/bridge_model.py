@@ -1,0 +1,334 @@
+"""The state-space model, as a Pyro program."""
+
+import copy
+import math
+from collections.abc import Callable, Iterable, MutableMapping, Sequence
+from types import SimpleNamespace
+from typing import Any
+
+import numpy as np
+import pyro
+import pyro.distributions as dist
+import torch
+from torch import Tensor
+
+from pyro_isb._arrays import broadcasts_to, require_count
+from pyro_isb._memory import require_memory
+from pyro_isb._random import seeded
+from pyro_isb.model import defaults, marginals
+from pyro_isb.model.diffusion import as_diffusion, evaluate, time_tensor
+from pyro_isb.model.grid import TimeGrid, as_span, within_span
+from pyro_isb.model.observations import Observations, column_names
+from pyro_isb.model.snapshot import Snapshot, aligned_rows, group_rows, place
+
+DriftFunction = Callable[[Tensor, Any], Tensor]
+
+
+class BridgeModel:
+    """The SDE ``dx = f(x, t) dt + g(t) dβ`` with its two ends and its observations.
+
+    Calling the model runs it as a Pyro program. The state at grid index ``k`` is the latent site
+    ``x_k``, an Euler-Maruyama step (weak order 1) from the state before. A likelihood's site ``y``
+    at that index is ``y_obs_k``, where ``obs`` is the name of its :class:`Observations`.
+
+    Args:
+        initial: Samples ``[n, *event]``, or a distribution. One sample is a point mass.
+        terminal: The same for the end of the span. Needed to fit, but not to filter.
+        observations: One :class:`Observations`, or several.
+        time_span: The times of the two ends.
+        diffusion: g, a standard deviation per root time: a number, a tensor per dimension, a
+            function ``g(t)``, or ``None`` to choose it from the data.
+        reference_drift: ``f(x, t)`` for a batch of states and one time; zero by default.
+        num_steps: About how many steps the grid has. It takes in every observation time.
+        state_names: A name for each coordinate; by default a data frame's columns.
+        time_name: What to call time in figures.
+        device: Where to keep tensors; by default where ``initial`` is.
+    """
+
+    def __init__(
+        self,
+        initial: Any,
+        terminal: Any = None,
+        observations: Observations | Iterable[Observations] | None = (),
+        *,
+        time_span: Any = (0.0, 1.0),
+        diffusion: Any = None,
+        reference_drift: DriftFunction | None = None,
+        num_steps: int = 100,
+        state_names: Sequence[str] | None = None,
+        time_name: str = "time",
+        device: torch.device | str | None = None,
+    ) -> None:
+        self.time_span = as_span(time_span)
+        self.num_steps = require_count(num_steps, "num_steps")
+        require_memory(200 * self.num_steps, "The time grid", "Lower `num_steps`.")
+        self.observations = _as_observations(observations, self.time_span)
+        self._set_ends(initial, terminal, device)
+        self.state_names = self._as_names(state_names, initial, terminal)
+        self.time_name = time_name
+        self.forward = True
+        self._learned_backward: DriftFunction | None = None
+        knots = np.concatenate([np.empty(0), *(item.times.numpy() for item in self.observations)])
+        self.grid = TimeGrid.through(knots.clip(*self.time_span), self.time_span, self.num_steps)
+        self.spread = defaults.spread(self._state_clouds())
+        self._reference_is_open = diffusion is None and reference_drift is None
+        if diffusion is None:
+            diffusion = defaults.diffusion(self.spread, self.grid.duration)
+        self.diffusion = as_diffusion(diffusion, self.grid, self._states[0])
+        self.reference_drift = reference_drift
+        self._check_drift()
+        self.snapshots = self._place_observations()
+
+    @classmethod
+    def from_table(cls, table: Any, time: str = "time", columns: Any = None, **options: Any) -> Any:
+        """Build a model from a data frame or a text table; see :func:`pyro_isb.io.from_table`."""
+        from pyro_isb.io.sources import from_table
+
+        return from_table(table, time, columns, **options)
+
+    @classmethod
+    def from_anndata(
+        cls, adata: Any, time: str = "time", basis: str | None = "X_pca", **options: Any
+    ) -> Any:
+        """Build a model from AnnData or an ``.h5ad``; see :func:`pyro_isb.io.from_anndata`."""
+        from pyro_isb.io.sources import from_anndata
+
+        return from_anndata(adata, time, basis, **options)
+
+    # The Pyro program
+
+    def __call__(self, *, predict: bool = False) -> Tensor:
+        """Run the program and return the path ``[num_times, *batch, *event]``.
+
+        With ``predict=True`` the likelihoods draw observations instead of scoring the data.
+        """
+        path: list[Tensor] = []
+        for index in self.grid.indices(self.forward):
+            path.append(self.transition(path[-1], index) if path else self.start())
+            self.observe(path[-1], index, predict=predict)
+        return torch.stack(torch.broadcast_tensors(*(path if self.forward else path[::-1])))
+
+    def start(self) -> Tensor:
+        """Sample the state at the end from which paths set out."""
+        end = self.initial if self.forward else self.terminal
+        assert end is not None
+        index = self.grid.indices(self.forward)[0]
+        return pyro.sample(f"x_{index}", marginals.as_distribution(end))
+
+    def kernel(self, x: Tensor, index: int) -> tuple[Tensor, Tensor]:
+        """Return the mean and standard deviation of the step from ``x`` to grid ``index``."""
+        before = float(self.grid.times[index - 1 if self.forward else index + 1])
+        after = float(self.grid.times[index])
+        length = abs(after - before)
+        if self.reference_drift is not None:
+            x = x + length * self._drift(x, before)
+        return x, math.sqrt(length) * evaluate(self.diffusion, (before + after) / 2, x)
+
+    def transition(self, x: Tensor, index: int) -> Tensor:
+        """Sample the state at grid ``index``, given the state one step earlier on the way."""
+        step = dist.Normal(*self.kernel(x, index), validate_args=False)
+        rank = len(self.event_shape)
+        return pyro.sample(f"x_{index}", dist.Independent(step, rank, validate_args=False))
+
+    def observe(self, x: Tensor, index: int, *, predict: bool = False) -> None:
+        """Run the likelihoods of the observations at grid ``index``, if there are any."""
+        for snapshot in self.snapshots.get(index, ()):
+            snapshot.observe(x, x.shape[: x.dim() - len(self.event_shape)], predict=predict)
+
+    # The protocol of pyro.infer.SMCFilter
+
+    guide = SimpleNamespace(init=lambda *_: None, step=lambda *_: None)
+    """The bootstrap guide for ``SMCFilter``: it proposes nothing, so the model's own steps do."""
+
+    def init(self, state: MutableMapping[str, Tensor]) -> None:
+        """Start ``SMCFilter``, which then holds the particles as ``state["x"]``."""
+        x = self.start()
+        self._arrive(state, x, self.grid.indices(self.forward)[0])
+
+    def step(self, state: MutableMapping[str, Tensor], index: int | None = None) -> None:
+        """Take ``SMCFilter`` to grid ``index``, by default the next one."""
+        if index is None:
+            index = int(state["index"][0]) + (1 if self.forward else -1)
+        self._arrive(state, self.transition(state["x"], index), index)
+
+    def _arrive(self, state: MutableMapping[str, Tensor], x: Tensor, index: int) -> None:
+        state["x"], state["index"] = x, torch.full((len(x),), index, device=x.device)
+        self.observe(x, index)
+
+    # Reading and deriving models
+
+    @property
+    def times(self) -> Tensor:
+        """The grid times, in float64."""
+        return torch.from_numpy(self.grid.times.copy())
+
+    @property
+    def event_shape(self) -> torch.Size:
+        """The shape of one state."""
+        return self._states.shape[1:]
+
+    @property
+    def dtype(self) -> torch.dtype:
+        return self._states.dtype
+
+    @property
+    def device(self) -> torch.device:
+        return self._states.device
+
+    @property
+    def all_snapshots(self) -> list[Snapshot]:
+        """The observations of every set and time, in order of time."""
+        return [snapshot for group in self.snapshots.values() for snapshot in group]
+
+    @property
+    def observation_names(self) -> list[str]:
+        """The name of each :class:`Observations`."""
+        several = len(self.observations) > 1
+        return [
+            item.name or (f"obs{number}" if several else "obs")
+            for number, item in enumerate(self.observations)
+        ]
+
+    def step_diffusions(self) -> Tensor:
+        """Return g for each step: ``[num_steps, *event]``."""
+        values = [evaluate(self.diffusion, float(t), self._states) for t in self.grid.midpoints]
+        return torch.stack([value.detach().expand(self.event_shape) for value in values])
+
+    def to(self, device: torch.device | str) -> "BridgeModel":
+        """Return this model with its data on ``device``. Move your own modules yourself."""
+        moved = self._replace()
+        moved._set_ends(self.initial, self.terminal, device)
+        moved.spread = self.spread.to(device)
+        moved.snapshots = moved._place_observations()
+        return moved
+
+    def _replace(self, **changes: Any) -> "BridgeModel":
+        """Return a shallow copy with some attributes changed and nothing checked."""
+        other = copy.copy(self)
+        vars(other).update(changes)
+        return other
+
+    def _reversed(self) -> "BridgeModel":
+        """Return the model that runs from the terminal end, under the backward drift.
+
+        That is the learned one for a fitted bridge, and otherwise minus the reference drift.
+        """
+        if self.terminal is None:
+            raise ValueError("`direction='backward'` starts from `terminal`; the model has none.")
+        drift, backward = self.reference_drift, self._learned_backward
+        if backward is None and drift is not None:
+            return self._replace(forward=False, reference_drift=lambda x, t: -drift(x, t))
+        return self._replace(forward=False, reference_drift=backward)
+
+    def _observing(self, observations: Any) -> "BridgeModel":
+        """Return a copy with other observations, whose times join the grid."""
+        other = self._replace(observations=_as_observations(observations, self.time_span))
+        for item in other.observations:
+            other.grid = other.grid.including(item.times.numpy().clip(*self.time_span))
+        other.snapshots = other._place_observations()
+        return other
+
+    def __repr__(self) -> str:
+        return (
+            f"BridgeModel(event_shape={list(self.event_shape)}, time_span={self.time_span}, "
+            f"steps={self.grid.num_steps}, observations={list(self.observations)})"
+        )
+
+    # Validation
+
+    def _set_ends(self, initial: Any, terminal: Any, device: torch.device | str | None) -> None:
+        ends = [marginals.as_end(initial, "initial")]
+        if terminal is not None:
+            ends.append(marginals.as_end(terminal, "terminal"))
+        points = [marginals.typical_points(end, 32) for end in ends]
+        if points[0].shape[1:] != points[-1].shape[1:]:
+            raise ValueError(
+                f"`initial` has states of shape {list(points[0].shape[1:])}, but `terminal` has "
+                f"shape {list(points[-1].shape[1:])}. Give both as [n, *event] with the same event."
+            )
+        device = points[0].device if device is None else _as_device(device)
+        dtype = torch.promote_types(points[0].dtype, points[-1].dtype)
+        ends = [marginals.convert(end, device, dtype) for end in ends]
+        self.initial: marginals.End = ends[0]
+        self.terminal: marginals.End | None = None if terminal is None else ends[1]
+        self._states = torch.cat([cloud.to(device, dtype) for cloud in points])
+
+    def _as_names(self, names: Any, initial: Any, terminal: Any) -> tuple[str, ...] | None:
+        found = [column_names(initial), column_names(terminal)]
+        found += [item.columns for item in self.observations if item.likelihood is None]
+        columns = [item for item in found if item is not None]
+        if other := [item for item in columns if item != columns[0]]:
+            raise ValueError(
+                f"The data frames have different columns, {list(columns[0])} and "
+                f"{list(other[0])}. Give all of them the same columns in the same order."
+            )
+        names = columns[0] if names is None and columns else names
+        if names is not None and len(names) != self.event_shape.numel():
+            raise ValueError(
+                f"`state_names` has {len(names)} names for {self.event_shape.numel()} coordinates."
+            )
+        return None if names is None else tuple(map(str, names))
+
+    def _state_clouds(self) -> list[Tensor]:
+        """Return the clouds that are known to lie in the state's space."""
+        ends = [end for end in (self.initial, self.terminal) if end is not None]
+        clouds = [marginals.typical_points(end) for end in ends]
+        for name, item in zip(self.observation_names, self.observations, strict=True):
+            if item.likelihood is None:
+                values = aligned_rows(item, name, self._states).tensors[0]
+                groups = group_rows(item, self.grid, self.device).values()
+                clouds += [marginals.typical_points(values[rows]) for rows in groups]
+        return clouds
+
+    def _drift(self, x: Tensor, time: float) -> Tensor:
+        """Call the drift on ``[n, *event]``, whatever batch shape the enclosing plates give."""
+        assert self.reference_drift is not None
+        states = x.reshape(-1, *self.event_shape)
+        drift = self.reference_drift(states, time_tensor(time))
+        drift = torch.as_tensor(drift, dtype=x.dtype, device=x.device)
+        if not broadcasts_to(drift.shape, states.shape):
+            raise ValueError(
+                f"`reference_drift` returned shape {list(drift.shape)} for states of shape "
+                f"{list(states.shape)}; it must return one velocity for each state."
+            )
+        return drift.expand_as(states).reshape(x.shape)
+
+    def _check_drift(self) -> None:
+        if self.reference_drift is None:
+            return
+        if not callable(self.reference_drift):
+            raise TypeError("`reference_drift` must be a function f(x, t), or None.")
+        with seeded(0), torch.no_grad():
+            if not self._drift(self._states, self.time_span[0]).isfinite().all():
+                raise ValueError("`reference_drift` is not finite at the ends; it must be.")
+
+    def _place_observations(self) -> dict[int, list[Snapshot]]:
+        names = self.observation_names
+        if len(set(names)) < len(names):
+            raise ValueError(f"`observations` have the names {names}; give each its own `name`.")
+        snapshots: dict[int, list[Snapshot]] = {}
+        for name, item in zip(names, self.observations, strict=True):
+            for snapshot in place(item, name, self.grid, self._states, self.spread):
+                snapshots.setdefault(snapshot.index, []).append(snapshot)
+        return dict(sorted(snapshots.items()))
+
+
+def _as_observations(observations: Any, span: tuple[float, float]) -> tuple[Observations, ...]:
+    if observations is None:
+        return ()
+    items = tuple(observations) if isinstance(observations, Iterable) else (observations,)
+    for item in items:
+        if not isinstance(item, Observations):
+            raise TypeError(
+                f"`observations` holds a {type(item).__name__}; wrap the data as "
+                "Observations(times, values)."
+            )
+        within_span(item.times.numpy(), span, "times", "Widen `time_span`, or drop those rows.")
+    return items
+
+
+def _as_device(device: torch.device | str) -> torch.device:
+    try:
+        return torch.empty(0, device=device).device
+    except (RuntimeError, AssertionError) as error:
+        raise ValueError(f"`device` {device!r} is not available ({error}); use 'cpu'.") from None

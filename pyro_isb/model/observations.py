@@ -1,0 +1,108 @@
+"""What was observed, when, and through which likelihood."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from pyro_isb._arrays import as_tensor, as_times, first_true, flatten, require_count, require_finite
+from pyro_isb.model.pooling import Pooling
+from pyro_isb.model.program import Likelihood, Rows, Values
+
+
+class Observations:
+    """Observations that share a likelihood.
+
+    Args:
+        times: ``[m]``, in any order, with repeats.
+        values: ``[m, *obs_event]``, or a dictionary of such arrays. NaN marks a missing entry.
+        likelihood: A Pyro program ``likelihood(x, y=None, **covariates)``, written for one state
+            and one observation. By default a Gaussian around the state, with a scale from the data.
+        pooling: How observations at one time are combined; by default ``pooling.Population()``.
+        covariates: Arrays ``[m, ...]`` that reach the likelihood as keyword arguments.
+        name: A label for sites, summaries and exports.
+        latent_draws: How many prior draws integrate out the likelihood's continuous latents.
+    """
+
+    def __init__(
+        self,
+        times: Any,
+        values: Any,
+        *,
+        likelihood: Likelihood | None = None,
+        pooling: Pooling | None = None,
+        covariates: Mapping[str, Any] | None = None,
+        name: str | None = None,
+        latent_draws: int = 8,
+    ) -> None:
+        if likelihood is not None and (not callable(likelihood) or isinstance(likelihood, type)):
+            raise TypeError(
+                f"`likelihood` must be a program likelihood(x, y=None), such as "
+                f"likelihoods.Gaussian(0.1), not {likelihood!r}."
+            )
+        if pooling is not None and not isinstance(pooling, Pooling):
+            raise TypeError(f"`pooling` must be a rule such as pooling.Product(), not {pooling!r}.")
+        self.times = torch.from_numpy(as_times(times, "times"))
+        self.values: Values
+        if isinstance(values, Mapping):
+            if not values:
+                raise ValueError("`values` is an empty dictionary; give it at least one array.")
+            self.values = {k: self._as_values(v, f"values[{k!r}]") for k, v in values.items()}
+        else:
+            self.values = self._as_values(values, "values")
+        self.covariates = {
+            key: self._as_covariate(value, f"covariates[{key!r}]")
+            for key, value in (covariates or {}).items()
+        }
+        self.columns = column_names(values)
+        self.likelihood = likelihood
+        self.pooling = pooling
+        self.name = name
+        self.latent_draws = require_count(latent_draws, "latent_draws")
+
+    def __len__(self) -> int:
+        return len(self.times)
+
+    def __repr__(self) -> str:
+        return f"Observations({len(self)} rows at {len(self.times.unique())} times)"
+
+    @property
+    def rows(self) -> Rows:
+        """The values with their covariates."""
+        return Rows(self.values, self.covariates)
+
+    def _one_per_time(self, value: Any, name: str) -> Tensor:
+        tensor = torch.atleast_1d(as_tensor(value, name))
+        if len(tensor) != len(self.times):
+            raise ValueError(
+                f"`times` has length {len(self.times)}, but `{name}` has length {len(tensor)} "
+                f"(shape {list(tensor.shape)}). Give one time for each row, repeating times."
+            )
+        return tensor
+
+    def _as_values(self, value: Any, name: str) -> Tensor:
+        tensor = self._one_per_time(value, name)
+        infinite = flatten(tensor).isinf().any(1)
+        if infinite.any():
+            raise ValueError(
+                f"`{name}` is infinite in row {first_true(infinite)}. Drop the row, or mark the "
+                "entry as missing with NaN."
+            )
+        return tensor
+
+    def _as_covariate(self, value: Any, name: str) -> Tensor:
+        """Validate a covariate. Integers and booleans keep their type, for indexing and masks."""
+        tensor = self._one_per_time(value, name)
+        require_finite(tensor, name)
+        if isinstance(value, Tensor):
+            return value
+        kind = np.asarray(value).dtype.kind
+        return torch.from_numpy(np.array(value)) if kind in "ib" else tensor
+
+
+def column_names(value: Any) -> tuple[str, ...] | None:
+    """Return a data frame's column names, or ``None`` for any other array."""
+    columns = getattr(value, "columns", None)
+    return None if columns is None else tuple(map(str, columns))

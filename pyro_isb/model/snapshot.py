@@ -1,0 +1,170 @@
+"""Observations placed on the time grid, with their likelihood checked and their defaults chosen."""
+
+import math
+from collections.abc import Iterator
+from contextlib import nullcontext
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pyro
+import torch
+from torch import Tensor
+
+from pyro_isb._arrays import first_true, flatten
+from pyro_isb._random import draw_rows
+from pyro_isb.errors import FilterError, LikelihoodError
+from pyro_isb.model import defaults
+from pyro_isb.model.checks import check_likelihood
+from pyro_isb.model.grid import TimeGrid
+from pyro_isb.model.handlers import rightmost_dim_is_free
+from pyro_isb.model.likelihoods import Gaussian, StudentT
+from pyro_isb.model.marginals import convert
+from pyro_isb.model.observations import Observations
+from pyro_isb.model.pooling import Pooling, Population, Product
+from pyro_isb.model.program import Program, Rows
+
+_BLOCK_ENTRIES = 2**20  # of particles x observations x dimensions, in one evaluation
+
+
+@dataclass(frozen=True, eq=False)
+class Snapshot:
+    """The rows of one :class:`Observations` that fall on one grid time."""
+
+    name: str
+    index: int  # into the grid
+    time: float
+    rows: Rows
+    row_numbers: Tensor  # (M,) positions in the user's arrays
+    program: Program
+    pooling: Pooling
+    holds_states: bool  # no likelihood was declared, so the values are states themselves
+
+    def __len__(self) -> int:
+        return len(self.row_numbers)
+
+    def __getitem__(self, selection: Any) -> "Snapshot":
+        return replace(self, rows=self.rows[selection], row_numbers=self.row_numbers[selection])
+
+    def thinned(self, count: int) -> "Snapshot":
+        """Return at most ``count`` random rows of a population; one individual keeps them all."""
+        if len(self) <= count or isinstance(self.pooling, Product):
+            return self
+        return self[draw_rows(len(self), count, self.row_numbers.device)]
+
+    @property
+    def is_distribution(self) -> bool:
+        """Whether the rows are enough to be matched as a distribution, pass after pass."""
+        return isinstance(self.pooling, Population) and len(self) >= defaults.PLENTIFUL
+
+    @property
+    def states(self) -> Tensor | None:
+        """The values, if they are plentiful and complete states."""
+        values = self.rows.tensors[0]
+        usable = self.holds_states and self.is_distribution and not values.isnan().any()
+        return values if usable else None
+
+    def log_likelihoods(self, x: Tensor, *, allow_unexplained: bool = False) -> Iterator[Tensor]:
+        """Yield ``L[i, j] = log p(y_j | x_i)`` for states ``x``, in blocks of bounded size."""
+        width = max(self.rows.width, math.prod(x.shape[1:]))
+        size = max(1, _BLOCK_ENTRIES // (len(x) * width))
+        for start in range(0, len(self), size):
+            block = self.program.log_prob(x[:, None], self.rows[None, start : start + size])
+            best = block.detach().amax(0)  # (m,) NaN if any is
+            if allow_unexplained:
+                best = best.clamp_min(0)
+            if not best.isfinite().all():
+                column = first_true(~best.isfinite())
+                raise self._failure(int(self.row_numbers[start + column]), float(best[column]))
+            yield block.to(x.dtype)
+
+    def log_predictive(self, x: Tensor) -> Tensor:
+        """Return each row's log density under the equally weighted states ``x``: ``[M]``."""
+        blocks = self.log_likelihoods(x, allow_unexplained=True)
+        return torch.cat([block.logsumexp(0) for block in blocks]) - math.log(len(x))
+
+    def _failure(self, row: int, value: float) -> ValueError:
+        where = f"row {row} of {self.name!r}, at time {self.time:g}"
+        if value == -math.inf:
+            return FilterError(
+                f"No particle can explain {where}: the weights are all zero. Check that row, "
+                "or use a likelihood with wider support, a larger diffusion or more particles."
+            )
+        return LikelihoodError(
+            f"The log-likelihood (sites {list(self.program.sites)}) is {value} for {where}. Keep "
+            "scales and rates positive and finite for every state; a pyro.factor must mask "
+            "missing values itself."
+        )
+
+    def observe(self, x: Tensor, batch: torch.Size, *, predict: bool) -> Any:
+        """Run the likelihood as sites of the enclosing model, for states with shape ``batch``."""
+        label = f"{self.name}_{self.index}"
+        plated = rightmost_dim_is_free() and batch[-1:] in ((), (1,))
+        if not plated or not batch:
+            x, batch = x.unsqueeze(len(batch)), torch.Size([*batch, 1])
+        batch = torch.Size([*batch[:-1], len(self)])
+        rows = self.rows[(None,) * (len(batch) - 1)] if len(batch) > 1 else self.rows
+        with pyro.plate(label, len(self), dim=-1) if plated else nullcontext():
+            return self.program.expose(
+                x, rows, batch, suffix=f"_{label}", folded=int(not plated), predict=predict
+            )
+
+
+def place(
+    observations: Observations, name: str, grid: TimeGrid, states: Tensor, scale: Tensor
+) -> list[Snapshot]:
+    """Split ``observations`` by grid time. Rows that are missing altogether are left out."""
+    rows = aligned_rows(observations, name, states)
+    groups = group_rows(observations, grid, states.device)
+    if not groups:
+        return []
+    likelihood = observations.likelihood
+    if likelihood is None:
+        clouds = [rows.tensors[0][numbers[:1024]] for numbers in groups.values()]
+        likelihood = Gaussian(defaults.observation_noise(clouds, scale))
+    program = check_likelihood(likelihood, states, rows, observations.latent_draws)
+    pooling = observations.pooling or Population()
+    holds_states = observations.likelihood is None
+    return [
+        Snapshot(name, k, float(grid.times[k]), rows[found], found, program, pooling, holds_states)
+        for k, found in groups.items()
+    ]
+
+
+def group_rows(
+    observations: Observations, grid: TimeGrid, device: torch.device
+) -> dict[int, Tensor]:
+    """Return the numbers of the rows with any data, by grid index."""
+    present = [~flatten(value).isnan().all(1).cpu() for value in observations.rows.tensors]
+    numbers = torch.stack(present).any(0).nonzero()[:, 0].numpy()
+    indices = grid.nearest(observations.times.numpy()[numbers])
+    return {
+        int(index): torch.from_numpy(numbers[indices == index]).to(device)
+        for index in np.unique(indices)
+    }
+
+
+def aligned_rows(observations: Observations, name: str, states: Tensor) -> Rows:
+    """Return the rows on the states' device; values that are states also get their shape."""
+    rows = observations.rows.map(lambda value: convert(value, states.device, states.dtype))
+    values, event_shape = rows.values, states.shape[1:]
+    if isinstance(values, Tensor) and sees_whole_state(observations):
+        if values.shape[1:] == event_shape:
+            return rows
+        if len(values) == 0 or rows.width == 1 == event_shape.numel():
+            return Rows(values.reshape(-1, *event_shape), rows.covariates)
+    if observations.likelihood is None:
+        found = f"shape {list(values.shape[1:])}" if isinstance(values, Tensor) else "several parts"
+        raise ValueError(
+            f"Each row of `values` in {name!r} has {found}, but a state has shape "
+            f"{list(event_shape)}. Pass a `likelihood` that maps the state to the observation."
+        )
+    return rows
+
+
+def sees_whole_state(observations: Observations) -> bool:
+    """Whether the likelihood is known to be centred on the state."""
+    likelihood = observations.likelihood
+    if isinstance(likelihood, Gaussian | StudentT):
+        return likelihood._transform is None
+    return likelihood is None
