@@ -1,0 +1,213 @@
+"""The particle filter: the model's Pyro program, run under a particle plate."""
+
+import math
+import warnings
+from collections.abc import Callable
+from contextlib import nullcontext
+from typing import Any
+
+import pyro
+import torch
+from pyro.poutine.messenger import Messenger
+from torch import Tensor
+
+from pyro_isb._arrays import require_choice, require_count, require_positive
+from pyro_isb._memory import require_memory
+from pyro_isb._random import seeded
+from pyro_isb.errors import DivergenceError, FilterError, WeightCollapseWarning
+from pyro_isb.model.bridge_model import BridgeModel
+from pyro_isb.model.handlers import hide_samples
+from pyro_isb.model.snapshot import Snapshot
+from pyro_isb.smc.ot_resampler import OTResampler
+from pyro_isb.smc.proposal import Guide
+from pyro_isb.smc.resampler import (
+    Resampled,
+    Resampler,
+    effective_sample_size,
+    flatten_weights,
+    systematic_indices,
+)
+from pyro_isb.smc.result import FilterResult, Update
+
+_COLLAPSED_ESS = 2.0
+_WORKING_COPIES = 20  # of the cloud, during one step
+
+
+class ParticleFilter:
+    """Filters a :class:`BridgeModel`, in either direction.
+
+    With ``Product`` pooling and systematic resampling the evidence is unbiased, and the particles
+    converge to the filtering distribution. With the OT resampler the log evidence is also
+    differentiable with respect to whatever in the model requires a gradient.
+
+    Args:
+        model: The model to run.
+        num_particles: How many particles.
+        resampler: ``resampler(particles, log_weights)``; by default ``OTResampler()``.
+        direction: ``"backward"`` starts from the terminal end, and steps against the model's drift.
+        proposal: ``"guided"`` steers particles towards the next observation, for sharp likelihoods.
+        ess_threshold: Resample only when the ESS is below this share of the particles.
+        noise_factor: κ. Log-likelihoods are divided by κ², which for a Gaussian multiplies its
+            scale by κ. Also a function of the snapshot.
+        min_ess: Flatten weights until their ESS is this share of the particles. That biases the
+            filter, and keeps it alive in many dimensions. The ESS is reported before flattening.
+        keep: Record at most this many of the particles at each time, to bound memory.
+    """
+
+    def __init__(
+        self,
+        model: BridgeModel,
+        *,
+        num_particles: int = 1000,
+        resampler: Callable[[Tensor, Tensor], Tensor] | None = None,
+        direction: str = "forward",
+        proposal: str = "bootstrap",
+        ess_threshold: float = 1.0,
+        noise_factor: float | Callable[[Snapshot], float] = 1.0,
+        min_ess: float = 0.0,
+        keep: int | None = None,
+    ) -> None:
+        if not isinstance(model, BridgeModel):
+            raise TypeError(f"`model` must be a BridgeModel, not a {type(model).__name__}.")
+        require_choice(direction, "direction", ("forward", "backward"))
+        require_choice(proposal, "proposal", ("bootstrap", "guided"))
+        for name, share in (("ess_threshold", ess_threshold), ("min_ess", min_ess)):
+            if not 0 <= share <= 1:
+                raise ValueError(f"`{name}` is a share of the particles, in [0, 1], not {share}.")
+        if not callable(noise_factor):
+            require_positive(noise_factor, "noise_factor")
+        if resampler is not None and (not callable(resampler) or isinstance(resampler, type)):
+            raise TypeError(f"`resampler` must be one such as OTResampler(), not {resampler!r}.")
+        self.model = model if direction == "forward" else model._reversed()
+        self.num_particles = require_count(num_particles, "num_particles")
+        self.resampler = OTResampler() if resampler is None else resampler
+        self.proposal, self.ess_threshold = proposal, ess_threshold
+        self.noise_factor, self.min_ess = noise_factor, min_ess
+        kept = self.num_particles if keep is None else require_count(keep, "keep")
+        self._kept = slice(None, None, math.ceil(self.num_particles / kept))
+        self._require_memory(min(kept, self.num_particles))
+
+    def run(self, seed: int | None = None, *, keep_means: bool = False) -> FilterResult:
+        """Filter once. ``keep_means`` also records the mean of every step, for training."""
+        model, count = self.model, self.num_particles
+        indices = model.grid.indices(model.forward)
+        particles: list[Tensor] = []
+        updates: list[Update] = []
+        log_weights: Tensor | None = None  # None while they are equal
+        guide: Guide | None = None
+        plate = pyro.plate("particles", count, dim=-1, device=model.device)
+        recorder = _MeanRecorder(self._kept)
+        with seeded(seed), hide_samples(), plate, recorder if keep_means else nullcontext():
+            x = model.start()
+            for position, index in enumerate(indices):
+                if position:
+                    guide = guide or self._guide(x, indices[position:])
+                    with guide or nullcontext():
+                        x = model.transition(x, index)
+                current = log_weights
+                if guide:
+                    current = guide.log_ratio + (-math.log(count) if current is None else current)
+                if index in model.snapshots:
+                    x, update = self._update(x, current, index, recorder.latest)
+                    current = log_weights = None if update.resampled else update.log_weights
+                    updates.append(update)
+                    guide = None
+                equal = x if current is None else x[systematic_indices(current, count)]
+                particles.append(equal[self._kept].contiguous())
+        require_finite_particles(x, float(model.grid.times[indices[-1]]))
+        order = 1 if model.forward else -1
+        means = torch.stack(recorder.means[::order]) if keep_means else None
+        return FilterResult(model, torch.stack(particles[::order]), tuple(updates[::order]), means)
+
+    def _require_memory(self, kept: int) -> None:
+        model, count = self.model, self.num_particles
+        times, size = len(model.grid.times), model.event_shape.numel()
+        states = 2 * kept * times + count * (_WORKING_COPIES + 2 * len(model.snapshots))
+        require_memory(
+            states * size * model.dtype.itemsize,
+            f"{count:,} particles x {times:,} times x {size:,} dimensions",
+            "Lower `num_particles` or `num_steps`.",
+        )
+
+    def _guide(self, x: Tensor, ahead: range) -> Guide | None:
+        if self.proposal == "guided":
+            for position, index in enumerate(ahead):
+                if index in self.model.snapshots:
+                    return Guide(self.model, x, ahead[: position + 1])
+        return None
+
+    def _update(
+        self, x: Tensor, log_weights: Tensor | None, index: int, mean: Tensor | None
+    ) -> tuple[Tensor, Update]:
+        """Weigh the particles by the observations at ``index``, and resample if it is due."""
+        time = float(self.model.grid.times[index])
+        require_finite_particles(x, time)
+        if log_weights is None:
+            log_weights = x.new_full((len(x),), -math.log(len(x)))
+        log_weights, log_evidence = self._weigh(x, log_weights, self.model.snapshots[index])
+        ess = effective_sample_size(log_weights)
+        if ess < min(_COLLAPSED_ESS, len(x) / 10):
+            warnings.warn(
+                f"The weights fell on one particle at time {time:g} (ESS {ess:.1f} of {len(x)}). "
+                "Use a wider likelihood, more particles, or proposal='guided'.",
+                WeightCollapseWarning,
+                stacklevel=3,
+            )
+        if ess < self.min_ess * len(x):
+            log_weights = flatten_weights(log_weights, self.min_ess * len(x))
+        due = self.ess_threshold == 1 or ess < self.ess_threshold * len(x)
+        if not due:
+            new = Resampled(x)
+        elif isinstance(self.resampler, Resampler):
+            new = self.resampler.resample(x, log_weights, mean)
+        else:
+            new = Resampled(self.resampler(x, log_weights))
+        carried = None if new.carried is None else new.carried[self._kept]
+        return new.particles, Update(
+            index, x, log_weights, log_evidence, ess, due, new.error, new.steps, carried
+        )
+
+    def _weigh(
+        self, x: Tensor, log_weights: Tensor, snapshots: list[Snapshot]
+    ) -> tuple[Tensor, Tensor]:
+        """Return normalised log-weights and the log evidence, taking the sets in turn."""
+        log_evidence = x.new_zeros(())
+        for snapshot in snapshots:
+            factor = self.noise_factor
+            temperature = (factor(snapshot) if callable(factor) else factor) ** 2
+            blocks = (block / temperature for block in snapshot.log_likelihoods(x))
+            increments, share = snapshot.pooling.pool(blocks, log_weights)
+            log_weights, log_evidence = log_weights + increments, log_evidence + share
+            if not log_weights.detach().max().isfinite():
+                raise FilterError(
+                    f"The weights are all zero at time {snapshot.time:g}: no particle explains the "
+                    f"rows {snapshot.row_numbers[:10].tolist()} of {snapshot.name!r} together. Use "
+                    "a likelihood with wider support, or pooling.Population()."
+                )
+            log_weights = log_weights.log_softmax(0)
+        return log_weights, log_evidence
+
+
+class _MeanRecorder(Messenger):
+    """Keeps the mean of each transition that passes."""
+
+    def __init__(self, kept: slice) -> None:
+        super().__init__()
+        self.kept, self.started = kept, False
+        self.latest: Tensor | None = None
+        self.means: list[Tensor] = []
+
+    def _pyro_post_sample(self, message: Any) -> None:
+        if self.started:
+            self.latest = mean = message["fn"].mean
+            self.means.append(mean[self.kept].contiguous())
+        self.started = True
+
+
+def require_finite_particles(x: Tensor, time: float) -> None:
+    """Raise if the simulation has blown up by ``time``."""
+    if not x.detach().isfinite().all():
+        raise DivergenceError(
+            f"The particles are no longer finite at time {time:g}: the drift is too stiff for the "
+            "time step. Raise `num_steps`, or check `reference_drift`."
+        )

@@ -1,0 +1,102 @@
+"""Resamplers: from weighted particles to equally weighted ones.
+
+All share one signature, and log-weights need not be normalised::
+
+    particles = resampler(particles, log_weights)  # (N, *event), (N,) -> (N, *event)
+
+If unsure, use ``OTResampler``: it adds no sampling noise and is differentiable. Use
+:class:`SystematicResampler` where speed counts most, or particles must stay exact copies.
+"""
+
+import math
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from pyro_isb._arrays import as_tensor, require_finite
+from pyro_isb.errors import FilterError
+
+
+@dataclass(frozen=True, eq=False)
+class Resampled:
+    """Equally weighted particles, and how well the solver did, if there was one."""
+
+    particles: Tensor  # (N, *event)
+    carried: Tensor | None = None  # (N, *event)
+    error: float = 0.0
+    steps: int = 0
+
+
+class Resampler(ABC):
+    """A map from weighted particles to as many equally weighted ones."""
+
+    def __call__(self, particles: Any, log_weights: Any) -> Tensor:
+        particles = as_tensor(particles, "particles")
+        log_weights = as_tensor(log_weights, "log_weights").to(particles.device)
+        if particles.dim() == 0 or len(particles) == 0 or log_weights.shape != particles.shape[:1]:
+            raise ValueError(
+                f"`particles` has shape {list(particles.shape)} and `log_weights` has shape "
+                f"{list(log_weights.shape)}; pass at least one particle, and one weight for each."
+            )
+        require_finite(particles, "particles")
+        return self.resample(particles, normalise(log_weights)).particles
+
+    @abstractmethod
+    def resample(
+        self, particles: Tensor, log_weights: Tensor, carry: Tensor | None = None
+    ) -> Resampled:
+        """Resample under normalised ``log_weights``, and send ``carry`` through the same map."""
+
+
+class SystematicResampler(Resampler):
+    """Copies particle ``i`` either ``floor(N w_i)`` or ``ceil(N w_i)`` times, without bias.
+
+    Like ``torch.rand``, a direct call draws from torch's global generator.
+    """
+
+    def resample(
+        self, particles: Tensor, log_weights: Tensor, carry: Tensor | None = None
+    ) -> Resampled:
+        ancestors = systematic_indices(log_weights, len(particles))
+        return Resampled(particles[ancestors], None if carry is None else carry[ancestors])
+
+    def __repr__(self) -> str:
+        return "SystematicResampler()"
+
+
+def systematic_indices(log_weights: Tensor, count: int) -> Tensor:
+    """Return ``count`` indices, read off the cumulative weights at evenly spaced levels."""
+    cumulative = log_weights.detach().double().softmax(0).cumsum(0)
+    ranks = torch.arange(1, count + 1, dtype=cumulative.dtype, device=cumulative.device)
+    levels = (ranks - torch.rand_like(ranks[0])) / count * cumulative[-1]
+    return torch.searchsorted(cumulative, levels).clamp_max(len(cumulative) - 1)
+
+
+def normalise(log_weights: Tensor) -> Tensor:
+    """Return log-weights whose weights sum to one."""
+    largest = float(log_weights.detach().max())
+    if largest == -math.inf:
+        raise FilterError(
+            "`log_weights` are all -inf, so the weights are all zero. One must not be."
+        )
+    if not math.isfinite(largest):
+        raise ValueError(f"`log_weights` holds {largest}; each must be a number or -inf.")
+    return log_weights.log_softmax(0)
+
+
+def effective_sample_size(log_weights: Tensor) -> float:
+    """Return ``1 / Σ w²`` of the normalised weights."""
+    return float(1 / log_weights.detach().softmax(0).square().sum())
+
+
+def flatten_weights(log_weights: Tensor, goal: float) -> Tensor:
+    """Raise the weights to the largest power that leaves an ESS of ``goal``."""
+    low, high = -30.0, 0.0
+    for _ in range(20):
+        middle = (low + high) / 2
+        enough = effective_sample_size(log_weights * math.exp(middle)) >= goal
+        low, high = (middle, high) if enough else (low, middle)
+    return (log_weights * math.exp(low)).log_softmax(0)

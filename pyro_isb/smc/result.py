@@ -1,0 +1,101 @@
+"""What a run of the particle filter returns, and smoothing from it."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from pyro_isb._arrays import flatten, require_count
+from pyro_isb._random import draw_columns, draw_rows, seeded
+from pyro_isb.model.bridge_model import BridgeModel
+from pyro_isb.smc.sinkhorn import squared_distances
+
+_BLOCK_ENTRIES = 2**22
+
+
+@dataclass(frozen=True, eq=False)
+class Update:
+    """What the filter did at one observation time."""
+
+    index: int  # into the grid
+    predicted: Tensor  # (N, *event) the particles before resampling
+    log_weights: Tensor  # (N,) normalised
+    log_evidence: Tensor  # () this time's share
+    ess: float  # before any tempering to `min_ess`
+    resampled: bool
+    sinkhorn_error: float
+    sinkhorn_steps: int
+    carried_means: Tensor | None  # (N, *event) the step's means, sent through the resampler
+
+
+@dataclass(frozen=True, eq=False)
+class FilterResult:
+    """The filtering distribution at every grid time. Times increase, whatever the direction."""
+
+    model: BridgeModel
+    particles: Tensor  # (num_times, N, *event) equally weighted
+    updates: tuple[Update, ...]
+    step_means: Tensor | None = None  # (num_steps, N, *event) where each step set out to
+
+    @property
+    def times(self) -> Tensor:
+        """The grid times ``[num_times]``."""
+        return self.model.times
+
+    @property
+    def observation_times(self) -> Tensor:
+        """The times that ``ess`` refers to."""
+        return self.times[[update.index for update in self.updates]]
+
+    @property
+    def ess(self) -> Tensor:
+        """The effective sample size ``1 / Σ w²`` at each observation time."""
+        return self.particles.new_tensor([update.ess for update in self.updates])
+
+    @property
+    def log_evidence(self) -> Tensor:
+        """The log density of the observations, as the pooling rule defines it."""
+        return sum((update.log_evidence for update in self.updates), self.particles.new_zeros(()))
+
+    @torch.no_grad()
+    def smooth(self, num_samples: int | None = None, *, seed: int | None = None) -> Tensor:
+        """Draw whole paths ``[num_times, num_samples, *event]`` given all the observations.
+
+        This is backward simulation (Godsill et al., 2004), which converges to the smoothing
+        distribution as the particles grow in number, and costs particles x samples per step.
+        """
+        count = self.particles.shape[1]
+        wanted = count if num_samples is None else require_count(num_samples, "num_samples")
+        indices = self.model.grid.indices(self.model.forward)[::-1]
+        paths = self.particles.new_empty(len(indices), wanted, *self.model.event_shape)
+        with seeded(seed):
+            paths[indices[0]] = self.particles[indices[0]][draw_rows(count, wanted, paths.device)]
+            for later, earlier in zip(indices, indices[1:], strict=False):
+                mean, deviation = self.model.kernel(self.particles[earlier], later)
+                centre = mean.mean(0)
+                sources = flatten((mean - centre) / deviation).double()
+                targets = flatten((paths[later] - centre) / deviation).double()
+                ancestors = [
+                    draw_columns(_transition_weights(block, sources))[:, 0]
+                    for block in targets.split(max(1, _BLOCK_ENTRIES // count))
+                ]
+                paths[earlier] = self.particles[earlier][torch.cat(ancestors)]
+        return paths
+
+    def to_arviz(self, **options: Any) -> Any:
+        """Export to ArviZ; see :func:`pyro_isb.diagnostics.export.filter_to_arviz`."""
+        from pyro_isb.diagnostics.export import filter_to_arviz
+
+        return filter_to_arviz(self, **options)
+
+    def __repr__(self) -> str:
+        return (
+            f"FilterResult(particles={list(self.particles.shape)}, "
+            f"log_evidence={float(self.log_evidence.detach()):.4g})"
+        )
+
+
+def _transition_weights(targets: Tensor, sources: Tensor) -> Tensor:
+    distances = squared_distances(targets, sources)  # (S, N)
+    return distances.sub_(distances.amin(1, keepdim=True)).float().clamp_max_(120).mul_(-0.5).exp_()
