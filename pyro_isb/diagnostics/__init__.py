@@ -1,0 +1,1 @@
+"""Checking a fit: distances, summaries, comparisons, the ArviZ export and figures."""

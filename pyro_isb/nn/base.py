@@ -1,0 +1,70 @@
+"""What the built-in networks share: two heads, and features of time."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+
+class TimeEmbedding(nn.Module):
+    """Features of a time in [0, 1]: smooth within a segment, and free to jump at its knots."""
+
+    knots: Tensor
+    breaks: Tensor
+    frequencies: Tensor
+
+    def __init__(self, width: int, knots: Sequence[float], breaks: Sequence[float]) -> None:
+        super().__init__()
+        self.register_buffer("knots", torch.tensor([0.0, *knots, 1.0]), persistent=False)
+        self.register_buffer("breaks", torch.tensor(list(breaks)), persistent=False)
+        self.register_buffer("frequencies", math.pi * torch.arange(1.0, 7.0), persistent=False)
+        self.smooth = nn.Linear(2 * len(self.frequencies) + 2, width, bias=False)
+        self.segments = nn.Parameter(0.3 * torch.randn(len(breaks) + 1, width))
+
+    def forward(self, t: Tensor) -> Tensor:
+        segment = torch.bucketize(t, self.knots[1:-1])
+        start, end = self.knots[segment], self.knots[segment + 1]
+        phase = ((t - start) / (end - start).clamp_min(1e-9)).clamp(0, 1)[:, None]  # (B, 1)
+        waves = [(t[:, None] * self.frequencies).cos(), (phase * self.frequencies).cos()]
+        nearness = [(-12 * phase).exp(), (12 * phase - 12).exp()]  # drifts change fastest there
+        features = torch.cat([*waves, *nearness], 1)
+        offsets = self.segments.index_select(0, torch.bucketize(t, self.breaks))
+        return torch.addmm(offsets, features, self.smooth.weight.T)
+
+    def split(self, breaks: Sequence[float]) -> list[float]:
+        """Allow jumps at ``breaks`` too, leaving the function as it is; return all the breaks."""
+        merged = torch.cat([self.breaks, self.breaks.new_tensor(list(breaks))]).unique()
+        edges = torch.cat([self.knots[:1], merged, self.knots[-1:]])
+        parents = torch.bucketize((edges[1:] + edges[:-1]) / 2, self.breaks)
+        self.segments, self.breaks = nn.Parameter(self.segments.detach()[parents]), merged
+        return merged.tolist()
+
+
+class TwoHeadedNetwork(nn.Module, ABC):
+    """A network with one output per direction, so that the warm start trains both at once."""
+
+    time: TimeEmbedding
+
+    def __init__(self, **config: Any) -> None:
+        super().__init__()
+        self.config = config  # enough to build the module again
+
+    @abstractmethod
+    def forward(self, x: Tensor, t: Tensor) -> Tensor:
+        """Map ``x`` ``[B, *event]`` and ``t`` ``[B]`` to ``[B, 2, *event]``: forward, backward."""
+
+    def allow_jumps(self, breaks: Sequence[float]) -> None:
+        """Let the output jump at more times."""
+        self.config["breaks"] = self.time.split(breaks)
+
+
+def low_precision(x: Tensor) -> torch.autocast:
+    """Return a context that computes in bfloat16, on processors that do so natively."""
+    fast = x.device.type == "cpu" and x.dtype == torch.float32 and _NATIVE_BFLOAT16
+    return torch.autocast("cpu", dtype=torch.bfloat16, enabled=fast)
+
+
+_NATIVE_BFLOAT16 = bool(getattr(torch.cpu, "_is_avx512_bf16_supported", bool)())

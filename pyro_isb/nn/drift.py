@@ -1,0 +1,103 @@
+"""A learned drift in the user's units: an affine part per step, plus a network."""
+
+import copy
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from pyro_isb.model.grid import TimeGrid
+from pyro_isb.nn.base import TwoHeadedNetwork
+from pyro_isb.nn.mlp import MLP
+
+_TABLES = ("centre", "scale", "intercept", "slope", "gain")
+_BLOCK_ENTRIES = 2**17
+
+
+class Drift(nn.Module):
+    """The velocity on step ``k``, in the direction of travel.
+
+    With ``z = (x - centre[k]) / scale[k]`` it is ``intercept[k] + slope[k] z + gain[k] net(z, t)``.
+    The tables are fitted by least squares. They carry the units, the distance travelled and most
+    of the stiffness, so the network always sees inputs and targets of size one.
+    """
+
+    centre: Tensor  # each (K, *event)
+    scale: Tensor
+    intercept: Tensor
+    slope: Tensor
+    gain: Tensor
+    clock: Tensor  # (K,) just after each step's departure, in [0, 1]
+
+    def __init__(self, network: nn.Module, grid: TimeGrid, state: Tensor, forward: bool) -> None:
+        super().__init__()
+        self.network, self.grid, self.is_forward = network, grid, forward
+        for name in _TABLES:
+            fill = 1.0 if name in ("scale", "gain") else 0.0
+            self.register_buffer(name, state.new_full((grid.num_steps, *state.shape), fill))
+        self._set_clock()
+
+    def _set_clock(self) -> None:
+        times = self.grid.times[:-1] + (0.01 if self.is_forward else 0.99) * self.grid.lengths
+        clock = next(self.network.parameters()).new_tensor(self.grid.fraction(times))
+        self.register_buffer("clock", clock, persistent=False)
+
+    def forward(self, x: Tensor, t: Any) -> Tensor:
+        """Return the velocity of states ``[n, *event]`` that leave the time ``t``."""
+        step = int(self.grid.step_from(float(t), self.is_forward))
+        return self.velocity(x, torch.full((1,), step, device=x.device))
+
+    def velocity(self, x: Tensor, steps: Tensor) -> Tensor:
+        """Return the velocity of each state on its own step, or of all on one, in cached blocks."""
+        size = min(2048, max(1, _BLOCK_ENTRIES // x[0].numel()))
+        pieces = []
+        for start in range(0, len(x), size):
+            k = steps if len(steps) == 1 else steps[start : start + size]
+            z, clock = self.standardise(x[start : start + size], k), self.clock[k]
+            if not isinstance(self.network, MLP):  # which broadcasts a single time
+                clock = clock.expand(len(z)).contiguous()
+            output = self.head(self.network(z.to(clock), clock)).to(z)
+            pieces.append(self.affine(z, k) + self.gain.index_select(0, k) * output)
+        return torch.cat(pieces)
+
+    def standardise(self, x: Tensor, steps: Tensor) -> Tensor:
+        return (x - self.centre.index_select(0, steps)) / self.scale.index_select(0, steps)
+
+    def affine(self, z: Tensor, steps: Tensor) -> Tensor:
+        return self.intercept.index_select(0, steps) + self.slope.index_select(0, steps) * z
+
+    def head(self, output: Tensor) -> Tensor:
+        """Pick this direction's part of the network's output."""
+        two_headed = isinstance(self.network, TwoHeadedNetwork)
+        return output[:, 0 if self.is_forward else 1] if two_headed else output
+
+    def residual(self, x: Tensor, steps: Tensor, velocity: Tensor) -> Tensor:
+        """Return what the network has to output for the drift to be ``velocity``."""
+        left = velocity - self.affine(self.standardise(x, steps), steps)
+        return (left / self.gain.index_select(0, steps)).to(self.clock)
+
+    def calibrate(self, step: int, x: Tensor, velocity: Tensor, floor: Tensor) -> None:
+        """Fit one step's tables to pairs ``(x, velocity)``.
+
+        ``floor`` is the step's noise, below which no scale falls. Pixels share their scales.
+        """
+        shared = tuple(range(x.dim())) if x.dim() > 2 else (0,)
+        self.centre[step] = x.mean(0)
+        spread = (x - self.centre[step]).square().mean(shared)
+        self.scale[step] = (spread + floor.square()).sqrt()
+        z = (x - self.centre[step]) / self.scale[step]
+        dz, dv = z - z.mean(0), velocity - velocity.mean(0)
+        self.slope[step] = (dz * dv).mean(shared) / (dz.square().mean(shared) + 1e-6)
+        self.intercept[step] = velocity.mean(0) - self.slope[step] * z.mean(0)
+        left = (dv - self.slope[step] * dz).square().mean(shared).sqrt()
+        self.gain[step] = left + 0.01 * floor / float(self.grid.lengths[step])
+
+    def on_grid(self, grid: TimeGrid) -> "Drift":
+        """Return a copy of this drift for another grid over the same span."""
+        other = copy.deepcopy(self)
+        steps = torch.as_tensor(self.grid.step_from(grid.midpoints), device=self.clock.device)
+        for name in _TABLES:
+            setattr(other, name, getattr(self, name)[steps])
+        other.grid = grid
+        other._set_clock()
+        return other

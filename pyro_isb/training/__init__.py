@@ -1,0 +1,1 @@
+"""Fitting: the warm start, the alternating loop, mean matching, and noise schedules."""

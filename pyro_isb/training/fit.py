@@ -1,0 +1,215 @@
+"""``fit``: checks its arguments, runs the loop, and returns the best bridge whatever happens."""
+
+import os
+import warnings
+from collections.abc import Callable
+from pathlib import Path
+
+import torch
+from torch import Tensor, nn
+
+from pyro_isb._parallel import World
+from pyro_isb._random import resolve_seed, seeded
+from pyro_isb.bridge import Bridge
+from pyro_isb.errors import ConvergenceWarning, DivergenceError
+from pyro_isb.history import History
+from pyro_isb.model.bridge_model import BridgeModel
+from pyro_isb.training.likelihood_learning import likelihood_parameters
+from pyro_isb.training.loop import Loop
+from pyro_isb.training.networks import build_drifts
+from pyro_isb.training.options import Options
+from pyro_isb.training.progress import Progress
+from pyro_isb.training.schedules import Schedule
+from pyro_isb.training.scoring import hold_back
+from pyro_isb.training.state import State, identify, saved_seed
+
+
+@torch.no_grad()
+def fit(
+    model: BridgeModel,
+    *,
+    seed: int | None = None,
+    iterations: int | None = None,
+    progress: bool = True,
+    warm_start: bool | None = None,
+    initial_drift: str | Bridge | None = None,
+    smooth_mean: bool | None = None,
+    network: nn.Module | None = None,
+    schedule: Schedule | None = None,
+    resampler: Callable[[Tensor, Tensor], Tensor] | None = None,
+    num_particles: int | None = None,
+    steps: int | None = None,
+    warm_start_steps: int | None = None,
+    batch_size: int | None = None,
+    learning_rate: float | None = None,
+    refresh_every: int = 500,
+    loss: str = "exact",
+    min_ess: float = 0.05,
+    held_back: float = 0.1,
+    keep: str = "best",
+    patience: int | None = None,
+    learn_likelihood: bool = False,
+    cache_megabytes: float = 512,
+    checkpoint: str | os.PathLike[str] | None = None,
+    resume: bool = False,
+    device: torch.device | str | None = None,
+) -> Bridge:
+    """Learn the SDE that joins the model's ends and passes by its observations.
+
+    Each iteration filters forward and fits the backward drift, then the reverse. With no
+    observations that is iterative proportional fitting for the Schrödinger bridge. ``None`` means
+    chosen from the problem; ``Bridge.settings`` holds the choices. A diverging loss or Ctrl-C ends
+    the fit with a warning and the best result so far.
+
+    Args:
+        model: What to fit. It needs a ``terminal`` end.
+        seed: Fixes the result.
+        iterations: How many to run. By default up to 12, stopping when the score stops improving.
+        progress: Show a bar, and the score and ESS of each iteration.
+        warm_start: Begin with bridge matching. On unless ``initial_drift`` is given.
+        initial_drift: Begin from ``"zero"``, the ``"reference"`` drift, or an earlier bridge.
+        smooth_mean: Let the warm start's mean follow a spline through plentiful snapshots, rather
+            than straight lines. On if the model gives neither a diffusion nor a reference drift.
+        network: A module ``network(x, t)`` from standardised states ``[B, *event]`` and times
+            ``[B]`` in [0, 1] to ``[B, *event]``. It is copied for each direction.
+        schedule: The factor on the observation noise by iteration; see ``schedules``.
+        resampler: The filter's resampler; by default OT.
+        num_particles: The filter's particles, on each process.
+        steps: Gradient steps per half-iteration.
+        warm_start_steps: Gradient steps of the warm start.
+        batch_size: Rows per gradient step, over all processes.
+        learning_rate: The warm start's peak rate. Half-iterations use a share of it.
+        refresh_every: Gradient steps between filter passes, within a half-iteration.
+        loss: Mean matching on the ``"exact"`` reversal of each step, or with the ``"paper"``'s two
+            losses, one between observations and one at them.
+        min_ess: The share of the particles below which the filter flattens its weights.
+        held_back: The share of each large snapshot, up to 500 rows, that only the score sees.
+        keep: Return the ``"best"`` iteration or the ``"last"``.
+        patience: Stop after this many iterations without a better score.
+        learn_likelihood: Also learn the likelihoods' parameters, in place.
+        cache_megabytes: The most memory for cached trajectories.
+        checkpoint: A file to write after every half-iteration.
+        resume: Go on from ``checkpoint`` if it exists.
+        device: Where to compute; by default where the model is.
+    """
+    _check_model(model)
+    model = model if device is None else model.to(device)
+    options = Options(
+        iterations=iterations,
+        warm_start=warm_start,
+        initial_drift=initial_drift,
+        smooth_mean=smooth_mean,
+        network=network,
+        schedule=schedule,
+        resampler=resampler,
+        num_particles=num_particles,
+        steps=steps,
+        warm_start_steps=warm_start_steps,
+        batch_size=batch_size,
+        learning_rate=learning_rate,
+        refresh_every=refresh_every,
+        loss=loss,
+        min_ess=min_ess,
+        held_back=held_back,
+        keep=keep,
+        patience=patience,
+        learn_likelihood=learn_likelihood,
+        cache_megabytes=cache_megabytes,
+    )
+    options.resolve(model)
+    world = World.join(model.device)
+    path = _checkpoint_path(checkpoint, resume)
+    saved = path if resume and path is not None and path.exists() else None
+    seed = saved_seed(saved) if saved and seed is None else resolve_seed(seed)
+    seed = world.agree(seed, model.device) if world.size > 1 else seed
+    run = {"seed": seed, "processes": world.size}
+    identity = identify(model, options.describe(model) | run) if path else {}
+
+    with seeded(seed):
+        training, held = hold_back(model, held_back)
+        state = _initial_state(training, options)
+        world.copy_from_first([*state.forward.parameters(), *state.backward.parameters()])
+        if saved:
+            state.resume(saved, identity)
+
+        def write_checkpoint() -> None:
+            if path is not None and world.rank == 0:
+                state.save(path, identity)
+
+        bar = Progress(progress and world.rank == 0, options.num_particles)
+        loop = Loop(training, held, options, state, seed, world, bar, write_checkpoint)
+        loop.particle_filter(1, "forward")  # checks the filter's options and memory
+        _train(loop)
+    for drift in (state.forward, state.backward):
+        drift.requires_grad_(False)
+    return Bridge(
+        model, state.forward, state.backward, state.history, options.describe(model) | run
+    )
+
+
+def _train(loop: Loop) -> None:
+    """Run the loop, and leave the best drifts in its state."""
+    state = loop.state
+    try:
+        state.history.stopped = loop.run()
+    except (DivergenceError, KeyboardInterrupt) as error:
+        if not state.best:
+            raise
+        interrupted, best = isinstance(error, KeyboardInterrupt), state.history.best_iteration
+        state.history.stopped = "interrupted" if interrupted else f"diverged: {error}"
+        if interrupted and best is None:
+            state.best = state.weights()
+        kept = {None: "an unfinished first stage", 0: "the warm start"}.get(
+            best, f"iteration {best}"
+        )
+        warnings.warn(
+            f"{'The fit was interrupted.' if interrupted else error} The result is {kept}.",
+            ConvergenceWarning,
+            stacklevel=4,
+        )
+    finally:
+        loop.progress.close()
+    state.restore(state.best)
+
+
+def _check_model(model: BridgeModel) -> None:
+    if not isinstance(model, BridgeModel):
+        raise TypeError(f"`model` must be a BridgeModel, not a {type(model).__name__}.")
+    if model.terminal is None:
+        raise ValueError("The model has no `terminal` end: it can be filtered, but not fitted.")
+    if model.snapshots.keys() & {0, model.grid.num_steps}:
+        warnings.warn(
+            "`fit` does not use observations at the two ends of `time_span`, where `initial` and "
+            "`terminal` fix the distribution.",
+            stacklevel=4,
+        )
+
+
+def _checkpoint_path(checkpoint: str | os.PathLike[str] | None, resume: bool) -> Path | None:
+    if checkpoint is None:
+        if resume:
+            raise ValueError("`resume=True` needs `checkpoint`, the file to resume from.")
+        return None
+    path = Path(checkpoint)
+    path.parent.mkdir(parents=True, exist_ok=True)
+    if path.is_dir() or not os.access(path.parent, os.W_OK):
+        raise ValueError(
+            f"`checkpoint` {path} cannot be written; name a file in a writable folder."
+        )
+    if path.exists() and not resume:
+        raise FileExistsError(f"`checkpoint` {path} exists. Pass resume=True, or delete it.")
+    return path
+
+
+def _initial_state(model: BridgeModel, options: Options) -> State:
+    parameters = likelihood_parameters(model) if options.learn_likelihood else []
+    if options.learn_likelihood and not parameters:
+        raise ValueError(
+            "`learn_likelihood=True`, but no likelihood has a parameter. Use pyro.param, a module, "
+            "or a ready likelihood with learn=True."
+        )
+    history = History(observation_times=model.grid.times[list(model.snapshots)].tolist())
+    state = State(*build_drifts(model, options), parameters, history)
+    if isinstance(options.initial_drift, Bridge):
+        state.best = state.weights()
+    return state

@@ -1,0 +1,45 @@
+"""The progress bar, and one line per iteration."""
+
+import statistics
+import sys
+from typing import Any
+
+from tqdm.auto import tqdm
+
+from pyro_isb.history import History
+
+
+class Progress:
+    """Writes to standard error, or does nothing if it is not ``shown``."""
+
+    def __init__(self, shown: bool, num_particles: int) -> None:
+        self.shown, self.num_particles = shown, num_particles
+        self.bar: Any = None
+
+    def stage(self, name: str, steps: int) -> None:
+        """Start a bar for one stage of training."""
+        self.close()
+        if self.shown:
+            self.bar = tqdm(desc=name, total=steps, unit="step", leave=False, mininterval=0.5)
+
+    def advance(self, steps: int) -> None:
+        if self.bar is not None:
+            self.bar.update(steps)
+
+    def report(self, history: History, iteration: int) -> None:
+        """Print an iteration's score, with the mean ESS of its two passes."""
+        self.close()
+        parts = [f"held-back score {history.scores[iteration]:.3f}"]
+        for item in history.passes[-2:] if iteration and history.observation_times else ():
+            parts.append(
+                f"{item.direction} ESS {statistics.mean(item.ess):.0f}/{self.num_particles}"
+            )
+        name = f"iteration {iteration}" if iteration else "warm start"
+        kept = " (kept)" if history.best_iteration == iteration else ""
+        if self.shown:
+            print(f"{name}: {', '.join(parts)}{kept}", file=sys.stderr)
+
+    def close(self) -> None:
+        if self.bar is not None:
+            self.bar.close()
+        self.bar = None

@@ -1,0 +1,93 @@
+"""Scoring a drift's unfiltered paths on data that training has not seen."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from pyro_isb._arrays import flatten
+from pyro_isb._exact_transport import transport
+from pyro_isb.model import marginals
+from pyro_isb.model.bridge_model import BridgeModel
+from pyro_isb.model.snapshot import Snapshot
+
+NUM_PATHS = 1000
+_MOST_HELD = 500
+_FEWEST_TO_SPLIT = 50  # smaller snapshots are kept whole, and scored on themselves
+_LEAST_GAIN = 0.01
+
+
+@dataclass(frozen=True, eq=False)
+class Score:
+    """The mean, over times, of a log distance or of a negative log density per dimension.
+
+    Both change by ``log c`` when the errors grow ``c``-fold, so 0.01 is about one percent.
+    """
+
+    value: float
+    influence: Tensor  # each held-back point's and each path's share of the sampling error
+
+    def beats(self, other: "Score", standard_errors: float) -> bool:
+        """Whether this score is lower by more than that many errors of the paired difference."""
+        error = float((self.influence - other.influence).norm())
+        return self.value < other.value - max(standard_errors * error, _LEAST_GAIN)
+
+
+@dataclass(frozen=True, eq=False)
+class HeldBack:
+    """Clouds of states by grid index, and snapshots that only a likelihood can score."""
+
+    clouds: list[tuple[int, Tensor]]
+    snapshots: list[Snapshot]
+    spread: Tensor
+
+    @property
+    def indices(self) -> list[int]:
+        """The grid indices at which paths are needed."""
+        return [index for index, _ in self.clouds] + [item.index for item in self.snapshots]
+
+    def score(self, paths: Tensor) -> Score:
+        """Score ``paths`` ``[len(indices), n, *event]``."""
+        values, influences = [], []
+        for x, (_, cloud) in zip(paths, self.clouds, strict=False):
+            cost, potentials = transport(flatten(x / self.spread), flatten(cloud / self.spread), 2)
+            cost = max(cost, 1e-12)
+            values.append(math.log(cost) / 2)
+            influences += [(part - part.mean()) / (2 * cost * len(part)) for part in potentials]
+        for x, snapshot in zip(paths[len(self.clouds) :], self.snapshots, strict=True):
+            loss = -snapshot.log_predictive(x).double().cpu().clamp_min(-1e3) / snapshot.rows.width
+            values.append(float(loss.mean()))
+            influences.append((loss - loss.mean()) / len(loss))
+        return Score(sum(values) / len(values), torch.cat(influences) / len(values))
+
+
+def hold_back(model: BridgeModel, share: float) -> tuple[BridgeModel, HeldBack]:
+    """Split off a ``share`` of the terminal samples and of every plentiful snapshot.
+
+    Observations at the two ends are left out of both parts, since the ends are fixed.
+    """
+
+    def split(size: int) -> tuple[Tensor, Tensor]:
+        order = torch.randperm(size, device=model.device)
+        count = min(_MOST_HELD, round(share * size)) if size >= _FEWEST_TO_SPLIT else 0
+        return order[count:], order[: count or _MOST_HELD]
+
+    terminal, last = model.terminal, model.grid.num_steps
+    assert terminal is not None
+    if isinstance(terminal, Tensor):
+        kept, held = split(len(terminal))
+        terminal, clouds = terminal[kept], [(last, terminal[held])]
+    else:
+        clouds = [(last, marginals.draw(terminal, _MOST_HELD))]
+    training: dict[int, list[Snapshot]] = {}
+    others = []
+    for snapshot in (item for item in model.all_snapshots if 0 < item.index < last):
+        kept, held = split(len(snapshot))
+        training.setdefault(snapshot.index, []).append(snapshot[kept])
+        if (states := snapshot.states) is not None:
+            clouds.append((snapshot.index, states[held]))
+        else:
+            others.append(snapshot[held])
+    reduced = model._replace(terminal=terminal, snapshots=training)
+    return reduced, HeldBack(clouds, others, model.spread)

@@ -1,0 +1,98 @@
+"""Everything that a fit has learned so far, and its checkpoint."""
+
+import json
+import math
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from pyro_isb import _storage
+from pyro_isb._storage import prefixed, section
+from pyro_isb.history import History
+from pyro_isb.model import marginals
+from pyro_isb.model.bridge_model import BridgeModel
+from pyro_isb.nn.drift import Drift
+from pyro_isb.training.scoring import Score
+
+_FREE_TO_CHANGE = ("iterations", "patience")  # so that a finished fit can be extended
+
+
+@dataclass(eq=False)
+class State:
+    """The current drifts, and a copy of the best ones.
+
+    Every stage draws from its own random stream and starts a new optimiser, so this is all that
+    a resumed fit needs to end exactly as an uninterrupted one.
+    """
+
+    forward: Drift
+    backward: Drift
+    likelihood_parameters: list[Tensor]
+    history: History
+    best: dict[str, Tensor] = field(default_factory=dict)
+    best_score: Score | None = None
+
+    def weights(self) -> dict[str, Tensor]:
+        """Return a copy of all that is learned."""
+        parameters = {str(number): p for number, p in enumerate(self.likelihood_parameters)}
+        return (
+            prefixed("forward", self.forward.state_dict())
+            | prefixed("backward", self.backward.state_dict())
+            | prefixed("likelihood", parameters)
+        )
+
+    @torch.no_grad()
+    def restore(self, weights: dict[str, Tensor]) -> None:
+        """Invert :meth:`weights`."""
+        self.forward.load_state_dict(section("forward", weights))
+        self.backward.load_state_dict(section("backward", weights))
+        for number, value in section("likelihood", weights).items():
+            self.likelihood_parameters[int(number)].copy_(value)
+
+    def save(self, path: Path, identity: dict[str, Any]) -> None:
+        """Write the checkpoint."""
+        tensors = prefixed("current", self.weights()) | prefixed("best", self.best)
+        if self.best_score is not None:
+            tensors["influence"] = self.best_score.influence
+        content = {"identity": identity, "history": self.history.to_dict()}
+        _storage.write(path, "checkpoint", tensors, content)
+
+    def resume(self, path: Path, identity: dict[str, Any]) -> None:
+        """Read the checkpoint, unless it belongs to another fit."""
+        tensors, content = _storage.read(path, "checkpoint")
+        saved, identity = content["identity"], json.loads(json.dumps(identity))
+        if changed := [key for key in saved if saved[key] != identity.get(key, saved[key])]:
+            raise ValueError(
+                f"The checkpoint {path} is of another fit: it differs in {', '.join(changed)}. "
+                "Resume with the same data and options, or start again without resuming."
+            )
+        self.restore(section("current", tensors))
+        self.best, self.history = section("best", tensors), History.from_dict(content["history"])
+        if (best := self.history.best_iteration) is not None:
+            self.best_score = Score(self.history.scores.get(best, math.inf), tensors["influence"])
+
+
+def saved_seed(path: Path) -> int:
+    """Return the seed of the fit that wrote a checkpoint."""
+    return int(_storage.read(path, "checkpoint")[1]["identity"]["seed"])
+
+
+def identify(model: BridgeModel, settings: dict[str, Any]) -> dict[str, Any]:
+    """Return what must be the same for a checkpoint to be resumed."""
+    ends = [end for end in (model.initial, model.terminal) if end is not None]
+    data = [end if isinstance(end, Tensor) else marginals.typical_points(end) for end in ends]
+    data += [model.times, model.step_diffusions()]
+    for snapshot in model.all_snapshots:
+        data += [*snapshot.rows.tensors, *snapshot.rows.covariates.values()]
+    programs = [(s.program.likelihood, s.pooling) for s in model.all_snapshots]
+    ignored = (*_FREE_TO_CHANGE, "observation_noise", "spread")
+    return {key: value for key, value in settings.items() if key not in ignored} | {
+        "data": _storage.digest({str(number): value for number, value in enumerate(data)}),
+        "likelihood": [
+            f"{getattr(p, '__name__', type(p).__name__)} {rule}" for p, rule in programs
+        ],
+        "reference_drift": model.reference_drift is not None,
+    }

@@ -1,0 +1,65 @@
+"""The warm start: bridge matching (Shi et al., 2023; Tong et al., 2024) through the snapshots.
+
+A filter can only reweight where particles already are. So both drifts are first fitted, with no
+simulation, to reference bridges between neighbouring clouds that entropic transport has paired.
+"""
+
+import torch
+from torch import Tensor
+
+from pyro_isb.model import marginals
+from pyro_isb.model.bridge_model import BridgeModel
+from pyro_isb.nn.drift import Drift
+from pyro_isb.training.bridges import Bridges, Clouds
+from pyro_isb.training.brownian_bridges import BrownianBridges
+from pyro_isb.training.drifting_bridges import DriftingBridges
+from pyro_isb.training.states import find_states
+from pyro_isb.training.trend import bends
+
+_BLOCKS = 16  # of pairs, over all segments
+_CLOUD = 16_384  # points that stand for a distribution, and the most taken from samples
+_CLOUD_ENTRIES = 2**22
+_CHAINS = 2048
+
+
+def reference_bridges(model: BridgeModel, smooth_mean: bool) -> Bridges:
+    """Return bridges from the initial end, through states for every observation, to the other."""
+    size = max(_CHAINS, min(_CLOUD, _CLOUD_ENTRIES // model.event_shape.numel()))
+    assert model.terminal is not None
+    clouds = {0: _cloud(model.initial, size), model.grid.num_steps: _cloud(model.terminal, size)}
+    for index, snapshots in model.snapshots.items():
+        if given := [states for item in snapshots if (states := item.states) is not None]:
+            clouds[index] = _cloud(torch.cat(given), size)
+    for index, snapshots in model.snapshots.items():
+        for snapshot in (item for item in snapshots if item.states is None):
+            if index in clouds:
+                cloud = marginals.draw(clouds[index], _CHAINS)
+            else:
+                around = (max(k for k in clouds if k < index), min(k for k in clouds if k > index))
+                cloud = _connect(model, {k: clouds[k] for k in around}, 2).states_at(index, _CHAINS)
+            clouds[index] = find_states(snapshot, cloud)
+    segments = len(clouds) - 1
+    bridges = _connect(model, clouds, max(4, _BLOCKS // segments) if segments <= _BLOCKS else 1)
+    if smooth_mean:
+        bridges.offsets = bends(model, clouds)
+    return bridges
+
+
+def _cloud(end: marginals.End, size: int) -> Tensor:
+    return marginals.draw(end, min(size, len(end)) if isinstance(end, Tensor) else size).detach()
+
+
+def _connect(model: BridgeModel, clouds: Clouds, blocks: int) -> Bridges:
+    kind = BrownianBridges if model.reference_drift is None else DriftingBridges
+    return kind(model, clouds, blocks)
+
+
+def calibrate(forward: Drift, backward: Drift, bridges: Bridges) -> None:
+    """Fit both drifts' tables, with one frame per position so that they can share a network."""
+    count = max(256, min(4096, 2**17 // forward.centre[0].numel()))
+    for position in range(len(bridges.index_of)):
+        targets = bridges.targets(torch.full((count,), position, device=bridges.index_of.device))
+        noise = torch.stack([bridges.variances[item.steps[0]] for item in targets]).amin(0).sqrt()
+        for drift, item in zip((forward, backward), targets, strict=True):
+            if item.valid[0]:
+                drift.calibrate(int(item.steps[0]), item.x, item.velocity, noise)
