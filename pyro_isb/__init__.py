@@ -11,7 +11,6 @@ if TYPE_CHECKING:
     from pyro_isb import (
         datasets,
         errors,
-        io,
         likelihoods,
         metrics,
         nn,
@@ -44,7 +43,6 @@ __all__ = [
     "datasets",
     "errors",
     "fit",
-    "io",
     "likelihoods",
     "load",
     "metrics",

@@ -106,7 +106,7 @@ class Bridge:
         paths = model._states.new_empty(len(wanted), count, *model.event_shape)
         step = 1 if model.forward else -1
         last = int(wanted.max() if model.forward else wanted.min())
-        plate = pyro.plate("paths", count, dim=-1, device=model.device)
+        plate = pyro.plate("paths", count, dim=-1, device=str(model.device))
         with seeded(seed), hide_samples(), plate:
             if points is None:
                 x = model.start()

@@ -29,4 +29,4 @@ def flyway(num_samples: int = 3000, *, seed: int = 0, **options: Any) -> BridgeM
         ]
     sightings = torch.tensor(_SIGHTINGS)
     defaults = {"time_span": (0, 60), "state_names": ("longitude", "latitude"), "time_name": "day"}
-    return assemble(*ends, sightings[:, 0], sightings[:, 1:], **{**defaults, **options})
+    return assemble(ends[0], ends[1], sightings[:, 0], sightings[:, 1:], **{**defaults, **options})

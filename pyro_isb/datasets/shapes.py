@@ -24,7 +24,7 @@ def shifted_gaussians(shift: float = 10.0, **options: Any) -> BridgeModel:
     """N(0, I) to N((shift, 0), I) with g = 1, and four observations off the straight route."""
     ends = [dist.Normal(torch.tensor([mean, 0.0]), 1.0).to_event(1) for mean in (0.0, shift)]
     values = torch.tensor([[shift / 2 + dx, dy] for dx in (-0.5, 0.5) for dy in (-3.0, 3.0)])
-    return assemble(*ends, [0.5] * 4, values, **{"diffusion": 1.0, **options})
+    return assemble(ends[0], ends[1], [0.5] * 4, values, **{"diffusion": 1.0, **options})
 
 
 def two_circles(num_samples: int = 10_000, *, seed: int = 0, **options: Any) -> BridgeModel:

@@ -11,7 +11,7 @@ from pyro_isb._memory import require_memory
 
 
 def wasserstein(x: Any, y: Any, p: float = 2) -> float:
-    """Return the exact ``p``-Wasserstein distance between samples ``[n, *event]``, ``[m, *event]``."""
+    """Return the exact ``p``-Wasserstein distance between ``[n, *event]`` and ``[m, *event]``."""
     if not p >= 1:
         raise ValueError(f"`p` must be at least 1, not {p}.")
     return max(transport(*_as_clouds(x, y), p)[0], 0.0) ** (1 / p)

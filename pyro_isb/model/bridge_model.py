@@ -18,7 +18,7 @@ from pyro_isb._random import seeded
 from pyro_isb.model import defaults, marginals
 from pyro_isb.model.diffusion import as_diffusion, evaluate, time_tensor
 from pyro_isb.model.grid import TimeGrid, as_span, within_span
-from pyro_isb.model.observations import Observations, column_names
+from pyro_isb.model.observations import Observations, column_names, default_names
 from pyro_isb.model.snapshot import Snapshot, aligned_rows, group_rows, place
 
 DriftFunction = Callable[[Tensor, Any], Tensor]
@@ -42,6 +42,7 @@ class BridgeModel:
         num_steps: About how many steps the grid has. It takes in every observation time.
         state_names: A name for each coordinate; by default a data frame's columns.
         time_name: What to call time in figures.
+        time_origin: The ISO date of time 0, if times are days.
         device: Where to keep tensors; by default where ``initial`` is.
     """
 
@@ -57,6 +58,7 @@ class BridgeModel:
         num_steps: int = 100,
         state_names: Sequence[str] | None = None,
         time_name: str = "time",
+        time_origin: str | None = None,
         device: torch.device | str | None = None,
     ) -> None:
         self.time_span = as_span(time_span)
@@ -65,7 +67,7 @@ class BridgeModel:
         self.observations = _as_observations(observations, self.time_span)
         self._set_ends(initial, terminal, device)
         self.state_names = self._as_names(state_names, initial, terminal)
-        self.time_name = time_name
+        self.time_name, self.time_origin = time_name, time_origin
         self.forward = True
         self._learned_backward: DriftFunction | None = None
         knots = np.concatenate([np.empty(0), *(item.times.numpy() for item in self.observations)])
@@ -80,20 +82,22 @@ class BridgeModel:
         self.snapshots = self._place_observations()
 
     @classmethod
-    def from_table(cls, table: Any, time: str = "time", columns: Any = None, **options: Any) -> Any:
-        """Build a model from a data frame or a text table; see :func:`pyro_isb.io.from_table`."""
-        from pyro_isb.io.sources import from_table
+    def from_table(
+        cls, table: Any, time: str = "time", columns: Any = None, **options: Any
+    ) -> "BridgeModel":
+        """Build a model from a data frame or a text file; ``docs/data.md`` has the rules."""
+        from pyro_isb.io.sources import build, read_table
 
-        return from_table(table, time, columns, **options)
+        return build(read_table, table, time, columns, **options)
 
     @classmethod
     def from_anndata(
         cls, adata: Any, time: str = "time", basis: str | None = "X_pca", **options: Any
-    ) -> Any:
-        """Build a model from AnnData or an ``.h5ad``; see :func:`pyro_isb.io.from_anndata`."""
-        from pyro_isb.io.sources import from_anndata
+    ) -> "BridgeModel":
+        """Build a model from AnnData or an ``.h5ad`` file; ``docs/data.md`` has the rules."""
+        from pyro_isb.io.sources import build, read_anndata
 
-        return from_anndata(adata, time, basis, **options)
+        return build(read_anndata, adata, time, basis, **options)
 
     # The Pyro program
 
@@ -183,11 +187,13 @@ class BridgeModel:
     @property
     def observation_names(self) -> list[str]:
         """The name of each :class:`Observations`."""
-        several = len(self.observations) > 1
-        return [
-            item.name or (f"obs{number}" if several else "obs")
-            for number, item in enumerate(self.observations)
-        ]
+        return default_names([item.name for item in self.observations])
+
+    @property
+    def coordinate_names(self) -> list[str]:
+        """``state_names``, or else ``x[0]``, ``x[1]``, ..."""
+        positions = (",".join(map(str, index)) for index in np.ndindex(*self.event_shape))
+        return list(self.state_names or (f"x[{text}]" if text else "x" for text in positions))
 
     def step_diffusions(self) -> Tensor:
         """Return g for each step: ``[num_steps, *event]``."""

@@ -86,7 +86,9 @@ def _describe(name: str, site: Any) -> Site:
     support = None
     if not site["is_observed"] and fn.has_enumerate_support:
         support = fn.enumerate_support(expand=False).reshape(-1, *fn.event_shape)
-    return Site(shape, frozenset(frame.name for frame in frames), site["is_observed"], support)
+    discrete = site["is_observed"] and getattr(fn.support, "is_discrete", False)
+    plates = frozenset(frame.name for frame in frames)
+    return Site(shape, plates, site["is_observed"], discrete, support)
 
 
 def _check_combinations(program: Program) -> None:

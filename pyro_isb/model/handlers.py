@@ -29,6 +29,7 @@ class Site:
     shape: torch.Size  # of its log-probability: the program's own plates
     plates: frozenset[str]
     observed: bool
+    discrete: bool  # whether it observes counts or categories
     support: Tensor | None = None  # the values to sum over, if it is a finite latent
 
 

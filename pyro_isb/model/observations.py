@@ -106,3 +106,8 @@ def column_names(value: Any) -> tuple[str, ...] | None:
     """Return a data frame's column names, or ``None`` for any other array."""
     columns = getattr(value, "columns", None)
     return None if columns is None else tuple(map(str, columns))
+
+
+def default_names(names: list[str | None]) -> list[str]:
+    """Fill in missing names: ``obs`` for a lone set, and ``obs0``, ``obs1``, ... for several."""
+    return [name or f"obs{number if len(names) > 1 else ''}" for number, name in enumerate(names)]

@@ -26,6 +26,16 @@ Likelihood = Callable[..., Any]
 Values = Tensor | dict[str, Tensor]
 
 
+@dataclass(frozen=True)
+class Unsaved:
+    """Stands for the user's code in a bridge that was loaded without it."""
+
+    argument: str
+
+    def __call__(self, *_: Any, **__: Any) -> Any:
+        raise ValueError(f"The file holds no code; pass `{self.argument}` to load().")
+
+
 def map_values(function: Callable[[Tensor], Tensor], values: Values) -> Values:
     """Apply ``function`` to a tensor, or to each tensor of a dictionary."""
     if isinstance(values, dict):

@@ -22,7 +22,7 @@ from pyro_isb.model.likelihoods import Gaussian, StudentT
 from pyro_isb.model.marginals import convert
 from pyro_isb.model.observations import Observations
 from pyro_isb.model.pooling import Pooling, Population, Product
-from pyro_isb.model.program import Program, Rows
+from pyro_isb.model.program import Program, Rows, Unsaved
 
 _BLOCK_ENTRIES = 2**20  # of particles x observations x dimensions, in one evaluation
 
@@ -59,10 +59,12 @@ class Snapshot:
 
     @property
     def states(self) -> Tensor | None:
-        """The values, if they are plentiful and complete states."""
+        """The complete rows, if they are plentiful states and nearly all there are."""
+        if not (self.holds_states and self.is_distribution):
+            return None
         values = self.rows.tensors[0]
-        usable = self.holds_states and self.is_distribution and not values.isnan().any()
-        return values if usable else None
+        complete = values[~flatten(values).isnan().any(1)]
+        return complete if len(complete) >= 0.9 * len(values) else None
 
     def log_likelihoods(self, x: Tensor, *, allow_unexplained: bool = False) -> Iterator[Tensor]:
         """Yield ``L[i, j] = log p(y_j | x_i)`` for states ``x``, in blocks of bounded size."""
@@ -116,7 +118,7 @@ def place(
     """Split ``observations`` by grid time. Rows that are missing altogether are left out."""
     rows = aligned_rows(observations, name, states)
     groups = group_rows(observations, grid, states.device)
-    if not groups:
+    if not groups or isinstance(observations.likelihood, Unsaved):
         return []
     likelihood = observations.likelihood
     if likelihood is None:

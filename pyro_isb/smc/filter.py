@@ -95,7 +95,7 @@ class ParticleFilter:
         updates: list[Update] = []
         log_weights: Tensor | None = None  # None while they are equal
         guide: Guide | None = None
-        plate = pyro.plate("particles", count, dim=-1, device=model.device)
+        plate = pyro.plate("particles", count, dim=-1, device=str(model.device))
         recorder = _MeanRecorder(self._kept)
         with seeded(seed), hide_samples(), plate, recorder if keep_means else nullcontext():
             x = model.start()
@@ -117,7 +117,9 @@ class ParticleFilter:
         require_finite_particles(x, float(model.grid.times[indices[-1]]))
         order = 1 if model.forward else -1
         means = torch.stack(recorder.means[::order]) if keep_means else None
-        return FilterResult(model, torch.stack(particles[::order]), tuple(updates[::order]), means)
+        tempered = self.noise_factor != 1 or self.min_ess > 0
+        path = torch.stack(particles[::order])
+        return FilterResult(model, path, tuple(updates[::order]), tempered, means)
 
     def _require_memory(self, kept: int) -> None:
         model, count = self.model, self.num_particles
@@ -147,9 +149,10 @@ class ParticleFilter:
         log_weights, log_evidence = self._weigh(x, log_weights, self.model.snapshots[index])
         ess = effective_sample_size(log_weights)
         if ess < min(_COLLAPSED_ESS, len(x) / 10):
+            mend = "were flattened to `min_ess`" if self.min_ess else "may need proposal='guided'"
             warnings.warn(
-                f"The weights fell on one particle at time {time:g} (ESS {ess:.1f} of {len(x)}). "
-                "Use a wider likelihood, more particles, or proposal='guided'.",
+                f"The weights fell on one particle at time {time:g} (ESS {ess:.1f} of {len(x)}), "
+                f"and {mend}. A wider likelihood or more particles would help.",
                 WeightCollapseWarning,
                 stacklevel=3,
             )

@@ -1,6 +1,7 @@
 """What a run of the particle filter returns, and smoothing from it."""
 
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Any
 
 import torch
@@ -36,6 +37,7 @@ class FilterResult:
     model: BridgeModel
     particles: Tensor  # (num_times, N, *event) equally weighted
     updates: tuple[Update, ...]
+    tempered: bool  # whether the weights may be other than the likelihood's
     step_means: Tensor | None = None  # (num_steps, N, *event) where each step set out to
 
     @property
@@ -71,7 +73,7 @@ class FilterResult:
         paths = self.particles.new_empty(len(indices), wanted, *self.model.event_shape)
         with seeded(seed):
             paths[indices[0]] = self.particles[indices[0]][draw_rows(count, wanted, paths.device)]
-            for later, earlier in zip(indices, indices[1:], strict=False):
+            for later, earlier in pairwise(indices):
                 mean, deviation = self.model.kernel(self.particles[earlier], later)
                 centre = mean.mean(0)
                 sources = flatten((mean - centre) / deviation).double()

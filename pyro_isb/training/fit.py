@@ -14,6 +14,7 @@ from pyro_isb.bridge import Bridge
 from pyro_isb.errors import ConvergenceWarning, DivergenceError
 from pyro_isb.history import History
 from pyro_isb.model.bridge_model import BridgeModel
+from pyro_isb.model.program import Unsaved
 from pyro_isb.training.likelihood_learning import likelihood_parameters
 from pyro_isb.training.loop import Loop
 from pyro_isb.training.networks import build_drifts
@@ -177,6 +178,9 @@ def _check_model(model: BridgeModel) -> None:
         raise TypeError(f"`model` must be a BridgeModel, not a {type(model).__name__}.")
     if model.terminal is None:
         raise ValueError("The model has no `terminal` end: it can be filtered, but not fitted.")
+    for item in (model.reference_drift, *(item.likelihood for item in model.observations)):
+        if isinstance(item, Unsaved):
+            item()
     if model.snapshots.keys() & {0, model.grid.num_steps}:
         warnings.warn(
             "`fit` does not use observations at the two ends of `time_span`, where `initial` and "

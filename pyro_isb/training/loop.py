@@ -13,7 +13,7 @@ from pyro_isb._parallel import World
 from pyro_isb._random import seeded
 from pyro_isb.bridge import Bridge
 from pyro_isb.history import HalfIteration
-from pyro_isb.model.bridge_model import BridgeModel
+from pyro_isb.model.bridge_model import BridgeModel, DriftFunction
 from pyro_isb.nn.base import TwoHeadedNetwork
 from pyro_isb.smc.filter import ParticleFilter
 from pyro_isb.smc.result import FilterResult
@@ -122,7 +122,7 @@ class Loop:
             index: [item.thinned(_MOST_ROWS) for item in group]
             for index, group in model.snapshots.items()
         }
-        drift = self.state.forward
+        drift: DriftFunction | None = self.state.forward
         if self._from_scratch and not self.state.history.passes:
             drift = model.reference_drift if options.initial_drift == "reference" else None
         path_bytes = len(model.grid.times) * model.event_shape.numel() * model.dtype.itemsize

@@ -51,15 +51,16 @@ class Options:
         scratch = not warm and not isinstance(self.initial_drift, Bridge)
         if self.patience is None and self.iterations is None:
             self.patience = 1 if warm else 2
+        segments = len(model.snapshots) + 1
         plentiful = [item.is_distribution for item in model.all_snapshots]
         chosen = {
             "smooth_mean": warm and model._reference_is_open and any(plentiful) and all(plentiful),
             "iterations": _MOST_ITERATIONS,
             "num_particles": 256 if image else 1000,
             "steps": 600 if scratch or not (warm or image) else 200,
-            "warm_start_steps": 2000 if image else 1500,
+            "warm_start_steps": 2000 if image else min(max(1000 + 125 * segments, 1500), 3000),
             "batch_size": 64 if image else 256,
-            "learning_rate": 2e-3 if image else 5e-3,
+            "learning_rate": 2e-3 if image else 8e-3,
         }
         for name, value in chosen.items():
             if getattr(self, name) is None:
@@ -80,7 +81,7 @@ class Options:
             if (old.event_shape, old.time_span) != (model.event_shape, model.time_span):
                 raise ValueError(
                     f"`initial_drift` has states {list(old.event_shape)} over {old.time_span}, but "
-                    f"the model has {list(model.event_shape)} over {model.time_span}. They must agree."
+                    f"the model has {list(model.event_shape)} over {model.time_span}. Use the same."
                 )
             if self.network is not None:
                 raise ValueError("`initial_drift` brings its own networks; drop `network`.")
@@ -126,7 +127,7 @@ class Options:
 
     def budget(self) -> Budget:
         """Return the budget of a half-iteration; drifts that are already trained move gently."""
-        share = 0.05 if self.warm_start else 0.3 if isinstance(self.initial_drift, Bridge) else 0.5
+        share = 0.03 if self.warm_start else 0.3 if isinstance(self.initial_drift, Bridge) else 0.5
         return Budget(self.steps, self.batch_size, share * self.learning_rate)
 
     def describe(self, model: BridgeModel) -> dict[str, Any]:

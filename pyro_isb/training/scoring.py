@@ -15,7 +15,7 @@ from pyro_isb.model.snapshot import Snapshot
 NUM_PATHS = 1000
 _MOST_HELD = 500
 _FEWEST_TO_SPLIT = 50  # smaller snapshots are kept whole, and scored on themselves
-_LEAST_GAIN = 0.01
+_MARGIN = (0.01, 0.08)  # the least and the most by which a score must win
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,7 +31,7 @@ class Score:
     def beats(self, other: "Score", standard_errors: float) -> bool:
         """Whether this score is lower by more than that many errors of the paired difference."""
         error = float((self.influence - other.influence).norm())
-        return self.value < other.value - max(standard_errors * error, _LEAST_GAIN)
+        return self.value < other.value - min(max(standard_errors * error, _MARGIN[0]), _MARGIN[1])
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,8 +85,9 @@ def hold_back(model: BridgeModel, share: float) -> tuple[BridgeModel, HeldBack]:
     for snapshot in (item for item in model.all_snapshots if 0 < item.index < last):
         kept, held = split(len(snapshot))
         training.setdefault(snapshot.index, []).append(snapshot[kept])
-        if (states := snapshot.states) is not None:
-            clouds.append((snapshot.index, states[held]))
+        if snapshot.states is not None:
+            values = snapshot[held].rows.tensors[0]
+            clouds.append((snapshot.index, values[~flatten(values).isnan().any(1)]))
         else:
             others.append(snapshot[held])
     reduced = model._replace(terminal=terminal, snapshots=training)

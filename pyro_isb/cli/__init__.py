@@ -1,0 +1,65 @@
+"""The ``pyro-isb`` command. Nothing heavy is imported until the arguments have been read."""
+
+import re
+import sys
+import warnings
+from collections.abc import Sequence
+from importlib import import_module
+from typing import Any
+
+from pyro_isb.cli.arguments import build_parser
+
+__all__ = ["main"]
+
+_INTERRUPTED = 130
+_SAME_NAME = (
+    "basis bins columns decimal diffusion encoding iterations num_steps seed time time_values times"
+)
+_FLAGS = {
+    "dayfirst=True": "--dayfirst",
+    "dayfirst=False": "--monthfirst",
+    "num_samples": "-n",
+    "num_particles": "--particles",
+    **{
+        name: "--" + name.replace("_", "-")
+        for name in [
+            "basis",
+            "bins",
+            "columns",
+            "decimal",
+            "diffusion",
+            "encoding",
+            "iterations",
+            "num_steps",
+            "seed",
+            "time",
+            "time_values",
+            "times",
+        ]
+    },
+}
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run the command, and return its exit status."""
+    arguments = build_parser().parse_args(argv)
+    with warnings.catch_warnings():
+        warnings.showwarning = _show_warning
+        try:
+            import_module(f"pyro_isb.cli.{arguments.command}").run(arguments)
+        except KeyboardInterrupt:
+            print("pyro-isb: interrupted", file=sys.stderr)
+            return _INTERRUPTED
+        except (ValueError, TypeError, OSError, MemoryError, ImportError, RuntimeError) as error:
+            print(f"pyro-isb: error: {with_flags(str(error))}", file=sys.stderr)
+            return 1
+    return 0
+
+
+def with_flags(message: str) -> str:
+    """Name the library's arguments by their flags."""
+    return re.sub(r"`([\w=]+)`", lambda match: _FLAGS.get(match[1], match[0]), message)
+
+
+def _show_warning(message: Any, *_: Any, **__: Any) -> None:
+    print(f"pyro-isb: warning: {with_flags(str(message))}", file=sys.stderr)

@@ -1,0 +1,65 @@
+"""The command's arguments."""
+
+import argparse
+from pathlib import Path
+
+from pyro_isb import __version__
+
+
+def build_parser() -> argparse.ArgumentParser:
+    """Return the parser for ``pyro-isb``."""
+    parser = argparse.ArgumentParser(
+        prog="pyro-isb", description="Learn an SDE from snapshots over time, and draw its paths."
+    )
+    parser.add_argument("--version", action="version", version=f"pyro-isb {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True)
+    _add_fit(commands.add_parser("fit", help="fit a bridge to a table or an .h5ad file"))
+    _add_sample(commands.add_parser("sample", help="draw paths from a saved bridge, as CSV"))
+    return parser
+
+
+def _add_fit(parser: argparse.ArgumentParser) -> None:
+    parser.description = "The first and last times are the ends; the others are observations."
+    add = parser.add_argument
+    add("table", type=Path, help="a delimited text file, or an .h5ad file")
+    add("--time", default="time", metavar="COLUMN", help="the time column (default: time)")
+    add("--out", type=Path, metavar="FOLDER", help="where to write the results")
+    add("--columns", nargs="+", metavar="NAME", help="the coordinates (default: those of numbers)")
+    add("--dry-run", action="store_true", help="print what was read, and stop")
+    again = parser.add_mutually_exclusive_group().add_argument
+    again("--resume", action="store_true", help="go on from the checkpoint in FOLDER")
+    again("--overwrite", action="store_true", help="replace earlier results in FOLDER")
+
+    add = parser.add_argument_group("the fit").add_argument
+    add("--seed", type=int, metavar="N", help="fixes the result")
+    add(
+        "--likelihood",
+        metavar="NAME",
+        help="gaussian[:SCALE], student-t[:SCALE], poisson, negative-binomial[:CONCENTRATION], "
+        "or file.py:function",
+    )
+    add("--diffusion", type=float, metavar="G", help="noise per root time (default: from the data)")
+    add("--iterations", type=int, metavar="N", help="(default: until the score stops improving)")
+    add("--particles", type=int, metavar="N", help="the filter's particles (default: 1000)")
+    add("--num-steps", type=int, metavar="N", help="time steps (default: 100 to 400)")
+    add("--quiet", action="store_true", help="show no progress")
+
+    reading = parser.add_argument_group("reading")
+    add, order = reading.add_argument, reading.add_mutually_exclusive_group().add_argument
+    add("--basis", default="X_pca", help="for .h5ad: a key of obsm, or X (default: X_pca)")
+    add("--bins", type=int, metavar="N", help="bin the times to N even ones; 0 never bins")
+    add("--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark, '.' or ','")
+    add("--encoding", help="the file's encoding, such as cp1251")
+    add("--time-values", nargs="+", metavar="LABEL=TIME", help="the time of each label")
+    order("--dayfirst", action="store_const", const=True, help="01/02 is 1 February")
+    order("--monthfirst", action="store_const", const=False, dest="dayfirst", help="or January 2")
+
+
+def _add_sample(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("bridge", type=Path, help="a bridge.safetensors file, or the folder that holds it")
+    add("--times", nargs="+", metavar="T", help="numbers or ISO dates (default: every grid time)")
+    add("-n", "--num-samples", type=int, default=1000, metavar="N", help="paths (default: 1000)")
+    add("--out", type=Path, metavar="FILE", help="the CSV file (default: standard output)")
+    add("--seed", type=int, metavar="N", help="fixes the paths")
+    add("--overwrite", action="store_true", help="replace FILE")

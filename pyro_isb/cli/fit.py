@@ -1,0 +1,124 @@
+"""``pyro-isb fit``."""
+
+import sys
+from argparse import Namespace
+from pathlib import Path
+from typing import Any
+
+from pyro_isb import _parallel
+from pyro_isb._storage import replacing
+from pyro_isb.bridge import Bridge
+from pyro_isb.cli import with_flags
+from pyro_isb.cli.likelihoods import model_options
+from pyro_isb.errors import LikelihoodError
+from pyro_isb.io.sources import read_anndata, read_table
+from pyro_isb.io.time_course import TimeCourse
+from pyro_isb.training.fit import fit
+
+_CHECKPOINT = "checkpoint.safetensors"
+_FIGURES = ("paths", "marginals", "drift", "ess", "predictive_check")
+_RESULTS = ("bridge.safetensors", "summary.txt", "arviz.nc", *(f"{name}.png" for name in _FIGURES))
+
+
+def run(arguments: Namespace) -> None:
+    """Read, fit and write. Everything that can be checked is checked before the fit."""
+    folder, leads = arguments.out, _parallel.rank() == 0
+    if not arguments.dry_run and leads:
+        _check_folder(folder, arguments.resume, arguments.overwrite)
+    course = _read(arguments)
+    options = model_options(arguments.likelihood, course)
+    for note in course.notes if leads else ():
+        print(f"pyro-isb: note: {with_flags(note)}", file=sys.stderr)
+    if arguments.num_steps is not None:
+        options["num_steps"] = arguments.num_steps
+    model = course.to_model(diffusion=arguments.diffusion, **options)
+    if leads and (arguments.dry_run or not arguments.quiet):
+        print(course.describe(), flush=True)
+    if arguments.dry_run:
+        return
+    if arguments.overwrite and leads:
+        (folder / _CHECKPOINT).unlink(missing_ok=True)
+    bridge = fit(
+        model,
+        seed=arguments.seed,
+        iterations=arguments.iterations,
+        num_particles=arguments.particles,
+        progress=not arguments.quiet,
+        checkpoint=folder / _CHECKPOINT,
+        resume=arguments.resume,
+    )
+    if not leads:
+        return
+    for name in _RESULTS[1:]:  # none may outlive the bridge that it describes
+        (folder / name).unlink(missing_ok=True)
+    bridge.save(folder / _RESULTS[0])
+    if bridge.history.stopped == "interrupted":
+        print(f"The best result so far is in {folder}; --resume goes on.", file=sys.stderr)
+        raise KeyboardInterrupt
+    _write_reports(bridge, folder)
+    if bridge.history.stopped.startswith("diverged"):
+        raise RuntimeError(f"The fit diverged; {folder} holds its last good result.")
+
+
+def _check_folder(folder: Path | None, resume: bool, overwrite: bool) -> None:
+    if folder is None:
+        raise ValueError("--out FOLDER is required, except with --dry-run.")
+    if folder.exists() and not folder.is_dir():
+        raise ValueError(f"--out {folder} is a file; name a folder.")
+    can_resume = (folder / _CHECKPOINT).exists()
+    found = [name for name in (*_RESULTS, _CHECKPOINT) if (folder / name).exists()]
+    if found and not overwrite and not (resume and can_resume):
+        ways = "--resume to go on, --overwrite" if can_resume else "--overwrite"
+        raise FileExistsError(
+            f"{folder} already holds {found[0]}. Pass {ways} to replace it, or another --out."
+        )
+
+
+def _read(arguments: Namespace) -> TimeCourse:
+    columns = arguments.columns
+    if columns is not None and len(columns) == 1:
+        columns = columns[0].split(",")
+    shared: dict[str, Any] = {
+        "columns": columns,
+        "bins": arguments.bins,
+        "dayfirst": arguments.dayfirst,
+        "time_values": _time_values(arguments.time_values),
+    }
+    if arguments.table.suffix.casefold() == ".h5ad":
+        return read_anndata(arguments.table, arguments.time, arguments.basis, **shared)
+    text = {"decimal": arguments.decimal, "encoding": arguments.encoding}
+    return read_table(arguments.table, arguments.time, **text, **shared)
+
+
+def _time_values(pairs: list[str] | None) -> dict[str, float] | None:
+    try:
+        return (
+            pairs and {label: float(time) for label, time in (p.rsplit("=", 1) for p in pairs)}
+        ) or None
+    except ValueError:
+        raise ValueError(
+            f"--time-values takes LABEL=TIME pairs, such as early=0, not {pairs}."
+        ) from None
+
+
+def _write_reports(bridge: Bridge, folder: Path) -> None:
+    import matplotlib
+    import numpy as np
+
+    matplotlib.use("Agg")
+    from pyro_isb import plot
+
+    summary = str(bridge.summary())
+    with replacing(folder / "summary.txt") as scratch:
+        scratch.write_text(summary + "\n", encoding="utf-8")
+    with replacing(folder / "arviz.nc") as scratch:
+        bridge.to_arviz().to_netcdf(str(scratch), engine="h5netcdf")
+    for name in _FIGURES if bridge.model.snapshots else _FIGURES[:3]:
+        try:
+            figure = np.ravel(getattr(plot, name)(bridge))[0].figure
+        except LikelihoodError as error:
+            print(f"pyro-isb: note: there is no {name}.png. {error}", file=sys.stderr)
+            continue
+        with replacing(folder / f"{name}.png") as scratch:
+            figure.savefig(scratch, format="png", dpi=130)
+    print(f"\n{summary}\n\nThe results are in {folder}.")

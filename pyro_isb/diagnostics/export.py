@@ -1,0 +1,181 @@
+"""Exporting to ArviZ: ``InferenceData`` under 0.23, and ``xarray.DataTree`` under 1.x."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+import torch
+import xarray as xr
+from torch import Tensor
+
+from pyro_isb import __version__
+from pyro_isb._arrays import as_times, flatten, require_count
+from pyro_isb._random import draw_rows, seeded
+from pyro_isb.bridge import Bridge
+from pyro_isb.diagnostics.predictive import matched, replicate
+from pyro_isb.errors import LikelihoodError
+from pyro_isb.history import History
+from pyro_isb.model.bridge_model import BridgeModel
+from pyro_isb.model.pooling import Product
+from pyro_isb.model.snapshot import Snapshot
+from pyro_isb.smc.result import FilterResult
+
+_CHAINS = 4  # independent draws, split so that R-hat is defined
+_MOST_PREDICTED = 10**7  # numbers, for each Observations
+
+
+@torch.no_grad()
+def bridge_to_arviz(
+    bridge: Bridge, *, num_samples: int = 1000, times: Any = None, seed: int = 0
+) -> Any:
+    """Export unfiltered paths, predictions, the data and the record of training.
+
+    There is no ``log_likelihood`` group: the paths are not a posterior given the rows, so
+    ``az.loo`` would mislead. Use :func:`compare` on held-out rows.
+    """
+    count = _whole_chains(num_samples)
+    model = bridge.model
+    asked = model.grid.times if times is None else as_times(times, "times")
+    observed = [snapshot.time for snapshot in model.all_snapshots]
+    paths = bridge.sample(count, times=np.concatenate([asked, observed]), seed=seed)
+    with seeded(seed, 1):
+        groups = _observation_groups(model, paths[len(asked) :], pointwise=False)
+    groups["posterior"] = _paths(model, paths[: len(asked)], asked)
+    return _assemble(groups | {"sample_stats": _training_statistics(bridge.history)})
+
+
+@torch.no_grad()
+def filter_to_arviz(result: FilterResult, *, num_samples: int = 1000, seed: int = 0) -> Any:
+    """Export smoothed paths, predictions, the data and the filter's statistics.
+
+    With ``Product`` pooling and untempered weights the paths are a posterior, and there is a
+    ``log_likelihood`` group for ``az.loo``.
+    """
+    model = result.model
+    paths = result.smooth(_whole_chains(num_samples), seed=seed)
+    snapshots = model.all_snapshots
+    posterior = not result.tempered and all(isinstance(s.pooling, Product) for s in snapshots)
+    with seeded(seed, 1):
+        groups = _observation_groups(model, paths[[s.index for s in snapshots]], posterior)
+    statistics = {
+        name: ("observation_time", np.array([getattr(item, field) for item in result.updates]))
+        for name, field in _FILTER_STATISTICS.items()
+    }
+    groups["sample_stats"] = xr.Dataset(
+        {**statistics, "log_evidence": float(result.log_evidence)},
+        {"observation_time": result.observation_times.numpy()},
+    )
+    return _assemble(groups | {"posterior": _paths(model, paths, model.grid.times)})
+
+
+_FILTER_STATISTICS = {
+    "filter_ess": "ess",
+    "sinkhorn_error": "sinkhorn_error",
+    "sinkhorn_steps": "sinkhorn_steps",
+}
+
+
+def _whole_chains(num_samples: int) -> int:
+    return _CHAINS * -(-require_count(num_samples, "num_samples") // _CHAINS)
+
+
+def _by_chain(values: Tensor) -> Any:
+    return values.cpu().unflatten(0, (_CHAINS, -1)).numpy()
+
+
+def _paths(model: BridgeModel, paths: Tensor, times: Any) -> xr.Dataset:
+    values = _by_chain(flatten(paths, 2).transpose(0, 1))
+    coordinates = {"time": times, "state": model.coordinate_names}
+    return xr.Dataset({"x": (("chain", "draw", "time", "state"), values)}, coordinates)
+
+
+def _observation_groups(model: BridgeModel, states: Tensor, pointwise: bool) -> dict[str, Any]:
+    """Return the groups about observations; ``states`` has one cloud for each snapshot."""
+    groups: dict[str, list[xr.Dataset]] = {}
+    for name, observations in zip(model.observation_names, model.observations, strict=True):
+        pairs = [(s, x) for s, x in zip(model.all_snapshots, states, strict=True) if s.name == name]
+        total = sum(len(snapshot) * snapshot.rows.width * len(x) for snapshot, x in pairs)
+        suffix = f"_{name}" if len(model.observations) > 1 else ""
+        pieces: dict[str, list[xr.Dataset]] = {}
+        for snapshot, x in pairs:
+            if total > _MOST_PREDICTED and not pointwise:
+                count = max(1, len(snapshot) * _MOST_PREDICTED // total)
+                snapshot = snapshot[draw_rows(len(snapshot), count, x.device)]
+            columns = observations.columns or (model.state_names if snapshot.holds_states else None)
+            for group, data in _snapshot_groups(snapshot, x, suffix, columns, pointwise).items():
+                pieces.setdefault(group, []).append(data)
+        for group, parts in pieces.items():
+            joined = xr.concat(parts, f"row{suffix}").sortby(f"row{suffix}")
+            groups.setdefault(group, []).append(joined)
+    return {group: xr.merge(parts) for group, parts in groups.items()}
+
+
+def _snapshot_groups(
+    snapshot: Snapshot, x: Tensor, suffix: str, columns: Any, pointwise: bool
+) -> dict[str, xr.Dataset]:
+    row, values = f"row{suffix}", snapshot.rows.values
+    coordinates = {
+        row: snapshot.row_numbers.cpu().numpy(),
+        f"{row}_time": (row, np.full(len(snapshot), snapshot.time)),
+    }
+    try:
+        pairs, can_draw = matched(replicate(snapshot, x), values), True
+    except LikelihoodError as error:
+        warnings.warn(f"No predictive draws were exported. {error}", stacklevel=5)
+        pairs, can_draw = matched(values, values), False
+    observed, predicted = xr.Dataset(coords=coordinates), xr.Dataset(coords=coordinates)
+    for key, (drawn, seen) in pairs.items():
+        name = key + suffix
+        dims = [f"{name}_dim_{axis}" for axis in range(seen.dim() - 1)]
+        named = columns is not None and seen.shape[1:] == (len(columns),)
+        labels = {dims[0]: list(columns)} if named else {}
+        observed[name] = xr.DataArray(seen.cpu().numpy(), labels, (row, *dims))
+        if can_draw:
+            drawn = _by_chain(drawn.reshape(len(x), *seen.shape))
+            predicted[name] = xr.DataArray(drawn, labels, ("chain", "draw", row, *dims))
+    density = snapshot.log_predictive(x).cpu().numpy()
+    groups = {
+        "observed_data": observed,
+        "posterior_predictive": predicted,
+        "log_predictive": xr.Dataset({f"y{suffix}": (row, density)}, coordinates),
+    }
+    if pointwise:
+        matrix = _by_chain(torch.cat(list(snapshot.log_likelihoods(x, allow_unexplained=True)), 1))
+        variables = {f"y{suffix}": (("chain", "draw", row), matrix)}
+        groups["log_likelihood"] = xr.Dataset(variables, coordinates)
+    return groups
+
+
+def _training_statistics(history: History) -> xr.Dataset:
+    passes, data = history.passes[: 2 * history.iterations], xr.Dataset()
+    if passes:
+        lead, shape = ("iteration", "direction"), (history.iterations, 2)
+        data.coords["iteration"] = np.arange(1, history.iterations + 1)
+        data.coords["direction"] = ["forward", "backward"]
+        data["loss"] = (lead, np.reshape([np.mean(item.loss) for item in passes], shape))
+        data["noise_factor"] = (lead, np.reshape([item.noise_factor for item in passes], shape))
+        data["score"] = ("iteration", [history.scores.get(k + 1, np.nan) for k in range(shape[0])])
+        for name, field in _FILTER_STATISTICS.items() if history.observation_times else ():
+            values = np.reshape([getattr(item, field) for item in passes], (*shape, -1))
+            data.coords["observation_time"] = history.observation_times
+            data[name] = ((*lead, "observation_time"), values)
+    if history.warm_start_loss:
+        data["warm_start_loss"] = ("stretch", history.warm_start_loss)
+        data["warm_start_score"] = history.scores.get(0, np.nan)
+    return data
+
+
+def _assemble(groups: dict[str, xr.Dataset]) -> Any:
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", FutureWarning)  # 0.23 announces 1.x on import
+        import arviz
+
+    groups = {name: data for name, data in groups.items() if data.data_vars}
+    for data in groups.values():
+        data.coords.update(
+            {k: np.arange(data.sizes[k]) for k in ("chain", "draw") if k in data.dims}
+        )
+        data.attrs.update(inference_library="pyro_isb", inference_library_version=__version__)
+    if arviz.__version__.startswith("0."):
+        return arviz.InferenceData(**groups)
+    return xr.DataTree.from_dict(groups)

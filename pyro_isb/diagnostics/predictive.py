@@ -1,0 +1,65 @@
+"""Observations drawn from paths through the user's own likelihood."""
+
+import torch
+from torch import Tensor
+
+from pyro_isb._arrays import flatten
+from pyro_isb._random import draw_rows
+from pyro_isb.errors import LikelihoodError
+from pyro_isb.model.likelihoods import ReadyLikelihood
+from pyro_isb.model.pooling import Product
+from pyro_isb.model.program import Values, map_values
+from pyro_isb.model.snapshot import Snapshot
+
+
+def replicate(snapshot: Snapshot, x: Tensor) -> Values:
+    """Draw one copy of the whole snapshot per state: ``[len(x), rows, *obs_event]``.
+
+    Readings of one individual share a state. A population's rows each get another.
+    """
+    if isinstance(snapshot.pooling, Product):
+        states = x[:, None]
+    else:
+        shifts = draw_rows(len(x), len(snapshot), x.device)
+        states = x[(torch.arange(len(x), device=x.device)[:, None] + shifts) % len(x)]
+    states = states.expand(len(x), len(snapshot), *x.shape[1:])
+    return snapshot.program.draw(states, snapshot.rows[None])
+
+
+def comparable(snapshot: Snapshot, x: Tensor) -> tuple[Tensor, Tensor, list[int]]:
+    """Return predicted and observed points, flat and free of NaN, and the columns that they keep.
+
+    Columns that are masked or mostly missing are dropped, and then incomplete rows.
+    """
+    values, likelihood = snapshot.rows.values, snapshot.program.likelihood
+    if snapshot.holds_states and snapshot.is_distribution:
+        drawn: Values = x
+    else:
+        rows = snapshot.rows[draw_rows(len(snapshot), len(x), x.device)]
+        drawn = map_values(lambda y: y[:, 0], snapshot.program.draw(x[:, None], rows[:, None]))
+    pairs = matched(drawn, values)
+    predicted, observed = (
+        torch.cat([flatten(p[side]) for p in pairs.values()], 1) for side in (0, 1)
+    )
+    usable = observed.isnan().double().mean(0) < 0.5
+    if (
+        isinstance(likelihood, ReadyLikelihood)
+        and (mask := likelihood.settings()["mask"]) is not None
+    ):
+        usable &= mask.to(usable).expand(snapshot.rows.tensors[0].shape[1:]).reshape(-1)
+    observed = observed[:, usable]
+    complete = observed[~observed.isnan().any(1)]
+    return predicted[:, usable].to(observed), complete, usable.nonzero()[:, 0].tolist()
+
+
+def matched(drawn: Values, observed: Values) -> dict[str, tuple[Tensor, Tensor]]:
+    """Pair drawn with observed values by key; a lone tensor has the key ``"y"``."""
+    parts = [value if isinstance(value, dict) else {"y": value} for value in (drawn, observed)]
+    if len(parts[0]) == 1 == len(parts[1]):
+        parts[0] = dict(zip(parts[1], parts[0].values(), strict=True))
+    if not parts[0].keys() >= parts[1].keys():
+        raise LikelihoodError(
+            f"With y=None the likelihood returned {list(parts[0])}, but the values have the keys "
+            f"{list(parts[1])}. Return a dictionary with the same keys."
+        )
+    return {key: (parts[0][key], value) for key, value in parts[1].items()}

@@ -1,0 +1,184 @@
+"""A short table about a fit, with warnings that say what to change."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import pandas as pd
+import torch
+from pyro.ops.stats import fit_generalized_pareto
+from torch import Tensor
+
+from pyro_isb._arrays import flatten, require_count
+from pyro_isb._random import seeded
+from pyro_isb.bridge import Bridge
+from pyro_isb.diagnostics.discrepancy import Discrepancy, measure
+from pyro_isb.diagnostics.predictive import comparable
+from pyro_isb.errors import FilterError, LikelihoodError
+from pyro_isb.model import marginals
+from pyro_isb.model.snapshot import Snapshot
+from pyro_isb.smc.resampler import effective_sample_size
+
+_COLLAPSED = 0.02  # share of the paths
+_COLUMNS = ["time", "data", "rows", "ess", "pareto_k", "log_density", "divergence", "floor"]
+_MENDS = {
+    "weights collapsed": (
+        "A few paths take all the weight. Widen the likelihood, use pooling.Population() for "
+        "different individuals, or raise `num_particles`."
+    ),
+    "end missed": (
+        "The paths do not arrive at that distribution. Keep the warm start on, raise "
+        "`warm_start_steps` or `iterations`, or lower `diffusion` if the end is thin."
+    ),
+    "observations out of reach": (
+        "The paths do not get near them. Keep the warm start on, raise `diffusion`, and check "
+        "those rows and their units."
+    ),
+    "mode lost": (
+        "The paths cover only part of the data. Use pooling.Population(), keep the warm start "
+        "on, or raise `num_particles`."
+    ),
+    "unfinished": "Fit again, or resume from the checkpoint.",
+}
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Summary:
+    """What :meth:`Bridge.summary` returns; print it.
+
+    Attributes:
+        table: One row per end and per observed time.
+        causes: For each kind of fault that was found, where it was found.
+        notes: What could not be checked.
+    """
+
+    table: pd.DataFrame
+    causes: dict[str, list[str]]
+    notes: list[str]
+
+    @property
+    def warnings(self) -> list[str]:
+        """One message for each cause. A sound fit has none."""
+        return [
+            f"{cause.capitalize()}: {'; '.join(places[:5])}{'; ...' * (len(places) > 5)}. "
+            + _MENDS[cause]
+            for cause, places in self.causes.items()
+        ]
+
+    def __repr__(self) -> str:
+        formats: Any = {"ess": "{:.0f}".format, "time": "{:g}".format}
+        table = self.table.to_string(
+            index=False, na_rep="-", float_format="{:.3g}".format, formatters=formats
+        )
+        messages = [f"Warning. {text}" for text in self.warnings] or ["No problems found."]
+        return "\n".join([table, "", *messages, *self.notes])
+
+
+@torch.no_grad()
+def summarise(bridge: Bridge, *, num_samples: int = 2000, seed: int = 0) -> Summary:
+    """Compare ``num_samples`` unfiltered paths with both ends and with every observed time.
+
+    ``ess`` and ``pareto_k`` describe the weights that the observations would give those paths.
+    ``log_density`` is the mean log predictive density of the rows. ``divergence`` is the Sinkhorn
+    divergence from the paths, or from observations drawn at them, to the data; ``floor`` is what
+    sampling alone would give.
+    """
+    require_count(num_samples, "num_samples", minimum=100)
+    model, snapshots = bridge.model, bridge.model.all_snapshots
+    start, end = model.time_span
+    paths = bridge.sample(num_samples, times=[*(item.time for item in snapshots), end], seed=seed)
+    returned = bridge.sample(num_samples, times=[start], direction="backward", seed=seed)[0]
+    summary = Summary(pd.DataFrame(), {}, [])
+    with seeded(seed, 1):
+        rows = [_end_row(bridge, "initial", returned, summary)]
+        rows += [
+            _snapshot_row(bridge, s, x, summary) for s, x in zip(snapshots, paths, strict=False)
+        ]
+        rows.append(_end_row(bridge, "terminal", paths[-1], summary))
+    if bridge.history.stopped.startswith(("diverged", "interrupted")):
+        summary.causes["unfinished"] = [bridge.history.stopped.rstrip(".")]
+    for name, item in zip(model.observation_names, model.observations, strict=True):
+        if len(item) and not any(snapshot.name == name for snapshot in snapshots):
+            summary.notes.append(f"{name!r} was not checked: pass its `likelihood` to load().")
+    return Summary(pd.DataFrame(rows, columns=_COLUMNS), summary.causes, summary.notes)
+
+
+def _end_row(bridge: Bridge, name: str, x: Tensor, summary: Summary) -> dict[str, Any]:
+    model = bridge.model
+    data = marginals.typical_points(getattr(model, name))
+    time = model.time_span[name == "terminal"]
+    found = _measure_states(bridge, x, data)
+    if found.bad:
+        cause = "mode lost" if found.mode_lost else "end missed"
+        summary.causes.setdefault(cause, []).append(_describe(f"the {name} end", found))
+    rows = len(end) if isinstance(end := getattr(model, name), Tensor) else len(data)
+    return {"time": time, "data": name, "rows": rows} | _distances(found)
+
+
+def _snapshot_row(
+    bridge: Bridge, snapshot: Snapshot, x: Tensor, summary: Summary
+) -> dict[str, Any]:
+    row: dict[str, Any] = {"time": snapshot.time, "data": snapshot.name, "rows": len(snapshot)}
+    place, snapshot = f"time {snapshot.time:g}", snapshot.thinned(2048)
+    row["log_density"] = float(snapshot.log_predictive(x).mean())
+    found = _measure_snapshot(bridge, snapshot, x)
+    cause = None
+    if found is not None:
+        row |= _distances(found)
+        if found.bad:
+            cause = "mode lost" if found.mode_lost else "observations out of reach"
+            place = _describe(place, found)
+    try:
+        uniform = x.new_full((len(x),), -math.log(len(x)))
+        log_weights = snapshot.pooling.pool(snapshot.log_likelihoods(x), uniform)[0]
+        row["ess"] = effective_sample_size(log_weights) if log_weights.max() > -math.inf else 0.0
+        row["pareto_k"] = pareto_k(log_weights)
+    except FilterError:
+        row["ess"], cause = 0.0, cause or "observations out of reach"
+    if cause is not None:
+        summary.causes.setdefault(cause, []).append(place)
+    if row["ess"] < _COLLAPSED * len(x):
+        place = f"time {snapshot.time:g} (ESS {row['ess']:.0f} of {len(x)})"
+        summary.causes.setdefault("weights collapsed", []).append(place)
+    return row
+
+
+def _measure_snapshot(bridge: Bridge, snapshot: Snapshot, x: Tensor) -> Discrepancy | None:
+    if (states := snapshot.states) is not None:
+        return _measure_states(bridge, x, states)
+    try:
+        predicted, observed, _ = comparable(snapshot, x)
+    except LikelihoodError:  # it cannot draw, so only its weights can be checked
+        return None
+    if observed.numel() == 0:
+        return None
+    return measure(predicted, observed, float(predicted.var(0).mean().sqrt()) or 1.0)
+
+
+def _measure_states(bridge: Bridge, x: Tensor, data: Tensor) -> Discrepancy:
+    """Compare states, with narrow columns stretched to the units of the widest."""
+    spread = bridge.model.spread
+    stretch = spread.max() / spread
+    return measure(flatten(x * stretch), flatten(data * stretch), float(spread.max()) / 2)
+
+
+def _distances(found: Discrepancy) -> dict[str, float]:
+    return {"divergence": found.divergence, "floor": found.floor}
+
+
+def _describe(place: str, found: Discrepancy) -> str:
+    if found.uncovered >= 0.05:
+        return f"{place} ({found.uncovered:.0%} of the data have no path nearby)"
+    return f"{place} (divergence {found.divergence:.3g}, floor {found.floor:.3g})"
+
+
+def pareto_k(log_weights: Tensor) -> float:
+    """Return the shape of the weights' upper tail (Vehtari et al., 2024); over 0.7 is heavy."""
+    size = int(min(len(log_weights) / 5, 3 * math.sqrt(len(log_weights))))
+    largest = log_weights.double().cpu().topk(size + 1).values
+    excess = (largest - largest[0]).exp()
+    excess = (excess[:-1] - excess[-1]).flip(0)
+    if not excess[-1] > 0:
+        return -math.inf if largest[0] > -math.inf else math.inf  # flat, or all zero
+    shape = float(fit_generalized_pareto(excess.clamp_min(1e-300))[0])
+    return shape if math.isfinite(shape) else math.inf

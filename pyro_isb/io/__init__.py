@@ -1,0 +1,1 @@
+"""Reading users' tables and AnnData, and saving bridges."""
