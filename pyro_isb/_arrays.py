@@ -52,11 +52,12 @@ def as_tensor(value: Any, name: str) -> Tensor:
 def _needs_double(array: NDArray[np.float64]) -> bool:
     if array.ndim == 0 or array.size == 0:
         return False
-    filled = np.ma.masked_invalid(array[:: max(1, len(array) // 10_000)])
-    offset, spread = np.abs(filled.mean(0)), filled.std(0)
+    rows = array[:: max(1, len(array) // 10_000)]
+    finite = np.ma.masked_invalid(rows.reshape(len(rows), -1))
+    offset, spread = np.abs(finite.mean(0).filled(0)), finite.std(0).filled(0)
     unresolved = (spread > 1e-12 * offset) & (offset > _FLOAT32_OFFSET_LIMIT * spread)
     extreme = (spread > 1e15) | ((spread > 0) & (spread < 1e-15))
-    return bool(np.ma.filled(unresolved | extreme, False).any())
+    return bool((unresolved | extreme).any())
 
 
 def as_times(value: Any, name: str) -> Times:

@@ -81,8 +81,13 @@ def predictive_check(
             predicted, observed, kept = comparable(snapshot, x)
         if column in kept and len(observed):
             position = kept.index(column)
-            ax.ecdf(predicted[:, position].cpu(), color=PATH_COLOUR, linewidth=3, label="predicted")
-            ax.ecdf(observed[:, position].cpu(), color=DATA_COLOUR, label="observed")
+            ax.ecdf(
+                predicted[:, position].cpu().numpy(),
+                color=PATH_COLOUR,
+                linewidth=3,
+                label="predicted",
+            )
+            ax.ecdf(observed[:, position].cpu().numpy(), color=DATA_COLOUR, label="observed")
         ax.set_title(f"{literal(model.time_name)} = {snapshot.time:.4g}", fontsize="medium")
         ax.set_xlabel(literal(names[column]))
     axes[0].set_ylabel("cumulative share")

@@ -163,7 +163,8 @@ def _decode_drift(
     network: nn.Module | None,
 ) -> Drift:
     if described["arguments"] is not None:
-        network = _NETWORKS[described["class"]](**described["arguments"]).float()
+        with torch.device("cpu"):
+            network = _NETWORKS[described["class"]](**described["arguments"]).float()
     elif network is None:
         raise ValueError(
             f"This bridge was fitted with your own {described['class']}. Pass a module like it: "

@@ -31,7 +31,7 @@ def check_likelihood(
     likelihood: Likelihood, states: Tensor, rows: Rows, latent_draws: int
 ) -> Program:
     """Return the program ready for batches, or raise :class:`LikelihoodError` with the mend."""
-    with seeded(0), torch.no_grad():
+    with seeded(0), torch.no_grad(), program_scope(0):
         sites = _run_single(likelihood, states[0], rows[0])
         if not any(site["is_observed"] for site in sites.values()):
             raise LikelihoodError(
@@ -118,8 +118,7 @@ def _check_batches(program: Program, states: Tensor, rows: Rows) -> None:
     latents = {name: s["value"][-1, -1] for name, s in batched.items() if not s["is_observed"]}
     single = _run_single(poutine.condition(program.likelihood, latents), x[-1], rows[-1])
     for name, site in single.items():
-        with program_scope(0):
-            expected = site["fn"].log_prob(site["value"].nan_to_num())
+        expected = site["fn"].log_prob(site["value"].nan_to_num())
         if site["value"].isnan().any() or not expected.isfinite().all():
             continue
         found = batched[name]["fn"].log_prob(batched[name]["value"])

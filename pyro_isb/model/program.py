@@ -98,9 +98,10 @@ class Program:
 
     def log_prob(self, x: Tensor, rows: Rows) -> Tensor:
         """Return ``log p(y | x)``, shaped like the broadcast batch."""
-        if not self.is_random:
-            return self._log_prob_once(x, rows)
-        draws = [self._log_prob_once(x, rows) for _ in range(self.latent_draws)]
+        with program_scope(2):
+            if not self.is_random:
+                return self._log_prob_once(x, rows)
+            draws = [self._log_prob_once(x, rows) for _ in range(self.latent_draws)]
         return torch.stack(draws).logsumexp(0) - math.log(self.latent_draws)
 
     def trace(self, x: Tensor, rows: Rows, fixed: Mapping[str, Tensor]) -> dict[str, Any]:

@@ -19,7 +19,7 @@ from pyro_isb.model.bridge_model import BridgeModel
 from pyro_isb.model.handlers import hide_samples
 from pyro_isb.model.snapshot import Snapshot
 from pyro_isb.smc.ot_resampler import OTResampler
-from pyro_isb.smc.proposal import Guide
+from pyro_isb.smc.proposal import guided_steps
 from pyro_isb.smc.resampler import (
     Resampled,
     Resampler,
@@ -94,25 +94,25 @@ class ParticleFilter:
         particles: list[Tensor] = []
         updates: list[Update] = []
         log_weights: Tensor | None = None  # None while they are equal
-        guide: Guide | None = None
         plate = pyro.plate("particles", count, dim=-1, device=str(model.device))
         recorder = _MeanRecorder(self._kept)
         with seeded(seed), hide_samples(), plate, recorder if keep_means else nullcontext():
-            x = model.start()
+            x = origin = model.start()
+            departed = 0  # the position of `origin`, the cloud after the last observation
             for position, index in enumerate(indices):
-                if position:
-                    guide = guide or self._guide(x, indices[position:])
-                    with guide or nullcontext():
-                        x = model.transition(x, index)
-                current = log_weights
-                if guide:
-                    current = guide.log_ratio + (-math.log(count) if current is None else current)
+                x = model.transition(x, index) if position else x
                 if index in model.snapshots:
-                    x, update = self._update(x, current, index, recorder.latest)
-                    current = log_weights = None if update.resampled else update.log_weights
+                    if log_weights is None:
+                        log_weights = x.new_full((count,), -math.log(count))
+                    if self.proposal == "guided" and position:
+                        way = indices[departed + 1 : position + 1]
+                        x, log_ratio = guided_steps(model, origin, way)
+                        log_weights = log_weights + log_ratio
+                    x, update = self._update(x, log_weights, index, recorder.latest)
+                    log_weights = None if update.resampled else update.log_weights
+                    origin, departed = x, position
                     updates.append(update)
-                    guide = None
-                equal = x if current is None else x[systematic_indices(current, count)]
+                equal = x if log_weights is None else x[systematic_indices(log_weights, count)]
                 particles.append(equal[self._kept].contiguous())
         require_finite_particles(x, float(model.grid.times[indices[-1]]))
         order = 1 if model.forward else -1
@@ -131,21 +131,12 @@ class ParticleFilter:
             "Lower `num_particles` or `num_steps`.",
         )
 
-    def _guide(self, x: Tensor, ahead: range) -> Guide | None:
-        if self.proposal == "guided":
-            for position, index in enumerate(ahead):
-                if index in self.model.snapshots:
-                    return Guide(self.model, x, ahead[: position + 1])
-        return None
-
     def _update(
-        self, x: Tensor, log_weights: Tensor | None, index: int, mean: Tensor | None
+        self, x: Tensor, log_weights: Tensor, index: int, mean: Tensor | None
     ) -> tuple[Tensor, Update]:
         """Weigh the particles by the observations at ``index``, and resample if it is due."""
         time = float(self.model.grid.times[index])
         require_finite_particles(x, time)
-        if log_weights is None:
-            log_weights = x.new_full((len(x),), -math.log(len(x)))
         log_weights, log_evidence = self._weigh(x, log_weights, self.model.snapshots[index])
         ess = effective_sample_size(log_weights)
         if ess < min(_COLLAPSED_ESS, len(x) / 10):

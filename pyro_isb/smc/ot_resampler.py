@@ -16,6 +16,7 @@ from pyro_isb.smc import implicit, sinkhorn
 from pyro_isb.smc.resampler import Resampled, Resampler, normalise
 
 _NEGLIGIBLE = {torch.float32: 1e-10, torch.float64: 1e-30}  # a weight that takes no part
+_FEW_DIMENSIONS = 16
 _NEWTON_BELOW = 1e-4  # Sinkhorn steps crawl past this error, and Newton's take over
 
 
@@ -43,7 +44,7 @@ class OTResampler(Resampler):
     tolerance: float | None = None
     max_steps: int = 5000
     correct_shrinkage: bool = True
-    average_up_to: int = 16
+    average_up_to: int = _FEW_DIMENSIONS
     block_size: int = 2048
 
     def __post_init__(self) -> None:
@@ -94,7 +95,9 @@ class OTResampler(Resampler):
 
     def _standardise(self, flat: Tensor) -> Tensor:
         centred = flat.double() - flat.double().mean(0)
-        variance = centred.square().mean(0) if self._averages(flat) else centred.square().mean()
+        variance = centred.square().mean(0)
+        if flat.shape[1] > _FEW_DIMENSIONS:  # such as pixels, of which some hold only noise
+            variance = variance.mean()
         scale = (flat.shape[1] * torch.where(variance > 0, variance, 1.0)).sqrt()
         return (centred / scale).to(flat.dtype)
 

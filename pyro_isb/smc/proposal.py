@@ -16,7 +16,18 @@ from pyro_isb.smc.modes import LogDensity, chain_likelihood, climb, value_and_gr
 _MOST_PROBES = 16
 
 
-class Guide(Messenger):
+def guided_steps(model: BridgeModel, x: Tensor, indices: range) -> tuple[Tensor, Tensor]:
+    """Move ``x`` along ``indices`` to an observation; return it with its log importance weights.
+
+    The states on the way already lean towards the observation, so they are not returned.
+    """
+    with _Guide(model, x, indices) as guide:
+        for index in indices:
+            x = model.transition(x, index)
+    return x, guide.log_ratio
+
+
+class _Guide(Messenger):
     """Replaces the transitions on the way ``indices`` by ones that aim at its last index.
 
     Each particle gets a Gaussian approximation of the likelihood, ``exp(pull·x - precision·x²/2)``,

@@ -19,7 +19,8 @@ from pyro_isb.training.bridges import Bridges, Clouds
 from pyro_isb.training.linear_sde import LinearChain
 
 _BANK_ENTRIES = 2**23
-_CANDIDATES = 32  # per starting point
+_ROUNDS = 8
+_CANDIDATES = 128  # per starting point
 _LINEAR_BELOW = 0.02  # standard deviation of the log-weights
 _LEAST_ESS = 0.03  # share of the candidates
 
@@ -91,8 +92,7 @@ class DriftingBridges(Bridges):
     ) -> Tensor:
         """Draw many candidates per point, and keep each in proportion to its balanced weight."""
         size, shares, paths = max(1, min(pairing.BLOCK, self.count // _CANDIDATES)), [], []
-        rounds = min(self.blocks, 8)
-        for kept in torch.empty(self.count, device="cpu").tensor_split(rounds):
+        for kept in torch.empty(self.count, device="cpu").tensor_split(_ROUNDS):
             a, b = (cloud[draw_rows(len(cloud), size, cloud.device)] for cloud in (first, last))
             pairs = pairing.pair(*chain.whiten(a, b), size * _CANDIDATES, 1)
             path, _ = chain.bridge(a[pairs[:, 0]], b[pairs[:, 1]])
@@ -101,7 +101,7 @@ class DriftingBridges(Bridges):
             if shares[-1] < _LEAST_ESS:
                 log_weights = flatten_weights(log_weights, _LEAST_ESS * len(pairs))
             paths.append(path[:, systematic_indices(log_weights, len(kept))])
-        if (share := sum(shares) / rounds) < 2 * _LEAST_ESS:
+        if (share := sum(shares) / _ROUNDS) < 2 * _LEAST_ESS:
             warnings.warn(
                 f"`reference_drift` is far from linear (the warm start's importance weights keep "
                 f"{share:.0%} of its paths), so the warm start follows it only roughly. Pass "

@@ -7,6 +7,7 @@ from typing import Any
 from torch import Tensor, nn
 
 from pyro_isb._arrays import require_choice, require_count, require_positive
+from pyro_isb._memory import require_memory
 from pyro_isb.bridge import Bridge
 from pyro_isb.model import defaults
 from pyro_isb.model.bridge_model import BridgeModel
@@ -17,6 +18,7 @@ from pyro_isb.training.regression import Budget
 from pyro_isb.training.schedules import Exponential, Schedule
 
 _MOST_ITERATIONS = 12
+_BYTES_PER_ROW, _BYTES_PER_ENTRY = 8000, 400  # of a batch, with the network's activations
 
 
 @dataclass
@@ -66,6 +68,9 @@ class Options:
             if getattr(self, name) is None:
                 setattr(self, name, value)
         self._check()
+        per_row = _BYTES_PER_ROW + _BYTES_PER_ENTRY * model.event_shape.numel()
+        request = f"A batch of {self.batch_size:,}"
+        require_memory(per_row * self.batch_size, request, "Lower `batch_size`.")
         if self.resampler is None:
             # A blur of about the gap between neighbouring particles.
             gap = self.num_particles ** (-2 / model.event_shape.numel())
@@ -128,7 +133,7 @@ class Options:
     def budget(self) -> Budget:
         """Return the budget of a half-iteration; drifts that are already trained move gently."""
         share = 0.03 if self.warm_start else 0.3 if isinstance(self.initial_drift, Bridge) else 0.5
-        return Budget(self.steps, self.batch_size, share * self.learning_rate)
+        return Budget(self.steps, self.batch_size, share * self.learning_rate, self.refresh_every)
 
     def describe(self, model: BridgeModel) -> dict[str, Any]:
         """Return the options, and what the model chose from the data, as plain values."""

@@ -40,6 +40,7 @@ class Budget:
     steps: int
     batch_size: int
     learning_rate: float
+    refresh_every: int = _MOST_STEPS_PER_CHUNK  # the most steps on one call of the sampler
 
 
 def step_noise(model: BridgeModel) -> tuple[Tensor, Tensor]:
@@ -65,7 +66,7 @@ def regress(
     optimiser = Optimiser(networks.train().parameters(), budget.learning_rate, budget.steps, world)
     rows = 2 * math.ceil(budget.batch_size / (2 * world.size))
     per_chunk = _CHUNK_ENTRIES // (rows * drifts[0].centre[0].numel())
-    per_chunk = min(max(per_chunk, 1), _MOST_STEPS_PER_CHUNK)
+    per_chunk = min(max(per_chunk, 1), _MOST_STEPS_PER_CHUNK, budget.refresh_every)
     losses: list[float] = []
     try:
         for done in range(0, budget.steps, per_chunk):

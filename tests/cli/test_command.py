@@ -1,0 +1,94 @@
+import subprocess
+import sys
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import pyro_isb as isb
+from pyro_isb.cli import fit, main
+from tests.support import close, clouds
+
+
+@pytest.fixture
+def table(tmp_path, monkeypatch):
+    """A table with dates and a formula for a name. Fits of it are cut short."""
+    monkeypatch.setattr(
+        fit, "fit", lambda model, **o: isb.fit(model, warm_start_steps=60, steps=5, **o)
+    )
+    monkeypatch.chdir(tmp_path)
+    frame = pd.DataFrame(clouds(40).flatten(0, 1).numpy(), columns=["=1+1", "b"])
+    frame.assign(date=np.repeat(pd.date_range("2024-03-01", periods=4), 40)).to_csv("table.csv")
+    return ["fit", "table.csv", "--time", "date", "--particles", "50", "--num-steps", "12"]
+
+
+def test_help_does_not_import_torch():
+    code = "import sys, pyro_isb.cli as c\ntry: c.main(['fit', '-h'])\nfinally: print('torch' in sys.modules)"
+    output = subprocess.run(
+        [sys.executable, "-c", code], capture_output=True, text=True, check=True
+    ).stdout
+    assert "--dry-run" in output
+    assert output.endswith("False\n")
+
+
+def test_fit_then_sample_and_nothing_is_overwritten(table, tmp_path, capsys):
+    assert main([*table, "--out", "run", "--iterations", "1"]) == 0
+    names = {path.name for path in (tmp_path / "run").iterdir()}
+    assert names >= {"bridge.safetensors", "summary.txt", "arviz.nc", "paths.png", "ess.png"}
+    saved = (tmp_path / "run" / "bridge.safetensors").read_bytes()
+
+    sample = [
+        "sample",
+        "run/bridge.safetensors",
+        "--times",
+        "2024-03-02",
+        "3",
+        "--out",
+        "paths.csv",
+    ]
+    assert main([*sample, "-n", "200"]) == 0
+    paths = pd.read_csv("paths.csv")
+    assert list(paths.columns) == ["path", "time", "'=1+1", "b"]
+    close(paths.groupby("time").mean().iloc[:, 1:].to_numpy(), [[1, 1.5], [3, 0]], 0.25)
+
+    capsys.readouterr()
+    assert main(sample) == main([*table, "--out", "run"]) == 1
+    assert capsys.readouterr().err.count("--overwrite") == 2
+    assert (tmp_path / "run" / "bridge.safetensors").read_bytes() == saved
+    assert main([*table, "--out", "run", "--resume", "--iterations", "2"]) == 0
+    assert isb.load("run/bridge.safetensors").history.iterations == 2
+
+
+def test_a_dry_run_prints_what_was_read_and_writes_nothing(table, tmp_path, capsys):
+    assert main([*table, "--dry-run", "--out", "run", "--columns", "B"]) == 0
+    output = capsys.readouterr()
+    assert "160 rows, 4 times, columns: b" in output.out
+    assert f"{clouds(40)[1, :, 1].mean():.4f}"[:-1] in output.out
+    assert "'=1+1' (not asked for)" in output.err
+    assert not (tmp_path / "run").exists()
+
+
+def test_a_likelihood_comes_from_the_users_file(table, tmp_path):
+    (tmp_path / "mine.py").write_text(
+        "import pyro\ndef wide(x, y=None):\n"
+        "    return pyro.sample('y', pyro.distributions.Normal(x, 50.0).to_event(1), obs=y)\n"
+    )
+    assert main([*table, "--out", "run", "--iterations", "1", "--likelihood", "mine.py:wide"]) == 0
+    close(isb.load("run/bridge.safetensors").history.ess(), 50, 0.01)
+
+
+@pytest.mark.parametrize(
+    ("extra", "message"),
+    [
+        ([], "--out FOLDER is required"),
+        (["--dry-run", "--time", "age"], "name the time column with --time"),
+        (["--dry-run", "--likelihood", "cauchy"], "is not gaussian"),
+        (["--dry-run", "--likelihood", "poisson"], "Row 2, column '=1+1'"),
+        (["--dry-run", "--likelihood", "absent.py:f"], "no such file"),
+        (["--out", "run", "--particles", "1000000000000"], "Lower --particles"),
+    ],
+)
+def test_errors_are_one_message_and_a_failing_status(table, capsys, extra, message):
+    assert main([*table, *extra]) == 1
+    (error,) = [line for line in capsys.readouterr().err.splitlines() if "note:" not in line]
+    assert message in error

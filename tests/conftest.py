@@ -1,0 +1,39 @@
+import os
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import pyro
+import pytest
+import torch
+from hypothesis import settings
+
+import pyro_isb as isb
+from tests.support import QUICK, small_model
+
+plt.switch_backend("Agg")
+torch.set_num_threads(1)
+os.environ["OMP_NUM_THREADS"] = "1"  # for the processes that tests start
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(autouse=True)
+def _fresh_state():
+    pyro.clear_param_store()
+    torch.manual_seed(0)
+    yield
+    plt.close("all")
+
+
+@pytest.fixture(scope="session")
+def bridge():
+    """A sound fit with named coordinates, and plentiful observations at two times."""
+    return isb.fit(small_model(), **{**QUICK, "warm_start_steps": 300, "num_particles": 200})
+
+
+@pytest.fixture
+def data_folder():
+    folder = os.environ.get("PYRO_ISB_DATA")
+    if not folder or not Path(folder, "white_storks.csv").is_file():
+        pytest.skip("PYRO_ISB_DATA does not name the folder of real data")
+    return Path(folder)

@@ -1,0 +1,33 @@
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+
+from pyro_isb.diagnostics.summary import pareto_k
+from pyro_isb.metrics import sinkhorn_divergence, wasserstein
+from tests.support import close
+
+
+@given(st.integers(1, 30), st.sampled_from([1, 2]), st.sampled_from([1e-8, 1.0, 1e8]))
+def test_in_one_dimension_wasserstein_matches_sorted_samples(count, p, scale):
+    x, y = scale * torch.randn(2, count).double()
+    expected = (x.sort().values - y.sort().values).abs().pow(p).mean() ** (1 / p)
+    assert wasserstein(x, y.tolist(), p) == pytest.approx(float(expected), rel=1e-9)
+
+
+def test_a_shift_has_half_its_square_as_divergence_and_gradients_stay_off():
+    x = torch.randn(200, 2)
+    with torch.no_grad():
+        close(sinkhorn_divergence(x, x + torch.tensor([3.0, 4.0])), 12.5, 0.15)
+        assert not torch.is_grad_enabled()
+    assert sinkhorn_divergence(x[:1], x[:1]) == 0
+
+
+@pytest.mark.parametrize("shape", [0.3, 0.9])
+def test_pareto_k_recovers_a_known_tail(shape):
+    close(pareto_k(-shape * torch.rand(200_000).log()), shape, 0.1)
+
+
+def test_unequal_shapes_are_refused():
+    with pytest.raises(ValueError, match=r"paths\[k\]"):
+        wasserstein(torch.zeros(3, 5, 2), torch.zeros(5, 2))

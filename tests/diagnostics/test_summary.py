@@ -1,0 +1,75 @@
+import pytest
+import torch
+from scipy import stats
+
+import pyro_isb as isb
+from pyro_isb.likelihoods import Gaussian, Poisson, StudentT
+from tests.support import QUICK, close, clouds, normal, small_model
+
+pytestmark = pytest.mark.filterwarnings("ignore::pyro_isb.errors.WeightCollapseWarning")
+COLD = QUICK | {"initial_drift": "zero", "steps": 100, "num_particles": 300}
+
+
+def causes(observations=(), end=0.0, diffusion=1.0, **options):
+    model = isb.BridgeModel(
+        normal([0.0, 0.0]), normal([end, 0.0]), observations, diffusion=diffusion, num_steps=30
+    )
+    return isb.fit(model, **options).summary(num_samples=1000).causes
+
+
+def test_a_sound_fit_is_quiet(bridge):
+    summary = bridge.summary()
+    assert summary.warnings == []
+    assert summary.table.data.tolist() == ["initial", "obs", "obs", "terminal"]
+    assert (summary.table.divergence < 2 * summary.table.floor).all()
+    assert "No problems found" in str(summary)
+
+
+def test_a_missed_end_is_named():
+    assert list(causes(end=6.0, diffusion=0.3, **COLD)) == ["end missed"]
+
+
+def test_observations_out_of_reach_are_named():
+    seen = isb.Observations([0.5] * 100, torch.randn(100, 2) + 12)
+    assert "observations out of reach" in causes(seen, diffusion=0.3, **COLD)
+
+
+def test_collapsed_weights_are_named():
+    seen = isb.Observations([0.5], [[0.3, 0.0]], likelihood=Gaussian(0.02))
+    assert list(causes(seen, **COLD | {"resampler": lambda x, log_weights: x})) == [
+        "weights collapsed"
+    ]
+
+
+def test_a_lost_mode_is_named():
+    values = 0.5 * torch.randn(200, 2)
+    values[100:, 1] += 9
+    seen = isb.Observations(
+        [0.5] * 200, values, likelihood=Gaussian(0.3), pooling=isb.pooling.NearestKernel(1)
+    )
+    found = causes(seen, **COLD | {"iterations": 2, "keep": "last"})
+    assert "time 0.5" in found["mode lost"][0]
+    assert "observations out of reach" not in found
+
+
+def test_comparison_prefers_heavy_tails_on_heavy_tailed_data():
+    options = QUICK | {"warm_start_steps": 200}
+    fits = {"gaussian": Gaussian(0.2), "student": StudentT(3, 0.2)}
+    fits = {name: isb.fit(small_model(likelihood), **options) for name, likelihood in fits.items()}
+    values = clouds(200, seed=1)[1] + 0.3 * torch.distributions.StudentT(2).sample((200, 2))
+    held_out = isb.Observations([1.0] * 200, values)
+    table = isb.compare(fits, held_out, num_samples=500)
+    assert table.index.tolist() == ["student", "gaussian"]
+    assert table.difference["gaussian"] < -table.difference_se["gaussian"] < 0
+
+    x = fits["student"].sample(500, times=[1.0], seed=0)[0]
+    pointwise = torch.tensor(stats.t.logpdf(values, 3, x[:, None], 0.2)).sum(-1).exp().mean(0).log()
+    close(table.elpd["student"], pointwise.sum(), 0.01)
+    close(table.se["student"], 200**0.5 * pointwise.std(), 0.01)
+
+
+def test_comparison_refuses_counts_against_densities(bridge):
+    seen = isb.Observations([1.0] * 3, torch.ones(3, 2), likelihood=Poisson())
+    counts = isb.fit(isb.BridgeModel(*clouds()[:2], seen, time_span=(0, 3), num_steps=9), **QUICK)
+    with pytest.raises(ValueError, match="like with like"):
+        isb.compare({"counts": counts, "reals": bridge}, seen)

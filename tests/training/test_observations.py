@@ -1,0 +1,130 @@
+"""What observations do to a default fit."""
+
+import math
+
+import pytest
+import torch
+
+import pyro_isb as isb
+from pyro_isb.likelihoods import Gaussian, Poisson, StudentT
+from pyro_isb.metrics import wasserstein
+from tests.support import close, clouds, normal
+
+SHORT = {"warm_start_steps": 400, "steps": 50, "num_particles": 300}
+
+
+def fit_through(values, likelihood, scale=0.5, **options):
+    """Fit N(0, scale² I) to itself through values at t = 0.5; return the middle and the end."""
+    seen = isb.Observations([0.5] * len(values), values, likelihood=likelihood)
+    ends = normal([0.0, 0.0], scale)
+    bridge = isb.fit(
+        isb.BridgeModel(ends, ends, seen, diffusion=1.0), seed=0, progress=False, **options
+    )
+    return bridge.sample(4000, times=[0.5, 1], seed=0)
+
+
+def test_counts_recover_the_latent_mean():
+    truth = torch.tensor([1.5, 0.5]) + 0.3 * torch.randn(400, 2)
+    middle, end = fit_through(torch.poisson(5 * truth.exp()), Poisson(5))
+    close(middle.mean(0), [1.5, 0.5], 0.12)
+    close(middle.std(0), 0.3, 0.08)
+    close(end.mean(0), 0, 0.1)
+
+
+@pytest.mark.parametrize("how", ["transform", "nan"])
+def test_an_unobserved_coordinate_stays_as_it_was(how):
+    values = 2 + 0.3 * torch.randn(300, 1)
+    if how == "nan":
+        middle, _ = fit_through(torch.cat([values, math.nan * values], 1), None, **SHORT)
+    else:
+        middle, _ = fit_through(values, Gaussian(0.1, transform=[[1, 0]]), **SHORT)
+    close(middle.mean(0), [2, 0], 0.1)
+    close(middle[:, 0].std(), 0.3, 0.07)
+    close(middle[:, 1].var(), 0.125 + math.sqrt(1.25) / 4, 0.06)
+
+
+def test_student_t_resists_gross_outliers():
+    truth = torch.tensor([1.0, 0.0]) + 0.3 * torch.randn(300, 2)
+    values = truth + 0.1 * torch.randn(300, 2)
+    values[:30] += 8 * torch.randn(30, 2)
+    errors = [
+        wasserstein(fit_through(values, likelihood, **SHORT)[0, :1000], truth)
+        for likelihood in (StudentT(3, 0.1), Gaussian(0.1))
+    ]
+    assert errors[0] < 0.5 * errors[1]
+
+
+def test_one_observation_pulls_without_collapse_however_long_the_fit():
+    options = SHORT | {"iterations": 6, "keep": "last"}
+    middle, end = fit_through([[1.5, 0.0]], Gaussian(0.4), scale=1.0, **options)
+    close(middle.mean(0), [1.35, 0], 0.2)
+    assert 0.27 < middle.std(0).min() < 0.45  # one update by Bayes' rule gives 0.37
+    close(end.std(0), 1, 0.12)
+
+
+def test_two_circles_come_out_distinct():
+    model = isb.datasets.two_circles()
+    middle, end = isb.fit(model, seed=0, progress=False).sample(2000, times=[0.5, 1], seed=0)
+    shares = [((end.norm(dim=1) - radius).abs() < 0.5).float().mean() for radius in (5, 10)]
+    assert 0.4 < min(shares) < max(shares) < 0.6
+    assert torch.cdist(middle, model.observations[0].values).amin(1).median() < 1
+
+
+def test_the_papers_recipe_raises_the_ess():
+    seen = isb.Observations(
+        [0.5], [[1.5]], likelihood=Gaussian(0.3), pooling=isb.pooling.NearestKernel(1)
+    )
+    bridge = isb.fit(
+        isb.BridgeModel(normal([0.0]), normal([0.0]), seen, diffusion=1.0, num_steps=40),
+        seed=0,
+        progress=False,
+        iterations=3,
+        steps=150,
+        num_particles=400,
+        initial_drift="zero",
+        loss="paper",
+        schedule=isb.schedules.Constant(),
+        resampler=isb.OTResampler(correct_shrinkage=False),
+    )
+    (first,), _, (last,) = bridge.history.ess()
+    assert last > 2 * first
+
+
+def test_units_do_not_matter():
+    def paths(scale, shift, clock):
+        first, second, _, last = scale * clouds().double() + shift
+        seen = isb.Observations([clock] * len(second), second)
+        model = isb.BridgeModel(first, last, seen, time_span=(0, 3 * clock), num_steps=30)
+        bridge = isb.fit(model, seed=0, progress=False, iterations=1, **SHORT)
+        return (bridge.sample(500, times=[clock / 2, 2 * clock], seed=0) - shift) / scale
+
+    plain = paths(1, 0, 1)
+    for units in ((1000, 10_000, 365), (1e-6, 0, 1e-4)):
+        assert (paths(*units) - plain).abs().mean() < 0.03
+
+
+def test_the_mean_follows_a_curve_only_where_the_reference_is_open():
+    def height(**options):
+        times = torch.tensor([1.0, 3.0]).repeat_interleave(200)
+        noise = 0.2 * torch.randn(400, 2)
+        seen = isb.Observations(times, torch.stack([3 * times, times * (4 - times)], 1) + noise)
+        model = isb.BridgeModel(
+            noise, noise + torch.tensor([12, 0]), seen, time_span=(0, 4), **options
+        )
+        bridge = isb.fit(model, seed=0, progress=False, iterations=0, warm_start_steps=50)
+        return bridge.sample(times=[2.0], seed=0)[0, :, 1].mean()
+
+    close(height(diffusion=0.1), 3, 0.06)
+    close(height(), 4, 0.2)
+
+
+def test_the_noise_is_learned_inside_fit():
+    likelihood = Gaussian(1.0, learn=True)
+    values = 0.4 + 0.25 * torch.randn(100, 1)
+    seen = isb.Observations(
+        [0.5] * 100, values, likelihood=likelihood, pooling=isb.pooling.Product()
+    )
+    model = isb.BridgeModel(normal([0.0]), normal([0.0]), seen, num_steps=20)
+    bridge = isb.fit(model, seed=0, progress=False, iterations=1, learn_likelihood=True, **SHORT)
+    close(likelihood.scale, 0.25, 0.04)
+    close(bridge.settings["observation_noise"]["obs"], likelihood.scale.item(), 1e-6)
