@@ -63,16 +63,13 @@ def predictive_check(
         axes: One for each time.
     """
     model = bridge.model
-    sets = dict(zip(model.observation_names, model.observations, strict=True))
+    sets = model.observation_names
     name = next(iter(sets), "") if name is None else name
     snapshots = [item for item in model.all_snapshots if item.name == name]
     if not snapshots:
-        raise ValueError(
-            f"`bridge` has no usable observations named {name!r}; it has {list(sets)}."
-        )
+        raise ValueError(f"`bridge` has no usable observations named {name!r}; it has {sets}.")
     snapshots = snapshots[:: -(-len(snapshots) // 12)]
-    names = sets[name].columns or (model.coordinate_names if snapshots[0].holds_states else None)
-    names = names or [f"y[{k}]" for k in range(snapshots[0].rows.width)]
+    names = model.value_names(name) or [f"y[{k}]" for k in range(snapshots[0].rows.width)]
     (column,) = canvas.choose(names, dim, most=1)
     clouds = bridge.sample(num_samples, times=[item.time for item in snapshots], seed=seed)
     axes = canvas.row_of_axes(axes, len(snapshots), shared=False)

@@ -92,7 +92,8 @@ def _paths(model: BridgeModel, paths: Tensor, times: Any) -> xr.Dataset:
 def _observation_groups(model: BridgeModel, states: Tensor, pointwise: bool) -> dict[str, Any]:
     """Return the groups about observations; ``states`` has one cloud for each snapshot."""
     groups: dict[str, list[xr.Dataset]] = {}
-    for name, observations in zip(model.observation_names, model.observations, strict=True):
+    for name in model.observation_names:
+        columns = model.value_names(name)
         pairs = [(s, x) for s, x in zip(model.all_snapshots, states, strict=True) if s.name == name]
         total = sum(len(snapshot) * snapshot.rows.width * len(x) for snapshot, x in pairs)
         suffix = f"_{name}" if len(model.observations) > 1 else ""
@@ -101,7 +102,6 @@ def _observation_groups(model: BridgeModel, states: Tensor, pointwise: bool) -> 
             if total > _MOST_PREDICTED and not pointwise:
                 count = max(1, len(snapshot) * _MOST_PREDICTED // total)
                 snapshot = snapshot[draw_rows(len(snapshot), count, x.device)]
-            columns = observations.columns or (model.state_names if snapshot.holds_states else None)
             for group, data in _snapshot_groups(snapshot, x, suffix, columns, pointwise).items():
                 pieces.setdefault(group, []).append(data)
         for group, parts in pieces.items():

@@ -87,7 +87,7 @@ def marginals(
             canvas.label(ax, model, chosen)
             ax.label_outer()
         ax.set_title(f"{literal(model.time_name)} = {time:.4g}", fontsize="medium")
-    axes[0].legend(fontsize="small", markerscale=2)
+    axes[0].legend(fontsize="small")
     return axes
 
 

@@ -17,6 +17,11 @@ _DAY = pd.Timedelta(days=1)
 _NUMERIC_DATE = r"^(\d{1,2})([./-])\s?(\d{1,2})\2\s?(\d{4}|\d{2})(?!\d),?(.*)$"
 _MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
 _DATE = rf"\d{{1,4}}[./-]\s?\d{{1,2}}[./-]\s?\d{{2,4}}|^\d{{4}}-\d\d$|^\d{{8}}t|\b{_MONTH}\b.*\d\d"
+_DATE_CODES = (  # the range of plausible values, the seconds in one unit, and the origin
+    (20_000, 80_000, 86_400.0, "1899-12-30"),
+    (3e8, 4e9, 1.0, "1970-01-01"),
+    (3e11, 4e12, 0.001, "1970-01-01"),
+)
 _NUMBER = r"\d+(?:[.,]\d+)?"
 _LABEL = re.compile(rf"(\D*?)((?<!\S)-)?({_NUMBER})(?:\s*(?:-|\u2013|to)\s*({_NUMBER}))?(\D*)")
 _UNITS_IN_DAYS = {
@@ -61,11 +66,8 @@ def read_times(
     numbers, present = cells.to_numbers(column, decimal), column.dropna()
     if numbers.count() > len(present) / 2:
         cells.refuse_bad_cells(column, numbers, "a number like the other times")
-        if ((numbers.dropna() % 1 == 0) & numbers.dropna().between(19000101, 21001231)).all():
-            dates = pd.to_datetime(numbers, format="%Y%m%d", errors="coerce", utc=True)
-            if dates.count() == numbers.count():
-                return _days_since_first(dates, notes)
-        return Clock(numbers, name)
+        dates = _coded_dates(numbers, name)
+        return Clock(numbers, name) if dates is None else _days_since_first(dates, notes)
     sample = present.iloc[:: max(1, len(present) // 500)].astype(str).str.casefold()
     if sample.str.contains(_DATE).mean() > 0.5:
         return _days_since_first(_read_dates(column, dayfirst), notes)
@@ -78,6 +80,20 @@ def read_times(
         notes.append(f"The ordered categories of {name!r} were taken as the times 0, 1, 2, ...")
         return Clock(original.cat.codes.astype(np.float64).where(column.notna()), name)
     return Clock(_read_labels(column, notes), name)
+
+
+def _coded_dates(numbers: pd.Series, name: str) -> pd.Series | None:
+    """Recognise 20180730; and, in a column named like a date, spreadsheet and Unix times."""
+    present = numbers.dropna()
+    if ((present % 1 == 0) & present.between(19000101, 21001231)).all():
+        dates = pd.to_datetime(numbers, format="%Y%m%d", errors="coerce", utc=True)
+        return dates if dates.count() == len(present) else None
+    if re.search("date|timestamp", name.casefold()):
+        for low, high, unit, origin in _DATE_CODES:
+            if present.between(low, high).all():
+                offsets = pd.to_timedelta(numbers * unit, unit="s").dt.round("ms")
+                return offsets + pd.Timestamp(origin, tz="UTC")
+    return None
 
 
 def _days_since_first(dates: pd.Series, notes: list[str]) -> Clock:

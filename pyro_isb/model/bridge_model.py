@@ -15,11 +15,11 @@ from torch import Tensor
 from pyro_isb._arrays import broadcasts_to, require_count
 from pyro_isb._memory import require_memory
 from pyro_isb._random import seeded
-from pyro_isb.model import defaults, marginals
+from pyro_isb.model import arguments, defaults, marginals
 from pyro_isb.model.diffusion import as_diffusion, evaluate, time_tensor
-from pyro_isb.model.grid import TimeGrid, as_span, within_span
-from pyro_isb.model.observations import Observations, column_names, default_names
-from pyro_isb.model.snapshot import Snapshot, aligned_rows, group_rows, place
+from pyro_isb.model.grid import TimeGrid, as_span
+from pyro_isb.model.observations import Observations, default_names
+from pyro_isb.model.snapshot import Snapshot, aligned_rows, group_rows, place, sees_whole_state
 
 DriftFunction = Callable[[Tensor, Any], Tensor]
 
@@ -64,9 +64,11 @@ class BridgeModel:
         self.time_span = as_span(time_span)
         self.num_steps = require_count(num_steps, "num_steps")
         require_memory(200 * self.num_steps, "The time grid", "Lower `num_steps`.")
-        self.observations = _as_observations(observations, self.time_span)
+        self.observations = arguments.as_observations(observations, self.time_span)
         self._set_ends(initial, terminal, device)
-        self.state_names = self._as_names(state_names, initial, terminal)
+        self.state_names = arguments.as_names(
+            state_names, (initial, terminal), self.observations, self.event_shape.numel()
+        )
         self.time_name, self.time_origin = time_name, time_origin
         self.forward = True
         self._learned_backward: DriftFunction | None = None
@@ -195,6 +197,11 @@ class BridgeModel:
         positions = (",".join(map(str, index)) for index in np.ndindex(*self.event_shape))
         return list(self.state_names or (f"x[{text}]" if text else "x" for text in positions))
 
+    def value_names(self, name: str) -> Sequence[str] | None:
+        """Return names for the entries of the observations called ``name``, if any are known."""
+        item = self.observations[self.observation_names.index(name)]
+        return item.columns or (self.coordinate_names if sees_whole_state(item) else None)
+
     def step_diffusions(self) -> Tensor:
         """Return g for each step: ``[num_steps, *event]``."""
         values = [evaluate(self.diffusion, float(t), self._states) for t in self.grid.midpoints]
@@ -228,7 +235,7 @@ class BridgeModel:
 
     def _observing(self, observations: Any) -> "BridgeModel":
         """Return a copy with other observations, whose times join the grid."""
-        other = self._replace(observations=_as_observations(observations, self.time_span))
+        other = self._replace(observations=arguments.as_observations(observations, self.time_span))
         for item in other.observations:
             other.grid = other.grid.including(item.times.numpy().clip(*self.time_span))
         other.snapshots = other._place_observations()
@@ -240,40 +247,8 @@ class BridgeModel:
             f"steps={self.grid.num_steps}, observations={list(self.observations)})"
         )
 
-    # Validation
-
     def _set_ends(self, initial: Any, terminal: Any, device: torch.device | str | None) -> None:
-        ends = [marginals.as_end(initial, "initial")]
-        if terminal is not None:
-            ends.append(marginals.as_end(terminal, "terminal"))
-        points = [marginals.typical_points(end, 32) for end in ends]
-        if points[0].shape[1:] != points[-1].shape[1:]:
-            raise ValueError(
-                f"`initial` has states of shape {list(points[0].shape[1:])}, but `terminal` has "
-                f"shape {list(points[-1].shape[1:])}. Give both as [n, *event] with the same event."
-            )
-        device = points[0].device if device is None else _as_device(device)
-        dtype = torch.promote_types(points[0].dtype, points[-1].dtype)
-        ends = [marginals.convert(end, device, dtype) for end in ends]
-        self.initial: marginals.End = ends[0]
-        self.terminal: marginals.End | None = None if terminal is None else ends[1]
-        self._states = torch.cat([cloud.to(device, dtype) for cloud in points])
-
-    def _as_names(self, names: Any, initial: Any, terminal: Any) -> tuple[str, ...] | None:
-        found = [column_names(initial), column_names(terminal)]
-        found += [item.columns for item in self.observations if item.likelihood is None]
-        columns = [item for item in found if item is not None]
-        if other := [item for item in columns if item != columns[0]]:
-            raise ValueError(
-                f"The data frames have different columns, {list(columns[0])} and "
-                f"{list(other[0])}. Give all of them the same columns in the same order."
-            )
-        names = columns[0] if names is None and columns else names
-        if names is not None and len(names) != self.event_shape.numel():
-            raise ValueError(
-                f"`state_names` has {len(names)} names for {self.event_shape.numel()} coordinates."
-            )
-        return None if names is None else tuple(map(str, names))
+        self.initial, self.terminal, self._states = arguments.as_ends(initial, terminal, device)
 
     def _state_clouds(self) -> list[Tensor]:
         """Return the clouds that are known to lie in the state's space."""
@@ -317,24 +292,3 @@ class BridgeModel:
             for snapshot in place(item, name, self.grid, self._states, self.spread):
                 snapshots.setdefault(snapshot.index, []).append(snapshot)
         return dict(sorted(snapshots.items()))
-
-
-def _as_observations(observations: Any, span: tuple[float, float]) -> tuple[Observations, ...]:
-    if observations is None:
-        return ()
-    items = tuple(observations) if isinstance(observations, Iterable) else (observations,)
-    for item in items:
-        if not isinstance(item, Observations):
-            raise TypeError(
-                f"`observations` holds a {type(item).__name__}; wrap the data as "
-                "Observations(times, values)."
-            )
-        within_span(item.times.numpy(), span, "times", "Widen `time_span`, or drop those rows.")
-    return items
-
-
-def _as_device(device: torch.device | str) -> torch.device:
-    try:
-        return torch.empty(0, device=device).device
-    except (RuntimeError, AssertionError) as error:
-        raise ValueError(f"`device` {device!r} is not available ({error}); use 'cpu'.") from None

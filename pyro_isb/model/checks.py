@@ -17,9 +17,8 @@ from pyro_isb._arrays import broadcasts_to, first_true, flatten
 from pyro_isb._random import seeded
 from pyro_isb.errors import LikelihoodError
 from pyro_isb.model.handlers import Site, hide_samples, program_scope
-from pyro_isb.model.program import Likelihood, Program, Rows, density_sites
+from pyro_isb.model.program import PROGRAM_FAULTS, Likelihood, Program, Rows, density_sites
 
-_PROGRAM_FAULTS = (RuntimeError, ValueError, TypeError, IndexError, KeyError, AssertionError)
 _MOST_COMBINATIONS = 256
 _BATCH_MEND = (
     "Keep leading dimensions: index with x[..., 0], reduce with .sum(-1), and give a scalar "
@@ -50,7 +49,7 @@ def _run_single(likelihood: Likelihood, state: Tensor, row: Rows) -> dict[str, A
     try:
         with hide_samples(), poutine.trace() as tracer, program_scope(0):
             likelihood(state, row.values, **row.covariates)
-    except _PROGRAM_FAULTS as error:
+    except PROGRAM_FAULTS as error:
         shapes = ", ".join(str(list(value.shape)) for value in row.tensors)
         raise LikelihoodError(
             f"The likelihood failed on one state of shape {list(state.shape)} and one observation "
@@ -110,7 +109,7 @@ def _check_batches(program: Program, states: Tensor, rows: Rows) -> None:
     try:
         program.log_prob(x[:, None], rows[None])
         batched = program.trace(x[:, None], rows[None], {})
-    except _PROGRAM_FAULTS as error:
+    except PROGRAM_FAULTS as error:
         raise LikelihoodError(
             f"The likelihood (sites {list(program.sites)}) works on one state but not on states "
             f"of shape {list(x[:, None].shape)}: {error} {_BATCH_MEND}"

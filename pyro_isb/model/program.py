@@ -25,6 +25,8 @@ from pyro_isb.model.handlers import (
 Likelihood = Callable[..., Any]
 Values = Tensor | dict[str, Tensor]
 
+PROGRAM_FAULTS = (RuntimeError, ValueError, TypeError, IndexError, KeyError, AssertionError)
+
 
 @dataclass(frozen=True)
 class Unsaved:
@@ -113,8 +115,14 @@ class Program:
 
     def draw(self, x: Tensor, rows: Rows) -> Values:
         """Draw one observation for each pair of a state and a row's covariates."""
-        with hide_samples(), Broadcast(self.sites, _batch(x, rows), {}), program_scope(2):
-            drawn = self.likelihood(x, None, **rows.covariates)
+        try:
+            with hide_samples(), Broadcast(self.sites, _batch(x, rows), {}), program_scope(2):
+                drawn = self.likelihood(x, None, **rows.covariates)
+        except (*PROGRAM_FAULTS, AttributeError) as error:
+            raise LikelihoodError(
+                f"The likelihood failed when called with y=None ({error}), so it cannot predict. "
+                "Let it draw and return an observation in that case."
+            ) from error
         if not isinstance(drawn, Tensor | dict):
             raise LikelihoodError(
                 "The likelihood returned nothing when called with y=None, so it cannot predict. "

@@ -117,8 +117,8 @@ def fit(
         learn_likelihood=learn_likelihood,
         cache_megabytes=cache_megabytes,
     )
-    options.resolve(model)
     world = World.join(model.device)
+    options.resolve(model, world.size)
     path = _checkpoint_path(checkpoint, resume)
     saved = path if resume and path is not None and path.exists() else None
     seed = saved_seed(saved) if saved and seed is None else resolve_seed(seed)

@@ -66,7 +66,9 @@ class Loop:
         drifts = (state.forward, state.backward)
         self.progress.stage("warm start", budget.steps)
         with seeded(self.seed, _WARM_START, self.world.rank):
-            bridges = warm_start.reference_bridges(self.model, self.options.smooth_mean)
+            bridges = warm_start.reference_bridges(
+                self.model, self.options.smooth_mean, self.world.size
+            )
             warm_start.calibrate(*drifts, bridges)
             self.world.copy_from_first(table for drift in drifts for table in drift.buffers())
             state.best = state.weights()
@@ -119,7 +121,7 @@ class Loop:
         """Return the filter of one pass. It sees a random part of each very large snapshot."""
         options, model = self.options, self.model
         snapshots = {
-            index: [item.thinned(_MOST_ROWS) for item in group]
+            index: [item.thinned(_MOST_ROWS // min(self.world.size, 4)) for item in group]
             for index, group in model.snapshots.items()
         }
         drift: DriftFunction | None = self.state.forward

@@ -46,7 +46,7 @@ class Options:
     learn_likelihood: bool
     cache_megabytes: float
 
-    def resolve(self, model: BridgeModel) -> None:
+    def resolve(self, model: BridgeModel, processes: int) -> None:
         """Choose what the caller left open, and check everything."""
         self._resolve_start(model)
         image, warm = is_image(model), self.warm_start
@@ -58,7 +58,7 @@ class Options:
         chosen = {
             "smooth_mean": warm and model._reference_is_open and any(plentiful) and all(plentiful),
             "iterations": _MOST_ITERATIONS,
-            "num_particles": 256 if image else 1000,
+            "num_particles": 256 if image else max(250, 1000 // processes),
             "steps": 600 if scratch or not (warm or image) else 200,
             "warm_start_steps": 2000 if image else min(max(1000 + 125 * segments, 1500), 3000),
             "batch_size": 64 if image else 256,

@@ -9,13 +9,14 @@ import torch
 from torch import Tensor
 
 from pyro_isb._arrays import flatten
-from pyro_isb._random import draw_rows, seeded
+from pyro_isb._random import draw_columns, draw_rows, seeded
 from pyro_isb.model.pooling import Product
 from pyro_isb.model.snapshot import Snapshot
 from pyro_isb.smc.modes import LogDensity, chain_likelihood, climb, value_and_gradient
 
 _MOST_ROUNDS = 8
 _SETTLED = 0.05  # change of the moments in one round, in standard deviations
+_TRIES = 16
 _LANGEVIN_STEPS = 30
 _FULL_COVARIANCE_UP_TO = 32
 _IMPOSSIBLE = -1e30
@@ -86,7 +87,7 @@ def _posterior_draws(log_likelihood: LogDensity, prior: _Gaussian, anchors: Tens
     def in_coordinates(z: Tensor) -> Tensor:
         return log_likelihood(prior.states(z))
 
-    z = climb(in_coordinates, anchors, steps=30)
+    z = climb(in_coordinates, _starts(in_coordinates, anchors), steps=30)
     climbed, x = prior.states(z), prior.states(_langevin(in_coordinates, z))
     # Coordinates that the likelihood does not see keep the cloud's own, non-Gaussian, shape.
     with seeded(0):
@@ -95,6 +96,14 @@ def _posterior_draws(log_likelihood: LogDensity, prior: _Gaussian, anchors: Tens
     with seeded(0):
         harmless = log_likelihood(restored) >= value - 1e-3
     return torch.where(harmless[:, None], restored, x)[value.isfinite()]
+
+
+def _starts(log_likelihood: LogDensity, anchors: Tensor) -> Tensor:
+    """Pick each chain's start among a few anchors, by likelihood, to begin in the right basin."""
+    tries = torch.stack([anchors.roll(shift, 0) for shift in range(_TRIES)], 1)  # (C, tries, d)
+    values = torch.stack([log_likelihood(z) for z in tries.unbind(1)], 1)
+    chosen = draw_columns(values.nan_to_num(_IMPOSSIBLE, _IMPOSSIBLE, _IMPOSSIBLE).softmax(1))[:, 0]
+    return tries[torch.arange(len(tries), device=tries.device), chosen]
 
 
 def _langevin(log_likelihood: LogDensity, z: Tensor) -> Tensor:

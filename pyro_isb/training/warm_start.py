@@ -4,6 +4,8 @@ A filter can only reweight where particles already are. So both drifts are first
 simulation, to reference bridges between neighbouring clouds that entropic transport has paired.
 """
 
+import math
+
 import torch
 from torch import Tensor
 
@@ -22,7 +24,7 @@ _CLOUD_ENTRIES = 2**22
 _CHAINS = 2048
 
 
-def reference_bridges(model: BridgeModel, smooth_mean: bool) -> Bridges:
+def reference_bridges(model: BridgeModel, smooth_mean: bool, processes: int) -> Bridges:
     """Return bridges from the initial end, through states for every observation, to the other."""
     size = max(_CHAINS, min(_CLOUD, _CLOUD_ENTRIES // model.event_shape.numel()))
     assert model.terminal is not None
@@ -39,7 +41,8 @@ def reference_bridges(model: BridgeModel, smooth_mean: bool) -> Bridges:
                 cloud = _connect(model, {k: clouds[k] for k in around}, 2).states_at(index, _CHAINS)
             clouds[index] = find_states(snapshot, cloud)
     segments = len(clouds) - 1
-    bridges = _connect(model, clouds, max(4, _BLOCKS // segments) if segments <= _BLOCKS else 1)
+    blocks = max(4, _BLOCKS // segments) if segments <= _BLOCKS else 1
+    bridges = _connect(model, clouds, math.ceil(blocks / processes))
     if smooth_mean:
         bridges.offsets = bends(model, clouds)
     return bridges

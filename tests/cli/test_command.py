@@ -23,7 +23,8 @@ def table(tmp_path, monkeypatch):
 
 
 def test_help_does_not_import_torch():
-    code = "import sys, pyro_isb.cli as c\ntry: c.main(['fit', '-h'])\nfinally: print('torch' in sys.modules)"
+    code = "import sys, pyro_isb.cli as c\ntry: c.main(['fit', '-h'])\n"
+    code += "finally: print('torch' in sys.modules)"
     output = subprocess.run(
         [sys.executable, "-c", code], capture_output=True, text=True, check=True
     ).stdout

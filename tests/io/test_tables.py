@@ -138,6 +138,13 @@ def test_faults_are_reported_by_row_and_column(read, content, message):
         read(content)
 
 
+@pytest.mark.parametrize("stamps", [[43311, 43313.5], [1532908800, 1533124800]])
+def test_spreadsheet_and_unix_times_are_dates_in_a_column_named_so(stamps):
+    course = read_table({"timestamp": stamps, "x": [0.5, 1.5]}, "timestamp")
+    assert (course.times.tolist(), course.clock.origin[:10]) == ([0, 2.5], "2018-07-30")
+    assert read_table({"time": stamps, "x": [0.5, 1.5]}).times.tolist() == stamps
+
+
 def test_identifiers_are_left_out_by_name(tmp_path):
     rng = np.random.default_rng(0)
     table = pd.DataFrame(

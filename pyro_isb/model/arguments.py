@@ -1,0 +1,72 @@
+"""Checking that the arguments of a model agree with one another."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from pyro_isb.model import marginals
+from pyro_isb.model.grid import within_span
+from pyro_isb.model.marginals import End
+from pyro_isb.model.observations import Observations, column_names
+
+
+def as_ends(
+    initial: Any, terminal: Any, device: torch.device | str | None
+) -> tuple[End, End | None, Tensor]:
+    """Return both ends with one dtype and device, and a few states drawn from them."""
+    ends = [marginals.as_end(initial, "initial")]
+    if terminal is not None:
+        ends.append(marginals.as_end(terminal, "terminal"))
+    points = [marginals.typical_points(end, 32) for end in ends]
+    if points[0].shape[1:] != points[-1].shape[1:]:
+        raise ValueError(
+            f"`initial` has states of shape {list(points[0].shape[1:])}, but `terminal` has "
+            f"shape {list(points[-1].shape[1:])}. Give both as [n, *event] with the same event."
+        )
+    device = points[0].device if device is None else _as_device(device)
+    dtype = torch.promote_types(points[0].dtype, points[-1].dtype)
+    ends = [marginals.convert(end, device, dtype) for end in ends]
+    states = torch.cat([cloud.to(device, dtype) for cloud in points])
+    return ends[0], None if terminal is None else ends[1], states
+
+
+def as_observations(observations: Any, span: tuple[float, float]) -> tuple[Observations, ...]:
+    """Return one or several sets of observations as a tuple, if they lie within the span."""
+    if observations is None:
+        return ()
+    items = tuple(observations) if isinstance(observations, Iterable) else (observations,)
+    for item in items:
+        if not isinstance(item, Observations):
+            raise TypeError(
+                f"`observations` holds a {type(item).__name__}; wrap the data as "
+                "Observations(times, values)."
+            )
+        within_span(item.times.numpy(), span, "times", "Widen `time_span`, or drop those rows.")
+    return items
+
+
+def as_names(
+    names: Any, ends: Iterable[Any], observations: Iterable[Observations], size: int
+) -> tuple[str, ...] | None:
+    """Return the coordinates' names: those given, or the columns that all data frames share."""
+    found = [column_names(end) for end in ends]
+    found += [item.columns for item in observations if item.likelihood is None]
+    columns = [item for item in found if item is not None]
+    if other := [item for item in columns if item != columns[0]]:
+        raise ValueError(
+            f"The data frames have different columns, {list(columns[0])} and {list(other[0])}. "
+            "Give all of them the same columns in the same order."
+        )
+    names = columns[0] if names is None and columns else names
+    if names is not None and len(names) != size:
+        raise ValueError(f"`state_names` has {len(names)} names for {size} coordinates.")
+    return None if names is None else tuple(map(str, names))
+
+
+def _as_device(device: torch.device | str) -> torch.device:
+    try:
+        return torch.empty(0, device=device).device
+    except (RuntimeError, AssertionError) as error:
+        raise ValueError(f"`device` {device!r} is not available ({error}); use 'cpu'.") from None
