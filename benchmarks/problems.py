@@ -33,10 +33,10 @@ def embryoid_scores(bridge, seed):
     return {f"W2 at {t}": wasserstein(paths[t - 1], cells[t]) for t in (1, 2, 3, 4)}
 
 
-def leave_one_out_scores(seed):
+def leave_one_out_scores(seed, **options):
     cells, scores = isb.datasets.embryoid_body_snapshots(), {}
     for t in (1, 2, 3):
-        bridge, _ = timed_fit(isb.datasets.embryoid_body(leave_out=t), seed=seed)
+        bridge, _ = timed_fit(isb.datasets.embryoid_body(leave_out=t), seed=seed, **options)
         moved = bridge.sample(start=cells[t - 1], start_time=t - 1, times=[t], seed=seed)[0]
         scores[f"W1 at {t}"] = wasserstein(moved, cells[t], p=1)
     return scores | {"mean": np.mean(list(scores.values()))}
@@ -135,3 +135,49 @@ def gaussian_errors(bridge, seed, shift=10.0, diffusion=1.0, decay=0.0):
         "covariance": found - covariance,
     }
     return {name: float(error.abs().max()) for name, error in errors.items()}
+
+
+def detour_scores(seed):
+    """Fifty dimensions, observed at t = 0.5 as N(1, 0.7² I); errors of that marginal's moments."""
+    values = 1 + 0.7 * torch.randn(1000, 50, generator=torch.Generator().manual_seed(seed))
+    scores = {}
+    for name, seen in (("with", isb.Observations([0.5] * 1000, values)), ("without", ())):
+        bridge, _ = timed_fit(gaussian_model(50, 2.0, observations=seen), seed=seed)
+        middle = bridge.sample(5000, times=[0.5], seed=seed)[0]
+        scores[f"RMS mean error, {name}"] = (middle.mean(0) - 1).square().mean().sqrt()
+        scores[f"variance / 0.49, {name}"] = middle.var(0).mean() / 0.49
+    return scores
+
+
+def fitted(make_model, scores, timed=True, **options):
+    """Return a measurement: fit ``make_model()`` with a seed, and score the result."""
+
+    def measure(seed):
+        bridge, taken = timed_fit(make_model(), seed=seed, **options)
+        return scores(bridge, seed) | ({"seconds": taken} if timed else {})
+
+    return measure
+
+
+def paper_recipe(iterations, steps=1000, **changes):
+    """The paper's algorithm, as arguments of ``fit``. It trains for 5,000 steps, not 1,000."""
+    return {
+        "iterations": iterations,
+        "initial_drift": "zero",
+        "loss": "paper",
+        "schedule": isb.schedules.Constant(),
+        "resampler": isb.OTResampler(0.01, correct_shrinkage=False),
+        "steps": steps,
+        "learning_rate": 2e-3,  # half-iterations from zero take half: the paper's 0.001
+        "min_ess": 0.0,
+        "held_back": 0.0,
+        "keep": "last",
+    } | changes
+
+
+def paper_embryoid_model():
+    settings = {
+        "likelihood": isb.likelihoods.Gaussian(0.7),
+        "pooling": isb.pooling.NearestKernel(10),
+    }
+    return isb.datasets.embryoid_body(diffusion=1.0, **settings)

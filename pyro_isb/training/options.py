@@ -55,7 +55,7 @@ class Options:
             self.patience = 1 if warm else 2
         segments = len(model.snapshots) + 1
         plentiful = [item.is_distribution for item in model.all_snapshots]
-        chosen = {
+        chosen: dict[str, Any] = {
             "smooth_mean": warm and model._reference_is_open and any(plentiful) and all(plentiful),
             "iterations": _MOST_ITERATIONS,
             "num_particles": 256 if image else max(250, 1000 // processes),
@@ -64,6 +64,12 @@ class Options:
             "batch_size": 64 if image else 256,
             "learning_rate": 2e-3 if image else 8e-3,
         }
+        if self.batch_size is None and not image:
+            # A step of the MLP is cheaper than a message, so take fewer steps on larger batches.
+            share = min(processes, 2)
+            chosen["batch_size"] *= share
+            for name in ("steps", "warm_start_steps"):
+                chosen[name] //= share
         for name, value in chosen.items():
             if getattr(self, name) is None:
                 setattr(self, name, value)

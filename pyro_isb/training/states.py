@@ -58,9 +58,11 @@ class _Gaussian:
         return torch.linalg.solve_triangular(self.root, centred.T, upper=False).T.to(x)
 
     def mix(self, other: "_Gaussian", share: float) -> "_Gaussian":
-        return _Gaussian(
-            self.mean.lerp(other.mean, share), self.covariance.lerp(other.covariance, share)
-        )
+        """Return the Gaussian with the moments of the mixture of the two."""
+        gap = other.mean - self.mean
+        between = gap.square() if self.covariance.dim() == 1 else torch.outer(gap, gap)
+        covariance = self.covariance.lerp(other.covariance, share) + share * (1 - share) * between
+        return _Gaussian(self.mean + share * gap, covariance)
 
 
 def find_states(snapshot: Snapshot, cloud: Tensor) -> Tensor:
@@ -87,20 +89,19 @@ def _posterior_draws(log_likelihood: LogDensity, prior: _Gaussian, anchors: Tens
     def in_coordinates(z: Tensor) -> Tensor:
         return log_likelihood(prior.states(z))
 
-    z = climb(in_coordinates, _starts(in_coordinates, anchors), steps=30)
-    climbed, x = prior.states(z), prior.states(_langevin(in_coordinates, z))
+    z = _langevin(in_coordinates, climb(in_coordinates, _starts(in_coordinates, anchors), steps=30))
     # Coordinates that the likelihood does not see keep the cloud's own, non-Gaussian, shape.
     with seeded(0):
-        value, gradient = value_and_gradient(log_likelihood, x)
-    restored = torch.where(gradient == 0, climbed, x)
+        value, gradient = value_and_gradient(in_coordinates, z)
+    restored = torch.where(gradient == 0, anchors, z)
     with seeded(0):
-        harmless = log_likelihood(restored) >= value - 1e-3
-    return torch.where(harmless[:, None], restored, x)[value.isfinite()]
+        harmless = in_coordinates(restored) >= value - 1e-3
+    return prior.states(torch.where(harmless[:, None], restored, z)[value.isfinite()])
 
 
-def _starts(log_likelihood: LogDensity, anchors: Tensor) -> Tensor:
-    """Pick each chain's start among a few anchors, by likelihood, to begin in the right basin."""
-    tries = torch.stack([anchors.roll(shift, 0) for shift in range(_TRIES)], 1)  # (C, tries, d)
+def _starts(log_likelihood: LogDensity, like: Tensor) -> Tensor:
+    """Pick each chain's start among a few prior draws, by likelihood, to find the right basin."""
+    tries = torch.stack([torch.randn_like(like) for _ in range(_TRIES)], 1)  # (C, tries, d)
     values = torch.stack([log_likelihood(z) for z in tries.unbind(1)], 1)
     chosen = draw_columns(values.nan_to_num(_IMPOSSIBLE, _IMPOSSIBLE, _IMPOSSIBLE).softmax(1))[:, 0]
     return tries[torch.arange(len(tries), device=tries.device), chosen]
