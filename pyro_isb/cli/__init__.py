@@ -20,23 +20,7 @@ _FLAGS = {
     "dayfirst=False": "--monthfirst",
     "num_samples": "-n",
     "num_particles": "--particles",
-    **{
-        name: "--" + name.replace("_", "-")
-        for name in [
-            "basis",
-            "bins",
-            "columns",
-            "decimal",
-            "diffusion",
-            "encoding",
-            "iterations",
-            "num_steps",
-            "seed",
-            "time",
-            "time_values",
-            "times",
-        ]
-    },
+    **{name: "--" + name.replace("_", "-") for name in _SAME_NAME.split()},
 }
 
 
