@@ -14,7 +14,6 @@ from torch import Tensor
 _CHECK_EVERY = 5
 _ABSORB_ABOVE = 8.0  # size of a log-scaling
 _STAGE_RATIO = 4.0
-_STAGE_TOLERANCE = 0.002  # mass must cross between clusters while ε is still large
 _MOMENTUM = 0.85
 _MOMENTUM_REACH = 0.18  # larger corrections are not extrapolated, which keeps the steps monotone
 
@@ -46,7 +45,8 @@ def solve(
     """Transport equal masses on the rows of ``cost`` ``[N, M]`` to ``weights`` ``[M]``.
 
     ``cost`` is in units of ε, and ``weights`` are positive and sum to one. A starting
-    ``potential`` replaces the stages.
+    ``potential`` replaces the stages. Every stage meets the tolerance, since mass crosses between
+    clusters only while ε is large.
     """
     stages = 0
     if potential is None:
@@ -58,14 +58,13 @@ def solve(
     steps = 0
     for stage in range(stages, -1, -1):
         coarseness = _STAGE_RATIO**stage
-        goal = max(tolerance, _STAGE_TOLERANCE) if stage else tolerance
         budget = (max_steps - steps) // (stage + 1)
         while True:
             _fill_kernel(kernel, cost, potential, coarseness)
-            log_scaling, error, taken = _scale(kernel, weights, goal, budget)
+            log_scaling, error, taken = _scale(kernel, weights, tolerance, budget)
             potential = potential + coarseness * log_scaling
             steps, budget = steps + taken, budget - taken
-            if error <= goal or budget <= 0:
+            if error <= tolerance or budget <= 0:
                 break
     kernel.mul_(weights * log_scaling.exp())
     return Solution(kernel.div_(kernel.sum(1, keepdim=True)), potential, error, steps)

@@ -92,6 +92,15 @@ def test_mass_moves_between_distant_clusters_also_in_blocks():
         close((moved[:, 0] / 10).round().long().bincount() / 900, [0.6, 0.3, 0.1], 0.02)
 
 
+@pytest.mark.parametrize("surplus", [0.0006, 0.0009])
+def test_a_surplus_just_above_the_tolerance_crosses_between_tight_clusters(surplus):
+    side = torch.arange(400) % 2
+    particles = 3.0 * side[:, None] + 0.05 * torch.randn(400, 2)
+    weights = (1 + 4 * surplus * side) / (400 + 800 * surplus)
+    plan = isb.OTResampler(0.005).plan(particles, weights.log())
+    assert (plan.sum(0) - weights).abs().sum() < 1.01e-3
+
+
 def test_many_dimensions_are_not_blurred():
     particles, log_weights = torch.randn(300, 400), torch.randn(300)
     assert_keeps_moments(isb.OTResampler(), particles, log_weights)
