@@ -4,8 +4,9 @@ from typing import Any
 
 import numpy as np
 import torch
-from matplotlib import colormaps
 from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
+from matplotlib.colors import Normalize
 from matplotlib.ticker import MaxNLocator
 from numpy.typing import NDArray
 
@@ -22,7 +23,8 @@ def ess(bridge: Bridge, *, ax: Axes | None = None) -> Axes:
     """Draw the filter's ESS by iteration, for each observation time and direction."""
     history, ax = bridge.history, canvas.one_axes(ax)
     times = history.observation_times
-    colours = colormaps[TIME_COLOURS](np.linspace(0, 0.85, len(times)))
+    shades = ScalarMappable(Normalize(*bridge.model.time_span), TIME_COLOURS)
+    colours = shades.to_rgba(np.array(times))
     for direction, style in (("forward", "o-"), ("backward", "s--")):
         values = np.array(history.ess(direction))
         for number, series in enumerate(values.T):
@@ -33,11 +35,11 @@ def ess(bridge: Bridge, *, ax: Axes | None = None) -> Axes:
         ax.text(0.5, 0.5, "no observations were filtered", ha="center", transform=ax.transAxes)
     elif len(times) <= _MOST_LABELS:
         ax.legend(fontsize="small")
+    else:
+        ax.figure.colorbar(shades, ax=ax, label=literal(bridge.model.time_name))
     ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     count = bridge.settings["num_particles"]
-    ax.set(
-        xlabel="iteration (solid: forward, dashed: backward)", ylabel=f"ESS of {count} particles"
-    )
+    ax.set(xlabel="iteration (● forward, ■ backward)", ylabel=f"ESS of {count} particles")
     ax.set_ylim(0, 1.05 * count)
     return ax
 

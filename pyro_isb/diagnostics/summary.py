@@ -18,6 +18,7 @@ from pyro_isb.errors import FilterError, LikelihoodError
 from pyro_isb.model import marginals
 from pyro_isb.model.snapshot import Snapshot
 from pyro_isb.smc.resampler import effective_sample_size
+from pyro_isb.training.windows import in_windows
 
 _COLLAPSED = 0.02  # share of the paths
 _COLUMNS = ["time", "data", "rows", "ess", "pareto_k", "log_density", "divergence", "floor"]
@@ -84,7 +85,7 @@ def summarise(bridge: Bridge, *, num_samples: int = 2000, seed: int = 0) -> Summ
     sampling alone would give.
     """
     require_count(num_samples, "num_samples", minimum=100)
-    model, snapshots = bridge.model, bridge.model.all_snapshots
+    model, snapshots = bridge.model, in_windows(bridge.model).all_snapshots
     start, end = model.time_span
     paths = bridge.sample(num_samples, times=[*(item.time for item in snapshots), end], seed=seed)
     returned = bridge.sample(num_samples, times=[start], direction="backward", seed=seed)[0]
@@ -97,6 +98,8 @@ def summarise(bridge: Bridge, *, num_samples: int = 2000, seed: int = 0) -> Summ
         rows.append(_end_row(bridge, "terminal", paths[-1], summary))
     if bridge.history.stopped.startswith(("diverged", "interrupted")):
         summary.causes["unfinished"] = [bridge.history.stopped.rstrip(".")]
+    if len(snapshots) < len(model.all_snapshots):
+        summary.notes.append("Small snapshots at close times were joined.")
     for name, item in zip(model.observation_names, model.observations, strict=True):
         if len(item) and not any(snapshot.name == name for snapshot in snapshots):
             summary.notes.append(f"{name!r} was not checked: pass its `likelihood` to load().")

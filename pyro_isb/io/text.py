@@ -32,6 +32,8 @@ _NOT_TEXT = {
 _DELIMITERS = ",;\t| "
 _HEAD_LINES = 300
 _BYTES_PER_BYTE = 8  # of memory while reading, per byte of file
+_OLD_PANDAS = tuple(map(int, pd.__version__.split(".")[:2])) < (3, 1)  # which drops this option
+_EXACT_FLOATS: dict[str, Any] = {"float_precision": "round_trip"} if _OLD_PANDAS else {}
 
 
 def tidy(name: Any) -> str:
@@ -75,8 +77,8 @@ def read_delimited(
             na_values=["", "NA", "NaN", "nan"],
             skip_blank_lines=False,
             skipinitialspace=True,
-            float_precision="round_trip",
             low_memory=as_text,
+            **_EXACT_FLOATS,
         )
 
     try:

@@ -86,7 +86,8 @@ def _coded_dates(numbers: pd.Series, name: str) -> pd.Series | None:
     """Recognise 20180730; and, in a column named like a date, spreadsheet and Unix times."""
     present = numbers.dropna()
     if ((present % 1 == 0) & present.between(19000101, 21001231)).all():
-        dates = pd.to_datetime(numbers, format="%Y%m%d", errors="coerce", utc=True)
+        digits = numbers.map("{:.0f}".format)
+        dates = pd.to_datetime(digits, format="%Y%m%d", errors="coerce", utc=True)
         return dates if dates.count() == len(present) else None
     if re.search("date|timestamp", name.casefold()):
         for low, high, unit, origin in _DATE_CODES:

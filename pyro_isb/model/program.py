@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -51,6 +51,17 @@ class Rows:
 
     values: Values
     covariates: dict[str, Tensor]
+
+    @classmethod
+    def join(cls, parts: Sequence["Rows"]) -> "Rows":
+        """Concatenate rows of one kind."""
+
+        def cat(items: list[Any]) -> Any:
+            if isinstance(items[0], Tensor):
+                return torch.cat(items)
+            return {key: cat([item[key] for item in items]) for key in items[0]}
+
+        return cls(cat([part.values for part in parts]), cat([part.covariates for part in parts]))
 
     def map(self, function: Callable[[Tensor], Tensor]) -> "Rows":
         covariates = {key: function(value) for key, value in self.covariates.items()}

@@ -11,11 +11,13 @@ from pyro_isb.nn import MLP, UNet
 from pyro_isb.nn.base import TwoHeadedNetwork
 from pyro_isb.nn.drift import Drift
 from pyro_isb.training.options import Options, is_image
+from pyro_isb.training.windows import in_windows
 
 
 def build_drifts(model: BridgeModel, options: Options) -> tuple[Drift, Drift]:
     """Return the forward and backward drifts. The caller's modules are copied, never trained."""
-    knots = model.grid.fraction(model.grid.times[list(model.snapshots)]).tolist()
+    observed = (in_windows(model) if options.warm_start else model).snapshots
+    knots = model.grid.fraction(model.grid.times[list(observed)]).tolist()
     if isinstance(start := options.initial_drift, Bridge):
         pair = (start.forward_drift, start.backward_drift)
         forward, backward = (drift.on_grid(model.grid).to(model.device) for drift in pair)

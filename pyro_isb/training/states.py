@@ -14,7 +14,7 @@ from pyro_isb.model.pooling import Product
 from pyro_isb.model.snapshot import Snapshot
 from pyro_isb.smc.modes import LogDensity, chain_likelihood, climb, value_and_gradient
 
-_MOST_ROUNDS = 8
+_MOST_ROUNDS = 16
 _SETTLED = 0.05  # change of the moments in one round, in standard deviations
 _TRIES = 16
 _LANGEVIN_STEPS = 30
@@ -73,11 +73,14 @@ def find_states(snapshot: Snapshot, cloud: Tensor) -> Tensor:
     prior = original = _Gaussian.fit(flatten(cloud))
     anchors = original.coordinates(flatten(cloud))
     trust = 0.0 if one_individual else 1 - 1 / len(snapshot)  # in the data's own moments
-    for _ in range(_MOST_ROUNDS):
+    last = _MOST_ROUNDS
+    for number in range(_MOST_ROUNDS):
         x = _posterior_draws(log_likelihood, prior, anchors)
         refitted = original.mix(_Gaussian.fit(x), trust) if len(x) > 1 else original
         moved = prior.coordinates(refitted.states(anchors)) - anchors
         if moved.square().mean(0).max() < _SETTLED**2:
+            last = min(last, 3 * number - 2)  # EM that settles slowly still has a way to go
+        if number >= last:
             break
         prior = refitted
     return x.reshape(-1, *cloud.shape[1:]) if len(x) > 1 else cloud

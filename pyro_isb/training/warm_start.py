@@ -17,6 +17,7 @@ from pyro_isb.training.brownian_bridges import BrownianBridges
 from pyro_isb.training.drifting_bridges import DriftingBridges
 from pyro_isb.training.states import find_states
 from pyro_isb.training.trend import bends
+from pyro_isb.training.windows import in_windows
 
 _BLOCKS = 16  # of pairs, over all segments
 _CLOUD = 16_384  # points that stand for a distribution, and the most taken from samples
@@ -26,6 +27,7 @@ _CHAINS = 2048
 
 def reference_bridges(model: BridgeModel, smooth_mean: bool, processes: int) -> Bridges:
     """Return bridges from the initial end, through states for every observation, to the other."""
+    model = in_windows(model)
     size = max(_CHAINS, min(_CLOUD, _CLOUD_ENTRIES // model.event_shape.numel()))
     assert model.terminal is not None
     clouds = {0: _cloud(model.initial, size), model.grid.num_steps: _cloud(model.terminal, size)}

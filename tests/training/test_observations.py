@@ -128,3 +128,31 @@ def test_the_noise_is_learned_inside_fit():
     bridge = isb.fit(model, seed=0, progress=False, iterations=1, learn_likelihood=True, **SHORT)
     close(likelihood.scale, 0.25, 0.04)
     close(bridge.settings["observation_noise"]["obs"], likelihood.scale.item(), 1e-6)
+
+
+def test_individuals_seen_at_their_own_times_keep_to_their_branch():
+    def population(t):
+        side = 2.0 * torch.randint(2, t.shape) - 1
+        noise = 0.3 * torch.randn(len(t), 2)
+        return torch.stack([4 * t, 2 * side * (math.pi * t).sin()], 1) + noise
+
+    times = torch.randint(1, 60, (600,)) / 60
+    seen = isb.Observations(times, population(times))
+    model = isb.BridgeModel(population(torch.zeros(300)), population(torch.ones(300)), seen)
+    bridge = isb.fit(model, seed=0, progress=False, iterations=0, warm_start_steps=600)
+    heights = bridge.sample(times=torch.linspace(0.3, 0.7, 41), seed=0)[..., 1]
+    # Following the branches' shares in every snapshot of ten would take about four crossings.
+    assert (heights.sign().diff(dim=0) != 0).sum(0).float().mean() < 1
+    close(heights[20].abs().median(), 2, 0.2)
+    table = bridge.summary(num_samples=500).table
+    assert len(table) < 25
+    assert table.rows[table.data == "obs"].sum() == 600
+
+
+def test_one_track_keeps_its_detail():
+    times = torch.linspace(0.02, 0.98, 25)
+    track = (4 * math.pi * times).sin()[:, None]
+    seen = isb.Observations(times, track, likelihood=Gaussian(0.03))
+    model = isb.BridgeModel(normal([0.0], 0.1), normal([0.0], 0.1), seen, diffusion=1.0)
+    bridge = isb.fit(model, seed=0, progress=False, iterations=0, warm_start_steps=200)
+    close(bridge.sample(times=times, seed=0).mean(1), track, 0.06)
