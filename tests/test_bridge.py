@@ -1,3 +1,5 @@
+import copy
+
 import pyro
 import pytest
 import torch
@@ -74,3 +76,12 @@ def test_bad_requests_are_refused(bridge, options, message):
 def test_too_many_samples_are_refused_at_once(bridge):
     with pytest.raises(TooLargeError, match="`num_samples`"):
         bridge.sample(10**12)
+
+
+@pytest.mark.parametrize("push", [-30.0, 30.0])
+def test_a_faulty_network_cannot_drive_paths_far_from_the_data(bridge, push):
+    faulty = copy.deepcopy(bridge)
+    faulty.forward_drift.network.exit.bias += push
+    shift = faulty.sample(times=[3.0], seed=0)[0].mean(0) - bridge.model.terminal.mean(0)
+    assert (shift * push / 3 > 0.5).all()  # the fault does act
+    assert shift.abs().max() < 5 * 0.4

@@ -1,6 +1,7 @@
 """A learned drift in the user's units: an affine part per step, plus a network."""
 
 import copy
+import math
 from typing import Any
 
 import torch
@@ -10,7 +11,8 @@ from pyro_isb.model.grid import TimeGrid
 from pyro_isb.nn.base import TwoHeadedNetwork
 from pyro_isb.nn.mlp import MLP
 
-_TABLES = ("centre", "scale", "intercept", "slope", "gain")
+_TABLES = {"centre": 0.0, "scale": 1.0, "intercept": 0.0, "slope": 0.0, "gain": 1.0}
+_TABLES |= {"low": -math.inf, "high": math.inf}
 _BLOCK_ENTRIES = 2**17
 
 
@@ -20,6 +22,9 @@ class Drift(nn.Module):
     With ``z = (x - centre[k]) / scale[k]`` it is ``intercept[k] + slope[k] z + gain[k] net(z, t)``.
     The tables are fitted by least squares. They carry the units, the distance travelled and most
     of the stiffness, so the network always sees inputs and targets of size one.
+
+    Beyond ``low[k]`` and ``high[k]`` the network had nothing to learn from, so there it may only
+    push inward. Otherwise the odd stray path would be driven ever further out.
     """
 
     centre: Tensor  # each (K, *event)
@@ -27,13 +32,14 @@ class Drift(nn.Module):
     intercept: Tensor
     slope: Tensor
     gain: Tensor
+    low: Tensor
+    high: Tensor
     clock: Tensor  # (K,) just after each step's departure, in [0, 1]
 
     def __init__(self, network: nn.Module, grid: TimeGrid, state: Tensor, forward: bool) -> None:
         super().__init__()
         self.network, self.grid, self.is_forward = network, grid, forward
-        for name in _TABLES:
-            fill = 1.0 if name in ("scale", "gain") else 0.0
+        for name, fill in _TABLES.items():
             self.register_buffer(name, state.new_full((grid.num_steps, *state.shape), fill))
         self._set_clock()
 
@@ -57,6 +63,8 @@ class Drift(nn.Module):
             if not isinstance(self.network, MLP):  # which broadcasts a single time
                 clock = clock.expand(len(z)).contiguous()
             output = self.head(self.network(z.to(clock), clock)).to(z)
+            low, high = self.low.index_select(0, k), self.high.index_select(0, k)
+            output = output.masked_fill(((z < low) & (output < 0)) | ((z > high) & (output > 0)), 0)
             pieces.append(self.affine(z, k) + self.gain.index_select(0, k) * output)
         return torch.cat(pieces)
 
@@ -92,12 +100,19 @@ class Drift(nn.Module):
         left = (dv - self.slope[step] * dz).square().mean(shared).sqrt()
         self.gain[step] = left + 0.01 * floor / float(self.grid.lengths[step])
 
+    def fence(self, step: int, x: Tensor, margin: Tensor) -> None:
+        """Set one calibrated step's bounds to the range of the states ``x``, plus ``margin``."""
+        self.low[step] = (x.amin(0) - margin - self.centre[step]) / self.scale[step]
+        self.high[step] = (x.amax(0) + margin - self.centre[step]) / self.scale[step]
+
     def on_grid(self, grid: TimeGrid) -> "Drift":
-        """Return a copy of this drift for another grid over the same span."""
+        """Return a copy for another grid over the same span, with no bounds, to train further."""
         other = copy.deepcopy(self)
         steps = torch.as_tensor(self.grid.step_from(grid.midpoints), device=self.clock.device)
         for name in _TABLES:
             setattr(other, name, getattr(self, name)[steps])
+        other.low.fill_(-math.inf)
+        other.high.fill_(math.inf)
         other.grid = grid
         other._set_clock()
         return other

@@ -23,6 +23,7 @@ _BLOCKS = 16  # of pairs, over all segments
 _CLOUD = 16_384  # points that stand for a distribution, and the most taken from samples
 _CLOUD_ENTRIES = 2**22
 _CHAINS = 2048
+_ENOUGH_FOR_BOUNDS = 2048  # draws, whose range then misses only very rare states
 
 
 def reference_bridges(model: BridgeModel, smooth_mean: bool, processes: int) -> Bridges:
@@ -68,3 +69,5 @@ def calibrate(forward: Drift, backward: Drift, bridges: Bridges) -> None:
         for drift, item in zip((forward, backward), targets, strict=True):
             if item.valid[0]:
                 drift.calibrate(int(item.steps[0]), item.x, item.velocity, noise)
+                if count >= _ENOUGH_FOR_BOUNDS:
+                    drift.fence(int(item.steps[0]), item.x, 2 * noise)
