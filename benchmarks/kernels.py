@@ -127,3 +127,19 @@ def training_step(seeds):
         "`torch.compile`": lambda seed: train(compiled=True),
     }
     table("Training step", rows, seeds[:1])
+
+
+def profile(seeds):
+    """Where torch's time goes in the default fit of the embryoid body."""
+    products = {f"aten::{name}" for name in ("mm", "addmm", "bmm", "mv", "addmv", "addmv_")}
+
+    def measure(seed):
+        with torch.profiler.profile(activities=[torch.profiler.ProfilerActivity.CPU]) as profiler:
+            isb.fit(isb.datasets.embryoid_body(), seed=seed, progress=False)
+        spent = {item.key: item.self_cpu_time_total for item in profiler.key_averages()}
+        shares = {"matrix products": sum(spent.pop(name, 0) for name in products)}
+        total = shares["matrix products"] + sum(spent.values())
+        shares |= {name: spent[name] for name in sorted(spent, key=spent.get, reverse=True)[:3]}
+        return {name: value / total for name, value in shares.items()}
+
+    table("Profile", {"share of the time in torch": measure}, seeds[:1])

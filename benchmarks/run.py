@@ -163,5 +163,5 @@ def ablation(seeds):
 
 if __name__ == "__main__":
     timed = [peers, kernels.resampler, kernels.particle_filter, kernels.training_step]
-    sections = [*timed, leave_one_out, accuracy, robustness, ablation]
+    sections = [*timed, kernels.profile, leave_one_out, accuracy, robustness, ablation]
     main(__doc__, {section.__name__: section for section in sections})

@@ -51,17 +51,28 @@ def table_case(path):
     }
 
 
-def ranks_case(seed):
-    isb.fit(
-        isb.datasets.two_circles(), iterations=0, warm_start_steps=1, progress=False
-    )  # start-up
-    bridge, taken = problems.timed_fit(isb.datasets.embryoid_body(), seed=seed, iterations=2)
+def shared_fit(model, **options):
+    """Time a fit after the process group has started, and check that the ranks agree."""
+    problems.timed_fit(isb.datasets.two_circles(), iterations=0, warm_start_steps=1)
+    bridge, taken = problems.timed_fit(model, **options)
     weights = torch.nn.utils.parameters_to_vector(bridge.forward_drift.parameters())
     if torch.distributed.is_initialized():
         firsts = weights.clone()
         torch.distributed.broadcast(firsts, 0)
         assert torch.equal(weights, firsts), "the ranks' weights differ"
-    return problems.embryoid_scores(bridge, seed) | {"seconds": taken}
+    return bridge, {"seconds": taken}
+
+
+def cells_case(seed):
+    bridge, timing = shared_fit(isb.datasets.embryoid_body(), seed=seed, iterations=2)
+    return problems.embryoid_scores(bridge, seed) | timing
+
+
+def images_case(seed):
+    """A short warm start of the U-Net. Its time does not depend on what the images show."""
+    torch.manual_seed(0)
+    model = isb.BridgeModel(torch.randn(500, 28, 28), torch.rand(500, 28, 28), num_steps=20)
+    return shared_fit(model, seed=seed, iterations=0, warm_start_steps=400)[1]
 
 
 def in_process(case, launcher=(), threads=None, **arguments):
@@ -98,12 +109,14 @@ def sizes(seeds):
 
 def ranks(seeds):
     torchrun = ["-m", "torch.distributed.run", "--nproc-per-node=2", "--master-addr=127.0.0.1"]
-    rows = {
-        "one rank, one thread": lambda seed: in_process(ranks_case, threads=1, seed=seed),
-        "two ranks, one thread each": lambda seed: in_process(ranks_case, torchrun, 1, seed=seed),
-    }
-    one, two = (row["seconds"] for row in table("Ranks", rows, seeds).values())
-    print(f"\nSpeed-up: {one / two:.2f}")
+
+    def row(case, launcher):
+        return lambda seed: in_process(case, launcher, threads=1, seed=seed)
+
+    for title, case in (("Ranks: embryoid body", cells_case), ("Ranks: images", images_case)):
+        rows = {"one rank": row(case, ()), "two ranks": row(case, torchrun)}
+        one, two = (means["seconds"] for means in table(title, rows, seeds).values())
+        print(f"\nSpeed-up, with one thread per rank: {one / two:.2f}")
 
 
 if __name__ == "__main__":

@@ -71,8 +71,8 @@ for step in range(2 if SHORT else 60):
 print(dict(zip(TRUTH, record[-1], strict=True)))
 
 # %% [markdown]
-# One path fixes the noise well, and the decay only roughly. With the learned values, the
-# smoother recovers the hidden path.
+# One path fixes the noise well, and the decay only roughly: this path's exact likelihood peaks at a
+# decay of 1.6. With the learned values, the smoother recovers the hidden path.
 
 # %%
 with torch.no_grad():

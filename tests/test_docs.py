@@ -1,0 +1,57 @@
+"""The manual's examples run, and its links lead somewhere."""
+
+import re
+
+import pytest
+import torch
+
+from tests.support import ROOT, close
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def examples(page):
+    text = (ROOT / page).read_text(encoding="utf-8")
+    return re.findall(r"^```python\n(.*?)^```", text, re.MULTILINE | re.DOTALL)
+
+
+def run(*blocks):
+    names = {}
+    exec("\n".join(blocks), names)
+    return names
+
+
+def anchors(page):
+    headings = re.findall(r"^#+ (.*)", page.read_text(encoding="utf-8"), re.MULTILINE)
+    return {re.sub(r"[^\w\- ]", "", heading.lower()).replace(" ", "-") for heading in headings}
+
+
+def test_the_first_example_passes_its_sightings_and_arrives():
+    names = run(examples("README.md")[0])
+    middle, end = names["paths"]
+    assert torch.cdist(middle, names["seen"].values).amin(1).median() < 1
+    assert 0.3 < (middle[:, 1] > 0).float().mean() < 0.7
+    close(end.mean(0), names["end"].mean(0), 0.2)
+
+
+@pytest.mark.usefixtures("data_folder")
+def test_the_single_cell_example_gives_the_stated_accuracy(capsys):
+    run(examples("README.md")[1])
+    printed = [float(line.split()[-1]) for line in capsys.readouterr().out.splitlines()]
+    row = re.search(r"^\| pyro-isb \|(.*)", PAGES[0].read_text(encoding="utf-8"), re.MULTILINE)
+    close(torch.tensor(printed), [float(cell) for cell in row[1].split("|")[:4]], 0.04)
+
+
+def test_the_examples_of_likelihoods_run_in_order():
+    names = run(*examples("docs/likelihoods.md"))
+    assert names["paths"].shape[1:] == (100, 2)
+    assert all(parameter.grad.abs().sum() > 0 for parameter in names["noise"].parameters())
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_name_files_and_headings_that_exist(page):
+    for link in re.findall(r"\]\((?!https?:)([^)]+)\)", page.read_text(encoding="utf-8")):
+        name, _, anchor = link.partition("#")
+        target = page.parent / name if name else page
+        assert target.exists(), link
+        assert not anchor or anchor in anchors(target), link
