@@ -93,7 +93,7 @@ def experiment(ends, half, axes):
     free = isb.fit(model(ends), **budget(**FIRST))
     steered = isb.fit(model(ends, seen), **budget(initial_drift=free, keep="last", **SECOND))
     axes[0].imshow(torch.where(mask, example, -1), cmap="gray")
-    axes[0].set(title="observation", xticks=[], yticks=[])
+    axes[0].set(title="seen", xticks=[], yticks=[])
     for ax, name, bridge in zip(axes[1:], ("free", "steered"), (free, steered), strict=True):
         final = bridge.sample(20 if SHORT else 500, times=[1.0], seed=0)[0].clamp(-1, 1).cpu()
         distance = (final - example)[:, half].square().mean().sqrt()
