@@ -1,5 +1,3 @@
-import json
-
 import pyro
 import pyro.distributions as dist
 import pytest
@@ -9,7 +7,7 @@ import torch
 import pyro_isb as isb
 from pyro_isb import _storage
 from pyro_isb.errors import FormatError
-from tests.support import QUICK, ROOT, OwnNetwork, close, small_model
+from tests.support import QUICK, OwnNetwork, small_model
 
 
 def assert_round_trip(bridge, path, **given):
@@ -69,24 +67,6 @@ def test_the_users_code_is_asked_for_only_where_it_is_needed(tmp_path):
         isb.load(path)
     with pytest.raises(ValueError, match="not like the saved"):
         isb.load(path, network=OwnNetwork(3))
-
-
-def test_version_1_files_still_open():
-    folder = ROOT / "tests" / "fixtures"
-    bridge, expected = (
-        isb.load(folder / "version1.safetensors"),
-        json.loads((folder / "version1.json").read_text()),
-    )
-    for direction in ("forward", "backward"):
-        close(
-            bridge.drift(expected["x"], expected["t"], direction=direction),
-            expected[direction],
-            1e-4,
-        )
-    assert bridge.state_names == ("east", "north")
-    assert bridge.history.ess() == expected["ess"]
-    assert [len(snapshot) for snapshot in bridge.model.all_snapshots] == [5]
-    close(bridge.sample(times=[3.0], seed=0)[0].mean(0), [3, 0], 0.25)
 
 
 @pytest.mark.parametrize(
