@@ -10,7 +10,7 @@ from pyro.infer import SMCFilter
 from report import seconds, table
 
 import pyro_isb as isb
-from pyro_isb.smc import sinkhorn
+from pyro_isb.transport import sinkhorn
 
 EPSILON, TOLERANCE = 0.01, 1e-3
 

@@ -7,6 +7,8 @@ Names are imported on first use, so that importing the package does not import t
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from pyro_isb._version import __version__ as __version__
+
 if TYPE_CHECKING:
     from pyro_isb import (
         datasets,
@@ -20,16 +22,14 @@ if TYPE_CHECKING:
     )
     from pyro_isb.bridge import Bridge
     from pyro_isb.diagnostics.comparison import compare
-    from pyro_isb.io.saving import load
     from pyro_isb.model.bridge_model import BridgeModel
     from pyro_isb.model.observations import Observations
     from pyro_isb.smc.filter import ParticleFilter
     from pyro_isb.smc.ot_resampler import OTResampler
     from pyro_isb.smc.resampler import SystematicResampler
     from pyro_isb.smc.result import FilterResult
+    from pyro_isb.storage.saving import load
     from pyro_isb.training.fit import fit
-
-__version__ = "0.1.0"
 
 __all__ = [
     "Bridge",
@@ -62,7 +62,7 @@ _HOMES = {
     "SystematicResampler": "smc.resampler",
     "compare": "diagnostics.comparison",
     "fit": "training.fit",
-    "load": "io.saving",
+    "load": "storage.saving",
 }
 
 

@@ -3,26 +3,33 @@
 import copy
 import os
 from collections.abc import Iterable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import pyro
 import torch
 from torch import Tensor
 
-from pyro_isb._arrays import as_array, as_times, require_choice, require_count, require_finite
-from pyro_isb._memory import require_memory
-from pyro_isb._random import seeded
+from pyro_isb._support.arrays import (
+    as_array,
+    as_times,
+    require_choice,
+    require_count,
+    require_finite,
+)
+from pyro_isb._support.random import seeded
 from pyro_isb.history import History
+from pyro_isb.model import derived
 from pyro_isb.model.bridge_model import BridgeModel
 from pyro_isb.model.diffusion import StepDiffusion
 from pyro_isb.model.grid import TimeGrid, within_span
-from pyro_isb.model.handlers import hide_samples
 from pyro_isb.model.observations import Observations
-from pyro_isb.model.pooling import Product
+from pyro_isb.model.process import Process
 from pyro_isb.nn.drift import Drift
-from pyro_isb.smc.filter import ParticleFilter, require_finite_particles
+from pyro_isb.pooling import Product
+from pyro_isb.smc.filter import ParticleFilter
 from pyro_isb.smc.result import FilterResult
+from pyro_isb.smc.sampling import simulate
 
 _INSIDE = "The bridge is defined only within it."
 
@@ -48,13 +55,13 @@ class Bridge:
     ) -> None:
         self.model, self.history, self.settings = model, history, settings
         self.forward_drift, self.backward_drift = forward_drift, backward_drift
-        self._prior = model._replace(
-            observations=(),
-            snapshots={},
-            diffusion=StepDiffusion(model.grid, model.step_diffusions()),
-            reference_drift=forward_drift,
-            _learned_backward=backward_drift,
-        )
+        diffusion = StepDiffusion(model.grid, model.step_diffusions())
+        reference = model.process().kernel
+        kernels = [
+            replace(reference, drift=drift, diffusion=diffusion)
+            for drift in (forward_drift, backward_drift)
+        ]
+        self._prior = derived.observing(derived.moving(model, *kernels), ())
 
     @property
     def times(self) -> Tensor:
@@ -67,7 +74,11 @@ class Bridge:
         return self.model.state_names
 
     def __call__(self) -> Tensor:
-        return self._prior()
+        return self.process()()
+
+    def process(self, direction: str = "forward") -> Process:
+        """Return the learned process in one direction."""
+        return self._prior.process(direction)
 
     @torch.no_grad()
     def sample(
@@ -90,34 +101,14 @@ class Bridge:
             direction: ``"backward"`` runs from later times to earlier ones.
             seed: Fixes the draws.
         """
-        require_choice(direction, "direction", ("forward", "backward"))
-        model = self._prior if direction == "forward" else self._prior._reversed()
+        process = self.process(direction)
         points = None if start is None else self._as_states(start, "start")
         if num_samples is None:
             num_samples = 1000 if points is None else len(points)
         count = require_count(num_samples, "num_samples")
-        grid, first, wanted = self._route(model, times, start_time, points is not None)
-        model, size = model._replace(grid=grid), model.event_shape.numel()
-        require_memory(
-            (len(wanted) + 6) * count * size * model.dtype.itemsize,
-            f"{count:,} samples x {len(wanted):,} times x {size:,} dimensions",
-            "Lower `num_samples`, or ask for fewer `times`.",
-        )
-        paths = model._states.new_empty(len(wanted), count, *model.event_shape)
-        step = 1 if model.forward else -1
-        last = int(wanted.max() if model.forward else wanted.min())
-        plate = pyro.plate("paths", count, dim=-1, device=str(model.device))
-        with seeded(seed), hide_samples(), plate:
-            if points is None:
-                x = model.start()
-            else:
-                x = points[torch.arange(count, device=points.device) % len(points)]
-            for index in range(first, last + step, step):
-                x = x if index == first else model.transition(x, index)
-                for row in np.flatnonzero(wanted == index):
-                    paths[row] = x
-        require_finite_particles(x, float(grid.times[last]))
-        return paths
+        grid, first, wanted = _route(process, times, start_time, points is not None)
+        with seeded(seed):
+            return simulate(replace(process, grid=grid), count, wanted, points, first)
 
     def drift(self, x: Any, t: Any, *, direction: str = "forward") -> Tensor:
         """Return the learned velocity at states ``[*batch, *event]``, per unit of time travelled.
@@ -148,10 +139,8 @@ class Bridge:
         for item in items:
             if isinstance(item, Observations) and item.pooling is None:
                 item.pooling = Product()
-        model = self._prior._observing(items)
-        if initial is not None:
-            model._set_ends(initial, model.terminal, model.device)
-        return model
+        model = derived.observing(self._prior, items)
+        return model if initial is None else derived.starting(model, initial)
 
     def filter(
         self,
@@ -180,7 +169,7 @@ class Bridge:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the bridge to one file, atomically. :func:`load` reads it."""
-        from pyro_isb.io.saving import save
+        from pyro_isb.storage.saving import save
 
         save(self, path)
 
@@ -191,7 +180,7 @@ class Bridge:
         """Return ``[*batch, *event]`` as ``[n, *event]``, in the model's dtype."""
         if not isinstance(value, Tensor):
             value = torch.from_numpy(as_array(value, name))
-        states, shape = value.to(self.model._states), self.model.event_shape
+        states, shape = value.to(self.process().example), self.model.event_shape
         if states.shape[max(states.dim() - len(shape), 0) :] != shape or states.numel() == 0:
             raise ValueError(
                 f"`{name}` has shape {list(states.shape)}, but a state has shape {list(shape)}. "
@@ -201,29 +190,30 @@ class Bridge:
         require_finite(states, name)
         return states
 
-    def _route(
-        self, model: BridgeModel, times: Any, start_time: float | None, has_start: bool
-    ) -> tuple[TimeGrid, int, Any]:
-        """Return a grid that holds every time involved, the first index, and those wanted."""
-        end = model.time_span[0 if model.forward else 1]
-        begin = as_times(end if start_time is None else start_time, "start_time")
-        begin = within_span(begin, model.time_span, "start_time", _INSIDE)
-        if begin[0] != end and not has_start:
-            raise ValueError("`start_time` needs `start`: the points to continue from that time.")
-        grid = model.grid.including(begin)
-        if times is None:
-            first = int(grid.nearest(begin)[0])
-            wanted = np.arange(first, len(grid.times)) if model.forward else np.arange(first + 1)
-            return grid, first, wanted
-        asked = within_span(as_times(times, "times"), model.time_span, "times", _INSIDE)
-        if len(asked) == 0:
-            raise ValueError("`times` is empty; pass at least one time, or None for all.")
-        grid = grid.including(asked)
-        first, wanted = int(grid.nearest(begin)[0]), grid.nearest(asked)
-        behind = wanted < first if model.forward else wanted > first
-        if behind.any():
-            raise ValueError(
-                f"`times` holds {asked[behind][0]:g}, which paths that leave {begin[0]:g} in this "
-                "`direction` never reach. Change `direction` or `start_time`."
-            )
+
+def _route(
+    process: Process, times: Any, start_time: float | None, has_start: bool
+) -> tuple[TimeGrid, int, Any]:
+    """Return a grid that holds every time involved, the first index, and those wanted."""
+    end = process.grid.span[0 if process.forward else 1]
+    begin = as_times(end if start_time is None else start_time, "start_time")
+    begin = within_span(begin, process.grid.span, "start_time", _INSIDE)
+    if begin[0] != end and not has_start:
+        raise ValueError("`start_time` needs `start`: the points to continue from that time.")
+    grid = process.grid.including(begin)
+    if times is None:
+        first = int(grid.nearest(begin)[0])
+        wanted = np.arange(first, len(grid.times)) if process.forward else np.arange(first + 1)
         return grid, first, wanted
+    asked = within_span(as_times(times, "times"), process.grid.span, "times", _INSIDE)
+    if len(asked) == 0:
+        raise ValueError("`times` is empty; pass at least one time, or None for all.")
+    grid = grid.including(asked)
+    first, wanted = int(grid.nearest(begin)[0]), grid.nearest(asked)
+    behind = wanted < first if process.forward else wanted > first
+    if behind.any():
+        raise ValueError(
+            f"`times` holds {asked[behind][0]:g}, which paths that leave {begin[0]:g} in this "
+            "`direction` never reach. Change `direction` or `start_time`."
+        )
+    return grid, first, wanted

@@ -1,5 +1,58 @@
-"""Distances between samples."""
+"""Distances between two sets of samples, in the samples' own units."""
 
-from pyro_isb.diagnostics.metrics import sinkhorn_divergence, wasserstein
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from pyro_isb._support.arrays import as_array, flatten, require_finite, require_positive
+from pyro_isb._support.memory import require_memory
+from pyro_isb.transport.exact import transport
 
 __all__ = ["sinkhorn_divergence", "wasserstein"]
+
+
+def wasserstein(x: Any, y: Any, p: float = 2) -> float:
+    """Return the exact ``p``-Wasserstein distance between ``[n, *event]`` and ``[m, *event]``."""
+    if not p >= 1:
+        raise ValueError(f"`p` must be at least 1, not {p}.")
+    return max(transport(*_as_clouds(x, y), p)[0], 0.0) ** (1 / p)
+
+
+def sinkhorn_divergence(x: Any, y: Any, *, blur: float | None = None) -> float:
+    """Return GeomLoss's debiased Sinkhorn divergence, for the cost ``|x - y|² / 2``.
+
+    It tends to half the squared W2 as ``blur`` falls. ``blur`` is a length, by default a tenth of
+    the standard deviation of ``y`` (or of both, if ``y`` is one point).
+    """
+    from geomloss import SamplesLoss
+
+    x, y = _as_clouds(x, y)
+    size = max(len(x), len(y))
+    require_memory(32 * size**2, f"The divergence for {size:,} points", "Pass fewer points.")
+    centre = y.mean(0)
+    unit = float((y - centre).square().mean().sqrt()) or float((x - centre).square().mean().sqrt())
+    if unit == 0:
+        return 0.0
+    blur = 0.1 * unit if blur is None else blur
+    require_positive(blur, "blur")
+    loss = SamplesLoss("sinkhorn", p=2, blur=blur / unit, scaling=0.7, backend="tensorized")
+    with torch.enable_grad():  # GeomLoss switches gradients on, and this undoes that
+        value = loss(((x - centre) / unit).float(), ((y - centre) / unit).float())
+    return max(float(value), 0.0) * unit**2
+
+
+def _as_clouds(x: Any, y: Any) -> tuple[Tensor, Tensor]:
+    clouds = []
+    for name, value in (("x", x), ("y", y)):
+        cloud = torch.from_numpy(as_array(value, name))
+        if cloud.dim() == 0 or cloud.numel() == 0:
+            raise ValueError(f"`{name}` has shape {list(cloud.shape)}; pass samples [n, *event].")
+        require_finite(cloud, name)
+        clouds.append(cloud)
+    if clouds[0][0].numel() != clouds[1][0].numel():
+        raise ValueError(
+            f"`x` has shape {list(clouds[0].shape)} and `y` has shape {list(clouds[1].shape)}; "
+            "their points must have one shape. For paths, pick one time: paths[k]."
+        )
+    return flatten(clouds[0]), flatten(clouds[1])

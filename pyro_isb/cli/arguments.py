@@ -3,7 +3,7 @@
 import argparse
 from pathlib import Path
 
-from pyro_isb import __version__
+from pyro_isb._version import __version__
 
 
 def build_parser() -> argparse.ArgumentParser:

@@ -5,14 +5,14 @@ from argparse import Namespace
 from pathlib import Path
 from typing import Any
 
-from pyro_isb import _parallel
-from pyro_isb._storage import replacing
+from pyro_isb._support import parallel
+from pyro_isb._support.files import replacing
 from pyro_isb.bridge import Bridge
 from pyro_isb.cli import with_flags
 from pyro_isb.cli.likelihoods import model_options
 from pyro_isb.errors import LikelihoodError
-from pyro_isb.io.sources import read_anndata, read_table
-from pyro_isb.io.time_course import TimeCourse
+from pyro_isb.tables.sources import read_anndata, read_table
+from pyro_isb.tables.time_course import TimeCourse
 from pyro_isb.training.fit import fit
 
 _CHECKPOINT = "checkpoint.safetensors"
@@ -22,7 +22,7 @@ _RESULTS = ("bridge.safetensors", "summary.txt", "arviz.nc", *(f"{name}.png" for
 
 def run(arguments: Namespace) -> None:
     """Read, fit and write. Everything that can be checked is checked before the fit."""
-    folder, leads = arguments.out, _parallel.rank() == 0
+    folder, leads = arguments.out, parallel.rank() == 0
     if not arguments.dry_run and leads:
         _check_folder(folder, arguments.resume, arguments.overwrite)
     course = _read(arguments)

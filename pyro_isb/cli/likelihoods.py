@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from pyro_isb.io.time_course import TimeCourse
-from pyro_isb.model.likelihoods import Gaussian, NegativeBinomial, Poisson, StudentT
+from pyro_isb.likelihoods.ready import Gaussian, NegativeBinomial, Poisson, StudentT
+from pyro_isb.tables.time_course import TimeCourse
 
 _DEGREES_OF_FREEDOM = 4.0
 

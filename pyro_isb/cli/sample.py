@@ -6,9 +6,9 @@ from argparse import Namespace
 import numpy as np
 import pandas as pd
 
-from pyro_isb._arrays import flatten
-from pyro_isb._storage import replacing
-from pyro_isb.io.saving import load
+from pyro_isb._support.arrays import flatten
+from pyro_isb._support.files import replacing
+from pyro_isb.storage.saving import load
 
 
 def run(arguments: Namespace) -> None:

@@ -6,11 +6,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from pyro_isb._arrays import as_tensor
-from pyro_isb._random import seeded
+from pyro_isb._support.arrays import as_tensor
+from pyro_isb._support.random import seeded
 from pyro_isb.datasets.problem import assemble
+from pyro_isb.likelihoods.ready import Gaussian
 from pyro_isb.model.bridge_model import BridgeModel
-from pyro_isb.model.likelihoods import Gaussian
 
 _TURN = 6.0
 _END = 11.97

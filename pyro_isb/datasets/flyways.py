@@ -4,7 +4,7 @@ from typing import Any
 
 import torch
 
-from pyro_isb._random import seeded
+from pyro_isb._support.random import seeded
 from pyro_isb.datasets.problem import assemble
 from pyro_isb.model.bridge_model import BridgeModel
 

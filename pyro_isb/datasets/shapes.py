@@ -11,11 +11,11 @@ import pyro.distributions as dist
 import torch
 from torch import Tensor
 
-from pyro_isb._arrays import require_count
-from pyro_isb._random import seeded
+from pyro_isb._support.arrays import require_count
+from pyro_isb._support.random import seeded
 from pyro_isb.datasets.problem import assemble
+from pyro_isb.likelihoods.ready import Gaussian
 from pyro_isb.model.bridge_model import BridgeModel
-from pyro_isb.model.likelihoods import Gaussian
 
 _THICKNESS = 0.01  # before scaling
 

@@ -1,1 +1,1 @@
-"""Checking a fit: distances, summaries, comparisons, the ArviZ export and figures."""
+"""Checking, comparing and exporting fits."""

@@ -9,10 +9,11 @@ import numpy as np
 import pandas as pd
 import torch
 
-from pyro_isb._random import seeded
+from pyro_isb._support.random import seeded
 from pyro_isb.bridge import Bridge
+from pyro_isb.model.derived import observing
 from pyro_isb.model.observations import Observations
-from pyro_isb.model.pooling import Product
+from pyro_isb.pooling import Product
 
 
 @torch.no_grad()
@@ -81,7 +82,7 @@ def _pointwise(bridge: Bridge, held_out: Observations, count: int, seed: int) ->
         rows.likelihood = fitted.get(held_out.name or "", next(iter(fitted.values())))
     elif bridge.model.observations and held_out.likelihood is None:
         raise ValueError("A bridge was loaded without its likelihood; pass `likelihood` to load().")
-    snapshots = bridge.model._observing(rows).all_snapshots
+    snapshots = observing(bridge.model, rows).all_snapshots
     paths = bridge.sample(count, times=[item.time for item in snapshots], seed=seed)
     densities = np.zeros(len(rows))
     with seeded(seed, 1):

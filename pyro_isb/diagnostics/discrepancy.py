@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from pyro_isb._random import draw_rows
-from pyro_isb.diagnostics.metrics import sinkhorn_divergence
+from pyro_isb._support.random import draw_rows
+from pyro_isb.metrics import sinkhorn_divergence
 from pyro_isb.model.defaults import PLENTIFUL
 
 _MOST_POINTS = 1000

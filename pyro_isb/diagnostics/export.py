@@ -8,16 +8,16 @@ import torch
 import xarray as xr
 from torch import Tensor
 
-from pyro_isb import __version__
-from pyro_isb._arrays import as_times, flatten, require_count
-from pyro_isb._random import draw_rows, seeded
+from pyro_isb._support.arrays import as_times, flatten, require_count
+from pyro_isb._support.random import draw_rows, seeded
+from pyro_isb._version import __version__
 from pyro_isb.bridge import Bridge
 from pyro_isb.diagnostics.predictive import matched, replicate
 from pyro_isb.errors import LikelihoodError
 from pyro_isb.history import History
 from pyro_isb.model.bridge_model import BridgeModel
-from pyro_isb.model.pooling import Product
 from pyro_isb.model.snapshot import Snapshot
+from pyro_isb.pooling import Product
 from pyro_isb.smc.result import FilterResult
 
 _CHAINS = 4  # independent draws, split so that R-hat is defined
@@ -52,6 +52,8 @@ def filter_to_arviz(result: FilterResult, *, num_samples: int = 1000, seed: int 
     ``log_likelihood`` group for ``az.loo``.
     """
     model = result.model
+    if model is None:
+        raise ValueError("Only the filter of a BridgeModel can be exported, not of a process.")
     paths = result.smooth(_whole_chains(num_samples), seed=seed)
     snapshots = model.all_snapshots
     posterior = not result.tempered and all(isinstance(s.pooling, Product) for s in snapshots)

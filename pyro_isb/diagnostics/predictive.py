@@ -3,13 +3,13 @@
 import torch
 from torch import Tensor
 
-from pyro_isb._arrays import flatten
-from pyro_isb._random import draw_rows
+from pyro_isb._support.arrays import flatten
+from pyro_isb._support.random import draw_rows
 from pyro_isb.errors import LikelihoodError
-from pyro_isb.model.likelihoods import ReadyLikelihood
-from pyro_isb.model.pooling import Product
-from pyro_isb.model.program import Values, map_values
+from pyro_isb.likelihoods.program import Values, map_values
+from pyro_isb.likelihoods.ready import ReadyLikelihood
 from pyro_isb.model.snapshot import Snapshot
+from pyro_isb.pooling import Product
 
 
 def replicate(snapshot: Snapshot, x: Tensor) -> Values:

@@ -9,16 +9,16 @@ import torch
 from pyro.ops.stats import fit_generalized_pareto
 from torch import Tensor
 
-from pyro_isb._arrays import flatten, require_count
-from pyro_isb._random import seeded
+from pyro_isb._support.arrays import flatten, require_count
+from pyro_isb._support.random import seeded
 from pyro_isb.bridge import Bridge
 from pyro_isb.diagnostics.discrepancy import Discrepancy, measure
 from pyro_isb.diagnostics.predictive import comparable
 from pyro_isb.errors import FilterError, LikelihoodError
 from pyro_isb.model import marginals
 from pyro_isb.model.snapshot import Snapshot
+from pyro_isb.model.windows import in_windows
 from pyro_isb.smc.resampler import effective_sample_size
-from pyro_isb.training.windows import in_windows
 
 _COLLAPSED = 0.02  # share of the paths
 _COLUMNS = ["time", "data", "rows", "ess", "pareto_k", "log_density", "divergence", "floor"]
@@ -85,7 +85,7 @@ def summarise(bridge: Bridge, *, num_samples: int = 2000, seed: int = 0) -> Summ
     sampling alone would give.
     """
     require_count(num_samples, "num_samples", minimum=100)
-    model, snapshots = bridge.model, in_windows(bridge.model).all_snapshots
+    model, snapshots = bridge.model, in_windows(bridge.model.problem()).all_snapshots
     start, end = model.time_span
     paths = bridge.sample(num_samples, times=[*(item.time for item in snapshots), end], seed=seed)
     returned = bridge.sample(num_samples, times=[start], direction="backward", seed=seed)[0]

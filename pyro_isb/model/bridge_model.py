@@ -1,27 +1,33 @@
 """The state-space model, as a Pyro program."""
 
 import copy
-import math
-from collections.abc import Callable, Iterable, MutableMapping, Sequence
+from collections.abc import Iterable, MutableMapping, Sequence
+from dataclasses import replace
 from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
-import pyro
-import pyro.distributions as dist
 import torch
 from torch import Tensor
 
-from pyro_isb._arrays import broadcasts_to, require_count
-from pyro_isb._memory import require_memory
-from pyro_isb._random import seeded
+from pyro_isb._support.arrays import require_choice, require_count
+from pyro_isb._support.memory import require_memory
+from pyro_isb._support.random import seeded
 from pyro_isb.model import arguments, defaults, marginals
-from pyro_isb.model.diffusion import as_diffusion, evaluate, time_tensor
+from pyro_isb.model.diffusion import Diffusion, as_diffusion
 from pyro_isb.model.grid import TimeGrid, as_span
+from pyro_isb.model.kernel import DriftFunction, Kernel
 from pyro_isb.model.observations import Observations, default_names
-from pyro_isb.model.snapshot import Snapshot, aligned_rows, group_rows, place, sees_whole_state
-
-DriftFunction = Callable[[Tensor, Any], Tensor]
+from pyro_isb.model.problem import Problem
+from pyro_isb.model.process import Process
+from pyro_isb.model.snapshot import (
+    Snapshot,
+    aligned_rows,
+    by_index,
+    group_rows,
+    place,
+    sees_whole_state,
+)
 
 
 class BridgeModel:
@@ -70,16 +76,15 @@ class BridgeModel:
             state_names, (initial, terminal), self.observations, self.event_shape.numel()
         )
         self.time_name, self.time_origin = time_name, time_origin
-        self.forward = True
-        self._learned_backward: DriftFunction | None = None
         knots = np.concatenate([np.empty(0), *(item.times.numpy() for item in self.observations)])
         self.grid = TimeGrid.through(knots.clip(*self.time_span), self.time_span, self.num_steps)
         self.spread = defaults.spread(self._state_clouds())
-        self._reference_is_open = diffusion is None and reference_drift is None
+        self.reference_is_open = diffusion is None and reference_drift is None
         if diffusion is None:
             diffusion = defaults.diffusion(self.spread, self.grid.duration)
-        self.diffusion = as_diffusion(diffusion, self.grid, self._states[0])
-        self.reference_drift = reference_drift
+        diffusion = as_diffusion(diffusion, self.grid, self._states[0])
+        self._forward = Kernel(reference_drift, diffusion, self._states[0])
+        self._backward = self._forward.opposed()
         self._check_drift()
         self.snapshots = self._place_observations()
 
@@ -88,7 +93,7 @@ class BridgeModel:
         cls, table: Any, time: str = "time", columns: Any = None, **options: Any
     ) -> "BridgeModel":
         """Build a model from a data frame or a text file; ``docs/data.md`` has the rules."""
-        from pyro_isb.io.sources import build, read_table
+        from pyro_isb.tables.sources import build, read_table
 
         return build(read_table, table, time, columns, **options)
 
@@ -97,7 +102,7 @@ class BridgeModel:
         cls, adata: Any, time: str = "time", basis: str | None = "X_pca", **options: Any
     ) -> "BridgeModel":
         """Build a model from AnnData or an ``.h5ad`` file; ``docs/data.md`` has the rules."""
-        from pyro_isb.io.sources import build, read_anndata
+        from pyro_isb.tables.sources import build, read_anndata
 
         return build(read_anndata, adata, time, basis, **options)
 
@@ -108,38 +113,23 @@ class BridgeModel:
 
         With ``predict=True`` the likelihoods draw observations instead of scoring the data.
         """
-        path: list[Tensor] = []
-        for index in self.grid.indices(self.forward):
-            path.append(self.transition(path[-1], index) if path else self.start())
-            self.observe(path[-1], index, predict=predict)
-        return torch.stack(torch.broadcast_tensors(*(path if self.forward else path[::-1])))
+        return self.process()(predict=predict)
 
-    def start(self) -> Tensor:
-        """Sample the state at the end from which paths set out."""
-        end = self.initial if self.forward else self.terminal
-        assert end is not None
-        index = self.grid.indices(self.forward)[0]
-        return pyro.sample(f"x_{index}", marginals.as_distribution(end))
+    def process(self, direction: str = "forward") -> Process:
+        """Return the process that this model declares. Backward, it leaves the terminal end."""
+        require_choice(direction, "direction", ("forward", "backward"))
+        if direction == "forward":
+            return Process(self.grid, self.initial, self._forward, self.snapshots)
+        if self.terminal is None:
+            raise ValueError("`direction='backward'` starts from `terminal`; the model has none.")
+        return Process(self.grid, self.terminal, self._backward, self.snapshots, forward=False)
 
-    def kernel(self, x: Tensor, index: int) -> tuple[Tensor, Tensor]:
-        """Return the mean and standard deviation of the step from ``x`` to grid ``index``."""
-        before = float(self.grid.times[index - 1 if self.forward else index + 1])
-        after = float(self.grid.times[index])
-        length = abs(after - before)
-        if self.reference_drift is not None:
-            x = x + length * self._drift(x, before)
-        return x, math.sqrt(length) * evaluate(self.diffusion, (before + after) / 2, x)
-
-    def transition(self, x: Tensor, index: int) -> Tensor:
-        """Sample the state at grid ``index``, given the state one step earlier on the way."""
-        step = dist.Normal(*self.kernel(x, index), validate_args=False)
-        rank = len(self.event_shape)
-        return pyro.sample(f"x_{index}", dist.Independent(step, rank, validate_args=False))
-
-    def observe(self, x: Tensor, index: int, *, predict: bool = False) -> None:
-        """Run the likelihoods of the observations at grid ``index``, if there are any."""
-        for snapshot in self.snapshots.get(index, ()):
-            snapshot.observe(x, x.shape[: x.dim() - len(self.event_shape)], predict=predict)
+    def problem(self) -> Problem:
+        """Return what a fit of this model works on."""
+        if self.terminal is None:
+            raise ValueError("The model has no `terminal` end: it can be filtered, but not fitted.")
+        ends = self.initial, self.terminal
+        return Problem(self.grid, *ends, self._forward, self.snapshots, self.spread)
 
     # The protocol of pyro.infer.SMCFilter
 
@@ -148,18 +138,16 @@ class BridgeModel:
 
     def init(self, state: MutableMapping[str, Tensor]) -> None:
         """Start ``SMCFilter``, which then holds the particles as ``state["x"]``."""
-        x = self.start()
-        self._arrive(state, x, self.grid.indices(self.forward)[0])
+        self._arrive(state, self.process().start(), 0)
 
     def step(self, state: MutableMapping[str, Tensor], index: int | None = None) -> None:
         """Take ``SMCFilter`` to grid ``index``, by default the next one."""
-        if index is None:
-            index = int(state["index"][0]) + (1 if self.forward else -1)
-        self._arrive(state, self.transition(state["x"], index), index)
+        index = int(state["index"][0]) + 1 if index is None else index
+        self._arrive(state, self.process().transition(state["x"], index), index)
 
     def _arrive(self, state: MutableMapping[str, Tensor], x: Tensor, index: int) -> None:
         state["x"], state["index"] = x, torch.full((len(x),), index, device=x.device)
-        self.observe(x, index)
+        self.process().observe(x, index)
 
     # Reading and deriving models
 
@@ -167,6 +155,16 @@ class BridgeModel:
     def times(self) -> Tensor:
         """The grid times, in float64."""
         return torch.from_numpy(self.grid.times.copy())
+
+    @property
+    def diffusion(self) -> Diffusion:
+        """g, as it was given or chosen."""
+        return self._forward.diffusion
+
+    @property
+    def reference_drift(self) -> DriftFunction | None:
+        """f, or ``None`` for no drift."""
+        return self._forward.drift
 
     @property
     def event_shape(self) -> torch.Size:
@@ -204,42 +202,18 @@ class BridgeModel:
 
     def step_diffusions(self) -> Tensor:
         """Return g for each step: ``[num_steps, *event]``."""
-        values = [evaluate(self.diffusion, float(t), self._states) for t in self.grid.midpoints]
-        return torch.stack([value.detach().expand(self.event_shape) for value in values])
+        return self._forward.diffusions(self.grid)
 
     def to(self, device: torch.device | str) -> "BridgeModel":
         """Return this model with its data on ``device``. Move your own modules yourself."""
-        moved = self._replace()
+        moved = copy.copy(self)
         moved._set_ends(self.initial, self.terminal, device)
+        moved._forward, moved._backward = (
+            replace(kernel, example=moved._states[0]) for kernel in (self._forward, self._backward)
+        )
         moved.spread = self.spread.to(device)
         moved.snapshots = moved._place_observations()
         return moved
-
-    def _replace(self, **changes: Any) -> "BridgeModel":
-        """Return a shallow copy with some attributes changed and nothing checked."""
-        other = copy.copy(self)
-        vars(other).update(changes)
-        return other
-
-    def _reversed(self) -> "BridgeModel":
-        """Return the model that runs from the terminal end, under the backward drift.
-
-        That is the learned one for a fitted bridge, and otherwise minus the reference drift.
-        """
-        if self.terminal is None:
-            raise ValueError("`direction='backward'` starts from `terminal`; the model has none.")
-        drift, backward = self.reference_drift, self._learned_backward
-        if backward is None and drift is not None:
-            return self._replace(forward=False, reference_drift=lambda x, t: -drift(x, t))
-        return self._replace(forward=False, reference_drift=backward)
-
-    def _observing(self, observations: Any) -> "BridgeModel":
-        """Return a copy with other observations, whose times join the grid."""
-        other = self._replace(observations=arguments.as_observations(observations, self.time_span))
-        for item in other.observations:
-            other.grid = other.grid.including(item.times.numpy().clip(*self.time_span))
-        other.snapshots = other._place_observations()
-        return other
 
     def __repr__(self) -> str:
         return (
@@ -261,34 +235,21 @@ class BridgeModel:
                 clouds += [marginals.typical_points(values[rows]) for rows in groups]
         return clouds
 
-    def _drift(self, x: Tensor, time: float) -> Tensor:
-        """Call the drift on ``[n, *event]``, whatever batch shape the enclosing plates give."""
-        assert self.reference_drift is not None
-        states = x.reshape(-1, *self.event_shape)
-        drift = self.reference_drift(states, time_tensor(time))
-        drift = torch.as_tensor(drift, dtype=x.dtype, device=x.device)
-        if not broadcasts_to(drift.shape, states.shape):
-            raise ValueError(
-                f"`reference_drift` returned shape {list(drift.shape)} for states of shape "
-                f"{list(states.shape)}; it must return one velocity for each state."
-            )
-        return drift.expand_as(states).reshape(x.shape)
-
     def _check_drift(self) -> None:
         if self.reference_drift is None:
             return
         if not callable(self.reference_drift):
             raise TypeError("`reference_drift` must be a function f(x, t), or None.")
         with seeded(0), torch.no_grad():
-            if not self._drift(self._states, self.time_span[0]).isfinite().all():
+            if not self._forward.velocity(self._states, self.time_span[0]).isfinite().all():
                 raise ValueError("`reference_drift` is not finite at the ends; it must be.")
 
     def _place_observations(self) -> dict[int, list[Snapshot]]:
         names = self.observation_names
         if len(set(names)) < len(names):
             raise ValueError(f"`observations` have the names {names}; give each its own `name`.")
-        snapshots: dict[int, list[Snapshot]] = {}
-        for name, item in zip(names, self.observations, strict=True):
-            for snapshot in place(item, name, self.grid, self._states, self.spread):
-                snapshots.setdefault(snapshot.index, []).append(snapshot)
-        return dict(sorted(snapshots.items()))
+        return by_index(
+            snapshot
+            for name, item in zip(names, self.observations, strict=True)
+            for snapshot in place(item, name, self.grid, self._states, self.spread)
+        )

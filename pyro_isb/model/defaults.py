@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from pyro_isb._arrays import flatten
+from pyro_isb._support.arrays import flatten
 
 PLENTIFUL = 20  # from this many observations at one time on, they are matched as a distribution
 

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from pyro_isb._arrays import as_tensor, broadcasts_to, require_positive
+from pyro_isb._support.arrays import as_tensor, broadcasts_to, require_positive
 from pyro_isb.model.grid import TimeGrid
 
 Diffusion = float | Tensor | Callable[[Any], Any]

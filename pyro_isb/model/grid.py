@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from pyro_isb._arrays import Times, as_times
+from pyro_isb._support.arrays import Times, as_times
 
 _SAME_TIME = 1e-9  # times closer than this share of the span are one time
 

@@ -10,8 +10,8 @@ from pyro.distributions.torch_distribution import TorchDistributionMixin
 from torch import Tensor
 from torch.distributions import Distribution, Transform, constraints
 
-from pyro_isb._arrays import as_tensor, require_finite
-from pyro_isb._random import draw_rows, seeded
+from pyro_isb._support.arrays import as_tensor, require_finite
+from pyro_isb._support.random import draw_rows, seeded
 
 End = Tensor | Distribution
 

@@ -7,9 +7,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pyro_isb._arrays import as_tensor, as_times, first_true, flatten, require_count, require_finite
-from pyro_isb.model.pooling import Pooling
-from pyro_isb.model.program import Likelihood, Rows, Values
+from pyro_isb._support.arrays import (
+    as_tensor,
+    as_times,
+    first_true,
+    flatten,
+    require_count,
+    require_finite,
+)
+from pyro_isb.likelihoods.program import Likelihood, Rows, Values
+from pyro_isb.pooling import Pooling
 
 
 class Observations:

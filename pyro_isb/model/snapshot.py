@@ -1,7 +1,7 @@
 """Observations placed on the time grid, with their likelihood checked and their defaults chosen."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from typing import Any
@@ -11,18 +11,18 @@ import pyro
 import torch
 from torch import Tensor
 
-from pyro_isb._arrays import first_true, flatten
-from pyro_isb._random import draw_rows
+from pyro_isb._support.arrays import first_true, flatten
+from pyro_isb._support.random import draw_rows
 from pyro_isb.errors import FilterError, LikelihoodError
+from pyro_isb.likelihoods.checks import check_likelihood
+from pyro_isb.likelihoods.handlers import rightmost_dim_is_free
+from pyro_isb.likelihoods.program import Program, Rows, Unsaved
+from pyro_isb.likelihoods.ready import Gaussian, StudentT
 from pyro_isb.model import defaults
-from pyro_isb.model.checks import check_likelihood
 from pyro_isb.model.grid import TimeGrid
-from pyro_isb.model.handlers import rightmost_dim_is_free
-from pyro_isb.model.likelihoods import Gaussian, StudentT
 from pyro_isb.model.marginals import convert
 from pyro_isb.model.observations import Observations
-from pyro_isb.model.pooling import Pooling, Population, Product
-from pyro_isb.model.program import Program, Rows, Unsaved
+from pyro_isb.pooling import Pooling, Population, Product
 
 _BLOCK_ENTRIES = 2**20  # of particles x observations x dimensions, in one evaluation
 
@@ -39,6 +39,7 @@ class Snapshot:
     program: Program
     pooling: Pooling
     holds_states: bool  # no likelihood was declared, so the values are states themselves
+    temperature: float = 1.0  # κ², by which `weigh` divides the log-likelihoods
 
     def __len__(self) -> int:
         return len(self.row_numbers)
@@ -85,6 +86,19 @@ class Snapshot:
         blocks = self.log_likelihoods(x, allow_unexplained=True)
         return torch.cat([block.logsumexp(0) for block in blocks]) - math.log(len(x))
 
+    def weigh(self, x: Tensor, log_weights: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the states' new normalised log-weights ``[N]``, and the log evidence."""
+        blocks = (block / self.temperature for block in self.log_likelihoods(x))
+        increments, log_evidence = self.pooling.pool(blocks, log_weights)
+        log_weights = log_weights + increments
+        if not log_weights.detach().max().isfinite():
+            raise FilterError(
+                f"The weights are all zero at time {self.time:g}: no particle explains the rows "
+                f"{self.row_numbers[:10].tolist()} of {self.name!r} together. Use a likelihood "
+                "with wider support, or pooling.Population()."
+            )
+        return log_weights.log_softmax(0), log_evidence
+
     def _failure(self, row: int, value: float) -> ValueError:
         where = f"row {row} of {self.name!r}, at time {self.time:g}"
         if value == -math.inf:
@@ -110,6 +124,14 @@ class Snapshot:
             return self.program.expose(
                 x, rows, batch, suffix=f"_{label}", folded=int(not plated), predict=predict
             )
+
+
+def by_index(snapshots: Iterable[Snapshot]) -> dict[int, list[Snapshot]]:
+    """Group snapshots by increasing grid index, keeping their order within each."""
+    groups: dict[int, list[Snapshot]] = {}
+    for snapshot in snapshots:
+        groups.setdefault(snapshot.index, []).append(snapshot)
+    return dict(sorted(groups.items()))
 
 
 def place(
@@ -168,5 +190,5 @@ def sees_whole_state(observations: Observations) -> bool:
     """Whether the likelihood is known to be centred on the state."""
     likelihood = observations.likelihood
     if isinstance(likelihood, Gaussian | StudentT):
-        return likelihood._transform is None
+        return likelihood.settings()["transform"] is None
     return likelihood is None

@@ -41,9 +41,10 @@ class Drift(nn.Module):
         self.network, self.grid, self.is_forward = network, grid, forward
         for name, fill in _TABLES.items():
             self.register_buffer(name, state.new_full((grid.num_steps, *state.shape), fill))
-        self._set_clock()
+        self.set_clock()
 
-    def _set_clock(self) -> None:
+    def set_clock(self) -> None:
+        """Tabulate the network's time for each step of the grid."""
         times = self.grid.times[:-1] + (0.01 if self.is_forward else 0.99) * self.grid.lengths
         clock = next(self.network.parameters()).new_tensor(self.grid.fraction(times))
         self.register_buffer("clock", clock, persistent=False)
@@ -114,5 +115,5 @@ class Drift(nn.Module):
         other.low.fill_(-math.inf)
         other.high.fill_(math.inf)
         other.grid = grid
-        other._set_clock()
+        other.set_clock()
         return other

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import silu
 
-from pyro_isb._arrays import flatten
+from pyro_isb._support.arrays import flatten
 from pyro_isb.nn.base import TimeEmbedding, TwoHeadedNetwork
 
 _NUM_WAVES = 24

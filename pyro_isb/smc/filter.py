@@ -1,9 +1,10 @@
-"""The particle filter: the model's Pyro program, run under a particle plate."""
+"""The particle filter: a process's Pyro program, run under a particle plate."""
 
 import math
 import warnings
 from collections.abc import Callable
 from contextlib import nullcontext
+from dataclasses import replace
 from typing import Any
 
 import pyro
@@ -11,12 +12,13 @@ import torch
 from pyro.poutine.messenger import Messenger
 from torch import Tensor
 
-from pyro_isb._arrays import require_choice, require_count, require_positive
-from pyro_isb._memory import require_memory
-from pyro_isb._random import seeded
-from pyro_isb.errors import DivergenceError, FilterError, WeightCollapseWarning
+from pyro_isb._support.arrays import require_choice, require_count, require_positive
+from pyro_isb._support.memory import require_memory
+from pyro_isb._support.random import seeded
+from pyro_isb.errors import WeightCollapseWarning
+from pyro_isb.likelihoods.handlers import hide_samples
 from pyro_isb.model.bridge_model import BridgeModel
-from pyro_isb.model.handlers import hide_samples
+from pyro_isb.model.process import Process
 from pyro_isb.model.snapshot import Snapshot
 from pyro_isb.smc.ot_resampler import OTResampler
 from pyro_isb.smc.proposal import guided_steps
@@ -28,6 +30,7 @@ from pyro_isb.smc.resampler import (
     systematic_indices,
 )
 from pyro_isb.smc.result import FilterResult, Update
+from pyro_isb.smc.sampling import require_finite_particles
 
 _COLLAPSED_ESS = 2.0
 _WORKING_COPIES = 20  # of the cloud, during one step
@@ -41,7 +44,7 @@ class ParticleFilter:
     differentiable with respect to whatever in the model requires a gradient.
 
     Args:
-        model: The model to run.
+        model: The model to run, or a process, which has its own direction.
         num_particles: How many particles.
         resampler: ``resampler(particles, log_weights)``; by default ``OTResampler()``.
         direction: ``"backward"`` starts from the terminal end, and steps against the model's drift.
@@ -56,7 +59,7 @@ class ParticleFilter:
 
     def __init__(
         self,
-        model: BridgeModel,
+        model: BridgeModel | Process,
         *,
         num_particles: int = 1000,
         resampler: Callable[[Tensor, Tensor], Tensor] | None = None,
@@ -67,7 +70,7 @@ class ParticleFilter:
         min_ess: float = 0.0,
         keep: int | None = None,
     ) -> None:
-        if not isinstance(model, BridgeModel):
+        if not isinstance(model, BridgeModel | Process):
             raise TypeError(f"`model` must be a BridgeModel, not a {type(model).__name__}.")
         require_choice(direction, "direction", ("forward", "backward"))
         require_choice(proposal, "proposal", ("bootstrap", "guided"))
@@ -78,7 +81,9 @@ class ParticleFilter:
             require_positive(noise_factor, "noise_factor")
         if resampler is not None and (not callable(resampler) or isinstance(resampler, type)):
             raise TypeError(f"`resampler` must be one such as OTResampler(), not {resampler!r}.")
-        self.model = model if direction == "forward" else model._reversed()
+        self.model = model if isinstance(model, BridgeModel) else None
+        process = model.process(direction) if isinstance(model, BridgeModel) else model
+        self.process = _tempered(process, noise_factor)
         self.num_particles = require_count(num_particles, "num_particles")
         self.resampler = OTResampler() if resampler is None else resampler
         self.proposal, self.ess_threshold = proposal, ess_threshold
@@ -89,24 +94,24 @@ class ParticleFilter:
 
     def run(self, seed: int | None = None, *, keep_means: bool = False) -> FilterResult:
         """Filter once. ``keep_means`` also records the mean of every step, for training."""
-        model, count = self.model, self.num_particles
-        indices = model.grid.indices(model.forward)
+        process, count = self.process, self.num_particles
+        indices = process.indices
         particles: list[Tensor] = []
         updates: list[Update] = []
         log_weights: Tensor | None = None  # None while they are equal
-        plate = pyro.plate("particles", count, dim=-1, device=str(model.device))
+        plate = pyro.plate("particles", count, dim=-1, device=str(process.example.device))
         recorder = _MeanRecorder(self._kept)
         with seeded(seed), hide_samples(), plate, recorder if keep_means else nullcontext():
-            x = origin = model.start()
+            x = origin = process.start()
             departed = 0  # the position of `origin`, the cloud after the last observation
             for position, index in enumerate(indices):
-                x = model.transition(x, index) if position else x
-                if index in model.snapshots:
+                x = process.transition(x, index) if position else x
+                if index in process.snapshots:
                     if log_weights is None:
                         log_weights = x.new_full((count,), -math.log(count))
                     if self.proposal == "guided" and position:
                         way = indices[departed + 1 : position + 1]
-                        x, log_ratio = guided_steps(model, origin, way)
+                        x, log_ratio = guided_steps(process, origin, way)
                         log_weights = log_weights + log_ratio
                     x, update = self._update(x, log_weights, index, recorder.latest)
                     log_weights = None if update.resampled else update.log_weights
@@ -114,19 +119,19 @@ class ParticleFilter:
                     updates.append(update)
                 equal = x if log_weights is None else x[systematic_indices(log_weights, count)]
                 particles.append(equal[self._kept].contiguous())
-        require_finite_particles(x, float(model.grid.times[indices[-1]]))
-        order = 1 if model.forward else -1
+        require_finite_particles(x, float(process.grid.times[indices[-1]]))
+        order = 1 if process.forward else -1
         means = torch.stack(recorder.means[::order]) if keep_means else None
         tempered = self.noise_factor != 1 or self.min_ess > 0
         path = torch.stack(particles[::order])
-        return FilterResult(model, path, tuple(updates[::order]), tempered, means)
+        return FilterResult(self.model, process, path, tuple(updates[::order]), tempered, means)
 
     def _require_memory(self, kept: int) -> None:
-        model, count = self.model, self.num_particles
-        times, size = len(model.grid.times), model.event_shape.numel()
-        states = 2 * kept * times + count * (_WORKING_COPIES + 2 * len(model.snapshots))
+        process, count = self.process, self.num_particles
+        times, size = len(process.grid.times), process.example.numel()
+        states = 2 * kept * times + count * (_WORKING_COPIES + 2 * len(process.snapshots))
         require_memory(
-            states * size * model.dtype.itemsize,
+            states * size * process.example.dtype.itemsize,
             f"{count:,} particles x {times:,} times x {size:,} dimensions",
             "Lower `num_particles` or `num_steps`.",
         )
@@ -135,9 +140,9 @@ class ParticleFilter:
         self, x: Tensor, log_weights: Tensor, index: int, mean: Tensor | None
     ) -> tuple[Tensor, Update]:
         """Weigh the particles by the observations at ``index``, and resample if it is due."""
-        time = float(self.model.grid.times[index])
+        time = float(self.process.grid.times[index])
         require_finite_particles(x, time)
-        log_weights, log_evidence = self._weigh(x, log_weights, self.model.snapshots[index])
+        log_weights, log_evidence = self.process.weigh(x, log_weights, index)
         ess = effective_sample_size(log_weights)
         if ess < min(_COLLAPSED_ESS, len(x) / 10):
             mend = "were flattened to `min_ess`" if self.min_ess else "may need proposal='guided'"
@@ -161,25 +166,16 @@ class ParticleFilter:
             index, x, log_weights, log_evidence, ess, due, new.error, new.steps, carried
         )
 
-    def _weigh(
-        self, x: Tensor, log_weights: Tensor, snapshots: list[Snapshot]
-    ) -> tuple[Tensor, Tensor]:
-        """Return normalised log-weights and the log evidence, taking the sets in turn."""
-        log_evidence = x.new_zeros(())
-        for snapshot in snapshots:
-            factor = self.noise_factor
-            temperature = (factor(snapshot) if callable(factor) else factor) ** 2
-            blocks = (block / temperature for block in snapshot.log_likelihoods(x))
-            increments, share = snapshot.pooling.pool(blocks, log_weights)
-            log_weights, log_evidence = log_weights + increments, log_evidence + share
-            if not log_weights.detach().max().isfinite():
-                raise FilterError(
-                    f"The weights are all zero at time {snapshot.time:g}: no particle explains the "
-                    f"rows {snapshot.row_numbers[:10].tolist()} of {snapshot.name!r} together. Use "
-                    "a likelihood with wider support, or pooling.Population()."
-                )
-            log_weights = log_weights.log_softmax(0)
-        return log_weights, log_evidence
+
+def _tempered(process: Process, noise_factor: float | Callable[[Snapshot], float]) -> Process:
+    """Return the process with each snapshot's log-likelihoods divided by κ²."""
+
+    def temper(snapshot: Snapshot) -> Snapshot:
+        factor = noise_factor(snapshot) if callable(noise_factor) else noise_factor
+        return replace(snapshot, temperature=snapshot.temperature * factor**2)
+
+    snapshots = {index: list(map(temper, group)) for index, group in process.snapshots.items()}
+    return replace(process, snapshots=snapshots)
 
 
 class _MeanRecorder(Messenger):
@@ -196,12 +192,3 @@ class _MeanRecorder(Messenger):
             self.latest = mean = message["fn"].mean
             self.means.append(mean[self.kept].contiguous())
         self.started = True
-
-
-def require_finite_particles(x: Tensor, time: float) -> None:
-    """Raise if the simulation has blown up by ``time``."""
-    if not x.detach().isfinite().all():
-        raise DivergenceError(
-            f"The particles are no longer finite at time {time:g}: the drift is too stiff for the "
-            "time step. Raise `num_steps`, or check `reference_drift`."
-        )

@@ -5,8 +5,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from pyro_isb._arrays import flatten
-from pyro_isb._random import seeded
+from pyro_isb._support.arrays import flatten
+from pyro_isb._support.random import seeded
 from pyro_isb.model.snapshot import Snapshot
 
 LogDensity = Callable[[Tensor], Tensor]  # (C, d) -> (C,), each row on its own

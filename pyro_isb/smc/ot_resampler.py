@@ -9,11 +9,11 @@ import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
-from pyro_isb._arrays import as_tensor, flatten, require_count, require_positive
-from pyro_isb._random import draw_columns
+from pyro_isb._support.arrays import as_tensor, flatten, require_count, require_positive
+from pyro_isb._support.random import draw_columns
 from pyro_isb.errors import ConvergenceWarning
-from pyro_isb.smc import implicit, sinkhorn
 from pyro_isb.smc.resampler import Resampled, Resampler, normalise
+from pyro_isb.transport import implicit, sinkhorn
 
 _NEGLIGIBLE = {torch.float32: 1e-10, torch.float64: 1e-30}  # a weight that takes no part
 _FEW_DIMENSIONS = 16

@@ -7,23 +7,23 @@ import torch
 from pyro.poutine.messenger import Messenger
 from torch import Tensor
 
-from pyro_isb._arrays import flatten
-from pyro_isb._random import draw_rows, seeded
-from pyro_isb.model.bridge_model import BridgeModel
-from pyro_isb.model.pooling import Product
+from pyro_isb._support.arrays import flatten
+from pyro_isb._support.random import draw_rows, seeded
+from pyro_isb.model.process import Process
+from pyro_isb.pooling import Product
 from pyro_isb.smc.modes import LogDensity, chain_likelihood, climb, value_and_gradient
 
 _MOST_PROBES = 16
 
 
-def guided_steps(model: BridgeModel, x: Tensor, indices: range) -> tuple[Tensor, Tensor]:
+def guided_steps(process: Process, x: Tensor, indices: range) -> tuple[Tensor, Tensor]:
     """Move ``x`` along ``indices`` to an observation; return it with its log importance weights.
 
     The states on the way already lean towards the observation, so they are not returned.
     """
-    with _Guide(model, x, indices) as guide:
+    with _Guide(process, x, indices) as guide:
         for index in indices:
-            x = model.transition(x, index)
+            x = process.transition(x, index)
     return x, guide.log_ratio
 
 
@@ -31,22 +31,22 @@ class _Guide(Messenger):
     """Replaces the transitions on the way ``indices`` by ones that aim at its last index.
 
     Each particle gets a Gaussian approximation of the likelihood, ``exp(pull·x - precision·x²/2)``,
-    taken at its own posterior mode. A step is the model's, conditioned on that Gaussian.
+    taken at its own posterior mode. A step is the process's, conditioned on that Gaussian.
     ``log_ratio`` collects ``log p - log q``, so a poor approximation costs ESS but adds no bias.
     """
 
-    def __init__(self, model: BridgeModel, x: Tensor, indices: range) -> None:
+    def __init__(self, process: Process, x: Tensor, indices: range) -> None:
         super().__init__()
         self.log_ratio = x.new_zeros(len(x))
-        self._rank = len(model.event_shape)
+        self._rank = process.example.dim()
         means, variances = [], []
         with torch.no_grad():
             for index in indices:  # the path without noise
-                x, deviation = model.kernel(x, index)
+                x, deviation = process.moments(x, index)
                 means.append(x)
-                variances.append(deviation.square().expand(model.event_shape))
+                variances.append(deviation.square().expand(process.example.shape))
             total = torch.stack(variances).sum(0)
-            self._mode, self._pull, self._precision = _approximate(model, indices[-1], x, total)
+            self._mode, self._pull, self._precision = _approximate(process, indices[-1], x, total)
         still_to_come = total - torch.stack(variances).cumsum(0)
         self._ahead = {
             f"x_{index}": (x - mean, variance.clamp_min(0))
@@ -68,7 +68,7 @@ class _Guide(Messenger):
 
 
 def _approximate(
-    model: BridgeModel, index: int, predicted: Tensor, variance: Tensor
+    process: Process, index: int, predicted: Tensor, variance: Tensor
 ) -> tuple[Tensor, Tensor, Tensor]:
     """Return the posterior mode, and the log-likelihood's gradient and curvature there."""
     terms = [
@@ -77,9 +77,9 @@ def _approximate(
             None
             if isinstance(snapshot.pooling, Product)
             else draw_rows(len(snapshot), len(predicted), predicted.device),
-            model.event_shape,
+            process.example.shape,
         )
-        for snapshot in model.snapshots[index]
+        for snapshot in process.snapshots[index]
     ]
     centre, scale = flatten(predicted), variance.sqrt().reshape(-1)
 

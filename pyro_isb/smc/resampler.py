@@ -16,7 +16,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from pyro_isb._arrays import as_tensor, require_finite
+from pyro_isb._support.arrays import as_tensor, require_finite
 from pyro_isb.errors import FilterError
 
 

@@ -7,10 +7,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from pyro_isb._arrays import flatten, require_count
-from pyro_isb._random import draw_columns, draw_rows, seeded
+from pyro_isb._support.arrays import flatten, require_count
+from pyro_isb._support.random import draw_columns, draw_rows, seeded
 from pyro_isb.model.bridge_model import BridgeModel
-from pyro_isb.smc.sinkhorn import squared_distances
+from pyro_isb.model.process import Process
+from pyro_isb.transport.sinkhorn import squared_distances
 
 _BLOCK_ENTRIES = 2**22
 
@@ -34,7 +35,8 @@ class Update:
 class FilterResult:
     """The filtering distribution at every grid time. Times increase, whatever the direction."""
 
-    model: BridgeModel
+    model: BridgeModel | None  # that built the process, if one did
+    process: Process
     particles: Tensor  # (num_times, N, *event) equally weighted
     updates: tuple[Update, ...]
     tempered: bool  # whether the weights may be other than the likelihood's
@@ -43,7 +45,7 @@ class FilterResult:
     @property
     def times(self) -> Tensor:
         """The grid times ``[num_times]``."""
-        return self.model.times
+        return torch.from_numpy(self.process.grid.times.copy())
 
     @property
     def observation_times(self) -> Tensor:
@@ -69,12 +71,12 @@ class FilterResult:
         """
         count = self.particles.shape[1]
         wanted = count if num_samples is None else require_count(num_samples, "num_samples")
-        indices = self.model.grid.indices(self.model.forward)[::-1]
-        paths = self.particles.new_empty(len(indices), wanted, *self.model.event_shape)
+        indices = self.process.indices[::-1]
+        paths = self.particles.new_empty(len(indices), wanted, *self.process.example.shape)
         with seeded(seed):
             paths[indices[0]] = self.particles[indices[0]][draw_rows(count, wanted, paths.device)]
             for later, earlier in pairwise(indices):
-                mean, deviation = self.model.kernel(self.particles[earlier], later)
+                mean, deviation = self.process.moments(self.particles[earlier], later)
                 centre = mean.mean(0)
                 sources = flatten((mean - centre) / deviation).double()
                 targets = flatten((paths[later] - centre) / deviation).double()

@@ -8,20 +8,22 @@ from pathlib import Path
 import torch
 from torch import Tensor, nn
 
-from pyro_isb._parallel import World
-from pyro_isb._random import resolve_seed, seeded
+from pyro_isb._support.parallel import World
+from pyro_isb._support.random import resolve_seed, seeded
 from pyro_isb.bridge import Bridge
 from pyro_isb.errors import ConvergenceWarning, DivergenceError
 from pyro_isb.history import History
+from pyro_isb.learning.likelihoods import likelihood_parameters
+from pyro_isb.likelihoods.program import Unsaved
 from pyro_isb.model.bridge_model import BridgeModel
-from pyro_isb.model.program import Unsaved
-from pyro_isb.training.likelihood_learning import likelihood_parameters
+from pyro_isb.model.problem import Problem
+from pyro_isb.schedules import Schedule
 from pyro_isb.training.loop import Loop
 from pyro_isb.training.networks import build_drifts
 from pyro_isb.training.options import Options
 from pyro_isb.training.progress import Progress
-from pyro_isb.training.schedules import Schedule
 from pyro_isb.training.scoring import hold_back
+from pyro_isb.training.settings import Settings, resolve
 from pyro_isb.training.state import State, identify, saved_seed
 
 
@@ -118,17 +120,17 @@ def fit(
         cache_megabytes=cache_megabytes,
     )
     world = World.join(model.device)
-    options.resolve(model, world.size)
+    settings = resolve(options, model, world.size)
     path = _checkpoint_path(checkpoint, resume)
     saved = path if resume and path is not None and path.exists() else None
     seed = saved_seed(saved) if saved and seed is None else resolve_seed(seed)
     seed = world.agree(seed, model.device) if world.size > 1 else seed
     run = {"seed": seed, "processes": world.size}
-    identity = identify(model, options.describe(model) | run) if path else {}
+    identity = identify(model, settings.describe(model) | run) if path else {}
 
     with seeded(seed):
-        training, held = hold_back(model, held_back)
-        state = _initial_state(training, options)
+        training, held = hold_back(model.problem(), held_back)
+        state = _initial_state(training, settings)
         world.copy_from_first([*state.forward.parameters(), *state.backward.parameters()])
         if saved:
             state.resume(saved, identity)
@@ -137,14 +139,14 @@ def fit(
             if path is not None and world.rank == 0:
                 state.save(path, identity)
 
-        bar = Progress(progress and world.rank == 0, options.num_particles)
-        loop = Loop(training, held, options, state, seed, world, bar, write_checkpoint)
-        loop.particle_filter(1, "forward")  # checks the filter's options and memory
+        bar = Progress(progress and world.rank == 0, settings.num_particles)
+        loop = Loop(training, held, settings, state, seed, world, bar, write_checkpoint)
+        loop.particle_filter(1, forward=True)  # checks the filter's options and memory
         _train(loop)
     for drift in (state.forward, state.backward):
         drift.requires_grad_(False)
     return Bridge(
-        model, state.forward, state.backward, state.history, options.describe(model) | run
+        model, state.forward, state.backward, state.history, settings.describe(model) | run
     )
 
 
@@ -176,9 +178,8 @@ def _train(loop: Loop) -> None:
 def _check_model(model: BridgeModel) -> None:
     if not isinstance(model, BridgeModel):
         raise TypeError(f"`model` must be a BridgeModel, not a {type(model).__name__}.")
-    if model.terminal is None:
-        raise ValueError("The model has no `terminal` end: it can be filtered, but not fitted.")
-    for item in (model.reference_drift, *(item.likelihood for item in model.observations)):
+    problem = model.problem()
+    for item in (problem.reference.drift, *(item.likelihood for item in model.observations)):
         if isinstance(item, Unsaved):
             item()
     if model.snapshots.keys() & {0, model.grid.num_steps}:
@@ -205,15 +206,15 @@ def _checkpoint_path(checkpoint: str | os.PathLike[str] | None, resume: bool) ->
     return path
 
 
-def _initial_state(model: BridgeModel, options: Options) -> State:
-    parameters = likelihood_parameters(model) if options.learn_likelihood else []
-    if options.learn_likelihood and not parameters:
+def _initial_state(problem: Problem, settings: Settings) -> State:
+    parameters = likelihood_parameters(problem) if settings.learn_likelihood else []
+    if settings.learn_likelihood and not parameters:
         raise ValueError(
             "`learn_likelihood=True`, but no likelihood has a parameter. Use pyro.param, a module, "
             "or a ready likelihood with learn=True."
         )
-    history = History(observation_times=model.grid.times[list(model.snapshots)].tolist())
-    state = State(*build_drifts(model, options), parameters, history)
-    if isinstance(options.initial_drift, Bridge):
+    history = History(observation_times=problem.grid.times[list(problem.snapshots)].tolist())
+    state = State(*build_drifts(problem, settings), parameters, history)
+    if isinstance(settings.initial_drift, Bridge):
         state.best = state.weights()
     return state

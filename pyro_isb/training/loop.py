@@ -4,26 +4,29 @@ import copy
 import math
 import time
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
+import numpy as np
 import torch
 
-from pyro_isb._parallel import World
-from pyro_isb._random import seeded
-from pyro_isb.bridge import Bridge
+from pyro_isb._support.parallel import World
+from pyro_isb._support.random import seeded
 from pyro_isb.history import HalfIteration
-from pyro_isb.model.bridge_model import BridgeModel, DriftFunction
+from pyro_isb.learning.likelihoods import ascend
+from pyro_isb.model.kernel import Kernel
+from pyro_isb.model.problem import Problem
 from pyro_isb.nn.base import TwoHeadedNetwork
+from pyro_isb.nn.regression import regress
 from pyro_isb.smc.filter import ParticleFilter
 from pyro_isb.smc.result import FilterResult
-from pyro_isb.training import likelihood_learning, warm_start
+from pyro_isb.smc.sampling import simulate
 from pyro_isb.training.mean_matching import MeanMatching
-from pyro_isb.training.options import Options
 from pyro_isb.training.progress import Progress
-from pyro_isb.training.regression import regress
 from pyro_isb.training.scoring import NUM_PATHS, HeldBack
+from pyro_isb.training.settings import Settings
 from pyro_isb.training.state import State
+from pyro_isb.warm_start import matching
 
 _WARM_START, _HALF_ITERATION, _LIKELIHOOD = 1, 2, 3  # random streams
 _MOST_ROWS = 2048  # of a population snapshot, in one filter pass
@@ -32,11 +35,11 @@ _CACHE_COPIES = 5  # particles and step means, each listed and then stacked, and
 
 @dataclass(eq=False)
 class Loop:
-    """Trains ``state`` on ``model``, from wherever ``state`` has got to."""
+    """Trains ``state`` on ``problem``, from wherever ``state`` has got to."""
 
-    model: BridgeModel
+    problem: Problem
     held_back: HeldBack
-    options: Options
+    settings: Settings
     state: State
     seed: int
     world: World
@@ -45,12 +48,12 @@ class Loop:
 
     def run(self) -> str:
         """Alternate until the score stops improving, and return why training ended."""
-        options, history = self.options, self.state.history
-        if options.warm_start and 0 not in history.scores:
+        settings, history = self.settings, self.state.history
+        if settings.warm_start and 0 not in history.scores:
             self.warm_start()
             self.evaluate(0)
             self.checkpoint()
-        for half in range(len(history), 2 * options.iterations):
+        for half in range(len(history), 2 * settings.iterations):
             iteration, forward = half // 2 + 1, half % 2 == 0
             if forward and self._out_of_patience():
                 return "the held-back score stopped improving"
@@ -62,14 +65,14 @@ class Loop:
 
     def warm_start(self) -> None:
         """Fit both drifts to reference bridges through the snapshots."""
-        state, budget = self.state, self.options.warm_start_budget()
+        state, budget = self.state, self.settings.warm_start_budget()
         drifts = (state.forward, state.backward)
         self.progress.stage("warm start", budget.steps)
         with seeded(self.seed, _WARM_START, self.world.rank):
-            bridges = warm_start.reference_bridges(
-                self.model, self.options.smooth_mean, self.world.size
+            bridges = matching.reference_bridges(
+                self.problem, self.settings.smooth_mean, self.world.size
             )
-            warm_start.calibrate(*drifts, bridges)
+            matching.calibrate(*drifts, bridges)
             self.world.copy_from_first(table for drift in drifts for table in drift.buffers())
             state.best = state.weights()
             if isinstance(state.forward.network, TwoHeadedNetwork):
@@ -81,15 +84,15 @@ class Loop:
 
     def half_iteration(self, iteration: int, forward: bool) -> None:
         """Filter particles in one direction, and fit the opposite drift to retrace them."""
-        began, options, budget = time.perf_counter(), self.options, self.options.budget()
+        began, settings, budget = time.perf_counter(), self.settings, self.settings.budget()
         direction = "forward" if forward else "backward"
         learner = self.state.backward if forward else self.state.forward
         self.progress.stage(f"iteration {iteration}, {direction}", budget.steps)
         with seeded(self.seed, _HALF_ITERATION, iteration, forward, self.world.rank):
             sampler = MeanMatching(
-                partial(self.filter, iteration, direction),
-                refresh_rows=options.refresh_every * budget.batch_size // self.world.size,
-                loss=options.loss,
+                partial(self.filter, iteration, forward),
+                refresh_rows=settings.refresh_every * budget.batch_size // self.world.size,
+                loss=settings.loss,
             )
             if self._from_scratch:
                 sampler.calibrate(learner)
@@ -98,7 +101,7 @@ class Loop:
                     self.state.best = self.state.weights()
             losses = regress([learner], sampler, budget, self.world, self.progress.advance)
         updates = sampler.first_updates
-        factors = [options.noise_factor(iteration, item) for item in self.model.all_snapshots]
+        factors = [settings.noise_factor(iteration, item) for item in self.problem.all_snapshots]
         self.state.history.passes.append(
             HalfIteration(
                 iteration,
@@ -112,32 +115,24 @@ class Loop:
             )
         )
 
-    def filter(self, iteration: int, direction: str) -> FilterResult:
+    def filter(self, iteration: int, forward: bool) -> FilterResult:
         """Run the filter under the current drift, with a seed from the current stream."""
         seed = int(torch.randint(2**31, (), device="cpu"))
-        return self.particle_filter(iteration, direction).run(seed, keep_means=True)
+        return self.particle_filter(iteration, forward).run(seed, keep_means=True)
 
-    def particle_filter(self, iteration: int, direction: str) -> ParticleFilter:
+    def particle_filter(self, iteration: int, forward: bool) -> ParticleFilter:
         """Return the filter of one pass. It sees a random part of each very large snapshot."""
-        options, model = self.options, self.model
-        snapshots = {
-            index: [item.thinned(_MOST_ROWS // min(self.world.size, 4)) for item in group]
-            for index, group in model.snapshots.items()
-        }
-        drift: DriftFunction | None = self.state.forward
-        if self._from_scratch and not self.state.history.passes:
-            drift = model.reference_drift if options.initial_drift == "reference" else None
-        path_bytes = len(model.grid.times) * model.event_shape.numel() * model.dtype.itemsize
+        settings, problem = self.settings, self.problem
+        most_rows = _MOST_ROWS // min(self.world.size, 4)
+        snapshots = [item.thinned(most_rows) for item in problem.all_snapshots]
+        path_bytes = len(problem.grid.times) * problem.example.nbytes
         return ParticleFilter(
-            model._replace(
-                snapshots=snapshots, reference_drift=drift, _learned_backward=self.state.backward
-            ),
-            num_particles=options.num_particles,
-            resampler=options.resampler,
-            direction=direction,
-            noise_factor=partial(options.noise_factor, iteration),
-            min_ess=options.min_ess,
-            keep=max(2, int(1e6 * options.cache_megabytes / (_CACHE_COPIES * path_bytes))),
+            problem.process(self._kernel(forward), snapshots, forward=forward),
+            num_particles=settings.num_particles,
+            resampler=settings.resampler,
+            noise_factor=partial(settings.noise_factor, iteration),
+            min_ess=settings.min_ess,
+            keep=max(2, int(1e6 * settings.cache_megabytes / (_CACHE_COPIES * path_bytes))),
         )
 
     def evaluate(self, iteration: int) -> None:
@@ -145,28 +140,37 @@ class Loop:
         state, history = self.state, self.state.history
         if state.likelihood_parameters:
             with seeded(self.seed, _LIKELIHOOD, iteration):
-                result = self.filter(max(iteration, 1), "forward")
-                likelihood_learning.ascend(state.likelihood_parameters, result)
+                result = self.filter(max(iteration, 1), forward=True)
+                ascend(state.likelihood_parameters, result)
             self.world.copy_from_first(state.likelihood_parameters)
-        bridge = Bridge(self.model, state.forward, state.backward, history, {})
-        count = min(NUM_PATHS, max(256, self.options.num_particles))
-        times = self.model.grid.times[self.held_back.indices]
+        count = min(NUM_PATHS, max(256, self.settings.num_particles))
+        process, wanted = self.problem.process(self._kernel(True)), np.array(self.held_back.indices)
         with seeded(self.seed):  # the same noise every time, so that differences are the drift's
-            score = self.held_back.score(bridge.sample(count, times=times, seed=self.seed))
+            paths = simulate(process, count, wanted)
+        with seeded(self.seed):
+            score = self.held_back.score(paths)
         # The warm start has no Monte Carlo error from the filter, so chance must not unseat it.
         margin = 2.0 if history.best_iteration == 0 else 0.0
         better = state.best_score is None or score.beats(state.best_score, margin)
         history.scores[iteration] = score.value
-        if self.world.agree(better or self.options.keep == "last", self.model.device):
+        if self.world.agree(better or self.settings.keep == "last", self.problem.example.device):
             state.best, state.best_score = state.weights(), score
             history.best_iteration = iteration
         self.progress.report(history, iteration)
 
+    def _kernel(self, forward: bool) -> Kernel:
+        """Return the kernel of the learned drift, or of the initial one until there is that."""
+        reference, state = self.problem.reference, self.state
+        if self._from_scratch and not state.history.passes:
+            zero = self.settings.initial_drift == "zero"
+            return replace(reference, drift=None) if zero else reference
+        return replace(reference, drift=state.forward if forward else state.backward)
+
     @property
     def _from_scratch(self) -> bool:
-        return isinstance(self.options.initial_drift, str)
+        return isinstance(self.settings.initial_drift, str)
 
     def _out_of_patience(self) -> bool:
-        history, patience = self.state.history, self.options.patience or math.inf
+        history, patience = self.state.history, self.settings.patience or math.inf
         best = history.best_iteration
         return best is not None and history.iterations - best >= patience

@@ -19,8 +19,8 @@ import torch
 from torch import Tensor
 
 from pyro_isb.nn.drift import Drift
+from pyro_isb.nn.regression import Targets
 from pyro_isb.smc.result import FilterResult
-from pyro_isb.training.regression import Targets, step_noise
 
 _SIGNAL_SHARE = 0.2  # of the targets' size; the rest is noise, which the pairs cancel
 
@@ -33,8 +33,8 @@ class MeanMatching:
     ) -> None:
         self.run_filter, self.refresh_rows, self.loss = run_filter, refresh_rows, loss
         result = run_filter()
-        self.first_updates, self.model = result.updates, result.model
-        self.lengths, variances = step_noise(self.model)
+        self.first_updates, self.process = result.updates, result.process
+        self.lengths, variances = self.process.kernel.noise(self.process.grid)
         self.deviations = variances.sqrt()  # (K, *event)
         self._store(result)
 
@@ -56,11 +56,11 @@ class MeanMatching:
     def _store(self, result: FilterResult) -> None:
         assert result.step_means is not None
         self.means, self.rows_drawn = result.step_means, 0  # (K, N, *event)
-        self.departures = result.particles[:-1] if self.model.forward else result.particles[1:]
+        self.departures = result.particles[:-1] if self.process.forward else result.particles[1:]
         self.arrivals: dict[int, Tensor] = {}
         for update in result.updates if self.loss == "paper" else ():
             if update.carried_means is not None:
-                step = update.index - 1 if self.model.forward else update.index
+                step = update.index - 1 if self.process.forward else update.index
                 self.means[step] = update.carried_means
                 self.arrivals[step] = result.particles[update.index]
 
@@ -83,11 +83,11 @@ class MeanMatching:
 
     def _drift(self, x: Tensor, steps: Tensor) -> Tensor:
         """Return the drift that moved the particles, each state on its own step."""
-        drift = self.model.reference_drift
-        if isinstance(drift, Drift) and drift.grid is self.model.grid:
+        drift = self.process.kernel.drift
+        if isinstance(drift, Drift) and drift.grid is self.process.grid:
             return drift.velocity(x, steps)
         velocity = torch.zeros_like(x)
         for step in steps.unique().tolist() if drift is not None else ():
-            departure = self.model.grid.times[step if self.model.forward else step + 1]
-            velocity[steps == step] = self.model._drift(x[steps == step], float(departure))
+            time = float(self.process.grid.times[step if self.process.forward else step + 1])
+            velocity[steps == step] = self.process.kernel.velocity(x[steps == step], time)
         return velocity

@@ -1,16 +1,16 @@
 """Scoring a drift's unfiltered paths on data that training has not seen."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
-from pyro_isb._arrays import flatten
-from pyro_isb._exact_transport import transport
+from pyro_isb._support.arrays import flatten
 from pyro_isb.model import marginals
-from pyro_isb.model.bridge_model import BridgeModel
+from pyro_isb.model.problem import Problem
 from pyro_isb.model.snapshot import Snapshot
+from pyro_isb.transport.exact import transport
 
 NUM_PATHS = 1000
 _MOST_HELD = 500
@@ -62,19 +62,18 @@ class HeldBack:
         return Score(sum(values) / len(values), torch.cat(influences) / len(values))
 
 
-def hold_back(model: BridgeModel, share: float) -> tuple[BridgeModel, HeldBack]:
+def hold_back(problem: Problem, share: float) -> tuple[Problem, HeldBack]:
     """Split off a ``share`` of the terminal samples and of every plentiful snapshot.
 
     Observations at the two ends are left out of both parts, since the ends are fixed.
     """
 
     def split(size: int) -> tuple[Tensor, Tensor]:
-        order = torch.randperm(size, device=model.device)
+        order = torch.randperm(size, device=problem.example.device)
         count = min(_MOST_HELD, round(share * size)) if size >= _FEWEST_TO_SPLIT else 0
         return order[count:], order[: count or _MOST_HELD]
 
-    terminal, last = model.terminal, model.grid.num_steps
-    assert terminal is not None
+    terminal, last = problem.terminal, problem.grid.num_steps
     if isinstance(terminal, Tensor):
         kept, held = split(len(terminal))
         terminal, clouds = terminal[kept], [(last, terminal[held])]
@@ -82,7 +81,7 @@ def hold_back(model: BridgeModel, share: float) -> tuple[BridgeModel, HeldBack]:
         clouds = [(last, marginals.draw(terminal, _MOST_HELD))]
     training: dict[int, list[Snapshot]] = {}
     others = []
-    for snapshot in (item for item in model.all_snapshots if 0 < item.index < last):
+    for snapshot in (item for item in problem.all_snapshots if 0 < item.index < last):
         kept, held = split(len(snapshot))
         training.setdefault(snapshot.index, []).append(snapshot[kept])
         if snapshot.states is not None:
@@ -90,5 +89,5 @@ def hold_back(model: BridgeModel, share: float) -> tuple[BridgeModel, HeldBack]:
             clouds.append((snapshot.index, values[~flatten(values).isnan().any(1)]))
         else:
             others.append(snapshot[held])
-    reduced = model._replace(terminal=terminal, snapshots=training)
-    return reduced, HeldBack(clouds, others, model.spread)
+    reduced = replace(problem, terminal=terminal, snapshots=training)
+    return reduced, HeldBack(clouds, others, problem.spread)

@@ -9,8 +9,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from pyro_isb import _storage
-from pyro_isb._storage import prefixed, section
+from pyro_isb._support import files
+from pyro_isb._support.files import prefixed, section
 from pyro_isb.history import History
 from pyro_isb.model import marginals
 from pyro_isb.model.bridge_model import BridgeModel
@@ -58,11 +58,11 @@ class State:
         if self.best_score is not None:
             tensors["influence"] = self.best_score.influence
         content = {"identity": identity, "history": self.history.to_dict()}
-        _storage.write(path, "checkpoint", tensors, content)
+        files.write(path, "checkpoint", tensors, content)
 
     def resume(self, path: Path, identity: dict[str, Any]) -> None:
         """Read the checkpoint, unless it belongs to another fit."""
-        tensors, content = _storage.read(path, "checkpoint")
+        tensors, content = files.read(path, "checkpoint")
         saved, identity = content["identity"], json.loads(json.dumps(identity))
         if changed := [key for key in saved if saved[key] != identity.get(key, saved[key])]:
             raise ValueError(
@@ -77,7 +77,7 @@ class State:
 
 def saved_seed(path: Path) -> int:
     """Return the seed of the fit that wrote a checkpoint."""
-    return int(_storage.read(path, "checkpoint")[1]["identity"]["seed"])
+    return int(files.read(path, "checkpoint")[1]["identity"]["seed"])
 
 
 def identify(model: BridgeModel, settings: dict[str, Any]) -> dict[str, Any]:
@@ -90,7 +90,7 @@ def identify(model: BridgeModel, settings: dict[str, Any]) -> dict[str, Any]:
     programs = [(s.program.likelihood, s.pooling) for s in model.all_snapshots]
     ignored = (*_FREE_TO_CHANGE, "observation_noise", "spread")
     return {key: value for key, value in settings.items() if key not in ignored} | {
-        "data": _storage.digest({str(number): value for number, value in enumerate(data)}),
+        "data": files.digest({str(number): value for number, value in enumerate(data)}),
         "likelihood": [
             f"{getattr(p, '__name__', type(p).__name__)} {rule}" for p, rule in programs
         ],

@@ -1,0 +1,1 @@
+"""Arrays, random streams, memory, files, processes and gradient descent."""

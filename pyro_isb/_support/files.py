@@ -1,0 +1,108 @@
+"""The container of saved bridges and checkpoints: safetensors with versioned JSON metadata."""
+
+import hashlib
+import json
+import os
+import secrets
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import safetensors
+import safetensors.torch
+import torch
+from torch import Tensor
+
+from pyro_isb._version import __version__
+from pyro_isb.errors import FormatError
+
+FORMAT_VERSION = 1
+_KEY = "pyro_isb"
+
+
+@contextmanager
+def replacing(path: Path) -> Iterator[Path]:
+    """Yield a scratch path, which takes the place of ``path`` only once it is whole."""
+    if path.is_dir():
+        raise IsADirectoryError(f"`path` {path} is a folder; name a file in it.")
+    path.parent.mkdir(parents=True, exist_ok=True)
+    scratch = path.with_name(f".{path.name}.{secrets.token_hex(4)}.partial")
+    try:
+        yield scratch
+        with scratch.open("rb+") as handle:
+            os.fsync(handle.fileno())
+        scratch.replace(path)
+    finally:
+        scratch.unlink(missing_ok=True)
+
+
+def write(path: Path, kind: str, tensors: Mapping[str, Tensor], content: Any) -> None:
+    """Write tensors and JSON-compatible ``content``, atomically."""
+    packed = {name: value.detach().cpu().contiguous().clone() for name, value in tensors.items()}
+    header = {
+        "kind": kind,
+        "format_version": FORMAT_VERSION,
+        "library_version": __version__,
+        "sha256": digest(packed),
+        "content": content,
+    }
+    with replacing(path) as scratch:
+        scratch.write_bytes(safetensors.torch.save(packed, {_KEY: json.dumps(header)}))
+
+
+def read(path: Path, kind: str) -> tuple[dict[str, Tensor], Any]:
+    """Invert :func:`write`, or raise :class:`FormatError` with the cause."""
+    if not path.is_file():
+        raise FileNotFoundError(f"There is no file at {path}; check the path of the {kind}.")
+    try:
+        with safetensors.safe_open(path, "pt") as handle:
+            names, metadata = handle.keys(), handle.metadata() or {}
+            header = _read_header(path, metadata, kind)
+            tensors = {name: handle.get_tensor(name).clone() for name in names}
+    except safetensors.SafetensorError as error:
+        raise FormatError(
+            f"{path} is truncated, or is not a saved {kind} ({error}). Copy or save it again."
+        ) from None
+    if digest(tensors) != header.get("sha256"):
+        raise FormatError(f"{path} is damaged: its checksum is wrong. Copy or save it again.")
+    return tensors, header["content"]
+
+
+def _read_header(path: Path, metadata: Mapping[str, str], kind: str) -> dict[str, Any]:
+    if _KEY not in metadata:
+        raise FormatError(f"{path} is a safetensors file, but not a {kind} saved by pyro-isb.")
+    try:
+        header = json.loads(metadata[_KEY])
+        version, found, _ = int(header["format_version"]), header["kind"], header["content"]
+    except (ValueError, KeyError, TypeError):
+        raise FormatError(f"{path} has damaged metadata. Copy or save it again.") from None
+    if version > FORMAT_VERSION:
+        raise FormatError(
+            f"{path} has format version {version}, newer than the version {FORMAT_VERSION} that "
+            f"pyro-isb {__version__} reads. Upgrade pyro-isb."
+        )
+    if found != kind:
+        raise FormatError(f"{path} holds a {found}, not a {kind}.")
+    return header
+
+
+def digest(tensors: Mapping[str, Tensor]) -> str:
+    """Return a SHA-256 of the tensors' names and bytes."""
+    total = hashlib.sha256()
+    for name in sorted(tensors):
+        flat = tensors[name].detach().cpu().contiguous().reshape(-1)
+        total.update(name.encode())
+        total.update(flat.view(torch.uint8).numpy().tobytes() if len(flat) else b"")
+    return total.hexdigest()
+
+
+def prefixed(prefix: str, tensors: Mapping[str, Tensor]) -> dict[str, Tensor]:
+    """Return copies of ``tensors`` under names that start with ``prefix``."""
+    return {f"{prefix}.{name}": value.detach().clone() for name, value in tensors.items()}
+
+
+def section(prefix: str, tensors: Mapping[str, Tensor]) -> dict[str, Tensor]:
+    """Invert :func:`prefixed`."""
+    start = f"{prefix}."
+    return {name.removeprefix(start): v for name, v in tensors.items() if name.startswith(start)}

@@ -1,0 +1,51 @@
+"""One run of gradient descent: a schedule, averaged gradients and a fused update."""
+
+from collections.abc import Iterable
+
+import torch
+from torch import Tensor
+from torch.optim.adam import adam
+
+from pyro_isb._support.parallel import World
+
+
+class Optimiser:
+    """Adam, with a rate that ramps up briefly and then falls linearly to zero.
+
+    It calls torch's functional Adam, because the class imports the compiler, which takes seconds.
+    """
+
+    def __init__(self, parameters: Iterable[Tensor], rate: float, steps: int, world: World) -> None:
+        self.parameters = [parameter for parameter in parameters if parameter.requires_grad]
+        self.means = [torch.zeros_like(parameter) for parameter in self.parameters]
+        self.squares = [torch.zeros_like(parameter) for parameter in self.parameters]
+        self.counts = [
+            parameter.new_zeros((), dtype=torch.float32) for parameter in self.parameters
+        ]
+        self.rate, self.steps, self.world, self.done = rate, steps, world, 0
+
+    def step(self, loss: Tensor) -> Tensor:
+        """Descend on ``loss``, and return its mean over the ranks."""
+        found = torch.autograd.grad(loss, self.parameters, materialize_grads=True)
+        gradients, loss = [gradient.contiguous() for gradient in found], loss.detach()
+        self.world.average([loss, *gradients])
+        ramp = min(1.0, (self.done + 1) / (0.03 * self.steps + 1))
+        with torch.no_grad():
+            adam(
+                self.parameters,
+                gradients,
+                self.means,
+                self.squares,
+                [],
+                self.counts,
+                fused=True,
+                amsgrad=False,
+                beta1=0.9,
+                beta2=0.99,
+                lr=self.rate * ramp * (1 - self.done / self.steps),
+                weight_decay=0.0,
+                eps=1e-8,
+                maximize=False,
+            )
+        self.done += 1
+        return loss

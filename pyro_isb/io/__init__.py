@@ -1,1 +1,0 @@
-"""Reading users' tables and AnnData, and saving bridges."""

@@ -1,0 +1,1 @@
+"""Learning the parameters of what the user declared."""

@@ -1,0 +1,122 @@
+"""Effect handlers that run a program written for one state on whole batches of states."""
+
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from contextvars import ContextVar
+from dataclasses import dataclass
+from typing import Any
+
+import pyro.distributions as dist
+import torch
+from pyro import poutine
+from pyro.poutine.messenger import Messenger
+from pyro.poutine.runtime import _DIM_ALLOCATOR
+from pyro.poutine.util import site_is_subsample
+from torch import Tensor
+from torch.distributions import Distribution
+
+from pyro_isb.errors import LikelihoodError
+from pyro_isb.likelihoods.missing import leave_out_missing
+
+batch_rank: ContextVar[int | None] = ContextVar("batch_rank", default=None)
+"""How many leading dimensions of the state are a batch, while a likelihood runs."""
+
+
+@dataclass(frozen=True)
+class Site:
+    """What one sample site looks like for one state and one observation."""
+
+    shape: torch.Size  # of its log-probability: the program's own plates
+    plates: frozenset[str]
+    observed: bool
+    discrete: bool  # whether it observes counts or categories
+    support: Tensor | None = None  # the values to sum over, if it is a finite latent
+
+
+def is_bookkeeping(message: Any) -> bool:
+    """Whether a sample message comes from a plate or ``pyro.deterministic``, and has no density."""
+    return bool(site_is_subsample(message) or message["infer"].get("_deterministic"))
+
+
+def hide_samples() -> Messenger:
+    """Return a handler that keeps sample sites, but not parameters, from outer handlers."""
+    return poutine.block(hide_fn=lambda message: message["type"] != "param")
+
+
+def rightmost_dim_is_free() -> bool:
+    """Whether no enclosing plate has taken dimension -1."""
+    return not _DIM_ALLOCATOR._stack or _DIM_ALLOCATOR._stack[0] is None
+
+
+@contextmanager
+def program_scope(rank: int) -> Iterator[None]:
+    """Let a likelihood run as if alone, on states with ``rank`` batch dimensions.
+
+    Its own plates count dimensions from -1, whatever plates enclose it. Torch's argument checks
+    are off: they would reject NaN, and make an error of a state outside a moving support.
+    """
+    plates, validating = _DIM_ALLOCATOR._stack, Distribution._validate_args
+    token = batch_rank.set(rank)
+    _DIM_ALLOCATOR._stack = []
+    Distribution.set_default_validate_args(False)
+    try:
+        yield
+    finally:
+        Distribution.set_default_validate_args(validating)
+        _DIM_ALLOCATOR._stack = plates
+        batch_rank.reset(token)
+
+
+class Broadcast(Messenger):
+    """Give each latent one draw per entry of ``batch``, and mask NaN out of observed values."""
+
+    def __init__(
+        self, sites: Mapping[str, Site], batch: torch.Size, fixed: Mapping[str, Tensor]
+    ) -> None:
+        super().__init__()
+        self.sites, self.batch, self.fixed = sites, batch, fixed
+
+    def _pyro_sample(self, message: Any) -> None:
+        if is_bookkeeping(message):
+            return
+        name, fn = message["name"], message["fn"]
+        if message["is_observed"]:
+            message["fn"], message["value"] = leave_out_missing(name, fn, message["value"])
+        elif name in self.fixed:
+            message["value"] = self.fixed[name]
+        elif name in self.sites:
+            message["fn"] = fn.expand(self.batch + self.sites[name].shape)
+        if name not in self.sites and (message["is_observed"] or name in self.fixed):
+            raise LikelihoodError(
+                f"Site {name!r} appears only in some runs of the likelihood. Run the same sites "
+                "every time, and switch them with a mask."
+            )
+
+
+class Expose(Messenger):
+    """Present a likelihood's sites to outer handlers, under names that end in ``suffix``.
+
+    The program's own plates, and the last ``folded`` batch dimensions, become event dimensions,
+    so that any outer plate can stand to their left.
+    """
+
+    def __init__(
+        self, sites: Mapping[str, Site], batch: torch.Size, suffix: str, folded: int
+    ) -> None:
+        super().__init__()
+        self.sites, self.batch, self.suffix, self.folded = sites, batch, suffix, folded
+
+    def _pyro_sample(self, message: Any) -> None:
+        if site_is_subsample(message):
+            message["stop"] = True
+            return
+        name = message["name"]
+        message["name"], message["cond_indep_stack"] = name + self.suffix, ()
+        if is_bookkeeping(message) or name not in self.sites:
+            return
+        fn, shape = message["fn"], self.sites[name].shape
+        if message["mask"] is not None:
+            fn, message["mask"] = dist.MaskedDistribution(fn, message["mask"]), None
+        fn = fn.expand(self.batch + shape)
+        rank = len(shape) + self.folded
+        message["fn"] = dist.Independent(fn, rank) if rank else fn

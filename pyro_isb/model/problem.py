@@ -1,0 +1,41 @@
+"""What a fit works on: plain values, of which a part can be held back or joined."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from pyro_isb.model.grid import TimeGrid
+from pyro_isb.model.kernel import Kernel
+from pyro_isb.model.marginals import End
+from pyro_isb.model.process import Process
+from pyro_isb.model.snapshot import Snapshot, by_index
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """Two ends, the reference that joins them, and the snapshots to pass by."""
+
+    grid: TimeGrid
+    initial: End
+    terminal: End
+    reference: Kernel
+    snapshots: Mapping[int, Sequence[Snapshot]]  # by increasing grid index
+    spread: Tensor  # (*event)
+
+    @property
+    def example(self) -> Tensor:
+        """A state, for its shape, dtype and device."""
+        return self.reference.example
+
+    @property
+    def all_snapshots(self) -> list[Snapshot]:
+        """The snapshots of every set and time, in order of time."""
+        return [snapshot for group in self.snapshots.values() for snapshot in group]
+
+    def process(
+        self, kernel: Kernel, snapshots: Sequence[Snapshot] = (), *, forward: bool = True
+    ) -> Process:
+        """Return the process that leaves one end under ``kernel``, weighed by ``snapshots``."""
+        origin = self.initial if forward else self.terminal
+        return Process(self.grid, origin, kernel, by_index(snapshots), forward)

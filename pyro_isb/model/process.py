@@ -1,0 +1,74 @@
+"""A process: what the filter, the smoother and the sampler consume."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+
+import pyro
+import pyro.distributions as dist
+import torch
+from torch import Tensor
+
+from pyro_isb.model import marginals
+from pyro_isb.model.grid import TimeGrid
+from pyro_isb.model.kernel import Kernel
+from pyro_isb.model.snapshot import Snapshot
+
+
+@dataclass(frozen=True, eq=False)
+class Process:
+    """A start, a kernel and a log-weight, in one direction along a grid.
+
+    Calling it runs it as a Pyro program, whose state at grid index ``k`` is the site ``x_k``.
+    """
+
+    grid: TimeGrid
+    origin: marginals.End
+    kernel: Kernel
+    snapshots: Mapping[int, Sequence[Snapshot]] = field(default_factory=dict)  # by grid index
+    forward: bool = True
+
+    def __call__(self, *, predict: bool = False) -> Tensor:
+        """Return the path ``[num_times, *batch, *event]``, in order of increasing time."""
+        path: list[Tensor] = []
+        for index in self.indices:
+            path.append(self.transition(path[-1], index) if path else self.start())
+            self.observe(path[-1], index, predict=predict)
+        return torch.stack(torch.broadcast_tensors(*(path if self.forward else path[::-1])))
+
+    def start(self) -> Tensor:
+        """Sample the state at the end from which paths set out."""
+        return pyro.sample(f"x_{self.indices[0]}", marginals.as_distribution(self.origin))
+
+    def moments(self, x: Tensor, index: int) -> tuple[Tensor, Tensor]:
+        """Return the mean and standard deviation of the step from ``x`` to grid ``index``."""
+        before = self.grid.times[index - 1 if self.forward else index + 1]
+        return self.kernel(x, float(before), float(self.grid.times[index]))
+
+    def transition(self, x: Tensor, index: int) -> Tensor:
+        """Sample the state at grid ``index``, given the state one step earlier on the way."""
+        step = dist.Normal(*self.moments(x, index), validate_args=False)
+        rank = self.example.dim()
+        return pyro.sample(f"x_{index}", dist.Independent(step, rank, validate_args=False))
+
+    def weigh(self, x: Tensor, log_weights: Tensor, index: int) -> tuple[Tensor, Tensor]:
+        """Return normalised log-weights and the log evidence, taking the snapshots in turn."""
+        log_evidence = x.new_zeros(())
+        for snapshot in self.snapshots[index]:
+            log_weights, share = snapshot.weigh(x, log_weights)
+            log_evidence = log_evidence + share
+        return log_weights, log_evidence
+
+    def observe(self, x: Tensor, index: int, *, predict: bool = False) -> None:
+        """Run the snapshots at grid ``index`` as Pyro sites, if there are any."""
+        for snapshot in self.snapshots.get(index, ()):
+            snapshot.observe(x, x.shape[: x.dim() - self.example.dim()], predict=predict)
+
+    @property
+    def indices(self) -> range:
+        """The indices of the grid times, in the order of travel."""
+        return self.grid.indices(self.forward)
+
+    @property
+    def example(self) -> Tensor:
+        """A state, for its shape, dtype and device."""
+        return self.kernel.example

@@ -1,0 +1,9 @@
+"""Figures of a fitted bridge. Each takes Matplotlib axes, or makes them, and returns them.
+
+``dims`` picks one or two coordinates, by name or position; by default the first two.
+"""
+
+from pyro_isb.plot.checks import ess, predictive_check
+from pyro_isb.plot.process import animate, drift, images, marginals, paths
+
+__all__ = ["animate", "drift", "ess", "images", "marginals", "paths", "predictive_check"]

@@ -1,0 +1,97 @@
+"""What the figures share: axes, labels, and which data can be drawn among the states."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import matplotlib.pyplot as plt
+import numpy as np
+from matplotlib.axes import Axes
+from numpy.typing import NDArray
+from torch import Tensor
+
+from pyro_isb._support.arrays import flatten
+from pyro_isb.model import marginals
+from pyro_isb.model.bridge_model import BridgeModel
+from pyro_isb.model.snapshot import sees_whole_state
+
+Dims = Sequence[int | str] | int | str | None
+Points = NDArray[Any]
+
+PATH_COLOUR, DATA_COLOUR, TIME_COLOURS = "#2a6fb0", "#d1495b", "viridis"
+
+
+def one_axes(ax: Axes | None) -> Axes:
+    """Return ``ax``, or new axes."""
+    return plt.subplots(figsize=(6, 4.5), layout="constrained")[1] if ax is None else ax
+
+
+def row_of_axes(axes: Any, count: int, *, shared: bool) -> NDArray[Any]:
+    """Return ``count`` axes as a flat array: the caller's, or new ones, six to a row."""
+    if axes is None:
+        columns = min(count, 6)
+        rows = -(-count // columns)
+        size = (max(2.4 * columns, 4), 2.7 * rows)
+        figure = plt.figure(figsize=size, layout="constrained")
+        axes = np.ravel(figure.subplots(rows, columns, sharex=shared, sharey=shared))
+        for spare in axes[count:]:
+            spare.remove()
+    if np.size(axes) < count:
+        raise ValueError(f"`axes` holds {np.size(axes)} axes, but the figure needs {count}.")
+    return np.ravel(axes)[:count]
+
+
+def literal(text: str) -> str:
+    """Keep Matplotlib from reading a user's name as mathematics."""
+    return text.replace("$", r"\$")
+
+
+def choose(names: Sequence[str], dims: Dims, most: int = 2) -> list[int]:
+    """Return the positions of the coordinates to draw; by default the first two."""
+    if dims is None:
+        return list(range(min(len(names), most)))
+    wanted = [dims] if isinstance(dims, int | str) else list(dims)
+    known = [dim in names or (not isinstance(dim, str) and 0 <= dim < len(names)) for dim in wanted]
+    if not 1 <= len(wanted) <= most or not all(known):
+        raise ValueError(
+            f"`dims` must name one to {most} of the coordinates {list(names[:12])}, or give their "
+            f"positions, not {dims!r}."
+        )
+    return [names.index(dim) if isinstance(dim, str) else dim for dim in wanted]
+
+
+def project(states: Tensor, dims: list[int], batch_dims: int = 1) -> Points:
+    """Return the chosen coordinates as an array ``[*batch, len(dims)]``."""
+    return flatten(states.detach(), batch_dims)[..., dims].cpu().numpy()
+
+
+def observed_states(model: BridgeModel, dims: list[int], most: int = 400) -> dict[float, Points]:
+    """Return, by time, the observations that are points of the state space."""
+    sets = dict(zip(model.observation_names, model.observations, strict=True))
+    found: dict[float, list[Points]] = {}
+    for snapshot in model.all_snapshots:
+        if sees_whole_state(sets[snapshot.name]):
+            points = marginals.typical_points(snapshot.rows.tensors[0], most)
+            found.setdefault(snapshot.time, []).append(project(points, dims))
+    return {time: np.concatenate(parts) for time, parts in found.items()}
+
+
+def end_states(model: BridgeModel, dims: list[int], most: int = 400) -> dict[float, Points]:
+    """Return points of the two ends, by time."""
+    ends = zip(model.time_span, (model.initial, model.terminal), strict=True)
+    return {t: project(marginals.typical_points(e, most), dims) for t, e in ends if e is not None}
+
+
+def label(ax: Axes, model: BridgeModel, dims: list[int]) -> None:
+    """Label the plane of two coordinates, or one coordinate against time."""
+    names = [model.time_name, *(model.coordinate_names[dim] for dim in dims)][-2:]
+    ax.set(xlabel=literal(names[0]), ylabel=literal(names[1]))
+
+
+def mark(ax: Axes, x: Any, y: Any, *, sparse: bool, label: str | None = None) -> None:
+    """Draw data: crosses if they are few, and small dots if they are many."""
+    if sparse:
+        ax.scatter(
+            x, y, 45, DATA_COLOUR, marker="X", edgecolors="w", linewidths=0.6, zorder=4, label=label
+        )
+    else:
+        ax.scatter(x, y, 4, DATA_COLOUR, alpha=0.5, linewidths=0, zorder=3, label=label)

@@ -1,0 +1,95 @@
+"""Figures that check a fit: the filter's ESS, and predicted against observed values."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
+from matplotlib.colors import Normalize
+from matplotlib.ticker import MaxNLocator
+from numpy.typing import NDArray
+
+from pyro_isb._support.random import seeded
+from pyro_isb.bridge import Bridge
+from pyro_isb.diagnostics.predictive import comparable
+from pyro_isb.plot import canvas
+from pyro_isb.plot.canvas import DATA_COLOUR, PATH_COLOUR, TIME_COLOURS, literal
+
+_MOST_LABELS = 8
+
+
+def ess(bridge: Bridge, *, ax: Axes | None = None) -> Axes:
+    """Draw the filter's ESS by iteration, for each observation time and direction."""
+    history, ax = bridge.history, canvas.one_axes(ax)
+    times = history.observation_times
+    shades = ScalarMappable(Normalize(*bridge.model.time_span), TIME_COLOURS)
+    colours = shades.to_rgba(np.array(times))
+    for direction, style in (("forward", "o-"), ("backward", "s--")):
+        values = np.array(history.ess(direction))
+        for number, series in enumerate(values.T):
+            named = direction == "forward" and len(times) <= _MOST_LABELS
+            name = f"{literal(bridge.model.time_name)} = {times[number]:.4g}" if named else None
+            ax.plot(1 + np.arange(len(series)), series, style, color=colours[number], label=name)
+    if not ax.lines:
+        ax.text(0.5, 0.5, "no observations were filtered", ha="center", transform=ax.transAxes)
+    elif len(times) <= _MOST_LABELS:
+        ax.legend(fontsize="small")
+    else:
+        ax.figure.colorbar(shades, ax=ax, label=literal(bridge.model.time_name))
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    count = bridge.settings["num_particles"]
+    ax.set(xlabel="iteration (● forward, ■ backward)", ylabel=f"ESS of {count} particles")
+    ax.set_ylim(0, 1.05 * count)
+    return ax
+
+
+@torch.no_grad()
+def predictive_check(
+    bridge: Bridge,
+    *,
+    dim: int | str = 0,
+    name: str | None = None,
+    num_samples: int = 2000,
+    seed: int = 0,
+    axes: Any = None,
+) -> NDArray[Any]:
+    """Draw observed against predicted cumulative distributions, at up to twelve times.
+
+    Args:
+        bridge: The fit.
+        dim: Which entry of an observation to draw.
+        name: Which ``Observations``; by default the first.
+        num_samples: How many observations to draw through the likelihood.
+        seed: Fixes the draws.
+        axes: One for each time.
+    """
+    model = bridge.model
+    sets = model.observation_names
+    name = next(iter(sets), "") if name is None else name
+    snapshots = [item for item in model.all_snapshots if item.name == name]
+    if not snapshots:
+        raise ValueError(f"`bridge` has no usable observations named {name!r}; it has {sets}.")
+    snapshots = snapshots[:: -(-len(snapshots) // 12)]
+    names = model.value_names(name) or [f"y[{k}]" for k in range(snapshots[0].rows.width)]
+    (column,) = canvas.choose(names, dim, most=1)
+    clouds = bridge.sample(num_samples, times=[item.time for item in snapshots], seed=seed)
+    axes = canvas.row_of_axes(axes, len(snapshots), shared=False)
+    for ax, snapshot, x in zip(axes, snapshots, clouds, strict=True):
+        with seeded(seed, 1):
+            predicted, observed, kept = comparable(snapshot, x)
+        if column in kept and len(observed):
+            position = kept.index(column)
+            ax.ecdf(
+                predicted[:, position].cpu().numpy(),
+                color=PATH_COLOUR,
+                linewidth=3,
+                label="predicted",
+            )
+            ax.ecdf(observed[:, position].cpu().numpy(), color=DATA_COLOUR, label="observed")
+        ax.set_title(f"{literal(model.time_name)} = {snapshot.time:.4g}", fontsize="medium")
+        ax.set_xlabel(literal(names[column]))
+    axes[0].set_ylabel("cumulative share")
+    if axes[0].lines:
+        axes[0].legend(fontsize="small")
+    return axes

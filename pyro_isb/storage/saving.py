@@ -1,0 +1,179 @@
+"""Saving a bridge to one file, and loading it. ``docs/files.md`` describes the format."""
+
+import copy
+import os
+import warnings
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from pyro_isb._support import files, parallel
+from pyro_isb._support.random import seeded
+from pyro_isb.bridge import Bridge
+from pyro_isb.errors import FormatError
+from pyro_isb.history import History
+from pyro_isb.likelihoods.program import Likelihood, Unsaved
+from pyro_isb.model import derived, marginals
+from pyro_isb.model.bridge_model import BridgeModel
+from pyro_isb.model.diffusion import StepDiffusion
+from pyro_isb.model.grid import TimeGrid
+from pyro_isb.model.kernel import DriftFunction, Kernel
+from pyro_isb.model.observations import Observations, default_names
+from pyro_isb.nn import MLP, UNet
+from pyro_isb.nn.drift import Drift
+from pyro_isb.storage.codec import UnsavableError, decode, encode
+
+_NETWORKS: dict[str, Any] = {"MLP": MLP, "UNet": UNet}
+_PLAIN = ("time_span", "num_steps", "state_names", "time_name", "time_origin")
+_STAND_IN_ENTRIES = 2**20
+
+
+def save(bridge: Bridge, path: str | os.PathLike[str]) -> None:
+    """Write ``bridge`` to ``path``, atomically. Under ``torchrun`` only rank 0 writes."""
+    if parallel.rank() != 0:
+        return
+    model = bridge.model
+    tensors = {"times": model.times, "spread": model.spread, "diffusion": model.step_diffusions()}
+    for direction, drift in (
+        ("forward", bridge.forward_drift),
+        ("backward", bridge.backward_drift),
+    ):
+        tensors |= files.prefixed(direction, drift.state_dict())
+    network = bridge.forward_drift.network
+    content = {name: getattr(model, name) for name in _PLAIN} | {
+        "initial": _encode_end(model, "initial", tensors),
+        "terminal": _encode_end(model, "terminal", tensors),
+        "diffusion": None if callable(model.diffusion) else encode(model.diffusion, tensors),
+        "reference_drift": model.reference_drift is not None,
+        "observations": [_encode_observations(item, tensors) for item in model.observations],
+        "network": {
+            "class": type(network).__name__,
+            "arguments": network.config if type(network) in _NETWORKS.values() else None,
+        },
+        "history": bridge.history.to_dict(),
+        "settings": bridge.settings,
+    }
+    files.write(Path(path), "bridge", tensors, content)
+
+
+def load(
+    path: str | os.PathLike[str],
+    *,
+    network: nn.Module | None = None,
+    likelihood: Likelihood | Mapping[str, Likelihood] | None = None,
+    reference_drift: DriftFunction | None = None,
+    device: torch.device | str = "cpu",
+) -> Bridge:
+    """Read a bridge that :meth:`Bridge.save` wrote. No code in the file is ever run.
+
+    Args:
+        path: The file.
+        network: A module like the one passed to ``fit``, if that was your own.
+        likelihood: Your own likelihood, or several by name. Only diagnostics need it.
+        reference_drift: Your reference drift. Only fitting ``bridge.model`` again needs it.
+        device: Where to put the tensors.
+    """
+    tensors, content = files.read(Path(path), "bridge")
+    try:
+        with seeded(0):
+            model = _decode_model(content, tensors, likelihood, reference_drift, device)
+            drifts = [
+                _decode_drift(content["network"], tensors, model, direction, network)
+                for direction in ("forward", "backward")
+            ]
+        history = History.from_dict(content["history"])
+        return Bridge(model, drifts[0], drifts[1], history, content["settings"])
+    except KeyError as error:
+        raise FormatError(f"{path} is damaged: it lacks {error}. Copy or save it again.") from None
+
+
+def _encode_end(model: BridgeModel, name: str, tensors: dict[str, Tensor]) -> Any:
+    end = getattr(model, name)
+    try:
+        return encode(end, tensors)
+    except UnsavableError as error:
+        count = max(2048, _STAND_IN_ENTRIES // model.event_shape.numel())
+        warnings.warn(
+            f"`{name}` uses {error}, which cannot be saved without its code, so {count:,} draws "
+            "stand in for it. For identical paths after loading, pass `start` to sample().",
+            stacklevel=4,
+        )
+        return encode(marginals.typical_points(end, count), tensors)
+
+
+def _encode_observations(observations: Observations, tensors: dict[str, Tensor]) -> dict[str, Any]:
+    described = {}
+    for name in ("times", "values", "covariates", "name", "latent_draws", "columns"):
+        described[name] = encode(getattr(observations, name), tensors)
+    for name in ("likelihood", "pooling"):
+        try:
+            described[name] = encode(getattr(observations, name), tensors)
+        except UnsavableError:
+            described[name] = "user code"
+    return described
+
+
+def _decode_observations(
+    described: dict[str, Any], tensors: dict[str, Tensor], given: Any, name: str
+) -> Observations:
+    arguments = {key: decode(value, tensors) for key, value in described.items()}
+    columns = arguments.pop("columns")
+    if arguments["pooling"] == "user code":
+        warnings.warn(
+            f"The pooling rule of {name!r} was your own; using the default.", stacklevel=4
+        )
+        arguments["pooling"] = None
+    if arguments["likelihood"] == "user code":
+        program = given.get(name) if isinstance(given, Mapping) else given
+        arguments["likelihood"] = Unsaved("likelihood") if program is None else program
+    observations = Observations(**arguments)
+    observations.columns = None if columns is None else tuple(columns)
+    return observations
+
+
+def _decode_model(
+    content: dict[str, Any], tensors: dict[str, Tensor], likelihood: Any, drift: Any, device: Any
+) -> BridgeModel:
+    ends = [decode(content[name], tensors) for name in ("initial", "terminal")]
+    model = BridgeModel(ends[0], ends[1], device=device, **{key: content[key] for key in _PLAIN})
+    model.reference_is_open = bool(content["settings"]["smooth_mean"])
+    grid, diffusion = TimeGrid(tensors["times"].numpy()), decode(content["diffusion"], tensors)
+    if diffusion is None:
+        diffusion = StepDiffusion(grid, tensors["diffusion"].to(device))
+    drift = Unsaved("reference_drift") if drift is None else drift
+    example = model.process().example
+    reference = Kernel(drift if content["reference_drift"] else None, diffusion, example)
+    described = content["observations"]
+    names = default_names([item["name"] for item in described])
+    observations = [
+        _decode_observations(item, tensors, likelihood, name)
+        for item, name in zip(described, names, strict=True)
+    ]
+    return derived.restored(model, grid, tensors["spread"].to(device), reference, observations)
+
+
+def _decode_drift(
+    described: dict[str, Any],
+    tensors: dict[str, Tensor],
+    model: BridgeModel,
+    direction: str,
+    network: nn.Module | None,
+) -> Drift:
+    if described["arguments"] is not None:
+        with torch.device("cpu"):
+            network = _NETWORKS[described["class"]](**described["arguments"]).float()
+    elif network is None:
+        raise ValueError(
+            f"This bridge was fitted with your own {described['class']}. Pass a module like it: "
+            "load(path, network=...)."
+        )
+    network = copy.deepcopy(network).to(model.device)
+    drift = Drift(network, model.grid, model.process().example, direction == "forward")
+    try:
+        drift.load_state_dict(files.section(direction, tensors))
+    except RuntimeError as error:
+        raise ValueError(f"`network` is not like the saved {described['class']}: {error}") from None
+    return drift.eval().requires_grad_(False)

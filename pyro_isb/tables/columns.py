@@ -1,0 +1,96 @@
+"""Choosing which columns of a table are coordinates."""
+
+import re
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pyro_isb.errors import FormatError
+from pyro_isb.tables import cells
+from pyro_isb.tables.text import key, tidy
+
+_IDENTIFIER = re.compile(
+    r"|#|unnamed.*|level \d|(.* )?(id|idx|index|identifier|barcode|uuid|no|nr|number)|id .*"
+    r"|(cell|row|sample|track|tag|animal|bird|event|subject)(id|num)?"
+    r"|individual|replicate|rep|batch|cluster|label|donor|patient|leiden|louvain"
+)
+_MOVEBANK = ("location-long", "location-lat")
+
+
+def locate(names: Sequence[Any], wanted: Any, argument: str) -> int:
+    """Return the position of a column: by its exact name, or else ignoring case and spaces."""
+    for form in (tidy, key):
+        found = [position for position, name in enumerate(names) if form(name) == form(wanted)]
+        if len(found) == 1:
+            return found[0]
+        if found:
+            raise FormatError(f"{len(found)} columns are called {wanted!r}; rename all but one.")
+    shown = [str(name) for name in names[:30]]
+    raise FormatError(f"`{argument}` names {wanted!r}, but the columns are {shown}.")
+
+
+def coordinates(
+    columns: list[pd.Series], wanted: Sequence[Any] | None, decimal: str, notes: list[str]
+) -> pd.DataFrame:
+    """Return the coordinates among cleaned ``columns``, and note every column that is left out."""
+    names = [column.name for column in columns]
+    if wanted is None and all(key(name) in map(key, names) for name in _MOVEBANK):
+        wanted, why = _MOVEBANK, "not a Movebank location"
+    else:
+        why = "not asked for"
+    chosen, left_out = {}, []
+    positions = None if wanted is None else [locate(names, name, "columns") for name in wanted]
+    for position, column in enumerate(columns):
+        if positions is not None and position not in positions:
+            reason = why
+        else:
+            numbers = cells.to_numbers(column, decimal)
+            reason = "" if positions is not None else _reason_to_leave_out(column, numbers)
+        if not reason:
+            cells.refuse_bad_cells(column, numbers, "a finite number")
+            chosen[position] = numbers
+        elif column.name or column.notna().any():
+            left_out.append(f"{column.name or '(no name)'!r} ({reason})")
+    if left_out:
+        notes.append(f"Left out the columns {', '.join(left_out)}; `columns` chooses others.")
+    if not chosen:
+        raise FormatError(
+            f"No column of numbers is left to be a coordinate. {' '.join(notes[-1:])}"
+        )
+    table = pd.concat([chosen[position] for position in positions or chosen], axis=1)
+    if table.columns.has_duplicates:
+        twice = table.columns[table.columns.duplicated()][0]
+        raise FormatError(f"Two coordinates are called {twice!r}; rename one, or drop it.")
+    whole = [name for name in table if _is_whole(table[name])]
+    if wanted is None and 0 < len(whole) < table.shape[1]:
+        notes.append(
+            f"The columns {whole} hold only whole numbers and were taken as coordinates. If they "
+            "are labels, leave them out with `columns`."
+        )
+    return table
+
+
+def _reason_to_leave_out(column: pd.Series, numbers: pd.Series) -> str:
+    present = numbers.dropna()
+    words = re.sub(r"(?<=[a-z])(?=I[Dd]$)", " ", str(column.name))
+    if column.isna().all():
+        return "empty"
+    if len(present) <= column.count() / 2:
+        return "not numbers"
+    if not column.name or (
+        _is_whole(present)
+        and _IDENTIFIER.fullmatch(re.sub(r"[\s_.-]+", " ", words.casefold()).strip())
+    ):
+        return "an index or ID"
+    consecutive = present.is_unique and np.ptp(present.to_numpy()) == len(present) - 1
+    if len(present) >= 5 and _is_whole(present) and consecutive:
+        return "a row counter"
+    if present.nunique() == 1 and len(present) == column.count():
+        return "constant"
+    return ""
+
+
+def _is_whole(numbers: pd.Series) -> bool:
+    return bool((numbers.dropna() % 1 == 0).all())

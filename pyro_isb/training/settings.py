@@ -1,0 +1,154 @@
+"""The settings of a fit: the caller's options, and defaults that depend on the problem."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, fields
+from typing import Any
+
+from torch import Tensor, nn
+
+from pyro_isb._support.arrays import require_positive
+from pyro_isb._support.memory import require_memory
+from pyro_isb.bridge import Bridge
+from pyro_isb.likelihoods import Gaussian
+from pyro_isb.model import defaults
+from pyro_isb.model.bridge_model import BridgeModel
+from pyro_isb.model.snapshot import Snapshot
+from pyro_isb.nn.regression import Budget
+from pyro_isb.schedules import Exponential, Schedule
+from pyro_isb.smc.ot_resampler import OTResampler
+from pyro_isb.training.options import Options
+
+_MOST_ITERATIONS = 12
+_BYTES_PER_ROW, _BYTES_PER_ENTRY = 8000, 400  # of a batch, with the network's activations
+
+
+@dataclass(frozen=True)
+class Settings:
+    """:class:`Options` with every choice made."""
+
+    iterations: int
+    warm_start: bool
+    initial_drift: str | Bridge | None  # None after a warm start
+    smooth_mean: bool
+    network: nn.Module | None  # None for the built-in one
+    schedule: Schedule | None  # None for the rule of `noise_factor`
+    resampler: Callable[[Tensor, Tensor], Tensor]
+    num_particles: int
+    steps: int
+    warm_start_steps: int
+    batch_size: int
+    learning_rate: float
+    refresh_every: int
+    loss: str
+    min_ess: float
+    held_back: float
+    keep: str
+    patience: int | None  # None to run all the iterations
+    learn_likelihood: bool
+    cache_megabytes: float
+
+    def noise_factor(self, iteration: int, snapshot: Snapshot) -> float:
+        """Return κ for one snapshot.
+
+        By default a snapshot that is matched as a distribution needs none. For any other, each
+        pass multiplies the likelihood in again with the power 1/κ², and those powers have a finite
+        sum: under one after a warm start, which has already applied it once.
+        """
+        if self.schedule is not None:
+            return self.schedule(iteration)
+        if snapshot.is_distribution:
+            return 1.0
+        return Exponential(2.0 if self.warm_start else 1.0, 1.5)(iteration)
+
+    def warm_start_budget(self) -> Budget:
+        return Budget(self.warm_start_steps, self.batch_size, self.learning_rate)
+
+    def budget(self) -> Budget:
+        """Return the budget of a half-iteration; drifts that are already trained move gently."""
+        share = 0.03 if self.warm_start else 0.3 if isinstance(self.initial_drift, Bridge) else 0.5
+        return Budget(self.steps, self.batch_size, share * self.learning_rate, self.refresh_every)
+
+    def describe(self, model: BridgeModel) -> dict[str, Any]:
+        """Return the options, and what the model chose from the data, as plain values."""
+        settings = {item.name: _plain(getattr(self, item.name)) for item in fields(self)}
+        varying = callable(model.diffusion)
+        noises = {
+            item.name: _plain(item.program.likelihood.scale)
+            for item in model.all_snapshots
+            if isinstance(item.program.likelihood, Gaussian)
+        }
+        return settings | {
+            "diffusion": "a function of time" if varying else _plain(model.diffusion),
+            "observation_noise": noises,
+            "epsilon": getattr(self.resampler, "epsilon", None),
+            "spread": _plain(model.spread),
+        }
+
+
+def resolve(options: Options, model: BridgeModel, processes: int) -> Settings:
+    """Choose what the caller left open, and check the result against the model."""
+    values = _defaults(options, model, processes)
+    values |= {name: value for name, value in vars(options).items() if value is not None}
+    values["warm_start"] = options.starts_warm
+    if options.resampler is None:  # with a blur of about the gap between neighbouring particles
+        gap = values["num_particles"] ** (-2 / model.event_shape.numel())
+        values["resampler"] = OTResampler(epsilon=round(min(max(gap / 4, 0.005), 0.02), 4))
+    settings = Settings(**values)
+    _check(settings, model)
+    return settings
+
+
+def _defaults(options: Options, model: BridgeModel, processes: int) -> dict[str, Any]:
+    image, warm = is_image(model.process().example), options.starts_warm
+    scratch = not warm and not isinstance(options.initial_drift, Bridge)
+    segments = len(model.snapshots) + 1
+    plentiful = [item.is_distribution for item in model.all_snapshots]
+    # A step of the MLP is cheaper than a message, so ranks take fewer steps on larger batches.
+    share = min(processes, 2) if options.batch_size is None and not image else 1
+    warm_start_steps = 2000 if image else min(max(1000 + 125 * segments, 1500), 3000)
+    return {
+        "iterations": _MOST_ITERATIONS,
+        "initial_drift": None if warm else "reference",
+        "smooth_mean": warm and model.reference_is_open and any(plentiful) and all(plentiful),
+        "network": None,
+        "schedule": None,
+        "num_particles": 256 if image else max(250, 1000 // processes),
+        "steps": (600 if scratch or not (warm or image) else 200) // share,
+        "warm_start_steps": warm_start_steps // share,
+        "batch_size": (64 if image else 256) * share,
+        "learning_rate": 2e-3 if image else 8e-3,
+        "patience": None if options.iterations is not None else 1 if warm else 2,
+    }
+
+
+def _check(settings: Settings, model: BridgeModel) -> None:
+    if isinstance(settings.initial_drift, Bridge):
+        old = settings.initial_drift.model
+        if (old.event_shape, old.time_span) != (model.event_shape, model.time_span):
+            raise ValueError(
+                f"`initial_drift` has states {list(old.event_shape)} over {old.time_span}, but "
+                f"the model has {list(model.event_shape)} over {model.time_span}. Use the same."
+            )
+    if settings.schedule is not None:
+        for iteration in range(1, min(settings.iterations, 1000) + 1):
+            require_positive(settings.schedule(iteration), f"schedule({iteration})")
+    per_row = _BYTES_PER_ROW + _BYTES_PER_ENTRY * model.event_shape.numel()
+    request = f"A batch of {settings.batch_size:,}"
+    require_memory(per_row * settings.batch_size, request, "Lower `batch_size`.")
+
+
+def is_image(state: Tensor) -> bool:
+    """Whether a state looks like ``[height, width]`` or ``[channels, height, width]``."""
+    return state.dim() in (2, 3) and min(state.shape[-2:]) >= 8
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, Tensor):
+        value = defaults.simplify(value.detach())
+    if hasattr(value, "tolist"):
+        return value.tolist()
+    if value is None or isinstance(value, bool | int | float | str):
+        return value
+    if hasattr(value, "__dataclass_fields__"):
+        return repr(value)
+    return getattr(value, "__name__", type(value).__name__)

@@ -1,0 +1,1 @@
+"""Optimal transport, for the resampler, the warm start and the metrics."""

@@ -1,0 +1,62 @@
+"""Pairing two clouds by entropic optimal transport, in blocks of bounded size."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from pyro_isb._support.random import draw_columns, draw_rows
+from pyro_isb.transport import sinkhorn
+
+BLOCK = 1024
+_TOLERANCE = 0.01
+_MOST_STEPS = 400
+_SHARPEST = 2000.0  # variance, in units of the noise, beyond which the plan hardly changes
+
+
+def pair(first: Tensor, second: Tensor, count: int, most_blocks: int) -> Tensor:
+    """Draw ``count`` index pairs ``[count, 2]`` from the plan for the kernel ``exp(-|a - b|²/2)``.
+
+    With flat clouds in units of the reference's noise, that plan is the coupling of the
+    Schrödinger bridge between them.
+    """
+    first, second = (cloud - cloud.mean(0) for cloud in (first, second))  # shifts change no plan
+    variance = float(first.square().mean() * second.square().mean()) ** 0.5
+    softening = math.sqrt(max(1.0, variance / _SHARPEST))
+    first, second = (first / softening).float(), (second / softening).float()
+    largest = max(len(first), len(second))
+    blocks = 1 if largest <= BLOCK else min(most_blocks, math.ceil(largest / BLOCK))
+    rows, columns = (
+        draw_rows(len(cloud), blocks * min(len(cloud), BLOCK), cloud.device).view(blocks, -1)
+        for cloud in (first, second)
+    )
+    pairs = []
+    for sources, targets in zip(rows, columns, strict=True):
+        a, b = first[sources], second[targets]
+        cost = sinkhorn.squared_distances(a - a.mean(0), b - b.mean(0)).div_(2)
+        weights = torch.full_like(cost[0], 1 / len(targets))
+        plan = sinkhorn.solve(cost, weights, tolerance=_TOLERANCE, max_steps=_MOST_STEPS)
+        partners = targets[draw_columns(plan.transition, math.ceil(count / rows.numel()))]
+        pairs.append(
+            torch.stack([sources[:, None].expand_as(partners), partners], -1).flatten(0, 1)
+        )
+    found = torch.cat(pairs)
+    return found[draw_rows(len(found), count, found.device)]
+
+
+def excess_distance(cloud: Tensor) -> Tensor:
+    """Return, per coordinate, the squared distance that pairing in finite blocks adds.
+
+    In many dimensions a block holds no close partner, so pairs lie too far apart and the points
+    between them too near the mean. Pairing a cloud with itself measures that: the excess is what
+    exceeds the closed form for independent Gaussian coordinates, an upper bound for any others.
+    """
+    cloud = cloud[draw_rows(len(cloud), min(len(cloud), 2 * BLOCK), cloud.device)]
+    if len(cloud) < 2 * cloud.shape[1] + 2 and len(cloud) < BLOCK // 8:
+        return torch.zeros_like(cloud[0])
+    first, second = cloud.tensor_split(2)
+    pairs = pair(first, second, 4 * BLOCK, 1)
+    measured = (first[pairs[:, 0]] - second[pairs[:, 1]]).var(0)
+    variance = cloud.var(0)
+    exact = 1 - 1 / ((1 + 4 * variance.square()).sqrt() + 2 * variance)
+    return (measured - exact).clamp_min(0)

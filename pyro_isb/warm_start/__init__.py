@@ -1,0 +1,1 @@
+"""Clouds of states at the observed times, and the bridges between them."""

@@ -1,0 +1,68 @@
+"""Bridges of the Brownian reference, drawn at any position without simulating a path."""
+
+import torch
+from torch import Tensor
+
+from pyro_isb._support.arrays import flatten
+from pyro_isb.model.problem import Problem
+from pyro_isb.transport import pairing
+from pyro_isb.warm_start.bridges import Bridges, Clouds
+
+_PAIRS_PER_BLOCK = 4096
+_FEW_DIMENSIONS = 8  # up to here a block holds close partners, and no correction is needed
+
+
+class BrownianBridges(Bridges):
+    """``x = (1 - s) a + s b + r ξ`` for paired points ``a`` and ``b``.
+
+    ``s`` is the share of the segment's noise that has passed, and ``r² = λ σ² s (1 - s)``. The
+    factor λ is 1 but for :func:`pairing.excess_distance`, whose lost variance it gives back.
+    """
+
+    def __init__(self, problem: Problem, clouds: Clouds, blocks: int) -> None:
+        super().__init__(problem, clouds)
+        pairs, tables, offset = [], [], 0
+        for start, end in self.segments:
+            variances = self.variances[start:end].double()
+            noise = variances.sum(0).sqrt().to(problem.example.dtype)
+            first, second = flatten(clouds[start] / noise), flatten(clouds[end] / noise)
+            found = pairing.pair(first, second, blocks * _PAIRS_PER_BLOCK, blocks)
+            pairs.append(found + found.new_tensor([offset, offset + len(first)]))
+            offset += len(first)
+            inflation = torch.ones_like(first[0])
+            if len(inflation) > _FEW_DIMENSIONS and problem.example.dim() == 1:
+                excess = pairing.excess_distance(first) * pairing.excess_distance(second)
+                inflation += excess.sqrt()
+            tables.append(_tables(variances, self.lengths[start:end], inflation.view(noise.shape)))
+        self.points = torch.cat([clouds[index] for index in sorted(clouds)])
+        self.pairs = torch.stack(pairs)  # (segments, pairs, 2)
+        self.tables = torch.cat(tables).to(problem.example.dtype)  # (positions, 6, *event)
+
+    def _draw(self, positions: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        chosen = torch.randint_like(positions, self.pairs.shape[1])
+        ends = self.pairs[self.segment_of[positions], chosen]
+        first = self.points.index_select(0, ends[:, 0])
+        gap = self.points.index_select(0, ends[:, 1]) - first
+        share, radius, *rates = self.tables.index_select(0, positions).unbind(1)
+        noise = torch.randn_like(first)
+        forward, backward = rates[0] * gap + rates[1] * noise, rates[2] * gap + rates[3] * noise
+        return first + share * gap + radius * noise, forward, backward
+
+
+def _tables(variances: Tensor, lengths: Tensor, inflation: Tensor) -> Tensor:
+    """Return ``s``, ``r``, and each direction's velocity per unit of ``b - a`` and of ``ξ``."""
+    zero, total = torch.zeros_like(variances[:1]), variances.sum(0)
+    share = (torch.cat([zero, variances.cumsum(0)]) / total).clamp_max(1)  # (n + 1, *event)
+    radius = (inflation * total * share * (1 - share)).sqrt()
+    travel = share.diff(dim=0) / lengths
+
+    def contraction(now: Tensor, then: Tensor, kept: Tensor) -> Tensor:
+        """The noise must shrink so that, with the bridge's fresh noise, it has its next size."""
+        fresh = variances * kept.nan_to_num()
+        return torch.where(now > 0, (then.square() - fresh).clamp_min(0).sqrt() - now, 0) / lengths
+
+    ahead = contraction(radius[:-1], radius[1:], (1 - share[1:]) / (1 - share[:-1]))
+    behind = contraction(radius[1:], radius[:-1], share[:-1] / share[1:])
+    rates = [torch.cat([rate, zero]) for rate in (travel, ahead)]
+    rates += [torch.cat([zero, rate]) for rate in (-travel, behind)]
+    return torch.stack([share, radius, *rates], 1)

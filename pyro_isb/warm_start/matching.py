@@ -1,0 +1,76 @@
+"""The warm start: bridge matching (Shi et al., 2023; Tong et al., 2024) through the snapshots.
+
+A filter can only reweight where particles already are. So both drifts are first fitted, with no
+simulation, to reference bridges between neighbouring clouds that entropic transport has paired.
+"""
+
+import math
+
+import torch
+from torch import Tensor
+
+from pyro_isb.model import marginals
+from pyro_isb.model.problem import Problem
+from pyro_isb.model.windows import in_windows
+from pyro_isb.nn.drift import Drift
+from pyro_isb.warm_start.bridges import Bridges, Clouds
+from pyro_isb.warm_start.brownian_bridges import BrownianBridges
+from pyro_isb.warm_start.drifting_bridges import DriftingBridges
+from pyro_isb.warm_start.states import find_states
+from pyro_isb.warm_start.trend import bends
+
+_BLOCKS = 16  # of pairs, over all segments
+_CLOUD = 16_384  # points that stand for a distribution, and the most taken from samples
+_CLOUD_ENTRIES = 2**22
+_CHAINS = 2048
+_ENOUGH_FOR_BOUNDS = 2048  # draws, whose range then misses only very rare states
+
+
+def reference_bridges(problem: Problem, smooth_mean: bool, processes: int) -> Bridges:
+    """Return bridges from the initial end, through states for every observation, to the other."""
+    problem = in_windows(problem)
+    size = max(_CHAINS, min(_CLOUD, _CLOUD_ENTRIES // problem.example.numel()))
+    clouds = {
+        0: _cloud(problem.initial, size),
+        problem.grid.num_steps: _cloud(problem.terminal, size),
+    }
+    for index, snapshots in problem.snapshots.items():
+        if given := [states for item in snapshots if (states := item.states) is not None]:
+            clouds[index] = _cloud(torch.cat(given), size)
+    for index, snapshots in problem.snapshots.items():
+        for snapshot in (item for item in snapshots if item.states is None):
+            if index in clouds:
+                cloud = marginals.draw(clouds[index], _CHAINS)
+            else:
+                around = (max(k for k in clouds if k < index), min(k for k in clouds if k > index))
+                bridges = _connect(problem, {k: clouds[k] for k in around}, 2)
+                cloud = bridges.states_at(index, _CHAINS)
+            clouds[index] = find_states(snapshot, cloud)
+    segments = len(clouds) - 1
+    blocks = max(4, _BLOCKS // segments) if segments <= _BLOCKS else 1
+    bridges = _connect(problem, clouds, math.ceil(blocks / processes))
+    if smooth_mean:
+        bridges.offsets = bends(problem, clouds)
+    return bridges
+
+
+def _cloud(end: marginals.End, size: int) -> Tensor:
+    return marginals.draw(end, min(size, len(end)) if isinstance(end, Tensor) else size).detach()
+
+
+def _connect(problem: Problem, clouds: Clouds, blocks: int) -> Bridges:
+    kind = BrownianBridges if problem.reference.drift is None else DriftingBridges
+    return kind(problem, clouds, blocks)
+
+
+def calibrate(forward: Drift, backward: Drift, bridges: Bridges) -> None:
+    """Fit both drifts' tables, with one frame per position so that they can share a network."""
+    count = max(256, min(4096, 2**17 // forward.centre[0].numel()))
+    for position in range(len(bridges.index_of)):
+        targets = bridges.targets(torch.full((count,), position, device=bridges.index_of.device))
+        noise = torch.stack([bridges.variances[item.steps[0]] for item in targets]).amin(0).sqrt()
+        for drift, item in zip((forward, backward), targets, strict=True):
+            if item.valid[0]:
+                drift.calibrate(int(item.steps[0]), item.x, item.velocity, noise)
+                if count >= _ENOUGH_FOR_BOUNDS:
+                    drift.fence(int(item.steps[0]), item.x, 2 * noise)

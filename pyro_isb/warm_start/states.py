@@ -1,0 +1,136 @@
+"""Finding states for observations, under any likelihood.
+
+Each observation gets Markov chains on ``p(y | x)`` times a Gaussian fitted to the cloud that the
+bridge would have without it. For a population, the Gaussian is refitted to the chains in a few
+EM rounds (empirical Bayes), so that data far from that cloud are reached without bias.
+"""
+
+import torch
+from torch import Tensor
+
+from pyro_isb._support.arrays import flatten
+from pyro_isb._support.random import draw_columns, draw_rows, seeded
+from pyro_isb.model.snapshot import Snapshot
+from pyro_isb.pooling import Product
+from pyro_isb.smc.modes import LogDensity, chain_likelihood, climb, value_and_gradient
+
+_MOST_ROUNDS = 16
+_SETTLED = 0.05  # change of the moments in one round, in standard deviations
+_TRIES = 16
+_LANGEVIN_STEPS = 30
+_FULL_COVARIANCE_UP_TO = 32
+_IMPOSSIBLE = -1e30
+
+
+class _Gaussian:
+    """The map ``z -> mean + z rootᵀ`` from standard normal coordinates to flat states."""
+
+    def __init__(self, mean: Tensor, covariance: Tensor) -> None:
+        self.mean, self.covariance = mean, covariance  # a vector stands for a diagonal
+        self.root = (
+            covariance.sqrt() if covariance.dim() == 1 else torch.linalg.cholesky(covariance)
+        )
+
+    @classmethod
+    def fit(cls, x: Tensor) -> "_Gaussian":
+        """Fit the moments, ignoring correlations that sampling noise would explain."""
+        x = x.double()
+        variance = x.var(0).clamp_min(1e-200)
+        if x.shape[1] > _FULL_COVARIANCE_UP_TO:
+            return cls(x.mean(0), variance)
+        z = (x - x.mean(0)) / variance.sqrt()
+        correlation, identity = z.T @ z / len(x), torch.diag(torch.ones_like(variance))
+        sparse = torch.where(correlation.abs() * len(x) ** 0.5 > 3, correlation, 0)
+        if torch.linalg.cholesky_ex(sparse).info == 0:
+            correlation = sparse
+        return cls(
+            x.mean(0), correlation.lerp(identity, 1e-6) * torch.outer(variance, variance).sqrt()
+        )
+
+    def states(self, z: Tensor) -> Tensor:
+        root = self.root.to(z)
+        return self.mean.to(z) + (z * root if root.dim() == 1 else z @ root.T)
+
+    def coordinates(self, x: Tensor) -> Tensor:
+        centred = x - self.mean
+        if self.root.dim() == 1:
+            return (centred / self.root).to(x)
+        return torch.linalg.solve_triangular(self.root, centred.T, upper=False).T.to(x)
+
+    def mix(self, other: "_Gaussian", share: float) -> "_Gaussian":
+        """Return the Gaussian with the moments of the mixture of the two."""
+        gap = other.mean - self.mean
+        between = gap.square() if self.covariance.dim() == 1 else torch.outer(gap, gap)
+        covariance = self.covariance.lerp(other.covariance, share) + share * (1 - share) * between
+        return _Gaussian(self.mean + share * gap, covariance)
+
+
+def find_states(snapshot: Snapshot, cloud: Tensor) -> Tensor:
+    """Return states like ``cloud`` ``[n, *event]``, moved to explain the snapshot."""
+    one_individual = isinstance(snapshot.pooling, Product)
+    rows = None if one_individual else draw_rows(len(snapshot), len(cloud), cloud.device)
+    log_likelihood = chain_likelihood(snapshot, rows, cloud.shape[1:])
+    prior = original = _Gaussian.fit(flatten(cloud))
+    anchors = original.coordinates(flatten(cloud))
+    trust = 0.0 if one_individual else 1 - 1 / len(snapshot)  # in the data's own moments
+    last = _MOST_ROUNDS
+    for number in range(_MOST_ROUNDS):
+        x = _posterior_draws(log_likelihood, prior, anchors)
+        refitted = original.mix(_Gaussian.fit(x), trust) if len(x) > 1 else original
+        moved = prior.coordinates(refitted.states(anchors)) - anchors
+        if moved.square().mean(0).max() < _SETTLED**2:
+            last = min(last, 3 * number - 2)  # EM that settles slowly still has a way to go
+        if number >= last:
+            break
+        prior = refitted
+    return x.reshape(-1, *cloud.shape[1:]) if len(x) > 1 else cloud
+
+
+def _posterior_draws(log_likelihood: LogDensity, prior: _Gaussian, anchors: Tensor) -> Tensor:
+    """Return one draw per chain, leaving out chains that found no possible state."""
+
+    def in_coordinates(z: Tensor) -> Tensor:
+        return log_likelihood(prior.states(z))
+
+    z = _langevin(in_coordinates, climb(in_coordinates, _starts(in_coordinates, anchors), steps=30))
+    # Coordinates that the likelihood does not see keep the cloud's own, non-Gaussian, shape.
+    with seeded(0):
+        value, gradient = value_and_gradient(in_coordinates, z)
+    restored = torch.where(gradient == 0, anchors, z)
+    with seeded(0):
+        harmless = in_coordinates(restored) >= value - 1e-3
+    return prior.states(torch.where(harmless[:, None], restored, z)[value.isfinite()])
+
+
+def _starts(log_likelihood: LogDensity, like: Tensor) -> Tensor:
+    """Pick each chain's start among a few prior draws, by likelihood, to find the right basin."""
+    tries = torch.stack([torch.randn_like(like) for _ in range(_TRIES)], 1)  # (C, tries, d)
+    values = torch.stack([log_likelihood(z) for z in tries.unbind(1)], 1)
+    chosen = draw_columns(values.nan_to_num(_IMPOSSIBLE, _IMPOSSIBLE, _IMPOSSIBLE).softmax(1))[:, 0]
+    return tries[torch.arange(len(tries), device=tries.device), chosen]
+
+
+def _langevin(log_likelihood: LogDensity, z: Tensor) -> Tensor:
+    """Take Metropolis-adjusted Langevin steps under a standard normal prior."""
+
+    def posterior(point: Tensor) -> tuple[Tensor, Tensor]:
+        value, gradient = value_and_gradient(log_likelihood, point)
+        return value.clamp_min(_IMPOSSIBLE) - point.square().sum(1) / 2, gradient - point
+
+    value, gradient = posterior(z)
+    # The step in each coordinate starts at the width of the likelihood there.
+    nudge = 0.05 * torch.randn_like(z).sign()
+    curvature = ((gradient - posterior(z + nudge)[1]) / nudge).mean(0).clamp_min(1)
+    width, factor = curvature.rsqrt(), torch.ones_like(z[:, :1])
+    for _ in range(_LANGEVIN_STEPS):
+        size, noise = factor * width, torch.randn_like(z)
+        proposal = z + size * (noise + size * gradient / 2)
+        new_value, new_gradient = posterior(proposal)
+        back = noise + size * (gradient + new_gradient) / 2
+        log_ratio = new_value - value + (noise.square() - back.square()).sum(1) / 2
+        accepted = torch.rand_like(value).log() < log_ratio
+        z = torch.where(accepted[:, None], proposal, z)
+        gradient = torch.where(accepted[:, None], new_gradient, gradient)
+        value = torch.where(accepted, new_value, value)
+        factor = (factor * torch.where(accepted[:, None], 1.15, 0.7)).clamp_max(1.2)
+    return z

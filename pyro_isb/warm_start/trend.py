@@ -1,0 +1,36 @@
+"""A smooth path for the population's mean, where the reference is left to the data.
+
+Brownian bridges carry the mean along a straight line from each snapshot to the next, with a kink
+at every one. A reference drift that depends on time alone shifts all paths alike and changes no
+coupling, so the mean can follow a natural cubic spline instead.
+"""
+
+from itertools import pairwise
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from pyro_isb._support.arrays import as_array
+from pyro_isb.model.problem import Problem
+from pyro_isb.warm_start.bridges import Clouds
+
+_LARGEST_BEND = 0.5  # of the distance between a segment's two means, which bounds overshoot
+
+
+def bends(problem: Problem, clouds: Clouds) -> Tensor:
+    """Return the spline's offset from the straight lines at each grid time: ``[K + 1, *event]``."""
+    from scipy.interpolate import CubicSpline
+
+    knots, times = sorted(clouds), problem.grid.fraction(problem.grid.times)
+    means = torch.stack([clouds[k].double().mean(0) / problem.spread for k in knots])
+    spline = CubicSpline(times[knots], as_array(means, "means"), bc_type="natural")
+    offsets = spline(times).reshape(len(times), -1)
+    curve = offsets.copy()
+    for start, end in pairwise(knots):
+        inside, gap = slice(start, end + 1), curve[end] - curve[start]
+        share = (times[inside, None] - times[start]) / (times[end] - times[start])
+        bend = curve[inside] - curve[start] - share * gap
+        size, limit = np.linalg.norm(bend, axis=1).max(), _LARGEST_BEND * np.linalg.norm(gap)
+        offsets[inside] = bend * (limit / size if size > limit else 1.0)
+    return problem.spread * problem.spread.new_tensor(offsets).reshape(-1, *problem.example.shape)
