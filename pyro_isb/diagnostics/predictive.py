@@ -6,8 +6,8 @@ from torch import Tensor
 from pyro_isb._support.arrays import flatten
 from pyro_isb._support.random import draw_rows
 from pyro_isb.errors import LikelihoodError
-from pyro_isb.likelihoods.program import Values, map_values
 from pyro_isb.likelihoods.ready import ReadyLikelihood
+from pyro_isb.likelihoods.rows import Values, map_values
 from pyro_isb.model.snapshot import Snapshot
 from pyro_isb.pooling import Product
 

@@ -4,12 +4,16 @@ The program first runs on one state and one observation, where no batch dimensio
 a dimension of the data. Batched runs must then agree with that.
 """
 
-import math
+import itertools
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import pyro.distributions as dist
 import torch
 from pyro import poutine
+from pyro.poutine.messenger import Messenger
+from pyro.poutine.util import site_is_subsample
 from torch import Tensor
 from torch.distributions import constraints
 
@@ -17,9 +21,10 @@ from pyro_isb._support.arrays import broadcasts_to, first_true, flatten
 from pyro_isb._support.random import seeded
 from pyro_isb.errors import LikelihoodError
 from pyro_isb.likelihoods.handlers import Site, hide_samples, program_scope
-from pyro_isb.likelihoods.program import PROGRAM_FAULTS, Likelihood, Program, Rows, density_sites
+from pyro_isb.likelihoods.latents import pick, values_of
+from pyro_isb.likelihoods.program import PROGRAM_FAULTS, Likelihood, Program, density_sites
+from pyro_isb.likelihoods.rows import Rows
 
-_MOST_COMBINATIONS = 256
 _BATCH_MEND = (
     "Keep leading dimensions: index with x[..., 0], reduce with .sum(-1), and give a scalar "
     "latent or covariate .unsqueeze(-1) before it meets a vector."
@@ -38,17 +43,33 @@ def check_likelihood(
                 "the data cannot act. Pass `obs=y` to pyro.sample, or use pyro.factor."
             )
         described = {name: _describe(name, site) for name, site in sites.items()}
-        program = Program(likelihood, described, latent_draws)
-        _check_combinations(program)
+        program = Program(likelihood, described, latent_draws, frozenset(rows.covariates))
         _check_batches(program, states, rows)
+        program = replace(program, jointly=_acts_jointly(program, states, rows))
         _check_support(program, states, rows)
     return program
 
 
+class _SubsamplingError(Exception):
+    """Carries the name of a plate that subsamples."""
+
+
+class _NoSubsampling(Messenger):
+    def _pyro_sample(self, message: Any) -> None:
+        fn = message["fn"]
+        if site_is_subsample(message) and (fn.subsample_size or fn.size) < fn.size:
+            raise _SubsamplingError(message["name"])
+
+
 def _run_single(likelihood: Likelihood, state: Tensor, row: Rows) -> dict[str, Any]:
     try:
-        with hide_samples(), poutine.trace() as tracer, program_scope(0):
+        with hide_samples(), poutine.trace() as tracer, _NoSubsampling(), program_scope(0):
             likelihood(state, row.values, **row.covariates)
+    except _SubsamplingError as error:
+        raise LikelihoodError(
+            f"The plate {error.args[0]!r} has a `subsample_size`, which would give each particle "
+            "a noisy and biased weight. Drop `subsample_size`."
+        ) from None
     except PROGRAM_FAULTS as error:
         shapes = ", ".join(str(list(value.shape)) for value in row.tensors)
         raise LikelihoodError(
@@ -82,21 +103,49 @@ def _describe(name: str, site: Any) -> Site:
             f"for one state and one observation, where one log-probability is needed. {mend}, or "
             "declare those dimensions with pyro.plate."
         )
-    support = None
-    if not site["is_observed"] and fn.has_enumerate_support:
-        support = fn.enumerate_support(expand=False).reshape(-1, *fn.event_shape)
+    finite = not site["is_observed"] and fn.has_enumerate_support
     discrete = site["is_observed"] and getattr(fn.support, "is_discrete", False)
-    plates = frozenset(frame.name for frame in frames)
-    return Site(shape, plates, site["is_observed"], discrete, support)
+    plates = frozenset(frame.name for frame in frames if frame.vectorized)
+    return Site(shape, plates, site["is_observed"], discrete, finite)
 
 
-def _check_combinations(program: Program) -> None:
-    sizes = {name: len(s.support) for name, s in program.sites.items() if s.support is not None}
-    if math.prod(sizes.values()) > _MOST_COMBINATIONS:
-        raise LikelihoodError(
-            f"The discrete sites {list(sizes)} have {math.prod(sizes.values())} combinations, and "
-            f"at most {_MOST_COMBINATIONS} are summed over. Use MixtureSameFamily instead."
-        )
+def _acts_jointly(program: Program, states: Tensor, rows: Rows) -> bool:
+    """Whether the finite latents in plates cannot be summed out entry by entry."""
+    sites = program.sites
+    plated = [name for name, site in sites.items() if site.finite and site.shape.numel() > 1]
+    for site in sites.values():
+        above = [sites[name].plates for name in plated if sites[name].plates <= site.plates]
+        if any(not (a <= b or b <= a) for a, b in itertools.combinations(above, 2)):
+            return True
+    rows = rows[None, :: max(1, len(rows) // 16)]
+    run = partial(_log_probs, program, states[:3, None], rows)
+    for level, name in itertools.product(range(3), plated):
+        before, shape = run(level), sites[name].shape
+        for entry in range(0, shape.numel(), max(1, shape.numel() // 8)):
+            changed = (torch.arange(shape.numel(), device="cpu") == entry).reshape(shape)
+            for other, after in run(level, name, changed).items():
+                moved = ~torch.isclose(after, before[other], rtol=0, atol=0, equal_nan=True).cpu()
+                inside = sites[other].plates >= sites[name].plates
+                if (moved & ~changed if inside else moved).any():
+                    return True
+    return False
+
+
+def _log_probs(
+    program: Program, x: Tensor, rows: Rows, level: int, name: str = "", changed: Any = 0
+) -> dict[str, Tensor]:
+    """Run with each finite latent at its value ``level``, but for the ``changed`` entries."""
+
+    def choose(message: Any) -> None:
+        site, fn = program.sites[message["name"]], message["fn"]
+        if site.finite:
+            positions = torch.full((1, 1, *site.shape), level, device="cpu")
+            positions = positions + (changed if message["name"] == name else 0)
+            message["value"] = pick(fn, positions % len(values_of(fn)))[0]
+
+    with seeded(0):
+        sites = program.trace(x, rows, choose)
+    return {key: site["fn"].log_prob(site["value"]) for key, site in sites.items()}
 
 
 def _check_batches(program: Program, states: Tensor, rows: Rows) -> None:
@@ -107,8 +156,10 @@ def _check_batches(program: Program, states: Tensor, rows: Rows) -> None:
     x = states[[index % len(states) for index in range(num_states)]]
     rows = rows[[index % len(rows) for index in range(num_rows)]]
     try:
-        program.log_prob(x[:, None], rows[None])
-        batched = program.trace(x[:, None], rows[None], {})
+        program.traced_log_prob(x[:, None], rows[None])
+        batched = program.trace(x[:, None], rows[None])
+    except LikelihoodError:
+        raise
     except PROGRAM_FAULTS as error:
         raise LikelihoodError(
             f"The likelihood (sites {list(program.sites)}) works on one state but not on states "
@@ -133,7 +184,9 @@ def _check_batches(program: Program, states: Tensor, rows: Rows) -> None:
 def _check_support(program: Program, states: Tensor, rows: Rows) -> None:
     block = max(1, 2**20 // rows.width)
     for start in range(0, len(rows), block):
-        sites = program.trace(states[:1, None], rows[None, start : start + block], {})
+        sites = program.trace(states[:1, None], rows[None, start : start + block])
+        if any(site.finite for site in program.sites.values()):  # they may be too many here
+            program.traced_log_prob(states[:1, None], rows[None, start : start + block])
         for name, site in sites.items():
             value = site["value"]
             if not site["is_observed"] or value.numel() == 0 or value.dim() < 2:

@@ -1,6 +1,6 @@
 """Effect handlers that run a program written for one state on whole batches of states."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass
@@ -12,7 +12,6 @@ from pyro import poutine
 from pyro.poutine.messenger import Messenger
 from pyro.poutine.runtime import _DIM_ALLOCATOR
 from pyro.poutine.util import site_is_subsample
-from torch import Tensor
 from torch.distributions import Distribution
 
 from pyro_isb.errors import LikelihoodError
@@ -30,7 +29,11 @@ class Site:
     plates: frozenset[str]
     observed: bool
     discrete: bool  # whether it observes counts or categories
-    support: Tensor | None = None  # the values to sum over, if it is a finite latent
+    finite: bool  # whether it is a latent whose values can be listed
+
+
+Chooser = Callable[[Any], None]
+"""Is given the message of each latent site, and may set its value."""
 
 
 def is_bookkeeping(message: Any) -> bool:
@@ -71,10 +74,10 @@ class Broadcast(Messenger):
     """Give each latent one draw per entry of ``batch``, and mask NaN out of observed values."""
 
     def __init__(
-        self, sites: Mapping[str, Site], batch: torch.Size, fixed: Mapping[str, Tensor]
+        self, sites: Mapping[str, Site], batch: torch.Size, choose: Chooser | None = None
     ) -> None:
         super().__init__()
-        self.sites, self.batch, self.fixed = sites, batch, fixed
+        self.sites, self.batch, self.choose = sites, batch, choose
 
     def _pyro_sample(self, message: Any) -> None:
         if is_bookkeeping(message):
@@ -82,11 +85,11 @@ class Broadcast(Messenger):
         name, fn = message["name"], message["fn"]
         if message["is_observed"]:
             message["fn"], message["value"] = leave_out_missing(name, fn, message["value"])
-        elif name in self.fixed:
-            message["value"] = self.fixed[name]
         elif name in self.sites:
             message["fn"] = fn.expand(self.batch + self.sites[name].shape)
-        if name not in self.sites and (message["is_observed"] or name in self.fixed):
+            if self.choose is not None:
+                self.choose(message)
+        if name not in self.sites and (message["is_observed"] or self.choose is not None):
             raise LikelihoodError(
                 f"Site {name!r} appears only in some runs of the likelihood. Run the same sites "
                 "every time, and switch them with a mask."

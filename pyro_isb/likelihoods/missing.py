@@ -6,7 +6,13 @@ from typing import Any
 import pyro.distributions as dist
 import torch
 from torch import Tensor
-from torch.distributions import Independent, MultivariateNormal, constraints, transform_to
+from torch.distributions import (
+    Independent,
+    MixtureSameFamily,
+    MultivariateNormal,
+    constraints,
+    transform_to,
+)
 
 from pyro_isb._support.arrays import flatten
 from pyro_isb.errors import LikelihoodError
@@ -23,6 +29,11 @@ def leave_out_missing(name: str, fn: Any, value: Tensor) -> tuple[Any, Tensor]:
     if isinstance(fn, dist.MaskedDistribution):
         base, value = leave_out_missing(name, fn.base_dist, value)
         return dist.MaskedDistribution(base, fn._mask), value  # noqa: SLF001
+    if isinstance(fn, MixtureSameFamily):
+        axis = -1 - len(fn.event_shape)
+        parts, filled = leave_out_missing(name, fn.component_distribution, value.unsqueeze(axis))
+        weights = fn.mixture_distribution.expand(parts.batch_shape[:-1])
+        return dist.MixtureSameFamily(weights, parts), filled.select(axis, 0)
     if isinstance(fn, MultivariateNormal):
         return _marginal_normal(fn, missing), value.nan_to_num()
     entries = flatten(missing, missing.dim() - len(fn.event_shape))

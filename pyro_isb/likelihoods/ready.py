@@ -1,6 +1,8 @@
 """The ready likelihoods, whose entries are independent given the state."""
 
+import math
 from abc import ABC, abstractmethod
+from collections.abc import Set
 from typing import Any
 
 import pyro
@@ -9,6 +11,7 @@ import torch
 from torch import Tensor, nn
 
 from pyro_isb._support.arrays import as_array, flatten, require_positive
+from pyro_isb.likelihoods.factored import Factored
 from pyro_isb.likelihoods.handlers import batch_rank
 
 
@@ -56,6 +59,13 @@ class ReadyLikelihood(nn.Module, ABC):
             fn = fn.mask(mask.to(x.device, torch.bool))
         return pyro.sample("y", fn.to_event(event_dim), obs=y)
 
+    def counted(self, y: Tensor) -> Tensor | None:
+        """Return which entries are neither missing nor masked, or ``None`` if all are."""
+        counted, mask = ~y.isnan(), self._setting("mask")
+        if mask is not None:
+            counted = counted & mask.to(y.device, torch.bool)
+        return None if counted.all() else counted
+
     @abstractmethod
     def _distribution(self, x: Tensor, rank: int, **covariates: Tensor) -> Any:
         """Return the distribution of each entry, for states with ``rank`` batch dimensions."""
@@ -78,11 +88,11 @@ class ReadyLikelihood(nn.Module, ABC):
                 self._mapped("rate", x, rank).exp() if given.dim() == 2 else given.to(x) * x.exp()
             )
         if exposure is not None:
-            mean = mean * exposure.reshape(exposure.shape + (1,) * (mean.dim() - exposure.dim()))
+            mean = mean * by_entry(exposure, mean)
         return mean + torch.finfo(mean.dtype).tiny
 
 
-class Gaussian(ReadyLikelihood):
+class Gaussian(ReadyLikelihood, Factored):
     """``y ~ Normal(transform(x), scale)``. With ``learn=True`` the scale is a parameter."""
 
     _positive = ("scale",)
@@ -98,8 +108,22 @@ class Gaussian(ReadyLikelihood):
         return self._setting("scale")
 
     def _distribution(self, x: Tensor, rank: int, **covariates: Tensor) -> Any:
-        _refuse(covariates)
+        refuse_covariates(covariates)
         return dist.Normal(self._mapped("transform", x, rank), self._parameter("scale", x))
+
+    def pairs(
+        self, x: Tensor, y: Tensor, present: Tensor, **covariates: Tensor
+    ) -> list[tuple[Tensor, Tensor]]:
+        origin, scale = _centre(y, present), self._parameter("scale", y).double()
+        mean = self._mapped("transform", x, 2)
+        mean = mean.reshape(*mean.shape[:2], *(1,) * (y.dim() - mean.dim()), *mean.shape[2:])
+        mean = (mean - origin) / scale  # in float64, since large squares cancel
+        return [(mean, present * (y - origin) / scale), (mean.square() / -2, present)]
+
+    def constant(self, y: Tensor, present: Tensor, **covariates: Tensor) -> Tensor:
+        scale = self._parameter("scale", y).double()
+        z = (y - _centre(y, present)) / scale
+        return present * (z.square() / -2 - (math.sqrt(2 * math.pi) * scale).log())
 
 
 class StudentT(ReadyLikelihood):
@@ -118,12 +142,12 @@ class StudentT(ReadyLikelihood):
         return self._setting("scale")
 
     def _distribution(self, x: Tensor, rank: int, **covariates: Tensor) -> Any:
-        _refuse(covariates)
+        refuse_covariates(covariates)
         centre = self._mapped("transform", x, rank)
         return dist.StudentT(self._parameter("df", x), centre, self._parameter("scale", x))
 
 
-class Poisson(ReadyLikelihood):
+class Poisson(ReadyLikelihood, Factored):
     """Counts with mean ``rate(x)``, times the covariate ``exposure`` if there is one.
 
     A number or vector ``r`` stands for ``r * exp(x)``, and a matrix ``W`` for ``exp(W x)``.
@@ -135,11 +159,20 @@ class Poisson(ReadyLikelihood):
 
     def _distribution(self, x: Tensor, rank: int, **covariates: Tensor) -> Any:
         exposure = covariates.pop("exposure", None)
-        _refuse(covariates)
+        refuse_covariates(covariates)
         return dist.Poisson(self._count_mean(x, rank, exposure))
 
+    def pairs(
+        self, x: Tensor, y: Tensor, present: Tensor, **covariates: Tensor
+    ) -> list[tuple[Tensor, Tensor]]:
+        mean = self._count_mean(x, 2, None)
+        return [(mean.log(), y), (-mean, present * exposure_of(y, covariates))]
 
-class NegativeBinomial(ReadyLikelihood):
+    def constant(self, y: Tensor, present: Tensor, **covariates: Tensor) -> Tensor:
+        return y.xlogy(exposure_of(y, covariates)) - (y + 1).lgamma()
+
+
+class NegativeBinomial(ReadyLikelihood, Factored):
     """Counts with a mean like :class:`Poisson`'s, and variance ``mean + mean² / concentration``.
 
     With ``learn=True`` the concentration is a parameter.
@@ -160,10 +193,51 @@ class NegativeBinomial(ReadyLikelihood):
 
     def _distribution(self, x: Tensor, rank: int, **covariates: Tensor) -> Any:
         exposure = covariates.pop("exposure", None)
-        _refuse(covariates)
+        refuse_covariates(covariates)
         mean = self._count_mean(x, rank, exposure)
         concentration = self._parameter("concentration", x)
         return dist.NegativeBinomial(concentration, logits=mean.log() - concentration.log())
+
+    def factors(self, covariates: Set[str]) -> bool:
+        return not covariates  # an exposure changes the odds, which then depend on the row
+
+    def pairs(
+        self, x: Tensor, y: Tensor, present: Tensor, **covariates: Tensor
+    ) -> list[tuple[Tensor, Tensor]]:
+        concentration = self._parameter("concentration", x)
+        logits = self._count_mean(x, 2, None).log() - concentration.log()
+        return negative_binomial_pairs(logits, concentration, y, present)
+
+    def constant(self, y: Tensor, present: Tensor, **covariates: Tensor) -> Tensor:
+        return negative_binomial_constant(self._parameter("concentration", y), y)
+
+
+def negative_binomial_pairs(
+    logits: Tensor, concentration: Tensor, y: Tensor, weights: Tensor
+) -> list[tuple[Tensor, Tensor]]:
+    """Return the factors for the total count ``weights * concentration``."""
+    failure = -nn.functional.softplus(logits)  # its log-probability
+    return [(logits + failure, y), (concentration * failure, weights)]
+
+
+def negative_binomial_constant(total: Tensor, y: Tensor) -> Tensor:
+    """Return the log of the binomial coefficient, which is zero for a count of zero."""
+    return (y + total).lgamma() - total.lgamma() - (y + 1).lgamma()
+
+
+def by_entry(covariate: Tensor, like: Tensor) -> Tensor:
+    """Give a covariate the trailing dimensions to meet each entry of ``like``."""
+    return covariate.reshape(covariate.shape + (1,) * (like.dim() - covariate.dim()))
+
+
+def exposure_of(like: Tensor, covariates: dict[str, Tensor]) -> Tensor:
+    """Return the covariate ``exposure`` by entry, which is one if there is none."""
+    exposure = covariates.get("exposure")
+    return like.new_ones(()) if exposure is None else by_entry(exposure.to(like), like)
+
+
+def _centre(y: Tensor, present: Tensor) -> Tensor:
+    return y.detach().double().sum((0, 1)) / present.sum((0, 1)).clamp_min(1)
 
 
 def _require_rate(rate: Any) -> None:
@@ -171,6 +245,7 @@ def _require_rate(rate: Any) -> None:
         require_positive(rate, "rate")
 
 
-def _refuse(covariates: dict[str, Tensor]) -> None:
+def refuse_covariates(covariates: dict[str, Tensor]) -> None:
+    """Raise if any covariate is left over."""
     if covariates:
         raise ValueError(f"it has no use for the covariates {list(covariates)}")

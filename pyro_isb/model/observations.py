@@ -15,7 +15,8 @@ from pyro_isb._support.arrays import (
     require_count,
     require_finite,
 )
-from pyro_isb.likelihoods.program import Likelihood, Rows, Values
+from pyro_isb.likelihoods.program import Likelihood
+from pyro_isb.likelihoods.rows import Rows, Values
 from pyro_isb.pooling import Pooling
 
 

@@ -16,8 +16,9 @@ from pyro_isb._support.random import draw_rows
 from pyro_isb.errors import FilterError, LikelihoodError
 from pyro_isb.likelihoods.checks import check_likelihood
 from pyro_isb.likelihoods.handlers import rightmost_dim_is_free
-from pyro_isb.likelihoods.program import Program, Rows, Unsaved
+from pyro_isb.likelihoods.program import Program, Unsaved
 from pyro_isb.likelihoods.ready import Gaussian, StudentT
+from pyro_isb.likelihoods.rows import Rows
 from pyro_isb.model import defaults
 from pyro_isb.model.grid import TimeGrid
 from pyro_isb.model.marginals import convert
@@ -67,12 +68,19 @@ class Snapshot:
         complete = values[~flatten(values).isnan().any(1)]
         return complete if len(complete) >= 0.9 * len(values) else None
 
-    def log_likelihoods(self, x: Tensor, *, allow_unexplained: bool = False) -> Iterator[Tensor]:
-        """Yield ``L[i, j] = log p(y_j | x_i)`` for states ``x``, in blocks of bounded size."""
+    def log_likelihoods(
+        self, x: Tensor, *, allow_unexplained: bool = False, relative: bool = False
+    ) -> Iterator[Tensor]:
+        """Yield ``L[i, j] = log p(y_j | x_i)`` for states ``x``, in blocks of bounded size.
+
+        With ``relative``, each column may be off by a constant.
+        """
         width = max(self.rows.width, math.prod(x.shape[1:]))
-        size = max(1, _BLOCK_ENTRIES // (len(x) * width))
+        per_row = len(x) + width if self.program.has_fast_path else len(x) * width
+        size = max(1, _BLOCK_ENTRIES // per_row)
         for start in range(0, len(self), size):
-            block = self.program.log_prob(x[:, None], self.rows[None, start : start + size])
+            rows = self.rows[None, start : start + size]
+            block = self.program.log_prob(x[:, None], rows, relative=relative)
             best = block.detach().amax(0)  # (m,) NaN if any is
             if allow_unexplained:
                 best = best.clamp_min(0)

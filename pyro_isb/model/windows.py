@@ -13,7 +13,7 @@ from torch import Tensor
 
 from pyro_isb._support.arrays import flatten
 from pyro_isb._support.random import seeded
-from pyro_isb.likelihoods.program import Rows
+from pyro_isb.likelihoods.rows import Rows
 from pyro_isb.model.problem import Problem
 from pyro_isb.model.snapshot import Snapshot, by_index
 from pyro_isb.pooling import Population

@@ -1,6 +1,7 @@
 """Climbing a likelihood, for many states at once."""
 
 from collections.abc import Callable
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -15,7 +16,8 @@ LogDensity = Callable[[Tensor], Tensor]  # (C, d) -> (C,), each row on its own
 def chain_likelihood(snapshot: Snapshot, rows: Tensor | None, shape: torch.Size) -> LogDensity:
     """Return the log-likelihood of flat states: each of its own row, or all of every row."""
     observed = snapshot.rows[None] if rows is None else snapshot.rows[rows][:, None]
-    return lambda x: snapshot.program.log_prob(x.reshape(-1, 1, *shape), observed).sum(1).to(x)
+    log_prob = partial(snapshot.program.log_prob, rows=observed, relative=True)
+    return lambda x: log_prob(x.reshape(-1, 1, *shape)).sum(1).to(x)
 
 
 def value_and_gradient(log_density: LogDensity, x: Tensor) -> tuple[Tensor, Tensor]:

@@ -20,6 +20,7 @@ _READY = (
     likelihoods.StudentT,
     likelihoods.Poisson,
     likelihoods.NegativeBinomial,
+    likelihoods.Counts,
 )
 _RULES = (pooling.Population, pooling.Product, pooling.NearestSum, pooling.NearestKernel)
 _DISTRIBUTIONS = (
