@@ -21,7 +21,7 @@ lint: $(READY)
 install: $(READY)
 
 tutorials: $(READY)
-	for script in tutorials/0*.py; do $(BIN)/python $$script || exit 1; done
+	for script in tutorials/[0-9]*.py; do $(BIN)/python $$script || exit 1; done
 
 # The one class that we use needs none of torchcfm's own requirements, which would replace torch.
 benchmarks: $(READY)

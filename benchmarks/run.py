@@ -4,6 +4,7 @@ from functools import partial
 
 import kernels
 import numpy as np
+import objective
 import problems
 import torch
 from peers import OTCFM
@@ -163,5 +164,13 @@ def ablation(seeds):
 
 if __name__ == "__main__":
     timed = [peers, kernels.resampler, kernels.particle_filter, kernels.training_step]
-    sections = [*timed, kernels.profile, leave_one_out, accuracy, robustness, ablation]
+    sections = [
+        *objective.SECTIONS,
+        *timed,
+        kernels.profile,
+        leave_one_out,
+        accuracy,
+        robustness,
+        ablation,
+    ]
     main(__doc__, {section.__name__: section for section in sections})

@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from pyro_isb.bridge import Bridge
     from pyro_isb.diagnostics.comparison import compare
     from pyro_isb.model.bridge_model import BridgeModel
+    from pyro_isb.model.marginals import Free
     from pyro_isb.model.observations import Observations
     from pyro_isb.smc.filter import ParticleFilter
     from pyro_isb.smc.ot_resampler import OTResampler
@@ -35,6 +36,7 @@ __all__ = [
     "Bridge",
     "BridgeModel",
     "FilterResult",
+    "Free",
     "OTResampler",
     "Observations",
     "ParticleFilter",
@@ -56,6 +58,7 @@ _HOMES = {
     "Bridge": "bridge",
     "BridgeModel": "model.bridge_model",
     "FilterResult": "smc.result",
+    "Free": "model.marginals",
     "OTResampler": "smc.ot_resampler",
     "Observations": "model.observations",
     "ParticleFilter": "smc.filter",

@@ -56,7 +56,7 @@ class Bridge:
         self.model, self.history, self.settings = model, history, settings
         self.forward_drift, self.backward_drift = forward_drift, backward_drift
         diffusion = StepDiffusion(model.grid, model.step_diffusions())
-        reference = model.process().kernel
+        reference = model.problem().reference
         kernels = [
             replace(reference, drift=drift, diffusion=diffusion)
             for drift in (forward_drift, backward_drift)
@@ -155,6 +155,20 @@ class Bridge:
         """
         return ParticleFilter(self.as_model(observations), **options).run(seed)
 
+    def predict(
+        self, num_samples: int = 1000, *, times: Any, seed: int | None = None, **options: Any
+    ) -> Any:
+        """Draw observations; see :func:`pyro_isb.analysis.observed.predict`."""
+        from pyro_isb.analysis.observed import predict
+
+        return predict(self, num_samples, times=times, seed=seed, **options)
+
+    def states_of(self, observations: Observations, **options: Any) -> Tensor:
+        """Return each row's posterior mean; see :func:`pyro_isb.analysis.observed.states_of`."""
+        from pyro_isb.analysis.observed import states_of
+
+        return states_of(self, observations, **options)
+
     def to_arviz(self, **options: Any) -> Any:
         """Export to ArviZ; see :func:`pyro_isb.diagnostics.export.bridge_to_arviz`."""
         from pyro_isb.diagnostics.export import bridge_to_arviz
@@ -180,7 +194,7 @@ class Bridge:
         """Return ``[*batch, *event]`` as ``[n, *event]``, in the model's dtype."""
         if not isinstance(value, Tensor):
             value = torch.from_numpy(as_array(value, name))
-        states, shape = value.to(self.process().example), self.model.event_shape
+        states, shape = value.to(self.model.example), self.model.event_shape
         if states.shape[max(states.dim() - len(shape), 0) :] != shape or states.numel() == 0:
             raise ValueError(
                 f"`{name}` has shape {list(states.shape)}, but a state has shape {list(shape)}. "

@@ -17,6 +17,7 @@ class HalfIteration:
     sinkhorn_steps: list[int]
     loss: list[float]  # averaged over stretches of training steps
     seconds: float
+    power: float = 1.0  # how much of the likelihoods that count once is applied by now; the least
 
 
 @dataclass
@@ -56,6 +57,12 @@ class History:
     def ess(self, direction: str = "forward") -> list[list[float]]:
         """Return the filter's ESS by iteration and observation time."""
         return [item.ess for item in self.passes if item.direction == direction]
+
+    def power(self, iteration: int | None) -> float:
+        """Return how much of the likelihoods that count once was applied after an iteration."""
+        return (
+            0.0 if iteration is None else self.passes[2 * iteration - 1].power if iteration else 1.0
+        )
 
     def to_dict(self) -> dict[str, Any]:
         """Return plain data, which JSON can hold."""

@@ -71,9 +71,9 @@ def linear_model(decay=0.7, diffusion=0.8, noise=0.5, readings=READINGS, dtype=t
     )
 
 
-def kalman(times, decay=0.7, diffusion=0.8, noise=0.5, readings=READINGS):
+def kalman(times, decay=0.7, diffusion=0.8, noise=0.5, readings=READINGS, variance=1.0):
     """Return filtered means and variances, the log evidence, and smoothed means and variances."""
-    mean, variance, evidence = torch.tensor([0.0, 1.0, 0.0], dtype=torch.float64)
+    mean, variance, evidence = torch.tensor([0.0, variance, 0.0], dtype=torch.float64)
     filtered, predicted = [], []
     for before, time in zip([times[0], *times[:-1]], times, strict=True):
         factor = 1 - decay * (time - before)

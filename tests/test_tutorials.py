@@ -11,7 +11,7 @@ import pytest
 
 from tests.support import ROOT
 
-TUTORIALS = sorted((ROOT / "tutorials").glob("0*.py"))
+TUTORIALS = sorted((ROOT / "tutorials").glob("[0-9]*.py"))
 
 
 @pytest.mark.parametrize("script", [ROOT / "tutorials/demo.py", *TUTORIALS], ids=lambda p: p.stem)

@@ -13,6 +13,7 @@ Times = NDArray[np.float64]
 
 # Beyond this ratio of offset to spread, float32 cannot resolve one time step's movement.
 _FLOAT32_OFFSET_LIMIT = 1e3
+_LARGE = 10**7  # entries of a float32 table, whose float64 copy is worth avoiding
 
 
 def as_array(value: Any, name: str) -> NDArray[np.float64]:
@@ -44,6 +45,12 @@ def as_tensor(value: Any, name: str) -> Tensor:
     if isinstance(value, Tensor):
         keep = value.dtype in (torch.float32, torch.float64)
         return value if keep else value.to(torch.get_default_dtype())
+    if (
+        hasattr(value, "columns")
+        and set(map(str, value.dtypes)) == {"float32"}
+        and value.size > _LARGE
+    ):
+        return torch.tensor(value.to_numpy(), dtype=torch.get_default_dtype(), device="cpu")
     array = as_array(value, name)
     tensor = torch.from_numpy(array)
     return tensor if _needs_double(array) else tensor.to(torch.get_default_dtype())

@@ -19,6 +19,7 @@ _FLAGS = {
     "dayfirst=True": "--dayfirst",
     "dayfirst=False": "--monthfirst",
     "num_samples": "-n",
+    "likelihood": "--likelihood",
     "num_particles": "--particles",
     **{name: "--" + name.replace("_", "-") for name in _SAME_NAME.split()},
 }

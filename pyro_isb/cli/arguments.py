@@ -35,8 +35,8 @@ def _add_fit(parser: argparse.ArgumentParser) -> None:
     add(
         "--likelihood",
         metavar="NAME",
-        help="gaussian[:SCALE], student-t[:SCALE], poisson, negative-binomial[:CONCENTRATION], "
-        "or file.py:function",
+        help="gaussian[:SCALE], student-t[:SCALE], counts[:DIM], poisson, "
+        "negative-binomial[:CONCENTRATION], or file.py:function",
     )
     add("--diffusion", type=float, metavar="G", help="noise per root time (default: from the data)")
     add("--iterations", type=int, metavar="N", help="(default: until the score stops improving)")

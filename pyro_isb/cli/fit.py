@@ -9,7 +9,7 @@ from pyro_isb._support import parallel
 from pyro_isb._support.files import replacing
 from pyro_isb.bridge import Bridge
 from pyro_isb.cli import with_flags
-from pyro_isb.cli.likelihoods import model_options
+from pyro_isb.cli.likelihoods import as_instrument, with_scale
 from pyro_isb.errors import LikelihoodError
 from pyro_isb.tables.sources import read_anndata, read_table
 from pyro_isb.tables.time_course import TimeCourse
@@ -25,12 +25,10 @@ def run(arguments: Namespace) -> None:
     folder, leads = arguments.out, parallel.rank() == 0
     if not arguments.dry_run and leads:
         _check_folder(folder, arguments.resume, arguments.overwrite)
-    course = _read(arguments)
-    options = model_options(arguments.likelihood, course)
+    course = with_scale(_read(arguments))
     for note in course.notes if leads else ():
         print(f"pyro-isb: note: {with_flags(note)}", file=sys.stderr)
-    if arguments.num_steps is not None:
-        options["num_steps"] = arguments.num_steps
+    options = {} if arguments.num_steps is None else {"num_steps": arguments.num_steps}
     model = course.to_model(diffusion=arguments.diffusion, **options)
     if leads and (arguments.dry_run or not arguments.quiet):
         print(course.describe(), flush=True)
@@ -80,6 +78,7 @@ def _read(arguments: Namespace) -> TimeCourse:
         columns = columns[0].split(",")
     shared: dict[str, Any] = {
         "columns": columns,
+        "instrument": as_instrument(arguments.likelihood),
         "bins": arguments.bins,
         "dayfirst": arguments.dayfirst,
         "time_values": _time_values(arguments.time_values),

@@ -3,68 +3,63 @@
 import re
 import runpy
 import sys
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from pyro_isb.likelihoods.ready import Gaussian, NegativeBinomial, Poisson, StudentT
+from pyro_isb.tables.instrument import Instrument
 from pyro_isb.tables.time_course import TimeCourse
 
 _DEGREES_OF_FREEDOM = 4.0
 
 
-def model_options(choice: str | None, course: TimeCourse) -> dict[str, Any]:
-    """Return the arguments of ``course.to_model`` that ``--likelihood`` stands for."""
+def as_instrument(choice: str | None) -> Instrument:
+    """Return what ``--likelihood`` stands for."""
     if choice is None:
-        return {}
+        return Instrument()
     if match := re.fullmatch(r"(.+\.py):(\w+)", choice):
-        return {"likelihood": _from_file(Path(match[1]), match[2])}
+        return Instrument(from_file("--likelihood", Path(match[1]), match[2]))
     name, _, argument = choice.partition(":")
     name = re.sub("[-_]", "", name.casefold())
     if not re.fullmatch(r"|[\d.]+(e-?\d+)?", argument):
         name = ""
     number = float(argument) if name and argument else None
     if name == "gaussian":
-        return {} if number is None else {"likelihood": Gaussian(number)}
+        return Instrument(None if number is None else Gaussian(number))
     if name == "studentt":
-        scale = _default_scale(course) if number is None else number
-        return {"likelihood": StudentT(_DEGREES_OF_FREEDOM, scale)}
-    if name == "negativebinomial" or (name == "poisson" and number is None):
-        return _for_counts(
-            Poisson() if name == "poisson" else NegativeBinomial(1.0, number or 10.0), course
-        )
+        return Instrument(StudentT(_DEGREES_OF_FREEDOM, number))
+    if name == "counts" and (argument.isdigit() or not argument):
+        return Instrument("counts", state_dim=int(argument) if argument else None)
+    if name == "negativebinomial":
+        return Instrument(NegativeBinomial(1.0, number or 10.0), ends="free")
+    if name == "poisson" and number is None:
+        return Instrument(Poisson(), ends="free")
     raise ValueError(
-        f"--likelihood {choice!r} is not gaussian[:SCALE], student-t[:SCALE], poisson, "
-        "negative-binomial[:CONCENTRATION], or file.py:function."
+        f"--likelihood {choice!r} is not gaussian[:SCALE], student-t[:SCALE], counts[:DIM], "
+        "poisson, negative-binomial[:CONCENTRATION], or file.py:function."
     )
 
 
-def _default_scale(course: TimeCourse) -> Any:
-    snapshots: Any = course.to_model().all_snapshots
-    return snapshots[0].program.likelihood.scale if snapshots else 1.0
+def with_scale(course: TimeCourse) -> TimeCourse:
+    """Give a Student-t without a scale the default likelihood's, which comes from the data."""
+    likelihood = course.instrument.likelihood
+    if not isinstance(likelihood, StudentT) or likelihood.settings()["scale"] is not None:
+        return course
+    snapshots: Any = replace(course, instrument=Instrument()).to_model().all_snapshots
+    scale = snapshots[0].program.likelihood.scale if snapshots else 1.0
+    return replace(course, instrument=Instrument(StudentT(_DEGREES_OF_FREEDOM, scale)))
 
 
-def _for_counts(likelihood: Any, course: TimeCourse) -> dict[str, Any]:
-    bad = course.values.mask((course.values >= 0) & (course.values % 1 == 0)).stack().dropna()
-    if len(bad):
-        row, column = bad.index[0]
-        raise ValueError(
-            f"Row {row}, column {column!r}: {bad.iloc[0]:g} is not a count. Correct it, or choose "
-            "another --likelihood."
-        )
-    course.notes.append("States are log mean counts, and the ends are log(count + 0.5).")
-    return {"likelihood": likelihood, "to_state": lambda counts: np.log(counts + 0.5)}
-
-
-def _from_file(path: Path, name: str) -> Any:
+def from_file(flag: str, path: Path, name: str) -> Any:
+    """Return the function that a flag names as ``file.py:function``."""
     if not path.is_file():
-        raise FileNotFoundError(f"--likelihood names {path}, and there is no such file.")
+        raise FileNotFoundError(f"{flag} names {path}, and there is no such file.")
     sys.path.insert(0, str(path.resolve().parent))  # as if it were run as a script
     try:
         contents = runpy.run_path(str(path))
     except Exception as error:
-        raise ValueError(f"--likelihood: {path} failed: {type(error).__name__}: {error}") from error
+        raise ValueError(f"{flag}: {path} failed: {type(error).__name__}: {error}") from error
     if not callable(contents.get(name)):
-        raise ValueError(f"--likelihood: {path} defines no function {name!r}.")
+        raise ValueError(f"{flag}: {path} defines no function {name!r}.")
     return contents[name]

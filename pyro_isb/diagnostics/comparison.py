@@ -1,6 +1,5 @@
 """Comparing fits by the density that they give to held-out observations."""
 
-import copy
 import math
 from collections.abc import Mapping
 from typing import Any
@@ -10,6 +9,7 @@ import pandas as pd
 import torch
 
 from pyro_isb._support.random import seeded
+from pyro_isb.analysis.observed import as_fitted
 from pyro_isb.bridge import Bridge
 from pyro_isb.model.derived import observing
 from pyro_isb.model.observations import Observations
@@ -74,14 +74,7 @@ def compare(
 
 def _pointwise(bridge: Bridge, held_out: Observations, count: int, seed: int) -> tuple[Any, bool]:
     """Return each row's log predictive density, and whether it is a probability of counts."""
-    fitted = {item.name: item.program.likelihood for item in bridge.model.all_snapshots}
-    rows = copy.copy(held_out)
-    if len(fitted) > 1 and held_out.name not in fitted:
-        raise ValueError(f"Give `held_out` one of the names {list(fitted)}, to pick a likelihood.")
-    if fitted:
-        rows.likelihood = fitted.get(held_out.name or "", next(iter(fitted.values())))
-    elif bridge.model.observations and held_out.likelihood is None:
-        raise ValueError("A bridge was loaded without its likelihood; pass `likelihood` to load().")
+    rows = as_fitted(bridge, held_out, "held_out")
     snapshots = observing(bridge.model, rows).all_snapshots
     paths = bridge.sample(count, times=[item.time for item in snapshots], seed=seed)
     densities = np.zeros(len(rows))

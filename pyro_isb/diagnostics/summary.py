@@ -155,6 +155,8 @@ def _measure_snapshot(bridge: Bridge, snapshot: Snapshot, x: Tensor) -> Discrepa
         return None
     if observed.numel() == 0:
         return None
+    if any(site.discrete for site in snapshot.program.sites.values()):
+        predicted, observed = predicted.asinh(), observed.asinh()  # or a few large counts decide
     return measure(predicted, observed, float(predicted.var(0).mean().sqrt()) or 1.0)
 
 

@@ -1,16 +1,20 @@
 """Learning the likelihoods' parameters inside ``fit``."""
 
+from collections.abc import Mapping
+
 import torch
 from torch import Tensor
 
 from pyro_isb._support.optimiser import Optimiser
 from pyro_isb._support.parallel import World
+from pyro_isb.model import marginals
 from pyro_isb.model.problem import Problem
-from pyro_isb.smc.result import FilterResult
+from pyro_isb.pooling import Product
 
 _STEPS = 60
 _RATE = 0.1
-_ROWS = 256  # of a population, per step
+_ROWS = 512  # of a population
+_POINTS = 1024  # over all times
 
 
 def likelihood_parameters(problem: Problem) -> list[Tensor]:
@@ -32,14 +36,20 @@ def likelihood_parameters(problem: Problem) -> list[Tensor]:
 
 
 @torch.enable_grad()
-def ascend(parameters: list[Tensor], result: FilterResult) -> None:
-    """Raise the log evidence, in place, with the predicted particles held fixed."""
-    optimiser = Optimiser(parameters, _RATE, _STEPS, World())
+def ascend(parameters: list[Tensor], problem: Problem, clouds: Mapping[int, Tensor]) -> float:
+    """Take the M-step of EM in place, given the states. Return the gain per row."""
+    optimiser, losses = Optimiser(parameters, _RATE, _STEPS, World()), []
+    snapshots = problem.all_snapshots
+    rows = sum(map(len, snapshots))
+    points = {k: marginals.draw(clouds[k], max(32, _POINTS // len(snapshots))) for k in clouds}
+    parts = [item.thinned(_ROWS) for item in snapshots]
     for _ in range(_STEPS):
         terms = []
-        for update in result.updates:
-            uniform = torch.zeros_like(update.log_weights).log_softmax(0)
-            for snapshot in result.process.snapshots[update.index]:
-                blocks = snapshot.thinned(_ROWS).log_likelihoods(update.predicted)
-                terms.append(snapshot.pooling.pool(blocks, uniform)[1])
-        optimiser.step(-torch.stack(terms).sum())
+        for snapshot, part in zip(snapshots, parts, strict=True):
+            x = points[part.index]
+            if isinstance(part.pooling, Product):
+                terms.append(torch.cat(list(part.log_likelihoods(x)), 1).mean(0).sum())
+            else:
+                terms.append(len(snapshot) * part.log_predictive(x).mean())
+        losses.append(float(optimiser.step(-torch.stack(terms).sum() / rows)))
+    return losses[0] - losses[-1]

@@ -5,6 +5,7 @@ from typing import Any
 import pyro.distributions as dist
 import torch
 from torch import Tensor
+from torch.nn.functional import linear
 
 from pyro_isb._support.arrays import as_tensor, broadcasts_to, flatten, require_count
 from pyro_isb._support.random import seeded
@@ -89,14 +90,14 @@ class Counts(ready.ReadyLikelihood, Factored):
         """Return the expected counts ``[..., num_genes]`` at states ``[..., state_dim]``."""
         return self._log_mean(x).exp()
 
-    def _log_mean(self, x: Tensor) -> Tensor:
+    def _log_mean(self, x: Tensor, less: Tensor | float = 0.0) -> Tensor:
         if x.shape[-1] != self.state_dim:
             raise ValueError(f"its `state_dim` is {self.state_dim}, not {x.shape[-1]}")
-        return x @ self._parameter("loadings", x).T + self._parameter("offsets", x)
+        return linear(x, self._parameter("loadings", x), self._parameter("offsets", x) - less)
 
     def _distribution(self, x: Tensor, rank: int, **covariates: Tensor) -> Any:
         concentration = self._parameter("concentration", x)
-        logits = self._log_mean(flatten(x, rank)) - concentration.log()
+        logits = self._log_mean(flatten(x, rank), concentration.log())
         total = concentration * ready.exposure_of(logits, covariates)
         ready.refuse_covariates({k: v for k, v in covariates.items() if k != "exposure"})
         return dist.NegativeBinomial(total, logits=logits)
@@ -105,7 +106,7 @@ class Counts(ready.ReadyLikelihood, Factored):
         self, x: Tensor, y: Tensor, present: Tensor, **covariates: Tensor
     ) -> list[tuple[Tensor, Tensor]]:
         concentration = self._parameter("concentration", x)
-        logits = self._log_mean(flatten(x, 2)) - concentration.log()
+        logits = self._log_mean(flatten(x, 2), concentration.log())
         weights = present * ready.exposure_of(y, covariates)
         return ready.negative_binomial_pairs(logits, concentration, y, weights)
 

@@ -216,8 +216,8 @@ def negative_binomial_pairs(
     logits: Tensor, concentration: Tensor, y: Tensor, weights: Tensor
 ) -> list[tuple[Tensor, Tensor]]:
     """Return the factors for the total count ``weights * concentration``."""
-    failure = -nn.functional.softplus(logits)  # its log-probability
-    return [(logits + failure, y), (concentration * failure, weights)]
+    success = nn.functional.logsigmoid(logits)  # its log-probability
+    return [(success, y), (concentration * (success - logits), weights)]
 
 
 def negative_binomial_constant(total: Tensor, y: Tensor) -> Tensor:

@@ -1,6 +1,7 @@
 """Checking that the arguments of a model agree with one another."""
 
 from collections.abc import Iterable
+from functools import reduce
 from typing import Any
 
 import torch
@@ -8,12 +9,15 @@ from torch import Tensor
 
 from pyro_isb.model import marginals
 from pyro_isb.model.grid import within_span
-from pyro_isb.model.marginals import End
+from pyro_isb.model.marginals import End, is_open
 from pyro_isb.model.observations import Observations, column_names
 
 
 def as_ends(
-    initial: Any, terminal: Any, device: torch.device | str | None
+    initial: Any,
+    terminal: Any,
+    observations: Iterable[Observations],
+    device: torch.device | str | None,
 ) -> tuple[End, End | None, Tensor]:
     """Return both ends with one dtype and device, and a few states drawn from them."""
     ends = [marginals.as_end(initial, "initial")]
@@ -25,8 +29,10 @@ def as_ends(
             f"`initial` has states of shape {list(points[0].shape[1:])}, but `terminal` has "
             f"shape {list(points[-1].shape[1:])}. Give both as [n, *event] with the same event."
         )
-    device = points[0].device if device is None else _as_device(device)
-    dtype = torch.promote_types(points[0].dtype, points[-1].dtype)
+    given = [cloud for end, cloud in zip(ends, points, strict=True) if not is_open(end)]
+    given = given or [value for item in observations for value in item.rows.tensors] or points
+    device = given[0].device if device is None else _as_device(device)
+    dtype = reduce(torch.promote_types, (cloud.dtype for cloud in given))
     ends = [marginals.convert(end, device, dtype) for end in ends]
     states = torch.cat([cloud.to(device, dtype) for cloud in points])
     return ends[0], None if terminal is None else ends[1], states

@@ -38,7 +38,7 @@ class BridgeModel:
     at that index is ``y_obs_k``, where ``obs`` is the name of its :class:`Observations`.
 
     Args:
-        initial: Samples ``[n, *event]``, or a distribution. One sample is a point mass.
+        initial: Samples ``[n, *event]``, a distribution, or ``Free``. One sample is a point mass.
         terminal: The same for the end of the span. Needed to fit, but not to filter.
         observations: One :class:`Observations`, or several.
         time_span: The times of the two ends.
@@ -78,7 +78,8 @@ class BridgeModel:
         self.time_name, self.time_origin = time_name, time_origin
         knots = np.concatenate([np.empty(0), *(item.times.numpy() for item in self.observations)])
         self.grid = TimeGrid.through(knots.clip(*self.time_span), self.time_span, self.num_steps)
-        self.spread = defaults.spread(self._state_clouds())
+        self.spread = defaults.spread(self._state_clouds() or [self._states])
+        self.diffusion_is_open = diffusion is None
         self.reference_is_open = diffusion is None and reference_drift is None
         if diffusion is None:
             diffusion = defaults.diffusion(self.spread, self.grid.duration)
@@ -118,6 +119,12 @@ class BridgeModel:
     def process(self, direction: str = "forward") -> Process:
         """Return the process that this model declares. Backward, it leaves the terminal end."""
         require_choice(direction, "direction", ("forward", "backward"))
+        name = "initial" if direction == "forward" else "terminal"
+        if marginals.is_open(getattr(self, name)):
+            raise ValueError(
+                f"`{name}` is free, so paths have nowhere to start. Give that end, or fit the "
+                "model and use bridge.as_model()."
+            )
         if direction == "forward":
             return Process(self.grid, self.initial, self._forward, self.snapshots)
         if self.terminal is None:
@@ -129,6 +136,8 @@ class BridgeModel:
         if self.terminal is None:
             raise ValueError("The model has no `terminal` end: it can be filtered, but not fitted.")
         ends = self.initial, self.terminal
+        if all(isinstance(end, marginals.Free) for end in ends) and not self.observations:
+            raise ValueError("Both ends are free, and there are no `observations` to learn from.")
         return Problem(self.grid, *ends, self._forward, self.snapshots, self.spread)
 
     # The protocol of pyro.infer.SMCFilter
@@ -165,6 +174,11 @@ class BridgeModel:
     def reference_drift(self) -> DriftFunction | None:
         """f, or ``None`` for no drift."""
         return self._forward.drift
+
+    @property
+    def example(self) -> Tensor:
+        """A state, for its shape, dtype and device."""
+        return self._states[0]
 
     @property
     def event_shape(self) -> torch.Size:
@@ -222,12 +236,14 @@ class BridgeModel:
         )
 
     def _set_ends(self, initial: Any, terminal: Any, device: torch.device | str | None) -> None:
-        self.initial, self.terminal, self._states = arguments.as_ends(initial, terminal, device)
+        self.initial, self.terminal, self._states = arguments.as_ends(
+            initial, terminal, self.observations, device
+        )
 
     def _state_clouds(self) -> list[Tensor]:
         """Return the clouds that are known to lie in the state's space."""
         ends = [end for end in (self.initial, self.terminal) if end is not None]
-        clouds = [marginals.typical_points(end) for end in ends]
+        clouds = [marginals.typical_points(end) for end in ends if not marginals.is_open(end)]
         for name, item in zip(self.observation_names, self.observations, strict=True):
             if item.likelihood is None:
                 values = aligned_rows(item, name, self._states).tensors[0]

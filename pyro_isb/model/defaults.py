@@ -2,15 +2,18 @@
 
 import math
 from collections.abc import Sequence
+from itertools import pairwise
 
 import torch
 from torch import Tensor
 
 from pyro_isb._support.arrays import flatten
+from pyro_isb.transport.exact import transport
 
 PLENTIFUL = 20  # from this many observations at one time on, they are matched as a distribution
 
 _WANDER = 0.4  # spreads by which the noise alone moves a path over the whole span
+_COMPARED = 512  # points of each cloud
 _NOISE_RANGE = (0.1, 0.3)  # spreads
 
 
@@ -44,6 +47,18 @@ def _variance(cloud: Tensor) -> Tensor:
 def diffusion(scale: Tensor, duration: float) -> float | Tensor:
     """Return a diffusion that blurs paths without hiding the shape of the clouds."""
     return simplify(_WANDER * scale / math.sqrt(duration))
+
+
+def latent_diffusion(clouds: Sequence[Tensor], scale: Tensor, duration: float) -> Tensor:
+    """Return a diffusion under which the changes from each cloud to the next are typical.
+
+    Rows that say little about their states would be overruled by a smaller one, which is only a
+    guess. It lies between the usual default and half a spread for each interval.
+    """
+    points = [flatten(cloud[:_COMPARED] / scale) for cloud in clouds]
+    travel = sum(transport(a, b, 2)[0] for a, b in pairwise(points)) / scale.numel()
+    variance = max(min(travel, (len(clouds) - 1) / 4), _WANDER**2)
+    return scale * math.sqrt(variance / duration)
 
 
 def observation_noise(clouds: Sequence[Tensor], scale: Tensor) -> float | Tensor:

@@ -5,10 +5,13 @@ from typing import Any
 
 from torch import Tensor
 
+from pyro_isb.likelihoods import Counts
 from pyro_isb.model import arguments
 from pyro_isb.model.bridge_model import BridgeModel
 from pyro_isb.model.grid import TimeGrid
 from pyro_isb.model.kernel import Kernel
+from pyro_isb.model.marginals import Free
+from pyro_isb.model.problem import Problem
 
 
 def observing(model: BridgeModel, observations: Any) -> BridgeModel:
@@ -24,7 +27,7 @@ def observing(model: BridgeModel, observations: Any) -> BridgeModel:
 def moving(model: BridgeModel, forward: Kernel, backward: Kernel) -> BridgeModel:
     """Return the model with other kernels."""
     other = copy.copy(model)
-    other._forward, other._backward = forward, backward
+    other._forward, other._backward, other.diffusion_is_open = forward, backward, False
     return other
 
 
@@ -42,4 +45,23 @@ def restored(
     other = moving(model, reference, reference.opposed())
     other.grid, other.spread, other.observations = grid, spread, tuple(observations)
     other.snapshots = other._place_observations()
+    return other
+
+
+def fitted(model: BridgeModel, problem: Problem) -> BridgeModel:
+    """Return the model with what a fit has learned or chosen for it, in copies of its own."""
+    other = copy.copy(model)
+    if problem.reference is not model._forward:
+        other = moving(model, problem.reference, problem.reference.opposed())
+    other.spread = problem.spread
+    for name in ("initial", "terminal"):
+        if isinstance(end := getattr(problem, name), Free):
+            setattr(other, name, end)
+    if any(isinstance(item.likelihood, Counts) for item in model.observations):
+        other.observations = tuple(map(copy.copy, model.observations))
+        for item in other.observations:
+            if isinstance(item.likelihood, Counts):
+                item.likelihood = copy.deepcopy(item.likelihood)
+                item.likelihood.learn = False
+        other.snapshots = other._place_observations()
     return other

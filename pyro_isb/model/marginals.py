@@ -10,7 +10,7 @@ from pyro.distributions.torch_distribution import TorchDistributionMixin
 from torch import Tensor
 from torch.distributions import Distribution, Transform, constraints
 
-from pyro_isb._support.arrays import as_tensor, require_finite
+from pyro_isb._support.arrays import as_tensor, require_count, require_finite
 from pyro_isb._support.random import draw_rows, seeded
 
 End = Tensor | Distribution
@@ -47,6 +47,28 @@ class Samples(dist.TorchDistribution):
         return value.new_full(shape, -math.log(len(self.points)))
 
 
+class Free(Samples):
+    """An end that is not given: ``fit`` learns its distribution from the observations.
+
+    ``Free(5)`` is for states of five dimensions. In a fitted bridge's model, ``points`` holds what
+    was learned.
+    """
+
+    def __init__(self, *event_shape: int, points: Tensor | None = None) -> None:
+        shape = [require_count(size, "event_shape") for size in event_shape]
+        self.is_learned = points is not None
+        with seeded(0):  # until then a few points stand in, to check the user's functions on
+            super().__init__(torch.randn(32, *shape) if points is None else points)
+
+    def __repr__(self) -> str:
+        return f"Free({', '.join(map(str, self.event_shape))})"
+
+
+def is_open(end: End | None) -> bool:
+    """Whether an end is free, and has not been learned yet."""
+    return isinstance(end, Free) and not end.is_learned
+
+
 def as_end(value: Any, name: str) -> End:
     """Validate an end. A distribution's batch dimensions become dimensions of the state."""
     if isinstance(value, Distribution):
@@ -81,6 +103,7 @@ def draw(end: End, count: int) -> Tensor:
 
 def typical_points(end: End, count: int = 2048) -> Tensor:
     """Return at most ``count`` points that stand for an end, the same on every call."""
+    end = end.points if isinstance(end, Samples) else end
     with seeded(0):
         return draw(end, min(count, len(end)) if isinstance(end, Tensor) else count)
 

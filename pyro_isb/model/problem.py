@@ -1,13 +1,13 @@
 """What a fit works on: plain values, of which a part can be held back or joined."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from torch import Tensor
 
 from pyro_isb.model.grid import TimeGrid
 from pyro_isb.model.kernel import Kernel
-from pyro_isb.model.marginals import End
+from pyro_isb.model.marginals import End, Free
 from pyro_isb.model.process import Process
 from pyro_isb.model.snapshot import Snapshot, by_index
 
@@ -32,6 +32,17 @@ class Problem:
     def all_snapshots(self) -> list[Snapshot]:
         """The snapshots of every set and time, in order of time."""
         return [snapshot for group in self.snapshots.values() for snapshot in group]
+
+    @property
+    def free_ends(self) -> list[int]:
+        """The grid indices of the ends that are learned."""
+        ends = {0: self.initial, self.grid.num_steps: self.terminal}
+        return [index for index, end in ends.items() if isinstance(end, Free)]
+
+    def inner(self) -> "Problem":
+        """Return the problem without the snapshots at its two ends."""
+        last = self.grid.num_steps
+        return replace(self, snapshots={k: s for k, s in self.snapshots.items() if 0 < k < last})
 
     def process(
         self, kernel: Kernel, snapshots: Sequence[Snapshot] = (), *, forward: bool = True

@@ -1,7 +1,7 @@
 """Observations placed on the time grid, with their likelihood checked and their defaults chosen."""
 
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from typing import Any
@@ -11,9 +11,10 @@ import pyro
 import torch
 from torch import Tensor
 
-from pyro_isb._support.arrays import first_true, flatten
+from pyro_isb._support.arrays import first_true, flatten, require_positive
 from pyro_isb._support.random import draw_rows
 from pyro_isb.errors import FilterError, LikelihoodError
+from pyro_isb.likelihoods import Counts
 from pyro_isb.likelihoods.checks import check_likelihood
 from pyro_isb.likelihoods.handlers import rightmost_dim_is_free
 from pyro_isb.likelihoods.program import Program, Unsaved
@@ -42,6 +43,16 @@ class Snapshot:
     holds_states: bool  # no likelihood was declared, so the values are states themselves
     temperature: float = 1.0  # κ², by which `weigh` divides the log-likelihoods
 
+    @staticmethod
+    def join(parts: Sequence["Snapshot"]) -> "Snapshot":
+        """Return the rows of one set's snapshots, at the time nearest to their mean."""
+        centre = sum(len(item) * item.time for item in parts) / sum(map(len, parts))
+        return replace(
+            min(parts, key=lambda item: abs(item.time - centre)),
+            rows=Rows.join([item.rows for item in parts]),
+            row_numbers=torch.cat([item.row_numbers for item in parts]),
+        )
+
     def __len__(self) -> int:
         return len(self.row_numbers)
 
@@ -58,6 +69,12 @@ class Snapshot:
     def is_distribution(self) -> bool:
         """Whether the rows are enough to be matched as a distribution, pass after pass."""
         return isinstance(self.pooling, Population) and len(self) >= defaults.PLENTIFUL
+
+    @property
+    def counts_once(self) -> bool:
+        """Whether each row's likelihood is a factor of the paths that it is of, exactly once."""
+        few = isinstance(self.pooling, Population) and not self.is_distribution
+        return isinstance(self.pooling, Product) or (few and not self.holds_states)
 
     @property
     def states(self) -> Tensor | None:
@@ -86,7 +103,7 @@ class Snapshot:
                 best = best.clamp_min(0)
             if not best.isfinite().all():
                 column = first_true(~best.isfinite())
-                raise self._failure(int(self.row_numbers[start + column]), float(best[column]))
+                raise self.failure(start + column, float(best[column]))
             yield block.to(x.dtype)
 
     def log_predictive(self, x: Tensor) -> Tensor:
@@ -107,8 +124,9 @@ class Snapshot:
             )
         return log_weights.log_softmax(0), log_evidence
 
-    def _failure(self, row: int, value: float) -> ValueError:
-        where = f"row {row} of {self.name!r}, at time {self.time:g}"
+    def failure(self, row: int, value: float) -> ValueError:
+        """Return the error for a row whose best log-likelihood ``value`` is not finite."""
+        where = f"row {int(self.row_numbers[row])} of {self.name!r}, at time {self.time:g}"
         if value == -math.inf:
             return FilterError(
                 f"No particle can explain {where}: the weights are all zero. Check that row, "
@@ -154,6 +172,8 @@ def place(
     if likelihood is None:
         clouds = [rows.tensors[0][numbers[:1024]] for numbers in groups.values()]
         likelihood = Gaussian(defaults.observation_noise(clouds, scale))
+    if isinstance(likelihood, Counts) and "exposure" in rows.covariates:
+        require_positive(rows.covariates["exposure"], "covariates['exposure']")
     program = check_likelihood(likelihood, states, rows, observations.latent_draws)
     pooling = observations.pooling or Population()
     holds_states = observations.likelihood is None

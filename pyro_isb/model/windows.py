@@ -45,7 +45,7 @@ def _windows(run: list[Snapshot], widest: float) -> Iterator[Snapshot]:
         yield from _windows(run[: len(run) // 2], widest)
         yield from _windows(run[len(run) // 2 :], widest)
     else:
-        yield _joined(run)
+        yield Snapshot.join(run)
 
 
 def _has_trend(run: list[Snapshot]) -> bool:
@@ -65,12 +65,3 @@ def _in_time_order(run: list[Snapshot]) -> Tensor:
     with seeded(0):
         parts = [item.rows[torch.randperm(len(item), device="cpu")[:400]] for item in run]
     return torch.cat([flatten(part) for part in Rows.join(parts).tensors], 1).double()
-
-
-def _joined(run: list[Snapshot]) -> Snapshot:
-    centre = sum(len(item) * item.time for item in run) / sum(map(len, run))
-    return replace(
-        min(run, key=lambda item: abs(item.time - centre)),
-        rows=Rows.join([item.rows for item in run]),
-        row_numbers=torch.cat([item.row_numbers for item in run]),
-    )

@@ -155,7 +155,7 @@ class ParticleFilter:
         if ess < self.min_ess * len(x):
             log_weights = flatten_weights(log_weights, self.min_ess * len(x))
         due = self.ess_threshold == 1 or ess < self.ess_threshold * len(x)
-        if not due:
+        if not due or (log_weights.min() == log_weights.max() and not log_weights.requires_grad):
             new = Resampled(x)
         elif isinstance(self.resampler, Resampler):
             new = self.resampler.resample(x, log_weights, mean)

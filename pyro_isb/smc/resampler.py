@@ -10,6 +10,7 @@ If unsure, use ``OTResampler``: it adds no sampling noise and is differentiable.
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -94,9 +95,16 @@ def effective_sample_size(log_weights: Tensor) -> float:
 
 def flatten_weights(log_weights: Tensor, goal: float) -> Tensor:
     """Raise the weights to the largest power that leaves an ESS of ``goal``."""
+    return (log_weights * largest_power(lambda power: log_weights * power, goal)).log_softmax(0)
+
+
+def largest_power(log_weights: Callable[[float], Tensor], goal: float) -> float:
+    """Return the largest power, up to 1, at which ``log_weights(power)`` has the ESS ``goal``."""
+    if effective_sample_size(log_weights(1.0)) >= goal:
+        return 1.0
     low, high = -30.0, 0.0
     for _ in range(20):
         middle = (low + high) / 2
-        enough = effective_sample_size(log_weights * math.exp(middle)) >= goal
+        enough = effective_sample_size(log_weights(math.exp(middle))) >= goal
         low, high = (middle, high) if enough else (low, middle)
-    return (log_weights * math.exp(low)).log_softmax(0)
+    return math.exp(low)

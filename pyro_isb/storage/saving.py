@@ -92,6 +92,8 @@ def load(
 
 def _encode_end(model: BridgeModel, name: str, tensors: dict[str, Tensor]) -> Any:
     end = getattr(model, name)
+    if isinstance(end, marginals.Free):
+        return {"free": encode(end.points, tensors)}
     try:
         return encode(end, tensors)
     except UnsavableError as error:
@@ -102,6 +104,13 @@ def _encode_end(model: BridgeModel, name: str, tensors: dict[str, Tensor]) -> An
             stacklevel=4,
         )
         return encode(marginals.typical_points(end, count), tensors)
+
+
+def _decode_end(described: Any, tensors: dict[str, Tensor]) -> Any:
+    if "free" in described:
+        points = decode(described["free"], tensors)
+        return marginals.Free(*points.shape[1:], points=points)
+    return decode(described, tensors)
 
 
 def _encode_observations(observations: Observations, tensors: dict[str, Tensor]) -> dict[str, Any]:
@@ -137,14 +146,14 @@ def _decode_observations(
 def _decode_model(
     content: dict[str, Any], tensors: dict[str, Tensor], likelihood: Any, drift: Any, device: Any
 ) -> BridgeModel:
-    ends = [decode(content[name], tensors) for name in ("initial", "terminal")]
+    ends = [_decode_end(content[name], tensors) for name in ("initial", "terminal")]
     model = BridgeModel(ends[0], ends[1], device=device, **{key: content[key] for key in _PLAIN})
     model.reference_is_open = bool(content["settings"]["smooth_mean"])
     grid, diffusion = TimeGrid(tensors["times"].numpy()), decode(content["diffusion"], tensors)
     if diffusion is None:
         diffusion = StepDiffusion(grid, tensors["diffusion"].to(device))
     drift = Unsaved("reference_drift") if drift is None else drift
-    example = model.process().example
+    example = model.example
     reference = Kernel(drift if content["reference_drift"] else None, diffusion, example)
     described = content["observations"]
     names = default_names([item["name"] for item in described])
@@ -171,7 +180,7 @@ def _decode_drift(
             "load(path, network=...)."
         )
     network = copy.deepcopy(network).to(model.device)
-    drift = Drift(network, model.grid, model.process().example, direction == "forward")
+    drift = Drift(network, model.grid, model.example, direction == "forward")
     try:
         drift.load_state_dict(files.section(direction, tensors))
     except RuntimeError as error:

@@ -32,9 +32,17 @@ def locate(names: Sequence[Any], wanted: Any, argument: str) -> int:
 
 
 def coordinates(
-    columns: list[pd.Series], wanted: Sequence[Any] | None, decimal: str, notes: list[str]
+    columns: list[pd.Series],
+    wanted: Sequence[Any] | None,
+    decimal: str,
+    notes: list[str],
+    *,
+    genes: bool = False,
 ) -> pd.DataFrame:
-    """Return the coordinates among cleaned ``columns``, and note every column that is left out."""
+    """Return the coordinates among cleaned ``columns``, and note every column that is left out.
+
+    Among ``genes``, a column of zeros is kept.
+    """
     names = [column.name for column in columns]
     if wanted is None and all(key(name) in map(key, names) for name in _MOVEBANK):
         wanted, why = _MOVEBANK, "not a Movebank location"
@@ -48,6 +56,7 @@ def coordinates(
         else:
             numbers = cells.to_numbers(column, decimal)
             reason = "" if positions is not None else _reason_to_leave_out(column, numbers)
+            reason = "" if genes and reason == "constant" and not numbers.any() else reason
         if not reason:
             cells.refuse_bad_cells(column, numbers, "a finite number")
             chosen[position] = numbers

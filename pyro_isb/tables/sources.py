@@ -4,6 +4,7 @@ import inspect
 import os
 import warnings
 from collections.abc import Callable, Mapping
+from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
@@ -16,11 +17,14 @@ from pyro_isb.errors import FormatError
 from pyro_isb.model.bridge_model import BridgeModel
 from pyro_isb.tables import cells
 from pyro_isb.tables.columns import coordinates, locate
+from pyro_isb.tables.instrument import Instrument
 from pyro_isb.tables.text import key, read_delimited, tidy
 from pyro_isb.tables.time_course import TimeCourse
 from pyro_isb.tables.times import read_times
 
 _BYTES_PER_VALUE = 40  # float64, and the copies that building a model makes
+_BYTES_PER_COUNT = 24  # float32, likewise
+_PLAIN = Instrument()
 
 
 def read_table(
@@ -33,6 +37,7 @@ def read_table(
     decimal: str | None = None,
     encoding: str | None = None,
     time_values: Mapping[Any, float] | None = None,
+    instrument: Instrument = _PLAIN,
 ) -> TimeCourse:
     """Read a data frame, a dictionary of columns, or the path of a delimited text file."""
     notes: list[str] = []
@@ -48,7 +53,14 @@ def read_table(
     others = [cells.clean(column) for column in raw]
     decimal = decimal or cells.find_decimal([cells.clean(stamps), *others], delimiter)
     clock = read_times(stamps, notes, decimal=decimal, dayfirst=dayfirst, time_values=time_values)
-    return TimeCourse.of(clock, coordinates(others, _as_list(columns), decimal, notes), bins, notes)
+    exposure = None
+    if isinstance(instrument.exposure, str):
+        column = others.pop(locate([item.name for item in others], instrument.exposure, "exposure"))
+        exposure = cells.to_numbers(column, decimal)
+        cells.refuse_bad_cells(column, exposure, "a finite number")
+    values = coordinates(others, _as_list(columns), decimal, notes, genes=instrument.decodes)
+    exposure = values.sum(axis=1) if instrument.exposure is True else exposure
+    return TimeCourse.of(clock, values, bins, notes, instrument, exposure)
 
 
 def read_anndata(
@@ -60,13 +72,16 @@ def read_anndata(
     bins: int | None = None,
     dayfirst: bool | None = None,
     time_values: Mapping[Any, float] | None = None,
+    instrument: Instrument = _PLAIN,
 ) -> TimeCourse:
     """Read ``adata.obs[time]`` and ``adata.obsm[basis]``; ``"X"`` or a layer gives the genes."""
     if isinstance(adata, str | os.PathLike):
         opened = _open_h5ad(Path(adata))
         try:
-            options = {"bins": bins, "dayfirst": dayfirst, "time_values": time_values}
-            return read_anndata(opened, time, basis, columns=columns, **options)  # type: ignore[arg-type]
+            options: Any = {"bins": bins, "dayfirst": dayfirst, "time_values": time_values}
+            return read_anndata(
+                opened, time, basis, columns=columns, instrument=instrument, **options
+            )
         finally:
             opened.file.close()
     if not hasattr(adata, "obsm"):
@@ -74,6 +89,9 @@ def read_anndata(
     notes: list[str] = []
     stamps = adata.obs.iloc[:, locate(list(adata.obs.columns), time, "time")].reset_index(drop=True)
     clock = read_times(stamps, notes, dayfirst=dayfirst, time_values=time_values)
+    if instrument.decodes and basis == "X_pca":  # the default, which holds no counts
+        basis = "counts" if "counts" in adata.layers else "X"
+        notes.append(f"The counts were read from {basis!r}; `basis` names another layer.")
     matrix, names = _basis(adata, basis)
     wanted = _as_list(columns) or range(len(names))
     positions = [k if isinstance(k, int) else locate(names, k, "columns") for k in wanted]
@@ -81,17 +99,35 @@ def read_anndata(
         raise ValueError(f"`columns` holds a position outside the {len(names)} of `basis`.")
     request = f"{len(stamps):,} cells x {len(positions):,} coordinates"
     mend = "Use a `basis` such as X_pca, or fewer `columns`."
-    require_memory(_BYTES_PER_VALUE * len(stamps) * len(positions), request, mend)
+    size, dtype = (
+        (_BYTES_PER_COUNT, np.float32) if instrument.decodes else (_BYTES_PER_VALUE, np.float64)
+    )
+    require_memory(size * len(stamps) * len(positions), request, mend)
     if len(positions) < len(names):
         notes.append(f"Left out {len(names) - len(positions)} columns that were not asked for.")
-    blocks = (matrix[start : start + 4096][:, positions] for start in range(0, len(stamps), 4096))
-    dense = np.concatenate([b.toarray() if hasattr(b, "toarray") else b for b in blocks])
-    values = pd.DataFrame(dense.astype(np.float64), columns=[names[k] for k in positions])
-    return TimeCourse.of(clock, values, bins, notes)
+    dense, totals = np.empty((len(stamps), len(positions)), dtype), np.empty(len(stamps))
+    for start in range(0, len(stamps), 1024):
+        block, rows = matrix[start : start + 1024], slice(start, start + 1024)
+        totals[rows], block = np.ravel(block.sum(1)), block[:, positions]
+        dense[rows] = block.toarray() if hasattr(block, "toarray") else block
+    values = pd.DataFrame(dense, columns=[names[k] for k in positions], copy=False)
+    exposure, choice = (
+        None,
+        instrument.decodes if instrument.exposure is None else instrument.exposure,
+    )
+    if isinstance(choice, str):
+        column = adata.obs.iloc[:, locate(list(adata.obs.columns), choice, "exposure")]
+        exposure = cells.to_numbers(cells.clean(column.reset_index(drop=True)), ".")
+    elif choice:
+        exposure = pd.Series(totals)
+        notes.append("Each cell's total count is its exposure; exposure=False turns that off.")
+    return TimeCourse.of(clock, values, bins, notes, instrument, exposure)
 
 
 def build(reader: Callable[..., TimeCourse], *source: Any, **options: Any) -> BridgeModel:
     """Read with the options that ``reader`` takes, warn of its notes, and pass on the others."""
+    named = options.keys() & {item.name for item in fields(Instrument)}
+    options["instrument"] = Instrument(**{name: options.pop(name) for name in named})
     own = options.keys() & inspect.signature(reader).parameters.keys()
     course = reader(*source, **{name: options.pop(name) for name in own})
     if course.notes:

@@ -1,7 +1,7 @@
 """Rows with times, whatever they were read from, and the model that they make."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -10,8 +10,12 @@ import pandas as pd
 from pyro_isb._support.arrays import Times, require_count
 from pyro_isb.errors import FormatError
 from pyro_isb.model.bridge_model import BridgeModel
+from pyro_isb.model.marginals import Free
 from pyro_isb.model.observations import Observations
+from pyro_isb.tables.instrument import Instrument
 from pyro_isb.tables.times import Clock, bin_times
+
+_MOST_SHOWN = 50  # columns
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,10 +26,18 @@ class TimeCourse:
     values: pd.DataFrame
     clock: Clock
     notes: list[str]
+    instrument: Instrument = field(default_factory=Instrument)
+    covariates: pd.DataFrame = field(default_factory=pd.DataFrame)
 
     @classmethod
     def of(
-        cls, clock: Clock, values: pd.DataFrame, bins: int | None, notes: list[str]
+        cls,
+        clock: Clock,
+        values: pd.DataFrame,
+        bins: int | None,
+        notes: list[str],
+        instrument: Instrument,
+        exposure: pd.Series | None,
     ) -> "TimeCourse":
         """Drop the rows that cannot be used, and bin time stamps."""
         if bins not in (None, 0):
@@ -33,11 +45,21 @@ class TimeCourse:
         times, empty = clock.values.to_numpy(np.float64), values.isna().all(axis=1).to_numpy()
         usable = ~np.isnan(times) & ~empty
         _note_dropped(values, ~usable & ~(np.isnan(times) & empty), "no time or no values", notes)
-        times, values = bin_times(times[usable], bins, notes), values[usable]
+        instrument.check(values)
+        covariates = pd.DataFrame({} if exposure is None else {"exposure": exposure}, values.index)
+        unexposed = usable & ~(covariates > 0).all(axis=1).to_numpy()
+        _note_dropped(values, unexposed, "no positive exposure", notes)
+        usable &= ~unexposed
+        times, values = (
+            bin_times(times[usable], bins, notes),
+            values if usable.all() else values[usable],
+        )
         if len(times) == 0 or times.min() == times.max():
             raise FormatError(
                 f"A bridge needs rows at two times or more; {clock.name!r} has fewer."
             )
+        if instrument.frees_ends:
+            return cls(times, values, clock, notes, instrument, covariates[usable])
         incomplete = values.isna().any(axis=1).to_numpy()
         at_ends = [times == times.min(), times == times.max()]
         for name, at_end in zip(("first", "last"), at_ends, strict=True):
@@ -49,35 +71,40 @@ class TimeCourse:
                 )
         dropped = incomplete & (at_ends[0] | at_ends[1])
         _note_dropped(values, dropped, "a missing value at the first or last time", notes)
-        return cls(times[~dropped], values[~dropped], clock, notes)
+        return cls(times[~dropped], values[~dropped], clock, notes, instrument)
 
     def describe(self) -> str:
         """Return the times, their counts of rows, and the mean of each coordinate."""
-        groups = self.values.groupby(pd.Index(self.times, name=self.clock.name))
+        shown, more = self.values.iloc[:, :_MOST_SHOWN], self.values.shape[1] - _MOST_SHOWN
+        groups = shown.groupby(pd.Index(self.times, name=self.clock.name))
         table = groups.mean()
         table.insert(0, "rows", groups.size(), allow_duplicates=True)
-        head = (
-            f"{len(self.times)} rows, {len(table)} times, columns: {', '.join(self.values.columns)}"
-        )
+        head = f"{len(self.times)} rows, {len(table)} times, columns: {', '.join(shown.columns)}"
+        head += f" and {more} more" if more > 0 else ""
         return f"{head}\nMeans by time:\n{table.to_string(float_format='{:.6g}'.format)}"
 
     def to_model(
-        self,
-        *,
-        likelihood: Any = None,
-        pooling: Any = None,
-        to_state: Callable[[Any], Any] | None = None,
-        **options: Any,
+        self, *, pooling: Any = None, to_state: Callable[[Any], Any] | None = None, **options: Any
     ) -> BridgeModel:
         """Return the model whose ends are the first and last times."""
         start, end = self.times.min(), self.times.max()
-        ends: list[Any] = [self.values[self.times == time].to_numpy() for time in (start, end)]
-        ends = ends if to_state is None else [to_state(rows) for rows in ends]
-        inner = (start < self.times) & (self.times < end)
+        likelihood, size = self.instrument.resolve(self.values.shape[1])
+        ends: list[Any]
+        if self.instrument.frees_ends:
+            if to_state is not None:
+                raise ValueError("`to_state` makes the ends, but they are free; drop it.")
+            ends, times, values = [Free(size), Free(size)], self.times, self.values
+            same_space = size == self.values.shape[1] and not self.instrument.decodes
+        else:
+            ends = [self.values[self.times == time].to_numpy() for time in (start, end)]
+            ends = ends if to_state is None else [to_state(rows) for rows in ends]
+            inner = (start < self.times) & (self.times < end)
+            times, values = self.times[inner], self.values[inner]
+            same_space = np.shape(ends[0])[1:] == self.values.shape[1:]
+        covariates = {str(name): column.to_numpy() for name, column in self.covariates.items()}
         observations = Observations(
-            self.times[inner], self.values[inner], likelihood=likelihood, pooling=pooling
+            times, values, likelihood=likelihood, pooling=pooling, covariates=covariates
         )
-        same_space = np.shape(ends[0])[1:] == self.values.shape[1:]
         defaults: dict[str, Any] = {
             "time_span": (start, end),
             "num_steps": int(np.clip(12 * (len(np.unique(self.times)) - 1), 100, 400)),
@@ -86,7 +113,7 @@ class TimeCourse:
             "time_origin": self.clock.origin,
         }
         return BridgeModel(
-            ends[0], ends[1], observations if inner.any() else (), **defaults | options
+            ends[0], ends[1], observations if len(times) else (), **defaults | options
         )
 
 

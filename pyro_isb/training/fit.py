@@ -13,18 +13,19 @@ from pyro_isb._support.random import resolve_seed, seeded
 from pyro_isb.bridge import Bridge
 from pyro_isb.errors import ConvergenceWarning, DivergenceError
 from pyro_isb.history import History
-from pyro_isb.learning.likelihoods import likelihood_parameters
 from pyro_isb.likelihoods.program import Unsaved
+from pyro_isb.model import derived
 from pyro_isb.model.bridge_model import BridgeModel
-from pyro_isb.model.problem import Problem
 from pyro_isb.schedules import Schedule
-from pyro_isb.training.loop import Loop
+from pyro_isb.training.ledger import Ledger
+from pyro_isb.training.loop import Loop, particle_filter
 from pyro_isb.training.networks import build_drifts
 from pyro_isb.training.options import Options
+from pyro_isb.training.preparation import Preparation
 from pyro_isb.training.progress import Progress
 from pyro_isb.training.scoring import hold_back
-from pyro_isb.training.settings import Settings, resolve
-from pyro_isb.training.state import State, identify, saved_seed
+from pyro_isb.training.settings import resolve
+from pyro_isb.training.state import Checkpoint, State, identify
 
 
 @torch.no_grad()
@@ -119,35 +120,53 @@ def fit(
         learn_likelihood=learn_likelihood,
         cache_megabytes=cache_megabytes,
     )
+    return _fit(model, options, seed, progress, _checkpoint_path(checkpoint, resume))
+
+
+def _fit(
+    model: BridgeModel, options: Options, seed: int | None, progress: bool, path: Path | None
+) -> Bridge:
     world = World.join(model.device)
     settings = resolve(options, model, world.size)
-    path = _checkpoint_path(checkpoint, resume)
-    saved = path if resume and path is not None and path.exists() else None
-    seed = saved_seed(saved) if saved and seed is None else resolve_seed(seed)
+    saved = Checkpoint.read(path) if path is not None and path.exists() else None
+    seed = int(saved.identity["seed"]) if saved and seed is None else resolve_seed(seed)
     seed = world.agree(seed, model.device) if world.size > 1 else seed
     run = {"seed": seed, "processes": world.size}
     identity = identify(model, settings.describe(model) | run) if path else {}
+    if saved:
+        saved.require_same(identity)
+    bar = Progress(progress and world.rank == 0, settings.num_particles)
 
     with seeded(seed):
-        training, held = hold_back(model.problem(), held_back)
-        state = _initial_state(training, settings)
-        world.copy_from_first([*state.forward.parameters(), *state.backward.parameters()])
+        declared, held = hold_back(model.problem(), settings.held_back)
+        drifts = build_drifts(declared.inner(), settings)
+        world.copy_from_first(value for drift in drifts for value in drift.parameters())
+        particle_filter(declared.process(declared.reference), settings, 1)  # checks its memory
+        preparation = Preparation(model, declared, settings)
         if saved:
-            state.resume(saved, identity)
+            preparation.learned = saved.prepared(model.device)
+        else:
+            preparation.learn(world, bar)
+        prepared = preparation.apply()
+        problem = prepared.inner()
+        history = History(observation_times=problem.grid.times[list(problem.snapshots)].tolist())
+        ledger = Ledger(problem, settings)
+        state = State(*drifts, preparation.parameters, history, ledger, preparation.learned)
+        if saved:
+            state.resume(saved)
+        elif isinstance(settings.initial_drift, Bridge):
+            state.best = state.weights()
 
-        def write_checkpoint() -> None:
+        def write() -> None:
             if path is not None and world.rank == 0:
                 state.save(path, identity)
 
-        bar = Progress(progress and world.rank == 0, settings.num_particles)
-        loop = Loop(training, held, settings, state, seed, world, bar, write_checkpoint)
-        loop.particle_filter(1, forward=True)  # checks the filter's options and memory
-        _train(loop)
-    for drift in (state.forward, state.backward):
+        held = held.completed(problem)
+        _train(Loop(problem, held, settings, state, seed, world, bar, write, preparation.clouds))
+    for drift in drifts:
         drift.requires_grad_(False)
-    return Bridge(
-        model, state.forward, state.backward, state.history, settings.describe(model) | run
-    )
+    model = derived.fitted(model, prepared)
+    return Bridge(model, *drifts, state.history, settings.describe(model) | run)
 
 
 def _train(loop: Loop) -> None:
@@ -182,10 +201,10 @@ def _check_model(model: BridgeModel) -> None:
     for item in (problem.reference.drift, *(item.likelihood for item in model.observations)):
         if isinstance(item, Unsaved):
             item()
-    if model.snapshots.keys() & {0, model.grid.num_steps}:
+    if model.snapshots.keys() & {0, model.grid.num_steps} - set(problem.free_ends):
         warnings.warn(
             "`fit` does not use observations at the two ends of `time_span`, where `initial` and "
-            "`terminal` fix the distribution.",
+            "`terminal` fix the distribution. Pass isb.Free(...) to learn an end from them.",
             stacklevel=4,
         )
 
@@ -204,17 +223,3 @@ def _checkpoint_path(checkpoint: str | os.PathLike[str] | None, resume: bool) ->
     if path.exists() and not resume:
         raise FileExistsError(f"`checkpoint` {path} exists. Pass resume=True, or delete it.")
     return path
-
-
-def _initial_state(problem: Problem, settings: Settings) -> State:
-    parameters = likelihood_parameters(problem) if settings.learn_likelihood else []
-    if settings.learn_likelihood and not parameters:
-        raise ValueError(
-            "`learn_likelihood=True`, but no likelihood has a parameter. Use pyro.param, a module, "
-            "or a ready likelihood with learn=True."
-        )
-    history = History(observation_times=problem.grid.times[list(problem.snapshots)].tolist())
-    state = State(*build_drifts(problem, settings), parameters, history)
-    if isinstance(settings.initial_drift, Bridge):
-        state.best = state.weights()
-    return state

@@ -13,9 +13,10 @@ import torch
 from pyro_isb._support.parallel import World
 from pyro_isb._support.random import seeded
 from pyro_isb.history import HalfIteration
-from pyro_isb.learning.likelihoods import ascend
 from pyro_isb.model.kernel import Kernel
 from pyro_isb.model.problem import Problem
+from pyro_isb.model.process import Process
+from pyro_isb.model.windows import in_windows
 from pyro_isb.nn.base import TwoHeadedNetwork
 from pyro_isb.nn.regression import regress
 from pyro_isb.smc.filter import ParticleFilter
@@ -27,8 +28,10 @@ from pyro_isb.training.scoring import NUM_PATHS, HeldBack
 from pyro_isb.training.settings import Settings
 from pyro_isb.training.state import State
 from pyro_isb.warm_start import matching
+from pyro_isb.warm_start.bridges import Clouds
+from pyro_isb.warm_start.clouds import find_clouds
 
-_WARM_START, _HALF_ITERATION, _LIKELIHOOD = 1, 2, 3  # random streams
+_WARM_START, _HALF_ITERATION = 1, 2  # random streams
 _MOST_ROWS = 2048  # of a population snapshot, in one filter pass
 _CACHE_COPIES = 5  # particles and step means, each listed and then stacked, and the old cache
 
@@ -45,6 +48,7 @@ class Loop:
     world: World
     progress: Progress
     checkpoint: Callable[[], None]
+    clouds: Clouds | None = None  # for the warm start, if they have been found already
 
     def run(self) -> str:
         """Alternate until the score stops improving, and return why training ended."""
@@ -69,8 +73,9 @@ class Loop:
         drifts = (state.forward, state.backward)
         self.progress.stage("warm start", budget.steps)
         with seeded(self.seed, _WARM_START, self.world.rank):
+            clouds = self.clouds or find_clouds(in_windows(self.problem), {})
             bridges = matching.reference_bridges(
-                self.problem, self.settings.smooth_mean, self.world.size
+                self.problem, clouds, self.settings.smooth_mean, self.world.size
             )
             matching.calibrate(*drifts, bridges)
             self.world.copy_from_first(table for drift in drifts for table in drift.buffers())
@@ -100,7 +105,7 @@ class Loop:
                 if self.state.best_score is None:
                     self.state.best = self.state.weights()
             losses = regress([learner], sampler, budget, self.world, self.progress.advance)
-        updates = sampler.first_updates
+        updates = [item for item in sampler.first_updates if item.index in self.problem.snapshots]
         factors = [settings.noise_factor(iteration, item) for item in self.problem.all_snapshots]
         self.state.history.passes.append(
             HalfIteration(
@@ -112,37 +117,23 @@ class Loop:
                 sinkhorn_steps=[update.sinkhorn_steps for update in updates],
                 loss=losses,
                 seconds=time.perf_counter() - began,
+                power=self.state.ledger.close(self.world),
             )
         )
 
     def filter(self, iteration: int, forward: bool) -> FilterResult:
-        """Run the filter under the current drift, with a seed from the current stream."""
+        """Run one pass under the current drift. It sees a random part of a very large snapshot."""
         seed = int(torch.randint(2**31, (), device="cpu"))
-        return self.particle_filter(iteration, forward).run(seed, keep_means=True)
-
-    def particle_filter(self, iteration: int, forward: bool) -> ParticleFilter:
-        """Return the filter of one pass. It sees a random part of each very large snapshot."""
-        settings, problem = self.settings, self.problem
         most_rows = _MOST_ROWS // min(self.world.size, 4)
-        snapshots = [item.thinned(most_rows) for item in problem.all_snapshots]
-        path_bytes = len(problem.grid.times) * problem.example.nbytes
-        return ParticleFilter(
-            problem.process(self._kernel(forward), snapshots, forward=forward),
-            num_particles=settings.num_particles,
-            resampler=settings.resampler,
-            noise_factor=partial(settings.noise_factor, iteration),
-            min_ess=settings.min_ess,
-            keep=max(2, int(1e6 * settings.cache_megabytes / (_CACHE_COPIES * path_bytes))),
-        )
+        snapshots = [item.thinned(most_rows) for item in self.problem.all_snapshots]
+        passes_left = 2 * (self.settings.iterations - iteration) + 1 + forward
+        snapshots = self.state.ledger.snapshots(snapshots, passes_left)
+        process = self.problem.process(self._kernel(forward), snapshots, forward=forward)
+        return particle_filter(process, self.settings, iteration).run(seed, keep_means=True)
 
     def evaluate(self, iteration: int) -> None:
         """Score the forward drift's unfiltered paths, and keep the drifts if they are the best."""
         state, history = self.state, self.state.history
-        if state.likelihood_parameters:
-            with seeded(self.seed, _LIKELIHOOD, iteration):
-                result = self.filter(max(iteration, 1), forward=True)
-                ascend(state.likelihood_parameters, result)
-            self.world.copy_from_first(state.likelihood_parameters)
         count = min(NUM_PATHS, max(256, self.settings.num_particles))
         process, wanted = self.problem.process(self._kernel(True)), np.array(self.held_back.indices)
         with seeded(self.seed):  # the same noise every time, so that differences are the drift's
@@ -152,6 +143,7 @@ class Loop:
         # The warm start has no Monte Carlo error from the filter, so chance must not unseat it.
         margin = 2.0 if history.best_iteration == 0 else 0.0
         better = state.best_score is None or score.beats(state.best_score, margin)
+        better |= history.power(history.best_iteration) < 1  # the best is of another model yet
         history.scores[iteration] = score.value
         if self.world.agree(better or self.settings.keep == "last", self.problem.example.device):
             state.best, state.best_score = state.weights(), score
@@ -174,3 +166,16 @@ class Loop:
         history, patience = self.state.history, self.settings.patience or math.inf
         best = history.best_iteration
         return best is not None and history.iterations - best >= patience
+
+
+def particle_filter(process: Process, settings: Settings, iteration: int) -> ParticleFilter:
+    """Return the filter of one pass, which records as many paths as the cache can hold."""
+    path_bytes = len(process.grid.times) * process.example.nbytes
+    return ParticleFilter(
+        process,
+        num_particles=settings.num_particles,
+        resampler=settings.resampler,
+        noise_factor=partial(settings.noise_factor, iteration),
+        min_ess=settings.min_ess,
+        keep=max(2, int(1e6 * settings.cache_megabytes / (_CACHE_COPIES * path_bytes))),
+    )

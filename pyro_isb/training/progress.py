@@ -22,6 +22,11 @@ class Progress:
         if self.shown:
             self.bar = tqdm(desc=name, total=steps, unit="step", leave=False, mininterval=0.5)
 
+    def note(self, text: str) -> None:
+        """Say what is being done, for work that has no bar."""
+        if self.shown:
+            print(text, file=sys.stderr)
+
     def advance(self, steps: int) -> None:
         if self.bar is not None:
             self.bar.update(steps)

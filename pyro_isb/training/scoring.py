@@ -9,12 +9,13 @@ from torch import Tensor
 from pyro_isb._support.arrays import flatten
 from pyro_isb.model import marginals
 from pyro_isb.model.problem import Problem
-from pyro_isb.model.snapshot import Snapshot
+from pyro_isb.model.snapshot import Snapshot, by_index
 from pyro_isb.transport.exact import transport
 
 NUM_PATHS = 1000
 _MOST_HELD = 500
 _FEWEST_TO_SPLIT = 50  # smaller snapshots are kept whole, and scored on themselves
+_FEWEST_READINGS_TO_SPLIT = 500  # through a likelihood, where each row says less
 _MARGIN = (0.01, 0.08)  # the least and the most by which a score must win
 
 
@@ -30,8 +31,9 @@ class Score:
 
     def beats(self, other: "Score", standard_errors: float) -> bool:
         """Whether this score is lower by more than that many errors of the paired difference."""
-        error = float((self.influence - other.influence).norm())
-        return self.value < other.value - min(max(standard_errors * error, _MARGIN[0]), _MARGIN[1])
+        paired = self.influence.shape == other.influence.shape  # or held back by another release
+        error = float((self.influence - other.influence).norm()) if paired else math.inf
+        return self.value < other.value - min(max(_MARGIN[0], standard_errors * error), _MARGIN[1])
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,6 +48,13 @@ class HeldBack:
     def indices(self) -> list[int]:
         """The grid indices at which paths are needed."""
         return [index for index, _ in self.clouds] + [item.index for item in self.snapshots]
+
+    def completed(self, problem: Problem) -> "HeldBack":
+        """Return these with the problem's spread, and with its terminal end if that was learned."""
+        last, clouds = problem.grid.num_steps, self.clouds
+        if last not in self.indices:
+            clouds = [*clouds, (last, marginals.typical_points(problem.terminal, _MOST_HELD))]
+        return HeldBack(clouds, self.snapshots, problem.spread)
 
     def score(self, paths: Tensor) -> Score:
         """Score ``paths`` ``[len(indices), n, *event]``."""
@@ -65,29 +74,32 @@ class HeldBack:
 def hold_back(problem: Problem, share: float) -> tuple[Problem, HeldBack]:
     """Split off a ``share`` of the terminal samples and of every plentiful snapshot.
 
-    Observations at the two ends are left out of both parts, since the ends are fixed.
+    Observations at a given end are left out of both parts, since that end is fixed. One
+    individual's readings are never split, as each is a factor of the answer.
     """
 
-    def split(size: int) -> tuple[Tensor, Tensor]:
+    def split(size: int, fewest: float = _FEWEST_TO_SPLIT) -> tuple[Tensor, Tensor]:
         order = torch.randperm(size, device=problem.example.device)
-        count = min(_MOST_HELD, round(share * size)) if size >= _FEWEST_TO_SPLIT else 0
+        count = 0 if size < fewest else min(_MOST_HELD, round(share * size))
         return order[count:], order[: count or _MOST_HELD]
 
-    terminal, last = problem.terminal, problem.grid.num_steps
+    terminal, last, clouds = problem.terminal, problem.grid.num_steps, []
     if isinstance(terminal, Tensor):
         kept, held = split(len(terminal))
         terminal, clouds = terminal[kept], [(last, terminal[held])]
-    else:
+    elif last not in problem.free_ends:
         clouds = [(last, marginals.draw(terminal, _MOST_HELD))]
-    training: dict[int, list[Snapshot]] = {}
-    others = []
-    for snapshot in (item for item in problem.all_snapshots if 0 < item.index < last):
-        kept, held = split(len(snapshot))
-        training.setdefault(snapshot.index, []).append(snapshot[kept])
+    training, others = [], []
+    for snapshot in problem.all_snapshots:
+        if not 0 < snapshot.index < last and snapshot.index not in problem.free_ends:
+            continue
+        fewest = _FEWEST_TO_SPLIT if snapshot.holds_states else _FEWEST_READINGS_TO_SPLIT
+        kept, held = split(len(snapshot), math.inf if snapshot.counts_once else fewest)
+        training.append(snapshot[kept])
         if snapshot.states is not None:
             values = snapshot[held].rows.tensors[0]
             clouds.append((snapshot.index, values[~flatten(values).isnan().any(1)]))
         else:
             others.append(snapshot[held])
-    reduced = replace(problem, terminal=terminal, snapshots=training)
+    reduced = replace(problem, terminal=terminal, snapshots=by_index(training))
     return reduced, HeldBack(clouds, others, problem.spread)

@@ -50,13 +50,13 @@ class Settings:
     def noise_factor(self, iteration: int, snapshot: Snapshot) -> float:
         """Return κ for one snapshot.
 
-        By default a snapshot that is matched as a distribution needs none. For any other, each
-        pass multiplies the likelihood in again with the power 1/κ², and those powers have a finite
-        sum: under one after a warm start, which has already applied it once.
+        By default the objective's own terms need none. For any other, each pass multiplies the
+        likelihood in again with the power 1/κ², and those powers have a finite sum: under one
+        after a warm start, which has already applied it once.
         """
         if self.schedule is not None:
             return self.schedule(iteration)
-        if snapshot.is_distribution:
+        if snapshot.is_distribution or snapshot.counts_once:
             return 1.0
         return Exponential(2.0 if self.warm_start else 1.0, 1.5)(iteration)
 
@@ -99,7 +99,7 @@ def resolve(options: Options, model: BridgeModel, processes: int) -> Settings:
 
 
 def _defaults(options: Options, model: BridgeModel, processes: int) -> dict[str, Any]:
-    image, warm = is_image(model.process().example), options.starts_warm
+    image, warm = is_image(model.example), options.starts_warm
     scratch = not warm and not isinstance(options.initial_drift, Bridge)
     segments = len(model.snapshots) + 1
     plentiful = [item.is_distribution for item in model.all_snapshots]

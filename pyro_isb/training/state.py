@@ -15,6 +15,7 @@ from pyro_isb.history import History
 from pyro_isb.model import marginals
 from pyro_isb.model.bridge_model import BridgeModel
 from pyro_isb.nn.drift import Drift
+from pyro_isb.training.ledger import Ledger
 from pyro_isb.training.scoring import Score
 
 _FREE_TO_CHANGE = ("iterations", "patience")  # so that a finished fit can be extended
@@ -32,6 +33,8 @@ class State:
     backward: Drift
     likelihood_parameters: list[Tensor]
     history: History
+    ledger: Ledger
+    prepared: dict[str, Tensor]  # what was learned before the drifts
     best: dict[str, Tensor] = field(default_factory=dict)
     best_score: Score | None = None
 
@@ -55,29 +58,54 @@ class State:
     def save(self, path: Path, identity: dict[str, Any]) -> None:
         """Write the checkpoint."""
         tensors = prefixed("current", self.weights()) | prefixed("best", self.best)
+        tensors |= prefixed("prepared", self.prepared)
+        tensors |= {f"ledger.{k}": entry.held for k, entry in enumerate(self.ledger.entries)}
         if self.best_score is not None:
             tensors["influence"] = self.best_score.influence
         content = {"identity": identity, "history": self.history.to_dict()}
         files.write(path, "checkpoint", tensors, content)
 
-    def resume(self, path: Path, identity: dict[str, Any]) -> None:
-        """Read the checkpoint, unless it belongs to another fit."""
-        tensors, content = files.read(path, "checkpoint")
-        saved, identity = content["identity"], json.loads(json.dumps(identity))
-        if changed := [key for key in saved if saved[key] != identity.get(key, saved[key])]:
-            raise ValueError(
-                f"The checkpoint {path} is of another fit: it differs in {', '.join(changed)}. "
-                "Resume with the same data and options, or start again without resuming."
-            )
+    def resume(self, saved: "Checkpoint") -> None:
+        """Go on from a checkpoint."""
+        tensors = saved.tensors
         self.restore(section("current", tensors))
-        self.best, self.history = section("best", tensors), History.from_dict(content["history"])
+        self.best, self.history = section("best", tensors), saved.history
+        for number, entry in enumerate(self.ledger.entries):
+            if f"ledger.{number}" in tensors:
+                entry.held.copy_(tensors[f"ledger.{number}"])
+            elif self.history.passes:  # format 1, whose first pass applied all of it
+                entry.held[0] = entry.wanted
         if (best := self.history.best_iteration) is not None:
             self.best_score = Score(self.history.scores.get(best, math.inf), tensors["influence"])
 
 
-def saved_seed(path: Path) -> int:
-    """Return the seed of the fit that wrote a checkpoint."""
-    return int(files.read(path, "checkpoint")[1]["identity"]["seed"])
+@dataclass(frozen=True, eq=False)
+class Checkpoint:
+    """What :meth:`State.save` wrote."""
+
+    path: Path
+    tensors: dict[str, Tensor]
+    identity: dict[str, Any]
+    history: History
+
+    @classmethod
+    def read(cls, path: Path) -> "Checkpoint":
+        tensors, content = files.read(path, "checkpoint")
+        return cls(path, tensors, content["identity"], History.from_dict(content["history"]))
+
+    def require_same(self, identity: dict[str, Any]) -> None:
+        """Raise if it belongs to another fit."""
+        saved, identity = self.identity, json.loads(json.dumps(identity))
+        if changed := [key for key in saved if saved[key] != identity.get(key, saved[key])]:
+            raise ValueError(
+                f"The checkpoint {self.path} is of another fit: it differs in "
+                f"{', '.join(changed)}. Resume with the same data and options, or start again "
+                "without resuming."
+            )
+
+    def prepared(self, device: torch.device) -> dict[str, Tensor]:
+        """Return what was learned before the drifts."""
+        return {key: value.to(device) for key, value in section("prepared", self.tensors).items()}
 
 
 def identify(model: BridgeModel, settings: dict[str, Any]) -> dict[str, Any]:

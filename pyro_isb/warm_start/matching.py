@@ -7,58 +7,32 @@ simulation, to reference bridges between neighbouring clouds that entropic trans
 import math
 
 import torch
-from torch import Tensor
 
-from pyro_isb.model import marginals
 from pyro_isb.model.problem import Problem
-from pyro_isb.model.windows import in_windows
 from pyro_isb.nn.drift import Drift
 from pyro_isb.warm_start.bridges import Bridges, Clouds
 from pyro_isb.warm_start.brownian_bridges import BrownianBridges
 from pyro_isb.warm_start.drifting_bridges import DriftingBridges
-from pyro_isb.warm_start.states import find_states
 from pyro_isb.warm_start.trend import bends
 
 _BLOCKS = 16  # of pairs, over all segments
-_CLOUD = 16_384  # points that stand for a distribution, and the most taken from samples
-_CLOUD_ENTRIES = 2**22
-_CHAINS = 2048
 _ENOUGH_FOR_BOUNDS = 2048  # draws, whose range then misses only very rare states
 
 
-def reference_bridges(problem: Problem, smooth_mean: bool, processes: int) -> Bridges:
-    """Return bridges from the initial end, through states for every observation, to the other."""
-    problem = in_windows(problem)
-    size = max(_CHAINS, min(_CLOUD, _CLOUD_ENTRIES // problem.example.numel()))
-    clouds = {
-        0: _cloud(problem.initial, size),
-        problem.grid.num_steps: _cloud(problem.terminal, size),
-    }
-    for index, snapshots in problem.snapshots.items():
-        if given := [states for item in snapshots if (states := item.states) is not None]:
-            clouds[index] = _cloud(torch.cat(given), size)
-    for index, snapshots in problem.snapshots.items():
-        for snapshot in (item for item in snapshots if item.states is None):
-            if index in clouds:
-                cloud = marginals.draw(clouds[index], _CHAINS)
-            else:
-                around = (max(k for k in clouds if k < index), min(k for k in clouds if k > index))
-                bridges = _connect(problem, {k: clouds[k] for k in around}, 2)
-                cloud = bridges.states_at(index, _CHAINS)
-            clouds[index] = find_states(snapshot, cloud)
+def reference_bridges(
+    problem: Problem, clouds: Clouds, smooth_mean: bool, processes: int
+) -> Bridges:
+    """Return bridges through the clouds, with the pairing shared between the processes."""
     segments = len(clouds) - 1
     blocks = max(4, _BLOCKS // segments) if segments <= _BLOCKS else 1
-    bridges = _connect(problem, clouds, math.ceil(blocks / processes))
+    bridges = connect(problem, clouds, math.ceil(blocks / processes))
     if smooth_mean:
         bridges.offsets = bends(problem, clouds)
     return bridges
 
 
-def _cloud(end: marginals.End, size: int) -> Tensor:
-    return marginals.draw(end, min(size, len(end)) if isinstance(end, Tensor) else size).detach()
-
-
-def _connect(problem: Problem, clouds: Clouds, blocks: int) -> Bridges:
+def connect(problem: Problem, clouds: Clouds, blocks: int) -> Bridges:
+    """Return the reference's bridges between neighbouring clouds."""
     kind = BrownianBridges if problem.reference.drift is None else DriftingBridges
     return kind(problem, clouds, blocks)
 

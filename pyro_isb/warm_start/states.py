@@ -1,9 +1,12 @@
-"""Finding states for observations, under any likelihood.
+"""A first guess of the states at one time, under any likelihood.
 
 Each observation gets Markov chains on ``p(y | x)`` times a Gaussian fitted to the cloud that the
 bridge would have without it. For a population, the Gaussian is refitted to the chains in a few
 EM rounds (empirical Bayes), so that data far from that cloud are reached without bias.
 """
+
+import math
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -14,10 +17,13 @@ from pyro_isb.model.snapshot import Snapshot
 from pyro_isb.pooling import Product
 from pyro_isb.smc.modes import LogDensity, chain_likelihood, climb, value_and_gradient
 
+CHAINS = 2048
+
 _MOST_ROUNDS = 16
 _SETTLED = 0.05  # change of the moments in one round, in standard deviations
+_FAR = 0.7
 _TRIES = 16
-_LANGEVIN_STEPS = 30
+_LANGEVIN_STEPS = 8  # per round, and twice as many from a new start
 _FULL_COVARIANCE_UP_TO = 32
 _IMPOSSIBLE = -1e30
 
@@ -73,33 +79,48 @@ def find_states(snapshot: Snapshot, cloud: Tensor) -> Tensor:
     prior = original = _Gaussian.fit(flatten(cloud))
     anchors = original.coordinates(flatten(cloud))
     trust = 0.0 if one_individual else 1 - 1 / len(snapshot)  # in the data's own moments
-    last = _MOST_ROUNDS
+    x, change, last = flatten(cloud), math.inf, _MOST_ROUNDS
     for number in range(_MOST_ROUNDS):
-        x = _posterior_draws(log_likelihood, prior, anchors)
-        refitted = original.mix(_Gaussian.fit(x), trust) if len(x) > 1 else original
-        moved = prior.coordinates(refitted.states(anchors)) - anchors
-        if moved.square().mean(0).max() < _SETTLED**2:
+        in_coordinates = partial(_in_coordinates, log_likelihood, prior)
+        if change > _FAR:  # under such another prior, a chain may belong in another basin
+            z = climb(in_coordinates, _starts(in_coordinates, anchors), steps=25)
+        else:
+            z = prior.coordinates(x)
+        z, possible = _draws(in_coordinates, z, anchors, _LANGEVIN_STEPS * (1 + (change > _FAR)))
+        x = prior.states(z)
+        if possible.sum() < 2:
+            return cloud
+        refitted = original.mix(_Gaussian.fit(x[possible]), trust)
+        change = (
+            float((prior.coordinates(refitted.states(anchors)) - anchors).square().mean(0).max())
+            ** 0.5
+        )
+        if change < _SETTLED:
             last = min(last, 3 * number - 2)  # EM that settles slowly still has a way to go
         if number >= last:
             break
         prior = refitted
-    return x.reshape(-1, *cloud.shape[1:]) if len(x) > 1 else cloud
+    return x[possible].reshape(-1, *cloud.shape[1:])
 
 
-def _posterior_draws(log_likelihood: LogDensity, prior: _Gaussian, anchors: Tensor) -> Tensor:
-    """Return one draw per chain, leaving out chains that found no possible state."""
+def _in_coordinates(log_likelihood: LogDensity, prior: _Gaussian, z: Tensor) -> Tensor:
+    return log_likelihood(prior.states(z))
 
-    def in_coordinates(z: Tensor) -> Tensor:
-        return log_likelihood(prior.states(z))
 
-    z = _langevin(in_coordinates, climb(in_coordinates, _starts(in_coordinates, anchors), steps=30))
+def _draws(
+    log_likelihood: LogDensity, z: Tensor, anchors: Tensor, steps: int
+) -> tuple[Tensor, Tensor]:
+    """Return one draw per chain, and which chains have found a possible state."""
+    z = _langevin(log_likelihood, z, steps)
     # Coordinates that the likelihood does not see keep the cloud's own, non-Gaussian, shape.
     with seeded(0):
-        value, gradient = value_and_gradient(in_coordinates, z)
+        value, gradient = value_and_gradient(log_likelihood, z)
+    if gradient.all():
+        return z, value.isfinite()
     restored = torch.where(gradient == 0, anchors, z)
     with seeded(0):
-        harmless = in_coordinates(restored) >= value - 1e-3
-    return prior.states(torch.where(harmless[:, None], restored, z)[value.isfinite()])
+        harmless = log_likelihood(restored) >= value - 1e-3
+    return torch.where(harmless[:, None], restored, z), value.isfinite()
 
 
 def _starts(log_likelihood: LogDensity, like: Tensor) -> Tensor:
@@ -110,7 +131,7 @@ def _starts(log_likelihood: LogDensity, like: Tensor) -> Tensor:
     return tries[torch.arange(len(tries), device=tries.device), chosen]
 
 
-def _langevin(log_likelihood: LogDensity, z: Tensor) -> Tensor:
+def _langevin(log_likelihood: LogDensity, z: Tensor, steps: int) -> Tensor:
     """Take Metropolis-adjusted Langevin steps under a standard normal prior."""
 
     def posterior(point: Tensor) -> tuple[Tensor, Tensor]:
@@ -122,7 +143,7 @@ def _langevin(log_likelihood: LogDensity, z: Tensor) -> Tensor:
     nudge = 0.05 * torch.randn_like(z).sign()
     curvature = ((gradient - posterior(z + nudge)[1]) / nudge).mean(0).clamp_min(1)
     width, factor = curvature.rsqrt(), torch.ones_like(z[:, :1])
-    for _ in range(_LANGEVIN_STEPS):
+    for _ in range(steps):
         size, noise = factor * width, torch.randn_like(z)
         proposal = z + size * (noise + size * gradient / 2)
         new_value, new_gradient = posterior(proposal)

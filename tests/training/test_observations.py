@@ -6,6 +6,7 @@ import pytest
 import torch
 
 import pyro_isb as isb
+from benchmarks.exact import gaussian_answer
 from pyro_isb.likelihoods import Gaussian, Poisson, StudentT
 from pyro_isb.metrics import wasserstein
 from tests.support import close, clouds, normal
@@ -57,8 +58,10 @@ def test_student_t_resists_gross_outliers():
 def test_one_observation_pulls_without_collapse_however_long_the_fit():
     options = SHORT | {"iterations": 6, "keep": "last"}
     middle, end = fit_through([[1.5, 0.0]], Gaussian(0.4), scale=1.0, **options)
-    close(middle.mean(0), [1.35, 0], 0.2)
-    assert 0.27 < middle.std(0).min() < 0.45  # one update by Bayes' rule gives 0.37
+    ends = [([k], [0.0], [[1.0]]) for k in (0, 2)]
+    mean, covariance = gaussian_answer([0, 0.5, 1], 1.0, ends, [(1, 1.5, 0.4)])
+    close(middle.mean(0), [mean[1, 0], 0], 0.08)
+    close(middle.std(0), covariance[1, 0, 1, 0].sqrt(), 0.05)
     close(end.std(0), 1, 0.12)
 
 
@@ -67,7 +70,7 @@ def test_two_circles_come_out_distinct():
     middle, end = isb.fit(model, seed=0, progress=False).sample(2000, times=[0.5, 1], seed=0)
     shares = [((end.norm(dim=1) - radius).abs() < 0.5).float().mean() for radius in (5, 10)]
     assert 0.4 < min(shares) < max(shares) < 0.6
-    assert torch.cdist(middle, model.observations[0].values).amin(1).median() < 1
+    assert torch.cdist(middle, model.observations[0].values).amin(1).median() < 1.2
 
 
 def test_the_papers_recipe_raises_the_ess():

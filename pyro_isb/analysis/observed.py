@@ -1,0 +1,148 @@
+"""Between states and observations, through the likelihoods that a bridge was fitted with."""
+
+import copy
+from collections.abc import Mapping
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from pyro_isb._support.arrays import as_tensor, as_times, flatten, require_count
+from pyro_isb._support.memory import require_memory
+from pyro_isb._support.random import draw_rows, seeded
+from pyro_isb.bridge import Bridge
+from pyro_isb.likelihoods import Counts
+from pyro_isb.likelihoods.program import Unsaved
+from pyro_isb.likelihoods.rows import Rows, Values
+from pyro_isb.model.derived import observing
+from pyro_isb.model.observations import Observations
+from pyro_isb.model.snapshot import Snapshot
+from pyro_isb.pooling import Product
+from pyro_isb.smc.modes import chain_likelihood, climb
+
+_ENOUGH = 16  # effective paths that explain a row
+_CLIMB_ENTRIES = 2**21
+
+
+@torch.no_grad()
+def predict(
+    bridge: Bridge,
+    num_samples: int,
+    *,
+    times: Any,
+    seed: int | None = None,
+    name: str | None = None,
+    covariates: Mapping[str, Any] | None = None,
+) -> Values:
+    """Draw observations ``[num_times, num_samples, *obs_event]`` along unfiltered paths.
+
+    Args:
+        bridge: The fit.
+        num_samples: How many paths.
+        times: Any times within the span.
+        seed: Fixes the draws. The states behind them are ``bridge.sample`` with the same seed.
+        name: Which ``Observations``, if there are several.
+        covariates: One value for all the draws. By default each covariate is drawn from the rows
+            of the nearest observed time.
+    """
+    snapshots, count = _fitted_set(bridge, name, "name"), require_count(num_samples, "num_samples")
+    times, first = as_times(times, "times"), snapshots[0]
+    request = f"{count:,} samples x {len(times):,} times x {first.rows.width:,} entries"
+    require_memory(8 * (len(times) + 4) * count * first.rows.width, request, "Lower `num_samples`.")
+    fixed = {
+        key: as_tensor(value, f"covariates[{key!r}]") for key, value in (covariates or {}).items()
+    }
+    paths = bridge.sample(count, times=times, seed=seed)
+    if first.holds_states:
+        return paths
+    drawn = []
+    with seeded(seed, 1):
+        for time, x in zip(times, paths, strict=True):
+            near = min(snapshots, key=lambda item: abs(item.time - time))
+            rows = near.rows[draw_rows(len(near), count, x.device)]
+            given = {key: value.to(x).expand(count, *value.shape) for key, value in fixed.items()}
+            rows = Rows(rows.values, rows.covariates | given)
+            drawn.append(Rows(near.program.draw(x[:, None], rows[:, None]), {})[None, :, 0])
+    return Rows.join(drawn).values
+
+
+@torch.no_grad()
+def states_of(
+    bridge: Bridge, observations: Observations, *, num_samples: int = 4000, seed: int = 0
+) -> Tensor:
+    """Return each row's posterior mean state ``[m, *event]``, with the bridge as the prior.
+
+    A row is weighed against ``num_samples`` paths. Where it is too sharp for that, its posterior
+    mode stands in for the mean. One individual's readings (``Product``) are smoothed together.
+    """
+    if not isinstance(observations, Observations):
+        raise TypeError("`observations` must be Observations(times, values).")
+    rows = as_fitted(bridge, observations, "observations")
+    if isinstance(rows.pooling, Product):
+        result = bridge.filter(rows, seed=seed, proposal="guided")
+        return result.smooth(seed=seed).mean(1)[result.process.grid.nearest(rows.times.numpy())]
+    snapshots = observing(bridge.model, rows).all_snapshots
+    times, places = rows.times.unique(return_inverse=True)
+    paths = bridge.sample(num_samples, times=times, seed=seed)
+    means = paths.mean(1)[places]  # which an empty row keeps
+    with seeded(seed, 1):
+        for snapshot in snapshots:
+            cloud = paths[places[snapshot.row_numbers[0]]]
+            means[snapshot.row_numbers] = _posterior_means(snapshot, cloud)
+    return means
+
+
+def as_fitted(bridge: Bridge, observations: Observations, argument: str) -> Observations:
+    """Return new rows under the likelihood of the bridge's set of that name, or of its only set."""
+    if not bridge.model.all_snapshots and (
+        observations.likelihood is not None or not bridge.model.observations
+    ):
+        return observations
+    fitted, rows = _fitted_set(bridge, observations.name, argument)[0], copy.copy(observations)
+    rows.likelihood = fitted.program.likelihood
+    missing = fitted.rows.covariates.keys() - rows.covariates.keys()
+    if missing == {"exposure"} and isinstance(rows.likelihood, Counts):
+        totals = fitted.rows.tensors[0].nansum(1)
+        if torch.allclose(fitted.rows.covariates["exposure"].to(totals), totals):
+            rows.covariates = rows.covariates | {"exposure": rows.rows.tensors[0].nansum(1)}
+            return rows
+    if missing:
+        raise ValueError(
+            f"`{argument}` lacks the covariates {sorted(missing)}, which the bridge was fitted "
+            "with. Pass them as Observations(..., covariates=...)."
+        )
+    return rows
+
+
+def _fitted_set(bridge: Bridge, name: str | None, argument: str) -> list[Snapshot]:
+    model = bridge.model
+    names = model.observation_names
+    if not names:
+        raise ValueError("The bridge was fitted without observations; use sample() for states.")
+    if len(names) > 1 and name not in names:
+        raise ValueError(f"Give `{argument}` one of the names {names}, to pick a likelihood.")
+    chosen = name if name in names else names[0]
+    if isinstance(likelihood := model.observations[names.index(chosen)].likelihood, Unsaved):
+        likelihood()
+    snapshots = [item for item in model.all_snapshots if item.name == chosen]
+    if not snapshots:
+        raise ValueError(
+            f"The observations {chosen!r} have no rows, so nothing was fitted to them."
+        )
+    return snapshots
+
+
+def _posterior_means(snapshot: Snapshot, cloud: Tensor) -> Tensor:
+    flat, means, starts, sharp = flatten(cloud), [], [], []
+    for block in snapshot.log_likelihoods(cloud, relative=True):  # (N, m)
+        weights = block.softmax(0)
+        means.append(weights.T @ flat)
+        starts.append(flat[block.topk(min(_ENOUGH, len(flat)), 0).indices].mean(0))
+        sharp.append(weights.square().sum(0) > 1 / _ENOUGH)
+    mean, start, scale = torch.cat(means), torch.cat(starts), flat.std(0)
+    rows = torch.cat(sharp).nonzero()[:, 0]
+    for part in rows.split(max(1, _CLIMB_ENTRIES // snapshot.rows.width)) if len(rows) else ():
+        of_states = chain_likelihood(snapshot, part, cloud.shape[1:])
+        z = climb(lambda z: of_states(start[part] + scale * z), 0 * start[part], 25)  # noqa: B023
+        mean[part] = start[part] + scale * z
+    return mean.reshape(-1, *cloud.shape[1:])

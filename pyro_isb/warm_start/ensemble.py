@@ -1,0 +1,183 @@
+"""Clouds at several times, moved together to the minimum of the objective.
+
+The points are linked into paths. Steps that re-link them alternate with Metropolis steps that move
+them under the likelihoods and the pull of both neighbours. With many points this is the mean-field
+Langevin dynamics of Chizat, Zhang, Heitz and Schiebinger (2022), preconditioned so that the step
+for a Gaussian likelihood is a fresh draw.
+"""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from pyro_isb._support.random import seeded
+from pyro_isb.smc.modes import value_and_gradient
+from pyro_isb.transport.permutations import reshuffle, sorted_pairing, take
+from pyro_isb.warm_start import matrices, moves
+from pyro_isb.warm_start.matrices import times
+from pyro_isb.warm_start.terms import IMPOSSIBLE, Evidence, TiedRows
+from pyro_isb.warm_start.transitions import Transitions
+
+_STEPS = 160
+_REFRESH_EVERY = 10
+_KEPT = 4  # clouds, from the last steps
+_ACCEPTANCE = 0.6
+_UNSEEN_BELOW = 1e-4  # a likelihood's curvature, per squared spread
+
+
+class Ensemble:
+    """Points ``x`` ``[K, N, d]``, of which the ``fixed`` times stay where they are."""
+
+    def __init__(
+        self,
+        x: Tensor,
+        fixed: list[bool],
+        transitions: Transitions,
+        tied: Sequence[TiedRows],
+        evidence: Sequence[Evidence],
+    ) -> None:
+        self.x, self.anchors, self.fixed = x, x, fixed
+        self.transitions, self.tied, self.evidence = transitions, tied, evidence
+        self.partners = sorted_pairing(*self._whitened())  # (K - 1, N)
+        self.identity = matrices.diagonal(torch.ones_like(x[:, 0]))
+        self.curvature = torch.zeros_like(self.identity)  # of the tied rows
+        self.stiffness = torch.zeros_like(self.identity)  # of the evidence
+        for term in evidence:
+            self.stiffness[term.knot] += term.stiffness[0]
+        self.tether = torch.zeros_like(self.identity)
+
+    def run(self) -> Tensor:
+        """Return the clouds of the last few steps, joined: ``[K, several N, d]``."""
+        cycle, kept = moves.cycle(self.fixed, self.x), []
+        steps = _STEPS if len(cycle) == 1 else 2 * _STEPS
+        for step in range(steps):
+            if step % _REFRESH_EVERY == 0:
+                self._refresh()
+            if step % min(len(cycle), 3) == 0:
+                self._relink()
+            move = cycle[step % len(cycle)]
+            self._step(move, settling=step < steps // 4)
+            if self.tied and step % 4 == 0:
+                self._step(move, blind=True)
+            if (steps - 1 - step) % (steps // (4 * _KEPT)) == 0:
+                kept.append(self.x)
+        return torch.cat(kept[-_KEPT:], 1)
+
+    def _log_likelihoods(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the tied rows' value ``[K, N]`` and gradient."""
+        if not self.tied:
+            return x.new_zeros(x.shape[:2]), torch.zeros_like(x)
+        value, gradient = value_and_gradient(
+            lambda z: torch.stack([term(z) for term in self.tied]).sum(0), x
+        )
+        return value.clamp_min(IMPOSSIBLE), gradient
+
+    def _refresh(self) -> None:
+        """Trade rows between points, and renew all that is held constant between steps."""
+        for term in self.tied:
+            if term.shared:
+                term.trade(self.x)
+        self.transitions.follow(self.x)
+        steps = 0.3 * self.x.std(1, keepdim=True).clamp_min(1e-4) * torch.randn_like(self.x)
+        with seeded(0):
+            before = self._log_likelihoods(self.x)[1]
+        with seeded(0):
+            self.curvature = matrices.curvature(
+                steps, self._log_likelihoods(self.x + steps)[1] - before
+            )
+        self.value, self.gradient = self._log_likelihoods(self.x)
+        if not self.fixed[0] and not self.fixed[-1]:
+            # Nothing decides a direction that no row sees, so there the start stays as it began.
+            seen = (self.curvature + self.stiffness).sum(0)
+            self.tether[0] = torch.linalg.inv(self.identity[0] + seen / _UNSEEN_BELOW)
+
+    def _whitened(self) -> tuple[Tensor, Tensor]:
+        """Return both ends of each segment, centred, in units of the reference's noise."""
+        first, second = (
+            times(self.transitions.whitening, cloud - cloud.mean(1, keepdim=True))
+            for cloud in (self.transitions.means(self.x), self.x[1:])
+        )
+        return first, second
+
+    def _relink(self) -> None:
+        self.partners = reshuffle(*self._whitened(), self.partners)
+        paths = [torch.arange(self.x.shape[1], device=self.x.device)]
+        for partners in self.partners:
+            paths.append(partners[paths[-1]])
+        self.paths = torch.stack(paths)  # (K, N) the point of each path
+        self.owners = torch.empty_like(self.paths).scatter_(
+            1, self.paths, paths[0].expand_as(self.paths)
+        )
+
+    def _step(self, move: moves.Move, *, settling: bool = False, blind: bool = False) -> None:
+        """Propose a shift of each stretch of each path, and accept or reject it.
+
+        A ``blind`` proposal ignores the tied rows, so it can reach another of their modes. While
+        ``settling``, every gain is accepted, since far from a mode no proposal is reversible.
+        """
+        stiffness, pull = self.stiffness + self.tether, self._pull(move)
+        precision = self._precision(move, stiffness if blind else stiffness + self.curvature)
+        root = torch.linalg.inv(torch.linalg.cholesky(precision)).mT  # of the covariance
+        size = torch.ones_like(move.sizes[..., None]) if blind else move.sizes[..., None]
+        width = (size * (2 - size)).sqrt()
+
+        def target(x: Tensor, value: Tensor, gradient: Tensor) -> tuple[Tensor, Tensor]:
+            """Return each stretch's log density, and the mean of its proposal in root units."""
+            back = times(stiffness, x - self.x)
+            value = value + ((pull - back / 2) * (x - self.x)).sum(-1)
+            total, slope = self._along_paths(
+                move, x, value, pull - back + (0 if blind else gradient)
+            )
+            return total, size * times(root.mT, slope)
+
+        before, mean = target(self.x, self.value, self.gradient)
+        noise = torch.randn_like(mean)
+        shift = mean + width * noise  # (B, N, d)
+        x = self.x + take(torch.tensordot(move.tents.T, times(root, shift), 1), self.owners)
+        value, gradient = self._log_likelihoods(x)
+        after, mean = target(x, value, gradient)
+        asymmetry = (noise.square() - ((shift + mean) / width).square()).sum(-1) / 2
+        gain = after - before + (asymmetry.clamp_min(0) if settling else asymmetry)
+        accepted = (torch.rand_like(gain).log() < gain).to(x)  # (B, N)
+        if not blind:
+            move.sizes = (
+                move.sizes * (2 * (accepted.mean(1, True) - _ACCEPTANCE)).exp()
+            ).clamp_max(1)
+        moved = take(move.knots.T @ accepted, self.owners) > 0
+        self.value = torch.where(moved, value, self.value)
+        self.x = torch.where(moved[..., None], x, self.x)
+        self.gradient = torch.where(moved[..., None], gradient, self.gradient)
+
+    def _pull(self, move: moves.Move) -> Tensor:
+        """Return the gradient of the terms that a step treats as quadratic."""
+        pull = times(self.tether, self.anchors.mean(1, keepdim=True) - self.x)
+        for term in self.evidence:
+            if move.tents[:, term.knot].any():
+                pull[term.knot] += term.pull(self.x[term.knot], self.anchors[term.knot])
+        return pull
+
+    def _precision(self, move: moves.Move, of_knots: Tensor) -> Tensor:
+        """Return the curvature of each stretch's log density in its shift."""
+        flow, tents = self.transitions.flow, move.tents
+        weighted = self.transitions.precision @ flow
+        parts = (
+            (tents.square(), of_knots),
+            (tents[:, 1:].square(), self.transitions.precision),
+            (tents[:, :-1].square(), flow.mT @ weighted),
+            (-tents[:, 1:] * tents[:, :-1], weighted + weighted.mT),
+        )
+        return torch.stack([torch.tensordot(a, b, 1) for a, b in parts]).sum(0)
+
+    def _along_paths(
+        self, move: moves.Move, x: Tensor, value: Tensor, gradient: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """Add the reference to the points' terms, and sum over each stretch of each path."""
+        transitions, paths = self.transitions, self.paths
+        miss = take(x[1:], paths[1:]) - take(transitions.means(x), paths[:-1])  # (K - 1, N, d)
+        spring = times(transitions.precision, miss)
+        gradient = take(gradient, paths)
+        gradient[1:] -= spring
+        gradient[:-1] += times(transitions.flow.mT, spring)
+        total = move.knots @ take(value, paths) - move.segments @ (miss * spring).sum(-1) / 2
+        return total, torch.tensordot(move.tents, gradient, 1)
