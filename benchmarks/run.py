@@ -6,6 +6,7 @@ import kernels
 import numpy as np
 import objective
 import problems
+import systems
 import torch
 from peers import OTCFM
 from problems import Storks, fitted
@@ -166,6 +167,7 @@ if __name__ == "__main__":
     timed = [peers, kernels.resampler, kernels.particle_filter, kernels.training_step]
     sections = [
         *objective.SECTIONS,
+        *systems.SECTIONS,
         *timed,
         kernels.profile,
         leave_one_out,

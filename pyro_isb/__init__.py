@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from pyro_isb.bridge import Bridge
     from pyro_isb.diagnostics.comparison import compare
     from pyro_isb.model.bridge_model import BridgeModel
+    from pyro_isb.model.dynamics import Dynamics
     from pyro_isb.model.marginals import Free
     from pyro_isb.model.observations import Observations
     from pyro_isb.smc.filter import ParticleFilter
@@ -35,6 +36,7 @@ if TYPE_CHECKING:
 __all__ = [
     "Bridge",
     "BridgeModel",
+    "Dynamics",
     "FilterResult",
     "Free",
     "OTResampler",
@@ -57,6 +59,7 @@ __all__ = [
 _HOMES = {
     "Bridge": "bridge",
     "BridgeModel": "model.bridge_model",
+    "Dynamics": "model.dynamics",
     "FilterResult": "smc.result",
     "Free": "model.marginals",
     "OTResampler": "smc.ot_resampler",

@@ -28,10 +28,11 @@ from pyro_isb.model.process import Process
 from pyro_isb.nn.drift import Drift
 from pyro_isb.pooling import Product
 from pyro_isb.smc.filter import ParticleFilter
+from pyro_isb.smc.forecast import forecast
 from pyro_isb.smc.result import FilterResult
 from pyro_isb.smc.sampling import simulate
 
-_INSIDE = "The bridge is defined only within it."
+_INSIDE = "The bridge is defined only within it; forecast() goes beyond its end."
 
 
 class Bridge:
@@ -58,10 +59,10 @@ class Bridge:
         diffusion = StepDiffusion(model.grid, model.step_diffusions())
         reference = model.problem().reference
         kernels = [
-            replace(reference, drift=drift, diffusion=diffusion)
+            replace(reference, drift=drift, diffusion=diffusion, precise=False)
             for drift in (forward_drift, backward_drift)
         ]
-        self._prior = derived.observing(derived.moving(model, *kernels), ())
+        self._prior = derived.observing(derived.governed(derived.moving(model, *kernels), None), ())
 
     @property
     def times(self) -> Tensor:
@@ -72,6 +73,12 @@ class Bridge:
     def state_names(self) -> tuple[str, ...] | None:
         """The name of each coordinate, if the model has them."""
         return self.model.state_names
+
+    @property
+    def posterior(self) -> dict[str, Tensor]:
+        """Draws ``[num_draws, ...]`` of each site of the dynamics, by name."""
+        learned = self.model.learned
+        return {} if learned is None else {k: v.clone() for k, v in learned.estimate.draws.items()}
 
     def __call__(self) -> Tensor:
         return self.process()()
@@ -103,9 +110,7 @@ class Bridge:
         """
         process = self.process(direction)
         points = None if start is None else self._as_states(start, "start")
-        if num_samples is None:
-            num_samples = 1000 if points is None else len(points)
-        count = require_count(num_samples, "num_samples")
+        count = _count(num_samples, points)
         grid, first, wanted = _route(process, times, start_time, points is not None)
         with seeded(seed):
             return simulate(replace(process, grid=grid), count, wanted, points, first)
@@ -155,6 +160,35 @@ class Bridge:
         """
         return ParticleFilter(self.as_model(observations), **options).run(seed)
 
+    def forecast(
+        self,
+        num_samples: int | None = None,
+        *,
+        times: Any,
+        start: Any = None,
+        start_time: float | None = None,
+        seed: int | None = None,
+    ) -> Tensor:
+        """Draw paths past the last time, under the learned dynamics and their uncertainty.
+
+        Args:
+            num_samples: How many paths: by default 1,000, or one per row of ``start``.
+            times: Any times from ``start_time`` on.
+            start: Points ``[n, *event]`` to continue, used in turn; by default the population.
+            start_time: When paths set out; by default the last time. From then on they follow the
+                dynamics alone, and no snapshot corrects them.
+            seed: Fixes the draws.
+        """
+        points = None if start is None else self._as_states(start, "start")
+        count = _count(num_samples, points)
+        first, last = self.model.time_span
+        (begin,) = as_times(last if start_time is None else start_time, "start_time")
+        if points is None and begin != last:
+            within_span(np.array([begin]), (first, last), "start_time", "Pass `start` too.")
+            points = self.sample(count, times=[begin], seed=seed)[0]
+        with seeded(seed, 1):
+            return forecast(self.model, count, as_times(times, "times"), points, float(begin))
+
     def predict(
         self, num_samples: int = 1000, *, times: Any, seed: int | None = None, **options: Any
     ) -> Any:
@@ -203,6 +237,11 @@ class Bridge:
         states = states.reshape(-1, *shape)
         require_finite(states, name)
         return states
+
+
+def _count(num_samples: int | None, start: Tensor | None) -> int:
+    default = 1000 if start is None else len(start)
+    return require_count(default if num_samples is None else num_samples, "num_samples")
 
 
 def _route(

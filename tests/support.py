@@ -14,6 +14,7 @@ QUICK = {
     "iterations": 1,
     "progress": False,
     "warm_start_steps": 20,
+    "dynamics_steps": 10,
     "steps": 10,
     "num_particles": 64,
 }

@@ -48,6 +48,12 @@ def test_the_examples_of_likelihoods_run_in_order():
     assert all(parameter.grad.abs().sum() > 0 for parameter in names["noise"].parameters())
 
 
+def test_the_example_of_dynamics_finds_its_rate():
+    names = run(*examples("docs/dynamics.md"))
+    close(names["rate"].mean(), 1, 0.1)
+    assert names["future"].shape == (2, 500, 1)
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_name_files_and_headings_that_exist(page):
     for link in re.findall(r"\]\((?!https?:)([^)]+)\)", page.read_text(encoding="utf-8")):

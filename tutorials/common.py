@@ -13,7 +13,13 @@ OUTPUT = Path(os.environ.get("PYRO_ISB_OUTPUT", "output"))
 
 def budget(**options):
     """Return ``options`` for ``fit`` with a fixed seed, cut short in the short mode."""
-    token = {"iterations": 1, "warm_start_steps": 10, "steps": 4, "num_particles": 32}
+    token = {
+        "iterations": 1,
+        "warm_start_steps": 10,
+        "steps": 4,
+        "num_particles": 32,
+        "dynamics_steps": 10,
+    }
     return {"seed": 0, **options, **(token if SHORT else {})}
 
 

@@ -29,6 +29,11 @@ class Optimiser:
         found = torch.autograd.grad(loss, self.parameters, materialize_grads=True)
         gradients, loss = [gradient.contiguous() for gradient in found], loss.detach()
         self.world.average([loss, *gradients])
+        self.apply(gradients)
+        return loss
+
+    def apply(self, gradients: list[Tensor]) -> None:
+        """Descend along these gradients, one for each parameter."""
         ramp = min(1.0, (self.done + 1) / (0.03 * self.steps + 1))
         with torch.no_grad():
             adam(
@@ -48,4 +53,3 @@ class Optimiser:
                 maximize=False,
             )
         self.done += 1
-        return loss

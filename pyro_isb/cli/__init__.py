@@ -13,7 +13,8 @@ __all__ = ["main"]
 
 _INTERRUPTED = 130
 _SAME_NAME = (
-    "basis bins columns decimal diffusion encoding iterations num_steps seed time time_values times"
+    "basis bins columns decimal diffusion dynamics encoding iterations num_steps seed time "
+    "time_values times"
 )
 _FLAGS = {
     "dayfirst=True": "--dayfirst",

@@ -39,6 +39,7 @@ def _add_fit(parser: argparse.ArgumentParser) -> None:
         "negative-binomial[:CONCENTRATION], or file.py:function",
     )
     add("--diffusion", type=float, metavar="G", help="noise per root time (default: from the data)")
+    add("--dynamics", metavar="NAME", help="brownian, linear, neural, or file.py:function")
     add("--iterations", type=int, metavar="N", help="(default: until the score stops improving)")
     add("--particles", type=int, metavar="N", help="the filter's particles (default: 1000)")
     add("--num-steps", type=int, metavar="N", help="time steps (default: 100 to 400)")
@@ -59,6 +60,8 @@ def _add_sample(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("bridge", type=Path, help="a bridge.safetensors file, or the folder that holds it")
     add("--times", nargs="+", metavar="T", help="numbers or ISO dates (default: every grid time)")
+    add("--forecast", nargs="*", metavar="T", help="times past the last; or allow them in --times")
+    add("--dynamics", metavar="FILE.py:FUNCTION", help="for a forecast, if the fit had your own")
     add("-n", "--num-samples", type=int, default=1000, metavar="N", help="paths (default: 1000)")
     add("--out", type=Path, metavar="FILE", help="the CSV file (default: standard output)")
     add("--seed", type=int, metavar="N", help="fixes the paths")

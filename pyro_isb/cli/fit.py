@@ -9,7 +9,7 @@ from pyro_isb._support import parallel
 from pyro_isb._support.files import replacing
 from pyro_isb.bridge import Bridge
 from pyro_isb.cli import with_flags
-from pyro_isb.cli.likelihoods import as_instrument, with_scale
+from pyro_isb.cli.likelihoods import as_dynamics, as_instrument, with_scale
 from pyro_isb.errors import LikelihoodError
 from pyro_isb.tables.sources import read_anndata, read_table
 from pyro_isb.tables.time_course import TimeCourse
@@ -29,7 +29,9 @@ def run(arguments: Namespace) -> None:
     for note in course.notes if leads else ():
         print(f"pyro-isb: note: {with_flags(note)}", file=sys.stderr)
     options = {} if arguments.num_steps is None else {"num_steps": arguments.num_steps}
-    model = course.to_model(diffusion=arguments.diffusion, **options)
+    model = course.to_model(
+        diffusion=arguments.diffusion, dynamics=as_dynamics(arguments.dynamics), **options
+    )
     if leads and (arguments.dry_run or not arguments.quiet):
         print(course.describe(), flush=True)
     if arguments.dry_run:

@@ -1,4 +1,4 @@
-"""``--likelihood``: a ready likelihood by name, or a function in the user's file."""
+"""What flags declare of a model: a ready one by name, or a function in the user's file."""
 
 import re
 import runpy
@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from pyro_isb.likelihoods.ready import Gaussian, NegativeBinomial, Poisson, StudentT
+from pyro_isb.model.dynamics import FAMILIES
 from pyro_isb.tables.instrument import Instrument
 from pyro_isb.tables.time_course import TimeCourse
 
@@ -39,6 +40,15 @@ def as_instrument(choice: str | None) -> Instrument:
         f"--likelihood {choice!r} is not gaussian[:SCALE], student-t[:SCALE], counts[:DIM], "
         "poisson, negative-binomial[:CONCENTRATION], or file.py:function."
     )
+
+
+def as_dynamics(choice: str | None) -> Any:
+    """Return what ``--dynamics`` stands for."""
+    if choice is not None and (match := re.fullmatch(r"(.+\.py):(\w+)", choice)):
+        return from_file("--dynamics", Path(match[1]), match[2])
+    if choice is not None and choice.casefold() not in FAMILIES:
+        raise ValueError(f"--dynamics {choice!r} is not {', '.join(FAMILIES)} or file.py:function.")
+    return choice and choice.casefold()
 
 
 def with_scale(course: TimeCourse) -> TimeCourse:

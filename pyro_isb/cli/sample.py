@@ -5,9 +5,12 @@ from argparse import Namespace
 
 import numpy as np
 import pandas as pd
+from torch import Tensor
 
-from pyro_isb._support.arrays import flatten
+from pyro_isb._support.arrays import Times, flatten
 from pyro_isb._support.files import replacing
+from pyro_isb.bridge import Bridge
+from pyro_isb.cli.likelihoods import as_dynamics
 from pyro_isb.storage.saving import load
 
 
@@ -16,13 +19,20 @@ def run(arguments: Namespace) -> None:
     source, out = arguments.bridge, arguments.out
     if out is not None and out.exists() and not arguments.overwrite:
         raise FileExistsError(f"{out} exists. Pass --overwrite to replace it, or another --out.")
-    bridge = load(source / "bridge.safetensors" if source.is_dir() else source)
-    model, times = bridge.model, bridge.times.tolist()
-    if arguments.times is not None:
-        words = [word for item in arguments.times for word in item.split(",") if word]
+    path, program = source / "bridge.safetensors" if source.is_dir() else source, None
+    if arguments.dynamics is not None:
+        program = as_dynamics(arguments.dynamics)
+    bridge = load(path, dynamics=None if isinstance(program, str) else program)
+    model, times, count = bridge.model, bridge.times.tolist(), arguments.num_samples
+    if asked := [*(arguments.times or ()), *(arguments.forecast or ())]:
+        words = [word for item in asked for word in item.split(",") if word]
         times = [_as_time(word, model.time_origin) for word in words]
-    count = arguments.num_samples
-    paths = flatten(bridge.sample(count, times=times, seed=arguments.seed), 2)
+    elif arguments.forecast is not None:
+        raise ValueError("--forecast needs the times to forecast, such as --forecast 12 15.")
+    if arguments.forecast is None:
+        paths = flatten(bridge.sample(count, times=times, seed=arguments.seed), 2)
+    else:
+        paths = flatten(_continued(bridge, count, np.array(times), arguments.seed), 2)
     table = pd.DataFrame(
         paths.transpose(0, 1).flatten(0, 1).numpy(), columns=model.coordinate_names
     )
@@ -35,6 +45,15 @@ def run(arguments: Namespace) -> None:
     encoding = "utf-8" if "".join(header).isascii() else "utf-8-sig"  # so that Excel reads names
     with replacing(out) as scratch:
         table.to_csv(scratch, header=header, index=False, encoding=encoding)
+
+
+def _continued(bridge: Bridge, count: int, times: Times, seed: int | None) -> Tensor:
+    """Return paths of the bridge that go on past its end as a forecast."""
+    end = bridge.model.time_span[1]
+    paths = bridge.sample(count, times=[*times.clip(max=end), end], seed=seed)
+    if (later := np.flatnonzero(times > end)).size:
+        paths[later] = bridge.forecast(times=times[later], start=paths[-1], seed=seed)
+    return paths[:-1]
 
 
 def as_text(name: str) -> str:

@@ -28,7 +28,7 @@ _MOST_PREDICTED = 10**7  # numbers, for each Observations
 def bridge_to_arviz(
     bridge: Bridge, *, num_samples: int = 1000, times: Any = None, seed: int = 0
 ) -> Any:
-    """Export unfiltered paths, predictions, the data and the record of training.
+    """Export learned constants, unfiltered paths, predictions, the data and the training record.
 
     There is no ``log_likelihood`` group: the paths are not a posterior given the rows, so
     ``az.loo`` would mislead. Use :func:`compare` on held-out rows.
@@ -40,7 +40,7 @@ def bridge_to_arviz(
     paths = bridge.sample(count, times=np.concatenate([asked, observed]), seed=seed)
     with seeded(seed, 1):
         groups = _observation_groups(model, paths[len(asked) :], pointwise=False)
-    groups["posterior"] = _paths(model, paths[: len(asked)], asked)
+    groups["posterior"] = _constants(bridge, count).merge(_paths(model, paths[: len(asked)], asked))
     return _assemble(groups | {"sample_stats": _training_statistics(bridge.history)})
 
 
@@ -89,6 +89,17 @@ def _paths(model: BridgeModel, paths: Tensor, times: Any) -> xr.Dataset:
     values = _by_chain(flatten(paths, 2).transpose(0, 1))
     coordinates = {"time": times, "state": model.coordinate_names}
     return xr.Dataset({"x": (("chain", "draw", "time", "state"), values)}, coordinates)
+
+
+def _constants(bridge: Bridge, count: int) -> xr.Dataset:
+    """Return ``count`` draws of the dynamics' sites, under names that no dimension has."""
+    data = xr.Dataset()
+    for site, draws in bridge.posterior.items():
+        name = site.replace("/", "_")
+        name = f"dynamics_{name}" if name in ("x", "time", "state", "chain", "draw") else name
+        dims = ("chain", "draw", *(f"{name}_dim_{axis}" for axis in range(draws.dim() - 1)))
+        data[name] = (dims, _by_chain(draws[torch.arange(count, device="cpu") % len(draws)]))
+    return data
 
 
 def _observation_groups(model: BridgeModel, states: Tensor, pointwise: bool) -> dict[str, Any]:

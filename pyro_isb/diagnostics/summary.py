@@ -13,6 +13,7 @@ from pyro_isb._support.arrays import flatten, require_count
 from pyro_isb._support.random import seeded
 from pyro_isb.bridge import Bridge
 from pyro_isb.diagnostics.discrepancy import Discrepancy, measure
+from pyro_isb.diagnostics.dynamics import dynamics_notes, moved_alone
 from pyro_isb.diagnostics.predictive import comparable
 from pyro_isb.errors import FilterError, LikelihoodError
 from pyro_isb.model import marginals
@@ -50,7 +51,7 @@ class Summary:
     Attributes:
         table: One row per end and per observed time.
         causes: For each kind of fault that was found, where it was found.
-        notes: What could not be checked.
+        notes: What was assumed, and what could not be checked.
     """
 
     table: pd.DataFrame
@@ -82,12 +83,14 @@ def summarise(bridge: Bridge, *, num_samples: int = 2000, seed: int = 0) -> Summ
     ``ess`` and ``pareto_k`` describe the weights that the observations would give those paths.
     ``log_density`` is the mean log predictive density of the rows. ``divergence`` is the Sinkhorn
     divergence from the paths, or from observations drawn at them, to the data; ``floor`` is what
-    sampling alone would give.
+    sampling alone would give. ``alone`` is the divergence if the paths follow only the learned
+    dynamics from the observed time before.
     """
     require_count(num_samples, "num_samples", minimum=100)
     model, snapshots = bridge.model, in_windows(bridge.model.problem()).all_snapshots
     start, end = model.time_span
-    paths = bridge.sample(num_samples, times=[*(item.time for item in snapshots), end], seed=seed)
+    times = [*(item.time for item in snapshots), end]
+    paths = bridge.sample(num_samples, times=[*times, start], seed=seed)
     returned = bridge.sample(num_samples, times=[start], direction="backward", seed=seed)[0]
     summary = Summary(pd.DataFrame(), {}, [])
     with seeded(seed, 1):
@@ -95,7 +98,16 @@ def summarise(bridge: Bridge, *, num_samples: int = 2000, seed: int = 0) -> Summ
         rows += [
             _snapshot_row(bridge, s, x, summary) for s, x in zip(snapshots, paths, strict=False)
         ]
-        rows.append(_end_row(bridge, "terminal", paths[-1], summary))
+        rows.append(_end_row(bridge, "terminal", paths[-2], summary))
+        for number, time in enumerate(times):
+            before = max((k for k, t in enumerate(times) if t < time), default=-1)
+            x = moved_alone(bridge, paths[before], [*times, start][before], time)
+            if x is not None and number == len(snapshots):
+                data = marginals.typical_points(model.problem().terminal)
+                rows[-1]["alone"] = _measure_states(bridge, x, data).divergence
+            elif x is not None and (found := _measure_snapshot(bridge, snapshots[number], x)):
+                rows[1 + number]["alone"] = found.divergence
+    summary.notes.extend(dynamics_notes(bridge))
     if bridge.history.stopped.startswith(("diverged", "interrupted")):
         summary.causes["unfinished"] = [bridge.history.stopped.rstrip(".")]
     if len(snapshots) < len(model.all_snapshots):
@@ -103,7 +115,11 @@ def summarise(bridge: Bridge, *, num_samples: int = 2000, seed: int = 0) -> Summ
     for name, item in zip(model.observation_names, model.observations, strict=True):
         if len(item) and not any(snapshot.name == name for snapshot in snapshots):
             summary.notes.append(f"{name!r} was not checked: pass its `likelihood` to load().")
-    return Summary(pd.DataFrame(rows, columns=_COLUMNS), summary.causes, summary.notes)
+    return Summary(
+        pd.DataFrame(rows, columns=_COLUMNS + ["alone"] * any("alone" in row for row in rows)),
+        summary.causes,
+        summary.notes,
+    )
 
 
 def _end_row(bridge: Bridge, name: str, x: Tensor, summary: Summary) -> dict[str, Any]:

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 import torch
 from torch import Tensor
 
+from pyro_isb._support.graph import leaves
 from pyro_isb._support.optimiser import Optimiser
 from pyro_isb._support.parallel import World
 from pyro_isb.model import marginals
@@ -18,21 +19,10 @@ _POINTS = 1024  # over all times
 
 
 def likelihood_parameters(problem: Problem) -> list[Tensor]:
-    """Return every leaf tensor that a likelihood's density has a gradient for.
-
-    Reading them off the graph finds ``pyro.param``, module parameters and plain tensors alike.
-    """
+    """Return every leaf tensor that a likelihood's density has a gradient for."""
     x = problem.example[None, None].detach()
     with torch.enable_grad():
-        pending = [s.program.log_prob(x, s.rows[None, :1]).grad_fn for s in problem.all_snapshots]
-    seen, leaves = set(), []
-    while pending:
-        node = pending.pop()
-        if node is not None and node not in seen:
-            seen.add(node)
-            leaves += [node.variable] if hasattr(node, "variable") else []
-            pending += [following for following, _ in node.next_functions]
-    return leaves
+        return leaves(s.program.log_prob(x, s.rows[None, :1]) for s in problem.all_snapshots)
 
 
 @torch.enable_grad()

@@ -7,7 +7,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from pyro_isb._support.arrays import require_choice
 from pyro_isb.model import marginals
+from pyro_isb.model.dynamics import FAMILIES
 from pyro_isb.model.grid import within_span
 from pyro_isb.model.marginals import End, is_open
 from pyro_isb.model.observations import Observations, column_names
@@ -69,6 +71,18 @@ def as_names(
     if names is not None and len(names) != size:
         raise ValueError(f"`state_names` has {len(names)} names for {size} coordinates.")
     return None if names is None else tuple(map(str, names))
+
+
+def require_one_motion(dynamics: Any, diffusion: Any, reference_drift: Any) -> None:
+    """Raise if the motion is both to be learned and given, or names no ready family."""
+    if isinstance(dynamics, str):
+        require_choice(dynamics, "dynamics", FAMILIES)
+    for name, value in (("diffusion", diffusion), ("reference_drift", reference_drift)):
+        if dynamics is not None and value is not None:
+            raise ValueError(
+                f"`dynamics` and `{name}` both say how states move. Drop one, or return a fixed "
+                f"{name.removeprefix('reference_')} from your program: isb.Dynamics(...)."
+            )
 
 
 def _as_device(device: torch.device | str) -> torch.device:

@@ -15,8 +15,11 @@ from pyro_isb._support.memory import require_memory
 from pyro_isb._support.random import seeded
 from pyro_isb.model import arguments, defaults, marginals
 from pyro_isb.model.diffusion import Diffusion, as_diffusion
+from pyro_isb.model.dynamics import DynamicsProgram, returned
 from pyro_isb.model.grid import TimeGrid, as_span
 from pyro_isb.model.kernel import DriftFunction, Kernel
+from pyro_isb.model.law import Law, as_kernel
+from pyro_isb.model.learned import Learned
 from pyro_isb.model.observations import Observations, default_names
 from pyro_isb.model.problem import Problem
 from pyro_isb.model.process import Process
@@ -45,6 +48,9 @@ class BridgeModel:
         diffusion: g, a standard deviation per root time: a number, a tensor per dimension, a
             function ``g(t)``, or ``None`` to choose it from the data.
         reference_drift: ``f(x, t)`` for a batch of states and one time; zero by default.
+        dynamics: What to learn in place of those two: a Pyro program of no arguments that returns
+            :class:`Dynamics`; or ``"brownian"``, ``"linear"`` or ``"neural"``. If all three
+            arguments are ``None``, ``fit`` chooses among these.
         num_steps: About how many steps the grid has. It takes in every observation time.
         state_names: A name for each coordinate; by default a data frame's columns.
         time_name: What to call time in figures.
@@ -61,12 +67,14 @@ class BridgeModel:
         time_span: Any = (0.0, 1.0),
         diffusion: Any = None,
         reference_drift: DriftFunction | None = None,
+        dynamics: DynamicsProgram | str | None = None,
         num_steps: int = 100,
         state_names: Sequence[str] | None = None,
         time_name: str = "time",
         time_origin: str | None = None,
         device: torch.device | str | None = None,
     ) -> None:
+        arguments.require_one_motion(dynamics, diffusion, reference_drift)
         self.time_span = as_span(time_span)
         self.num_steps = require_count(num_steps, "num_steps")
         require_memory(200 * self.num_steps, "The time grid", "Lower `num_steps`.")
@@ -87,6 +95,10 @@ class BridgeModel:
         self._forward = Kernel(reference_drift, diffusion, self._states[0])
         self._backward = self._forward.opposed()
         self._check_drift()
+        self.dynamics, self.law = dynamics, None
+        if dynamics is not None and not isinstance(dynamics, str):
+            self.law = Law(dynamics, self._states, self.grid)
+        self.learned: Learned | None = None
         self.snapshots = self._place_observations()
 
     @classmethod
@@ -114,10 +126,16 @@ class BridgeModel:
 
         With ``predict=True`` the likelihoods draw observations instead of scoring the data.
         """
-        return self.process()(predict=predict)
+        process = self.process()
+        if self.law is not None and self.learned is None:
+            process = replace(process, kernel=as_kernel(returned(self.law.program), self._forward))
+        return process(predict=predict)
 
     def process(self, direction: str = "forward") -> Process:
-        """Return the process that this model declares. Backward, it leaves the terminal end."""
+        """Return the process that this model declares. Backward, it leaves the terminal end.
+
+        Constants of the dynamics that have not been learned stand at their priors' medians.
+        """
         require_choice(direction, "direction", ("forward", "backward"))
         name = "initial" if direction == "forward" else "terminal"
         if marginals.is_open(getattr(self, name)):
@@ -125,11 +143,15 @@ class BridgeModel:
                 f"`{name}` is free, so paths have nowhere to start. Give that end, or fit the "
                 "model and use bridge.as_model()."
             )
+        forward, backward = self._forward, self._backward
+        if self.law is not None and self.learned is None:
+            forward = as_kernel(self.law.at(self.law.medians), forward)
+            backward = forward.opposed()
         if direction == "forward":
-            return Process(self.grid, self.initial, self._forward, self.snapshots)
+            return Process(self.grid, self.initial, forward, self.snapshots)
         if self.terminal is None:
             raise ValueError("`direction='backward'` starts from `terminal`; the model has none.")
-        return Process(self.grid, self.terminal, self._backward, self.snapshots, forward=False)
+        return Process(self.grid, self.terminal, backward, self.snapshots, forward=False)
 
     def problem(self) -> Problem:
         """Return what a fit of this model works on."""

@@ -10,6 +10,7 @@ from pyro_isb.model import arguments
 from pyro_isb.model.bridge_model import BridgeModel
 from pyro_isb.model.grid import TimeGrid
 from pyro_isb.model.kernel import Kernel
+from pyro_isb.model.learned import Learned
 from pyro_isb.model.marginals import Free
 from pyro_isb.model.problem import Problem
 
@@ -28,6 +29,14 @@ def moving(model: BridgeModel, forward: Kernel, backward: Kernel) -> BridgeModel
     """Return the model with other kernels."""
     other = copy.copy(model)
     other._forward, other._backward, other.diffusion_is_open = forward, backward, False
+    return other
+
+
+def governed(model: BridgeModel, learned: Learned | None) -> BridgeModel:
+    """Return the model whose kernels stand for these learned dynamics, or for no program."""
+    other = copy.copy(model)
+    other.learned, other.law = learned, None if learned is None else learned.law
+    other.dynamics = None if learned is None else model.dynamics or learned.name
     return other
 
 

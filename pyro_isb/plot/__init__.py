@@ -4,6 +4,16 @@
 """
 
 from pyro_isb.plot.checks import ess, predictive_check
+from pyro_isb.plot.future import forecast
 from pyro_isb.plot.process import animate, drift, images, marginals, paths
 
-__all__ = ["animate", "drift", "ess", "images", "marginals", "paths", "predictive_check"]
+__all__ = [
+    "animate",
+    "drift",
+    "ess",
+    "forecast",
+    "images",
+    "marginals",
+    "paths",
+    "predictive_check",
+]

@@ -25,12 +25,12 @@ def one_axes(ax: Axes | None) -> Axes:
     return plt.subplots(figsize=(6, 4.5), layout="constrained")[1] if ax is None else ax
 
 
-def row_of_axes(axes: Any, count: int, *, shared: bool) -> NDArray[Any]:
-    """Return ``count`` axes as a flat array: the caller's, or new ones, six to a row."""
+def row_of_axes(axes: Any, count: int, *, shared: bool, width: float = 2.4) -> NDArray[Any]:
+    """Return ``count`` axes as a flat array: the caller's, or new ones."""
     if axes is None:
-        columns = min(count, 6)
+        columns = min(count, int(14.5 / width))
         rows = -(-count // columns)
-        size = (max(2.4 * columns, 4), 2.7 * rows)
+        size = (max(width * columns, 4), 2.7 * rows)
         figure = plt.figure(figsize=size, layout="constrained")
         axes = np.ravel(figure.subplots(rows, columns, sharex=shared, sharey=shared))
         for spare in axes[count:]:

@@ -86,7 +86,7 @@ class OTResampler(Resampler):
             )
             error, steps = max(error, block_error), max(steps, block_steps)
         if self.correct_shrinkage:
-            moved = _restore_moments(moved, values[:, 0], log_weights, self._averages(flat))
+            moved = restore_moments(moved, values[:, 0], log_weights, self._averages(flat))
         results = [part.reshape(particles.shape) for part in (moved + origin).unbind(1)]
         return Resampled(results[0], None if carry is None else results[1], error, steps)
 
@@ -162,7 +162,7 @@ def _average(
     return torch.tensordot(implicit.transition(cost, log_weights, potential), values, 1)
 
 
-def _restore_moments(moved: Tensor, original: Tensor, log_weights: Tensor, full: bool) -> Tensor:
+def restore_moments(moved: Tensor, original: Tensor, log_weights: Tensor, full: bool) -> Tensor:
     """Map ``moved[:, 0]`` affinely onto the weighted moments; the rest of ``moved`` follows."""
     weights, points = log_weights.double().softmax(0), original.double()
     mean = weights @ points  # (d,)

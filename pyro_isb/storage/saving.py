@@ -4,6 +4,7 @@ import copy
 import os
 import warnings
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -19,8 +20,11 @@ from pyro_isb.likelihoods.program import Likelihood, Unsaved
 from pyro_isb.model import derived, marginals
 from pyro_isb.model.bridge_model import BridgeModel
 from pyro_isb.model.diffusion import StepDiffusion
+from pyro_isb.model.dynamics import DynamicsProgram
 from pyro_isb.model.grid import TimeGrid
 from pyro_isb.model.kernel import DriftFunction, Kernel
+from pyro_isb.model.law import Law
+from pyro_isb.model.learned import Estimate, Learned
 from pyro_isb.model.observations import Observations, default_names
 from pyro_isb.nn import MLP, UNet
 from pyro_isb.nn.drift import Drift
@@ -42,12 +46,16 @@ def save(bridge: Bridge, path: str | os.PathLike[str]) -> None:
         ("backward", bridge.backward_drift),
     ):
         tensors |= files.prefixed(direction, drift.state_dict())
-    network = bridge.forward_drift.network
+    network, learned = bridge.forward_drift.network, model.learned
+    if learned is not None:
+        tensors |= files.prefixed("dynamics", learned.estimate.tensors())
     content = {name: getattr(model, name) for name in _PLAIN} | {
         "initial": _encode_end(model, "initial", tensors),
         "terminal": _encode_end(model, "terminal", tensors),
         "diffusion": None if callable(model.diffusion) else encode(model.diffusion, tensors),
         "reference_drift": model.reference_drift is not None,
+        "dynamics": None if learned is None else learned.name,
+        "reference_is_open": model.reference_is_open,
         "observations": [_encode_observations(item, tensors) for item in model.observations],
         "network": {
             "class": type(network).__name__,
@@ -65,6 +73,7 @@ def load(
     network: nn.Module | None = None,
     likelihood: Likelihood | Mapping[str, Likelihood] | None = None,
     reference_drift: DriftFunction | None = None,
+    dynamics: DynamicsProgram | None = None,
     device: torch.device | str = "cpu",
 ) -> Bridge:
     """Read a bridge that :meth:`Bridge.save` wrote. No code in the file is ever run.
@@ -74,12 +83,16 @@ def load(
         network: A module like the one passed to ``fit``, if that was your own.
         likelihood: Your own likelihood, or several by name. Only diagnostics need it.
         reference_drift: Your reference drift. Only fitting ``bridge.model`` again needs it.
+        dynamics: Your program of the dynamics, whose parameters get their fitted values. Only
+            forecasts, their check in the summary, and fitting again need it.
         device: Where to put the tensors.
     """
     tensors, content = files.read(Path(path), "bridge")
     try:
         with seeded(0):
             model = _decode_model(content, tensors, likelihood, reference_drift, device)
+            if content.get("dynamics") is not None:
+                model = _with_dynamics(model, content["dynamics"], tensors, dynamics)
             drifts = [
                 _decode_drift(content["network"], tensors, model, direction, network)
                 for direction in ("forward", "backward")
@@ -148,7 +161,7 @@ def _decode_model(
 ) -> BridgeModel:
     ends = [_decode_end(content[name], tensors) for name in ("initial", "terminal")]
     model = BridgeModel(ends[0], ends[1], device=device, **{key: content[key] for key in _PLAIN})
-    model.reference_is_open = bool(content["settings"]["smooth_mean"])
+    model.reference_is_open = content.get("reference_is_open", content["settings"]["smooth_mean"])
     grid, diffusion = TimeGrid(tensors["times"].numpy()), decode(content["diffusion"], tensors)
     if diffusion is None:
         diffusion = StepDiffusion(grid, tensors["diffusion"].to(device))
@@ -162,6 +175,20 @@ def _decode_model(
         for item, name in zip(described, names, strict=True)
     ]
     return derived.restored(model, grid, tensors["spread"].to(device), reference, observations)
+
+
+def _with_dynamics(
+    model: BridgeModel, name: str, tensors: dict[str, Tensor], program: DynamicsProgram | None
+) -> BridgeModel:
+    saved = {k: v.to(model.device) for k, v in files.section("dynamics", tensors).items()}
+    problem = model.problem()
+    states = marginals.typical_points(problem.terminal, 32)
+    law = None if program is None else Law(program, states, model.grid)
+    learned = Learned.of(Estimate.of(saved), law, model.grid, name)
+    kernel = replace(problem.reference, drift=Unsaved("dynamics"))
+    if learned.law is not None:
+        kernel = learned.kernel(problem.reference)
+    return derived.governed(derived.moving(model, kernel, kernel.opposed()), learned)
 
 
 def _decode_drift(

@@ -3,6 +3,7 @@
 import os
 import warnings
 from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
 
 import torch
@@ -14,7 +15,6 @@ from pyro_isb.bridge import Bridge
 from pyro_isb.errors import ConvergenceWarning, DivergenceError
 from pyro_isb.history import History
 from pyro_isb.likelihoods.program import Unsaved
-from pyro_isb.model import derived
 from pyro_isb.model.bridge_model import BridgeModel
 from pyro_isb.schedules import Schedule
 from pyro_isb.training.ledger import Ledger
@@ -44,6 +44,7 @@ def fit(
     num_particles: int | None = None,
     steps: int | None = None,
     warm_start_steps: int | None = None,
+    dynamics_steps: int | None = None,
     batch_size: int | None = None,
     learning_rate: float | None = None,
     refresh_every: int = 500,
@@ -73,7 +74,7 @@ def fit(
         warm_start: Begin with bridge matching. On unless ``initial_drift`` is given.
         initial_drift: Begin from ``"zero"``, the ``"reference"`` drift, or an earlier bridge.
         smooth_mean: Let the warm start's mean follow a spline through plentiful snapshots, rather
-            than straight lines. On if the model gives neither a diffusion nor a reference drift.
+            than straight lines. On if no drift is given or learned, and no diffusion is given.
         network: A module ``network(x, t)`` from standardised states ``[B, *event]`` and times
             ``[B]`` in [0, 1] to ``[B, *event]``. It is copied for each direction.
         schedule: The factor on the observation noise by iteration; see ``schedules``.
@@ -81,6 +82,7 @@ def fit(
         num_particles: The filter's particles, on each process.
         steps: Gradient steps per half-iteration.
         warm_start_steps: Gradient steps of the warm start.
+        dynamics_steps: Gradient steps for neural dynamics; smaller ones take a share of them.
         batch_size: Rows per gradient step, over all processes.
         learning_rate: The warm start's peak rate. Half-iterations use a share of it.
         refresh_every: Gradient steps between filter passes, within a half-iteration.
@@ -109,6 +111,7 @@ def fit(
         num_particles=num_particles,
         steps=steps,
         warm_start_steps=warm_start_steps,
+        dynamics_steps=dynamics_steps,
         batch_size=batch_size,
         learning_rate=learning_rate,
         refresh_every=refresh_every,
@@ -148,7 +151,9 @@ def _fit(
         else:
             preparation.learn(world, bar)
         prepared = preparation.apply()
-        problem = prepared.inner()
+        model, problem = preparation.fitted(prepared), prepared.inner()
+        if options.smooth_mean is None and problem.reference.drift is not None:
+            settings = replace(settings, smooth_mean=False)
         history = History(observation_times=problem.grid.times[list(problem.snapshots)].tolist())
         ledger = Ledger(problem, settings)
         state = State(*drifts, preparation.parameters, history, ledger, preparation.learned)
@@ -165,8 +170,8 @@ def _fit(
         _train(Loop(problem, held, settings, state, seed, world, bar, write, preparation.clouds))
     for drift in drifts:
         drift.requires_grad_(False)
-    model = derived.fitted(model, prepared)
-    return Bridge(model, *drifts, state.history, settings.describe(model) | run)
+    chosen = settings.describe(model) | run | {"unexplained": preparation.unexplained}
+    return Bridge(model, *drifts, state.history, chosen)
 
 
 def _train(loop: Loop) -> None:

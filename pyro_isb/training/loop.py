@@ -156,7 +156,7 @@ class Loop:
         if self._from_scratch and not state.history.passes:
             zero = self.settings.initial_drift == "zero"
             return replace(reference, drift=None) if zero else reference
-        return replace(reference, drift=state.forward if forward else state.backward)
+        return replace(reference, drift=state.forward if forward else state.backward, precise=False)
 
     @property
     def _from_scratch(self) -> bool:

@@ -24,6 +24,7 @@ class Options:
     num_particles: int | None
     steps: int | None
     warm_start_steps: int | None
+    dynamics_steps: int | None
     batch_size: int | None
     learning_rate: float | None
     refresh_every: int
@@ -37,8 +38,8 @@ class Options:
 
     def __post_init__(self) -> None:
         self._check_start()
-        least = dict.fromkeys(("steps", "warm_start_steps", "batch_size", "patience"), 1)
-        least |= {"iterations": 0 if self.starts_warm else 1, "num_particles": 2}
+        least = dict.fromkeys(("steps", "warm_start_steps", "dynamics_steps", "batch_size"), 1)
+        least |= {"iterations": 0 if self.starts_warm else 1, "num_particles": 2, "patience": 1}
         for name, minimum in least.items():
             if getattr(self, name) is not None:
                 require_count(getattr(self, name), name, minimum)

@@ -1,21 +1,28 @@
-"""What a fit learns before it trains any drift: likelihoods, the scale, and the clouds."""
+"""What a fit learns before it trains any drift: likelihoods, scale, dynamics and the clouds."""
 
 from dataclasses import dataclass, field, replace
+from functools import partial
 
+import torch
 from torch import Tensor
 
+from pyro_isb._support.files import prefixed, section
 from pyro_isb._support.parallel import World
+from pyro_isb._support.random import seeded
 from pyro_isb.bridge import Bridge
 from pyro_isb.learning.decoder import decoder_of, learn_decoder
 from pyro_isb.learning.likelihoods import ascend, likelihood_parameters
 from pyro_isb.likelihoods import Counts
-from pyro_isb.model import defaults
+from pyro_isb.model import defaults, derived
 from pyro_isb.model.bridge_model import BridgeModel
+from pyro_isb.model.learned import Estimate, Learned
 from pyro_isb.model.marginals import Free, is_open
 from pyro_isb.model.problem import Problem
 from pyro_isb.model.windows import in_windows
+from pyro_isb.training.dynamics import Study
 from pyro_isb.training.progress import Progress
 from pyro_isb.training.settings import Settings
+from pyro_isb.warm_start.bridges import Clouds
 from pyro_isb.warm_start.clouds import find_clouds
 from pyro_isb.warm_start.free_ends import rough_clouds
 
@@ -26,7 +33,7 @@ _SETTLED = 0.002  # gain in log-likelihood per row
 
 @dataclass(eq=False)
 class Preparation:
-    """Turns the declared problem into one whose ends and likelihoods are all known.
+    """Turns the declared problem into one whose ends, likelihoods and dynamics are all known.
 
     ``learned`` is everything that this takes, so a resumed fit need not learn it again.
     """
@@ -35,10 +42,13 @@ class Preparation:
     problem: Problem
     settings: Settings
     learned: dict[str, Tensor] = field(default_factory=dict)
-    clouds: dict[int, Tensor] | None = None
+    clouds: Clouds | None = None
 
     def __post_init__(self) -> None:
-        self.decoder = decoder_of(self.problem)
+        self.decoder, start = decoder_of(self.problem), self.settings.initial_drift
+        earlier = start.model.learned if isinstance(start, Bridge) else None
+        same = earlier is not None and self.model.dynamics in (None, earlier.name, earlier.program)
+        self._inherited = earlier if same and self.model.reference_is_open else None
         wanted = self.settings.learn_likelihood
         self.parameters = likelihood_parameters(self.problem) if wanted else []
         if wanted and not self.parameters and self.decoder is None:
@@ -49,37 +59,88 @@ class Preparation:
 
     def learn(self, world: World, progress: Progress) -> None:
         """Learn from the problem's rows. Every rank does so, and then takes the first's result."""
-        problem = self.problem
-        rough: dict[int, Tensor] = {}
+        rough: Clouds = {}
         if self.decoder is not None:
             progress.note("learning the map from states to counts")
             self._learn_decoder(self.decoder)
-        if problem.free_ends:
+        if self.problem.free_ends:
             progress.note("finding the states")
             rough, self.learned["spread"], self.learned["diffusion"] = rough_clouds(
-                in_windows(problem)
+                in_windows(self.problem)
             )
-            problem = self._scaled()
-        if problem.free_ends or self.parameters:
-            joined = in_windows(problem)
-            self.clouds = find_clouds(joined, rough)
-            for _ in range(_MOST_ROUNDS if self.parameters else 0):
-                gain = ascend(self.parameters, joined, self.clouds)
-                self.clouds = find_clouds(joined, rough)
-                if gain < _SETTLED:
-                    break
-            self.learned |= {f"cloud.{index}": self.clouds[index] for index in problem.free_ends}
+        if self.parameters:
+            self._learn_likelihoods(rough)
+        self._learn_dynamics(rough, progress)
+        if self.problem.free_ends:
+            clouds = self._clouds(rough)
+            self.learned |= {f"cloud.{index}": clouds[index] for index in self.problem.free_ends}
         world.copy_from_first([*self.learned.values(), *self.parameters])
 
     def apply(self) -> Problem:
         """Return the problem with all that was learned."""
         if self.decoder is not None:
             self.decoder.assign(*(self.learned[f"decoder.{name}"] for name in _DECODER))
-        problem = self._scaled()
+        problem = self._moving()
         for index in problem.free_ends:
             end = Free(*problem.example.shape, points=self.learned[f"cloud.{index}"])
             problem = replace(problem, terminal=end) if index else replace(problem, initial=end)
         return problem
+
+    def fitted(self, problem: Problem) -> BridgeModel:
+        """Return the model of the result, given what :meth:`apply` returned."""
+        model, learned = derived.fitted(self.model, problem), self._learned_law()
+        return model if learned is None else derived.governed(model, learned)
+
+    @property
+    def unexplained(self) -> dict[str, float]:
+        """The share of the change between snapshots that each family tried has left."""
+        return {name: float(value) for name, value in section("tried", self.learned).items()}
+
+    def _clouds(self, rough: Clouds) -> Clouds:
+        if self.clouds is None:
+            self.clouds = find_clouds(in_windows(self._moving()), rough)
+        return self.clouds
+
+    def _learn_likelihoods(self, rough: Clouds) -> None:
+        for _ in range(_MOST_ROUNDS):
+            gain = ascend(self.parameters, in_windows(self._moving()), self._clouds(rough))
+            self.clouds = None
+            if gain < _SETTLED:
+                break
+
+    def _learn_dynamics(self, rough: Clouds, progress: Progress) -> None:
+        """Learn them, unless they are known already."""
+        model, start = self.model, self.settings.initial_drift
+        if model.learned is not None or not model.reference_is_open:
+            return
+        if self._inherited is not None or (isinstance(start, Bridge) and model.dynamics is None):
+            return
+        find = partial(self._clouds, rough)
+        study = Study(
+            in_windows(self._moving()), self.settings.dynamics_steps, find, rough, progress
+        )
+        with seeded(0, int(torch.initial_seed() % 2**31)):  # so that it moves no other stream
+            estimate = study.learn(model.dynamics if isinstance(model.dynamics, str) else model.law)
+        scores = {k: self.problem.spread.new_tensor(v) for k, v in study.unexplained.items()}
+        self.learned |= prefixed("tried", scores)
+        if estimate is None:
+            return
+        self.learned |= prefixed("dynamics", estimate.tensors())
+        self.clouds = None
+        if study.particles:
+            self.clouds = find_clouds(in_windows(self._moving()), study.particles, predicted=True)
+
+    def _learned_law(self) -> Learned | None:
+        if tensors := section("dynamics", self.learned):
+            return Learned.of(Estimate.of(tensors), self.model.law, self.problem.grid)
+        return self.model.learned or self._inherited
+
+    def _moving(self) -> Problem:
+        """Return the problem with the scale and the dynamics that are known so far."""
+        problem, learned = self._scaled(), self._learned_law()
+        if learned is None or learned is self.model.learned:
+            return problem
+        return replace(problem, reference=learned.kernel(problem.reference))
 
     def _learn_decoder(self, decoder: Counts) -> None:
         """Learn it, unless an earlier bridge has already decided what the states mean."""

@@ -12,6 +12,7 @@ from pyro_isb.bridge import Bridge
 from pyro_isb.likelihoods import Gaussian
 from pyro_isb.model import defaults
 from pyro_isb.model.bridge_model import BridgeModel
+from pyro_isb.model.learned import program_name
 from pyro_isb.model.snapshot import Snapshot
 from pyro_isb.nn.regression import Budget
 from pyro_isb.schedules import Exponential, Schedule
@@ -36,6 +37,7 @@ class Settings:
     num_particles: int
     steps: int
     warm_start_steps: int
+    dynamics_steps: int
     batch_size: int
     learning_rate: float
     refresh_every: int
@@ -79,6 +81,7 @@ class Settings:
         }
         return settings | {
             "diffusion": "a function of time" if varying else _plain(model.diffusion),
+            "dynamics": _dynamics_name(model),
             "observation_noise": noises,
             "epsilon": getattr(self.resampler, "epsilon", None),
             "spread": _plain(model.spread),
@@ -115,6 +118,7 @@ def _defaults(options: Options, model: BridgeModel, processes: int) -> dict[str,
         "num_particles": 256 if image else max(250, 1000 // processes),
         "steps": (600 if scratch or not (warm or image) else 200) // share,
         "warm_start_steps": warm_start_steps // share,
+        "dynamics_steps": 400,
         "batch_size": (64 if image else 256) * share,
         "learning_rate": 2e-3 if image else 8e-3,
         "patience": None if options.iterations is not None else 1 if warm else 2,
@@ -140,6 +144,14 @@ def _check(settings: Settings, model: BridgeModel) -> None:
 def is_image(state: Tensor) -> bool:
     """Whether a state looks like ``[height, width]`` or ``[channels, height, width]``."""
     return state.dim() in (2, 3) and min(state.shape[-2:]) >= 8
+
+
+def _dynamics_name(model: BridgeModel) -> str:
+    if model.learned is not None:
+        return model.learned.name
+    if model.law is not None:
+        return program_name(model.dynamics)
+    return str(model.dynamics or "brownian") if model.reference_is_open else "given"
 
 
 def _plain(value: Any) -> Any:

@@ -15,7 +15,7 @@ from pyro_isb.smc.modes import chain_likelihood, value_and_gradient
 from pyro_isb.warm_start.bridges import Clouds
 from pyro_isb.warm_start.ensemble import Ensemble
 from pyro_isb.warm_start.matching import connect
-from pyro_isb.warm_start.states import CHAINS, find_states
+from pyro_isb.warm_start.states import CHAINS, adjust_states, find_states
 from pyro_isb.warm_start.terms import Evidence, Frame, TiedRows
 from pyro_isb.warm_start.transitions import Transitions
 
@@ -25,10 +25,13 @@ _ENSEMBLE_ENTRIES = 2**17
 _WIDENINGS = 48
 
 
-def find_clouds(problem: Problem, rough: Clouds) -> dict[int, Tensor]:
+def find_clouds(problem: Problem, rough: Clouds, *, predicted: bool = False) -> dict[int, Tensor]:
     """Return a cloud for both ends and every observed time, by grid index.
 
-    ``rough`` holds first guesses, which the free ends need. Given ends and states cut the span
+    ``rough`` holds first guesses, which the free ends need. If they are ``predicted`` by dynamics
+    that were learned from the rows, they have not seen the rows yet, but are nearly right.
+
+    Given ends and states cut the span
     into runs of times that do not affect one another, and each run is solved as one ensemble.
     """
     fixed = given_clouds(problem)
@@ -36,15 +39,16 @@ def find_clouds(problem: Problem, rough: Clouds) -> dict[int, Tensor]:
     terms: dict[int, list[Snapshot]] = {}
     for index in (k for k in problem.snapshots if k not in fixed):
         for snapshot in problem.snapshots[index]:
-            if not snapshot.counts_once and index not in rough:
-                clouds[index] = find_states(snapshot, _guess(problem, clouds, index))
+            if not snapshot.counts_once and (predicted or index not in rough):
+                move = adjust_states if predicted else find_states
+                clouds[index] = move(snapshot, _guess(problem, clouds, index))
             if snapshot.counts_once or _leaves_room(snapshot):
                 terms.setdefault(index, []).append(snapshot)
         if index not in terms:
             fixed[index] = clouds[index]
     knots = sorted({0, problem.grid.num_steps, *problem.snapshots})
     for run in _runs(knots, fixed):
-        clouds |= _solve(problem, run, clouds, fixed, terms)
+        clouds |= _solve(problem, run, clouds, fixed, terms, predicted)
     return dict(sorted(clouds.items()))
 
 
@@ -91,6 +95,7 @@ def _solve(
     clouds: Clouds,
     fixed: Clouds,
     terms: Mapping[int, Sequence[Snapshot]],
+    predicted: bool,
 ) -> dict[int, Tensor]:
     known = {k: clouds[k] for k in run if k in clouds}
     if len(known) < len(run):
@@ -101,7 +106,7 @@ def _solve(
     sets: dict[str, list[tuple[int, Snapshot]]] = {}
     for knot, index in enumerate(run):
         for snapshot in terms.get(index, ()):
-            if snapshot.counts_once or not _has_gradient(snapshot, known[index]):
+            if snapshot.counts_once or not has_gradient(snapshot, known[index]):
                 sets.setdefault(snapshot.name, []).append((knot, snapshot))
             else:
                 evidence.append(Evidence(knot, snapshot, known[index], frame))
@@ -110,7 +115,9 @@ def _solve(
     tied = [TiedRows(group, count, frame) for group in sets.values()]
     x = _made_possible(x, tied)
     transitions = Transitions(problem, run, frame, x)
-    x = Ensemble(x, [k in fixed for k in run], transitions, tied, evidence).run()
+    x = Ensemble(x, [k in fixed for k in run], transitions, tied, evidence).run(
+        nearly_there=predicted
+    )
     return {k: frame.states(cloud) for k, cloud in zip(run, x, strict=True) if k not in fixed}
 
 
@@ -121,7 +128,8 @@ def _size(problem: Problem, knots: int, evidence: Sequence[Evidence]) -> int:
     return min(most, max(512, 2 ** affordable.bit_length()))
 
 
-def _has_gradient(snapshot: Snapshot, cloud: Tensor) -> bool:
+def has_gradient(snapshot: Snapshot, cloud: Tensor) -> bool:
+    """Whether the likelihood has any slope at these states."""
     rows = draw_rows(len(snapshot), len(cloud[:256]), cloud.device)
     log_likelihood = chain_likelihood(snapshot, rows, cloud.shape[1:])
     return bool(value_and_gradient(log_likelihood, flatten(cloud[:256]))[1].any())

@@ -1,7 +1,9 @@
 """Bridges of a reference with a drift, kept as a bank of whole paths.
 
-The drift is linearised step by step, and the bridges of that linear chain are exact. What the
-linearisation misses is corrected by importance weights, balanced so that both clouds keep theirs.
+Each path follows the flow from its own start, and spreads its miss at the far end along the way.
+Only its noise is carried by a linearisation that the whole cloud shares, so this is exact for an
+affine drift, and close wherever the drift is smooth on the scale of the noise. Where it is not,
+importance weights correct the paths, balanced so that both clouds keep theirs.
 """
 
 import warnings
@@ -10,8 +12,8 @@ import torch
 from torch import Tensor
 
 from pyro_isb._support.arrays import flatten
-from pyro_isb._support.random import draw_rows
 from pyro_isb.errors import ConvergenceWarning
+from pyro_isb.model import marginals
 from pyro_isb.model.problem import Problem
 from pyro_isb.smc.resampler import effective_sample_size, flatten_weights, systematic_indices
 from pyro_isb.transport import pairing
@@ -21,7 +23,7 @@ from pyro_isb.warm_start.linear_sde import LinearChain
 _BANK_ENTRIES = 2**23
 _ROUNDS = 8
 _CANDIDATES = 128  # per starting point
-_LINEAR_BELOW = 0.02  # standard deviation of the log-weights
+_CLOSE_BELOW = 0.2  # the error of the paths, in standard deviations of the clouds
 _LEAST_ESS = 0.03  # share of the candidates
 
 
@@ -30,28 +32,38 @@ class DriftingBridges(Bridges):
 
     def __init__(self, problem: Problem, clouds: Clouds, blocks: int) -> None:
         super().__init__(problem, clouds)
-        self.problem, self.blocks = problem, blocks
+        self.problem, self.blocks, self.process = (
+            problem,
+            blocks,
+            problem.process(problem.reference),
+        )
         entries = len(self.index_of) * problem.example.numel()
-        self.count = max(256, min(blocks * 4 * pairing.BLOCK, _BANK_ENTRIES // entries))
+        self.most = max(256, min(blocks * 4 * pairing.BLOCK, _BANK_ENTRIES // entries))
+        self.count = min(self.most, blocks * pairing.BLOCK)
         banks = [self._bank(start, end, clouds[start], clouds[end]) for start, end in self.segments]
         self.bank = torch.cat(banks)  # (positions, count, 3, *event)
 
     def _draw(self, positions: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        x, forward, backward = self.bank[
-            positions, torch.randint_like(positions, self.count)
-        ].unbind(1)
+        chosen = torch.randint_like(positions, self.count)
+        x, forward, backward = self.bank[positions, chosen].unbind(1)
         return x, forward, backward
 
     def _bank(self, start: int, end: int, first: Tensor, last: Tensor) -> Tensor:
         first, last = flatten(first).double(), flatten(last).double()
-        chain = self._linearise(start, end, first, last)
-        pairs = pairing.pair(*chain.whiten(first, last), self.count, self.blocks)
-        path, ahead = chain.bridge(first[pairs[:, 0]], last[pairs[:, 1]])
-        if self._log_weights(chain, start, path).std() < _LINEAR_BELOW:
-            behind = chain.previous_means(path)
-        else:
-            path = self._corrected_paths(chain, start, first, last)
-            ahead, behind = path[1:], path[:-1]
+        first = marginals.draw(first, min(len(first), self.count))
+        flows = self._flows(start, end, first, last)
+        shared = self._linearise(start, flows, last)
+        pairs = pairing.pair(*shared.whiten(flows[-1], last), self.count, self.blocks)
+        a, b, way = first[pairs[:, 0]], last[pairs[:, 1]], flows[:, pairs[:, 0]]
+        way = self._along(shared, way, way[1:]).bridge(a, b, noisy=False)[0]
+        means = torch.stack([self._true_mean(x, k) for k, x in enumerate(way[:-1], start)])
+        chain = self._along(shared, way, means)
+        path, ahead = chain.bridge(a, b)
+        behind = chain.previous_means(path)
+        if self._error(chain, start, path, way) > _CLOSE_BELOW:
+            corrected = self._corrected_paths(shared, start, first, last)
+            if corrected is not None:
+                path, ahead, behind = corrected, corrected[1:], corrected[:-1]
         lengths, still = self.lengths[start:end].reshape(-1, 1, 1), torch.zeros_like(path[:1])
         forward = torch.cat([(ahead - path[:-1]) / lengths, still])
         backward = torch.cat([still, (behind - path[1:]) / lengths])
@@ -60,23 +72,45 @@ class DriftingBridges(Bridges):
 
     def _true_mean(self, x: Tensor, step: int) -> Tensor:
         states = x.to(self.problem.example.dtype).reshape(-1, *self.problem.example.shape)
-        drift = self.problem.reference.velocity(states, float(self.problem.grid.times[step]))
-        return x + float(self.problem.grid.lengths[step]) * flatten(drift).double()
+        return x + flatten(self.process.moments(states, step + 1)[0] - states).double()
 
-    def _linearise(self, start: int, end: int, first: Tensor, last: Tensor) -> LinearChain:
-        """Regress each step's mean on states along noisy straight lines between the clouds."""
-        variances = flatten(self.variances[start:end]).double()
-        count = max(pairing.BLOCK, 2 * first.shape[1])
-        a, b = (cloud[draw_rows(len(cloud), count, cloud.device)] for cloud in (first, last))
-        noise = torch.randn_like(a) * variances.sum(0).sqrt() / 2
-        matrices, shifts = [], []
+    def _flows(self, start: int, end: int, first: Tensor, last: Tensor) -> Tensor:
+        """Return each point's path without noise, kept finite: ``[n + 1, m, d]``."""
+        both, flows = torch.cat([first, last]), [first]
+        reach = 10 * (both.amax(0) - both.amin(0) + self.problem.spread.flatten())
+        low, high = both.amin(0) - reach, both.amax(0) + reach
         for step in range(start, end):
-            x = a.lerp(b, (step - start) / (end - start)) + noise
-            mean = self._true_mean(x, step)
-            centred = x - x.mean(0)
+            mean = self._true_mean(flows[-1], step)
+            flows.append(torch.where(mean.isnan(), flows[-1], mean).clamp(low, high))
+        return torch.stack(flows)
+
+    def _linearise(self, start: int, flows: Tensor, last: Tensor) -> LinearChain:
+        """Regress each step's mean on noisy states along the flows, led to the last cloud."""
+        steps, count = len(flows) - 1, max(pairing.BLOCK // 2, 2 * last.shape[1])
+        variances = flatten(self.variances[start : start + steps]).double()
+        flows = marginals.draw(flows.transpose(0, 1), count).transpose(0, 1)
+        miss = marginals.draw(last, count) - flows[-1]
+        noise = torch.randn_like(miss) * variances.sum(0).sqrt() / 2
+        matrices, shifts = [], []
+        for step in range(steps):
+            x = flows[step] + step / steps * miss + noise
+            mean, centred = self._true_mean(x, start + step), x - x.mean(0)
             matrices.append(torch.linalg.solve(centred.T @ centred, centred.T @ mean).T)
             shifts.append(mean.mean(0) - matrices[-1] @ x.mean(0))
         return LinearChain(torch.stack(matrices), torch.stack(shifts), variances)
+
+    @staticmethod
+    def _along(chain: LinearChain, way: Tensor, means: Tensor) -> LinearChain:
+        """Return the chain whose steps from each path ``way`` have exactly these means."""
+        return LinearChain(chain.matrices, means - way[:-1] @ chain.matrices.mT, chain.variances)
+
+    def _error(self, chain: LinearChain, start: int, path: Tensor, way: Tensor) -> float:
+        """Return about how far the true bridges may lie from these, in the clouds' own size."""
+        some = LinearChain(chain.matrices, chain.shifts[:, :256], chain.variances)
+        doubt = self._log_weights(some, start, path[:, :256]).std().clamp_max(1)
+        middle, scale = len(path) // 2, chain.variances.sum(0).sqrt()
+        noise, size = ((x[middle] / scale).var(0).sum() for x in (path - way, path))
+        return float(doubt * (noise / size).sqrt())
 
     def _log_weights(self, chain: LinearChain, start: int, path: Tensor) -> Tensor:
         """Return each path's log density under the reference, less that under ``chain``."""
@@ -89,26 +123,30 @@ class DriftingBridges(Bridges):
 
     def _corrected_paths(
         self, chain: LinearChain, start: int, first: Tensor, last: Tensor
-    ) -> Tensor:
-        """Draw many candidates per point, and keep each in proportion to its balanced weight."""
-        size, shares, paths = max(1, min(pairing.BLOCK, self.count // _CANDIDATES)), [], []
+    ) -> Tensor | None:
+        """Draw many candidates per point, and keep each in proportion to its balanced weight.
+
+        Return ``None`` if too few of them carry any weight.
+        """
+        size = max(1, self.most // _CANDIDATES)
+        paths: list[Tensor] = []
         for kept in torch.empty(self.count, device="cpu").tensor_split(_ROUNDS):
-            a, b = (cloud[draw_rows(len(cloud), size, cloud.device)] for cloud in (first, last))
-            pairs = pairing.pair(*chain.whiten(a, b), size * _CANDIDATES, 1)
+            a, b = marginals.draw(first, size), marginals.draw(last, size)
+            pairs = pairing.pair(*chain.whiten(chain.expected(a), b), size * _CANDIDATES, 1)
             path, _ = chain.bridge(a[pairs[:, 0]], b[pairs[:, 1]])
             log_weights = _balance(self._log_weights(chain, start, path), pairs, size)
-            shares.append(effective_sample_size(log_weights) / len(pairs))
-            if shares[-1] < _LEAST_ESS:
+            if effective_sample_size(log_weights) < _LEAST_ESS * len(pairs):
+                if not paths:
+                    warnings.warn(
+                        "The drift is far from linear on the scale of the noise, so the warm start "
+                        "follows it only roughly. Pass warm_start=False to start from the "
+                        "reference itself.",
+                        ConvergenceWarning,
+                        stacklevel=2,
+                    )
+                    return None
                 log_weights = flatten_weights(log_weights, _LEAST_ESS * len(pairs))
             paths.append(path[:, systematic_indices(log_weights, len(kept))])
-        if (share := sum(shares) / _ROUNDS) < 2 * _LEAST_ESS:
-            warnings.warn(
-                f"`reference_drift` is far from linear (the warm start's importance weights keep "
-                f"{share:.0%} of its paths), so the warm start follows it only roughly. Pass "
-                "warm_start=False to start from the reference itself.",
-                ConvergenceWarning,
-                stacklevel=2,
-            )
         return torch.cat(paths, 1)
 
 

@@ -47,10 +47,11 @@ class Ensemble:
             self.stiffness[term.knot] += term.stiffness[0]
         self.tether = torch.zeros_like(self.identity)
 
-    def run(self) -> Tensor:
+    def run(self, *, nearly_there: bool) -> Tensor:
         """Return the clouds of the last few steps, joined: ``[K, several N, d]``."""
         cycle, kept = moves.cycle(self.fixed, self.x), []
         steps = _STEPS if len(cycle) == 1 else 2 * _STEPS
+        steps = steps // 5 if nearly_there and not self.tied else steps
         for step in range(steps):
             if step % _REFRESH_EVERY == 0:
                 self._refresh()

@@ -23,6 +23,7 @@ _MOST_ROUNDS = 16
 _SETTLED = 0.05  # change of the moments in one round, in standard deviations
 _FAR = 0.7
 _TRIES = 16
+_BLUR = 0.2  # of a cloud's own spread
 _LANGEVIN_STEPS = 8  # per round, and twice as many from a new start
 _FULL_COVARIANCE_UP_TO = 32
 _IMPOSSIBLE = -1e30
@@ -50,7 +51,7 @@ class _Gaussian:
         if torch.linalg.cholesky_ex(sparse).info == 0:
             correlation = sparse
         return cls(
-            x.mean(0), correlation.lerp(identity, 1e-6) * torch.outer(variance, variance).sqrt()
+            x.mean(0), correlation.lerp(identity, 1e-6) * variance.sqrt().outer(variance.sqrt())
         )
 
     def states(self, z: Tensor) -> Tensor:
@@ -101,6 +102,28 @@ def find_states(snapshot: Snapshot, cloud: Tensor) -> Tensor:
             break
         prior = refitted
     return x[possible].reshape(-1, *cloud.shape[1:])
+
+
+def adjust_states(snapshot: Snapshot, cloud: Tensor) -> Tensor:
+    """Return a posterior draw for each row, in turn, under a cloud that is nearly right already.
+
+    The prior is the cloud, slightly blurred, so the states keep to its shape where no row sees it.
+    """
+    part, blur = snapshot.thinned(len(cloud)), _Gaussian.fit(_BLUR * flatten(cloud - cloud.mean(0)))
+    rows, starts = draw_rows(len(part), len(cloud), cloud.device), []
+    for block in part.log_likelihoods(cloud, allow_unexplained=True, relative=True):
+        best = block.clamp_min(_IMPOSSIBLE).T
+        gap = (best.amax(1) - best.topk(min(8, len(cloud))).values[:, -1]).clamp_min(1)
+        starts.append(draw_columns((best / gap[:, None]).softmax(1), -(-len(cloud) // len(part))))
+    chosen = torch.cat(starts)
+    start = flatten(cloud)[chosen[rows, torch.randint_like(rows, chosen.shape[1])]]
+    of_states = chain_likelihood(part, rows, cloud.shape[1:])
+
+    def log_likelihood(z: Tensor) -> Tensor:
+        return of_states(start + blur.states(z))
+
+    z = _langevin(log_likelihood, climb(log_likelihood, 0 * start, steps=20), _LANGEVIN_STEPS)
+    return (start + blur.states(z)).view_as(cloud)
 
 
 def _in_coordinates(log_likelihood: LogDensity, prior: _Gaussian, z: Tensor) -> Tensor:

@@ -1,0 +1,98 @@
+"""The log posterior of a few constants near one point: its curvature, and its mode."""
+
+import torch
+from torch import Tensor
+
+from pyro_isb._support.random import seeded
+from pyro_isb.learning.objective import Terms
+from pyro_isb.learning.unknowns import Unknowns
+
+_NUDGE = 0.005  # units
+_MOST_STEPS = 4
+_SETTLED = 0.1  # squared length of a step, in posterior standard deviations
+_DAMPINGS = (0.0, 1e-3, 0.03, 1.0, 10.0)
+
+
+class Surface:
+    """Works on shifts from ``origin``, in the unknowns' units.
+
+    The curvature is Gauss-Newton's, from central differences of the terms. It is zero in any
+    direction that the data cannot see, so there the prior stays as it was. Where the terms scatter
+    more than the model allows, the likelihood is flattened by that ratio.
+    """
+
+    def __init__(self, unknowns: Unknowns, terms: Terms, origin: Tensor) -> None:
+        self.unknowns, self.terms, self.origin = unknowns, terms, origin
+        self.units = unknowns.units[: len(unknowns.widths)]
+        nudges = _NUDGE * torch.diag(torch.ones_like(self.units))
+        here = self._evaluate(origin)[0]
+        ahead, behind = (
+            torch.stack([self._evaluate(self.vector(sign * nudge))[0] for nudge in nudges], 1)
+            for sign in (1, -1)
+        )
+        slopes = ((ahead - behind) / (2 * _NUDGE)).nan_to_num(0, 0, 0)  # (terms, constants)
+        information = slopes.T @ slopes
+        if terms.squares:
+            scatter = float(here.square().sum()) / max(1, len(here) - len(nudges))
+        else:  # the scores' variance over the curvature, which agree under the right model
+            bends = (2 * here[:, None] - ahead - behind).sum(0) / _NUDGE**2
+            clear = (bends > 50) & (information.diagonal() > 50)
+            scatter = float((information.diagonal() / bends)[clear].median()) if clear.any() else 1
+            information = information / max(1.0, scatter)
+        self.flattening = max(1.0, scatter) * (1 + terms.excess)
+        self.precision = information / self.flattening + self._prior_curvature()
+
+    @property
+    def covariance(self) -> Tensor:
+        """That of the Laplace approximation, in the unknowns' own scales."""
+        return torch.linalg.inv(self.precision) * self.units * self.units[:, None]
+
+    def vector(self, shift: Tensor) -> Tensor:
+        """Return all the unknowns after a shift."""
+        count = len(shift)
+        return torch.cat([self.origin[:count] + self.units * shift, self.origin[count:]])
+
+    def climb(self) -> Tensor:
+        """Return the shift to the mode, by damped Newton steps."""
+        shift, scales = torch.zeros_like(self.units), torch.diag(self.precision.diagonal())
+        for _ in range(_MOST_STEPS):
+            with torch.enable_grad():
+                vector = self.vector(shift).requires_grad_()
+                height = self._height(vector)
+                slope = self.unknowns.gradient(height, vector)[: len(shift)] * self.units
+            for damping in _DAMPINGS:
+                step = torch.linalg.solve(
+                    self.precision + damping * scales, slope.nan_to_num(0, 0, 0)
+                )
+                step = step / step.abs().max().clamp_min(1)
+                if step @ self.precision @ step < _SETTLED:
+                    return shift
+                if self._height(self.vector(shift + step)) > height:
+                    shift = shift + step
+                    break
+            else:
+                break
+        return shift
+
+    def _evaluate(self, vector: Tensor) -> tuple[Tensor, Tensor]:
+        dynamics, own, log_prior = self.unknowns.at(vector)
+        with seeded(0):
+            return self.terms.values(dynamics, own).double().cpu(), log_prior.double().cpu()
+
+    def _height(self, vector: Tensor) -> Tensor:
+        values, log_prior = self._evaluate(vector)
+        total = (values.square() / -2 if self.terms.squares else values).sum()
+        return total / self.flattening + log_prior + 0 * vector.sum()
+
+    @torch.enable_grad()
+    def _prior_curvature(self) -> Tensor:
+        """Return the log prior's, raised where it is below what the prior's spread implies."""
+        vector, units = self.origin.clone().requires_grad_(), self.units
+        log_prior = self.unknowns.at(vector)[2].double().cpu() + 0 * vector.square().sum()
+        slope = torch.autograd.grad(log_prior, vector, create_graph=True)[0][: len(units)]
+        rows = [torch.autograd.grad(s, vector, retain_graph=True)[0][: len(units)] for s in slope]
+        hessian = torch.stack(rows).nan_to_num(0, 0, 0) * units * units[:, None]
+        sizes, axes = torch.linalg.eigh(-hessian)
+        curvature = (axes * sizes.clamp_min(0)) @ axes.T
+        lack = (units / self.unknowns.widths).square() - curvature.diagonal()
+        return curvature + torch.diag(lack.clamp_min(1e-12))

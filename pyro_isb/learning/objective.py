@@ -1,0 +1,41 @@
+"""What the learner of dynamics needs from the data."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from pyro_isb.learning.motion import Motion
+from pyro_isb.model.dynamics import Dynamics
+
+
+@dataclass(frozen=True, eq=False)
+class Terms:
+    """A fixed, smooth function of the dynamics, which defines a likelihood near one point.
+
+    Its values are independent terms. With ``squares`` they are residuals of unit variance, and
+    otherwise log densities. ``excess`` is the variance that its own simulation adds, as a share.
+    """
+
+    values: Callable[[Dynamics, Tensor], Tensor]
+    squares: bool
+    excess: float = 0.0
+
+
+class Objective(ABC):
+    """A way to score dynamics, first roughly and then exactly.
+
+    ``nuisance`` counts unknowns of its own, which have standard normal priors.
+    """
+
+    motion: Motion
+    nuisance: int = 0
+
+    @abstractmethod
+    def loss(self, dynamics: Dynamics, own: Tensor, progress: float) -> Tensor:
+        """Return a noisy loss on the scale of a negative log-likelihood."""
+
+    @abstractmethod
+    def terms(self, dynamics: Dynamics, own: Tensor) -> Terms:
+        """Return the likelihood near these values."""

@@ -1,0 +1,68 @@
+"""The ready dynamics, as Pyro programs whose priors are on the scale of the data."""
+
+from collections.abc import Mapping
+
+import pyro
+import pyro.distributions as dist
+import torch
+from torch import Tensor, nn
+
+from pyro_isb._support.arrays import flatten
+from pyro_isb.model.dynamics import FAMILIES, Dynamics
+from pyro_isb.model.kernel import DriftFunction
+
+_DOUBT = 1.5  # of the log diffusion, about the usual default
+_SAMPLED_UP_TO = 8  # dimensions; above, a linear drift is a point estimate
+_OWN_NOISE_UP_TO = 64  # dimensions; above, they share one factor on the default diffusion
+_WIDTH = 64
+
+
+class Family(nn.Module):
+    """``"brownian"``, ``"linear"`` or ``"neural"``. No drift sees the time.
+
+    One that did could explain any snapshots with any diffusion.
+
+    Args:
+        scales: ``kind``, the position in ``FAMILIES``; the pooled states' ``centre`` and
+            ``extent``; the default diffusion ``noise``; and ``pace``, a typical rate.
+    """
+
+    def __init__(self, scales: Mapping[str, Tensor]) -> None:
+        super().__init__()
+        self.scales, self.name = dict(scales), FAMILIES[int(scales["kind"])]
+        size = scales["centre"].numel()
+        parts: list[nn.Module] = []
+        with torch.device("cpu"):
+            if self.name == "neural" or (self.name == "linear" and size > _SAMPLED_UP_TO):
+                parts.append(nn.Sequential(nn.Linear(size, size)))
+            if self.name == "neural":
+                hidden = nn.Linear(size, _WIDTH), nn.SiLU(), nn.Linear(_WIDTH, _WIDTH), nn.SiLU()
+                parts.append(nn.Sequential(*hidden, nn.Linear(_WIDTH, size)))
+        self.parts = nn.ModuleList(parts).to(scales["centre"])
+        for part in parts:
+            for parameter in list(part.parameters())[-2:]:
+                nn.init.zeros_(parameter)
+
+    def forward(self) -> Dynamics:
+        noise = self.scales["noise"]
+        shared = noise.numel() > _OWN_NOISE_UP_TO
+        centre = noise.log().mean() if shared else noise.log()
+        diffusion = pyro.sample("diffusion", dist.LogNormal(centre, _DOUBT).to_event(centre.dim()))
+        diffusion = diffusion * noise / centre.exp() if shared else diffusion
+        if self.name == "brownian":
+            return Dynamics(None, diffusion)
+        return Dynamics(self._network if self.parts else self._linear(), diffusion)
+
+    def _linear(self) -> DriftFunction:
+        centre, extent = self.scales["centre"].flatten(), self.scales["extent"].flatten()
+        speed = 2 * self.scales["pace"] * extent
+        matrix = pyro.sample("matrix", dist.Normal(0, 2 * speed[:, None] / extent).to_event(2))
+        velocity = pyro.sample("central_velocity", dist.Normal(0, speed).to_event(1))
+        pyro.deterministic("offset", velocity - matrix @ centre)
+        return lambda x, t: torch.addmm(velocity, flatten(x) - centre, matrix.T).view_as(x)
+
+    def _network(self, x: Tensor, t: Tensor) -> Tensor:
+        extent = self.scales["extent"]
+        z = flatten((x - self.scales["centre"]) / extent)
+        outputs = [part(z) for part in self.parts]
+        return sum(outputs[1:], outputs[0]).view_as(x) * (extent * self.scales["pace"])

@@ -1,0 +1,54 @@
+"""The figure of a forecast."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+
+from pyro_isb._support.arrays import as_times
+from pyro_isb.bridge import Bridge
+from pyro_isb.plot import canvas
+from pyro_isb.plot.canvas import DATA_COLOUR, PATH_COLOUR, Dims
+
+_FORECAST_COLOUR = "#e08e0b"
+
+
+def forecast(
+    bridge: Bridge,
+    until: float | None = None,
+    *,
+    dims: Dims = None,
+    num_samples: int = 1000,
+    seed: int = 0,
+    axes: Any = None,
+) -> NDArray[Any]:
+    """Draw the median, and the 50% and 90% bands, of up to six coordinates against time.
+
+    The forecast runs on to ``until``, by default for a quarter of the span.
+    """
+    model, (_, end) = bridge.model, bridge.model.time_span
+    chosen = canvas.choose(model.coordinate_names, dims, most=6)
+    (last,) = as_times(end + model.grid.duration / 4 if until is None else until, "until")
+    if last <= end:
+        raise ValueError(f"`until` is {last:g}; pass a time after the last one, {end:g}.")
+    ahead, past = np.linspace(end, last, 60), bridge.sample(num_samples, seed=seed)
+    future = bridge.forecast(times=ahead, start=past[-1], seed=seed)
+    data = canvas.end_states(model, chosen, 40) | canvas.observed_states(model, chosen, 40)
+    axes = canvas.row_of_axes(axes, len(chosen), shared=False, width=4.2)
+    parts: list[tuple[str, Any, torch.Tensor, str]] = [
+        ("fit", model.grid.times, past, PATH_COLOUR),
+        ("forecast", ahead, future, _FORECAST_COLOUR),
+    ]
+    for number, (ax, dim) in enumerate(zip(axes, chosen, strict=True)):
+        for name, times, paths, colour in parts:
+            values = canvas.project(paths, [dim], 2)[..., 0]
+            bands = np.quantile(values, [0.05, 0.25, 0.5, 0.75, 0.95], axis=1)
+            for low, high in ((0, 4), (1, 3)):
+                ax.fill_between(times, bands[low], bands[high], color=colour, alpha=0.25, lw=0)
+            ax.plot(times, bands[2], color=colour, label=name)
+        for time, seen in data.items():
+            ax.scatter(np.full(len(seen), time), seen[:, number], 4, DATA_COLOUR, linewidths=0)
+        canvas.label(ax, model, [dim])
+    axes[0].legend(fontsize="small")
+    return axes
