@@ -4,7 +4,9 @@ BIN := .venv/bin
 PIP := $(BIN)/python -m pip install --disable-pip-version-check --quiet
 READY := .venv/.installed
 
-.PHONY: demo test lint install tutorials benchmarks
+PYTHON312 ?= python3.12
+
+.PHONY: demo test lint install tutorials benchmarks peers test-newest
 
 demo: $(READY)
 	$(BIN)/python tutorials/demo.py
@@ -27,6 +29,24 @@ tutorials: $(READY)
 benchmarks: $(READY)
 	$(PIP) --no-deps torchcfm==1.0.7
 	$(BIN)/python benchmarks/run.py $(SECTIONS) --threads 1
+
+# moscot and CellRank get an environment of their own, and exchange files with ours.
+peers: $(READY) .venv-peers/.installed
+	$(BIN)/python benchmarks/beside_moscot.py .venv-peers/bin/python
+
+.venv-peers/.installed:
+	$(PYTHON312) -m venv .venv-peers
+	.venv-peers/bin/python -m pip install --disable-pip-version-check --quiet moscot cellrank
+	@touch $@
+
+test-newest: .venv-newest/.installed
+	.venv-newest/bin/python -m pytest --numprocesses 2 tests/tables tests/diagnostics/test_export.py
+
+.venv-newest/.installed: pyproject.toml
+	$(PYTHON312) -m venv .venv-newest
+	.venv-newest/bin/python -m pip install --disable-pip-version-check --quiet --upgrade \
+		--editable '.[anndata,excel,parquet]' pandas arviz hypothesis pytest pytest-xdist
+	@touch $@
 
 # torch goes in first, so that no other package picks its build.
 $(READY): requirements.txt pyproject.toml

@@ -3,6 +3,7 @@
 from functools import partial
 
 import kernels
+import lineage
 import numpy as np
 import objective
 import problems
@@ -168,6 +169,7 @@ if __name__ == "__main__":
     sections = [
         *objective.SECTIONS,
         *systems.SECTIONS,
+        *lineage.SECTIONS,
         *timed,
         kernels.profile,
         leave_one_out,

@@ -1,5 +1,7 @@
 """Simulated populations with known laws, for the benchmarks and the tests."""
 
+import math
+
 import pyro
 import pyro.distributions as dist
 import torch
@@ -55,3 +57,45 @@ def linear_system(seed, noise=None, count=200, **options):
         torch.tensor(times).repeat_interleave(count), likelihood(values), likelihood=likelihood
     )
     return isb.BridgeModel(isb.Free(2), isb.Free(2), seen, time_span=(0, 2), **options), truth
+
+
+def resting_types(rate=0.9, count=1000, times=range(4)):
+    """Types at (±3, 0). The right one starts as a fifth of the population, and grows at `rate`."""
+    shares = [1 / (1 + 4 * math.exp(-rate * t)) for t in times]
+    sides = [torch.where(torch.rand(count, 1) < share, 3.0, -3.0) for share in shares]
+    return [side * torch.tensor([1.0, 0.0]) + 0.4 * torch.randn(count, 2) for side in sides]
+
+
+def splitting(count=500, times=range(4)):
+    """One cloud that really parts in two, which then move on."""
+    sides = [torch.where(torch.rand(count) < 0.4, 1.0, -1.0) for _ in times]
+    centres = [
+        torch.stack([t + 0 * side, 1.5 * t * side], 1) for t, side in zip(times, sides, strict=True)
+    ]
+    return [centre + 0.3 * torch.randn(count, 2) for centre in centres]
+
+
+def ring(labelled=60, likelihood=None, **options):
+    """Sixty individuals on a circle of radius 2, which turns by 0.8; seen through noise 0.1."""
+    times, labels = torch.arange(6.0).repeat_interleave(60), torch.arange(60.0).repeat(6)
+    angles = 2 * math.pi * torch.rand(60).repeat(6) + 0.8 * times
+    values = 2 * torch.stack([angles.cos(), angles.sin()], 1) + 0.1 * torch.randn(360, 2)
+    labels[labels >= labelled] = torch.nan
+    seen = isb.Observations(times, values, likelihood=likelihood, individuals=labels)
+    ends = (values[:60], values[-60:]) if likelihood is None else (isb.Free(2), isb.Free(2))
+    return isb.BridgeModel(*ends, seen, time_span=(0, 5), **options)
+
+
+def turning_rate(bridge, seed=0):
+    """The mean angle by which paths turn in one unit of time."""
+    paths = torch.view_as_complex(bridge.sample(1000, times=range(6), seed=seed))
+    return (paths[1:] / paths[:-1]).angle().mean()
+
+
+def wells(x):
+    """Cells move along the first axis, and settle at ±1 on the second."""
+    return torch.stack([torch.ones_like(x[:, 0]), x[:, 1] - x[:, 1] ** 3], 1)
+
+
+def branching(count=1000, times=range(5)):
+    return [simulate(wells, 0.3, 0.3 * torch.randn(count, 2), t, 0.02) for t in times]

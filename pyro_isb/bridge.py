@@ -11,28 +11,27 @@ import torch
 from torch import Tensor
 
 from pyro_isb._support.arrays import (
-    as_array,
+    Times,
     as_times,
     require_choice,
     require_count,
-    require_finite,
 )
 from pyro_isb._support.random import seeded
 from pyro_isb.history import History
 from pyro_isb.model import derived
 from pyro_isb.model.bridge_model import BridgeModel
 from pyro_isb.model.diffusion import StepDiffusion
-from pyro_isb.model.grid import TimeGrid, within_span
+from pyro_isb.model.grid import within_span
+from pyro_isb.model.growth import rate_at
 from pyro_isb.model.observations import Observations
 from pyro_isb.model.process import Process
 from pyro_isb.nn.drift import Drift
 from pyro_isb.pooling import Product
 from pyro_isb.smc.filter import ParticleFilter
 from pyro_isb.smc.forecast import forecast
+from pyro_isb.smc.requests import INSIDE, as_states, path_count, route
 from pyro_isb.smc.result import FilterResult
-from pyro_isb.smc.sampling import simulate
-
-_INSIDE = "The bridge is defined only within it; forecast() goes beyond its end."
+from pyro_isb.smc.sampling import populate, simulate, simulate_weighted
 
 
 class Bridge:
@@ -96,8 +95,9 @@ class Bridge:
         start: Any = None,
         start_time: float | None = None,
         direction: str = "forward",
+        weights: bool = False,
         seed: int | None = None,
-    ) -> Tensor:
+    ) -> Any:
         """Draw paths ``[num_times, num_samples, *event]`` of the learned SDE, with no filtering.
 
         Args:
@@ -106,14 +106,50 @@ class Bridge:
             start: Points ``[n, *event]`` to continue, used in turn; by default draws from the end.
             start_time: When ``start`` holds; by default the end from which paths set out.
             direction: ``"backward"`` runs from later times to earlier ones.
+            weights: Also return each path's expected descendants, ``[num_times, num_samples]``.
             seed: Fixes the draws.
         """
         process = self.process(direction)
-        points = None if start is None else self._as_states(start, "start")
-        count = _count(num_samples, points)
-        grid, first, wanted = _route(process, times, start_time, points is not None)
+        points = None if start is None else as_states(self.model, start, "start")
+        count = path_count(num_samples, points)
+        grid, first, wanted = route(process, times, start_time, points is not None)
+        process = replace(process, grid=grid)
         with seeded(seed):
-            return simulate(replace(process, grid=grid), count, wanted, points, first)
+            if not weights:
+                return simulate(process, count, wanted, points, first)
+            paths, log_weights = simulate_weighted(process, count, wanted, points, first)
+        return paths, log_weights.exp()
+
+    def population(
+        self,
+        num_samples: int = 1000,
+        *,
+        times: Any = None,
+        direction: str = "forward",
+        seed: int | None = None,
+    ) -> Tensor:
+        """Draw equally weighted snapshots ``[num_times, num_samples, *event]``.
+
+        Under growth their points are not paths. Without it, this is :meth:`sample`.
+        """
+        process, count = self.process(direction), require_count(num_samples, "num_samples")
+        grid, first, wanted = route(process, times, None, False)
+        with seeded(seed):
+            return populate(replace(process, grid=grid), count, wanted, None, first)
+
+    @torch.no_grad()
+    def growth(self, x: Any, t: Any) -> Tensor:
+        """Return births less deaths per unit of time ``[*batch]``, at states ``[*batch, *event]``.
+
+        ``t`` is one time, or one per state.
+        """
+        states, times = self._states_and_times(x, t)
+        rate, found = self.process().rate, states.new_zeros(len(states))
+        if rate is not None:
+            for time in np.unique(times):
+                rows = np.broadcast_to(times == time, len(states)).copy()
+                found[rows] = rate_at(rate, states[rows], float(time), states.dim() - 1)
+        return found.reshape(np.shape(x)[: np.ndim(x) - len(self.model.event_shape)])
 
     def drift(self, x: Any, t: Any, *, direction: str = "forward") -> Tensor:
         """Return the learned velocity at states ``[*batch, *event]``, per unit of time travelled.
@@ -122,12 +158,7 @@ class Bridge:
         """
         require_choice(direction, "direction", ("forward", "backward"))
         drift = self.forward_drift if direction == "forward" else self.backward_drift
-        states = self._as_states(x, "x")
-        times = within_span(as_times(t, "t"), self.model.time_span, "t", _INSIDE)
-        if len(times) not in (1, len(states)):
-            raise ValueError(
-                f"`t` has {len(times)} times for {len(states)} states; pass one, or one each."
-            )
+        states, times = self._states_and_times(x, t)
         steps = torch.as_tensor(drift.grid.step_from(times, drift.is_forward), device=states.device)
         return drift.velocity(states, steps).reshape(np.shape(x))
 
@@ -144,7 +175,7 @@ class Bridge:
         for item in items:
             if isinstance(item, Observations) and item.pooling is None:
                 item.pooling = Product()
-        model = derived.observing(self._prior, items)
+        model = derived.growing(derived.observing(self._prior, items), None)
         return model if initial is None else derived.starting(model, initial)
 
     def filter(
@@ -179,13 +210,13 @@ class Bridge:
                 dynamics alone, and no snapshot corrects them.
             seed: Fixes the draws.
         """
-        points = None if start is None else self._as_states(start, "start")
-        count = _count(num_samples, points)
+        points = None if start is None else as_states(self.model, start, "start")
+        count = path_count(num_samples, points)
         first, last = self.model.time_span
         (begin,) = as_times(last if start_time is None else start_time, "start_time")
         if points is None and begin != last:
             within_span(np.array([begin]), (first, last), "start_time", "Pass `start` too.")
-            points = self.sample(count, times=[begin], seed=seed)[0]
+            points = self.population(count, times=[begin], seed=seed)[0]
         with seeded(seed, 1):
             return forecast(self.model, count, as_times(times, "times"), points, float(begin))
 
@@ -202,6 +233,38 @@ class Bridge:
         from pyro_isb.analysis.observed import states_of
 
         return states_of(self, observations, **options)
+
+    def fates(self, start: Any, start_time: float, **options: Any) -> Any:
+        """Return the shares of labels among descendants; see :func:`.analysis.fates.fates`."""
+        from pyro_isb.analysis.fates import fates
+
+        return fates(self, start, start_time, **options)
+
+    def transitions(self, data: Any, *, label: str, **options: Any) -> Any:
+        """Tabulate which label becomes which; see :func:`.analysis.cells.transitions`."""
+        from pyro_isb.analysis.cells import transitions
+
+        return transitions(self, data, label=label, **options)
+
+    def paths_of(
+        self, individual: Any, num_samples: int = 100, *, seed: int | None = None
+    ) -> Tensor:
+        """Smooth one tracked individual; see :func:`.analysis.fates.paths_of`."""
+        from pyro_isb.analysis.fates import paths_of
+
+        return paths_of(self, individual, num_samples, seed)
+
+    def annotate(self, adata: Any, *, label: str | None = None, **options: Any) -> None:
+        """Write results into AnnData; see :func:`.analysis.annotation.annotate`."""
+        from pyro_isb.analysis.annotation import annotate
+
+        annotate(self, adata, label=label, **options)
+
+    def couplings(self, adata: Any, **options: Any) -> Any:
+        """Return couplings for CellRank; see :func:`.analysis.annotation.couplings`."""
+        from pyro_isb.analysis.annotation import couplings
+
+        return couplings(self, adata, **options)
 
     def to_arviz(self, **options: Any) -> Any:
         """Export to ArviZ; see :func:`pyro_isb.diagnostics.export.bridge_to_arviz`."""
@@ -224,49 +287,11 @@ class Bridge:
     def __repr__(self) -> str:
         return f"Bridge({self.model!r}, best_iteration={self.history.best_iteration})"
 
-    def _as_states(self, value: Any, name: str) -> Tensor:
-        """Return ``[*batch, *event]`` as ``[n, *event]``, in the model's dtype."""
-        if not isinstance(value, Tensor):
-            value = torch.from_numpy(as_array(value, name))
-        states, shape = value.to(self.model.example), self.model.event_shape
-        if states.shape[max(states.dim() - len(shape), 0) :] != shape or states.numel() == 0:
+    def _states_and_times(self, x: Any, t: Any) -> tuple[Tensor, Times]:
+        states = as_states(self.model, x, "x")
+        times = within_span(as_times(t, "t"), self.model.time_span, "t", INSIDE)
+        if len(times) not in (1, len(states)):
             raise ValueError(
-                f"`{name}` has shape {list(states.shape)}, but a state has shape {list(shape)}. "
-                "Pass at least one state, as [n, *event]."
+                f"`t` has {len(times)} times for {len(states)} states; pass one, or one each."
             )
-        states = states.reshape(-1, *shape)
-        require_finite(states, name)
-        return states
-
-
-def _count(num_samples: int | None, start: Tensor | None) -> int:
-    default = 1000 if start is None else len(start)
-    return require_count(default if num_samples is None else num_samples, "num_samples")
-
-
-def _route(
-    process: Process, times: Any, start_time: float | None, has_start: bool
-) -> tuple[TimeGrid, int, Any]:
-    """Return a grid that holds every time involved, the first index, and those wanted."""
-    end = process.grid.span[0 if process.forward else 1]
-    begin = as_times(end if start_time is None else start_time, "start_time")
-    begin = within_span(begin, process.grid.span, "start_time", _INSIDE)
-    if begin[0] != end and not has_start:
-        raise ValueError("`start_time` needs `start`: the points to continue from that time.")
-    grid = process.grid.including(begin)
-    if times is None:
-        first = int(grid.nearest(begin)[0])
-        wanted = np.arange(first, len(grid.times)) if process.forward else np.arange(first + 1)
-        return grid, first, wanted
-    asked = within_span(as_times(times, "times"), process.grid.span, "times", _INSIDE)
-    if len(asked) == 0:
-        raise ValueError("`times` is empty; pass at least one time, or None for all.")
-    grid = grid.including(asked)
-    first, wanted = int(grid.nearest(begin)[0]), grid.nearest(asked)
-    behind = wanted < first if process.forward else wanted > first
-    if behind.any():
-        raise ValueError(
-            f"`times` holds {asked[behind][0]:g}, which paths that leave {begin[0]:g} in this "
-            "`direction` never reach. Change `direction` or `start_time`."
-        )
-    return grid, first, wanted
+        return states, times

@@ -33,7 +33,7 @@ save("flyway")
 #
 # Now real birds. Name any Movebank export in `MOVEBANK_CSV`. Our figure shows 15 white storks
 # (Fiedler et al., 2019, doi:10.5441/001/1.ck04mn78). `from_table` finds the location columns, turns
-# the time stamps into days, bins them, and says so. It does not use which bird is which.
+# the time stamps into days, bins them, follows each bird by its ID, and says so.
 
 # %%
 export = os.environ.get("MOVEBANK_CSV") or Path(
@@ -43,5 +43,7 @@ if Path(export).is_file():
     birds = isb.fit(isb.BridgeModel.from_table(export, time="timestamp"), **budget())
     isb.plot.marginals(birds)
     save("storks")
+    isb.plot.tracks(birds)  # each bird's own path, smoothed
+    save("stork_tracks")
 else:
     print(f"There is no {export}. Set MOVEBANK_CSV to fit real birds.")

@@ -13,6 +13,7 @@ Times = NDArray[np.float64]
 
 # Beyond this ratio of offset to spread, float32 cannot resolve one time step's movement.
 _FLOAT32_OFFSET_LIMIT = 1e3
+_DISTANCES = 2**21  # that are held at once
 _LARGE = 10**7  # entries of a float32 table, whose float64 copy is worth avoiding
 
 
@@ -129,3 +130,15 @@ def flatten(value: Tensor, batch_dims: int = 1) -> Tensor:
 def first_true(flags: Tensor) -> int:
     """Return the index of the first true entry of a vector."""
     return int(flags.nonzero()[0, 0])
+
+
+def nearest(points: Tensor, cloud: Tensor, count: int = 1) -> Tensor:
+    """Return the indices ``[n, count]`` of each point's nearest ones in ``cloud``, in blocks."""
+    centre = cloud.mean(0)
+    points, cloud = flatten(points - centre), flatten(cloud - centre)
+    sizes, count = cloud.square().sum(1), min(count, len(cloud))
+    found = points.new_empty(len(points), count, dtype=torch.long)
+    rows = max(1, _DISTANCES // len(cloud))
+    for block, out in zip(points.split(rows), found.split(rows), strict=True):
+        out.copy_(torch.addmm(sizes, block, cloud.T, alpha=-2).topk(count, largest=False).indices)
+    return found

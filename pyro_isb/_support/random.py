@@ -8,7 +8,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pyro_isb._support.arrays import require_count
+from pyro_isb._support.arrays import flatten, require_count
+
+_AXES = 16  # the widest, along which points are ordered
 
 
 def resolve_seed(seed: int | None) -> int:
@@ -33,6 +35,25 @@ def draw_rows(size: int, count: int, device: torch.device) -> Tensor:
     """Draw ``count`` uniform indices below ``size``, using each as evenly as possible."""
     order = torch.randperm(size, device=device)
     return order[torch.randperm(count, device=device) % size]
+
+
+def draw_evenly(points: Tensor, count: int) -> Tensor:
+    """Draw ``count`` distinct rows, spread over the points so that every group has its share."""
+    order = spatial_order(points)
+    ranks = torch.arange(count, dtype=torch.float64, device="cpu") + torch.rand((), device="cpu")
+    places = (ranks * len(order) / count).long().clamp_max(len(order) - 1)
+    return order[places.to(order.device)][torch.randperm(count, device=order.device)]
+
+
+def spatial_order(points: Tensor) -> Tensor:
+    """Return an order of the rows in which any stretch lies close together: that of a k-d tree."""
+    from scipy.spatial import cKDTree
+
+    order = torch.randperm(len(points), device=points.device)
+    flat = flatten(points.detach())
+    columns = flat[order[:1024]].nan_to_num().var(0, correction=0).topk(min(_AXES, flat.shape[1]))
+    tree = cKDTree(flat[:, columns.indices][order].nan_to_num().cpu().numpy(), leafsize=4)
+    return order[torch.from_numpy(tree.indices).to(order)]
 
 
 def draw_columns(weights: Tensor, count: int = 1) -> Tensor:

@@ -52,7 +52,7 @@ def predict(
     fixed = {
         key: as_tensor(value, f"covariates[{key!r}]") for key, value in (covariates or {}).items()
     }
-    paths = bridge.sample(count, times=times, seed=seed)
+    paths = bridge.population(count, times=times, seed=seed)
     if first.holds_states:
         return paths
     drawn = []
@@ -83,7 +83,7 @@ def states_of(
         return result.smooth(seed=seed).mean(1)[result.process.grid.nearest(rows.times.numpy())]
     snapshots = observing(bridge.model, rows).all_snapshots
     times, places = rows.times.unique(return_inverse=True)
-    paths = bridge.sample(num_samples, times=times, seed=seed)
+    paths = bridge.population(num_samples, times=times, seed=seed)
     means = paths.mean(1)[places]  # which an empty row keeps
     with seeded(seed, 1):
         for snapshot in snapshots:

@@ -14,11 +14,12 @@ __all__ = ["main"]
 _INTERRUPTED = 130
 _SAME_NAME = (
     "basis bins columns decimal diffusion dynamics encoding iterations num_steps seed time "
-    "time_values times"
+    "time_values times growth sizes individual label"
 )
 _FLAGS = {
     "dayfirst=True": "--dayfirst",
     "dayfirst=False": "--monthfirst",
+    "individual=False": "--individual none",
     "num_samples": "-n",
     "likelihood": "--likelihood",
     "num_particles": "--particles",
@@ -44,6 +45,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 def with_flags(message: str) -> str:
     """Name the library's arguments by their flags."""
+    message = message.replace('growth="learn"', "--growth learn")
     return re.sub(r"`([\w=]+)`", lambda match: _FLAGS.get(match[1], match[0]), message)
 
 

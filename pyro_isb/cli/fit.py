@@ -9,9 +9,10 @@ from pyro_isb._support import parallel
 from pyro_isb._support.files import replacing
 from pyro_isb.bridge import Bridge
 from pyro_isb.cli import with_flags
-from pyro_isb.cli.likelihoods import as_dynamics, as_instrument, with_scale
+from pyro_isb.cli.likelihoods import as_dynamics, as_instrument, as_roles, with_scale
+from pyro_isb.cli.lineage import LINEAGE_FILES, write_lineage
 from pyro_isb.errors import LikelihoodError
-from pyro_isb.tables.sources import read_anndata, read_table
+from pyro_isb.tables.sources import read_any
 from pyro_isb.tables.time_course import TimeCourse
 from pyro_isb.training.fit import fit
 
@@ -49,12 +50,14 @@ def run(arguments: Namespace) -> None:
     )
     if not leads:
         return
-    for name in _RESULTS[1:]:  # none may outlive the bridge that it describes
+    for name in (*_RESULTS[1:], *LINEAGE_FILES):  # none may outlive the bridge that it describes
         (folder / name).unlink(missing_ok=True)
     bridge.save(folder / _RESULTS[0])
     if bridge.history.stopped == "interrupted":
         print(f"The best result so far is in {folder}; --resume goes on.", file=sys.stderr)
         raise KeyboardInterrupt
+    if arguments.label is not None:
+        write_lineage(bridge, arguments, folder)
     _write_reports(bridge, folder)
     if bridge.history.stopped.startswith("diverged"):
         raise RuntimeError(f"The fit diverged; {folder} holds its last good result.")
@@ -85,10 +88,8 @@ def _read(arguments: Namespace) -> TimeCourse:
         "dayfirst": arguments.dayfirst,
         "time_values": _time_values(arguments.time_values),
     }
-    if arguments.table.suffix.casefold() == ".h5ad":
-        return read_anndata(arguments.table, arguments.time, arguments.basis, **shared)
-    text = {"decimal": arguments.decimal, "encoding": arguments.encoding}
-    return read_table(arguments.table, arguments.time, **text, **shared)
+    shared |= {name: getattr(arguments, name) for name in ("time", "basis", "decimal", "encoding")}
+    return read_any(arguments.table, roles=as_roles(arguments), **shared)
 
 
 def _time_values(pairs: list[str] | None) -> dict[str, float] | None:

@@ -3,6 +3,7 @@
 import re
 import runpy
 import sys
+from argparse import Namespace
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -10,6 +11,7 @@ from typing import Any
 from pyro_isb.likelihoods.ready import Gaussian, NegativeBinomial, Poisson, StudentT
 from pyro_isb.model.dynamics import FAMILIES
 from pyro_isb.tables.instrument import Instrument
+from pyro_isb.tables.roles import Roles
 from pyro_isb.tables.time_course import TimeCourse
 
 _DEGREES_OF_FREEDOM = 4.0
@@ -49,6 +51,22 @@ def as_dynamics(choice: str | None) -> Any:
     if choice is not None and choice.casefold() not in FAMILIES:
         raise ValueError(f"--dynamics {choice!r} is not {', '.join(FAMILIES)} or file.py:function.")
     return choice and choice.casefold()
+
+
+def as_roles(arguments: Namespace) -> Roles:
+    """Return what ``--individual``, ``--growth``, ``--sizes`` and ``--label`` stand for."""
+    growth, sizes, individual = arguments.growth, arguments.sizes, arguments.individual
+    if growth is not None and (match := re.fullmatch(r"(.+\.py):(\w+)", growth)):
+        growth = from_file("--growth", Path(match[1]), match[2])
+    if sizes is not None:
+        sizes = [word for item in sizes for word in item.split(",") if word]
+        try:
+            pairs = (pair.split("=") for pair in sizes)
+            sizes = "rows" if sizes == ["rows"] else {float(t): float(n) for t, n in pairs}
+        except ValueError:
+            raise ValueError(f"--sizes takes rows, or pairs such as 0=100, not {sizes}.") from None
+    off = individual is not None and individual.casefold() in ("none", "false")
+    return Roles(False if off else individual, growth, sizes, arguments.label)
 
 
 def with_scale(course: TimeCourse) -> TimeCourse:

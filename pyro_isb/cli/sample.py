@@ -1,6 +1,5 @@
 """``pyro-isb sample``."""
 
-import sys
 from argparse import Namespace
 
 import numpy as np
@@ -8,9 +7,11 @@ import pandas as pd
 from torch import Tensor
 
 from pyro_isb._support.arrays import Times, flatten
-from pyro_isb._support.files import replacing
+from pyro_isb._support.random import resolve_seed
 from pyro_isb.bridge import Bridge
 from pyro_isb.cli.likelihoods import as_dynamics
+from pyro_isb.cli.output import write_csv
+from pyro_isb.likelihoods.program import Unsaved
 from pyro_isb.storage.saving import load
 
 
@@ -24,41 +25,40 @@ def run(arguments: Namespace) -> None:
         program = as_dynamics(arguments.dynamics)
     bridge = load(path, dynamics=None if isinstance(program, str) else program)
     model, times, count = bridge.model, bridge.times.tolist(), arguments.num_samples
+    seed = resolve_seed(arguments.seed)
     if asked := [*(arguments.times or ()), *(arguments.forecast or ())]:
         words = [word for item in asked for word in item.split(",") if word]
         times = [_as_time(word, model.time_origin) for word in words]
     elif arguments.forecast is not None:
         raise ValueError("--forecast needs the times to forecast, such as --forecast 12 15.")
     if arguments.forecast is None:
-        paths = flatten(bridge.sample(count, times=times, seed=arguments.seed), 2)
+        paths = flatten(bridge.sample(count, times=times, seed=seed), 2)
     else:
-        paths = flatten(_continued(bridge, count, np.array(times), arguments.seed), 2)
+        paths = flatten(_continued(bridge, count, np.array(times), seed), 2)
     table = pd.DataFrame(
         paths.transpose(0, 1).flatten(0, 1).numpy(), columns=model.coordinate_names
     )
     table.insert(0, "time", np.tile(times, count), allow_duplicates=True)
     table.insert(0, "path", np.repeat(np.arange(count), len(times)), allow_duplicates=True)
-    header = [as_text(str(name)) for name in table.columns]
-    if out is None:
-        table.to_csv(sys.stdout, header=header, index=False)
-        return
-    encoding = "utf-8" if "".join(header).isascii() else "utf-8-sig"  # so that Excel reads names
-    with replacing(out) as scratch:
-        table.to_csv(scratch, header=header, index=False, encoding=encoding)
+    if (
+        model.growth is not None
+        and not isinstance(model.growth.known, Unsaved)
+        and arguments.forecast is None
+    ):
+        weights = bridge.sample(count, times=times, weights=True, seed=seed)[1]
+        table.insert(
+            table.shape[1], "descendants", weights.T.flatten().numpy(), allow_duplicates=True
+        )
+    write_csv(table, out)
 
 
 def _continued(bridge: Bridge, count: int, times: Times, seed: int | None) -> Tensor:
     """Return paths of the bridge that go on past its end as a forecast."""
     end = bridge.model.time_span[1]
-    paths = bridge.sample(count, times=[*times.clip(max=end), end], seed=seed)
+    paths: Tensor = bridge.sample(count, times=[*times.clip(max=end), end], seed=seed)
     if (later := np.flatnonzero(times > end)).size:
         paths[later] = bridge.forecast(times=times[later], start=paths[-1], seed=seed)
     return paths[:-1]
-
-
-def as_text(name: str) -> str:
-    """Keep a spreadsheet from reading a name as a formula."""
-    return f"'{name}" if name.lstrip().startswith(("=", "+", "-", "@")) else name
 
 
 def _as_time(word: str, origin: str | None) -> float:

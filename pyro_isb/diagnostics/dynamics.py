@@ -7,7 +7,7 @@ from torch import Tensor
 
 from pyro_isb.bridge import Bridge
 from pyro_isb.errors import DivergenceError
-from pyro_isb.smc.sampling import simulate
+from pyro_isb.smc.sampling import populate
 
 _MOST_NAMED = 8
 
@@ -46,6 +46,6 @@ def moved_alone(bridge: Bridge, x: Tensor, start: float, end: float) -> Tensor |
     with learned.as_fitted():
         process = replace(problem.process(problem.reference), origin=x)
         try:
-            return simulate(process, len(x), np.array([last]), x, int(first))[0]
+            return populate(process, len(x), np.array([last]), x, int(first))[0]
         except DivergenceError:
             return None

@@ -37,10 +37,15 @@ def bridge_to_arviz(
     model = bridge.model
     asked = model.grid.times if times is None else as_times(times, "times")
     observed = [snapshot.time for snapshot in model.all_snapshots]
-    paths = bridge.sample(count, times=np.concatenate([asked, observed]), seed=seed)
+    both = np.concatenate([asked, observed])
+    paths, weights = bridge.sample(count, times=both, weights=True, seed=seed)
+    clouds = paths if model.growth is None else bridge.population(count, times=both, seed=seed)
     with seeded(seed, 1):
-        groups = _observation_groups(model, paths[len(asked) :], pointwise=False)
+        groups = _observation_groups(model, clouds[len(asked) :], pointwise=False)
     groups["posterior"] = _constants(bridge, count).merge(_paths(model, paths[: len(asked)], asked))
+    if model.growth is not None:
+        descendants = _by_chain(weights[: len(asked)].T)
+        groups["posterior"]["descendants"] = (("chain", "draw", "time"), descendants)
     return _assemble(groups | {"sample_stats": _training_statistics(bridge.history)})
 
 
@@ -96,7 +101,11 @@ def _constants(bridge: Bridge, count: int) -> xr.Dataset:
     data = xr.Dataset()
     for site, draws in bridge.posterior.items():
         name = site.replace("/", "_")
-        name = f"dynamics_{name}" if name in ("x", "time", "state", "chain", "draw") else name
+        name = (
+            f"dynamics_{name}"
+            if name in ("x", "time", "state", "chain", "draw", "descendants")
+            else name
+        )
         dims = ("chain", "draw", *(f"{name}_dim_{axis}" for axis in range(draws.dim() - 1)))
         data[name] = (dims, _by_chain(draws[torch.arange(count, device="cpu") % len(draws)]))
     return data

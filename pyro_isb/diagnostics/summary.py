@@ -12,11 +12,13 @@ from torch import Tensor
 from pyro_isb._support.arrays import flatten, require_count
 from pyro_isb._support.random import seeded
 from pyro_isb.bridge import Bridge
+from pyro_isb.diagnostics.crossing import crossing_share
 from pyro_isb.diagnostics.discrepancy import Discrepancy, measure
 from pyro_isb.diagnostics.dynamics import dynamics_notes, moved_alone
 from pyro_isb.diagnostics.predictive import comparable
 from pyro_isb.errors import FilterError, LikelihoodError
 from pyro_isb.model import marginals
+from pyro_isb.model.defaults import PLENTIFUL
 from pyro_isb.model.snapshot import Snapshot
 from pyro_isb.model.windows import in_windows
 from pyro_isb.smc.resampler import effective_sample_size
@@ -39,6 +41,10 @@ _MENDS = {
     "mode lost": (
         "The paths cover only part of the data. Use pooling.Population(), keep the warm start "
         "on, or raise `num_particles`."
+    ),
+    "paths cross empty space": (
+        "They pass where no snapshot has data, and so change the shares of groups. If some groups "
+        'divide or die faster than others, fit with growth="learn".'
     ),
     "unfinished": "Fit again, or resume from the checkpoint.",
 }
@@ -90,8 +96,8 @@ def summarise(bridge: Bridge, *, num_samples: int = 2000, seed: int = 0) -> Summ
     model, snapshots = bridge.model, in_windows(bridge.model.problem()).all_snapshots
     start, end = model.time_span
     times = [*(item.time for item in snapshots), end]
-    paths = bridge.sample(num_samples, times=[*times, start], seed=seed)
-    returned = bridge.sample(num_samples, times=[start], direction="backward", seed=seed)[0]
+    paths = bridge.population(num_samples, times=[*times, start], seed=seed)
+    returned = bridge.population(num_samples, times=[start], direction="backward", seed=seed)[0]
     summary = Summary(pd.DataFrame(), {}, [])
     with seeded(seed, 1):
         rows = [_end_row(bridge, "initial", returned, summary)]
@@ -107,6 +113,8 @@ def summarise(bridge: Bridge, *, num_samples: int = 2000, seed: int = 0) -> Summ
                 rows[-1]["alone"] = _measure_states(bridge, x, data).divergence
             elif x is not None and (found := _measure_snapshot(bridge, snapshots[number], x)):
                 rows[1 + number]["alone"] = found.divergence
+        if share := crossing_share(bridge, _clouds(bridge, snapshots, paths), seed):
+            summary.causes["paths cross empty space"] = [f"{share:.0%} of them"]
     summary.notes.extend(dynamics_notes(bridge))
     if bridge.history.stopped.startswith(("diverged", "interrupted")):
         summary.causes["unfinished"] = [bridge.history.stopped.rstrip(".")]
@@ -120,6 +128,19 @@ def summarise(bridge: Bridge, *, num_samples: int = 2000, seed: int = 0) -> Summ
         summary.causes,
         summary.notes,
     )
+
+
+def _clouds(bridge: Bridge, snapshots: list[Snapshot], paths: Tensor) -> dict[float, Tensor]:
+    """Return the plentiful states by time. Paths stand in for rows that are not states."""
+    model = bridge.model
+    ends = map(marginals.typical_points, (model.initial, model.problem().terminal))
+    clouds = dict(zip(model.time_span, ends, strict=True))
+    for snapshot, x in zip(snapshots, paths, strict=False):
+        if snapshot.is_distribution:
+            clouds[snapshot.time] = (
+                x[: len(snapshot)] if snapshot.states is None else snapshot.states
+            )
+    return {time: cloud for time, cloud in clouds.items() if len(cloud) >= PLENTIFUL}
 
 
 def _end_row(bridge: Bridge, name: str, x: Tensor, summary: Summary) -> dict[str, Any]:
@@ -156,7 +177,7 @@ def _snapshot_row(
         row["ess"], cause = 0.0, cause or "observations out of reach"
     if cause is not None:
         summary.causes.setdefault(cause, []).append(place)
-    if row["ess"] < _COLLAPSED * len(x):
+    if row["ess"] < _COLLAPSED * len(x) and (snapshot.is_distribution or not bridge.model.tracks):
         place = f"time {snapshot.time:g} (ESS {row['ess']:.0f} of {len(x)})"
         summary.causes.setdefault("weights collapsed", []).append(place)
     return row

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -11,6 +11,7 @@ from pyro_isb._support.arrays import flatten
 from pyro_isb.learning.dynamics import Learner
 from pyro_isb.learning.legs import Leg, Legs
 from pyro_isb.learning.motion import Motion
+from pyro_isb.learning.pieces import Pieces
 from pyro_isb.model import marginals
 from pyro_isb.model.dynamics import FAMILIES, Dynamics
 from pyro_isb.model.families import Family
@@ -22,6 +23,8 @@ FEWEST_LEGS = {"brownian": 2, "linear": 3, "neural": 4}
 STEPS = {"brownian": 0.1, "linear": 0.4, "neural": 1.0}  # shares of the budget
 _TRIAL = 0.75  # of those
 _BETTER = 0.5  # a larger family must leave less than this share of what a smaller one does
+_FEWEST_HELD = {"brownian": 0, "linear": 5, "neural": 150}  # readings of tracked individuals
+_CLEAR_GAIN = 0.05  # in log density per reading
 _EXACT = 2.0  # floors, by which a misfit may exceed the floor
 _NEGLIGIBLE = 1e-4  # squared spreads
 _POINTS, _DIRECTIONS = 1024, 32
@@ -83,6 +86,33 @@ def try_families(
     return trials
 
 
+def try_on_tracks(pieces: Pieces, budget: int, advance: Callable[[int], object]) -> Trial:
+    """Return the smallest family that no larger one clearly beats, on held-back individuals."""
+    motion, owners = pieces.motion, pieces.owners
+    labels = owners.unique()
+    held = torch.isin(
+        owners, labels[torch.randperm(len(labels), device=labels.device)[: len(labels) // 3]]
+    )
+    training, interval = replace(pieces, rows=pieces.rows[~held]), motion.problem.grid.duration / 5
+    best: tuple[Trial, Tensor] | None = None
+    readings = int((pieces.rows[held].diff(dim=1) > 0).sum())
+    for name in (name for name in FAMILIES if readings >= _FEWEST_HELD[name]):
+        family = new_family(name, motion, interval)
+        learner = Learner(Law(family, motion.states, motion.problem.grid), training, interval)
+        learner.descend(training, steps_for(name, budget), advance)
+        scores = motion.states.new_zeros(1)
+        if held.any():
+            dynamics, rows = learner.unknowns.at(learner.vector)[0], pieces.rows[held]
+            scores = pieces.log_densities(dynamics, rows)[rows.diff(dim=1) > 0]
+        if best is not None:
+            gains = scores - best[1]
+            if not gains.mean() > _CLEAR_GAIN + 2 * gains.std() / len(gains) ** 0.5:
+                continue
+        best = Trial(family, learner, 0.0, exact=False), scores
+    assert best is not None
+    return best[0]
+
+
 def choose(trials: Sequence[Trial]) -> Trial | None:
     """Return the smallest family that explains the data, unless a larger one does far better."""
     best = None
@@ -104,7 +134,9 @@ class Comparison:
 
     def __init__(self, legs: Sequence[Leg], motion: Motion) -> None:
         self.motion, spread = motion, motion.problem.spread
-        self.legs = [Leg(leg.span, _most(leg.start), _most(leg.end)) for leg in legs]
+        self.legs = [
+            Leg(leg.span, leg.starts(min(len(leg.start), _POINTS)), _most(leg.end)) for leg in legs
+        ]
         directions = spread.new_empty(spread.numel(), _DIRECTIONS).normal_()
         self.directions = directions / directions.norm(dim=0) / spread.reshape(-1, 1)
         self.ends = [self._quantiles(leg.end) for leg in self.legs]
@@ -137,13 +169,21 @@ class Comparison:
 
     def _distances(self, clouds: Sequence[Tensor]) -> Tensor:
         pairs = zip(map(self._quantiles, clouds), self.ends, strict=True)
-        return torch.stack([(first - second).square().mean() for first, second in pairs]).cpu()
+        return torch.stack([_typical(first - second) for first, second in pairs]).cpu()
 
     def _noise(self, cloud: Tensor) -> Tensor:
         """Return the distance between a cloud and its bootstrap copies."""
         rows = torch.randint(len(cloud), (4, len(cloud)), device=cloud.device)
         copies = torch.stack([self._quantiles(cloud[some]) for some in rows])
-        return (copies - self._quantiles(cloud)).square().mean()
+        return _typical(copies - self._quantiles(cloud))
+
+
+def _typical(gaps: Tensor) -> Tensor:
+    """Return the mean square of the gaps between quantiles ``[..., levels, directions]``.
+
+    The largest few are left out, or the chance shares of distant groups would hide all else.
+    """
+    return gaps.square().sort(-2).values[..., : round(0.85 * gaps.shape[-2]), :].mean()
 
 
 def _most(cloud: Tensor) -> Tensor:

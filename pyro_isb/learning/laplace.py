@@ -1,13 +1,15 @@
 """The log posterior of a few constants near one point: its curvature, and its mode."""
 
+from collections.abc import Sequence
+
 import torch
 from torch import Tensor
 
-from pyro_isb._support.random import seeded
 from pyro_isb.learning.objective import Terms
 from pyro_isb.learning.unknowns import Unknowns
 
 _NUDGE = 0.005  # units
+_CLEAR = 50.0  # a curvature that rounding cannot fake
 _MOST_STEPS = 4
 _SETTLED = 0.1  # squared length of a step, in posterior standard deviations
 _DAMPINGS = (0.0, 1e-3, 0.03, 1.0, 10.0)
@@ -21,26 +23,27 @@ class Surface:
     more than the model allows, the likelihood is flattened by that ratio.
     """
 
-    def __init__(self, unknowns: Unknowns, terms: Terms, origin: Tensor) -> None:
-        self.unknowns, self.terms, self.origin = unknowns, terms, origin
+    def __init__(self, unknowns: Unknowns, parts: Sequence[Terms], origin: Tensor) -> None:
+        self.unknowns, self.parts, self.origin = unknowns, parts, origin
         self.units = unknowns.units[: len(unknowns.widths)]
         nudges = _NUDGE * torch.diag(torch.ones_like(self.units))
-        here = self._evaluate(origin)[0]
-        ahead, behind = (
-            torch.stack([self._evaluate(self.vector(sign * nudge))[0] for nudge in nudges], 1)
-            for sign in (1, -1)
-        )
-        slopes = ((ahead - behind) / (2 * _NUDGE)).nan_to_num(0, 0, 0)  # (terms, constants)
-        information = slopes.T @ slopes
-        if terms.squares:
-            scatter = float(here.square().sum()) / max(1, len(here) - len(nudges))
-        else:  # the scores' variance over the curvature, which agree under the right model
-            bends = (2 * here[:, None] - ahead - behind).sum(0) / _NUDGE**2
-            clear = (bends > 50) & (information.diagonal() > 50)
-            scatter = float((information.diagonal() / bends)[clear].median()) if clear.any() else 1
-            information = information / max(1.0, scatter)
-        self.flattening = max(1.0, scatter) * (1 + terms.excess)
-        self.precision = information / self.flattening + self._prior_curvature()
+        runs = [
+            self._evaluate(self.vector(shift))[0] for shift in (0 * nudges[0], *nudges, *-nudges)
+        ]
+        self.precision, self.flattenings = self._prior_curvature(), []
+        for terms, values in zip(parts, zip(*runs, strict=True), strict=True):
+            here, ahead, behind = torch.stack(values, 1).split([1, len(nudges), len(nudges)], 1)
+            slopes = ((ahead - behind) / (2 * _NUDGE)).nan_to_num(0, 0, 0)  # (terms, constants)
+            information, scatter = slopes.T @ slopes, 1.0
+            if terms.squares:
+                scatter = max(1.0, float(here.square().sum()) / max(1, len(here) - len(nudges)))
+            else:  # the scores' variance over the curvature, which agree under the right model
+                bends = (2 * here - ahead - behind).sum(0) / _NUDGE**2
+                if (clear := (bends > _CLEAR) & (information.diagonal() > _CLEAR)).any():
+                    scatter = max(1.0, float((information.diagonal() / bends)[clear].median()))
+                information = information / scatter
+            self.flattenings.append(scatter * (1 + terms.excess))
+            self.precision = self.precision + information / self.flattenings[-1]
 
     @property
     def covariance(self) -> Tensor:
@@ -74,15 +77,16 @@ class Surface:
                 break
         return shift
 
-    def _evaluate(self, vector: Tensor) -> tuple[Tensor, Tensor]:
+    def _evaluate(self, vector: Tensor) -> tuple[list[Tensor], Tensor]:
         dynamics, own, log_prior = self.unknowns.at(vector)
-        with seeded(0):
-            return self.terms.values(dynamics, own).double().cpu(), log_prior.double().cpu()
+        values = [terms.values(dynamics, own).double().cpu() for terms in self.parts]
+        return values, log_prior.double().cpu()
 
     def _height(self, vector: Tensor) -> Tensor:
-        values, log_prior = self._evaluate(vector)
-        total = (values.square() / -2 if self.terms.squares else values).sum()
-        return total / self.flattening + log_prior + 0 * vector.sum()
+        found, total = self._evaluate(vector)
+        for terms, values, flattening in zip(self.parts, found, self.flattenings, strict=True):
+            total = total + (values.square() / -2 if terms.squares else values).sum() / flattening
+        return total + 0 * vector.sum()
 
     @torch.enable_grad()
     def _prior_curvature(self) -> Tensor:

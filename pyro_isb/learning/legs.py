@@ -1,5 +1,6 @@
 """Scoring dynamics on snapshots of states: move each cloud to the next, and compare."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import accumulate
@@ -10,8 +11,9 @@ from torch import Tensor
 from pyro_isb._support.arrays import flatten
 from pyro_isb._support.random import draw_rows, seeded
 from pyro_isb.learning.motion import Motion, Span
-from pyro_isb.learning.objective import Objective, Terms
+from pyro_isb.learning.objective import SIZE_ERROR, Objective, Terms
 from pyro_isb.model.dynamics import Dynamics
+from pyro_isb.smc.resampler import systematic_indices
 
 _BATCH, _MOST_LEGS = 64, 12  # points of each cloud, and legs, in one gradient step
 _MOST_ROWS = 1000  # of a cloud, behind the posterior
@@ -27,6 +29,15 @@ class Leg:
     span: Span
     start: Tensor
     end: Tensor
+    log_masses: Tensor | None = (
+        None  # (n,) by which the start's points multiply, if that is learned
+    )
+
+    def starts(self, count: int) -> Tensor:
+        """Draw points of the start, in proportion to their masses."""
+        if self.log_masses is None:
+            return _some(self.start, count)
+        return _some(self.start[systematic_indices(self.log_masses, count)], count)
 
 
 class Legs(Objective):
@@ -45,16 +56,17 @@ class Legs(Objective):
     def loss(self, dynamics: Dynamics, own: Tensor, progress: float) -> Tensor:
         chosen = torch.randperm(len(self.legs), device="cpu")[:_MOST_LEGS]
         legs = [self.legs[k] for k in chosen.tolist()]
-        starts = torch.stack([_some(leg.start, _BATCH) for leg in legs])
+        starts = torch.stack([leg.starts(_BATCH) for leg in legs])
         x, log_growth = self.motion.move(dynamics, starts, [leg.span for leg in legs])
         y = torch.stack([_some(leg.end, _BATCH) for leg in legs])
         x, y = (self._flat(z, 2) @ self.metrics[chosen] for z in (x, y))
         weights = log_growth.softmax(1)
         within = (torch.cdist(x, x) * weights[:, None]).sum(2) / (1 - weights).clamp_min(1e-3)
         energy = (weights * (2 * torch.cdist(x, y).mean(2) - within)).sum(1)
-        return self.rows * energy.mean()
+        misses = self._size_misses(dynamics, log_growth - math.log(_BATCH), legs)
+        return self.rows * (energy.mean() + misses.square().sum() / len(legs))
 
-    def terms(self, dynamics: Dynamics, own: Tensor) -> Terms:
+    def terms(self, dynamics: Dynamics, own: Tensor) -> list[Terms]:
         spans, seed = [leg.span for leg in self.legs], int(torch.randint(2**31, (), device="cpu"))
         clouds = {id(c): c[:_MOST_ROWS] for leg in self.legs for c in (leg.start, leg.end)}
         count = max(_SIMULATED // len(spans) // _COPIES, *map(len, clouds.values()))
@@ -63,19 +75,27 @@ class Legs(Objective):
             [leg.start[rows] for leg, rows in zip(self.legs, sources, strict=True)]
         )
         log_shares = torch.stack([-rows.bincount()[rows].double().log() for rows in sources])
+        for k, leg in enumerate(self.legs):
+            log_shares[k] += 0 if leg.log_masses is None else leg.log_masses[sources[k]]
+        log_shares = log_shares.log_softmax(1)
         features = [_Features(self._flat(clouds[id(leg.end)])) for leg in self.legs]
         seen = [phi(phi.cloud) for phi in features]
 
-        def moved(dynamics: Dynamics) -> list[tuple[Tensor, Tensor]]:
+        def moved(dynamics: Dynamics) -> tuple[list[tuple[Tensor, Tensor]], Tensor]:
             with seeded(seed):
                 x, log_growth = self.motion.move(dynamics, starts, spans)
             weights = (log_growth + log_shares).softmax(1)
-            return [(phi(self._flat(z)), w) for phi, z, w in zip(features, x, weights, strict=True)]
+            found = [
+                (phi(self._flat(z)), w) for phi, z, w in zip(features, x, weights, strict=True)
+            ]
+            return found, self._size_misses(dynamics, log_growth + log_shares, self.legs)
 
         # What each row adds to the residuals, as the end of one leg and the start of the next
         edges = [0, *accumulate(part.shape[1] for part in seen)]
         errors = {key: seen[0].new_zeros(len(cloud), edges[-1]) for key, cloud in clouds.items()}
-        for k, (leg, (values, weights)) in enumerate(zip(self.legs, moved(dynamics), strict=True)):
+        for k, (leg, (values, weights)) in enumerate(
+            zip(self.legs, moved(dynamics)[0], strict=True)
+        ):
             block, drawn = slice(edges[k], edges[k + 1]), values - weights @ values
             # The rows' own variances would favour the times at which they happen to be small.
             ratio = (weights @ drawn.square() / seen[k].var(0)).nan_to_num(1.0).clamp(0.5, 2)
@@ -91,10 +111,18 @@ class Legs(Objective):
         goal = torch.cat([part.mean(0) for part in seen])
 
         def residuals(dynamics: Dynamics, own: Tensor) -> Tensor:
-            miss = torch.cat([weights @ values for values, weights in moved(dynamics)]) - goal
-            return torch.linalg.solve_triangular(root, miss[:, None], upper=False)[:, 0]
+            found, sizes = moved(dynamics)
+            miss = torch.cat([weights @ values for values, weights in found]) - goal
+            miss = torch.linalg.solve_triangular(root, miss[:, None], upper=False)[:, 0]
+            return torch.cat([miss, sizes / SIZE_ERROR])
 
-        return Terms(residuals, squares=True)
+        return [Terms(residuals, squares=True)]
+
+    def _size_misses(self, dynamics: Dynamics, log_weights: Tensor, legs: Sequence[Leg]) -> Tensor:
+        """Return by how much the dynamics' own growth misses each known log ratio of sizes."""
+        ratios = log_weights.new_tensor([self.motion.log_ratio(leg.span) for leg in legs])
+        known = ratios.isfinite() & (dynamics.growth is not None)
+        return log_weights.logsumexp(1)[known] - ratios[known]
 
     def _flat(self, x: Tensor, batch_dims: int = 1) -> Tensor:
         return flatten((x - self.centre) / self.spread, batch_dims)

@@ -2,9 +2,10 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -44,6 +45,7 @@ class Motion:
     @torch.no_grad()
     def adapt(self, dynamics: Dynamics, turn: float) -> None:
         """Choose a step in which neighbouring states part by about the share ``turn``."""
+        dynamics = self._growing(dynamics)
         x, spread, grid = self.states, self.problem.spread, self.problem.grid
         times = [grid.span[0] + share * grid.duration for share in (0.0, 0.37, 0.91)]
         for function, rate in ((dynamics.drift, False), (dynamics.growth, True)):
@@ -71,6 +73,7 @@ class Motion:
 
         The two halves of each cloud get opposite noise.
         """
+        dynamics = self._growing(dynamics)
         if not self.timeless and len(spans) > 1:
             parts = [self.move(dynamics, x[k : k + 1], [span]) for k, span in enumerate(spans)]
             return torch.cat([part[0] for part in parts]), torch.cat([part[1] for part in parts])
@@ -79,6 +82,26 @@ class Motion:
             self.guarded = True
             return self._move(dynamics, x, spans)
         return moved, growth
+
+    def log_ratio(self, span: Span) -> float:
+        """Return the log of the factor by which the population grows, or NaN if it is unknown."""
+        growth = self.problem.growth
+        if (
+            growth is None
+            or not growth.sizes
+            or not min(growth.sizes) <= span[0] < span[1] <= max(growth.sizes)
+        ):
+            return math.nan
+        start, end = growth.log_sizes(np.array(span))
+        return float(end - start)
+
+    def _growing(self, dynamics: Dynamics) -> Dynamics:
+        growth = self.problem.growth
+        return (
+            dynamics
+            if growth is None or dynamics.growth
+            else replace(dynamics, growth=growth.known)
+        )
 
     def _move(self, dynamics: Dynamics, x: Tensor, spans: Sequence[Span]) -> tuple[Tensor, Tensor]:
         steps = math.ceil(max(end - start for start, end in spans) / self.step - 1e-6)

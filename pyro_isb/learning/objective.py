@@ -9,6 +9,8 @@ from torch import Tensor
 from pyro_isb.learning.motion import Motion
 from pyro_isb.model.dynamics import Dynamics
 
+SIZE_ERROR = 0.02  # of the log of a ratio of population sizes
+
 
 @dataclass(frozen=True, eq=False)
 class Terms:
@@ -37,5 +39,20 @@ class Objective(ABC):
         """Return a noisy loss on the scale of a negative log-likelihood."""
 
     @abstractmethod
-    def terms(self, dynamics: Dynamics, own: Tensor) -> Terms:
-        """Return the likelihood near these values."""
+    def terms(self, dynamics: Dynamics, own: Tensor) -> list[Terms]:
+        """Return the independent parts of the likelihood near these values."""
+
+
+class Both(Objective):
+    """Two objectives on separate data. Only the second may have unknowns of its own."""
+
+    def __init__(self, first: Objective, second: Objective) -> None:
+        self.parts, self.motion, self.nuisance = (first, second), second.motion, second.nuisance
+        first.motion = second.motion
+
+    def loss(self, dynamics: Dynamics, own: Tensor, progress: float) -> Tensor:
+        first, second = (part.loss(dynamics, own, progress) for part in self.parts)
+        return first + second
+
+    def terms(self, dynamics: Dynamics, own: Tensor) -> list[Terms]:
+        return [terms for part in self.parts for terms in part.terms(dynamics, own)]

@@ -10,7 +10,7 @@ from torch import Tensor
 from pyro_isb._support.arrays import flatten
 from pyro_isb._support.random import draw_rows, seeded
 from pyro_isb.learning.motion import Motion
-from pyro_isb.learning.objective import Objective, Terms
+from pyro_isb.learning.objective import SIZE_ERROR, Objective, Terms
 from pyro_isb.model import marginals
 from pyro_isb.model.dynamics import Dynamics
 from pyro_isb.model.observations import Observations
@@ -62,7 +62,7 @@ class Readings(Objective):
         shares = (len(item) / len(part) for item, part in zip(whole, parts, strict=True))
         return -torch.stack([s * term.sum() for s, term in zip(shares, terms, strict=True)]).sum()
 
-    def terms(self, dynamics: Dynamics, own: Tensor) -> Terms:
+    def terms(self, dynamics: Dynamics, own: Tensor) -> list[Terms]:
         parts = [item.thinned(400) for item in self.snapshots]
         seed = int(torch.randint(2**31, (), device="cpu"))
         rows = max(1, sum(len(item) for item in parts if not isinstance(item.pooling, Product)))
@@ -74,7 +74,7 @@ class Readings(Objective):
                 return torch.cat(list(self._filter(dynamics, own, parts, count, powers)))
 
         values(dynamics, own)
-        return Terms(values, squares=False, excess=rows / len(parts) / count)
+        return [Terms(values, squares=False, excess=rows / len(parts) / count)]
 
     def clouds(self, dynamics: Dynamics, own: Tensor) -> dict[int, Tensor]:
         """Return the particles at the start, the end and each observed time, by grid index."""
@@ -104,10 +104,12 @@ class Readings(Objective):
         record = {} if record is None else record
         record[0] = x
         for number, snapshot in enumerate(snapshots):
+            miss = x.new_full((), math.nan)  # of the population's size
             if snapshot.time > time:
                 moved, growth = self.motion.move(dynamics, x[None], [(time, snapshot.time)])
-                x, log_weights = moved[0], (log_weights + growth[0]).log_softmax(0)
-                time = snapshot.time
+                x, log_weights = moved[0], log_weights + growth[0]
+                miss = log_weights.logsumexp(0) - self.motion.log_ratio((time, snapshot.time))
+                log_weights, time = log_weights.log_softmax(0), snapshot.time
             matrix = snapshot.program.log_prob(x[:, None], snapshot.rows[None], relative=True)
             matrix = matrix.nan_to_num(_RULED_OUT, _RULED_OUT, _RULED_OUT)
             alone = isinstance(snapshot.pooling, Product)
@@ -116,7 +118,9 @@ class Readings(Objective):
                 powers[number] = _power(matrix.detach(), _ENOUGH + alone * self.mean.numel())
             joint = powers[number] * matrix + log_weights[:, None]
             best = joint.detach().amax(0)
-            yield (joint - best).clamp_min(-60).exp().sum(0).log().double() + best
+            terms = (joint - best).clamp_min(-60).exp().sum(0).log().double() + best
+            sized = dynamics.growth is not None and bool(miss.isfinite())
+            yield torch.cat([terms, (miss[None] / SIZE_ERROR).square() / -2]) if sized else terms
             if alone:
                 flat = flatten(x)
                 x = restore_moments(flat[:, None], flat, joint[:, 0], True).view_as(x).to(x)

@@ -1,12 +1,13 @@
 """The state-space model, as a Pyro program."""
 
 import copy
-from collections.abc import Iterable, MutableMapping, Sequence
+from collections.abc import Iterable, Mapping, MutableMapping, Sequence
 from dataclasses import replace
 from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
+import pyro
 import torch
 from torch import Tensor
 
@@ -17,6 +18,7 @@ from pyro_isb.model import arguments, defaults, marginals
 from pyro_isb.model.diffusion import Diffusion, as_diffusion
 from pyro_isb.model.dynamics import DynamicsProgram, returned
 from pyro_isb.model.grid import TimeGrid, as_span
+from pyro_isb.model.growth import as_growth
 from pyro_isb.model.kernel import DriftFunction, Kernel
 from pyro_isb.model.law import Law, as_kernel
 from pyro_isb.model.learned import Learned
@@ -31,6 +33,7 @@ from pyro_isb.model.snapshot import (
     place,
     sees_whole_state,
 )
+from pyro_isb.model.tracks import Tracks
 
 
 class BridgeModel:
@@ -51,6 +54,9 @@ class BridgeModel:
         dynamics: What to learn in place of those two: a Pyro program of no arguments that returns
             :class:`Dynamics`; or ``"brownian"``, ``"linear"`` or ``"neural"``. If all three
             arguments are ``None``, ``fit`` chooses among these.
+        growth: ``"learn"``, or a known rate ``r(x, t)``: births less deaths, per individual and
+            unit of time. By default no individual divides or dies.
+        sizes: The population's size by time. Without it, learned rates are relative to their mean.
         num_steps: About how many steps the grid has. It takes in every observation time.
         state_names: A name for each coordinate; by default a data frame's columns.
         time_name: What to call time in figures.
@@ -68,6 +74,8 @@ class BridgeModel:
         diffusion: Any = None,
         reference_drift: DriftFunction | None = None,
         dynamics: DynamicsProgram | str | None = None,
+        growth: Any = None,
+        sizes: Mapping[float, float] | None = None,
         num_steps: int = 100,
         state_names: Sequence[str] | None = None,
         time_name: str = "time",
@@ -100,6 +108,15 @@ class BridgeModel:
             self.law = Law(dynamics, self._states, self.grid)
         self.learned: Learned | None = None
         self.snapshots = self._place_observations()
+        of_law = None if self.law is None else self.law.at(self.law.medians).growth
+        known = [*self.time_span, *knots.tolist()]
+        self.growth = as_growth(growth, sizes, of_law, self._states, self.grid, known)
+        if self.growth is not None and self.tracks:
+            raise ValueError(
+                "`growth` does not work with tracked `individuals`, which neither divide nor die. "
+                "Drop one of them; for a table, pass individual=False."
+            )
+        self.source: dict[str, Any] | None = None  # how a reader made this model
 
     @classmethod
     def from_table(
@@ -128,7 +145,9 @@ class BridgeModel:
         """
         process = self.process()
         if self.law is not None and self.learned is None:
-            process = replace(process, kernel=as_kernel(returned(self.law.program), self._forward))
+            dynamics = returned(self.law.program)
+            kernel = as_kernel(dynamics, self._forward)
+            process = replace(process, kernel=kernel, rate=dynamics.growth or process.rate)
         return process(predict=predict)
 
     def process(self, direction: str = "forward") -> Process:
@@ -144,14 +163,16 @@ class BridgeModel:
                 "model and use bridge.as_model()."
             )
         forward, backward = self._forward, self._backward
+        rate = None if self.growth is None else self.growth.rate
         if self.law is not None and self.learned is None:
-            forward = as_kernel(self.law.at(self.law.medians), forward)
+            dynamics = self.law.at(self.law.medians)
+            forward, rate = as_kernel(dynamics, forward), dynamics.growth or rate
             backward = forward.opposed()
         if direction == "forward":
-            return Process(self.grid, self.initial, forward, self.snapshots)
+            return Process(self.grid, self.initial, forward, self.snapshots, rate=rate)
         if self.terminal is None:
             raise ValueError("`direction='backward'` starts from `terminal`; the model has none.")
-        return Process(self.grid, self.terminal, backward, self.snapshots, forward=False)
+        return Process(self.grid, self.terminal, backward, self.snapshots, forward=False, rate=rate)
 
     def problem(self) -> Problem:
         """Return what a fit of this model works on."""
@@ -160,7 +181,8 @@ class BridgeModel:
         ends = self.initial, self.terminal
         if all(isinstance(end, marginals.Free) for end in ends) and not self.observations:
             raise ValueError("Both ends are free, and there are no `observations` to learn from.")
-        return Problem(self.grid, *ends, self._forward, self.snapshots, self.spread)
+        problem = Problem(self.grid, *ends, self._forward, self.snapshots, self.spread)
+        return replace(problem, growth=self.growth, tracks=self.tracks)
 
     # The protocol of pyro.infer.SMCFilter
 
@@ -174,7 +196,10 @@ class BridgeModel:
     def step(self, state: MutableMapping[str, Tensor], index: int | None = None) -> None:
         """Take ``SMCFilter`` to grid ``index``, by default the next one."""
         index = int(state["index"][0]) + 1 if index is None else index
-        self._arrive(state, self.process().transition(state["x"], index), index)
+        process, before = self.process(), state["x"]
+        self._arrive(state, process.transition(before, index), index)
+        if process.rate is not None:
+            pyro.factor(f"growth_{index}", process.log_growth(before, state["x"], index))
 
     def _arrive(self, state: MutableMapping[str, Tensor], x: Tensor, index: int) -> None:
         state["x"], state["index"] = x, torch.full((len(x),), index, device=x.device)
@@ -219,6 +244,15 @@ class BridgeModel:
     def all_snapshots(self) -> list[Snapshot]:
         """The observations of every set and time, in order of time."""
         return [snapshot for group in self.snapshots.values() for snapshot in group]
+
+    @property
+    def tracks(self) -> list[Tracks]:
+        """The tracked individuals of each set that has any."""
+        found = [
+            Tracks.of(item, [s for s in self.all_snapshots if s.name == name], self.grid)
+            for name, item in zip(self.observation_names, self.observations, strict=True)
+        ]
+        return [tracks for tracks in found if tracks is not None]
 
     @property
     def observation_names(self) -> list[str]:

@@ -9,6 +9,7 @@ from pyro_isb.likelihoods import Counts
 from pyro_isb.model import arguments
 from pyro_isb.model.bridge_model import BridgeModel
 from pyro_isb.model.grid import TimeGrid
+from pyro_isb.model.growth import Growth
 from pyro_isb.model.kernel import Kernel
 from pyro_isb.model.learned import Learned
 from pyro_isb.model.marginals import Free
@@ -40,6 +41,13 @@ def governed(model: BridgeModel, learned: Learned | None) -> BridgeModel:
     return other
 
 
+def growing(model: BridgeModel, growth: Growth | None) -> BridgeModel:
+    """Return the model with another growth."""
+    other = copy.copy(model)
+    other.growth = growth
+    return other
+
+
 def starting(model: BridgeModel, initial: Any) -> BridgeModel:
     """Return the model with another initial end."""
     other = copy.copy(model)
@@ -62,7 +70,7 @@ def fitted(model: BridgeModel, problem: Problem) -> BridgeModel:
     other = copy.copy(model)
     if problem.reference is not model._forward:
         other = moving(model, problem.reference, problem.reference.opposed())
-    other.spread = problem.spread
+    other.spread, other.growth = problem.spread, problem.growth
     for name in ("initial", "terminal"):
         if isinstance(end := getattr(problem, name), Free):
             setattr(other, name, end)

@@ -12,7 +12,7 @@ from pyro_isb._support.random import seeded
 from pyro_isb.model.dynamics import DynamicsProgram, assign, holding
 from pyro_isb.model.families import Family
 from pyro_isb.model.grid import TimeGrid
-from pyro_isb.model.kernel import Kernel
+from pyro_isb.model.kernel import DriftFunction, Kernel
 from pyro_isb.model.law import Law, as_kernel
 
 _UNDETERMINED = 0.6  # of the prior's spread, which the posterior still has
@@ -89,6 +89,12 @@ class Learned:
     def has_diffusion(self) -> bool:
         """Whether the program gives one, as far as can be told."""
         return self.law is None or self.law.at(self.estimate.mode).diffusion is not None
+
+    @property
+    def growth(self) -> DriftFunction | None:
+        """The program's rate at the posterior's mode."""
+        with torch.no_grad():
+            return None if self.law is None else self.law.at(self.estimate.mode).growth
 
     @torch.no_grad()
     def kernel(self, default: Kernel, draw: int | None = None) -> Kernel:

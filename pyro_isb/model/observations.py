@@ -17,7 +17,8 @@ from pyro_isb._support.arrays import (
 )
 from pyro_isb.likelihoods.program import Likelihood
 from pyro_isb.likelihoods.rows import Rows, Values
-from pyro_isb.pooling import Pooling
+from pyro_isb.model.individuals import Individuals
+from pyro_isb.pooling import Pooling, Population
 
 
 class Observations:
@@ -30,6 +31,8 @@ class Observations:
             and one observation. By default a Gaussian around the state, with a scale from the data.
         pooling: How observations at one time are combined; by default ``pooling.Population()``.
         covariates: Arrays ``[m, ...]`` that reach the likelihood as keyword arguments.
+        individuals: A label for each row. Rows with one label are readings of one path, and a
+            missing label is an anonymous member of the population.
         name: A label for sites, summaries and exports.
         latent_draws: How many prior draws integrate out the likelihood's continuous latents.
     """
@@ -42,6 +45,7 @@ class Observations:
         likelihood: Likelihood | None = None,
         pooling: Pooling | None = None,
         covariates: Mapping[str, Any] | None = None,
+        individuals: Any = None,
         name: str | None = None,
         latent_draws: int = 8,
     ) -> None:
@@ -64,6 +68,15 @@ class Observations:
             key: self._as_covariate(value, f"covariates[{key!r}]")
             for key, value in (covariates or {}).items()
         }
+        self.individuals: Individuals | None = None
+        if individuals is not None:
+            if pooling is not None and not isinstance(pooling, Population):
+                raise ValueError("`individuals` are members of a population; drop `pooling`.")
+            known = isinstance(individuals, Individuals)
+            self.individuals = (
+                individuals if known else Individuals.of(individuals, self.times.numpy())
+            )
+            self.individuals.require_one_place(self.rows.tensors)
         self.columns = column_names(values)
         self.likelihood = likelihood
         self.pooling = pooling

@@ -6,10 +6,12 @@ from dataclasses import dataclass, replace
 from torch import Tensor
 
 from pyro_isb.model.grid import TimeGrid
+from pyro_isb.model.growth import Growth
 from pyro_isb.model.kernel import Kernel
 from pyro_isb.model.marginals import End, Free
 from pyro_isb.model.process import Process
 from pyro_isb.model.snapshot import Snapshot, by_index
+from pyro_isb.model.tracks import Tracks
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,6 +24,9 @@ class Problem:
     reference: Kernel
     snapshots: Mapping[int, Sequence[Snapshot]]  # by increasing grid index
     spread: Tensor  # (*event)
+    growth: Growth | None = None
+    growth_penalty: float = 1.0
+    tracks: Sequence[Tracks] = ()
 
     @property
     def example(self) -> Tensor:
@@ -49,4 +54,5 @@ class Problem:
     ) -> Process:
         """Return the process that leaves one end under ``kernel``, weighed by ``snapshots``."""
         origin = self.initial if forward else self.terminal
-        return Process(self.grid, origin, kernel, by_index(snapshots), forward)
+        rate = None if self.growth is None else self.growth.rate
+        return Process(self.grid, origin, kernel, by_index(snapshots), forward, rate)

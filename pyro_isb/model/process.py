@@ -10,7 +10,8 @@ from torch import Tensor
 
 from pyro_isb.model import marginals
 from pyro_isb.model.grid import TimeGrid
-from pyro_isb.model.kernel import Kernel
+from pyro_isb.model.growth import rate_at
+from pyro_isb.model.kernel import DriftFunction, Kernel
 from pyro_isb.model.snapshot import Snapshot
 
 
@@ -26,12 +27,15 @@ class Process:
     kernel: Kernel
     snapshots: Mapping[int, Sequence[Snapshot]] = field(default_factory=dict)  # by grid index
     forward: bool = True
+    rate: DriftFunction | None = None  # of growth, forward in time
 
     def __call__(self, *, predict: bool = False) -> Tensor:
         """Return the path ``[num_times, *batch, *event]``, in order of increasing time."""
         path: list[Tensor] = []
         for index in self.indices:
             path.append(self.transition(path[-1], index) if path else self.start())
+            if self.rate is not None and len(path) > 1:
+                pyro.factor(f"growth_{index}", self.log_growth(path[-2], path[-1], index))
             self.observe(path[-1], index, predict=predict)
         return torch.stack(torch.broadcast_tensors(*(path if self.forward else path[::-1])))
 
@@ -49,6 +53,14 @@ class Process:
         step = dist.Normal(*self.moments(x, index), validate_args=False)
         rank = self.example.dim()
         return pyro.sample(f"x_{index}", dist.Independent(step, rank, validate_args=False))
+
+    def log_growth(self, before: Tensor, after: Tensor, index: int) -> Tensor:
+        """Return the log-weight ``[*batch]`` of the step to ``index``; backward, its negative."""
+        assert self.rate is not None
+        step = index - 1 if self.forward else index
+        start, end = self.grid.times[step : step + 2].tolist()
+        earlier, length = (before, end - start) if self.forward else (after, start - end)
+        return length * rate_at(self.rate, earlier, start, self.example.dim())
 
     def weigh(self, x: Tensor, log_weights: Tensor, index: int) -> tuple[Tensor, Tensor]:
         """Return normalised log-weights and the log evidence, taking the snapshots in turn."""

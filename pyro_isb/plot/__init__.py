@@ -5,15 +5,19 @@
 
 from pyro_isb.plot.checks import ess, predictive_check
 from pyro_isb.plot.future import forecast
+from pyro_isb.plot.lineage import fates, flows, tracks
 from pyro_isb.plot.process import animate, drift, images, marginals, paths
 
 __all__ = [
     "animate",
     "drift",
     "ess",
+    "fates",
+    "flows",
     "forecast",
     "images",
     "marginals",
     "paths",
     "predictive_check",
+    "tracks",
 ]

@@ -73,7 +73,7 @@ def predictive_check(
     snapshots = snapshots[:: -(-len(snapshots) // 12)]
     names = model.value_names(name) or [f"y[{k}]" for k in range(snapshots[0].rows.width)]
     (column,) = canvas.choose(names, dim, most=1)
-    clouds = bridge.sample(num_samples, times=[item.time for item in snapshots], seed=seed)
+    clouds = bridge.population(num_samples, times=[item.time for item in snapshots], seed=seed)
     axes = canvas.row_of_axes(axes, len(snapshots), shared=False)
     for ax, snapshot, x in zip(axes, snapshots, clouds, strict=True):
         with seeded(seed, 1):

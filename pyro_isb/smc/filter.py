@@ -83,6 +83,8 @@ class ParticleFilter:
             raise TypeError(f"`resampler` must be one such as OTResampler(), not {resampler!r}.")
         self.model = model if isinstance(model, BridgeModel) else None
         process = model.process(direction) if isinstance(model, BridgeModel) else model
+        if proposal == "guided" and process.rate is not None:
+            raise ValueError("`proposal='guided'` does not work with `growth`; use 'bootstrap'.")
         self.process = _tempered(process, noise_factor)
         self.num_particles = require_count(num_particles, "num_particles")
         self.resampler = OTResampler() if resampler is None else resampler
@@ -93,7 +95,7 @@ class ParticleFilter:
         self._require_memory(min(kept, self.num_particles))
 
     def run(self, seed: int | None = None, *, keep_means: bool = False) -> FilterResult:
-        """Filter once. ``keep_means`` also records the mean of every step, for training."""
+        """Filter once. ``keep_means`` records each step's mean and its own start, for training."""
         process, count = self.process, self.num_particles
         indices = process.indices
         particles: list[Tensor] = []
@@ -105,7 +107,12 @@ class ParticleFilter:
             x = origin = process.start()
             departed = 0  # the position of `origin`, the cloud after the last observation
             for position, index in enumerate(indices):
-                x = process.transition(x, index) if position else x
+                before, x = x, process.transition(x, index) if position else x
+                if process.rate is not None and position:
+                    growth = process.log_growth(before, x, index)
+                    log_weights = (
+                        growth if log_weights is None else log_weights + growth
+                    ).log_softmax(0)
                 if index in process.snapshots:
                     if log_weights is None:
                         log_weights = x.new_full((count,), -math.log(count))
@@ -117,7 +124,9 @@ class ParticleFilter:
                     log_weights = None if update.resampled else update.log_weights
                     origin, departed = x, position
                     updates.append(update)
-                equal = x if log_weights is None else x[systematic_indices(log_weights, count)]
+                equal = x
+                if log_weights is not None and not keep_means:
+                    equal = x[systematic_indices(log_weights, count)]
                 particles.append(equal[self._kept].contiguous())
         require_finite_particles(x, float(process.grid.times[indices[-1]]))
         order = 1 if process.forward else -1

@@ -1,4 +1,6 @@
-"""Drawing a process's paths, with no weights and no filtering."""
+"""Drawing a process's paths, with no filtering."""
+
+from dataclasses import replace
 
 import numpy as np
 import pyro
@@ -10,9 +12,11 @@ from pyro_isb._support.memory import require_memory
 from pyro_isb.errors import DivergenceError
 from pyro_isb.likelihoods.handlers import hide_samples
 from pyro_isb.model.process import Process
+from pyro_isb.smc.resampler import effective_sample_size, systematic_indices
+
+_RESAMPLE_BELOW = 0.7  # share of the paths that still carry weight
 
 
-@torch.no_grad()
 def simulate(
     process: Process,
     count: int,
@@ -24,13 +28,52 @@ def simulate(
 
     Paths leave the process's origin, or the points ``start``, used in turn, at the index ``first``.
     """
+    return _run(replace(process, rate=None), count, wanted, start, first, resample=False)[0]
+
+
+def simulate_weighted(
+    process: Process, count: int, wanted: NDArray[np.intp], start: Tensor | None, first: int | None
+) -> tuple[Tensor, Tensor]:
+    """Like :func:`simulate`, with each path's log descendants ``[len(wanted), count]``."""
+    return _run(process, count, wanted, start, first, resample=False)
+
+
+def populate(
+    process: Process,
+    count: int,
+    wanted: NDArray[np.intp],
+    start: Tensor | None = None,
+    first: int | None = None,
+) -> Tensor:
+    """Like :func:`simulate`, but paths divide and die, so each time's states count alike."""
+    if process.rate is None:
+        return simulate(process, count, wanted, start, first)
+    clouds, log_weights = _run(process, 2 * count, wanted, start, first, resample=True)
+    order = torch.randperm(count, device=clouds.device)
+    return torch.stack(
+        [x[systematic_indices(w, count)[order]] for x, w in zip(clouds, log_weights, strict=True)]
+    )
+
+
+@torch.no_grad()
+def _run(
+    process: Process,
+    count: int,
+    wanted: NDArray[np.intp],
+    start: Tensor | None,
+    first: int | None,
+    *,
+    resample: bool,
+) -> tuple[Tensor, Tensor]:
     example, step = process.example, 1 if process.forward else -1
     require_memory(
         (len(wanted) + 6) * count * example.nbytes,
         f"{count:,} samples x {len(wanted):,} times x {example.numel():,} dimensions",
         "Lower `num_samples`, or ask for fewer `times`.",
     )
-    paths = example.new_empty(len(wanted), count, *example.shape)
+    paths, weight = example.new_empty(len(wanted), count, *example.shape), example.new_zeros(count)
+    weights = weight.expand(len(wanted), -1)
+    weights = weights if process.rate is None else weights.clone()
     first = process.indices[0] if first is None else first
     last = int(wanted.max() if process.forward else wanted.min())
     with hide_samples(), pyro.plate("paths", count, dim=-1, device=str(example.device)):
@@ -39,11 +82,21 @@ def simulate(
         else:
             x = start[torch.arange(count, device=start.device) % len(start)]
         for index in range(first, last + step, step):
-            x = x if index == first else process.transition(x, index)
+            before, x = x, x if index == first else process.transition(x, index)
+            if process.rate is not None and index != first:
+                weight = weight + process.log_growth(before, x, index)
+                if resample and effective_sample_size(weight) < _RESAMPLE_BELOW * count:
+                    x, weight = x[systematic_indices(weight, count)], torch.zeros_like(weight)
             for row in np.flatnonzero(wanted == index):
                 paths[row] = x
+                if process.rate is not None:
+                    weights[row] = weight
     require_finite_particles(x, float(process.grid.times[last]))
-    return paths
+    if not weight.isfinite().all():
+        raise DivergenceError(
+            "`growth` is not finite for some states that paths reach; it must be."
+        )
+    return paths, weights
 
 
 def require_finite_particles(x: Tensor, time: float) -> None:

@@ -29,6 +29,12 @@ from pyro_isb.model.observations import Observations, default_names
 from pyro_isb.nn import MLP, UNet
 from pyro_isb.nn.drift import Drift
 from pyro_isb.storage.codec import UnsavableError, decode, encode
+from pyro_isb.storage.population import (
+    decode_growth,
+    decode_individuals,
+    encode_growth,
+    encode_individuals,
+)
 
 _NETWORKS: dict[str, Any] = {"MLP": MLP, "UNet": UNet}
 _PLAIN = ("time_span", "num_steps", "state_names", "time_name", "time_origin")
@@ -55,6 +61,8 @@ def save(bridge: Bridge, path: str | os.PathLike[str]) -> None:
         "diffusion": None if callable(model.diffusion) else encode(model.diffusion, tensors),
         "reference_drift": model.reference_drift is not None,
         "dynamics": None if learned is None else learned.name,
+        "growth": encode_growth(model, tensors),
+        "source": model.source,
         "reference_is_open": model.reference_is_open,
         "observations": [_encode_observations(item, tensors) for item in model.observations],
         "network": {
@@ -74,6 +82,7 @@ def load(
     likelihood: Likelihood | Mapping[str, Likelihood] | None = None,
     reference_drift: DriftFunction | None = None,
     dynamics: DynamicsProgram | None = None,
+    growth: DriftFunction | None = None,
     device: torch.device | str = "cpu",
 ) -> Bridge:
     """Read a bridge that :meth:`Bridge.save` wrote. No code in the file is ever run.
@@ -85,6 +94,7 @@ def load(
         reference_drift: Your reference drift. Only fitting ``bridge.model`` again needs it.
         dynamics: Your program of the dynamics, whose parameters get their fitted values. Only
             forecasts, their check in the summary, and fitting again need it.
+        growth: Your own rate of growth. Whatever weighs paths needs it.
         device: Where to put the tensors.
     """
     tensors, content = files.read(Path(path), "bridge")
@@ -93,6 +103,11 @@ def load(
             model = _decode_model(content, tensors, likelihood, reference_drift, device)
             if content.get("dynamics") is not None:
                 model = _with_dynamics(model, content["dynamics"], tensors, dynamics)
+            if content.get("growth") is not None:
+                model = derived.growing(
+                    model, decode_growth(content["growth"], tensors, model, growth)
+                )
+            model.source = content.get("source")
             drifts = [
                 _decode_drift(content["network"], tensors, model, direction, network)
                 for direction in ("forward", "backward")
@@ -127,7 +142,7 @@ def _decode_end(described: Any, tensors: dict[str, Tensor]) -> Any:
 
 
 def _encode_observations(observations: Observations, tensors: dict[str, Tensor]) -> dict[str, Any]:
-    described = {}
+    described = {"individuals": encode_individuals(observations.individuals, tensors)}
     for name in ("times", "values", "covariates", "name", "latent_draws", "columns"):
         described[name] = encode(getattr(observations, name), tensors)
     for name in ("likelihood", "pooling"):
@@ -143,6 +158,7 @@ def _decode_observations(
 ) -> Observations:
     arguments = {key: decode(value, tensors) for key, value in described.items()}
     columns = arguments.pop("columns")
+    arguments["individuals"] = decode_individuals(arguments.get("individuals"))
     if arguments["pooling"] == "user code":
         warnings.warn(
             f"The pooling rule of {name!r} was your own; using the default.", stacklevel=4

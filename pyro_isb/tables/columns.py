@@ -31,6 +31,11 @@ def locate(names: Sequence[Any], wanted: Any, argument: str) -> int:
     raise FormatError(f"`{argument}` names {wanted!r}, but the columns are {shown}.")
 
 
+def is_movebank(names: Sequence[Any]) -> bool:
+    """Whether these are the columns of a Movebank export."""
+    return all(key(name) in map(key, names) for name in _MOVEBANK)
+
+
 def coordinates(
     columns: list[pd.Series],
     wanted: Sequence[Any] | None,
@@ -44,7 +49,7 @@ def coordinates(
     Among ``genes``, a column of zeros is kept.
     """
     names = [column.name for column in columns]
-    if wanted is None and all(key(name) in map(key, names) for name in _MOVEBANK):
+    if wanted is None and is_movebank(names):
         wanted, why = _MOVEBANK, "not a Movebank location"
     else:
         why = "not asked for"

@@ -16,15 +16,16 @@ from pyro_isb._support.memory import require_memory
 from pyro_isb.errors import FormatError
 from pyro_isb.model.bridge_model import BridgeModel
 from pyro_isb.tables import cells
-from pyro_isb.tables.columns import coordinates, locate
+from pyro_isb.tables.columns import coordinates, is_movebank, locate
 from pyro_isb.tables.instrument import Instrument
+from pyro_isb.tables.roles import Roles, read_roles
 from pyro_isb.tables.text import key, read_delimited, tidy
 from pyro_isb.tables.time_course import TimeCourse
 from pyro_isb.tables.times import read_times
 
 _BYTES_PER_VALUE = 40  # float64, and the copies that building a model makes
 _BYTES_PER_COUNT = 24  # float32, likewise
-_PLAIN = Instrument()
+_PLAIN, _NO_ROLES = Instrument(), Roles()
 
 
 def read_table(
@@ -38,6 +39,7 @@ def read_table(
     encoding: str | None = None,
     time_values: Mapping[Any, float] | None = None,
     instrument: Instrument = _PLAIN,
+    roles: Roles = _NO_ROLES,
 ) -> TimeCourse:
     """Read a data frame, a dictionary of columns, or the path of a delimited text file."""
     notes: list[str] = []
@@ -53,14 +55,25 @@ def read_table(
     others = [cells.clean(column) for column in raw]
     decimal = decimal or cells.find_decimal([cells.clean(stamps), *others], delimiter)
     clock = read_times(stamps, notes, decimal=decimal, dayfirst=dayfirst, time_values=time_values)
-    exposure = None
-    if isinstance(instrument.exposure, str):
-        column = others.pop(locate([item.name for item in others], instrument.exposure, "exposure"))
-        exposure = cells.to_numbers(column, decimal)
-        cells.refuse_bad_cells(column, exposure, "a finite number")
+    names = [column.name for column in others]
+    places = _places(names, instrument, roles, notes, movebank=is_movebank(names))
+    extras = read_roles({role: others[k] for role, k in places.items()}, decimal, frame.index)
+    asked = list(map(key, _as_list(columns) or ()))
+    others = [c for k, c in enumerate(others) if k not in places.values() or key(c.name) in asked]
     values = coordinates(others, _as_list(columns), decimal, notes, genes=instrument.decodes)
-    exposure = values.sum(axis=1) if instrument.exposure is True else exposure
-    return TimeCourse.of(clock, values, bins, notes, instrument, exposure)
+    if instrument.exposure is True:
+        extras["exposure"] = values.sum(axis=1)
+    source = {"time": time, "dayfirst": dayfirst, "time_values": time_values, "encoding": encoding}
+    return TimeCourse.of(clock, values, extras, bins, notes, instrument, roles, source)
+
+
+def _places(
+    names: list[Any], instrument: Instrument, roles: Roles, notes: list[str], *, movebank: bool
+) -> dict[str, int]:
+    places = roles.columns(names, movebank=movebank, notes=notes)
+    if isinstance(instrument.exposure, str):
+        places["exposure"] = locate(names, instrument.exposure, "exposure")
+    return places
 
 
 def read_anndata(
@@ -73,6 +86,7 @@ def read_anndata(
     dayfirst: bool | None = None,
     time_values: Mapping[Any, float] | None = None,
     instrument: Instrument = _PLAIN,
+    roles: Roles = _NO_ROLES,
 ) -> TimeCourse:
     """Read ``adata.obs[time]`` and ``adata.obsm[basis]``; ``"X"`` or a layer gives the genes."""
     if isinstance(adata, str | os.PathLike):
@@ -80,7 +94,7 @@ def read_anndata(
         try:
             options: Any = {"bins": bins, "dayfirst": dayfirst, "time_values": time_values}
             return read_anndata(
-                opened, time, basis, columns=columns, instrument=instrument, **options
+                opened, time, basis, columns=columns, instrument=instrument, roles=roles, **options
             )
         finally:
             opened.file.close()
@@ -94,7 +108,11 @@ def read_anndata(
         notes.append(f"The counts were read from {basis!r}; `basis` names another layer.")
     matrix, names = _basis(adata, basis)
     wanted = _as_list(columns) or range(len(names))
-    positions = [k if isinstance(k, int) else locate(names, k, "columns") for k in wanted]
+    exact = {name: k for k, name in enumerate(names)} if len(set(names)) == len(names) else {}
+    positions = [
+        k if isinstance(k, int) else exact[k] if k in exact else locate(names, k, "columns")
+        for k in wanted
+    ]
     if not all(0 <= position < len(names) for position in positions):
         raise ValueError(f"`columns` holds a position outside the {len(names)} of `basis`.")
     request = f"{len(stamps):,} cells x {len(positions):,} coordinates"
@@ -111,23 +129,31 @@ def read_anndata(
         totals[rows], block = np.ravel(block.sum(1)), block[:, positions]
         dense[rows] = block.toarray() if hasattr(block, "toarray") else block
     values = pd.DataFrame(dense, columns=[names[k] for k in positions], copy=False)
-    exposure, choice = (
-        None,
-        instrument.decodes if instrument.exposure is None else instrument.exposure,
-    )
-    if isinstance(choice, str):
-        column = adata.obs.iloc[:, locate(list(adata.obs.columns), choice, "exposure")]
-        exposure = cells.to_numbers(cells.clean(column.reset_index(drop=True)), ".")
-    elif choice:
-        exposure = pd.Series(totals)
+    places = _places(list(adata.obs.columns), instrument, roles, notes, movebank=False)
+    found = {role: adata.obs.iloc[:, k].reset_index(drop=True) for role, k in places.items()}
+    found = {k: column if k == "label" else cells.clean(column) for k, column in found.items()}
+    extras = read_roles(found, ".", values.index)
+    if instrument.exposure is True or (instrument.exposure is None and instrument.decodes):
+        extras["exposure"] = totals
         notes.append("Each cell's total count is its exposure; exposure=False turns that off.")
-    return TimeCourse.of(clock, values, bins, notes, instrument, exposure)
+    source = {"time": time, "basis": basis, "dayfirst": dayfirst, "time_values": time_values}
+    return TimeCourse.of(clock, values, extras, bins, notes, instrument, roles, source)
+
+
+def read_any(data: Any, **options: Any) -> TimeCourse:
+    """Read AnnData or a table, whichever it is, with the options that apply to it."""
+    path = Path(data) if isinstance(data, str | os.PathLike) else None
+    annotated = hasattr(data, "obsm") or (path is not None and path.suffix.casefold() == ".h5ad")
+    for name in ("decimal", "encoding") if annotated else ("basis",):
+        options.pop(name, None)
+    return read_anndata(data, **options) if annotated else read_table(data, **options)
 
 
 def build(reader: Callable[..., TimeCourse], *source: Any, **options: Any) -> BridgeModel:
     """Read with the options that ``reader`` takes, warn of its notes, and pass on the others."""
-    named = options.keys() & {item.name for item in fields(Instrument)}
-    options["instrument"] = Instrument(**{name: options.pop(name) for name in named})
+    for name, kind in (("instrument", Instrument), ("roles", Roles)):
+        named = options.keys() & {item.name for item in fields(kind)}
+        options[name] = kind(**{argument: options.pop(argument) for argument in named})
     own = options.keys() & inspect.signature(reader).parameters.keys()
     course = reader(*source, **{name: options.pop(name) for name in own})
     if course.notes:

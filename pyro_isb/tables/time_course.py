@@ -1,18 +1,24 @@
 """Rows with times, whatever they were read from, and the model that they make."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
+import torch
+from numpy.typing import NDArray
 
-from pyro_isb._support.arrays import Times, require_count
+from pyro_isb._support.arrays import Times, require_choice, require_count
 from pyro_isb.errors import FormatError
 from pyro_isb.model.bridge_model import BridgeModel
+from pyro_isb.model.growth import RowRates
+from pyro_isb.model.individuals import Individuals
 from pyro_isb.model.marginals import Free
 from pyro_isb.model.observations import Observations
+from pyro_isb.pooling import Population
 from pyro_isb.tables.instrument import Instrument
+from pyro_isb.tables.roles import Roles
 from pyro_isb.tables.times import Clock, bin_times
 
 _MOST_SHOWN = 50  # columns
@@ -24,54 +30,53 @@ class TimeCourse:
 
     times: Times
     values: pd.DataFrame
+    extras: pd.DataFrame  # by role, and each row's own time as "exact"
     clock: Clock
     notes: list[str]
-    instrument: Instrument = field(default_factory=Instrument)
-    covariates: pd.DataFrame = field(default_factory=pd.DataFrame)
+    instrument: Instrument
+    roles: Roles
+    source: dict[str, Any]  # the options that read the same columns again
 
     @classmethod
     def of(
         cls,
         clock: Clock,
         values: pd.DataFrame,
+        extras: pd.DataFrame,
         bins: int | None,
         notes: list[str],
         instrument: Instrument,
-        exposure: pd.Series | None,
+        roles: Roles,
+        source: dict[str, Any],
     ) -> "TimeCourse":
         """Drop the rows that cannot be used, and bin time stamps."""
         if bins not in (None, 0):
             require_count(bins, "bins", minimum=2)
         times, empty = clock.values.to_numpy(np.float64), values.isna().all(axis=1).to_numpy()
-        usable = ~np.isnan(times) & ~empty
+        extras, usable = extras.assign(exact=times), ~np.isnan(times) & ~empty
         _note_dropped(values, ~usable & ~(np.isnan(times) & empty), "no time or no values", notes)
         instrument.check(values)
-        covariates = pd.DataFrame({} if exposure is None else {"exposure": exposure}, values.index)
-        unexposed = usable & ~(covariates > 0).all(axis=1).to_numpy()
-        _note_dropped(values, unexposed, "no positive exposure", notes)
-        usable &= ~unexposed
-        times, values = (
-            bin_times(times[usable], bins, notes),
-            values if usable.all() else values[usable],
-        )
-        if len(times) == 0 or times.min() == times.max():
+        if "exposure" in extras:
+            unexposed = usable & ~(extras["exposure"] > 0).to_numpy()
+            _note_dropped(values, unexposed, "no positive exposure", notes)
+            usable &= ~unexposed
+        times = times.copy()
+        times[usable] = bin_times(times[usable], bins, notes)
+        if not usable.any() or np.ptp(times[usable]) == 0:
             raise FormatError(
                 f"A bridge needs rows at two times or more; {clock.name!r} has fewer."
             )
-        if instrument.frees_ends:
-            return cls(times, values, clock, notes, instrument, covariates[usable])
-        incomplete = values.isna().any(axis=1).to_numpy()
-        at_ends = [times == times.min(), times == times.max()]
-        for name, at_end in zip(("first", "last"), at_ends, strict=True):
-            if incomplete[at_end].all():
-                gaps = list(values.columns[values[at_end].isna().any()])
-                raise FormatError(
-                    f"Every row of the {name} time lacks a value (in {gaps}), and an end needs "
-                    "complete rows. Leave those columns out with `columns`."
-                )
-        dropped = incomplete & (at_ends[0] | at_ends[1])
-        _note_dropped(values, dropped, "a missing value at the first or last time", notes)
-        return cls(times[~dropped], values[~dropped], clock, notes, instrument)
+        if not instrument.frees_ends:
+            usable &= ~_incomplete_ends(values, np.where(usable, times, np.nan), notes)
+        labels = source["time_values"]
+        source = source | {
+            "time_values": labels and {str(label): float(time) for label, time in labels.items()},
+            "columns": list(map(str, values.columns)),
+            "exposure": instrument.exposure,
+            "binned": not np.array_equal(times[usable], extras["exact"][usable]),
+        }
+        values = values if usable.all() else values[usable]
+        return cls(times[usable], values, extras[usable], clock, notes, instrument, roles, source)
 
     def describe(self) -> str:
         """Return the times, their counts of rows, and the mean of each coordinate."""
@@ -90,20 +95,24 @@ class TimeCourse:
         start, end = self.times.min(), self.times.max()
         likelihood, size = self.instrument.resolve(self.values.shape[1])
         ends: list[Any]
+        individuals, rows = self._individuals(pooling), np.ones(len(self.times), bool)
         if self.instrument.frees_ends:
             if to_state is not None:
                 raise ValueError("`to_state` makes the ends, but they are free; drop it.")
-            ends, times, values = [Free(size), Free(size)], self.times, self.values
+            ends = [Free(size), Free(size)]
             same_space = size == self.values.shape[1] and not self.instrument.decodes
         else:
             ends = [self.values[self.times == time].to_numpy() for time in (start, end)]
             ends = ends if to_state is None else [to_state(rows) for rows in ends]
-            inner = (start < self.times) & (self.times < end)
-            times, values = self.times[inner], self.values[inner]
+            rows = rows if individuals else (start < self.times) & (self.times < end)
             same_space = np.shape(ends[0])[1:] == self.values.shape[1:]
-        covariates = {str(name): column.to_numpy() for name, column in self.covariates.items()}
         observations = Observations(
-            times, values, likelihood=likelihood, pooling=pooling, covariates=covariates
+            self.times[rows],
+            self.values if rows.all() else self.values[rows],
+            likelihood=likelihood,
+            pooling=pooling,
+            covariates={k: self.extras[k].to_numpy()[rows] for k in {"exposure"} & {*self.extras}},
+            individuals=individuals,
         )
         defaults: dict[str, Any] = {
             "time_span": (start, end),
@@ -112,9 +121,54 @@ class TimeCourse:
             "time_name": self.clock.name,
             "time_origin": self.clock.origin,
         }
-        return BridgeModel(
-            ends[0], ends[1], observations if len(times) else (), **defaults | options
+        defaults |= self._growth(rows)
+        model = BridgeModel(
+            ends[0], ends[1], observations if rows.any() else (), **defaults | options
         )
+        model.source = self.source
+        return model
+
+    def _growth(self, observed: NDArray[np.bool_]) -> dict[str, Any]:
+        """Return the model's ``growth`` and ``sizes``. A missing prior rate is the mean."""
+        growth, sizes = self.roles.growth, self.roles.sizes
+        if "growth" in self.extras:
+            rates = self.extras["growth"].fillna(self.extras["growth"].mean()).to_numpy()
+            growth = RowRates(
+                *(torch.tensor(rates[k]) for k in (self.times == self.times.min(), observed))
+            )
+        if isinstance(sizes, str):
+            require_choice(sizes, "sizes", ("rows",))
+            sizes = dict(zip(*np.unique(self.times, return_counts=True), strict=True))
+        return {"growth": growth, "sizes": sizes}
+
+    def _individuals(self, pooling: Any) -> Individuals | None:
+        """Return the rows' individuals. IDs that were not asked for give way, and never refuse."""
+        asked = bool(self.roles.individual)
+        if "individual" not in self.extras or not (asked or isinstance(pooling, Population | None)):
+            return None
+        labels = self.extras["individual"]
+        if not asked:
+            labels = labels.mask(self.extras.duplicated(["individual", "exact"]))
+        individuals = Individuals.of(labels, self.extras["exact"].to_numpy(), "individual")
+        values = torch.tensor(self.values.to_numpy())
+        individuals.require_one_place([values], "individual", self.values.index)
+        return individuals
+
+
+def _incomplete_ends(values: pd.DataFrame, times: Times, notes: list[str]) -> NDArray[np.bool_]:
+    """Return the rows of the first and last times that lack a value."""
+    incomplete = values.isna().any(axis=1).to_numpy()
+    at_ends = [times == np.nanmin(times), times == np.nanmax(times)]
+    for name, at_end in zip(("first", "last"), at_ends, strict=True):
+        if incomplete[at_end].all():
+            gaps = list(values.columns[values[at_end].isna().any()])
+            raise FormatError(
+                f"Every row of the {name} time lacks a value (in {gaps}), and an end needs "
+                "complete rows. Leave those columns out with `columns`."
+            )
+    dropped = incomplete & (at_ends[0] | at_ends[1])
+    _note_dropped(values, dropped, "a missing value at the first or last time", notes)
+    return dropped
 
 
 def _note_dropped(values: pd.DataFrame, dropped: Any, reason: str, notes: list[str]) -> None:

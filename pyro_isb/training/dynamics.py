@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from functools import reduce
 from itertools import pairwise
 
 import torch
@@ -11,7 +12,8 @@ from pyro_isb.learning import choice
 from pyro_isb.learning.dynamics import Learner
 from pyro_isb.learning.legs import Leg, Legs
 from pyro_isb.learning.motion import Motion
-from pyro_isb.learning.objective import Objective
+from pyro_isb.learning.objective import Both, Objective
+from pyro_isb.learning.pieces import COPIES, Pieces
 from pyro_isb.learning.readings import Readings
 from pyro_isb.model import marginals
 from pyro_isb.model.dynamics import FAMILIES
@@ -19,13 +21,18 @@ from pyro_isb.model.families import Family
 from pyro_isb.model.law import Law
 from pyro_isb.model.learned import Estimate
 from pyro_isb.model.problem import Problem
+from pyro_isb.model.snapshot import by_index
+from pyro_isb.model.tracks import Tracks
 from pyro_isb.training.progress import Progress
 from pyro_isb.warm_start.bridges import Clouds
 from pyro_isb.warm_start.clouds import given_clouds, has_gradient
+from pyro_isb.warm_start.individuals import row_states
+from pyro_isb.warm_start.segments import Segment
 
 _CHOSEN_UP_TO = 64  # dimensions
 _SHORT = 0.25  # of the budget, for a few constants
 _RESTARTS = 3
+_LAGS = 8  # the fewest into which tracks are cut, over the span
 
 
 @dataclass(eq=False)
@@ -51,13 +58,20 @@ class Study:
         """Return the estimate, or ``None`` if the dynamics have to be assumed."""
         snapshots = self.problem.all_snapshots
         plentiful = all(item.is_distribution for item in snapshots)
+        small = self.problem.example.numel() <= _CHOSEN_UP_TO
+        if self.problem.tracks and declared is None and small:
+            return self._choose_on_tracks()
         if declared is None:
-            small = self.problem.example.numel() <= _CHOSEN_UP_TO
             legs = len(self._known_times()) - 1 if plentiful and small else 0
             return self._choose([name for name in FAMILIES if legs >= choice.FEWEST_LEGS[name]])
-        if declared == "brownian" and plentiful and len(self._known_times()) > 1:
+        if (
+            declared == "brownian"
+            and not self.problem.tracks
+            and plentiful
+            and len(self._known_times()) > 1
+        ):
             return self._choose(["brownian"], centred=True)
-        objective = self._objective()
+        objective = self._tracked() if self.problem.tracks else self.on_snapshots()
         if isinstance(declared, str):
             family = choice.new_family(declared, objective.motion, self._interval)
             declared = Law(family, objective.motion.states, self.problem.grid)
@@ -93,10 +107,41 @@ class Study:
         self.unexplained = {trial.family.name: trial.unexplained for trial in trials}
         if (best := choice.choose(trials)) is None:
             return None
-        objective = legs if centred or self._sees_states else self._objective()
+        objective = legs if centred or self._sees_states else self.on_snapshots()
         learner = best.learner.on(objective, self._interval)
         self._descend(learner, objective, choice.STEPS[best.family.name], rate=0.7)
         return self._conclude(learner, objective)
+
+    def _choose_on_tracks(self) -> Estimate:
+        pieces = self._pieces(max(self.problem.tracks, key=len))
+        self.progress.stage("dynamics", sum(choice.steps_for(n, self.budget) for n in FAMILIES))
+        best = choice.try_on_tracks(pieces, self.budget, self.progress.advance)
+        self._descend(best.learner, pieces, choice.STEPS[best.family.name], rate=0.7)
+        return self._conclude(best.learner, pieces)
+
+    def _pieces(self, tracks: Tracks) -> Pieces:
+        clouds = given_clouds(self.problem) if tracks.are_states else self.find()
+        states = torch.cat(
+            [marginals.draw(cloud, 256) for cloud in {**self.rough, **clouds}.values()]
+        )
+        starts = row_states(tracks, states, 8 if tracks.are_states else COPIES)
+        visited = marginals.draw(starts[:, 0], 1024)
+        spacing = 0.75 * self.problem.grid.duration / max(len(self._known_times()) - 1, _LAGS)
+        return Pieces.of(tracks, starts, Motion(self.problem, visited), spacing)
+
+    def _tracked(self) -> Objective:
+        """Return the objective of the tracks, with that of any rows that are anonymous."""
+        problem = self.problem
+        labelled = {tracks.readings.name: tracks.row_numbers for tracks in problem.tracks}
+        rest = [
+            item[~torch.isin(item.row_numbers, labelled.get(item.name, item.row_numbers[:0]))]
+            for item in problem.all_snapshots
+        ]
+        parts: list[Objective] = list(map(self._pieces, problem.tracks))
+        if rest := [item for item in rest if item.is_distribution]:
+            anonymous = replace(problem, snapshots=by_index(rest), tracks=())
+            parts.append(replace(self, problem=anonymous).on_snapshots())
+        return reduce(Both, parts)
 
     def _descend(self, learner: Learner, on: Objective, share: float, rate: float = 1.0) -> None:
         steps = math.ceil(share * self.budget)
@@ -110,9 +155,10 @@ class Study:
             self.particles = objective.clouds(*learner.unknowns.at(learner.vector)[:2])
         return replace(estimate, family=program.scales if isinstance(program, Family) else {})
 
-    def _objective(self) -> Objective:
+    def on_snapshots(self) -> Objective:
+        """Return the objective that takes every row as anonymous."""
         problem = self.problem
-        if self._sees_states and len(self._known_times()) > 1:
+        if (self._sees_states or self._learns_growth) and len(self._known_times()) > 1:
             return self._legs(centred=False)
         known = {**self.rough, **given_clouds(problem)}
         motion = Motion(problem, torch.cat([marginals.draw(c, 256) for c in known.values()]))
@@ -135,12 +181,20 @@ class Study:
         """Return the legs between clouds that have no more points than their times have rows."""
         problem, times = self.problem, self.problem.grid.times
         found = given_clouds(problem) if self._sees_states else self.find()
-        clouds = {}
+        clouds, learns_growth = {}, self._learns_growth
         for index in self._known_times():
             rows = sum(map(len, problem.snapshots.get(index, ()))) or len(found[index])
-            cloud = marginals.draw(found[index], min(rows, len(found[index])))
+            most = min(rows, len(found[index]), 1000 if learns_growth else rows)
+            cloud = marginals.draw(found[index], most)
             clouds[index] = cloud - cloud.mean(0) if centred else cloud
-        legs = [Leg((times[a], times[b]), clouds[a], clouds[b]) for a, b in pairwise(clouds)]
+        legs = []
+        for a, b in pairwise(clouds):
+            leg = Leg((times[a], times[b]), clouds[a], clouds[b])
+            if learns_growth:
+                every = (torch.arange(len(clouds[k]), device=leg.end.device) for k in (a, b))
+                masses = Segment(problem, a, b, clouds[a], clouds[b]).log_masses(*every)
+                leg = replace(leg, log_masses=masses)
+            legs.append(leg)
         return Legs(
             legs, Motion(problem, torch.cat([marginals.draw(c, 256) for c in clouds.values()]))
         )
@@ -148,6 +202,10 @@ class Study:
     def _known_times(self) -> list[int]:
         ends = {0, self.problem.grid.num_steps} - set(self.problem.free_ends)
         return sorted({*ends, *self.problem.snapshots})
+
+    @property
+    def _learns_growth(self) -> bool:
+        return self.problem.growth is not None and self.problem.growth.known is None
 
     @property
     def _sees_states(self) -> bool:

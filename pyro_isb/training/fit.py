@@ -17,6 +17,7 @@ from pyro_isb.history import History
 from pyro_isb.likelihoods.program import Unsaved
 from pyro_isb.model.bridge_model import BridgeModel
 from pyro_isb.schedules import Schedule
+from pyro_isb.training.growth import levelled
 from pyro_isb.training.ledger import Ledger
 from pyro_isb.training.loop import Loop, particle_filter
 from pyro_isb.training.networks import build_drifts
@@ -54,6 +55,7 @@ def fit(
     keep: str = "best",
     patience: int | None = None,
     learn_likelihood: bool = False,
+    growth_penalty: float = 1.0,
     cache_megabytes: float = 512,
     checkpoint: str | os.PathLike[str] | None = None,
     resume: bool = False,
@@ -93,6 +95,7 @@ def fit(
         keep: Return the ``"best"`` iteration or the ``"last"``.
         patience: Stop after this many iterations without a better score.
         learn_likelihood: Also learn the likelihoods' parameters, in place.
+        growth_penalty: The price of growth against movement, where either could explain a change.
         cache_megabytes: The most memory for cached trajectories.
         checkpoint: A file to write after every half-iteration.
         resume: Go on from ``checkpoint`` if it exists.
@@ -121,6 +124,7 @@ def fit(
         keep=keep,
         patience=patience,
         learn_likelihood=learn_likelihood,
+        growth_penalty=growth_penalty,
         cache_megabytes=cache_megabytes,
     )
     return _fit(model, options, seed, progress, _checkpoint_path(checkpoint, resume))
@@ -142,6 +146,7 @@ def _fit(
 
     with seeded(seed):
         declared, held = hold_back(model.problem(), settings.held_back)
+        declared = replace(declared, growth_penalty=settings.growth_penalty)
         drifts = build_drifts(declared.inner(), settings)
         world.copy_from_first(value for drift in drifts for value in drift.parameters())
         particle_filter(declared.process(declared.reference), settings, 1)  # checks its memory
@@ -151,7 +156,7 @@ def _fit(
         else:
             preparation.learn(world, bar)
         prepared = preparation.apply()
-        model, problem = preparation.fitted(prepared), prepared.inner()
+        problem = prepared.inner()
         if options.smooth_mean is None and problem.reference.drift is not None:
             settings = replace(settings, smooth_mean=False)
         history = History(observation_times=problem.grid.times[list(problem.snapshots)].tolist())
@@ -167,7 +172,11 @@ def _fit(
                 state.save(path, identity)
 
         held = held.completed(problem)
-        _train(Loop(problem, held, settings, state, seed, world, bar, write, preparation.clouds))
+        found = preparation.clouds, preparation.bridges
+        _train(Loop(prepared, held, settings, state, seed, world, bar, write, *found))
+    with seeded(seed, 3):
+        forward = replace(problem.reference, drift=drifts[0], precise=False)
+        model = preparation.fitted(levelled(prepared, forward))
     for drift in drifts:
         drift.requires_grad_(False)
     chosen = settings.describe(model) | run | {"unexplained": preparation.unexplained}
@@ -203,10 +212,13 @@ def _check_model(model: BridgeModel) -> None:
     if not isinstance(model, BridgeModel):
         raise TypeError(f"`model` must be a BridgeModel, not a {type(model).__name__}.")
     problem = model.problem()
-    for item in (problem.reference.drift, *(item.likelihood for item in model.observations)):
+    known = None if problem.growth is None else problem.growth.known
+    for item in (problem.reference.drift, known, *(item.likelihood for item in model.observations)):
         if isinstance(item, Unsaved):
             item()
-    if model.snapshots.keys() & {0, model.grid.num_steps} - set(problem.free_ends):
+    tracked = {tracks.readings.name for tracks in problem.tracks}
+    observed = {item.index for item in model.all_snapshots if item.name not in tracked}
+    if observed & {0, model.grid.num_steps} - set(problem.free_ends):
         warnings.warn(
             "`fit` does not use observations at the two ends of `time_span`, where `initial` and "
             "`terminal` fix the distribution. Pass isb.Free(...) to learn an end from them.",

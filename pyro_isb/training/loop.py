@@ -9,6 +9,7 @@ from functools import partial
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from pyro_isb._support.parallel import World
 from pyro_isb._support.random import seeded
@@ -16,19 +17,20 @@ from pyro_isb.history import HalfIteration
 from pyro_isb.model.kernel import Kernel
 from pyro_isb.model.problem import Problem
 from pyro_isb.model.process import Process
+from pyro_isb.model.snapshot import Snapshot
 from pyro_isb.model.windows import in_windows
 from pyro_isb.nn.base import TwoHeadedNetwork
 from pyro_isb.nn.regression import regress
 from pyro_isb.smc.filter import ParticleFilter
 from pyro_isb.smc.result import FilterResult
-from pyro_isb.smc.sampling import simulate
+from pyro_isb.smc.sampling import populate
 from pyro_isb.training.mean_matching import MeanMatching
 from pyro_isb.training.progress import Progress
 from pyro_isb.training.scoring import NUM_PATHS, HeldBack
 from pyro_isb.training.settings import Settings
 from pyro_isb.training.state import State
 from pyro_isb.warm_start import matching
-from pyro_isb.warm_start.bridges import Clouds
+from pyro_isb.warm_start.bridges import Bridges, Clouds
 from pyro_isb.warm_start.clouds import find_clouds
 
 _WARM_START, _HALF_ITERATION = 1, 2  # random streams
@@ -40,7 +42,7 @@ _CACHE_COPIES = 5  # particles and step means, each listed and then stacked, and
 class Loop:
     """Trains ``state`` on ``problem``, from wherever ``state`` has got to."""
 
-    problem: Problem
+    whole: Problem
     held_back: HeldBack
     settings: Settings
     state: State
@@ -49,6 +51,10 @@ class Loop:
     progress: Progress
     checkpoint: Callable[[], None]
     clouds: Clouds | None = None  # for the warm start, if they have been found already
+    bridges: Bridges | None = None  # likewise
+
+    def __post_init__(self) -> None:
+        self.problem = self.whole.inner()
 
     def run(self) -> str:
         """Alternate until the score stops improving, and return why training ended."""
@@ -73,10 +79,11 @@ class Loop:
         drifts = (state.forward, state.backward)
         self.progress.stage("warm start", budget.steps)
         with seeded(self.seed, _WARM_START, self.world.rank):
-            clouds = self.clouds or find_clouds(in_windows(self.problem), {})
-            bridges = matching.reference_bridges(
-                self.problem, clouds, self.settings.smooth_mean, self.world.size
-            )
+            bridges = self.bridges
+            if bridges is None:
+                clouds = self.clouds or find_clouds(in_windows(self.problem), {})
+                smooth = self.settings.smooth_mean
+                bridges = matching.reference_bridges(self.whole, clouds, smooth, self.world.size)
             matching.calibrate(*drifts, bridges)
             self.world.copy_from_first(table for drift in drifts for table in drift.buffers())
             state.best = state.weights()
@@ -125,7 +132,13 @@ class Loop:
         """Run one pass under the current drift. It sees a random part of a very large snapshot."""
         seed = int(torch.randint(2**31, (), device="cpu"))
         most_rows = _MOST_ROWS // min(self.world.size, 4)
-        snapshots = [item.thinned(most_rows) for item in self.problem.all_snapshots]
+        tracked = {tracks.readings.name for tracks in self.problem.tracks}
+        snapshots = [  # a few rows of tracked individuals do not stand for all the others
+            item.thinned(most_rows)
+            if item.is_distribution or item.name not in tracked
+            else _Idle(**vars(item))
+            for item in self.problem.all_snapshots
+        ]
         passes_left = 2 * (self.settings.iterations - iteration) + 1 + forward
         snapshots = self.state.ledger.snapshots(snapshots, passes_left)
         process = self.problem.process(self._kernel(forward), snapshots, forward=forward)
@@ -137,7 +150,7 @@ class Loop:
         count = min(NUM_PATHS, max(256, self.settings.num_particles))
         process, wanted = self.problem.process(self._kernel(True)), np.array(self.held_back.indices)
         with seeded(self.seed):  # the same noise every time, so that differences are the drift's
-            paths = simulate(process, count, wanted)
+            paths = populate(process, count, wanted)
         with seeded(self.seed):
             score = self.held_back.score(paths)
         # The warm start has no Monte Carlo error from the filter, so chance must not unseat it.
@@ -166,6 +179,15 @@ class Loop:
         history, patience = self.state.history, self.settings.patience or math.inf
         best = history.best_iteration
         return best is not None and history.iterations - best >= patience
+
+
+class _Idle(Snapshot):
+    """Leaves the weights as they are."""
+
+    is_distribution = counts_once = False
+
+    def weigh(self, x: Tensor, log_weights: Tensor) -> tuple[Tensor, Tensor]:
+        return log_weights, x.new_zeros(())
 
 
 def particle_filter(process: Process, settings: Settings, iteration: int) -> ParticleFilter:

@@ -34,6 +34,7 @@ class Options:
     keep: str
     patience: int | None
     learn_likelihood: bool
+    growth_penalty: float
     cache_megabytes: float
 
     def __post_init__(self) -> None:
@@ -46,6 +47,7 @@ class Options:
         require_count(self.refresh_every, "refresh_every")
         if self.learning_rate is not None:
             require_positive(self.learning_rate, "learning_rate")
+        require_positive(self.growth_penalty, "growth_penalty")
         require_positive(self.cache_megabytes, "cache_megabytes")
         require_choice(self.loss, "loss", ("exact", "paper"))
         require_choice(self.keep, "keep", ("best", "last"))

@@ -19,12 +19,16 @@ from pyro_isb.model.learned import Estimate, Learned
 from pyro_isb.model.marginals import Free, is_open
 from pyro_isb.model.problem import Problem
 from pyro_isb.model.windows import in_windows
+from pyro_isb.nn.rate import Rate
 from pyro_isb.training.dynamics import Study
+from pyro_isb.training.growth import learn_rate
 from pyro_isb.training.progress import Progress
 from pyro_isb.training.settings import Settings
-from pyro_isb.warm_start.bridges import Clouds
+from pyro_isb.warm_start.bridges import Bridges, Clouds
 from pyro_isb.warm_start.clouds import find_clouds
 from pyro_isb.warm_start.free_ends import rough_clouds
+from pyro_isb.warm_start.matching import reference_bridges
+from pyro_isb.warm_start.tracked import tracked_segments
 
 _DECODER = ("loadings", "offsets", "concentration")
 _MOST_ROUNDS = 8  # of EM
@@ -43,6 +47,7 @@ class Preparation:
     settings: Settings
     learned: dict[str, Tensor] = field(default_factory=dict)
     clouds: Clouds | None = None
+    bridges: Bridges | None = None  # through the clouds, if they were needed already
 
     def __post_init__(self) -> None:
         self.decoder, start = decoder_of(self.problem), self.settings.initial_drift
@@ -73,7 +78,16 @@ class Preparation:
         self._learn_dynamics(rough, progress)
         if self.problem.free_ends:
             clouds = self._clouds(rough)
+            if self.problem.tracks:
+                segments = tracked_segments(self._moving(), clouds)
+                clouds = {0: segments[0].cloud(0), segments[-1].end: segments[-1].cloud(1)}
             self.learned |= {f"cloud.{index}": clouds[index] for index in self.problem.free_ends}
+        if (growth := self.problem.growth) is not None and growth.known is None:
+            progress.note("learning the growth")
+            problem = in_windows(self._moving())
+            self.bridges = reference_bridges(problem, self._clouds(rough), False, 1)
+            rate = learn_rate(problem, self.bridges, self.settings.dynamics_steps)
+            self.learned |= prefixed("rate", rate.tensors())
         world.copy_from_first([*self.learned.values(), *self.parameters])
 
     def apply(self) -> Problem:
@@ -81,6 +95,10 @@ class Preparation:
         if self.decoder is not None:
             self.decoder.assign(*(self.learned[f"decoder.{name}"] for name in _DECODER))
         problem = self._moving()
+        if (growth := problem.growth) is not None:
+            level = {"levels": problem.example.new_zeros(problem.grid.num_steps)}
+            rate = Rate.of(section("rate", self.learned) or level, growth.known, problem.grid)
+            problem = replace(problem, growth=replace(growth, fitted=rate))
         for index in problem.free_ends:
             end = Free(*problem.example.shape, points=self.learned[f"cloud.{index}"])
             problem = replace(problem, terminal=end) if index else replace(problem, initial=end)
@@ -140,6 +158,8 @@ class Preparation:
         problem, learned = self._scaled(), self._learned_law()
         if learned is None or learned is self.model.learned:
             return problem
+        if problem.growth is not None and learned.growth is not None:
+            problem = replace(problem, growth=replace(problem.growth, known=learned.growth))
         return replace(problem, reference=learned.kernel(problem.reference))
 
     def _learn_decoder(self, decoder: Counts) -> None:

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from pyro_isb._support.arrays import flatten
+from pyro_isb._support.random import draw_evenly
 from pyro_isb.model import marginals
 from pyro_isb.model.problem import Problem
 from pyro_isb.model.snapshot import Snapshot, by_index
@@ -75,17 +76,30 @@ def hold_back(problem: Problem, share: float) -> tuple[Problem, HeldBack]:
     """Split off a ``share`` of the terminal samples and of every plentiful snapshot.
 
     Observations at a given end are left out of both parts, since that end is fixed. One
-    individual's readings are never split, as each is a factor of the answer.
+    individual's readings are never split, as each is a factor of the answer. Tracked individuals
+    are held back whole. Both parts are spread evenly, so that groups keep their shares.
     """
 
-    def split(size: int, fewest: float = _FEWEST_TO_SPLIT) -> tuple[Tensor, Tensor]:
-        order = torch.randperm(size, device=problem.example.device)
+    def split(points: Tensor, fewest: float = _FEWEST_TO_SPLIT) -> tuple[Tensor, Tensor]:
+        size = len(points)
         count = 0 if size < fewest else min(_MOST_HELD, round(share * size))
-        return order[count:], order[: count or _MOST_HELD]
+        held = draw_evenly(points, count or min(size, _MOST_HELD))
+        kept = torch.ones(size, dtype=torch.bool, device=points.device)
+        kept[held[:count]] = False
+        return kept.nonzero()[:, 0], held
 
     terminal, last, clouds = problem.terminal, problem.grid.num_steps, []
+    away, tracks = {}, []
+    for item in problem.tracks:
+        labels = item.owners.unique()
+        kept, held = split(torch.rand_like(labels, dtype=torch.float32))
+        stays = torch.isin(item.owners, labels[kept])
+        tracks.append(item[stays.nonzero()[:, 0]])
+        away[item.readings.name] = item.rows_of(
+            labels[held if len(kept) < len(labels) else held[:0]]
+        )
     if isinstance(terminal, Tensor):
-        kept, held = split(len(terminal))
+        kept, held = split(terminal, math.inf if tracks else _FEWEST_TO_SPLIT)
         terminal, clouds = terminal[kept], [(last, terminal[held])]
     elif last not in problem.free_ends:
         clouds = [(last, marginals.draw(terminal, _MOST_HELD))]
@@ -94,12 +108,15 @@ def hold_back(problem: Problem, share: float) -> tuple[Problem, HeldBack]:
         if not 0 < snapshot.index < last and snapshot.index not in problem.free_ends:
             continue
         fewest = _FEWEST_TO_SPLIT if snapshot.holds_states else _FEWEST_READINGS_TO_SPLIT
-        kept, held = split(len(snapshot), math.inf if snapshot.counts_once else fewest)
-        training.append(snapshot[kept])
+        kept, held = split(snapshot.rows.tensors[0], math.inf if snapshot.counts_once else fewest)
+        if snapshot.name in away:
+            gone = torch.isin(snapshot.row_numbers, away[snapshot.name])
+            kept, held = (~gone).nonzero()[:, 0], gone.nonzero()[:, 0] if gone.any() else held
+        training += [snapshot[kept]] if len(kept) else []
         if snapshot.states is not None:
             values = snapshot[held].rows.tensors[0]
             clouds.append((snapshot.index, values[~flatten(values).isnan().any(1)]))
         else:
             others.append(snapshot[held])
-    reduced = replace(problem, terminal=terminal, snapshots=by_index(training))
+    reduced = replace(problem, terminal=terminal, snapshots=by_index(training), tracks=tracks)
     return reduced, HeldBack(clouds, others, problem.spread)

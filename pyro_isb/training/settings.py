@@ -1,5 +1,6 @@
 """The settings of a fit: the caller's options, and defaults that depend on the problem."""
 
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, fields
 from typing import Any
@@ -47,6 +48,7 @@ class Settings:
     keep: str
     patience: int | None  # None to run all the iterations
     learn_likelihood: bool
+    growth_penalty: float
     cache_megabytes: float
 
     def noise_factor(self, iteration: int, snapshot: Snapshot) -> float:
@@ -104,6 +106,7 @@ def resolve(options: Options, model: BridgeModel, processes: int) -> Settings:
 def _defaults(options: Options, model: BridgeModel, processes: int) -> dict[str, Any]:
     image, warm = is_image(model.example), options.starts_warm
     scratch = not warm and not isinstance(options.initial_drift, Bridge)
+    plain = model.growth is None and not model.tracks  # a spline of the mean would bend them too
     segments = len(model.snapshots) + 1
     plentiful = [item.is_distribution for item in model.all_snapshots]
     # A step of the MLP is cheaper than a message, so ranks take fewer steps on larger batches.
@@ -112,7 +115,11 @@ def _defaults(options: Options, model: BridgeModel, processes: int) -> dict[str,
     return {
         "iterations": _MOST_ITERATIONS,
         "initial_drift": None if warm else "reference",
-        "smooth_mean": warm and model.reference_is_open and any(plentiful) and all(plentiful),
+        "smooth_mean": warm
+        and plain
+        and model.reference_is_open
+        and any(plentiful)
+        and all(plentiful),
         "network": None,
         "schedule": None,
         "num_particles": 256 if image else max(250, 1000 // processes),
@@ -133,6 +140,14 @@ def _check(settings: Settings, model: BridgeModel) -> None:
                 f"`initial_drift` has states {list(old.event_shape)} over {old.time_span}, but "
                 f"the model has {list(model.event_shape)} over {model.time_span}. Use the same."
             )
+    if settings.smooth_mean and model.growth is not None:
+        raise ValueError("`smooth_mean` does not work with `growth`; drop one of them.")
+    if model.tracks and (settings.smooth_mean or isinstance(settings.initial_drift, str)):
+        warnings.warn(
+            "Tracked `individuals` are paired by the warm start, and replace `smooth_mean`. Keep "
+            "both options at their defaults, or pass individual=False to the reader.",
+            stacklevel=6,
+        )
     if settings.schedule is not None:
         for iteration in range(1, min(settings.iterations, 1000) + 1):
             require_positive(settings.schedule(iteration), f"schedule({iteration})")

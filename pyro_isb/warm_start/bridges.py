@@ -1,14 +1,15 @@
 """Reference bridges through a sequence of clouds: the process that the warm start imitates."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
-from itertools import pairwise
+from collections.abc import Mapping, Sequence
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from pyro_isb.model.problem import Problem
 from pyro_isb.nn.regression import Targets
+from pyro_isb.warm_start.segments import Segment
 
 Clouds = Mapping[int, Tensor]  # grid index -> (n, *event)
 
@@ -20,8 +21,8 @@ class Bridges(ABC):
     segment, where only the backward drift has a target, and one that starts the next.
     """
 
-    def __init__(self, problem: Problem, clouds: Clouds) -> None:
-        self.segments = list(pairwise(sorted(clouds)))
+    def __init__(self, problem: Problem, segments: Sequence[Segment]) -> None:
+        self.segments = [(item.start, item.end) for item in segments]
         positions = [
             (number, index, index < end, index > start)
             for number, (start, end) in enumerate(self.segments)
@@ -35,14 +36,44 @@ class Bridges(ABC):
         self.num_steps = problem.grid.num_steps
         self.lengths, self.variances = problem.reference.noise(problem.grid)
         self.offsets: Tensor | None = None  # (K + 1, *event) added to every path
+        self.log_masses: Tensor | None = None  # (segments, pairs) if they multiply
 
     @abstractmethod
-    def _draw(self, positions: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """Return states at ``positions``, with their forward and backward velocities."""
+    def _draw(self, positions: Tensor, chosen: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Return states of the ``chosen`` pairs, with their forward and backward velocities."""
+
+    def _weigh(self, problem: Problem, log_masses: Sequence[Tensor]) -> None:
+        """Record each segment's pairs. Under growth, each counts as much as it has grown so far."""
+        self.pairs_per_segment = len(log_masses[0])
+        if problem.growth is not None:
+            self.log_masses, times = torch.stack(list(log_masses)), problem.grid.times
+            shares = [
+                (times[a : b + 1] - times[a]) / (times[b] - times[a]) for a, b in self.segments
+            ]
+            passed = self.log_masses.new_tensor(np.concatenate(shares))[:, None]
+            weights = (passed * self.log_masses[self.segment_of]).double().softmax(1)
+            self._levels = weights.flatten().cumsum(0)  # position p has those from p to p + 1
+
+    def _choose(self, positions: Tensor) -> Tensor:
+        count = self.pairs_per_segment
+        if self.log_masses is None:
+            return torch.randint_like(positions, count)
+        levels = positions + torch.rand_like(positions, dtype=torch.float64)
+        return (torch.searchsorted(self._levels, levels) - count * positions).clamp(0, count - 1)
+
+    def growth_targets(self, count: int) -> tuple[Tensor, Tensor, Tensor]:
+        """Draw states, their steps, and their paths' log growth over the whole segment."""
+        assert self.log_masses is not None
+        steps = torch.randint(self.num_steps, (count,), device=self.index_of.device)
+        positions = self.can_advance.nonzero()[steps, 0]
+        chosen = self._choose(positions)
+        x = self._draw(positions, chosen)[0]
+        x = x if self.offsets is None else x + self.offsets[steps]
+        return x, steps, self.log_masses[self.segment_of[positions], chosen].to(x)
 
     def targets(self, positions: Tensor) -> tuple[Targets, Targets]:
         """Return forward and backward targets on one draw of the states at ``positions``."""
-        x, forward, backward = self._draw(positions)
+        x, forward, backward = self._draw(positions, self._choose(positions))
         index = self.index_of[positions]
         ahead, behind = index.clamp_max(self.num_steps - 1), (index - 1).clamp_min(0)
         if self.offsets is not None:
@@ -60,4 +91,5 @@ class Bridges(ABC):
 
     def states_at(self, index: int, count: int) -> Tensor:
         """Draw ``count`` states at a grid index."""
-        return self._draw((self.index_of == index).nonzero()[0].expand(count))[0]
+        positions = (self.index_of == index).nonzero()[0].expand(count)
+        return self._draw(positions, self._choose(positions))[0]

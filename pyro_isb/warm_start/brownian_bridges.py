@@ -1,12 +1,15 @@
 """Bridges of the Brownian reference, drawn at any position without simulating a path."""
 
+from collections.abc import Sequence
+
 import torch
 from torch import Tensor
 
 from pyro_isb._support.arrays import flatten
 from pyro_isb.model.problem import Problem
 from pyro_isb.transport import pairing
-from pyro_isb.warm_start.bridges import Bridges, Clouds
+from pyro_isb.warm_start.bridges import Bridges
+from pyro_isb.warm_start.segments import Segment
 
 _PAIRS_PER_BLOCK = 4096
 _FEW_DIMENSIONS = 8  # up to here a block holds close partners, and no correction is needed
@@ -19,27 +22,29 @@ class BrownianBridges(Bridges):
     factor λ is 1 but for :func:`pairing.excess_distance`, whose lost variance it gives back.
     """
 
-    def __init__(self, problem: Problem, clouds: Clouds, blocks: int) -> None:
-        super().__init__(problem, clouds)
-        pairs, tables, offset = [], [], 0
-        for start, end in self.segments:
-            variances = self.variances[start:end].double()
+    def __init__(self, problem: Problem, segments: Sequence[Segment], blocks: int) -> None:
+        super().__init__(problem, segments)
+        pairs, masses, tables, offset = [], [], [], 0
+        for item in segments:
+            variances = self.variances[item.start : item.end].double()
             noise = variances.sum(0).sqrt().to(problem.example.dtype)
-            first, second = flatten(clouds[start] / noise), flatten(clouds[end] / noise)
-            found = pairing.pair(first, second, blocks * _PAIRS_PER_BLOCK, blocks)
+            first, second = flatten(item.first / noise), flatten(item.last / noise)
+            found, log_mass = item.pair(first, second, blocks * _PAIRS_PER_BLOCK, blocks)
             pairs.append(found + found.new_tensor([offset, offset + len(first)]))
-            offset += len(first)
+            masses.append(log_mass)
+            offset += len(first) + len(second)
             inflation = torch.ones_like(first[0])
             if len(inflation) > _FEW_DIMENSIONS and problem.example.dim() == 1:
                 excess = pairing.excess_distance(first) * pairing.excess_distance(second)
-                inflation += excess.sqrt()
-            tables.append(_tables(variances, self.lengths[start:end], inflation.view(noise.shape)))
-        self.points = torch.cat([clouds[index] for index in sorted(clouds)])
+                inflation += (1 - item.share) * excess.sqrt()
+            lengths = self.lengths[item.start : item.end]
+            tables.append(_tables(variances, lengths, inflation.view(noise.shape)))
+        self.points = torch.cat([cloud for item in segments for cloud in (item.first, item.last)])
         self.pairs = torch.stack(pairs)  # (segments, pairs, 2)
         self.tables = torch.cat(tables).to(problem.example.dtype)  # (positions, 6, *event)
+        self._weigh(problem, masses)
 
-    def _draw(self, positions: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        chosen = torch.randint_like(positions, self.pairs.shape[1])
+    def _draw(self, positions: Tensor, chosen: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         ends = self.pairs[self.segment_of[positions], chosen]
         first = self.points.index_select(0, ends[:, 0])
         gap = self.points.index_select(0, ends[:, 1]) - first

@@ -7,6 +7,8 @@ importance weights correct the paths, balanced so that both clouds keep theirs.
 """
 
 import warnings
+from collections.abc import Sequence
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -17,8 +19,9 @@ from pyro_isb.model import marginals
 from pyro_isb.model.problem import Problem
 from pyro_isb.smc.resampler import effective_sample_size, flatten_weights, systematic_indices
 from pyro_isb.transport import pairing
-from pyro_isb.warm_start.bridges import Bridges, Clouds
+from pyro_isb.warm_start.bridges import Bridges
 from pyro_isb.warm_start.linear_sde import LinearChain
+from pyro_isb.warm_start.segments import Segment
 
 _BANK_ENTRIES = 2**23
 _ROUNDS = 8
@@ -30,8 +33,8 @@ _LEAST_ESS = 0.03  # share of the candidates
 class DriftingBridges(Bridges):
     """Paths of the problem's reference, conditioned on paired points of neighbouring clouds."""
 
-    def __init__(self, problem: Problem, clouds: Clouds, blocks: int) -> None:
-        super().__init__(problem, clouds)
+    def __init__(self, problem: Problem, segments: Sequence[Segment], blocks: int) -> None:
+        super().__init__(problem, segments)
         self.problem, self.blocks, self.process = (
             problem,
             blocks,
@@ -40,27 +43,34 @@ class DriftingBridges(Bridges):
         entries = len(self.index_of) * problem.example.numel()
         self.most = max(256, min(blocks * 4 * pairing.BLOCK, _BANK_ENTRIES // entries))
         self.count = min(self.most, blocks * pairing.BLOCK)
-        banks = [self._bank(start, end, clouds[start], clouds[end]) for start, end in self.segments]
+        banks, masses = zip(*map(self._bank, segments), strict=True)
         self.bank = torch.cat(banks)  # (positions, count, 3, *event)
+        self._weigh(problem, masses)
 
-    def _draw(self, positions: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        chosen = torch.randint_like(positions, self.count)
+    def _draw(self, positions: Tensor, chosen: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         x, forward, backward = self.bank[positions, chosen].unbind(1)
         return x, forward, backward
 
-    def _bank(self, start: int, end: int, first: Tensor, last: Tensor) -> Tensor:
-        first, last = flatten(first).double(), flatten(last).double()
-        first = marginals.draw(first, min(len(first), self.count))
+    def _bank(self, segment: Segment) -> tuple[Tensor, Tensor]:
+        if not segment.tracked:
+            fewer = marginals.draw(segment.first, min(len(segment.first), self.count))
+            segment = replace(segment, first=fewer)
+        start, end = segment.start, segment.end
+        first, last = flatten(segment.first).double(), flatten(segment.last).double()
         flows = self._flows(start, end, first, last)
-        shared = self._linearise(start, flows, last)
-        pairs = pairing.pair(*shared.whiten(flows[-1], last), self.count, self.blocks)
+        shared, expected = self._linearise(start, flows, last), flows[-1].view_as(segment.first)
+        whitened = shared.whiten(flows[-1], last)
+        pairs, log_mass = segment.pair(
+            *whitened, self.count, self.blocks, expected.to(segment.first)
+        )
         a, b, way = first[pairs[:, 0]], last[pairs[:, 1]], flows[:, pairs[:, 0]]
         way = self._along(shared, way, way[1:]).bridge(a, b, noisy=False)[0]
         means = torch.stack([self._true_mean(x, k) for k, x in enumerate(way[:-1], start)])
         chain = self._along(shared, way, means)
         path, ahead = chain.bridge(a, b)
         behind = chain.previous_means(path)
-        if self._error(chain, start, path, way) > _CLOSE_BELOW:
+        free = not segment.tracked and self.problem.growth is None  # to be paired anew
+        if free and self._error(chain, start, path, way) > _CLOSE_BELOW:
             corrected = self._corrected_paths(shared, start, first, last)
             if corrected is not None:
                 path, ahead, behind = corrected, corrected[1:], corrected[:-1]
@@ -68,7 +78,8 @@ class DriftingBridges(Bridges):
         forward = torch.cat([(ahead - path[:-1]) / lengths, still])
         backward = torch.cat([still, (behind - path[1:]) / lengths])
         parts = [part.to(self.problem.example.dtype) for part in (path, forward, backward)]
-        return torch.stack(parts, 2).reshape(len(path), self.count, 3, *self.problem.example.shape)
+        bank = torch.stack(parts, 2).reshape(len(path), self.count, 3, *self.problem.example.shape)
+        return bank, log_mass
 
     def _true_mean(self, x: Tensor, step: int) -> Tensor:
         states = x.to(self.problem.example.dtype).reshape(-1, *self.problem.example.shape)

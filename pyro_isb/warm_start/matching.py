@@ -5,6 +5,8 @@ simulation, to reference bridges between neighbouring clouds that entropic trans
 """
 
 import math
+from dataclasses import replace
+from itertools import pairwise
 
 import torch
 
@@ -13,6 +15,8 @@ from pyro_isb.nn.drift import Drift
 from pyro_isb.warm_start.bridges import Bridges, Clouds
 from pyro_isb.warm_start.brownian_bridges import BrownianBridges
 from pyro_isb.warm_start.drifting_bridges import DriftingBridges
+from pyro_isb.warm_start.segments import Segment
+from pyro_isb.warm_start.tracked import tracked_segments
 from pyro_isb.warm_start.trend import bends
 
 _BLOCKS = 16  # of pairs, over all segments
@@ -25,16 +29,24 @@ def reference_bridges(
     """Return bridges through the clouds, with the pairing shared between the processes."""
     segments = len(clouds) - 1
     blocks = max(4, _BLOCKS // segments) if segments <= _BLOCKS else 1
-    bridges = connect(problem, clouds, math.ceil(blocks / processes))
+    blocks = math.ceil(blocks / processes)
+    if problem.tracks:
+        return _kind(problem)(problem, tracked_segments(problem, clouds), blocks)
+    bridges = connect(problem, clouds, blocks, growing=True)
     if smooth_mean:
         bridges.offsets = bends(problem, clouds)
     return bridges
 
 
-def connect(problem: Problem, clouds: Clouds, blocks: int) -> Bridges:
-    """Return the reference's bridges between neighbouring clouds."""
-    kind = BrownianBridges if problem.reference.drift is None else DriftingBridges
-    return kind(problem, clouds, blocks)
+def connect(problem: Problem, clouds: Clouds, blocks: int, *, growing: bool = False) -> Bridges:
+    """Return the reference's bridges between neighbouring clouds of anonymous points."""
+    problem = problem if growing else replace(problem, growth=None)
+    segments = [Segment(problem, a, b, clouds[a], clouds[b]) for a, b in pairwise(sorted(clouds))]
+    return _kind(problem)(problem, segments, blocks)
+
+
+def _kind(problem: Problem) -> type[BrownianBridges | DriftingBridges]:
+    return BrownianBridges if problem.reference.drift is None else DriftingBridges
 
 
 def calibrate(forward: Drift, backward: Drift, bridges: Bridges) -> None:

@@ -1,0 +1,82 @@
+"""Growth beside moscot, and CellRank on our couplings: `make peers`.
+
+Those two run in another Python, whose path is the argument, on files that this script writes.
+"""
+
+import json
+import subprocess
+import sys
+import tempfile
+import warnings
+from pathlib import Path
+
+import anndata
+import numpy as np
+import pandas as pd
+import simulated
+import torch
+from problems import data_file, timed_fit
+from report import table
+
+import pyro_isb as isb
+
+
+def as_anndata(times, states):
+    obs = pd.DataFrame({"time": pd.Categorical(times)}, map(str, range(len(times))))
+    return anndata.AnnData(states, obs, obsm={"X_pca": states})
+
+
+def share_that_leaves(couplings, groups):
+    """Chain the couplings' rows, and return how much of the first group ends outside it."""
+    mass = groups[0] / groups[0].sum()
+    for matrix in couplings:
+        mass = (mass / matrix.sum(1).clip(1e-300)) @ matrix
+    return float(mass[~groups[-1]].sum())
+
+
+def peer(folder, task):
+    script = Path(__file__).with_name("moscot_side.py")
+    subprocess.run([sys.argv[1], script, task, folder], check=True, capture_output=True)
+    return json.loads((folder / "result.json").read_text())
+
+
+def growth(adata, resting, folder):
+    adata.write_h5ad(folder / "cells.h5ad")
+    groups = [resting[adata.obs.time == time] for time in adata.obs.time.cat.categories]
+    scores = {
+        name: share_that_leaves(list(map(np.array, plans)), groups)
+        for name, plans in peer(folder, "moscot").items()
+    }
+    for name, option in (("pyro-isb", None), ('pyro-isb, `growth="learn"`', "learn")):
+        bridge, _ = timed_fit(isb.BridgeModel.from_anndata(adata, growth=option), seed=0)
+        plans = [plan.X.toarray() for plan in bridge.couplings(adata).values()]
+        scores[name] = share_that_leaves(plans, groups)
+    return scores
+
+
+def cellrank(folder):
+    adata = anndata.read_h5ad(data_file("haematopoiesis.h5ad"))
+    model = isb.BridgeModel.from_anndata(adata, time="time_info", columns=range(10), growth="learn")
+    bridge, _ = timed_fit(model, seed=0)
+    bridge.annotate(adata, label="state_info")
+    for (start, end), coupling in bridge.couplings(adata).items():
+        coupling.write_h5ad(folder / f"coupling {start} {end}.h5ad")
+    adata.write_h5ad(folder / "cells.h5ad")
+    return peer(folder, "cellrank")
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore")
+    torch.set_num_threads(1)
+    torch.manual_seed(0)
+    types = torch.cat(simulated.resting_types()).numpy()
+    cells = pd.read_csv(data_file("systems/dividing_cells.csv"))
+    dividing = cells[["x1", "x2"]].to_numpy()
+    cases = {
+        "resting types": (as_anndata(np.repeat(range(4), 1000), types), types[:, 0] < 0),
+        "dividing cells": (as_anndata(cells.time, dividing), dividing.sum(1) < 1),
+    }
+    with tempfile.TemporaryDirectory() as name:
+        rows = {key: lambda _, case=case: growth(*case, Path(name)) for key, case in cases.items()}
+        table("Share of the resting group that leaves it", rows, [0])
+        table("CellRank's fates against ours", {"correlation": lambda _: cellrank(Path(name))}, [0])

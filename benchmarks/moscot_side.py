@@ -1,0 +1,48 @@
+"""The half of beside_moscot.py that runs where moscot and CellRank are installed."""
+
+import json
+import sys
+from pathlib import Path
+
+import anndata
+import numpy as np
+
+
+def moscot(adata, folder):
+    from moscot.problems.time import TemporalProblem
+
+    plans = {}
+    for name, options in (("moscot", {}), ("moscot, `tau_a=0.95`", {"tau_a": 0.95})):
+        problem = TemporalProblem(adata).prepare("time", joint_attr="X_pca")
+        solutions = problem.solve(epsilon=0.001, **options).solutions
+        plans[name] = [
+            np.asarray(solutions[key].transport_matrix).tolist() for key in sorted(solutions)
+        ]
+    return plans
+
+
+def cellrank(adata, folder):
+    """Return, by cell type, the correlation of its fate probability with ours, before day 6."""
+    import cellrank as cr
+
+    couplings = {
+        tuple(path.stem.split()[1:]): anndata.read_h5ad(path) for path in folder.glob("coupling *")
+    }
+    kernel = cr.kernels.RealTimeKernel(adata, "time_info", dict(sorted(couplings.items())))
+    estimator = cr.estimators.GPCCA(kernel.compute_transition_matrix())
+    last, types = (adata.obs.time_info == "6").to_numpy(), adata.obs.state_info
+    estimator.set_terminal_states(types.where(last).cat.remove_unused_categories())
+    estimator.compute_fate_probabilities(use_petsc=False, solver="direct", show_progress_bar=False)
+    theirs = estimator.fate_probabilities
+    return {
+        name: float(
+            np.corrcoef(theirs[name].X.ravel()[~last], adata.obs[f"fate_{name}"][~last])[0, 1]
+        )
+        for name in ("Monocyte", "Neutrophil", "Baso")
+    }
+
+
+if __name__ == "__main__":
+    task, folder = {"moscot": moscot, "cellrank": cellrank}[sys.argv[1]], Path(sys.argv[2])
+    result = task(anndata.read_h5ad(folder / "cells.h5ad"), folder)
+    (folder / "result.json").write_text(json.dumps(result))

@@ -1,0 +1,32 @@
+"""Writing tables that a spreadsheet opens as they were meant."""
+
+import sys
+from pathlib import Path
+
+import pandas as pd
+
+from pyro_isb._support.files import replacing
+
+
+def write_csv(table: pd.DataFrame, path: Path | None) -> None:
+    """Write to ``path``, atomically, or to standard output."""
+    header, table = [as_text(str(name)) for name in table.columns], table.copy(deep=False)
+    words = header.copy()
+    for position, dtype in enumerate(table.dtypes):
+        if not pd.api.types.is_numeric_dtype(dtype):
+            column = table.iloc[:, position].astype(object)
+            table.isetitem(
+                position, column.map(lambda cell: as_text(str(cell)), "ignore").to_numpy()
+            )
+            words += map(str, column.unique())
+    if path is None:
+        table.to_csv(sys.stdout, header=header, index=False)
+        return
+    encoding = "utf-8" if "".join(words).isascii() else "utf-8-sig"  # so that Excel reads names
+    with replacing(path) as scratch:
+        table.to_csv(scratch, header=header, index=False, encoding=encoding)
+
+
+def as_text(name: str) -> str:
+    """Keep a spreadsheet from reading a name as a formula."""
+    return f"'{name}" if name.lstrip().startswith(("=", "+", "-", "@")) else name

@@ -1,0 +1,111 @@
+"""Births and deaths: what is declared about them, and a rate that a fit has set."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from pyro_isb._support.arrays import Times, as_array, as_times, require_choice, require_positive
+from pyro_isb._support.random import seeded
+from pyro_isb.model.diffusion import time_tensor
+from pyro_isb.model.grid import TimeGrid
+from pyro_isb.model.kernel import DriftFunction
+from pyro_isb.model.law import checked_call
+
+
+@dataclass(frozen=True, eq=False)
+class RowRates:
+    """A prior rate for each row of the initial end, and of the model's one set of observations."""
+
+    initial: Tensor
+    observed: Tensor
+
+
+@dataclass(frozen=True, eq=False)
+class Growth:
+    """The rate r: a path counts for ``exp ∫ r dt`` individuals.
+
+    Attributes:
+        known: r itself, if it is not to be learned from the snapshots' shares.
+        prior: What the rows say about a rate that is learned.
+        sizes: The population's size at two or more times.
+        fitted: r as a fit has learned it, or shifted it to meet the sizes.
+    """
+
+    known: DriftFunction | None = None
+    prior: RowRates | None = None
+    sizes: Mapping[float, float] | None = None
+    fitted: DriftFunction | None = None
+
+    @property
+    def rate(self) -> DriftFunction | None:
+        """The best rate that there is so far."""
+        return self.known if self.fitted is None else self.fitted
+
+    def log_sizes(self, times: Times) -> Times:
+        """Return the log size at each time: linear between those given, and level outside them."""
+        given = sorted((self.sizes or {0.0: 1.0}).items())
+        return np.interp(times, [time for time, _ in given], np.log([size for _, size in given]))
+
+
+def rate_at(rate: DriftFunction, x: Tensor, time: float, rank: int) -> Tensor:
+    """Call a rate on states ``[*batch, *event]`` of ``rank`` event dimensions: ``[*batch]``."""
+    batch = x.shape[: x.dim() - rank]
+    value = rate(x.reshape(-1, *x.shape[len(batch) :]), time_tensor(time))
+    value = torch.as_tensor(value, dtype=x.dtype, device=x.device)
+    return value.expand(batch.numel()).reshape(batch)
+
+
+def as_growth(
+    growth: Any,
+    sizes: Any,
+    of_dynamics: Any,
+    states: Tensor,
+    grid: TimeGrid,
+    times: Sequence[float],
+) -> Growth | None:
+    """Validate a model's ``growth`` and ``sizes``; ``times`` are those that have data."""
+    if growth is not None and of_dynamics is not None:
+        raise ValueError("`growth` is given, and `dynamics` returns a growth too. Drop one.")
+    if growth is None and of_dynamics is None:
+        if sizes is not None:
+            raise ValueError("`sizes` needs `growth`: pass growth='learn' too, or drop `sizes`.")
+        return None
+    sizes = None if sizes is None else _as_sizes(sizes, grid, times)
+    if isinstance(growth, RowRates):
+        return Growth(prior=growth, sizes=sizes)
+    if isinstance(growth, str):
+        require_choice(growth, "growth", ("learn",))
+        return Growth(sizes=sizes)
+    if growth is not None:
+        with seeded(0), torch.no_grad():
+            value = checked_call(growth, "`growth`", states, grid.span[0], states.shape[:1])
+        if not value.isfinite().all():
+            raise ValueError("`growth` is not finite at the ends; it must be.")
+    return Growth(of_dynamics if growth is None else growth, sizes=sizes)
+
+
+def _as_sizes(sizes: Any, grid: TimeGrid, times: Sequence[float]) -> dict[float, float]:
+    if not hasattr(sizes, "items"):
+        raise TypeError(
+            f"`sizes` must map times to population sizes, such as {{0: 100, 2: 400}}, not "
+            f"{sizes!r:.40}. Only from_table and from_anndata take 'rows'."
+        )
+    pairs, known = list(sizes.items()), np.array(times)
+    if len(pairs) < 2:
+        raise ValueError("`sizes` needs two times or more, since only their ratios count.")
+    values = as_array([size for _, size in pairs], "sizes")
+    require_positive(values, "sizes")
+    found = {}
+    for time, size in zip(as_times([time for time, _ in pairs], "sizes"), values, strict=True):
+        nearest = known[np.abs(known - time).argmin()]
+        if abs(nearest - time) > 1e-6 * grid.duration:
+            raise ValueError(
+                f"`sizes` has the time {time:g}, at which there are no data; the nearest is "
+                f"{nearest:g}. Give sizes at the ends and the observed times only."
+            )
+        found[float(nearest)] = float(size)
+    return found

@@ -1,0 +1,96 @@
+"""Figures of who goes where: flows between labels, fates on an embedding, and tracks."""
+
+from typing import Any
+
+import matplotlib.pyplot as plt
+import numpy as np
+from matplotlib.axes import Axes
+from numpy.typing import NDArray
+
+from pyro_isb.bridge import Bridge
+from pyro_isb.plot import canvas
+from pyro_isb.plot.canvas import Dims, literal
+
+_GAP = 0.035  # between bars, which add up to one
+_MOST_FATES, _MOST_TRACKS = 7, 20
+
+
+def flows(table: Any, *, ax: Axes | None = None) -> Axes:
+    """Draw a table of :meth:`Bridge.transitions` as ribbons from its rows to its columns."""
+    shares, ax = np.asarray(table, float), canvas.one_axes(ax)
+    if not hasattr(table, "columns") or not (shares >= 0).all() or not shares.any():
+        raise ValueError("`table` must be a data frame of shares, as Bridge.transitions gives.")
+    shares = shares / shares.sum()
+    sizes = shares.sum(1), shares.sum(0)
+    tops = [np.cumsum(part + _GAP) - part - _GAP * (len(part) + 1) / 2 for part in sizes]
+    along, colours = np.linspace(0, 1, 50), plt.get_cmap("tab10" if len(shares) <= 10 else "tab20")
+    curve = along**2 * (3 - 2 * along)
+    for row, column in np.argwhere(shares > 0):
+        left = tops[0][row] + shares[row, :column].sum()
+        upper = left + curve * (tops[1][column] + shares[:row, column].sum() - left)
+        colour = colours(row % colours.N)
+        ax.fill_between(along, upper, upper + shares[row, column], color=colour, alpha=0.6, lw=0)
+    for side, names in enumerate((table.index, table.columns)):
+        ax.bar(side, sizes[side], 0.03, tops[side], color="0.25")
+        for name, middle in zip(names, tops[side] + sizes[side] / 2, strict=True):
+            align = ("right", "left")[side]
+            ax.text(1.06 * side - 0.03, middle, literal(str(name)), ha=align, va="center")
+    ax.set_xticks([0, 1], [literal(str(axis.name or "")) for axis in table.axes])
+    ax.set(xlim=(-0.35, 1.35), yticks=[], frame_on=False)
+    ax.invert_yaxis()
+    return ax
+
+
+def fates(adata: Any, *, basis: str | None = None, axes: Any = None) -> NDArray[Any]:
+    """Draw the largest fates, and the growth, that :meth:`Bridge.annotate` wrote.
+
+    ``basis`` is a key of ``obsm``; by default the first there is of UMAP, t-SNE and PCA.
+    """
+    known = [name for name in ("X_umap", "X_tsne", "X_pca", "X_isb") if name in adata.obsm]
+    basis = next(iter(known), None) if basis is None else basis
+    if basis not in adata.obsm:
+        raise ValueError(f"`basis` is {basis!r}, but the AnnData has only {list(adata.obsm)}.")
+    panels: list[tuple[str, Any, dict[str, Any]]] = []
+    if "fate_probabilities" in adata.obsm:
+        table = adata.obsm["fate_probabilities"]
+        for name in table.mean().nlargest(_MOST_FATES).index:
+            panels.append((f"fate: {name}", table[name], {"vmin": 0, "vmax": 1}))
+    if "growth_rate" in adata.obs:
+        size = adata.obs["growth_rate"].abs().max()
+        style = {"cmap": "coolwarm", "vmin": -size, "vmax": size}
+        panels.append(("growth rate", adata.obs["growth_rate"], style))
+    if not panels:
+        raise ValueError("`adata` has no fates; call bridge.annotate(adata, label=...) first.")
+    points = np.asarray(adata.obsm[basis])[:, :2]
+    axes = canvas.row_of_axes(axes, len(panels), shared=True, width=3.2)
+    for ax, (title, values, style) in zip(axes, panels, strict=True):
+        dots = ax.scatter(*points.T, min(8, 2e4 / len(points) + 0.3), values, linewidths=0, **style)
+        ax.figure.colorbar(dots, ax=ax)
+        ax.set(title=literal(title), xticks=[], yticks=[], xlabel=literal(str(basis)))
+    return axes
+
+
+def tracks(
+    bridge: Bridge,
+    individuals: Any = None,
+    *,
+    dims: Dims = None,
+    num_samples: int = 5,
+    seed: int = 0,
+    ax: Axes | None = None,
+) -> Axes:
+    """Draw smoothed paths of tracked individuals, by default the first twenty."""
+    model, ax = bridge.model, canvas.one_axes(ax)
+    chosen = canvas.choose(model.coordinate_names, dims)
+    if individuals is None:
+        individuals = [t.labels[k] for t in model.tracks for k in t.owners.unique()][:_MOST_TRACKS]
+    individuals = individuals if isinstance(individuals, list | tuple) else [individuals]
+    for number, label in enumerate(individuals or [None]):
+        paths = canvas.project(bridge.paths_of(label, num_samples, seed=seed), chosen, 2)
+        x = model.grid.times if len(chosen) == 1 else paths[..., 0]
+        colour = plt.get_cmap("tab20")(2 * number % 20 + number // 10 % 2)
+        lines = ax.plot(x, paths[..., -1], color=colour, linewidth=0.7, alpha=0.6)
+        lines[0].set_label(literal(str(label)))
+    canvas.label(ax, model, chosen)
+    ax.legend(fontsize="x-small", loc="center left", bbox_to_anchor=(1, 0.5))
+    return ax
