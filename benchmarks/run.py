@@ -2,6 +2,7 @@
 
 from functools import partial
 
+import hard
 import kernels
 import lineage
 import numpy as np
@@ -9,6 +10,7 @@ import objective
 import problems
 import systems
 import torch
+import verdicts
 from peers import OTCFM
 from problems import Storks, fitted
 from report import main, table
@@ -170,6 +172,8 @@ if __name__ == "__main__":
         *objective.SECTIONS,
         *systems.SECTIONS,
         *lineage.SECTIONS,
+        *hard.SECTIONS,
+        *verdicts.SECTIONS,
         *timed,
         kernels.profile,
         leave_one_out,

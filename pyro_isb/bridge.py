@@ -20,7 +20,6 @@ from pyro_isb._support.random import seeded
 from pyro_isb.history import History
 from pyro_isb.model import derived
 from pyro_isb.model.bridge_model import BridgeModel
-from pyro_isb.model.diffusion import StepDiffusion
 from pyro_isb.model.grid import within_span
 from pyro_isb.model.growth import rate_at
 from pyro_isb.model.observations import Observations
@@ -55,12 +54,8 @@ class Bridge:
     ) -> None:
         self.model, self.history, self.settings = model, history, settings
         self.forward_drift, self.backward_drift = forward_drift, backward_drift
-        diffusion = StepDiffusion(model.grid, model.step_diffusions())
         reference = model.problem().reference
-        kernels = [
-            replace(reference, drift=drift, diffusion=diffusion, precise=False)
-            for drift in (forward_drift, backward_drift)
-        ]
+        kernels = [drift.kernel(reference) for drift in (forward_drift, backward_drift)]
         self._prior = derived.observing(derived.governed(derived.moving(model, *kernels), None), ())
 
     @property

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from pyro_isb._support.arrays import as_array, flatten, require_finite, require_positive
 from pyro_isb._support.memory import require_memory
+from pyro_isb.transport.divergence import divergence
 from pyro_isb.transport.exact import transport
 
 __all__ = ["sinkhorn_divergence", "wasserstein"]
@@ -20,13 +21,11 @@ def wasserstein(x: Any, y: Any, p: float = 2) -> float:
 
 
 def sinkhorn_divergence(x: Any, y: Any, *, blur: float | None = None) -> float:
-    """Return GeomLoss's debiased Sinkhorn divergence, for the cost ``|x - y|² / 2``.
+    """Return the debiased Sinkhorn divergence as GeomLoss defines it, solved to convergence.
 
-    It tends to half the squared W2 as ``blur`` falls. ``blur`` is a length, by default a tenth of
-    the standard deviation of ``y`` (or of both, if ``y`` is one point).
+    The cost is ``|x - y|² / 2``. It tends to half the squared W2 as ``blur`` falls. ``blur`` is a
+    length, by default a tenth of the standard deviation of ``y`` (or of both, if that is zero).
     """
-    from geomloss import SamplesLoss
-
     x, y = _as_clouds(x, y)
     size = max(len(x), len(y))
     require_memory(32 * size**2, f"The divergence for {size:,} points", "Pass fewer points.")
@@ -36,10 +35,7 @@ def sinkhorn_divergence(x: Any, y: Any, *, blur: float | None = None) -> float:
         return 0.0
     blur = 0.1 * unit if blur is None else blur
     require_positive(blur, "blur")
-    loss = SamplesLoss("sinkhorn", p=2, blur=blur / unit, scaling=0.7, backend="tensorized")
-    with torch.enable_grad():  # GeomLoss switches gradients on, and this undoes that
-        value = loss(((x - centre) / unit).float(), ((y - centre) / unit).float())
-    return max(float(value), 0.0) * unit**2
+    return blur**2 * divergence((x - centre) / blur, (y - centre) / blur)
 
 
 def _as_clouds(x: Any, y: Any) -> tuple[Tensor, Tensor]:

@@ -1,5 +1,6 @@
 import pytest
 import torch
+from geomloss import SamplesLoss
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -31,3 +32,13 @@ def test_pareto_k_recovers_a_known_tail(shape):
 def test_unequal_shapes_are_refused():
     with pytest.raises(ValueError, match=r"paths\[k\]"):
         wasserstein(torch.zeros(3, 5, 2), torch.zeros(5, 2))
+
+
+@pytest.mark.parametrize("blur", [None, 1.0])
+def test_the_divergence_is_geomloss_s_once_that_has_converged(blur):
+    x, y = torch.randn(2, 100, 2).double()
+    x[:50, 0] += 10
+    y[:40, 0] += 10
+    length = blur or 0.1 * float(y.var(0, correction=0).mean().sqrt())
+    slow = SamplesLoss("sinkhorn", blur=length, scaling=0.998, backend="tensorized")
+    assert sinkhorn_divergence(x, y, blur=blur) == pytest.approx(float(slow(x, y)), rel=0.02)

@@ -1,9 +1,11 @@
 """The ``pyro-isb`` command. Nothing heavy is imported until the arguments have been read."""
 
+import gc
 import re
 import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from importlib import import_module
 from typing import Any
 
@@ -30,7 +32,7 @@ _FLAGS = {
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command, and return its exit status."""
     arguments = build_parser().parse_args(argv)
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), _few_collections():
         warnings.showwarning = _show_warning
         try:
             import_module(f"pyro_isb.cli.{arguments.command}").run(arguments)
@@ -41,6 +43,17 @@ def main(argv: Sequence[str] | None = None) -> int:
             print(f"pyro-isb: error: {with_flags(str(error))}", file=sys.stderr)
             return 1
     return 0
+
+
+@contextmanager
+def _few_collections() -> Iterator[None]:
+    """Importing makes millions of lasting objects, which the collector would walk for seconds."""
+    thresholds = gc.get_threshold()
+    gc.set_threshold(200_000, *thresholds[1:])
+    try:
+        yield
+    finally:
+        gc.set_threshold(*thresholds)
 
 
 def with_flags(message: str) -> str:

@@ -109,12 +109,13 @@ def _write_reports(bridge: Bridge, folder: Path) -> None:
 
     matplotlib.use("Agg")
     from pyro_isb import plot
+    from pyro_isb.diagnostics.export import write_netcdf
 
     summary = str(bridge.summary())
     with replacing(folder / "summary.txt") as scratch:
         scratch.write_text(summary + "\n", encoding="utf-8")
     with replacing(folder / "arviz.nc") as scratch:
-        bridge.to_arviz().to_netcdf(str(scratch), engine="h5netcdf")
+        write_netcdf(bridge, scratch)
     for name in _FIGURES if bridge.model.snapshots else _FIGURES[:3]:
         try:
             figure = np.ravel(getattr(plot, name)(bridge))[0].figure

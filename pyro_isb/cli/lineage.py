@@ -7,8 +7,6 @@ from typing import Any
 import pandas as pd
 
 from pyro_isb._support.files import replacing
-from pyro_isb.analysis.annotation import all_fates
-from pyro_isb.analysis.cells import Cells, transition_table
 from pyro_isb.bridge import Bridge
 from pyro_isb.cli.output import write_csv
 
@@ -21,6 +19,8 @@ def write_lineage(bridge: Bridge, arguments: Namespace, folder: Path) -> None:
 
     matplotlib.use("Agg")
     from pyro_isb import plot
+    from pyro_isb.analysis.annotation import all_fates
+    from pyro_isb.analysis.cells import Cells, transition_table
 
     cells = Cells.read(bridge, arguments.table, arguments.label, decimal=arguments.decimal)
     rows = pd.DataFrame({"row": cells.index, "time": cells.times, "label": cells.labels})

@@ -19,7 +19,9 @@ _TOLERATED = 0.1  # share of the paths
 def crossing_share(bridge: Bridge, clouds: Mapping[float, Tensor], seed: int) -> float:
     """Return the share of the paths that cross, or 0 if chance or real movement explains it.
 
-    A path crosses if growth would have had it stay, and if it leaves the data on its way.
+    A path crosses if growth would have had it stay, and if it leaves the data on its way. One that
+    also leaves them when growth has no part in it is known to travel; if more do that, it
+    is the population's way.
     """
     if bridge.model.growth is not None or bridge.model.tracks or len(clouds) < 2:
         return 0.0
@@ -33,20 +35,21 @@ def crossing_share(bridge: Bridge, clouds: Mapping[float, Tensor], seed: int) ->
     paths = flatten(bridge.sample(_POINTS, times=asked, seed=seed) / spread, 2).unflatten(
         0, (-1, 4)
     )
-    log_growth = torch.zeros_like(paths[0, 0, :, 0], dtype=torch.float64)
-    for x, (first, second) in zip(paths, pairwise(points), strict=True):
-        log_growth += log_masses(first, second, torch.zeros_like(first[:, 0]))[
-            nearest(x[0], first)[:, 0]
+    by_segment = torch.stack(
+        [
+            log_masses(first, second, torch.zeros_like(first[:, 0]))[nearest(x[0], first)[:, 0]]
+            for x, (first, second) in zip(paths, pairwise(points), strict=True)
         ]
+    ).double()
+    log_growth = by_segment.sum(0)
     surplus = float((log_growth.softmax(0) - 1 / _POINTS).clamp_min(0).sum())
     if surplus < _TOLERATED / 2 + 1.5 / math.sqrt(rows):
         return 0.0
     data, between = torch.cat(points), paths[:, 1:].flatten(0, 2)
     usual = (data - data[nearest(data, data, 2)[:, -1]]).norm(dim=1).quantile(0.99)
-    gaps = (between - data[nearest(between, data)[:, 0]]).norm(dim=1).view(-1, _POINTS)
-    share = float(
-        ((gaps.amax(0) > 2 * usual) & (log_growth < log_growth.logsumexp(0) - math.log(_POINTS)))
-        .double()
-        .mean()
-    )
-    return share if share >= _TOLERATED else 0.0
+    gaps = (between - data[nearest(between, data)[:, 0]]).norm(dim=1)
+    crosses = gaps.view(len(paths), -1, _POINTS).amax(1) > 2 * usual  # (segments, paths)
+    travels = (crosses & (by_segment > by_segment.mean(0) / 4)).any(0)
+    dwindles = log_growth < log_growth.logsumexp(0) - math.log(_POINTS)
+    share = float((crosses.any(0) & dwindles & ~travels).double().mean())
+    return share if share >= max(_TOLERATED, float(travels.double().mean())) else 0.0

@@ -6,14 +6,18 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from pyro_isb._support.random import draw_rows
+from pyro_isb._support.arrays import nearest
+from pyro_isb._support.random import draw_evenly
+from pyro_isb.diagnostics.groups import misplaced_share
 from pyro_isb.metrics import sinkhorn_divergence
 from pyro_isb.model.defaults import PLENTIFUL
 
-_MOST_POINTS = 1000
+_MOST_POINTS, _MOST_COMPARED = 2000, 500
 _TOLERATED_DISTANCE = 0.5  # standard deviations, beyond the floor
 _TOLERATED_SHIFT = 0.3  # of the mean, likewise
 _TOLERATED_SHARE = 0.1
+_TOLERATED_VARIANCE = (0.11, 0.5)  # relative errors of the total, and of one coordinate
+_STANDARD_ERRORS = (4.0, 6.0)  # likewise
 
 
 @dataclass(frozen=True)
@@ -25,30 +29,48 @@ class Discrepancy:
         floor: The divergence that sampling alone gives at these sizes.
         uncovered: The share of the data with no path nearby.
         stray: The share of the paths with no data nearby.
-        bad: Whether the difference is large enough to matter.
+        far: Whether these show a difference that is large enough to matter.
+        misplaced: The share of the paths that are in the wrong group, if that matters.
+        variance: The paths' variance over the data's, if that matters.
     """
 
     divergence: float
     floor: float
     uncovered: float
     stray: float
-    bad: bool
+    far: bool
+    misplaced: float | None
+    variance: float | None
 
-    @property
-    def mode_lost(self) -> bool:
-        """Whether the paths lie on the data, but on too little of them."""
-        return self.bad and self.stray < _TOLERATED_SHARE
+    def fault(self, place: str, missed: str) -> tuple[str, str] | None:
+        """Return the cause and the evidence, if any. ``missed`` is the cause for distant paths."""
+        lost = self.stray < _TOLERATED_SHARE  # paths lie on the data, but on too little of them
+        if self.far and self.uncovered >= _TOLERATED_SHARE / 2:
+            evidence = f"{self.uncovered:.0%} of the data have no path nearby"
+            return "mode lost" if lost else missed, f"{place} ({evidence})"
+        if self.misplaced is not None and lost:
+            return (
+                "wrong shares",
+                f"{place} ({self.misplaced:.0%} of the paths are in another group)",
+            )
+        if self.far or self.misplaced is not None:
+            evidence = f"divergence {self.divergence:.3g}, floor {self.floor:.3g}"
+            return missed, f"{place} ({evidence})"
+        if self.variance is not None:
+            cause = "paths too narrow" if self.variance < 1 else "paths too wide"
+            return cause, f"{place} ({self.variance:.3g} times the data's variance)"
+        return None
 
 
 def measure(paths: Tensor, data: Tensor, least_scale: float) -> Discrepancy:
-    """Compare flat clouds. Differences well below ``least_scale`` never count as bad."""
+    """Compare flat clouds. Differences well below ``least_scale`` never count."""
     paths, data = paths.double(), data.double()
-    data = data[draw_rows(len(data), min(len(data), 2 * _MOST_POINTS), data.device)]
+    data = data[draw_evenly(data, min(len(data), _MOST_POINTS))]
     scale = max(float((data - data.mean(0)).square().mean().sqrt()), least_scale)
     first, second = paths.tensor_split(2)
     plentiful = len(data) >= PLENTIFUL
     if plentiful:  # half of the data stands in for perfect paths
-        count = min(len(data) // 2, len(first))
+        count = min(len(data) // 2, len(first), _MOST_COMPARED)
         found, target, ideal = first[:count], data[:count], data[count : 2 * count]
         floor = sinkhorn_divergence(ideal, target, blur=0.1 * scale)
     else:  # as many paths as there are data stand in for those
@@ -57,22 +79,39 @@ def measure(paths: Tensor, data: Tensor, least_scale: float) -> Discrepancy:
     divergence = sinkhorn_divergence(found, target, blur=0.1 * scale)
 
     margin = 0.25 * scale * math.sqrt(data.shape[1])
-    reach = float(_gaps(second, first).quantile(0.99)) + margin
-    uncovered = float((_gaps(data, first) > reach).double().mean())
-    stray = 1.0
+    usual, reach, stray = 0.0, float(_gaps(second, first).quantile(0.99)), 1.0
     if len(data) >= 4:
-        reach = float(_gaps(data, data, rank=2).quantile(0.9)) + margin
-        stray = float((_gaps(first, data) > reach).double().mean())
-    bad = uncovered >= _TOLERATED_SHARE
-    if plentiful:
-        slack = _TOLERATED_DISTANCE**2 / 2 + 1.5 / math.sqrt(len(target))
-        shift = float((paths.mean(0) - data.mean(0)).abs().max()) / scale
-        bad |= divergence > 1.5 * floor + slack * scale**2
-        bad |= shift > _TOLERATED_SHIFT + 4 / math.sqrt(len(data))
-    return Discrepancy(divergence, floor, uncovered, stray, bad)
+        usual = float(_gaps(data, data, rank=2).quantile(0.9))
+        stray = float((_gaps(first, data) > usual + margin).double().mean())
+    reach = max(reach, usual) if plentiful else reach
+    uncovered = float((_gaps(data, first) > reach + margin).double().mean())
+    far = uncovered >= _TOLERATED_SHARE
+    if not plentiful:
+        return Discrepancy(divergence, floor, uncovered, stray, far, None, None)
+    slack = _TOLERATED_DISTANCE**2 / 2 + 1.5 / math.sqrt(len(target))
+    widths = data.std(0).clamp_min(scale)
+    shift = float(((paths.mean(0) - data.mean(0)).abs() / widths).max())
+    far |= divergence > 1.5 * floor + slack * scale**2
+    far |= shift > _TOLERATED_SHIFT + 4 / math.sqrt(len(data))
+    misplaced = misplaced_share(paths, data, least_scale)
+    variance = _variance_ratio(paths, data, scale)
+    return Discrepancy(divergence, floor, uncovered, stray, far, misplaced, variance)
+
+
+def _variance_ratio(paths: Tensor, data: Tensor, scale: float) -> float | None:
+    """Return the ratio of the total variances if that is off, or else of the worst coordinate."""
+    squares = [(cloud - cloud.mean(0)).square() for cloud in (paths, data)]
+    views = [part.mean(1, keepdim=True) for part in squares], squares
+    for parts, tolerated, chance in zip(views, _TOLERATED_VARIANCE, _STANDARD_ERRORS, strict=True):
+        found, wanted = (part.mean(0) for part in parts)
+        error = torch.stack([part.var(0) / len(part) for part in parts]).sum(0).sqrt()
+        allowed = (tolerated * wanted.clamp_min(scale**2)).maximum(chance * error)
+        excess, worst = ((found - wanted).abs() / allowed).max(0)
+        if excess > 1:
+            return float(found[worst] / wanted[worst])
+    return None
 
 
 def _gaps(points: Tensor, cloud: Tensor, rank: int = 1) -> Tensor:
     """Return each point's distance to its ``rank``-th nearest neighbour in ``cloud``."""
-    centre = cloud.mean(0)
-    return torch.cdist(points - centre, cloud - centre).kthvalue(rank, 1).values
+    return (points - cloud[nearest(points, cloud, rank)[:, -1]]).norm(dim=1)

@@ -1,6 +1,7 @@
 """Exporting to ArviZ: ``InferenceData`` under 0.23, and ``xarray.DataTree`` under 1.x."""
 
 import warnings
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -22,6 +23,7 @@ from pyro_isb.smc.result import FilterResult
 
 _CHAINS = 4  # independent draws, split so that R-hat is defined
 _MOST_PREDICTED = 10**7  # numbers, for each Observations
+_FILE_DRAWS, _FILE_NUMBERS = 400, 10**6  # of paths, and again of predictions
 
 
 @torch.no_grad()
@@ -33,20 +35,37 @@ def bridge_to_arviz(
     There is no ``log_likelihood`` group: the paths are not a posterior given the rows, so
     ``az.loo`` would mislead. Use :func:`compare` on held-out rows.
     """
-    count = _whole_chains(num_samples)
-    model = bridge.model
+    return _assemble(_bridge_groups(bridge, num_samples, times, seed, _MOST_PREDICTED))
+
+
+@torch.no_grad()
+def write_netcdf(bridge: Bridge, path: Path) -> None:
+    """Write a small export that ``az.from_netcdf`` opens, with no need to import ArviZ."""
+    times, size = bridge.model.grid.times, _FILE_DRAWS * bridge.model.example.numel()
+    count = int(np.clip(_FILE_NUMBERS // size, 2, len(times)))
+    times = times[np.linspace(0, len(times) - 1, count).round().astype(int)]
+    most = _FILE_NUMBERS // max(1, len(bridge.model.observations))
+    groups = _labelled(_bridge_groups(bridge, _FILE_DRAWS, times, 0, most))
+    for number, (name, data) in enumerate(groups.items()):
+        data.to_netcdf(path, "a" if number else "w", group=name, engine="h5netcdf")
+
+
+def _bridge_groups(
+    bridge: Bridge, num_samples: int, times: Any, seed: int, most_predicted: int
+) -> dict[str, xr.Dataset]:
+    count, model = _whole_chains(num_samples), bridge.model
     asked = model.grid.times if times is None else as_times(times, "times")
     observed = [snapshot.time for snapshot in model.all_snapshots]
     both = np.concatenate([asked, observed])
     paths, weights = bridge.sample(count, times=both, weights=True, seed=seed)
     clouds = paths if model.growth is None else bridge.population(count, times=both, seed=seed)
     with seeded(seed, 1):
-        groups = _observation_groups(model, clouds[len(asked) :], pointwise=False)
+        groups = _observation_groups(model, clouds[len(asked) :], most_predicted)
     groups["posterior"] = _constants(bridge, count).merge(_paths(model, paths[: len(asked)], asked))
     if model.growth is not None:
         descendants = _by_chain(weights[: len(asked)].T)
         groups["posterior"]["descendants"] = (("chain", "draw", "time"), descendants)
-    return _assemble(groups | {"sample_stats": _training_statistics(bridge.history)})
+    return groups | {"sample_stats": _training_statistics(bridge.history)}
 
 
 @torch.no_grad()
@@ -63,7 +82,8 @@ def filter_to_arviz(result: FilterResult, *, num_samples: int = 1000, seed: int 
     snapshots = model.all_snapshots
     posterior = not result.tempered and all(isinstance(s.pooling, Product) for s in snapshots)
     with seeded(seed, 1):
-        groups = _observation_groups(model, paths[[s.index for s in snapshots]], posterior)
+        most = None if posterior else _MOST_PREDICTED
+        groups = _observation_groups(model, paths[[s.index for s in snapshots]], most)
     statistics = {
         name: ("observation_time", np.array([getattr(item, field) for item in result.updates]))
         for name, field in _FILTER_STATISTICS.items()
@@ -111,8 +131,13 @@ def _constants(bridge: Bridge, count: int) -> xr.Dataset:
     return data
 
 
-def _observation_groups(model: BridgeModel, states: Tensor, pointwise: bool) -> dict[str, Any]:
-    """Return the groups about observations; ``states`` has one cloud for each snapshot."""
+def _observation_groups(model: BridgeModel, states: Tensor, most: int | None) -> dict[str, Any]:
+    """Return the groups about observations; ``states`` has one cloud for each snapshot.
+
+    Rows are thinned to predict at ``most`` so many numbers. ``None`` keeps all, with their
+    pointwise log-likelihoods.
+    """
+    pointwise = most is None
     groups: dict[str, list[xr.Dataset]] = {}
     for name in model.observation_names:
         columns = model.value_names(name)
@@ -121,8 +146,8 @@ def _observation_groups(model: BridgeModel, states: Tensor, pointwise: bool) -> 
         suffix = f"_{name}" if len(model.observations) > 1 else ""
         pieces: dict[str, list[xr.Dataset]] = {}
         for snapshot, x in pairs:
-            if total > _MOST_PREDICTED and not pointwise:
-                count = max(1, len(snapshot) * _MOST_PREDICTED // total)
+            if most is not None and total > most:
+                count = max(1, len(snapshot) * most // total)
                 snapshot = snapshot[draw_rows(len(snapshot), count, x.device)]
             for group, data in _snapshot_groups(snapshot, x, suffix, columns, pointwise).items():
                 pieces.setdefault(group, []).append(data)
@@ -187,17 +212,21 @@ def _training_statistics(history: History) -> xr.Dataset:
     return data
 
 
-def _assemble(groups: dict[str, xr.Dataset]) -> Any:
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", FutureWarning)  # 0.23 announces 1.x on import
-        import arviz
-
+def _labelled(groups: dict[str, xr.Dataset]) -> dict[str, xr.Dataset]:
     groups = {name: data for name, data in groups.items() if data.data_vars}
     for data in groups.values():
         data.coords.update(
             {k: np.arange(data.sizes[k]) for k in ("chain", "draw") if k in data.dims}
         )
         data.attrs.update(inference_library="pyro_isb", inference_library_version=__version__)
+    return groups
+
+
+def _assemble(groups: dict[str, xr.Dataset]) -> Any:
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", FutureWarning)  # 0.23 announces 1.x on import
+        import arviz
+
     if arviz.__version__.startswith("0."):
-        return arviz.InferenceData(**groups)
-    return xr.DataTree.from_dict(groups)
+        return arviz.InferenceData(**_labelled(groups))
+    return xr.DataTree.from_dict(_labelled(groups))

@@ -1,7 +1,7 @@
 """A short table about a fit, with warnings that say what to change."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import pandas as pd
@@ -12,9 +12,11 @@ from torch import Tensor
 from pyro_isb._support.arrays import flatten, require_count
 from pyro_isb._support.random import seeded
 from pyro_isb.bridge import Bridge
+from pyro_isb.diagnostics.advice import advise
 from pyro_isb.diagnostics.crossing import crossing_share
 from pyro_isb.diagnostics.discrepancy import Discrepancy, measure
 from pyro_isb.diagnostics.dynamics import dynamics_notes, moved_alone
+from pyro_isb.diagnostics.extent import dwarfing_column, size_notes, stray_paths, times_between
 from pyro_isb.diagnostics.predictive import comparable
 from pyro_isb.errors import FilterError, LikelihoodError
 from pyro_isb.model import marginals
@@ -25,29 +27,6 @@ from pyro_isb.smc.resampler import effective_sample_size
 
 _COLLAPSED = 0.02  # share of the paths
 _COLUMNS = ["time", "data", "rows", "ess", "pareto_k", "log_density", "divergence", "floor"]
-_MENDS = {
-    "weights collapsed": (
-        "A few paths take all the weight. Widen the likelihood, use pooling.Population() for "
-        "different individuals, or raise `num_particles`."
-    ),
-    "end missed": (
-        "The paths do not arrive at that distribution. Keep the warm start on, raise "
-        "`warm_start_steps` or `iterations`, or lower `diffusion` if the end is thin."
-    ),
-    "observations out of reach": (
-        "The paths do not get near them. Keep the warm start on, raise `diffusion`, and check "
-        "those rows and their units."
-    ),
-    "mode lost": (
-        "The paths cover only part of the data. Use pooling.Population(), keep the warm start "
-        "on, or raise `num_particles`."
-    ),
-    "paths cross empty space": (
-        "They pass where no snapshot has data, and so change the shares of groups. If some groups "
-        'divide or die faster than others, fit with growth="learn".'
-    ),
-    "unfinished": "Fit again, or resume from the checkpoint.",
-}
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -58,18 +37,20 @@ class Summary:
         table: One row per end and per observed time.
         causes: For each kind of fault that was found, where it was found.
         notes: What was assumed, and what could not be checked.
+        advice: For each of those kinds, what it means and what to change.
     """
 
     table: pd.DataFrame
     causes: dict[str, list[str]]
     notes: list[str]
+    advice: dict[str, str] = field(default_factory=dict)
 
     @property
     def warnings(self) -> list[str]:
         """One message for each cause. A sound fit has none."""
         return [
             f"{cause.capitalize()}: {'; '.join(places[:5])}{'; ...' * (len(places) > 5)}. "
-            + _MENDS[cause]
+            + self.advice.get(cause, "")
             for cause, places in self.causes.items()
         ]
 
@@ -96,7 +77,8 @@ def summarise(bridge: Bridge, *, num_samples: int = 2000, seed: int = 0) -> Summ
     model, snapshots = bridge.model, in_windows(bridge.model.problem()).all_snapshots
     start, end = model.time_span
     times = [*(item.time for item in snapshots), end]
-    paths = bridge.population(num_samples, times=[*times, start], seed=seed)
+    both = bridge.population(num_samples, times=[*times, start, *times_between(bridge)], seed=seed)
+    paths, between = both.tensor_split([len(times) + 1])
     returned = bridge.population(num_samples, times=[start], direction="backward", seed=seed)[0]
     summary = Summary(pd.DataFrame(), {}, [])
     with seeded(seed, 1):
@@ -113,9 +95,15 @@ def summarise(bridge: Bridge, *, num_samples: int = 2000, seed: int = 0) -> Summ
                 rows[-1]["alone"] = _measure_states(bridge, x, data).divergence
             elif x is not None and (found := _measure_snapshot(bridge, snapshots[number], x)):
                 rows[1 + number]["alone"] = found.divergence
-        if share := crossing_share(bridge, _clouds(bridge, snapshots, paths), seed):
-            summary.causes["paths cross empty space"] = [f"{share:.0%} of them"]
-    summary.notes.extend(dynamics_notes(bridge))
+        clouds, plentiful = _clouds(bridge, snapshots, paths)
+        share = crossing_share(bridge, plentiful, seed)
+    overall = {
+        "paths cross empty space": f"{share:.0%} of them" if share else None,
+        "stray paths": stray_paths(bridge, clouds, between),
+        "one column dwarfs the others": dwarfing_column(bridge, clouds),
+    }
+    summary.causes.update({cause: [place] for cause, place in overall.items() if place})
+    summary.notes.extend(dynamics_notes(bridge) + size_notes(bridge))
     if bridge.history.stopped.startswith(("diverged", "interrupted")):
         summary.causes["unfinished"] = [bridge.history.stopped.rstrip(".")]
     if len(snapshots) < len(model.all_snapshots):
@@ -127,20 +115,22 @@ def summarise(bridge: Bridge, *, num_samples: int = 2000, seed: int = 0) -> Summ
         pd.DataFrame(rows, columns=_COLUMNS + ["alone"] * any("alone" in row for row in rows)),
         summary.causes,
         summary.notes,
+        {cause: advise(bridge, cause) for cause in summary.causes},
     )
 
 
-def _clouds(bridge: Bridge, snapshots: list[Snapshot], paths: Tensor) -> dict[float, Tensor]:
-    """Return the plentiful states by time. Paths stand in for rows that are not states."""
+def _clouds(
+    bridge: Bridge, snapshots: list[Snapshot], paths: Tensor
+) -> tuple[dict[float, Tensor], dict[float, Tensor]]:
+    """Return states by time, and those that are plentiful. Paths stand in for other rows."""
     model = bridge.model
     ends = map(marginals.typical_points, (model.initial, model.problem().terminal))
     clouds = dict(zip(model.time_span, ends, strict=True))
+    few: dict[float, Tensor] = {}
     for snapshot, x in zip(snapshots, paths, strict=False):
-        if snapshot.is_distribution:
-            clouds[snapshot.time] = (
-                x[: len(snapshot)] if snapshot.states is None else snapshot.states
-            )
-    return {time: cloud for time, cloud in clouds.items() if len(cloud) >= PLENTIFUL}
+        states = x[: max(len(snapshot), PLENTIFUL)] if snapshot.states is None else snapshot.states
+        (clouds if snapshot.is_distribution else few)[snapshot.time] = states
+    return few | clouds, {time: x for time, x in clouds.items() if len(x) >= PLENTIFUL}
 
 
 def _end_row(bridge: Bridge, name: str, x: Tensor, summary: Summary) -> dict[str, Any]:
@@ -148,9 +138,8 @@ def _end_row(bridge: Bridge, name: str, x: Tensor, summary: Summary) -> dict[str
     data = marginals.typical_points(getattr(model, name))
     time = model.time_span[name == "terminal"]
     found = _measure_states(bridge, x, data)
-    if found.bad:
-        cause = "mode lost" if found.mode_lost else "end missed"
-        summary.causes.setdefault(cause, []).append(_describe(f"the {name} end", found))
+    if fault := found.fault(f"the {name} end", "end missed"):
+        summary.causes.setdefault(fault[0], []).append(fault[1])
     rows = len(end) if isinstance(end := getattr(model, name), Tensor) else len(data)
     return {"time": time, "data": name, "rows": rows} | _distances(found)
 
@@ -165,9 +154,7 @@ def _snapshot_row(
     cause = None
     if found is not None:
         row |= _distances(found)
-        if found.bad:
-            cause = "mode lost" if found.mode_lost else "observations out of reach"
-            place = _describe(place, found)
+        cause, place = found.fault(place, "observations out of reach") or (None, place)
     try:
         uniform = x.new_full((len(x),), -math.log(len(x)))
         log_weights = snapshot.pooling.pool(snapshot.log_likelihoods(x), uniform)[0]
@@ -177,7 +164,10 @@ def _snapshot_row(
         row["ess"], cause = 0.0, cause or "observations out of reach"
     if cause is not None:
         summary.causes.setdefault(cause, []).append(place)
-    if row["ess"] < _COLLAPSED * len(x) and (snapshot.is_distribution or not bridge.model.tracks):
+    # In many dimensions even perfect paths have uneven weights, so a direct comparison overrules.
+    cleared = snapshot.is_distribution and found is not None and cause is None
+    judged = not cleared and (snapshot.is_distribution or not bridge.model.tracks)
+    if judged and row["ess"] < _COLLAPSED * len(x):
         place = f"time {snapshot.time:g} (ESS {row['ess']:.0f} of {len(x)})"
         summary.causes.setdefault("weights collapsed", []).append(place)
     return row
@@ -206,12 +196,6 @@ def _measure_states(bridge: Bridge, x: Tensor, data: Tensor) -> Discrepancy:
 
 def _distances(found: Discrepancy) -> dict[str, float]:
     return {"divergence": found.divergence, "floor": found.floor}
-
-
-def _describe(place: str, found: Discrepancy) -> str:
-    if found.uncovered >= 0.05:
-        return f"{place} ({found.uncovered:.0%} of the data have no path nearby)"
-    return f"{place} (divergence {found.divergence:.3g}, floor {found.floor:.3g})"
 
 
 def pareto_k(log_weights: Tensor) -> float:

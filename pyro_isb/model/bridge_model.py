@@ -182,7 +182,8 @@ class BridgeModel:
         if all(isinstance(end, marginals.Free) for end in ends) and not self.observations:
             raise ValueError("Both ends are free, and there are no `observations` to learn from.")
         problem = Problem(self.grid, *ends, self._forward, self.snapshots, self.spread)
-        return replace(problem, growth=self.growth, tracks=self.tracks)
+        assumed = self.reference_is_open and self.law is None and self.learned is None
+        return replace(problem, growth=self.growth, tracks=self.tracks, assumed=assumed)
 
     # The protocol of pyro.infer.SMCFilter
 

@@ -11,6 +11,7 @@ from pyro_isb._support.arrays import flatten
 from pyro_isb.transport.exact import transport
 
 PLENTIFUL = 20  # from this many observations at one time on, they are matched as a distribution
+MANY_COLUMNS = 200
 
 _WANDER = 0.4  # spreads by which the noise alone moves a path over the whole span
 _COMPARED = 512  # points of each cloud
@@ -76,3 +77,11 @@ def observation_noise(clouds: Sequence[Tensor], scale: Tensor) -> float | Tensor
 def simplify(values: Tensor) -> float | Tensor:
     """Return one number where all entries agree."""
     return float(values.max()) if values.max() == values.min() else values
+
+
+def many_columns_note(count: int) -> str:
+    """Return the advice for a state of :data:`MANY_COLUMNS` or more."""
+    return (
+        f"Each of {count:,} columns is a coordinate of the state, which is slow, and blurs their "
+        "joint shape. Use PCA first, or likelihood='counts' on raw counts."
+    )

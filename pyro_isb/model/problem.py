@@ -27,6 +27,7 @@ class Problem:
     growth: Growth | None = None
     growth_penalty: float = 1.0
     tracks: Sequence[Tracks] = ()
+    assumed: bool = False  # whether the reference is only a default: neither given nor learned
 
     @property
     def example(self) -> Tensor:

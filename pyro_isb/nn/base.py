@@ -25,14 +25,20 @@ class TimeEmbedding(nn.Module):
         self.segments = nn.Parameter(0.3 * torch.randn(len(breaks) + 1, width))
 
     def forward(self, t: Tensor) -> Tensor:
+        return self.from_features(*self.features(t))
+
+    def features(self, t: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the smooth features, and which of the pieces between breaks each time is in."""
         segment = torch.bucketize(t, self.knots[1:-1])
         start, end = self.knots[segment], self.knots[segment + 1]
         phase = ((t - start) / (end - start).clamp_min(1e-9)).clamp(0, 1)[:, None]  # (B, 1)
         waves = [(t[:, None] * self.frequencies).cos(), (phase * self.frequencies).cos()]
         nearness = [(-12 * phase).exp(), (12 * phase - 12).exp()]  # drifts change fastest there
-        features = torch.cat([*waves, *nearness], 1)
-        offsets = self.segments.index_select(0, torch.bucketize(t, self.breaks))
-        return torch.addmm(offsets, features, self.smooth.weight.T)
+        return torch.cat([*waves, *nearness], 1), torch.bucketize(t, self.breaks)
+
+    def from_features(self, features: Tensor, pieces: Tensor) -> Tensor:
+        """Finish :meth:`forward`."""
+        return torch.addmm(self.segments.index_select(0, pieces), features, self.smooth.weight.T)
 
     def split(self, breaks: Sequence[float]) -> list[float]:
         """Allow jumps at ``breaks`` too, leaving the function as it is; return all the breaks."""

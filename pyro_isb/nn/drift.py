@@ -2,18 +2,37 @@
 
 import copy
 import math
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
+from pyro_isb.model.diffusion import StepDiffusion
 from pyro_isb.model.grid import TimeGrid
+from pyro_isb.model.kernel import Kernel
 from pyro_isb.nn.base import TwoHeadedNetwork
 from pyro_isb.nn.mlp import MLP
 
 _TABLES = {"centre": 0.0, "scale": 1.0, "intercept": 0.0, "slope": 0.0, "gain": 1.0}
-_TABLES |= {"low": -math.inf, "high": math.inf}
-_BLOCK_ENTRIES = 2**17
+_BOUNDS = {"low": -math.inf, "high": math.inf, "least": -math.inf, "most": math.inf}
+_TABLES |= _BOUNDS | {"noise": 1.0}
+_SINCE_FORMAT_2 = ("least", "most", "noise")
+_RIDGE = 0.2  # of a step's noise: a cloud that is narrower than this shows no slope
+_BLOCK_ROWS, _BLOCK_ENTRIES = 2048, 2**17
+
+
+@dataclass(frozen=True, eq=False)
+class Affine:
+    """The map that stretches each coordinate by ``factor`` about ``centre``, and then shifts it."""
+
+    centre: Tensor
+    factor: Tensor
+    shift: Tensor
+
+    def __call__(self, x: Tensor) -> Tensor:
+        return self.centre + self.factor * (x - self.centre) + self.shift
 
 
 class Drift(nn.Module):
@@ -24,7 +43,10 @@ class Drift(nn.Module):
     of the stiffness, so the network always sees inputs and targets of size one.
 
     Beyond ``low[k]`` and ``high[k]`` the network had nothing to learn from, so there it may only
-    push inward. Otherwise the odd stray path would be driven ever further out.
+    push inward. Otherwise the odd stray path would be driven ever further out. And no step may
+    overshoot: its mean stays from ``least[k]`` to ``most[k]``, or as far outside as it began.
+
+    ``noise[k]`` is the step's noise, as a multiple of the reference's.
     """
 
     centre: Tensor  # each (K, *event)
@@ -34,6 +56,10 @@ class Drift(nn.Module):
     gain: Tensor
     low: Tensor
     high: Tensor
+    least: Tensor
+    most: Tensor
+    noise: Tensor
+    lengths: Tensor  # (K, 1, ...)
     clock: Tensor  # (K,) just after each step's departure, in [0, 1]
 
     def __init__(self, network: nn.Module, grid: TimeGrid, state: Tensor, forward: bool) -> None:
@@ -48,6 +74,19 @@ class Drift(nn.Module):
         times = self.grid.times[:-1] + (0.01 if self.is_forward else 0.99) * self.grid.lengths
         clock = next(self.network.parameters()).new_tensor(self.grid.fraction(times))
         self.register_buffer("clock", clock, persistent=False)
+        lengths = self.centre.new_tensor(self.grid.lengths)
+        lengths = lengths.reshape(-1, *(1,) * (self.centre.dim() - 1))
+        self.register_buffer("lengths", lengths, persistent=False)
+
+    def restore(self, state: Mapping[str, Tensor]) -> None:
+        """Load a ``state_dict`` of any format version."""
+        neutral = {name: torch.full_like(self.centre, _TABLES[name]) for name in _SINCE_FORMAT_2}
+        self.load_state_dict({**neutral, **state})
+
+    def kernel(self, reference: Kernel) -> Kernel:
+        """Return the kernel of this drift, with the reference's noise times ``noise``."""
+        diffusion = StepDiffusion(self.grid, reference.diffusions(self.grid) * self.noise)
+        return replace(reference, drift=self, diffusion=diffusion, precise=False)
 
     def forward(self, x: Tensor, t: Any) -> Tensor:
         """Return the velocity of states ``[n, *event]`` that leave the time ``t``."""
@@ -56,17 +95,21 @@ class Drift(nn.Module):
 
     def velocity(self, x: Tensor, steps: Tensor) -> Tensor:
         """Return the velocity of each state on its own step, or of all on one, in cached blocks."""
-        size = min(2048, max(1, _BLOCK_ENTRIES // x[0].numel()))
+        size = min(_BLOCK_ROWS, max(1, _BLOCK_ENTRIES // x[0].numel()))
         pieces = []
         for start in range(0, len(x), size):
             k = steps if len(steps) == 1 else steps[start : start + size]
-            z, clock = self.standardise(x[start : start + size], k), self.clock[k]
+            block, clock = x[start : start + size], self.clock[k]
+            z = self.standardise(block, k)
             if not isinstance(self.network, MLP):  # which broadcasts a single time
                 clock = clock.expand(len(z)).contiguous()
             output = self.head(self.network(z.to(clock), clock)).to(z)
             low, high = self.low.index_select(0, k), self.high.index_select(0, k)
             output = output.masked_fill(((z < low) & (output < 0)) | ((z > high) & (output > 0)), 0)
-            pieces.append(self.affine(z, k) + self.gain.index_select(0, k) * output)
+            velocity = self.affine(z, k) + self.gain.index_select(0, k) * output
+            inside = block - self.scale.index_select(0, k) * (z - z.clamp(low, high))
+            limits = ((edge[k] - inside) / self.lengths[k] for edge in (self.least, self.most))
+            pieces.append(velocity.clamp(*limits))
         return torch.cat(pieces)
 
     def standardise(self, x: Tensor, steps: Tensor) -> Tensor:
@@ -96,15 +139,27 @@ class Drift(nn.Module):
         self.scale[step] = (spread + floor.square()).sqrt()
         z = (x - self.centre[step]) / self.scale[step]
         dz, dv = z - z.mean(0), velocity - velocity.mean(0)
-        self.slope[step] = (dz * dv).mean(shared) / (dz.square().mean(shared) + 1e-6)
+        ridge = (_RIDGE * floor / self.scale[step]).square()
+        self.slope[step] = (dz * dv).mean(shared) / (dz.square().mean(shared) + ridge)
         self.intercept[step] = velocity.mean(0) - self.slope[step] * z.mean(0)
         left = (dv - self.slope[step] * dz).square().mean(shared).sqrt()
         self.gain[step] = left + 0.01 * floor / float(self.grid.lengths[step])
 
-    def fence(self, step: int, x: Tensor, margin: Tensor) -> None:
-        """Set one calibrated step's bounds to the range of the states ``x``, plus ``margin``."""
-        self.low[step] = (x.amin(0) - margin - self.centre[step]) / self.scale[step]
-        self.high[step] = (x.amax(0) + margin - self.centre[step]) / self.scale[step]
+    def fence(self, step: int, departures: Tensor, arrivals: Tensor) -> None:
+        """Bound one calibrated step. Each argument is a box's two corners, ``[2, *event]``."""
+        self.low[step], self.high[step] = (departures - self.centre[step]) / self.scale[step]
+        self.least[step], self.most[step] = arrivals
+
+    def conjugate(self, step: int, before: Affine, after: Affine) -> None:
+        """Make a step lead from ``before(x)`` to ``after(y)``, where it led from ``x`` to ``y``."""
+        centre, scale, length = self.centre[step], self.scale[step], self.lengths[step]
+        self.intercept[step] = after(centre + length * self.intercept[step]) - before(centre)
+        self.intercept[step] /= length
+        widening = (after.factor - before.factor) * scale / length
+        self.slope[step] = after.factor * self.slope[step] + widening
+        self.gain[step] *= after.factor
+        self.least[step], self.most[step] = after(self.least[step]), after(self.most[step])
+        self.centre[step], self.scale[step] = before(centre), before.factor * scale
 
     def on_grid(self, grid: TimeGrid) -> "Drift":
         """Return a copy for another grid over the same span, with no bounds, to train further."""
@@ -112,8 +167,8 @@ class Drift(nn.Module):
         steps = torch.as_tensor(self.grid.step_from(grid.midpoints), device=self.clock.device)
         for name in _TABLES:
             setattr(other, name, getattr(self, name)[steps])
-        other.low.fill_(-math.inf)
-        other.high.fill_(math.inf)
+        for name in (*_BOUNDS, "noise"):
+            getattr(other, name).fill_(_TABLES[name])
         other.grid = grid
         other.set_clock()
         return other

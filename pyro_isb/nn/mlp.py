@@ -12,6 +12,7 @@ from pyro_isb.nn.base import TimeEmbedding, TwoHeadedNetwork
 
 _NUM_WAVES = 24
 _HIGHEST_FREQUENCY = 8.0  # radians per standard deviation
+_POINTS = 1000  # no wave is much finer than the gaps between so many, which it would only memorise
 
 
 class MLP(TwoHeadedNetwork):
@@ -46,7 +47,8 @@ class MLP(TwoHeadedNetwork):
         )
         size = math.prod(event_shape)
         directions = nn.functional.normalize(torch.randn(size, _NUM_WAVES), dim=0)
-        sizes = torch.logspace(0, math.log10(_HIGHEST_FREQUENCY), _NUM_WAVES)
+        highest = min(_HIGHEST_FREQUENCY, _POINTS ** (1 / size))
+        sizes = highest * torch.logspace(-math.log10(_HIGHEST_FREQUENCY), 0, _NUM_WAVES)
         self.register_buffer("frequencies", directions * sizes)
         self.time = TimeEmbedding(width, knots, breaks)
         self.entry = nn.Linear(size + 2 * _NUM_WAVES, width, bias=False)
@@ -59,10 +61,18 @@ class MLP(TwoHeadedNetwork):
         nn.init.zeros_(self.exit.bias)
 
     def forward(self, x: Tensor, t: Tensor) -> Tensor:
+        return self.from_features(*self.features(x, t))
+
+    def features(self, x: Tensor, t: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Return all that has no parameters, which training computes for many batches at once."""
         flat = flatten(x)  # (B, d)
         angles = flat @ self.frequencies
-        features = torch.cat([flat, angles.sin(), angles.cos()], 1)
-        hidden = silu(torch.addmm(self.time(t), features, self.entry.weight.T))  # (B, width)
+        return torch.cat([flat, angles.sin(), angles.cos()], 1), *self.time.features(t)
+
+    def from_features(self, of_states: Tensor, of_times: Tensor, segments: Tensor) -> Tensor:
+        """Finish :meth:`forward`."""
+        reuse, time = not torch.is_grad_enabled(), self.time.from_features(of_times, segments)
+        hidden = silu(torch.addmm(time, of_states, self.entry.weight.T), reuse)  # (B, width)
         for layer in self.hidden:
-            hidden = silu(layer(hidden))
-        return self.exit(hidden).reshape(len(x), 2, *x.shape[1:])
+            hidden = silu(layer(hidden), reuse)
+        return self.exit(hidden).view(len(hidden), 2, *self.config["event_shape"])

@@ -3,15 +3,17 @@
 import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import torch
 from torch import Tensor
+from torch.nn.functional import mse_loss
 
-from pyro_isb._support.arrays import flatten
 from pyro_isb._support.optimiser import Optimiser
 from pyro_isb._support.parallel import World
 from pyro_isb.errors import DivergenceError
 from pyro_isb.nn.drift import Drift
+from pyro_isb.nn.mlp import MLP
 
 _CHUNK_ENTRIES = 2**20  # of states that are drawn and standardised together
 _MOST_STEPS_PER_CHUNK = 50
@@ -64,7 +66,7 @@ def regress(
         for done in range(0, budget.steps, per_chunk):
             count = min(per_chunk, budget.steps - done)
             with torch.no_grad():
-                chunk = _standardise(drifts, sampler(count * rows))
+                chunk = sampler(count * rows)
             with torch.enable_grad():
                 values = [optimiser.step(loss) for loss in _losses(drifts, chunk, rows)]
             first = float(values[0]) if not losses else losses[0]
@@ -80,36 +82,54 @@ def regress(
     return losses
 
 
-def _standardise(drifts: Sequence[Drift], targets: Sequence[Targets]) -> list[list[Tensor]]:
-    """Return, for each drift, the network's inputs and times, its goal, and the rows' weights."""
-    chunk = [
-        [
-            drift.standardise(item.x, item.steps).to(drift.clock),
-            drift.clock[item.steps],
-            flatten(drift.residual(item.x, item.steps, item.velocity)),
-            item.valid.to(drift.clock)[:, None],
-        ]
-        for drift, item in zip(drifts, targets, strict=True)
-    ]
-    if _share_network(drifts):
-        only_second = ~targets[0].valid
-        for part in (0, 1):
-            chunk[0][part][only_second] = chunk[1][part][only_second]
-    return chunk
+def _losses(drifts: Sequence[Drift], targets: Sequence[Targets], rows: int) -> Iterator[Tensor]:
+    """Yield the loss of each batch of ``rows``, once the step before it has been taken."""
+    with torch.no_grad():
+        lessons = [_Lesson.of(drift, item) for drift, item in zip(drifts, targets, strict=True)]
+        if len(drifts) == 2 and drifts[0].network is drifts[1].network:
+            lessons = [lessons[0].joined(lessons[1])]
+        batches = [lesson.batches(rows) for lesson in lessons]
+    for batch in zip(*batches, strict=True):
+        terms = [loss() for loss in batch]
+        yield terms[0] if len(terms) == 1 else torch.stack(terms).mean()
 
 
-def _losses(drifts: Sequence[Drift], chunk: list[list[Tensor]], rows: int) -> Iterator[Tensor]:
-    shared = _share_network(drifts)
-    for start in range(0, len(chunk[0][0]), rows):
-        terms: list[Tensor] = []
-        for drift, parts in zip(drifts, chunk, strict=True):
-            z, clock, goal, weight = (part[start : start + rows] for part in parts)
-            if not (shared and terms):
-                output = drift.network(z, clock)
-            error = (flatten(drift.head(output)) - goal) * weight
-            terms.append(error.square().mean())
-        yield sum(terms[1:], terms[0]) / len(terms)
+@dataclass(frozen=True, eq=False)
+class _Lesson:
+    """What a network should output, in its own units."""
 
+    network: torch.nn.Module
+    head: Callable[[Tensor], Tensor]
+    z: Tensor  # (B, *event)
+    clock: Tensor  # (B,)
+    goal: Tensor  # shaped like the head's output
+    weight: Tensor  # 0 or 1, broadcasting to that
 
-def _share_network(drifts: Sequence[Drift]) -> bool:
-    return len(drifts) == 2 and drifts[0].network is drifts[1].network
+    @classmethod
+    def of(cls, drift: Drift, item: Targets) -> "_Lesson":
+        z = drift.standardise(item.x, item.steps).to(drift.clock)
+        weight = item.valid.to(z).view(-1, *(1,) * (z.dim() - 1))
+        goal = weight * drift.residual(item.x, item.steps, item.velocity)
+        return cls(drift.network, drift.head, z, drift.clock[item.steps], goal, weight)
+
+    def joined(self, backward: "_Lesson") -> "_Lesson":
+        """Return the lesson of both heads, which see the same states."""
+        own = self.weight > 0
+        z = torch.where(own, self.z, backward.z)
+        clock = torch.where(own.flatten(), self.clock, backward.clock)
+        goal = torch.stack([self.goal, backward.goal], 1)
+        weight = torch.stack([self.weight, backward.weight], 1)
+        return _Lesson(self.network, lambda output: output, z, clock, goal, weight)
+
+    def batches(self, rows: int) -> list[Callable[[], Tensor]]:
+        """Return a function for the loss of each batch."""
+        run: Callable[..., Tensor] = self.network
+        inputs: Sequence[Tensor] = self.z, self.clock
+        if type(self.network) is MLP:
+            run, inputs = self.network.from_features, self.network.features(*inputs)
+
+        def loss(goal: Tensor, weight: Tensor, *parts: Tensor) -> Tensor:
+            return mse_loss(self.head(run(*parts)) * weight, goal)
+
+        pieces = (part.split(rows) for part in (self.goal, self.weight, *inputs))
+        return [partial(loss, *batch) for batch in zip(*pieces, strict=True)]

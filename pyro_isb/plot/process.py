@@ -35,9 +35,10 @@ def paths(
     if len(chosen) == 1:
         ax.plot(times, points[..., 0], color=PATH_COLOUR, alpha=0.25, linewidth=0.6)
     else:
-        steps = np.stack([points[:-1], points[1:]], 2).reshape(-1, 2, 2)
+        gaps = np.full_like(points[1:], np.nan)  # so that one line holds a step of all the paths
+        steps = np.stack([points[:-1], points[1:], gaps], 2).reshape(len(gaps), -1, 2)
         lines = LineCollection(list(steps), cmap=TIME_COLOURS, linewidths=0.6, alpha=0.55)
-        lines.set_array(np.repeat(model.grid.midpoints, num_samples))
+        lines.set_array(model.grid.midpoints)
         ax.add_collection(lines)
         ax.figure.colorbar(lines, ax=ax, label=literal(model.time_name))
         ax.scatter(

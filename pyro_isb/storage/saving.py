@@ -225,7 +225,7 @@ def _decode_drift(
     network = copy.deepcopy(network).to(model.device)
     drift = Drift(network, model.grid, model.example, direction == "forward")
     try:
-        drift.load_state_dict(files.section(direction, tensors))
+        drift.restore(files.section(direction, tensors))
     except RuntimeError as error:
         raise ValueError(f"`network` is not like the saved {described['class']}: {error}") from None
     return drift.eval().requires_grad_(False)

@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from pyro_isb._support.arrays import Times, require_choice, require_count
 from pyro_isb.errors import FormatError
 from pyro_isb.model.bridge_model import BridgeModel
+from pyro_isb.model.defaults import MANY_COLUMNS, many_columns_note
 from pyro_isb.model.growth import RowRates
 from pyro_isb.model.individuals import Individuals
 from pyro_isb.model.marginals import Free
@@ -68,6 +69,8 @@ class TimeCourse:
             )
         if not instrument.frees_ends:
             usable &= ~_incomplete_ends(values, np.where(usable, times, np.nan), notes)
+            if values.shape[1] >= MANY_COLUMNS:
+                notes.append(many_columns_note(values.shape[1]))
         labels = source["time_values"]
         source = source | {
             "time_values": labels and {str(label): float(time) for label, time in labels.items()},

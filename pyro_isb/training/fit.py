@@ -134,8 +134,8 @@ def _fit(
     model: BridgeModel, options: Options, seed: int | None, progress: bool, path: Path | None
 ) -> Bridge:
     world = World.join(model.device)
-    settings = resolve(options, model, world.size)
     saved = Checkpoint.read(path) if path is not None and path.exists() else None
+    settings = resolve(saved.completing(options) if saved else options, model, world.size)
     seed = int(saved.identity["seed"]) if saved and seed is None else resolve_seed(seed)
     seed = world.agree(seed, model.device) if world.size > 1 else seed
     run = {"seed": seed, "processes": world.size}
@@ -175,8 +175,7 @@ def _fit(
         found = preparation.clouds, preparation.bridges
         _train(Loop(prepared, held, settings, state, seed, world, bar, write, *found))
     with seeded(seed, 3):
-        forward = replace(problem.reference, drift=drifts[0], precise=False)
-        model = preparation.fitted(levelled(prepared, forward))
+        model = preparation.fitted(levelled(prepared, drifts[0].kernel(problem.reference)))
     for drift in drifts:
         drift.requires_grad_(False)
     chosen = settings.describe(model) | run | {"unexplained": preparation.unexplained}

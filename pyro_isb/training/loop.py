@@ -32,8 +32,9 @@ from pyro_isb.training.state import State
 from pyro_isb.warm_start import matching
 from pyro_isb.warm_start.bridges import Bridges, Clouds
 from pyro_isb.warm_start.clouds import find_clouds
+from pyro_isb.warm_start.correction import correct
 
-_WARM_START, _HALF_ITERATION = 1, 2  # random streams
+_WARM_START, _HALF_ITERATION, _CORRECTION = 1, 2, 4  # random streams
 _MOST_ROWS = 2048  # of a population snapshot, in one filter pass
 _CACHE_COPIES = 5  # particles and step means, each listed and then stacked, and the old cache
 
@@ -92,6 +93,9 @@ class Loop:
             losses = regress(drifts, bridges, budget, self.world, self.progress.advance)
         if state.backward.network is state.forward.network:
             state.backward.network = copy.deepcopy(state.forward.network)
+        with seeded(self.seed, _CORRECTION, self.world.rank):
+            correct(*drifts, bridges, self.problem)
+        self.world.copy_from_first(table for drift in drifts for table in drift.buffers())
         state.history.warm_start_loss = losses
 
     def half_iteration(self, iteration: int, forward: bool) -> None:
@@ -169,7 +173,7 @@ class Loop:
         if self._from_scratch and not state.history.passes:
             zero = self.settings.initial_drift == "zero"
             return replace(reference, drift=None) if zero else reference
-        return replace(reference, drift=state.forward if forward else state.backward, precise=False)
+        return (state.forward if forward else state.backward).kernel(reference)
 
     @property
     def _from_scratch(self) -> bool:

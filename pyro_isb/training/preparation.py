@@ -160,7 +160,7 @@ class Preparation:
             return problem
         if problem.growth is not None and learned.growth is not None:
             problem = replace(problem, growth=replace(problem.growth, known=learned.growth))
-        return replace(problem, reference=learned.kernel(problem.reference))
+        return replace(problem, reference=learned.kernel(problem.reference), assumed=False)
 
     def _learn_decoder(self, decoder: Counts) -> None:
         """Learn it, unless an earlier bridge has already decided what the states mean."""

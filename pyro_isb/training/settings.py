@@ -19,6 +19,7 @@ from pyro_isb.nn.regression import Budget
 from pyro_isb.schedules import Exponential, Schedule
 from pyro_isb.smc.ot_resampler import OTResampler
 from pyro_isb.training.options import Options
+from pyro_isb.transport.pairing import FEW_DIMENSIONS
 
 _MOST_ITERATIONS = 12
 _BYTES_PER_ROW, _BYTES_PER_ENTRY = 8000, 400  # of a batch, with the network's activations
@@ -112,6 +113,13 @@ def _defaults(options: Options, model: BridgeModel, processes: int) -> dict[str,
     # A step of the MLP is cheaper than a message, so ranks take fewer steps on larger batches.
     share = min(processes, 2) if options.batch_size is None and not image else 1
     warm_start_steps = 2000 if image else min(max(1000 + 125 * segments, 1500), 3000)
+    states = bool(plentiful) and all(item.states is not None for item in model.all_snapshots)
+    # The warm start already meets plentiful states, so iterations only check it, unless asked for.
+    light = warm and states and all(plentiful) and options.iterations is None and not image
+    particles = 256 if image or light else max(250, 1000 // processes)
+    if light and model.event_shape.numel() <= FEW_DIMENSIONS:
+        warm_start_steps = min(warm_start_steps, 275 * max(segments, 4))
+    steps = 30 if light else 600 if scratch or not (warm or image) else 200
     return {
         "iterations": _MOST_ITERATIONS,
         "initial_drift": None if warm else "reference",
@@ -122,8 +130,8 @@ def _defaults(options: Options, model: BridgeModel, processes: int) -> dict[str,
         and all(plentiful),
         "network": None,
         "schedule": None,
-        "num_particles": 256 if image else max(250, 1000 // processes),
-        "steps": (600 if scratch or not (warm or image) else 200) // share,
+        "num_particles": particles,
+        "steps": steps // share,
         "warm_start_steps": warm_start_steps // share,
         "dynamics_steps": 400,
         "batch_size": (64 if image else 256) * share,

@@ -2,7 +2,7 @@
 
 import json
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -16,9 +16,11 @@ from pyro_isb.model import marginals
 from pyro_isb.model.bridge_model import BridgeModel
 from pyro_isb.nn.drift import Drift
 from pyro_isb.training.ledger import Ledger
+from pyro_isb.training.options import Options
 from pyro_isb.training.scoring import Score
 
 _FREE_TO_CHANGE = ("iterations", "patience")  # so that a finished fit can be extended
+_BUDGETS = ("num_particles", "steps", "warm_start_steps")  # whose defaults depend on `iterations`
 
 
 @dataclass(eq=False)
@@ -50,8 +52,8 @@ class State:
     @torch.no_grad()
     def restore(self, weights: dict[str, Tensor]) -> None:
         """Invert :meth:`weights`."""
-        self.forward.load_state_dict(section("forward", weights))
-        self.backward.load_state_dict(section("backward", weights))
+        self.forward.restore(section("forward", weights))
+        self.backward.restore(section("backward", weights))
         for number, value in section("likelihood", weights).items():
             self.likelihood_parameters[int(number)].copy_(value)
 
@@ -92,6 +94,11 @@ class Checkpoint:
     def read(cls, path: Path) -> "Checkpoint":
         tensors, content = files.read(path, "checkpoint")
         return cls(path, tensors, content["identity"], History.from_dict(content["history"]))
+
+    def completing(self, options: Options) -> Options:
+        """Return the options, with this fit's budgets for those that are left open."""
+        kept = {name: self.identity[name] for name in _BUDGETS if getattr(options, name) is None}
+        return replace(options, **kept)
 
     def require_same(self, identity: dict[str, Any]) -> None:
         """Raise if it belongs to another fit."""

@@ -12,7 +12,6 @@ from pyro_isb.warm_start.bridges import Bridges
 from pyro_isb.warm_start.segments import Segment
 
 _PAIRS_PER_BLOCK = 4096
-_FEW_DIMENSIONS = 8  # up to here a block holds close partners, and no correction is needed
 
 
 class BrownianBridges(Bridges):
@@ -34,14 +33,16 @@ class BrownianBridges(Bridges):
             masses.append(log_mass)
             offset += len(first) + len(second)
             inflation = torch.ones_like(first[0])
-            if len(inflation) > _FEW_DIMENSIONS and problem.example.dim() == 1:
+            if len(inflation) > pairing.FEW_DIMENSIONS and problem.example.dim() == 1:
                 excess = pairing.excess_distance(first) * pairing.excess_distance(second)
                 inflation += (1 - item.share) * excess.sqrt()
             lengths = self.lengths[item.start : item.end]
             tables.append(_tables(variances, lengths, inflation.view(noise.shape)))
         self.points = torch.cat([cloud for item in segments for cloud in (item.first, item.last)])
         self.pairs = torch.stack(pairs)  # (segments, pairs, 2)
-        self.tables = torch.cat(tables).to(problem.example.dtype)  # (positions, 6, *event)
+        joined = torch.cat(tables).to(problem.example.dtype)
+        self.tables = joined[:, :6].contiguous()  # (positions, 6, *event)
+        self.fresh = joined[:, 6:]  # (positions, 2, *event)
         self._weigh(problem, masses)
 
     def _draw(self, positions: Tensor, chosen: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -55,19 +56,25 @@ class BrownianBridges(Bridges):
 
 
 def _tables(variances: Tensor, lengths: Tensor, inflation: Tensor) -> Tensor:
-    """Return ``s``, ``r``, and each direction's velocity per unit of ``b - a`` and of ``ξ``."""
+    """Return the tables of one segment, by position.
+
+    They are ``s`` and ``r``; each direction's velocity per unit of ``b - a`` and of ``ξ``; and the
+    variance of each direction's step, given both ends.
+    """
     zero, total = torch.zeros_like(variances[:1]), variances.sum(0)
     share = (torch.cat([zero, variances.cumsum(0)]) / total).clamp_max(1)  # (n + 1, *event)
     radius = (inflation * total * share * (1 - share)).sqrt()
     travel = share.diff(dim=0) / lengths
 
-    def contraction(now: Tensor, then: Tensor, kept: Tensor) -> Tensor:
+    def contraction(now: Tensor, then: Tensor, fresh: Tensor) -> Tensor:
         """The noise must shrink so that, with the bridge's fresh noise, it has its next size."""
-        fresh = variances * kept.nan_to_num()
         return torch.where(now > 0, (then.square() - fresh).clamp_min(0).sqrt() - now, 0) / lengths
 
-    ahead = contraction(radius[:-1], radius[1:], (1 - share[1:]) / (1 - share[:-1]))
-    behind = contraction(radius[1:], radius[:-1], share[:-1] / share[1:])
+    kept = (1 - share[1:]) / (1 - share[:-1]), share[:-1] / share[1:]
+    fresh = [variances * part.nan_to_num() for part in kept]
+    ahead = contraction(radius[:-1], radius[1:], fresh[0])
+    behind = contraction(radius[1:], radius[:-1], fresh[1])
     rates = [torch.cat([rate, zero]) for rate in (travel, ahead)]
     rates += [torch.cat([zero, rate]) for rate in (-travel, behind)]
-    return torch.stack([share, radius, *rates], 1)
+    noises = [torch.cat([fresh[0], zero]), torch.cat([zero, fresh[1]])]
+    return torch.stack([share, radius, *rates, *noises], 1)

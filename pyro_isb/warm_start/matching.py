@@ -15,12 +15,13 @@ from pyro_isb.nn.drift import Drift
 from pyro_isb.warm_start.bridges import Bridges, Clouds
 from pyro_isb.warm_start.brownian_bridges import BrownianBridges
 from pyro_isb.warm_start.drifting_bridges import DriftingBridges
+from pyro_isb.warm_start.segment_noise import with_segment_noise
 from pyro_isb.warm_start.segments import Segment
 from pyro_isb.warm_start.tracked import tracked_segments
 from pyro_isb.warm_start.trend import bends
 
 _BLOCKS = 16  # of pairs, over all segments
-_ENOUGH_FOR_BOUNDS = 2048  # draws, whose range then misses only very rare states
+_RANGE_DRAWS = 2048  # whose range misses only very rare states; that of fewer is widened
 
 
 def reference_bridges(
@@ -32,6 +33,7 @@ def reference_bridges(
     blocks = math.ceil(blocks / processes)
     if problem.tracks:
         return _kind(problem)(problem, tracked_segments(problem, clouds), blocks)
+    problem = with_segment_noise(problem, clouds) if problem.assumed else problem
     bridges = connect(problem, clouds, blocks, growing=True)
     if smooth_mean:
         bridges.offsets = bends(problem, clouds)
@@ -51,12 +53,17 @@ def _kind(problem: Problem) -> type[BrownianBridges | DriftingBridges]:
 
 def calibrate(forward: Drift, backward: Drift, bridges: Bridges) -> None:
     """Fit both drifts' tables, with one frame per position so that they can share a network."""
-    count = max(256, min(4096, 2**17 // forward.centre[0].numel()))
+    count = max(256, min(_RANGE_DRAWS, 2**17 // forward.centre[0].numel()))
+    boxes = []
     for position in range(len(bridges.index_of)):
         targets = bridges.targets(torch.full((count,), position, device=bridges.index_of.device))
-        noise = torch.stack([bridges.variances[item.steps[0]] for item in targets]).amin(0).sqrt()
+        noise = torch.stack([bridges.variances[t.steps[0]] for t in targets if t.valid[0]])
+        noise, x = noise.amin(0).sqrt(), targets[0].x
+        margin = 2 * noise + math.log10(_RANGE_DRAWS / count) * x.std(0)
+        boxes.append(torch.stack([x.amin(0) - margin, x.amax(0) + margin]))
         for drift, item in zip((forward, backward), targets, strict=True):
             if item.valid[0]:
                 drift.calibrate(int(item.steps[0]), item.x, item.velocity, noise)
-                if count >= _ENOUGH_FOR_BOUNDS:
-                    drift.fence(int(item.steps[0]), item.x, 2 * noise)
+    for step, position in enumerate(bridges.can_advance.nonzero()[:, 0].tolist()):
+        forward.fence(step, boxes[position], boxes[position + 1])
+        backward.fence(step, boxes[position + 1], boxes[position])

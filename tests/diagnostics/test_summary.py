@@ -3,7 +3,10 @@ import torch
 from scipy import stats
 
 import pyro_isb as isb
+from pyro_isb.diagnostics.advice import advise
+from pyro_isb.diagnostics.discrepancy import measure
 from pyro_isb.likelihoods import Gaussian, Poisson, StudentT
+from pyro_isb.nn.drift import Affine
 from tests.support import QUICK, close, clouds, normal, small_model
 
 pytestmark = pytest.mark.filterwarnings("ignore::pyro_isb.errors.WeightCollapseWarning")
@@ -36,9 +39,7 @@ def test_observations_out_of_reach_are_named():
 
 def test_collapsed_weights_are_named():
     seen = isb.Observations([0.5], [[0.3, 0.0]], likelihood=Gaussian(0.02))
-    assert list(causes(seen, **COLD | {"resampler": lambda x, log_weights: x})) == [
-        "weights collapsed"
-    ]
+    assert "weights collapsed" in causes(seen, **COLD | {"resampler": lambda x, log_weights: x})
 
 
 def test_a_lost_mode_is_named():
@@ -73,3 +74,54 @@ def test_comparison_refuses_counts_against_densities(bridge):
     counts = isb.fit(isb.BridgeModel(*clouds()[:2], seen, time_span=(0, 3), num_steps=9), **QUICK)
     with pytest.raises(ValueError, match="like with like"):
         isb.compare({"counts": counts, "reals": bridge}, seen)
+
+
+def two_groups(share, count=1000):
+    x = torch.randn(count, 2)
+    x[: round(share * count), 0] += 10
+    return x
+
+
+def test_wrong_shares_are_named_and_right_ones_are_not():
+    paths = two_groups(0.5, 2000)[torch.randperm(2000)]
+    cause, evidence = measure(paths, two_groups(0.4), 0.5).fault("the end", "end missed")
+    assert (cause, "10%" in evidence) == ("wrong shares", True)
+    assert measure(paths, two_groups(0.5), 0.5).fault("the end", "end missed") is None
+
+
+@pytest.mark.parametrize(
+    ("factor", "cause"),
+    [
+        (0.86**0.5, "paths too narrow"),
+        (1.1, "paths too wide"),
+        ([0.4] + [1.0] * 49, "paths too narrow"),
+    ],
+)
+def test_a_wrong_spread_is_named(factor, cause):
+    paths = torch.tensor(factor) * torch.randn(2000, 50)
+    assert measure(paths, torch.randn(1000, 50), 0.5).fault("", "")[0] == cause
+
+
+def test_paths_that_stray_between_the_snapshots_are_named(bridge):
+    drift = bridge.forward_drift.on_grid(bridge.model.grid)
+    maps = [Affine(torch.zeros(2), torch.ones(2), torch.full((2,), s)) for s in (0.0, 20.0, 0.0)]
+    drift.conjugate(3, *maps[:2])
+    drift.conjugate(4, *maps[1:])
+    spoiled = isb.Bridge(
+        bridge.model, drift, bridge.backward_drift, bridge.history, bridge.settings
+    )
+    assert spoiled.summary(num_samples=400).causes == {"stray paths": ["time 0.4 (100.0% of them)"]}
+
+
+def test_a_column_that_dwarfs_the_others_is_named():
+    first, last = torch.randn(2, 200, 2) * torch.tensor([1.0, 1e9])
+    model = isb.BridgeModel(first, last, num_steps=10, state_names=["east", "checksum"])
+    summary = isb.fit(model, **QUICK).summary(num_samples=400)
+    assert "checksum" in summary.causes["one column dwarfs the others"][0]
+
+
+def test_advice_is_only_what_would_change_something(bridge):
+    cold = isb.fit(small_model(pooling=isb.pooling.NearestKernel(1)), **COLD | {"steps": 2})
+    for words in ("Population", "warm start on"):
+        assert words not in advise(bridge, "mode lost")
+        assert words in advise(cold, "mode lost")

@@ -1,0 +1,92 @@
+"""Data that are hard to stay on: a nest site, sparse genes, and fifty dimensions."""
+
+import warnings
+
+import numpy as np
+import pandas as pd
+import problems
+import torch
+from report import table
+
+import pyro_isb as isb
+
+
+def nest_model():
+    """Ninety birds on one nest site, of which a third are far out at sea on days 8 and 12."""
+    random, rows = np.random.default_rng(0), []
+    for day in (0, 4, 8, 12, 16):
+        places = random.normal([10, 50], 1e-4, (90, 2))
+        if day in (8, 12):
+            places[60:] = random.normal([18, 46], 0.5, (30, 2))
+        rows.append(pd.DataFrame(places, columns=["lon", "lat"]).assign(time=day))
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        return isb.BridgeModel.from_table(pd.concat(rows))
+
+
+def nest_scores(bridge, seed):
+    longitudes = bridge.sample(10_000, seed=seed)[..., 0]
+    day = bridge.sample(10_000, times=[8], seed=seed)[0]
+    return {
+        "at the nest on day 8": ((day - torch.tensor([10, 50])).norm(dim=1) < 0.5).float().mean(),
+        "per thousand outside 8 to 22": 1000 * ((longitudes - 15).abs() > 7).float().mean(1).max(),
+    }
+
+
+def sparse_genes(cells=80, genes=600):
+    """Return three snapshots of ``log1p(5 Poisson)``, with log rates from N(-4, 2.5²)."""
+    random = np.random.default_rng(0)
+    rates = np.exp(random.normal(-4, 2.5, genes))
+    return np.log1p(5 * random.poisson(rates, (3, cells, genes))).astype(np.float32)
+
+
+def genes_model():
+    first, middle, last = sparse_genes()
+    return isb.BridgeModel(first, last, isb.Observations([0.5] * len(middle), middle))
+
+
+def genes_scores(bridge, seed):
+    data, paths = torch.tensor(sparse_genes()), bridge.sample(500, seed=seed)
+    return {
+        "largest state / largest datum": paths.abs().max() / data.max(),
+        "variance / data's, at the end": paths[-1].var(0).sum() / data[-1].var(0).sum(),
+    }
+
+
+def fifty(seed, **options):
+    from sklearn.ensemble import HistGradientBoostingClassifier
+    from sklearn.model_selection import cross_val_score
+
+    cells = pd.read_csv(problems.data_file("embryoid_body_50.csv.gz"))
+    held, kept = cells.iloc[::5], cells.drop(cells.index[::5])
+    model = isb.BridgeModel.from_table(kept)
+    (bridge, seconds), scores = problems.timed_fit(model, seed=seed, **options), {}
+    for t in (2, 4):
+        real, seen = (
+            torch.tensor(part[part.time == t].drop(columns="time").to_numpy(np.float32))
+            for part in (held, kept)
+        )
+        paths = bridge.sample(2000, times=[t], seed=seed)[0]
+        both, labels = torch.cat([paths[: len(real)], real]), np.repeat([0, 1], len(real))
+        classifier = HistGradientBoostingClassifier(max_iter=60, random_state=seed)
+        nearness = [torch.cdist(x, seen).amin(1).mean() for x in (paths, real)]
+        scores |= {
+            f"variance at {t}": paths.var(0).sum() / real.var(0).sum(),
+            f"AUC at {t}": cross_val_score(
+                classifier, both, labels, cv=3, scoring="roc_auc"
+            ).mean(),
+            f"nearness at {t}": nearness[0] / nearness[1],
+        }
+    return scores | {"seconds": seconds}
+
+
+def hard_shapes(seeds):
+    rows = {
+        "nest, then sea": problems.fitted(nest_model, nest_scores),
+        "600 sparse genes": problems.fitted(genes_model, genes_scores),
+        "fifty dimensions": fifty,
+    }
+    table("Hard shapes", rows, seeds)
+
+
+SECTIONS = [hard_shapes]

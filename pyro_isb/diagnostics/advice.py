@@ -1,0 +1,64 @@
+"""What each fault means, and those of its mends that would change the fit at hand."""
+
+from pyro_isb.bridge import Bridge
+from pyro_isb.pooling import Population
+
+_LONGER = ("warm", "unfinished", "longer")
+_FAULTS = {
+    "weights collapsed": (
+        "A few paths take all the weight.",
+        ("pool", "warm", "wider", "particles"),
+    ),
+    "end missed": ("The paths do not arrive at that distribution.", (*_LONGER, "quieter")),
+    "observations out of reach": ("The paths do not get near them.", (*_LONGER, "noisier", "rows")),
+    "mode lost": ("The paths cover only part of the data.", ("pool", *_LONGER, "particles")),
+    "wrong shares": ("The groups have other sizes than in the data.", ("pool", *_LONGER, "finer")),
+    "paths too narrow": ("They lack spread.", ("pool", *_LONGER, "noisier", "rows")),
+    "paths too wide": ("They have too much spread.", (*_LONGER, "quieter", "finer", "narrower")),
+    "stray paths": ("They go far beyond all the data.", (*_LONGER, "finer", "drift")),
+    "paths cross empty space": (
+        "They pass where no snapshot has data, and so change the shares of groups.",
+        ("growth",),
+    ),
+    "one column dwarfs the others": ("It may be an ID or a checksum.", ("columns",)),
+    "unfinished": ("", ("again",)),
+}
+
+
+def advise(bridge: Bridge, cause: str) -> str:
+    """Return the meaning of a fault, and what to try."""
+    meaning, names = _FAULTS[cause]
+    mends = _mends(bridge)
+    steps = [text for name in names for applies, text in [mends[name]] if applies]
+    text = steps[0] if len(steps) == 1 else f"{', '.join(steps[:-1])}, or {steps[-1]}"
+    return f"{meaning} {text[0].upper()}{text[1:]}.".lstrip()
+
+
+def _mends(bridge: Bridge) -> dict[str, tuple[bool, str]]:
+    model, settings, history = bridge.model, bridge.settings, bridge.history
+    snapshots, warm = model.all_snapshots, settings["warm_start"]
+    pooled = any(len(s) > 1 and not isinstance(s.pooling, Population) for s in snapshots)
+    declared = any(item.likelihood is not None for item in model.observations)
+    given = not model.reference_is_open
+    filtered = history.best_iteration != 0
+    budget = "warm_start_steps" if warm else "steps"
+    return {
+        "pool": (pooled, "use pooling.Population() for different individuals"),
+        "warm": (not warm, "turn the warm start on"),
+        "unfinished": (history.power(history.best_iteration) < 1, "raise `iterations`"),
+        "longer": (True, f"raise `{budget}` from {settings[budget]}"),
+        "particles": (filtered, f"raise `num_particles` from {settings['num_particles']}"),
+        "wider": (True, "widen the likelihood" if declared else "declare a wider `likelihood`"),
+        "narrower": (declared, "check that the likelihood is not too wide"),
+        "quieter": (given, "lower `diffusion`"),
+        "noisier": (True, "raise `diffusion`" if given else "give a larger `diffusion`"),
+        "finer": (True, f"raise `num_steps` from {model.num_steps}"),
+        "drift": (given and model.reference_drift is not None, "check `reference_drift`"),
+        "rows": (True, "check those rows and their units"),
+        "growth": (
+            True,
+            'if some groups divide or die faster than others, fit with growth="learn"',
+        ),
+        "columns": (True, "leave it out with `columns`, or rescale it"),
+        "again": (True, "fit again, or resume from the checkpoint"),
+    }

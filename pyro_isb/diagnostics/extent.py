@@ -1,0 +1,61 @@
+"""Checks of scale: paths that stray far from all the data, and columns that do not belong."""
+
+from collections.abc import Mapping
+from itertools import pairwise
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from pyro_isb._support.arrays import flatten
+from pyro_isb.bridge import Bridge
+from pyro_isb.model.defaults import MANY_COLUMNS, many_columns_note
+
+_TOLERATED = 0.005  # share of the paths
+_NOISES = 4.0  # standard deviations of a bridge's middle
+_DWARFS = 1e4
+_TIMES, _ENTRIES = (8, 48), 2**13  # of one path
+
+
+def times_between(bridge: Bridge) -> list[float]:
+    """Return grid times that are spread over the span."""
+    times, count = bridge.model.grid.times, _ENTRIES // bridge.model.example.numel()
+    count = int(np.clip(count, *_TIMES))
+    return times[np.unique(np.linspace(0, len(times) - 1, count).astype(int))].tolist()
+
+
+def stray_paths(bridge: Bridge, clouds: Mapping[float, Tensor], paths: Tensor) -> str | None:
+    """Say when ``paths``, at :func:`times_between`, are too far out for noise or a drift."""
+    model, states = bridge.model, torch.cat(list(clouds.values()))
+    low, high = states.amin(0), states.amax(0)
+    kernels = bridge.process().kernel, model.problem().reference
+    variances = torch.maximum(*(kernel.noise(model.grid)[1] for kernel in kernels))
+    knots = model.grid.nearest(np.array(sorted(clouds)))
+    noise = torch.stack([variances[a:b].sum(0) for a, b in pairwise(knots)]).amax(0).sqrt() / 2
+    margin = (high - low) / 2
+    if model.reference_drift is not None:  # which may swing one coordinate as far as any other
+        margin = model.spread * ((high - low) / model.spread).max()
+    margin = margin + _NOISES * noise
+    outside = flatten((paths < low - margin) | (paths > high + margin), 2).any(2)
+    share, worst = outside.float().mean(1).max(0)
+    if share <= _TOLERATED:
+        return None
+    return f"time {times_between(bridge)[int(worst)]:.4g} ({float(share):.1%} of them)"
+
+
+def dwarfing_column(bridge: Bridge, clouds: Mapping[float, Tensor]) -> str | None:
+    """Name a column whose spread is of another order than that of all the others."""
+    spreads = flatten(torch.cat(list(clouds.values()))).double().std(0)
+    if int((spreads > 0).sum()) < 2:
+        return None
+    (widest, second), (column, _) = spreads.topk(2)
+    if widest <= _DWARFS * second:
+        return None
+    name = bridge.model.coordinate_names[int(column)]
+    return f"{name!r} ({float(widest / second):.0e} times as wide)"
+
+
+def size_notes(bridge: Bridge) -> list[str]:
+    """Suggest a smaller state, if it is a very long vector."""
+    shape = bridge.model.event_shape
+    return [many_columns_note(shape[0])] if len(shape) == 1 and shape[0] >= MANY_COLUMNS else []

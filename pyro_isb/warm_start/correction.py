@@ -1,0 +1,97 @@
+"""Correcting trained drifts by what they do: each step's noise, and each segment's moments."""
+
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from pyro_isb.model.problem import Problem
+from pyro_isb.nn.drift import Affine, Drift
+from pyro_isb.smc.sampling import populate
+from pyro_isb.warm_start.bridges import Bridges
+from pyro_isb.warm_start.brownian_bridges import BrownianBridges
+from pyro_isb.warm_start.segment_noise import LEAST_NOISE
+
+_FEWEST_PATHS, _PATHS_PER_ROOT, _PATH_ENTRIES = 128, 200, 2**17
+_ROWS = 128  # per step, for its noise
+_TARGETS = 8  # states of the bridges, per path
+_CHANCE = 3.0  # times the squared standard error, which is taken off each correction
+_MOST_STRETCH = 2.0
+_HARM = 1.3  # a rise of the distance between quantiles that chance does not give
+
+
+def correct(forward: Drift, backward: Drift, bridges: Bridges, problem: Problem) -> None:
+    """Change the drifts' tables so that their paths keep to the bridges that they imitate."""
+    for drift in (forward, backward):
+        if problem.assumed and isinstance(bridges, BrownianBridges):
+            _match_noise(drift, bridges, problem)
+        if not problem.tracks:  # whose clouds are other individuals from one segment to the next
+            _match_moments(drift, bridges, problem)
+
+
+def _match_noise(drift: Drift, bridges: BrownianBridges, problem: Problem) -> None:
+    """Give each step the variance that the bridges' steps have around the drift's.
+
+    That is the reference's, but for less on the way into a tight cloud, and more where paths part.
+    """
+    side = 0 if drift.is_forward else 1
+    positions = (bridges.can_advance, bridges.can_retreat)[side].nonzero()[:, 0]
+    lengths, variances = problem.reference.noise(problem.grid)
+    rows = min(_ROWS, max(32, _PATH_ENTRIES // 4 // problem.example.numel()))
+    steps = torch.arange(len(positions), device=positions.device)
+    for some in steps.split(max(1, _PATH_ENTRIES // (rows * problem.example.numel()))):
+        wanted = bridges.targets(positions[some].repeat_interleave(rows))[side]
+        missed = (wanted.velocity - drift.velocity(wanted.x, wanted.steps)).unflatten(0, (-1, rows))
+        variance = bridges.fresh[positions[some], side] + lengths[some] ** 2 * missed.square().mean(
+            1
+        )
+        drift.noise[some] = (variance / variances[some]).sqrt().clamp_min(LEAST_NOISE)
+
+
+def _match_moments(drift: Drift, bridges: Bridges, problem: Problem) -> None:
+    """Run paths from cloud to cloud, and mend their means and spreads along the way."""
+    size = problem.example.numel()
+    count = max(_FEWEST_PATHS, min(_PATHS_PER_ROOT * math.isqrt(size + 3), _PATH_ENTRIES // size))
+    process = problem.process(drift.kernel(problem.reference), forward=drift.is_forward)
+    legs = bridges.segments if drift.is_forward else [leg[::-1] for leg in bridges.segments[::-1]]
+    x, times = bridges.states_at(legs[0][0], count), problem.grid.times
+    for first, last in legs:
+        origin = x.mean(0)
+        x = populate(process, count, np.array([last]), x, first)[0]
+        mend = _mend(x, bridges.states_at(last, _TARGETS * count))
+        way = range(first, last + (1 if drift.is_forward else -1), 1 if drift.is_forward else -1)
+        shares = [float((times[k] - times[first]) / (times[last] - times[first])) for k in way]
+        maps = [Affine(origin.lerp(mend.centre, s), mend.factor**s, s * mend.shift) for s in shares]
+        for k in range(len(way) - 1):
+            step = min(way[k], way[k + 1])
+            drift.conjugate(step, maps[k], maps[k + 1])
+            if problem.assumed:
+                drift.noise[step] *= maps[k + 1].factor
+        x = mend(x)
+
+
+def _mend(x: Tensor, target: Tensor) -> Affine:
+    """Return the map that gives ``x`` the target's moments, as far as chance does not explain it.
+
+    A coordinate is left alone if that would take its quantiles further away. So where only the
+    shares of groups are off, the groups stay where they are.
+    """
+    centre, spread = x.mean(0), x.std(0).clamp_min(torch.finfo(x.dtype).tiny ** 0.25)
+    error = (1 + 1 / _TARGETS) / len(x)
+    shift = spread * _shrunk((target.mean(0) - centre) / spread, error)
+    limit = math.log(_MOST_STRETCH)
+    stretch = (target.std(0) / spread).log().clamp(-limit, limit)
+    errors = error * (((x - centre) / spread).pow(4).mean(0) - 1).clamp_min(1) / 4
+    common = (stretch / errors).sum() / (1 / errors).sum()
+    stretch = _shrunk(common, 1 / (1 / errors).sum()) + _shrunk(stretch - common, errors)
+    mend = Affine(centre, stretch.exp(), shift)
+    ranked = x.sort(0).values
+    wanted = target.sort(0).values[_TARGETS // 2 :: _TARGETS]
+    helps = (mend(ranked) - wanted).abs().mean(0) < _HARM * (ranked - wanted).abs().mean(0)
+    return Affine(centre, torch.where(helps, mend.factor, 1), torch.where(helps, shift, 0))
+
+
+def _shrunk(values: Tensor, errors: Tensor | float) -> Tensor:
+    """Shrink estimates with these squared errors towards zero, as James and Stein do."""
+    return values * (1 - _CHANCE / (values.square() / errors).mean()).clamp_min(0)

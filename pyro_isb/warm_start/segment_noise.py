@@ -1,0 +1,57 @@
+"""A diffusion for each segment, where the model's is only assumed.
+
+One value for the whole span is too large between two tight clouds, which it would blur away. And it
+is too small where paths from one place part: a step's noise has to cover how far they part in that
+step, or the drift would have to be steeper than any step can follow.
+"""
+
+from dataclasses import replace
+from itertools import pairwise
+
+import torch
+from torch import Tensor
+
+from pyro_isb._support.arrays import flatten, nearest
+from pyro_isb.model import marginals
+from pyro_isb.model.diffusion import StepDiffusion
+from pyro_isb.model.problem import Problem
+from pyro_isb.transport import pairing
+from pyro_isb.warm_start.bridges import Clouds
+
+LEAST_NOISE = 1e-3  # of the assumed one, since a step needs some
+_POINTS = 256
+
+
+def with_segment_noise(problem: Problem, clouds: Clouds) -> Problem:
+    """Return the problem with a diffusion that suits each pair of neighbouring clouds."""
+    reference, grid = problem.reference, problem.grid
+    values, variances = reference.diffusions(grid), reference.noise(grid)[1]
+    for start, end in pairwise(sorted(clouds)):
+        noise = variances[start:end].sum(0).sqrt()
+        first, last = clouds[start] / noise, clouds[end] / noise
+        extent = (first.var(0, correction=0) + last.var(0, correction=0)) / 2
+        extent += (last.mean(0) - first.mean(0)).square()
+        needed = 0.0 if problem.growth is not None else _parting(first, last, end - start)
+        factor = extent.clamp_max(max(1.0, needed)).sqrt()
+        values[start:end] *= factor.clamp_min(LEAST_NOISE)
+    return replace(problem, reference=replace(reference, diffusion=StepDiffusion(grid, values)))
+
+
+def _parting(first: Tensor, last: Tensor, steps: int) -> float:
+    """Return the noise that covers how paths from one place part, as a multiple of the segment's.
+
+    The clouds are in units of that. One step must cover its part of the widest axis. In many
+    dimensions no point has a close partner, and the whole segment must cover a typical axis.
+    """
+    first, last = (flatten(marginals.draw(cloud, _POINTS)) for cloud in (first, last))
+    pairs = pairing.pair(first, last, _POINTS, 1)
+    ends = first[pairs[:, 0]], last[pairs[:, 1]]
+    moves, needed = ends[1] - ends[0], 0.0
+    for x in ends:
+        blurred = x + torch.randn_like(x) / steps**0.5
+        parted = (moves - moves[nearest(blurred, blurred, 2)[:, -1]]) / (2 * _POINTS) ** 0.5
+        needed = max(needed, float(torch.linalg.matrix_norm(parted, 2)) ** 2 / steps)
+    if moves.shape[1] > pairing.FEW_DIMENSIONS:
+        typical = moves.var(0).mean().minimum(ends[0].var(0).mean().minimum(ends[1].var(0).mean()))
+        needed = max(needed, float(typical))
+    return needed
