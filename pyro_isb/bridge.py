@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
+from torch.distributions import Distribution
 
 from pyro_isb._support.arrays import (
     Times,
@@ -28,7 +29,7 @@ from pyro_isb.nn.drift import Drift
 from pyro_isb.pooling import Product
 from pyro_isb.smc.filter import ParticleFilter
 from pyro_isb.smc.forecast import forecast
-from pyro_isb.smc.requests import INSIDE, as_states, path_count, route
+from pyro_isb.smc.requests import INSIDE, as_states, path_count, route, unwrap, wrap
 from pyro_isb.smc.result import FilterResult
 from pyro_isb.smc.sampling import populate, simulate, simulate_weighted
 
@@ -74,6 +75,13 @@ class Bridge:
         learned = self.model.learned
         return {} if learned is None else {k: v.clone() for k, v in learned.estimate.draws.items()}
 
+    def unwrapped(self) -> "Bridge":
+        """Return this bridge with longitudes that run on past 180 degrees, with no seam."""
+        if self.model.places is None:
+            return self
+        drifts = self.forward_drift, self.backward_drift
+        return Bridge(derived.seamless(self.model), *drifts, self.history, self.settings)
+
     def __call__(self) -> Tensor:
         return self.process()()
 
@@ -109,11 +117,12 @@ class Bridge:
         count = path_count(num_samples, points)
         grid, first, wanted = route(process, times, start_time, points is not None)
         process = replace(process, grid=grid)
+        points = None if points is None else unwrap(self.model, points, grid.times[first])
         with seeded(seed):
             if not weights:
-                return simulate(process, count, wanted, points, first)
+                return wrap(self.model, simulate(process, count, wanted, points, first))
             paths, log_weights = simulate_weighted(process, count, wanted, points, first)
-        return paths, log_weights.exp()
+        return wrap(self.model, paths), log_weights.exp()
 
     def population(
         self,
@@ -130,7 +139,8 @@ class Bridge:
         process, count = self.process(direction), require_count(num_samples, "num_samples")
         grid, first, wanted = route(process, times, None, False)
         with seeded(seed):
-            return populate(replace(process, grid=grid), count, wanted, None, first)
+            clouds = populate(replace(process, grid=grid), count, wanted, None, first)
+        return wrap(self.model, clouds)
 
     @torch.no_grad()
     def growth(self, x: Any, t: Any) -> Tensor:
@@ -171,6 +181,8 @@ class Bridge:
             if isinstance(item, Observations) and item.pooling is None:
                 item.pooling = Product()
         model = derived.growing(derived.observing(self._prior, items), None)
+        if model.places is not None and not isinstance(initial, Distribution | None):
+            initial = unwrap(model, as_states(model, initial, "initial"), model.time_span[0])
         return model if initial is None else derived.starting(model, initial)
 
     def filter(
@@ -212,8 +224,10 @@ class Bridge:
         if points is None and begin != last:
             within_span(np.array([begin]), (first, last), "start_time", "Pass `start` too.")
             points = self.population(count, times=[begin], seed=seed)[0]
+        points = None if points is None else unwrap(self.model, points, begin)
         with seeded(seed, 1):
-            return forecast(self.model, count, as_times(times, "times"), points, float(begin))
+            paths = forecast(self.model, count, as_times(times, "times"), points, float(begin))
+        return wrap(self.model, paths)
 
     def predict(
         self, num_samples: int = 1000, *, times: Any, seed: int | None = None, **options: Any
@@ -289,4 +303,4 @@ class Bridge:
             raise ValueError(
                 f"`t` has {len(times)} times for {len(states)} states; pass one, or one each."
             )
-        return states, times
+        return unwrap(self.model, states, times), times

@@ -8,16 +8,18 @@ from torch import Tensor
 from pyro_isb._support.arrays import as_array, flatten, require_finite, require_positive
 from pyro_isb._support.memory import require_memory
 from pyro_isb.transport.divergence import divergence
-from pyro_isb.transport.exact import transport
+from pyro_isb.transport.exact import solve
 
 __all__ = ["sinkhorn_divergence", "wasserstein"]
+
+_HIGHEST_POWER = 100
 
 
 def wasserstein(x: Any, y: Any, p: float = 2) -> float:
     """Return the exact ``p``-Wasserstein distance between ``[n, *event]`` and ``[m, *event]``."""
-    if not p >= 1:
-        raise ValueError(f"`p` must be at least 1, not {p}.")
-    return max(transport(*_as_clouds(x, y), p)[0], 0.0) ** (1 / p)
+    if not 1 <= p <= _HIGHEST_POWER:
+        raise ValueError(f"`p` must be at least 1 and at most {_HIGHEST_POWER}, not {p}.")
+    return solve(*_as_clouds(x, y), p)[0]
 
 
 def sinkhorn_divergence(x: Any, y: Any, *, blur: float | None = None) -> float:

@@ -42,3 +42,14 @@ def test_the_divergence_is_geomloss_s_once_that_has_converged(blur):
     length = blur or 0.1 * float(y.var(0, correction=0).mean().sqrt())
     slow = SamplesLoss("sinkhorn", blur=length, scaling=0.998, backend="tensorized")
     assert sinkhorn_divergence(x, y, blur=blur) == pytest.approx(float(slow(x, y)), rel=0.02)
+
+
+@pytest.mark.parametrize("p", [8, 20, 100])
+def test_high_powers_are_exact(p):
+    x, y = torch.randn(2, 200).double()
+    x[0], y[0] = 30.0, 30.1
+    expected = (x.sort().values - y.sort().values).abs().pow(p).mean() ** (1 / p)
+    assert wasserstein(x, y, p) == pytest.approx(float(expected), rel=1e-7)
+    assert wasserstein(x, x, p) == 0
+    with pytest.raises(ValueError, match="`p`"):
+        wasserstein(x, y, float("inf"))

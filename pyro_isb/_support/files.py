@@ -4,6 +4,7 @@ import hashlib
 import json
 import os
 import secrets
+import stat
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
@@ -23,15 +24,26 @@ _KEY = "pyro_isb"
 
 @contextmanager
 def replacing(path: Path) -> Iterator[Path]:
-    """Yield a scratch path, which takes the place of ``path`` only once it is whole."""
+    """Yield a scratch path, which takes the place of ``path`` only once it is whole.
+
+    A file that is replaced keeps its mode.
+    """
     if path.is_dir():
         raise IsADirectoryError(f"`path` {path} is a folder; name a file in it.")
+    if path.exists() and not path.is_file():  # a device or a pipe, which must not be replaced
+        yield path
+        return
+    path = path.resolve()  # so that a link stays one
     path.parent.mkdir(parents=True, exist_ok=True)
-    scratch = path.with_name(f".{path.name}.{secrets.token_hex(4)}.partial")
+    scratch = path.with_name(f".{path.name[:100]}.{secrets.token_hex(4)}.partial")
+    mode = stat.S_IMODE(path.stat().st_mode) if path.exists() else None
     try:
+        scratch.touch(0o666 if mode is None else 0o600)
         yield scratch
         with scratch.open("rb+") as handle:
             os.fsync(handle.fileno())
+        if mode is not None:
+            scratch.chmod(mode)
         scratch.replace(path)
     finally:
         scratch.unlink(missing_ok=True)

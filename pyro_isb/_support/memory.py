@@ -1,21 +1,41 @@
 """Refusing, before any work, a request that cannot fit in memory."""
 
-from pathlib import Path
+from functools import cache
+from pathlib import Path, PurePosixPath
 
 import psutil
 
 from pyro_isb.errors import TooLargeError
 
-_CONTAINER_LIMIT = Path("/sys/fs/cgroup/memory.max")
+_MEMBERSHIP, _GROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
 
 
 def memory_limit() -> int:
-    """Return the bytes of memory that this machine, or its container, has."""
-    total = int(psutil.virtual_memory().total)
+    """Return the bytes of memory that this machine has, or its container or batch job allows."""
+    return min([int(psutil.virtual_memory().total), *_group_limits(_MEMBERSHIP, _GROUPS)])
+
+
+@cache
+def _group_limits(membership: Path, root: Path) -> list[int]:
+    """Return the limits of this process's control group and all above it, of version 1 or 2."""
+    places = [(root, "memory.max", "/"), (root / "memory", "memory.limit_in_bytes", "/")]
+    for line in _text(membership).splitlines():
+        _, controllers, group = line.split(":", 2)
+        if not controllers or "memory" in controllers.split(","):
+            places.append((*places[bool(controllers)][:2], group))
+    found = [
+        _text(folder / level.relative_to("/") / name).strip()
+        for folder, name, group in places
+        for level in (PurePosixPath(group), *PurePosixPath(group).parents)
+    ]
+    return [int(text) for text in found if text.isdigit()]
+
+
+def _text(path: Path) -> str:
     try:
-        return min(total, int(_CONTAINER_LIMIT.read_text()))
-    except (OSError, ValueError):
-        return total
+        return path.read_text()
+    except OSError:
+        return ""
 
 
 def require_memory(num_bytes: float, request: str, mend: str) -> None:

@@ -22,6 +22,8 @@ class Optimiser:
         self.counts = [
             parameter.new_zeros((), dtype=torch.float32) for parameter in self.parameters
         ]
+        # The fused kernel walks memory, so it needs every tensor in the order of its gradient.
+        self.fused = all(parameter.is_contiguous() for parameter in self.parameters)
         self.rate, self.steps, self.world, self.done = rate, steps, world, 0
 
     def step(self, loss: Tensor) -> Tensor:
@@ -38,12 +40,12 @@ class Optimiser:
         with torch.no_grad():
             adam(
                 self.parameters,
-                gradients,
+                [gradient.contiguous() for gradient in gradients],
                 self.means,
                 self.squares,
                 [],
                 self.counts,
-                fused=True,
+                fused=self.fused,
                 amsgrad=False,
                 beta1=0.9,
                 beta2=0.99,

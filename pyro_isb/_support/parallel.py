@@ -3,6 +3,7 @@
 import atexit
 import os
 from collections.abc import Callable, Iterable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from datetime import timedelta
 from typing import Any
@@ -11,7 +12,7 @@ import torch
 import torch.distributed
 from torch import Tensor
 
-_TIMEOUT = timedelta(minutes=10)
+_TIMEOUT, _PATIENCE = timedelta(minutes=10), timedelta(minutes=1)
 
 
 def rank() -> int:
@@ -19,6 +20,31 @@ def rank() -> int:
     if torch.distributed.is_available() and torch.distributed.is_initialized():
         return torch.distributed.get_rank()
     return int(os.environ.get("RANK", 0)) if _launched() else 0
+
+
+def own_device(device: torch.device) -> torch.device:
+    """Return the GPU of this rank for a plain ``"cuda"`` under ``torchrun``, or else ``device``."""
+    if device.type == "cuda" and device.index is None and _launched():
+        return torch.device("cuda", int(os.environ.get("LOCAL_RANK", 0)))
+    return device
+
+
+def on_first(name: str, action: Callable[[], None]) -> None:
+    """Do ``action`` on rank 0, while any other rank that gets here waits for it.
+
+    That is a barrier for those alone, so a script may also call this on rank 0 only.
+    """
+    if rank() == 0:
+        action()
+    if not (torch.distributed.is_available() and torch.distributed.is_initialized()):
+        return
+    store = torch.distributed.distributed_c10d._get_default_store()  # noqa: SLF001
+    key = f"pyro_isb/{name}/{store.add(f'pyro_isb/{name}/calls of {rank()}', 1)}"
+    if rank() == 0:
+        store.set(key, "done")
+    else:
+        with suppress(RuntimeError):  # rank 0 never came, or has finished and left
+            store.wait([key], _PATIENCE)
 
 
 def _launched() -> bool:
@@ -31,22 +57,27 @@ class World:
 
     rank: int = 0
     size: int = 1
+    post: torch.device | None = None  # where messages have to be, if not on the CPU
 
     @classmethod
     def join(cls, device: torch.device) -> "World":
         """Use the caller's process group, or start one if ``torchrun`` launched this script."""
         group = torch.distributed
         if group.is_available() and not group.is_initialized() and _launched():
+            if device.type == "cuda":
+                torch.cuda.set_device(device)
             group.init_process_group("nccl" if device.type == "cuda" else "gloo", timeout=_TIMEOUT)
             atexit.register(lambda: group.is_initialized() and group.destroy_process_group())
         if group.is_available() and group.is_initialized():
-            return cls(group.get_rank(), group.get_world_size())
+            on_gpu = group.get_backend() == "nccl"
+            post = torch.device("cuda", torch.cuda.current_device()) if on_gpu else None
+            return cls(group.get_rank(), group.get_world_size(), post)
         return cls()
 
     def average(self, tensors: Sequence[Tensor]) -> None:
         """Replace each tensor by its mean over the ranks, with one message."""
         if self.size > 1:
-            flat = torch.cat([tensor.reshape(-1) for tensor in tensors])
+            flat = torch.cat([tensor.reshape(-1).to(self.post or "cpu") for tensor in tensors])
             self._talk(torch.distributed.all_reduce, flat)
             parts = flat.div_(self.size).split([tensor.numel() for tensor in tensors])
             for tensor, part in zip(tensors, parts, strict=True):
@@ -55,11 +86,13 @@ class World:
     def copy_from_first(self, tensors: Iterable[Tensor]) -> None:
         """Overwrite each tensor with rank 0's."""
         for tensor in tensors if self.size > 1 else ():
-            self._talk(torch.distributed.broadcast, tensor.detach(), 0)
+            message = tensor.detach().to(self.post or "cpu").contiguous()
+            self._talk(torch.distributed.broadcast, message, 0)
+            tensor.detach().copy_(message)
 
-    def agree(self, value: int, device: torch.device) -> int:
+    def agree(self, value: int) -> int:
         """Return rank 0's ``value``."""
-        shared = torch.tensor(value, device=device)
+        shared = torch.tensor(value, device="cpu")
         self.copy_from_first([shared])
         return int(shared)
 

@@ -1,8 +1,9 @@
 """Random streams that leave the caller's generators untouched."""
 
 import secrets
+import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 
 import numpy as np
 import torch
@@ -10,6 +11,7 @@ from torch import Tensor
 
 from pyro_isb._support.arrays import flatten, require_count
 
+_TURN = threading.RLock()
 _AXES = 16  # the widest, along which points are ordered
 
 
@@ -20,11 +22,17 @@ def resolve_seed(seed: int | None) -> int:
 
 @contextmanager
 def seeded(seed: int | None, *stream: int) -> Iterator[None]:
-    """Run a block on the stream ``(seed, *stream)``, then restore torch's generators."""
+    """Run a block on the stream ``(seed, *stream)``, then restore torch's generators.
+
+    Those, and Pyro's handlers, belong to the whole process, so threads take turns. A caller's
+    autocast is suspended, since it would change the draws and keep stale copies of weights.
+    """
     sequence = np.random.SeedSequence(resolve_seed(seed), spawn_key=stream)
     state = int(sequence.generate_state(1)[0])
     gpus = range(torch.cuda.device_count()) if torch.cuda.is_initialized() else range(0)
-    with torch.random.fork_rng(devices=list(gpus), device_type="cuda"):
+    with _TURN, torch.random.fork_rng(devices=list(gpus), device_type="cuda"), ExitStack() as stack:
+        for kind in filter(torch.is_autocast_enabled, ("cpu", "cuda")):
+            stack.enter_context(torch.autocast(kind, enabled=False, cache_enabled=False))
         torch.default_generator.manual_seed(state)
         for gpu in gpus:
             torch.cuda.default_generators[gpu].manual_seed(state)

@@ -44,7 +44,7 @@ class Cells:
         likelihood = next((item.likelihood for item in model.observations), None)
         decodes = isinstance(likelihood, Counts)
         instrument = Instrument(likelihood if decodes else None, "free", exposure=exposure)
-        options = source | options
+        options = source | {"places": False} | options  # the bridge unwraps longitudes itself
         course = read_any(
             data, bins=0, instrument=instrument, roles=Roles(False, label=label), **options
         )

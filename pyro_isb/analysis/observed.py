@@ -19,6 +19,7 @@ from pyro_isb.model.observations import Observations
 from pyro_isb.model.snapshot import Snapshot
 from pyro_isb.pooling import Product
 from pyro_isb.smc.modes import chain_likelihood, climb
+from pyro_isb.smc.requests import wrap
 
 _ENOUGH = 16  # effective paths that explain a row
 _CLIMB_ENTRIES = 2**21
@@ -52,9 +53,9 @@ def predict(
     fixed = {
         key: as_tensor(value, f"covariates[{key!r}]") for key, value in (covariates or {}).items()
     }
-    paths = bridge.population(count, times=times, seed=seed)
+    paths = bridge.unwrapped().population(count, times=times, seed=seed)
     if first.holds_states:
-        return paths
+        return wrap(bridge.model, paths)
     drawn = []
     with seeded(seed, 1):
         for time, x in zip(times, paths, strict=True):
@@ -63,7 +64,10 @@ def predict(
             given = {key: value.to(x).expand(count, *value.shape) for key, value in fixed.items()}
             rows = Rows(rows.values, rows.covariates | given)
             drawn.append(Rows(near.program.draw(x[:, None], rows[:, None]), {})[None, :, 0])
-    return Rows.join(drawn).values
+    values = Rows.join(drawn).values
+    if isinstance(values, Tensor) and values.shape == paths.shape:
+        return wrap(bridge.model, values)
+    return values
 
 
 @torch.no_grad()
@@ -80,16 +84,17 @@ def states_of(
     rows = as_fitted(bridge, observations, "observations")
     if isinstance(rows.pooling, Product):
         result = bridge.filter(rows, seed=seed, proposal="guided")
-        return result.smooth(seed=seed).mean(1)[result.process.grid.nearest(rows.times.numpy())]
+        indices = result.process.grid.nearest(rows.times.numpy())
+        return wrap(bridge.model, result.smooth(seed=seed).mean(1)[indices])
     snapshots = observing(bridge.model, rows).all_snapshots
     times, places = rows.times.unique(return_inverse=True)
-    paths = bridge.population(num_samples, times=times, seed=seed)
+    paths = bridge.unwrapped().population(num_samples, times=times, seed=seed)
     means = paths.mean(1)[places]  # which an empty row keeps
     with seeded(seed, 1):
         for snapshot in snapshots:
             cloud = paths[places[snapshot.row_numbers[0]]]
             means[snapshot.row_numbers] = _posterior_means(snapshot, cloud)
-    return means
+    return wrap(bridge.model, means)
 
 
 def as_fitted(bridge: Bridge, observations: Observations, argument: str) -> Observations:

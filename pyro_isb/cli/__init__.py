@@ -1,6 +1,8 @@
 """The ``pyro-isb`` command. Nothing heavy is imported until the arguments have been read."""
 
 import gc
+import io
+import os
 import re
 import sys
 import warnings
@@ -14,14 +16,16 @@ from pyro_isb.cli.arguments import build_parser
 __all__ = ["main"]
 
 _INTERRUPTED = 130
+_EXPLAINED = (ValueError, TypeError, OSError, MemoryError, ImportError, RuntimeError)
 _SAME_NAME = (
     "basis bins columns decimal diffusion dynamics encoding iterations num_steps seed time "
-    "time_values times growth sizes individual label"
+    "time_format time_values sheet times growth sizes individual label"
 )
 _FLAGS = {
     "dayfirst=True": "--dayfirst",
     "dayfirst=False": "--monthfirst",
     "individual=False": "--individual none",
+    "places=False": "--flat",
     "num_samples": "-n",
     "likelihood": "--likelihood",
     "num_particles": "--particles",
@@ -31,6 +35,9 @@ _FLAGS = {
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command, and return its exit status."""
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):  # a console may lack the letters of a name
+            stream.reconfigure(errors="backslashreplace")
     arguments = build_parser().parse_args(argv)
     with warnings.catch_warnings(), _few_collections():
         warnings.showwarning = _show_warning
@@ -39,8 +46,15 @@ def main(argv: Sequence[str] | None = None) -> int:
         except KeyboardInterrupt:
             print("pyro-isb: interrupted", file=sys.stderr)
             return _INTERRUPTED
-        except (ValueError, TypeError, OSError, MemoryError, ImportError, RuntimeError) as error:
-            print(f"pyro-isb: error: {with_flags(str(error))}", file=sys.stderr)
+        except BrokenPipeError:  # the reader, such as head, has all that it wants
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        except Exception as error:
+            if os.environ.get("PYRO_ISB_TRACEBACK"):
+                raise
+            message = with_flags(str(error))
+            if not isinstance(error, _EXPLAINED):
+                message = f"{type(error).__name__}: {message}. PYRO_ISB_TRACEBACK=1 shows where."
+            print(f"pyro-isb: error: {message}", file=sys.stderr)
             return 1
     return 0
 
@@ -58,6 +72,7 @@ def _few_collections() -> Iterator[None]:
 
 def with_flags(message: str) -> str:
     """Name the library's arguments by their flags."""
+    message = message.replace("together in `time`", "with --time and --clock")
     message = message.replace('growth="learn"', "--growth learn")
     return re.sub(r"`([\w=]+)`", lambda match: _FLAGS.get(match[1], match[0]), message)
 

@@ -13,7 +13,7 @@ def build_parser() -> argparse.ArgumentParser:
     )
     parser.add_argument("--version", action="version", version=f"pyro-isb {__version__}")
     commands = parser.add_subparsers(dest="command", required=True)
-    _add_fit(commands.add_parser("fit", help="fit a bridge to a table or an .h5ad file"))
+    _add_fit(commands.add_parser("fit", help="fit a bridge to a table or to AnnData"))
     _add_sample(commands.add_parser("sample", help="draw paths from a saved bridge, as CSV"))
     return parser
 
@@ -21,8 +21,9 @@ def build_parser() -> argparse.ArgumentParser:
 def _add_fit(parser: argparse.ArgumentParser) -> None:
     parser.description = "The first and last times are the ends; the others are observations."
     add = parser.add_argument
-    add("table", type=Path, help="a delimited text file, or an .h5ad file")
+    add("table", type=Path, help="a text, .xlsx or Parquet table, or AnnData (.h5ad, .zarr)")
     add("--time", default="time", metavar="COLUMN", help="the time column (default: time)")
+    add("--clock", metavar="COLUMN", help="the time of day, if --time has only the date")
     add("--out", type=Path, metavar="FOLDER", help="where to write the results")
     add("--columns", nargs="+", metavar="NAME", help="the coordinates (default: those of numbers)")
     add("--dry-run", action="store_true", help="print what was read, and stop")
@@ -51,11 +52,14 @@ def _add_fit(parser: argparse.ArgumentParser) -> None:
 
     reading = parser.add_argument_group("reading")
     add, order = reading.add_argument, reading.add_mutually_exclusive_group().add_argument
-    add("--basis", default="X_pca", help="for .h5ad: a key of obsm, or X (default: X_pca)")
+    add("--basis", default="X_pca", help="for AnnData: a key of obsm, or X (default: X_pca)")
     add("--bins", type=int, metavar="N", help="bin the times to N even ones; 0 never bins")
     add("--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark, '.' or ','")
     add("--encoding", help="the file's encoding, such as cp1251")
-    add("--time-values", nargs="+", metavar="LABEL=TIME", help="the time of each label")
+    add("--sheet", help="the sheet of a workbook, if several have the time column")
+    add("--flat", action="store_true", help="take longitude and latitude as plain numbers")
+    add("--time-format", metavar="FORMAT", help="the dates' format, such as %%y-%%m-%%d")
+    add("--time-values", nargs="+", metavar="LABEL=TIME", help="times of labels; nan drops")
     order("--dayfirst", action="store_const", const=True, help="01/02 is 1 February")
     order("--monthfirst", action="store_const", const=False, dest="dayfirst", help="or January 2")
 

@@ -2,8 +2,12 @@
 
 import sys
 from argparse import Namespace
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
+
+import numpy as np
 
 from pyro_isb._support import parallel
 from pyro_isb._support.files import replacing
@@ -12,6 +16,7 @@ from pyro_isb.cli import with_flags
 from pyro_isb.cli.likelihoods import as_dynamics, as_instrument, as_roles, with_scale
 from pyro_isb.cli.lineage import LINEAGE_FILES, write_lineage
 from pyro_isb.errors import LikelihoodError
+from pyro_isb.tables.instrument import Instrument
 from pyro_isb.tables.sources import read_any
 from pyro_isb.tables.time_course import TimeCourse
 from pyro_isb.training.fit import fit
@@ -29,10 +34,16 @@ def run(arguments: Namespace) -> None:
     course = with_scale(_read(arguments))
     for note in course.notes if leads else ():
         print(f"pyro-isb: note: {with_flags(note)}", file=sys.stderr)
-    options = {} if arguments.num_steps is None else {"num_steps": arguments.num_steps}
+    options: dict[str, Any] = (
+        {} if arguments.num_steps is None else {"num_steps": arguments.num_steps}
+    )
     model = course.to_model(
         diffusion=arguments.diffusion, dynamics=as_dynamics(arguments.dynamics), **options
     )
+    if course.instrument.ends == "free":  # the command's count likelihoods once had given ends
+        given = replace(course, instrument=Instrument(course.instrument.likelihood))
+        options |= {"diffusion": arguments.diffusion, "to_state": lambda y: np.log(y + 0.5)}
+        model.as_in_format_1 = partial(given.to_model, **options)
     if leads and (arguments.dry_run or not arguments.quiet):
         print(course.describe(), flush=True)
     if arguments.dry_run:
@@ -88,7 +99,12 @@ def _read(arguments: Namespace) -> TimeCourse:
         "dayfirst": arguments.dayfirst,
         "time_values": _time_values(arguments.time_values),
     }
-    shared |= {name: getattr(arguments, name) for name in ("time", "basis", "decimal", "encoding")}
+    shared["time"] = (
+        arguments.time if arguments.clock is None else [arguments.time, arguments.clock]
+    )
+    shared["places"] = not arguments.flat
+    for name in ("basis", "decimal", "encoding", "sheet", "time_format"):
+        shared[name] = getattr(arguments, name)
     return read_any(arguments.table, roles=as_roles(arguments), **shared)
 
 
@@ -105,7 +121,6 @@ def _time_values(pairs: list[str] | None) -> dict[str, float] | None:
 
 def _write_reports(bridge: Bridge, folder: Path) -> None:
     import matplotlib
-    import numpy as np
 
     matplotlib.use("Agg")
     from pyro_isb import plot

@@ -2,10 +2,13 @@
 
 import sys
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 
 from pyro_isb._support.files import replacing
+
+_METHODS = {".gz": "gzip", ".bz2": "bz2", ".xz": "xz", ".zip": "zip"}
 
 
 def write_csv(table: pd.DataFrame, path: Path | None) -> None:
@@ -24,7 +27,16 @@ def write_csv(table: pd.DataFrame, path: Path | None) -> None:
         return
     encoding = "utf-8" if "".join(words).isascii() else "utf-8-sig"  # so that Excel reads names
     with replacing(path) as scratch:
-        table.to_csv(scratch, header=header, index=False, encoding=encoding)
+        table.to_csv(
+            scratch, header=header, index=False, encoding=encoding, compression=_compression(path)
+        )
+
+
+def _compression(path: Path) -> Any:
+    """Return what the suffix asks for, which pandas cannot see on a scratch file."""
+    inner = {"zip": {"archive_name": path.stem}}
+    method = _METHODS.get(path.suffix.casefold())
+    return method and {"method": method, **inner.get(method, {})}
 
 
 def as_text(name: str) -> str:

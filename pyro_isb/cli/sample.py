@@ -49,6 +49,10 @@ def run(arguments: Namespace) -> None:
         table.insert(
             table.shape[1], "descendants", weights.T.flatten().numpy(), allow_duplicates=True
         )
+    if model.time_origin is not None:
+        dates = pd.Timestamp(model.time_origin) + pd.to_timedelta(times, "D").round("ms")
+        spelled = np.tile([date.isoformat() for date in dates], count)
+        table.insert(table.shape[1], "date", spelled, allow_duplicates=True)
     write_csv(table, out)
 
 
@@ -69,4 +73,4 @@ def _as_time(word: str, origin: str | None) -> float:
     if origin is None or pd.isna(date):
         kinds = "numbers" if origin is None else "numbers or dates such as 2018-08-15"
         raise ValueError(f"--times takes {kinds}, not {word!r}.")
-    return (date - pd.Timestamp(origin)) / pd.Timedelta(days=1)
+    return (date - pd.to_datetime(origin, utc=True)) / pd.Timedelta(days=1)

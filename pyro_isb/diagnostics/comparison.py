@@ -76,7 +76,7 @@ def _pointwise(bridge: Bridge, held_out: Observations, count: int, seed: int) ->
     """Return each row's log predictive density, and whether it is a probability of counts."""
     rows = as_fitted(bridge, held_out, "held_out")
     snapshots = observing(bridge.model, rows).all_snapshots
-    paths = bridge.population(count, times=[item.time for item in snapshots], seed=seed)
+    paths = bridge.unwrapped().population(count, times=[item.time for item in snapshots], seed=seed)
     densities = np.zeros(len(rows))
     with seeded(seed, 1):
         for item, x in zip(snapshots, paths, strict=True):

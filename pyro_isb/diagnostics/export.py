@@ -1,6 +1,9 @@
 """Exporting to ArviZ: ``InferenceData`` under 0.23, and ``xarray.DataTree`` under 1.x."""
 
 import warnings
+from collections.abc import Sequence
+from itertools import chain
+from itertools import count as counting
 from pathlib import Path
 from typing import Any
 
@@ -57,6 +60,7 @@ def _bridge_groups(
     asked = model.grid.times if times is None else as_times(times, "times")
     observed = [snapshot.time for snapshot in model.all_snapshots]
     both = np.concatenate([asked, observed])
+    bridge = bridge.unwrapped()  # or a mean across the date line would be wrong
     paths, weights = bridge.sample(count, times=both, weights=True, seed=seed)
     clouds = paths if model.growth is None else bridge.population(count, times=both, seed=seed)
     with seeded(seed, 1):
@@ -102,6 +106,21 @@ _FILTER_STATISTICS = {
 }
 
 
+def _safe(name: Any, *taken: str) -> str:
+    """Return a name that netCDF allows, and that no dimension has."""
+    name = str(name).replace("/", "_")
+    return f"{name}_" if name in ("chain", "draw", "", *taken) else name
+
+
+def _distinct(names: Sequence[str]) -> list[str]:
+    """Number the repeats of a name, since labels have to be unique."""
+    found: dict[str, None] = {}
+    for name in names:
+        options = chain([name], (f"{name}.{number}" for number in counting(1)))
+        found[next(option for option in options if option not in found)] = None
+    return list(found)
+
+
 def _whole_chains(num_samples: int) -> int:
     return _CHAINS * -(-require_count(num_samples, "num_samples") // _CHAINS)
 
@@ -112,7 +131,7 @@ def _by_chain(values: Tensor) -> Any:
 
 def _paths(model: BridgeModel, paths: Tensor, times: Any) -> xr.Dataset:
     values = _by_chain(flatten(paths, 2).transpose(0, 1))
-    coordinates = {"time": times, "state": model.coordinate_names}
+    coordinates = {"time": times, "state": _distinct(model.coordinate_names)}
     return xr.Dataset({"x": (("chain", "draw", "time", "state"), values)}, coordinates)
 
 
@@ -121,11 +140,8 @@ def _constants(bridge: Bridge, count: int) -> xr.Dataset:
     data = xr.Dataset()
     for site, draws in bridge.posterior.items():
         name = site.replace("/", "_")
-        name = (
-            f"dynamics_{name}"
-            if name in ("x", "time", "state", "chain", "draw", "descendants")
-            else name
-        )
+        if name in ("x", "time", "state", "chain", "draw", "descendants"):
+            name = f"dynamics_{name}"
         dims = ("chain", "draw", *(f"{name}_dim_{axis}" for axis in range(draws.dim() - 1)))
         data[name] = (dims, _by_chain(draws[torch.arange(count, device="cpu") % len(draws)]))
     return data
@@ -139,11 +155,12 @@ def _observation_groups(model: BridgeModel, states: Tensor, most: int | None) ->
     """
     pointwise = most is None
     groups: dict[str, list[xr.Dataset]] = {}
-    for name in model.observation_names:
+    labels = _distinct([_safe(name) for name in model.observation_names])
+    for name, label in zip(model.observation_names, labels, strict=True):
         columns = model.value_names(name)
         pairs = [(s, x) for s, x in zip(model.all_snapshots, states, strict=True) if s.name == name]
         total = sum(len(snapshot) * snapshot.rows.width * len(x) for snapshot, x in pairs)
-        suffix = f"_{name}" if len(model.observations) > 1 else ""
+        suffix = f"_{label}" if len(model.observations) > 1 else ""
         pieces: dict[str, list[xr.Dataset]] = {}
         for snapshot, x in pairs:
             if most is not None and total > most:
@@ -171,11 +188,12 @@ def _snapshot_groups(
         warnings.warn(f"No predictive draws were exported. {error}", stacklevel=5)
         pairs, can_draw = matched(values, values), False
     observed, predicted = xr.Dataset(coords=coordinates), xr.Dataset(coords=coordinates)
-    for key, (drawn, seen) in pairs.items():
+    keys = _distinct([_safe(key, "row", "row_time") for key in pairs])
+    for key, (drawn, seen) in zip(keys, pairs.values(), strict=True):
         name = key + suffix
         dims = [f"{name}_dim_{axis}" for axis in range(seen.dim() - 1)]
         named = columns is not None and seen.shape[1:] == (len(columns),)
-        labels = {dims[0]: list(columns)} if named else {}
+        labels = {dims[0]: _distinct(columns)} if named else {}
         observed[name] = xr.DataArray(seen.cpu().numpy(), labels, (row, *dims))
         if can_draw:
             drawn = _by_chain(drawn.reshape(len(x), *seen.shape))

@@ -74,6 +74,7 @@ def summarise(bridge: Bridge, *, num_samples: int = 2000, seed: int = 0) -> Summ
     dynamics from the observed time before.
     """
     require_count(num_samples, "num_samples", minimum=100)
+    bridge = bridge.unwrapped()
     model, snapshots = bridge.model, in_windows(bridge.model.problem()).all_snapshots
     start, end = model.time_span
     times = [*(item.time for item in snapshots), end]

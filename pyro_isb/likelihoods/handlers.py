@@ -46,6 +46,21 @@ def hide_samples() -> Messenger:
     return poutine.block(hide_fn=lambda message: message["type"] != "param")
 
 
+class Copies(Messenger):
+    """Draw ``count`` copies of each site, as a plate would, but with no name or dimension to claim.
+
+    So it cannot collide with the caller's plates, or with itself.
+    """
+
+    def __init__(self, count: int) -> None:
+        super().__init__()
+        self.count = count
+
+    def _pyro_sample(self, message: Any) -> None:
+        if not is_bookkeeping(message) and message["fn"].batch_shape[-1:] in ((), (1,)):
+            message["fn"] = message["fn"].expand((*message["fn"].batch_shape[:-1], self.count))
+
+
 def rightmost_dim_is_free() -> bool:
     """Whether no enclosing plate has taken dimension -1."""
     return not _DIM_ALLOCATOR._stack or _DIM_ALLOCATOR._stack[0] is None

@@ -1,5 +1,6 @@
 """Checking that the arguments of a model agree with one another."""
 
+import warnings
 from collections.abc import Iterable
 from functools import reduce
 from typing import Any
@@ -8,6 +9,7 @@ import torch
 from torch import Tensor
 
 from pyro_isb._support.arrays import require_choice
+from pyro_isb._support.parallel import own_device
 from pyro_isb.model import marginals
 from pyro_isb.model.dynamics import FAMILIES
 from pyro_isb.model.grid import within_span
@@ -33,7 +35,7 @@ def as_ends(
         )
     given = [cloud for end, cloud in zip(ends, points, strict=True) if not is_open(end)]
     given = given or [value for item in observations for value in item.rows.tensors] or points
-    device = given[0].device if device is None else _as_device(device)
+    device = _as_device(given[0].device if device is None else device)
     dtype = reduce(torch.promote_types, (cloud.dtype for cloud in given))
     ends = [marginals.convert(end, device, dtype) for end in ends]
     states = torch.cat([cloud.to(device, dtype) for cloud in points])
@@ -87,6 +89,13 @@ def require_one_motion(dynamics: Any, diffusion: Any, reference_drift: Any) -> N
 
 def _as_device(device: torch.device | str) -> torch.device:
     try:
-        return torch.empty(0, device=device).device
+        if torch.device(device).type == "mps":
+            warnings.warn(
+                "Apple's MPS has no float64, which the fit's sums need, so the model is on the "
+                "CPU. Keep the tensors of your own functions there too.",
+                stacklevel=5,
+            )
+            return torch.device("cpu")
+        return torch.empty(0, device=own_device(torch.device(device))).device
     except (RuntimeError, AssertionError) as error:
         raise ValueError(f"`device` {device!r} is not available ({error}); use 'cpu'.") from None

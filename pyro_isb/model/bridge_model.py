@@ -1,7 +1,7 @@
 """The state-space model, as a Pyro program."""
 
 import copy
-from collections.abc import Iterable, Mapping, MutableMapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, MutableMapping, Sequence
 from dataclasses import replace
 from types import SimpleNamespace
 from typing import Any
@@ -23,6 +23,7 @@ from pyro_isb.model.kernel import DriftFunction, Kernel
 from pyro_isb.model.law import Law, as_kernel
 from pyro_isb.model.learned import Learned
 from pyro_isb.model.observations import Observations, default_names
+from pyro_isb.model.places import Places
 from pyro_isb.model.problem import Problem
 from pyro_isb.model.process import Process
 from pyro_isb.model.snapshot import (
@@ -94,7 +95,8 @@ class BridgeModel:
         self.time_name, self.time_origin = time_name, time_origin
         knots = np.concatenate([np.empty(0), *(item.times.numpy() for item in self.observations)])
         self.grid = TimeGrid.through(knots.clip(*self.time_span), self.time_span, self.num_steps)
-        self.spread = defaults.spread(self._state_clouds() or [self._states])
+        self.places: Places | None = None
+        self.spread = self._typical_spread()
         self.diffusion_is_open = diffusion is None
         self.reference_is_open = diffusion is None and reference_drift is None
         if diffusion is None:
@@ -117,12 +119,13 @@ class BridgeModel:
                 "Drop one of them; for a table, pass individual=False."
             )
         self.source: dict[str, Any] | None = None  # how a reader made this model
+        self.as_in_format_1: Callable[[], BridgeModel] | None = None  # if it then made another
 
     @classmethod
     def from_table(
         cls, table: Any, time: str = "time", columns: Any = None, **options: Any
     ) -> "BridgeModel":
-        """Build a model from a data frame or a text file; ``docs/data.md`` has the rules."""
+        """Build a model from a data frame or a file; ``docs/data.md`` has the rules."""
         from pyro_isb.tables.sources import build, read_table
 
         return build(read_table, table, time, columns, **options)
@@ -131,7 +134,7 @@ class BridgeModel:
     def from_anndata(
         cls, adata: Any, time: str = "time", basis: str | None = "X_pca", **options: Any
     ) -> "BridgeModel":
-        """Build a model from AnnData or an ``.h5ad`` file; ``docs/data.md`` has the rules."""
+        """Build a model from AnnData or its file; ``docs/data.md`` has the rules."""
         from pyro_isb.tables.sources import build, read_anndata
 
         return build(read_anndata, adata, time, basis, **options)
@@ -183,7 +186,9 @@ class BridgeModel:
             raise ValueError("Both ends are free, and there are no `observations` to learn from.")
         problem = Problem(self.grid, *ends, self._forward, self.snapshots, self.spread)
         assumed = self.reference_is_open and self.law is None and self.learned is None
-        return replace(problem, growth=self.growth, tracks=self.tracks, assumed=assumed)
+        return replace(
+            problem, growth=self.growth, tracks=self.tracks, assumed=assumed, places=self.places
+        )
 
     # The protocol of pyro.infer.SMCFilter
 
@@ -297,8 +302,8 @@ class BridgeModel:
             initial, terminal, self.observations, device
         )
 
-    def _state_clouds(self) -> list[Tensor]:
-        """Return the clouds that are known to lie in the state's space."""
+    def _typical_spread(self) -> Tensor:
+        """Return the spread of the clouds that are known to lie in the state's space."""
         ends = [end for end in (self.initial, self.terminal) if end is not None]
         clouds = [marginals.typical_points(end) for end in ends if not marginals.is_open(end)]
         for name, item in zip(self.observation_names, self.observations, strict=True):
@@ -306,7 +311,8 @@ class BridgeModel:
                 values = aligned_rows(item, name, self._states).tensors[0]
                 groups = group_rows(item, self.grid, self.device).values()
                 clouds += [marginals.typical_points(values[rows]) for rows in groups]
-        return clouds
+        lengths = 1 if self.places is None else self.places.lengths(self.example)
+        return defaults.spread([lengths * cloud for cloud in clouds or [self._states]]) / lengths
 
     def _check_drift(self) -> None:
         if self.reference_drift is None:

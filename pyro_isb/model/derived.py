@@ -1,28 +1,64 @@
 """Models made from other models. The given one is never changed."""
 
 import copy
+from dataclasses import replace
 from typing import Any
 
 from torch import Tensor
 
 from pyro_isb.likelihoods import Counts
-from pyro_isb.model import arguments
+from pyro_isb.model import arguments, defaults
 from pyro_isb.model.bridge_model import BridgeModel
 from pyro_isb.model.grid import TimeGrid
 from pyro_isb.model.growth import Growth
 from pyro_isb.model.kernel import Kernel
 from pyro_isb.model.learned import Learned
 from pyro_isb.model.marginals import Free
+from pyro_isb.model.observations import Observations
+from pyro_isb.model.places import Places
 from pyro_isb.model.problem import Problem
+from pyro_isb.model.snapshot import sees_whole_state
 
 
 def observing(model: BridgeModel, observations: Any) -> BridgeModel:
     """Return the model with other observations, whose times join the grid."""
     other = copy.copy(model)
-    other.observations = arguments.as_observations(observations, model.time_span)
+    given = arguments.as_observations(observations, model.time_span)
+    other.observations = tuple(_unwrapped(model, item) for item in given)
     for item in other.observations:
         other.grid = other.grid.including(item.times.numpy().clip(*model.time_span))
     other.snapshots = other._place_observations()
+    return other
+
+
+def _unwrapped(model: BridgeModel, item: Observations) -> Observations:
+    places, values = model.places, item.values
+    if places is None or not isinstance(values, Tensor) or values.shape[1:] != model.event_shape:
+        return item
+    own = [fitted.likelihood for fitted in model.observations]
+    if sees_whole_state(item) or any(item.likelihood is likelihood for likelihood in own):
+        item = copy.copy(item)
+        item.values = places.unwrap(values, item.times.numpy())
+    return item
+
+
+def on_the_globe(model: BridgeModel, places: Places) -> BridgeModel:
+    """Return the model of places, whose defaults count a degree east at its true length."""
+    other = copy.copy(model)
+    other.places = places
+    other.spread = other._typical_spread()
+    if model.diffusion_is_open:
+        diffusion = defaults.diffusion(other.spread, model.grid.duration)
+        other._forward = replace(model._forward, diffusion=diffusion)
+        other._backward = other._forward.opposed()
+    other.snapshots = other._place_observations()
+    return other
+
+
+def seamless(model: BridgeModel) -> BridgeModel:
+    """Return the model that takes and gives longitudes as it holds them."""
+    other = copy.copy(model)
+    other.places = model.places and replace(model.places, west=None)
     return other
 
 

@@ -1,7 +1,7 @@
 """The two ends of a bridge: samples or a distribution, behind one Pyro distribution."""
 
-import copy
 import math
+import weakref
 from typing import Any, ClassVar
 
 import pyro.distributions as dist
@@ -10,17 +10,20 @@ from pyro.distributions.torch_distribution import TorchDistributionMixin
 from torch import Tensor
 from torch.distributions import Distribution, Transform, constraints
 
-from pyro_isb._support.arrays import as_tensor, require_count, require_finite
+from pyro_isb._support.arrays import as_tensor, flatten, require_count, require_finite
 from pyro_isb._support.random import draw_rows, seeded
 
 End = Tensor | Distribution
+
+_KERNELS = 2048
 
 
 class Samples(dist.TorchDistribution):
     """The uniform distribution on the rows of ``points``.
 
     One call draws without replacement until the rows run out, so each draw is uniform and the
-    cloud is closer to the data than independent draws would be. ``log_prob`` is that of a row.
+    cloud is closer to the data than independent draws would be. Rows have no density, which NUTS
+    and SVI need, so ``log_prob`` is that of a Gaussian kernel estimate with Scott's bandwidth.
     """
 
     arg_constraints: ClassVar[dict[str, Any]] = {}
@@ -44,7 +47,21 @@ class Samples(dist.TorchDistribution):
 
     def log_prob(self, value: Tensor) -> Tensor:
         shape = value.shape[: value.dim() - len(self.event_shape)]
-        return value.new_full(shape, -math.log(len(self.points)))
+        rows = flatten(self.points[:: -(-len(self.points) // _KERNELS)])
+        x, varies = value.reshape(-1, rows.shape[1]), flatten(self.points != self.points[0]).any(0)
+        if (x != rows[0])[:, ~varies].any():
+            raise ValueError(
+                "An end given as samples has no density away from a value that all its rows "
+                "share. For NUTS or SVI, give that end as a distribution."
+            )
+        rows, x, size = rows[:, varies], x[:, varies], int(varies.sum())
+        if size == 0:
+            return value.new_zeros(shape)
+        widths = flatten(self.points)[:, varies].std(0) * len(rows) ** (-1 / (size + 4))
+        rows, x = ((part - rows.mean(0)) / widths for part in (rows, x))
+        kernels = (x @ rows.T - rows.square().sum(1) / 2).logsumexp(1) - x.square().sum(1) / 2
+        constant = math.log(len(rows)) + size * math.log(2 * math.pi) / 2
+        return (kernels - widths.log().sum() - constant).reshape(shape)
 
 
 class Free(Samples):
@@ -110,11 +127,18 @@ def typical_points(end: End, count: int = 2048) -> Tensor:
 
 def convert(value: Any, device: torch.device, dtype: torch.dtype) -> Any:
     """Return a tensor or a distribution on ``device``, with its floating parts as ``dtype``."""
-    if isinstance(value, Tensor):
-        return value.to(device, dtype if value.is_floating_point() else value.dtype)
-    if isinstance(value, list):
-        return [convert(item, device, dtype) for item in value]
-    if isinstance(value, Distribution | Transform) and not isinstance(value, torch.nn.Module):
-        value = copy.copy(value)
-        vars(value).update({key: convert(part, device, dtype) for key, part in vars(value).items()})
-    return value
+    copies: dict[int, Any] = {}  # a transform and its inverse refer to each other
+
+    def moved(item: Any) -> Any:
+        if isinstance(item, Tensor):
+            return item.to(device).to(dtype if item.is_floating_point() else item.dtype)
+        if isinstance(item, list):
+            return list(map(moved, item))
+        if not isinstance(item, Distribution | Transform) or isinstance(item, torch.nn.Module):
+            return None if isinstance(item, weakref.ref) else item
+        if id(item) not in copies:  # copy.copy would lose what an inverse transform inverts
+            copies[id(item)] = new = object.__new__(type(item))
+            vars(new).update({key: moved(part) for key, part in vars(item).items()})
+        return copies[id(item)]
+
+    return moved(value)

@@ -9,6 +9,7 @@ from pyro_isb.model.grid import TimeGrid
 from pyro_isb.model.growth import Growth
 from pyro_isb.model.kernel import Kernel
 from pyro_isb.model.marginals import End, Free
+from pyro_isb.model.places import Places
 from pyro_isb.model.process import Process
 from pyro_isb.model.snapshot import Snapshot, by_index
 from pyro_isb.model.tracks import Tracks
@@ -28,6 +29,7 @@ class Problem:
     growth_penalty: float = 1.0
     tracks: Sequence[Tracks] = ()
     assumed: bool = False  # whether the reference is only a default: neither given nor learned
+    places: Places | None = None
 
     @property
     def example(self) -> Tensor:

@@ -70,7 +70,7 @@ class TwoHeadedNetwork(nn.Module, ABC):
 def low_precision(x: Tensor) -> torch.autocast:
     """Return a context that computes in bfloat16, on processors that do so natively."""
     fast = x.device.type == "cpu" and x.dtype == torch.float32 and _NATIVE_BFLOAT16
-    return torch.autocast("cpu", dtype=torch.bfloat16, enabled=fast)
+    return torch.autocast("cpu", dtype=torch.bfloat16, enabled=fast, cache_enabled=False)
 
 
 _NATIVE_BFLOAT16 = bool(getattr(torch.cpu, "_is_avx512_bf16_supported", bool)())

@@ -79,6 +79,7 @@ def regress(
             advance(count)
     finally:
         networks.eval()
+    world.copy_from_first(networks.buffers())  # running statistics, as DistributedDataParallel does
     return losses
 
 

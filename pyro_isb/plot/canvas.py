@@ -85,6 +85,14 @@ def label(ax: Axes, model: BridgeModel, dims: list[int]) -> None:
     """Label the plane of two coordinates, or one coordinate against time."""
     names = [model.time_name, *(model.coordinate_names[dim] for dim in dims)][-2:]
     ax.set(xlabel=literal(names[0]), ylabel=literal(names[1]))
+    mark_longitude(ax, model, [None, *dims][-2:])
+
+
+def mark_longitude(ax: Axes, model: BridgeModel, dims: Sequence[int | None]) -> None:
+    """Label longitudes that run on past the date line as usual, on whichever axis has them."""
+    for axis, dim in zip((ax.xaxis, ax.yaxis), dims, strict=True):
+        if model.places is not None and dim == model.places.east:
+            axis.set_major_formatter(lambda value, _: f"{180 - (180 - value) % 360:.9g}")
 
 
 def mark(ax: Axes, x: Any, y: Any, *, sparse: bool, label: str | None = None) -> None:

@@ -64,6 +64,7 @@ def predictive_check(
         seed: Fixes the draws.
         axes: One for each time.
     """
+    bridge = bridge.unwrapped()
     model = bridge.model
     sets = model.observation_names
     name = next(iter(sets), "") if name is None else name
@@ -89,6 +90,7 @@ def predictive_check(
             ax.ecdf(observed[:, position].cpu().numpy(), color=DATA_COLOUR, label="observed")
         ax.set_title(f"{literal(model.time_name)} = {snapshot.time:.4g}", fontsize="medium")
         ax.set_xlabel(literal(names[column]))
+        canvas.mark_longitude(ax, model, [column, None])
     axes[0].set_ylabel("cumulative share")
     if axes[0].lines:
         axes[0].legend(fontsize="small")

@@ -27,6 +27,7 @@ def forecast(
 
     The forecast runs on to ``until``, by default for a quarter of the span.
     """
+    bridge = bridge.unwrapped()
     model, (_, end) = bridge.model, bridge.model.time_span
     chosen = canvas.choose(model.coordinate_names, dims, most=6)
     (last,) = as_times(end + model.grid.duration / 4 if until is None else until, "until")

@@ -11,7 +11,7 @@ from pyro_isb.bridge import Bridge
 from pyro_isb.plot import canvas
 from pyro_isb.plot.canvas import Dims, literal
 
-_GAP = 0.035  # between bars, which add up to one
+_GAP = 0.06  # between bars, which add up to one
 _MOST_FATES, _MOST_TRACKS = 7, 20
 
 
@@ -79,7 +79,11 @@ def tracks(
     seed: int = 0,
     ax: Axes | None = None,
 ) -> Axes:
-    """Draw smoothed paths of tracked individuals, by default the first twenty."""
+    """Draw smoothed paths of tracked individuals, by default the first twenty.
+
+    Each runs from its first reading to its last.
+    """
+    bridge = bridge.unwrapped()
     model, ax = bridge.model, canvas.one_axes(ax)
     chosen = canvas.choose(model.coordinate_names, dims)
     if individuals is None:
@@ -87,7 +91,11 @@ def tracks(
     individuals = individuals if isinstance(individuals, list | tuple) else [individuals]
     for number, label in enumerate(individuals or [None]):
         paths = canvas.project(bridge.paths_of(label, num_samples, seed=seed), chosen, 2)
-        x = model.grid.times if len(chosen) == 1 else paths[..., 0]
+        own = next(t for t in model.tracks if label in t.labels)
+        seen = own.indices[own.owners == list(own.labels).index(label)]
+        span = slice(int(seen.min()), int(seen.max()) + 1)
+        paths = paths[span]
+        x = model.grid.times[span] if len(chosen) == 1 else paths[..., 0]
         colour = plt.get_cmap("tab20")(2 * number % 20 + number // 10 % 2)
         lines = ax.plot(x, paths[..., -1], color=colour, linewidth=0.7, alpha=0.6)
         lines[0].set_label(literal(str(label)))

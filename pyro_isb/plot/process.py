@@ -26,6 +26,7 @@ def paths(
     ax: Axes | None = None,
 ) -> Axes:
     """Draw paths and observations: two coordinates in their plane, or one against time."""
+    bridge = bridge.unwrapped()
     model = bridge.model
     chosen, times = canvas.choose(model.coordinate_names, dims), model.grid.times
     points, ax = (
@@ -70,6 +71,7 @@ def marginals(
     axes: Any = None,
 ) -> NDArray[Any]:
     """Draw one panel per time, with any data of that time; by default up to six times."""
+    bridge = bridge.unwrapped()
     model = bridge.model
     chosen = canvas.choose(model.coordinate_names, dims)
     data = canvas.end_states(model, chosen) | canvas.observed_states(model, chosen)
@@ -81,6 +83,7 @@ def marginals(
         if len(chosen) == 1:
             _histograms(ax, cloud[:, 0], near[0][:, 0] if near else None)
             ax.set(xlabel=literal(model.coordinate_names[chosen[0]]), yticks=[])
+            canvas.mark_longitude(ax, model, [chosen[0], None])
         else:
             ax.scatter(*cloud.T, s=4, color=PATH_COLOUR, alpha=0.5, linewidths=0, label="paths")
             for seen in near:
@@ -125,6 +128,7 @@ def drift(
 
     Two coordinates give arrows, and one gives the velocity against the position.
     """
+    bridge = bridge.unwrapped()
     model = bridge.model
     chosen = canvas.choose(model.coordinate_names, dims)
     asked = as_times(np.mean(model.time_span) if time is None else time, "time")
@@ -135,6 +139,7 @@ def drift(
     if len(chosen) == 1:
         ax.scatter(points[:, 0], velocity[:, 0], s=6, color=PATH_COLOUR, linewidths=0)
         ax.set(xlabel=name, ylabel=f"drift of {name}")
+        canvas.mark_longitude(ax, model, [chosen[0], None])
     else:
         cells = np.floor(22 * (points - points.min(0)) / np.maximum(np.ptp(points, axis=0), 1e-30))
         shown = np.unique(cells, axis=0, return_index=True)[1]  # one arrow in each occupied cell
@@ -181,6 +186,7 @@ def animate(
     ax: Axes | None = None,
 ) -> FuncAnimation:
     """Return the cloud in motion; ``.save("paths.gif", writer="pillow")`` writes it."""
+    bridge = bridge.unwrapped()
     model = bridge.model
     chosen, times = (
         canvas.choose(model.coordinate_names, dims),

@@ -1,4 +1,4 @@
-"""The particle filter: a process's Pyro program, run under a particle plate."""
+"""The particle filter: a process's Pyro program, run on a batch of particles."""
 
 import math
 import warnings
@@ -7,7 +7,6 @@ from contextlib import nullcontext
 from dataclasses import replace
 from typing import Any
 
-import pyro
 import torch
 from pyro.poutine.messenger import Messenger
 from torch import Tensor
@@ -16,7 +15,7 @@ from pyro_isb._support.arrays import require_choice, require_count, require_posi
 from pyro_isb._support.memory import require_memory
 from pyro_isb._support.random import seeded
 from pyro_isb.errors import WeightCollapseWarning
-from pyro_isb.likelihoods.handlers import hide_samples
+from pyro_isb.likelihoods.handlers import Copies, hide_samples
 from pyro_isb.model.bridge_model import BridgeModel
 from pyro_isb.model.process import Process
 from pyro_isb.model.snapshot import Snapshot
@@ -101,9 +100,8 @@ class ParticleFilter:
         particles: list[Tensor] = []
         updates: list[Update] = []
         log_weights: Tensor | None = None  # None while they are equal
-        plate = pyro.plate("particles", count, dim=-1, device=str(process.example.device))
         recorder = _MeanRecorder(self._kept)
-        with seeded(seed), hide_samples(), plate, recorder if keep_means else nullcontext():
+        with seeded(seed), hide_samples(), Copies(count), recorder if keep_means else nullcontext():
             x = origin = process.start()
             departed = 0  # the position of `origin`, the cloud after the last observation
             for position, index in enumerate(indices):

@@ -29,6 +29,16 @@ def as_states(model: BridgeModel, value: Any, name: str) -> Tensor:
     return states
 
 
+def unwrap(model: BridgeModel, states: Tensor, times: Any) -> Tensor:
+    """Return the user's states with any longitudes as the model holds them at those times."""
+    return states if model.places is None else model.places.unwrap(states, times)
+
+
+def wrap(model: BridgeModel, states: Tensor) -> Tensor:
+    """Invert :func:`unwrap`."""
+    return states if model.places is None else model.places.wrap(states)
+
+
 def path_count(num_samples: int | None, start: Tensor | None) -> int:
     """Return how many paths to draw: by default 1,000, or one for each start."""
     default = 1000 if start is None else len(start)

@@ -3,14 +3,13 @@
 from dataclasses import replace
 
 import numpy as np
-import pyro
 import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
 from pyro_isb._support.memory import require_memory
 from pyro_isb.errors import DivergenceError
-from pyro_isb.likelihoods.handlers import hide_samples
+from pyro_isb.likelihoods.handlers import Copies, hide_samples
 from pyro_isb.model.process import Process
 from pyro_isb.smc.resampler import effective_sample_size, systematic_indices
 
@@ -76,7 +75,7 @@ def _run(
     weights = weights if process.rate is None else weights.clone()
     first = process.indices[0] if first is None else first
     last = int(wanted.max() if process.forward else wanted.min())
-    with hide_samples(), pyro.plate("paths", count, dim=-1, device=str(example.device)):
+    with hide_samples(), Copies(count):
         if start is None:
             x = process.start()
         else:

@@ -4,7 +4,7 @@ import copy
 import os
 import warnings
 from collections.abc import Mapping
-from dataclasses import replace
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
@@ -26,6 +26,7 @@ from pyro_isb.model.kernel import DriftFunction, Kernel
 from pyro_isb.model.law import Law
 from pyro_isb.model.learned import Estimate, Learned
 from pyro_isb.model.observations import Observations, default_names
+from pyro_isb.model.places import Places
 from pyro_isb.nn import MLP, UNet
 from pyro_isb.nn.drift import Drift
 from pyro_isb.storage.codec import UnsavableError, decode, encode
@@ -42,9 +43,12 @@ _STAND_IN_ENTRIES = 2**20
 
 
 def save(bridge: Bridge, path: str | os.PathLike[str]) -> None:
-    """Write ``bridge`` to ``path``, atomically. Under ``torchrun`` only rank 0 writes."""
-    if parallel.rank() != 0:
-        return
+    """Write ``bridge`` to ``path``, atomically. Under ``torchrun`` rank 0 writes; others wait."""
+    name = files.digest(bridge.forward_drift.state_dict())
+    parallel.on_first(name, lambda: _save(bridge, path))
+
+
+def _save(bridge: Bridge, path: str | os.PathLike[str]) -> None:
     model = bridge.model
     tensors = {"times": model.times, "spread": model.spread, "diffusion": model.step_diffusions()}
     for direction, drift in (
@@ -63,6 +67,7 @@ def save(bridge: Bridge, path: str | os.PathLike[str]) -> None:
         "dynamics": None if learned is None else learned.name,
         "growth": encode_growth(model, tensors),
         "source": model.source,
+        "places": model.places and asdict(model.places),
         "reference_is_open": model.reference_is_open,
         "observations": [_encode_observations(item, tensors) for item in model.observations],
         "network": {
@@ -108,6 +113,7 @@ def load(
                     model, decode_growth(content["growth"], tensors, model, growth)
                 )
             model.source = content.get("source")
+            model.places = Places(**content["places"]) if content.get("places") else None
             drifts = [
                 _decode_drift(content["network"], tensors, model, direction, network)
                 for direction in ("forward", "backward")

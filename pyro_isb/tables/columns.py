@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ import pandas as pd
 
 from pyro_isb.errors import FormatError
 from pyro_isb.tables import cells
+from pyro_isb.tables.places import Axes
 from pyro_isb.tables.text import key, tidy
 
 _IDENTIFIER = re.compile(
@@ -16,7 +18,6 @@ _IDENTIFIER = re.compile(
     r"|(cell|row|sample|track|tag|animal|bird|event|subject)(id|num)?"
     r"|individual|replicate|rep|batch|cluster|label|donor|patient|leiden|louvain"
 )
-_MOVEBANK = ("location-long", "location-lat")
 
 
 def locate(names: Sequence[Any], wanted: Any, argument: str) -> int:
@@ -31,9 +32,27 @@ def locate(names: Sequence[Any], wanted: Any, argument: str) -> int:
     raise FormatError(f"`{argument}` names {wanted!r}, but the columns are {shown}.")
 
 
-def is_movebank(names: Sequence[Any]) -> bool:
-    """Whether these are the columns of a Movebank export."""
-    return all(key(name) in map(key, names) for name in _MOVEBANK)
+def positions_of(names: Sequence[str], columns: Sequence[Any]) -> list[int]:
+    """Return the positions that names, whole numbers or a mask stand for."""
+    if all(isinstance(item, bool | np.bool_) for item in columns):
+        if len(columns) != len(names) or not any(columns):
+            raise ValueError(
+                f"`columns` is a mask of {len(columns)} with {sum(columns)} true, for the "
+                f"{len(names)} columns of `basis`. Give one entry for each, and keep some."
+            )
+        return np.flatnonzero(columns).tolist()
+    exact = {name: k for k, name in enumerate(names)} if len(set(names)) == len(names) else {}
+    positions = [
+        int(k)
+        if isinstance(k, Integral)
+        else exact[k]
+        if k in exact
+        else locate(names, k, "columns")
+        for k in columns
+    ]
+    if not all(0 <= position < len(names) for position in positions):
+        raise ValueError(f"`columns` holds a position outside the {len(names)} of `basis`.")
+    return positions
 
 
 def coordinates(
@@ -42,19 +61,18 @@ def coordinates(
     decimal: str,
     notes: list[str],
     *,
+    axes: Axes | None = None,
     genes: bool = False,
 ) -> pd.DataFrame:
     """Return the coordinates among cleaned ``columns``, and note every column that is left out.
 
-    Among ``genes``, a column of zeros is kept.
+    If there are ``axes``, they are the default. Among ``genes``, a column of zeros is kept.
     """
     names = [column.name for column in columns]
-    if wanted is None and is_movebank(names):
-        wanted, why = _MOVEBANK, "not a Movebank location"
-    else:
-        why = "not asked for"
-    chosen, left_out = {}, []
     positions = None if wanted is None else [locate(names, name, "columns") for name in wanted]
+    chosen, left_out, why = {}, [], "not asked for"
+    if wanted is None and axes is not None:
+        positions, why = axes.positions, "not the location"
     for position, column in enumerate(columns):
         if positions is not None and position not in positions:
             reason = why
@@ -78,7 +96,7 @@ def coordinates(
         twice = table.columns[table.columns.duplicated()][0]
         raise FormatError(f"Two coordinates are called {twice!r}; rename one, or drop it.")
     whole = [name for name in table if _is_whole(table[name])]
-    if wanted is None and 0 < len(whole) < table.shape[1]:
+    if positions is None and 0 < len(whole) < table.shape[1]:
         notes.append(
             f"The columns {whole} hold only whole numbers and were taken as coordinates. If they "
             "are labels, leave them out with `columns`."

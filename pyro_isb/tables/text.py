@@ -24,9 +24,7 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
 }
 _NOT_TEXT = {
-    b"PK\x03\x04": "an Excel workbook or a zip archive",
     b"\xd0\xcf\x11\xe0": "an old Excel workbook",
-    b"PAR1": "a Parquet file",
     b"\x89HDF": "an HDF5 file (for AnnData, use from_anndata or the suffix .h5ad)",
 }
 _DELIMITERS = ",;\t| "
@@ -43,8 +41,8 @@ def tidy(name: Any) -> str:
 
 
 def key(name: Any) -> str:
-    """Return a form of a header in which case, spaces, hyphens and underscores do not count."""
-    return re.sub(r"[\s_-]+", "", tidy(name).casefold())
+    """Return a form of a header in which case, spaces, dots, hyphens and underscores go."""
+    return re.sub(r"[\s._-]+", "", tidy(name).casefold())
 
 
 def read_delimited(
@@ -55,7 +53,11 @@ def read_delimited(
     The index holds the rows' numbers as a spreadsheet shows them. Cells stay text wherever a comma
     might be a decimal mark.
     """
-    text = _decode(_read_bytes(path), path, encoding, notes)
+    return parse_text(_decode(_read_bytes(path), path, encoding, notes), time, path)
+
+
+def parse_text(text: str, time: str, path: Path | str) -> tuple[pd.DataFrame, str]:
+    """Like :func:`read_delimited`, for text that has been decoded. ``path`` is for messages."""
     text = text.lstrip("\ufeff").rstrip("\x1a").replace("\r\r\n", "\n")
     text = text.replace("\r\n", "\n").replace("\r", "\n")
     lines = text[: 2**24].split("\n", _HEAD_LINES)[:_HEAD_LINES]
@@ -127,8 +129,6 @@ def _without_filler(table: pd.DataFrame, time: str) -> pd.DataFrame:
 
 
 def _read_bytes(path: Path) -> bytes:
-    if not path.is_file():
-        raise FileNotFoundError(f"There is no file at {path}; check the path of the table.")
     mend = "Keep fewer rows or columns in it."
     require_memory(_BYTES_PER_BYTE * path.stat().st_size, f"Reading {path}", mend)
     data = path.read_bytes()
@@ -168,7 +168,7 @@ def _decode(data: bytes, path: Path, encoding: str | None, notes: list[str]) -> 
     return data.decode("cp1252", errors="replace")
 
 
-def _find_header(lines: list[str], time: str, path: Path) -> tuple[str, int, list[str], int]:
+def _find_header(lines: list[str], time: str, path: Path | str) -> tuple[str, int, list[str], int]:
     """Return the delimiter, the header's line, its names, and the most cells in a nearby row."""
     found, widest = [], [""]
     for delimiter in _DELIMITERS:

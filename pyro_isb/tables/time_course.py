@@ -1,7 +1,8 @@
 """Rows with times, whatever they were read from, and the model that they make."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,14 +12,17 @@ from numpy.typing import NDArray
 
 from pyro_isb._support.arrays import Times, require_choice, require_count
 from pyro_isb.errors import FormatError
+from pyro_isb.model import derived
 from pyro_isb.model.bridge_model import BridgeModel
 from pyro_isb.model.defaults import MANY_COLUMNS, many_columns_note
 from pyro_isb.model.growth import RowRates
 from pyro_isb.model.individuals import Individuals
 from pyro_isb.model.marginals import Free
 from pyro_isb.model.observations import Observations
+from pyro_isb.model.places import Places
 from pyro_isb.pooling import Population
 from pyro_isb.tables.instrument import Instrument
+from pyro_isb.tables.places import find_places
 from pyro_isb.tables.roles import Roles
 from pyro_isb.tables.times import Clock, bin_times
 
@@ -37,6 +41,7 @@ class TimeCourse:
     instrument: Instrument
     roles: Roles
     source: dict[str, Any]  # the options that read the same columns again
+    places: Places | None = None  # if the values are longitudes and latitudes
 
     @classmethod
     def of(
@@ -73,7 +78,8 @@ class TimeCourse:
                 notes.append(many_columns_note(values.shape[1]))
         labels = source["time_values"]
         source = source | {
-            "time_values": labels and {str(label): float(time) for label, time in labels.items()},
+            "time_values": labels
+            and {str(k): t if t is None else float(t) for k, t in labels.items()},
             "columns": list(map(str, values.columns)),
             "exposure": instrument.exposure,
             "binned": not np.array_equal(times[usable], extras["exact"][usable]),
@@ -81,11 +87,25 @@ class TimeCourse:
         values = values if usable.all() else values[usable]
         return cls(times[usable], values, extras[usable], clock, notes, instrument, roles, source)
 
+    def on_the_globe(self) -> "TimeCourse":
+        """Return this course with circular longitudes, if it has longitudes and latitudes."""
+        return replace(self, places=find_places(self.values, self.times, self.notes))
+
+    @property
+    def seamless(self) -> pd.DataFrame:
+        """The values, with longitudes that run on past the date line."""
+        if self.places is None:
+            return self.values
+        unwrapped = self.places.unwrap(torch.tensor(self.values.to_numpy()), self.times)
+        return pd.DataFrame(unwrapped.numpy(), self.values.index, self.values.columns)
+
     def describe(self) -> str:
         """Return the times, their counts of rows, and the mean of each coordinate."""
-        shown, more = self.values.iloc[:, :_MOST_SHOWN], self.values.shape[1] - _MOST_SHOWN
+        shown, more = self.seamless.iloc[:, :_MOST_SHOWN], self.values.shape[1] - _MOST_SHOWN
         groups = shown.groupby(pd.Index(self.times, name=self.clock.name))
         table = groups.mean()
+        if self.places is not None and more <= 0:
+            table[:] = self.places.wrap(torch.tensor(table.to_numpy())).numpy()
         table.insert(0, "rows", groups.size(), allow_duplicates=True)
         head = f"{len(self.times)} rows, {len(table)} times, columns: {', '.join(shown.columns)}"
         head += f" and {more} more" if more > 0 else ""
@@ -95,7 +115,7 @@ class TimeCourse:
         self, *, pooling: Any = None, to_state: Callable[[Any], Any] | None = None, **options: Any
     ) -> BridgeModel:
         """Return the model whose ends are the first and last times."""
-        start, end = self.times.min(), self.times.max()
+        start, end, values = self.times.min(), self.times.max(), self.seamless
         likelihood, size = self.instrument.resolve(self.values.shape[1])
         ends: list[Any]
         individuals, rows = self._individuals(pooling), np.ones(len(self.times), bool)
@@ -105,13 +125,13 @@ class TimeCourse:
             ends = [Free(size), Free(size)]
             same_space = size == self.values.shape[1] and not self.instrument.decodes
         else:
-            ends = [self.values[self.times == time].to_numpy() for time in (start, end)]
+            ends = [values[self.times == time].to_numpy() for time in (start, end)]
             ends = ends if to_state is None else [to_state(rows) for rows in ends]
             rows = rows if individuals else (start < self.times) & (self.times < end)
             same_space = np.shape(ends[0])[1:] == self.values.shape[1:]
         observations = Observations(
             self.times[rows],
-            self.values if rows.all() else self.values[rows],
+            values if rows.all() else values[rows],
             likelihood=likelihood,
             pooling=pooling,
             covariates={k: self.extras[k].to_numpy()[rows] for k in {"exposure"} & {*self.extras}},
@@ -128,8 +148,21 @@ class TimeCourse:
         model = BridgeModel(
             ends[0], ends[1], observations if rows.any() else (), **defaults | options
         )
+        if self.places is not None and same_space and to_state is None:
+            model = derived.on_the_globe(model, self.places)
         model.source = self.source
+        if (earlier := self._as_in_format_1()) is not None:
+            model.as_in_format_1 = partial(
+                earlier.to_model, pooling=pooling, to_state=to_state, **options
+            )
         return model
+
+    def _as_in_format_1(self) -> "TimeCourse | None":
+        """Return this course without the defaults that its first checkpoints did not know."""
+        unasked = {"individual"} & {*self.extras} if not self.roles.individual else set()
+        if self.places is None and not unasked:
+            return None
+        return replace(self, places=None, extras=self.extras.drop(columns=list(unasked)))
 
     def _growth(self, observed: NDArray[np.bool_]) -> dict[str, Any]:
         """Return the model's ``growth`` and ``sizes``. A missing prior rate is the mean."""

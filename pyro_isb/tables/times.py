@@ -1,9 +1,8 @@
 """Reading a time column (numbers, dates or labels such as "Day 3"), and binning time stamps."""
 
-import re
-import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from datetime import UTC, datetime, timedelta
 from typing import Any
 
 import numpy as np
@@ -11,26 +10,11 @@ import pandas as pd
 
 from pyro_isb._support.arrays import Times
 from pyro_isb.errors import FormatError
-from pyro_isb.tables import cells
+from pyro_isb.tables import cells, dates, labels
+from pyro_isb.tables.text import key
 
-_DAY = pd.Timedelta(days=1)
-_NUMERIC_DATE = r"^(\d{1,2})([./-])\s?(\d{1,2})\2\s?(\d{4}|\d{2})(?!\d),?(.*)$"
-_MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
-_DATE = rf"\d{{1,4}}[./-]\s?\d{{1,2}}[./-]\s?\d{{2,4}}|^\d{{4}}-\d\d$|^\d{{8}}t|\b{_MONTH}\b.*\d\d"
-_DATE_CODES = (  # the range of plausible values, the seconds in one unit, and the origin
-    (20_000, 80_000, 86_400.0, "1899-12-30"),
-    (3e8, 4e9, 1.0, "1970-01-01"),
-    (3e11, 4e12, 0.001, "1970-01-01"),
-)
-_NUMBER = r"\d+(?:[.,]\d+)?"
-_LABEL = re.compile(rf"(\D*?)((?<!\S)-)?({_NUMBER})(?:\s*(?:-|\u2013|to)\s*({_NUMBER}))?(\D*)")
-_UNITS_IN_DAYS = {
-    **dict.fromkeys(("s", "sec", "second"), 1 / 86400),
-    **dict.fromkeys(("min", "minute"), 1 / 1440),
-    **dict.fromkeys(("h", "hr", "hour", "hpf"), 1 / 24),
-    **dict.fromkeys(("d", "day", "dpf"), 1.0),
-    **dict.fromkeys(("w", "wk", "week"), 7.0),
-}
+_DURATION = r"(-?)(\d+):([0-5]\d)(?::([0-5]\d(?:[.,]\d+)?))?(?:\s*([AaPp])\.?[Mm]\.?)?"
+_LOST_DATE = r"\d\d:\d\d[.,]\d|#{4,}"  # what a spreadsheet saves of a stamp that it showed so
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,137 +26,155 @@ class Clock:
     origin: str | None = None
 
 
-def read_times(
-    column: pd.Series,
-    notes: list[str],
-    *,
-    decimal: str = ".",
-    dayfirst: bool | None = None,
-    time_values: Mapping[Any, float] | None = None,
-) -> Clock:
+@dataclass(frozen=True)
+class Spelling:
+    """The readers' options that say how times are written."""
+
+    dayfirst: bool | None = None
+    time_values: Mapping[Any, float] | None = None
+    time_format: str | None = None
+
+
+def read_times(column: pd.Series, spelling: Spelling, decimal: str, notes: list[str]) -> Clock:
     """Return the times of a column. Dates become days since the first of them."""
-    name, original, column = str(column.name), column, cells.clean(column)
+    name, categories = str(column.name), None
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        known = column.dtype.categories
+        categories = cells.clean(pd.Series(known)).tolist() if column.dtype.ordered else None
+        column = column.astype(np.float64 if known.dtype.kind in "iu" else known.dtype)
+    if str(column.dtype).casefold() == "float32":  # whose 8.9 was meant as 8.9
+        column = pd.Series(column.to_numpy(np.float32, na_value=np.nan).astype(str), column.index)
+        column = column.astype(np.float64).rename(name)
+    column = cells.clean(column)
     if column.isna().all():
         raise FormatError(f"The column {name!r} is empty; name the time column with `time`.")
-    if time_values is not None:
-        lookup = {str(label): value for label, value in time_values.items()}
-        values = column.astype(str).map(lookup).astype(np.float64)
-        cells.refuse_bad_cells(column, values, "among `time_values`")
-        return Clock(values, name)
+    if spelling.time_values is None:
+        return _read(column, categories, spelling, decimal, notes)
+    given, times = labels.given_times(column, spelling.time_values)
+    if (rest := column.mask(given)).isna().all():
+        return Clock(times, name)
+    if times.notna().any():
+        example = rest.dropna().iloc[0]
+        notes.append(f"Labels that `time_values` lacks, such as {example}, keep their own times.")
+        categories = None  # whose ranks would not be on the scale of the times that are given
+    clock = _read(rest, categories, spelling, decimal, notes)
+    clash = times.isin(clock.values.dropna()) | clock.values.isin(times.dropna())
+    times = times.fillna(clock.values)
+    labels.note_shared_times(column[clash], times[clash], notes)
+    return Clock(times, clock.name, clock.origin)
+
+
+def _read(
+    column: pd.Series,
+    categories: list[str] | None,
+    spelling: Spelling,
+    decimal: str,
+    notes: list[str],
+) -> Clock:
+    name, present = str(column.name), column.dropna()
     if column.dtype.kind == "m":
-        return Clock(pd.to_timedelta(column) / _DAY, f"{name} (days)")
+        return Clock(pd.to_timedelta(column) / pd.Timedelta(days=1), f"{name} (days)")
     if column.dtype.kind == "M":
-        return _days_since_first(pd.to_datetime(column, utc=True), notes)
-    numbers, present = cells.to_numbers(column, decimal), column.dropna()
+        elapsed = pd.to_datetime(column, utc=True) - pd.Timestamp(0, tz="UTC")
+        return _days_since_first((elapsed.dt.total_seconds(), ""), notes)
+    if spelling.time_format is not None:
+        found = dates.read_formatted(column, spelling.time_format)
+        cells.refuse_bad_cells(column, found[0], f"in the `time_format` {spelling.time_format!r}")
+        return _days_since_first(found, notes)
+    numbers = cells.to_numbers(column, decimal)
     if numbers.count() > len(present) / 2:
-        cells.refuse_bad_cells(column, numbers, "a number like the other times")
-        dates = _coded_dates(numbers, name)
-        return Clock(numbers, name) if dates is None else _days_since_first(dates, notes)
-    sample = present.iloc[:: max(1, len(present) // 500)].astype(str).str.casefold()
-    if sample.str.contains(_DATE).mean() > 0.5:
-        return _days_since_first(_read_dates(column, dayfirst), notes)
-    if sample.str.fullmatch(r"\d+:\d\d(:\d\d(\.\d+)?)?").mean() > 0.5:
-        spans = column.str.replace(r"^(\d+:\d\d)$", r"\1:00", regex=True)
-        hours = pd.to_timedelta(spans, errors="coerce") / pd.Timedelta(hours=1)
-        cells.refuse_bad_cells(column, hours, "hours:minutes like the other times")
-        return Clock(hours, f"{name} (hours)")
-    if getattr(original.dtype, "ordered", False) and not sample.str.contains(r"\d").all():
-        notes.append(f"The ordered categories of {name!r} were taken as the times 0, 1, 2, ...")
-        return Clock(original.cat.codes.astype(np.float64).where(column.notna()), name)
-    return Clock(_read_labels(column, notes), name)
-
-
-def _coded_dates(numbers: pd.Series, name: str) -> pd.Series | None:
-    """Recognise 20180730; and, in a column named like a date, spreadsheet and Unix times."""
-    present = numbers.dropna()
-    if ((present % 1 == 0) & present.between(19000101, 21001231)).all():
-        digits = numbers.map("{:.0f}".format)
-        dates = pd.to_datetime(digits, format="%Y%m%d", errors="coerce", utc=True)
-        return dates if dates.count() == len(present) else None
-    if re.search("date|timestamp", name.casefold()):
-        for low, high, unit, origin in _DATE_CODES:
-            if present.between(low, high).all():
-                offsets = pd.to_timedelta(numbers * unit, unit="s").dt.round("ms")
-                return offsets + pd.Timestamp(origin, tz="UTC")
-    return None
-
-
-def _days_since_first(dates: pd.Series, notes: list[str]) -> Clock:
-    first = dates.min()
-    notes.append(f"Times are days since {first:%Y-%m-%d %H:%M:%S} UTC.")
-    return Clock((dates - first) / _DAY, "day", first.isoformat())
-
-
-def _read_dates(column: pd.Series, dayfirst: bool | None) -> pd.Series:
-    text = column.dropna().drop_duplicates()
-    spelled, parts = text.copy(), text.str.extract(_NUMERIC_DATE).dropna()
-    if len(parts):
-        first, second = parts[0].astype(int), parts[2].astype(int)
-        if dayfirst is None:
-            dayfirst = _day_comes_first(text[parts.index], first, second)
-        day, month = (parts[0], parts[2]) if dayfirst else (parts[2], parts[0])
-        year = parts[3].astype(int)
-        year += np.select([year < 69, year < 100], [2000, 1900])
-        spelled[parts.index] = (
-            year.astype(str) + "-" + month.str.zfill(2) + "-" + day.str.zfill(2) + parts[4]
-        )
-    dates = pd.to_datetime(spelled, format="ISO8601", errors="coerce", utc=True)
-    # The lenient parser swaps a month that is too large with the day, so it never sees one.
-    swapped = spelled.str.match(r"\d{4}[./-](?:1[3-9]|[2-9]\d)[./-]")
-    rest = dates.isna() & ~swapped & spelled.str.casefold().str.contains(_DATE)
-    if rest.any():
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            dates[rest] = pd.to_datetime(spelled[rest], format="mixed", errors="coerce", utc=True)
-    parsed = column.map(pd.Series(dates.array, text.to_numpy()))
-    cells.refuse_bad_cells(column, parsed, "a date")
-    return parsed
-
-
-def _day_comes_first(text: pd.Series, first: pd.Series, second: pd.Series) -> bool:
-    by_day, by_month, unclear = text[first > 12], text[second > 12], text[first != second]
-    if len(by_day) and len(by_month):
+        expected = "a number like the other times, nor among `time_values`"
+        cells.refuse_bad_cells(column, numbers, expected)
+        coded = dates.coded_dates(numbers, name)
+        return Clock(numbers, name) if coded is None else _days_since_first(coded, notes)
+    sample = _sample(column)
+    if sample.str.fullmatch(_LOST_DATE).mean() > 0.5:
         raise FormatError(
-            f"Column {text.name!r} has the day first in row {by_day.index[0]} ({by_day.iloc[0]!r}) "
-            f"and the month first in row {by_month.index[0]} ({by_month.iloc[0]!r}). Use one order."
+            f"Column {name!r} holds values such as {sample.iloc[0]!r}: a spreadsheet has lost the "
+            "dates, and saved only what it showed. Export the data again, or format that column as "
+            "yyyy-mm-dd hh:mm:ss before saving."
         )
-    if len(unclear) and not len(by_day) and not len(by_month):
-        raise FormatError(
-            f"Row {unclear.index[0]}, column {text.name!r}: {unclear.iloc[0]!r} is ambiguous, as "
-            "the day or the month may come first. Pass `dayfirst=True` or `dayfirst=False`."
-        )
-    return len(by_day) > 0
+    if sample.str.fullmatch(_DURATION).mean() > 0.5:
+        return Clock(_hours(column), f"{name} (hours)")
+    if dates.looks_like_dates(sample):
+        return _days_since_first(dates.read_dates(column, spelling.dayfirst, notes), notes)
+    times = labels.read_labels(column, categories, notes)
+    labels.note_shared_times(column, times, notes)
+    return Clock(times, name)
 
 
-def _read_labels(column: pd.Series, notes: list[str]) -> pd.Series:
-    """Read the one number in each label; a range counts as its middle."""
-    read: dict[str, tuple[float, str]] = {}
-    labels = column.dropna().astype(str).drop_duplicates()
-    for row, label in labels.items():
-        if (match := _LABEL.fullmatch(label.casefold())) is None:
-            raise FormatError(
-                f"Row {row}, column {column.name!r}: {label[:60]!r} is not a number, a date, or a "
-                "label with one number. Correct it, or give each label's time in `time_values`."
-            )
-        ends = [float(part.replace(",", ".")) for part in (match[3], match[4]) if part]
-        ends[0] *= -1 if match[2] else 1
-        word = re.sub(r"[\W_]", "", match[1] + match[5])
-        unit = word[:-1] if len(word) > 2 and word.endswith("s") else word
-        read[label] = (sum(ends) / len(ends), unit)
-    units = {unit for value, unit in read.values() if value != 0 or unit in _UNITS_IN_DAYS or unit}
-    if len(units) > 1 and not units <= _UNITS_IN_DAYS.keys():
-        examples = list({unit: label for label, (_, unit) in read.items()}.values())
+def _sample(column: pd.Series) -> pd.Series:
+    present = column.dropna()
+    return present.iloc[:: max(1, len(present) // 500)].astype(str)
+
+
+def _hours(column: pd.Series) -> pd.Series:
+    parts = column.astype(object).str.extract(f"^{_DURATION}$")
+    hour, minute = parts[1].astype(np.float64), parts[2].astype(np.float64)
+    second = parts[3].map(lambda text: float(text.replace(",", ".")), "ignore").astype(np.float64)
+    hour = hour.where(parts[4].isna(), hour % 12 + 12 * parts[4].isin(["p", "P"]))
+    hours: pd.Series = hour + minute / 60 + second.fillna(0) / 3600
+    hours = hours.where(parts[0] != "-", -hours)
+    cells.refuse_bad_cells(column, hours, "hours:minutes like the other times")
+    return hours
+
+
+def _days_since_first(found: dates.Dates, notes: list[str]) -> Clock:
+    seconds, how = found
+    first = datetime(1970, 1, 1, tzinfo=UTC) + timedelta(seconds=float(seconds.min()))
+    notes.append(f"Times are days since {first:%Y-%m-%d %H:%M:%S} UTC{how and f', read {how}'}.")
+    return Clock((seconds - seconds.min()).round(6) / dates.DAY, "day", first.isoformat())
+
+
+def date_beside(clock: pd.Series, others: Sequence[pd.Series], notes: list[str]) -> int | None:
+    """Return the position of the dates that belong to a column of clock times, if there are any."""
+    shown = _sample(cells.clean(clock))
+    if not len(shown) or shown.str.fullmatch(r"(?:[01]?\d|2[0-4]):\d\d(?::.*|\D.*)?").mean() <= 0.5:
+        return None
+    found = [k for k, column in enumerate(others) if column.nunique() > 1 and _holds_days(column)]
+    named = [k for k in found if key(others[k].name) in ("date", "day")]
+    found = named if len(named) == 1 else found
+    if len(found) > 1:
         raise FormatError(
-            f"Column {column.name!r} mixes labels such as {examples[:4]}, whose order is unclear. "
-            "Give each label's time in `time_values`."
+            f"{clock.name!r} holds clock times, and {[others[k].name for k in found]} hold dates. "
+            "Name the date and the clock together in `time`."
         )
-    in_days = len({_UNITS_IN_DAYS.get(unit) for unit in units}) > 1
-    times = {
-        k: v * (_UNITS_IN_DAYS.get(unit, 1) if in_days else 1) for k, (v, unit) in read.items()
-    }
-    listing = ", ".join(f"{k} = {v:g}" for k, v in sorted(times.items(), key=lambda p: p[1])[:12])
-    notes.append(f"Labels were read as times{' in days' * in_days}: {listing}.")
-    return column.map(times).astype(np.float64)
+    if found:
+        notes.append(f"The columns {others[found[0]].name!r} and {clock.name!r} were joined.")
+    return found[0] if found else None
+
+
+def _holds_days(column: pd.Series) -> bool:
+    if column.dtype.kind == "M":
+        return True
+    numbers, name = cells.to_numbers(column, "."), key(column.name)
+    if numbers.count() and (numbers.dropna() % 1 == 0).all():
+        return name == "day" or ("date" in name and dates.coded_dates(numbers, name) is not None)
+    return cells.is_text(column) and dates.looks_like_dates(_sample(column))
+
+
+def joined(columns: Sequence[pd.Series]) -> pd.Series:
+    """Return one time column from several: a date, or its year, month and day; and a clock."""
+    first, *rest = map(cells.clean, columns)
+    if not rest:
+        return columns[0]
+    numbers, name = cells.to_numbers(first, "."), " ".join(str(item.name) for item in columns)
+    has_clock = _sample(rest[-1]).str.contains(":").any()
+    if numbers.count() and len(rest) == 1 and has_clock:
+        if (coded := dates.coded_dates(numbers, "date")) is None:
+            return (numbers + _hours(rest[0]) / 24).rename(str(first.name))
+        first = pd.to_datetime(coded[0], unit="s")
+    parts = [_as_text(column) for column in (first, *rest)]
+    if has_clock:  # a date that a spreadsheet wrote has a midnight of its own
+        parts[0] = parts[0].str.replace(r"[ T]00:00(:00)?(\+00:00)?$", "", regex=True)
+    if len(parts) - has_clock == 2 and "mon" not in key(parts[1].name):  # a day of the year
+        parts[1] = parts[1].str.zfill(3)
+    return parts[0].str.cat(pd.concat(parts[1:], axis=1), sep=" ").rename(name)
+
+
+def _as_text(column: pd.Series) -> pd.Series:
+    spell = "{:.0f}".format if column.dtype.kind in "iuf" else str
+    return column.astype(object).map(spell, "ignore").astype(object)
 
 
 def bin_times(times: Times, bins: int | None, notes: list[str]) -> Times:

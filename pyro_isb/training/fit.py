@@ -18,6 +18,7 @@ from pyro_isb.likelihoods.program import Unsaved
 from pyro_isb.model.bridge_model import BridgeModel
 from pyro_isb.schedules import Schedule
 from pyro_isb.training.growth import levelled
+from pyro_isb.training.identity import differences, identify
 from pyro_isb.training.ledger import Ledger
 from pyro_isb.training.loop import Loop, particle_filter
 from pyro_isb.training.networks import build_drifts
@@ -26,7 +27,12 @@ from pyro_isb.training.preparation import Preparation
 from pyro_isb.training.progress import Progress
 from pyro_isb.training.scoring import hold_back
 from pyro_isb.training.settings import resolve
-from pyro_isb.training.state import Checkpoint, State, identify
+from pyro_isb.training.state import Checkpoint, State
+
+_EARLIER_READING = (
+    "The checkpoint was begun when tables were read without tracks, circular longitudes or free "
+    "ends for counts, and the fit goes on in that way. Start again to use them."
+)
 
 
 @torch.no_grad()
@@ -127,7 +133,9 @@ def fit(
         growth_penalty=growth_penalty,
         cache_megabytes=cache_megabytes,
     )
-    return _fit(model, options, seed, progress, _checkpoint_path(checkpoint, resume))
+    path = _checkpoint_path(checkpoint, resume)
+    with seeded(0):  # every stage has its own stream, and nothing between them sees an autocast
+        return _fit(model, options, seed, progress, path)
 
 
 def _fit(
@@ -137,9 +145,14 @@ def _fit(
     saved = Checkpoint.read(path) if path is not None and path.exists() else None
     settings = resolve(saved.completing(options) if saved else options, model, world.size)
     seed = int(saved.identity["seed"]) if saved and seed is None else resolve_seed(seed)
-    seed = world.agree(seed, model.device) if world.size > 1 else seed
+    seed = world.agree(seed) if world.size > 1 else seed
     run = {"seed": seed, "processes": world.size}
-    identity = identify(model, settings.describe(model) | run) if path else {}
+    identity = identify(model, settings, run) if path else {}
+    if saved and model.as_in_format_1 and "data" in differences(saved.identity, identity):
+        earlier = model.as_in_format_1().to(model.device)
+        if identify(earlier, settings, run)["data"] == saved.identity["data"]:
+            warnings.warn(_EARLIER_READING, stacklevel=4)
+            return _fit(earlier, options, seed, progress, path)
     if saved:
         saved.require_same(identity)
     bar = Progress(progress and world.rank == 0, settings.num_particles)

@@ -162,7 +162,7 @@ class Loop:
         better = state.best_score is None or score.beats(state.best_score, margin)
         better |= history.power(history.best_iteration) < 1  # the best is of another model yet
         history.scores[iteration] = score.value
-        if self.world.agree(better or self.settings.keep == "last", self.problem.example.device):
+        if self.world.agree(better or self.settings.keep == "last"):
             state.best, state.best_score = state.weights(), score
             history.best_iteration = iteration
         self.progress.report(history, iteration)

@@ -1,6 +1,5 @@
 """Everything that a fit has learned so far, and its checkpoint."""
 
-import json
 import math
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -12,14 +11,12 @@ from torch import Tensor
 from pyro_isb._support import files
 from pyro_isb._support.files import prefixed, section
 from pyro_isb.history import History
-from pyro_isb.model import marginals
-from pyro_isb.model.bridge_model import BridgeModel
 from pyro_isb.nn.drift import Drift
+from pyro_isb.training.identity import differences
 from pyro_isb.training.ledger import Ledger
 from pyro_isb.training.options import Options
 from pyro_isb.training.scoring import Score
 
-_FREE_TO_CHANGE = ("iterations", "patience")  # so that a finished fit can be extended
 _BUDGETS = ("num_particles", "steps", "warm_start_steps")  # whose defaults depend on `iterations`
 
 
@@ -102,8 +99,7 @@ class Checkpoint:
 
     def require_same(self, identity: dict[str, Any]) -> None:
         """Raise if it belongs to another fit."""
-        saved, identity = self.identity, json.loads(json.dumps(identity))
-        if changed := [key for key in saved if saved[key] != identity.get(key, saved[key])]:
+        if changed := differences(self.identity, identity):
             raise ValueError(
                 f"The checkpoint {self.path} is of another fit: it differs in "
                 f"{', '.join(changed)}. Resume with the same data and options, or start again "
@@ -113,21 +109,3 @@ class Checkpoint:
     def prepared(self, device: torch.device) -> dict[str, Tensor]:
         """Return what was learned before the drifts."""
         return {key: value.to(device) for key, value in section("prepared", self.tensors).items()}
-
-
-def identify(model: BridgeModel, settings: dict[str, Any]) -> dict[str, Any]:
-    """Return what must be the same for a checkpoint to be resumed."""
-    ends = [end for end in (model.initial, model.terminal) if end is not None]
-    data = [end if isinstance(end, Tensor) else marginals.typical_points(end) for end in ends]
-    data += [model.times, model.step_diffusions()]
-    for snapshot in model.all_snapshots:
-        data += [*snapshot.rows.tensors, *snapshot.rows.covariates.values()]
-    programs = [(s.program.likelihood, s.pooling) for s in model.all_snapshots]
-    ignored = (*_FREE_TO_CHANGE, "observation_noise", "spread")
-    return {key: value for key, value in settings.items() if key not in ignored} | {
-        "data": files.digest({str(number): value for number, value in enumerate(data)}),
-        "likelihood": [
-            f"{getattr(p, '__name__', type(p).__name__)} {rule}" for p, rule in programs
-        ],
-        "reference_drift": model.reference_drift is not None,
-    }

@@ -1,6 +1,7 @@
 """Correcting trained drifts by what they do: each step's noise, and each segment's moments."""
 
 import math
+from itertools import pairwise
 
 import numpy as np
 import torch
@@ -18,6 +19,7 @@ _ROWS = 128  # per step, for its noise
 _TARGETS = 8  # states of the bridges, per path
 _CHANCE = 3.0  # times the squared standard error, which is taken off each correction
 _MOST_STRETCH = 2.0
+_MATTERS = 1.25  # a factor on a step's noise; below it, the reported diffusion stays the true one
 _HARM = 1.3  # a rise of the distance between quantiles that chance does not give
 
 
@@ -46,7 +48,8 @@ def _match_noise(drift: Drift, bridges: BrownianBridges, problem: Problem) -> No
         variance = bridges.fresh[positions[some], side] + lengths[some] ** 2 * missed.square().mean(
             1
         )
-        drift.noise[some] = (variance / variances[some]).sqrt().clamp_min(LEAST_NOISE)
+        factor = (variance / variances[some]).sqrt().clamp_min(LEAST_NOISE)
+        drift.noise[some] = factor.masked_fill(factor.log().abs() < math.log(_MATTERS), 1)
 
 
 def _match_moments(drift: Drift, bridges: Bridges, problem: Problem) -> None:
@@ -56,32 +59,37 @@ def _match_moments(drift: Drift, bridges: Bridges, problem: Problem) -> None:
     process = problem.process(drift.kernel(problem.reference), forward=drift.is_forward)
     legs = bridges.segments if drift.is_forward else [leg[::-1] for leg in bridges.segments[::-1]]
     x, times = bridges.states_at(legs[0][0], count), problem.grid.times
+    variances = process.kernel.noise(problem.grid)[1]
     for first, last in legs:
-        origin = x.mean(0)
+        way = range(first, last + 1) if drift.is_forward else range(first, last - 1, -1)
+        steps, origin = [min(pair) for pair in pairwise(way)], x.mean(0)
         x = populate(process, count, np.array([last]), x, first)[0]
-        mend = _mend(x, bridges.states_at(last, _TARGETS * count))
-        way = range(first, last + (1 if drift.is_forward else -1), 1 if drift.is_forward else -1)
-        shares = [float((times[k] - times[first]) / (times[last] - times[first])) for k in way]
-        maps = [Affine(origin.lerp(mend.centre, s), mend.factor**s, s * mend.shift) for s in shares]
-        for k in range(len(way) - 1):
-            step = min(way[k], way[k + 1])
-            drift.conjugate(step, maps[k], maps[k + 1])
-            if problem.assumed:
-                drift.noise[step] *= maps[k + 1].factor
+        mend = _mend(x, bridges.states_at(last, _TARGETS * count), variances[steps[-1]])
+        maps = []
+        for index, step in zip(way, steps, strict=False):  # variance is added at an even pace
+            share = float((times[index] - times[first]) / (times[last] - times[first]))
+            added = share * (mend.factor**2 - 1) * (x.var(0) / drift.scale[step] ** 2).clamp_max(1)
+            centre = origin.lerp(mend.centre, share)
+            maps.append(Affine(centre, (1 + added).sqrt(), share * mend.shift))
+        for step, (before, after) in zip(steps, pairwise([*maps, mend]), strict=True):
+            drift.conjugate(step, before, after)
+            drift.noise[step] *= after.factor.masked_fill(drift.noise[step] == 1, 1)
         x = mend(x)
 
 
-def _mend(x: Tensor, target: Tensor) -> Affine:
+def _mend(x: Tensor, target: Tensor, blur: Tensor) -> Affine:
     """Return the map that gives ``x`` the target's moments, as far as chance does not explain it.
 
     A coordinate is left alone if that would take its quantiles further away. So where only the
-    shares of groups are off, the groups stay where they are.
+    shares of groups are off, the groups stay where they are. The last step's variance ``blur`` is
+    no fault of the drift.
     """
     centre, spread = x.mean(0), x.std(0).clamp_min(torch.finfo(x.dtype).tiny ** 0.25)
     error = (1 + 1 / _TARGETS) / len(x)
     shift = spread * _shrunk((target.mean(0) - centre) / spread, error)
     limit = math.log(_MOST_STRETCH)
-    stretch = (target.std(0) / spread).log().clamp(-limit, limit)
+    goal = spread.square().clamp(target.var(0), target.var(0) + blur)
+    stretch = (goal.sqrt() / spread).log().clamp(-limit, limit)
     errors = error * (((x - centre) / spread).pow(4).mean(0) - 1).clamp_min(1) / 4
     common = (stretch / errors).sum() / (1 / errors).sum()
     stretch = _shrunk(common, 1 / (1 / errors).sum()) + _shrunk(stretch - common, errors)

@@ -14,6 +14,7 @@ from pyro_isb.warm_start.states import CHAINS, find_states
 
 _ROWS = 256  # of one set
 _SCALES = [4.0**power for power in range(-10, 16)]
+_ALIKE = 0.1  # in log evidence per row
 _QUARTILES_APART = 1.349  # standard deviations
 
 
@@ -59,7 +60,8 @@ def _explaining(problem: Problem, snapshots: list[Snapshot]) -> Tensor:
         matrix = joined.program.log_prob(scale * draws[:, None], joined.rows[None], relative=True)
         return float(matrix.nan_to_num(-1e30, -1e30, -1e30).double().logsumexp(0).mean())
 
-    scale = max(_SCALES, key=evidence)
+    scores = list(map(evidence, _SCALES))  # under wide noise, all small scales do alike
+    scale = max(s for s, score in zip(_SCALES, scores, strict=True) if score >= max(scores) - _ALIKE)
     rows = torch.arange(len(joined), device=example.device)
     of_states = chain_likelihood(joined, rows, example.shape)
     best = joined.program.log_prob(scale * draws[:, None], joined.rows[None], relative=True)

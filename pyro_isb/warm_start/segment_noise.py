@@ -25,9 +25,12 @@ _POINTS = 256
 def with_segment_noise(problem: Problem, clouds: Clouds) -> Problem:
     """Return the problem with a diffusion that suits each pair of neighbouring clouds."""
     reference, grid = problem.reference, problem.grid
-    values, variances = reference.diffusions(grid), reference.noise(grid)[1]
+    values, lengths = reference.diffusions(grid), reference.noise(grid)[0]
     for start, end in pairwise(sorted(clouds)):
-        noise = variances[start:end].sum(0).sqrt()
+        if (places := problem.places) is not None:
+            here = places.lengths(problem.example, torch.cat([clouds[start], clouds[end]]))
+            values[start:end] *= places.lengths(problem.example) / here
+        noise = (values.square() * lengths)[start:end].sum(0).sqrt()
         first, last = clouds[start] / noise, clouds[end] / noise
         extent = (first.var(0, correction=0) + last.var(0, correction=0)) / 2
         extent += (last.mean(0) - first.mean(0)).square()

@@ -57,15 +57,17 @@ def tracked_clouds(problem: Problem, clouds: Clouds) -> tuple[Tensor, Tensor, Te
         copies = math.ceil(_PATHS / (int(owners.max()) + 1))
         paths = smooth_tracks(problem, tracks, population, copies).flatten(1, 2)
         count = paths.shape[1]
-        places = (
-            knots[:, None] + _offsets(tracks, problem)[draw_rows(len(tracks), count, knots.device)]
-        )
+        homes = _homes(tracks, problem)
+        offsets = (tracks.indices - homes)[draw_rows(len(tracks), count, knots.device)]
+        places = knots[:, None] + offsets * torch.isin(knots, homes)[:, None]
         places = places.abs().minimum(2 * problem.grid.num_steps - places)  # reflected at the ends
         low, high = (part.repeat_interleave(copies) for part in _ranges(tracks, owners))
         states = paths[places, torch.arange(count, device=knots.device)]
-        parts.append(
-            (states, (low < places) & (places < high), paths.new_full((count,), 1 / copies))
-        )
+        there = (low < places) & (places < high)
+        for end, inner in ((0, 1), (-1, -2)):  # no row says who has come or gone at a bare end
+            if int(knots[end]) in problem.free_ends and not (homes == knots[end]).any():
+                there[end] = there[inner]
+        parts.append((states, there, paths.new_full((count,), 1 / copies)))
     clouds_of, present, weights = zip(*parts, strict=True)
     return torch.cat(clouds_of, 1), torch.cat(present, 1), torch.cat(weights)
 
@@ -80,15 +82,15 @@ def _ranges(tracks: Tracks, owners: Tensor) -> tuple[Tensor, Tensor]:
     return low - gap, high + gap
 
 
-def _offsets(tracks: Tracks, problem: Problem) -> Tensor:
-    """Return how many steps each row lies from the snapshot that it was binned into."""
+def _homes(tracks: Tracks, problem: Problem) -> Tensor:
+    """Return the grid index of the snapshot that each row was binned into."""
     homes = tracks.indices.new_full((int(tracks.readings.row_numbers.max()) + 1,), -1)
     for snapshot in (
         s for s in in_windows(problem).all_snapshots if s.name == tracks.readings.name
     ):
         homes[snapshot.row_numbers[snapshot.row_numbers < len(homes)]] = snapshot.index
     homes = homes[tracks.readings.row_numbers]
-    return torch.where(homes < 0, 0, tracks.indices - homes)
+    return torch.where(homes < 0, tracks.indices, homes)
 
 
 def _anonymous(problem: Problem, cloud: Tensor, knot: int) -> tuple[Tensor, float]:

@@ -1,3 +1,4 @@
+import io
 import subprocess
 import sys
 
@@ -45,11 +46,12 @@ def test_fit_then_sample_and_nothing_is_overwritten(table, tmp_path, capsys):
         "2024-03-02",
         "3",
         "--out",
-        "paths.csv",
+        "paths.csv.gz",
     ]
     assert main([*sample, "-n", "200"]) == 0
-    paths = pd.read_csv("paths.csv")
-    assert list(paths.columns) == ["path", "time", "'=1+1", "b"]
+    paths = pd.read_csv("paths.csv.gz")
+    assert list(paths.columns) == ["path", "time", "'=1+1", "b", "date"]
+    assert paths.pop("date")[1] == "2024-03-04T00:00:00+00:00"
     close(paths.groupby("time").mean().iloc[:, 1:].to_numpy(), [[1, 1.5], [3, 0]], 0.25)
 
     capsys.readouterr()
@@ -93,3 +95,16 @@ def test_errors_are_one_message_and_a_failing_status(table, capsys, extra, messa
     assert main([*table, *extra]) == 1
     (error,) = [line for line in capsys.readouterr().err.splitlines() if "note:" not in line]
     assert message in error
+
+
+def test_a_name_is_printed_on_a_console_that_lacks_its_letters(tmp_path, monkeypatch):
+    (tmp_path / "table.csv").write_text("time,IFN-γ\n0,1.5\n1,2.5\n", encoding="utf-8")
+    monkeypatch.setattr(sys, "stdout", console := io.TextIOWrapper(io.BytesIO(), "cp1252"))
+    assert main(["fit", str(tmp_path / "table.csv"), "--dry-run"]) == 0
+    assert b"IFN-" in console.buffer.getvalue()
+
+
+def test_a_fault_in_the_users_code_gives_no_traceback(table, tmp_path, capsys):
+    (tmp_path / "mine.py").write_text("def broken():\n    return 1 / 0\n")
+    assert main([*table, "--dry-run", "--dynamics", "mine.py:broken"]) == 1
+    assert "error: ZeroDivisionError" in capsys.readouterr().err

@@ -6,6 +6,7 @@ import pyro.distributions as dist
 import torch
 
 import pyro_isb as isb
+from pyro_isb.diagnostics.export import write_netcdf
 from tests.support import QUICK, close, clouds, kalman, linear_model
 
 plot_ppc = getattr(az, "plot_ppc", None) or az.plot_ppc_dist
@@ -77,3 +78,21 @@ def test_several_sets_and_dictionaries_are_drawn_by_their_own_programs():
     assert set(drawn.data_vars) == {"count_assay", "level_assay", "y_fix"}
     close(drawn["count_assay"].mean(["chain", "draw"]).values, [10, 100], 2)
     assert bridge.summary(num_samples=200).table.divergence.notna().all()
+
+
+def test_awkward_names_are_exported(tmp_path):
+    def named(x, y=None):
+        seen = None if y is None else y["row"]
+        return {"row": pyro.sample("row", dist.Normal(x, 1.0).to_event(1), obs=seen)}
+
+    first, second, third, last = clouds(10)
+    sets = [
+        isb.Observations([0.3] * 10, {"row": second}, likelihood=named, name="CD4/CD8"),
+        isb.Observations([0.6] * 10, third, name="CD4_CD8"),
+    ]
+    for seen in (sets, sets[:1]):
+        model = isb.BridgeModel(first, last, seen, num_steps=4, state_names=["a", "a"])
+        write_netcdf(isb.fit(model, **QUICK), tmp_path / f"{len(seen)}.nc")
+        data = az.from_netcdf(tmp_path / f"{len(seen)}.nc")
+        assert data.posterior.state.values.tolist() == ["a", "a.1"]
+        assert len(data.posterior_predictive.data_vars) == len(seen)

@@ -97,3 +97,10 @@ def test_a_failed_write_leaves_the_old_file(bridge, tmp_path, monkeypatch):
     with pytest.raises(OSError, match="no space"):
         bridge.save(tmp_path / "bridge")
     assert [path.read_text() for path in tmp_path.iterdir()] == ["earlier"]
+
+
+def test_saving_over_a_file_keeps_its_mode(bridge, tmp_path):
+    path = tmp_path / "private"
+    path.touch(0o600)
+    bridge.save(path)
+    assert path.stat().st_mode & 0o777 == 0o600

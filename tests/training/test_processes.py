@@ -16,7 +16,7 @@ SCRIPT = """
 import os, signal, sys
 import torch
 import pyro_isb as isb
-from tests.support import QUICK, small_model
+from tests.support import QUICK, OwnNetwork, small_model
 
 folder, victim = sys.argv[1:]
 rank, calls = os.environ.get("RANK", "0"), []
@@ -32,6 +32,13 @@ bridge = isb.fit(
     small_model(), resampler=resampler, checkpoint=f"{folder}/checkpoint", resume=True, **options
 )
 bridge.save(f"{folder}/saved by {rank}")
+isb.load(f"{folder}/saved by 0")  # which every rank has waited for
+if folder.endswith("whole"):
+    layers = torch.nn.BatchNorm1d(3), torch.nn.Linear(3, 16)
+    network = OwnNetwork()
+    network.inner = torch.nn.Sequential(*layers)
+    normed = isb.fit(small_model(diffusion=0.3), network=network, **QUICK | {"iterations": 0})
+    torch.save(normed.sample(5, seed=0), f"{folder}/normed {rank}")
 torch.save((bridge.sample(500, seed=0), bridge.history.ess()), f"{folder}/result {rank}")
 """
 
@@ -78,6 +85,7 @@ def test_a_killed_fit_resumes_to_the_same_result(tmp_path, ranks):
     if ranks == 2:
         other_paths, other_ess = torch.load(whole / "result 1")
         assert torch.equal(other_paths, paths)
+        assert torch.equal(*(torch.load(whole / f"normed {rank}") for rank in range(2)))
         assert other_ess != ess  # each rank filters its own particles
         assert not (whole / "saved by 1").exists()
         assert ["held-back score" in text for text, _ in outputs] == [True, False]

@@ -1,0 +1,127 @@
+"""What tells one fit from another, so that a checkpoint is resumed only by its own.
+
+Data are known by a checksum. Code cannot be, so it is known by its values on a few fixed states.
+"""
+
+import json
+from collections.abc import Iterable, Sequence
+from contextlib import AbstractContextManager
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from pyro_isb._support import files
+from pyro_isb._support.random import seeded
+from pyro_isb.learning.decoder import decoder_of
+from pyro_isb.learning.likelihoods import likelihood_parameters
+from pyro_isb.model import marginals
+from pyro_isb.model.bridge_model import BridgeModel
+from pyro_isb.model.diffusion import evaluate, time_tensor
+from pyro_isb.model.dynamics import holding
+from pyro_isb.model.law import Law
+from pyro_isb.training.settings import Settings
+
+_IGNORED = ("iterations", "patience", "observation_noise", "spread")  # so a fit can be extended
+_VALUES = "values of "
+_STATES, _ROWS, _SNAPSHOTS, _KEPT = 6, 3, 5, 512
+
+
+def identify(model: BridgeModel, settings: Settings, run: dict[str, int]) -> dict[str, Any]:
+    """Return what must be the same for a checkpoint to be resumed."""
+    ends = [end for end in (model.initial, model.terminal) if end is not None]
+    data = [end if isinstance(end, Tensor) else marginals.typical_points(end) for end in ends]
+    states = torch.cat([cloud[:_STATES] for cloud in data])
+    states = torch.cat([states, (states + states.flip(0)) / 2])
+    data += [model.times, model.step_diffusions()]
+    for snapshot in model.all_snapshots:
+        data += [*snapshot.rows.tensors, *snapshot.rows.covariates.values()]
+    programs = [(s.program.likelihood, s.pooling) for s in model.all_snapshots]
+    described = {k: v for k, v in (settings.describe(model) | run).items() if k not in _IGNORED}
+    with seeded(0):
+        values = _values(model, settings, states)
+    return described | {
+        "data": _digest(data),
+        "likelihood": [f"{getattr(p, '__name__', type(p).__name__)} {r}" for p, r in programs],
+        "reference_drift": model.reference_drift is not None,
+        "times": [item.index for item in model.all_snapshots],
+        "individuals": _digest(part for t in model.tracks for part in (t.owners, t.row_numbers)),
+        "growth": model.growth is not None,
+        "sizes": model.growth and sorted((model.growth.sizes or {}).items()),
+        **{_VALUES + name: _sampled(parts) for name, parts in values.items()},
+    }
+
+
+def differences(saved: dict[str, Any], identity: dict[str, Any]) -> list[str]:
+    """Return what differs, among all that the checkpoint recorded."""
+    identity = json.loads(json.dumps(identity))
+
+    def same(key: str) -> bool:
+        old, new = saved[key], identity.get(key, saved[key])
+        if not key.startswith(_VALUES) or len(old) != len(new):
+            return old == new
+        size = np.nan_to_num(np.abs(old), posinf=0).max(initial=0)  # processors round differently
+        return np.allclose(old, new, rtol=1e-4, atol=1e-6 * size, equal_nan=True)
+
+    return [f"the {key}" if key.startswith(_VALUES) else key for key in saved if not same(key)]
+
+
+def _values(model: BridgeModel, settings: Settings, x: Tensor) -> dict[str, list[Any]]:
+    problem, growth = model.problem(), model.growth
+    times = [model.time_span[0] + share * model.grid.duration for share in (0.03, 0.37, 0.61, 0.94)]
+    snapshots = model.all_snapshots
+    snapshots = [
+        snapshot
+        for name in model.observation_names
+        for own in [[item for item in snapshots if item.name == name]]
+        for snapshot in own[:: max(1, len(own) // _SNAPSHOTS)]
+        if snapshot.program.likelihood is not decoder_of(problem)
+    ]
+    with _neutral(likelihood_parameters(problem) if settings.learn_likelihood else []):
+        likelihood = [s.program.log_prob(x[:, None], s.rows[None, :_ROWS]) for s in snapshots]
+    known, prior = (None, None) if growth is None else (growth.known, growth.prior)
+    law = model.law if model.learned is None else None
+    return {
+        "likelihood": likelihood,
+        "reference_drift": _on(model.reference_drift, x, times),
+        "dynamics": [] if law is None else _of_law(law, x, times),
+        "growth": [] if law is not None and law.at(law.medians).growth else _on(known, x, times),
+        "growth's prior": [] if prior is None else [prior.initial, prior.observed],
+        "schedule": [] if settings.schedule is None else [settings.schedule(1)],
+    }
+
+
+def _of_law(law: Law, x: Tensor, times: Sequence[float]) -> list[Any]:
+    """Return the priors' places and widths, and the functions at uneven values of the constants."""
+    reals = {k: v + law.widths[k] * _pattern(v) for k, v in law.medians.items()}
+    with _neutral(law.parameters):
+        dynamics = law.at(reals)
+        values = [*_on(dynamics.drift, x, times), *_on(dynamics.growth, x, times)]
+        if dynamics.diffusion is not None:
+            values += [evaluate(dynamics.diffusion, time, x).clone() for time in times]
+    return [*law.medians.values(), *law.widths.values(), *values]
+
+
+def _neutral(parameters: Sequence[Tensor]) -> AbstractContextManager[None]:
+    """Hold parameters at fixed values, since the fit that is resumed may have changed them."""
+    return holding(parameters, [_pattern(parameter) for parameter in parameters])
+
+
+def _pattern(like: Tensor) -> Tensor:
+    return 0.3 + 0.2 * torch.arange(like.numel()).sin().reshape(like.shape).to(like)
+
+
+def _on(function: Any, x: Tensor, times: Sequence[float]) -> list[Tensor]:
+    if function is None:
+        return []
+    return [torch.as_tensor(function(x, time_tensor(time))).clone() for time in times]
+
+
+def _sampled(parts: Sequence[Any]) -> list[float]:
+    values = [v for part in parts for v in torch.as_tensor(part).detach().flatten().tolist()]
+    return values[:: len(values) // _KEPT | 1]
+
+
+def _digest(tensors: Iterable[Tensor]) -> str:
+    return files.digest({str(number): value for number, value in enumerate(tensors)})
