@@ -6,7 +6,7 @@ READY := .venv/.installed
 
 PYTHON312 ?= python3.12
 
-.PHONY: demo test lint install tutorials benchmarks peers test-newest
+.PHONY: demo test lint install tutorials benchmarks peers test-newest test-install
 
 demo: $(READY)
 	$(BIN)/python tutorials/demo.py
@@ -45,8 +45,11 @@ test-newest: .venv-newest/.installed
 .venv-newest/.installed: pyproject.toml
 	$(PYTHON312) -m venv .venv-newest
 	.venv-newest/bin/python -m pip install --disable-pip-version-check --quiet --upgrade \
-		--editable '.[anndata,excel,parquet]' pandas arviz hypothesis pytest pytest-xdist
+		--editable '.[anndata,excel,parquet]' pandas arviz dask hypothesis pytest pytest-xdist
 	@touch $@
+
+test-install:
+	PYTHON=$(PYTHON) tests/release/install.sh
 
 # torch goes in first, so that no other package picks its build.
 $(READY): requirements.txt pyproject.toml

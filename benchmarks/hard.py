@@ -82,11 +82,14 @@ def fifty(seed, **options):
 
 def hard_shapes(seeds):
     rows = {
-        "nest, then sea": problems.fitted(nest_model, nest_scores),
-        "600 sparse genes": problems.fitted(genes_model, genes_scores),
-        "fifty dimensions": fifty,
+        "nest, then sea": problems.fitted(nest_model, nest_scores, timed=False),
+        "600 sparse genes": problems.fitted(genes_model, genes_scores, timed=False),
     }
     table("Hard shapes", rows, seeds)
 
 
-SECTIONS = [hard_shapes]
+def fifty_dimensions(seeds):
+    table("Fifty dimensions", {"embryoid body": fifty}, seeds)
+
+
+SECTIONS = [hard_shapes, fifty_dimensions]

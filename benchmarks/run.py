@@ -1,6 +1,11 @@
 """pyro-isb beside its peers, its default accuracy, its robustness, and the ablation."""
 
+import os
+import subprocess
+import sys
+import tempfile
 from functools import partial
+from pathlib import Path
 
 import hard
 import kernels
@@ -13,7 +18,7 @@ import torch
 import verdicts
 from peers import OTCFM
 from problems import Storks, fitted
-from report import main, table
+from report import main, seconds, table
 
 import pyro_isb as isb
 from pyro_isb.datasets import embryoid_body, embryoid_body_snapshots, two_circles
@@ -31,12 +36,40 @@ def peers(seeds):
         scores = {f"W2 at {t}": wasserstein(flow.move(start, 0, t), cells[t]) for t in (1, 2, 3, 4)}
         return scores | {"seconds": flow.seconds}
 
-    rows = {"pyro-isb": fitted(embryoid_body, problems.embryoid_scores), "OT-CFM": flow_matching}
+    brownian = partial(embryoid_body, dynamics="brownian")
+    rows = {
+        "OT-CFM": flow_matching,
+        "pyro-isb": fitted(embryoid_body, problems.embryoid_scores),
+        "with `dynamics='brownian'`": fitted(brownian, problems.embryoid_scores),
+    }
     means = table("Embryoid body", rows, seeds)
     ratios = (
         f"{key} {value / means['OT-CFM'][key]:.2f}" for key, value in means["pyro-isb"].items()
     )
     print("\nOurs / OT-CFM:", ", ".join(ratios))
+
+
+def command(seeds):
+    """The whole command, less a process that only times the same fit."""
+    source = problems.data_file("embryoid_body.csv")
+    code = "import sys, time, pyro_isb as isb; fit, model = isb.fit, isb.BridgeModel.from_table("
+    code += "sys.argv[1]); began = time.perf_counter(); fit(model, seed=int(sys.argv[2]), "
+    code += "progress=False); print(time.perf_counter() - began)"
+    environment = os.environ | {"OMP_NUM_THREADS": str(torch.get_num_threads())}
+
+    def python(*words):
+        line = [sys.executable, *map(str, words)]
+        return subprocess.run(line, env=environment, check=True, capture_output=True).stdout
+
+    def measure(seed):
+        with tempfile.TemporaryDirectory() as folder:
+            flags = ("--out", folder, "--seed", seed, "--quiet")
+            whole = seconds(lambda: python("-m", "pyro_isb", "fit", source, *flags))
+            size = Path(folder, "arviz.nc").stat().st_size / 1e6
+        added = whole - float(python("-c", code, source, seed))
+        return {"seconds": whole, "beyond the fit": added, "ArviZ file, MB": size}
+
+    table("The command", {"embryoid body": measure}, seeds)
 
 
 def leave_one_out(seeds):
@@ -167,7 +200,7 @@ def ablation(seeds):
 
 
 if __name__ == "__main__":
-    timed = [peers, kernels.resampler, kernels.particle_filter, kernels.training_step]
+    timed = [peers, command, kernels.resampler, kernels.particle_filter, kernels.training_step]
     sections = [
         *objective.SECTIONS,
         *systems.SECTIONS,

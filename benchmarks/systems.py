@@ -86,8 +86,8 @@ def system_scores(name, given, seed):
 
 
 def systems(seeds):
-    for title, given in (("Given the equations", True), ("With no hint", False)):
-        table(title, {name: partial(system_scores, name, given) for name in SYSTEMS}, seeds)
+    rows = {name: partial(system_scores, name, True) for name in SYSTEMS}
+    table("Given the equations", rows, seeds)
 
 
 def no_hint(seeds):
@@ -110,7 +110,8 @@ def no_hint(seeds):
         held = ((low < later) & (later < high)).float().mean()
         return {"held by 90% intervals": held, "g": np.mean(bridge.settings["diffusion"])}
 
-    table("Simulated, with no hint", {"rotation": turning, "one individual": individual}, seeds)
+    rows = {name: partial(system_scores, name, False) for name in SYSTEMS}
+    table("With no hint", rows | {"rotation": turning, "one individual": individual}, seeds)
 
 
 def coverage(seeds):

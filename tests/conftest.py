@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 
@@ -11,6 +12,7 @@ import pyro_isb as isb
 from tests.support import QUICK, small_model
 
 plt.switch_backend("Agg")
+gc.set_threshold(100_000)  # or the collector walks torch's objects again and again
 torch.set_num_threads(1)
 os.environ["OMP_NUM_THREADS"] = "1"  # for the processes that tests start
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)

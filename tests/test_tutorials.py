@@ -1,8 +1,7 @@
 """Every tutorial runs as a script in its short mode, and opens as a notebook."""
 
-import os
 import re
-import subprocess
+import runpy
 import sys
 
 import jupytext
@@ -15,15 +14,18 @@ TUTORIALS = sorted((ROOT / "tutorials").glob("[0-9]*.py"))
 
 
 @pytest.mark.parametrize("script", [ROOT / "tutorials/demo.py", *TUTORIALS], ids=lambda p: p.stem)
-def test_it_runs_and_draws_its_figures(script, tmp_path, request):
+def test_it_runs_and_draws_its_figures(script, tmp_path, request, monkeypatch):
     source = script.read_text(encoding="utf-8")
     figures = set(re.findall(r'^save\("(\w+)"\)', source, re.MULTILINE))
     if "embryoid_body" in source:
         request.getfixturevalue("data_folder")  # or it would download
-    environment = {k: v for k, v in os.environ.items() if not k.startswith(("MNIST", "MOVEBANK"))}
-    environment |= {"PYRO_ISB_SHORT": "1", "PYRO_ISB_OUTPUT": str(tmp_path), "MPLBACKEND": "Agg"}
-    done = subprocess.run([sys.executable, script], env=environment, capture_output=True, text=True)
-    assert done.returncode == 0, done.stderr
+    for name in ("MNIST_FOLDER", "MNIST_BUDGET", "MOVEBANK_CSV"):
+        monkeypatch.delenv(name, raising=False)
+    monkeypatch.setenv("PYRO_ISB_SHORT", "1")
+    monkeypatch.setenv("PYRO_ISB_OUTPUT", str(tmp_path))
+    monkeypatch.syspath_prepend(script.parent)
+    monkeypatch.delitem(sys.modules, "common", raising=False)  # which reads the environment
+    runpy.run_path(str(script), run_name="__main__")
     assert figures
     for name in figures:
         assert plt.imread(tmp_path / f"{name}.png").std() > 0.01

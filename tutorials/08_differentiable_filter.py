@@ -14,10 +14,12 @@
 
 # %%
 import matplotlib.pyplot as plt
+import numpy as np
 import pyro
 import pyro.distributions as dist
 import torch
 from common import SHORT, save
+from scipy.optimize import minimize
 
 import pyro_isb as isb
 
@@ -71,8 +73,29 @@ for step in range(2 if SHORT else 60):
 print(dict(zip(TRUTH, record[-1], strict=True)))
 
 # %% [markdown]
-# One path fixes the noise well, and the decay only roughly: this path's exact likelihood peaks at a
-# decay of 1.6. With the learned values, the smoother recovers the hidden path.
+# One path fixes the noise well, and the decay only roughly. This model is linear, so a Kalman
+# filter gives its exact likelihood, and we can see where that peaks.
+
+
+# %%
+def kalman_loss(logs, step=0.25):
+    (decay, diffusion, noise), mean, variance, loss = np.exp(logs), 0.0, 1.0, 0.0
+    for readings in values.view(80, 3).tolist():
+        for _ in range(2):  # Euler steps between readings
+            mean *= 1 - decay * step
+            variance = (1 - decay * step) ** 2 * variance + diffusion**2 * step
+        for y in readings:
+            total = variance + noise**2
+            loss += ((y - mean) ** 2 / total + np.log(total)) / 2
+            mean, variance = mean + variance / total * (y - mean), variance * noise**2 / total
+    return loss
+
+
+exact = np.exp(minimize(kalman_loss, np.log(list(TRUTH.values()))).x)
+print("exact:", dict(zip(TRUTH, exact.round(3).tolist(), strict=True)))
+
+# %% [markdown]
+# With the learned values, the smoother recovers the hidden path.
 
 # %%
 with torch.no_grad():

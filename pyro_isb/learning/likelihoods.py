@@ -1,5 +1,6 @@
 """Learning the likelihoods' parameters inside ``fit``."""
 
+import math
 from collections.abc import Mapping
 
 import torch
@@ -28,12 +29,13 @@ def likelihood_parameters(problem: Problem) -> list[Tensor]:
 @torch.enable_grad()
 def ascend(parameters: list[Tensor], problem: Problem, clouds: Mapping[int, Tensor]) -> float:
     """Take the M-step of EM in place, given the states. Return the gain per row."""
-    optimiser, losses = Optimiser(parameters, _RATE, _STEPS, World()), []
+    steps = math.ceil(_STEPS * problem.effort)
+    optimiser, losses = Optimiser(parameters, _RATE, steps, World()), []
     snapshots = problem.all_snapshots
     rows = sum(map(len, snapshots))
     points = {k: marginals.draw(clouds[k], max(32, _POINTS // len(snapshots))) for k in clouds}
     parts = [item.thinned(_ROWS) for item in snapshots]
-    for _ in range(_STEPS):
+    for _ in range(steps):
         terms = []
         for snapshot, part in zip(snapshots, parts, strict=True):
             x = points[part.index]

@@ -29,6 +29,7 @@ class Problem:
     growth_penalty: float = 1.0
     tracks: Sequence[Tracks] = ()
     assumed: bool = False  # whether the reference is only a default: neither given nor learned
+    effort: float = 1.0  # the share of their steps that searches take, under a token budget
     places: Places | None = None
 
     @property

@@ -159,7 +159,7 @@ def _fit(
 
     with seeded(seed):
         declared, held = hold_back(model.problem(), settings.held_back)
-        declared = replace(declared, growth_penalty=settings.growth_penalty)
+        declared = replace(declared, growth_penalty=settings.growth_penalty, effort=settings.effort)
         drifts = build_drifts(declared.inner(), settings)
         world.copy_from_first(value for drift in drifts for value in drift.parameters())
         particle_filter(declared.process(declared.reference), settings, 1)  # checks its memory

@@ -1,5 +1,6 @@
 """What a fit learns before it trains any drift: likelihoods, scale, dynamics and the clouds."""
 
+import math
 from dataclasses import dataclass, field, replace
 from functools import partial
 
@@ -120,7 +121,7 @@ class Preparation:
         return self.clouds
 
     def _learn_likelihoods(self, rough: Clouds) -> None:
-        for _ in range(_MOST_ROUNDS):
+        for _ in range(math.ceil(_MOST_ROUNDS * self.problem.effort)):
             gain = ascend(self.parameters, in_windows(self._moving()), self._clouds(rough))
             self.clouds = None
             if gain < _SETTLED:

@@ -22,6 +22,7 @@ from pyro_isb.training.options import Options
 from pyro_isb.transport.pairing import FEW_DIMENSIONS
 
 _MOST_ITERATIONS = 12
+_TOKEN_STEPS = 100
 _BYTES_PER_ROW, _BYTES_PER_ENTRY = 8000, 400  # of a batch, with the network's activations
 
 
@@ -64,6 +65,11 @@ class Settings:
         if snapshot.is_distribution or snapshot.counts_once:
             return 1.0
         return Exponential(2.0 if self.warm_start else 1.0, 1.5)(iteration)
+
+    @property
+    def effort(self) -> float:
+        """Under one for a token warm start, which could not follow well-found clouds anyway."""
+        return min(1.0, self.warm_start_steps / _TOKEN_STEPS) if self.warm_start else 1.0
 
     def warm_start_budget(self) -> Budget:
         return Budget(self.warm_start_steps, self.batch_size, self.learning_rate)

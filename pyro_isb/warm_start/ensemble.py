@@ -60,6 +60,7 @@ class Ensemble:
         cycle, kept = moves.cycle(self.fixed, self.x), []
         steps = _STEPS if len(cycle) == 1 else 2 * _STEPS
         steps = steps // 5 if nearly_there and not self.tied else steps
+        steps = max(4 * _KEPT, round(steps * self.transitions.problem.effort))
         for step in range(steps):
             if step % _REFRESH_EVERY == 0:
                 self._refresh()

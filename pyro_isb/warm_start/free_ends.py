@@ -61,7 +61,9 @@ def _explaining(problem: Problem, snapshots: list[Snapshot]) -> Tensor:
         return float(matrix.nan_to_num(-1e30, -1e30, -1e30).double().logsumexp(0).mean())
 
     scores = list(map(evidence, _SCALES))  # under wide noise, all small scales do alike
-    scale = max(s for s, score in zip(_SCALES, scores, strict=True) if score >= max(scores) - _ALIKE)
+    scale = max(
+        s for s, score in zip(_SCALES, scores, strict=True) if score >= max(scores) - _ALIKE
+    )
     rows = torch.arange(len(joined), device=example.device)
     of_states = chain_likelihood(joined, rows, example.shape)
     best = joined.program.log_prob(scale * draws[:, None], joined.rows[None], relative=True)

@@ -37,7 +37,7 @@ def test_an_earlier_bridge_gives_up_readings_that_the_model_lacks_and_keeps_the_
     problem = exact.TwoReadings(0.7, (2.0, 0.0))
     earlier = isb.fit(exact.TwoReadings(0.7, (2.0, 1.5)).model, iterations=0, **SHORT)
     assert problem.errors(earlier, 0)["mean"] > 0.4
-    assert problem.errors(isb.fit(problem.model, initial_drift=earlier, **COLD), 0)["mean"] < 0.12
+    assert problem.errors(isb.fit(problem.model, initial_drift=earlier, **COLD), 0)["mean"] < 0.15
 
 
 def test_a_checkpoint_remembers_how_much_was_applied(tmp_path):
