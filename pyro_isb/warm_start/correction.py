@@ -10,6 +10,7 @@ from torch import Tensor
 from pyro_isb.model.problem import Problem
 from pyro_isb.nn.drift import Affine, Drift
 from pyro_isb.smc.sampling import populate
+from pyro_isb.transport.pairing import FEW_DIMENSIONS
 from pyro_isb.warm_start.bridges import Bridges
 from pyro_isb.warm_start.brownian_bridges import BrownianBridges
 from pyro_isb.warm_start.segment_noise import LEAST_NOISE
@@ -25,10 +26,13 @@ _HARM = 1.3  # a rise of the distance between quantiles that chance does not giv
 
 def correct(forward: Drift, backward: Drift, bridges: Bridges, problem: Problem) -> None:
     """Change the drifts' tables so that their paths keep to the bridges that they imitate."""
+    # In few dimensions the moments' errors are below what so few paths can measure. And the clouds
+    # of tracks are other individuals from one segment to the next.
+    narrows = problem.example.numel() > FEW_DIMENSIONS and not problem.tracks
     for drift in (forward, backward):
         if problem.assumed and isinstance(bridges, BrownianBridges):
             _match_noise(drift, bridges, problem)
-        if not problem.tracks:  # whose clouds are other individuals from one segment to the next
+        if narrows:
             _match_moments(drift, bridges, problem)
 
 

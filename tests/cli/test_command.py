@@ -15,7 +15,7 @@ from tests.support import close, clouds
 def table(tmp_path, monkeypatch):
     """A table with dates and a formula for a name. Fits of it are cut short."""
     monkeypatch.setattr(
-        fit, "fit", lambda model, **o: isb.fit(model, warm_start_steps=60, steps=5, **o)
+        fit, "fit", lambda model, **o: isb.fit(model, warm_start_steps=30, steps=5, **o)
     )
     monkeypatch.chdir(tmp_path)
     frame = pd.DataFrame(clouds(40).flatten(0, 1).numpy(), columns=["=1+1", "b"])

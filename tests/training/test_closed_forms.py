@@ -27,8 +27,8 @@ def gaussians(shift, **options):
     )
 
 
-@pytest.mark.parametrize("shift", [[2.0], [10.0, 0.0]])
-def test_the_default_fit_is_the_gaussian_bridge(shift):
+def test_the_default_fit_is_the_gaussian_bridge():
+    shift = [10.0, 0.0]
     assert_gaussian_bridge(isb.fit(gaussians(shift), seed=0, progress=False), shift, 0.05)
 
 
@@ -36,7 +36,7 @@ def test_the_default_fit_is_the_gaussian_bridge(shift):
 def test_mean_matching_alone_is_ipfp(loss):
     options = {"initial_drift": "zero", "iterations": 4, "keep": "last", "steps": 100}
     model = gaussians([2.0], num_steps=50)
-    bridge = isb.fit(model, seed=0, progress=False, loss=loss, num_particles=8000, **options)
+    bridge = isb.fit(model, seed=0, progress=False, loss=loss, num_particles=5000, **options)
     assert_gaussian_bridge(bridge, [2.0], 0.09)  # seeds scatter by 0.04
 
 

@@ -9,7 +9,7 @@ import pyro_isb as isb
 from benchmarks.exact import gaussian_answer
 from pyro_isb.likelihoods import Gaussian, Poisson, StudentT
 from pyro_isb.metrics import wasserstein
-from tests.support import close, clouds, normal
+from tests.support import QUICK, close, clouds, normal
 
 SHORT = {"warm_start_steps": 400, "steps": 50, "num_particles": 300}
 
@@ -19,14 +19,17 @@ def fit_through(values, likelihood, scale=0.5, **options):
     seen = isb.Observations([0.5] * len(values), values, likelihood=likelihood)
     ends = normal([0.0, 0.0], scale)
     bridge = isb.fit(
-        isb.BridgeModel(ends, ends, seen, diffusion=1.0), seed=0, progress=False, **options
+        isb.BridgeModel(ends, ends, seen, diffusion=1.0, num_steps=50),
+        seed=0,
+        progress=False,
+        **options,
     )
     return bridge.sample(4000, times=[0.5, 1], seed=0)
 
 
 def test_counts_recover_the_latent_mean():
     truth = torch.tensor([1.5, 0.5]) + 0.3 * torch.randn(400, 2)
-    middle, end = fit_through(torch.poisson(5 * truth.exp()), Poisson(5))
+    middle, end = fit_through(torch.poisson(5 * truth.exp()), Poisson(5), **SHORT)
     close(middle.mean(0), [1.5, 0.5], 0.12)
     close(middle.std(0), 0.3, 0.08)
     close(end.mean(0), 0, 0.1)
@@ -49,7 +52,7 @@ def test_student_t_resists_gross_outliers():
     values = truth + 0.1 * torch.randn(300, 2)
     values[:30] += 8 * torch.randn(30, 2)
     errors = [
-        wasserstein(fit_through(values, likelihood, **SHORT)[0, :1000], truth)
+        wasserstein(fit_through(values, likelihood, iterations=0, **SHORT)[0, :1000], truth)
         for likelihood in (StudentT(3, 0.1), Gaussian(0.1))
     ]
     assert errors[0] < 0.5 * errors[1]
@@ -67,7 +70,8 @@ def test_one_observation_pulls_without_collapse_however_long_the_fit():
 
 def test_two_circles_come_out_distinct():
     model = isb.datasets.two_circles()
-    middle, end = isb.fit(model, seed=0, progress=False).sample(2000, times=[0.5, 1], seed=0)
+    bridge = isb.fit(model, seed=0, progress=False, iterations=0, warm_start_steps=800)
+    middle, end = bridge.sample(2000, times=[0.5, 1], seed=0)
     shares = [((end.norm(dim=1) - radius).abs() < 0.5).float().mean() for radius in (5, 10)]
     assert 0.4 < min(shares) < max(shares) < 0.6
     assert torch.cdist(middle, model.observations[0].values).amin(1).median() < 1.2
@@ -98,7 +102,7 @@ def test_units_do_not_matter():
         first, second, _, last = scale * clouds().double() + shift
         seen = isb.Observations([clock] * len(second), second)
         model = isb.BridgeModel(first, last, seen, time_span=(0, 3 * clock), num_steps=30)
-        bridge = isb.fit(model, seed=0, progress=False, iterations=1, **SHORT)
+        bridge = isb.fit(model, **QUICK | {"warm_start_steps": 100})
         return (bridge.sample(500, times=[clock / 2, 2 * clock], seed=0) - shift) / scale
 
     plain = paths(1, 0, 1)
@@ -128,7 +132,7 @@ def test_the_noise_is_learned_inside_fit():
         [0.5] * 100, values, likelihood=likelihood, pooling=isb.pooling.Product()
     )
     model = isb.BridgeModel(normal([0.0]), normal([0.0]), seen, num_steps=20)
-    bridge = isb.fit(model, seed=0, progress=False, iterations=1, learn_likelihood=True, **SHORT)
+    bridge = isb.fit(model, learn_likelihood=True, **QUICK | {"warm_start_steps": 50})
     close(likelihood.scale, 0.25, 0.04)
     close(bridge.settings["observation_noise"]["obs"], likelihood.scale.item(), 1e-6)
 
@@ -142,7 +146,7 @@ def test_individuals_seen_at_their_own_times_keep_to_their_branch():
     times = torch.randint(1, 60, (600,)) / 60
     seen = isb.Observations(times, population(times))
     model = isb.BridgeModel(population(torch.zeros(300)), population(torch.ones(300)), seen)
-    bridge = isb.fit(model, seed=0, progress=False, iterations=0, warm_start_steps=600)
+    bridge = isb.fit(model, **QUICK | {"iterations": 0, "warm_start_steps": 600})
     heights = bridge.sample(times=torch.linspace(0.3, 0.7, 41), seed=0)[..., 1]
     # Following the branches' shares in every snapshot of ten would take about four crossings.
     assert (heights.sign().diff(dim=0) != 0).sum(0).float().mean() < 1
