@@ -63,7 +63,9 @@ class Study:
             return self._choose_on_tracks()
         if declared is None:
             legs = len(self._known_times()) - 1 if plentiful and small else 0
-            return self._choose([name for name in FAMILIES if legs >= choice.FEWEST_LEGS[name]])
+            names = [name for name in FAMILIES if legs >= choice.FEWEST_LEGS[name]]
+            # Clouds behind a likelihood are smoothed by the reference, which a network would learn.
+            return self._choose([name for name in names if self._sees_states or name != "neural"])
         if (
             declared == "brownian"
             and not self.problem.tracks

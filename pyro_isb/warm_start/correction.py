@@ -15,10 +15,10 @@ from pyro_isb.warm_start.bridges import Bridges
 from pyro_isb.warm_start.brownian_bridges import BrownianBridges
 from pyro_isb.warm_start.segment_noise import LEAST_NOISE
 
-_FEWEST_PATHS, _PATHS_PER_ROOT, _PATH_ENTRIES = 128, 200, 2**17
+_PATHS, _PATH_ENTRIES = (128, 1500), 2**17
 _ROWS = 128  # per step, for its noise
 _TARGETS = 8  # states of the bridges, per path
-_CHANCE = 3.0  # times the squared standard error, which is taken off each correction
+_CHANCE = 2.0  # times the squared standard error, which is taken off each correction
 _MOST_STRETCH = 2.0
 _MATTERS = 1.25  # a factor on a step's noise; below it, the reported diffusion stays the true one
 _HARM = 1.3  # a rise of the distance between quantiles that chance does not give
@@ -26,13 +26,14 @@ _HARM = 1.3  # a rise of the distance between quantiles that chance does not giv
 
 def correct(forward: Drift, backward: Drift, bridges: Bridges, problem: Problem) -> None:
     """Change the drifts' tables so that their paths keep to the bridges that they imitate."""
-    # In few dimensions the moments' errors are below what so few paths can measure. And the clouds
-    # of tracks are other individuals from one segment to the next.
-    narrows = problem.example.numel() > FEW_DIMENSIONS and not problem.tracks
+    # Paths narrow in many dimensions, and through the long tails of clouds behind a likelihood.
+    # The clouds of tracks are other individuals from one segment to the next, so they cannot tell.
+    hidden = any(s.is_distribution and s.states is None for s in problem.all_snapshots)
+    narrows = problem.example.numel() > FEW_DIMENSIONS or (hidden and problem.assumed)
     for drift in (forward, backward):
         if problem.assumed and isinstance(bridges, BrownianBridges):
             _match_noise(drift, bridges, problem)
-        if narrows:
+        if narrows and not problem.tracks:
             _match_moments(drift, bridges, problem)
 
 
@@ -58,8 +59,7 @@ def _match_noise(drift: Drift, bridges: BrownianBridges, problem: Problem) -> No
 
 def _match_moments(drift: Drift, bridges: Bridges, problem: Problem) -> None:
     """Run paths from cloud to cloud, and mend their means and spreads along the way."""
-    size = problem.example.numel()
-    count = max(_FEWEST_PATHS, min(_PATHS_PER_ROOT * math.isqrt(size + 3), _PATH_ENTRIES // size))
+    count = int(np.clip(problem.effort * _PATH_ENTRIES / problem.example.numel(), *_PATHS))
     process = problem.process(drift.kernel(problem.reference), forward=drift.is_forward)
     legs = bridges.segments if drift.is_forward else [leg[::-1] for leg in bridges.segments[::-1]]
     x, times = bridges.states_at(legs[0][0], count), problem.grid.times
