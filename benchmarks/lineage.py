@@ -66,9 +66,16 @@ def needless(make, seed):
 def growth(seeds):
     rows = {"resting types": partial(resting, growth="learn"), "without `growth`": resting}
     rows["dividing cells"] = partial(dividing, growth="learn", sizes="rows")
-    rows["one cloud that parts"] = partial(needless, simulated.splitting)
-    rows["two wells"] = partial(needless, simulated.branching)
     table("Growth", rows, seeds)
+
+
+def no_growth(seeds):
+    rows = {
+        "a moving cloud": lambda: [t + (1 + t / 3) * torch.randn(1000, 2) for t in range(4)],
+        "one cloud that parts": simulated.splitting,
+        "two wells": simulated.branching,
+    }
+    table("Needless growth", {k: partial(needless, make) for k, make in rows.items()}, seeds)
 
 
 def storks_ahead(tracked, seed):
@@ -149,4 +156,4 @@ def many_cells(seeds):
     table("200,000 cells in 30 dimensions", {"simulated": measure}, seeds[:1])
 
 
-SECTIONS = [growth, tracks, fates, many_cells]
+SECTIONS = [growth, no_growth, tracks, fates, many_cells]

@@ -1,5 +1,6 @@
 """The manual's examples run, and its links lead somewhere."""
 
+import math
 import re
 
 import pytest
@@ -26,12 +27,10 @@ def anchors(page):
     return {re.sub(r"[^\w\- ]", "", heading.lower()).replace(" ", "-") for heading in headings}
 
 
-def test_the_first_example_passes_its_sightings_and_arrives():
+def test_the_first_example_finds_its_rate_and_forecasts():
     names = run(examples("README.md")[0])
-    middle, end = names["paths"]
-    assert torch.cdist(middle, names["seen"].values).amin(1).median() < 1
-    assert 0.3 < (middle[:, 1] > 0).float().mean() < 0.7
-    close(end.mean(0), names["end"].mean(0), 0.2)
+    close(names["rate"].mean(), 1.0, 0.1)
+    close(names["future"].mean(), 3 * math.exp(-2), 0.1)
 
 
 @pytest.mark.usefixtures("data_folder")

@@ -17,8 +17,8 @@ from pyro_isb.nn.mlp import MLP
 
 _TABLES = {"centre": 0.0, "scale": 1.0, "intercept": 0.0, "slope": 0.0, "gain": 1.0}
 _BOUNDS = {"low": -math.inf, "high": math.inf, "least": -math.inf, "most": math.inf}
-_TABLES |= _BOUNDS | {"noise": 1.0}
-_SINCE_FORMAT_2 = ("least", "most", "noise")
+_TABLES |= _BOUNDS | {"noise": 1.0, "trust": 1.0}
+_SINCE_FORMAT_2 = ("least", "most", "noise", "trust")
 _RIDGE = 0.2  # of a step's noise: a cloud that is narrower than this shows no slope
 _BLOCK_ROWS, _BLOCK_ENTRIES = 2048, 2**17
 
@@ -46,7 +46,8 @@ class Drift(nn.Module):
     push inward. Otherwise the odd stray path would be driven ever further out. And no step may
     overshoot: its mean stays from ``least[k]`` to ``most[k]``, or as far outside as it began.
 
-    ``noise[k]`` is the step's noise, as a multiple of the reference's.
+    ``noise[k]`` is the step's noise, as a multiple of the reference's. Where ``trust[k]`` is 0, the
+    network is left out.
     """
 
     centre: Tensor  # each (K, *event)
@@ -59,6 +60,7 @@ class Drift(nn.Module):
     least: Tensor
     most: Tensor
     noise: Tensor
+    trust: Tensor
     lengths: Tensor  # (K, 1, ...)
     clock: Tensor  # (K,) just after each step's departure, in [0, 1]
 
@@ -106,7 +108,7 @@ class Drift(nn.Module):
             output = self.head(self.network(z.to(clock), clock)).to(z)
             low, high = self.low.index_select(0, k), self.high.index_select(0, k)
             output = output.masked_fill(((z < low) & (output < 0)) | ((z > high) & (output > 0)), 0)
-            velocity = self.affine(z, k) + self.gain.index_select(0, k) * output
+            velocity = self.affine(z, k) + (self.gain[k] * self.trust[k]) * output
             inside = block - self.scale.index_select(0, k) * (z - z.clamp(low, high))
             limits = ((edge[k] - inside) / self.lengths[k] for edge in (self.least, self.most))
             pieces.append(velocity.clamp(*limits))
@@ -158,7 +160,8 @@ class Drift(nn.Module):
         widening = (after.factor - before.factor) * scale / length
         self.slope[step] = after.factor * self.slope[step] + widening
         self.gain[step] *= after.factor
-        self.least[step], self.most[step] = after(self.least[step]), after(self.most[step])
+        self.least[step] = after(self.least[step]).maximum(self.least[step])  # never any wider
+        self.most[step] = after(self.most[step]).minimum(self.most[step])
         self.centre[step], self.scale[step] = before(centre), before.factor * scale
 
     def on_grid(self, grid: TimeGrid) -> "Drift":
@@ -167,7 +170,7 @@ class Drift(nn.Module):
         steps = torch.as_tensor(self.grid.step_from(grid.midpoints), device=self.clock.device)
         for name in _TABLES:
             setattr(other, name, getattr(self, name)[steps])
-        for name in (*_BOUNDS, "noise"):
+        for name in (*_BOUNDS, "noise", "trust"):
             getattr(other, name).fill_(_TABLES[name])
         other.grid = grid
         other.set_clock()

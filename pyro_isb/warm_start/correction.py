@@ -20,7 +20,7 @@ _ROWS = 128  # per step, for its noise
 _TARGETS = 8  # states of the bridges, per path
 _CHANCE = 2.0  # times the squared standard error, which is taken off each correction
 _MOST_STRETCH = 2.0
-_MATTERS = 1.25  # a factor on a step's noise; below it, the reported diffusion stays the true one
+_MATTERS = 1.25  # a factor on a step's noise, or on a variance, below which nothing is changed
 _HARM = 1.3  # a rise of the distance between quantiles that chance does not give
 
 
@@ -31,28 +31,28 @@ def correct(forward: Drift, backward: Drift, bridges: Bridges, problem: Problem)
     hidden = any(s.is_distribution and s.states is None for s in problem.all_snapshots)
     narrows = problem.example.numel() > FEW_DIMENSIONS or (hidden and problem.assumed)
     for drift in (forward, backward):
-        if problem.assumed and isinstance(bridges, BrownianBridges):
-            _match_noise(drift, bridges, problem)
+        _match_noise(drift, bridges, problem, list(range(problem.grid.num_steps)))
         if narrows and not problem.tracks:
             _match_moments(drift, bridges, problem)
 
 
-def _match_noise(drift: Drift, bridges: BrownianBridges, problem: Problem) -> None:
+def _match_noise(drift: Drift, bridges: Bridges, problem: Problem, steps: list[int]) -> None:
     """Give each step the variance that the bridges' steps have around the drift's.
 
     That is the reference's, but for less on the way into a tight cloud, and more where paths part.
     """
+    if not (problem.assumed and isinstance(bridges, BrownianBridges)):
+        return
     side = 0 if drift.is_forward else 1
     positions = (bridges.can_advance, bridges.can_retreat)[side].nonzero()[:, 0]
     lengths, variances = problem.reference.noise(problem.grid)
     rows = min(_ROWS, max(32, _PATH_ENTRIES // 4 // problem.example.numel()))
-    steps = torch.arange(len(positions), device=positions.device)
-    for some in steps.split(max(1, _PATH_ENTRIES // (rows * problem.example.numel()))):
+    together = max(1, _PATH_ENTRIES // (rows * problem.example.numel()))
+    for some in positions.new_tensor(steps).split(together):
         wanted = bridges.targets(positions[some].repeat_interleave(rows))[side]
         missed = (wanted.velocity - drift.velocity(wanted.x, wanted.steps)).unflatten(0, (-1, rows))
-        variance = bridges.fresh[positions[some], side] + lengths[some] ** 2 * missed.square().mean(
-            1
-        )
+        unexplained = lengths[some] ** 2 * missed.square().mean(1)
+        variance = bridges.fresh[positions[some], side] + unexplained
         factor = (variance / variances[some]).sqrt().clamp_min(LEAST_NOISE)
         drift.noise[some] = factor.masked_fill(factor.log().abs() < math.log(_MATTERS), 1)
 
@@ -60,16 +60,15 @@ def _match_noise(drift: Drift, bridges: BrownianBridges, problem: Problem) -> No
 def _match_moments(drift: Drift, bridges: Bridges, problem: Problem) -> None:
     """Run paths from cloud to cloud, and mend their means and spreads along the way."""
     count = int(np.clip(problem.effort * _PATH_ENTRIES / problem.example.numel(), *_PATHS))
-    process = problem.process(drift.kernel(problem.reference), forward=drift.is_forward)
     legs = bridges.segments if drift.is_forward else [leg[::-1] for leg in bridges.segments[::-1]]
     x, times = bridges.states_at(legs[0][0], count), problem.grid.times
-    variances = process.kernel.noise(problem.grid)[1]
     for first, last in legs:
         way = range(first, last + 1) if drift.is_forward else range(first, last - 1, -1)
         steps, origin = [min(pair) for pair in pairwise(way)], x.mean(0)
-        x = populate(process, count, np.array([last]), x, first)[0]
-        mend = _mend(x, bridges.states_at(last, _TARGETS * count), variances[steps[-1]])
-        maps = []
+        target = bridges.states_at(last, _TARGETS * count)
+        x = _arrivals(drift, bridges, problem, x, way, target)
+        blur = drift.kernel(problem.reference).noise(problem.grid)[1][steps[-1]]
+        mend, maps = _mend(x, target, blur), []
         for index, step in zip(way, steps, strict=False):  # variance is added at an even pace
             share = float((times[index] - times[first]) / (times[last] - times[first]))
             added = share * (mend.factor**2 - 1) * (x.var(0) / drift.scale[step] ** 2).clamp_max(1)
@@ -79,6 +78,32 @@ def _match_moments(drift: Drift, bridges: Bridges, problem: Problem) -> None:
             drift.conjugate(step, before, after)
             drift.noise[step] *= after.factor.masked_fill(drift.noise[step] == 1, 1)
         x = mend(x)
+
+
+def _arrivals(
+    drift: Drift, bridges: Bridges, problem: Problem, x: Tensor, way: range, target: Tensor
+) -> Tensor:
+    """Return where paths from ``x`` end. The network is left out if they do far better without.
+
+    With fewer rows than dimensions it learns the rows by heart, and drives any other state away.
+    """
+
+    def run() -> tuple[Tensor, float]:
+        process = problem.process(drift.kernel(problem.reference), forward=drift.is_forward)
+        found = populate(process, len(x), np.array([way[-1]]), x, way[0])[0]
+        sizes = [(cloud / problem.spread).var(0).sum() for cloud in (found, target)]
+        return found, float((sizes[0] / sizes[1]).log())
+
+    steps, noise = [min(pair) for pair in pairwise(way)], drift.noise.clone()
+    found, excess = run()
+    if excess > math.log(_MATTERS):
+        drift.trust[steps] = 0
+        _match_noise(drift, bridges, problem, steps)
+        plain, left = run()
+        if abs(left) < excess / 2:
+            return plain
+        drift.trust[steps], drift.noise[steps] = 1, noise[steps]
+    return found
 
 
 def _mend(x: Tensor, target: Tensor, blur: Tensor) -> Affine:

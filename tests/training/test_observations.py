@@ -19,7 +19,7 @@ def fit_through(values, likelihood, scale=0.5, **options):
     seen = isb.Observations([0.5] * len(values), values, likelihood=likelihood)
     ends = normal([0.0, 0.0], scale)
     bridge = isb.fit(
-        isb.BridgeModel(ends, ends, seen, diffusion=1.0, num_steps=50),
+        isb.BridgeModel(ends, ends, seen, diffusion=1.0),
         seed=0,
         progress=False,
         **options,
@@ -29,7 +29,7 @@ def fit_through(values, likelihood, scale=0.5, **options):
 
 def test_counts_recover_the_latent_mean():
     truth = torch.tensor([1.5, 0.5]) + 0.3 * torch.randn(400, 2)
-    middle, end = fit_through(torch.poisson(5 * truth.exp()), Poisson(5), **SHORT)
+    middle, end = fit_through(torch.poisson(5 * truth.exp()), Poisson(5), iterations=0)
     close(middle.mean(0), [1.5, 0.5], 0.12)
     close(middle.std(0), 0.3, 0.08)
     close(end.mean(0), 0, 0.1)
