@@ -44,6 +44,8 @@ test-newest: .venv-newest/.installed
 
 .venv-newest/.installed: pyproject.toml
 	$(PYTHON312) -m venv .venv-newest
+	.venv-newest/bin/python -m pip install --disable-pip-version-check --quiet \
+		$(shell grep '^torch==' requirements.txt)
 	.venv-newest/bin/python -m pip install --disable-pip-version-check --quiet --upgrade \
 		--editable '.[anndata,excel,parquet]' pandas arviz dask hypothesis pytest pytest-xdist
 	@touch $@

@@ -61,7 +61,7 @@ def spatial_order(points: Tensor) -> Tensor:
     flat = flatten(points.detach())
     columns = flat[order[:1024]].nan_to_num().var(0, correction=0).topk(min(_AXES, flat.shape[1]))
     tree = cKDTree(flat[:, columns.indices][order].nan_to_num().cpu().numpy(), leafsize=4)
-    return order[torch.from_numpy(tree.indices).to(order)]
+    return order[order.new_tensor(np.array(tree.indices))]
 
 
 def draw_columns(weights: Tensor, count: int = 1) -> Tensor:

@@ -22,7 +22,7 @@ UNEXPLAINED = 0.1  # the most of the change between snapshots that a family may 
 FEWEST_LEGS = {"brownian": 2, "linear": 3, "neural": 4}
 STEPS = {"brownian": 0.1, "linear": 0.4, "neural": 1.0}  # shares of the budget
 _TRIAL = 0.75  # of those
-_BETTER = 0.5  # a larger family must leave less than this share of what a smaller one does
+_BETTER = 0.8  # a larger family must leave under this share of what a smaller, inexact one does
 _FEWEST_HELD = {"brownian": 0, "linear": 5, "neural": 150}  # readings of tracked individuals
 _CLEAR_GAIN = 0.05  # in log density per reading
 _EXACT = 2.0  # floors, by which a misfit may exceed the floor
@@ -114,7 +114,7 @@ def try_on_tracks(pieces: Pieces, budget: int, advance: Callable[[int], object])
 
 
 def choose(trials: Sequence[Trial]) -> Trial | None:
-    """Return the smallest family that explains the data, unless a larger one does far better."""
+    """Return the smallest family that explains the data, unless a larger one does better."""
     best = None
     for trial in trials:
         goal = UNEXPLAINED if best is None else _BETTER * best.unexplained

@@ -20,7 +20,8 @@ _ROWS = 128  # per step, for its noise
 _TARGETS = 8  # states of the bridges, per path
 _CHANCE = 2.0  # times the squared standard error, which is taken off each correction
 _MOST_STRETCH = 2.0
-_MATTERS = 1.25  # a factor on a step's noise, or on a variance, below which nothing is changed
+_ASTRAY = 0.05  # the squared errors of the means and spreads, as a share of the variance
+_MATTERS = 1.25  # a factor on a step's noise; below it, the reported diffusion stays the true one
 _HARM = 1.3  # a rise of the distance between quantiles that chance does not give
 
 
@@ -91,16 +92,17 @@ def _arrivals(
     def run() -> tuple[Tensor, float]:
         process = problem.process(drift.kernel(problem.reference), forward=drift.is_forward)
         found = populate(process, len(x), np.array([way[-1]]), x, way[0])[0]
-        sizes = [(cloud / problem.spread).var(0).sum() for cloud in (found, target)]
-        return found, float((sizes[0] / sizes[1]).log())
+        a, b = found / problem.spread, target / problem.spread
+        misses = (a.mean(0) - b.mean(0)).square() + (a.std(0) - b.std(0)).square()
+        return found, float(misses.sum() / b.var(0).sum())
 
     steps, noise = [min(pair) for pair in pairwise(way)], drift.noise.clone()
-    found, excess = run()
-    if excess > math.log(_MATTERS):
+    found, miss = run()
+    if miss > _ASTRAY:
         drift.trust[steps] = 0
         _match_noise(drift, bridges, problem, steps)
         plain, left = run()
-        if abs(left) < excess / 2:
+        if left < miss / 2:
             return plain
         drift.trust[steps], drift.noise[steps] = 1, noise[steps]
     return found
