@@ -3,7 +3,6 @@
 import math
 from dataclasses import dataclass
 
-import torch
 from torch import Tensor
 
 from pyro_isb._support.arrays import nearest
@@ -62,8 +61,11 @@ class Discrepancy:
         return None
 
 
-def measure(paths: Tensor, data: Tensor, least_scale: float) -> Discrepancy:
-    """Compare flat clouds. Differences well below ``least_scale`` never count."""
+def measure(paths: Tensor, data: Tensor, least_scale: float, worth: float = 1.0) -> Discrepancy:
+    """Compare flat clouds. Differences well below ``least_scale`` never count.
+
+    A row is ``worth`` less than an independent one if individuals repeat.
+    """
     paths, data = paths.double(), data.double()
     data = data[draw_evenly(data, min(len(data), _MOST_POINTS))]
     scale = max(float((data - data.mean(0)).square().mean().sqrt()), least_scale)
@@ -93,18 +95,18 @@ def measure(paths: Tensor, data: Tensor, least_scale: float) -> Discrepancy:
     shift = float(((paths.mean(0) - data.mean(0)).abs() / widths).max())
     far |= divergence > 1.5 * floor + slack * scale**2
     far |= shift > _TOLERATED_SHIFT + 4 / math.sqrt(len(data))
-    misplaced = misplaced_share(paths, data, least_scale)
-    variance = _variance_ratio(paths, data, scale)
+    misplaced = misplaced_share(paths, data, least_scale, worth * len(data))
+    variance = _variance_ratio(paths, data, scale, worth)
     return Discrepancy(divergence, floor, uncovered, stray, far, misplaced, variance)
 
 
-def _variance_ratio(paths: Tensor, data: Tensor, scale: float) -> float | None:
+def _variance_ratio(paths: Tensor, data: Tensor, scale: float, worth: float) -> float | None:
     """Return the ratio of the total variances if that is off, or else of the worst coordinate."""
     squares = [(cloud - cloud.mean(0)).square() for cloud in (paths, data)]
     views = [part.mean(1, keepdim=True) for part in squares], squares
     for parts, tolerated, chance in zip(views, _TOLERATED_VARIANCE, _STANDARD_ERRORS, strict=True):
         found, wanted = (part.mean(0) for part in parts)
-        error = torch.stack([part.var(0) / len(part) for part in parts]).sum(0).sqrt()
+        error = (parts[0].var(0) / len(paths) + parts[1].var(0) / (worth * len(data))).sqrt()
         allowed = (tolerated * wanted.clamp_min(scale**2)).maximum(chance * error)
         excess, worst = ((found - wanted).abs() / allowed).max(0)
         if excess > 1:

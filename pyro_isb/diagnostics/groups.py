@@ -11,14 +11,17 @@ _APART = 3.0  # the sum of two cells' standard deviations; halves of an even clo
 _TOLERATED, _STANDARD_ERRORS = 0.06, 2.5
 
 
-def misplaced_share(paths: Tensor, data: Tensor, least_gap: float) -> float | None:
-    """Return the share of the paths that would have to change groups, unless it is small."""
+def misplaced_share(paths: Tensor, data: Tensor, least_gap: float, rows: float) -> float | None:
+    """Return the share of the paths that would have to change groups, unless it is small.
+
+    The data are worth so many independent ``rows``.
+    """
     centres, group_of = _groups(data, least_gap)
     found, wanted = (
         group_of[nearest(cloud, centres)[:, 0]].bincount(minlength=len(centres)) / len(cloud)
         for cloud in (paths, data)
     )
-    errors = (wanted * (1 - wanted) * (1 / len(paths) + 1 / len(data))).sqrt()
+    errors = (wanted * (1 - wanted) * (1 / len(paths) + 1 / rows)).sqrt()
     typical, widest = float(errors.sum()) / 2, float(errors.max())
     share = float((found - wanted).abs().sum()) / 2
     return share if share > max(_TOLERATED, typical + (_STANDARD_ERRORS - 1) * widest) else None

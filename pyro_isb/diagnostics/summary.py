@@ -185,14 +185,25 @@ def _measure_snapshot(bridge: Bridge, snapshot: Snapshot, x: Tensor) -> Discrepa
         return None
     if any(site.discrete for site in snapshot.program.sites.values()):
         predicted, observed = predicted.asinh(), observed.asinh()  # or a few large counts decide
-    return measure(predicted, observed, float(predicted.var(0).mean().sqrt()) or 1.0)
+    return measure(
+        predicted, observed, float(predicted.var(0).mean().sqrt()) or 1.0, _worth(bridge)
+    )
 
 
 def _measure_states(bridge: Bridge, x: Tensor, data: Tensor) -> Discrepancy:
     """Compare states, with narrow columns stretched to the units of the widest."""
     spread = bridge.model.spread
     stretch = spread.max() / spread
-    return measure(flatten(x * stretch), flatten(data * stretch), float(spread.max()) / 2)
+    return measure(
+        flatten(x * stretch), flatten(data * stretch), float(spread.max()) / 2, _worth(bridge)
+    )
+
+
+def _worth(bridge: Bridge) -> float:
+    """Return about what share of the rows of one time are different individuals."""
+    snapshots, tracks = bridge.model.all_snapshots, bridge.model.tracks
+    repeats = sum(max(0, len(t) - len(t.owners.unique()) * len(snapshots)) for t in tracks)
+    return 1 - repeats / max(1, sum(map(len, snapshots)))
 
 
 def _distances(found: Discrepancy) -> dict[str, float]:

@@ -125,3 +125,8 @@ def test_advice_is_only_what_would_change_something(bridge):
     for words in ("Population", "warm start on"):
         assert words not in advise(bridge, "mode lost")
         assert words in advise(cold, "mode lost")
+
+
+def test_shares_of_a_few_tracked_individuals_are_left_to_chance():
+    paths = two_groups(0.5, 2000)[torch.randperm(2000)]
+    assert measure(paths, two_groups(0.4), 0.5, worth=0.02).misplaced is None
