@@ -53,13 +53,13 @@ def _kind(problem: Problem) -> type[BrownianBridges | DriftingBridges]:
 
 def calibrate(forward: Drift, backward: Drift, bridges: Bridges) -> None:
     """Fit both drifts' tables, with one frame per position so that they can share a network."""
-    count = max(256, min(_RANGE_DRAWS, 2**17 // forward.centre[0].numel()))
+    count = max(256, min(2 * _RANGE_DRAWS, 2**17 // forward.centre[0].numel()))
     boxes = []
     for position in range(len(bridges.index_of)):
         targets = bridges.targets(torch.full((count,), position, device=bridges.index_of.device))
         noise = torch.stack([bridges.variances[t.steps[0]] for t in targets if t.valid[0]])
         noise, x = noise.amin(0).sqrt(), targets[0].x
-        margin = 2 * noise + math.log10(_RANGE_DRAWS / count) * x.std(0)
+        margin = 2 * noise + max(0.0, math.log10(_RANGE_DRAWS / count)) * x.std(0)
         boxes.append(torch.stack([x.amin(0) - margin, x.amax(0) + margin]))
         for drift, item in zip((forward, backward), targets, strict=True):
             if item.valid[0]:
