@@ -19,6 +19,7 @@ from pyro_isb.nn.regression import Budget
 from pyro_isb.schedules import Exponential, Schedule
 from pyro_isb.smc.ot_resampler import OTResampler
 from pyro_isb.training.options import Options
+from pyro_isb.transport.pairing import FEW_DIMENSIONS
 
 _MOST_ITERATIONS = 12
 _TOKEN_STEPS = 100
@@ -122,7 +123,7 @@ def _defaults(options: Options, model: BridgeModel, processes: int) -> dict[str,
     # The warm start already meets plentiful states, so iterations only check it, unless asked for.
     light = warm and states and all(plentiful) and options.iterations is None and not image
     particles = 256 if image or light else max(250, 1000 // processes)
-    if light:
+    if light and model.event_shape.numel() <= FEW_DIMENSIONS:
         warm_start_steps = min(warm_start_steps, 275 * max(segments, 4))
     steps = 30 if light else 600 if scratch or not (warm or image) else 200
     return {
