@@ -22,6 +22,7 @@ CHAINS = 2048
 _MOST_ROUNDS = 16
 _SETTLED = 0.05  # change of the moments in one round, in standard deviations
 _FAR = 0.7
+_FAIR = 0.3  # of the mean weight
 _TRIES = 16
 _BLUR = 0.2  # of a cloud's own spread
 _LANGEVIN_STEPS = 8  # per round, and twice as many from a new start
@@ -101,7 +102,21 @@ def find_states(snapshot: Snapshot, cloud: Tensor) -> Tensor:
         if number >= last:
             break
         prior = refitted
-    return x[possible].reshape(-1, *cloud.shape[1:])
+    found = x[possible].reshape(-1, *cloud.shape[1:])
+    if rows is None or not snapshot.is_distribution:
+        return found
+    return found[_needed(snapshot[rows.unique()], found)]
+
+
+def _needed(snapshot: Snapshot, x: Tensor) -> Tensor:
+    """Return which states keep a fair weight under one EM step.
+
+    A chain that takes a good row for an outlier feels no pull towards it, and would stay astray.
+    """
+    with seeded(0):
+        blocks = snapshot.log_likelihoods(x, allow_unexplained=True, relative=True)
+        shares = torch.stack([b.clamp_min(_IMPOSSIBLE).softmax(0).sum(1) for b in blocks]).sum(0)
+    return shares >= _FAIR * shares.mean()
 
 
 def states_of_rows(snapshot: Snapshot, rows: Tensor, cloud: Tensor) -> Tensor:

@@ -17,6 +17,7 @@ from pyro_isb.pooling import Product
 from pyro_isb.transport.permutations import reshuffle, sorted_pairing
 from pyro_isb.warm_start.clouds import find_clouds
 from pyro_isb.warm_start.free_ends import rough_clouds
+from pyro_isb.warm_start.states import find_states
 from tests.support import close, kalman, normal
 
 
@@ -115,3 +116,17 @@ def test_a_row_that_no_state_explains_is_named():
     seen = isb.Observations([0.5, 0.5], [[0.0], [1e5]], likelihood=exact.within)
     with pytest.raises(FilterError, match="row 1 of 'obs'"):
         clouds_of(isb.BridgeModel(normal([0.0]), normal([0.0]), seen))
+
+
+def test_no_state_is_left_astray_as_the_owner_of_an_outlier():
+    def mixture(x, y=None):
+        wild = pyro.sample("wild", dist.Bernoulli(0.1)).bool().unsqueeze(-1)
+        return pyro.sample("y", dist.Normal(x, torch.where(wild, 4.0, 0.1)).to_event(1), obs=y)
+
+    truth = 1.2 + 0.3 * torch.randn(200, 2)
+    values = truth + torch.where(torch.rand(200, 1) < 0.1, 4.0, 0.1) * torch.randn(200, 2)
+    seen = isb.Observations([0.5] * 200, values, likelihood=mixture)
+    (snapshot,) = isb.BridgeModel(truth, truth, seen).all_snapshots
+    with torch.no_grad():
+        states = find_states(snapshot, 0.6 * torch.randn(1024, 2))
+    assert ((states - 1.2).norm(dim=1) > 1.2).float().mean() < 0.05
