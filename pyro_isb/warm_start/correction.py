@@ -20,7 +20,7 @@ _ROWS = 128  # per step, for its noise
 _TARGETS = 8  # states of the bridges, per path
 _CHANCE = 2.0  # times the squared standard error, which is taken off each correction
 _MOST_STRETCH = 2.0
-_ASTRAY = 0.05  # the squared errors of the means and spreads, as a share of the variance
+_ASTRAY = 0.025  # the squared errors of the means and spreads, as a share of the variance
 _MATTERS = 1.25  # a factor on a step's noise; below it, the reported diffusion stays the true one
 _HARM = 1.3  # a rise of the distance between quantiles that chance does not give
 
