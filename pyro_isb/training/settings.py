@@ -115,13 +115,14 @@ def _defaults(options: Options, model: BridgeModel, processes: int) -> dict[str,
     scratch = not warm and not isinstance(options.initial_drift, Bridge)
     plain = model.growth is None and not model.tracks  # a spline of the mean would bend them too
     segments = len(model.snapshots) + 1
-    plentiful = [item.is_distribution for item in model.all_snapshots]
+    snapshots = model.all_snapshots
+    plentiful = bool(snapshots) and all(item.is_distribution for item in snapshots)
     # A step of the MLP is cheaper than a message, so ranks take fewer steps on larger batches.
     share = min(processes, 2) if options.batch_size is None and not image else 1
     warm_start_steps = 2000 if image else min(max(1000 + 125 * segments, 1500), 3000)
-    states = bool(plentiful) and all(item.states is not None for item in model.all_snapshots)
+    states = plentiful and all(item.states is not None for item in snapshots)
     # The warm start already meets plentiful states, so iterations only check it, unless asked for.
-    light = warm and states and all(plentiful) and options.iterations is None and not image
+    light = warm and states and options.iterations is None and not image
     particles = 256 if image or light else max(250, 1000 // processes)
     if light and model.event_shape.numel() <= FEW_DIMENSIONS:
         warm_start_steps = min(warm_start_steps, 275 * max(segments, 4))
@@ -129,11 +130,7 @@ def _defaults(options: Options, model: BridgeModel, processes: int) -> dict[str,
     return {
         "iterations": _MOST_ITERATIONS,
         "initial_drift": None if warm else "reference",
-        "smooth_mean": warm
-        and plain
-        and model.reference_is_open
-        and any(plentiful)
-        and all(plentiful),
+        "smooth_mean": warm and plain and model.reference_is_open and plentiful,
         "network": None,
         "schedule": None,
         "num_particles": particles,

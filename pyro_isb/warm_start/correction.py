@@ -67,12 +67,12 @@ def _match_moments(drift: Drift, bridges: Bridges, problem: Problem) -> None:
         way = range(first, last + 1) if drift.is_forward else range(first, last - 1, -1)
         steps, origin = [min(pair) for pair in pairwise(way)], x.mean(0)
         target = bridges.states_at(last, _TARGETS * count)
-        x = _arrivals(drift, bridges, problem, x, way, target)
+        x = _arrivals(drift, bridges, problem, x, way, steps, target)
         blur = drift.kernel(problem.reference).noise(problem.grid)[1][steps[-1]]
-        mend, maps = _mend(x, target, blur), []
+        mend, variance, maps = _mend(x, target, blur), x.var(0), []
         for index, step in zip(way, steps, strict=False):  # variance is added at an even pace
             share = float((times[index] - times[first]) / (times[last] - times[first]))
-            added = share * (mend.factor**2 - 1) * (x.var(0) / drift.scale[step] ** 2).clamp_max(1)
+            added = share * (mend.factor**2 - 1) * (variance / drift.scale[step] ** 2).clamp_max(1)
             centre = origin.lerp(mend.centre, share)
             maps.append(Affine(centre, (1 + added).sqrt(), share * mend.shift))
         for step, (before, after) in zip(steps, pairwise([*maps, mend]), strict=True):
@@ -82,7 +82,13 @@ def _match_moments(drift: Drift, bridges: Bridges, problem: Problem) -> None:
 
 
 def _arrivals(
-    drift: Drift, bridges: Bridges, problem: Problem, x: Tensor, way: range, target: Tensor
+    drift: Drift,
+    bridges: Bridges,
+    problem: Problem,
+    x: Tensor,
+    way: range,
+    steps: list[int],
+    target: Tensor,
 ) -> Tensor:
     """Return where paths from ``x`` end. The network is left out if they do far better without.
 
@@ -96,7 +102,7 @@ def _arrivals(
         misses = (a.mean(0) - b.mean(0)).square() + (a.std(0) - b.std(0)).square()
         return found, float(misses.sum() / b.var(0).sum())
 
-    steps, noise = [min(pair) for pair in pairwise(way)], drift.noise.clone()
+    noise = drift.noise.clone()
     found, miss = run()
     if miss > _ASTRAY:
         drift.trust[steps] = 0
