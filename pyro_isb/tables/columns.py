@@ -1,7 +1,7 @@
 """Choosing which columns of a table are coordinates."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from numbers import Integral
 from typing import Any
 
@@ -62,11 +62,13 @@ def coordinates(
     notes: list[str],
     *,
     axes: Axes | None = None,
+    taken: Collection[int] = (),
     genes: bool = False,
 ) -> pd.DataFrame:
     """Return the coordinates among cleaned ``columns``, and note every column that is left out.
 
-    If there are ``axes``, they are the default. Among ``genes``, a column of zeros is kept.
+    If there are ``axes``, they are the default. Positions that are ``taken`` for another role
+    count only if asked for. Among ``genes``, a column of zeros is kept.
     """
     names = [column.name for column in columns]
     positions = None if wanted is None else [locate(names, name, "columns") for name in wanted]
@@ -74,6 +76,8 @@ def coordinates(
     if wanted is None and axes is not None:
         positions, why = axes.positions, "not the location"
     for position, column in enumerate(columns):
+        if position in taken and position not in (positions or ()):
+            continue
         if positions is not None and position not in positions:
             reason = why
         else:

@@ -4,7 +4,7 @@ import inspect
 import os
 import warnings
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import fields, replace
+from dataclasses import fields
 from numbers import Integral
 from pathlib import Path
 from typing import Any
@@ -57,32 +57,42 @@ def read_table(
     require_memory(_BYTES_PER_VALUE * frame.size, "The table", "Keep fewer rows or `columns`.")
     if (flagged := flagged_rows(frame, notes)).any():
         frame = frame[~flagged]
-    raw = [frame.iloc[:, k].rename(tidy(name)) for k, name in enumerate(frame.columns)]
-    taken = [locate(list(frame.columns), name, "time") for name in parts]
-    stamps = [raw[k] for k in taken]
-    others = [cells.clean(column) for k, column in enumerate(raw) if k not in taken]
-    if len(stamps) == 1 and (beside := date_beside(stamps[0], others, notes)) is not None:
-        stamps.insert(0, others.pop(beside))
+    stamps, others = _split_off_times(frame, parts, notes)
     decimal = decimal or cells.find_decimal([cells.clean(stamps[0]), *others], delimiter)
     clock = read_times(joined(stamps), spelling, decimal, notes)
     others += [cells.to_numbers(column, ".") for column in from_geometry(others)]
-    axes = None if instrument.decodes else Axes.among([column.name for column in others])
-    names, exported = [column.name for column in others], axes is not None and axes.exported
+    names = [column.name for column in others]
+    axes = None if instrument.decodes else Axes.among(names)
+    exported = axes is not None and axes.exported
     found = _role_columns(names, instrument, roles, notes, movebank=exported)
     extras = read_roles({role: others[k] for role, k in found.items()}, decimal, frame.index)
-    asked = list(map(key, _as_list(columns) or ()))
-    others = [c for k, c in enumerate(others) if k not in found.values() or key(c.name) in asked]
-    if axes is not None:
-        axes = Axes.among([column.name for column in others]) if places or exported else None
-        axes = axes and replace(axes, exported=exported)
     values = coordinates(
-        others, _as_list(columns), decimal, notes, axes=axes, genes=instrument.decodes
+        others,
+        _as_list(columns),
+        decimal,
+        notes,
+        axes=axes if places or exported else None,
+        taken=found.values(),
+        genes=instrument.decodes,
     )
     if instrument.exposure is True:
         extras["exposure"] = values.sum(axis=1)
     source = {"time": time, "encoding": encoding, "sheet": sheet, **vars(spelling)}
     course = TimeCourse.of(clock, values, extras, bins, notes, instrument, roles, source)
     return course.on_the_globe() if places else course
+
+
+def _split_off_times(
+    frame: pd.DataFrame, parts: list[Any], notes: list[str]
+) -> tuple[list[pd.Series], list[pd.Series]]:
+    """Return the columns that make up the time, as they stand, and all others, cleaned."""
+    raw = [frame.iloc[:, k].rename(tidy(name)) for k, name in enumerate(frame.columns)]
+    taken = [locate(list(frame.columns), name, "time") for name in parts]
+    stamps = [raw[k] for k in taken]
+    others = [cells.clean(column) for k, column in enumerate(raw) if k not in taken]
+    if len(stamps) == 1 and (beside := date_beside(stamps[0], others, notes)) is not None:
+        stamps.insert(0, others.pop(beside))
+    return stamps, others
 
 
 def _role_columns(
