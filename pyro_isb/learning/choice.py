@@ -40,7 +40,7 @@ class Trial:
     exact: bool  # whether what it leaves is no more than sampling would
 
 
-def new_family(name: str, motion: Motion, interval: float) -> Family:
+def new_family(name: str, motion: Motion, interval: float, legs: Sequence[Leg] = ()) -> Family:
     """Return a family on the scale of the states that ``motion`` knows."""
     x, problem = motion.states, motion.problem
     scales = {
@@ -50,6 +50,8 @@ def new_family(name: str, motion: Motion, interval: float) -> Family:
         "noise": problem.reference.diffusions(problem.grid)[0].clone(),
         "pace": x.new_tensor(0.5 / interval),
     }
+    if legs:
+        scales["velocity"] = (legs[-1].end.mean(0) - legs[0].start.mean(0)) / problem.grid.duration
     return Family(scales)
 
 
@@ -71,7 +73,7 @@ def try_families(
     training = Legs([leg for k, leg in enumerate(legs) if k not in held], motion)
     compare = Comparison(legs, motion)
     for name in (name for name in names if compare.changes):
-        family = new_family(name, motion, interval)
+        family = new_family(name, motion, interval, legs)
         learner = Learner(Law(family, motion.states, motion.problem.grid), training, interval)
         learner.descend(training, steps_for(name, budget), advance)
         left = compare.left(learner.unknowns.at(learner.vector)[0])

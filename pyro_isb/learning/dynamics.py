@@ -84,32 +84,38 @@ class Learner:
     def conclude(self, objective: Objective) -> Estimate:
         """Find the mode of the constants' posterior, and draw from its Laplace approximation."""
         unknowns = self.unknowns
-        covariance = torch.diag(unknowns.widths.square())
-        for _ in range(_MOST_ROUNDS if len(covariance) else 0):
-            dynamics, own, _ = unknowns.at(self.vector)
-            objective.motion.adapt(dynamics, _FINE)
-            surface = Surface(unknowns, objective.terms(dynamics, own), self.vector)
-            shift, covariance = surface.climb(), surface.covariance
-            self.vector = surface.vector(shift)
-            if shift.abs().max() < _NEAR:
-                break
+        narrowing, vectors = torch.zeros_like(self.vector), self.vector.repeat(2, 0, 1)
+        if count := len(unknowns.widths):
+            surface, shift = self._climb(objective)
+            narrowing[:count] = surface.covariance.diagonal().sqrt() / unknowns.widths
+        if unknowns.sampled:
+            vectors, shifts = self.vector.repeat(2, DRAWS, 1), surface.draws(shift, DRAWS)
+            vectors[..., :count] += surface.units * (torch.stack(shifts) - shift)
         mode, _, parameters = unknowns.split(self.vector)
         assign(unknowns.law.parameters, parameters)
-        count, ratios = unknowns.sampled, torch.zeros_like(self.vector)
-        ratios[: len(covariance)] = covariance.diagonal().sqrt() / unknowns.widths
-        vectors = self.vector.repeat(DRAWS if count else 0, 1)
-        root = torch.linalg.cholesky(covariance[:count, :count])
-        vectors[:, :count] += torch.randn_like(vectors[:, :count]) @ root.T
-        settled = [Settle(unknowns.split(vector)[0]) for vector in vectors]
+        wide, plausible = ([unknowns.split(vector)[0] for vector in part] for part in vectors)
+        settled = list(map(Settle, wide))
         for settle in settled:
             run(unknowns.law.program, settle)
         return Estimate(
             mode,
-            _stacked([settle.reals for settle in settled]),
+            _stacked(plausible),
             _stacked([settle.values for settle in settled]),
-            unknowns.split(ratios)[0],
+            unknowns.split(narrowing)[0],
             {str(number): value for number, value in enumerate(parameters)},
         )
+
+    def _climb(self, objective: Objective) -> tuple[Surface, Tensor]:
+        """Move to the mode. Return the last surface, and the mode as a shift on it."""
+        for _ in range(_MOST_ROUNDS):
+            dynamics, own, _ = self.unknowns.at(self.vector)
+            objective.motion.adapt(dynamics, _FINE)
+            surface = Surface(self.unknowns, objective.terms(dynamics, own), self.vector)
+            shift = surface.climb()
+            self.vector = surface.vector(shift)
+            if shift.abs().max() < _NEAR:
+                break
+        return surface, shift
 
 
 def _stacked(draws: list[dict[str, Tensor]]) -> dict[str, Tensor]:

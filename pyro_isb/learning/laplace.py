@@ -10,6 +10,7 @@ from pyro_isb.learning.unknowns import Unknowns
 
 _NUDGE = 0.005  # units
 _CLEAR = 50.0  # a curvature that rounding cannot fake
+_STRAIGHT = 0.15  # units, over which no ridge bends much
 _MOST_STEPS = 4
 _SETTLED = 0.1  # squared length of a step, in posterior standard deviations
 _DAMPINGS = (0.0, 1e-3, 0.03, 1.0, 10.0)
@@ -76,6 +77,33 @@ class Surface:
             else:
                 break
         return shift
+
+    def draws(self, mode: Tensor, count: int) -> tuple[Tensor, Tensor]:
+        """Return shifts from the Laplace approximation, and the same pulled in where it fails.
+
+        Where constants trade off along a curve, the Gaussian runs straight on, into values that
+        the data rule out. So each half of each axis is shortened to where the posterior is still
+        high, as in Geweke's (1989) split normal. The first draws show how little is known of each
+        constant; only the second are fit to run.
+        """
+        curvatures, axes = torch.linalg.eigh(self.precision)
+        axes, top = (axes * curvatures.rsqrt()).T, float(self._height(self.vector(mode)))
+        below, above = (
+            mode.new_tensor([self._reach(mode, sign * axis, top) for axis in axes])
+            for sign in (-1, 1)
+        )
+        z = mode.new_empty(count, len(mode)).normal_()
+        return mode + z @ axes, mode + (z * torch.where(z < 0, below, above)) @ axes
+
+    def _reach(self, mode: Tensor, axis: Tensor, top: float) -> float:
+        """Return the share of ``axis`` for which two steps lose about a Gaussian's 2 in height."""
+        share = 1.0
+        while (step := 2 * share * axis).abs().max() > _STRAIGHT:
+            fall = top - float(self._height(self.vector(mode + step)))
+            if fall < 4:
+                break
+            share *= max(0.4, (2 / fall) ** 0.25)  # off a curve, the fall is of fourth order
+        return share
 
     def _evaluate(self, vector: Tensor) -> tuple[list[Tensor], Tensor]:
         dynamics, own, log_prior = self.unknowns.at(vector)

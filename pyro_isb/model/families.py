@@ -24,7 +24,9 @@ class Family(nn.Module):
 
     Args:
         scales: ``kind``, the position in ``FAMILIES``; the pooled states' ``centre`` and
-            ``extent``; the default diffusion ``noise``; and ``pace``, a typical rate.
+            ``extent``; the default diffusion ``noise``; ``pace``, a typical rate; and, if it is
+            known, the population's mean ``velocity``. Learning a linear drift starts there, or it
+            would bend the matrix to cover the distance.
     """
 
     def __init__(self, scales: Mapping[str, Tensor]) -> None:
@@ -57,7 +59,8 @@ class Family(nn.Module):
         centre, extent = self.scales["centre"].flatten(), self.scales["extent"].flatten()
         speed = 2 * self.scales["pace"] * extent
         matrix = pyro.sample("matrix", dist.Normal(0, 2 * speed[:, None] / extent).to_event(2))
-        velocity = pyro.sample("central_velocity", dist.Normal(0, speed).to_event(1))
+        mean = self.scales.get("velocity", 0 * speed).flatten()
+        velocity = pyro.sample("central_velocity", dist.Normal(mean, speed).to_event(1))
         pyro.deterministic("offset", velocity - matrix @ centre)
         return lambda x, t: torch.addmm(velocity, flatten(x) - centre, matrix.T).view_as(x)
 

@@ -23,8 +23,8 @@ class Estimate:
     """What a fit has learned about a law. It is plain tensors, so it is saved without any code."""
 
     mode: dict[str, Tensor]  # each site's reals
-    reals: dict[str, Tensor]  # (num_draws, ...) from the posterior
-    draws: dict[str, Tensor]  # (num_draws, ...) the values of those, and of deterministic sites
+    reals: dict[str, Tensor]  # (num_draws, ...) for forecasts, kept to where the data allow
+    draws: dict[str, Tensor]  # (num_draws, ...) the posterior, with deterministic sites
     narrowing: dict[str, Tensor]  # the posterior's spread over the prior's, of the reals
     parameters: dict[str, Tensor]  # by position
     family: dict[str, Tensor] = field(default_factory=dict)  # the scales of a ready one

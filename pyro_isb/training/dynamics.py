@@ -75,7 +75,8 @@ class Study:
             return self._choose(["brownian"], centred=True)
         objective = self._tracked() if self.problem.tracks else self.on_snapshots()
         if isinstance(declared, str):
-            family = choice.new_family(declared, objective.motion, self._interval)
+            known = objective.legs if isinstance(objective, Legs) else ()
+            family = choice.new_family(declared, objective.motion, self._interval, known)
             declared = Law(family, objective.motion.states, self.problem.grid)
         learner = Learner(declared, objective, self._interval)
         few = len(learner.vector) == len(learner.unknowns.widths)

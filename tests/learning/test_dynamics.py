@@ -156,6 +156,17 @@ def test_a_cloud_that_only_spreads_gives_its_diffusion(dynamics):
     close(bridge.posterior["diffusion"].mean(0), 0.7, 0.07)
 
 
+@pytest.mark.parametrize("speed", [1.0, 15.0])
+def test_a_cloud_that_only_shifts_goes_on_shifting_although_its_mixing_is_unknown(speed):
+    clouds = [torch.randn(200, 2) + torch.tensor([speed * t, 0]) for t in range(5)]
+    bridge = isb.fit(snapshot_model(range(5), clouds, num_steps=20), **LEARN)
+    assert bridge.settings["dynamics"] == "linear"
+    assert bridge.posterior["diffusion"][:, 1].log().std() > 0.25
+    found = bridge.forecast(2000, times=[7], seed=0)[0]
+    close(found.mean(0), [7 * speed, 0], 1.2)  # five noisy means, carried three times on
+    assert 0.8 < found.std(0).min() < found.std(0).max() < 2
+
+
 def test_a_neural_drift_is_taken_for_two_wells_and_forecasts_after_loading(tmp_path):
     def wells(time):
         return simulate(lambda x: x - x**3, 0.15, torch.linspace(-0.2, 2.6, 400)[:, None], time)
