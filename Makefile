@@ -53,11 +53,13 @@ test-newest: .venv-newest/.installed
 test-install:
 	PYTHON=$(PYTHON) tests/release/install.sh
 
-# torch goes in first, so that no other package picks its build.
+# torch goes in first, so that no other package picks its build. pip would compile on one core,
+# and each package's own tests too.
 $(READY): requirements.txt pyproject.toml
 	@$(PYTHON) -c 'import sys; sys.version_info >= (3, 11) or sys.exit("Python 3.11 or newer is needed: make PYTHON=python3.11")'
 	@echo "Installing into .venv, which takes a few minutes the first time."
 	@test -x $(BIN)/python || $(PYTHON) -m venv .venv
-	$(PIP) $(shell grep '^torch==' requirements.txt)
-	$(PIP) --constraint requirements.txt --editable '.[dev]'
+	$(PIP) --no-compile $(shell grep '^torch==' requirements.txt)
+	$(PIP) --no-compile --constraint requirements.txt --editable '.[dev]'
+	@$(BIN)/python -m compileall -qq -j 0 -x '/tests/' .venv/lib || true
 	@touch $@

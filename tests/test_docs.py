@@ -34,11 +34,12 @@ def test_the_first_example_finds_its_rate_and_forecasts():
 
 
 @pytest.mark.usefixtures("data_folder")
-def test_the_single_cell_example_gives_the_stated_accuracy(capsys):
-    run(examples("README.md")[1])
+def test_the_single_cell_example_gives_the_stated_accuracy_and_a_quiet_summary(capsys):
+    bridge = run(examples("README.md")[1])["bridge"]
     printed = [float(line.split()[-1]) for line in capsys.readouterr().out.splitlines()]
     row = re.search(r"^\| pyro-isb \|(.*)", PAGES[0].read_text(encoding="utf-8"), re.MULTILINE)
     close(torch.tensor(printed), [float(cell) for cell in row[1].split("|")[:4]], 0.04)
+    assert bridge.summary().warnings == []
 
 
 def test_the_examples_of_likelihoods_run_in_order():

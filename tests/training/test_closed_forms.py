@@ -68,7 +68,7 @@ def test_a_nonlinear_reference_agrees_with_sinkhorn_on_a_lattice():
 
 @pytest.mark.parametrize("diffusion", [1.0, 0.5])
 def test_fifty_dimensions_keep_their_variance(diffusion):
-    model = gaussians([1.0] * 50, diffusion=diffusion)
+    model = gaussians([1.0] * 50, diffusion=diffusion, num_steps=40)
     bridge = isb.fit(model, seed=0, progress=False, iterations=0, warm_start_steps=300)
     middle, end = bridge.sample(8000, times=[0.5, 1], seed=0)
     close(middle.var(0), 0.5 + math.sqrt(diffusion**4 + 4) / 4, 0.1)
