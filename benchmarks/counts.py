@@ -21,11 +21,13 @@ def stem_cell_scores(seed, **options):
         model = isb.BridgeModel.from_table(table[~held], time="hours", likelihood="counts")
     bridge, seconds = timed_fit(model, seed=seed, **options)
     ranking = isb.compare({"fit": bridge}, isb.Observations(table.hours[held], genes[held]))
-    real = genes.sum(axis=1).groupby(table.hours).mean()
+    totals = genes.sum(axis=1).groupby(table.hours)
+    real = totals.mean()
     predicted = bridge.predict(4000, times=real.index, seed=seed).sum(-1).mean(1).numpy()
     return {
         "per held-out cell": ranking.elpd.iloc[0] / held.sum(),
         "error of the total count": np.abs(predicted / real - 1).max(),
+        "the data's own standard error": (totals.sem() / real).mean(),
         "warnings": len(bridge.summary().warnings),
         "seconds": seconds,
     }

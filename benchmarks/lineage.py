@@ -54,13 +54,13 @@ def dividing(seed, **options):
 
 def needless(make, seed):
     torch.manual_seed(seed)
-    clouds, errors = make(), []
-    for growth in (None, "learn"):
+    clouds, scores = make(), {}
+    for label, growth in (("without", None), ("with", "learn")):
         bridge, _ = timed_fit(snapshot_model(range(len(clouds)), clouds, growth=growth), seed=seed)
-        found = bridge.population(4000, times=range(1, len(clouds)), seed=seed)
-        errors.append(np.mean(list(map(wasserstein, found, clouds[1:]))))
+        found = bridge.population(10_000, times=range(1, len(clouds)), seed=seed)
+        scores[f"W2 {label}"] = np.mean(list(map(wasserstein, found, clouds[1:])))
     rates = torch.cat([bridge.growth(cloud, t) for t, cloud in enumerate(clouds[:-1])])
-    return {"W2 with / without": errors[1] / errors[0], "mean size of the rate": rates.abs().mean()}
+    return scores | {"mean size of the rate": rates.abs().mean()}
 
 
 def growth(seeds):

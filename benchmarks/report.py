@@ -2,11 +2,13 @@
 
 import argparse
 import platform
+import re
 import resource
 import statistics
 import sys
 import time
 import warnings
+from pathlib import Path
 
 import torch
 
@@ -48,6 +50,8 @@ def seconds(function, repeats=1):
 
 def peak_gigabytes():
     """Return this process's peak resident memory."""
+    if (status := Path("/proc/self/status")).exists():  # ru_maxrss would count the parent's too
+        return int(re.search(r"VmHWM:\s*(\d+)", status.read_text())[1]) * 1024 / 1e9
     unit = 1 if sys.platform == "darwin" else 1024
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e9
 

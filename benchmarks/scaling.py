@@ -6,6 +6,7 @@ import subprocess
 import sys
 import tempfile
 import warnings
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -49,6 +50,23 @@ def table_case(path):
             lambda: isb.fit(isb.BridgeModel.from_table(path), seed=0, progress=False)
         )
     }
+
+
+def reading_case(path):
+    return {"seconds": seconds(lambda: isb.BridgeModel.from_anndata(path))}
+
+
+def writing_case(path, layers):
+    """Write the real cells as ``X_pca``, beside dense layers of 5,000 genes."""
+    import anndata
+
+    clouds = isb.datasets.embryoid_body_snapshots()
+    obs = pd.DataFrame({"time": np.repeat(range(5), list(map(len, clouds)))}).rename(str)
+    genes = {f"layer {k}": np.ones((len(obs), 5000), np.float32) for k in range(layers)}
+    anndata.AnnData(
+        obs=obs, obsm={"X_pca": torch.cat(clouds).numpy()}, layers=genes, shape=(len(obs), 5000)
+    ).write_h5ad(path)
+    return {"file GB": Path(path).stat().st_size / 1e9}
 
 
 def shared_fit(model, **options):
@@ -107,6 +125,17 @@ def sizes(seeds):
         table("Sizes", rows, seeds[:1])
 
 
+def reading(seeds):
+    def measure(layers, seed):
+        with tempfile.TemporaryDirectory() as folder:
+            path = str(Path(folder, "cells.h5ad"))
+            written = in_process(writing_case, path=path, layers=layers)
+            return written | in_process(reading_case, path=path)
+
+    rows = {f"beside {count} layers": partial(measure, count) for count in (0, 2)}
+    table("Reading X_pca", rows, seeds[:1])
+
+
 def ranks(seeds):
     torchrun = ["-m", "torch.distributed.run", "--nproc-per-node=2", "--master-addr=127.0.0.1"]
 
@@ -125,4 +154,4 @@ if __name__ == "__main__":
         if os.environ.get("RANK", "0") == "0":
             print(json.dumps(result | {"peak GB": peak_gigabytes()}))
     else:
-        main(__doc__, {"sizes": sizes, "ranks": ranks})
+        main(__doc__, {"sizes": sizes, "reading": reading, "ranks": ranks})
