@@ -15,8 +15,8 @@ _LABEL = re.compile(rf"(\D*?)({_DASH})?({_NUMBER})(?:\s*(?:{_DASH}|to)\s*({_NUMB
 _UNITS_IN_DAYS = {
     **dict.fromkeys(("s", "sec", "second"), 1 / 86400),
     **dict.fromkeys(("min", "minute"), 1 / 1440),
-    **dict.fromkeys(("h", "hr", "hour", "hpf"), 1 / 24),
-    **dict.fromkeys(("d", "day", "dpf"), 1.0),
+    **dict.fromkeys(("h", "hr", "hour", "hpf", "hpi"), 1 / 24),
+    **dict.fromkeys(("d", "day", "dpf", "dpi"), 1.0),
     **dict.fromkeys(("w", "wk", "week"), 7.0),
 }
 
@@ -62,7 +62,7 @@ def read_labels(column: pd.Series, categories: list[str] | None, notes: list[str
         raise FormatError(
             f"Row {odd.index[0]}, column {column.name!r}: {odd.iloc[0][:60]!r} is not a number, a "
             "date, or a label with one number. Correct it, or give its time in `time_values`, "
-            "where NaN drops its rows."
+            "where NaN drops its rows. For dates of another form, give `time_format`."
         )
     signed = _dashes_are_signs(numbered, notes)
     read = {label: _value(match, signed) for label, match in numbered.items()}

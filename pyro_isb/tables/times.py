@@ -14,6 +14,7 @@ from pyro_isb.tables import cells, dates, labels
 from pyro_isb.tables.text import key
 
 _DURATION = r"(-?)(\d+):([0-5]\d)(?::([0-5]\d(?:[.,]\d+)?))?(?:\s*([AaPp])\.?[Mm]\.?)?"
+_ELAPSED = r"(-?\d+) days?,? \+?(\d+:\d\d:\d\d(?:\.\d+)?)"  # a timedelta, as pandas saves it
 _LOST_DATE = r"\d\d:\d\d[.,]\d|#{4,}"  # what a spreadsheet saves of a stamp that it showed so
 
 
@@ -96,6 +97,8 @@ def _read(
         )
     if sample.str.fullmatch(_DURATION).mean() > 0.5:
         return Clock(_hours(column), f"{name} (hours)")
+    if sample.str.fullmatch(_ELAPSED).mean() > 0.5:
+        return Clock(_elapsed_days(column), f"{name} (days)")
     if dates.looks_like_dates(sample):
         return _days_since_first(dates.read_dates(column, spelling.dayfirst, notes), notes)
     times = labels.read_labels(column, categories, notes)
@@ -117,6 +120,13 @@ def _hours(column: pd.Series) -> pd.Series:
     hours = hours.where(parts[0] != "-", -hours)
     cells.refuse_bad_cells(column, hours, "hours:minutes like the other times")
     return hours
+
+
+def _elapsed_days(column: pd.Series) -> pd.Series:
+    parts = column.astype(object).str.extract(f"^{_ELAPSED}$")
+    days = parts[0].astype(np.float64) + pd.to_timedelta(parts[1]) / pd.Timedelta(days=1)
+    cells.refuse_bad_cells(column, days, "days and hours:minutes:seconds like the other times")
+    return days
 
 
 def _days_since_first(found: dates.Dates, notes: list[str]) -> Clock:
