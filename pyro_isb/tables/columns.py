@@ -10,7 +10,7 @@ import pandas as pd
 
 from pyro_isb.errors import FormatError
 from pyro_isb.tables import cells
-from pyro_isb.tables.places import Axes
+from pyro_isb.tables.places import Axes, is_tag_reading
 from pyro_isb.tables.text import key, tidy
 
 _IDENTIFIER = re.compile(
@@ -67,22 +67,27 @@ def coordinates(
 ) -> pd.DataFrame:
     """Return the coordinates among cleaned ``columns``, and note every column that is left out.
 
-    If there are ``axes``, they are the default. Positions that are ``taken`` for another role
-    count only if asked for. Among ``genes``, a column of zeros is kept.
+    In a tracking tool's export the ``axes`` are the default; beside other axes, only a tag's
+    readings are left out. Positions that are ``taken`` for another role count only if asked for.
+    Among ``genes``, a column of zeros is kept.
     """
     names = [column.name for column in columns]
     positions = None if wanted is None else [locate(names, name, "columns") for name in wanted]
     chosen, left_out, why = {}, [], "not asked for"
-    if wanted is None and axes is not None:
-        positions, why = axes.positions, "not the location"
+    if wanted is None and axes is not None and axes.exported:
+        positions, why = [axes.east, axes.north], "not the location"
+    location = (axes.east, axes.north) if axes is not None and positions is None else ()
     for position, column in enumerate(columns):
         if position in taken and position not in (positions or ()):
             continue
         if positions is not None and position not in positions:
             reason = why
+        elif location and position not in location and is_tag_reading(column.name):
+            reason = "a tag's reading"
         else:
             numbers = cells.to_numbers(column, decimal)
-            reason = "" if positions is not None else _reason_to_leave_out(column, numbers)
+            named = positions is not None or position in location
+            reason = "" if named else _reason_to_leave_out(column, numbers)
             reason = "" if genes and reason == "constant" and not numbers.any() else reason
         if not reason:
             cells.refuse_bad_cells(column, numbers, "a finite number")
@@ -99,6 +104,8 @@ def coordinates(
     if table.columns.has_duplicates:
         twice = table.columns[table.columns.duplicated()][0]
         raise FormatError(f"Two coordinates are called {twice!r}; rename one, or drop it.")
+    if location and (more := [names[k] for k in chosen if k not in location]):
+        notes.append(f"Beside the location, {more} are coordinates too; `columns` chooses others.")
     whole = [name for name in table if _is_whole(table[name])]
     if positions is None and 0 < len(whole) < table.shape[1]:
         notes.append(

@@ -22,6 +22,10 @@ _EXPORTS = (  # of Movebank, of R's move, and of move2 through MoveApps
 )
 _PLAIN = r"(?:decimal|gps)?(?:{})(?:dd|deg|degrees|[(\[].*[)\]])?"
 _POINT = r"^(?:POINT(?: Z)? ?|c)?\(? *([-+.\deE]+)[ ,|]+([-+.\deE]+)[-+.\deE ,|]*\)?$"
+_TAG_READING = re.compile(
+    r"(eobs|gps|argos|tag).*|.*(checksum|satellite|battery|voltage|accuracy).*"
+    r"|([hvp]?dop|heading|bearing|course|(ground)?speed|visible)([(\[].*)?"
+)
 _TRUE = {"true", "t", "1", "1.0", "yes", "wahr", "vrai", "verdadero", "vero", "waar"}
 _FALSE = {"false", "f", "0", "0.0", "no", "falsch", "faux", "falso", "onwaar"}
 _FLAGS = ("manuallymarkedoutlier", "algorithmmarkedoutlier", "importmarkedoutlier")
@@ -52,10 +56,10 @@ class Axes:
             return cls(found[0][0], found[1][0], exported=tracked)
         return None
 
-    @property
-    def positions(self) -> list[int]:
-        """Both, in the order of the state: an export's longitude first, or else as they stand."""
-        return [self.east, self.north] if self.exported else sorted([self.east, self.north])
+
+def is_tag_reading(name: Any) -> bool:
+    """Whether a column says how a fix was taken or how fast it moved, and not where it is."""
+    return bool(_TAG_READING.fullmatch(key(name)))
 
 
 def from_geometry(columns: list[pd.Series]) -> list[pd.Series]:

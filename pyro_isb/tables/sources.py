@@ -2,9 +2,11 @@
 
 import inspect
 import os
+import re
 import warnings
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import fields
+from dataclasses import fields, replace
+from functools import partial
 from numbers import Integral
 from pathlib import Path
 from typing import Any
@@ -28,6 +30,7 @@ from pyro_isb.tables.times import Spelling, date_beside, joined, read_times
 
 _BYTES_PER_VALUE = 40  # float64, and the copies that building a model makes
 _BYTES_PER_COUNT = 24  # float32, likewise
+_MOVEBANK = re.compile(r"location[\s_-]*long", re.IGNORECASE)
 _PLAIN, _NO_ROLES = Instrument(), Roles()
 
 
@@ -43,19 +46,24 @@ def read_table(
     places: bool = True,
     instrument: Instrument = _PLAIN,
     roles: Roles = _NO_ROLES,
+    _format_1: bool = False,
     **spelled: Any,
 ) -> TimeCourse:
-    """Read a data frame, a dictionary of columns, or a file. ``spelled`` is a :class:`Spelling`."""
+    """Read a data frame, a dictionary of columns, or a file. ``spelled`` is a :class:`Spelling`.
+
+    Checkpoints of format 1 were begun on flat maps, with no tracks and with the flagged rows, and
+    knew only Movebank's own spelling of the location. ``_format_1`` reads in that way.
+    """
     notes: list[str] = []
     spelling, parts = Spelling(**spelled), _as_list(time, "time") or ["time"]
     if decimal is not None:
         require_choice(decimal, "decimal", (".", ","))
-    delimiter = None
+    rows, delimiter = table, None
     if isinstance(table, str | os.PathLike):
-        table, delimiter = read_file(Path(table), parts[0], encoding, sheet, notes)
-    frame = _as_frame(table, parts[0])
+        rows, delimiter = read_file(Path(table), parts[0], encoding, sheet, notes)
+    frame = _as_frame(rows, parts[0])
     require_memory(_BYTES_PER_VALUE * frame.size, "The table", "Keep fewer rows or `columns`.")
-    if (flagged := flagged_rows(frame, notes)).any():
+    if not _format_1 and (flagged := flagged_rows(frame, notes)).any():
         frame = frame[~flagged]
     stamps, others = _split_off_times(frame, parts, notes)
     decimal = decimal or cells.find_decimal([cells.clean(stamps[0]), *others], delimiter)
@@ -63,8 +71,10 @@ def read_table(
     others += [cells.to_numbers(column, ".") for column in from_geometry(others)]
     names = [column.name for column in others]
     axes = None if instrument.decodes else Axes.among(names)
+    if axes is not None and _format_1 and not _MOVEBANK.fullmatch(str(names[axes.east])):
+        axes = None
     exported = axes is not None and axes.exported
-    found = _role_columns(names, instrument, roles, notes, movebank=exported)
+    found = _role_columns(names, instrument, roles, notes, movebank=exported and not _format_1)
     extras = read_roles({role: others[k] for role, k in found.items()}, decimal, frame.index)
     values = coordinates(
         others,
@@ -77,8 +87,13 @@ def read_table(
     )
     if instrument.exposure is True:
         extras["exposure"] = values.sum(axis=1)
-    source = {"time": time, "encoding": encoding, "sheet": sheet, **vars(spelling)}
+    source: dict[str, Any] = {"time": time, "encoding": encoding, "sheet": sheet, **vars(spelling)}
     course = TimeCourse.of(clock, values, extras, bins, notes, instrument, roles, source)
+    if _format_1:
+        return course
+    if axes is not None:
+        again = partial(read_table, table, columns=columns, bins=bins, decimal=decimal, roles=roles)
+        course = replace(course, as_in_format_1=partial(again, _format_1=True, **source))
     return course.on_the_globe() if places else course
 
 

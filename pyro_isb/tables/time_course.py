@@ -42,6 +42,7 @@ class TimeCourse:
     roles: Roles
     source: dict[str, Any]  # the options that read the same columns again
     places: Places | None = None  # if the values are longitudes and latitudes
+    as_in_format_1: Callable[..., "TimeCourse"] | None = None  # reads again, given an `instrument`
 
     @classmethod
     def of(
@@ -151,18 +152,12 @@ class TimeCourse:
         if self.places is not None and same_space and to_state is None:
             model = derived.on_the_globe(model, self.places)
         model.source = self.source
-        if (earlier := self._as_in_format_1()) is not None:
+        if self.as_in_format_1 is not None:
+            read = partial(self.as_in_format_1, instrument=self.instrument)
             model.as_in_format_1 = partial(
-                earlier.to_model, pooling=pooling, to_state=to_state, **options
+                _model_of, read, pooling=pooling, to_state=to_state, **options
             )
         return model
-
-    def _as_in_format_1(self) -> "TimeCourse | None":
-        """Return this course without the defaults that its first checkpoints did not know."""
-        unasked = {"individual"} & {*self.extras} if not self.roles.individual else set()
-        if self.places is None and not unasked:
-            return None
-        return replace(self, places=None, extras=self.extras.drop(columns=list(unasked)))
 
     def _growth(self, observed: NDArray[np.bool_]) -> dict[str, Any]:
         """Return the model's ``growth`` and ``sizes``. A missing prior rate is the mean."""
@@ -205,6 +200,10 @@ def _incomplete_ends(values: pd.DataFrame, times: Times, notes: list[str]) -> ND
     dropped = incomplete & (at_ends[0] | at_ends[1])
     _note_dropped(values, dropped, "a missing value at the first or last time", notes)
     return dropped
+
+
+def _model_of(read: Callable[[], TimeCourse], **options: Any) -> BridgeModel:
+    return read().to_model(**options)
 
 
 def _note_dropped(values: pd.DataFrame, dropped: Any, reason: str, notes: list[str]) -> None:

@@ -30,7 +30,7 @@ from pyro_isb.training.settings import resolve
 from pyro_isb.training.state import Checkpoint, State
 
 _EARLIER_READING = (
-    "The checkpoint was begun when tables were read without tracks, circular longitudes or free "
+    "The checkpoint was begun when tables were read without tracks, places, outlier flags or free "
     "ends for counts, and the fit goes on in that way. Start again to use them."
 )
 

@@ -45,6 +45,17 @@ def test_the_location_alone_is_the_state(names):
     assert (tuple(course.values), course.places.east) == (names, 0)
 
 
+def test_other_numbers_beside_a_plain_location_stay_coordinates():
+    table = flock([170, 180, 190]).assign(speed=np.linspace(0, 1, 180))
+    table.insert(0, "depth", np.random.default_rng(1).normal(300, 50, 180))
+    with pytest.warns(UserWarning, match="'speed' .a tag's reading.*'depth'. are coordinates too"):
+        model = isb.BridgeModel.from_table(table, num_steps=10, dynamics="brownian")
+    assert model.state_names == ("depth", "lon", "lat")
+    middle = isb.fit(model, **QUICK).sample(500, times=[1], seed=0)[0]
+    close(middle[:, 0].mean(), 300, 20)
+    close(off(middle[:, 1], 180).mean(), 0, 0.5)
+
+
 @pytest.mark.parametrize("point", ["POINT ({} {})", "c({}, {})"])
 def test_the_geometry_of_move2_is_a_location(point):
     table = flock([10, 12])
@@ -124,12 +135,22 @@ def test_numbers_that_are_not_degrees_are_flat_or_refused():
         read_table(table)
 
 
-def test_a_checkpoint_of_the_flat_reading_without_tracks_resumes(tmp_path):
-    table = flock([10, 11, 12], names=("location-long", "location-lat"))
-    table["individual-local-identifier"] = np.arange(180) % 60
+@pytest.mark.parametrize(
+    ("names", "more"),
+    [
+        (("location-long", "location-lat"), []),
+        (("location.long", "location.lat"), ["heading"]),
+        (("lon", "lat"), ["heading"]),
+    ],
+)
+def test_a_checkpoint_of_the_table_as_format_1_read_it_resumes(names, more, tmp_path):
+    table = flock([10, 11, 12], names=names).assign(heading=np.linspace(0, 90, 180))
+    plain = table[["time", *names, *more]]
+    table["visible"] = ["false"] + ["true"] * 179
+    table["individual-local-identifier"] = [f"bird {k % 60}" for k in range(180)]
     options = QUICK | {"checkpoint": tmp_path / "checkpoint", "resume": True}
-    flat = isb.BridgeModel.from_table(table, num_steps=8, places=False, individual=False)
-    first = isb.fit(flat, **options)
+    columns = {"columns": [*names, *more], "places": False}
+    first = isb.fit(isb.BridgeModel.from_table(plain, num_steps=8, **columns), **options)
     with pytest.warns(UserWarning, match="goes on in that way"):
         second = isb.fit(isb.BridgeModel.from_table(table, num_steps=8), **options)
     assert torch.equal(first.sample(9, seed=0), second.sample(9, seed=0))
