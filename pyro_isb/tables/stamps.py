@@ -13,12 +13,13 @@ _WEEKDAYS = ("monday", "tuesday", "wednesday", "thursday", "friday", "saturday",
 
 _CLOCK = re.compile(
     r"(?:(?<=\d)[t_]|(?<![\d:+]))"
-    r"(?:(?P<h>\d\d?):(?P<m>\d\d)(?::(?P<s>\d\d(?:[.,]\d+)?))?"
-    r"|(?<=\dt)(?P<H>\d\d)(?P<M>\d\d)?(?P<S>\d\d(?:[.,]\d+)?)?"
+    r"(?:(?P<h>\d\d?)(?P<mark>[:h])(?P<m>\d\d)(?::(?P<s>\d\d(?:[.,]\d+)?))?"
+    r"|(?<=\d[t\t])(?P<H>\d\d)(?P<M>\d\d)?(?P<S>\d\d(?:[.,]\d+)?)?"
     r"|(?P<hour>\d\d?)(?=\s*[ap]\.?m\b))"
     r"(?:\s*(?P<half>[ap])\.?m\b\.?)?"
     r"(?:\s*(?:gmt|utc)?\s*(?P<sign>[+-])(?P<zh>\d\d?)(?::?(?P<zm>\d\d))?(?![\d./-]))?"
 )
+_BARE_CLOCK = re.compile(r"(?<=\d),? +(?=(?:\d\d){1,3}(?: ?[A-Za-z]+| ?[+-][\d:]+)?$)")
 _REMARK = re.compile(r"\s*[(\[]([^)\]]*)[)\]]$")  # as in GMT+0200 (Central European Summer Time)
 _REGION = re.compile(r"[A-Z][a-z]+(?:/[A-Z][A-Za-z_-]+)+")
 _TOKEN = re.compile(r"\d+|[^\W\d_]+")
@@ -39,6 +40,11 @@ class Stamp:
 
 def split(text: str) -> Stamp | None:
     """Return the parts of ``text``, or ``None`` if it is no date."""
+    return _split(text) or _split(_BARE_CLOCK.sub("\t", text, 1))
+
+
+def _split(text: str) -> Stamp | None:
+    """Digits with no colon are a clock only after a ``T``, or the tab that marks spare ones."""
     zone: float | str | None = None
     if "/" in text and (region := _REGION.search(text)):
         zone, text = region[0], text.replace(region[0], "").removesuffix("[]")
@@ -106,7 +112,8 @@ def layout_of(stamp: Stamp, order: str) -> str | None:
 
 def pattern(text: str, order: str) -> str:
     """Return the format of a stamp that has been read, in the codes of ``strftime``."""
-    stamp = split(text)
+    text = text if _split(text) else _BARE_CLOCK.sub("\t", text, 1)
+    stamp = _split(text)
     assert stamp is not None
     codes = [f"%{letter}" for letter in layout_of(stamp, order) or ""]
     codes = ["".join(codes)] if len(stamp.numbers) == 1 else codes
@@ -122,10 +129,12 @@ def pattern(text: str, order: str) -> str:
     clock = _CLOCK.search(text.lower())
     if clock is None:
         return _TOKEN.sub(code, text)
-    spelled = "T" * (clock[0][0] == "t") + ("%I:%M" if clock["half"] else "%H:%M")
-    spelled += ":%S" * bool(clock["s"] or clock["S"]) + " %p" * bool(clock["half"])
+    spelled = "T" * (clock[0][0] == "t") + ("%I" if clock["half"] else "%H")
+    spelled += f"{clock['mark']}%M" if clock["m"] else "%M" * bool(clock["M"])
+    spelled += ":%S" if clock["s"] else "%S" * bool(clock["S"])
+    spelled += " %p" * bool(clock["half"])
     before, after = _TOKEN.sub(code, text[: clock.start()]), _TOKEN.sub(code, text[clock.end() :])
-    return before + spelled + "%z" * bool(clock["sign"]) + after
+    return before.replace("\t", " ") + spelled + "%z" * bool(clock["sign"]) + after
 
 
 @cache
