@@ -135,17 +135,28 @@ class Drift(nn.Module):
 
         ``floor`` is the step's noise, below which no scale falls. Pixels share their scales.
         """
-        shared = tuple(range(x.dim())) if x.dim() > 2 else (0,)
+        shared = _shared(x)
         self.centre[step] = x.mean(0)
         spread = (x - self.centre[step]).square().mean(shared)
         self.scale[step] = (spread + floor.square()).sqrt()
-        z = (x - self.centre[step]) / self.scale[step]
-        dz, dv = z - z.mean(0), velocity - velocity.mean(0)
+        self.intercept[step], self.slope[step], left = self._line(step, x, velocity, floor)
+        misfit = left.square().mean(shared).sqrt()
+        self.gain[step] = misfit + 0.01 * floor / float(self.grid.lengths[step])
+
+    def recalibrate(self, step: int, x: Tensor, velocity: Tensor, floor: Tensor) -> None:
+        """Add the affine part of what a trained drift misses. Its network keeps its meaning."""
+        missed = velocity - self.velocity(x, torch.full((1,), step, device=x.device))
+        intercept, slope, _ = self._line(step, x, missed, floor)
+        self.intercept[step] += intercept
+        self.slope[step] += slope
+
+    def _line(self, step: int, x: Tensor, v: Tensor, floor: Tensor) -> tuple[Tensor, ...]:
+        """Return the least-squares intercept and slope of ``v``, and what they leave."""
+        z, shared = (x - self.centre[step]) / self.scale[step], _shared(x)
+        dz, dv = z - z.mean(0), v - v.mean(0)
         ridge = (_RIDGE * floor / self.scale[step]).square()
-        self.slope[step] = (dz * dv).mean(shared) / (dz.square().mean(shared) + ridge)
-        self.intercept[step] = velocity.mean(0) - self.slope[step] * z.mean(0)
-        left = (dv - self.slope[step] * dz).square().mean(shared).sqrt()
-        self.gain[step] = left + 0.01 * floor / float(self.grid.lengths[step])
+        slope = (dz * dv).mean(shared) / (dz.square().mean(shared) + ridge)
+        return v.mean(0) - slope * z.mean(0), slope, dv - slope * dz
 
     def fence(self, step: int, departures: Tensor, arrivals: Tensor) -> None:
         """Bound one calibrated step. Each argument is a box's two corners, ``[2, *event]``."""
@@ -175,3 +186,8 @@ class Drift(nn.Module):
         other.grid = grid
         other.set_clock()
         return other
+
+
+def _shared(x: Tensor) -> tuple[int, ...]:
+    """Return the dimensions of a batch over which a scale or a slope is pooled."""
+    return tuple(range(x.dim())) if x.dim() > 2 else (0,)

@@ -27,7 +27,7 @@ from pyro_isb.smc.sampling import populate
 from pyro_isb.training.mean_matching import MeanMatching
 from pyro_isb.training.progress import Progress
 from pyro_isb.training.scoring import NUM_PATHS, HeldBack
-from pyro_isb.training.settings import Settings
+from pyro_isb.training.settings import Settings, is_image
 from pyro_isb.training.state import State
 from pyro_isb.warm_start import matching
 from pyro_isb.warm_start.bridges import Bridges, Clouds
@@ -110,8 +110,10 @@ class Loop:
                 refresh_rows=settings.refresh_every * budget.batch_size // self.world.size,
                 loss=settings.loss,
             )
-            if self._from_scratch:
-                sampler.calibrate(learner)
+            # A network alone follows a large change only in part. But tables would add the cache's
+            # noise to a warm start, and an image's few particles cannot tell a mean for each pixel.
+            if self._from_scratch or not (settings.warm_start or is_image(self.problem.example)):
+                sampler.calibrate(learner, trained=not self._from_scratch)
                 self.world.copy_from_first(learner.buffers())
                 if self.state.best_score is None:
                     self.state.best = self.state.weights()

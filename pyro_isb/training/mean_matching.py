@@ -45,13 +45,16 @@ class MeanMatching:
         steps = torch.randint(len(self.means), (count // 2,), device=self.means.device)
         return [self._targets(steps, torch.randint_like(steps, self.means.shape[1]))]
 
-    def calibrate(self, drift: Drift) -> None:
-        """Fit the drift's tables to the cache."""
+    def calibrate(self, drift: Drift, *, trained: bool) -> None:
+        """Fit the drift's tables to the cache: anew, or by what a ``trained`` one misses."""
         particles = torch.arange(self.means.shape[1], device=self.means.device)
         for step, deviation in enumerate(self.deviations):
             targets = self._targets(torch.full_like(particles, step), particles)
-            drift.calibrate(step, targets.x, targets.velocity, deviation)
-            drift.gain[step] *= _SIGNAL_SHARE
+            if trained:
+                drift.recalibrate(step, targets.x, targets.velocity, deviation)
+            else:
+                drift.calibrate(step, targets.x, targets.velocity, deviation)
+                drift.gain[step] *= _SIGNAL_SHARE
 
     def _store(self, result: FilterResult) -> None:
         assert result.step_means is not None

@@ -34,10 +34,11 @@ def test_an_interval_needs_no_gradient(options):
 
 
 def test_an_earlier_bridge_gives_up_readings_that_the_model_lacks_and_keeps_the_others():
-    problem = exact.TwoReadings(0.7, (2.0, 0.0))
-    earlier = isb.fit(exact.TwoReadings(0.7, (2.0, 1.5)).model, iterations=0, **SHORT)
-    assert problem.errors(earlier, 0)["mean"] > 0.4
-    assert problem.errors(isb.fit(problem.model, initial_drift=earlier, **COLD), 0)["mean"] < 0.15
+    problem = exact.TwoReadings(0.7)
+    earlier = isb.fit(exact.TwoReadings(0.7, (2.0, 0.0)).model, iterations=0, **SHORT)
+    assert problem.errors(earlier, 0)["mean"] > 0.25
+    mended = isb.fit(problem.model, initial_drift=earlier, **COLD | {"steps": 60})
+    assert problem.errors(mended, 0)["mean"] < 0.08
 
 
 def test_a_checkpoint_remembers_how_much_was_applied(tmp_path):
