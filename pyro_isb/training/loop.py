@@ -110,9 +110,7 @@ class Loop:
                 refresh_rows=settings.refresh_every * budget.batch_size // self.world.size,
                 loss=settings.loss,
             )
-            # A network alone follows a large change only in part. But tables would add the cache's
-            # noise to a warm start, and an image's few particles cannot tell a mean for each pixel.
-            if self._from_scratch or not (settings.warm_start or is_image(self.problem.example)):
+            if self._from_scratch or self._refits_tables:
                 sampler.calibrate(learner, trained=not self._from_scratch)
                 self.world.copy_from_first(learner.buffers())
                 if self.state.best_score is None:
@@ -180,6 +178,15 @@ class Loop:
     @property
     def _from_scratch(self) -> bool:
         return isinstance(self.settings.initial_drift, str)
+
+    @property
+    def _refits_tables(self) -> bool:
+        """Whether an earlier bridge gets that help, as a network follows a change only in part.
+
+        A line needs many effective particles: the ledger's steps keep them, except in images.
+        """
+        gentle = bool(self.state.ledger.entries) and not is_image(self.problem.example)
+        return gentle and not self.settings.warm_start
 
     def _out_of_patience(self) -> bool:
         history, patience = self.state.history, self.settings.patience or math.inf
