@@ -15,6 +15,7 @@ _DOUBT = 1.5  # of the log diffusion, about the usual default
 _SAMPLED_UP_TO = 8  # dimensions; above, a linear drift is a point estimate
 _OWN_NOISE_UP_TO = 64  # dimensions; above, they share one factor on the default diffusion
 _WIDTH = 64
+_SHARPNESS = 2.0  # of the first layer: less is slow to learn a bend, and more extrapolates worse
 
 
 class Family(nn.Module):
@@ -39,6 +40,8 @@ class Family(nn.Module):
                 parts.append(nn.Sequential(nn.Linear(size, size)))
             if self.name == "neural":
                 hidden = nn.Linear(size, _WIDTH), nn.SiLU(), nn.Linear(_WIDTH, _WIDTH), nn.SiLU()
+                for parameter in hidden[0].parameters():
+                    parameter.detach().mul_(_SHARPNESS)
                 parts.append(nn.Sequential(*hidden, nn.Linear(_WIDTH, size)))
         self.parts = nn.ModuleList(parts).to(scales["centre"])
         for part in parts:

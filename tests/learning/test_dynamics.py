@@ -8,7 +8,15 @@ import pytest
 import torch
 
 import pyro_isb as isb
-from benchmarks.simulated import linear_system, rotation, simulate, snapshot_model, spiral, turn
+from benchmarks.simulated import (
+    branching,
+    linear_system,
+    rotation,
+    simulate,
+    snapshot_model,
+    spiral,
+    turn,
+)
 from pyro_isb.cli import main
 from tests.support import QUICK, close, kalman, normal, small_model
 
@@ -180,6 +188,12 @@ def test_a_neural_drift_is_taken_for_two_wells_and_forecasts_after_loading(tmp_p
         < 0.1
         < isb.metrics.wasserstein(wells(0.6), wells(1.5))
     )
+
+
+def test_the_default_finds_two_wells_with_their_diffusion_although_a_line_comes_close():
+    bridge = isb.fit(snapshot_model(range(5), branching(), num_steps=20), **LEARN)
+    assert bridge.settings["dynamics"] == "neural"
+    close(bridge.posterior["diffusion"].mean(0), 0.3, 0.08)
 
 
 def test_snapshots_that_no_family_explains_keep_the_assumed_diffusion_and_say_so():
