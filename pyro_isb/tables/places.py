@@ -23,7 +23,8 @@ _EXPORTS = (  # of Movebank, of R's move, and of move2 through MoveApps
 _PLAIN = r"(?:decimal|gps)?(?:{})(?:dd|deg|degrees|[(\[].*[)\]])?"
 _POINT = r"^(?:POINT(?: Z)? ?|c)?\(? *([-+.\deE]+)[ ,|]+([-+.\deE]+)[-+.\deE ,|]*\)?$"
 _TAG_READING = re.compile(
-    r"(eobs|gps|argos|tag).*|.*(checksum|satellite|battery|voltage|accuracy).*"
+    r"(eobs|gps|argos|tag)(?!alt|height|elev|depth).*"
+    r"|.*(checksum|satellite|battery|voltage|accuracy).*"
     r"|([hvp]?dop|heading|bearing|course|(ground)?speed|visible)([(\[].*)?"
 )
 _TRUE = {"true", "t", "1", "1.0", "yes", "wahr", "vrai", "verdadero", "vero", "waar"}

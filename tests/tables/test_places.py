@@ -51,6 +51,7 @@ def test_other_numbers_beside_a_plain_location_stay_coordinates():
     with pytest.warns(UserWarning, match="'speed' .a tag's reading.*'depth'. are coordinates too"):
         model = isb.BridgeModel.from_table(table, num_steps=10, dynamics="brownian")
     assert model.state_names == ("depth", "lon", "lat")
+    assert "gps_altitude" in read_table(table.rename(columns={"depth": "gps_altitude"})).values
     middle = isb.fit(model, **QUICK).sample(500, times=[1], seed=0)[0]
     close(middle[:, 0].mean(), 300, 20)
     close(off(middle[:, 1], 180).mean(), 0, 0.5)
