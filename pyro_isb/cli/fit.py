@@ -16,6 +16,7 @@ from pyro_isb.cli import with_flags
 from pyro_isb.cli.likelihoods import as_dynamics, as_instrument, as_roles, with_scale
 from pyro_isb.cli.lineage import LINEAGE_FILES, write_lineage
 from pyro_isb.errors import LikelihoodError
+from pyro_isb.model.bridge_model import BridgeModel
 from pyro_isb.tables.instrument import Instrument
 from pyro_isb.tables.sources import read_any
 from pyro_isb.tables.time_course import TimeCourse
@@ -34,16 +35,7 @@ def run(arguments: Namespace) -> None:
     course = with_scale(_read(arguments))
     for note in course.notes if leads else ():
         print(f"pyro-isb: note: {with_flags(note)}", file=sys.stderr)
-    options: dict[str, Any] = (
-        {} if arguments.num_steps is None else {"num_steps": arguments.num_steps}
-    )
-    model = course.to_model(
-        diffusion=arguments.diffusion, dynamics=as_dynamics(arguments.dynamics), **options
-    )
-    if course.instrument.ends == "free":  # the command's count likelihoods once had given ends
-        given = replace(course, instrument=Instrument(course.instrument.likelihood))
-        options |= {"diffusion": arguments.diffusion, "to_state": lambda y: np.log(y + 0.5)}
-        model.as_in_format_1 = partial(given.to_model, **options)
+    model = _model(course, arguments)
     if leads and (arguments.dry_run or not arguments.quiet):
         print(course.describe(), flush=True)
     if arguments.dry_run:
@@ -106,6 +98,19 @@ def _read(arguments: Namespace) -> TimeCourse:
     for name in ("basis", "decimal", "encoding", "sheet", "time_format"):
         shared[name] = getattr(arguments, name)
     return read_any(arguments.table, roles=as_roles(arguments), **shared)
+
+
+def _model(course: TimeCourse, arguments: Namespace) -> BridgeModel:
+    options: dict[str, Any] = {"diffusion": arguments.diffusion}
+    if arguments.num_steps is not None:
+        options["num_steps"] = arguments.num_steps
+    model = course.to_model(dynamics=as_dynamics(arguments.dynamics), **options)
+    if course.instrument.ends == "free":  # checkpoints of format 1 have given ends for counts
+        given = replace(course, instrument=Instrument(course.instrument.likelihood))
+        model.as_in_format_1 = partial(
+            given.to_model, to_state=lambda y: np.log(y + 0.5), **options
+        )
+    return model
 
 
 def _time_values(pairs: list[str] | None) -> dict[str, float] | None:

@@ -40,7 +40,15 @@ class Stamp:
 
 def split(text: str) -> Stamp | None:
     """Return the parts of ``text``, or ``None`` if it is no date."""
-    return _split(text) or _split(_BARE_CLOCK.sub("\t", text, 1))
+    return _marked_and_split(text)[1]
+
+
+def _marked_and_split(text: str) -> tuple[str, Stamp | None]:
+    """Split ``text`` as it stands or, failing that, with a tab before its last digits."""
+    stamp = _split(text)
+    if stamp is None and (marked := _BARE_CLOCK.sub("\t", text, count=1)) != text:
+        return marked, _split(marked)
+    return text, stamp
 
 
 def _split(text: str) -> Stamp | None:
@@ -112,8 +120,7 @@ def layout_of(stamp: Stamp, order: str) -> str | None:
 
 def pattern(text: str, order: str) -> str:
     """Return the format of a stamp that has been read, in the codes of ``strftime``."""
-    text = text if _split(text) else _BARE_CLOCK.sub("\t", text, 1)
-    stamp = _split(text)
+    text, stamp = _marked_and_split(text)
     assert stamp is not None
     codes = [f"%{letter}" for letter in layout_of(stamp, order) or ""]
     codes = ["".join(codes)] if len(stamp.numbers) == 1 else codes
