@@ -67,10 +67,10 @@ def read_formatted(column: pd.Series, time_format: str) -> Dates:
 
 
 def coded_dates(numbers: pd.Series, name: str) -> Dates | None:
-    """Recognise 20180730 and 2018211; and, in a column named like a date, other such numbers."""
+    """Recognise 20180730 (with a clock or not) and 2018211; under a date's name, other numbers."""
     present, named = numbers.dropna(), re.search("date|timestamp|month", name.casefold())
     size = len(f"{present.max():.0f}")
-    if size in _DIGITS and (named or size in (7, 8)) and (present % 1 == 0).all():
+    if size in _DIGITS and (named or size > 6) and (present % 1 == 0).all():
         years = present // 10 ** (size - 4)
         if years.between(1900, 2100).all():
             seconds, how = read_formatted(numbers, _DIGITS[size])

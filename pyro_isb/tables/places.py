@@ -20,7 +20,7 @@ _EXPORTS = (  # of Movebank, of R's move, and of move2 through MoveApps
     ("coordsx1", "coordsx2"),
     ("coordsx", "coordsy"),
 )
-_PLAIN = r"(?:decimal|gps)?(?:{})(?:dd|deg|degrees|[(\[].*[)\]])?"
+_PLAIN = r"(?:decimal|gps)?(?:{})(?:dd|deg|degrees|decimal|wgs84|e|n|east|north|[(\[].*[)\]])?"
 _POINT = r"^(?:POINT(?: Z)? ?|c)?\(? *([-+.\deE]+)[ ,|]+([-+.\deE]+)[-+.\deE ,|]*\)?$"
 _TAG_READING = re.compile(
     r"(eobs|gps|argos|tag)(?!alt|height|elev|depth).*"

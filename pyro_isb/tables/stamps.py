@@ -12,19 +12,29 @@ _MONTHS = (  # the calendar module's names would follow the locale
 _WEEKDAYS = ("monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "sunday")
 
 _CLOCK = re.compile(
-    r"(?:(?<=\d)[t_]|(?<![\d:+]))"
-    r"(?:(?P<h>\d\d?)(?P<mark>[:h])(?P<m>\d\d)(?::(?P<s>\d\d(?:[.,]\d+)?))?"
-    r"|(?<=\d[t\t])(?P<H>\d\d)(?P<M>\d\d)?(?P<S>\d\d(?:[.,]\d+)?)?"
-    r"|(?P<hour>\d\d?)(?=\s*[ap]\.?m\b))"
-    r"(?:\s*(?P<half>[ap])\.?m\b\.?)?"
-    r"(?:\s*(?:gmt|utc)?\s*(?P<sign>[+-])(?P<zh>\d\d?)(?::?(?P<zm>\d\d))?(?![\d./-]))?"
+    r"""
+    (?: (?<=\d)[t_] | (?<![\d:+]) )
+    (?: (?P<tab>(?<=\t))? (?P<h>\d\d?)  # 6:30 or 6h30; after a tab also 6.30 or 06-30-00
+        (?P<mark> (?(tab) (?:[:h.]|-(?=\d\d-)) | [:h] ) ) (?P<m>\d\d)
+        (?: (?P<next>:|(?P=mark)) (?P<s>\d\d(?:[.,]\d+)?) )?
+      | (?:(?<=\dt)|(?<=\t)) (?P<H>\d\d) (?P<M>\d\d)? (?P<S>\d\d(?:[.,]\d+)?)?  # 0630
+      | (?P<hour>\d\d?) (?=\s*[ap]\.?m\b)  # 6 pm
+    )
+    (?: \s* (?P<half>[ap]) \.?m\b\.? )?
+    (?: \s* (?:gmt|utc)? \s* (?P<sign>[+-]) (?P<zh>0?\d|1[0-4]) (?::?(?P<zm>\d\d))? (?![\d./-]) )?
+    """,
+    re.VERBOSE,
 )
-_BARE_CLOCK = re.compile(r"(?<=\d),? +(?=(?:\d\d){1,3}(?: ?[A-Za-z]+| ?[+-][\d:]+)?$)")
+_BEFORE_LAST_DIGITS = re.compile(  # that could be a clock: 0630, 6.30, 06:30:00 or 06-30-00
+    r"(?<=\d)(?:,? +|[_T]|(?<=\d{4}):)"
+    r"(?=(?:(?:\d\d){1,3}|\d\d?(?:[.:]\d\d){1,2}(?:[.,]\d+)?|\d\d-\d\d-\d\d)"
+    r"(?: ?[A-Za-z]+)?(?: ?[+-][\d:]+)?$)"
+)
 _REMARK = re.compile(r"\s*[(\[]([^)\]]*)[)\]]$")  # as in GMT+0200 (Central European Summer Time)
-_REGION = re.compile(r"[A-Z][a-z]+(?:/[A-Z][A-Za-z_-]+)+")
+_REGION = re.compile(r"Etc/GMT[+-]\d+|[A-Z][a-z]+(?:/[A-Z][A-Za-z_-]+)+")
 _TOKEN = re.compile(r"\d+|[^\W\d_]+")
 _PAIRS = {(4, 3): "yj", (4, 2): "ym", (4, 1): "ym", (2, 4): "my", (1, 4): "my"}  # by digits
-_FILLERS = {"st", "nd", "rd", "th", "of", "at", "t"}
+_FILLERS = {"st", "nd", "rd", "th", "of", "at", "t", *"年月日년월일"}
 
 
 @dataclass(frozen=True, slots=True)
@@ -46,7 +56,7 @@ def split(text: str) -> Stamp | None:
 def _marked_and_split(text: str) -> tuple[str, Stamp | None]:
     """Split ``text`` as it stands or, failing that, with a tab before its last digits."""
     stamp = _split(text)
-    if stamp is None and (marked := _BARE_CLOCK.sub("\t", text, count=1)) != text:
+    if stamp is None and (marked := _BEFORE_LAST_DIGITS.sub("\\g<0>\t", text, count=1)) != text:
         return marked, _split(marked)
     return text, stamp
 
@@ -127,7 +137,7 @@ def pattern(text: str, order: str) -> str:
 
     def code(match: re.Match[str]) -> str:
         word = match[0].lower()
-        if word.isdecimal():
+        if word.isdecimal() and codes:  # any further digits name the zone
             return codes.pop(0).replace("y", "Y" if len(word) >= 4 else "y")
         if _month(word):
             return "%b" if len(word) <= 4 else "%B"
@@ -138,10 +148,10 @@ def pattern(text: str, order: str) -> str:
         return _TOKEN.sub(code, text)
     spelled = "T" * (clock[0][0] == "t") + ("%I" if clock["half"] else "%H")
     spelled += f"{clock['mark']}%M" if clock["m"] else "%M" * bool(clock["M"])
-    spelled += ":%S" if clock["s"] else "%S" * bool(clock["S"])
+    spelled += f"{clock['next']}%S" if clock["s"] else "%S" * bool(clock["S"])
     spelled += " %p" * bool(clock["half"])
     before, after = _TOKEN.sub(code, text[: clock.start()]), _TOKEN.sub(code, text[clock.end() :])
-    return before.replace("\t", " ") + spelled + "%z" * bool(clock["sign"]) + after
+    return before.removesuffix("\t") + spelled + "%z" * bool(clock["sign"]) + after
 
 
 @cache

@@ -35,6 +35,7 @@ def crossing():
     "names",
     [
         *(("location-long", "location-lat"), ("location.long", "location.lat")),
+        *(("Longitude_E", "Latitude_N"), ("lon_wgs84", "lat_wgs84")),
         *(("location_long", "location_lat"), ("coords.x1", "coords.x2"), ("coords_x", "coords_y")),
         *(("lon", "lat"), ("Longitude (deg)", "Latitude (deg)")),
     ],
