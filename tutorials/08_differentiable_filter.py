@@ -53,6 +53,10 @@ trace = pyro.poutine.trace(simulator).get_trace(predict=True)
 hidden = trace.nodes["_RETURN"]["value"]
 values = torch.cat([site["value"] for name, site in trace.nodes.items() if name.startswith("y_")])
 
+# %% [markdown]
+# On a few steps the filter warns that a surprising reading has left it one particle. Those
+# gradients are noisier, and the ascent averages them out.
+
 # %%
 START = {"decay": 0.3, "diffusion": 2.0, "noise": 1.0}
 
