@@ -3,6 +3,8 @@
 import csv
 import io
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from datetime import timedelta
 from importlib import import_module
 from pathlib import Path
@@ -12,7 +14,8 @@ import pandas as pd
 
 from pyro_isb._support.memory import require_memory
 from pyro_isb.errors import FormatError
-from pyro_isb.tables.text import key, parse_text, read_delimited
+from pyro_isb.tables.encoded import packed_alone, read_text
+from pyro_isb.tables.text import key, parse_text
 
 _BYTES_PER_BYTE = 40  # of memory while reading, per byte of a compressed file
 _HEAD_ROWS = 300
@@ -22,18 +25,26 @@ def read_file(
     path: Path, time: str, encoding: str | None, sheet: str | None, notes: list[str]
 ) -> tuple[pd.DataFrame, str | None]:
     """Return the table, and its delimiter if it was text."""
-    if not path.is_file():
+    if is_parquet_folder(path):
+        files, magic = list(path.rglob("*")), b"PAR1"
+    elif path.is_file():
+        with path.open("rb") as handle:
+            files, magic = [path], handle.read(4)
+    else:
         raise FileNotFoundError(f"There is no file at {path}; check the path of the table.")
-    with path.open("rb") as handle:
-        magic = handle.read(4)
-    if magic not in (b"PK\x03\x04", b"PAR1"):
-        return read_delimited(path, time, encoding, notes)
-    size = _BYTES_PER_BYTE * path.stat().st_size
+    if magic != b"PAR1" and (magic != b"PK\x03\x04" or packed_alone(path)):
+        return parse_text(read_text(path, encoding, notes), time, path)
+    size = _BYTES_PER_BYTE * sum(file.stat().st_size for file in files)
     require_memory(size, f"Reading {path}", "Keep fewer rows or columns in it.")
     if magic == b"PAR1":
         return _read_parquet(path), None
     name, text = _read_sheet(path, time, sheet)
     return parse_text(text, time, f"Sheet {name!r} of {path}")
+
+
+def is_parquet_folder(path: Path) -> bool:
+    """Whether ``path`` is a table in parts, as Spark and ``partition_cols`` write it."""
+    return path.is_dir() and path.suffix.casefold() in (".parquet", ".pq")
 
 
 def require(module: str, extra: str, path: Path) -> Any:
@@ -50,7 +61,7 @@ def _read_parquet(path: Path) -> pd.DataFrame:
     arrow = require("pyarrow", "parquet", path)
     try:
         return pd.read_parquet(path, engine="pyarrow")
-    except (arrow.ArrowException, OSError) as error:
+    except (arrow.ArrowException, OSError, LookupError, TypeError, ValueError) as error:
         raise FormatError(f"{path} is a damaged Parquet file ({error}). Save it again.") from None
 
 
@@ -59,23 +70,30 @@ def _read_sheet(path: Path, time: str, sheet: str | None) -> tuple[str, str]:
     openpyxl = require("openpyxl", "excel", path)
     with path.open("rb") as handle, warnings.catch_warnings():
         warnings.simplefilter("ignore")  # about styles and extensions that it skips
-        try:
+        with _as_unreadable(path):
             book = openpyxl.load_workbook(handle, read_only=True, data_only=True)
             sheets = {item.title: item for item in book.worksheets}
             for item in sheets.values():
                 item.reset_dimensions()  # which some programs write wrongly
             timed = [name for name, item in sheets.items() if _has_column(item, time)]
-        except Exception as error:  # a broken archive fails in many ways
-            raise FormatError(
-                f"{path} is a zip archive, but no readable Excel workbook ({error}). Unpack it, or "
-                "save it as .xlsx or CSV."
-            ) from None
         if (sheet is None and len(timed) > 1) or (sheet is not None and sheet not in sheets):
             raise FormatError(f"{path} has the sheets {list(sheets)}. Name one with `sheet`.")
-        name, text = sheet or (timed or list(sheets))[0], io.StringIO()
-        rows = sheets[name].iter_rows(values_only=True)
-        csv.writer(text, lineterminator="\n").writerows(map(_spelled, row) for row in rows)
+        with _as_unreadable(path):
+            name, text = sheet or (timed or list(sheets))[0], io.StringIO()
+            rows = sheets[name].iter_rows(values_only=True)
+            csv.writer(text, lineterminator="\n").writerows(map(_spelled, row) for row in rows)
     return name, text.getvalue()
+
+
+@contextmanager
+def _as_unreadable(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except Exception as error:  # a broken archive fails in many ways
+        raise FormatError(
+            f"{path} is a zip archive, but neither of one file nor a readable Excel workbook "
+            f"({error}). Unpack it, or save it as .xlsx or CSV."
+        ) from None
 
 
 def _has_column(sheet: Any, name: str) -> bool:

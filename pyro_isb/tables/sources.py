@@ -20,7 +20,7 @@ from pyro_isb.model.bridge_model import BridgeModel
 from pyro_isb.tables import cells
 from pyro_isb.tables.annotated import InMemory, basis_of, dense_columns, opened
 from pyro_isb.tables.columns import coordinates, locate, positions_of
-from pyro_isb.tables.files import read_file
+from pyro_isb.tables.files import is_parquet_folder, read_file
 from pyro_isb.tables.instrument import Instrument
 from pyro_isb.tables.places import Axes, flagged_rows, from_geometry
 from pyro_isb.tables.roles import Roles, read_roles
@@ -181,7 +181,10 @@ def _read_basis(
 def read_any(data: Any, **options: Any) -> TimeCourse:
     """Read AnnData or a table, whichever it is, with the options that apply to it."""
     path = Path(data) if isinstance(data, str | os.PathLike) else None
-    stored = path is not None and (path.suffix.casefold() in (".h5ad", ".zarr") or path.is_dir())
+    stored = path is not None and (
+        path.suffix.casefold() in (".h5ad", ".zarr")
+        or (path.is_dir() and not is_parquet_folder(path))
+    )
     annotated = hasattr(data, "obsm") or stored
     for name in ("decimal", "encoding", "sheet", "places") if annotated else ("basis",):
         options.pop(name, None)

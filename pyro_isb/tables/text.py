@@ -1,35 +1,19 @@
-"""Reading a delimited text file as people save it: any encoding, delimiter, title or blank rows."""
+"""Reading delimited text as people save it: with any delimiter, title or blank rows."""
 
-import codecs
 import csv
-import gzip
 import io
 import re
 import statistics
 import unicodedata
-import zlib
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
-from pyro_isb._support.memory import require_memory
 from pyro_isb.errors import FormatError
 
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF8: "utf-8",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
-_NOT_TEXT = {
-    b"\xd0\xcf\x11\xe0": "an old Excel workbook",
-    b"\x89HDF": "an HDF5 file (for AnnData, use from_anndata or the suffix .h5ad)",
-}
 _DELIMITERS = ",;\t| "
 _HEAD_LINES = 300
-_BYTES_PER_BYTE = 8  # of memory while reading, per byte of file
 _OLD_PANDAS = tuple(map(int, pd.__version__.split(".")[:2])) < (3, 1)  # which drops this option
 _EXACT_FLOATS: dict[str, Any] = {"float_precision": "round_trip"} if _OLD_PANDAS else {}
 
@@ -45,19 +29,12 @@ def key(name: Any) -> str:
     return re.sub(r"[\s._-]+", "", tidy(name).casefold())
 
 
-def read_delimited(
-    path: Path, time: str, encoding: str | None, notes: list[str]
-) -> tuple[pd.DataFrame, str]:
+def parse_text(text: str, time: str, path: Path | str) -> tuple[pd.DataFrame, str]:
     """Return the table under the header that names ``time``, and its delimiter.
 
     The index holds the rows' numbers as a spreadsheet shows them. Cells stay text wherever a comma
-    might be a decimal mark.
+    might be a decimal mark. ``path`` is for messages.
     """
-    return parse_text(_decode(_read_bytes(path), path, encoding, notes), time, path)
-
-
-def parse_text(text: str, time: str, path: Path | str) -> tuple[pd.DataFrame, str]:
-    """Like :func:`read_delimited`, for text that has been decoded. ``path`` is for messages."""
     text = text.lstrip("\ufeff").rstrip("\x1a").replace("\r\r\n", "\n")
     text = text.replace("\r\n", "\n").replace("\r", "\n")
     lines = text[: 2**24].split("\n", _HEAD_LINES)[:_HEAD_LINES]
@@ -126,46 +103,6 @@ def _without_filler(table: pd.DataFrame, time: str) -> pd.DataFrame:
     if not pd.api.types.is_numeric_dtype(column):
         filler |= column.str.strip(" \ufeff").str.casefold() == str(column.name).casefold()
     return table[~filler] if filler.any() else table
-
-
-def _read_bytes(path: Path) -> bytes:
-    mend = "Keep fewer rows or columns in it."
-    require_memory(_BYTES_PER_BYTE * path.stat().st_size, f"Reading {path}", mend)
-    data = path.read_bytes()
-    if data.startswith(b"\x1f\x8b"):
-        pieces: list[bytes] = []
-        try:
-            with gzip.open(io.BytesIO(data)) as stream:
-                while piece := stream.read(2**24):
-                    pieces.append(piece)
-                    require_memory(_BYTES_PER_BYTE * sum(map(len, pieces)), f"Reading {path}", mend)
-        except (OSError, EOFError, zlib.error) as error:
-            raise FormatError(f"{path} is a damaged gzip file ({error}).") from None
-        data = b"".join(pieces)
-    for magic, kind in _NOT_TEXT.items():
-        if data.startswith(magic):
-            raise FormatError(f"{path} is {kind}, not a text table. Save it as CSV.")
-    if not data.strip():
-        raise FormatError(f"{path} is empty.")
-    return data
-
-
-def _decode(data: bytes, path: Path, encoding: str | None, notes: list[str]) -> str:
-    marked = next((name for mark, name in _MARKS.items() if data.startswith(mark)), None)
-    head = data[:4096]
-    if marked is None and head.count(0) > len(head) // 4:  # UTF-16 without its mark
-        marked = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
-    try:
-        return data.decode(encoding or marked or "utf-8")
-    except LookupError:
-        raise ValueError(f"`encoding` {encoding!r} is unknown; try 'cp1252' or 'utf-8'.") from None
-    except UnicodeDecodeError as error:
-        if encoding or marked:
-            raise FormatError(
-                f"{path} is not valid {error.encoding} at byte {error.start}; pass `encoding`."
-            ) from None
-    notes.append("The file is not UTF-8 and was read as Windows-1252; `encoding` names another.")
-    return data.decode("cp1252", errors="replace")
 
 
 def _find_header(lines: list[str], time: str, path: Path | str) -> tuple[str, int, list[str], int]:

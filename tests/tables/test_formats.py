@@ -1,5 +1,7 @@
 """Workbooks, Parquet, and AnnData as it is stored."""
 
+import zipfile
+
 import anndata
 import dask.array
 import h5py
@@ -9,6 +11,7 @@ import pytest
 import scipy.sparse
 
 from pyro_isb.errors import FormatError
+from pyro_isb.tables.files import read_file
 from pyro_isb.tables.sources import read_anndata, read_any, read_table
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
@@ -43,6 +46,50 @@ def test_a_workbook_and_parquet_give_the_frames_result(tmp_path):
     for name in ("table.parquet", "table.xlsx"):
         course = read_any(tmp_path / name)
         assert (course.times.tolist(), course.values.x.tolist()) == ([0, 1.5], [0.125, 1e-7])
+
+
+@pytest.mark.parametrize("suffix", ["gz", "bz2", "xz", "zip"])
+def test_a_compressed_table_is_read_or_called_damaged(suffix, tmp_path):
+    TABLE.to_csv(path := tmp_path / f"table.csv.{suffix}", index=False)
+    course = read_any(path)
+    assert (course.times.tolist(), course.values.x.tolist()) == ([0, 1.5], [0.125, 1e-7])
+    data = path.read_bytes()
+    path.write_bytes(data[:45] + bytes(10) + data[55:])
+    with pytest.raises(FormatError, match="damaged"):
+        read_any(path)
+
+
+@pytest.mark.parametrize("name", ["table.csv.zip", "table.xlsx", "table.parquet"])
+def test_no_spoiled_byte_gives_a_librarys_own_error(name, tmp_path):
+    path = tmp_path / name
+    {".zip": TABLE.to_csv, ".xlsx": TABLE.to_excel, ".parquet": TABLE.to_parquet}[path.suffix](path)
+    data, refused = path.read_bytes(), 0
+    for position in range(len(data) - 1, 0, -max(1, len(data) // 150)):
+        path.write_bytes(data[:position] + b"\xff" + data[position + 1 :])
+        try:
+            read_file(path, "time", None, None, [])
+        except FormatError:
+            refused += 1
+    assert refused > 20
+
+
+def test_an_archive_must_hold_one_table(tmp_path):
+    with zipfile.ZipFile(path := tmp_path / "tables.zip", "w") as archive:
+        archive.mkdir("export")
+        archive.writestr("export/a.csv", TABLE.to_csv(index=False))
+        archive.writestr("__MACOSX/export/._a.csv", "attributes")
+    assert read_table(path).values.x.tolist() == [0.125, 1e-7]
+    with zipfile.ZipFile(path, "a") as archive:
+        archive.writestr("export/b.csv", TABLE.to_csv(index=False))
+    with pytest.raises(FormatError, match="Unpack it"):
+        read_table(path)
+
+
+def test_parquet_may_be_a_folder_of_parts(tmp_path):
+    table = pd.DataFrame({"time": [2.5, 10], "x": [0.25, 0.75]})
+    table.to_parquet(tmp_path / "table.parquet", partition_cols=["time"])
+    course = read_any(tmp_path / "table.parquet")
+    assert sorted(zip(course.times, course.values.x, strict=True)) == [(2.5, 0.25), (10, 0.75)]
 
 
 def test_a_sheet_has_to_be_named_if_several_would_do(tmp_path):

@@ -131,6 +131,8 @@ def test_ambiguity_names_the_option_that_settles_it(read, content, message, opti
         ("time,x\n", "no rows"),
         ("", "empty"),
         (b"PK\x03\x04", "Excel"),
+        (b"ARROW1", "Feather"),
+        (gzip.compress(b"X\n\0\0\0\3", mtime=0), "RDS"),
     ],
 )
 def test_faults_are_reported_by_row_and_column(read, content, message):
