@@ -10,6 +10,7 @@ import pandas as pd
 
 from pyro_isb.errors import FormatError
 from pyro_isb.tables.files import require
+from pyro_isb.tables.guards import as_format_error
 
 _BLOCK = 1024  # rows
 
@@ -65,13 +66,9 @@ class OnDisk(InMemory):
         return element if kind in (None, "array") else self._read(element)
 
     def _read(self, element: Any) -> Any:
-        try:
+        fault = f"{element.name} in {self.path} cannot be read"
+        with as_format_error(fault, "If a newer anndata wrote it, upgrade anndata."):
             return self.io.read_elem(element)
-        except Exception as error:  # anndata's own class for an unknown encoding is private
-            raise FormatError(
-                f"{element.name} in {self.path} cannot be read ({error}). If a newer anndata wrote "
-                "it, upgrade anndata."
-            ) from None
 
 
 @contextmanager

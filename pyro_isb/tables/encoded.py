@@ -7,8 +7,8 @@ from importlib import import_module
 from pathlib import Path
 from typing import IO
 
-from pyro_isb._support.memory import require_memory
 from pyro_isb.errors import FormatError
+from pyro_isb.tables.guards import as_format_error, require_room
 
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -33,9 +33,9 @@ _NOT_TEXT = {
 _BYTES_PER_BYTE = 8  # of memory while reading, per byte of text
 
 
-def read_text(path: Path, encoding: str | None, notes: list[str]) -> str:
-    """Return the text of a file, or of the one file in a zip archive."""
-    data = _unpacked(path)
+def read_text(path: Path, member: str | None, encoding: str | None, notes: list[str]) -> str:
+    """Return the text of a file, or of that ``member`` of a zip archive."""
+    data = _unpacked(path, member)
     for magic, kind in _NOT_TEXT.items():
         if data.startswith(magic):
             raise FormatError(f"{path} is {kind}, not a text table. Save it as CSV.")
@@ -54,26 +54,19 @@ def packed_alone(path: Path) -> str | None:
     return names[0] if len(names) == 1 else None
 
 
-def _unpacked(path: Path) -> bytes:
+def _unpacked(path: Path, member: str | None) -> bytes:
     with path.open("rb") as file:
         head = file.read(16)
         file.seek(0)
         module = next((name for name, magic in _COMPRESSED.items() if re.match(magic, head)), None)
-        member = packed_alone(path) if head.startswith(b"PK\x03\x04") else None
         if module is None and member is None:
-            _require_room(path.stat().st_size, path)
+            require_room(_BYTES_PER_BYTE * path.stat().st_size, path)
             return file.read()
-        try:
+        fault = f"{path} is a damaged {module or 'zip'} file, or one that cannot be opened here"
+        with as_format_error(fault, "Unpack it, or save it again.", but=(MemoryError,)):
             if module is not None:
                 return _drain(import_module(module).open(file), path)
             return _drain(zipfile.ZipFile(file).open(str(member)), path)
-        except MemoryError:
-            raise
-        except Exception as error:  # each library has classes of its own
-            raise FormatError(
-                f"{path} is a damaged {module or 'zip'} file, or one that cannot be opened here "
-                f"({error}). Unpack it, or save it again."
-            ) from None
 
 
 def _drain(stream: IO[bytes], path: Path) -> bytes:
@@ -81,12 +74,8 @@ def _drain(stream: IO[bytes], path: Path) -> bytes:
     with stream:
         while piece := stream.read(2**24):
             pieces.append(piece)
-            _require_room(sum(map(len, pieces)), path)
+            require_room(_BYTES_PER_BYTE * sum(map(len, pieces)), path)
     return b"".join(pieces)
-
-
-def _require_room(size: int, path: Path) -> None:
-    require_memory(_BYTES_PER_BYTE * size, f"Reading {path}", "Keep fewer rows or columns in it.")
 
 
 def _decode(data: bytes, path: Path, encoding: str | None, notes: list[str]) -> str:

@@ -3,8 +3,6 @@
 import csv
 import io
 import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
 from datetime import timedelta
 from importlib import import_module
 from pathlib import Path
@@ -12,9 +10,9 @@ from typing import Any
 
 import pandas as pd
 
-from pyro_isb._support.memory import require_memory
 from pyro_isb.errors import FormatError
 from pyro_isb.tables.encoded import packed_alone, read_text
+from pyro_isb.tables.guards import as_format_error, require_room
 from pyro_isb.tables.text import key, parse_text
 
 _BYTES_PER_BYTE = 40  # of memory while reading, per byte of a compressed file
@@ -32,10 +30,10 @@ def read_file(
             files, magic = [path], handle.read(4)
     else:
         raise FileNotFoundError(f"There is no file at {path}; check the path of the table.")
-    if magic != b"PAR1" and (magic != b"PK\x03\x04" or packed_alone(path)):
-        return parse_text(read_text(path, encoding, notes), time, path)
-    size = _BYTES_PER_BYTE * sum(file.stat().st_size for file in files)
-    require_memory(size, f"Reading {path}", "Keep fewer rows or columns in it.")
+    member = packed_alone(path) if magic == b"PK\x03\x04" else None
+    if member or magic not in (b"PK\x03\x04", b"PAR1"):
+        return parse_text(read_text(path, member, encoding, notes), time, path)
+    require_room(_BYTES_PER_BYTE * sum(file.stat().st_size for file in files), path)
     if magic == b"PAR1":
         return _read_parquet(path), None
     name, text = _read_sheet(path, time, sheet)
@@ -68,9 +66,11 @@ def _read_parquet(path: Path) -> pd.DataFrame:
 def _read_sheet(path: Path, time: str, sheet: str | None) -> tuple[str, str]:
     """Return a sheet's name, and its cells as text, so that the rules for text files apply."""
     openpyxl = require("openpyxl", "excel", path)
+    fault = f"{path} is a zip archive, but neither of one file nor a readable Excel workbook"
+    mend = "Unpack it, or save it as .xlsx or CSV."
     with path.open("rb") as handle, warnings.catch_warnings():
         warnings.simplefilter("ignore")  # about styles and extensions that it skips
-        with _as_unreadable(path):
+        with as_format_error(fault, mend):
             book = openpyxl.load_workbook(handle, read_only=True, data_only=True)
             sheets = {item.title: item for item in book.worksheets}
             for item in sheets.values():
@@ -78,22 +78,11 @@ def _read_sheet(path: Path, time: str, sheet: str | None) -> tuple[str, str]:
             timed = [name for name, item in sheets.items() if _has_column(item, time)]
         if (sheet is None and len(timed) > 1) or (sheet is not None and sheet not in sheets):
             raise FormatError(f"{path} has the sheets {list(sheets)}. Name one with `sheet`.")
-        with _as_unreadable(path):
+        with as_format_error(fault, mend):
             name, text = sheet or (timed or list(sheets))[0], io.StringIO()
             rows = sheets[name].iter_rows(values_only=True)
             csv.writer(text, lineterminator="\n").writerows(map(_spelled, row) for row in rows)
     return name, text.getvalue()
-
-
-@contextmanager
-def _as_unreadable(path: Path) -> Iterator[None]:
-    try:
-        yield
-    except Exception as error:  # a broken archive fails in many ways
-        raise FormatError(
-            f"{path} is a zip archive, but neither of one file nor a readable Excel workbook "
-            f"({error}). Unpack it, or save it as .xlsx or CSV."
-        ) from None
 
 
 def _has_column(sheet: Any, name: str) -> bool:
