@@ -12,6 +12,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterable
 from dataclasses import dataclass
+from typing import ClassVar
 
 import torch
 from torch import Tensor
@@ -22,7 +23,15 @@ __all__ = ["NearestKernel", "NearestSum", "Pooling", "Population", "Product"]
 
 
 class Pooling(ABC):
-    """A pooling rule. It reads ``L`` in blocks of columns, so ``L`` never has to exist whole."""
+    """A pooling rule. It reads ``L`` in blocks of columns, so ``L`` never has to exist whole.
+
+    Attributes:
+        one_individual: Whether all the rows are readings of the same path.
+        independent_rows: Whether each row is an independent draw from the population.
+    """
+
+    one_individual: ClassVar[bool] = False
+    independent_rows: ClassVar[bool] = False
 
     def __call__(self, log_likelihoods: Tensor) -> Tensor:
         """Return the log-weights ``[N]`` of equally weighted particles, given ``L`` ``[N, M]``."""
@@ -42,6 +51,8 @@ class Population(Pooling):
     explain the data. The evidence is that of independent draws, ``sum_j log mean_i p(y_j | x_i)``.
     """
 
+    independent_rows = True
+
     def pool(self, blocks: Iterable[Tensor], log_prior: Tensor) -> tuple[Tensor, Tensor]:
         shares, log_evidence = [], log_prior.new_zeros(())
         for block in blocks:  # (N, m)
@@ -54,6 +65,8 @@ class Population(Pooling):
 @dataclass(frozen=True)
 class Product(Pooling):
     """All observations are readings of one individual: the classical particle filter."""
+
+    one_individual = True
 
     def pool(self, blocks: Iterable[Tensor], log_prior: Tensor) -> tuple[Tensor, Tensor]:
         increments = sum((block.sum(1) for block in blocks), torch.zeros_like(log_prior))

@@ -17,7 +17,6 @@ from pyro_isb.likelihoods.rows import Rows, Values
 from pyro_isb.model.derived import observing
 from pyro_isb.model.observations import Observations
 from pyro_isb.model.snapshot import Snapshot
-from pyro_isb.pooling import Product
 from pyro_isb.smc.modes import chain_likelihood, climb
 from pyro_isb.smc.requests import wrap
 
@@ -82,7 +81,7 @@ def states_of(
     if not isinstance(observations, Observations):
         raise TypeError("`observations` must be Observations(times, values).")
     rows = as_fitted(bridge, observations, "observations")
-    if isinstance(rows.pooling, Product):
+    if rows.is_series:
         result = bridge.filter(rows, seed=seed, proposal="guided")
         indices = result.process.grid.nearest(rows.times.numpy())
         return wrap(bridge.model, result.smooth(seed=seed).mean(1)[indices])

@@ -1,7 +1,6 @@
 """What each fault means, and those of its mends that would change the fit at hand."""
 
 from pyro_isb.bridge import Bridge
-from pyro_isb.pooling import Population
 
 _LONGER = ("warm", "unfinished", "longer")
 _FAULTS = {
@@ -37,7 +36,7 @@ def advise(bridge: Bridge, cause: str) -> str:
 def _mends(bridge: Bridge) -> dict[str, tuple[bool, str]]:
     model, settings, history = bridge.model, bridge.settings, bridge.history
     snapshots, warm = model.all_snapshots, settings["warm_start"]
-    pooled = any(len(s) > 1 and not isinstance(s.pooling, Population) for s in snapshots)
+    pooled = any(len(s) > 1 and not s.pooling.independent_rows for s in snapshots)
     declared = any(item.likelihood is not None for item in model.observations)
     given = not model.reference_is_open
     filtered = history.best_iteration != 0

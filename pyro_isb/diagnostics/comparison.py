@@ -13,7 +13,6 @@ from pyro_isb.analysis.observed import as_fitted
 from pyro_isb.bridge import Bridge
 from pyro_isb.model.derived import observing
 from pyro_isb.model.observations import Observations
-from pyro_isb.pooling import Product
 
 
 @torch.no_grad()
@@ -45,7 +44,7 @@ def compare(
         raise TypeError("`bridges` must be a dictionary from names to fitted bridges.")
     if not isinstance(held_out, Observations):
         raise TypeError("`held_out` must be Observations(times, values).")
-    if groups is None and isinstance(held_out.pooling, Product):
+    if groups is None and held_out.is_series:
         raise ValueError("Readings of one individual are not independent; pass `groups`.")
     labels = np.arange(len(held_out)) if groups is None else np.asarray(groups)
     if labels.shape != (len(held_out),) or len(np.unique(labels)) < 2:

@@ -21,7 +21,6 @@ from pyro_isb.errors import LikelihoodError
 from pyro_isb.history import History
 from pyro_isb.model.bridge_model import BridgeModel
 from pyro_isb.model.snapshot import Snapshot
-from pyro_isb.pooling import Product
 from pyro_isb.smc.result import FilterResult
 
 _CHAINS = 4  # independent draws, split so that R-hat is defined
@@ -84,7 +83,7 @@ def filter_to_arviz(result: FilterResult, *, num_samples: int = 1000, seed: int 
         raise ValueError("Only the filter of a BridgeModel can be exported, not of a process.")
     paths = result.smooth(_whole_chains(num_samples), seed=seed)
     snapshots = model.all_snapshots
-    posterior = not result.tempered and all(isinstance(s.pooling, Product) for s in snapshots)
+    posterior = not result.tempered and all(s.pooling.one_individual for s in snapshots)
     with seeded(seed, 1):
         most = None if posterior else _MOST_PREDICTED
         groups = _observation_groups(model, paths[[s.index for s in snapshots]], most)

@@ -9,7 +9,6 @@ from pyro_isb.errors import LikelihoodError
 from pyro_isb.likelihoods.ready import ReadyLikelihood
 from pyro_isb.likelihoods.rows import Values, map_values
 from pyro_isb.model.snapshot import Snapshot
-from pyro_isb.pooling import Product
 
 
 def replicate(snapshot: Snapshot, x: Tensor) -> Values:
@@ -17,7 +16,7 @@ def replicate(snapshot: Snapshot, x: Tensor) -> Values:
 
     Readings of one individual share a state. A population's rows each get another.
     """
-    if isinstance(snapshot.pooling, Product):
+    if snapshot.pooling.one_individual:
         states = x[:, None]
     else:
         shifts = draw_rows(len(x), len(snapshot), x.device)

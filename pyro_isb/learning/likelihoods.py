@@ -11,7 +11,6 @@ from pyro_isb._support.optimiser import Optimiser
 from pyro_isb._support.parallel import World
 from pyro_isb.model import marginals
 from pyro_isb.model.problem import Problem
-from pyro_isb.pooling import Product
 
 _STEPS = 60
 _RATE = 0.1
@@ -39,7 +38,7 @@ def ascend(parameters: list[Tensor], problem: Problem, clouds: Mapping[int, Tens
         terms = []
         for snapshot, part in zip(snapshots, parts, strict=True):
             x = points[part.index]
-            if isinstance(part.pooling, Product):
+            if part.pooling.one_individual:
                 terms.append(torch.cat(list(part.log_likelihoods(x)), 1).mean(0).sum())
             else:
                 terms.append(len(snapshot) * part.log_predictive(x).mean())

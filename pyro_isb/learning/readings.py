@@ -16,7 +16,6 @@ from pyro_isb.model.dynamics import Dynamics
 from pyro_isb.model.observations import Observations
 from pyro_isb.model.problem import Problem
 from pyro_isb.model.snapshot import Snapshot, place
-from pyro_isb.pooling import Product
 from pyro_isb.smc.ot_resampler import restore_moments
 
 _PARTICLES, _ROWS = 128, 64  # in one gradient step
@@ -65,7 +64,7 @@ class Readings(Objective):
     def terms(self, dynamics: Dynamics, own: Tensor) -> list[Terms]:
         parts = [item.thinned(400) for item in self.snapshots]
         seed = int(torch.randint(2**31, (), device="cpu"))
-        rows = max(1, sum(len(item) for item in parts if not isinstance(item.pooling, Product)))
+        rows = max(1, sum(len(item) for item in parts if not item.pooling.one_individual))
         count = 2 * min(max(_PAIRS // rows // 2, 256), 1024)
         powers: dict[int, float] = {}  # which the first run chooses
 
@@ -112,7 +111,7 @@ class Readings(Objective):
                 log_weights, time = log_weights.log_softmax(0), snapshot.time
             matrix = snapshot.program.log_prob(x[:, None], snapshot.rows[None], relative=True)
             matrix = matrix.nan_to_num(_RULED_OUT, _RULED_OUT, _RULED_OUT)
-            alone = isinstance(snapshot.pooling, Product)
+            alone = snapshot.pooling.one_individual
             matrix = matrix.sum(1, keepdim=True) if alone else matrix
             if number not in powers:
                 powers[number] = _power(matrix.detach(), _ENOUGH + alone * self.mean.numel())
@@ -146,7 +145,7 @@ def _power(matrix: Tensor, enough: float) -> float:
 
 def _terminal(problem: Problem) -> list[Snapshot]:
     """Return a given terminal end as rows of states, unless the paths are of one individual."""
-    alone = any(isinstance(item.pooling, Product) for item in problem.all_snapshots)
+    alone = any(item.pooling.one_individual for item in problem.all_snapshots)
     if problem.grid.num_steps in problem.free_ends or (alone and problem.snapshots):
         return []
     points = marginals.typical_points(problem.terminal, 1000)

@@ -18,7 +18,7 @@ from pyro_isb._support.arrays import (
 from pyro_isb.likelihoods.program import Likelihood
 from pyro_isb.likelihoods.rows import Rows, Values
 from pyro_isb.model.individuals import Individuals
-from pyro_isb.pooling import Pooling, Population
+from pyro_isb.pooling import Pooling
 
 
 class Observations:
@@ -70,7 +70,7 @@ class Observations:
         }
         self.individuals: Individuals | None = None
         if individuals is not None:
-            if pooling is not None and not isinstance(pooling, Population):
+            if pooling is not None and not pooling.independent_rows:
                 raise ValueError("`individuals` are members of a population; drop `pooling`.")
             known = isinstance(individuals, Individuals)
             self.individuals = (
@@ -93,6 +93,11 @@ class Observations:
     def rows(self) -> Rows:
         """The values with their covariates."""
         return Rows(self.values, self.covariates)
+
+    @property
+    def is_series(self) -> bool:
+        """Whether all the rows are readings of one individual."""
+        return self.pooling is not None and self.pooling.one_individual
 
     def _one_per_time(self, value: Any, name: str) -> Tensor:
         tensor = torch.atleast_1d(as_tensor(value, name))

@@ -24,7 +24,7 @@ from pyro_isb.model import defaults
 from pyro_isb.model.grid import TimeGrid
 from pyro_isb.model.marginals import convert
 from pyro_isb.model.observations import Observations
-from pyro_isb.pooling import Pooling, Population, Product
+from pyro_isb.pooling import Pooling, Population
 
 _BLOCK_ENTRIES = 2**20  # of particles x observations x dimensions, in one evaluation
 
@@ -61,20 +61,20 @@ class Snapshot:
 
     def thinned(self, count: int) -> "Snapshot":
         """Return at most ``count`` random rows of a population; one individual keeps them all."""
-        if len(self) <= count or isinstance(self.pooling, Product):
+        if len(self) <= count or self.pooling.one_individual:
             return self
         return self[draw_rows(len(self), count, self.row_numbers.device)]
 
     @property
     def is_distribution(self) -> bool:
         """Whether the rows are enough to be matched as a distribution, pass after pass."""
-        return isinstance(self.pooling, Population) and len(self) >= defaults.PLENTIFUL
+        return self.pooling.independent_rows and len(self) >= defaults.PLENTIFUL
 
     @property
     def counts_once(self) -> bool:
         """Whether each row's likelihood is a factor of the paths that it is of, exactly once."""
-        few = isinstance(self.pooling, Population) and not self.is_distribution
-        return isinstance(self.pooling, Product) or (few and not self.holds_states)
+        few = self.pooling.independent_rows and not self.is_distribution
+        return self.pooling.one_individual or (few and not self.holds_states)
 
     @property
     def states(self) -> Tensor | None:

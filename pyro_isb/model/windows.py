@@ -16,7 +16,6 @@ from pyro_isb._support.random import seeded
 from pyro_isb.likelihoods.rows import Rows
 from pyro_isb.model.problem import Problem
 from pyro_isb.model.snapshot import Snapshot, by_index
-from pyro_isb.pooling import Population
 
 _MANY_TIMES = 20
 _WINDOW_ROWS = (12, 400)  # below the first a window is never halved, and above the second always
@@ -29,7 +28,7 @@ def in_windows(problem: Problem) -> Problem:
     snapshots: list[Snapshot] = []
     for name in dict.fromkeys(item.name for item in problem.all_snapshots):
         run = [item for item in problem.all_snapshots if item.name == name]
-        if len(run) > _MANY_TIMES and isinstance(run[0].pooling, Population):
+        if len(run) > _MANY_TIMES and run[0].pooling.independent_rows:
             values = _in_time_order(run)
             if (_roughness(values, 2) / _roughness(values, 1)).nanmean() < _TRACK:
                 run = list(_windows(run, _WIDEST * problem.grid.duration))

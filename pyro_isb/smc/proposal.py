@@ -10,7 +10,6 @@ from torch import Tensor
 from pyro_isb._support.arrays import flatten
 from pyro_isb._support.random import draw_rows, seeded
 from pyro_isb.model.process import Process
-from pyro_isb.pooling import Product
 from pyro_isb.smc.modes import LogDensity, chain_likelihood, climb, value_and_gradient
 
 _MOST_PROBES = 16
@@ -75,7 +74,7 @@ def _approximate(
         chain_likelihood(
             snapshot,
             None
-            if isinstance(snapshot.pooling, Product)
+            if snapshot.pooling.one_individual
             else draw_rows(len(snapshot), len(predicted), predicted.device),
             process.example.shape,
         )

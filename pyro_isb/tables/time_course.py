@@ -175,7 +175,7 @@ class TimeCourse:
     def _individuals(self, pooling: Any) -> Individuals | None:
         """Return the rows' individuals. IDs that were not asked for give way, and never refuse."""
         asked = bool(self.roles.individual)
-        if "individual" not in self.extras or not (asked or isinstance(pooling, Population | None)):
+        if "individual" not in self.extras or not (asked or pooling in (None, Population())):
             return None
         labels = self.extras["individual"]
         if not asked:

@@ -20,7 +20,6 @@ from pyro_isb.bridge import Bridge
 from pyro_isb.model import marginals
 from pyro_isb.model.problem import Problem
 from pyro_isb.model.snapshot import Snapshot
-from pyro_isb.pooling import Product
 from pyro_isb.smc.resampler import effective_sample_size, largest_power
 from pyro_isb.training.settings import Settings
 
@@ -44,7 +43,7 @@ class Entry:
 
     @classmethod
     def of(cls, snapshot: Snapshot, power: float, wanted: float = 1.0) -> "Entry":
-        rows = 1 if isinstance(snapshot.pooling, Product) else len(snapshot)
+        rows = 1 if snapshot.pooling.one_individual else len(snapshot)
         held = [power, *[math.nan] * rows]
         device = snapshot.row_numbers.device
         return cls(snapshot, wanted, torch.tensor(held, dtype=torch.float64, device=device))

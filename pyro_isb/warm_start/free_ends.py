@@ -7,7 +7,6 @@ from pyro_isb._support.arrays import flatten
 from pyro_isb.model import defaults
 from pyro_isb.model.problem import Problem
 from pyro_isb.model.snapshot import Snapshot
-from pyro_isb.pooling import Product
 from pyro_isb.smc.modes import chain_likelihood, climb
 from pyro_isb.warm_start.clouds import given_clouds
 from pyro_isb.warm_start.states import CHAINS, find_states
@@ -37,7 +36,7 @@ def rough_clouds(problem: Problem) -> tuple[dict[int, Tensor], Tensor, Tensor]:
             start = clouds.get(snapshot.index, broad)
             start = start if snapshot.is_distribution else start[: CHAINS // 8]
             clouds[snapshot.index] = cloud = find_states(snapshot, start)
-            alone = isinstance(snapshot.pooling, Product) or len(snapshot) == 1
+            alone = snapshot.pooling.one_individual or len(snapshot) == 1
             typical[snapshot.index] = cloud.mean(0, keepdim=True) if alone else cloud
     for end in (0, problem.grid.num_steps):
         clouds.setdefault(end, clouds[min(clouds, key=lambda index: abs(index - end))])

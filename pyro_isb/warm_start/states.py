@@ -14,7 +14,6 @@ from torch import Tensor
 from pyro_isb._support.arrays import flatten
 from pyro_isb._support.random import draw_columns, draw_rows, seeded
 from pyro_isb.model.snapshot import Snapshot
-from pyro_isb.pooling import Product
 from pyro_isb.smc.modes import LogDensity, chain_likelihood, climb, value_and_gradient
 
 CHAINS = 2048
@@ -75,7 +74,7 @@ class _Gaussian:
 
 def find_states(snapshot: Snapshot, cloud: Tensor) -> Tensor:
     """Return states like ``cloud`` ``[n, *event]``, moved to explain the snapshot."""
-    one_individual = isinstance(snapshot.pooling, Product)
+    one_individual = snapshot.pooling.one_individual
     rows = None if one_individual else draw_rows(len(snapshot), len(cloud), cloud.device)
     log_likelihood = chain_likelihood(snapshot, rows, cloud.shape[1:])
     prior = original = _Gaussian.fit(flatten(cloud))

@@ -12,7 +12,6 @@ from pyro_isb._support.random import draw_columns, draw_rows, seeded
 from pyro_isb.likelihoods.rows import Rows
 from pyro_isb.model.snapshot import Snapshot
 from pyro_isb.model.tracks import Tracks
-from pyro_isb.pooling import Product
 from pyro_isb.smc.modes import chain_likelihood, value_and_gradient
 from pyro_isb.warm_start import matrices
 
@@ -46,7 +45,7 @@ class TiedRows:
     def __init__(self, snapshots: Sequence[tuple[int, Snapshot]], count: int, frame: Frame) -> None:
         first, device = snapshots[0][1], frame.centre.device
         self.snapshots, self.frame, self.program = snapshots, frame, first.program
-        self.shared = not isinstance(first.pooling, Product)
+        self.shared = not first.pooling.one_individual
         self.rows = Rows.join([item.rows for _, item in snapshots])
         knots, labels, start = [], [], 0
         for knot, item in snapshots:
