@@ -12,6 +12,7 @@ import kernels
 import lineage
 import numpy as np
 import objective
+import posteriors
 import problems
 import systems
 import torch
@@ -204,6 +205,7 @@ if __name__ == "__main__":
     sections = [
         *objective.SECTIONS,
         *systems.SECTIONS,
+        *posteriors.SECTIONS,
         *lineage.SECTIONS,
         *hard.SECTIONS,
         *verdicts.SECTIONS,

@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     )
     from pyro_isb.bridge import Bridge
     from pyro_isb.diagnostics.comparison import compare
+    from pyro_isb.likelihoods.constants import constant
     from pyro_isb.model.bridge_model import BridgeModel
     from pyro_isb.model.dynamics import Dynamics
     from pyro_isb.model.marginals import Free
@@ -44,6 +45,7 @@ __all__ = [
     "ParticleFilter",
     "SystematicResampler",
     "compare",
+    "constant",
     "datasets",
     "errors",
     "fit",
@@ -67,6 +69,7 @@ _HOMES = {
     "ParticleFilter": "smc.filter",
     "SystematicResampler": "smc.resampler",
     "compare": "diagnostics.comparison",
+    "constant": "likelihoods.constants",
     "fit": "training.fit",
     "load": "storage.saving",
 }

@@ -1,6 +1,7 @@
 """The fitted bridge, and sampling from it."""
 
 import copy
+import math
 import os
 from collections.abc import Iterable
 from dataclasses import replace
@@ -17,21 +18,23 @@ from pyro_isb._support.arrays import (
     require_choice,
     require_count,
 )
-from pyro_isb._support.random import seeded
+from pyro_isb._support.random import resolve_seed, seeded
 from pyro_isb.history import History
-from pyro_isb.model import derived
+from pyro_isb.model import derived, marginals
 from pyro_isb.model.bridge_model import BridgeModel
 from pyro_isb.model.grid import within_span
 from pyro_isb.model.growth import rate_at
+from pyro_isb.model.learned import draw_numbers
 from pyro_isb.model.observations import Observations
 from pyro_isb.model.process import Process
 from pyro_isb.nn.drift import Drift
 from pyro_isb.pooling import Product
 from pyro_isb.smc.filter import ParticleFilter
-from pyro_isb.smc.forecast import forecast
+from pyro_isb.smc.forecast import forecast, forecast_population
 from pyro_isb.smc.requests import INSIDE, as_states, path_count, route, unwrap, wrap
 from pyro_isb.smc.result import FilterResult
 from pyro_isb.smc.sampling import populate, simulate, simulate_weighted
+from pyro_isb.smc.series import read_paths
 
 
 class Bridge:
@@ -71,9 +74,19 @@ class Bridge:
 
     @property
     def posterior(self) -> dict[str, Tensor]:
-        """Draws ``[num_draws, ...]`` of each site of the dynamics, by name."""
+        """Draws ``[num_draws, ...]`` of each constant and deterministic site, by name."""
         learned = self.model.learned
         return {} if learned is None else {k: v.clone() for k, v in learned.estimate.draws.items()}
+
+    @property
+    def log_evidence(self) -> float | None:
+        """The log probability of the observations under the whole model, priors included.
+
+        It is ``None`` where rows are states, or where there were no constants to learn.
+        """
+        learned = self.model.learned
+        chains = None if learned is None else learned.estimate.sampler.get("log_evidence")
+        return None if chains is None else float(chains.logsumexp(0)) - math.log(len(chains))
 
     def unwrapped(self) -> "Bridge":
         """Return this bridge with longitudes that run on past 180 degrees, with no seam."""
@@ -103,6 +116,9 @@ class Bridge:
     ) -> Any:
         """Draw paths ``[num_times, num_samples, *event]`` of the learned SDE, with no filtering.
 
+        For a series and no ``start``, they are its smoothed paths, each under its own draw of the
+        constants. The fit keeps 1,000 of those, so more samples repeat them.
+
         Args:
             num_samples: How many paths: by default 1,000, or one per row of ``start``.
             times: Any times, in any order; by default the grid times on the way, increasing.
@@ -118,6 +134,11 @@ class Bridge:
         grid, first, wanted = route(process, times, start_time, points is not None)
         process = replace(process, grid=grid)
         points = None if points is None else unwrap(self.model, points, grid.times[first])
+        if (
+            points is None
+            and (paths := self._smoothed(count, grid.times[wanted], seed)) is not None
+        ):
+            return (paths, paths.new_ones(paths.shape[:2])) if weights else paths
         with seeded(seed):
             if not weights:
                 return wrap(self.model, simulate(process, count, wanted, points, first))
@@ -138,6 +159,8 @@ class Bridge:
         """
         process, count = self.process(direction), require_count(num_samples, "num_samples")
         grid, first, wanted = route(process, times, None, False)
+        if (paths := self._smoothed(count, grid.times[wanted], seed)) is not None:
+            return paths
         with seeded(seed):
             clouds = populate(replace(process, grid=grid), count, wanted, None, first)
         return wrap(self.model, clouds)
@@ -209,6 +232,10 @@ class Bridge:
     ) -> Tensor:
         """Draw paths past the last time, under the learned dynamics and their uncertainty.
 
+        A series goes on from the paths that :meth:`sample` gives for the same number and seed.
+        Under growth and with no ``start``, each time's points are equally weighted, as in
+        :meth:`population`, and are not paths.
+
         Args:
             num_samples: How many paths: by default 1,000, or one per row of ``start``.
             times: Any times from ``start_time`` on.
@@ -217,17 +244,30 @@ class Bridge:
                 dynamics alone, and no snapshot corrects them.
             seed: Fixes the draws.
         """
-        points = None if start is None else as_states(self.model, start, "start")
-        count = path_count(num_samples, points)
-        first, last = self.model.time_span
-        (begin,) = as_times(last if start_time is None else start_time, "start_time")
-        if points is None and begin != last:
-            within_span(np.array([begin]), (first, last), "start_time", "Pass `start` too.")
-            points = self.population(count, times=[begin], seed=seed)[0]
-        points = None if points is None else unwrap(self.model, points, begin)
+        model, times = self.model, as_times(times, "times")
+        points = None if start is None else as_states(model, start, "start")
+        count, seed = path_count(num_samples, points), resolve_seed(seed)
+        begin = float(
+            as_times(model.time_span[1] if start_time is None else start_time, "start_time")[0]
+        )
+        draws, grows = None, points is None and model.growth is not None
+        if points is not None:
+            points = unwrap(model, points, begin)[
+                torch.arange(count, device=points.device) % len(points)
+            ]
+        elif begin == model.time_span[1] and not model.has_paths:
+            with seeded(seed):
+                points = marginals.draw(model.problem().terminal, max(count, 4096 * grows))
+        else:
+            within_span(np.array([begin]), model.time_span, "start_time", "Pass `start` too.")
+            points = self.unwrapped().population(
+                max(count, 4096 * grows), times=[begin], seed=seed
+            )[0]
+            draws = draw_numbers(count, seed) if model.has_paths else None
         with seeded(seed, 1):
-            paths = forecast(self.model, count, as_times(times, "times"), points, float(begin))
-        return wrap(self.model, paths)
+            if grows:
+                return wrap(model, forecast_population(model, points, begin, times, count))
+            return wrap(model, forecast(model, points, begin, times, draws)[0])
 
     def predict(
         self, num_samples: int = 1000, *, times: Any, seed: int | None = None, **options: Any
@@ -295,6 +335,15 @@ class Bridge:
 
     def __repr__(self) -> str:
         return f"Bridge({self.model!r}, best_iteration={self.history.best_iteration})"
+
+    def _smoothed(self, count: int, times: Times, seed: int | None) -> Tensor | None:
+        """Return the smoothed paths of a series at these times, or ``None`` for any other fit."""
+        model, seed = self.model, resolve_seed(seed)
+        if model.learned is None or model.learned.paths is None:
+            return None
+        draws, reference = draw_numbers(count, seed), model.problem().reference
+        with seeded(seed, 2):
+            return wrap(model, read_paths(model.learned.paths, draws, model.grid, reference, times))
 
     def _states_and_times(self, x: Any, t: Any) -> tuple[Tensor, Times]:
         states = as_states(self.model, x, "x")

@@ -3,6 +3,7 @@
 from typing import Any
 
 import torch
+from geomloss import SamplesLoss
 from torch import Tensor
 
 from pyro_isb._support.arrays import as_array, flatten, require_finite, require_positive
@@ -10,7 +11,7 @@ from pyro_isb._support.memory import require_memory
 from pyro_isb.transport.divergence import divergence
 from pyro_isb.transport.exact import solve
 
-__all__ = ["sinkhorn_divergence", "wasserstein"]
+__all__ = ["energy_distance", "sinkhorn_divergence", "wasserstein"]
 
 _HIGHEST_POWER = 100
 
@@ -38,6 +39,24 @@ def sinkhorn_divergence(x: Any, y: Any, *, blur: float | None = None) -> float:
     blur = 0.1 * unit if blur is None else blur
     require_positive(blur, "blur")
     return blur**2 * divergence((x - centre) / blur, (y - centre) / blur)
+
+
+def energy_distance(x: Any, y: Any) -> float:
+    """Return ``2 E|x - y| - E|x - x'| - E|y - y'|`` between ``[n, *event]`` and ``[m, *event]``.
+
+    The means run over all pairs, as in Székely and Rizzo's (2013) statistic. It is a length, and
+    twice what GeomLoss, which computes it, calls the energy loss.
+    """
+    x, y = _as_clouds(x, y)
+    size = max(len(x), len(y))
+    require_memory(48 * size**2, f"The distance for {size:,} points", "Pass fewer points.")
+    centre = y.mean(0)
+    # GeomLoss puts a floor of 1e-4 under distances, so the points are scaled far above it.
+    unit = 1e-4 * float((torch.cat([x, y]) - centre).square().mean().sqrt())
+    if unit == 0:
+        return 0.0
+    loss = SamplesLoss("energy", backend="tensorized")((x - centre) / unit, (y - centre) / unit)
+    return max(0.0, 2 * unit * float(loss))
 
 
 def _as_clouds(x: Any, y: Any) -> tuple[Tensor, Tensor]:

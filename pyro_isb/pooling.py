@@ -56,10 +56,10 @@ class Population(Pooling):
     def pool(self, blocks: Iterable[Tensor], log_prior: Tensor) -> tuple[Tensor, Tensor]:
         shares, log_evidence = [], log_prior.new_zeros(())
         for block in blocks:  # (N, m)
-            log_predictive = _logsumexp(block + log_prior[:, None], 0)  # (m,)
-            shares.append(_logsumexp(block - log_predictive, 1))
+            log_predictive = logsumexp(block + log_prior[:, None], 0)  # (m,)
+            shares.append(logsumexp(block - log_predictive, 1))
             log_evidence = log_evidence + log_predictive.sum()
-        return _logsumexp(torch.stack(shares), 0) - math.log(len(log_prior)), log_evidence
+        return logsumexp(torch.stack(shares), 0) - math.log(len(log_prior)), log_evidence
 
 
 @dataclass(frozen=True)
@@ -103,10 +103,10 @@ class NearestKernel(_Nearest):
     """The mean of each particle's ``h`` largest likelihoods (the paper's Appendix A.3)."""
 
     def _combine(self, nearest: Tensor) -> Tensor:
-        return _logsumexp(nearest, 1) - math.log(nearest.shape[1])
+        return logsumexp(nearest, 1) - math.log(nearest.shape[1])
 
 
-def _logsumexp(values: Tensor, dim: int) -> Tensor:
+def logsumexp(values: Tensor, dim: int) -> Tensor:
     """Like ``logsumexp``, but with no slow underflow, and no NaN gradient where all are -inf."""
     largest = values.detach().amax(dim, keepdim=True)
     shifted = (values - largest.nan_to_num(neginf=0.0)).clamp_min(-80)

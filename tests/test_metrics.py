@@ -1,9 +1,11 @@
 import pytest
+import scipy.stats
 import torch
 from geomloss import SamplesLoss
 from hypothesis import given
 from hypothesis import strategies as st
 
+import pyro_isb as isb
 from pyro_isb.diagnostics.summary import pareto_k
 from pyro_isb.metrics import sinkhorn_divergence, wasserstein
 from tests.support import close
@@ -53,3 +55,9 @@ def test_high_powers_are_exact(p):
     assert wasserstein(x, x, p) == 0
     with pytest.raises(ValueError, match="`p`"):
         wasserstein(x, y, float("inf"))
+
+
+@pytest.mark.parametrize("scale", [1e-6, 1.0, 1e6])
+def test_the_energy_distance_is_scipys_in_any_units(scale):
+    x, y = scale * torch.randn(70).double(), scale * (1 + 2 * torch.randn(50).double())
+    close(isb.metrics.energy_distance(x, y) / scipy.stats.energy_distance(x, y) ** 2, 1, 1e-5)

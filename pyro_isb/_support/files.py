@@ -18,7 +18,7 @@ from torch import Tensor
 from pyro_isb._version import __version__
 from pyro_isb.errors import FormatError
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _KEY = "pyro_isb"
 
 

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from datetime import timedelta
 from typing import Any
 
+import safetensors.torch
 import torch
 import torch.distributed
 from torch import Tensor
@@ -89,6 +90,21 @@ class World:
             message = tensor.detach().to(self.post or "cpu").contiguous()
             self._talk(torch.distributed.broadcast, message, 0)
             tensor.detach().copy_(message)
+
+    def copy_named(self, tensors: dict[str, Tensor], device: torch.device) -> dict[str, Tensor]:
+        """Return rank 0's tensors, whose names and shapes may differ from this rank's."""
+        if self.size == 1:
+            return tensors
+        packed = safetensors.torch.save(
+            {k: v.detach().cpu().contiguous().clone() for k, v in tensors.items()}
+        )
+        message = torch.frombuffer(bytearray(packed), dtype=torch.uint8)
+        size = self.agree(len(message))
+        message = message.new_zeros(size) if self.rank else message
+        self.copy_from_first([message])
+        return {
+            k: v.to(device) for k, v in safetensors.torch.load(message.numpy().tobytes()).items()
+        }
 
     def agree(self, value: int) -> int:
         """Return rank 0's ``value``."""

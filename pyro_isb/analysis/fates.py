@@ -1,6 +1,7 @@
 """What becomes of individuals, and where they came from."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -106,7 +107,8 @@ def descendants(
 def paths_of(bridge: Bridge, individual: Any, num_samples: int, seed: int | None) -> Tensor:
     """Draw paths ``[num_times, num_samples, *event]`` of a tracked individual, on the grid.
 
-    They are the dynamics' paths, given that individual's own readings.
+    They are the dynamics' paths given that individual's own readings, each under its own draw of
+    the constants.
     """
     problem, count = bridge.model.problem(), require_count(num_samples, "num_samples")
     for tracks in problem.tracks:
@@ -116,8 +118,9 @@ def paths_of(bridge: Bridge, individual: Any, num_samples: int, seed: int | None
                 with seeded(seed):
                     clouds = bridge.unwrapped().sample(256, seed=0)[tracks.indices[rows].unique()]
                     population = marginals.draw(clouds.flatten(0, 1), 1024)
-                    paths = smooth_tracks(problem, tracks[rows], population, max(count, 64))
-                return wrap(bridge.model, paths[:, 0, :count])
+                    finer = replace(problem, grid=problem.grid.including(tracks[rows].times))
+                    paths = smooth_tracks(finer, tracks[rows], population, count)[:, 0]
+                return wrap(bridge.model, paths[finer.grid.nearest(problem.grid.times)])
     known = [tracks.labels[k] for tracks in problem.tracks for k in tracks.owners.unique()[:8]]
     raise ValueError(
         f"`individual` {individual!r} was not seen at two times. "

@@ -9,12 +9,13 @@ from torch import Tensor
 
 from pyro_isb._support.arrays import as_tensor, as_times, flatten, require_count
 from pyro_isb._support.memory import require_memory
-from pyro_isb._support.random import draw_rows, seeded
+from pyro_isb._support.random import draw_rows, resolve_seed, seeded
 from pyro_isb.bridge import Bridge
 from pyro_isb.likelihoods import Counts
 from pyro_isb.likelihoods.program import Unsaved
-from pyro_isb.likelihoods.rows import Rows, Values
+from pyro_isb.likelihoods.rows import Rows, Values, map_values
 from pyro_isb.model.derived import observing
+from pyro_isb.model.learned import draw_numbers
 from pyro_isb.model.observations import Observations
 from pyro_isb.model.snapshot import Snapshot
 from pyro_isb.smc.modes import chain_likelihood, climb
@@ -36,6 +37,8 @@ def predict(
 ) -> Values:
     """Draw observations ``[num_times, num_samples, *obs_event]`` along unfiltered paths.
 
+    Each path is seen under its own draw of the likelihood's constants.
+
     Args:
         bridge: The fit.
         num_samples: How many paths.
@@ -52,21 +55,30 @@ def predict(
     fixed = {
         key: as_tensor(value, f"covariates[{key!r}]") for key, value in (covariates or {}).items()
     }
+    seed = resolve_seed(seed)
     paths = bridge.unwrapped().population(count, times=times, seed=seed)
     if first.holds_states:
         return wrap(bridge.model, paths)
-    drawn = []
+    by_time = []
     with seeded(seed, 1):
-        for time, x in zip(times, paths, strict=True):
+        for time in times:
             near = min(snapshots, key=lambda item: abs(item.time - time))
-            rows = near.rows[draw_rows(len(near), count, x.device)]
-            given = {key: value.to(x).expand(count, *value.shape) for key, value in fixed.items()}
-            rows = Rows(rows.values, rows.covariates | given)
-            drawn.append(Rows(near.program.draw(x[:, None], rows[:, None]), {})[None, :, 0])
-    values = Rows.join(drawn).values
+            rows = near.rows[draw_rows(len(near), count, paths.device)]
+            given = {k: value.to(paths).expand(count, *value.shape) for k, value in fixed.items()}
+            by_time.append(Rows(rows.values, rows.covariates | given)[None])
+        rows = Rows.join(by_time).map(lambda value: value.transpose(0, 1))
+        constants = constants_of_samples(bridge, count, seed)
+        drawn = first.program.draw_under(constants, paths.transpose(0, 1), rows)
+    values = map_values(lambda value: value.transpose(0, 1).contiguous(), drawn)
     if isinstance(values, Tensor) and values.shape == paths.shape:
         return wrap(bridge.model, values)
     return values
+
+
+def constants_of_samples(bridge: Bridge, count: int, seed: int) -> dict[str, Tensor]:
+    """Return the posterior's draw for each of ``count`` paths that are sampled with this seed."""
+    draws = draw_numbers(count, seed)
+    return {name: values[draws] for name, values in bridge.posterior.items()}
 
 
 @torch.no_grad()
@@ -104,6 +116,7 @@ def as_fitted(bridge: Bridge, observations: Observations, argument: str) -> Obse
         return observations
     fitted, rows = _fitted_set(bridge, observations.name, argument)[0], copy.copy(observations)
     rows.likelihood = fitted.program.likelihood
+    rows.name = fitted.name if fitted.program.prefix else None  # which names its constants
     missing = fitted.rows.covariates.keys() - rows.covariates.keys()
     if missing == {"exposure"} and isinstance(rows.likelihood, Counts):
         totals = fitted.rows.tensors[0].nansum(1)

@@ -20,6 +20,13 @@ _FAULTS = {
         ("growth",),
     ),
     "one column dwarfs the others": ("It may be an ID or a checksum.", ("columns",)),
+    "dynamics miss the data": (
+        "The bridge meets the snapshots in spite of them, so their constants and forecasts are "
+        "not to be trusted.",
+        ("equations",),
+    ),
+    "readings unexplained": ("The model cannot produce them.", ("rows", "equations", "wider")),
+    "posterior not converged": ("Its intervals are not to be trusted.", ("priors", "sampler")),
     "unfinished": ("", ("again",)),
 }
 
@@ -59,5 +66,8 @@ def _mends(bridge: Bridge) -> dict[str, tuple[bool, str]]:
             'if some groups divide or die faster than others, fit with growth="learn"',
         ),
         "columns": (True, "leave it out with `columns`, or rescale it"),
+        "equations": (True, "check the equations, their priors and their units"),
+        "priors": (True, "narrow the priors"),
+        "sampler": (True, f"raise `dynamics_steps` from {settings.get('dynamics_steps')}"),
         "again": (True, "fit again, or resume from the checkpoint"),
     }

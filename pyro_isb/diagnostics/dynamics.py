@@ -7,15 +7,14 @@ from torch import Tensor
 
 from pyro_isb.bridge import Bridge
 from pyro_isb.errors import DivergenceError
+from pyro_isb.model.learned import GIVEN
 from pyro_isb.smc.sampling import populate
-
-_MOST_NAMED = 8
 
 
 def dynamics_notes(bridge: Bridge) -> list[str]:
-    """Say which dynamics were taken, what was only assumed, and which constants are still open."""
+    """Say which dynamics were taken, and what was only assumed."""
     model, learned = bridge.model, bridge.model.learned
-    if not model.reference_is_open and learned is None:
+    if not model.reference_is_open and (learned is None or learned.name == GIVEN):
         return []
     shares = bridge.settings.get("unexplained", {})
     tried = ", ".join(f"{name} {min(share, 1):.0%}" for name, share in shares.items())
@@ -29,23 +28,19 @@ def dynamics_notes(bridge: Bridge) -> list[str]:
     notes = [f"Dynamics: {learned.name}, learned.{tried}"]
     if not learned.has_diffusion:
         notes.append("The program gives no diffusion, so that is assumed.")
-    if learned.law is None:
+    if learned.prior is None:
         notes.append("The dynamics alone were not checked: pass `dynamics` to load().")
-    if names := learned.estimate.undetermined:
-        listed = ", ".join(names[:_MOST_NAMED]) + ", ..." * (len(names) > _MOST_NAMED)
-        notes.append(f"The data do not determine {listed}: the posterior is nearly the prior.")
     return notes
 
 
 def moved_alone(bridge: Bridge, x: Tensor, start: float, end: float) -> Tensor | None:
     """Return the states ``x`` moved on by the learned dynamics, if there are any to run."""
     learned, problem = bridge.model.learned, bridge.model.problem()
-    if learned is None or learned.law is None or start >= end:
+    if learned is None or learned.program is None or bridge.model.has_paths or start >= end:
         return None
     first, last = problem.grid.nearest(np.array([start, end]))
-    with learned.as_fitted():
-        process = replace(problem.process(problem.reference), origin=x)
-        try:
-            return populate(process, len(x), np.array([last]), x, int(first))[0]
-        except DivergenceError:
-            return None
+    process = replace(problem.process(problem.reference), origin=x)
+    try:
+        return populate(process, len(x), np.array([last]), x, int(first))[0]
+    except DivergenceError:
+        return None

@@ -15,15 +15,16 @@ from torch import Tensor
 from pyro_isb._support.arrays import as_times, flatten, require_count
 from pyro_isb._support.random import draw_rows, seeded
 from pyro_isb._version import __version__
+from pyro_isb.analysis.observed import constants_of_samples
 from pyro_isb.bridge import Bridge
-from pyro_isb.diagnostics.predictive import matched, replicate
+from pyro_isb.diagnostics.predictive import matched, states_by_row
 from pyro_isb.errors import LikelihoodError
 from pyro_isb.history import History
 from pyro_isb.model.bridge_model import BridgeModel
+from pyro_isb.model.learned import CHAINS
 from pyro_isb.model.snapshot import Snapshot
 from pyro_isb.smc.result import FilterResult
 
-_CHAINS = 4  # independent draws, split so that R-hat is defined
 _MOST_PREDICTED = 10**7  # numbers, for each Observations
 _FILE_DRAWS, _FILE_NUMBERS = 400, 10**6  # of paths, and again of predictions
 
@@ -34,8 +35,9 @@ def bridge_to_arviz(
 ) -> Any:
     """Export learned constants, unfiltered paths, predictions, the data and the training record.
 
-    There is no ``log_likelihood`` group: the paths are not a posterior given the rows, so
-    ``az.loo`` would mislead. Use :func:`compare` on held-out rows.
+    Under SMC, the constants' chains are independent runs. Only a series has a ``log_likelihood``
+    group: other paths are not a posterior given the rows, so ``az.loo`` would mislead. Use
+    :func:`compare` on held-out rows.
     """
     return _assemble(_bridge_groups(bridge, num_samples, times, seed, _MOST_PREDICTED))
 
@@ -62,13 +64,17 @@ def _bridge_groups(
     bridge = bridge.unwrapped()  # or a mean across the date line would be wrong
     paths, weights = bridge.sample(count, times=both, weights=True, seed=seed)
     clouds = paths if model.growth is None else bridge.population(count, times=both, seed=seed)
+    constants = constants_of_samples(bridge, count, seed)
     with seeded(seed, 1):
-        groups = _observation_groups(model, clouds[len(asked) :], most_predicted)
-    groups["posterior"] = _constants(bridge, count).merge(_paths(model, paths[: len(asked)], asked))
+        most = None if model.has_paths else most_predicted
+        groups = _observation_groups(model, clouds[len(asked) :], constants, most)
+    groups["posterior"] = _constants(constants).merge(_paths(model, paths[: len(asked)], asked))
     if model.growth is not None:
         descendants = _by_chain(weights[: len(asked)].T)
         groups["posterior"]["descendants"] = (("chain", "draw", "time"), descendants)
-    return groups | {"sample_stats": _training_statistics(bridge.history)}
+    return groups | {
+        "sample_stats": _training_statistics(bridge.history).merge(_sampler_statistics(model))
+    }
 
 
 @torch.no_grad()
@@ -86,7 +92,7 @@ def filter_to_arviz(result: FilterResult, *, num_samples: int = 1000, seed: int 
     posterior = not result.tempered and all(s.pooling.one_individual for s in snapshots)
     with seeded(seed, 1):
         most = None if posterior else _MOST_PREDICTED
-        groups = _observation_groups(model, paths[[s.index for s in snapshots]], most)
+        groups = _observation_groups(model, paths[[s.index for s in snapshots]], {}, most)
     statistics = {
         name: ("observation_time", np.array([getattr(item, field) for item in result.updates]))
         for name, field in _FILTER_STATISTICS.items()
@@ -121,11 +127,11 @@ def _distinct(names: Sequence[str]) -> list[str]:
 
 
 def _whole_chains(num_samples: int) -> int:
-    return _CHAINS * -(-require_count(num_samples, "num_samples") // _CHAINS)
+    return CHAINS * -(-require_count(num_samples, "num_samples") // CHAINS)
 
 
 def _by_chain(values: Tensor) -> Any:
-    return values.cpu().unflatten(0, (_CHAINS, -1)).numpy()
+    return values.cpu().unflatten(0, (CHAINS, -1)).numpy()
 
 
 def _paths(model: BridgeModel, paths: Tensor, times: Any) -> xr.Dataset:
@@ -134,19 +140,21 @@ def _paths(model: BridgeModel, paths: Tensor, times: Any) -> xr.Dataset:
     return xr.Dataset({"x": (("chain", "draw", "time", "state"), values)}, coordinates)
 
 
-def _constants(bridge: Bridge, count: int) -> xr.Dataset:
-    """Return ``count`` draws of the dynamics' sites, under names that no dimension has."""
+def _constants(constants: dict[str, Tensor]) -> xr.Dataset:
+    """Return the draws of the constants, under names that no dimension has."""
     data = xr.Dataset()
-    for site, draws in bridge.posterior.items():
+    for site, draws in constants.items():
         name = site.replace("/", "_")
         if name in ("x", "time", "state", "chain", "draw", "descendants"):
             name = f"dynamics_{name}"
         dims = ("chain", "draw", *(f"{name}_dim_{axis}" for axis in range(draws.dim() - 1)))
-        data[name] = (dims, _by_chain(draws[torch.arange(count, device="cpu") % len(draws)]))
+        data[name] = (dims, _by_chain(draws))
     return data
 
 
-def _observation_groups(model: BridgeModel, states: Tensor, most: int | None) -> dict[str, Any]:
+def _observation_groups(
+    model: BridgeModel, states: Tensor, constants: dict[str, Tensor], most: int | None
+) -> dict[str, Any]:
     """Return the groups about observations; ``states`` has one cloud for each snapshot.
 
     Rows are thinned to predict at ``most`` so many numbers. ``None`` keeps all, with their
@@ -160,29 +168,36 @@ def _observation_groups(model: BridgeModel, states: Tensor, most: int | None) ->
         pairs = [(s, x) for s, x in zip(model.all_snapshots, states, strict=True) if s.name == name]
         total = sum(len(snapshot) * snapshot.rows.width * len(x) for snapshot, x in pairs)
         suffix = f"_{label}" if len(model.observations) > 1 else ""
-        pieces: dict[str, list[xr.Dataset]] = {}
-        for snapshot, x in pairs:
-            if most is not None and total > most:
-                count = max(1, len(snapshot) * most // total)
-                snapshot = snapshot[draw_rows(len(snapshot), count, x.device)]
-            for group, data in _snapshot_groups(snapshot, x, suffix, columns, pointwise).items():
-                pieces.setdefault(group, []).append(data)
-        for group, parts in pieces.items():
-            joined = xr.concat(parts, f"row{suffix}").sortby(f"row{suffix}")
-            groups.setdefault(group, []).append(joined)
+        if most is not None and total > most:
+            pairs = [
+                (s[draw_rows(len(s), max(1, len(s) * most // total), x.device)], x)
+                for s, x in pairs
+            ]
+        found = _set_groups(pairs, constants, suffix, columns, pointwise) if pairs else {}
+        for group, data in found.items():
+            groups.setdefault(group, []).append(data.sortby(f"row{suffix}"))
     return {group: xr.merge(parts) for group, parts in groups.items()}
 
 
-def _snapshot_groups(
-    snapshot: Snapshot, x: Tensor, suffix: str, columns: Any, pointwise: bool
+def _set_groups(
+    clouds: list[tuple[Snapshot, Tensor]],
+    constants: dict[str, Tensor],
+    suffix: str,
+    columns: Any,
+    pointwise: bool,
 ) -> dict[str, xr.Dataset]:
-    row, values = f"row{suffix}", snapshot.rows.values
+    """Return the groups about one set of observations, given the states at each of its times."""
+    joined, x = (
+        Snapshot.join([s for s, _ in clouds]),
+        torch.cat([states_by_row(*p) for p in clouds], 1),
+    )
+    row, values, program = f"row{suffix}", joined.rows.values, joined.program
     coordinates = {
-        row: snapshot.row_numbers.cpu().numpy(),
-        f"{row}_time": (row, np.full(len(snapshot), snapshot.time)),
+        row: joined.row_numbers.cpu().numpy(),
+        f"{row}_time": (row, np.concatenate([np.full(len(s), s.time) for s, _ in clouds])),
     }
     try:
-        pairs, can_draw = matched(replicate(snapshot, x), values), True
+        pairs, can_draw = matched(program.draw_under(constants, x, joined.rows[None]), values), True
     except LikelihoodError as error:
         warnings.warn(f"No predictive draws were exported. {error}", stacklevel=5)
         pairs, can_draw = matched(values, values), False
@@ -197,17 +212,26 @@ def _snapshot_groups(
         if can_draw:
             drawn = _by_chain(drawn.reshape(len(x), *seen.shape))
             predicted[name] = xr.DataArray(drawn, labels, ("chain", "draw", row, *dims))
-    density = snapshot.log_predictive(x).cpu().numpy()
+    density = torch.cat([s.log_predictive(cloud) for s, cloud in clouds]).cpu().numpy()
     groups = {
         "observed_data": observed,
         "posterior_predictive": predicted,
         "log_predictive": xr.Dataset({f"y{suffix}": (row, density)}, coordinates),
     }
     if pointwise:
-        matrix = _by_chain(torch.cat(list(snapshot.log_likelihoods(x, allow_unexplained=True)), 1))
+        matrix = _by_chain(program.log_prob_under(constants, x, joined.rows[None]))
         variables = {f"y{suffix}": (("chain", "draw", row), matrix)}
         groups["log_likelihood"] = xr.Dataset(variables, coordinates)
     return groups
+
+
+def _sampler_statistics(model: BridgeModel) -> xr.Dataset:
+    """Return how the posterior was found: in all, by chain, and by stage of the tempering."""
+    data = xr.Dataset()
+    for name, value in ({} if model.learned is None else model.learned.estimate.sampler).items():
+        dims = ("stage", "chain") if name.startswith("stage_") else ("chain",)
+        data[name] = (dims[: value.dim()], value.double().cpu().numpy())
+    return data
 
 
 def _training_statistics(history: History) -> xr.Dataset:

@@ -11,18 +11,15 @@ from pyro_isb.likelihoods.rows import Values, map_values
 from pyro_isb.model.snapshot import Snapshot
 
 
-def replicate(snapshot: Snapshot, x: Tensor) -> Values:
-    """Draw one copy of the whole snapshot per state: ``[len(x), rows, *obs_event]``.
+def states_by_row(snapshot: Snapshot, x: Tensor) -> Tensor:
+    """Return the states behind one copy of the snapshot per path: ``[len(x), rows, *event]``.
 
     Readings of one individual share a state. A population's rows each get another.
     """
-    if snapshot.pooling.one_individual:
-        states = x[:, None]
-    else:
-        shifts = draw_rows(len(x), len(snapshot), x.device)
-        states = x[(torch.arange(len(x), device=x.device)[:, None] + shifts) % len(x)]
-    states = states.expand(len(x), len(snapshot), *x.shape[1:])
-    return snapshot.program.draw(states, snapshot.rows[None])
+    if snapshot.pooling.one_individual or len(snapshot) == 1:
+        return x[:, None].expand(len(x), len(snapshot), *x.shape[1:])
+    shifts = draw_rows(len(x), len(snapshot), x.device)
+    return x[(torch.arange(len(x), device=x.device)[:, None] + shifts) % len(x)]
 
 
 def comparable(snapshot: Snapshot, x: Tensor) -> tuple[Tensor, Tensor, list[int]]:

@@ -17,6 +17,7 @@ from pyro_isb.diagnostics.crossing import crossing_share
 from pyro_isb.diagnostics.discrepancy import Discrepancy, measure
 from pyro_isb.diagnostics.dynamics import dynamics_notes, moved_alone
 from pyro_isb.diagnostics.extent import dwarfing_column, size_notes, stray_paths, times_between
+from pyro_isb.diagnostics.posterior import posterior_notes, sampler_faults
 from pyro_isb.diagnostics.predictive import comparable
 from pyro_isb.errors import FilterError, LikelihoodError
 from pyro_isb.model import marginals
@@ -26,6 +27,7 @@ from pyro_isb.model.windows import in_windows
 from pyro_isb.smc.resampler import effective_sample_size
 
 _COLLAPSED = 0.02  # share of the paths
+_MISSED = 30  # floors, by which the dynamics alone may miss a snapshot
 _COLUMNS = ["time", "data", "rows", "ess", "pareto_k", "log_density", "divergence", "floor"]
 
 
@@ -91,20 +93,35 @@ def summarise(bridge: Bridge, *, num_samples: int = 2000, seed: int = 0) -> Summ
         for number, time in enumerate(times):
             before = max((k for k, t in enumerate(times) if t < time), default=-1)
             x = moved_alone(bridge, paths[before], [*times, start][before], time)
+            found = None
             if x is not None and number == len(snapshots):
-                data = marginals.typical_points(model.problem().terminal)
-                rows[-1]["alone"] = _measure_states(bridge, x, data).divergence
-            elif x is not None and (found := _measure_snapshot(bridge, snapshots[number], x)):
+                found = _measure_states(
+                    bridge, x, marginals.typical_points(model.problem().terminal)
+                )
+            elif x is not None:
+                found = _measure_snapshot(bridge, snapshots[number], x)
+            if found is not None:
                 rows[1 + number]["alone"] = found.divergence
+                repeated = number == len(snapshots) and time in times[:-1]
+                if found.far and found.divergence > _MISSED * found.floor and not repeated:
+                    place = (
+                        f"time {time:g} ({found.divergence / max(found.floor, 1e-300):.3g} floors)"
+                    )
+                    summary.causes.setdefault("dynamics miss the data", []).append(place)
+        rows = rows[1:-1] if model.has_paths else rows  # whose ends are its own paths
         clouds, plentiful = _clouds(bridge, snapshots, paths)
         share = crossing_share(bridge, plentiful, seed)
     overall = {
         "paths cross empty space": f"{share:.0%} of them" if share else None,
-        "stray paths": stray_paths(bridge, clouds, between),
-        "one column dwarfs the others": dwarfing_column(bridge, clouds),
+        "stray paths": None if model.has_paths else stray_paths(bridge, clouds, between),
+        "one column dwarfs the others": None
+        if model.has_paths
+        else dwarfing_column(bridge, clouds),
     }
     summary.causes.update({cause: [place] for cause, place in overall.items() if place})
-    summary.notes.extend(dynamics_notes(bridge) + size_notes(bridge))
+    summary.notes.extend(dynamics_notes(bridge) + posterior_notes(bridge) + size_notes(bridge))
+    if faults := sampler_faults(bridge):
+        summary.causes["posterior not converged"] = faults
     if bridge.history.stopped.startswith(("diverged", "interrupted")):
         summary.causes["unfinished"] = [bridge.history.stopped.rstrip(".")]
     if len(snapshots) < len(model.all_snapshots):
@@ -139,7 +156,7 @@ def _end_row(bridge: Bridge, name: str, x: Tensor, summary: Summary) -> dict[str
     data = marginals.typical_points(getattr(model, name))
     time = model.time_span[name == "terminal"]
     found = _measure_states(bridge, x, data)
-    if fault := found.fault(f"the {name} end", "end missed"):
+    if not model.has_paths and (fault := found.fault(f"the {name} end", "end missed")):
         summary.causes.setdefault(fault[0], []).append(fault[1])
     rows = len(end) if isinstance(end := getattr(model, name), Tensor) else len(data)
     return {"time": time, "data": name, "rows": rows} | _distances(found)
@@ -151,6 +168,9 @@ def _snapshot_row(
     row: dict[str, Any] = {"time": snapshot.time, "data": snapshot.name, "rows": len(snapshot)}
     place, snapshot = f"time {snapshot.time:g}", snapshot.thinned(2048)
     row["log_density"] = float(snapshot.log_predictive(x).mean())
+    if bridge.model.has_paths:
+        _check_readings(snapshot, x, summary)
+        return row
     found = _measure_snapshot(bridge, snapshot, x)
     cause = None
     if found is not None:
@@ -172,6 +192,19 @@ def _snapshot_row(
         place = f"time {snapshot.time:g} (ESS {row['ess']:.0f} of {len(x)})"
         summary.causes.setdefault("weights collapsed", []).append(place)
     return row
+
+
+def _check_readings(snapshot: Snapshot, x: Tensor, summary: Summary) -> None:
+    """Check a series' readings against those that are drawn at its smoothed paths."""
+    try:
+        predicted, observed, _ = comparable(snapshot, x)
+    except LikelihoodError:  # it cannot draw
+        return
+    low, high = predicted.amin(0), predicted.amax(0)
+    margin = (high - low) / 4
+    if ((observed < low - margin) | (observed > high + margin)).any():
+        place = f"time {snapshot.time:g} (far beyond all {len(x):,} predictions)"
+        summary.causes.setdefault("readings unexplained", []).append(place)
 
 
 def _measure_snapshot(bridge: Bridge, snapshot: Snapshot, x: Tensor) -> Discrepancy | None:

@@ -8,18 +8,17 @@ import torch
 from torch import Tensor
 
 from pyro_isb._support.arrays import flatten
-from pyro_isb.learning.dynamics import Learner
-from pyro_isb.learning.legs import Leg, Legs
-from pyro_isb.learning.motion import Motion
-from pyro_isb.learning.pieces import Pieces
+from pyro_isb.learning.evidence import Evidence
+from pyro_isb.learning.snapshots import SnapshotEvidence
+from pyro_isb.learning.target import Target
 from pyro_isb.model import marginals
-from pyro_isb.model.dynamics import FAMILIES, Dynamics
+from pyro_isb.model.dynamics import FAMILIES
 from pyro_isb.model.families import Family
-from pyro_isb.model.law import Law
+from pyro_isb.model.tracks import Tracks
 from pyro_isb.smc.resampler import systematic_indices
 
 UNEXPLAINED = 0.1  # the most of the change between snapshots that a family may leave
-FEWEST_LEGS = {"brownian": 2, "linear": 3, "neural": 4}
+FEWEST_INTERVALS = {"brownian": 2, "linear": 3, "neural": 4}
 STEPS = {"brownian": 0.1, "linear": 0.4, "neural": 1.0}  # shares of the budget
 _TRIAL = 0.75  # of those
 _BETTER = 0.8  # a larger family must leave under this share of what a smaller, inexact one does
@@ -30,19 +29,23 @@ _NEGLIGIBLE = 1e-4  # squared spreads
 _POINTS, _DIRECTIONS = 1024, 32
 
 
+Descend = Callable[[str, Evidence, float], Target]
+"""Fits a new family of this name to the evidence, given the typical time between its data."""
+
+
 @dataclass(frozen=True, eq=False)
 class Trial:
     """A family that has been fitted, and the share of the change that it leaves unexplained."""
 
-    family: Family
-    learner: Learner
+    name: str
+    target: Target
     unexplained: float
     exact: bool  # whether what it leaves is no more than sampling would
 
 
-def new_family(name: str, motion: Motion, interval: float, legs: Sequence[Leg] = ()) -> Family:
-    """Return a family on the scale of the states that ``motion`` knows."""
-    x, problem = motion.states, motion.problem
+def new_family(name: str, evidence: Evidence, interval: float) -> Family:
+    """Return a family on the scale of the evidence's states."""
+    x, problem = evidence.states, evidence.problem
     scales = {
         "kind": torch.tensor(FAMILIES.index(name), device=x.device),
         "centre": x.mean(0),
@@ -50,8 +53,10 @@ def new_family(name: str, motion: Motion, interval: float, legs: Sequence[Leg] =
         "noise": problem.reference.diffusions(problem.grid)[0].clone(),
         "pace": x.new_tensor(0.5 / interval),
     }
-    if legs:
-        scales["velocity"] = (legs[-1].end.mean(0) - legs[0].start.mean(0)) / problem.grid.duration
+    if isinstance(evidence, SnapshotEvidence):
+        first, last = evidence.intervals[0].starts(_POINTS), evidence.intervals[-1].end
+        duration = evidence.intervals[-1].span[1] - evidence.intervals[0].span[0]
+        scales["velocity"] = (last.mean(0) - first.mean(0)) / duration
     return Family(scales)
 
 
@@ -60,59 +65,50 @@ def steps_for(name: str, budget: int) -> int:
     return math.ceil(_TRIAL * STEPS[name] * budget)
 
 
-def try_families(
-    names: Sequence[str],
-    legs: Sequence[Leg],
-    motion: Motion,
-    budget: int,
-    advance: Callable[[int], object],
-) -> list[Trial]:
-    """Fit each family with some legs held back, and score it on all. Stop at one that is exact."""
-    interval, trials = motion.problem.grid.duration / len(legs), []
-    held = list(range(min(len(legs) // 2, 4), len(legs), 8)) if len(legs) > 2 else []
-    training = Legs([leg for k, leg in enumerate(legs) if k not in held], motion)
-    compare = Comparison(legs, motion)
+def try_families(names: Sequence[str], evidence: SnapshotEvidence, descend: Descend) -> list[Trial]:
+    """Fit each family with some intervals held back, and score it on all. Stop at an exact one."""
+    count, trials = len(evidence.intervals), []
+    held = list(range(min(count // 2, 4), count, 8)) if count > 2 else []
+    training = [item for k, item in enumerate(evidence.intervals) if k not in held]
+    compare = Comparison(evidence)
     for name in (name for name in names if compare.changes):
-        family = new_family(name, motion, interval, legs)
-        learner = Learner(Law(family, motion.states, motion.problem.grid), training, interval)
-        learner.descend(training, steps_for(name, budget), advance)
-        left = compare.left(learner.unknowns.at(learner.vector)[0])
+        target = descend(
+            name, replace(evidence, intervals=training), evidence.problem.grid.duration / count
+        )
+        left = compare.left(target)
         change, floor = compare.change.maximum(compare.floor), compare.floor
         shares = [compare.share(left)]
         if held:  # which are fewer, and need the dynamics where training may have had no data
             shares.append(float((left - 2 * floor)[held].sum() / change[held].sum()) / 2)
         exact = max(shares) <= UNEXPLAINED and bool((left / floor).mean() <= _EXACT)
-        trials.append(Trial(family, learner, max(0.0, *shares), exact))
+        trials.append(Trial(name, target, max(0.0, *shares), exact))
         if exact:
             break
     return trials
 
 
-def try_on_tracks(pieces: Pieces, budget: int, advance: Callable[[int], object]) -> Trial:
+def try_on_tracks(
+    tracks: Tracks, evidence_of: Callable[[Tracks], Evidence], descend: Descend
+) -> Target:
     """Return the smallest family that no larger one clearly beats, on held-back individuals."""
-    motion, owners = pieces.motion, pieces.owners
-    labels = owners.unique()
-    held = torch.isin(
-        owners, labels[torch.randperm(len(labels), device=labels.device)[: len(labels) // 3]]
-    )
-    training, interval = replace(pieces, rows=pieces.rows[~held]), motion.problem.grid.duration / 5
-    best: tuple[Trial, Tensor] | None = None
-    readings = int((pieces.rows[held].diff(dim=1) > 0).sum())
-    for name in (name for name in FAMILIES if readings >= _FEWEST_HELD[name]):
-        family = new_family(name, motion, interval)
-        learner = Learner(Law(family, motion.states, motion.problem.grid), training, interval)
-        learner.descend(training, steps_for(name, budget), advance)
-        scores = motion.states.new_zeros(1)
-        if held.any():
-            dynamics, rows = learner.unknowns.at(learner.vector)[0], pieces.rows[held]
-            scores = pieces.log_densities(dynamics, rows)[rows.diff(dim=1) > 0]
-        if best is not None:
-            gains = scores - best[1]
-            if not gains.mean() > _CLEAR_GAIN + 2 * gains.std() / len(gains) ** 0.5:
-                continue
-        best = Trial(family, learner, 0.0, exact=False), scores
-    assert best is not None
-    return best[0]
+    labels = tracks.owners.unique()
+    labels = labels[torch.randperm(len(labels), device=labels.device)[: len(labels) // 3]]
+    held = torch.isin(tracks.owners, labels)
+    training = evidence_of(tracks[(~held).nonzero()[:, 0]])
+    interval = training.problem.grid.duration / 5
+    names = [name for name in FAMILIES if held.sum() - len(labels) >= _FEWEST_HELD[name]]
+    best, *larger = (descend(name, training, interval) for name in names)
+    test = evidence_of(tracks[held.nonzero()[:, 0]]) if larger else training
+
+    def scores(target: Target) -> Tensor:
+        tested = replace(target, parts=[test]).adapted(target.point, whole=True)
+        assert tested is not None
+        return tested.evaluate(target.point[None], labels.new_zeros(1).cpu(), terms=True)[1][0]
+
+    for target in larger:
+        gains = scores(target) - scores(best)
+        best = target if gains.mean() > _CLEAR_GAIN + 2 * gains.std() / len(gains) ** 0.5 else best
+    return best
 
 
 def choose(trials: Sequence[Trial]) -> Trial | None:
@@ -125,39 +121,42 @@ def choose(trials: Sequence[Trial]) -> Trial | None:
 
 
 class Comparison:
-    """Squared sliced Wasserstein distances to the end of each leg, less what sampling gives.
+    """Squared sliced Wasserstein distances to each interval's end, less what sampling gives.
 
     Attributes:
         floor: What sampling gives.
-        change: The distance from the leg's start, as it is.
+        change: The distance from the interval's start, as it is.
         changes: Whether any snapshot clearly differs from the first. If none does, motion and rest
             look alike.
     """
 
-    def __init__(self, legs: Sequence[Leg], motion: Motion) -> None:
-        self.motion, spread = motion, motion.problem.spread
-        self.legs = [
-            Leg(leg.span, leg.starts(min(len(leg.start), _POINTS)), _most(leg.end)) for leg in legs
+    def __init__(self, evidence: SnapshotEvidence) -> None:
+        self.evidence, spread = evidence, evidence.problem.spread
+        starts = [
+            i.starts(min(_POINTS, len(i.start))) for i in evidence.intervals if i.start is not None
         ]
+        ends = [_most(item.end) for item in evidence.intervals]
         directions = spread.new_empty(spread.numel(), _DIRECTIONS).normal_()
         self.directions = directions / directions.norm(dim=0) / spread.reshape(-1, 1)
-        self.ends = [self._quantiles(leg.end) for leg in self.legs]
-        starts, ends = (
-            torch.stack([self._noise(getattr(leg, side)) for leg in self.legs]).cpu()
-            for side in ("start", "end")
-        )
-        self.floor = starts + ends + _NEGLIGIBLE
-        self.change = self._distances([leg.start for leg in self.legs]) - self.floor
-        overall = self._distances([self.legs[0].start] * len(legs)) / (
-            starts[0] + ends + _NEGLIGIBLE
-        )
+        self.ends = list(map(self._quantiles, ends))
+        before, after = (torch.stack(list(map(self._noise, side))).cpu() for side in (starts, ends))
+        self.floor = before + after + _NEGLIGIBLE
+        self.change = self._distances(starts) - self.floor
+        overall = self._distances(starts[:1] * len(ends)) / (before[0] + after + _NEGLIGIBLE)
         self.changes = bool(overall.max() > 2 + _EXACT)
 
-    def left(self, dynamics: Dynamics) -> Tensor:
-        """Return the distance from each leg's start, once the dynamics have moved it."""
-        starts = torch.stack([marginals.draw(leg.start, _POINTS) for leg in self.legs])
-        moved, growth = self.motion.move(dynamics, starts, [leg.span for leg in self.legs])
-        clouds = [x[systematic_indices(w, _POINTS)] for x, w in zip(moved, growth, strict=True)]
+    def left(self, target: Target) -> Tensor:
+        """Return the distance from each interval's start, once the dynamics have moved it."""
+        intervals, solver = (
+            self.evidence.intervals,
+            target.with_solver(target.point[None], rough=True).solver,
+        )
+        starts = torch.stack([item.starts(_POINTS) for item in intervals], 1)
+        moved, growth = self.evidence.move(target.at(target.point), solver, starts, intervals)
+        clouds = [
+            x[systematic_indices(w, _POINTS)]
+            for x, w in zip(moved.unbind(1), growth.T, strict=True)
+        ]
         return self._distances(clouds) - self.floor
 
     def share(self, left: Tensor) -> float:
@@ -166,7 +165,7 @@ class Comparison:
 
     def _quantiles(self, cloud: Tensor) -> Tensor:
         levels = (torch.arange(256, device=cloud.device) + 0.5) / 256
-        projected = flatten(cloud - self.motion.states[0]) @ self.directions
+        projected = flatten(cloud - self.evidence.states[0]) @ self.directions
         return projected.sort(0).values[(levels * len(cloud)).long()]
 
     def _distances(self, clouds: Sequence[Tensor]) -> Tensor:

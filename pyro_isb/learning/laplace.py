@@ -1,130 +1,80 @@
-"""The log posterior of a few constants near one point: its curvature, and its mode."""
+"""The Laplace approximation: Newton's method to the mode, and a Gaussian around it.
 
-from collections.abc import Sequence
+The curvature is the Fisher information, from central differences of the evidence's terms, plus that
+of the priors' widths. So no gradient is needed.
+"""
+
+from dataclasses import replace
 
 import torch
 from torch import Tensor
 
-from pyro_isb.learning.objective import Terms
-from pyro_isb.learning.unknowns import Unknowns
+from pyro_isb.learning.target import Target
 
-_NUDGE = 0.005  # units
-_CLEAR = 50.0  # a curvature that rounding cannot fake
-_STRAIGHT = 0.15  # units, over which no ridge bends much
-_MOST_STEPS = 4
-_SETTLED = 0.1  # squared length of a step, in posterior standard deviations
+_NUDGE = 0.01  # of a unit, over which slopes are taken
+_MOST_STEPS, _MOST_ROUNDS = 6, 8
+_SETTLED = 0.2  # gain in the log density
+_NEGLIGIBLE = 12.0  # loss in the log density, beyond which a mode has no mass to speak of
+_APART = 4.0  # standard deviations, beyond which two modes are not the same
 _DAMPINGS = (0.0, 1e-3, 0.03, 1.0, 10.0)
 
 
-class Surface:
-    """Works on shifts from ``origin``, in the unknowns' units.
+def laplace(target: Target, starts: Tensor, units: Tensor) -> tuple[Target, Tensor, bool]:
+    """Climb from several ``starts`` through the target's levels, dropping those that fall behind.
 
-    The curvature is Gauss-Newton's, from central differences of the terms. It is zero in any
-    direction that the data cannot see, so there the prior stays as it was. Where the terms scatter
-    more than the model allows, the likelihood is flattened by that ratio.
+    Return the last level with its ``point`` at the best mode, a root of the covariance there, and
+    whether that mode is the only one that was found to matter.
     """
+    x, units = starts, units[: starts.shape[1]]
+    for number in range(_MOST_ROUNDS):
+        later = target.adapted(x[0], whole=number == _MOST_ROUNDS - 1 or len(starts) == 1)
+        if later is None and number:
+            break
+        later = later or target
+        target, (x, heights, precision) = later, _climb(later, x, units)
+        gaps = (x[:, None] - x) / units
+        same = ((gaps @ precision[0] * gaps).sum(2) < _APART**2).tril(-1).any(1)
+        x = x[~same & ~(heights < heights[0] - _NEGLIGIBLE)]
+    target = replace(target, point=torch.cat([x[0], target.point[x.shape[1] :]]))
+    curvatures, axes = torch.linalg.eigh(precision[0])
+    return target, (axes * curvatures.rsqrt()) * units[:, None], len(x) == 1
 
-    def __init__(self, unknowns: Unknowns, parts: Sequence[Terms], origin: Tensor) -> None:
-        self.unknowns, self.parts, self.origin = unknowns, parts, origin
-        self.units = unknowns.units[: len(unknowns.widths)]
-        nudges = _NUDGE * torch.diag(torch.ones_like(self.units))
-        runs = [
-            self._evaluate(self.vector(shift))[0] for shift in (0 * nudges[0], *nudges, *-nudges)
-        ]
-        self.precision, self.flattenings = self._prior_curvature(), []
-        for terms, values in zip(parts, zip(*runs, strict=True), strict=True):
-            here, ahead, behind = torch.stack(values, 1).split([1, len(nudges), len(nudges)], 1)
-            slopes = ((ahead - behind) / (2 * _NUDGE)).nan_to_num(0, 0, 0)  # (terms, constants)
-            information, scatter = slopes.T @ slopes, 1.0
-            if terms.squares:
-                scatter = max(1.0, float(here.square().sum()) / max(1, len(here) - len(nudges)))
-            else:  # the scores' variance over the curvature, which agree under the right model
-                bends = (2 * here - ahead - behind).sum(0) / _NUDGE**2
-                if (clear := (bends > _CLEAR) & (information.diagonal() > _CLEAR)).any():
-                    scatter = max(1.0, float((information.diagonal() / bends)[clear].median()))
-                information = information / scatter
-            self.flattenings.append(scatter * (1 + terms.excess))
-            self.precision = self.precision + information / self.flattenings[-1]
 
-    @property
-    def covariance(self) -> Tensor:
-        """That of the Laplace approximation, in the unknowns' own scales."""
-        return torch.linalg.inv(self.precision) * self.units * self.units[:, None]
+def fit_axes(target: Target, root: Tensor) -> Tensor:
+    """Scale each axis of the Gaussian until the density falls along it as a Gaussian's does.
 
-    def vector(self, shift: Tensor) -> Tensor:
-        """Return all the unknowns after a shift."""
-        count = len(shift)
-        return torch.cat([self.origin[:count] + self.units * shift, self.origin[count:]])
+    Where constants trade off along a curve, it would run straight on, into values that the data
+    rule out. There the fall is of fourth order, so each round goes only part of the way.
+    """
+    mode, axes = target.point[: len(root)], root.T
+    for _ in range(3):
+        (found,) = target.smoothly(torch.cat([mode[None], mode + 2 * axes, mode - 2 * axes]))
+        falls = (found[0] - found[1:].view(2, -1).mean(0)).nan_to_num(2.0).clamp(0.5, 50)
+        axes = axes * (2 / falls[:, None]) ** (1 / 3)
+    return axes.T
 
-    def climb(self) -> Tensor:
-        """Return the shift to the mode, by damped Newton steps."""
-        shift, scales = torch.zeros_like(self.units), torch.diag(self.precision.diagonal())
-        for _ in range(_MOST_STEPS):
-            with torch.enable_grad():
-                vector = self.vector(shift).requires_grad_()
-                height = self._height(vector)
-                slope = self.unknowns.gradient(height, vector)[: len(shift)] * self.units
-            for damping in _DAMPINGS:
-                step = torch.linalg.solve(
-                    self.precision + damping * scales, slope.nan_to_num(0, 0, 0)
-                )
-                step = step / step.abs().max().clamp_min(1)
-                if step @ self.precision @ step < _SETTLED:
-                    return shift
-                if self._height(self.vector(shift + step)) > height:
-                    shift = shift + step
-                    break
-            else:
-                break
-        return shift
 
-    def draws(self, mode: Tensor, count: int) -> tuple[Tensor, Tensor]:
-        """Return shifts from the Laplace approximation, and the same pulled in where it fails.
-
-        Where constants trade off along a curve, the Gaussian runs straight on, into values that
-        the data rule out. So each half of each axis is shortened to where the posterior is still
-        high, as in Geweke's (1989) split normal. The first draws show how little is known of each
-        constant; only the second are fit to run.
-        """
-        curvatures, axes = torch.linalg.eigh(self.precision)
-        axes, top = (axes * curvatures.rsqrt()).T, float(self._height(self.vector(mode)))
-        below, above = (
-            mode.new_tensor([self._reach(mode, sign * axis, top) for axis in axes])
-            for sign in (-1, 1)
+def _climb(target: Target, x: Tensor, units: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Take damped Newton steps. Return the points, best first, with heights and precisions."""
+    prior = torch.diag((units / target.unknowns.widths[: len(units)]) ** 2)
+    nudges = _NUDGE * torch.cat([torch.diag(units), -torch.diag(units)])
+    for _ in range(_MOST_STEPS):
+        found = target.smoothly(x[:, None] + nudges, terms=True)
+        slope, slopes = (
+            torch.sub(*part.chunk(2, 1)).nan_to_num(0, 0, 0) / (2 * _NUDGE) for part in found
         )
-        z = mode.new_empty(count, len(mode)).normal_()
-        return mode + z @ axes, mode + (z * torch.where(z < 0, below, above)) @ axes
-
-    def _reach(self, mode: Tensor, axis: Tensor, top: float) -> float:
-        """Return the share of ``axis`` for which two steps lose about a Gaussian's 2 in height."""
-        share = 1.0
-        while (step := 2 * share * axis).abs().max() > _STRAIGHT:
-            fall = top - float(self._height(self.vector(mode + step)))
-            if fall < 4:
-                break
-            share *= max(0.4, (2 / fall) ** 0.25)  # off a curve, the fall is of fourth order
-        return share
-
-    def _evaluate(self, vector: Tensor) -> tuple[list[Tensor], Tensor]:
-        dynamics, own, log_prior = self.unknowns.at(vector)
-        values = [terms.values(dynamics, own).double().cpu() for terms in self.parts]
-        return values, log_prior.double().cpu()
-
-    def _height(self, vector: Tensor) -> Tensor:
-        found, total = self._evaluate(vector)
-        for terms, values, flattening in zip(self.parts, found, self.flattenings, strict=True):
-            total = total + (values.square() / -2 if terms.squares else values).sum() / flattening
-        return total + 0 * vector.sum()
-
-    @torch.enable_grad()
-    def _prior_curvature(self) -> Tensor:
-        """Return the log prior's, raised where it is below what the prior's spread implies."""
-        vector, units = self.origin.clone().requires_grad_(), self.units
-        log_prior = self.unknowns.at(vector)[2].double().cpu() + 0 * vector.square().sum()
-        slope = torch.autograd.grad(log_prior, vector, create_graph=True)[0][: len(units)]
-        rows = [torch.autograd.grad(s, vector, retain_graph=True)[0][: len(units)] for s in slope]
-        hessian = torch.stack(rows).nan_to_num(0, 0, 0) * units * units[:, None]
-        sizes, axes = torch.linalg.eigh(-hessian)
-        curvature = (axes * sizes.clamp_min(0)) @ axes.T
-        lack = (units / self.unknowns.widths).square() - curvature.diagonal()
-        return curvature + torch.diag(lack.clamp_min(1e-12))
+        precision = slopes @ slopes.mT + prior
+        diagonal = torch.diag_embed(precision.diagonal(dim1=1, dim2=2))
+        damped = torch.stack([precision + damping * diagonal for damping in _DAMPINGS], 1)
+        steps = torch.linalg.solve_ex(damped, slope[:, None, :, None])[0][..., 0].nan_to_num(
+            0, 0, 0
+        )
+        steps = torch.cat([0 * steps[:, :1], steps, 3 * steps[:, :1], 10 * steps[:, :1]], 1)
+        trials = x[:, None] + units * steps / steps.abs().amax(2, keepdim=True).clamp_min(1)
+        (tried,) = target.smoothly(trials)
+        heights, best = tried.max(1)
+        x = trials[torch.arange(len(x), device="cpu"), best]
+        if not (heights - tried[:, 0] > _SETTLED).any():
+            break
+    order = heights.argsort(descending=True)
+    return x[order], heights[order], precision[order]

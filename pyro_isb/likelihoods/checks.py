@@ -5,6 +5,7 @@ a dimension of the data. Batched runs must then agree with that.
 """
 
 import itertools
+from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -20,6 +21,7 @@ from torch.distributions import constraints
 from pyro_isb._support.arrays import broadcasts_to, first_true, flatten
 from pyro_isb._support.random import seeded
 from pyro_isb.errors import LikelihoodError
+from pyro_isb.likelihoods.constants import Constants, PriorError
 from pyro_isb.likelihoods.handlers import Site, hide_samples, program_scope
 from pyro_isb.likelihoods.latents import pick, values_of
 from pyro_isb.likelihoods.program import PROGRAM_FAULTS, Likelihood, Program, density_sites
@@ -32,11 +34,20 @@ _BATCH_MEND = (
 
 
 def check_likelihood(
-    likelihood: Likelihood, states: Tensor, rows: Rows, latent_draws: int
+    likelihood: Likelihood,
+    states: Tensor,
+    rows: Rows,
+    latent_draws: int,
+    values: Mapping[str, Tensor],
+    prefix: str,
 ) -> Program:
-    """Return the program ready for batches, or raise :class:`LikelihoodError` with the mend."""
+    """Return the program ready for batches, or raise :class:`LikelihoodError` with the mend.
+
+    Its constants get ``values``, or else the centres of their priors.
+    """
+    constants = Constants(values, prefix)
     with seeded(0), torch.no_grad(), program_scope(0):
-        sites = _run_single(likelihood, states[0], rows[0])
+        sites = _run_single(constants(likelihood), states[0], rows[0])
         if not any(site["is_observed"] for site in sites.values()):
             raise LikelihoodError(
                 f"The likelihood has no observed site (its sites: {list(sites) or 'none'}), so "
@@ -44,6 +55,7 @@ def check_likelihood(
             )
         described = {name: _describe(name, site) for name, site in sites.items()}
         program = Program(likelihood, described, latent_draws, frozenset(rows.covariates))
+        program = replace(program, constants=constants.used, prefix=prefix)
         _check_batches(program, states, rows)
         program = replace(program, jointly=_acts_jointly(program, states, rows))
         _check_support(program, states, rows)
@@ -65,6 +77,8 @@ def _run_single(likelihood: Likelihood, state: Tensor, row: Rows) -> dict[str, A
     try:
         with hide_samples(), poutine.trace() as tracer, _NoSubsampling(), program_scope(0):
             likelihood(state, row.values, **row.covariates)
+    except PriorError:
+        raise
     except _SubsamplingError as error:
         raise LikelihoodError(
             f"The plate {error.args[0]!r} has a `subsample_size`, which would give each particle "
@@ -166,7 +180,8 @@ def _check_batches(program: Program, states: Tensor, rows: Rows) -> None:
             f"of shape {list(x[:, None].shape)}: {error} {_BATCH_MEND}"
         ) from error
     latents = {name: s["value"][-1, -1] for name, s in batched.items() if not s["is_observed"]}
-    single = _run_single(poutine.condition(program.likelihood, latents), x[-1], rows[-1])
+    likelihood = Constants(program.constants, program.prefix)(program.likelihood)
+    single = _run_single(poutine.condition(likelihood, latents), x[-1], rows[-1])
     for name, site in single.items():
         expected = site["fn"].log_prob(site["value"].nan_to_num())
         if site["value"].isnan().any() or not expected.isfinite().all():

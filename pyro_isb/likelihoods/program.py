@@ -1,7 +1,8 @@
 """A likelihood program, run on batches: its log-density, its draws, its sites in a model."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
@@ -9,7 +10,9 @@ import torch
 from pyro import poutine
 from torch import Tensor
 
+from pyro_isb._support.batching import over_batch
 from pyro_isb.errors import LikelihoodError
+from pyro_isb.likelihoods.constants import Constants
 from pyro_isb.likelihoods.factored import Factored
 from pyro_isb.likelihoods.handlers import (
     Broadcast,
@@ -60,11 +63,28 @@ class Program:
     latent_draws: int
     covariates: frozenset[str]
     jointly: bool = False  # whether the entries of plated latents act together
+    constants: Mapping[str, Tensor] = field(default_factory=dict)  # the values that it runs with
+    prefix: str = ""  # of the names of a ready likelihood's constants
+
+    def given(self, values: Mapping[str, Tensor]) -> "Program":
+        """Return the program with other values of its constants."""
+        if not self.constants:
+            return self
+        return replace(self, constants={k: values.get(k, v) for k, v in self.constants.items()})
+
+    def scope(self) -> AbstractContextManager[Any]:
+        """Return the context in which the likelihood finds the values of its constants."""
+        return Constants(self.constants, self.prefix) if self.constants else nullcontext()
 
     @property
     def is_random(self) -> bool:
         """Whether the density is an estimate."""
         return any(not site.observed and not site.finite for site in self.sites.values())
+
+    @property
+    def latents(self) -> list[str]:
+        """The sites that are drawn anew for each row."""
+        return [name for name, site in self.sites.items() if not site.observed]
 
     @property
     def has_fast_path(self) -> bool:
@@ -78,7 +98,8 @@ class Program:
         """
         crossed = x.shape[1] == 1 == rows.tensors[0].shape[0]
         if isinstance(self.likelihood, Factored) and self.has_fast_path and (crossed or relative):
-            return self.likelihood.inner_product(x, rows, relative=relative)
+            with self.scope():
+                return self.likelihood.inner_product(x, rows, relative=relative)
         return self.traced_log_prob(x, rows)
 
     def traced_log_prob(self, x: Tensor, rows: Rows) -> Tensor:
@@ -91,14 +112,15 @@ class Program:
     def trace(self, x: Tensor, rows: Rows, choose: Chooser | None = None) -> dict[str, Any]:
         """Run the program, with latents set by ``choose`` or else drawn, and return its sites."""
         handler = Broadcast(self.sites, _batch(x, rows), choose)
-        with hide_samples(), poutine.trace() as tracer, handler, program_scope(2):
+        with hide_samples(), poutine.trace() as tracer, handler, self.scope(), program_scope(2):
             self.likelihood(x, rows.values, **rows.covariates)
         return density_sites(tracer.trace)
 
     def draw(self, x: Tensor, rows: Rows) -> Values:
         """Draw one observation for each pair of a state and a row's covariates."""
+        handler = Broadcast(self.sites, _batch(x, rows))
         try:
-            with hide_samples(), Broadcast(self.sites, _batch(x, rows)), program_scope(2):
+            with hide_samples(), handler, self.scope(), program_scope(2):
                 drawn = self.likelihood(x, None, **rows.covariates)
         except (*PROGRAM_FAULTS, AttributeError) as error:
             raise LikelihoodError(
@@ -112,12 +134,40 @@ class Program:
             )
         return drawn
 
+    def draw_under(self, constants: Mapping[str, Tensor], x: Tensor, rows: Rows) -> Values:
+        """Like :meth:`draw`, with other values of the constants along the first axis of ``x``."""
+        if not self.constants or not self.constants.keys() <= constants.keys():
+            return self.draw(x, rows)
+        like = self.draw(x[:1], rows[:1])
+        keys = list(like) if isinstance(like, dict) else None
+        found = self._under(
+            constants, x, rows, lambda *inputs: Rows(Program.draw(*inputs), {}).tensors
+        )
+        return found[0] if keys is None else dict(zip(keys, found, strict=True))
+
+    def log_prob_under(self, constants: Mapping[str, Tensor], x: Tensor, rows: Rows) -> Tensor:
+        """Likewise for :meth:`log_prob`."""
+        if not self.constants or not self.constants.keys() <= constants.keys():
+            return self.log_prob(x, rows)
+        return self._under(constants, x, rows, lambda *inputs: [Program.log_prob(*inputs)])[0]
+
+    def _under(
+        self, constants: Mapping[str, Tensor], x: Tensor, rows: Rows, method: Callable[..., Any]
+    ) -> tuple[Tensor, ...]:
+        def one(states: Tensor, number: Tensor, *values: Tensor) -> tuple[Tensor, ...]:
+            program = self.given(dict(zip(self.constants, values, strict=True)))
+            return tuple(part[0] for part in method(program, states[None], rows[number[None]]))
+
+        numbers = torch.arange(len(x), device=x.device) % len(rows)
+        values = [constants[name] for name in self.constants]
+        return over_batch(one, x, numbers, *values, randomness="different")
+
     def expose(
         self, x: Tensor, rows: Rows, batch: torch.Size, *, suffix: str, folded: int, predict: bool
     ) -> Any:
         """Run the program in view of the enclosing handlers."""
         outer, inner = Expose(self.sites, batch, suffix, folded), Broadcast(self.sites, batch)
-        with outer, inner, program_scope(len(batch)):
+        with outer, inner, self.scope(), program_scope(len(batch)):
             return self.likelihood(x, None if predict else rows.values, **rows.covariates)
 
 

@@ -9,14 +9,19 @@ import pyro
 import pyro.distributions as dist
 import torch
 from torch import Tensor, nn
+from torch.distributions import Distribution
 
 from pyro_isb._support.arrays import as_array, flatten, require_positive
+from pyro_isb.likelihoods.constants import PriorError, sample_constant
 from pyro_isb.likelihoods.factored import Factored
 from pyro_isb.likelihoods.handlers import batch_rank
 
 
 class ReadyLikelihood(nn.Module, ABC):
-    """Entries of the observation that are independent given the state."""
+    """Entries of the observation that are independent given the state.
+
+    An argument that must be positive may be a distribution, which makes it a constant.
+    """
 
     _positive: tuple[str, ...] = ()
 
@@ -25,19 +30,36 @@ class ReadyLikelihood(nn.Module, ABC):
         self._names = tuple(settings)
         self._logarithms = self._positive[-1:] if learn else ()
         for name, value in settings.items():
-            if value is not None and not callable(value):
+            if isinstance(value, Distribution):
+                self._require_prior(name, value)
+            elif value is not None and not callable(value):
                 if not isinstance(value, Tensor):
                     value = torch.from_numpy(as_array(value, name))
                 if name in self._positive:
                     require_positive(value, name)
             if name in self._logarithms:
                 if not isinstance(value, Tensor):
-                    raise ValueError(f"With learn=True, `{name}` must be a starting value.")
+                    raise ValueError(f"With learn=True, `{name}` must be a number to start at.")
                 value = nn.Parameter(value.detach().double().log())
             setattr(self, f"_{name}", value)
 
+    def _require_prior(self, name: str, prior: Any) -> None:
+        if name not in (*self._positive, "rate"):
+            raise PriorError(
+                f"`{name}` cannot be a distribution. Write the likelihood as a program, and take "
+                "that number from isb.constant."
+            )
+        support = getattr(prior.support, "base_constraint", prior.support)
+        if (torch.as_tensor(getattr(support, "lower_bound", -1)) < 0).any():
+            raise PriorError(
+                f"The prior of `{name}` allows negative values, but `{name}` must be positive. "
+                "Use one such as LogNormal or HalfNormal."
+            )
+
     def _setting(self, name: str) -> Any:
         value = getattr(self, f"_{name}")
+        if isinstance(value, Distribution):
+            return value
         if name in self._logarithms:
             return value.exp()
         return value() if name in self._positive and callable(value) else value
@@ -71,7 +93,10 @@ class ReadyLikelihood(nn.Module, ABC):
         """Return the distribution of each entry, for states with ``rank`` batch dimensions."""
 
     def _parameter(self, name: str, like: Tensor) -> Tensor:
-        return torch.as_tensor(self._setting(name), dtype=like.dtype, device=like.device)
+        value = self._setting(name)
+        if isinstance(value, Distribution):
+            value = sample_constant(name, value, prefixed=True)
+        return torch.as_tensor(value, dtype=like.dtype, device=like.device)
 
     def _mapped(self, name: str, x: Tensor, rank: int) -> Tensor:
         function = self._setting(name)
@@ -81,7 +106,9 @@ class ReadyLikelihood(nn.Module, ABC):
 
     def _count_mean(self, x: Tensor, rank: int, exposure: Tensor | None) -> Tensor:
         given = self._setting("rate")
-        if callable(given):
+        if isinstance(given, Distribution):
+            mean = self._parameter("rate", x) * x.exp()
+        elif callable(given):
             mean = given(x)
         else:
             mean = (
@@ -93,7 +120,10 @@ class ReadyLikelihood(nn.Module, ABC):
 
 
 class Gaussian(ReadyLikelihood, Factored):
-    """``y ~ Normal(transform(x), scale)``. With ``learn=True`` the scale is a parameter."""
+    """``y ~ Normal(transform(x), scale)``.
+
+    ``scale`` is a number, a vector, or a prior. With ``learn=True`` it is a parameter.
+    """
 
     _positive = ("scale",)
 
@@ -104,7 +134,7 @@ class Gaussian(ReadyLikelihood, Factored):
 
     @property
     def scale(self) -> Tensor:
-        """The current standard deviation."""
+        """The current standard deviation, or its prior."""
         return self._setting("scale")
 
     def _distribution(self, x: Tensor, rank: int, **covariates: Tensor) -> Any:
@@ -127,7 +157,10 @@ class Gaussian(ReadyLikelihood, Factored):
 
 
 class StudentT(ReadyLikelihood):
-    """``y ~ StudentT(df, transform(x), scale)``. With ``learn=True`` the scale is a parameter."""
+    """``y ~ StudentT(df, transform(x), scale)``.
+
+    ``df`` and ``scale`` may be priors. With ``learn=True`` the scale is a parameter.
+    """
 
     _positive = ("df", "scale")
 
@@ -138,7 +171,7 @@ class StudentT(ReadyLikelihood):
 
     @property
     def scale(self) -> Tensor:
-        """The current scale."""
+        """The current scale, or its prior."""
         return self._setting("scale")
 
     def _distribution(self, x: Tensor, rank: int, **covariates: Tensor) -> Any:
@@ -150,7 +183,8 @@ class StudentT(ReadyLikelihood):
 class Poisson(ReadyLikelihood, Factored):
     """Counts with mean ``rate(x)``, times the covariate ``exposure`` if there is one.
 
-    A number or vector ``r`` stands for ``r * exp(x)``, and a matrix ``W`` for ``exp(W x)``.
+    A number, a vector or a prior ``r`` stands for ``r * exp(x)``, and a matrix ``W`` for
+    ``exp(W x)``.
     """
 
     def __init__(self, rate: Any = 1.0, *, mask: Any = None) -> None:
@@ -175,7 +209,7 @@ class Poisson(ReadyLikelihood, Factored):
 class NegativeBinomial(ReadyLikelihood, Factored):
     """Counts with a mean like :class:`Poisson`'s, and variance ``mean + mean² / concentration``.
 
-    With ``learn=True`` the concentration is a parameter.
+    ``concentration`` may be a prior. With ``learn=True`` it is a parameter.
     """
 
     _positive = ("concentration",)
@@ -188,7 +222,7 @@ class NegativeBinomial(ReadyLikelihood, Factored):
 
     @property
     def concentration(self) -> Tensor:
-        """The current inverse dispersion."""
+        """The current inverse dispersion, or its prior."""
         return self._setting("concentration")
 
     def _distribution(self, x: Tensor, rank: int, **covariates: Tensor) -> Any:
@@ -241,7 +275,7 @@ def _centre(y: Tensor, present: Tensor) -> Tensor:
 
 
 def _require_rate(rate: Any) -> None:
-    if not callable(rate) and as_array(rate, "rate").ndim < 2:
+    if not (callable(rate) or isinstance(rate, Distribution)) and as_array(rate, "rate").ndim < 2:
         require_positive(rate, "rate")
 
 

@@ -1,18 +1,19 @@
 """Checking that the arguments of a model agree with one another."""
 
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from functools import reduce
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from pyro_isb._support.arrays import require_choice
+from pyro_isb._support.arrays import Times, require_choice
 from pyro_isb._support.parallel import own_device
 from pyro_isb.model import marginals
 from pyro_isb.model.dynamics import FAMILIES
-from pyro_isb.model.grid import within_span
+from pyro_isb.model.grid import TimeGrid, within_span
 from pyro_isb.model.marginals import End, is_open
 from pyro_isb.model.observations import Observations, column_names
 
@@ -42,8 +43,23 @@ def as_ends(
     return ends[0], None if terminal is None else ends[1], states
 
 
-def as_observations(observations: Any, span: tuple[float, float]) -> tuple[Observations, ...]:
-    """Return one or several sets of observations as a tuple, if they lie within the span."""
+def declared_states(start: Any, initial: End, like: Tensor) -> Tensor:
+    """Return states like ``like`` from the start that the dynamics declare."""
+    if not is_open(initial):
+        raise ValueError(
+            "`initial` is given, and `dynamics` returns an `initial` too. Pass isb.Free(...) as "
+            "the model's, or drop the program's."
+        )
+    points = (
+        start[None] if isinstance(start, Tensor) else marginals.typical_points(start, len(like))
+    )
+    return points.detach().to(like).expand_as(like).clone()
+
+
+def as_observations(
+    observations: Any, span: tuple[float, float] | None
+) -> tuple[Observations, ...]:
+    """Return one or several sets of observations as a tuple, if they lie within any span."""
     if observations is None:
         return ()
     items = tuple(observations) if isinstance(observations, Iterable) else (observations,)
@@ -53,8 +69,45 @@ def as_observations(observations: Any, span: tuple[float, float]) -> tuple[Obser
                 f"`observations` holds a {type(item).__name__}; wrap the data as "
                 "Observations(times, values)."
             )
-        within_span(item.times.numpy(), span, "times", "Widen `time_span`, or drop those rows.")
+        if span is not None:
+            within_span(item.times.numpy(), span, "times", "Widen `time_span`, or drop those rows.")
     return items
+
+
+def default_span(ends: Iterable[Any], observations: Iterable[Observations]) -> tuple[float, float]:
+    """Return (0, 1); or the span of the observations, if it is beyond that and no end is given."""
+    times = _times(observations)
+    free = all(end is None or isinstance(end, marginals.Free) for end in ends)
+    if free and len(times) and np.ptp(times) > 0 and not 0 <= times.min() < times.max() <= 1:
+        return float(times.min()), float(times.max())
+    return 0.0, 1.0
+
+
+def as_grid(
+    observations: Sequence[Observations], span: tuple[float, float], num_steps: int
+) -> TimeGrid:
+    """Return a grid through the observed times.
+
+    If those are very many, only the times of a series are kept, beside evenly spaced ones. Tracked
+    individuals keep their own times apart from the grid.
+    """
+    knots, limit = _times(observations).clip(*span), max(200, 2 * num_steps)
+    count = TimeGrid(np.array(span)).including(knots).num_steps - 1
+    series = [item for item in observations if item.is_series]
+    if count <= limit or len(series) == len(observations):
+        return TimeGrid.through(knots, span, num_steps)
+    if any(not item.is_series and item.individuals is None for item in observations):
+        warnings.warn(
+            f"The observations have {count} distinct times, more than {limit}, so a population's "
+            f"rows move to the nearest of {num_steps + 1} evenly spaced times. Raise `num_steps` "
+            "to keep them exact; or, for the readings of one individual, pass pooling=Product().",
+            stacklevel=3,
+        )
+    return TimeGrid(np.linspace(*span, num_steps + 1)).including(_times(series).clip(*span))
+
+
+def _times(observations: Iterable[Observations]) -> Times:
+    return np.concatenate([np.empty(0), *(item.times.numpy() for item in observations)])
 
 
 def as_names(

@@ -1,6 +1,7 @@
 """The state-space model, as a Pyro program."""
 
 import copy
+import warnings
 from collections.abc import Callable, Iterable, Mapping, MutableMapping, Sequence
 from dataclasses import replace
 from types import SimpleNamespace
@@ -16,14 +17,14 @@ from pyro_isb._support.memory import require_memory
 from pyro_isb._support.random import seeded
 from pyro_isb.model import arguments, defaults, marginals
 from pyro_isb.model.diffusion import Diffusion, as_diffusion
-from pyro_isb.model.dynamics import DynamicsProgram, returned
-from pyro_isb.model.grid import TimeGrid, as_span
+from pyro_isb.model.dynamics import Dynamics, DynamicsProgram
+from pyro_isb.model.grid import as_span
 from pyro_isb.model.growth import as_growth
 from pyro_isb.model.kernel import DriftFunction, Kernel
-from pyro_isb.model.law import Law, as_kernel
 from pyro_isb.model.learned import Learned
 from pyro_isb.model.observations import Observations, default_names
 from pyro_isb.model.places import Places
+from pyro_isb.model.prior import Prior
 from pyro_isb.model.problem import Problem
 from pyro_isb.model.process import Process
 from pyro_isb.model.snapshot import (
@@ -34,21 +35,24 @@ from pyro_isb.model.snapshot import (
     place,
     sees_whole_state,
 )
+from pyro_isb.model.step_size import choose_solver
 from pyro_isb.model.tracks import Tracks
+from pyro_isb.model.windows import in_windows
 
 
 class BridgeModel:
     """The SDE ``dx = f(x, t) dt + g(t) dβ`` with its two ends and its observations.
 
     Calling the model runs it as a Pyro program. The state at grid index ``k`` is the latent site
-    ``x_k``, an Euler-Maruyama step (weak order 1) from the state before. A likelihood's site ``y``
-    at that index is ``y_obs_k``, where ``obs`` is the name of its :class:`Observations`.
+    ``x_k``. A likelihood's site ``y`` at that index is ``y_obs_k``, where ``obs`` is the name of
+    its :class:`Observations`. Constants are sampled first, each under its own name.
 
     Args:
         initial: Samples ``[n, *event]``, a distribution, or ``Free``. One sample is a point mass.
         terminal: The same for the end of the span. Needed to fit, but not to filter.
         observations: One :class:`Observations`, or several.
-        time_span: The times of the two ends.
+        time_span: The times of the two ends. By default (0, 1); or, if both ends are free and
+            the observations lie beyond that, their first and last time.
         diffusion: g, a standard deviation per root time: a number, a tensor per dimension, a
             function ``g(t)``, or ``None`` to choose it from the data.
         reference_drift: ``f(x, t)`` for a batch of states and one time; zero by default.
@@ -71,7 +75,7 @@ class BridgeModel:
         terminal: Any = None,
         observations: Observations | Iterable[Observations] | None = (),
         *,
-        time_span: Any = (0.0, 1.0),
+        time_span: Any = None,
         diffusion: Any = None,
         reference_drift: DriftFunction | None = None,
         dynamics: DynamicsProgram | str | None = None,
@@ -84,6 +88,9 @@ class BridgeModel:
         device: torch.device | str | None = None,
     ) -> None:
         arguments.require_one_motion(dynamics, diffusion, reference_drift)
+        observations = arguments.as_observations(observations, None)
+        if time_span is None:
+            time_span = arguments.default_span((initial, terminal), observations)
         self.time_span = as_span(time_span)
         self.num_steps = require_count(num_steps, "num_steps")
         require_memory(200 * self.num_steps, "The time grid", "Lower `num_steps`.")
@@ -93,8 +100,7 @@ class BridgeModel:
             state_names, (initial, terminal), self.observations, self.event_shape.numel()
         )
         self.time_name, self.time_origin = time_name, time_origin
-        knots = np.concatenate([np.empty(0), *(item.times.numpy() for item in self.observations)])
-        self.grid = TimeGrid.through(knots.clip(*self.time_span), self.time_span, self.num_steps)
+        self.grid = arguments.as_grid(self.observations, self.time_span, self.num_steps)
         self.places: Places | None = None
         self.spread = self._typical_spread()
         self.diffusion_is_open = diffusion is None
@@ -105,18 +111,21 @@ class BridgeModel:
         self._forward = Kernel(reference_drift, diffusion, self._states[0])
         self._backward = self._forward.opposed()
         self._check_drift()
-        self.dynamics, self.law = dynamics, None
-        if dynamics is not None and not isinstance(dynamics, str):
-            self.law = Law(dynamics, self._states, self.grid)
+        self.dynamics = dynamics
         self.learned: Learned | None = None
-        self.snapshots = self._place_observations()
-        of_law = None if self.law is None else self.law.at(self.law.medians).growth
-        known = [*self.time_span, *knots.tolist()]
-        self.growth = as_growth(growth, sizes, of_law, self._states, self.grid, known)
+        self.constants: Mapping[str, Tensor] = {}  # the likelihoods', once they are learned
+        declared = self._declare()
+        known = [*self.time_span, *(t for item in self.observations for t in item.times.tolist())]
+        self.growth = as_growth(growth, sizes, declared.growth, self._states, self.grid, known)
         if self.growth is not None and self.tracks:
             raise ValueError(
                 "`growth` does not work with tracked `individuals`, which neither divide nor die. "
                 "Drop one of them; for a table, pass individual=False."
+            )
+        if declared.initial is not None and any(tracks.are_states for tracks in self.tracks):
+            raise ValueError(
+                "`dynamics` returns an `initial`, but tracks whose rows are states begin at their "
+                "own first rows. Drop it, or give those Observations a `likelihood`."
             )
         self.source: dict[str, Any] | None = None  # how a reader made this model
         self.as_in_format_1: Callable[[], BridgeModel] | None = None  # if it then made another
@@ -146,36 +155,43 @@ class BridgeModel:
 
         With ``predict=True`` the likelihoods draw observations instead of scoring the data.
         """
-        process = self.process()
-        if self.law is not None and self.learned is None:
-            dynamics = returned(self.law.program)
-            kernel = as_kernel(dynamics, self._forward)
-            process = replace(process, kernel=kernel, rate=dynamics.growth or process.rate)
-        return process(predict=predict)
+        if self.prior is None or self.learned is not None:
+            return self.process()(predict=predict)
+        dynamics, constants = self.prior()
+        process = self._process("forward", dynamics)
+        snapshots = by_index(item.given(constants) for item in self.all_snapshots)
+        state = dynamics.initial if isinstance(dynamics.initial, Tensor) else None
+        return replace(process, snapshots=snapshots, start_state=state)(predict=predict)
 
     def process(self, direction: str = "forward") -> Process:
         """Return the process that this model declares. Backward, it leaves the terminal end.
 
-        Constants of the dynamics that have not been learned stand at their priors' medians.
+        Constants that have not been learned stand at the centres of their priors.
         """
         require_choice(direction, "direction", ("forward", "backward"))
+        if self.prior is None or self.learned is not None:
+            return self._process(direction, Dynamics())
+        live = self.prior.parameters.tensors  # so that gradients reach them
+        return self._process(direction, self.prior.at(self.prior.centres, live).dynamics)
+
+    def _process(self, direction: str, dynamics: Dynamics) -> Process:
         name = "initial" if direction == "forward" else "terminal"
-        if marginals.is_open(getattr(self, name)):
+        origin = getattr(self, name)
+        if direction == "forward" and (start := dynamics.initial) is not None:
+            origin = start[None] if isinstance(start, Tensor) else start
+        if marginals.is_open(origin):
             raise ValueError(
                 f"`{name}` is free, so paths have nowhere to start. Give that end, or fit the "
                 "model and use bridge.as_model()."
             )
-        forward, backward = self._forward, self._backward
-        rate = None if self.growth is None else self.growth.rate
-        if self.law is not None and self.learned is None:
-            dynamics = self.law.at(self.law.medians)
-            forward, rate = as_kernel(dynamics, forward), dynamics.growth or rate
-            backward = forward.opposed()
-        if direction == "forward":
-            return Process(self.grid, self.initial, forward, self.snapshots, rate=rate)
-        if self.terminal is None:
+        if origin is None:
             raise ValueError("`direction='backward'` starts from `terminal`; the model has none.")
-        return Process(self.grid, self.terminal, backward, self.snapshots, forward=False, rate=rate)
+        kernel = self._forward if direction == "forward" else self._backward
+        if self.program is not None and self.learned is None:
+            kernel = dynamics.kernel(self._forward, self._solver)
+            kernel = kernel if direction == "forward" else kernel.opposed()
+        rate = dynamics.growth or (None if self.growth is None else self.growth.rate)
+        return Process(self.grid, origin, kernel, self.snapshots, direction == "forward", rate)
 
     def problem(self) -> Problem:
         """Return what a fit of this model works on."""
@@ -185,9 +201,14 @@ class BridgeModel:
         if all(isinstance(end, marginals.Free) for end in ends) and not self.observations:
             raise ValueError("Both ends are free, and there are no `observations` to learn from.")
         problem = Problem(self.grid, *ends, self._forward, self.snapshots, self.spread)
-        assumed = self.reference_is_open and self.law is None and self.learned is None
+        assumed = self.reference_is_open and self.program is None and self.learned is None
         return replace(
-            problem, growth=self.growth, tracks=self.tracks, assumed=assumed, places=self.places
+            problem,
+            growth=self.growth,
+            tracks=self.tracks,
+            assumed=assumed,
+            places=self.places,
+            learned=self.learned,
         )
 
     # The protocol of pyro.infer.SMCFilter
@@ -222,6 +243,11 @@ class BridgeModel:
     def diffusion(self) -> Diffusion:
         """g, as it was given or chosen."""
         return self._forward.diffusion
+
+    @property
+    def program(self) -> DynamicsProgram | None:
+        """The user's own program of the dynamics, if there is one."""
+        return None if self.dynamics is None or isinstance(self.dynamics, str) else self.dynamics
 
     @property
     def reference_drift(self) -> DriftFunction | None:
@@ -259,6 +285,30 @@ class BridgeModel:
             for name, item in zip(self.observation_names, self.observations, strict=True)
         ]
         return [tracks for tracks in found if tracks is not None]
+
+    @property
+    def is_series(self) -> bool:
+        """Whether the rows are readings of one path with a free end, which a fit then smooths.
+
+        A given ``initial`` is then the prior of its first state. That takes a model with something
+        to learn: for a reference that is given too, a given end stays the bridge's marginal.
+        """
+        snapshots = self.all_snapshots
+        has_unknowns = self.dynamics is not None or any(s.program.constants for s in snapshots)
+        if not (
+            isinstance(self.terminal, marginals.Free)
+            and (has_unknowns or isinstance(self.initial, marginals.Free))
+        ):
+            return False
+        if not snapshots or self.growth is not None or self.tracks:
+            return False
+        snapshots = in_windows(self.problem()).all_snapshots
+        return all(s.counts_once and (s.pooling.one_individual or len(s) == 1) for s in snapshots)
+
+    @property
+    def has_paths(self) -> bool:
+        """Whether this is the fitted model of a series, and holds its smoothed paths."""
+        return self.learned is not None and self.learned.paths is not None
 
     @property
     def observation_names(self) -> list[str]:
@@ -302,6 +352,30 @@ class BridgeModel:
             initial, terminal, self.observations, device
         )
 
+    def _declare(self) -> Dynamics:
+        """Check the programs and place the rows. Return the dynamics at the priors' centres."""
+        self.prior, dynamics = None, Dynamics()
+        if self.program is not None:
+            self.prior = Prior(self.program, (), self._states, self.grid)
+            dynamics = self.prior.at(self.prior.centres).dynamics
+            if dynamics.initial is not None:
+                self._states = arguments.declared_states(
+                    dynamics.initial, self.initial, self._states
+                )
+            self._solver = choose_solver([dynamics], self._states, self.spread, self.grid)
+        self.snapshots = self._place_observations()
+        own = set() if self.prior is None else set(self.prior.centres)
+        if self.prior is not None or any(item.program.constants for item in self.all_snapshots):
+            self.prior = Prior(self.program, self.all_snapshots, self._states, self.grid)
+        for name in sorted(own & {name for s in self.all_snapshots for name in s.program.latents}):
+            warnings.warn(
+                f"The likelihood samples {name!r} anew for each row, and `dynamics` has a constant "
+                f"of that name. If they are one number, write isb.constant({name!r}, ...) in the "
+                "likelihood; otherwise rename one.",
+                stacklevel=3,
+            )
+        return dynamics
+
     def _typical_spread(self) -> Tensor:
         """Return the spread of the clouds that are known to lie in the state's space."""
         ends = [end for end in (self.initial, self.terminal) if end is not None]
@@ -330,5 +404,5 @@ class BridgeModel:
         return by_index(
             snapshot
             for name, item in zip(names, self.observations, strict=True)
-            for snapshot in place(item, name, self.grid, self._states, self.spread)
+            for snapshot in place(item, name, self.grid, self._states, self.spread, self.constants)
         )

@@ -4,6 +4,7 @@ import copy
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
 from torch import Tensor
 
 from pyro_isb.likelihoods import Counts
@@ -12,12 +13,12 @@ from pyro_isb.model.bridge_model import BridgeModel
 from pyro_isb.model.grid import TimeGrid
 from pyro_isb.model.growth import Growth
 from pyro_isb.model.kernel import Kernel
-from pyro_isb.model.learned import Learned
+from pyro_isb.model.learned import GIVEN, Learned
 from pyro_isb.model.marginals import Free
 from pyro_isb.model.observations import Observations
 from pyro_isb.model.places import Places
 from pyro_isb.model.problem import Problem
-from pyro_isb.model.snapshot import sees_whole_state
+from pyro_isb.model.snapshot import by_index, sees_whole_state
 
 
 def observing(model: BridgeModel, observations: Any) -> BridgeModel:
@@ -72,8 +73,14 @@ def moving(model: BridgeModel, forward: Kernel, backward: Kernel) -> BridgeModel
 def governed(model: BridgeModel, learned: Learned | None) -> BridgeModel:
     """Return the model whose kernels stand for these learned dynamics, or for no program."""
     other = copy.copy(model)
-    other.learned, other.law = learned, None if learned is None else learned.law
-    other.dynamics = None if learned is None else model.dynamics or learned.name
+    other.learned, other.prior = learned, None
+    if learned is None or learned.name == GIVEN:
+        other.dynamics = None
+    else:
+        other.dynamics = model.dynamics or learned.name
+    if learned is not None and learned.estimate.instrument:
+        other.constants = learned.estimate.instrument
+        other.snapshots = by_index(item.given(other.constants) for item in model.all_snapshots)
     return other
 
 
@@ -88,6 +95,14 @@ def starting(model: BridgeModel, initial: Any) -> BridgeModel:
     """Return the model with another initial end."""
     other = copy.copy(model)
     other._set_ends(initial, model.terminal, model.device)
+    return other
+
+
+def on_even_grid(model: BridgeModel) -> BridgeModel:
+    """Return the model whose rows are moved to evenly spaced times, as in format 2 for many."""
+    other = copy.copy(model)
+    other.grid = TimeGrid(np.linspace(*model.time_span, model.num_steps + 1))
+    other.snapshots = other._place_observations()
     return other
 
 

@@ -1,112 +1,161 @@
-"""What the user says of how individuals move, and the Pyro program that says it."""
+"""What the user says of how individuals move, and the checks that it can be used."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
-from dataclasses import dataclass
+import inspect
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
+import pyro.distributions as dist
 import torch
-from pyro.poutine.messenger import Messenger
 from torch import Tensor
-from torch.distributions import biject_to
+from torch.distributions import Distribution
 
-from pyro_isb._support.random import seeded
-from pyro_isb.likelihoods.handlers import hide_samples, is_bookkeeping, program_scope
-from pyro_isb.model.kernel import DriftFunction
+from pyro_isb.model.diffusion import as_diffusion, evaluate, time_tensor
+from pyro_isb.model.grid import TimeGrid
+from pyro_isb.model.kernel import DriftFunction, Kernel
+from pyro_isb.model.solver import Solver
 
 FAMILIES = ("brownian", "linear", "neural")
-_PRIOR_DRAWS = 512
-_QUARTILES_APART = 1.349  # standard deviations
 
 
 @dataclass(frozen=True, eq=False)
 class Dynamics:
-    """What a program of the dynamics returns. Each part may depend on parameters.
+    """What a program of the dynamics returns. Each part may depend on constants and parameters.
 
     Args:
         drift: ``f(x, t)`` for a batch of states and one time; zero by default. Where it is NaN,
             as for a fractional power of a negative number, the state only diffuses.
         diffusion: g, as for :class:`BridgeModel`; by default a guess from the data's spread.
         growth: ``r(x, t)``, births less deaths per individual and unit of time.
+        initial: The state at the start of the model's ``time_span``, or its distribution. The
+            model's own ``initial`` is then ``Free``.
+        breaks: The times at which the drift may jump, such as when a dose begins and ends. The
+            solver finds jumps without them too, but needs more steps, and can miss a pulse that
+            is shorter than a two-thousandth of the span.
     """
 
     drift: DriftFunction | None = None
     diffusion: Any = None
     growth: DriftFunction | None = None
+    initial: Any = None
+    breaks: Sequence[Any] = ()
+
+    def kernel(self, default: Kernel, solver: Solver) -> Kernel:
+        """Return these dynamics under ``solver``, with the diffusion of ``default`` if need be."""
+        diffusion = default.diffusion if self.diffusion is None else self.diffusion
+        return Kernel(self.drift, diffusion, default.example, solver, self.breaks)
 
 
 DynamicsProgram = Callable[[], Dynamics]
 
 
-class Settle(Messenger):
-    """Gives each latent site a value, from the real numbers that ``reals`` holds for it.
+def require_program(program: Any) -> None:
+    """Raise unless ``program`` can be called with no arguments."""
+    try:
+        inspect.signature(getattr(program, "forward", program)).bind()
+    except TypeError:
+        raise TypeError(
+            f"`dynamics` must be {', '.join(map(repr, FAMILIES))}, or a Pyro program of no "
+            f"arguments that returns isb.Dynamics(...), not {program!r:.80}."
+        ) from None
 
-    A site that ``reals`` lacks gets its prior's median. ``values`` collects what the sites took,
-    ``widths`` the prior spreads of the medians' reals, and ``log_prior`` the reals' density.
+
+def returned(program: DynamicsProgram, example: Tensor) -> Dynamics:
+    """Call a program, and return its :class:`Dynamics` with the start and the breaks in one form.
+
+    The start is a state like ``example``, or a distribution of such. Each break is a float, unless
+    it depends on constants that are traced.
     """
-
-    def __init__(self, reals: Mapping[str, Tensor] | None = None) -> None:
-        super().__init__()
-        self.reals = dict(reals or {})
-        self.values: dict[str, Tensor] = {}
-        self.widths: dict[str, Tensor] = {}
-        self.log_prior: Any = 0.0
-
-    def _pyro_sample(self, message: Any) -> None:
-        name, prior = message["name"], message["fn"]
-        if is_bookkeeping(message):
-            if message["infer"].get("_deterministic"):
-                self.values[name] = message["value"]
-            return
-        if message["value"] is None:
-            if prior.support.is_discrete:
-                raise ValueError(
-                    f"The site {name!r} of `dynamics` is discrete, and only continuous constants "
-                    "can be learned. Fix it, and compare the fits of its values."
-                )
-            transform = biject_to(prior.support)
-            if name not in self.reals:
-                with seeded(0):
-                    draws = transform.inv(prior.sample((_PRIOR_DRAWS,))).detach()
-                half = torch.cat([draws[:1], draws]).nanquantile(draws.new_tensor([0.25, 0.75]), 0)
-                self.reals[name] = half.mean(0)
-                self.widths[name] = (half[1] - half[0]) / _QUARTILES_APART
-            message["value"] = self.values[name] = transform(self.reals[name])
-            volume = transform.log_abs_det_jacobian(self.reals[name], message["value"])
-            self.log_prior = self.log_prior + volume.sum()
-        self.log_prior = self.log_prior + message["scale"] * prior.log_prob(message["value"]).sum()
-
-
-def run(program: DynamicsProgram, settle: Settle) -> Dynamics:
-    """Run a program on its own, whatever handlers and plates enclose the call."""
-    with hide_samples(), settle, program_scope(0):
-        return returned(program)
-
-
-def returned(program: DynamicsProgram) -> Dynamics:
-    """Call a program, and raise unless it gives :class:`Dynamics`."""
     dynamics = program()
     if not isinstance(dynamics, Dynamics):
         raise TypeError(
             f"`dynamics` returned a {type(dynamics).__name__}. End the program with "
             "`return isb.Dynamics(drift=..., diffusion=...)`."
         )
-    return dynamics
+    initial = None if dynamics.initial is None else _as_start(dynamics.initial, example)
+    return replace(dynamics, initial=initial, breaks=_as_breaks(dynamics.breaks))
 
 
-@contextmanager
-def holding(parameters: Sequence[Tensor], values: Sequence[Tensor]) -> Iterator[None]:
-    """Give parameters other values for the length of a block."""
-    before = [parameter.detach().clone() for parameter in parameters]
-    assign(parameters, values)
+def _as_start(initial: Any, example: Tensor) -> Any:
     try:
-        yield
-    finally:
-        assign(parameters, before)
+        if not isinstance(initial, Distribution):
+            if isinstance(initial, list | tuple):  # whose entries may be constants
+                initial = torch.stack([torch.as_tensor(part).to(example) for part in initial])
+            state = torch.as_tensor(initial).to(example)
+            return state.expand(torch.broadcast_shapes(state.shape, example.shape))
+        rank = example.dim() - len(initial.event_shape)
+        if len(initial.batch_shape) < rank:
+            initial = initial.expand(example.shape[:rank])
+        return dist.Independent(initial, rank) if rank or not callable(initial) else initial
+    except (RuntimeError, TypeError, ValueError) as error:
+        raise ValueError(
+            f"The `initial` of `dynamics` must be one state of shape {list(example.shape)}, or a "
+            f"distribution of such states ({error})."
+        ) from None
 
 
-@torch.no_grad()
-def assign(parameters: Sequence[Tensor], values: Sequence[Tensor]) -> None:
-    """Overwrite parameters in place."""
-    for parameter, value in zip(parameters, values, strict=True):
-        parameter.copy_(value.view_as(parameter))
+def _as_breaks(breaks: Any) -> list[Any]:
+    def as_time(time: Tensor) -> Any:
+        try:
+            return time if time.requires_grad else float(time)
+        except RuntimeError:  # it stands for a whole batch of constants
+            return time
+
+    try:
+        parts = breaks if isinstance(breaks, list | tuple | range) else [breaks]
+        tensors = [torch.as_tensor(part, dtype=torch.float64, device="cpu") for part in parts]
+    except (TypeError, ValueError):
+        raise TypeError(
+            f"The `breaks` of `dynamics` must be times, such as (1.0, 1.5), not {breaks!r:.60}."
+        ) from None
+    return [as_time(time) for part in tensors for time in part.reshape(-1)]
+
+
+def checked_outputs(dynamics: Dynamics, states: Tensor, grid: TimeGrid) -> list[Tensor]:
+    """Check each part on some states, and return what it gives."""
+    outputs, times = [], [float(time) for time in (*grid.span, grid.times.mean())]
+    for name, shape in (("drift", states.shape), ("growth", states.shape[:1])):
+        function = getattr(dynamics, name)
+        for time in times if function is not None else ():
+            outputs.append(checked_call(function, f"The {name} of `dynamics`", states, time, shape))
+    if dynamics.diffusion is not None:
+        try:
+            diffusion = as_diffusion(dynamics.diffusion, grid, states[0])
+        except ValueError as error:
+            raise ValueError(f"In `dynamics`, {error}") from None
+        outputs += [evaluate(diffusion, time, states) for time in times]
+    if dynamics.initial is not None:
+        outputs.append(_checked_start(dynamics.initial, states.shape[1:]))
+    breaks = [torch.as_tensor(time) for time in dynamics.breaks]
+    if not all(time.isfinite() for time in breaks):
+        raise ValueError("The `breaks` of `dynamics` must be finite times.")
+    return outputs + breaks
+
+
+def _checked_start(initial: Any, shape: torch.Size) -> Tensor:
+    state = initial if isinstance(initial, Tensor) else initial.sample()
+    if state.shape != shape or not state.isfinite().all():
+        raise ValueError(
+            f"The `initial` of `dynamics` gives {state.tolist()!r:.60} of shape "
+            f"{list(state.shape)}; it must give one finite state of shape {list(shape)}."
+        )
+    return state if isinstance(initial, Tensor) else initial.log_prob(state)
+
+
+def checked_call(function: Any, name: str, x: Tensor, time: float, shape: torch.Size) -> Tensor:
+    """Return ``function(x, t)``, or raise unless it has ``shape`` or is the same for all states."""
+    if not callable(function):
+        raise TypeError(f"{name} must be a function of (x, t), not a {type(function).__name__}.")
+    try:
+        value = torch.as_tensor(function(x, time_tensor(time)))
+    except (RuntimeError, TypeError, IndexError) as error:
+        raise ValueError(
+            f"{name} failed on states of shape {list(x.shape)}: {error}. It must take a batch of "
+            "states and one time."
+        ) from error
+    if value.shape not in (shape, shape[1:], ()):
+        raise ValueError(
+            f"{name} returned shape {list(value.shape)} for states of shape {list(x.shape)}; it "
+            f"must return {list(shape)}."
+        )
+    return value

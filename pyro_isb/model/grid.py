@@ -1,6 +1,5 @@
 """The time grid: nearly even steps that pass exactly through the observation times."""
 
-import warnings
 from dataclasses import dataclass
 from itertools import pairwise
 from typing import Any
@@ -42,21 +41,8 @@ class TimeGrid:
 
     @classmethod
     def through(cls, knots: Times, span: tuple[float, float], num_steps: int) -> "TimeGrid":
-        """Build about ``num_steps`` steps that take in every one of ``knots``.
-
-        More than ``max(200, 2 * num_steps)`` distinct knots give an even grid instead, and each
-        knot then counts as the nearest grid time.
-        """
+        """Build about ``num_steps`` steps that take in every one of ``knots``."""
         edges = cls(np.array(span)).including(knots).times
-        limit = max(200, 2 * num_steps)
-        if len(edges) - 2 > limit:
-            warnings.warn(
-                f"The observations have {len(edges) - 2} distinct times, more than {limit}, so "
-                f"each moves to the nearest of {num_steps + 1} evenly spaced times. Raise "
-                "`num_steps` to keep them exact.",
-                stacklevel=3,
-            )
-            return cls(np.linspace(*span, num_steps + 1))
         marks = np.rint(num_steps * (edges - span[0]) / (span[1] - span[0]) + _SAME_TIME)
         counts = np.maximum(1, np.diff(marks)).astype(int)
         pieces = [

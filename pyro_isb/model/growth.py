@@ -1,5 +1,6 @@
 """Births and deaths: what is declared about them, and a rate that a fit has set."""
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -11,9 +12,10 @@ from torch import Tensor
 from pyro_isb._support.arrays import Times, as_array, as_times, require_choice, require_positive
 from pyro_isb._support.random import seeded
 from pyro_isb.model.diffusion import time_tensor
+from pyro_isb.model.dynamics import checked_call
 from pyro_isb.model.grid import TimeGrid
 from pyro_isb.model.kernel import DriftFunction
-from pyro_isb.model.law import checked_call
+from pyro_isb.model.solver import INSET, Step
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,13 +52,31 @@ class Growth:
         given = sorted((self.sizes or {0.0: 1.0}).items())
         return np.interp(times, [time for time, _ in given], np.log([size for _, size in given]))
 
+    def log_ratio(self, start: float, end: float) -> float:
+        """Return the log of the factor by which the population grows, or NaN if it is unknown."""
+        if not self.sizes or not min(self.sizes) <= start < end <= max(self.sizes):
+            return math.nan
+        return float(np.diff(self.log_sizes(np.array([start, end])))[0])
 
-def rate_at(rate: DriftFunction, x: Tensor, time: float, rank: int) -> Tensor:
+
+def rate_at(rate: DriftFunction, x: Tensor, time: Any, rank: int) -> Tensor:
     """Call a rate on states ``[*batch, *event]`` of ``rank`` event dimensions: ``[*batch]``."""
     batch = x.shape[: x.dim() - rank]
     value = rate(x.reshape(-1, *x.shape[len(batch) :]), time_tensor(time))
     value = torch.as_tensor(value, dtype=x.dtype, device=x.device)
     return value.expand(batch.numel()).reshape(batch)
+
+
+def log_growth(
+    rate: DriftFunction, path: Sequence[Tensor], steps: Sequence[Step], rank: int
+) -> Tensor:
+    """Integrate a rate along the states before and after each step, by the trapezium rule."""
+    total: Any = 0.0
+    for step, before, after in zip(steps, path, path[1:], strict=False):
+        first = rate_at(rate, before, step.time_at(INSET), rank)
+        last = rate_at(rate, after, step.time_at(1 - INSET), rank)
+        total = total + torch.as_tensor(step.length).to(first) * (first + last) / 2
+    return total
 
 
 def as_growth(

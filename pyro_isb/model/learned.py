@@ -1,35 +1,59 @@
-"""What a fit has learned about the dynamics."""
+"""What a fit has learned about the constants and the dynamics."""
 
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import torch
 from torch import Tensor
 
+from pyro_isb._support.batching import can_vectorise, over_batch
 from pyro_isb._support.files import prefixed, section
 from pyro_isb._support.random import seeded
-from pyro_isb.model.dynamics import DynamicsProgram, assign, holding
+from pyro_isb.model.dynamics import DynamicsProgram
 from pyro_isb.model.families import Family
 from pyro_isb.model.grid import TimeGrid
 from pyro_isb.model.kernel import DriftFunction, Kernel
-from pyro_isb.model.law import Law, as_kernel
+from pyro_isb.model.prior import Draw, Prior
+from pyro_isb.model.step_size import choose_solver
+
+CHAINS = 4
+DRAWS = 1000  # from the posterior, chain after chain
+GIVEN = "given"  # the name of dynamics that the model fixes, so that only constants are learned
 
 _UNDETERMINED = 0.6  # of the prior's spread, which the posterior still has
+
+Tensors = dict[str, Tensor]
 
 
 @dataclass(frozen=True, eq=False)
 class Estimate:
-    """What a fit has learned about a law. It is plain tensors, so it is saved without any code."""
+    """A posterior, as plain tensors, so that it is saved without any code.
 
-    mode: dict[str, Tensor]  # each site's reals
-    reals: dict[str, Tensor]  # (num_draws, ...) for forecasts, kept to where the data allow
-    draws: dict[str, Tensor]  # (num_draws, ...) the posterior, with deterministic sites
-    narrowing: dict[str, Tensor]  # the posterior's spread over the prior's, of the reals
-    parameters: dict[str, Tensor]  # by position
-    family: dict[str, Tensor] = field(default_factory=dict)  # the scales of a ready one
+    Attributes:
+        mode: The unconstrained constants at the most probable draw.
+        reals: Their draws ``[DRAWS, ...]``.
+        draws: The same draws as the program sees them, with its deterministic sites.
+        narrowing: The posterior's spread over the prior's, for each unconstrained constant.
+        parameters: The dynamics' point parameters, by position.
+        family: The scales of a ready family.
+        instrument: The likelihoods' constants at the most probable draw.
+        sampler: How the posterior was found, and how well.
+        states: ``visited``, some states that paths reach; and for one series, ``paths``
+            ``[num_times, DRAWS, *event]``: a smoothed path under each draw.
+    """
 
-    def tensors(self) -> dict[str, Tensor]:
+    mode: Tensors
+    reals: Tensors
+    draws: Tensors
+    narrowing: Tensors
+    parameters: Tensors
+    family: Tensors = field(default_factory=dict)
+    instrument: Tensors = field(default_factory=dict)
+    sampler: Tensors = field(default_factory=dict)
+    states: Tensors = field(default_factory=dict)
+
+    def tensors(self) -> Tensors:
         """Return everything in one dictionary."""
         tensors = {k: v for part in vars(self).items() for k, v in prefixed(*part).items()}
         return tensors | {"learned": torch.ones((), device="cpu")}  # so that it is never empty
@@ -41,7 +65,7 @@ class Estimate:
 
     @property
     def point_values(self) -> list[Tensor]:
-        """The parameters' values, in the law's order."""
+        """The parameters' values, in the prior's order."""
         return [self.parameters[str(number)] for number in range(len(self.parameters))]
 
     @property
@@ -56,73 +80,140 @@ class Estimate:
 
 @dataclass(frozen=True, eq=False)
 class Learned:
-    """An estimate with its law, which a bridge that was loaded without its code lacks."""
+    """An estimate with its prior, which a bridge that was loaded without its code lacks."""
 
-    name: str  # of a ready family, or of the program
+    name: str  # of a ready family or of the program, or GIVEN
     estimate: Estimate
-    law: Law | None
+    prior: Prior | None
 
     @classmethod
-    def of(cls, estimate: Estimate, law: Law | None, grid: TimeGrid, name: str = "") -> "Learned":
-        """Join an estimate to a law, whose parameters take its values. A family is built anew."""
+    def of(
+        cls,
+        estimate: Estimate,
+        name: str,
+        program: DynamicsProgram | None,
+        states: Tensor,
+        grid: TimeGrid,
+    ) -> "Learned":
+        """Join an estimate to its program, whose parameters take the fitted values."""
         if estimate.family:
             with seeded(0):
-                family = Family(estimate.family)
-            law, name = Law(family, estimate.family["centre"][None], grid), family.name
-        if law is not None:
-            wanted = [estimate.mode, estimate.parameters]
-            found = [law.medians, {str(k): value for k, value in enumerate(law.parameters)}]
-            if [_shapes(part) for part in wanted] != [_shapes(part) for part in found]:
-                raise ValueError(
-                    f"`dynamics` has the sites {_shapes(found[0])} and {len(found[1])} parameters, "
-                    f"unlike the program that was fitted ({_shapes(wanted[0])} and "
-                    f"{len(wanted[1])}). Pass that program."
-                )
-            assign(law.parameters, estimate.point_values)
-        return cls(name or program_name(law and law.program), estimate, law)
+                program = family = Family(estimate.family)
+            name = family.name
+        elif name == GIVEN:
+            program = None
+        elif program is None:
+            return cls(name, estimate, None)
+        prior = Prior(program, (), estimate.states.get("visited", states), grid)
+        sites = {
+            key: value
+            for key, value in estimate.mode.items()
+            if key in prior.centres or key not in estimate.instrument
+        }
+        wanted = [sites, estimate.parameters]
+        found = [prior.centres, {str(k): value for k, value in enumerate(prior.parameters.tensors)}]
+        if [_shapes(part) for part in wanted] != [_shapes(part) for part in found]:
+            raise ValueError(
+                f"`dynamics` has the sites {_shapes(found[0])} and {len(found[1])} parameters, "
+                f"unlike the program that was fitted ({_shapes(wanted[0])} and "
+                f"{len(wanted[1])}). Pass that program."
+            )
+        prior.parameters.assign(estimate.point_values)
+        return cls(name, estimate, prior)
 
     @property
     def program(self) -> DynamicsProgram | None:
-        return None if self.law is None else self.law.program
+        return None if self.prior is None else self.prior.program
+
+    @property
+    def paths(self) -> Tensor | None:
+        """The smoothed paths of a series, one under each draw."""
+        return self.estimate.states.get("paths")
 
     @property
     def has_diffusion(self) -> bool:
         """Whether the program gives one, as far as can be told."""
-        return self.law is None or self.law.at(self.estimate.mode).diffusion is not None
+        return self.program is None or self.best.dynamics.diffusion is not None
 
     @property
     def growth(self) -> DriftFunction | None:
-        """The program's rate at the posterior's mode."""
-        with torch.no_grad():
-            return None if self.law is None else self.law.at(self.estimate.mode).growth
+        """The program's rate at the most probable draw."""
+        return None if self.prior is None else self.best.dynamics.growth
+
+    @cached_property
+    def best(self) -> Draw:
+        """The model at the most probable draw."""
+        return self.at(self.estimate.mode)
 
     @torch.no_grad()
-    def kernel(self, default: Kernel, draw: int | None = None) -> Kernel:
-        """Return the kernel at the posterior's mode, or at one of its draws."""
-        estimate = self.estimate
-        reals = estimate.mode if draw is None else {k: v[draw] for k, v in estimate.reals.items()}
-        kernel = as_kernel(self._law().at(reals), default)
-        if isinstance(kernel.diffusion, Tensor):
-            return replace(kernel, diffusion=kernel.diffusion.detach().clone())
-        return kernel
-
-    @contextmanager
-    def as_fitted(self) -> Iterator[None]:
-        """Give the program's parameters their fitted values, whatever has changed them since."""
-        with holding(self._law().parameters, self.estimate.point_values):
-            yield
-
-    def _law(self) -> Law:
-        if self.law is None:
+    def at(self, reals: Mapping[str, Tensor]) -> Draw:
+        """Return the model at these unconstrained constants, with the fitted parameters."""
+        if self.prior is None:
             raise ValueError(
                 f"The file holds no code; load it with your program {self.name!r} as `dynamics`."
             )
-        return self.law
+        return self.prior.at(reals, self.estimate.point_values)
+
+    def kernel(self, default: Kernel, spread: Tensor, grid: TimeGrid) -> Kernel:
+        """Return the kernel at the most probable draw, with steps that suit the grid's span."""
+        if self.name == GIVEN:
+            return default
+        dynamics = self.best.dynamics
+        assert self.prior is not None
+        return dynamics.kernel(default, choose_solver([dynamics], self.prior.states, spread, grid))
+
+    def over_draws(
+        self,
+        function: Callable[..., tuple[Tensor, ...]],
+        draws: Tensor,
+        *inputs: Tensor,
+        chunk: int | None = None,
+    ) -> tuple[Tensor, ...]:
+        """Return ``function(draw, *entries)`` for the draws at these positions, in one batch."""
+        one, values = self._of_one_draw(function, draws)
+        return over_batch(one, *values, *inputs, chunk=chunk, randomness="different")
+
+    @cached_property
+    def vectorises(self) -> bool:
+        """Whether the dynamics can run under many draws at once, which is far faster."""
+
+        def velocity(draw: Draw) -> tuple[Tensor]:
+            assert self.prior is not None
+            x, drift = self.prior.states + 0 * draw.log_prior, draw.dynamics.drift
+            return (x if drift is None else x + drift(x, x.new_tensor(self.prior.grid.span[0])),)
+
+        one, values = self._of_one_draw(velocity, torch.arange(2, device="cpu"))
+        return can_vectorise(one, *values)
+
+    def _of_one_draw(self, function: Callable[..., tuple[Tensor, ...]], draws: Tensor) -> tuple:
+        estimate = self.estimate
+        names = [*estimate.reals, *estimate.instrument]
+        values = [*estimate.reals.values(), *(estimate.draws[k] for k in estimate.instrument)]
+
+        def one(_: Tensor, *entries: Tensor) -> tuple[Tensor, ...]:
+            pairs, count = list(zip(names, entries, strict=False)), len(estimate.reals)
+            draw = self.at(dict(pairs[:count]))
+            draw = replace(draw, values=draw.values | dict(pairs[count:]))
+            return function(draw, *entries[len(names) :])
+
+        return one, [draws, *(value[draws] for value in values)]
+
+
+def draw_numbers(count: int, seed: int) -> Tensor:
+    """Return the draw from the posterior that goes with each of ``count`` samples.
+
+    Samples run through the chains in order, so that a result keeps their structure.
+    """
+    with seeded(seed, 5):
+        ranks = torch.arange(count, dtype=torch.float64, device="cpu") + torch.rand(
+            (), device="cpu"
+        )
+    return (ranks * DRAWS / count).long().clamp_max(DRAWS - 1)
 
 
 def program_name(program: object) -> str:
     """Return what to call a program in settings and summaries."""
-    return getattr(program, "__name__", type(program).__name__)
+    return GIVEN if program is None else getattr(program, "__name__", type(program).__name__)
 
 
 def _shapes(tensors: Mapping[str, Tensor]) -> dict[str, list[int]]:

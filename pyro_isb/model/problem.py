@@ -8,6 +8,7 @@ from torch import Tensor
 from pyro_isb.model.grid import TimeGrid
 from pyro_isb.model.growth import Growth
 from pyro_isb.model.kernel import Kernel
+from pyro_isb.model.learned import Learned
 from pyro_isb.model.marginals import End, Free
 from pyro_isb.model.places import Places
 from pyro_isb.model.process import Process
@@ -31,6 +32,7 @@ class Problem:
     assumed: bool = False  # whether the reference is only a default: neither given nor learned
     effort: float = 1.0  # the share of their steps that searches take, under a token budget
     places: Places | None = None
+    learned: Learned | None = None  # whose most probable draw the reference is
 
     @property
     def example(self) -> Tensor:

@@ -2,6 +2,8 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, ClassVar
 
 import pyro
 import pyro.distributions as dist
@@ -13,6 +15,7 @@ from pyro_isb.model.grid import TimeGrid
 from pyro_isb.model.growth import rate_at
 from pyro_isb.model.kernel import DriftFunction, Kernel
 from pyro_isb.model.snapshot import Snapshot
+from pyro_isb.model.solver import Euler
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,6 +31,7 @@ class Process:
     snapshots: Mapping[int, Sequence[Snapshot]] = field(default_factory=dict)  # by grid index
     forward: bool = True
     rate: DriftFunction | None = None  # of growth, forward in time
+    start_state: Tensor | None = None  # that earlier sites have decided, in place of `origin`
 
     def __call__(self, *, predict: bool = False) -> Tensor:
         """Return the path ``[num_times, *batch, *event]``, in order of increasing time."""
@@ -41,15 +45,19 @@ class Process:
 
     def start(self) -> Tensor:
         """Sample the state at the end from which paths set out."""
-        return pyro.sample(f"x_{self.indices[0]}", marginals.as_distribution(self.origin))
+        name = f"x_{self.indices[0]}"
+        if self.start_state is not None:
+            return pyro.deterministic(name, self.start_state, self.example.dim())
+        return pyro.sample(name, marginals.as_distribution(self.origin))
 
     def moments(self, x: Tensor, index: int) -> tuple[Tensor, Tensor]:
         """Return the mean and standard deviation of the step from ``x`` to grid ``index``."""
-        before = self.grid.times[index - 1 if self.forward else index + 1]
-        return self.kernel(x, float(before), float(self.grid.times[index]))
+        return self.kernel(x, *self._times(index))
 
     def transition(self, x: Tensor, index: int) -> Tensor:
         """Sample the state at grid ``index``, given the state one step earlier on the way."""
+        if not isinstance(self.kernel.solver, Euler):
+            return pyro.sample(f"x_{index}", _Solved(self.kernel, x, self._times(index)))
         step = dist.Normal(*self.moments(x, index), validate_args=False)
         rank = self.example.dim()
         return pyro.sample(f"x_{index}", dist.Independent(step, rank, validate_args=False))
@@ -84,3 +92,50 @@ class Process:
     def example(self) -> Tensor:
         """A state, for its shape, dtype and device."""
         return self.kernel.example
+
+    def _times(self, index: int) -> tuple[float, float]:
+        before = self.grid.times[index - 1 if self.forward else index + 1]
+        return float(before), float(self.grid.times[index])
+
+
+class _Solved(dist.TorchDistribution):
+    """The state after the solver's steps from ``x``, where those have no Gaussian distribution.
+
+    Draws are the solver's own. The moments and the density are those of the kernel's Gaussian
+    approximation, which has weak order one in the grid's step.
+    """
+
+    arg_constraints: ClassVar[dict[str, Any]] = {}
+    has_rsample = True
+
+    def __init__(self, kernel: Kernel, x: Tensor, times: tuple[float, float]) -> None:
+        self.kernel, self.x, self.times = kernel, x, times
+        event = kernel.example.shape
+        super().__init__(x.shape[: x.dim() - len(event)], event, validate_args=False)
+
+    def expand(self, batch_shape: Any, _instance: Any = None) -> "_Solved":
+        return _Solved(self.kernel, self.x.expand(*batch_shape, *self.event_shape), self.times)
+
+    def rsample(self, sample_shape: Any = ()) -> Tensor:
+        x, steps = self.x.expand(*sample_shape, *self.x.shape), self.kernel.steps(*self.times)
+        return self.kernel.path(x, steps, (torch.randn_like(x) for _ in steps))[-1]
+
+    def log_prob(self, value: Tensor) -> Tensor:
+        return self._gaussian.log_prob(value)
+
+    @property
+    def support(self) -> Any:
+        return dist.constraints.independent(dist.constraints.real, len(self.event_shape))
+
+    @property
+    def mean(self) -> Tensor:
+        return self._gaussian.mean
+
+    @property
+    def variance(self) -> Tensor:
+        return self._gaussian.variance
+
+    @cached_property
+    def _gaussian(self) -> Any:
+        step = dist.Normal(*self.kernel(self.x, *self.times), validate_args=False)
+        return dist.Independent(step, len(self.event_shape), validate_args=False)

@@ -1,7 +1,7 @@
 """Observations placed on the time grid, with their likelihood checked and their defaults chosen."""
 
 import math
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from typing import Any
@@ -59,6 +59,10 @@ class Snapshot:
     def __getitem__(self, selection: Any) -> "Snapshot":
         return replace(self, rows=self.rows[selection], row_numbers=self.row_numbers[selection])
 
+    def given(self, constants: Mapping[str, Tensor]) -> "Snapshot":
+        """Return the snapshot with other values of its likelihood's constants."""
+        return replace(self, program=self.program.given(constants))
+
     def thinned(self, count: int) -> "Snapshot":
         """Return at most ``count`` random rows of a population; one individual keeps them all."""
         if len(self) <= count or self.pooling.one_individual:
@@ -98,6 +102,8 @@ class Snapshot:
         for start in range(0, len(self), size):
             rows = self.rows[None, start : start + size]
             block = self.program.log_prob(x[:, None], rows, relative=relative)
+            if allow_unexplained and block.isnan().any():  # such as the log of a negative state
+                block = block.masked_fill(block.isnan() & ~block.isnan().all(0), -math.inf)
             best = block.detach().amax(0)  # (m,) NaN if any is
             if allow_unexplained:
                 best = best.clamp_min(0)
@@ -161,9 +167,17 @@ def by_index(snapshots: Iterable[Snapshot]) -> dict[int, list[Snapshot]]:
 
 
 def place(
-    observations: Observations, name: str, grid: TimeGrid, states: Tensor, scale: Tensor
+    observations: Observations,
+    name: str,
+    grid: TimeGrid,
+    states: Tensor,
+    scale: Tensor,
+    constants: Mapping[str, Tensor],
 ) -> list[Snapshot]:
-    """Split ``observations`` by grid time. Rows that are missing altogether are left out."""
+    """Split ``observations`` by grid time. Rows that are missing altogether are left out.
+
+    ``constants`` holds the values of any that have been learned.
+    """
     rows = aligned_rows(observations, name, states)
     groups = group_rows(observations, grid, states.device)
     if not groups or isinstance(observations.likelihood, Unsaved):
@@ -174,7 +188,8 @@ def place(
         likelihood = Gaussian(defaults.observation_noise(clouds, scale))
     if isinstance(likelihood, Counts) and "exposure" in rows.covariates:
         require_positive(rows.covariates["exposure"], "covariates['exposure']")
-    program = check_likelihood(likelihood, states, rows, observations.latent_draws)
+    prefix, draws = f"{observations.name}_" if observations.name else "", observations.latent_draws
+    program = check_likelihood(likelihood, states, rows, draws, constants, prefix)
     pooling = observations.pooling or Population()
     holds_states = observations.likelihood is None
     return [

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from pyro_isb._support.arrays import Times
 from pyro_isb.model.grid import TimeGrid
 from pyro_isb.model.observations import Observations
 from pyro_isb.model.snapshot import Snapshot, sees_whole_state
@@ -15,14 +16,12 @@ from pyro_isb.model.snapshot import Snapshot, sees_whole_state
 
 @dataclass(frozen=True, eq=False)
 class Tracks:
-    """The labelled rows of one set, in order of individual and then of time.
-
-    Of an individual's readings within one step of the grid, only the nearest is kept.
-    """
+    """The labelled rows of one set, in order of individual and then of time."""
 
     readings: Snapshot  # whose own time and index mean nothing
     owners: Tensor  # (M,) positions in `labels`
-    indices: Tensor  # (M,) into the grid
+    times: Times  # (M,) each reading's own, whatever the grid
+    indices: Tensor  # (M,) of the nearest grid times
     labels: Sequence[Any]
     row_numbers: Tensor  # of all these individuals' rows, kept or not
     row_owners: Tensor
@@ -32,9 +31,27 @@ class Tracks:
         return len(self.owners)
 
     def __getitem__(self, rows: Tensor) -> "Tracks":
-        return replace(
-            self, readings=self.readings[rows], owners=self.owners[rows], indices=self.indices[rows]
-        )
+        parts = {name: getattr(self, name)[rows] for name in ("readings", "owners", "indices")}
+        return replace(self, times=self.times[rows.cpu().numpy()], **parts)
+
+    def spaced(self, gap: float) -> "Tracks":
+        """Return the readings that are at least ``gap`` apart, and at least two of each track."""
+        owners, kept = [*self.owners.tolist(), -1], [0]
+        for row in range(1, len(self)):
+            alone = kept[-1] == 0 or owners[kept[-1] - 1] != owners[row]
+            first, last = owners[row] != owners[kept[-1]], owners[row + 1] != owners[row]
+            if first or self.times[row] - self.times[kept[-1]] >= gap or (last and alone):
+                kept.append(row)
+        return self[self.owners.new_tensor(kept)]
+
+    def table(self) -> tuple[Tensor, Tensor]:
+        """Return the rows ``[readings, individuals]``, and which of these entries are real.
+
+        A track that is shorter than the longest repeats its last row.
+        """
+        counts = self.owners.unique_consecutive(return_counts=True)[1]
+        numbers = torch.arange(int(counts.max()), device=counts.device)[:, None]
+        return counts.cumsum(0) - counts + numbers.minimum(counts - 1), numbers < counts
 
     def rows_of(self, owners: Tensor) -> Tensor:
         """Return the numbers of all the rows of some individuals."""
@@ -55,10 +72,11 @@ class Tracks:
         joined = Snapshot.join(snapshots)
         numbers = joined.row_numbers.cpu().numpy()
         owners, times = item.individuals.codes[numbers], item.individuals.times[numbers]
-        indices = grid.nearest(times)
-        order = np.lexsort((np.abs(grid.times[indices] - times), indices, owners))
+        times = times.clip(*grid.span)
+        indices, order = grid.nearest(times), np.lexsort((times, owners))
         order = order[owners[order] >= 0]
-        order = order[np.diff(owners[order] * len(grid.times) + indices[order], prepend=-1) != 0]
+        repeated = (np.diff(owners[order]) == 0) & (np.diff(times[order]) == 0)
+        order = order[np.concatenate([[True], ~repeated])[: len(order)]]
         order = order[np.bincount(owners[order])[owners[order]] > 1]
         if len(order) == 0:
             return None
@@ -71,5 +89,12 @@ class Tracks:
         states = joined.rows.tensors[0][whole] if sees_whole_state(item) else None
         labels = item.individuals.labels
         return cls(
-            joined[rows], kept, places, labels, joined.row_numbers[whole], every[whole], states
+            joined[rows],
+            kept,
+            times[order],
+            places,
+            labels,
+            joined.row_numbers[whole],
+            every[whole],
+            states,
         )

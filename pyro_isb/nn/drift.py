@@ -3,7 +3,7 @@
 import copy
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import torch
@@ -88,7 +88,7 @@ class Drift(nn.Module):
     def kernel(self, reference: Kernel) -> Kernel:
         """Return the kernel of this drift, with the reference's noise times ``noise``."""
         diffusion = StepDiffusion(self.grid, reference.diffusions(self.grid) * self.noise)
-        return replace(reference, drift=self, diffusion=diffusion, precise=False)
+        return Kernel(self, diffusion, reference.example)
 
     def forward(self, x: Tensor, t: Any) -> Tensor:
         """Return the velocity of states ``[n, *event]`` that leave the time ``t``."""

@@ -34,7 +34,7 @@ def forecast(
     if last <= end:
         raise ValueError(f"`until` is {last:g}; pass a time after the last one, {end:g}.")
     ahead, past = np.linspace(end, last, 60), bridge.population(num_samples, seed=seed)
-    future = bridge.forecast(times=ahead, start=past[-1], seed=seed)
+    future = bridge.forecast(num_samples, times=ahead, seed=seed)
     data = canvas.end_states(model, chosen, 40) | canvas.observed_states(model, chosen, 40)
     axes = canvas.row_of_axes(axes, len(chosen), shared=False, width=4.2)
     parts: list[tuple[str, Any, torch.Tensor, str]] = [

@@ -5,6 +5,7 @@ import warnings
 from collections.abc import Callable
 from contextlib import nullcontext
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import torch
@@ -19,6 +20,7 @@ from pyro_isb.likelihoods.handlers import Copies, hide_samples
 from pyro_isb.model.bridge_model import BridgeModel
 from pyro_isb.model.process import Process
 from pyro_isb.model.snapshot import Snapshot
+from pyro_isb.smc.core import particle_filter
 from pyro_isb.smc.ot_resampler import OTResampler
 from pyro_isb.smc.proposal import guided_steps
 from pyro_isb.smc.resampler import (
@@ -96,35 +98,20 @@ class ParticleFilter:
     def run(self, seed: int | None = None, *, keep_means: bool = False) -> FilterResult:
         """Filter once. ``keep_means`` records each step's mean and its own start, for training."""
         process, count = self.process, self.num_particles
-        indices = process.indices
+        indices, recorder = process.indices, _MeanRecorder(self._kept)
         particles: list[Tensor] = []
         updates: list[Update] = []
-        log_weights: Tensor | None = None  # None while they are equal
-        recorder = _MeanRecorder(self._kept)
         with seeded(seed), hide_samples(), Copies(count), recorder if keep_means else nullcontext():
-            x = origin = process.start()
-            departed = 0  # the position of `origin`, the cloud after the last observation
-            for position, index in enumerate(indices):
-                before, x = x, process.transition(x, index) if position else x
-                if process.rate is not None and position:
-                    growth = process.log_growth(before, x, index)
-                    log_weights = (
-                        growth if log_weights is None else log_weights + growth
-                    ).log_softmax(0)
-                if index in process.snapshots:
-                    if log_weights is None:
-                        log_weights = x.new_full((count,), -math.log(count))
-                    if self.proposal == "guided" and position:
-                        way = indices[departed + 1 : position + 1]
-                        x, log_ratio = guided_steps(process, origin, way)
-                        log_weights = log_weights + log_ratio
-                    x, update = self._update(x, log_weights, index, recorder.latest)
-                    log_weights = None if update.resampled else update.log_weights
-                    origin, departed = x, position
-                    updates.append(update)
-                equal = x
-                if log_weights is not None and not keep_means:
-                    equal = x[systematic_indices(log_weights, count)]
+            x = process.start()
+            move = _Move(process, x, guided=self.proposal == "guided")
+            resample = partial(self._resample, recorder)
+            for step in particle_filter(x, None, indices, move, self._weigh, resample):
+                x = equal = step.particles
+                if step.resampled is not None:
+                    updates.append(replace(step.resampled, log_evidence=step.weighed))
+                    move.depart(x, step.resampled.index)
+                if step.log_weights is not None and not keep_means:
+                    equal = x[systematic_indices(step.log_weights, count)]
                 particles.append(equal[self._kept].contiguous())
         require_finite_particles(x, float(process.grid.times[indices[-1]]))
         order = 1 if process.forward else -1
@@ -143,13 +130,20 @@ class ParticleFilter:
             "Lower `num_particles` or `num_steps`.",
         )
 
-    def _update(
-        self, x: Tensor, log_weights: Tensor, index: int, mean: Tensor | None
-    ) -> tuple[Tensor, Update]:
-        """Weigh the particles by the observations at ``index``, and resample if it is due."""
+    def _weigh(self, x: Tensor, log_weights: Any, index: int) -> tuple[Tensor, Any, Any]:
+        """Weigh the particles by any observations at ``index``, and report their log evidence."""
+        if index not in self.process.snapshots:
+            return x, log_weights, None
+        require_finite_particles(x, float(self.process.grid.times[index]))
+        return x, *self.process.weigh(x, log_weights, index)
+
+    def _resample(
+        self, recorder: "_MeanRecorder", x: Tensor, log_weights: Any, index: int
+    ) -> tuple[Tensor, Any, Update | None]:
+        """Resample at an observed time, if it is due. Log-weights of ``None`` are equal."""
+        if index not in self.process.snapshots:
+            return x, log_weights, None
         time = float(self.process.grid.times[index])
-        require_finite_particles(x, time)
-        log_weights, log_evidence = self.process.weigh(x, log_weights, index)
         ess = effective_sample_size(log_weights)
         if ess < min(_COLLAPSED_ESS, len(x) / 10):
             mend = "were flattened to `min_ess`" if self.min_ess else "may need proposal='guided'"
@@ -157,7 +151,7 @@ class ParticleFilter:
                 f"The weights fell on one particle at time {time:g} (ESS {ess:.1f} of {len(x)}), "
                 f"and {mend}. A wider likelihood or more particles would help.",
                 WeightCollapseWarning,
-                stacklevel=3,
+                stacklevel=4,
             )
         if ess < self.min_ess * len(x):
             log_weights = flatten_weights(log_weights, self.min_ess * len(x))
@@ -165,13 +159,39 @@ class ParticleFilter:
         if not due or (log_weights.min() == log_weights.max() and not log_weights.requires_grad):
             new = Resampled(x)
         elif isinstance(self.resampler, Resampler):
-            new = self.resampler.resample(x, log_weights, mean)
+            new = self.resampler.resample(x, log_weights, recorder.latest)
         else:
             new = Resampled(self.resampler(x, log_weights))
         carried = None if new.carried is None else new.carried[self._kept]
-        return new.particles, Update(
-            index, x, log_weights, log_evidence, ess, due, new.error, new.steps, carried
-        )
+        update = Update(index, x, log_weights, ess, due, new.error, new.steps, carried)
+        return new.particles, None if due else log_weights, update
+
+
+class _Move:
+    """Takes particles one step on as a Pyro site; or, to an observation, by the guided proposal."""
+
+    def __init__(self, process: Process, x: Tensor, guided: bool) -> None:
+        self.process, self.guided = process, guided
+        self.depart(x, process.indices[0])
+
+    def depart(self, x: Tensor, index: int) -> None:
+        """Record the particles after an observation, from which the guided proposal sets out."""
+        self.origin, self.departed = x, self.process.indices.index(index)
+
+    def __call__(self, x: Tensor, log_weights: Any, index: int) -> tuple[Tensor, Any, None]:
+        process, position = self.process, self.process.indices.index(index)
+        before, x = x, process.transition(x, index) if position else x
+        if process.rate is not None and position:
+            growth = process.log_growth(before, x, index)
+            log_weights = (growth if log_weights is None else log_weights + growth).log_softmax(0)
+        if index in process.snapshots:
+            if log_weights is None:
+                log_weights = x.new_full((len(x),), -math.log(len(x)))
+            if self.guided and position:
+                way = process.indices[self.departed + 1 : position + 1]
+                x, log_ratio = guided_steps(process, self.origin, way)
+                log_weights = log_weights + log_ratio
+        return x, log_weights, None
 
 
 def _tempered(process: Process, noise_factor: float | Callable[[Snapshot], float]) -> Process:

@@ -23,12 +23,12 @@ class Update:
     index: int  # into the grid
     predicted: Tensor  # (N, *event) the particles before resampling
     log_weights: Tensor  # (N,) normalised
-    log_evidence: Tensor  # () this time's share
     ess: float  # before any tempering to `min_ess`
     resampled: bool
     sinkhorn_error: float
     sinkhorn_steps: int
     carried_means: Tensor | None  # (N, *event) the step's means, sent through the resampler
+    log_evidence: Tensor | float = 0.0  # this time's share
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,7 +60,7 @@ class FilterResult:
     @property
     def log_evidence(self) -> Tensor:
         """The log density of the observations, as the pooling rule defines it."""
-        return sum((update.log_evidence for update in self.updates), self.particles.new_zeros(()))
+        return self.particles.new_zeros(()) + sum(update.log_evidence for update in self.updates)
 
     @torch.no_grad()
     def smooth(self, num_samples: int | None = None, *, seed: int | None = None) -> Tensor:

@@ -23,7 +23,6 @@ from pyro_isb.model.diffusion import StepDiffusion
 from pyro_isb.model.dynamics import DynamicsProgram
 from pyro_isb.model.grid import TimeGrid
 from pyro_isb.model.kernel import DriftFunction, Kernel
-from pyro_isb.model.law import Law
 from pyro_isb.model.learned import Estimate, Learned
 from pyro_isb.model.observations import Observations, default_names
 from pyro_isb.model.places import Places
@@ -205,11 +204,10 @@ def _with_dynamics(
     saved = {k: v.to(model.device) for k, v in files.section("dynamics", tensors).items()}
     problem = model.problem()
     states = marginals.typical_points(problem.terminal, 32)
-    law = None if program is None else Law(program, states, model.grid)
-    learned = Learned.of(Estimate.of(saved), law, model.grid, name)
+    learned = Learned.of(Estimate.of(saved), name, program, states, model.grid)
     kernel = replace(problem.reference, drift=Unsaved("dynamics"))
-    if learned.law is not None:
-        kernel = learned.kernel(problem.reference)
+    if learned.prior is not None:
+        kernel = learned.kernel(problem.reference, model.spread, model.grid)
     return derived.governed(derived.moving(model, kernel, kernel.opposed()), learned)
 
 

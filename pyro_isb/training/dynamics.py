@@ -1,219 +1,279 @@
-"""The part of a fit that learns the dynamics: which law, and from which view of the data."""
+"""The part of a fit that learns the constants: of which dynamics, from which view of the data."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
-from functools import reduce
+from functools import cached_property
 from itertools import pairwise
 
 import torch
+from torch import Tensor
 
-from pyro_isb.learning import choice
-from pyro_isb.learning.dynamics import Learner
-from pyro_isb.learning.legs import Leg, Legs
-from pyro_isb.learning.motion import Motion
-from pyro_isb.learning.objective import Both, Objective
-from pyro_isb.learning.pieces import COPIES, Pieces
-from pyro_isb.learning.readings import Readings
+from pyro_isb.learning import choice, estimation, smoothing
+from pyro_isb.learning.descent import descend
+from pyro_isb.learning.evidence import Evidence, new_seed
+from pyro_isb.learning.filtering import FilterEvidence, TrackEvidence, as_readings
+from pyro_isb.learning.laplace import laplace
+from pyro_isb.learning.snapshots import Interval, SnapshotEvidence
+from pyro_isb.learning.starts import Start
+from pyro_isb.learning.target import Target
+from pyro_isb.learning.transitions import TransitionEvidence
+from pyro_isb.learning.unknowns import Unknowns
 from pyro_isb.model import marginals
-from pyro_isb.model.dynamics import FAMILIES
+from pyro_isb.model.dynamics import FAMILIES, DynamicsProgram
 from pyro_isb.model.families import Family
-from pyro_isb.model.law import Law
 from pyro_isb.model.learned import Estimate
+from pyro_isb.model.prior import Prior
 from pyro_isb.model.problem import Problem
 from pyro_isb.model.snapshot import by_index
 from pyro_isb.model.tracks import Tracks
+from pyro_isb.model.windows import in_windows
+from pyro_isb.smc.stages import stages_by_time
 from pyro_isb.training.progress import Progress
+from pyro_isb.training.settings import DYNAMICS_STEPS, Settings
 from pyro_isb.warm_start.bridges import Clouds
 from pyro_isb.warm_start.clouds import given_clouds, has_gradient
-from pyro_isb.warm_start.individuals import row_states
 from pyro_isb.warm_start.segments import Segment
 
 _CHOSEN_UP_TO = 64  # dimensions
-_SHORT = 0.25  # of the budget, for a few constants
-_RESTARTS = 3
+# Constants, above which the default is the Laplace approximation. There are fewer for plentiful
+# rows behind a likelihood, where each draw has to weigh every row against every particle.
+_SAMPLED_UP_TO = {False: 32, True: 12}
+_SHORT = 0.25  # of the budget, for descent on a few numbers
 _LAGS = 8  # the fewest into which tracks are cut, over the span
 
 
 @dataclass(eq=False)
-class Study:
-    """Learns the dynamics of one problem.
+class Learner:
+    """Learns the dynamics and the constants of one problem.
 
     Attributes:
         find: Returns clouds under the default dynamics, for rows that are not states.
         rough: First guesses of the clouds, if an end is free.
+        series: Whether the rows are one individual's readings, whose smoothed paths are kept.
+        declares_start: Whether the dynamics give the start.
+        parameters: Those of the likelihoods that are learned too, and changed in place.
         unexplained: By each family that was tried.
-        particles: Clouds under the learned dynamics, if a filter has made them.
+        clouds: Those that the learned dynamics predict, if a filter has made them.
     """
 
     problem: Problem
-    budget: int
+    settings: Settings
     find: Callable[[], Clouds]
     rough: Clouds
     progress: Progress
+    series: bool
+    declares_start: bool
+    parameters: Sequence[Tensor]
     unexplained: dict[str, float] = field(default_factory=dict)
-    particles: Clouds = field(default_factory=dict)
+    clouds: Clouds = field(default_factory=dict)
 
-    def learn(self, declared: Law | str | None) -> Estimate | None:
-        """Return the estimate, or ``None`` if the dynamics have to be assumed."""
-        snapshots = self.problem.all_snapshots
+    def learn(self, program: DynamicsProgram | None) -> Estimate:
+        """Return the posterior under a program of the dynamics, or under the given reference."""
+        return self._estimate(self._target(program, self._evidence(declared=True)))
+
+    def learn_family(self, name: str | None) -> Estimate | None:
+        """Likewise for a ready family, or the best one. Return ``None`` if none fits."""
+        snapshots = self._windows.all_snapshots
         plentiful = all(item.is_distribution for item in snapshots)
         small = self.problem.example.numel() <= _CHOSEN_UP_TO
-        if self.problem.tracks and declared is None and small:
+        has_constants = any(item.program.constants for item in snapshots)
+        if name is None and self.problem.tracks and small:
             return self._choose_on_tracks()
-        if declared is None:
-            legs = len(self._known_times()) - 1 if plentiful and small else 0
-            names = [name for name in FAMILIES if legs >= choice.FEWEST_LEGS[name]]
+        if name is None and not self.series:
+            count = len(self._known_times) - 1 if plentiful and small else 0
+            names = [name for name in FAMILIES if count >= choice.FEWEST_INTERVALS[name]]
             # Clouds behind a likelihood are smoothed by the reference, which a network would learn.
-            return self._choose([name for name in names if self._sees_states or name != "neural"])
-        if (
-            declared == "brownian"
-            and not self.problem.tracks
-            and plentiful
-            and len(self._known_times()) > 1
-        ):
-            return self._choose(["brownian"], centred=True)
-        objective = self._tracked() if self.problem.tracks else self.on_snapshots()
-        if isinstance(declared, str):
-            known = objective.legs if isinstance(objective, Legs) else ()
-            family = choice.new_family(declared, objective.motion, self._interval, known)
-            declared = Law(family, objective.motion.states, self.problem.grid)
-        learner = Learner(declared, objective, self._interval)
-        few = len(learner.vector) == len(learner.unknowns.widths)
-        self._descend(learner, objective, _SHORT if few else 1.5)
-        if few and isinstance(objective, Legs):
-            self._restart(learner, objective)
-        return self._conclude(learner, objective)
-
-    def _restart(self, learner: Learner, legs: Legs) -> None:
-        """While much is unexplained, descend again from a promising draw of the prior."""
-        compare, starts = choice.Comparison(legs.legs, legs.motion), learner.promising(legs)
-        results = []
-        while True:
-            left = compare.left(learner.unknowns.at(learner.vector)[0])
-            results.append((compare.share(left), learner.vector))
-            if results[-1][0] <= choice.UNEXPLAINED / 2 or len(results) > _RESTARTS:
-                break
-            learner.vector = next(starts)
-            self._descend(learner, legs, _SHORT)
-        learner.vector = min(results, key=lambda result: result[0])[1]
+            found = self._choose([name for name in names if self._sees_states or name != "neural"])
+            if found is not None or not has_constants:
+                return found
+        name = name or ("brownian" if self.series else "linear")
+        anonymous = plentiful and not self.problem.tracks and len(self._known_times) > 1
+        if name == "brownian" and anonymous and not has_constants:
+            return self._choose([name], centred=True)
+        parts = self._evidence(declared=False)
+        return self._estimate(
+            self._target(choice.new_family(name, parts[0], self._interval), parts)
+        )
 
     def _choose(self, names: list[str], *, centred: bool = False) -> Estimate | None:
         """With ``centred``, the mean is left to the bridge, so only the spread has to agree."""
         if not names:
             return None
-        legs = self._legs(centred)
-        self.progress.stage("dynamics", sum(choice.steps_for(n, self.budget) for n in names))
-        trials = choice.try_families(
-            names, legs.legs, legs.motion, self.budget, self.progress.advance
-        )
-        self.unexplained = {trial.family.name: trial.unexplained for trial in trials}
+        clouds, budget = self._between_clouds(centred), self.settings.dynamics_steps
+        self.progress.stage("dynamics", sum(choice.steps_for(name, budget) for name in names))
+        trials = choice.try_families(names, clouds, self._trial)
+        self.unexplained = {trial.name: trial.unexplained for trial in trials}
         if (best := choice.choose(trials)) is None:
             return None
-        objective = legs if centred or self._sees_states else self.on_snapshots()
-        learner = best.learner.on(objective, self._interval)
-        self._descend(learner, objective, choice.STEPS[best.family.name], rate=0.7)
-        return self._conclude(learner, objective)
+        parts = [clouds] if centred or self._sees_states else self._evidence(declared=False)
+        return self._estimate(self._target(best.target.unknowns.prior.program, parts), best.target)
 
     def _choose_on_tracks(self) -> Estimate:
-        pieces = self._pieces(max(self.problem.tracks, key=len))
-        self.progress.stage("dynamics", sum(choice.steps_for(n, self.budget) for n in FAMILIES))
-        best = choice.try_on_tracks(pieces, self.budget, self.progress.advance)
-        self._descend(best.learner, pieces, choice.STEPS[best.family.name], rate=0.7)
-        return self._conclude(best.learner, pieces)
-
-    def _pieces(self, tracks: Tracks) -> Pieces:
-        clouds = given_clouds(self.problem) if tracks.are_states else self.find()
-        states = torch.cat(
-            [marginals.draw(cloud, 256) for cloud in {**self.rough, **clouds}.values()]
+        tracks, budget = (
+            self._spaced(max(self.problem.tracks, key=len)),
+            self.settings.dynamics_steps,
         )
-        starts = row_states(tracks, states, 8 if tracks.are_states else COPIES)
-        visited = marginals.draw(starts[:, 0], 1024)
-        spacing = 0.75 * self.problem.grid.duration / max(len(self._known_times()) - 1, _LAGS)
-        return Pieces.of(tracks, starts, Motion(self.problem, visited), spacing)
+        self.progress.stage("dynamics", sum(choice.steps_for(name, budget) for name in FAMILIES))
+        best = choice.try_on_tracks(tracks, self._of_tracks, self._trial)
+        return self._estimate(
+            self._target(best.unknowns.prior.program, [self._of_tracks(tracks)]), best
+        )
 
-    def _tracked(self) -> Objective:
-        """Return the objective of the tracks, with that of any rows that are anonymous."""
+    def _trial(self, name: str, evidence: Evidence, interval: float) -> Target:
+        """Return a new family after a short descent."""
+        target = self._target(choice.new_family(name, evidence, interval), [evidence])
+        units = target.unknowns.units(evidence.states, self.problem, interval)
+        steps = choice.steps_for(name, self.settings.dynamics_steps)
+        return descend(target, units, steps, self.progress.advance)
+
+    def _target(self, program: DynamicsProgram | None, parts: Sequence[Evidence]) -> Target:
+        start, learned = None, self.parameters if isinstance(parts[-1], FilterEvidence) else ()
+        if type(parts[-1]) is FilterEvidence:
+            guesses = [self.rough[index] for index in sorted(self.rough)]
+            start = Start(self.problem, guesses, parts[-1].stages)
+        states, grid = parts[0].states[:32], self.problem.grid
+        unknowns = Unknowns(
+            Prior(program, self.problem.all_snapshots, states, grid, start, learned)
+        )
+        return Target(unknowns, parts, unknowns.start)
+
+    def _estimate(self, target: Target, trial: Target | None = None) -> Estimate:
+        """Find the posterior. Descent comes first where SMC from the priors cannot do it all."""
+        unknowns, budget = target.unknowns, self.settings.dynamics_steps
+        program, root = unknowns.prior.program, None
+        plentiful = any(item.is_distribution for item in self._windows.all_snapshots)
+        costly = plentiful and type(target.parts[-1]) is FilterEvidence
+        many = unknowns.sampled > _SAMPLED_UP_TO[costly] or unknowns.has_network
+        ready = isinstance(program, Family) and not self.series
+        if ready or unknowns.prior.parameters or unknowns.sampled > _SAMPLED_UP_TO[False]:
+            share, rate = 1.5 if unknowns.has_network else _SHORT, 1.0
+            if trial is not None and isinstance(program, Family):
+                point = unknowns.carried_over(trial.unknowns, trial.point)
+                target, share, rate = replace(target, point=point), choice.STEPS[program.name], 0.7
+            units = unknowns.units(target.parts[0].states, self.problem, self._interval)
+            self.progress.stage("dynamics", math.ceil(share * budget))
+            target = descend(target, units, math.ceil(share * budget), self.progress.advance, rate)
+            target, root, _ = laplace(target, target.point[None, : len(unknowns.widths)], units)
+        self.progress.stage("posterior", None)
+        method, effort = (
+            self.settings.posterior or ("laplace" if many else "smc"),
+            budget / DYNAMICS_STEPS,
+        )
+        run = estimation.find_posterior(
+            target, root, method, plentiful, effort, self.progress.advance
+        )
+        estimate, vectors, best = estimation.estimate_of(run)
+        if self.series:
+            estimate.states["paths"] = smoothing.smoothed_paths(run.target, vectors)
+        elif type(run.target.parts[-1]) is FilterEvidence and not self.problem.tracks:
+            self.clouds = smoothing.predicted_clouds(run.target, best, self._known_times)
+        self.progress.close()
+        unknowns.prior.parameters.assign(unknowns.split(target.point)[1])
+        return replace(estimate, family=program.scales if isinstance(program, Family) else {})
+
+    def _evidence(self, *, declared: bool) -> list[Evidence]:
+        """Return that of each set of tracks, and then that of the anonymous rows."""
         problem = self.problem
+        parts = [self._of_tracks(t if declared else self._spaced(t)) for t in problem.tracks]
+        if not parts:
+            return [self.of_anonymous(declared)]
         labelled = {tracks.readings.name: tracks.row_numbers for tracks in problem.tracks}
         rest = [
             item[~torch.isin(item.row_numbers, labelled.get(item.name, item.row_numbers[:0]))]
-            for item in problem.all_snapshots
+            for item in self._windows.all_snapshots
         ]
-        parts: list[Objective] = list(map(self._pieces, problem.tracks))
         if rest := [item for item in rest if item.is_distribution]:
             anonymous = replace(problem, snapshots=by_index(rest), tracks=())
-            parts.append(replace(self, problem=anonymous).on_snapshots())
-        return reduce(Both, parts)
+            parts.append(replace(self, problem=anonymous).of_anonymous(declared))
+        return parts
 
-    def _descend(self, learner: Learner, on: Objective, share: float, rate: float = 1.0) -> None:
-        steps = math.ceil(share * self.budget)
-        self.progress.stage("dynamics", steps)
-        learner.descend(on, steps, self.progress.advance, rate)
-        self.progress.close()
+    def _of_tracks(self, tracks: Tracks) -> Evidence:
+        if tracks.are_states:
+            states = marginals.draw(tracks.readings.rows.tensors[0], 256)
+            return TransitionEvidence.of(tracks, problem=self.problem, states=states)
+        population = None if self.declares_start else self._states
+        return TrackEvidence.of(
+            tracks, population, problem=self.problem, states=self._states, seed=new_seed()
+        )
 
-    def _conclude(self, learner: Learner, objective: Objective) -> Estimate:
-        estimate, program = learner.conclude(objective), learner.unknowns.law.program
-        if isinstance(objective, Readings):
-            self.particles = objective.clouds(*learner.unknowns.at(learner.vector)[:2])
-        return replace(estimate, family=program.scales if isinstance(program, Family) else {})
+    def _spaced(self, tracks: Tracks) -> Tracks:
+        """Pass over close readings, for a ready family.
 
-    def on_snapshots(self) -> Objective:
-        """Return the objective that takes every row as anonymous."""
-        problem = self.problem
-        if (self._sees_states or self._learns_growth) and len(self._known_times()) > 1:
-            return self._legs(centred=False)
-        known = {**self.rough, **given_clouds(problem)}
-        motion = Motion(problem, torch.cat([marginals.draw(c, 256) for c in known.values()]))
-        blind = {s.name for s in problem.all_snapshots} - {
-            s.name
-            for s in problem.all_snapshots
-            if has_gradient(s, known.get(s.index, motion.states))
-        }
-        if blind and all(item.is_distribution for item in problem.all_snapshots):
-            return self._legs(centred=False)
-        if blind:
-            raise ValueError(
-                f"`dynamics` cannot be learned from {sorted(blind)}: the likelihood has no "
-                "gradient, and the rows are too few to stand for a population. Smooth the "
-                "likelihood, or give `diffusion` and `reference_drift` instead."
-            )
-        return Readings(problem, known[0], motion)
+        Real movement persists, so they would imply too small a diffusion on the snapshots' scale.
+        """
+        intervals = max(len(self._known_times) - 1, _LAGS)
+        return tracks.spaced(0.75 * self.problem.grid.duration / intervals)
 
-    def _legs(self, centred: bool) -> Legs:
-        """Return the legs between clouds that have no more points than their times have rows."""
-        problem, times = self.problem, self.problem.grid.times
+    def of_anonymous(self, declared: bool) -> Evidence:
+        snapshots = self._windows.all_snapshots
+        by_clouds = self._sees_states or self._learns_growth
+        if not declared and all(item.is_distribution for item in snapshots):  # descent is to come
+            sloped = {
+                s.name for s in snapshots if has_gradient(s, self.rough.get(s.index, self._states))
+            }
+            by_clouds |= any(item.name not in sloped for item in snapshots)
+        if by_clouds and len(self._known_times) + self.declares_start > 1:
+            return self._between_clouds(centred=False)
+        rows = as_readings(self.problem if declared else self._windows)
+        stages = stages_by_time(self.problem.grid.span[0], rows, series=self.series)
+        return FilterEvidence(
+            problem=self.problem, states=self._states, stages=stages, particles=1, seed=new_seed()
+        )
+
+    def _between_clouds(self, centred: bool) -> SnapshotEvidence:
+        """Return the evidence of clouds that have no more points than their times have rows."""
+        problem, times = self._windows, self.problem.grid.times
         found = given_clouds(problem) if self._sees_states else self.find()
         clouds, learns_growth = {}, self._learns_growth
-        for index in self._known_times():
+        for index in self._known_times:
             rows = sum(map(len, problem.snapshots.get(index, ()))) or len(found[index])
             most = min(rows, len(found[index]), 1000 if learns_growth else rows)
             cloud = marginals.draw(found[index], most)
             clouds[index] = cloud - cloud.mean(0) if centred else cloud
-        legs = []
+        first = self._known_times[0]
+        intervals = [Interval((times[0], times[first]), None, clouds[first])] * self.declares_start
         for a, b in pairwise(clouds):
-            leg = Leg((times[a], times[b]), clouds[a], clouds[b])
+            masses = None
             if learns_growth:
-                every = (torch.arange(len(clouds[k]), device=leg.end.device) for k in (a, b))
+                every = (torch.arange(len(clouds[k]), device=clouds[k].device) for k in (a, b))
                 masses = Segment(problem, a, b, clouds[a], clouds[b]).log_masses(*every)
-                leg = replace(leg, log_masses=masses)
-            legs.append(leg)
-        return Legs(
-            legs, Motion(problem, torch.cat([marginals.draw(c, 256) for c in clouds.values()]))
+            intervals.append(Interval((times[a], times[b]), clouds[a], clouds[b], masses))
+        return SnapshotEvidence(
+            problem=problem, states=_pooled(clouds), intervals=intervals, seed=new_seed()
         )
 
+    @cached_property
+    def _windows(self) -> Problem:
+        return in_windows(self.problem)
+
+    @cached_property
+    def _states(self) -> Tensor:
+        """States from all the times at which any are known or guessed."""
+        known = {**self.rough, **given_clouds(self._windows)}
+        return (
+            _pooled(known)
+            if known
+            else self.problem.example.expand(32, *self.problem.example.shape)
+        )
+
+    @cached_property
     def _known_times(self) -> list[int]:
         ends = {0, self.problem.grid.num_steps} - set(self.problem.free_ends)
-        return sorted({*ends, *self.problem.snapshots})
+        return sorted({*ends, *self._windows.snapshots})
 
     @property
     def _learns_growth(self) -> bool:
         return self.problem.growth is not None and self.problem.growth.known is None
 
-    @property
+    @cached_property
     def _sees_states(self) -> bool:
-        return all(item.states is not None for item in self.problem.all_snapshots)
+        return all(item.states is not None for item in self._windows.all_snapshots)
 
     @property
     def _interval(self) -> float:
-        return self.problem.grid.duration / min(max(1, len(self._known_times()) - 1), 10)
+        return self.problem.grid.duration / min(max(1, len(self._known_times) - 1), 10)
+
+
+def _pooled(clouds: Clouds) -> Tensor:
+    return marginals.draw(torch.cat([marginals.draw(c, 256) for c in clouds.values()]), 256)

@@ -15,6 +15,7 @@ from pyro_isb.bridge import Bridge
 from pyro_isb.errors import ConvergenceWarning, DivergenceError
 from pyro_isb.history import History
 from pyro_isb.likelihoods.program import Unsaved
+from pyro_isb.model import derived
 from pyro_isb.model.bridge_model import BridgeModel
 from pyro_isb.schedules import Schedule
 from pyro_isb.training.growth import levelled
@@ -32,6 +33,10 @@ from pyro_isb.training.state import Checkpoint, State
 _EARLIER_READING = (
     "The checkpoint was begun when tables were read without tracks, places, outlier flags or free "
     "ends for counts, and the fit goes on in that way. Start again to use them."
+)
+_EARLIER_GRID = (
+    "The checkpoint was begun when so many readings were moved to evenly spaced times, and the fit "
+    "goes on in that way. Start again to keep each at its own time."
 )
 
 
@@ -61,6 +66,7 @@ def fit(
     keep: str = "best",
     patience: int | None = None,
     learn_likelihood: bool = False,
+    posterior: str | None = None,
     growth_penalty: float = 1.0,
     cache_megabytes: float = 512,
     checkpoint: str | os.PathLike[str] | None = None,
@@ -77,7 +83,8 @@ def fit(
     Args:
         model: What to fit. It needs a ``terminal`` end.
         seed: Fixes the result.
-        iterations: How many to run. By default up to 12, stopping when the score stops improving.
+        iterations: How many to run. By default up to 12, stopping when the score stops improving;
+            for a series, none.
         progress: Show a bar, and the score and ESS of each iteration.
         warm_start: Begin with bridge matching. On unless ``initial_drift`` is given.
         initial_drift: Begin from ``"zero"``, the ``"reference"`` drift, or an earlier bridge.
@@ -91,6 +98,7 @@ def fit(
         steps: Gradient steps per half-iteration.
         warm_start_steps: Gradient steps of the warm start.
         dynamics_steps: Gradient steps for neural dynamics; smaller ones take a share of them.
+            The sampler's particles grow and shrink with it.
         batch_size: Rows per gradient step, over all processes.
         learning_rate: The warm start's peak rate. Half-iterations use a share of it.
         refresh_every: Gradient steps between filter passes, within a half-iteration.
@@ -101,6 +109,8 @@ def fit(
         keep: Return the ``"best"`` iteration or the ``"last"``.
         patience: Stop after this many iterations without a better score.
         learn_likelihood: Also learn the likelihoods' parameters, in place.
+        posterior: How to find that of the constants: ``"smc"``, or the ``"laplace"``
+            approximation. By default SMC, unless there are over 32 constants, or a network.
         growth_penalty: The price of growth against movement, where either could explain a change.
         cache_megabytes: The most memory for cached trajectories.
         checkpoint: A file to write after every half-iteration.
@@ -130,6 +140,7 @@ def fit(
         keep=keep,
         patience=patience,
         learn_likelihood=learn_likelihood,
+        posterior=posterior,
         growth_penalty=growth_penalty,
         cache_megabytes=cache_megabytes,
     )
@@ -152,6 +163,11 @@ def _fit(
         earlier = model.as_in_format_1().to(model.device)
         if identify(earlier, settings, run)["data"] == saved.identity["data"]:
             warnings.warn(_EARLIER_READING, stacklevel=4)
+            return _fit(earlier, options, seed, progress, path)
+    if saved and "times" in differences(saved.identity, identity):
+        earlier = derived.on_even_grid(model)
+        if identify(earlier, settings, run)["data"] == saved.identity["data"]:
+            warnings.warn(_EARLIER_GRID, stacklevel=4)
             return _fit(earlier, options, seed, progress, path)
     if saved:
         saved.require_same(identity)
@@ -230,10 +246,10 @@ def _check_model(model: BridgeModel) -> None:
             item()
     tracked = {tracks.readings.name for tracks in problem.tracks}
     observed = {item.index for item in model.all_snapshots if item.name not in tracked}
-    if observed & {0, model.grid.num_steps} - set(problem.free_ends):
+    if observed & {0, model.grid.num_steps} - set(problem.free_ends) and not model.is_series:
         warnings.warn(
-            "`fit` does not use observations at the two ends of `time_span`, where `initial` and "
-            "`terminal` fix the distribution. Pass isb.Free(...) to learn an end from them.",
+            "The bridge does not use observations at the two ends of `time_span`, where `initial` "
+            "and `terminal` fix the distribution. Pass isb.Free(...) to learn an end from them.",
             stacklevel=4,
         )
 

@@ -5,7 +5,6 @@ Data are known by a checksum. Code cannot be, so it is known by its values on a 
 
 import json
 from collections.abc import Iterable, Sequence
-from contextlib import AbstractContextManager
 from typing import Any
 
 import numpy as np
@@ -19,8 +18,8 @@ from pyro_isb.learning.likelihoods import likelihood_parameters
 from pyro_isb.model import marginals
 from pyro_isb.model.bridge_model import BridgeModel
 from pyro_isb.model.diffusion import evaluate, time_tensor
-from pyro_isb.model.dynamics import holding
-from pyro_isb.model.law import Law
+from pyro_isb.model.parameters import Parameters
+from pyro_isb.model.prior import Prior
 from pyro_isb.training.settings import Settings
 
 _IGNORED = ("iterations", "patience", "observation_noise", "spread")  # so a fit can be extended
@@ -78,34 +77,33 @@ def _values(model: BridgeModel, settings: Settings, x: Tensor) -> dict[str, list
         for snapshot in own[:: max(1, len(own) // _SNAPSHOTS)]
         if snapshot.program.likelihood is not decoder_of(problem)
     ]
-    with _neutral(likelihood_parameters(problem) if settings.learn_likelihood else []):
+    # Parameters get fixed values here, since the fit that is resumed may have changed them.
+    parameters = Parameters(likelihood_parameters(problem) if settings.learn_likelihood else [])
+    with parameters.replaced_by(list(map(_pattern, parameters.tensors))):
         likelihood = [s.program.log_prob(x[:, None], s.rows[None, :_ROWS]) for s in snapshots]
     known, prior = (None, None) if growth is None else (growth.known, growth.prior)
-    law = model.law if model.learned is None else None
+    program = model.prior if model.learned is None else None
+    declared = program is not None and program.at(program.centres).dynamics.growth
     return {
         "likelihood": likelihood,
         "reference_drift": _on(model.reference_drift, x, times),
-        "dynamics": [] if law is None else _of_law(law, x, times),
-        "growth": [] if law is not None and law.at(law.medians).growth else _on(known, x, times),
+        "dynamics": [] if program is None else _of_prior(program, x, times),
+        "growth": [] if declared else _on(known, x, times),
         "growth's prior": [] if prior is None else [prior.initial, prior.observed],
         "schedule": [] if settings.schedule is None else [settings.schedule(1)],
     }
 
 
-def _of_law(law: Law, x: Tensor, times: Sequence[float]) -> list[Any]:
+def _of_prior(prior: Prior, x: Tensor, times: Sequence[float]) -> list[Any]:
     """Return the priors' places and widths, and the functions at uneven values of the constants."""
-    reals = {k: v + law.widths[k] * _pattern(v) for k, v in law.medians.items()}
-    with _neutral(law.parameters):
-        dynamics = law.at(reals)
-        values = [*_on(dynamics.drift, x, times), *_on(dynamics.growth, x, times)]
-        if dynamics.diffusion is not None:
-            values += [evaluate(dynamics.diffusion, time, x).clone() for time in times]
-    return [*law.medians.values(), *law.widths.values(), *values]
-
-
-def _neutral(parameters: Sequence[Tensor]) -> AbstractContextManager[None]:
-    """Hold parameters at fixed values, since the fit that is resumed may have changed them."""
-    return holding(parameters, [_pattern(parameter) for parameter in parameters])
+    reals = {k: v + prior.widths[k] * _pattern(v) for k, v in prior.centres.items()}
+    dynamics = prior.at(reals, list(map(_pattern, prior.parameters.tensors))).dynamics
+    values = [*_on(dynamics.drift, x, times), *_on(dynamics.growth, x, times)]
+    if dynamics.diffusion is not None:
+        values += [evaluate(dynamics.diffusion, time, x).clone() for time in times]
+    if (start := dynamics.initial) is not None:
+        values.append(start if isinstance(start, Tensor) else marginals.typical_points(start, 4))
+    return [*prior.centres.values(), *prior.widths.values(), *values, *dynamics.breaks]
 
 
 def _pattern(like: Tensor) -> Tensor:

@@ -34,6 +34,7 @@ class Options:
     keep: str
     patience: int | None
     learn_likelihood: bool
+    posterior: str | None
     growth_penalty: float
     cache_megabytes: float
 
@@ -50,6 +51,8 @@ class Options:
         require_positive(self.growth_penalty, "growth_penalty")
         require_positive(self.cache_megabytes, "cache_megabytes")
         require_choice(self.loss, "loss", ("exact", "paper"))
+        if self.posterior is not None:
+            require_choice(self.posterior, "posterior", ("smc", "laplace"))
         require_choice(self.keep, "keep", ("best", "last"))
         if not 0 <= self.held_back <= 0.5:
             raise ValueError(f"`held_back` is a share in [0, 0.5], not {self.held_back}.")

@@ -14,14 +14,16 @@ from pyro_isb.bridge import Bridge
 from pyro_isb.learning.decoder import decoder_of, learn_decoder
 from pyro_isb.learning.likelihoods import ascend, likelihood_parameters
 from pyro_isb.likelihoods import Counts
-from pyro_isb.model import defaults, derived
+from pyro_isb.model import defaults, derived, marginals
 from pyro_isb.model.bridge_model import BridgeModel
-from pyro_isb.model.learned import Estimate, Learned
+from pyro_isb.model.dynamics import Dynamics
+from pyro_isb.model.learned import Estimate, Learned, program_name
 from pyro_isb.model.marginals import Free, is_open
 from pyro_isb.model.problem import Problem
+from pyro_isb.model.snapshot import by_index
 from pyro_isb.model.windows import in_windows
 from pyro_isb.nn.rate import Rate
-from pyro_isb.training.dynamics import Study
+from pyro_isb.training.dynamics import Learner
 from pyro_isb.training.growth import learn_rate
 from pyro_isb.training.progress import Progress
 from pyro_isb.training.settings import Settings
@@ -29,11 +31,13 @@ from pyro_isb.warm_start.bridges import Bridges, Clouds
 from pyro_isb.warm_start.clouds import find_clouds
 from pyro_isb.warm_start.free_ends import rough_clouds
 from pyro_isb.warm_start.matching import reference_bridges
+from pyro_isb.warm_start.smoothed import SmoothedPaths
 from pyro_isb.warm_start.tracked import tracked_segments
 
 _DECODER = ("loadings", "offsets", "concentration")
 _MOST_ROUNDS = 8  # of EM
 _SETTLED = 0.002  # gain in log-likelihood per row
+_GUESSED = 8  # times of a series, at which its states are guessed to find their scale
 
 
 @dataclass(eq=False)
@@ -51,10 +55,15 @@ class Preparation:
     bridges: Bridges | None = None  # through the clouds, if they were needed already
 
     def __post_init__(self) -> None:
-        self.decoder, start = decoder_of(self.problem), self.settings.initial_drift
+        model, start = self.model, self.settings.initial_drift
+        self.decoder, self.series = decoder_of(self.problem), model.is_series
+        self.dynamics = model.dynamics
+        self._learned: Learned | None = None
         earlier = start.model.learned if isinstance(start, Bridge) else None
-        same = earlier is not None and self.model.dynamics in (None, earlier.name, earlier.program)
-        self._inherited = earlier if same and self.model.reference_is_open else None
+        if self.dynamics is None and model.reference_is_open and earlier is not None:
+            self.dynamics = earlier.name if earlier.estimate.family else earlier.program
+        prior = model.prior
+        self.declared = Dynamics() if prior is None else prior.at(prior.centres).dynamics
         wanted = self.settings.learn_likelihood
         self.parameters = likelihood_parameters(self.problem) if wanted else []
         if wanted and not self.parameters and self.decoder is None:
@@ -71,13 +80,13 @@ class Preparation:
             self._learn_decoder(self.decoder)
         if self.problem.free_ends:
             progress.note("finding the states")
-            rough, self.learned["spread"], self.learned["diffusion"] = rough_clouds(
-                in_windows(self.problem)
-            )
-        if self.parameters:
+            rough = self._guess_states()
+        if self.parameters and not self.series:
             self._learn_likelihoods(rough)
-        self._learn_dynamics(rough, progress)
-        if self.problem.free_ends:
+        self._learn_constants(rough, progress)
+        if (paths := self._paths()) is not None:
+            self.learned["spread"] = defaults.spread([paths[:, :32].flatten(0, 1)])
+        elif self.problem.free_ends:
             clouds = self._clouds(rough)
             if self.problem.tracks:
                 segments = tracked_segments(self._moving(), clouds)
@@ -89,7 +98,8 @@ class Preparation:
             self.bridges = reference_bridges(problem, self._clouds(rough), False, 1)
             rate = learn_rate(problem, self.bridges, self.settings.dynamics_steps)
             self.learned |= prefixed("rate", rate.tensors())
-        world.copy_from_first([*self.learned.values(), *self.parameters])
+        self.learned, self._learned = world.copy_named(self.learned, self.model.device), None
+        world.copy_from_first(self.parameters)
 
     def apply(self) -> Problem:
         """Return the problem with all that was learned."""
@@ -100,6 +110,10 @@ class Preparation:
             level = {"levels": problem.example.new_zeros(problem.grid.num_steps)}
             rate = Rate.of(section("rate", self.learned) or level, growth.known, problem.grid)
             problem = replace(problem, growth=replace(growth, fitted=rate))
+        if (paths := self._paths()) is not None:
+            first, last = (Free(*problem.example.shape, points=x) for x in (paths[0], paths[-1]))
+            self.bridges = SmoothedPaths(problem, paths)
+            return replace(problem, initial=first, terminal=last)
         for index in problem.free_ends:
             end = Free(*problem.example.shape, points=self.learned[f"cloud.{index}"])
             problem = replace(problem, terminal=end) if index else replace(problem, initial=end)
@@ -107,13 +121,30 @@ class Preparation:
 
     def fitted(self, problem: Problem) -> BridgeModel:
         """Return the model of the result, given what :meth:`apply` returned."""
-        model, learned = derived.fitted(self.model, problem), self._learned_law()
+        model, learned = derived.fitted(self.model, problem), self._learned_dynamics()
         return model if learned is None else derived.governed(model, learned)
 
     @property
     def unexplained(self) -> dict[str, float]:
         """The share of the change between snapshots that each family tried has left."""
         return {name: float(value) for name, value in section("tried", self.learned).items()}
+
+    def _paths(self) -> Tensor | None:
+        learned = self._learned_dynamics()
+        return None if learned is None else learned.paths
+
+    def _guess_states(self) -> Clouds:
+        """Return rough clouds, and set the scale by them. A series needs them at few times."""
+        problem, declared = in_windows(self.problem), self.declared
+        if self.series and declared.initial is not None and declared.diffusion is not None:
+            self.learned |= {"spread": problem.spread, "diffusion": problem.spread}  # unused
+            return {}
+        if self.series:
+            every = self.model.snapshots
+            some = list(every)[:: math.ceil(len(every) / _GUESSED)]
+            problem = replace(problem, snapshots={index: every[index] for index in some})
+        rough, self.learned["spread"], self.learned["diffusion"] = rough_clouds(problem)
+        return rough
 
     def _clouds(self, rough: Clouds) -> Clouds:
         if self.clouds is None:
@@ -127,41 +158,66 @@ class Preparation:
             if gain < _SETTLED:
                 break
 
-    def _learn_dynamics(self, rough: Clouds, progress: Progress) -> None:
-        """Learn them, unless they are known already."""
-        model, start = self.model, self.settings.initial_drift
-        if model.learned is not None or not model.reference_is_open:
+    def _learn_constants(self, rough: Clouds, progress: Progress) -> None:
+        """Learn the dynamics and all constants from every row, unless they are known already."""
+        model, dynamics = self.model, self.dynamics
+        needed = self.series or model.prior is not None
+        kept = isinstance(self.settings.initial_drift, Bridge) and dynamics is None
+        if model.learned is not None or not (needed or (model.reference_is_open and not kept)):
             return
-        if self._inherited is not None or (isinstance(start, Bridge) and model.dynamics is None):
-            return
+        whole = model.problem()
+        problem = replace(
+            self._moving(), terminal=whole.terminal, snapshots=whole.snapshots, tracks=whole.tracks
+        )
+        has_start = self.declared.initial is not None
         find = partial(self._clouds, rough)
-        study = Study(
-            in_windows(self._moving()), self.settings.dynamics_steps, find, rough, progress
+        learner = Learner(
+            problem, self.settings, find, rough, progress, self.series, has_start, self.parameters
         )
         with seeded(0, int(torch.initial_seed() % 2**31)):  # so that it moves no other stream
-            estimate = study.learn(model.dynamics if isinstance(model.dynamics, str) else model.law)
-        scores = {k: self.problem.spread.new_tensor(v) for k, v in study.unexplained.items()}
+            if isinstance(dynamics, str) or (dynamics is None and model.reference_is_open):
+                estimate = learner.learn_family(dynamics)
+            else:
+                estimate = learner.learn(dynamics)
+        scores = {k: self.problem.spread.new_tensor(v) for k, v in learner.unexplained.items()}
         self.learned |= prefixed("tried", scores)
         if estimate is None:
             return
         self.learned |= prefixed("dynamics", estimate.tensors())
         self.clouds = None
-        if study.particles:
-            self.clouds = find_clouds(in_windows(self._moving()), study.particles, predicted=True)
+        if learner.clouds:
+            problem = in_windows(self._moving())
+            problem = replace(problem, initial=learner.clouds[0]) if has_start else problem
+            known = {
+                k: v
+                for k, v in learner.clouds.items()
+                if k in (0, problem.grid.num_steps, *problem.snapshots)
+            }
+            self.clouds = find_clouds(problem, known, predicted=True)
 
-    def _learned_law(self) -> Learned | None:
-        if tensors := section("dynamics", self.learned):
-            return Learned.of(Estimate.of(tensors), self.model.law, self.problem.grid)
-        return self.model.learned or self._inherited
+    def _learned_dynamics(self) -> Learned | None:
+        if self._learned is None and (tensors := section("dynamics", self.learned)):
+            program = None if isinstance(self.dynamics, str) else self.dynamics
+            states = marginals.typical_points(self.problem.terminal, 32)
+            estimate, name = Estimate.of(tensors), program_name(program)
+            self._learned = Learned.of(estimate, name, program, states, self.problem.grid)
+        return self._learned or self.model.learned
 
     def _moving(self) -> Problem:
         """Return the problem with the scale and the dynamics that are known so far."""
-        problem, learned = self._scaled(), self._learned_law()
+        problem, learned = self._scaled(), self._learned_dynamics()
         if learned is None or learned is self.model.learned:
             return problem
         if problem.growth is not None and learned.growth is not None:
             problem = replace(problem, growth=replace(problem.growth, known=learned.growth))
-        return replace(problem, reference=learned.kernel(problem.reference), assumed=False)
+        constants = learned.estimate.instrument
+        return replace(
+            problem,
+            reference=learned.kernel(problem.reference, problem.spread, problem.grid),
+            snapshots=by_index(item.given(constants) for item in problem.all_snapshots),
+            assumed=False,
+            learned=learned,
+        )
 
     def _learn_decoder(self, decoder: Counts) -> None:
         """Learn it, unless an earlier bridge has already decided what the states mean."""

@@ -16,8 +16,8 @@ class Progress:
         self.shown, self.num_particles = shown, num_particles
         self.bar: Any = None
 
-    def stage(self, name: str, steps: int) -> None:
-        """Start a bar for one stage of training."""
+    def stage(self, name: str, steps: int | None) -> None:
+        """Start a bar for one stage of training; a plain counter, if its length is not known."""
         self.close()
         if self.shown:
             self.bar = tqdm(desc=name, total=steps, unit="step", leave=False, mininterval=0.5)

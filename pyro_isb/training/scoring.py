@@ -15,6 +15,7 @@ from pyro_isb.transport.exact import transport
 
 NUM_PATHS = 1000
 _MOST_HELD = 500
+_MOST_TIMES = 250  # of a long series that are scored
 _FEWEST_TO_SPLIT = 50  # smaller snapshots are kept whole, and scored on themselves
 _FEWEST_READINGS_TO_SPLIT = 500  # through a likelihood, where each row says less
 _MARGIN = (0.01, 0.08)  # the least and the most by which a score must win
@@ -55,7 +56,8 @@ class HeldBack:
         last, clouds = problem.grid.num_steps, self.clouds
         if last not in self.indices:
             clouds = [*clouds, (last, marginals.typical_points(problem.terminal, _MOST_HELD))]
-        return HeldBack(clouds, self.snapshots, problem.spread)
+        constants = {} if problem.learned is None else problem.learned.estimate.instrument
+        return HeldBack(clouds, [item.given(constants) for item in self.snapshots], problem.spread)
 
     def score(self, paths: Tensor) -> Score:
         """Score ``paths`` ``[len(indices), n, *event]``."""
@@ -104,8 +106,12 @@ def hold_back(problem: Problem, share: float) -> tuple[Problem, HeldBack]:
     elif last not in problem.free_ends:
         clouds = [(last, marginals.draw(terminal, _MOST_HELD))]
     training, others = [], []
-    for snapshot in problem.all_snapshots:
+    every = -(-len(problem.snapshots) // _MOST_TIMES)
+    for number, snapshot in enumerate(problem.all_snapshots):
         if not 0 < snapshot.index < last and snapshot.index not in problem.free_ends:
+            continue
+        if snapshot.pooling.one_individual and number % every:
+            training.append(snapshot)
             continue
         fewest = _FEWEST_TO_SPLIT if snapshot.holds_states else _FEWEST_READINGS_TO_SPLIT
         kept, held = split(snapshot.rows.tensors[0], math.inf if snapshot.counts_once else fewest)

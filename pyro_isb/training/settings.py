@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import Any
 
 from torch import Tensor, nn
@@ -21,7 +21,9 @@ from pyro_isb.smc.ot_resampler import OTResampler
 from pyro_isb.training.options import Options
 from pyro_isb.transport.pairing import FEW_DIMENSIONS
 
+DYNAMICS_STEPS = 400
 _MOST_ITERATIONS = 12
+_SERIES_STEPS = 300  # of mean matching, whose drift only continues paths from other states
 _TOKEN_STEPS = 100
 _BYTES_PER_ROW, _BYTES_PER_ENTRY = 8000, 400  # of a batch, with the network's activations
 
@@ -50,6 +52,7 @@ class Settings:
     keep: str
     patience: int | None  # None to run all the iterations
     learn_likelihood: bool
+    posterior: str | None  # None to choose by the number of constants
     growth_penalty: float
     cache_megabytes: float
 
@@ -84,7 +87,11 @@ class Settings:
         settings = {item.name: _plain(getattr(self, item.name)) for item in fields(self)}
         varying = callable(model.diffusion)
         noises = {
-            item.name: _plain(item.program.likelihood.scale)
+            item.name: _plain(
+                item.program.constants.get(
+                    f"{item.program.prefix}scale", item.program.likelihood.scale
+                )
+            )
             for item in model.all_snapshots
             if isinstance(item.program.likelihood, Gaussian)
         }
@@ -99,6 +106,8 @@ class Settings:
 
 def resolve(options: Options, model: BridgeModel, processes: int) -> Settings:
     """Choose what the caller left open, and check the result against the model."""
+    if model.is_series and isinstance(options.initial_drift, Bridge) and options.iterations is None:
+        options = replace(options, initial_drift=None)  # the smoother needs nothing to start from
     values = _defaults(options, model, processes)
     values |= {name: value for name, value in vars(options).items() if value is not None}
     values["warm_start"] = options.starts_warm
@@ -126,17 +135,19 @@ def _defaults(options: Options, model: BridgeModel, processes: int) -> dict[str,
     particles = 256 if image or light else max(250, 1000 // processes)
     if light and model.event_shape.numel() <= FEW_DIMENSIONS:
         warm_start_steps = min(warm_start_steps, 275 * max(segments, 4))
+    smoothed = warm and model.is_series and options.schedule is None  # which is the answer already
     steps = 30 if light else 600 if scratch or not (warm or image) else 200
     return {
-        "iterations": _MOST_ITERATIONS,
+        "iterations": 0 if smoothed else _MOST_ITERATIONS,
         "initial_drift": None if warm else "reference",
         "smooth_mean": warm and plain and model.reference_is_open and plentiful,
         "network": None,
         "schedule": None,
         "num_particles": particles,
         "steps": steps // share,
-        "warm_start_steps": warm_start_steps // share,
-        "dynamics_steps": 400,
+        "warm_start_steps": (_SERIES_STEPS if smoothed else warm_start_steps) // share,
+        "dynamics_steps": DYNAMICS_STEPS,
+        "posterior": None,
         "batch_size": (64 if image else 256) * share,
         "learning_rate": 2e-3 if image else 8e-3,
         "patience": None if options.iterations is not None else 1 if warm else 2,
@@ -175,7 +186,7 @@ def is_image(state: Tensor) -> bool:
 def _dynamics_name(model: BridgeModel) -> str:
     if model.learned is not None:
         return model.learned.name
-    if model.law is not None:
+    if model.program is not None:
         return program_name(model.dynamics)
     return str(model.dynamics or "brownian") if model.reference_is_open else "given"
 

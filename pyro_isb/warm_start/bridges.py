@@ -37,6 +37,9 @@ class Bridges(ABC):
         self.lengths, self.variances = problem.reference.noise(problem.grid)
         self.offsets: Tensor | None = None  # (K + 1, *event) added to every path
         self.log_masses: Tensor | None = None  # (segments, pairs) if they multiply
+        self.fresh: Tensor | None = (
+            None  # (positions, 2, *event) a step's variance, given its target
+        )
 
     @abstractmethod
     def _draw(self, positions: Tensor, chosen: Tensor) -> tuple[Tensor, Tensor, Tensor]:

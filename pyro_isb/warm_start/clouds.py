@@ -16,7 +16,7 @@ from pyro_isb.warm_start.bridges import Clouds
 from pyro_isb.warm_start.ensemble import Ensemble
 from pyro_isb.warm_start.matching import connect
 from pyro_isb.warm_start.states import CHAINS, adjust_states, find_states
-from pyro_isb.warm_start.terms import Evidence, Frame, TiedRows
+from pyro_isb.warm_start.terms import Frame, PopulationRows, TiedRows
 from pyro_isb.warm_start.transitions import Transitions
 
 _CLOUD = 16_384  # points that stand for a distribution, and the most taken from samples
@@ -102,14 +102,14 @@ def _solve(
         bridges = connect(problem, known, 1)
         known = {k: known[k] if k in known else bridges.states_at(k, CHAINS) for k in run}
     frame = Frame(torch.stack([cloud.mean(0) for cloud in known.values()]).mean(0), problem.spread)
-    evidence: list[Evidence] = []
+    evidence: list[PopulationRows] = []
     sets: dict[str, list[tuple[int, Snapshot]]] = {}
     for knot, index in enumerate(run):
         for snapshot in terms.get(index, ()):
             if snapshot.counts_once or not has_gradient(snapshot, known[index]):
                 sets.setdefault(snapshot.name, []).append((knot, snapshot))
             else:
-                evidence.append(Evidence(knot, snapshot, known[index], frame))
+                evidence.append(PopulationRows(knot, snapshot, known[index], frame))
     count = _size(problem, len(run), evidence)
     x = torch.stack([frame.coordinates(marginals.draw(known[k], count)) for k in run])
     tied = [TiedRows(group, count, frame) for group in sets.values()]
@@ -121,7 +121,7 @@ def _solve(
     return {k: frame.states(cloud) for k, cloud in zip(run, x, strict=True) if k not in fixed}
 
 
-def _size(problem: Problem, knots: int, evidence: Sequence[Evidence]) -> int:
+def _size(problem: Problem, knots: int, evidence: Sequence[PopulationRows]) -> int:
     """Return the points per time: a power of two, smaller where a step would be costly."""
     most = CHAINS // 2 if any(term.moves for term in evidence) else CHAINS
     affordable = _ENSEMBLE_ENTRIES // (knots * problem.example.numel())

@@ -16,7 +16,7 @@ from pyro_isb.smc.modes import value_and_gradient
 from pyro_isb.transport.permutations import reshuffle, sorted_pairing, take
 from pyro_isb.warm_start import matrices, moves
 from pyro_isb.warm_start.matrices import times
-from pyro_isb.warm_start.terms import IMPOSSIBLE, Evidence, TiedRows, TrackedRows
+from pyro_isb.warm_start.terms import IMPOSSIBLE, PopulationRows, TiedRows
 from pyro_isb.warm_start.transitions import Transitions
 
 _STEPS = 160
@@ -27,27 +27,19 @@ _UNSEEN_BELOW = 1e-4  # a likelihood's curvature, per squared spread
 
 
 class Ensemble:
-    """Points ``x`` ``[K, N, d]``, of which the ``fixed`` times stay where they are.
-
-    If they are ``linked``, the points at one position are one path for good.
-    """
+    """Points ``x`` ``[K, N, d]``, of which the ``fixed`` times stay where they are."""
 
     def __init__(
         self,
         x: Tensor,
         fixed: list[bool],
         transitions: Transitions,
-        tied: Sequence[TiedRows | TrackedRows],
-        evidence: Sequence[Evidence],
-        *,
-        linked: bool = False,
+        tied: Sequence[TiedRows],
+        evidence: Sequence[PopulationRows],
     ) -> None:
         self.x, self.anchors, self.fixed = x, x, fixed
         self.transitions, self.tied, self.evidence = transitions, tied, evidence
-        self.linked = linked
-        self.partners = torch.arange(x.shape[1], device=x.device).expand(len(x) - 1, -1)
-        if not linked:
-            self.partners = sorted_pairing(*self._whitened())  # (K - 1, N)
+        self.partners = sorted_pairing(*self._whitened())  # (K - 1, N)
         self.identity = matrices.diagonal(torch.ones_like(x[:, 0]))
         self.curvature = torch.zeros_like(self.identity)  # of the tied rows
         self.stiffness = torch.zeros_like(self.identity)  # of the evidence
@@ -86,7 +78,7 @@ class Ensemble:
     def _refresh(self) -> None:
         """Trade rows between points, and renew all that is held constant between steps."""
         for term in self.tied:
-            if isinstance(term, TiedRows) and term.shared:
+            if term.shared:
                 term.trade(self.x)
         self.transitions.follow(self.x)
         steps = 0.3 * self.x.std(1, keepdim=True).clamp_min(1e-4) * torch.randn_like(self.x)
@@ -111,8 +103,7 @@ class Ensemble:
         return first, second
 
     def _relink(self) -> None:
-        if not self.linked:
-            self.partners = reshuffle(*self._whitened(), self.partners)
+        self.partners = reshuffle(*self._whitened(), self.partners)
         paths = [torch.arange(self.x.shape[1], device=self.x.device)]
         for partners in self.partners:
             paths.append(partners[paths[-1]])

@@ -1,70 +1,91 @@
-"""Whole paths of tracked individuals, given their own readings and the reference."""
+"""Whole paths of tracked individuals, given their own readings and the posterior."""
 
 from dataclasses import replace
+from functools import partial
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from pyro_isb._support.arrays import flatten
+from pyro_isb._support.batching import over_batch
 from pyro_isb._support.random import draw_rows
+from pyro_isb.learning.evidence import new_seed
+from pyro_isb.model.dynamics import Dynamics
+from pyro_isb.model.kernel import Kernel
+from pyro_isb.model.learned import DRAWS
+from pyro_isb.model.prior import Draw
 from pyro_isb.model.problem import Problem
 from pyro_isb.model.tracks import Tracks
-from pyro_isb.warm_start.ensemble import Ensemble
-from pyro_isb.warm_start.states import states_of_rows
-from pyro_isb.warm_start.terms import Frame, TrackedRows
-from pyro_isb.warm_start.transitions import Transitions
+from pyro_isb.smc.batch_filter import BatchFilter, should_guide
+from pyro_isb.smc.batch_resamplers import take
+from pyro_isb.smc.noise import Stratified
+from pyro_isb.smc.stages import Stage, stages_by_reading
+from pyro_isb.smc.starts import FirstStates
 
-_MOST_POINTS = 2**18  # of times and paths, in one ensemble
-
-
-def row_states(tracks: Tracks, population: Tensor, copies: int) -> Tensor:
-    """Return ``[M, copies, *event]``: draws of each row's state, given that row alone."""
-    if tracks.are_states:
-        return tracks.readings.rows.tensors[0][:, None].expand(-1, copies, *population.shape[1:])
-    rows = torch.arange(len(tracks), device=population.device).repeat_interleave(copies)
-    start = population[draw_rows(len(population), len(rows), population.device)]
-    return states_of_rows(tracks.readings, rows, start).unflatten(0, (-1, copies))
+_PARTICLES = 64  # behind one path
 
 
 def smooth_tracks(problem: Problem, tracks: Tracks, population: Tensor, copies: int) -> Tensor:
-    """Return ``[K + 1, individuals, copies, *event]``, in the order of ``tracks.owners``."""
-    owners = tracks.owners.unique(return_inverse=True)[1]
-    shape = (len(problem.grid.times), int(owners.max()) + 1, copies, *problem.example.shape)
-    pins = population.new_full(shape, torch.nan)
-    pins[tracks.indices, owners] = row_states(tracks, population, copies)
-    if not tracks.are_states:
-        paths, knots = _through(problem, pins.flatten(1, 2)).view(shape), tracks.indices.unique()
-        size = max(1, _MOST_POINTS // (len(knots) * copies))
-        for start in range(0, shape[1], size):
-            some, rows = (
-                slice(start, start + size),
-                (owners // size == start // size).nonzero()[:, 0],
-            )
-            part = replace(tracks[rows], owners=owners[rows] - start)
-            pins[knots, some] = _settled(problem, part, knots, paths[knots, some])
-    return _through(problem, pins.flatten(1, 2)).view(shape)
+    """Return ``[K + 1, individuals, copies, *event]``, in the order of ``tracks.owners``.
 
-
-def _settled(problem: Problem, tracks: Tracks, knots: Tensor, states: Tensor) -> Tensor:
-    """Move the ``states`` ``[knots, individuals, copies, *event]`` to their joint posterior."""
-    frame = Frame(states.flatten(0, 2).mean(0), problem.spread)
-    x = torch.stack([frame.coordinates(cloud) for cloud in states.flatten(1, 2)])
-    term = TrackedRows(tracks, torch.searchsorted(knots, tracks.indices), states.shape[2], frame)
-    transitions = Transitions(problem, knots.tolist(), frame, x)
-    ensemble = Ensemble(x, [False] * len(knots), transitions, [term], [], linked=True)
-    return frame.states(ensemble.run(nearly_there=False)[:, -x.shape[1] :]).view_as(states)
-
-
-def _through(problem: Problem, pins: Tensor) -> Tensor:
-    """Draw paths of the reference through ``pins`` ``[K + 1, n, *event]``, which are NaN if free.
-
-    Each follows the reference from one pin, and spreads its miss of the next along the way.
+    Each copy is drawn under its own draw of the constants. The filter smooths the states at the
+    readings' own times, and the path passes through each at the nearest time of the grid.
     """
-    pinned, process = ~flatten(pins, 2).isnan().any(2), problem.process(problem.reference)
+    grid, learned, seed = problem.grid, problem.learned, new_seed()
+    learned = None if learned is None or learned.prior is None else learned
+    best = Draw(Dynamics(), {}, 0.0) if learned is None else learned.best
+    declared = best.dynamics.initial is not None
+    stages = stages_by_reading(tracks, grid.span[0] if declared else None)
+    stages = [Stage(stages[0].times[[0, 0]])] * declared + stages
+    times = np.stack([stage.times[-1] for stage in stages])  # (stages, individuals)
+
+    def filter_of(draw: Draw, guided: bool, stream: Tensor) -> BatchFilter:
+        kernel = problem.reference
+        if learned is not None and learned.program is not None:
+            kernel = draw.dynamics.kernel(kernel, kernel.solver)
+        elif kernel.drift is not None:
+            kernel = replace(kernel, solver=replace(kernel.solver, times=grid.times))
+        noise = Stratified(_PARTICLES, problem.example, seed, stream, copies)
+        return BatchFilter(kernel, None, draw.values, noise, guided)
+
+    streams, first, guided = torch.arange(copies, device="cpu"), None, False
+    if not tracks.are_states:
+        if not declared:
+            likelihood = partial(stages[0].log_likelihood, constants={})
+            first = FirstStates.find(population, times.shape[1], likelihood)
+        make = partial(filter_of, best, False, streams[0])
+        guided = should_guide(make, first or best.dynamics.initial, stages)[0]
+    gaps = np.abs(times - grid.times[:, None, None])  # (K + 1, stages, individuals)
+    gaps[grid.nearest(times) != np.arange(len(grid.times))[:, None, None]] = np.inf
+    nearest, pinned = (
+        torch.from_numpy(part).to(population.device)
+        for part in (gaps.argmin(1), np.isfinite(gaps).any(1))
+    )
+
+    def one(draw: Draw, stream: Tensor) -> tuple[Tensor]:
+        smoother = filter_of(draw, guided, stream)
+        if tracks.are_states:
+            states = tracks.readings.rows.tensors[0][tracks.table()[0]] + 0 * stream
+        else:
+            states = smoother.smooth(first or draw.dynamics.initial, stages)
+        return (_through(problem, smoother.kernel, take(states, nearest), pinned),)
+
+    if learned is None:
+        (paths,) = over_batch(partial(one, best), streams, randomness="different")
+    else:
+        (paths,) = learned.over_draws(one, draw_rows(DRAWS, copies, streams.device), streams)
+    return paths.movedim(0, 2)
+
+
+def _through(problem: Problem, kernel: Kernel, pins: Tensor, pinned: Tensor) -> Tensor:
+    """Draw paths of the kernel through those ``pins`` ``[K + 1, n, *event]`` that are ``pinned``.
+
+    Each follows the kernel from one pin, and spreads its miss of the next along the way.
+    """
+    process = problem.process(kernel)
     flags = pinned.view(*pinned.shape, *(1,) * problem.example.dim())
-    clock = torch.cat(
-        [0 * pins[:1, :1].nan_to_num(), problem.reference.noise(problem.grid)[1][:, None]]
-    ).cumsum(0)
+    variances = kernel.noise(problem.grid)[1][:, None]
+    clock = torch.cat([0 * variances[:1], variances]).cumsum(0)
     begun = pinned.cumsum(0).view_as(flags) > 0
     first = pins[pinned.int().argmax(0), torch.arange(pins.shape[1], device=pins.device)]
     paths, misses, since = [first], [torch.zeros_like(first)], [torch.zeros_like(first)]

@@ -118,17 +118,6 @@ def _needed(snapshot: Snapshot, x: Tensor) -> Tensor:
     return shares >= _FAIR * shares.mean()
 
 
-def states_of_rows(snapshot: Snapshot, rows: Tensor, cloud: Tensor) -> Tensor:
-    """Return a posterior draw for each of ``rows``, under a Gaussian fitted to ``cloud``."""
-    prior = _Gaussian.fit(flatten(cloud))
-    in_coordinates = partial(
-        _in_coordinates, chain_likelihood(snapshot, rows, cloud.shape[1:]), prior
-    )
-    anchors = prior.coordinates(flatten(cloud))
-    z = climb(in_coordinates, _starts(in_coordinates, anchors), steps=25)
-    return prior.states(_langevin(in_coordinates, z, 2 * _LANGEVIN_STEPS)).view_as(cloud)
-
-
 def adjust_states(snapshot: Snapshot, cloud: Tensor) -> Tensor:
     """Return a posterior draw for each row, in turn, under a cloud that is nearly right already.
 

@@ -11,7 +11,6 @@ from pyro_isb._support.arrays import flatten
 from pyro_isb._support.random import draw_columns, draw_rows, seeded
 from pyro_isb.likelihoods.rows import Rows
 from pyro_isb.model.snapshot import Snapshot
-from pyro_isb.model.tracks import Tracks
 from pyro_isb.smc.modes import chain_likelihood, value_and_gradient
 from pyro_isb.warm_start import matrices
 
@@ -86,24 +85,7 @@ class TiedRows:
         raise IndexError(label)
 
 
-class TrackedRows:
-    """Each individual's readings, tied to its own ``copies`` points at the rows' ``knots``."""
-
-    shared = False
-
-    def __init__(self, tracks: Tracks, knots: Tensor, copies: int, frame: Frame) -> None:
-        self.snapshot, self.frame = tracks.readings, frame
-        points = copies * tracks.owners[:, None] + torch.arange(copies, device=knots.device)
-        self.places = knots[:, None].expand_as(points), points  # each (M, copies)
-
-    def __call__(self, x: Tensor) -> Tensor:
-        """Return the log-likelihood ``[K, N]`` of each point."""
-        states, rows = self.frame.states(x[self.places]), self.snapshot.rows[:, None]
-        values = self.snapshot.program.log_prob(states, rows, relative=True).double()
-        return x.new_zeros(x.shape[:2]).index_put(self.places, values)
-
-
-class Evidence:
+class PopulationRows:
     """``Σ_j log mean_i p(y_j | x_i)`` for plentiful rows, as a pull and a stiffness on each point.
 
     A step under the two is an EM step for the points' places. It needs many points to each row.

@@ -67,7 +67,8 @@ def test_it_is_saved_resumed_checked_exported_and_drawn(declared, tmp_path):
         isb.load(tmp_path / "bridge", dynamics=lambda: isb.Dynamics())
     summary = bridge.summary(num_samples=400)
     assert summary.warnings == []
-    assert summary.notes == ["Dynamics: spiral, learned."]
+    assert summary.notes[0] == "Dynamics: spiral, learned."
+    assert summary.notes[1].startswith("Posterior: SMC, 4 independent chains, R-hat 1.0")
     assert (summary.table.alone < 3 * summary.table.floor)[1:].all()
     table = az.summary(bridge.to_arviz(times=[1.0]), var_names=["decay", "turn"], kind="stats")
     close(table["mean"].to_numpy(), [0.5, 1], 0.05)
@@ -96,8 +97,7 @@ def test_one_individuals_readings_agree_with_the_kalman_filters_optimum():
     model = isb.BridgeModel(
         normal([0.0]), isb.Free(1), seen, time_span=(0, 10), dynamics=program, num_steps=40
     )
-    with pytest.warns(UserWarning, match="does not use observations at the two ends"):
-        found = isb.fit(model, dynamics_steps=40, **LEARN).posterior["g"]
+    found = isb.fit(model, dynamics_steps=40, **LEARN).posterior["g"]
     close(found.median(), best, 0.12)
     assert 0.05 < found.std() < 0.35
 

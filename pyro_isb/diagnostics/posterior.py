@@ -1,0 +1,70 @@
+"""What the summary says about the posterior of the constants: how it was found, and how well."""
+
+from pyro_isb.bridge import Bridge
+from pyro_isb.model.learned import CHAINS
+
+_MOST_NAMED = 8
+_R_HAT, _ESS, _SIMULATION_ERROR = 1.1, 50.0, 2.5  # beyond which a sampler has not converged
+_ROUGH_BELOW = 0.1  # the importance ESS, as a share, of a Laplace approximation that fits
+
+
+def sampler_faults(bridge: Bridge) -> list[str]:
+    """Return the signs, if any, that the SMC sampler has not converged."""
+    report = _report(bridge)
+    if "r_hat" not in report:
+        return []
+    signs = {
+        "it ran out of stages": not report["finished"],
+        f"R-hat {report['r_hat']:.2f}": report["r_hat"] > _R_HAT,
+        f"ESS {report['ess']:.0f}": report["ess"] < _ESS,
+        f"the simulation errs by {report['simulation_error']:.1f} in the log-likelihood": (
+            report["simulation_error"] > _SIMULATION_ERROR
+        ),
+    }
+    return [text for text, applies in signs.items() if applies]
+
+
+def posterior_notes(bridge: Bridge) -> list[str]:
+    """Say how the posterior was found, which constants are still open, and which sites are none."""
+    report, learned, notes = _report(bridge), bridge.model.learned, []
+    evidence = "" if bridge.log_evidence is None else f" Log evidence {bridge.log_evidence:.2f}."
+    rough = report.get("importance_share", 1) < _ROUGH_BELOW
+    if "r_hat" in report:
+        notes.append(
+            f"Posterior: SMC, {CHAINS} independent chains, R-hat {report['r_hat']:.2f}, ESS "
+            f"{report['ess']:.0f}, simulation error {report['simulation_error']:.2f}.{evidence}"
+        )
+    elif "importance_share" in report:
+        notes.append(
+            f"Posterior: Laplace approximation, importance ESS {report['importance_share']:.0%}."
+            + evidence
+            + " It is rough, so its intervals may be off; posterior='smc' samples instead." * rough
+        )
+    trusted = learned is not None and not (rough or sampler_faults(bridge))
+    if learned is not None and trusted and (names := learned.estimate.undetermined):
+        notes.append(
+            f"The data do not determine {_listed(names)}: the posterior is nearly the prior."
+        )
+    snapshots = bridge.model.all_snapshots
+    if names := sorted({name for item in snapshots for name in item.program.latents}):
+        notes.append(
+            f"The likelihood draws {_listed(names)} anew for each row. For one number that all "
+            "rows share, and that is learned, write isb.constant(name, prior)."
+        )
+    lone = len(snapshots) > 2 and all(len(s) == 1 and s.pooling.independent_rows for s in snapshots)
+    if lone and report and not bridge.model.has_paths and not bridge.model.tracks:
+        notes.append(
+            "The constants were learned with each row as another individual. If the rows are one "
+            "series, pass pooling=isb.pooling.Product()."
+        )
+    return notes
+
+
+def _report(bridge: Bridge) -> dict[str, float]:
+    learned = bridge.model.learned
+    report = {} if learned is None else learned.estimate.sampler
+    return {name: float(value) for name, value in report.items() if value.dim() == 0}
+
+
+def _listed(names: list[str]) -> str:
+    return ", ".join(names[:_MOST_NAMED]) + ", ..." * (len(names) > _MOST_NAMED)

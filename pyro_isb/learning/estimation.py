@@ -1,0 +1,152 @@
+"""From a target to an estimate: the posterior's draws, with how well they were found."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+
+import torch
+from pyro.ops.stats import effective_sample_size, split_gelman_rubin
+from torch import Tensor
+
+from pyro_isb._support.batching import over_batch
+from pyro_isb.errors import DivergenceError
+from pyro_isb.learning.filtering import FilterEvidence
+from pyro_isb.learning.laplace import fit_axes, laplace
+from pyro_isb.learning.moves import StudentT
+from pyro_isb.learning.starts import HIDDEN
+from pyro_isb.learning.target import Target
+from pyro_isb.learning.tempering import Run, Sampler, spaced
+from pyro_isb.model.learned import CHAINS, DRAWS, Estimate
+
+_SEARCH_STAGES, _SEARCH_SWEEPS = 4, 3  # the fewest stages of a search, and the most sweeps at each
+_RIVALS = 7  # starts of Newton's method beside the best, to find other modes
+_WORTH = {False: 1200, True: 400}  # fresh draws, without and with plentiful rows
+_CHECKED = 2**16  # numbers in one operation on all the draws that are checked
+
+
+def find_posterior(
+    target: Target,
+    root: Tensor | None,
+    method: str,
+    plentiful: bool,
+    effort: float,
+    advance: Callable[[int], object],
+) -> Run:
+    """Sample from around the priors, or from a Laplace approximation with this ``root``.
+
+    Tempering all the way is slow under ``plentiful`` rows. There the first levels only search. If
+    Newton's method then finds a single mode, the sampler starts again from its Gaussian.
+    """
+    count, widths = target.unknowns.sampled, target.unknowns.widths
+    if count == 0:
+        target = (target.adapted(target.point[:0], whole=True) or target).for_sampling()
+        draws = widths.new_zeros(CHAINS, 1, 0)
+        return _checked(Run(target, draws, target(draws), target(draws)[:, 0]))
+    sampler = Sampler(
+        target, StudentT(target.point[None, :count], widths[:count].diag()), effort, advance
+    )
+    if root is None and (plentiful or method == "laplace"):
+        while len(sampler.stages) < _SEARCH_STAGES and sampler.next_level(_SEARCH_SWEEPS):
+            pass  # a level that takes fewer stages has hardly narrowed the priors
+        draws, best = sampler.run.draws.flatten(0, 1), sampler.run.heights.argmax()[None]
+        starts = draws[torch.cat([best, spaced(len(draws), _RIVALS)])]
+        target, root, alone = laplace(sampler.run.target, starts, widths)
+        root = root if alone or method == "laplace" else None
+    if root is not None and method == "laplace":
+        return _gaussian(target, _triangular(fit_axes(target, root), count))
+    if root is not None:
+        start = StudentT(target.point[None, :count], _triangular(root, count))
+        sampler = Sampler(target.for_sampling(), start, effort, advance)
+    run = sampler.finish(_WORTH[plentiful])
+    ranks = run.draws.flatten(0, 1).argsort(0).argsort(0).view(run.draws.shape)
+    scores = torch.special.ndtri((ranks + 0.5) / run.heights.numel())
+    run.report["r_hat"] = split_gelman_rubin(scores).nan_to_num(math.inf).max()
+    run.report["ess"] = effective_sample_size(scores).nan_to_num(1.0).clamp(1, DRAWS).min()
+    return _checked(run)
+
+
+def _checked(run: Run) -> Run:
+    """Simulate some draws again with more particles, to find and remove the evidence's bias."""
+    larger = replace(run.target, parts=[p.for_checking() for p in run.target.parts], offsets=None)
+    rows = _affordable(run.draws, larger, 32)
+    gains = larger(run.draws[:, rows]) - run.heights[:, rows]
+    run.report["simulation_error"] = (gains - gains.mean()).std().nan_to_num(math.inf)
+    run.log_evidence += gains.logsumexp(1) - math.log(len(rows))
+    return run
+
+
+def _gaussian(target: Target, root: Tensor) -> Run:
+    """Draw from the Gaussian. Importance weights give the evidence, and say how well it fits."""
+    z = root.new_empty(CHAINS, DRAWS // CHAINS, len(root)).normal_()
+    z[0, 0] = 0  # the mode, which stays the most probable draw
+    draws = target.point[: len(root)] + z @ root.T
+    log_normal = -(z.square() + math.log(2 * math.pi)).sum(2) / 2 - root.diagonal().log().sum()
+    rows = _affordable(draws, target, 64)
+    log_weights = target.smoothly(draws[:, rows])[0] - log_normal[:, rows]
+    share = 1 / log_weights.flatten().softmax(0).square().sum() / log_weights.numel()
+    log_evidence = log_weights.logsumexp(1) - math.log(len(rows))
+    return Run(target, draws, log_normal, log_evidence, {"importance_share": share.nan_to_num(0)})
+
+
+def estimate_of(run: Run) -> tuple[Estimate, Tensor, Tensor]:
+    """Return the estimate; and its draws and the most probable one as vectors."""
+    target, unknowns, report = run.target, run.target.unknowns, dict(run.report)
+    vectors = run.draws[:, spaced(run.draws.shape[1], DRAWS // CHAINS)].flatten(0, 1)
+    best = run.draws.flatten(0, 1)[run.heights.argmax()]
+    (mode, parameters), values = unknowns.split(best, target.point), target.at(best).values
+    names = [name for name in values if not name.startswith(HIDDEN)]
+    found = over_batch(lambda v: (v, *map(target.at(v).values.__getitem__, names)), vectors)
+    draws = {name: part.contiguous() for name, part in zip(names, found[1:], strict=True)}
+    if broken := [name for name, part in draws.items() if part.isnan().any()]:
+        raise DivergenceError(
+            f"The posterior of {broken} is NaN for some draws. Keep those sites finite wherever "
+            "the priors allow."
+        )
+    if all(isinstance(part, FilterEvidence) and part.is_density for part in target.parts):
+        report["log_evidence"] = run.log_evidence + _other_rows(run)
+    narrowing = _spread(vectors) / unknowns.widths[: unknowns.sampled]
+    parts = [mode, unknowns.split(vectors)[0], unknowns.split(narrowing)[0]]
+    mode, reals, ratios = ({k: v for k, v in part.items() if k in names} for part in parts)
+    own = parameters[: unknowns.prior.num_own_parameters]
+    states = torch.cat([part.states for part in target.parts])
+    estimate = Estimate(
+        mode,
+        reals,
+        draws,
+        ratios,
+        parameters={str(number): value for number, value in enumerate(own)},
+        instrument={k: values[k] for s in unknowns.prior.snapshots for k in s.program.constants},
+        sampler=report,
+        states={"visited": states[spaced(len(states), 64)]},
+    )
+    return estimate, vectors, best
+
+
+def _other_rows(run: Run) -> Tensor | float:
+    """Return the log predictive density of the rows that were too many for the posterior."""
+    parts = [replace(part, most_rows=math.inf) for part in run.target.parts]  # type: ignore[call-arg]
+    if sum(part.rows for part in parts) == sum(part.rows for part in run.target.parts):
+        return 0.0
+    draws = run.draws[:, spaced(run.draws.shape[1], 8)]
+    gains = replace(run.target, parts=parts).smoothly(draws)[0] - run.target.smoothly(draws)[0]
+    return gains.logsumexp(1) - math.log(gains.shape[1])
+
+
+def _affordable(draws: Tensor, target: Target, most: int) -> Tensor:
+    """Return the positions of as many draws of each chain as a check can simulate."""
+    return spaced(draws.shape[1], min(max(_CHECKED // target.width // CHAINS, 8), most))
+
+
+def _triangular(root: Tensor, count: int) -> Tensor:
+    """Return the Cholesky factor of the constants' covariance, with any parameters left open."""
+    factor = torch.linalg.qr(root[:count].T)[1].T
+    return factor * factor.diagonal().sign()
+
+
+def _spread(draws: Tensor) -> Tensor:
+    """Return the standard deviation of a normal whose densest half is as long as the draws' is.
+
+    So several narrow modes count as narrow, however far apart they lie.
+    """
+    gaps = draws.sort(0).values[spaced(len(draws), 21)].diff(dim=0)
+    return gaps.sort(0).values[:10].sum(0) / 1.349

@@ -1,0 +1,112 @@
+"""What the learning of constants needs from the data: a likelihood of the whole model."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, replace
+from typing import Self
+
+import torch
+from torch import Tensor
+
+from pyro_isb.model.kernel import DriftFunction, Kernel
+from pyro_isb.model.prior import Draw
+from pyro_isb.model.problem import Problem
+from pyro_isb.model.solver import Euler, Solver
+
+SIZE_ERROR = 0.02  # of the log of a ratio of population sizes
+FEWEST_PARTICLES = 16
+STREAMS, MANY_STREAMS = 8, 64  # of random numbers; many for a filter that has no bias
+_FEWEST_ROWS = 5  # at the first level
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Evidence(ABC):
+    """The log-likelihood of some of the data, by simulation with fixed random numbers.
+
+    It comes in levels that cost more and say more, so that a search is cheap while it is far off.
+
+    Attributes:
+        states: Some ``[n, *event]`` that paths reach.
+        share: How much of the data this level uses; zero before the first.
+    """
+
+    problem: Problem
+    states: Tensor
+    particles: int = FEWEST_PARTICLES
+    seed: int = 0
+    share: float = 0.0
+
+    @abstractmethod
+    def __call__(self, draw: Draw, solver: Solver, stream: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the log-likelihood under one stream of random numbers, and its terms.
+
+        The products of the terms' slopes, summed, estimate the Fisher information.
+        """
+
+    @abstractmethod
+    def loss(self, draw: Draw, solver: Solver, progress: float) -> Tensor:
+        """Return a noisy and differentiable loss, on the scale of a negative log-likelihood."""
+
+    @property
+    @abstractmethod
+    def rows(self) -> int:
+        """How many rows there are in all."""
+
+    @property
+    @abstractmethod
+    def width(self) -> int:
+        """About how many numbers one operation of a simulation works on."""
+
+    def next_level(self, draw: Draw, solver: Solver) -> Self | None:
+        """Return the level after this one, if there is one, given the best draw so far."""
+        if self.share == 1:
+            return None
+        share = 4 * self.share or 1.0
+        while not self.share and self.rows * share >= 4 * _FEWEST_ROWS:
+            share /= 4
+        return replace(self, share=share).adapted(draw, solver)
+
+    def last_level(self, draw: Draw, solver: Solver) -> Self:
+        """Return the level that uses all the data."""
+        return replace(self, share=1.0).adapted(draw, solver)
+
+    def adapted(self, draw: Draw, solver: Solver) -> Self:
+        """Return this level with whatever it tunes to a probable draw, such as its ``states``."""
+        return self
+
+    def smoothed(self) -> Self:
+        """Return this level as Newton's method needs it: smooth, with particles for its rows."""
+        return self
+
+    def for_sampling(self) -> Self:
+        """Undo what :meth:`smoothed` does to the bias."""
+        return self
+
+    def for_checking(self) -> Self:
+        """Return a more exact simulation of this level, on other random numbers."""
+        return replace(self, seed=new_seed()).resized(max(FEWEST_PARTICLES, 4 * self.particles))
+
+    def resized(self, particles: int) -> Self:
+        """Return this level with another number of particles."""
+        return replace(self, particles=particles)
+
+    def equation(self, draw: Draw, solver: Solver) -> tuple[Kernel, DriftFunction | None]:
+        """Return the kernel and the growth of a draw. A reference that is given stays as it is."""
+        reference, growth = self.problem.reference, self.problem.growth
+        known = None if growth is None else growth.known
+        if isinstance(solver, Euler):
+            return replace(reference, solver=solver), known
+        return draw.dynamics.kernel(reference, solver), draw.dynamics.growth or known
+
+    def size_misses(self, draw: Draw, log_growth: Tensor, spans: list) -> Tensor:
+        """Return by how much the dynamics' own growth misses each known log ratio of sizes."""
+        growth = self.problem.growth
+        if growth is None or draw.dynamics.growth is None:
+            return log_growth[:0]
+        ratios = log_growth.new_tensor([growth.log_ratio(*span) for span in spans])
+        known = ratios.isfinite().nonzero()[:, 0]
+        return (log_growth - ratios.nan_to_num())[known]
+
+
+def new_seed() -> int:
+    """Draw a seed from torch's stream."""
+    return int(torch.randint(2**31, (), device="cpu"))

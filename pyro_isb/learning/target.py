@@ -1,0 +1,179 @@
+"""The unnormalised posterior of the constants, and how to make it more exact."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from pyro_isb._support.batching import can_vectorise, over_batch
+from pyro_isb.learning.evidence import FEWEST_PARTICLES, MANY_STREAMS, STREAMS, Evidence
+from pyro_isb.learning.unknowns import Unknowns
+from pyro_isb.model.prior import Draw
+from pyro_isb.model.solver import Euler, Solver
+from pyro_isb.model.step_size import choose_solver
+from pyro_isb.smc.guide import IMPOSSIBLE
+
+_PROBES, _CANDIDATES = 16, 8  # draws that choose the number of particles, and the solver's steps
+_TOLERANCE = 0.45  # of the simulation's error in the log-likelihood, as it varies between draws
+_MOST_WIDTH = 2**12  # beyond which the particles are not doubled
+_CHUNK = 2**16  # numbers in one operation on a batch of draws
+
+
+@dataclass(frozen=True, eq=False)
+class Target:
+    """The prior times one level of each evidence.
+
+    Attributes:
+        point: A whole vector of unknowns. It completes shorter ones with the fitted parameters.
+        offsets: By how much a few streams of random numbers err for all draws alike, if that is
+            so much that the luckiest stream would otherwise win every comparison.
+        excess: The rest of the simulation's error, as a multiple of what is tolerated.
+    """
+
+    unknowns: Unknowns
+    parts: Sequence[Evidence]
+    point: Tensor
+    solver: Solver = Euler()  # noqa: RUF009
+    offsets: Tensor | None = None
+    excess: float = math.inf
+
+    def __call__(self, vectors: Tensor) -> Tensor:
+        """Estimate the log density of vectors ``[..., D]``, each under a random stream."""
+        flat = vectors.flatten(0, -2)
+        streams = torch.randint(
+            MANY_STREAMS if self.offsets is None else STREAMS, flat.shape[:1], device="cpu"
+        )
+        heights = self.evaluate(flat, streams, terms=False)[0]
+        return (heights if self.offsets is None else heights - self.offsets[streams]).view(
+            vectors.shape[:-1]
+        )
+
+    def evaluate(self, vectors: Tensor, streams: Tensor, *, terms: bool) -> tuple[Tensor, ...]:
+        """Return the log densities, which are -inf wherever a run fails, and perhaps the terms."""
+
+        def one(vector: Tensor, stream: Tensor) -> tuple[Tensor, ...]:
+            return self._of_one(vector, stream)[: 1 + terms]
+
+        heights, *rest = over_batch(one, vectors, streams, chunk=max(1, _CHUNK // self.width))
+        return heights.where(heights.isfinite() & (heights > IMPOSSIBLE / 2), -math.inf), *rest
+
+    def smoothly(self, vectors: Tensor, *, terms: bool = False) -> list[Tensor]:
+        """Evaluate ``[..., D]`` under one stream of random numbers, for a smooth surface."""
+        flat = vectors.flatten(0, -2)
+        found = self.evaluate(
+            flat, torch.zeros(len(flat), dtype=torch.long, device="cpu"), terms=terms
+        )
+        return [part.unflatten(0, vectors.shape[:-1]) for part in found]
+
+    def for_sampling(self) -> "Target":
+        """Return the target without what Newton's method needed to make it smooth."""
+        return replace(self, parts=[part.for_sampling() for part in self.parts])
+
+    def at(self, vector: Tensor) -> Draw:
+        return self.unknowns.at(vector, self.point)
+
+    @property
+    def width(self) -> int:
+        """About how many numbers one operation of a simulation works on."""
+        return max(part.width for part in self.parts)
+
+    @cached_property
+    def vectorises(self) -> bool:
+        """Whether a batch of draws runs at once, and not in a loop."""
+        vectors = self.point[: self.unknowns.sampled].expand(2, -1)
+        return can_vectorise(self._of_one, vectors, torch.arange(2, device="cpu"))
+
+    def with_solver(self, vectors: Tensor, *, rough: bool = False) -> "Target":
+        """Return the target with steps that suit these draws."""
+        problem = self.parts[0].problem
+        if self.unknowns.prior.program is None:
+            return replace(self, solver=Euler(times=problem.grid.times))
+        candidates = [self.at(v).dynamics for v in vectors[:: -(-len(vectors) // _CANDIDATES)]]
+        states = torch.cat([part.states for part in self.parts])
+        solver = choose_solver(candidates, states, problem.spread, problem.grid, rough=rough)
+        return replace(self, solver=solver)
+
+    def adapted(self, vector: Tensor, *, whole: bool) -> "Target | None":
+        """Return the next level for Newton's method, or the last if ``whole``; tuned to one draw.
+
+        There is none if all the data are in use, and this level was tuned to as good a draw.
+        """
+        draw, solver = self.at(vector), self.with_solver(vector[None]).solver
+        levels = [
+            (p.last_level if whole and p.share < 1 else p.next_level)(draw, solver)
+            for p in self.parts
+        ]
+        if not any(levels) and solver.longest > 0.7 * self.solver.longest:
+            return None
+        parts = [(new or old).smoothed() for new, old in zip(levels, self.parts, strict=True)]
+        return replace(self, parts=parts, offsets=None, excess=math.inf).with_solver(vector[None])
+
+    def next_level(self, vectors: Tensor, heights: Tensor, fresh: bool) -> "Target | None":
+        """Return a more exact target, given draws from this one, or ``None`` if this will do.
+
+        The next has more of the data, shorter steps, or more particles. A sampler that is ``fresh``
+        has yet to run on this one, so it always gets a target.
+        """
+        probes = vectors[torch.randperm(len(vectors), device="cpu")[:_PROBES]]
+        first = not self.parts[0].share
+        solver = self.with_solver(probes, rough=first).solver
+        levels = [
+            part.next_level(self.at(vectors[heights.argmax()]), solver) for part in self.parts
+        ]
+        target, span = self, self.parts[0].problem.grid.duration
+        if any(levels) or solver.longest < 0.7 * min(self.solver.longest, span):
+            parts = [new or old for new, old in zip(levels, self.parts, strict=True)]
+            target = replace(self, parts=parts, solver=solver)
+            if any(
+                new.states is not old.states for new, old in zip(parts, self.parts, strict=True)
+            ):
+                target = target.with_solver(probes, rough=first)
+        elif self.excess <= 1 and not fresh:
+            return None
+        # These draws are wider than the next level's will be, so they overstate its error.
+        tries = 2 if target is self or target.parts[0].particles == 1 else int(not first)
+        offsets, excess = target.errors(probes)
+        while excess > 1 and tries and target.width <= _MOST_WIDTH:
+            factor, tries = 4 if excess > 3 else 2, tries - 1
+            parts = [p.resized(max(FEWEST_PARTICLES, factor * p.particles)) for p in target.parts]
+            target = replace(target, parts=parts)
+            offsets, excess = target.errors(probes)
+        return (
+            None
+            if target is self and not fresh
+            else replace(target, offsets=offsets, excess=excess)
+        )
+
+    def _of_one(self, vector: Tensor, stream: Tensor) -> tuple[Tensor, Tensor]:
+        draw = self.at(vector)
+        heights, terms = zip(*(part(draw, self.solver, stream) for part in self.parts), strict=True)
+        return (sum(heights) + draw.log_prior).cpu(), torch.cat(terms).cpu()
+
+    def errors(self, probes: Tensor) -> tuple[Tensor | None, float]:
+        """Return each stream's offset, and the other error as a multiple of what is tolerated.
+
+        An error that is the same for all draws does not move the posterior. Nor does one that is
+        small beside the differences between the draws.
+        """
+        streams = torch.arange(STREAMS, device="cpu").repeat(len(probes))
+        (table,) = self.evaluate(probes.repeat_interleave(STREAMS, 0), streams, terms=False)
+        table = table.view(-1, STREAMS)
+        possible, table = table.isfinite().any(1), table[table.isfinite().all(1)]
+        if len(table) < max(
+            2, int(possible.sum()) / 2
+        ):  # particles miss readings that others explain
+            return None, math.inf if possible.any() or self.parts[0].particles == 1 else 0.0
+        table = table[table.mean(1) >= table.mean(1).median()]  # which this level will keep
+        errors = table - table.mean(1, keepdim=True)
+        offsets = errors.quantile(0.5, 0)
+        tolerated = max(_TOLERANCE, _deviation(table.mean(1)) / 20)
+        excess = 1.2 * _deviation(errors - offsets) / tolerated
+        return offsets - offsets.mean() if offsets.std() > 1 else None, excess
+
+
+def _deviation(values: Tensor) -> float:
+    """Return a standard deviation that a few wild values do not change."""
+    return 1.483 * float((values - values.median()).abs().median())

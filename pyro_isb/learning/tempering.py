@@ -1,0 +1,145 @@
+"""Sequential Monte Carlo over the constants, with adaptive tempering (Del Moral et al., 2006).
+
+Particles pass from a start distribution through each level of the target. Between two of those,
+the later one's power rises by as much as keeps half the ESS. The particles are then resampled, and
+moved by Metropolis steps. All this needs no gradient and no Gaussian shape. Several chains run
+side by side, and share no particles.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import torch
+from torch import Tensor
+
+from pyro_isb.errors import FilterError
+from pyro_isb.learning.moves import Density, Moves, Particles, StudentT
+from pyro_isb.learning.target import Target
+from pyro_isb.model.learned import CHAINS, DRAWS
+from pyro_isb.smc.resampler import largest_power, systematic_indices
+
+_BUDGET = 2**14  # numbers in one operation on all the particles of all the chains
+_FEWEST = 64  # particles of a chain
+_MOST_LEVELS, _MOST_STAGES = 14, 120
+_RENEWED, _MOST_SWEEPS = 0.6, 8  # fresh draws' worth of movement at each stage, and its limit
+
+
+@dataclass(eq=False)
+class Run:
+    """What the sampler has found, and how it went.
+
+    Attributes:
+        draws: ``[CHAINS, n, D]``, in which copies and successive states of a particle are adjacent.
+        heights: Their log densities under ``target``, the last level.
+        log_evidence: That of each chain.
+        report: Diagnostics by name. Those that begin with ``stage_`` have an entry for each stage:
+            its level, its power, and each chain's ESS and rate of acceptance.
+    """
+
+    target: Target
+    draws: Tensor
+    heights: Tensor
+    log_evidence: Tensor
+    report: dict[str, Tensor] = field(default_factory=dict)
+
+
+class Sampler:
+    """Runs the chains from a start distribution. ``effort`` scales their size."""
+
+    def __init__(
+        self, target: Target, start: StudentT, effort: float, advance: Callable[[int], object]
+    ) -> None:
+        x = start.sample(CHAINS, _count(1, effort))
+        self.run = Run(target, x, start(x), x.new_zeros(CHAINS))
+        self.effort, self.advance, self.moves = effort, advance, Moves()
+        self.density: Density = start
+        self.levels, self.vectorises, self.finished = 0, True, True
+        self.stages: list[dict[str, Tensor]] = []
+
+    def next_level(self, most_sweeps: int = _MOST_SWEEPS) -> bool:
+        """Temper on to a more exact level of the target, if there is one."""
+        run, earlier = self.run, self.density
+        later = run.target.next_level(
+            run.draws.flatten(0, 1), run.heights.flatten(), not self.levels
+        )
+        if later is None:
+            return False
+        self.vectorises = self.vectorises if self.levels else later.vectorises
+        kept = spaced(
+            run.draws.shape[1], _count(later.width if self.vectorises else _BUDGET, self.effort)
+        )
+        x = run.draws[:, kept]
+        particles, power = Particles(x, run.heights[:, kept], later(x)), 0.0
+        while power < 1:
+            hurried = len(self.stages) >= _MOST_STAGES * min(1.0, 4 * self.effort)
+            self.finished &= not hurried
+            power, particles, ess = _temper(particles, power, hurried)
+            particles = self.moves.renew(particles, earlier, later, power, _RENEWED, most_sweeps)[
+                -1
+            ]
+            record = {
+                "level": self.levels,
+                "power": power,
+                "ess": ess,
+                "acceptance": self.moves.acceptance,
+            }
+            self.stages.append({k: torch.as_tensor(v, device="cpu") for k, v in record.items()})
+            self.advance(1)
+        run.target, run.draws, run.heights = later, particles.x, particles.later
+        self.density, self.levels = later, self.levels + 1
+        return True
+
+    def finish(self, worth: int) -> Run:
+        """Pass the remaining levels, and sweep until the draws are ``worth`` so many fresh ones."""
+        while self.next_level():
+            if self.levels == _MOST_LEVELS:
+                self.finished = False
+                break
+        run, most = self.run, math.ceil(2 * _MOST_SWEEPS * min(self.effort, 1))
+        particles, goal = (
+            Particles(run.draws, run.heights, run.heights),
+            worth / run.heights.numel(),
+        )
+        sweeps = self.moves.renew(particles, run.target, run.target, 1.0, goal, most)
+        sweeps, run.log_evidence = (
+            [particles, *sweeps][(len(sweeps) + 3) // 4 :],
+            self.moves.log_evidence(),
+        )
+        run.draws = torch.stack([item.x for item in sweeps], 2).flatten(1, 2)
+        run.heights = torch.stack([item.later for item in sweeps], 2).flatten(1, 2)
+        run.report = {
+            f"stage_{k}": torch.stack([s[k] for s in self.stages]) for k in self.stages[0]
+        }
+        run.report["finished"] = torch.tensor(self.finished, device="cpu")
+        return run
+
+
+def spaced(size: int, count: int) -> Tensor:
+    """Return ``count`` evenly spaced positions below ``size``."""
+    return torch.linspace(0, size - 1, count, device="cpu").round().long()
+
+
+def _count(width: int, effort: float) -> int:
+    """Return the particles of one chain: an even number, smaller where each one is costly."""
+    usual = min(max(_BUDGET // (CHAINS * width), _FEWEST), DRAWS // CHAINS)
+    return 2 * max(8, round(usual * min(effort, 2 * math.sqrt(effort)) / 2))
+
+
+def _temper(particles: Particles, power: float, hurried: bool) -> tuple[float, Particles, Tensor]:
+    """Raise the power, and resample. Also return each chain's ESS."""
+    gains = (particles.later - particles.earlier).nan_to_num(-math.inf, -math.inf, -math.inf)
+    possible = gains.isfinite().sum(1)
+    if not possible.all():
+        raise FilterError(
+            "No draw of the constants can explain the data: the likelihood is zero or NaN, or the "
+            "dynamics blow up, under each of them. Check the priors, the start, and the rows."
+        )
+    shares = [
+        1.0 if hurried else largest_power(((1 - power) * gain).mul, float(count) / 2)
+        for gain, count in zip(gains, possible, strict=True)
+    ]
+    log_weights = min(shares) * (1 - power) * gains
+    rows = torch.stack([systematic_indices(chain, len(chain)) for chain in log_weights])
+    power = 1.0 if min(shares) == 1 else power + min(shares) * (1 - power)
+    return power, particles.select(rows), 1 / log_weights.softmax(1).square().sum(1)

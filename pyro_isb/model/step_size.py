@@ -1,0 +1,125 @@
+"""Choosing the solver's steps for declared dynamics, from how they change in state and in time."""
+
+import math
+from collections.abc import Sequence
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from pyro_isb._support.arrays import flatten
+from pyro_isb._support.batching import over_batch
+from pyro_isb._support.random import seeded
+from pyro_isb.model.diffusion import time_tensor
+from pyro_isb.model.dynamics import Dynamics
+from pyro_isb.model.grid import TimeGrid
+from pyro_isb.model.solver import INSET, RungeKutta
+
+_SCAN = 2048  # times at which the equation is looked at, or eight for each step of the grid
+_TOLERANCE = 0.005  # of a function's range over time, integrated over a usual step of the grid
+_STATES = 128
+
+
+@torch.no_grad()
+def choose_solver(
+    candidates: Sequence[Dynamics],
+    states: Tensor,
+    spread: Tensor,
+    grid: TimeGrid,
+    *,
+    rough: bool = False,
+) -> RungeKutta:
+    """Return a solver over the grid's span that serves most ``candidates`` around ``states``.
+
+    In one step, neighbouring states part by at most half their distance; by all of it if ``rough``.
+    No step has to be shorter than a quarter of the grid's usual one, or than that one if ``rough``.
+    Steps also end wherever a function of time jumps or bends sharply.
+    """
+    states, usual = states[:: -(-len(states) // _STATES)], grid.duration / grid.num_steps
+    first = candidates[0]
+    autonomous = not (len(first.breaks) or callable(first.diffusion) or _reads_time(first, states))
+    times = np.linspace(*grid.span, 1 if autonomous else 9)
+    with seeded(0):
+        rates = [max(_stiffness(item, states, spread, t) for t in times) for item in candidates]
+    longest = (1.0 if rough else 0.5) / max(float(np.quantile(rates, 0.75)), 1e-9 / grid.duration)
+    if callable(first.diffusion):
+        longest = min(longest, usual)
+    if first.growth is not None:  # which may jump with the state, so no bend shows its scale
+        longest = min(longest, 4 * usual)
+    few = states[:: -(-len(states) // 4)]
+    nodes = [] if autonomous else [t for item in candidates for t in _bends(item, few, grid)]
+    return RungeKutta(max(longest, usual if rough else usual / 4), np.unique(nodes), autonomous)
+
+
+def _functions(dynamics: Dynamics) -> list[Any]:
+    return [function for function in (dynamics.drift, dynamics.growth) if function is not None]
+
+
+def _reads_time(dynamics: Dynamics, states: Tensor) -> bool:
+    """Whether the drift or the growth makes any use of ``t``: with none given, it would fail."""
+    try:
+        for function in _functions(dynamics):
+            function(states, None)
+    except Exception:  # the functions were checked, so whatever it is, the missing time caused it
+        return True
+    return False
+
+
+def _stiffness(dynamics: Dynamics, x: Tensor, spread: Tensor, time: float) -> float:
+    """Return the rate at which neighbouring states part, as high as most states have it."""
+    if dynamics.drift is None:
+        return 0.0
+    t, sizes = time_tensor(time), []
+    scale = 0.1 * x.std(0, correction=0).maximum(spread / 10).maximum(x.abs().mean(0) / 100)
+    before, nudge = dynamics.drift(x, t), torch.randn_like(x)
+    for _ in range(4):  # the power method, whose first steps still depend on the units
+        nudge = nudge / flatten(nudge).norm(dim=1).view(-1, *(1,) * spread.dim())
+        change = torch.as_tensor((dynamics.drift(x + scale * nudge, t) - before) / scale).to(x)
+        nudge = change.nan_to_num(0, 0, 0) + 1e-12 * nudge
+        sizes.append(flatten(nudge).norm(dim=1))
+    return float((sizes[-2] * sizes[-1]).nan_to_num().quantile(0.75).sqrt())
+
+
+def _bends(dynamics: Dynamics, states: Tensor, grid: TimeGrid) -> list[float]:
+    """Halve the intervals between breaks until the equation is nearly a parabola in time on each.
+
+    Return the times of the cuts. Around a jump that is not declared, they close in on it.
+    """
+    if not _functions(dynamics):
+        return []
+
+    def values(time: Tensor) -> tuple[Tensor]:
+        parts = [torch.as_tensor(f(states, time)).reshape(-1) for f in _functions(dynamics)]
+        return (torch.cat([part.double().cpu() for part in parts]),)
+
+    def scan(starts: Tensor, length: float) -> tuple[Tensor, Tensor]:
+        count = 2 * max(2, math.ceil(length / spacing / 2)) + 1
+        shares = torch.linspace(0, 1, count, dtype=torch.float64, device="cpu")
+        inset = INSET / (count - 1)
+        times = starts[:, None] + length * shares.clamp(inset, 1 - inset)
+        (found,) = over_batch(values, times.flatten())
+        return shares[:, None], found.nan_to_num(0, 0, 0).unflatten(0, times.shape)
+
+    spacing = grid.duration / max(_SCAN, 8 * grid.num_steps)
+    edges = np.unique(np.clip([*grid.span, *map(float, dynamics.breaks)], *grid.span)).tolist()
+    pending = [(time_tensor(start)[None], end - start) for start, end in pairwise(edges)]
+    scans = [scan(*intervals) for intervals in pending]
+    every = torch.cat([found[0] for _, found in scans])
+    extent = (every.amax(0) - every.amin(0)) / grid.num_steps
+    area = (every - every.median(0).values).abs().mean(0)  # which is less for a brief pulse
+    size = extent.minimum(area).maximum(1e-3 * every.abs().amax(0) / grid.num_steps)
+    allowed, cuts = _TOLERANCE * size * grid.duration, []
+    for (starts, length), (s, found) in zip(pending, scans, strict=True):
+        while True:
+            first, middle, last = found[:, [0, len(s) // 2, -1], None].unbind(1)
+            parabola = (2 * s - 1) * (first * (s - 1) + last * s) + 4 * middle * s * (1 - s)
+            starts = starts[(length * (found - parabola).abs().mean(1) > allowed).any(1)]
+            if len(starts) == 0 or length < _TOLERANCE * spacing:
+                break
+            length /= 2
+            cuts += (starts + length).tolist()
+            starts = torch.cat([starts, starts + length])
+            s, found = scan(starts, length)
+    return cuts

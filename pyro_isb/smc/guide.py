@@ -1,0 +1,124 @@
+"""A guided proposal that needs no gradient, for many filters at once.
+
+The log-likelihood of the next reading is replaced by a parabola through a few of its values, and
+both the ancestors and the noise on the way there are drawn given that parabola: an auxiliary
+particle filter (Pitt and Shephard, 1999). For a Gaussian likelihood and a linear drift this is the
+best proposal. A poor approximation costs ESS but adds no bias.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from pyro_isb._support.arrays import flatten
+from pyro_isb.model.kernel import Kernel
+from pyro_isb.model.solver import Step
+from pyro_isb.smc.noise import Noise
+from pyro_isb.smc.probes import Stretches
+
+GUIDED_UP_TO = 8  # dimensions
+IMPOSSIBLE = -1e30  # stands for a log-likelihood of -inf or NaN
+
+
+@dataclass(frozen=True, eq=False)
+class Guide:
+    """The proposal for one stage, in terms of that combination of its noise which moves the end.
+
+    Attributes:
+        pulls: ``[N, individuals, d]``; times ``root``, they are the mean of each particle's noise.
+        root: ``[individuals, d, d]``, of that noise's covariance.
+        log_forecasts: ``[N, individuals]``, how well each particle is expected to explain the
+            reading, up to a constant.
+        steps: How each step's noise enters it, ``[individuals, d, d]``; none for a single step.
+    """
+
+    pulls: Tensor
+    root: Tensor
+    log_forecasts: Tensor
+    steps: list[Tensor]
+
+    @classmethod
+    @torch.no_grad()
+    def of(
+        cls,
+        kernel: Kernel,
+        x: Tensor,
+        steps: Sequence[Step],
+        log_likelihood: Callable[[Tensor], Tensor],
+    ) -> "Guide":
+        """Return the guide from the states ``x`` ``[N, individuals, *event]``."""
+        count, individuals, shape, size = *x.shape[:2], x.shape[2:], kernel.example.numel()
+        stretches = Stretches.of(steps, x)
+
+        # Where each particle goes without noise, and how the first responds to the noise
+        identity, pushes, design, solution = _tables(size, count, len(stretches), x.dtype, x.device)
+        points = torch.cat([x, *[x[:1]] * (len(pushes) - count)])
+        ends = flatten(kernel.path(points, steps, stretches.noise(pushes, shape))[-1], 2)
+        centre = ends[:count].mean(0)
+        predicted, response = ends[:count] - centre, ends[count:] - ends[0]
+        scale = (predicted.square().mean(0) + response.square().sum(0)).sqrt() + 1e-30
+        predicted, response = predicted / scale, (response / scale).transpose(0, 1)
+        parts = []
+        if len(steps) > 1:
+            basis, response = torch.linalg.qr(response.nan_to_num(0, 0, 0))
+            bases, pairs = (
+                basis.split(size, 1),
+                zip(stretches.of_step, stretches.shares, strict=True),
+            )
+            parts = [torch.as_tensor(share).to(x)[..., None] * bases[k] for k, share in pairs]
+
+        values = log_likelihood((centre + scale * design).reshape(-1, individuals, *shape))
+        fitted = ((values - values[0]).T @ solution) * (values.amin(0) > IMPOSSIBLE)[:, None]
+        slope, curvature = fitted[:, :size], fitted[:, size:].reshape(-1, size, size)
+        root, failed = torch.linalg.cholesky_ex(identity + response @ curvature @ response.mT)
+        usable = (failed == 0)[:, None]
+        root = torch.where(usable[..., None], root, identity)
+        root = torch.linalg.solve_triangular(root, identity.expand_as(root), upper=False)
+        slopes = slope - _times(curvature, predicted)
+        pulls = (_times(root @ response, slopes) * usable).nan_to_num(0, 0, 0)
+        log_forecasts = (
+            ((slope + slopes) * predicted * usable + pulls.square()).sum(2) / 2
+        ).nan_to_num(0, 0, 0)
+        return cls(pulls, root.mT, log_forecasts, parts)
+
+    def noise(self, pulls: Tensor, source: Noise) -> tuple[list[Tensor], Tensor]:
+        """Return each step's noise for particles with these ``pulls``, and its log-weight."""
+        draws = source.normal(*pulls.shape[1:])
+        summed = _times(self.root, pulls + draws)
+        log_volume = self.root.diagonal(dim1=1, dim2=2).log().sum(1)
+        log_weights = (draws.square() - summed.square()).sum(2) / 2 + log_volume
+        parts = [summed]
+        if self.steps:  # free noise for each step, made to have that combination
+            free = [(basis, source.normal(*pulls.shape[1:])) for basis in self.steps]
+            excess = summed - sum(_times(basis.mT, part) for basis, part in free)
+            parts = [part + _times(basis, excess) for basis, part in free]
+        return [part.reshape(*pulls.shape[:2], *source.like.shape) for part in parts], log_weights
+
+
+def _times(matrices: Tensor, vectors: Tensor) -> Tensor:
+    """Multiply ``[N, individuals, d]`` by each individual's matrix."""
+    if vectors.shape[-1] == 1:  # a sum over one number would be the slowest part of a step
+        return matrices[..., 0] * vectors
+    return (matrices * vectors[..., None, :]).sum(-1)
+
+
+@lru_cache
+def _tables(
+    size: int, count: int, stretches: int, dtype: torch.dtype, device: torch.device
+) -> list[Tensor]:
+    """Return the identity, the noise that probes the response, and what fits the parabola.
+
+    That is some points around 0, and the map from its values there to its slope and then its
+    negative Hessian, row by row.
+    """
+    axes, (rows, columns) = np.eye(size), np.triu_indices(size, 1)
+    pushes = np.eye(count + stretches * size, stretches * size, -count).reshape(-1, stretches, size)
+    design = np.concatenate([0 * axes[:1], axes, -axes, axes[rows] + axes[columns]])
+    products = (design[:, :, None] * design[:, None]).reshape(len(design), -1)
+    solution = np.linalg.pinv(np.concatenate([design, products / -2], 1)).T
+    parts = axes, pushes, design[:, None], solution
+    return [torch.tensor(part, dtype=dtype, device=device) for part in parts]

@@ -1,0 +1,45 @@
+"""Finding how the noise on the way moves a path's end, by pushing it in each direction in turn."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from pyro_isb.model.solver import Step
+
+_MOST_STRETCHES = 4
+
+
+@dataclass(frozen=True, eq=False)
+class Stretches:
+    """The solver's steps in a few groups, within each of which the noise is taken to act alike.
+
+    Attributes:
+        of_step: The stretch of each step.
+        shares: Each step's weight in its stretch's standard normal noise: a number, or
+            ``[individuals, 1]``.
+    """
+
+    of_step: list[int]
+    shares: list[Any]
+
+    @classmethod
+    def of(cls, steps: Sequence[Step], like: Tensor) -> "Stretches":
+        count = min(len(steps), _MOST_STRETCHES)
+        of_step, totals = [k * count // len(steps) for k in range(len(steps))], [1e-300] * count
+        for step, stretch in zip(steps, of_step, strict=True):
+            totals[stretch] = totals[stretch] + step.length
+        shares = [(step.length / totals[k]) ** 0.5 for step, k in zip(steps, of_step, strict=True)]
+        return cls(
+            of_step, [s.to(like).reshape(-1, 1) if isinstance(s, Tensor) else s for s in shares]
+        )
+
+    def __len__(self) -> int:
+        return self.of_step[-1] + 1
+
+    def noise(self, pushes: Tensor, shape: torch.Size) -> list[Tensor]:
+        """Return each step's noise ``[n, individuals, *shape]``, from ``[n, stretches, d]``."""
+        pairs = zip(self.of_step, self.shares, strict=True)
+        return [(share * pushes[:, k, None]).reshape(len(pushes), -1, *shape) for k, share in pairs]

@@ -1,0 +1,45 @@
+"""The solver and its choice of steps, against closed forms."""
+
+import math
+
+import numpy as np
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+
+import pyro_isb as isb
+from pyro_isb.model.kernel import Kernel
+from pyro_isb.model.solver import RungeKutta
+from tests.support import close
+
+
+@given(st.floats(0.1, 8.0), st.floats(0.02, 1.5), st.booleans())
+def test_a_pulse_adds_its_whole_dose_wherever_it_lies(start, length, declared):
+    def program():
+        breaks = (start, start + length) if declared else ()
+        return isb.Dynamics(
+            lambda x, t: (start <= t < start + length) / length + 0 * x, 1e-6, breaks=breaks
+        )
+
+    model = isb.BridgeModel(torch.zeros(1, 1), time_span=(0, 10), dynamics=program, num_steps=50)
+    close(model()[-1], 1, 1e-4 if declared else 0.05)
+
+
+def test_the_variance_has_weak_order_two():
+    def error(step):
+        kernel = Kernel(lambda x, t: -x, 1.0, torch.zeros(1).double(), RungeKutta(step))
+        steps = kernel.steps(0.0, 1.0)
+        pushes = torch.eye(len(steps)).double()  # one particle for each step's noise
+        ends = kernel.path(torch.zeros(len(steps), 1).double(), steps, pushes[..., None])[-1]
+        return abs(ends.square().sum() + math.expm1(-2) / 2)
+
+    close(error(0.25) / error(0.125), 4, 0.2)
+
+
+@given(st.lists(st.tuples(st.floats(0, 2), st.floats(0, 2)), min_size=1, max_size=4), st.booleans())
+def test_individuals_move_between_their_own_times(pairs, autonomous):
+    before, after = np.sort(np.array(pairs)).T
+    drift = (lambda x, t: -x) if autonomous else (lambda x, t: -t * x)
+    kernel = Kernel(drift, 1.0, torch.zeros(1), RungeKutta(0.1, autonomous=autonomous))
+    found = kernel.path(torch.ones(3, len(pairs), 1), kernel.steps(before, after))[-1]
+    close(found[..., 0], np.exp(before - after if autonomous else (before**2 - after**2) / 2), 1e-4)
