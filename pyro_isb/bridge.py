@@ -257,7 +257,7 @@ class Bridge:
             ]
         elif begin == model.time_span[1] and not model.has_paths:
             with seeded(seed):
-                points = marginals.draw(model.problem().terminal, max(count, 4096 * grows))
+                points = marginals.draw_spread(model.problem().terminal, max(count, 4096 * grows))
         else:
             within_span(np.array([begin]), model.time_span, "start_time", "Pass `start` too.")
             points = self.unwrapped().population(

@@ -54,6 +54,11 @@ def test_the_example_of_dynamics_finds_its_rate():
     assert names["future"].shape == (2, 500, 1)
 
 
+def test_the_example_of_constants_finds_them():
+    names = run(*examples("docs/posterior.md"))
+    close(torch.stack([names["rate"].mean(), 4 * names["noise"].mean()]), [1, 0.4], 0.15)
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_name_files_and_headings_that_exist(page):
     for link in re.findall(r"\]\((?!https?:)([^)]+)\)", page.read_text(encoding="utf-8")):

@@ -19,6 +19,7 @@ import os
 from pathlib import Path
 
 import arviz as az
+import matplotlib.pyplot as plt
 import pandas as pd
 import pyro
 import pyro.distributions as dist
@@ -85,6 +86,7 @@ print(bridge.summary())
 data, rates = bridge.to_arviz(times=[1920]), ["birth", "death", "loss", "gain"]
 print(az.summary(data, var_names=[*rates, "sigma"]))
 az.plot_pair(data, var_names=rates)
+plt.gcf().set_size_inches(9, 8)
 save("pelts_constants")
 
 # %% [markdown]

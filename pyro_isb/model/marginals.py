@@ -11,7 +11,7 @@ from torch import Tensor
 from torch.distributions import Distribution, Transform, constraints
 
 from pyro_isb._support.arrays import as_tensor, flatten, require_count, require_finite
-from pyro_isb._support.random import draw_rows, seeded
+from pyro_isb._support.random import draw_evenly, draw_rows, seeded
 
 End = Tensor | Distribution
 
@@ -116,6 +116,14 @@ def as_distribution(end: End) -> Any:
 def draw(end: End, count: int) -> Tensor:
     """Draw ``[count, *event]`` points from an end."""
     return as_distribution(end).sample((count,))
+
+
+def draw_spread(end: End, count: int) -> Tensor:
+    """Like :func:`draw`, but a few points of many samples are spread evenly over them."""
+    points = end.points if isinstance(end, Samples) else end
+    if isinstance(points, Tensor) and count < len(points):
+        return points[draw_evenly(points, count)]
+    return draw(end, count)
 
 
 def typical_points(end: End, count: int = 2048) -> Tensor:

@@ -35,7 +35,8 @@ def forecast(
         raise ValueError(f"`until` is {last:g}; pass a time after the last one, {end:g}.")
     ahead, past = np.linspace(end, last, 60), bridge.population(num_samples, seed=seed)
     future = bridge.forecast(num_samples, times=ahead, seed=seed)
-    data = canvas.end_states(model, chosen, 40) | canvas.observed_states(model, chosen, 40)
+    data = {} if model.has_paths else canvas.end_states(model, chosen, 40)  # a series has no ends
+    data |= canvas.observed_states(model, chosen, 40)
     axes = canvas.row_of_axes(axes, len(chosen), shared=False, width=4.2)
     parts: list[tuple[str, Any, torch.Tensor, str]] = [
         ("fit", model.grid.times, past, PATH_COLOUR),
