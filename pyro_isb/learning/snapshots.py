@@ -26,6 +26,8 @@ from pyro_isb.smc.starts import draw_start
 _BATCH, _MOST_INTERVALS = 64, 12  # points of each cloud, and intervals, in one gradient step
 _MOST_ROWS = 1000  # of a cloud, behind the posterior
 _SIMULATED, _COPIES = 2**13, 4  # particles of a calibration in all, and the fewest for one row
+_FAR = 100.0  # the dispersion above which a draw says nothing about the errors near the mode
+_MOST_DISPERSION = 1e4  # or a draw that blows up would leave no likelihood at all
 _SMOOTH = 64  # particles of each interval, for Newton's method
 _ENERGY = SamplesLoss("energy", backend="tensorized")
 
@@ -120,11 +122,21 @@ class SnapshotEvidence(Evidence):
 
     def last_level(self, draw: Draw, solver: Solver) -> Self:
         residuals, covariance = self._large(draw, solver)
-        root = torch.linalg.cholesky_ex(covariance)[0]
-        matrix = torch.linalg.solve_triangular(root, torch.eye(len(root)).to(root), upper=False)
-        dispersion = max(1.0, float((matrix @ residuals).square().mean().nan_to_num(1e30, 1e30)))
+        of_ends = torch.full_like(residuals, SIZE_ERROR**2)
+        variances = torch.cat(
+            [(s.var(0).nan_to_num() + 1e-4) / len(s) for s in self._features.seen]
+        )
+        of_ends[: len(variances)] = variances
+        dispersion = float((residuals.square() / of_ends).mean().nan_to_num(1e300, 1e300))
+        if dispersion > _FAR:  # so only the errors of the ends' own rows are known
+            matrix = torch.diag((of_ends * min(dispersion, _MOST_DISPERSION)).rsqrt())
+        else:
+            root = torch.linalg.cholesky(covariance)
+            matrix = torch.linalg.solve_triangular(root, torch.eye(len(root)).to(root), upper=False)
+            dispersion = max(1.0, float((matrix @ residuals).square().mean()))
+            matrix = matrix / dispersion**0.5
         settled = self.calibration is not None and dispersion > 0.7 * self.calibration.dispersion
-        found = _Calibration(draw, solver, residuals, matrix / dispersion**0.5, dispersion, settled)
+        found = _Calibration(draw, solver, residuals, matrix, dispersion, settled)
         return replace(self, calibration=found, share=1.0).resized(self.particles)
 
     def smoothed(self) -> Self:
@@ -142,7 +154,8 @@ class SnapshotEvidence(Evidence):
         (small,) = over_batch(
             lambda k: (other.small_residuals(known.draw, known.solver, k),), streams
         )
-        return replace(other, offsets=(known.residuals - small).nan_to_num(0, 0, 0))
+        offsets = (known.residuals - small).nan_to_num(0, 0, 0) * (known.dispersion <= _FAR)
+        return replace(other, offsets=offsets)
 
     def move(
         self,

@@ -169,7 +169,9 @@ def test_a_cloud_that_only_shifts_goes_on_shifting_although_its_mixing_is_unknow
     clouds = [torch.randn(200, 2) + torch.tensor([speed * t, 0]) for t in range(5)]
     bridge = isb.fit(snapshot_model(range(5), clouds, num_steps=20), **LEARN)
     assert bridge.settings["dynamics"] == "linear"
-    assert bridge.posterior["diffusion"][:, 1].log().std() > 0.25
+    restoring, noise = -bridge.posterior["matrix"][:, 1, 1], bridge.posterior["diffusion"][:, 1]
+    assert restoring.log().std() > 0.25  # which trades off with the noise, at a variance of one
+    close((noise**2 / (2 * restoring)).median(), 1, 0.2)
     found = bridge.forecast(2000, times=[7], seed=0)[0]
     close(found.mean(0), [7 * speed, 0], 1.2)  # five noisy means, carried three times on
     assert 0.8 < found.std(0).min() < found.std(0).max() < 2
