@@ -144,7 +144,9 @@ class Learner:
         program, root = unknowns.prior.program, None
         plentiful = any(item.is_distribution for item in self._windows.all_snapshots)
         costly = plentiful and type(target.parts[-1]) is FilterEvidence
-        many = unknowns.sampled > _SAMPLED_UP_TO[costly] or unknowns.has_network
+        # Each of many tracks needs a filter of its own, and SMC then takes minutes.
+        many_tracks = plentiful and any(isinstance(part, TrackEvidence) for part in target.parts)
+        many = unknowns.sampled > _SAMPLED_UP_TO[costly] or unknowns.has_network or many_tracks
         ready = isinstance(program, Family) and not self.series
         if ready or unknowns.prior.parameters or unknowns.sampled > _SAMPLED_UP_TO[False]:
             share, rate = 1.5 if unknowns.has_network else _SHORT, 1.0

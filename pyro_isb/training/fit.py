@@ -110,7 +110,7 @@ def fit(
         patience: Stop after this many iterations without a better score.
         learn_likelihood: Also learn the likelihoods' parameters, in place.
         posterior: How to find that of the constants: ``"smc"``, or the ``"laplace"``
-            approximation. By default SMC, unless there are over 32 constants, or a network.
+            approximation. By default SMC, unless it would be slow, as with over 32 constants.
         growth_penalty: The price of growth against movement, where either could explain a change.
         cache_megabytes: The most memory for cached trajectories.
         checkpoint: A file to write after every half-iteration.
