@@ -61,7 +61,7 @@ class Moves:
 
     def __init__(self) -> None:
         self.fresh_share, self.step = 0.5, 1.0
-        self.acceptance = torch.zeros(())
+        self.acceptance = torch.zeros((), device="cpu")
         self.ratios: list[Tensor] = []  # of the target to the t, at particles and at fresh draws
 
     def renew(

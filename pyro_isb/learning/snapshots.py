@@ -132,7 +132,9 @@ class SnapshotEvidence(Evidence):
             matrix = torch.diag((of_ends * min(dispersion, _MOST_DISPERSION)).rsqrt())
         else:
             root = torch.linalg.cholesky(covariance)
-            matrix = torch.linalg.solve_triangular(root, torch.eye(len(root)).to(root), upper=False)
+            matrix = torch.linalg.solve_triangular(
+                root, torch.eye(len(root), device=root.device).to(root), upper=False
+            )
             dispersion = max(1.0, float((matrix @ residuals).square().mean()))
             matrix = matrix / dispersion**0.5
         settled = self.calibration is not None and dispersion > 0.7 * self.calibration.dispersion

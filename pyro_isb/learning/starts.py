@@ -85,7 +85,9 @@ class Start:
         assert self.located is not None
         (centre, width), transform = self.located, biject_to(start.support)
         if self.first.rests and self.first.readings:
-            axes = torch.eye(centre.numel()).to(centre).view(-1, *centre.shape)
+            axes = (
+                torch.eye(centre.numel(), device=centre.device).to(centre).view(-1, *centre.shape)
+            )
             points = transform(centre + width * torch.cat([0 * axes[:1], axes, -axes]))
             with seeded(0):
                 values = self.first.log_likelihood(points[:, None].to(self.example), constants)[

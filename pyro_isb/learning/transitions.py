@@ -61,7 +61,11 @@ class TransitionEvidence(Evidence):
         numbers, size = rows.cpu().numpy(), kernel.example.numel()
         steps = kernel.steps(self.tracks.times[numbers], self.tracks.times[numbers + 1])
         stretches, together = Stretches.of(steps, states), size <= _CORRELATED_UP_TO
-        directions = torch.eye(size).to(states) if together else states.new_ones(1, size)
+        directions = (
+            torch.eye(size, device=states.device).to(states)
+            if together
+            else states.new_ones(1, size)
+        )
         pushes = torch.block_diag(*[directions] * len(stretches)).unflatten(1, (-1, size))
         pushes = torch.cat([0 * pushes[:1], pushes, -pushes])
         x = (states[rows] + zero).expand(len(pushes), *states[rows].shape)

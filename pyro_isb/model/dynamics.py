@@ -80,8 +80,10 @@ def _as_start(initial: Any, example: Tensor) -> Any:
     try:
         if not isinstance(initial, Distribution):
             if isinstance(initial, list | tuple):  # whose entries may be constants
-                initial = torch.stack([torch.as_tensor(part).to(example) for part in initial])
-            state = torch.as_tensor(initial).to(example)
+                initial = torch.stack(
+                    [torch.as_tensor(part, device=example.device).to(example) for part in initial]
+                )
+            state = torch.as_tensor(initial, device=example.device).to(example)
             return state.expand(torch.broadcast_shapes(state.shape, example.shape))
         rank = example.dim() - len(initial.event_shape)
         if len(initial.batch_shape) < rank:
@@ -147,7 +149,7 @@ def checked_call(function: Any, name: str, x: Tensor, time: float, shape: torch.
     if not callable(function):
         raise TypeError(f"{name} must be a function of (x, t), not a {type(function).__name__}.")
     try:
-        value = torch.as_tensor(function(x, time_tensor(time)))
+        value = torch.as_tensor(function(x, time_tensor(time)), device=x.device)
     except (RuntimeError, TypeError, IndexError) as error:
         raise ValueError(
             f"{name} failed on states of shape {list(x.shape)}: {error}. It must take a batch of "

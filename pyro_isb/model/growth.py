@@ -75,7 +75,9 @@ def log_growth(
     for step, before, after in zip(steps, path, path[1:], strict=False):
         first = rate_at(rate, before, step.time_at(INSET), rank)
         last = rate_at(rate, after, step.time_at(1 - INSET), rank)
-        total = total + torch.as_tensor(step.length).to(first) * (first + last) / 2
+        total = (
+            total + torch.as_tensor(step.length, device=first.device).to(first) * (first + last) / 2
+        )
     return total
 
 

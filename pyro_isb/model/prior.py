@@ -1,5 +1,6 @@
 """The one Pyro program that draws every constant: of the dynamics, the instrument and the start."""
 
+import math
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, replace
@@ -155,7 +156,7 @@ class Prior:
                 outputs = checked_outputs(self._dynamics(), self.states, self.grid)
             density.log_prior = 0.0
             self._run(_Once(compares=True), nullcontext)
-        if not torch.as_tensor(density.log_prior).isfinite():
+        if not math.isfinite(density.log_prior):
             raise PriorError(
                 f"The log density of {list(density.reals)}, with any observed sites of `dynamics`, "
                 "is not finite at the centre of their priors. Check those sites' arguments."

@@ -63,11 +63,13 @@ class Solver(ABC):
         if self.autonomous:
             lengths = after - before
             count = self._count(lengths.max())
-            length = lengths[0] / count if np.ptp(lengths) == 0 else torch.tensor(lengths / count)
+            length = (
+                lengths[0] / count if np.ptp(lengths) == 0 else torch.from_numpy(lengths / count)
+            )
             return [Step(float(before[0]), float(before[0]), length)] * count
         steps = []  # each individual rests before its own start, and after its own end
         for start, end in pairwise(np.unique([before, after]).tolist()):
-            moving = torch.tensor((before <= start) & (end <= after))
+            moving = torch.from_numpy((before <= start) & (end <= after))
             if moving.any():
                 shared = self._shared_steps(start, end, breaks)
                 steps += [step._replace(length=step.length * moving.double()) for step in shared]

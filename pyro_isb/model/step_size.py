@@ -76,7 +76,7 @@ def _stiffness(dynamics: Dynamics, x: Tensor, spread: Tensor, time: float) -> fl
     before, nudge = dynamics.drift(x, t), torch.randn_like(x)
     for _ in range(4):  # the power method, whose first steps still depend on the units
         nudge = nudge / flatten(nudge).norm(dim=1).view(-1, *(1,) * spread.dim())
-        change = torch.as_tensor((dynamics.drift(x + scale * nudge, t) - before) / scale).to(x)
+        change = ((dynamics.drift(x + scale * nudge, t) - before) / scale).to(x)
         nudge = change.nan_to_num(0, 0, 0) + 1e-12 * nudge
         sizes.append(flatten(nudge).norm(dim=1))
     return float((sizes[-2] * sizes[-1]).nan_to_num().quantile(0.75).sqrt())
@@ -91,7 +91,10 @@ def _bends(dynamics: Dynamics, states: Tensor, grid: TimeGrid) -> list[float]:
         return []
 
     def values(time: Tensor) -> tuple[Tensor]:
-        parts = [torch.as_tensor(f(states, time)).reshape(-1) for f in _functions(dynamics)]
+        parts = [
+            torch.as_tensor(f(states, time), device=states.device).reshape(-1)
+            for f in _functions(dynamics)
+        ]
         return (torch.cat([part.double().cpu() for part in parts]),)
 
     def scan(starts: Tensor, length: float) -> tuple[Tensor, Tensor]:

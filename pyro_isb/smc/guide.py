@@ -69,7 +69,10 @@ class Guide:
                 basis.split(size, 1),
                 zip(stretches.of_step, stretches.shares, strict=True),
             )
-            parts = [torch.as_tensor(share).to(x)[..., None] * bases[k] for k, share in pairs]
+            parts = [
+                torch.as_tensor(share, device=x.device).to(x)[..., None] * bases[k]
+                for k, share in pairs
+            ]
 
         values = log_likelihood((centre + scale * design).reshape(-1, individuals, *shape))
         fitted = ((values - values[0]).T @ solution) * (values.amin(0) > IMPOSSIBLE)[:, None]

@@ -51,7 +51,7 @@ class Cloud:
 def whitener(centred: Tensor, weights: Any) -> tuple[Tensor, Tensor]:
     """Return the matrix that gives rows ``[n, d]`` the covariance one, and its log determinant."""
     covariance = ((weights * centred).T @ centred).double()
-    identity = torch.eye(len(covariance)).to(covariance)
+    identity = torch.eye(len(covariance), device=covariance.device).to(covariance)
     root = torch.linalg.cholesky_ex(covariance * (1 + 1e-5 * identity) + 1e-30 * identity)[0]
     inverse = torch.linalg.solve_triangular(root, identity, upper=False).T.to(centred)
     return inverse, -root.diagonal().log().sum().to(centred)
