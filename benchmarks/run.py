@@ -10,6 +10,7 @@ from pathlib import Path
 import hard
 import kernels
 import lineage
+import noise
 import numpy as np
 import objective
 import posteriors
@@ -141,11 +142,11 @@ def robustness(seeds):
 
         return measure
 
-    noise, benes = isb.likelihoods.Gaussian(0.7 * UNITS[0]), problems.benes_model
+    instrument, benes = isb.likelihoods.Gaussian(0.7 * UNITS[0]), problems.benes_model
     rows = {
         "embryoid body": ratios(embryoid_body, cells_score, lambda: _rescaled(embryoid_body())),
         "storks": ratios(storks.model, storks_score, Storks(*UNITS).model),
-        "Beneš": ratios(benes, benes_score, lambda: _rescaled(benes(), noise, 1.0)),
+        "Beneš": ratios(benes, benes_score, lambda: _rescaled(benes(), instrument, 1.0)),
     }
     table("Robustness", rows, seeds)
 
@@ -206,6 +207,7 @@ if __name__ == "__main__":
         *objective.SECTIONS,
         *systems.SECTIONS,
         *posteriors.SECTIONS,
+        *noise.SECTIONS,
         *lineage.SECTIONS,
         *hard.SECTIONS,
         *verdicts.SECTIONS,

@@ -25,6 +25,7 @@ if TYPE_CHECKING:
     from pyro_isb.likelihoods.constants import constant
     from pyro_isb.model.bridge_model import BridgeModel
     from pyro_isb.model.dynamics import Dynamics
+    from pyro_isb.model.effects import each_individual
     from pyro_isb.model.marginals import Free
     from pyro_isb.model.observations import Observations
     from pyro_isb.smc.filter import ParticleFilter
@@ -47,6 +48,7 @@ __all__ = [
     "compare",
     "constant",
     "datasets",
+    "each_individual",
     "errors",
     "fit",
     "likelihoods",
@@ -70,6 +72,7 @@ _HOMES = {
     "SystematicResampler": "smc.resampler",
     "compare": "diagnostics.comparison",
     "constant": "likelihoods.constants",
+    "each_individual": "model.effects",
     "fit": "training.fit",
     "load": "storage.saving",
 }

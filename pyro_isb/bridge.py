@@ -22,8 +22,10 @@ from pyro_isb._support.random import resolve_seed, seeded
 from pyro_isb.history import History
 from pyro_isb.model import derived, marginals
 from pyro_isb.model.bridge_model import BridgeModel
+from pyro_isb.model.diffusion import evaluate
 from pyro_isb.model.grid import within_span
 from pyro_isb.model.growth import rate_at
+from pyro_isb.model.ito import outward_velocity
 from pyro_isb.model.learned import draw_numbers
 from pyro_isb.model.observations import Observations
 from pyro_isb.model.process import Process
@@ -31,10 +33,12 @@ from pyro_isb.nn.drift import Drift
 from pyro_isb.pooling import Product
 from pyro_isb.smc.filter import ParticleFilter
 from pyro_isb.smc.forecast import forecast, forecast_population
-from pyro_isb.smc.requests import INSIDE, as_states, path_count, route, unwrap, wrap
+from pyro_isb.smc.requests import INSIDE, as_states, path_count, route
 from pyro_isb.smc.result import FilterResult
 from pyro_isb.smc.sampling import populate, simulate, simulate_weighted
 from pyro_isb.smc.series import read_paths
+
+_GROWING_STARTS = 4096  # the fewest points from which a growing population is forecast
 
 
 class Bridge:
@@ -79,6 +83,22 @@ class Bridge:
         return {} if learned is None else {k: v.clone() for k, v in learned.estimate.draws.items()}
 
     @property
+    def effects(self) -> dict[str, Tensor]:
+        """Draws ``[num_draws, num_individuals, ...]`` of each site in ``each_individual()``.
+
+        They belong to the draws of :attr:`posterior`, and to the labels in :attr:`individuals`.
+        """
+        learned = self.model.learned
+        return (
+            {} if learned is None else {k: v.clone() for k, v in learned.estimate.effects.items()}
+        )
+
+    @property
+    def individuals(self) -> list[Any]:
+        """The labels of the individuals that were seen at two times or more, in order."""
+        return [t.labels[k] for t in self.model.tracks for k in t.owners.unique().tolist()]
+
+    @property
     def log_evidence(self) -> float | None:
         """The log probability of the observations under the whole model, priors included.
 
@@ -117,7 +137,8 @@ class Bridge:
         """Draw paths ``[num_times, num_samples, *event]`` of the learned SDE, with no filtering.
 
         For a series and no ``start``, they are its smoothed paths, each under its own draw of the
-        constants. The fit keeps 1,000 of those, so more samples repeat them.
+        constants. With individual effects, or with no noise, they are new individuals under those
+        draws. The fit keeps 1,000 such paths, so more samples repeat them.
 
         Args:
             num_samples: How many paths: by default 1,000, or one per row of ``start``.
@@ -133,17 +154,22 @@ class Bridge:
         count = path_count(num_samples, points)
         grid, first, wanted = route(process, times, start_time, points is not None)
         process = replace(process, grid=grid)
-        points = None if points is None else unwrap(self.model, points, grid.times[first])
-        if (
-            points is None
-            and (paths := self._smoothed(count, grid.times[wanted], seed)) is not None
-        ):
-            return (paths, paths.new_ones(paths.shape[:2])) if weights else paths
+        space, asked = self.model.space, grid.times[wanted]
+        if points is None:
+            paths = self._kept(count, asked, seed)
+        else:
+            points = space.inward(points, grid.times[first])
+            paths = self._with_effects(points, count, grid.times[first], asked, process, seed)
+        log_weights = None
         with seeded(seed):
-            if not weights:
-                return wrap(self.model, simulate(process, count, wanted, points, first))
-            paths, log_weights = simulate_weighted(process, count, wanted, points, first)
-        return wrap(self.model, paths), log_weights.exp()
+            if paths is None and weights:
+                paths, log_weights = simulate_weighted(process, count, wanted, points, first)
+            elif paths is None:
+                paths = simulate(process, count, wanted, points, first)
+        if not weights:
+            return space.outward(paths)
+        descendants = paths.new_ones(paths.shape[:2]) if log_weights is None else log_weights.exp()
+        return space.outward(paths), descendants
 
     def population(
         self,
@@ -159,11 +185,10 @@ class Bridge:
         """
         process, count = self.process(direction), require_count(num_samples, "num_samples")
         grid, first, wanted = route(process, times, None, False)
-        if (paths := self._smoothed(count, grid.times[wanted], seed)) is not None:
-            return paths
-        with seeded(seed):
-            clouds = populate(replace(process, grid=grid), count, wanted, None, first)
-        return wrap(self.model, clouds)
+        if (clouds := self._kept(count, grid.times[wanted], seed)) is None:
+            with seeded(seed):
+                clouds = populate(replace(process, grid=grid), count, wanted, None, first)
+        return self.model.space.outward(clouds)
 
     @torch.no_grad()
     def growth(self, x: Any, t: Any) -> Tensor:
@@ -188,7 +213,14 @@ class Bridge:
         drift = self.forward_drift if direction == "forward" else self.backward_drift
         states, times = self._states_and_times(x, t)
         steps = torch.as_tensor(drift.grid.step_from(times, drift.is_forward), device=states.device)
-        return drift.velocity(states, steps).reshape(np.shape(x))
+        velocity, space = drift.velocity(states, steps), self.model.space
+        if space.bends:
+            noise, g = torch.zeros_like(states), self.process(direction).kernel.diffusion
+            for step in steps.unique().tolist():
+                rows = (steps == step).expand(len(states))
+                noise[rows] = evaluate(g, drift.grid.midpoints[step], states[rows])
+            velocity = outward_velocity(space, states, velocity, noise)
+        return velocity.reshape(np.shape(x))
 
     def as_model(
         self, observations: Observations | Iterable[Observations] = (), *, initial: Any = None
@@ -198,6 +230,12 @@ class Bridge:
         Its ``observations`` are pooled by ``Product`` unless they name another rule. ``initial``
         replaces the initial distribution, for an individual whose start is known.
         """
+        if self.model.has_effects:
+            raise ValueError(
+                "as_model() and filter() do not work with each_individual(), since one drift "
+                "cannot carry a new individual's effects. Add its rows to the fit, and use "
+                "paths_of()."
+            )
         items = [observations] if isinstance(observations, Observations) else list(observations)
         items = [copy.copy(item) for item in items]
         for item in items:
@@ -205,7 +243,7 @@ class Bridge:
                 item.pooling = Product()
         model = derived.growing(derived.observing(self._prior, items), None)
         if model.places is not None and not isinstance(initial, Distribution | None):
-            initial = unwrap(model, as_states(model, initial, "initial"), model.time_span[0])
+            initial = model.places.unwrap(as_states(model, initial, "initial"), model.time_span[0])
         return model if initial is None else derived.starting(model, initial)
 
     def filter(
@@ -232,7 +270,7 @@ class Bridge:
     ) -> Tensor:
         """Draw paths past the last time, under the learned dynamics and their uncertainty.
 
-        A series goes on from the paths that :meth:`sample` gives for the same number and seed.
+        Paths that the fit keeps go on as :meth:`sample` gives them for the same number and seed.
         Under growth and with no ``start``, each time's points are equally weighted, as in
         :meth:`population`, and are not paths.
 
@@ -250,24 +288,26 @@ class Bridge:
         begin = float(
             as_times(model.time_span[1] if start_time is None else start_time, "start_time")[0]
         )
-        draws, grows = None, points is None and model.growth is not None
+        problem, learned, draws, numbers = model.problem(), model.learned, None, None
+        grows = points is None and model.growth is not None
+        size = max(count, _GROWING_STARTS * grows)
         if points is not None:
-            points = unwrap(model, points, begin)[
-                torch.arange(count, device=points.device) % len(points)
-            ]
-        elif begin == model.time_span[1] and not model.has_paths:
+            points = _in_turn(model.space.inward(points, begin), count)
+        elif begin == model.time_span[1] and (learned is None or learned.paths is None):
             with seeded(seed):
-                points = marginals.draw_spread(model.problem().terminal, max(count, 4096 * grows))
+                points = marginals.draw_spread(problem.terminal, size)
         else:
             within_span(np.array([begin]), model.time_span, "start_time", "Pass `start` too.")
-            points = self.unwrapped().population(
-                max(count, 4096 * grows), times=[begin], seed=seed
-            )[0]
-            draws = draw_numbers(count, seed) if model.has_paths else None
+            points = internal(self).population(size, times=[begin], seed=seed)[0]
+            if learned is not None and learned.paths is not None:
+                draws = draw_numbers(count, seed)
+                numbers = None if learned.path_numbers is None else learned.path_numbers[draws]
         with seeded(seed, 1):
             if grows:
-                return wrap(model, forecast_population(model, points, begin, times, count))
-            return wrap(model, forecast(model, points, begin, times, draws)[0])
+                return model.space.outward(
+                    forecast_population(problem, points, begin, times, count)
+                )
+            return model.space.outward(forecast(problem, points, begin, times, draws, numbers))
 
     def predict(
         self, num_samples: int = 1000, *, times: Any, seed: int | None = None, **options: Any
@@ -336,14 +376,28 @@ class Bridge:
     def __repr__(self) -> str:
         return f"Bridge({self.model!r}, best_iteration={self.history.best_iteration})"
 
-    def _smoothed(self, count: int, times: Times, seed: int | None) -> Tensor | None:
-        """Return the smoothed paths of a series at these times, or ``None`` for any other fit."""
+    def _kept(self, count: int, times: Times, seed: int | None) -> Tensor | None:
+        """Return the paths that the fit keeps at these times, or ``None`` if it keeps none."""
         model, seed = self.model, resolve_seed(seed)
         if model.learned is None or model.learned.paths is None:
             return None
         draws, reference = draw_numbers(count, seed), model.problem().reference
         with seeded(seed, 2):
-            return wrap(model, read_paths(model.learned.paths, draws, model.grid, reference, times))
+            return read_paths(model.learned.paths, draws, model.grid, reference, times)
+
+    def _with_effects(
+        self, x: Tensor, count: int, begin: float, times: Times, process: Process, seed: int | None
+    ) -> Tensor | None:
+        """Return paths from ``x`` that keep effects of their own, if individuals have any."""
+        if not self.model.has_effects:
+            return None
+        if not process.forward:
+            raise ValueError(
+                "direction='backward' from a `start` does not work with each_individual(). Draw "
+                "whole paths with no `start`, and keep those that pass near your points."
+            )
+        with seeded(seed):
+            return forecast(self.model.problem(), _in_turn(x, count), float(begin), times)
 
     def _states_and_times(self, x: Any, t: Any) -> tuple[Tensor, Times]:
         states = as_states(self.model, x, "x")
@@ -352,4 +406,16 @@ class Bridge:
             raise ValueError(
                 f"`t` has {len(times)} times for {len(states)} states; pass one, or one each."
             )
-        return unwrap(self.model, states, times), times
+        return self.model.space.inward(states, times), times
+
+
+def internal(bridge: Bridge) -> Bridge:
+    """Return the bridge that takes and gives the internal states, on which it was fitted."""
+    if bridge.model.places is None and not bridge.model.space.bends:
+        return bridge
+    drifts = bridge.forward_drift, bridge.backward_drift
+    return Bridge(derived.internal(bridge.model), *drifts, bridge.history, bridge.settings)
+
+
+def _in_turn(points: Tensor, count: int) -> Tensor:
+    return points[torch.arange(count, device=points.device) % len(points)]

@@ -3,6 +3,7 @@
 import math
 from pathlib import Path
 
+import pyro
 import pyro.distributions as dist
 import torch
 
@@ -39,6 +40,46 @@ def small_model(likelihood=None, pooling=None, **options):
     )
     defaults = {"time_span": (0, 3), "num_steps": 30, "state_names": ["east", "north"]}
     return isb.BridgeModel(first, last, seen, **defaults | options)
+
+
+def walkers(diffusion=0.0, initial=(0.0,)):
+    """Each individual has a steady speed of its own."""
+
+    def dynamics():
+        mean = pyro.sample("mean", dist.Normal(0.0, 1.0))
+        spread = pyro.sample("spread", dist.LogNormal(-1.0, 1.0))
+        with isb.each_individual():
+            speed = pyro.sample("speed", dist.Normal(mean, spread))
+        pyro.deterministic("pace", 1 / speed)
+        return isb.Dynamics(lambda x, t: speed[:, None], diffusion, initial=initial)
+
+    return dynamics
+
+
+def tracked_model(unit=1.0):
+    torch.manual_seed(0)
+    times, speeds = torch.tensor([1.0, 2.0, 3.0]), 0.5 + 0.3 * torch.randn(10, 1)
+    y = speeds * times + 0.2 * torch.randn(10, 3)
+    ruler = isb.likelihoods.Gaussian(0.2 * unit, transform=[[unit]])
+    labels = [f"bird {k}" for k in range(10) for _ in times]
+    seen = isb.Observations(
+        times.repeat(10), unit * y.view(-1, 1), likelihood=ruler, individuals=labels
+    )
+    ends = isb.Free(1), isb.Free(1)
+    return isb.BridgeModel(
+        *ends, seen, time_span=(0, 3), dynamics=walkers(), num_steps=9
+    ), y @ times / 14
+
+
+def varied_model(support=dist.constraints.positive):
+    """A support, a censored instrument, and correlated noise that depends on the state."""
+    first, second, _, last = clouds(100).abs()
+    seen = isb.Observations(
+        [0.5] * 100, second, likelihood=isb.likelihoods.Gaussian(0.2, upper=1.7)
+    )
+    noise = isb.Dynamics(diffusion=lambda x, t: x.sqrt() / 2, correlation=[[1, 0], [0.6, 0.8]])
+    options = {"support": support, "num_steps": 10}
+    return isb.BridgeModel(first, last, seen, dynamics=lambda: noise, **options)
 
 
 def log_likelihoods(likelihood, x, values, **options):

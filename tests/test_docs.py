@@ -59,6 +59,10 @@ def test_the_example_of_constants_finds_them():
     close(torch.stack([names["rate"].mean(), 4 * names["noise"].mean()]), [1, 0.4], 0.15)
 
 
+def test_the_example_of_effects_finds_their_mean():
+    close(run(*examples("docs/states.md"))["typical"].mean(), 0.5, 0.07)
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_name_files_and_headings_that_exist(page):
     for link in re.findall(r"\]\((?!https?:)([^)]+)\)", page.read_text(encoding="utf-8")):

@@ -44,7 +44,7 @@ def predator_prey():
         hare, lynx = x.unbind(-1)
         return torch.stack([(birth - loss * lynx) * hare, (gain * hare - death) * lynx], -1)
 
-    return isb.Dynamics(drift, diffusion=1e-4, initial=start)
+    return isb.Dynamics(drift, diffusion=0.0, initial=start)
 
 
 def pelts(x, y=None):

@@ -103,7 +103,7 @@ def digest(tensors: Mapping[str, Tensor]) -> str:
     """Return a SHA-256 of the tensors' names and bytes."""
     total = hashlib.sha256()
     for name in sorted(tensors):
-        flat = tensors[name].detach().cpu().contiguous().reshape(-1)
+        flat = tensors[name].detach().cpu().reshape(-1).clone(memory_format=torch.contiguous_format)
         total.update(name.encode())
         total.update(flat.view(torch.uint8).numpy().tobytes() if len(flat) else b"")
     return total.hexdigest()

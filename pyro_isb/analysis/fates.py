@@ -11,9 +11,9 @@ from torch import Tensor
 
 from pyro_isb._support.arrays import nearest, require_count
 from pyro_isb._support.random import resolve_seed, seeded
-from pyro_isb.bridge import Bridge
+from pyro_isb.bridge import Bridge, internal
 from pyro_isb.model import marginals
-from pyro_isb.smc.requests import as_states, unwrap, wrap
+from pyro_isb.smc.requests import as_states
 from pyro_isb.warm_start.individuals import smooth_tracks
 
 _ENTRIES = 2**18  # of states that move at once
@@ -86,8 +86,8 @@ def descendants(
         bridge.model.spread,
         resolve_seed(seed),
     )
-    start, states = unwrap(bridge.model, start, start_time), unwrap(bridge.model, states, time)
-    bridge = bridge.unwrapped()
+    space, bridge = bridge.model.space, internal(bridge)
+    start, states = space.inward(start, start_time), space.inward(states, time)
     direction = "backward" if time < start_time else "forward"
     for number, block in enumerate(start.split(max(1, _ENTRIES // (count * spread.numel())))):
         paths, weights = bridge.sample(
@@ -116,11 +116,11 @@ def paths_of(bridge: Bridge, individual: Any, num_samples: int, seed: int | None
             rows = (tracks.owners == list(tracks.labels).index(individual)).nonzero()[:, 0]
             if len(rows):
                 with seeded(seed):
-                    clouds = bridge.unwrapped().sample(256, seed=0)[tracks.indices[rows].unique()]
+                    clouds = internal(bridge).sample(256, seed=0)[tracks.indices[rows].unique()]
                     population = marginals.draw(clouds.flatten(0, 1), 1024)
                     finer = replace(problem, grid=problem.grid.including(tracks[rows].times))
                     paths = smooth_tracks(finer, tracks[rows], population, count)[:, 0]
-                return wrap(bridge.model, paths[finer.grid.nearest(problem.grid.times)])
+                return bridge.model.space.outward(paths[finer.grid.nearest(problem.grid.times)])
     known = [tracks.labels[k] for tracks in problem.tracks for k in tracks.owners.unique()[:8]]
     raise ValueError(
         f"`individual` {individual!r} was not seen at two times. "

@@ -10,7 +10,7 @@ from torch import Tensor
 from pyro_isb._support.arrays import as_tensor, as_times, flatten, require_count
 from pyro_isb._support.memory import require_memory
 from pyro_isb._support.random import draw_rows, resolve_seed, seeded
-from pyro_isb.bridge import Bridge
+from pyro_isb.bridge import Bridge, internal
 from pyro_isb.likelihoods import Counts
 from pyro_isb.likelihoods.program import Unsaved
 from pyro_isb.likelihoods.rows import Rows, Values, map_values
@@ -18,8 +18,8 @@ from pyro_isb.model.derived import observing
 from pyro_isb.model.learned import draw_numbers
 from pyro_isb.model.observations import Observations
 from pyro_isb.model.snapshot import Snapshot
+from pyro_isb.model.support import require_inside
 from pyro_isb.smc.modes import chain_likelihood, climb
-from pyro_isb.smc.requests import wrap
 
 _ENOUGH = 16  # effective paths that explain a row
 _CLIMB_ENTRIES = 2**21
@@ -56,9 +56,9 @@ def predict(
         key: as_tensor(value, f"covariates[{key!r}]") for key, value in (covariates or {}).items()
     }
     seed = resolve_seed(seed)
-    paths = bridge.unwrapped().population(count, times=times, seed=seed)
+    paths = internal(bridge).population(count, times=times, seed=seed)
     if first.holds_states:
-        return wrap(bridge.model, paths)
+        return bridge.model.space.outward(paths)
     by_time = []
     with seeded(seed, 1):
         for time in times:
@@ -70,8 +70,9 @@ def predict(
         constants = constants_of_samples(bridge, count, seed)
         drawn = first.program.draw_under(constants, paths.transpose(0, 1), rows)
     values = map_values(lambda value: value.transpose(0, 1).contiguous(), drawn)
-    if isinstance(values, Tensor) and values.shape == paths.shape:
-        return wrap(bridge.model, values)
+    places = bridge.model.places
+    if places is not None and isinstance(values, Tensor) and values.shape == paths.shape:
+        return places.wrap(values)
     return values
 
 
@@ -88,32 +89,39 @@ def states_of(
     """Return each row's posterior mean state ``[m, *event]``, with the bridge as the prior.
 
     A row is weighed against ``num_samples`` paths. Where it is too sharp for that, its posterior
-    mode stands in for the mean. One individual's readings (``Product``) are smoothed together.
+    mode stands in for the mean. Under a `support` or `transform`, the mean is taken on the fit's
+    scale. One individual's readings (``Product``) are smoothed together.
     """
     if not isinstance(observations, Observations):
         raise TypeError("`observations` must be Observations(times, values).")
-    rows = as_fitted(bridge, observations, "observations")
+    space, (seen_by, rows) = bridge.model.space, as_fitted(bridge, observations, "observations")
     if rows.is_series:
-        result = bridge.filter(rows, seed=seed, proposal="guided")
+        result = seen_by.filter(rows, seed=seed, proposal="guided")
         indices = result.process.grid.nearest(rows.times.numpy())
-        return wrap(bridge.model, result.smooth(seed=seed).mean(1)[indices])
-    snapshots = observing(bridge.model, rows).all_snapshots
-    times, places = rows.times.unique(return_inverse=True)
-    paths = bridge.unwrapped().population(num_samples, times=times, seed=seed)
-    means = paths.mean(1)[places]  # which an empty row keeps
+        return space.outward(seen_by.model.space.inward(result.smooth(seed=seed)).mean(1)[indices])
+    snapshots = observing(seen_by.model, rows).all_snapshots
+    times, positions = rows.times.unique(return_inverse=True)
+    paths = internal(bridge).population(num_samples, times=times, seed=seed)
+    means = paths.mean(1)[positions]  # which an empty row keeps
     with seeded(seed, 1):
         for snapshot in snapshots:
-            cloud = paths[places[snapshot.row_numbers[0]]]
+            cloud = paths[positions[snapshot.row_numbers[0]]]
             means[snapshot.row_numbers] = _posterior_means(snapshot, cloud)
-    return wrap(bridge.model, means)
+    return space.outward(means)
 
 
-def as_fitted(bridge: Bridge, observations: Observations, argument: str) -> Observations:
-    """Return new rows under the likelihood of the bridge's set of that name, or of its only set."""
+def as_fitted(
+    bridge: Bridge, observations: Observations, argument: str
+) -> tuple[Bridge, Observations]:
+    """Return new rows under the likelihood of the bridge's set of that name, or of its only set.
+
+    Also return the bridge to score them with. The default likelihood lies on the fit's own scale,
+    so for rows that are states, both are internal.
+    """
     if not bridge.model.all_snapshots and (
         observations.likelihood is not None or not bridge.model.observations
     ):
-        return observations
+        return bridge, observations
     fitted, rows = _fitted_set(bridge, observations.name, argument)[0], copy.copy(observations)
     rows.likelihood = fitted.program.likelihood
     rows.name = fitted.name if fitted.program.prefix else None  # which names its constants
@@ -122,13 +130,17 @@ def as_fitted(bridge: Bridge, observations: Observations, argument: str) -> Obse
         totals = fitted.rows.tensors[0].nansum(1)
         if torch.allclose(fitted.rows.covariates["exposure"].to(totals), totals):
             rows.covariates = rows.covariates | {"exposure": rows.rows.tensors[0].nansum(1)}
-            return rows
+            return bridge, rows
     if missing:
         raise ValueError(
             f"`{argument}` lacks the covariates {sorted(missing)}, which the bridge was fitted "
             "with. Pass them as Observations(..., covariates=...)."
         )
-    return rows
+    if fitted.holds_states and (space := bridge.model.space).bends:
+        values = rows.rows.tensors[0].reshape(-1, *bridge.model.event_shape)
+        require_inside(space, values, argument)
+        rows.values, bridge = space.inward(values, rows.times.numpy()), internal(bridge)
+    return bridge, rows
 
 
 def _fitted_set(bridge: Bridge, name: str | None, argument: str) -> list[Snapshot]:

@@ -61,7 +61,8 @@ def _continued(bridge: Bridge, count: int, times: Times, seed: int | None) -> Te
     end = bridge.model.time_span[1]
     paths: Tensor = bridge.sample(count, times=[*times.clip(max=end), end], seed=seed)
     if (later := np.flatnonzero(times > end)).size:
-        start = None if bridge.model.has_paths else paths[-1]  # a series goes on by itself
+        learned = bridge.model.learned  # paths that the fit keeps go on by themselves
+        start = paths[-1] if learned is None or learned.paths is None else None
         paths[later] = bridge.forecast(count, times=times[later], start=start, seed=seed)
     return paths[:-1]
 

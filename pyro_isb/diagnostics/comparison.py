@@ -8,9 +8,10 @@ import numpy as np
 import pandas as pd
 import torch
 
+from pyro_isb._support.arrays import flatten
 from pyro_isb._support.random import seeded
 from pyro_isb.analysis.observed import as_fitted
-from pyro_isb.bridge import Bridge
+from pyro_isb.bridge import Bridge, internal
 from pyro_isb.model.derived import observing
 from pyro_isb.model.observations import Observations
 
@@ -73,13 +74,16 @@ def compare(
 
 def _pointwise(bridge: Bridge, held_out: Observations, count: int, seed: int) -> tuple[Any, bool]:
     """Return each row's log predictive density, and whether it is a probability of counts."""
-    rows = as_fitted(bridge, held_out, "held_out")
-    snapshots = observing(bridge.model, rows).all_snapshots
-    paths = bridge.unwrapped().population(count, times=[item.time for item in snapshots], seed=seed)
+    seen_by, rows = as_fitted(bridge, held_out, "held_out")
+    snapshots = observing(seen_by.model, rows).all_snapshots
+    paths = internal(bridge).population(count, times=[item.time for item in snapshots], seed=seed)
     densities = np.zeros(len(rows))
     with seeded(seed, 1):
         for item, x in zip(snapshots, paths, strict=True):
-            densities[item.row_numbers.cpu().numpy()] = item.log_predictive(x).cpu().numpy()
+            found = item.log_predictive(x)
+            if seen_by is not bridge:  # so that it is a density in the user's units
+                found -= flatten(bridge.model.space.slope(item.rows.tensors[0]).log()).nansum(1)
+            densities[item.row_numbers.cpu().numpy()] = found.cpu().numpy()
     if not np.isfinite(densities).all():
         raise ValueError(
             f"Row {int(np.isfinite(densities).argmin())} of `held_out` is impossible under one of "

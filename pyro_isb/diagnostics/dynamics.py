@@ -25,7 +25,11 @@ def dynamics_notes(bridge: Bridge) -> list[str]:
             f"Dynamics: brownian, as {why} these snapshots.{tried} The diffusion is assumed, so "
             "the spread of single paths and any forecast are guesses; `dynamics` declares your own."
         ]
-    notes = [f"Dynamics: {learned.name}, learned.{tried}"]
+    varying = ", with noise that depends on the state" * ("varying" in learned.estimate.family)
+    notes = [f"Dynamics: {learned.name}{varying}, learned.{tried}"]
+    if learned.path_numbers is not None:
+        why = "individuals keep their effects" if learned.has_effects else "there is no noise"
+        notes.append(f"As {why}, paths follow the dynamics alone, and no snapshot corrects them.")
     if not learned.has_diffusion:
         notes.append("The program gives no diffusion, so that is assumed.")
     if learned.prior is None:
@@ -36,7 +40,7 @@ def dynamics_notes(bridge: Bridge) -> list[str]:
 def moved_alone(bridge: Bridge, x: Tensor, start: float, end: float) -> Tensor | None:
     """Return the states ``x`` moved on by the learned dynamics, if there are any to run."""
     learned, problem = bridge.model.learned, bridge.model.problem()
-    if learned is None or learned.program is None or bridge.model.has_paths or start >= end:
+    if learned is None or learned.program is None or learned.paths is not None or start >= end:
         return None
     first, last = problem.grid.nearest(np.array([start, end]))
     process = replace(problem.process(problem.reference), origin=x)

@@ -16,13 +16,14 @@ from pyro_isb._support.arrays import as_times, flatten, require_count
 from pyro_isb._support.random import draw_rows, seeded
 from pyro_isb._version import __version__
 from pyro_isb.analysis.observed import constants_of_samples
-from pyro_isb.bridge import Bridge
+from pyro_isb.bridge import Bridge, internal
 from pyro_isb.diagnostics.predictive import matched, states_by_row
 from pyro_isb.errors import LikelihoodError
 from pyro_isb.history import History
 from pyro_isb.model.bridge_model import BridgeModel
-from pyro_isb.model.learned import CHAINS
+from pyro_isb.model.learned import CHAINS, draw_numbers
 from pyro_isb.model.snapshot import Snapshot
+from pyro_isb.model.space import Space
 from pyro_isb.smc.result import FilterResult
 
 _MOST_PREDICTED = 10**7  # numbers, for each Observations
@@ -61,14 +62,17 @@ def _bridge_groups(
     asked = model.grid.times if times is None else as_times(times, "times")
     observed = [snapshot.time for snapshot in model.all_snapshots]
     both = np.concatenate([asked, observed])
-    bridge = bridge.unwrapped()  # or a mean across the date line would be wrong
+    space, bridge = model.space.seamless, internal(bridge)  # a mean across a seam would be wrong
     paths, weights = bridge.sample(count, times=both, weights=True, seed=seed)
     clouds = paths if model.growth is None else bridge.population(count, times=both, seed=seed)
     constants = constants_of_samples(bridge, count, seed)
     with seeded(seed, 1):
         most = None if model.has_paths else most_predicted
         groups = _observation_groups(model, clouds[len(asked) :], constants, most)
-    groups["posterior"] = _constants(constants).merge(_paths(model, paths[: len(asked)], asked))
+    groups["posterior"] = _constants(constants).merge(
+        _paths(model, space.outward(paths[: len(asked)]), asked)
+    )
+    groups["posterior"] = groups["posterior"].merge(_effects(bridge, draw_numbers(count, seed)))
     if model.growth is not None:
         descendants = _by_chain(weights[: len(asked)].T)
         groups["posterior"]["descendants"] = (("chain", "draw", "time"), descendants)
@@ -92,7 +96,8 @@ def filter_to_arviz(result: FilterResult, *, num_samples: int = 1000, seed: int 
     posterior = not result.tempered and all(s.pooling.one_individual for s in snapshots)
     with seeded(seed, 1):
         most = None if posterior else _MOST_PREDICTED
-        groups = _observation_groups(model, paths[[s.index for s in snapshots]], {}, most)
+        states = model.space.inward(paths[[s.index for s in snapshots]])
+        groups = _observation_groups(model, states, {}, most)
     statistics = {
         name: ("observation_time", np.array([getattr(item, field) for item in result.updates]))
         for name, field in _FILTER_STATISTICS.items()
@@ -140,16 +145,27 @@ def _paths(model: BridgeModel, paths: Tensor, times: Any) -> xr.Dataset:
     return xr.Dataset({"x": (("chain", "draw", "time", "state"), values)}, coordinates)
 
 
-def _constants(constants: dict[str, Tensor]) -> xr.Dataset:
-    """Return the draws of the constants, under names that no dimension has."""
+def _constants(constants: dict[str, Tensor], *leading: str) -> xr.Dataset:
+    """Return the draws of some sites, under names that no dimension has."""
     data = xr.Dataset()
     for site, draws in constants.items():
         name = site.replace("/", "_")
-        if name in ("x", "time", "state", "chain", "draw", "descendants"):
+        if name in ("x", "time", "state", "chain", "draw", "descendants", "individual"):
             name = f"dynamics_{name}"
-        dims = ("chain", "draw", *(f"{name}_dim_{axis}" for axis in range(draws.dim() - 1)))
-        data[name] = (dims, _by_chain(draws))
+        own = (f"{name}_dim_{axis}" for axis in range(draws.dim() - 1 - len(leading)))
+        data[name] = (("chain", "draw", *leading, *own), _by_chain(draws))
     return data
+
+
+def _effects(bridge: Bridge, draws: Tensor) -> xr.Dataset:
+    """Return those of the tracked individuals, by their labels."""
+    effects = {name: values[draws] for name, values in bridge.effects.items()}
+    if not effects:
+        return xr.Dataset()
+    labels = bridge.individuals
+    if len(set(map(type, labels))) > 1 or len(set(labels)) < len(labels):
+        labels = _distinct(list(map(str, labels)))
+    return _constants(effects, "individual").assign_coords(individual=labels)
 
 
 def _observation_groups(
@@ -173,7 +189,9 @@ def _observation_groups(
                 (s[draw_rows(len(s), max(1, len(s) * most // total), x.device)], x)
                 for s, x in pairs
             ]
-        found = _set_groups(pairs, constants, suffix, columns, pointwise) if pairs else {}
+        found = (
+            _set_groups(pairs, constants, suffix, columns, pointwise, model.space) if pairs else {}
+        )
         for group, data in found.items():
             groups.setdefault(group, []).append(data.sortby(f"row{suffix}"))
     return {group: xr.merge(parts) for group, parts in groups.items()}
@@ -185,6 +203,7 @@ def _set_groups(
     suffix: str,
     columns: Any,
     pointwise: bool,
+    space: Space,
 ) -> dict[str, xr.Dataset]:
     """Return the groups about one set of observations, given the states at each of its times."""
     joined, x = (
@@ -201,6 +220,8 @@ def _set_groups(
     except LikelihoodError as error:
         warnings.warn(f"No predictive draws were exported. {error}", stacklevel=5)
         pairs, can_draw = matched(values, values), False
+    if joined.holds_states:
+        pairs = {key: tuple(map(space.seamless.outward, pair)) for key, pair in pairs.items()}  # type: ignore[misc]
     observed, predicted = xr.Dataset(coords=coordinates), xr.Dataset(coords=coordinates)
     keys = _distinct([_safe(key, "row", "row_time") for key in pairs])
     for key, (drawn, seen) in zip(keys, pairs.values(), strict=True):

@@ -10,6 +10,7 @@ from torch import Tensor
 from pyro_isb._support.arrays import flatten
 from pyro_isb.bridge import Bridge
 from pyro_isb.model.defaults import MANY_COLUMNS, many_columns_note
+from pyro_isb.model.space import Scale
 
 _TOLERATED = 0.005  # share of the paths
 _NOISES = 4.0  # standard deviations of a bridge's middle
@@ -29,7 +30,9 @@ def stray_paths(bridge: Bridge, clouds: Mapping[float, Tensor], paths: Tensor) -
     model, states = bridge.model, torch.cat(list(clouds.values()))
     low, high = states.amin(0), states.amax(0)
     kernels = bridge.process().kernel, model.problem().reference
-    variances = torch.maximum(*(kernel.noise(model.grid)[1] for kernel in kernels))
+    variances = torch.maximum(
+        *(kernel.noise(model.grid, states[:: -(-len(states) // 256)])[1] for kernel in kernels)
+    )
     knots = model.grid.nearest(np.array(sorted(clouds)))
     noise = torch.stack([variances[a:b].sum(0) for a, b in pairwise(knots)]).amax(0).sqrt() / 2
     margin = (high - low) / 2
@@ -53,6 +56,21 @@ def dwarfing_column(bridge: Bridge, clouds: Mapping[float, Tensor]) -> str | Non
         return None
     name = bridge.model.coordinate_names[int(column)]
     return f"{name!r} ({float(widest / second):.0e} times as wide)"
+
+
+def space_notes(bridge: Bridge) -> list[str]:
+    """Say on which scale the fit has held the coordinates, if it is not the user's."""
+    space, names = bridge.model.space, bridge.model.coordinate_names
+    kinds: dict[str, list[str]] = {}
+    for name, scale in zip(names if len(space.scales) > 1 else ["all"], space.scales, strict=True):
+        if scale != Scale():
+            kind = (
+                "reflected at its bounds" if scale.kind == "linear" else f"on a {scale.kind} scale"
+            )
+            kinds.setdefault(kind, []).append(name)
+    parts = [f"{', '.join(found[:8])} {kind}" for kind, found in kinds.items()]
+    units = " Distances and densities in the table are on that scale." * space.bends
+    return [f"Coordinates: {'; '.join(parts)}.{units}"] if parts else []
 
 
 def size_notes(bridge: Bridge) -> list[str]:

@@ -33,6 +33,11 @@ def comparable(snapshot: Snapshot, x: Tensor) -> tuple[Tensor, Tensor, list[int]
     else:
         rows = snapshot.rows[draw_rows(len(snapshot), len(x), x.device)]
         drawn = map_values(lambda y: y[:, 0], snapshot.program.draw(x[:, None], rows[:, None]))
+    if isinstance(likelihood, ReadyLikelihood) and likelihood.limits:  # as draws are censored
+        rows_seen, limits = snapshot.rows.tensors[0], likelihood.limits
+        values = rows_seen.clamp(
+            *(limits[k].to(rows_seen) if k in limits else None for k in ("lower", "upper"))
+        )
     pairs = matched(drawn, values)
     predicted, observed = (
         torch.cat([flatten(p[side]) for p in pairs.values()], 1) for side in (0, 1)

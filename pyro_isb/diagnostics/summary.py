@@ -11,12 +11,18 @@ from torch import Tensor
 
 from pyro_isb._support.arrays import flatten, require_count
 from pyro_isb._support.random import seeded
-from pyro_isb.bridge import Bridge
+from pyro_isb.bridge import Bridge, internal
 from pyro_isb.diagnostics.advice import advise
 from pyro_isb.diagnostics.crossing import crossing_share
 from pyro_isb.diagnostics.discrepancy import Discrepancy, measure
 from pyro_isb.diagnostics.dynamics import dynamics_notes, moved_alone
-from pyro_isb.diagnostics.extent import dwarfing_column, size_notes, stray_paths, times_between
+from pyro_isb.diagnostics.extent import (
+    dwarfing_column,
+    size_notes,
+    space_notes,
+    stray_paths,
+    times_between,
+)
 from pyro_isb.diagnostics.posterior import posterior_notes, sampler_faults
 from pyro_isb.diagnostics.predictive import comparable
 from pyro_isb.errors import FilterError, LikelihoodError
@@ -76,7 +82,7 @@ def summarise(bridge: Bridge, *, num_samples: int = 2000, seed: int = 0) -> Summ
     dynamics from the observed time before.
     """
     require_count(num_samples, "num_samples", minimum=100)
-    bridge = bridge.unwrapped()
+    scale_notes, bridge = space_notes(bridge), internal(bridge)
     model, snapshots = bridge.model, in_windows(bridge.model.problem()).all_snapshots
     start, end = model.time_span
     times = [*(item.time for item in snapshots), end]
@@ -120,6 +126,7 @@ def summarise(bridge: Bridge, *, num_samples: int = 2000, seed: int = 0) -> Summ
     }
     summary.causes.update({cause: [place] for cause, place in overall.items() if place})
     summary.notes.extend(dynamics_notes(bridge) + posterior_notes(bridge) + size_notes(bridge))
+    summary.notes.extend(scale_notes)
     if faults := sampler_faults(bridge):
         summary.causes["posterior not converged"] = faults
     if bridge.history.stopped.startswith(("diverged", "interrupted")):

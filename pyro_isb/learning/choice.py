@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import reduce
 
 import torch
 from torch import Tensor
@@ -23,14 +24,15 @@ STEPS = {"brownian": 0.1, "linear": 0.4, "neural": 1.0}  # shares of the budget
 _TRIAL = 0.75  # of those
 _BETTER = 0.8  # a larger family must leave under this share of what a smaller, inexact one does
 _FEWEST_HELD = {"brownian": 0, "linear": 5, "neural": 150}  # readings of tracked individuals
+_FEWEST_FOR_VARYING = 20  # likewise, for noise that depends on the state
 _CLEAR_GAIN = 0.05  # in log density per reading
 _EXACT = 2.0  # floors, by which a misfit may exceed the floor
 _NEGLIGIBLE = 1e-4  # squared spreads
 _POINTS, _DIRECTIONS = 1024, 32
 
 
-Descend = Callable[[str, Evidence, float], Target]
-"""Fits a new family of this name to the evidence, given the typical time between its data."""
+Descend = Callable[[Family, Evidence, float], Target]
+"""Fits a new family to the evidence, given the typical time between its data."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,9 +74,11 @@ def try_families(names: Sequence[str], evidence: SnapshotEvidence, descend: Desc
     training = [item for k, item in enumerate(evidence.intervals) if k not in held]
     compare = Comparison(evidence)
     for name in (name for name in names if compare.changes):
-        target = descend(
-            name, replace(evidence, intervals=training), evidence.problem.grid.duration / count
+        part, interval = (
+            replace(evidence, intervals=training),
+            evidence.problem.grid.duration / count,
         )
+        target = descend(new_family(name, part, interval), part, interval)
         left = compare.left(target)
         change, floor = compare.change.maximum(compare.floor), compare.floor
         shares = [compare.share(left)]
@@ -90,14 +94,19 @@ def try_families(names: Sequence[str], evidence: SnapshotEvidence, descend: Desc
 def try_on_tracks(
     tracks: Tracks, evidence_of: Callable[[Tracks], Evidence], descend: Descend
 ) -> Target:
-    """Return the smallest family that no larger one clearly beats, on held-back individuals."""
+    """Return the smallest family that no larger one clearly beats, on held-back individuals.
+
+    That one is then tried with noise that depends on the state: animals rest at some places, and
+    travel at others.
+    """
     labels = tracks.owners.unique()
     labels = labels[torch.randperm(len(labels), device=labels.device)[: len(labels) // 3]]
     held = torch.isin(tracks.owners, labels)
     training = evidence_of(tracks[(~held).nonzero()[:, 0]])
     interval = training.problem.grid.duration / 5
     names = [name for name in FAMILIES if held.sum() - len(labels) >= _FEWEST_HELD[name]]
-    best, *larger = (descend(name, training, interval) for name in names)
+    families = [new_family(name, training, interval) for name in names]
+    best, *larger = (descend(family, training, interval) for family in families)
     test = evidence_of(tracks[held.nonzero()[:, 0]]) if larger else training
 
     def scores(target: Target) -> Tensor:
@@ -105,10 +114,17 @@ def try_on_tracks(
         assert tested is not None
         return tested.evaluate(target.point[None], labels.new_zeros(1).cpu(), terms=True)[1][0]
 
-    for target in larger:
-        gains = scores(target) - scores(best)
-        best = target if gains.mean() > _CLEAR_GAIN + 2 * gains.std() / len(gains) ** 0.5 else best
-    return best
+    def better(old: Target, new: Target) -> Target:
+        gains = scores(new) - scores(old)
+        return new if gains.mean() > _CLEAR_GAIN + 2 * gains.std() / len(gains) ** 0.5 else old
+
+    best = reduce(better, larger, best)
+    if held.sum() - len(labels) < _FEWEST_FOR_VARYING or not tracks.are_states:
+        return best
+    chosen = best.unknowns.prior.program
+    assert isinstance(chosen, Family)
+    varying = Family(chosen.scales | {"varying": torch.ones_like(chosen.scales["pace"])})
+    return better(best, descend(varying, training, interval))
 
 
 def choose(trials: Sequence[Trial]) -> Trial | None:

@@ -20,7 +20,7 @@ from pyro_isb.model.learned import CHAINS, DRAWS, Estimate
 
 _SEARCH_STAGES, _SEARCH_SWEEPS = 4, 3  # the fewest stages of a search, and the most sweeps at each
 _RIVALS = 7  # starts of Newton's method beside the best, to find other modes
-_WORTH = {False: 1200, True: 400}  # fresh draws, without and with plentiful rows
+_WORTH = {False: 1200, True: 400}  # fresh draws, where each is cheap and where it is costly
 _CHECKED = 2**16  # numbers in one operation on all the draws that are checked
 
 
@@ -57,7 +57,7 @@ def find_posterior(
     if root is not None:
         start = StudentT(target.point[None, :count], _triangular(root, count))
         sampler = Sampler(target.for_sampling(), start, effort, advance)
-    run = sampler.finish(_WORTH[plentiful])
+    run = sampler.finish(_WORTH[plentiful or bool(target.unknowns.prior.effects)])
     ranks = run.draws.flatten(0, 1).argsort(0).argsort(0).view(run.draws.shape)
     scores = torch.special.ndtri((ranks + 0.5) / run.heights.numel())
     run.report["r_hat"] = split_gelman_rubin(scores).nan_to_num(math.inf).max()
@@ -67,7 +67,7 @@ def find_posterior(
 
 def _checked(run: Run) -> Run:
     """Simulate some draws again with more particles, to find and remove the evidence's bias."""
-    larger = replace(run.target, parts=[p.for_checking() for p in run.target.parts], offsets=None)
+    larger = run.target.for_checking()
     rows = _affordable(run.draws, larger, 32)
     gains = larger(run.draws[:, rows]) - run.heights[:, rows]
     run.report["simulation_error"] = (gains - gains.mean()).std().nan_to_num(math.inf)
@@ -102,7 +102,8 @@ def estimate_of(run: Run) -> tuple[Estimate, Tensor, Tensor]:
             f"The posterior of {broken} is NaN for some draws. Keep those sites finite wherever "
             "the priors allow."
         )
-    if all(isinstance(part, FilterEvidence) and part.is_density for part in target.parts):
+    inner = [getattr(part, "given_effects", part) for part in target.parts]
+    if all(isinstance(part, FilterEvidence) and part.is_density for part in inner):
         report["log_evidence"] = run.log_evidence + _other_rows(run)
     narrowing = _spread(vectors) / unknowns.widths[: unknowns.sampled]
     parts = [mode, unknowns.split(vectors)[0], unknowns.split(narrowing)[0]]
@@ -124,7 +125,10 @@ def estimate_of(run: Run) -> tuple[Estimate, Tensor, Tensor]:
 
 def _other_rows(run: Run) -> Tensor | float:
     """Return the log predictive density of the rows that were too many for the posterior."""
-    parts = [replace(part, most_rows=math.inf) for part in run.target.parts]  # type: ignore[call-arg]
+    parts = [
+        replace(part, most_rows=math.inf) if isinstance(part, FilterEvidence) else part
+        for part in run.target.parts
+    ]
     if sum(part.rows for part in parts) == sum(part.rows for part in run.target.parts):
         return 0.0
     draws = run.draws[:, spaced(run.draws.shape[1], 8)]

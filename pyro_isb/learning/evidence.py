@@ -56,6 +56,11 @@ class Evidence(ABC):
     def width(self) -> int:
         """About how many numbers one operation of a simulation works on."""
 
+    @property
+    def is_biased(self) -> bool:
+        """Whether the likelihood's estimate is off on average, unless the particles are many."""
+        return False
+
     def next_level(self, draw: Draw, solver: Solver) -> Self | None:
         """Return the level after this one, if there is one, given the best draw so far."""
         if self.share == 1:

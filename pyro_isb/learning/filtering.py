@@ -26,11 +26,12 @@ from pyro_isb.model.prior import Draw
 from pyro_isb.model.problem import Problem
 from pyro_isb.model.snapshot import Snapshot, place
 from pyro_isb.model.solver import Solver
+from pyro_isb.model.space import Space
 from pyro_isb.model.tracks import Tracks
 from pyro_isb.smc.batch_filter import BatchFilter, should_guide
 from pyro_isb.smc.blocks import Blocks
 from pyro_isb.smc.core import Filtered
-from pyro_isb.smc.noise import Balanced, Stratified
+from pyro_isb.smc.noise import Balanced, Noise, Stratified
 from pyro_isb.smc.population import can_smooth, is_sharp
 from pyro_isb.smc.stages import Stage, stages_by_reading
 from pyro_isb.smc.starts import FirstStates
@@ -78,28 +79,24 @@ class FilterEvidence(Evidence):
 
     def run(self, draw: Draw, solver: Solver, stream: Tensor = _ONLY_STREAM) -> Iterator[Filtered]:
         """Filter this level's data."""
+        noise = self.noise(stream, tables=self._tables.setdefault(solver, []))
+        if draw.num_effects:  # each particle is another individual
+            draw = draw.given(noise.normal(1, draw.num_effects), self.problem.example)
         start, stages = self.start(draw), self.part
         if self.blocks is not None:
             start, stages = self.blocks.start(start), self.blocks.stages
-        tables = self._tables.setdefault(solver, [])
-        return self.filter(draw, solver, stream, tables=tables).run(start, stages)
+        return self.filter(draw, solver, noise).run(start, stages)
 
-    def filter(
-        self,
-        draw: Draw,
-        solver: Solver,
-        stream: Tensor,
-        streams: int = MANY_STREAMS,
-        tables: Any = None,
-    ) -> BatchFilter:
-        """Return the filter of one draw."""
+    def noise(self, stream: Tensor, streams: int = MANY_STREAMS, tables: Any = None) -> Noise:
+        """Return one stream of random numbers for the particles."""
         numbers = self.particles, self.problem.example, self.seed
-        noise = (
-            Stratified(*numbers, stream, streams, tables)
-            if self.resamples
-            else Balanced(*numbers, stream % STREAMS, STREAMS)
-        )
-        guided = self.guided and self.particles > 1
+        if self.resamples:
+            return Stratified(*numbers, stream, streams, tables)
+        return Balanced(*numbers, stream % STREAMS, STREAMS)
+
+    def filter(self, draw: Draw, solver: Solver, noise: Noise | None = None) -> BatchFilter:
+        """Return the filter of one draw."""
+        noise, guided = noise or self.noise(_ONLY_STREAM), self.guided and self.particles > 1
         return BatchFilter(
             *self.equation(draw, solver), draw.values, noise, guided, self.smooth, self.sharp
         )
@@ -120,13 +117,17 @@ class FilterEvidence(Evidence):
         return [replace(s, populations=list(map(thinned, s.populations))) for s in self.stages]
 
     @property
+    def is_biased(self) -> bool:
+        return any(stage.populations for stage in self.stages)
+
+    @property
     def is_density(self) -> bool:
         """Whether this is the declared density of the rows, as none of them are states."""
         items = [item for stage in self.stages for item in (*stage.readings, *stage.populations)]
         return not any(item.holds_states for item in items)
 
     @cached_property
-    def _tables(self) -> dict[Solver, list[Tensor]]:
+    def _tables(self) -> dict[Any, list[Tensor]]:
         return {}
 
     @cached_property
@@ -152,48 +153,39 @@ class FilterEvidence(Evidence):
             self, particles=_DESCENT_PARTICLES if scored else FEWEST_PARTICLES, smooth=False
         )
         with seeded(self.seed), draw.scope():
-            make = partial(trial.filter, draw, solver, _ONLY_STREAM)
+            make = partial(trial.filter, draw, solver)
             guided, filtered = should_guide(make, self.start(draw), self.part)
-            votes = Counter[
-                str
-            ]()  # by how many of its times a population is sharp, less the others
-            for stage, step in zip(self.stages, filtered, strict=False):
-                for item in stage.populations:
-                    sharp = can_smooth(item, step.particles) and is_sharp(
-                        item, step.particles, draw.values
-                    )
-                    votes[item.name] += 1 if sharp else -1
+            sharp = _sharp_populations(self.stages, filtered, draw)
         visited = torch.cat([stage.particles[:4].flatten(0, 1) for stage in filtered])
         visited = visited[flatten(visited).isfinite().all(1)]
         # One particle is exact for a series from one state, if the noise is negligible.
         alone = isinstance(self.start(draw), Tensor) and not scored
-        particles = self.particles if alone else max(self.particles, FEWEST_PARTICLES)
-        states = visited if len(visited) else self.states
         found = replace(
             self,
             guided=guided,
-            states=states,
-            particles=particles,
+            states=visited if len(visited) else self.states,
+            particles=self.particles if alone else max(self.particles, FEWEST_PARTICLES),
             blocks=None,
-            sharp=frozenset(+votes),
+            sharp=sharp,
         )
-        if (
-            alone
-            and solver.autonomous
-            and type(self) is FilterEvidence
-            and (blocks := Blocks.of(self.part, filtered))
-        ):
-            runs = [
-                replace(found, blocks=item, particles=FEWEST_PARTICLES, smooth=True)
-                for item in (blocks, blocks.displaced())
-            ]
-            first, second = (run(draw, solver, _ONLY_STREAM)[1] for run in runs)
-            found = (
-                replace(found, blocks=blocks)
-                if (first - second).abs().sum() < _FORGOTTEN
-                else found
-            )
-        return found
+        is_series = alone and type(self) is FilterEvidence
+        blocks = Blocks.of(self.part, filtered) if is_series and solver.autonomous else None
+        return (
+            replace(found, blocks=blocks)
+            if FilterEvidence._forgets(found, blocks, draw, solver)
+            else found
+        )
+
+    def _forgets(self, blocks: Blocks | None, draw: Draw, solver: Solver) -> bool:
+        """Whether the evidence of these blocks stays the same when they start elsewhere."""
+        if blocks is None:
+            return False
+        small = replace(self, particles=FEWEST_PARTICLES, smooth=True)
+        first, second = (
+            replace(small, blocks=item)(draw, solver, _ONLY_STREAM)[1]
+            for item in (blocks, blocks.displaced())
+        )
+        return bool((first - second).abs().sum() < _FORGOTTEN)
 
     def smoothed(self) -> Self:
         rows = max((len(item) for stage in self.part for item in stage.populations), default=0)
@@ -271,20 +263,42 @@ class TrackEvidence(FilterEvidence):
     def loss(self, draw: Draw, solver: Solver, progress: float) -> Tensor:
         count = len(self.stages[0].times[0])
         some = torch.randperm(count, device="cpu")[:_DESCENT_TRACKS]
-        batch = FilterEvidence.filter(
-            replace(self, particles=FEWEST_PARTICLES, seed=new_seed(), smooth=True),
-            draw,
-            solver,
-            _ONLY_STREAM,
-        )
+        small = replace(self, particles=FEWEST_PARTICLES, seed=new_seed(), smooth=True)
+        batch = small.filter(draw, solver)
         start = draw.dynamics.initial if self.first is None else self.first[some]
         with draw.scope():
             filtered = list(batch.run(start, [stage.of(some.numpy()) for stage in self.stages]))
         return -torch.cat([stage.weighed[0] for stage in filtered]).sum() * count / len(some)
 
+    def by_individual(
+        self, draw: Draw, solver: Solver, stream: Tensor, copies: int, count: int
+    ) -> Tensor:
+        """Return the log-likelihoods ``[copies, count]`` of the first individuals, over again."""
+        some = torch.arange(count, device="cpu").repeat(copies)
+        start = draw.dynamics.initial if self.first is None else self.first[some]
+        noise = self.noise(stream, tables=self._tables.setdefault((solver, len(some)), []))
+        with seeded(self.seed), draw.scope():
+            stages = [stage.of(some.numpy()) for stage in self.stages]
+            terms = [
+                stage.weighed[0] for stage in self.filter(draw, solver, noise).run(start, stages)
+            ]
+        return torch.stack(terms).sum(0).view(copies, count)
+
     @property
     def _individuals(self) -> int:
         return math.ceil(self.share * len(self.stages[0].times[0]))
+
+
+def _sharp_populations(
+    stages: Sequence[Stage], filtered: Sequence[Filtered], draw: Draw
+) -> frozenset[str]:
+    """Return the names of those whose rows are too sharp for the particles at most times."""
+    votes: Counter[str] = Counter()
+    for stage, (x, *_) in zip(stages, filtered, strict=False):
+        for item in stage.populations:
+            sharp = item.holds_states or is_sharp(item, x, draw.values)
+            votes[item.name] += 1 if sharp and can_smooth(item, x) else -1
+    return frozenset(+votes)
 
 
 def as_readings(problem: Problem) -> list[Snapshot]:
@@ -299,7 +313,7 @@ def as_readings(problem: Problem) -> list[Snapshot]:
     ):
         points = marginals.typical_points(problem.terminal, 1000)
         rows = Observations([grid.span[1]] * len(points), points)
-        snapshots += place(rows, "terminal", grid, points[:32], problem.spread, {})
+        snapshots += place(rows, "terminal", grid, points[:32], problem.spread, {}, Space())
     found = []
     for item in snapshots:
         item = item[torch.randperm(len(item), device=item.row_numbers.device)]

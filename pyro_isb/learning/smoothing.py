@@ -1,9 +1,10 @@
-"""The states that the filter finds under the posterior: paths of a series, or predicted clouds."""
+"""The states that the filter finds under the posterior: paths, effects, or predicted clouds."""
 
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 import torch
@@ -11,6 +12,7 @@ from torch import Tensor
 
 from pyro_isb._support.batching import over_batch
 from pyro_isb.errors import DivergenceError
+from pyro_isb.learning.effects import EffectsEvidence
 from pyro_isb.learning.evidence import new_seed
 from pyro_isb.learning.filtering import FilterEvidence
 from pyro_isb.learning.target import Target
@@ -18,6 +20,7 @@ from pyro_isb.smc.stages import Stage
 
 _HELD = 2**25  # numbers of all the particles, at all times, in one batch
 _CLOUD = 2048
+_AT_ONCE = 2**16  # numbers in one operation on a batch of draws
 
 
 def smoothed_paths(target: Target, vectors: Tensor) -> Tensor:
@@ -38,7 +41,7 @@ def smoothed_paths(target: Target, vectors: Tensor) -> Tensor:
     ) -> tuple[Tensor]:
         draw = target.at(vector)
         with draw.scope():
-            smoother = evidence.filter(draw, target.solver, stream, streams)
+            smoother = evidence.filter(draw, target.solver, evidence.noise(stream, streams))
             return (smoother.smooth(evidence.start(draw), stages)[:, 0],)
 
     parts: list[Tensor] = []
@@ -55,6 +58,31 @@ def smoothed_paths(target: Target, vectors: Tensor) -> Tensor:
             "`num_steps` if they are only stiff, or end the span at the last reading."
         )
     return paths
+
+
+def effects_of_tracks(target: Target, vectors: Tensor) -> dict[str, Any]:
+    """Return the tracked individuals' ``effects`` and their ``numbers``, under each draw."""
+
+    def one(part: EffectsEvidence, vector: Tensor) -> tuple[Tensor, ...]:
+        draw = target.at(vector)
+        assert draw.for_individuals is not None
+        numbers = part.sample(draw, target.solver)
+        effects = draw.for_individuals(numbers)[1]
+        names[:] = effects
+        return numbers, *effects.values()
+
+    names: list[str] = []
+    by_set, found = {}, []
+    for part in (part for part in target.parts if isinstance(part, EffectsEvidence)):
+        tracks, chunk = part.given_effects.tracks, max(1, _AT_ONCE // part.width)
+        numbers, *effects = over_batch(
+            partial(one, part), vectors, chunk=chunk, randomness="different"
+        )
+        by_label = numbers.new_zeros(len(numbers), len(tracks.labels), numbers.shape[2])
+        by_set[tracks.readings.name] = by_label.index_copy(1, tracks.owners.unique(), numbers)
+        found.append(effects)
+    joined = [torch.cat(parts, 1) for parts in zip(*found, strict=True)]
+    return {"effects": dict(zip(names, joined, strict=True)), "numbers": by_set}
 
 
 def predicted_clouds(target: Target, vector: Tensor, indices: Sequence[int]) -> dict[int, Tensor]:

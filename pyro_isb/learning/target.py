@@ -72,6 +72,15 @@ class Target:
         """Return the target without what Newton's method needed to make it smooth."""
         return replace(self, parts=[part.for_sampling() for part in self.parts])
 
+    def for_checking(self) -> "Target":
+        """Return the target with more particles, and other random numbers."""
+        return replace(self, parts=[part.for_checking() for part in self.parts], offsets=None)
+
+    @property
+    def can_grow(self) -> bool:
+        """Whether more particles can be afforded."""
+        return self.width <= _MOST_WIDTH
+
     def at(self, vector: Tensor) -> Draw:
         return self.unknowns.at(vector, self.point)
 
@@ -136,7 +145,7 @@ class Target:
         # These draws are wider than the next level's will be, so they overstate its error.
         tries = 2 if target is self or target.parts[0].particles == 1 else int(not first)
         offsets, excess = target.errors(probes)
-        while excess > 1 and tries and target.width <= _MOST_WIDTH:
+        while excess > 1 and tries and target.can_grow:
             factor, tries = 4 if excess > 3 else 2, tries - 1
             parts = [p.resized(max(FEWEST_PARTICLES, factor * p.particles)) for p in target.parts]
             target = replace(target, parts=parts)

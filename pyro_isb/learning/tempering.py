@@ -8,7 +8,7 @@ side by side, and share no particles.
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import torch
 from torch import Tensor
@@ -22,6 +22,7 @@ from pyro_isb.smc.resampler import largest_power, systematic_indices
 _BUDGET = 2**14  # numbers in one operation on all the particles of all the chains
 _FEWEST = 64  # particles of a chain
 _MOST_LEVELS, _MOST_STAGES = 14, 120
+_COMPARED, _TOLERATED_SHIFT = 12, 0.3  # draws for each constant; posterior standard deviations
 _RENEWED, _MOST_SWEEPS = 0.6, 8  # fresh draws' worth of movement at each stage, and its limit
 
 
@@ -59,12 +60,17 @@ class Sampler:
 
     def next_level(self, most_sweeps: int = _MOST_SWEEPS) -> bool:
         """Temper on to a more exact level of the target, if there is one."""
-        run, earlier = self.run, self.density
+        run = self.run
         later = run.target.next_level(
             run.draws.flatten(0, 1), run.heights.flatten(), not self.levels
         )
-        if later is None:
-            return False
+        if later is not None:
+            self.temper_to(later, most_sweeps)
+        return later is not None
+
+    def temper_to(self, later: Target, most_sweeps: int = _MOST_SWEEPS) -> None:
+        """Move the particles on to another target."""
+        run, earlier = self.run, self.density
         self.vectorises = self.vectorises if self.levels else later.vectorises
         kept = spaced(
             run.draws.shape[1], _count(later.width if self.vectorises else _BUDGET, self.effort)
@@ -88,11 +94,10 @@ class Sampler:
             self.advance(1)
         run.target, run.draws, run.heights = later, particles.x, particles.later
         self.density, self.levels = later, self.levels + 1
-        return True
 
     def finish(self, worth: int) -> Run:
         """Pass the remaining levels, and sweep until the draws are ``worth`` so many fresh ones."""
-        while self.next_level():
+        while self.next_level() or self._remove_bias():
             if self.levels == _MOST_LEVELS:
                 self.finished = False
                 break
@@ -113,6 +118,23 @@ class Sampler:
         }
         run.report["finished"] = torch.tensor(self.finished, device="cpu")
         return run
+
+    def _remove_bias(self) -> bool:
+        """Temper on to more particles, if that would move the posterior.
+
+        The log of a mean over few particles is too low, and by more for some draws than for others.
+        """
+        run, draws = self.run, self.run.draws.flatten(0, 1)
+        if not any(part.is_biased for part in run.target.parts) or not run.target.can_grow:
+            return False
+        larger, rows = run.target.for_checking(), spaced(len(draws), _COMPARED * draws.shape[1])
+        gains = (larger(draws[rows]) - run.heights.flatten()[rows])[:, None]
+        design = torch.cat([torch.ones_like(gains), draws[rows]], 1)
+        trend = design @ torch.linalg.lstsq(design, gains.nan_to_num(0, 0, 0)).solution
+        shift = trend.var() - (gains - trend).var() / (_COMPARED - 1)  # less what chance explains
+        if moves := bool(shift > _TOLERATED_SHIFT**2):
+            self.temper_to(replace(larger, excess=0.0))
+        return moves
 
 
 def spaced(size: int, count: int) -> Tensor:

@@ -1,7 +1,7 @@
 """The evidence of tracks whose rows are states: how well each one predicts the next."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import torch
@@ -9,6 +9,7 @@ from torch import Tensor
 
 from pyro_isb._support.arrays import flatten
 from pyro_isb.learning.evidence import Evidence
+from pyro_isb.model.diffusion import StateDiffusion
 from pyro_isb.model.prior import Draw
 from pyro_isb.model.solver import Solver
 from pyro_isb.model.tracks import Tracks
@@ -43,6 +44,15 @@ class TransitionEvidence(Evidence):
         rows = self.departures[torch.randperm(self.rows, device="cpu")[:_BATCH]]
         return -self._log_densities(draw, solver, rows, 0).mean() * self.rows
 
+    def by_individual(
+        self, draw: Draw, solver: Solver, stream: Tensor, copies: int, count: int
+    ) -> Tensor:
+        """Return the log-likelihoods ``[copies, count]`` of the first individuals, over again."""
+        table, present = (part[:, :count].repeat(1, copies) for part in self.tracks.table())
+        rows, present = torch.where(present[1:], table[:-1], table[:1]).flatten(), present[1:]
+        terms = self._log_densities(draw, solver, rows, 0 * stream).view(present.shape)
+        return terms.where(present, 0).sum(0).view(copies, count)
+
     @property
     def rows(self) -> int:
         return len(self.departures)
@@ -68,11 +78,29 @@ class TransitionEvidence(Evidence):
         )
         pushes = torch.block_diag(*[directions] * len(stretches)).unflatten(1, (-1, size))
         pushes = torch.cat([0 * pushes[:1], pushes, -pushes])
+        if kernel.noise_varies:
+            kernel = replace(
+                kernel, diffusion=_averaged(kernel.diffusion, len(pushes), states.dim())
+            )
         x = (states[rows] + zero).expand(len(pushes), *states[rows].shape)
         ends = flatten(kernel.path(x, steps, stretches.noise(pushes, x.shape[2:]))[-1], 2)
         ahead, behind = (ends[1:] - ends[0]).chunk(2)
         miss = flatten(states[rows + 1]) - ends[0] - (ahead + behind).sum(0) / 2
         return _log_normal(miss, (ahead - behind) / 2, together).double()
+
+
+def _averaged(diffusion: Any, paths: int, dims: int) -> StateDiffusion:
+    """Return the root mean square of a diffusion over the spread that the pushed paths show.
+
+    A push acts steadily, unlike noise. If it changed its own size, it would add a false drift.
+    """
+
+    def typical(x: Tensor, t: Any) -> Tensor:
+        squares = diffusion(x, t).unflatten(0, (paths, -1)).square()
+        mean = (squares[0] + (squares[1:] - squares[0]).sum(0) / 2).maximum(squares[0] / 4)
+        return (mean + 1e-30).sqrt().expand_as(squares).flatten(0, 1)
+
+    return StateDiffusion(typical, dims - 1)
 
 
 def _log_normal(miss: Tensor, factors: Tensor, correlated: bool) -> Tensor:

@@ -65,6 +65,11 @@ class Program:
     jointly: bool = False  # whether the entries of plated latents act together
     constants: Mapping[str, Tensor] = field(default_factory=dict)  # the values that it runs with
     prefix: str = ""  # of the names of a ready likelihood's constants
+    outward: Callable[[Tensor], Tensor] | None = None  # from internal states to the user's
+
+    def seen(self, x: Tensor) -> Tensor:
+        """Return internal states as the likelihood is to get them."""
+        return x if self.outward is None else self.outward(x)
 
     def given(self, values: Mapping[str, Tensor]) -> "Program":
         """Return the program with other values of its constants."""
@@ -99,7 +104,7 @@ class Program:
         crossed = x.shape[1] == 1 == rows.tensors[0].shape[0]
         if isinstance(self.likelihood, Factored) and self.has_fast_path and (crossed or relative):
             with self.scope():
-                return self.likelihood.inner_product(x, rows, relative=relative)
+                return self.likelihood.inner_product(self.seen(x), rows, relative=relative)
         return self.traced_log_prob(x, rows)
 
     def traced_log_prob(self, x: Tensor, rows: Rows) -> Tensor:
@@ -113,7 +118,7 @@ class Program:
         """Run the program, with latents set by ``choose`` or else drawn, and return its sites."""
         handler = Broadcast(self.sites, _batch(x, rows), choose)
         with hide_samples(), poutine.trace() as tracer, handler, self.scope(), program_scope(2):
-            self.likelihood(x, rows.values, **rows.covariates)
+            self.likelihood(self.seen(x), rows.values, **rows.covariates)
         return density_sites(tracer.trace)
 
     def draw(self, x: Tensor, rows: Rows) -> Values:
@@ -121,7 +126,7 @@ class Program:
         handler = Broadcast(self.sites, _batch(x, rows))
         try:
             with hide_samples(), handler, self.scope(), program_scope(2):
-                drawn = self.likelihood(x, None, **rows.covariates)
+                drawn = self.likelihood(self.seen(x), None, **rows.covariates)
         except (*PROGRAM_FAULTS, AttributeError) as error:
             raise LikelihoodError(
                 f"The likelihood failed when called with y=None ({error}), so it cannot predict. "
@@ -168,7 +173,9 @@ class Program:
         """Run the program in view of the enclosing handlers."""
         outer, inner = Expose(self.sites, batch, suffix, folded), Broadcast(self.sites, batch)
         with outer, inner, self.scope(), program_scope(len(batch)):
-            return self.likelihood(x, None if predict else rows.values, **rows.covariates)
+            return self.likelihood(
+                self.seen(x), None if predict else rows.values, **rows.covariates
+            )
 
 
 def _batch(x: Tensor, rows: Rows) -> torch.Size:

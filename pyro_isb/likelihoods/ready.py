@@ -12,6 +12,7 @@ from torch import Tensor, nn
 from torch.distributions import Distribution
 
 from pyro_isb._support.arrays import as_array, flatten, require_positive
+from pyro_isb.likelihoods.censoring import Censored, as_limits
 from pyro_isb.likelihoods.constants import PriorError, sample_constant
 from pyro_isb.likelihoods.factored import Factored
 from pyro_isb.likelihoods.handlers import batch_rank
@@ -81,6 +82,15 @@ class ReadyLikelihood(nn.Module, ABC):
             fn = fn.mask(mask.to(x.device, torch.bool))
         return pyro.sample("y", fn.to_event(event_dim), obs=y)
 
+    @property
+    def limits(self) -> dict[str, Tensor]:
+        """The limits of detection that it has: ``lower``, ``upper``, both or none."""
+        return {name: self._setting(name) for name in ("lower", "upper") if name in self._names}
+
+    def _censored(self, readings: Any, like: Tensor) -> Any:
+        limits = {name: value.to(like) for name, value in self.limits.items()}
+        return Censored(readings, **limits) if limits else readings
+
     def counted(self, y: Tensor) -> Tensor | None:
         """Return which entries are neither missing nor masked, or ``None`` if all are."""
         counted, mask = ~y.isnan(), self._setting("mask")
@@ -122,15 +132,24 @@ class ReadyLikelihood(nn.Module, ABC):
 class Gaussian(ReadyLikelihood, Factored):
     """``y ~ Normal(transform(x), scale)``.
 
-    ``scale`` is a number, a vector, or a prior. With ``learn=True`` it is a parameter.
+    ``scale`` is a number, a vector, or a prior. With ``learn=True`` it is a parameter. ``lower``
+    and ``upper`` are limits of detection: a value at or beyond one is censored there.
     """
 
     _positive = ("scale",)
 
     def __init__(
-        self, scale: Any, *, transform: Any = None, mask: Any = None, learn: bool = False
+        self,
+        scale: Any,
+        *,
+        transform: Any = None,
+        mask: Any = None,
+        learn: bool = False,
+        lower: Any = None,
+        upper: Any = None,
     ) -> None:
-        super().__init__(scale=scale, transform=transform, mask=mask, learn=learn)
+        limits = as_limits(lower, upper)
+        super().__init__(scale=scale, transform=transform, mask=mask, learn=learn, **limits)
 
     @property
     def scale(self) -> Tensor:
@@ -139,7 +158,11 @@ class Gaussian(ReadyLikelihood, Factored):
 
     def _distribution(self, x: Tensor, rank: int, **covariates: Tensor) -> Any:
         refuse_covariates(covariates)
-        return dist.Normal(self._mapped("transform", x, rank), self._parameter("scale", x))
+        centre = self._mapped("transform", x, rank)
+        return self._censored(dist.Normal(centre, self._parameter("scale", x)), x)
+
+    def factors(self, covariates: Set[str]) -> bool:
+        return not self.limits
 
     def pairs(
         self, x: Tensor, y: Tensor, present: Tensor, **covariates: Tensor
@@ -159,15 +182,25 @@ class Gaussian(ReadyLikelihood, Factored):
 class StudentT(ReadyLikelihood):
     """``y ~ StudentT(df, transform(x), scale)``.
 
-    ``df`` and ``scale`` may be priors. With ``learn=True`` the scale is a parameter.
+    ``df`` and ``scale`` may be priors. With ``learn=True`` the scale is a parameter. ``lower`` and
+    ``upper`` are limits of detection: a value at or beyond one is censored there.
     """
 
     _positive = ("df", "scale")
 
     def __init__(
-        self, df: Any, scale: Any, *, transform: Any = None, mask: Any = None, learn: bool = False
+        self,
+        df: Any,
+        scale: Any,
+        *,
+        transform: Any = None,
+        mask: Any = None,
+        learn: bool = False,
+        lower: Any = None,
+        upper: Any = None,
     ) -> None:
-        super().__init__(df=df, scale=scale, transform=transform, mask=mask, learn=learn)
+        limits = as_limits(lower, upper)
+        super().__init__(df=df, scale=scale, transform=transform, mask=mask, learn=learn, **limits)
 
     @property
     def scale(self) -> Tensor:
@@ -177,7 +210,8 @@ class StudentT(ReadyLikelihood):
     def _distribution(self, x: Tensor, rank: int, **covariates: Tensor) -> Any:
         refuse_covariates(covariates)
         centre = self._mapped("transform", x, rank)
-        return dist.StudentT(self._parameter("df", x), centre, self._parameter("scale", x))
+        df, scale = self._parameter("df", x), self._parameter("scale", x)
+        return self._censored(dist.StudentT(df, centre, scale), x)
 
 
 class Poisson(ReadyLikelihood, Factored):

@@ -12,7 +12,8 @@ from torch import Tensor
 from pyro_isb._support.arrays import Times, require_choice
 from pyro_isb._support.parallel import own_device
 from pyro_isb.model import marginals
-from pyro_isb.model.dynamics import FAMILIES
+from pyro_isb.model.diffusion import as_diffusion
+from pyro_isb.model.dynamics import FAMILIES, Dynamics
 from pyro_isb.model.grid import TimeGrid, within_span
 from pyro_isb.model.marginals import End, is_open
 from pyro_isb.model.observations import Observations, column_names
@@ -126,6 +127,15 @@ def as_names(
     if names is not None and len(names) != size:
         raise ValueError(f"`state_names` has {len(names)} names for {size} coordinates.")
     return None if names is None else tuple(map(str, names))
+
+
+def as_equation(reference_drift: Any, diffusion: Any, like: Tensor) -> Dynamics:
+    """Return the drift and the diffusion that a model is given, for states ``like`` this one."""
+    if reference_drift is not None and not callable(reference_drift):
+        raise TypeError("`reference_drift` must be a function f(x, t), or None.")
+    return Dynamics(
+        reference_drift, None if diffusion is None else as_diffusion(diffusion, like.dim())
+    )
 
 
 def require_one_motion(dynamics: Any, diffusion: Any, reference_drift: Any) -> None:

@@ -1,7 +1,6 @@
 """The state-space model, as a Pyro program."""
 
 import copy
-import warnings
 from collections.abc import Callable, Iterable, Mapping, MutableMapping, Sequence
 from dataclasses import replace
 from types import SimpleNamespace
@@ -14,34 +13,31 @@ from torch import Tensor
 
 from pyro_isb._support.arrays import require_choice, require_count
 from pyro_isb._support.memory import require_memory
-from pyro_isb._support.random import seeded
-from pyro_isb.model import arguments, defaults, marginals
-from pyro_isb.model.diffusion import Diffusion, as_diffusion
+from pyro_isb.model import arguments, declaration, marginals
+from pyro_isb.model.diffusion import Diffusion
 from pyro_isb.model.dynamics import Dynamics, DynamicsProgram
 from pyro_isb.model.grid import as_span
 from pyro_isb.model.growth import as_growth
+from pyro_isb.model.ito import inward_end, inward_rate
 from pyro_isb.model.kernel import DriftFunction, Kernel
 from pyro_isb.model.learned import Learned
 from pyro_isb.model.observations import Observations, default_names
 from pyro_isb.model.places import Places
-from pyro_isb.model.prior import Prior
 from pyro_isb.model.problem import Problem
 from pyro_isb.model.process import Process
 from pyro_isb.model.snapshot import (
     Snapshot,
-    aligned_rows,
     by_index,
-    group_rows,
     place,
     sees_whole_state,
 )
-from pyro_isb.model.step_size import choose_solver
+from pyro_isb.model.space import Space
 from pyro_isb.model.tracks import Tracks
 from pyro_isb.model.windows import in_windows
 
 
 class BridgeModel:
-    """The SDE ``dx = f(x, t) dt + g(t) dβ`` with its two ends and its observations.
+    """The SDE ``dx = f(x, t) dt + g(x, t) dβ`` with its two ends and its observations.
 
     Calling the model runs it as a Pyro program. The state at grid index ``k`` is the latent site
     ``x_k``. A likelihood's site ``y`` at that index is ``y_obs_k``, where ``obs`` is the name of
@@ -54,7 +50,8 @@ class BridgeModel:
         time_span: The times of the two ends. By default (0, 1); or, if both ends are free and
             the observations lie beyond that, their first and last time.
         diffusion: g, a standard deviation per root time: a number, a tensor per dimension, a
-            function ``g(t)``, or ``None`` to choose it from the data.
+            function ``g(t)``, Itô's ``g(x, t)`` for a batch of states and one time, or ``None`` to
+            choose it from the data. It may be zero.
         reference_drift: ``f(x, t)`` for a batch of states and one time; zero by default.
         dynamics: What to learn in place of those two: a Pyro program of no arguments that returns
             :class:`Dynamics`; or ``"brownian"``, ``"linear"`` or ``"neural"``. If all three
@@ -62,6 +59,10 @@ class BridgeModel:
         growth: ``"learn"``, or a known rate ``r(x, t)``: births less deaths, per individual and
             unit of time. By default no individual divides or dies.
         sizes: The population's size by time. Without it, learned rates are relative to their mean.
+        support: A constraint of ``torch.distributions``, or a list with one for each coordinate.
+            No state leaves it.
+        transform: In place of that, the scale on which the fit works: ``"log"``, ``"log1p"`` or
+            ``"asinh:COFACTOR"``. All that goes in or comes out stays in your own units.
         num_steps: About how many steps the grid has. It takes in every observation time.
         state_names: A name for each coordinate; by default a data frame's columns.
         time_name: What to call time in figures.
@@ -81,6 +82,8 @@ class BridgeModel:
         dynamics: DynamicsProgram | str | None = None,
         growth: Any = None,
         sizes: Mapping[float, float] | None = None,
+        support: Any = None,
+        transform: str | None = None,
         num_steps: int = 100,
         state_names: Sequence[str] | None = None,
         time_name: str = "time",
@@ -95,38 +98,33 @@ class BridgeModel:
         self.num_steps = require_count(num_steps, "num_steps")
         require_memory(200 * self.num_steps, "The time grid", "Lower `num_steps`.")
         self.observations = arguments.as_observations(observations, self.time_span)
+        self.space = Space()
         self._set_ends(initial, terminal, device)
         self.state_names = arguments.as_names(
             state_names, (initial, terminal), self.observations, self.event_shape.numel()
         )
-        self.time_name, self.time_origin = time_name, time_origin
+        self.time_name, self.time_origin, self.transform = time_name, time_origin, transform
         self.grid = arguments.as_grid(self.observations, self.time_span, self.num_steps)
-        self.places: Places | None = None
-        self.spread = self._typical_spread()
+        self.dynamics, self.given = (
+            dynamics,
+            arguments.as_equation(reference_drift, diffusion, self.example),
+        )
+        self.space = declaration.choose_space(self, support, transform)
+        self._set_ends(initial, terminal, device)  # whose states now lie in that space
+        self.spread = declaration.typical_spread(self)
         self.diffusion_is_open = diffusion is None
         self.reference_is_open = diffusion is None and reference_drift is None
-        if diffusion is None:
-            diffusion = defaults.diffusion(self.spread, self.grid.duration)
-        diffusion = as_diffusion(diffusion, self.grid, self._states[0])
-        self._forward = Kernel(reference_drift, diffusion, self._states[0])
+        self._forward = declaration.reference(self)
         self._backward = self._forward.opposed()
-        self._check_drift()
-        self.dynamics = dynamics
         self.learned: Learned | None = None
         self.constants: Mapping[str, Tensor] = {}  # the likelihoods', once they are learned
-        declared = self._declare()
+        declared, self.states, self._solver = declaration.at_the_centres(self)
+        self.snapshots = self._place_observations()
+        self.prior = declaration.prior(self)
         known = [*self.time_span, *(t for item in self.observations for t in item.times.tolist())]
-        self.growth = as_growth(growth, sizes, declared.growth, self._states, self.grid, known)
-        if self.growth is not None and self.tracks:
-            raise ValueError(
-                "`growth` does not work with tracked `individuals`, which neither divide nor die. "
-                "Drop one of them; for a table, pass individual=False."
-            )
-        if declared.initial is not None and any(tracks.are_states for tracks in self.tracks):
-            raise ValueError(
-                "`dynamics` returns an `initial`, but tracks whose rows are states begin at their "
-                "own first rows. Drop it, or give those Observations a `likelihood`."
-            )
+        rate = inward_rate(growth, self.space)
+        self.growth = as_growth(rate, sizes, declared.growth, self.states, self.grid, known)
+        declaration.require_compatible(self, declared)
         self.source: dict[str, Any] | None = None  # how a reader made this model
         self.as_in_format_1: Callable[[], BridgeModel] | None = None  # if it then made another
 
@@ -176,7 +174,7 @@ class BridgeModel:
 
     def _process(self, direction: str, dynamics: Dynamics) -> Process:
         name = "initial" if direction == "forward" else "terminal"
-        origin = getattr(self, name)
+        origin = self.ends[direction == "backward"]
         if direction == "forward" and (start := dynamics.initial) is not None:
             origin = start[None] if isinstance(start, Tensor) else start
         if marginals.is_open(origin):
@@ -191,13 +189,20 @@ class BridgeModel:
             kernel = dynamics.kernel(self._forward, self._solver)
             kernel = kernel if direction == "forward" else kernel.opposed()
         rate = dynamics.growth or (None if self.growth is None else self.growth.rate)
-        return Process(self.grid, origin, kernel, self.snapshots, direction == "forward", rate)
+        parts = self.grid, origin, kernel, self.snapshots, direction == "forward", rate
+        return Process(*parts, space=self.space.seamless)
+
+    def kernel(self) -> Kernel:
+        """Return the forward kernel, with any constants that are not learned at their centres."""
+        if self.program is None or self.prior is None:
+            return self._forward
+        return self.prior.at(self.prior.centres).dynamics.kernel(self._forward, self._solver)
 
     def problem(self) -> Problem:
         """Return what a fit of this model works on."""
         if self.terminal is None:
             raise ValueError("The model has no `terminal` end: it can be filtered, but not fitted.")
-        ends = self.initial, self.terminal
+        ends = self.ends
         if all(isinstance(end, marginals.Free) for end in ends) and not self.observations:
             raise ValueError("Both ends are free, and there are no `observations` to learn from.")
         problem = Problem(self.grid, *ends, self._forward, self.snapshots, self.spread)
@@ -207,7 +212,6 @@ class BridgeModel:
             growth=self.growth,
             tracks=self.tracks,
             assumed=assumed,
-            places=self.places,
             learned=self.learned,
         )
 
@@ -218,18 +222,19 @@ class BridgeModel:
 
     def init(self, state: MutableMapping[str, Tensor]) -> None:
         """Start ``SMCFilter``, which then holds the particles as ``state["x"]``."""
-        self._arrive(state, self.process().start(), 0)
+        self._arrive(state, self.process().arrive(None, 0), 0)
 
     def step(self, state: MutableMapping[str, Tensor], index: int | None = None) -> None:
         """Take ``SMCFilter`` to grid ``index``, by default the next one."""
         index = int(state["index"][0]) + 1 if index is None else index
-        process, before = self.process(), state["x"]
-        self._arrive(state, process.transition(before, index), index)
+        process, before = self.process(), self.space.inward(state["x"])
+        self._arrive(state, x := process.arrive(before, index), index)
         if process.rate is not None:
-            pyro.factor(f"growth_{index}", process.log_growth(before, state["x"], index))
+            pyro.factor(f"growth_{index}", process.log_growth(before, x, index))
 
     def _arrive(self, state: MutableMapping[str, Tensor], x: Tensor, index: int) -> None:
-        state["x"], state["index"] = x, torch.full((len(x),), index, device=x.device)
+        state["x"] = self.space.seamless.outward(x)
+        state["index"] = torch.full((len(x),), index, device=x.device)
         self.process().observe(x, index)
 
     # Reading and deriving models
@@ -240,8 +245,19 @@ class BridgeModel:
         return torch.from_numpy(self.grid.times.copy())
 
     @property
+    def ends(self) -> tuple[Any, Any]:
+        """The initial and the terminal end, as internal states."""
+        terminal = None if self.terminal is None else inward_end(self.terminal, self.space)
+        return inward_end(self.initial, self.space), terminal
+
+    @property
+    def places(self) -> Places | None:
+        """How longitudes are held, if the states are places on the globe."""
+        return self.space.places
+
+    @property
     def diffusion(self) -> Diffusion:
-        """g, as it was given or chosen."""
+        """g for the internal states, as it was given or chosen."""
         return self._forward.diffusion
 
     @property
@@ -257,20 +273,20 @@ class BridgeModel:
     @property
     def example(self) -> Tensor:
         """A state, for its shape, dtype and device."""
-        return self._states[0]
+        return self.states[0]
 
     @property
     def event_shape(self) -> torch.Size:
         """The shape of one state."""
-        return self._states.shape[1:]
+        return self.states.shape[1:]
 
     @property
     def dtype(self) -> torch.dtype:
-        return self._states.dtype
+        return self.states.dtype
 
     @property
     def device(self) -> torch.device:
-        return self._states.device
+        return self.states.device
 
     @property
     def all_snapshots(self) -> list[Snapshot]:
@@ -308,7 +324,24 @@ class BridgeModel:
     @property
     def has_paths(self) -> bool:
         """Whether this is the fitted model of a series, and holds its smoothed paths."""
-        return self.learned is not None and self.learned.paths is not None
+        return self.learned is not None and self.learned.is_series
+
+    @property
+    def has_effects(self) -> bool:
+        """Whether the dynamics draw anything for each individual."""
+        if self.learned is not None:
+            return self.learned.has_effects
+        return self.prior is not None and bool(self.prior.effects)
+
+    @property
+    def follows_its_dynamics(self) -> bool:
+        """Whether a fit keeps the dynamics' own paths, since no drift could stand for them.
+
+        That is so where individuals keep their effects for life, or where there is no noise.
+        """
+        if self.program is None or self.prior is None or self.growth is not None or self.is_series:
+            return False
+        return self.has_effects or self.kernel().is_silent(self.grid, self.states)
 
     @property
     def observation_names(self) -> list[str]:
@@ -335,7 +368,7 @@ class BridgeModel:
         moved = copy.copy(self)
         moved._set_ends(self.initial, self.terminal, device)
         moved._forward, moved._backward = (
-            replace(kernel, example=moved._states[0]) for kernel in (self._forward, self._backward)
+            replace(kernel, example=moved.states[0]) for kernel in (self._forward, self._backward)
         )
         moved.spread = self.spread.to(device)
         moved.snapshots = moved._place_observations()
@@ -348,54 +381,12 @@ class BridgeModel:
         )
 
     def _set_ends(self, initial: Any, terminal: Any, device: torch.device | str | None) -> None:
-        self.initial, self.terminal, self._states = arguments.as_ends(
+        self.initial, self.terminal, self.states = arguments.as_ends(
             initial, terminal, self.observations, device
         )
-
-    def _declare(self) -> Dynamics:
-        """Check the programs and place the rows. Return the dynamics at the priors' centres."""
-        self.prior, dynamics = None, Dynamics()
-        if self.program is not None:
-            self.prior = Prior(self.program, (), self._states, self.grid)
-            dynamics = self.prior.at(self.prior.centres).dynamics
-            if dynamics.initial is not None:
-                self._states = arguments.declared_states(
-                    dynamics.initial, self.initial, self._states
-                )
-            self._solver = choose_solver([dynamics], self._states, self.spread, self.grid)
-        self.snapshots = self._place_observations()
-        own = set() if self.prior is None else set(self.prior.centres)
-        if self.prior is not None or any(item.program.constants for item in self.all_snapshots):
-            self.prior = Prior(self.program, self.all_snapshots, self._states, self.grid)
-        for name in sorted(own & {name for s in self.all_snapshots for name in s.program.latents}):
-            warnings.warn(
-                f"The likelihood samples {name!r} anew for each row, and `dynamics` has a constant "
-                f"of that name. If they are one number, write isb.constant({name!r}, ...) in the "
-                "likelihood; otherwise rename one.",
-                stacklevel=3,
-            )
-        return dynamics
-
-    def _typical_spread(self) -> Tensor:
-        """Return the spread of the clouds that are known to lie in the state's space."""
-        ends = [end for end in (self.initial, self.terminal) if end is not None]
-        clouds = [marginals.typical_points(end) for end in ends if not marginals.is_open(end)]
-        for name, item in zip(self.observation_names, self.observations, strict=True):
-            if item.likelihood is None:
-                values = aligned_rows(item, name, self._states).tensors[0]
-                groups = group_rows(item, self.grid, self.device).values()
-                clouds += [marginals.typical_points(values[rows]) for rows in groups]
-        lengths = 1 if self.places is None else self.places.lengths(self.example)
-        return defaults.spread([lengths * cloud for cloud in clouds or [self._states]]) / lengths
-
-    def _check_drift(self) -> None:
-        if self.reference_drift is None:
-            return
-        if not callable(self.reference_drift):
-            raise TypeError("`reference_drift` must be a function f(x, t), or None.")
-        with seeded(0), torch.no_grad():
-            if not self._forward.velocity(self._states, self.time_span[0]).isfinite().all():
-                raise ValueError("`reference_drift` is not finite at the ends; it must be.")
+        if self.space.bends:
+            ends = [end for end in self.ends if end is not None]
+            self.states = torch.cat([marginals.typical_points(e, 32).to(self.states) for e in ends])
 
     def _place_observations(self) -> dict[int, list[Snapshot]]:
         names = self.observation_names
@@ -404,5 +395,7 @@ class BridgeModel:
         return by_index(
             snapshot
             for name, item in zip(names, self.observations, strict=True)
-            for snapshot in place(item, name, self.grid, self._states, self.spread, self.constants)
+            for snapshot in place(
+                item, name, self.grid, self.states, self.spread, self.constants, self.space
+            )
         )

@@ -8,17 +8,18 @@ import numpy as np
 from torch import Tensor
 
 from pyro_isb.likelihoods import Counts
-from pyro_isb.model import arguments, defaults
+from pyro_isb.model import arguments, declaration
 from pyro_isb.model.bridge_model import BridgeModel
 from pyro_isb.model.grid import TimeGrid
 from pyro_isb.model.growth import Growth
 from pyro_isb.model.kernel import Kernel
 from pyro_isb.model.learned import GIVEN, Learned
-from pyro_isb.model.marginals import Free
+from pyro_isb.model.marginals import Free, typical_points
 from pyro_isb.model.observations import Observations
 from pyro_isb.model.places import Places
 from pyro_isb.model.problem import Problem
 from pyro_isb.model.snapshot import by_index, sees_whole_state
+from pyro_isb.model.support import require_inside
 
 
 def observing(model: BridgeModel, observations: Any) -> BridgeModel:
@@ -46,12 +47,10 @@ def _unwrapped(model: BridgeModel, item: Observations) -> Observations:
 def on_the_globe(model: BridgeModel, places: Places) -> BridgeModel:
     """Return the model of places, whose defaults count a degree east at its true length."""
     other = copy.copy(model)
-    other.places = places
-    other.spread = other._typical_spread()
-    if model.diffusion_is_open:
-        diffusion = defaults.diffusion(other.spread, model.grid.duration)
-        other._forward = replace(model._forward, diffusion=diffusion)
-        other._backward = other._forward.opposed()
+    other.space = replace(model.space, places=places)
+    other.spread = declaration.typical_spread(other)
+    other._forward = declaration.reference(other)
+    other._backward = other._forward.opposed()
     other.snapshots = other._place_observations()
     return other
 
@@ -59,7 +58,15 @@ def on_the_globe(model: BridgeModel, places: Places) -> BridgeModel:
 def seamless(model: BridgeModel) -> BridgeModel:
     """Return the model that takes and gives longitudes as it holds them."""
     other = copy.copy(model)
-    other.places = model.places and replace(model.places, west=None)
+    other.space = model.space.seamless
+    return other
+
+
+def internal(model: BridgeModel) -> BridgeModel:
+    """Return the model that takes and gives the internal states themselves."""
+    other = copy.copy(model)
+    other.initial, other.terminal = model.ends
+    other.space = model.space.internal
     return other
 
 
@@ -95,6 +102,7 @@ def starting(model: BridgeModel, initial: Any) -> BridgeModel:
     """Return the model with another initial end."""
     other = copy.copy(model)
     other._set_ends(initial, model.terminal, model.device)
+    require_inside(model.space, typical_points(other.initial), "initial")
     return other
 
 
@@ -111,6 +119,8 @@ def restored(
 ) -> BridgeModel:
     """Return the model with the choices that were saved, in place of its own."""
     other = moving(model, reference, reference.opposed())
+    other.space = reference.space
+    other._set_ends(model.initial, model.terminal, model.device)
     other.grid, other.spread, other.observations = grid, spread, tuple(observations)
     other.snapshots = other._place_observations()
     return other
@@ -124,7 +134,8 @@ def fitted(model: BridgeModel, problem: Problem) -> BridgeModel:
     other.spread, other.growth = problem.spread, problem.growth
     for name in ("initial", "terminal"):
         if isinstance(end := getattr(problem, name), Free):
-            setattr(other, name, end)
+            points = model.space.seamless.outward(end.points)
+            setattr(other, name, Free(*model.event_shape, points=points))
     if any(isinstance(item.likelihood, Counts) for item in model.observations):
         other.observations = tuple(map(copy.copy, model.observations))
         for item in other.observations:

@@ -10,7 +10,15 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
-from pyro_isb.model.diffusion import as_diffusion, evaluate, time_tensor
+from pyro_isb.model.diffusion import (
+    StateDiffusion,
+    as_correlation,
+    as_diffusion,
+    check_correlation,
+    check_diffusion,
+    evaluate,
+    time_tensor,
+)
 from pyro_isb.model.grid import TimeGrid
 from pyro_isb.model.kernel import DriftFunction, Kernel
 from pyro_isb.model.solver import Solver
@@ -25,13 +33,16 @@ class Dynamics:
     Args:
         drift: ``f(x, t)`` for a batch of states and one time; zero by default. Where it is NaN,
             as for a fractional power of a negative number, the state only diffuses.
-        diffusion: g, as for :class:`BridgeModel`; by default a guess from the data's spread.
+        diffusion: g, as for :class:`BridgeModel`: a number, one per coordinate, ``g(t)``, or
+            Itô's ``g(x, t)``. It may be zero. By default it is a guess from the data's spread.
         growth: ``r(x, t)``, births less deaths per individual and unit of time.
         initial: The state at the start of the model's ``time_span``, or its distribution. The
             model's own ``initial`` is then ``Free``.
         breaks: The times at which the drift may jump, such as when a dose begins and ends. The
             solver finds jumps without them too, but needs more steps, and can miss a pulse that
             is shorter than a two-thousandth of the span.
+        correlation: The Cholesky factor ``[d, d]`` of the noise's correlation matrix, as
+            ``LKJCholesky`` draws it. By default each coordinate's noise is independent.
     """
 
     drift: DriftFunction | None = None
@@ -39,11 +50,13 @@ class Dynamics:
     growth: DriftFunction | None = None
     initial: Any = None
     breaks: Sequence[Any] = ()
+    correlation: Any = None
 
     def kernel(self, default: Kernel, solver: Solver) -> Kernel:
         """Return these dynamics under ``solver``, with the diffusion of ``default`` if need be."""
         diffusion = default.diffusion if self.diffusion is None else self.diffusion
-        return Kernel(self.drift, diffusion, default.example, solver, self.breaks)
+        parts = self.drift, diffusion, default.example, solver, self.breaks, self.correlation
+        return Kernel(*parts, default.space)
 
 
 DynamicsProgram = Callable[[], Dynamics]
@@ -61,7 +74,7 @@ def require_program(program: Any) -> None:
 
 
 def returned(program: DynamicsProgram, example: Tensor) -> Dynamics:
-    """Call a program, and return its :class:`Dynamics` with the start and the breaks in one form.
+    """Call a program, and return its :class:`Dynamics` with each part in one form.
 
     The start is a state like ``example``, or a distribution of such. Each break is a float, unless
     it depends on constants that are traced.
@@ -73,16 +86,22 @@ def returned(program: DynamicsProgram, example: Tensor) -> Dynamics:
             "`return isb.Dynamics(drift=..., diffusion=...)`."
         )
     initial = None if dynamics.initial is None else _as_start(dynamics.initial, example)
-    return replace(dynamics, initial=initial, breaks=_as_breaks(dynamics.breaks))
+    g, factor = dynamics.diffusion, dynamics.correlation
+    return replace(
+        dynamics,
+        diffusion=None if g is None else as_diffusion(g, example.dim()),
+        initial=initial,
+        breaks=_as_breaks(dynamics.breaks),
+        correlation=None if factor is None else as_correlation(factor, example),
+    )
 
 
 def _as_start(initial: Any, example: Tensor) -> Any:
     try:
         if not isinstance(initial, Distribution):
             if isinstance(initial, list | tuple):  # whose entries may be constants
-                initial = torch.stack(
-                    [torch.as_tensor(part, device=example.device).to(example) for part in initial]
-                )
+                parts = [torch.as_tensor(p, device=example.device).to(example) for p in initial]
+                initial = torch.stack(torch.broadcast_tensors(*parts), -example.dim())
             state = torch.as_tensor(initial, device=example.device).to(example)
             return state.expand(torch.broadcast_shapes(state.shape, example.shape))
         rank = example.dim() - len(initial.event_shape)
@@ -113,19 +132,32 @@ def _as_breaks(breaks: Any) -> list[Any]:
     return [as_time(time) for part in tensors for time in part.reshape(-1)]
 
 
-def checked_outputs(dynamics: Dynamics, states: Tensor, grid: TimeGrid) -> list[Tensor]:
-    """Check each part on some states, and return what it gives."""
+def checked_outputs(
+    dynamics: Dynamics, states: Tensor, grid: TimeGrid, *, individually: bool
+) -> list[Tensor]:
+    """Check each part on some states, and return what it gives.
+
+    If the program has run ``individually``, its tensors may have a row for each of the states.
+    """
+    g, start = dynamics.diffusion, dynamics.initial
+    if individually and isinstance(g, Tensor) and g.dim() == states.dim():
+        dynamics = replace(dynamics, diffusion=StateDiffusion(lambda x, t: g, states.dim() - 1))
+    if individually and isinstance(start, Tensor) and start.shape == states.shape:
+        dynamics = replace(dynamics, initial=start.mean(0))
     outputs, times = [], [float(time) for time in (*grid.span, grid.times.mean())]
     for name, shape in (("drift", states.shape), ("growth", states.shape[:1])):
         function = getattr(dynamics, name)
         for time in times if function is not None else ():
             outputs.append(checked_call(function, f"The {name} of `dynamics`", states, time, shape))
-    if dynamics.diffusion is not None:
-        try:
-            diffusion = as_diffusion(dynamics.diffusion, grid, states[0])
-        except ValueError as error:
-            raise ValueError(f"In `dynamics`, {error}") from None
-        outputs += [evaluate(diffusion, time, states) for time in times]
+    try:
+        if dynamics.diffusion is not None:
+            check_diffusion(dynamics.diffusion, grid, states, real=False)
+            outputs += [evaluate(dynamics.diffusion, time, states) for time in times]
+        if dynamics.correlation is not None:
+            check_correlation(dynamics.correlation, states.shape[1:])
+            outputs.append(dynamics.correlation)
+    except ValueError as error:
+        raise ValueError(f"In `dynamics`, {error}") from None
     if dynamics.initial is not None:
         outputs.append(_checked_start(dynamics.initial, states.shape[1:]))
     breaks = [torch.as_tensor(time) for time in dynamics.breaks]

@@ -9,16 +9,17 @@ import torch
 from torch import Tensor
 
 from pyro_isb._support.arrays import broadcasts_to, flatten
-from pyro_isb.model.diffusion import Diffusion, evaluate, time_tensor
+from pyro_isb.model.diffusion import Diffusion, StateDiffusion, evaluate, time_tensor
 from pyro_isb.model.grid import TimeGrid
-from pyro_isb.model.solver import Euler, Solver, Step
+from pyro_isb.model.solver import INSET, Euler, Solver, Step
+from pyro_isb.model.space import Space
 
 DriftFunction = Callable[[Tensor, Any], Tensor]
 
 
 @dataclass(frozen=True, eq=False)
 class Kernel:
-    """The transitions of ``dx = f(x, t) dt + g(t) dβ``, as ``solver`` takes them.
+    """The transitions of ``dx = f(x, t) dt + g(x, t) dβ`` for internal states, by ``solver``.
 
     ``drift`` is the velocity per unit of time travelled, in whichever direction that is.
     """
@@ -28,6 +29,8 @@ class Kernel:
     example: Tensor  # (*event) a state, for its shape, dtype and device
     solver: Solver = field(default_factory=Euler)
     breaks: Sequence[Any] = ()  # times at which the drift may jump
+    correlation: Tensor | None = None  # (d, d) the Cholesky factor of that of dβ
+    space: Space = field(default_factory=Space)  # at whose walls states are reflected
 
     def __call__(self, x: Tensor, before: float, after: float) -> tuple[Tensor, Tensor]:
         """Return the mean and the standard deviation of a step from states ``[*batch, *event]``.
@@ -37,6 +40,17 @@ class Kernel:
         """
         whole = Step(before, after, abs(after - before))
         return self.path(x, self.steps(before, after))[-1], self.deviation(x, whole)
+
+    def log_density(self, x: Tensor, mean: Tensor, deviation: Tensor) -> Tensor:
+        """Return that of arriving at ``x`` ``[*batch, *event]``, by a step with these moments."""
+        noisy, size = deviation > 0, deviation.where(deviation > 0, 1)
+        z, volume = noisy * (x - mean) / size, noisy * (math.sqrt(2 * math.pi) * size).log()
+        if self.correlation is not None:
+            z, volume = (
+                z @ self.correlation.inverse().mT,
+                volume + self.correlation.diagonal().log(),
+            )
+        return -flatten(z.square() / 2 + volume, z.dim() - self.example.dim()).sum(-1)
 
     def steps(self, before: Any, after: Any) -> list[Step]:
         """Return the solver's steps between two times, or between two for each individual."""
@@ -51,14 +65,41 @@ class Kernel:
         """
         path, draws = [x], None if noise is None else iter(noise)
         for step in steps:
-            added = None if draws is None else self.deviation(x, step) * next(draws)
+            added = None if draws is None else self.increment(x, step, next(draws))
             if self.drift is not None:
                 x = self.solver.step(self.velocity, x, step, self._length(step), added)
             elif added is not None:
                 x = x + added
+            x = self.space.reflect(x)
             x = x if self.solver.bounds is None else x.clamp(*self.solver.bounds)
             path.append(x)
         return path
+
+    def increment(self, x: Tensor, step: Step, noise: Tensor) -> Tensor:
+        """Return ``g dβ`` over a step from the states ``x``, given standard normal ``noise``."""
+        if self.noise_varies and self.drift is not None and not isinstance(self.solver, Euler):
+            # g is read where the drift alone leads in half the step, which keeps it Itô's.
+            x = x + self._length(step) / 2 * self.velocity(x, step.time_at(INSET))
+        return self.deviation(x, step) * self.correlated(noise)
+
+    def correlated(self, noise: Tensor) -> Tensor:
+        """Return independent standard normal ``noise`` with the correlations of dβ."""
+        return noise if self.correlation is None else noise @ self.correlation.mT
+
+    @property
+    def noise_varies(self) -> bool:
+        """Whether the noise depends on the state."""
+        return isinstance(self.diffusion, StateDiffusion)
+
+    def has_plain_noise(self, grid: TimeGrid) -> bool:
+        """Whether every coordinate has noise of its own, of the same size for all states."""
+        simple = not self.noise_varies and self.correlation is None
+        return simple and bool(self.diffusions(grid).all())
+
+    def is_silent(self, grid: TimeGrid, states: Tensor) -> bool:
+        """Whether there is no noise at all, at these states or near them."""
+        x = torch.cat([states, states + 1])
+        return not any(evaluate(self.diffusion, float(t), x).any() for t in grid.midpoints)
 
     def deviation(self, x: Tensor, step: Step) -> Tensor:
         """Return the standard deviation of ``g dβ`` over a step from the states ``x``."""
@@ -72,11 +113,12 @@ class Kernel:
         drift = self._drift_of(states, time)
         if not isinstance(self.solver, Euler):  # where declared dynamics are NaN, states diffuse
             if drift.requires_grad and not math.isfinite(drift.detach().sum()):
-                # One bad row would spoil the gradient of all, so the good ones run again alone.
-                rows = flatten(drift).sum(1).isfinite().nonzero()[:, 0]
+                # One bad row would spoil the gradient of all, so a good state takes its place.
+                good = flatten(drift).sum(1).isfinite().view(-1, *(1,) * self.example.dim())
                 drift = torch.zeros_like(drift)
-                if len(rows):
-                    drift = drift.index_copy(0, rows, self._drift_of(states[rows], time))
+                if good.any():
+                    safe = states.where(good, states[good.flatten()][0].detach())
+                    drift = self._drift_of(safe, time).where(good, 0)
             drift = drift.nan_to_num(0, math.inf, -math.inf)
         return drift.reshape(x.shape)
 
@@ -85,15 +127,16 @@ class Kernel:
         drift = self.drift
         return self if drift is None else replace(self, drift=lambda x, t: -drift(x, t))
 
-    def diffusions(self, grid: TimeGrid) -> Tensor:
-        """Return g for each step: ``[K, *event]``."""
-        values = [evaluate(self.diffusion, float(t), self.example) for t in grid.midpoints]
-        return torch.stack([value.detach().expand(self.example.shape) for value in values])
+    def diffusions(self, grid: TimeGrid, states: Tensor | None = None) -> Tensor:
+        """Return g for each step, ``[K, *event]``: its median over ``states``, if they matter."""
+        x = self.example[None] if states is None or not self.noise_varies else states
+        values = [evaluate(self.diffusion, float(t), x).detach() for t in grid.midpoints]
+        return torch.stack([value.expand_as(x) for value in values]).median(1).values
 
-    def noise(self, grid: TimeGrid) -> tuple[Tensor, Tensor]:
+    def noise(self, grid: TimeGrid, states: Tensor | None = None) -> tuple[Tensor, Tensor]:
         """Return each step's length ``[K, 1, ...]`` and its noise's variance ``[K, *event]``."""
         lengths = self.example.new_tensor(grid.lengths).reshape(-1, *(1,) * self.example.dim())
-        return lengths, self.diffusions(grid).square() * lengths
+        return lengths, self.diffusions(grid, states).square() * lengths
 
     def _drift_of(self, states: Tensor, time: Any) -> Tensor:
         assert self.drift is not None

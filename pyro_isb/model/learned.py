@@ -13,14 +13,18 @@ from pyro_isb._support.random import seeded
 from pyro_isb.model.dynamics import DynamicsProgram
 from pyro_isb.model.families import Family
 from pyro_isb.model.grid import TimeGrid
+from pyro_isb.model.ito import simplified
 from pyro_isb.model.kernel import DriftFunction, Kernel
 from pyro_isb.model.prior import Draw, Prior
-from pyro_isb.model.step_size import choose_solver
+from pyro_isb.model.solver import Solver
+from pyro_isb.model.space import Space
+from pyro_isb.model.step_size import choose_solver, slopes
 
 CHAINS = 4
 DRAWS = 1000  # from the posterior, chain after chain
 GIVEN = "given"  # the name of dynamics that the model fixes, so that only constants are learned
 
+_STABLE, _MOST_SHORTENING = 1.5, 64  # a step times the stiffness; Runge-Kutta fails from 2.8
 _UNDETERMINED = 0.6  # of the prior's spread, which the posterior still has
 
 Tensors = dict[str, Tensor]
@@ -39,8 +43,11 @@ class Estimate:
         family: The scales of a ready family.
         instrument: The likelihoods' constants at the most probable draw.
         sampler: How the posterior was found, and how well.
-        states: ``visited``, some states that paths reach; and for one series, ``paths``
-            ``[num_times, DRAWS, *event]``: a smoothed path under each draw.
+        states: ``visited``, some states that paths reach; and perhaps ``paths`` ``[num_times,
+            DRAWS, *event]``, one under each draw. Those are a series' smoothed paths; or, if there
+            are ``path_numbers`` ``[DRAWS, size]``, new individuals with those effects.
+        effects: Each tracked individual's, ``[DRAWS, individuals, ...]``.
+        numbers: The standard normal numbers behind them, for each set of tracks by name.
     """
 
     mode: Tensors
@@ -52,6 +59,8 @@ class Estimate:
     instrument: Tensors = field(default_factory=dict)
     sampler: Tensors = field(default_factory=dict)
     states: Tensors = field(default_factory=dict)
+    effects: Tensors = field(default_factory=dict)
+    numbers: Tensors = field(default_factory=dict)
 
     def tensors(self) -> Tensors:
         """Return everything in one dictionary."""
@@ -94,6 +103,7 @@ class Learned:
         program: DynamicsProgram | None,
         states: Tensor,
         grid: TimeGrid,
+        space: Space,
     ) -> "Learned":
         """Join an estimate to its program, whose parameters take the fitted values."""
         if estimate.family:
@@ -104,7 +114,7 @@ class Learned:
             program = None
         elif program is None:
             return cls(name, estimate, None)
-        prior = Prior(program, (), estimate.states.get("visited", states), grid)
+        prior = Prior(program, (), estimate.states.get("visited", states), grid, space)
         sites = {
             key: value
             for key, value in estimate.mode.items()
@@ -127,8 +137,23 @@ class Learned:
 
     @property
     def paths(self) -> Tensor | None:
-        """The smoothed paths of a series, one under each draw."""
+        """The paths that the fit keeps, if any: one under each draw."""
         return self.estimate.states.get("paths")
+
+    @property
+    def path_numbers(self) -> Tensor | None:
+        """The numbers behind those paths' effects, unless they are of a series."""
+        return self.estimate.states.get("path_numbers")
+
+    @property
+    def is_series(self) -> bool:
+        """Whether the paths are the smoothed ones of a series."""
+        return self.paths is not None and self.path_numbers is None
+
+    @property
+    def has_effects(self) -> bool:
+        """Whether the dynamics draw anything for each individual."""
+        return self.path_numbers is not None and self.path_numbers.numel() > 0
 
     @property
     def has_diffusion(self) -> bool:
@@ -160,7 +185,23 @@ class Learned:
             return default
         dynamics = self.best.dynamics
         assert self.prior is not None
-        return dynamics.kernel(default, choose_solver([dynamics], self.prior.states, spread, grid))
+        states = self.prior.states
+        kernel = dynamics.kernel(default, choose_solver([dynamics], states, spread, grid))
+        return simplified(kernel, states, grid)
+
+    def stable_for(self, solver: Solver, draws: Tensor, numbers: Tensor, spread: Tensor) -> Solver:
+        """Shorten the steps for the stiffest individual, given each draw's ``numbers``."""
+        assert self.prior is not None
+        few, time = self.prior.states[:: -(-len(self.prior.states) // 4)], self.prior.grid.span[0]
+
+        def stiffness(draw: Draw, own: Tensor) -> tuple[Tensor]:
+            drift = draw.given(own, few[0]).dynamics.drift or (lambda x, t: x * 0)
+            states = few.repeat_interleave(len(own), 0) + 0 * own.sum()
+            return (slopes(drift, states, spread, time).max(),)
+
+        rate = float(self.over_draws(stiffness, draws, numbers)[0].max())
+        stable = max(_STABLE / (rate + 1e-30), solver.longest / _MOST_SHORTENING)
+        return replace(solver, longest=min(solver.longest, stable))
 
     def over_draws(
         self,

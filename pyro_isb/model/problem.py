@@ -10,10 +10,12 @@ from pyro_isb.model.growth import Growth
 from pyro_isb.model.kernel import Kernel
 from pyro_isb.model.learned import Learned
 from pyro_isb.model.marginals import End, Free
-from pyro_isb.model.places import Places
 from pyro_isb.model.process import Process
 from pyro_isb.model.snapshot import Snapshot, by_index
+from pyro_isb.model.space import Space
 from pyro_isb.model.tracks import Tracks
+
+_NEGLIGIBLE = 0.01  # spreads, over the whole span
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,13 +33,26 @@ class Problem:
     tracks: Sequence[Tracks] = ()
     assumed: bool = False  # whether the reference is only a default: neither given nor learned
     effort: float = 1.0  # the share of their steps that searches take, under a token budget
-    places: Places | None = None
     learned: Learned | None = None  # whose most probable draw the reference is
 
     @property
     def example(self) -> Tensor:
         """A state, for its shape, dtype and device."""
         return self.reference.example
+
+    @property
+    def space(self) -> Space:
+        """The map from these states to the user's."""
+        return self.reference.space
+
+    def step_variances(self, states: Tensor | None = None) -> Tensor:
+        """Return a typical variance of each step's noise, ``[K, *event]``, to serve as a scale.
+
+        A coordinate with no noise gets a negligible one.
+        """
+        lengths, variances = self.reference.noise(self.grid, states)
+        least = (_NEGLIGIBLE * self.spread).square() * lengths / self.grid.duration
+        return variances.where(variances > 0, least)
 
     @property
     def all_snapshots(self) -> list[Snapshot]:

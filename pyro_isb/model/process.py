@@ -16,6 +16,7 @@ from pyro_isb.model.growth import rate_at
 from pyro_isb.model.kernel import DriftFunction, Kernel
 from pyro_isb.model.snapshot import Snapshot
 from pyro_isb.model.solver import Euler
+from pyro_isb.model.space import Space
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,6 +24,7 @@ class Process:
     """A start, a kernel and a log-weight, in one direction along a grid.
 
     Calling it runs it as a Pyro program, whose state at grid index ``k`` is the site ``x_k``.
+    That site and the result are in the user's units; the methods work on internal states.
     """
 
     grid: TimeGrid
@@ -32,16 +34,30 @@ class Process:
     forward: bool = True
     rate: DriftFunction | None = None  # of growth, forward in time
     start_state: Tensor | None = None  # that earlier sites have decided, in place of `origin`
+    space: Space = field(default_factory=Space)
 
     def __call__(self, *, predict: bool = False) -> Tensor:
         """Return the path ``[num_times, *batch, *event]``, in order of increasing time."""
         path: list[Tensor] = []
         for index in self.indices:
-            path.append(self.transition(path[-1], index) if path else self.start())
+            path.append(self.arrive(path[-1] if path else None, index))
             if self.rate is not None and len(path) > 1:
                 pyro.factor(f"growth_{index}", self.log_growth(path[-2], path[-1], index))
             self.observe(path[-1], index, predict=predict)
-        return torch.stack(torch.broadcast_tensors(*(path if self.forward else path[::-1])))
+        states = torch.broadcast_tensors(*(path if self.forward else path[::-1]))
+        return self.space.outward(torch.stack(states))
+
+    def arrive(self, x: Tensor | None, index: int) -> Tensor:
+        """Like :meth:`transition`, or :meth:`start` with no ``x``; the site is in user's units."""
+        if not self.space.bends:
+            return self.start() if x is None else self.transition(x, index)
+        name, rank = f"x_{index}", self.example.dim()
+        if x is None and self.start_state is not None:
+            pyro.deterministic(name, self.space.outward(self.start_state), rank)
+            return self.start_state
+        step = marginals.as_distribution(self.origin) if x is None else self._step(x, index)
+        shown = dist.TransformedDistribution(step, self.space.transform(rank), validate_args=False)
+        return self.space.inward(pyro.sample(name, shown))
 
     def start(self) -> Tensor:
         """Sample the state at the end from which paths set out."""
@@ -56,11 +72,7 @@ class Process:
 
     def transition(self, x: Tensor, index: int) -> Tensor:
         """Sample the state at grid ``index``, given the state one step earlier on the way."""
-        if not isinstance(self.kernel.solver, Euler):
-            return pyro.sample(f"x_{index}", _Solved(self.kernel, x, self._times(index)))
-        step = dist.Normal(*self.moments(x, index), validate_args=False)
-        rank = self.example.dim()
-        return pyro.sample(f"x_{index}", dist.Independent(step, rank, validate_args=False))
+        return self.kernel.space.reflect(pyro.sample(f"x_{index}", self._step(x, index)))
 
     def log_growth(self, before: Tensor, after: Tensor, index: int) -> Tensor:
         """Return the log-weight ``[*batch]`` of the step to ``index``; backward, its negative."""
@@ -93,16 +105,28 @@ class Process:
         """A state, for its shape, dtype and device."""
         return self.kernel.example
 
+    @cached_property
+    def has_plain_noise(self) -> bool:
+        """See :meth:`Kernel.has_plain_noise`."""
+        return self.kernel.has_plain_noise(self.grid)
+
+    def _step(self, x: Tensor, index: int) -> Any:
+        if not (isinstance(self.kernel.solver, Euler) and self.has_plain_noise):
+            return _Solved(self.kernel, x, self._times(index))
+        step = dist.Normal(*self.moments(x, index), validate_args=False)
+        return dist.Independent(step, self.example.dim(), validate_args=False)
+
     def _times(self, index: int) -> tuple[float, float]:
         before = self.grid.times[index - 1 if self.forward else index + 1]
         return float(before), float(self.grid.times[index])
 
 
 class _Solved(dist.TorchDistribution):
-    """The state after the solver's steps from ``x``, where those have no Gaussian distribution.
+    """The state after the solver's steps from ``x``, where that is no plain Gaussian.
 
     Draws are the solver's own. The moments and the density are those of the kernel's Gaussian
-    approximation, which has weak order one in the grid's step.
+    approximation, which has weak order one in the grid's step. A coordinate with no noise adds
+    nothing to the density.
     """
 
     arg_constraints: ClassVar[dict[str, Any]] = {}
@@ -121,7 +145,7 @@ class _Solved(dist.TorchDistribution):
         return self.kernel.path(x, steps, (torch.randn_like(x) for _ in steps))[-1]
 
     def log_prob(self, value: Tensor) -> Tensor:
-        return self._gaussian.log_prob(value)
+        return self.kernel.log_density(value, *self._moments)
 
     @property
     def support(self) -> Any:
@@ -129,13 +153,12 @@ class _Solved(dist.TorchDistribution):
 
     @property
     def mean(self) -> Tensor:
-        return self._gaussian.mean
+        return self._moments[0]
 
     @property
     def variance(self) -> Tensor:
-        return self._gaussian.variance
+        return self._moments[1].square().expand_as(self.x)
 
     @cached_property
-    def _gaussian(self) -> Any:
-        step = dist.Normal(*self.kernel(self.x, *self.times), validate_args=False)
-        return dist.Independent(step, len(self.event_shape), validate_args=False)
+    def _moments(self) -> tuple[Tensor, Tensor]:
+        return self.kernel(self.x, *self.times)

@@ -24,6 +24,8 @@ from pyro_isb.model import defaults
 from pyro_isb.model.grid import TimeGrid
 from pyro_isb.model.marginals import convert
 from pyro_isb.model.observations import Observations
+from pyro_isb.model.space import Space
+from pyro_isb.model.support import require_inside
 from pyro_isb.pooling import Pooling, Population
 
 _BLOCK_ENTRIES = 2**20  # of particles x observations x dimensions, in one evaluation
@@ -173,12 +175,22 @@ def place(
     states: Tensor,
     scale: Tensor,
     constants: Mapping[str, Tensor],
+    space: Space,
 ) -> list[Snapshot]:
     """Split ``observations`` by grid time. Rows that are missing altogether are left out.
 
-    ``constants`` holds the values of any that have been learned.
+    ``constants`` holds the values of any that have been learned. Rows that are states are taken
+    into the internal ``space``; a likelihood gets its states in the user's.
     """
-    rows = aligned_rows(observations, name, states)
+    rows, space = aligned_rows(observations, name, states), space.seamless
+    if observations.likelihood is None:
+        require_inside(space, rows.tensors[0], "values")
+        rows, space = replace(rows, values=space.inward(rows.tensors[0])), Space()
+    elif isinstance(observations.likelihood, Counts) and not space.is_flat:
+        raise ValueError(
+            "`support` and `transform` do not work with Counts, whose states are coordinates of "
+            "its own that can take any value. Drop them."
+        )
     groups = group_rows(observations, grid, states.device)
     if not groups or isinstance(observations.likelihood, Unsaved):
         return []
@@ -189,7 +201,8 @@ def place(
     if isinstance(likelihood, Counts) and "exposure" in rows.covariates:
         require_positive(rows.covariates["exposure"], "covariates['exposure']")
     prefix, draws = f"{observations.name}_" if observations.name else "", observations.latent_draws
-    program = check_likelihood(likelihood, states, rows, draws, constants, prefix)
+    program = check_likelihood(likelihood, space.outward(states), rows, draws, constants, prefix)
+    program = program if space.is_flat else replace(program, outward=space.outward)
     pooling = observations.pooling or Population()
     holds_states = observations.likelihood is None
     return [

@@ -12,7 +12,7 @@ from torch import Tensor
 from pyro_isb._support.arrays import flatten
 from pyro_isb._support.batching import over_batch
 from pyro_isb._support.random import seeded
-from pyro_isb.model.diffusion import time_tensor
+from pyro_isb.model.diffusion import StateDiffusion, time_tensor
 from pyro_isb.model.dynamics import Dynamics
 from pyro_isb.model.grid import TimeGrid
 from pyro_isb.model.solver import INSET, RungeKutta
@@ -20,6 +20,7 @@ from pyro_isb.model.solver import INSET, RungeKutta
 _SCAN = 2048  # times at which the equation is looked at, or eight for each step of the grid
 _TOLERANCE = 0.005  # of a function's range over time, integrated over a usual step of the grid
 _STATES = 128
+_NOISE_CHANGE = 0.02  # the variance, in one step, of the log of noise that depends on the state
 
 
 @torch.no_grad()
@@ -39,12 +40,13 @@ def choose_solver(
     """
     states, usual = states[:: -(-len(states) // _STATES)], grid.duration / grid.num_steps
     first = candidates[0]
-    autonomous = not (len(first.breaks) or callable(first.diffusion) or _reads_time(first, states))
+    of_time = callable(first.diffusion) and not isinstance(first.diffusion, StateDiffusion)
+    autonomous = not (len(first.breaks) or of_time or _reads_time(first, states))
     times = np.linspace(*grid.span, 1 if autonomous else 9)
     with seeded(0):
-        rates = [max(_stiffness(item, states, spread, t) for t in times) for item in candidates]
+        rates = [max(_rate(item, states, spread, t) for t in times) for item in candidates]
     longest = (1.0 if rough else 0.5) / max(float(np.quantile(rates, 0.75)), 1e-9 / grid.duration)
-    if callable(first.diffusion):
+    if of_time:
         longest = min(longest, usual)
     if first.growth is not None:  # which may jump with the state, so no bend shows its scale
         longest = min(longest, 4 * usual)
@@ -54,11 +56,12 @@ def choose_solver(
 
 
 def _functions(dynamics: Dynamics) -> list[Any]:
-    return [function for function in (dynamics.drift, dynamics.growth) if function is not None]
+    noise = dynamics.diffusion if isinstance(dynamics.diffusion, StateDiffusion) else None
+    return [item for item in (dynamics.drift, dynamics.growth, noise) if item is not None]
 
 
 def _reads_time(dynamics: Dynamics, states: Tensor) -> bool:
-    """Whether the drift or the growth makes any use of ``t``: with none given, it would fail."""
+    """Whether any function of the state makes use of ``t``: with none given, it would fail."""
     try:
         for function in _functions(dynamics):
             function(states, None)
@@ -67,19 +70,29 @@ def _reads_time(dynamics: Dynamics, states: Tensor) -> bool:
     return False
 
 
-def _stiffness(dynamics: Dynamics, x: Tensor, spread: Tensor, time: float) -> float:
-    """Return the rate at which neighbouring states part, as high as most states have it."""
-    if dynamics.drift is None:
-        return 0.0
+def _rate(dynamics: Dynamics, x: Tensor, spread: Tensor, time: float) -> float:
+    """Return the rate at which neighbouring states part, by the drift or by their noise."""
+    rate = 0.0 if dynamics.drift is None else _slope(dynamics.drift, x, spread, time)
+    if isinstance(dynamics.diffusion, StateDiffusion):
+        rate = max(rate, _slope(dynamics.diffusion, x, spread, time) ** 2 / (2 * _NOISE_CHANGE))
+    return rate
+
+
+def _slope(function: Any, x: Tensor, spread: Tensor, time: float) -> float:
+    return float(slopes(function, x, spread, time).quantile(0.75))
+
+
+def slopes(function: Any, x: Tensor, spread: Tensor, time: float) -> Tensor:
+    """Return the size of the largest eigenvalue of a function's Jacobian at each state."""
     t, sizes = time_tensor(time), []
     scale = 0.1 * x.std(0, correction=0).maximum(spread / 10).maximum(x.abs().mean(0) / 100)
-    before, nudge = dynamics.drift(x, t), torch.randn_like(x)
+    before, nudge = function(x, t), torch.randn_like(x)
     for _ in range(4):  # the power method, whose first steps still depend on the units
         nudge = nudge / flatten(nudge).norm(dim=1).view(-1, *(1,) * spread.dim())
-        change = ((dynamics.drift(x + scale * nudge, t) - before) / scale).to(x)
+        change = ((function(x + scale * nudge, t) - before) / scale).to(x)
         nudge = change.nan_to_num(0, 0, 0) + 1e-12 * nudge
         sizes.append(flatten(nudge).norm(dim=1))
-    return float((sizes[-2] * sizes[-1]).nan_to_num().quantile(0.75).sqrt())
+    return (sizes[-2] * sizes[-1]).nan_to_num().sqrt()
 
 
 def _bends(dynamics: Dynamics, states: Tensor, grid: TimeGrid) -> list[float]:

@@ -1,9 +1,9 @@
-"""A learned drift in the user's units: an affine part per step, plus a network."""
+"""A learned drift of the internal states: an affine part per step, plus a network."""
 
 import copy
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
@@ -12,6 +12,7 @@ from torch import Tensor, nn
 from pyro_isb.model.diffusion import StepDiffusion
 from pyro_isb.model.grid import TimeGrid
 from pyro_isb.model.kernel import Kernel
+from pyro_isb.model.solver import Euler
 from pyro_isb.nn.base import TwoHeadedNetwork
 from pyro_isb.nn.mlp import MLP
 
@@ -87,8 +88,10 @@ class Drift(nn.Module):
 
     def kernel(self, reference: Kernel) -> Kernel:
         """Return the kernel of this drift, with the reference's noise times ``noise``."""
-        diffusion = StepDiffusion(self.grid, reference.diffusions(self.grid) * self.noise)
-        return Kernel(self, diffusion, reference.example)
+        diffusion = reference.diffusion
+        if not reference.noise_varies:
+            diffusion = StepDiffusion(self.grid, reference.diffusions(self.grid) * self.noise)
+        return replace(reference, drift=self, diffusion=diffusion, solver=Euler(), breaks=())
 
     def forward(self, x: Tensor, t: Any) -> Tensor:
         """Return the velocity of states ``[n, *event]`` that leave the time ``t``."""

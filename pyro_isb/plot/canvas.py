@@ -5,6 +5,7 @@ from typing import Any
 
 import matplotlib.pyplot as plt
 import numpy as np
+import torch
 from matplotlib.axes import Axes
 from numpy.typing import NDArray
 from torch import Tensor
@@ -13,6 +14,7 @@ from pyro_isb._support.arrays import flatten
 from pyro_isb.model import marginals
 from pyro_isb.model.bridge_model import BridgeModel
 from pyro_isb.model.snapshot import sees_whole_state
+from pyro_isb.model.space import Scale
 
 Dims = Sequence[int | str] | int | str | None
 Points = NDArray[Any]
@@ -71,6 +73,7 @@ def observed_states(model: BridgeModel, dims: list[int], most: int = 400) -> dic
     for snapshot in model.all_snapshots:
         if sees_whole_state(sets[snapshot.name]):
             points = marginals.typical_points(snapshot.rows.tensors[0], most)
+            points = model.space.outward(points) if snapshot.holds_states else points
             found.setdefault(snapshot.time, []).append(project(points, dims))
     return {time: np.concatenate(parts) for time, parts in found.items()}
 
@@ -85,14 +88,30 @@ def label(ax: Axes, model: BridgeModel, dims: list[int]) -> None:
     """Label the plane of two coordinates, or one coordinate against time."""
     names = [model.time_name, *(model.coordinate_names[dim] for dim in dims)][-2:]
     ax.set(xlabel=literal(names[0]), ylabel=literal(names[1]))
-    mark_longitude(ax, model, [None, *dims][-2:])
+    set_scales(ax, model, [None, *dims][-2:])
 
 
-def mark_longitude(ax: Axes, model: BridgeModel, dims: Sequence[int | None]) -> None:
-    """Label longitudes that run on past the date line as usual, on whichever axis has them."""
-    for axis, dim in zip((ax.xaxis, ax.yaxis), dims, strict=True):
+def set_scales(ax: Axes, model: BridgeModel, dims: Sequence[int | None]) -> None:
+    """Give each axis the scale of its coordinate under a ``transform``, or as a longitude."""
+    for name, dim in zip("xy", dims, strict=True):
+        if dim is None:
+            continue
         if model.places is not None and dim == model.places.east:
+            axis = getattr(ax, f"{name}axis")
             axis.set_major_formatter(lambda value, _: f"{180 - (180 - value) % 360:.9g}")
+        if model.transform is not None:
+            scale, set_scale = model.space.scales[0], getattr(ax, f"set_{name}scale")
+            if scale.lower == 0:
+                set_scale("log")
+            else:  # which log1p is too, away from zero
+                set_scale("asinh", linear_width=scale.cofactor)
+
+
+def bin_edges(model: BridgeModel, values: Any, count: int) -> list[float]:
+    """Return the edges of bins that look even on the axis that :func:`set_scales` makes."""
+    scale = Scale() if model.transform is None else model.space.scales[0]
+    edges = np.histogram_bin_edges(scale.inward(torch.tensor(values, dtype=torch.float64)), count)
+    return scale.outward(torch.from_numpy(edges)).tolist()
 
 
 def mark(ax: Axes, x: Any, y: Any, *, sparse: bool, label: str | None = None) -> None:

@@ -11,8 +11,9 @@ from matplotlib.ticker import MaxNLocator
 from numpy.typing import NDArray
 
 from pyro_isb._support.random import seeded
-from pyro_isb.bridge import Bridge
+from pyro_isb.bridge import Bridge, internal
 from pyro_isb.diagnostics.predictive import comparable
+from pyro_isb.model.snapshot import sees_whole_state
 from pyro_isb.plot import canvas
 from pyro_isb.plot.canvas import DATA_COLOUR, PATH_COLOUR, TIME_COLOURS, literal
 
@@ -74,23 +75,24 @@ def predictive_check(
     snapshots = snapshots[:: -(-len(snapshots) // 12)]
     names = model.value_names(name) or [f"y[{k}]" for k in range(snapshots[0].rows.width)]
     (column,) = canvas.choose(names, dim, most=1)
-    clouds = bridge.population(num_samples, times=[item.time for item in snapshots], seed=seed)
+    sees_state = sees_whole_state(model.observations[sets.index(name)])
+    clouds = internal(bridge).population(
+        num_samples, times=[item.time for item in snapshots], seed=seed
+    )
     axes = canvas.row_of_axes(axes, len(snapshots), shared=False)
     for ax, snapshot, x in zip(axes, snapshots, clouds, strict=True):
         with seeded(seed, 1):
             predicted, observed, kept = comparable(snapshot, x)
         if column in kept and len(observed):
-            position = kept.index(column)
-            ax.ecdf(
-                predicted[:, position].cpu().numpy(),
-                color=PATH_COLOUR,
-                linewidth=3,
-                label="predicted",
-            )
-            ax.ecdf(observed[:, position].cpu().numpy(), color=DATA_COLOUR, label="observed")
+            pair = [values[:, kept.index(column)].cpu() for values in (predicted, observed)]
+            if snapshot.holds_states:
+                scales = model.space.scales
+                pair = list(map(scales[column % len(scales)].outward, pair))
+            ax.ecdf(pair[0].numpy(), color=PATH_COLOUR, linewidth=3, label="predicted")
+            ax.ecdf(pair[1].numpy(), color=DATA_COLOUR, label="observed")
         ax.set_title(f"{literal(model.time_name)} = {snapshot.time:.4g}", fontsize="medium")
         ax.set_xlabel(literal(names[column]))
-        canvas.mark_longitude(ax, model, [column, None])
+        canvas.set_scales(ax, model, [column if sees_state else None, None])
     axes[0].set_ylabel("cumulative share")
     if axes[0].lines:
         axes[0].legend(fontsize="small")

@@ -87,7 +87,7 @@ def tracks(
     model, ax = bridge.model, canvas.one_axes(ax)
     chosen = canvas.choose(model.coordinate_names, dims)
     if individuals is None:
-        individuals = [t.labels[k] for t in model.tracks for k in t.owners.unique()][:_MOST_TRACKS]
+        individuals = bridge.individuals[:_MOST_TRACKS]
     individuals = individuals if isinstance(individuals, list | tuple) else [individuals]
     for number, label in enumerate(individuals or [None]):
         paths = canvas.project(bridge.paths_of(label, num_samples, seed=seed), chosen, 2)

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from pyro_isb._support.arrays import as_times, flatten
 from pyro_isb.bridge import Bridge
+from pyro_isb.model.bridge_model import BridgeModel
 from pyro_isb.model.defaults import PLENTIFUL
 from pyro_isb.model.grid import within_span
 from pyro_isb.plot import canvas
@@ -81,9 +82,9 @@ def marginals(
     for ax, time, cloud in zip(axes, times, clouds, strict=True):
         near = [points for t, points in data.items() if abs(t - time) < 1e-6 * model.grid.duration]
         if len(chosen) == 1:
-            _histograms(ax, cloud[:, 0], near[0][:, 0] if near else None)
+            _histograms(ax, model, cloud[:, 0], near[0][:, 0] if near else None)
             ax.set(xlabel=literal(model.coordinate_names[chosen[0]]), yticks=[])
-            canvas.mark_longitude(ax, model, [chosen[0], None])
+            canvas.set_scales(ax, model, [chosen[0], None])
         else:
             ax.scatter(*cloud.T, s=4, color=PATH_COLOUR, alpha=0.5, linewidths=0, label="paths")
             for seen in near:
@@ -95,13 +96,16 @@ def marginals(
     return axes
 
 
-def _histograms(ax: Axes, cloud: Any, seen: Any) -> None:
-    bins = np.histogram_bin_edges(
-        cloud if seen is None else [*cloud, *seen[~np.isnan(seen)]], 40
-    ).tolist()
-    ax.hist(cloud, bins, density=True, color=PATH_COLOUR, alpha=0.6, label="paths")
+def _histograms(ax: Axes, model: BridgeModel, cloud: Any, seen: Any) -> None:
+    seen = None if seen is None else seen[~np.isnan(seen)]
+    bins = canvas.bin_edges(model, cloud if seen is None else np.concatenate([cloud, seen]), 40)
+
+    def shares(values: Any) -> Any:
+        return np.full(len(values), 1 / len(values))
+
+    ax.hist(cloud, bins, weights=shares(cloud), color=PATH_COLOUR, alpha=0.6, label="paths")
     if seen is not None and len(seen) >= PLENTIFUL:
-        ax.hist(seen, bins, density=True, histtype="step", color=DATA_COLOUR, label="data")
+        ax.hist(seen, bins, weights=shares(seen), histtype="step", color=DATA_COLOUR, label="data")
     elif seen is not None:
         ax.plot(seen, 0 * seen, "|", color=DATA_COLOUR, markersize=14, clip_on=False, label="data")
 
@@ -139,7 +143,7 @@ def drift(
     if len(chosen) == 1:
         ax.scatter(points[:, 0], velocity[:, 0], s=6, color=PATH_COLOUR, linewidths=0)
         ax.set(xlabel=name, ylabel=f"drift of {name}")
-        canvas.mark_longitude(ax, model, [chosen[0], None])
+        canvas.set_scales(ax, model, [chosen[0], None])
     else:
         cells = np.floor(22 * (points - points.min(0)) / np.maximum(np.ptp(points, axis=0), 1e-30))
         shown = np.unique(cells, axis=0, return_index=True)[1]  # one arrow in each occupied cell

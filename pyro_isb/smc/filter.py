@@ -83,6 +83,11 @@ class ParticleFilter:
         if resampler is not None and (not callable(resampler) or isinstance(resampler, type)):
             raise TypeError(f"`resampler` must be one such as OTResampler(), not {resampler!r}.")
         self.model = model if isinstance(model, BridgeModel) else None
+        if self.model is not None and self.model.has_effects:
+            raise ValueError(
+                "ParticleFilter does not work with each_individual(), since its particles have no "
+                "effects of their own. Fit the rows with `individuals`, and use Bridge.paths_of."
+            )
         process = model.process(direction) if isinstance(model, BridgeModel) else model
         if proposal == "guided" and process.rate is not None:
             raise ValueError("`proposal='guided'` does not work with `growth`; use 'bootstrap'.")
@@ -117,7 +122,7 @@ class ParticleFilter:
         order = 1 if process.forward else -1
         means = torch.stack(recorder.means[::order]) if keep_means else None
         tempered = self.noise_factor != 1 or self.min_ess > 0
-        path = torch.stack(particles[::order])
+        path = process.space.outward(torch.stack(particles[::order]))
         return FilterResult(self.model, process, path, tuple(updates[::order]), tempered, means)
 
     def _require_memory(self, kept: int) -> None:

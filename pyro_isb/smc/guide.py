@@ -18,7 +18,7 @@ from pyro_isb._support.arrays import flatten
 from pyro_isb.model.kernel import Kernel
 from pyro_isb.model.solver import Step
 from pyro_isb.smc.noise import Noise
-from pyro_isb.smc.probes import Stretches
+from pyro_isb.smc.probes import Stretches, parabola
 
 GUIDED_UP_TO = 8  # dimensions
 IMPOSSIBLE = -1e30  # stands for a log-likelihood of -inf or NaN
@@ -55,7 +55,8 @@ class Guide:
         stretches = Stretches.of(steps, x)
 
         # Where each particle goes without noise, and how the first responds to the noise
-        identity, pushes, design, solution = _tables(size, count, len(stretches), x.dtype, x.device)
+        identity, pushes = _tables(size, count, len(stretches), x.dtype, x.device)
+        design, solution = parabola(size, x.dtype, x.device)
         points = torch.cat([x, *[x[:1]] * (len(pushes) - count)])
         ends = flatten(kernel.path(points, steps, stretches.noise(pushes, shape))[-1], 2)
         centre = ends[:count].mean(0)
@@ -113,15 +114,6 @@ def _times(matrices: Tensor, vectors: Tensor) -> Tensor:
 def _tables(
     size: int, count: int, stretches: int, dtype: torch.dtype, device: torch.device
 ) -> list[Tensor]:
-    """Return the identity, the noise that probes the response, and what fits the parabola.
-
-    That is some points around 0, and the map from its values there to its slope and then its
-    negative Hessian, row by row.
-    """
-    axes, (rows, columns) = np.eye(size), np.triu_indices(size, 1)
+    """Return the identity, and the noise that probes the response."""
     pushes = np.eye(count + stretches * size, stretches * size, -count).reshape(-1, stretches, size)
-    design = np.concatenate([0 * axes[:1], axes, -axes, axes[rows] + axes[columns]])
-    products = (design[:, :, None] * design[:, None]).reshape(len(design), -1)
-    solution = np.linalg.pinv(np.concatenate([design, products / -2], 1)).T
-    parts = axes, pushes, design[:, None], solution
-    return [torch.tensor(part, dtype=dtype, device=device) for part in parts]
+    return [torch.tensor(part, dtype=dtype, device=device) for part in (np.eye(size), pushes)]

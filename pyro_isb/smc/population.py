@@ -43,7 +43,7 @@ def can_smooth(snapshot: Snapshot, x: Tensor) -> bool:
         return False
     likelihood, points = snapshot.program.likelihood, rows.tensors[0]
     if isinstance(likelihood, ReadyLikelihood):
-        return likelihood.counted(points) is None
+        return likelihood.counted(points) is None and not likelihood.limits
     try:
         return isinstance(snapshot.program.draw(x[:1], rows[None, :1]), Tensor)
     except LikelihoodError:

@@ -1,9 +1,11 @@
-"""Finding how the noise on the way moves a path's end, by pushing it in each direction in turn."""
+"""Slopes and curvatures with no gradient, from pushes in each direction in turn."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -43,3 +45,18 @@ class Stretches:
         """Return each step's noise ``[n, individuals, *shape]``, from ``[n, stretches, d]``."""
         pairs = zip(self.of_step, self.shares, strict=True)
         return [(share * pushes[:, k, None]).reshape(len(pushes), -1, *shape) for k, share in pairs]
+
+
+@lru_cache
+def parabola(size: int, dtype: torch.dtype, device: torch.device) -> tuple[Tensor, Tensor]:
+    """Return some points ``[m, 1, size]``, of which the first is 0, and what fits a parabola.
+
+    That is the map from a function's values there, less the first, to its slope and then its
+    negative Hessian, row by row.
+    """
+    axes, (rows, columns) = np.eye(size), np.triu_indices(size, 1)
+    design = np.concatenate([0 * axes[:1], axes, -axes, axes[rows] + axes[columns]])
+    products = (design[:, :, None] * design[:, None]).reshape(len(design), -1)
+    solution = np.linalg.pinv(np.concatenate([design, products / -2], 1)).T
+    points, fit = (torch.tensor(part, dtype=dtype, device=device) for part in (design, solution))
+    return points[:, None], fit

@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import pyro.distributions as dist
 import torch
 from pyro.poutine.messenger import Messenger
 from torch import Tensor
@@ -37,13 +36,13 @@ class _Guide(Messenger):
     def __init__(self, process: Process, x: Tensor, indices: range) -> None:
         super().__init__()
         self.log_ratio = x.new_zeros(len(x))
-        self._rank = process.example.dim()
+        self._kernel = process.kernel
         means, variances = [], []
         with torch.no_grad():
             for index in indices:  # the path without noise
                 x, deviation = process.moments(x, index)
                 means.append(x)
-                variances.append(deviation.square().expand(process.example.shape))
+                variances.append(deviation.square().expand_as(x).mean(0))
             total = torch.stack(variances).sum(0)
             self._mode, self._pull, self._precision = _approximate(process, indices[-1], x, total)
         still_to_come = total - torch.stack(variances).cumsum(0)
@@ -59,11 +58,13 @@ class _Guide(Messenger):
         prior = message["fn"]
         mean, step = prior.mean, prior.variance
         pull = self._pull - self._precision * (mean + shift - self._mode)
-        gain = step / (1 + self._precision * (variance + step))
-        deviation = (step * (1 - gain * self._precision).clamp_min(1e-10)).sqrt()
-        proposal = dist.Normal(mean + gain * pull, deviation).to_event(self._rank)
-        message["value"] = x = proposal.rsample()
-        self.log_ratio = self.log_ratio + prior.log_prob(x) - proposal.log_prob(x)
+        deviation, divisor = step.sqrt(), 1 + self._precision * (variance + step)
+        width = (1 - step * self._precision / divisor).clamp_min(1e-10).sqrt()
+        draws = torch.randn_like(mean)
+        noise = deviation * pull / divisor + width * draws  # in place of a standard normal one
+        message["value"] = mean + deviation * self._kernel.correlated(noise)
+        terms = (draws.square() - noise.square()) / 2 + width.log()
+        self.log_ratio = self.log_ratio + flatten(terms.expand_as(mean)).sum(1)
 
 
 def _approximate(
@@ -80,7 +81,7 @@ def _approximate(
         )
         for snapshot in process.snapshots[index]
     ]
-    centre, scale = flatten(predicted), variance.sqrt().reshape(-1)
+    centre, scale = flatten(predicted), variance.sqrt().reshape(-1).clamp_min(1e-15)
 
     def log_likelihood(z: Tensor) -> Tensor:
         return torch.stack([term(centre + scale * z) for term in terms]).sum(0)

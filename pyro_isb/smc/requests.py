@@ -10,6 +10,7 @@ from pyro_isb._support.arrays import as_array, as_times, require_count, require_
 from pyro_isb.model.bridge_model import BridgeModel
 from pyro_isb.model.grid import TimeGrid, within_span
 from pyro_isb.model.process import Process
+from pyro_isb.model.support import require_inside
 
 INSIDE = "The bridge is defined only within it; forecast() goes beyond its end."
 
@@ -26,17 +27,8 @@ def as_states(model: BridgeModel, value: Any, name: str) -> Tensor:
         )
     states = states.reshape(-1, *shape)
     require_finite(states, name)
+    require_inside(model.space, states, name)
     return states
-
-
-def unwrap(model: BridgeModel, states: Tensor, times: Any) -> Tensor:
-    """Return the user's states with any longitudes as the model holds them at those times."""
-    return states if model.places is None else model.places.unwrap(states, times)
-
-
-def wrap(model: BridgeModel, states: Tensor) -> Tensor:
-    """Invert :func:`unwrap`."""
-    return states if model.places is None else model.places.wrap(states)
 
 
 def path_count(num_samples: int | None, start: Tensor | None) -> int:

@@ -1,5 +1,6 @@
 """What a run of the particle filter returns, and smoothing from it."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import pairwise
 from typing import Any
@@ -14,6 +15,7 @@ from pyro_isb.model.process import Process
 from pyro_isb.transport.sinkhorn import squared_distances
 
 _BLOCK_ENTRIES = 2**22
+_NEAR = 1e-3  # of the particles' spread
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,20 +74,16 @@ class FilterResult:
         count = self.particles.shape[1]
         wanted = count if num_samples is None else require_count(num_samples, "num_samples")
         indices = self.process.indices[::-1]
-        paths = self.particles.new_empty(len(indices), wanted, *self.process.example.shape)
+        particles = self.process.space.inward(self.particles)
+        paths = particles.new_empty(len(indices), wanted, *self.process.example.shape)
         with seeded(seed):
-            paths[indices[0]] = self.particles[indices[0]][draw_rows(count, wanted, paths.device)]
+            paths[indices[0]] = particles[indices[0]][draw_rows(count, wanted, paths.device)]
             for later, earlier in pairwise(indices):
-                mean, deviation = self.process.moments(self.particles[earlier], later)
-                centre = mean.mean(0)
-                sources = flatten((mean - centre) / deviation).double()
-                targets = flatten((paths[later] - centre) / deviation).double()
-                ancestors = [
-                    draw_columns(_transition_weights(block, sources))[:, 0]
-                    for block in targets.split(max(1, _BLOCK_ENTRIES // count))
-                ]
-                paths[earlier] = self.particles[earlier][torch.cat(ancestors)]
-        return paths
+                moments = self.process.moments(particles[earlier], later)
+                blocks = _transition_weights(self.process, paths[later], *moments)
+                ancestors = torch.cat([draw_columns(block)[:, 0] for block in blocks])
+                paths[earlier] = particles[earlier][ancestors]
+        return self.process.space.outward(paths)
 
     def to_arviz(self, **options: Any) -> Any:
         """Export to ArviZ; see :func:`pyro_isb.diagnostics.export.filter_to_arviz`."""
@@ -100,6 +98,18 @@ class FilterResult:
         )
 
 
-def _transition_weights(targets: Tensor, sources: Tensor) -> Tensor:
-    distances = squared_distances(targets, sources)  # (S, N)
-    return distances.sub_(distances.amin(1, keepdim=True)).float().clamp_max_(120).mul_(-0.5).exp_()
+def _transition_weights(
+    process: Process, x: Tensor, mean: Tensor, deviation: Tensor
+) -> Iterator[Tensor]:
+    """Yield blocks ``[S, N]`` of how likely each particle's step is to reach the states ``x``."""
+    if not process.has_plain_noise:
+        # Resampling may have moved a coordinate with no noise, so the nearest step has to do.
+        deviation = deviation.maximum(_NEAR * mean.std(0))
+        for block in x.split(max(1, _BLOCK_ENTRIES // mean.numel())):
+            yield process.kernel.log_density(block[:, None], mean, deviation).softmax(1)
+        return
+    sources, targets = (flatten((y - mean.mean(0)) / deviation).double() for y in (mean, x))
+    for block in targets.split(max(1, _BLOCK_ENTRIES // len(mean))):
+        distances = squared_distances(block, sources)
+        distances = distances.sub_(distances.amin(1, keepdim=True)).float()
+        yield distances.clamp_max_(120).mul_(-0.5).exp_()

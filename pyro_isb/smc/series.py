@@ -1,4 +1,4 @@
-"""Reading a series' smoothed paths, which its fit keeps, at any times."""
+"""Reading the paths that a fit keeps, such as a series' smoothed ones, at any times."""
 
 import numpy as np
 import torch
@@ -34,7 +34,7 @@ def read_paths(
                 x = paths[step, draws]
             before, now, end = fine.times[[index - 1, index, known[step + 1]]].tolist()
             share = float((now - before) / (end - before))
-            deviation = kernel.deviation(x, Step(before, now, now - before)) * (1 - share) ** 0.5
-            x = x.lerp(paths[step + 1, draws], share) + deviation * torch.randn_like(x)
+            noise = kernel.increment(x, Step(before, now, now - before), torch.randn_like(x))
+            x = x.lerp(paths[step + 1, draws], share) + (1 - share) ** 0.5 * noise
         found[torch.from_numpy(wanted == index)] = x
     return found

@@ -7,9 +7,10 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.distributions import Independent, MultivariateNormal, Normal
+from torch.distributions import Normal
 
 from pyro_isb._support.arrays import flatten
+from pyro_isb._support.quantiles import from_normal
 from pyro_isb._support.random import spatial_order
 from pyro_isb.smc.noise import Noise
 
@@ -62,15 +63,11 @@ def draw_start(start: Any, noise: Noise) -> Tensor:
     if isinstance(start, Cloud):
         return start.draw(torch.erf(noise.normal(1, 1)[:, 0, 0].abs() / math.sqrt(2)))[:, None]
     if isinstance(start, Tensor):  # the sum makes it a whole batch, which a drift may write into
-        states = (start + 0 * noise.stream).reshape(-1, *noise.like.shape)
-        return states.expand(noise.count, *states.shape)
-    z, base = noise.states(1), start
-    while isinstance(base, Independent):
-        base = base.base_dist
-    if isinstance(base, MultivariateNormal):
-        return (base.loc + (base.scale_tril * z[..., None, :]).sum(-1)).to(z)
+        shape = torch.broadcast_shapes(start.shape, (noise.count, 1, *noise.like.shape))
+        return (start + 0 * noise.stream).expand(shape)
+    z = noise.states(1)
     try:
-        return base.icdf(torch.special.ndtr(z).clamp(1e-7, 1 - 1e-7)).to(z)
+        return from_normal(start, z).to(z)
     except NotImplementedError:
         draw = start.rsample if start.has_rsample else start.sample
         return draw((noise.count, 1)).to(z) + 0 * z

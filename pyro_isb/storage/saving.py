@@ -3,8 +3,8 @@
 import copy
 import os
 import warnings
-from collections.abc import Mapping
-from dataclasses import asdict, replace
+from collections.abc import Callable, Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -19,13 +19,12 @@ from pyro_isb.history import History
 from pyro_isb.likelihoods.program import Likelihood, Unsaved
 from pyro_isb.model import derived, marginals
 from pyro_isb.model.bridge_model import BridgeModel
-from pyro_isb.model.diffusion import StepDiffusion
 from pyro_isb.model.dynamics import DynamicsProgram
 from pyro_isb.model.grid import TimeGrid
-from pyro_isb.model.kernel import DriftFunction, Kernel
+from pyro_isb.model.ito import inward_rate
+from pyro_isb.model.kernel import DriftFunction
 from pyro_isb.model.learned import Estimate, Learned
 from pyro_isb.model.observations import Observations, default_names
-from pyro_isb.model.places import Places
 from pyro_isb.nn import MLP, UNet
 from pyro_isb.nn.drift import Drift
 from pyro_isb.storage.codec import UnsavableError, decode, encode
@@ -35,6 +34,7 @@ from pyro_isb.storage.population import (
     encode_growth,
     encode_individuals,
 )
+from pyro_isb.storage.reference import decode_reference, encode_reference
 
 _NETWORKS: dict[str, Any] = {"MLP": MLP, "UNet": UNet}
 _PLAIN = ("time_span", "num_steps", "state_names", "time_name", "time_origin")
@@ -49,7 +49,7 @@ def save(bridge: Bridge, path: str | os.PathLike[str]) -> None:
 
 def _save(bridge: Bridge, path: str | os.PathLike[str]) -> None:
     model = bridge.model
-    tensors = {"times": model.times, "spread": model.spread, "diffusion": model.step_diffusions()}
+    tensors = {"times": model.times, "spread": model.spread}
     for direction, drift in (
         ("forward", bridge.forward_drift),
         ("backward", bridge.backward_drift),
@@ -61,12 +61,10 @@ def _save(bridge: Bridge, path: str | os.PathLike[str]) -> None:
     content = {name: getattr(model, name) for name in _PLAIN} | {
         "initial": _encode_end(model, "initial", tensors),
         "terminal": _encode_end(model, "terminal", tensors),
-        "diffusion": None if callable(model.diffusion) else encode(model.diffusion, tensors),
-        "reference_drift": model.reference_drift is not None,
+        **encode_reference(model, tensors),
         "dynamics": None if learned is None else learned.name,
         "growth": encode_growth(model, tensors),
         "source": model.source,
-        "places": model.places and asdict(model.places),
         "reference_is_open": model.reference_is_open,
         "observations": [_encode_observations(item, tensors) for item in model.observations],
         "network": {
@@ -85,6 +83,7 @@ def load(
     network: nn.Module | None = None,
     likelihood: Likelihood | Mapping[str, Likelihood] | None = None,
     reference_drift: DriftFunction | None = None,
+    diffusion: Callable[..., Any] | None = None,
     dynamics: DynamicsProgram | None = None,
     growth: DriftFunction | None = None,
     device: torch.device | str = "cpu",
@@ -96,23 +95,27 @@ def load(
         network: A module like the one passed to ``fit``, if that was your own.
         likelihood: Your own likelihood, or several by name. Only diagnostics need it.
         reference_drift: Your reference drift. Only fitting ``bridge.model`` again needs it.
-        dynamics: Your program of the dynamics, whose parameters get their fitted values. Only
-            forecasts, their check in the summary, and fitting again need it.
+        diffusion: Your ``g(x, t)``. Paths need it, as their noise depends on the state.
+        dynamics: Your program of the dynamics, whose parameters get their fitted values. Forecasts,
+            their check in the summary, and fitting again need it. So do paths, if its noise depends
+            on the state.
         growth: Your own rate of growth. Whatever weighs paths needs it.
         device: Where to put the tensors.
     """
     tensors, content = files.read(Path(path), "bridge")
     try:
         with seeded(0):
-            model = _decode_model(content, tensors, likelihood, reference_drift, device)
+            model = _decode_model(
+                content, tensors, likelihood, (reference_drift, diffusion), device
+            )
             if content.get("dynamics") is not None:
                 model = _with_dynamics(model, content["dynamics"], tensors, dynamics)
             if content.get("growth") is not None:
+                rate = inward_rate(growth, model.space)
                 model = derived.growing(
-                    model, decode_growth(content["growth"], tensors, model, growth)
+                    model, decode_growth(content["growth"], tensors, model, rate)
                 )
             model.source = content.get("source")
-            model.places = Places(**content["places"]) if content.get("places") else None
             drifts = [
                 _decode_drift(content["network"], tensors, model, direction, network)
                 for direction in ("forward", "backward")
@@ -178,17 +181,13 @@ def _decode_observations(
 
 
 def _decode_model(
-    content: dict[str, Any], tensors: dict[str, Tensor], likelihood: Any, drift: Any, device: Any
+    content: dict[str, Any], tensors: dict[str, Tensor], likelihood: Any, code: Any, device: Any
 ) -> BridgeModel:
     ends = [_decode_end(content[name], tensors) for name in ("initial", "terminal")]
     model = BridgeModel(ends[0], ends[1], device=device, **{key: content[key] for key in _PLAIN})
     model.reference_is_open = content.get("reference_is_open", content["settings"]["smooth_mean"])
-    grid, diffusion = TimeGrid(tensors["times"].numpy()), decode(content["diffusion"], tensors)
-    if diffusion is None:
-        diffusion = StepDiffusion(grid, tensors["diffusion"].to(device))
-    drift = Unsaved("reference_drift") if drift is None else drift
-    example = model.example
-    reference = Kernel(drift if content["reference_drift"] else None, diffusion, example)
+    model.transform, grid = content.get("transform"), TimeGrid(tensors["times"].numpy())
+    model.given, reference = decode_reference(content, tensors, model.example, grid, *code)
     described = content["observations"]
     names = default_names([item["name"] for item in described])
     observations = [
@@ -204,7 +203,7 @@ def _with_dynamics(
     saved = {k: v.to(model.device) for k, v in files.section("dynamics", tensors).items()}
     problem = model.problem()
     states = marginals.typical_points(problem.terminal, 32)
-    learned = Learned.of(Estimate.of(saved), name, program, states, model.grid)
+    learned = Learned.of(Estimate.of(saved), name, program, states, model.grid, model.space)
     kernel = replace(problem.reference, drift=Unsaved("dynamics"))
     if learned.prior is not None:
         kernel = learned.kernel(problem.reference, model.spread, model.grid)

@@ -5,13 +5,15 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import pairwise
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from pyro_isb.learning import choice, estimation, smoothing
 from pyro_isb.learning.descent import descend
-from pyro_isb.learning.evidence import Evidence, new_seed
+from pyro_isb.learning.effects import EffectsEvidence
+from pyro_isb.learning.evidence import FEWEST_PARTICLES, Evidence, new_seed
 from pyro_isb.learning.filtering import FilterEvidence, TrackEvidence, as_readings
 from pyro_isb.learning.laplace import laplace
 from pyro_isb.learning.snapshots import Interval, SnapshotEvidence
@@ -40,6 +42,7 @@ _CHOSEN_UP_TO = 64  # dimensions
 # rows behind a likelihood, where each draw has to weigh every row against every particle.
 _SAMPLED_UP_TO = {False: 32, True: 12}
 _SHORT = 0.25  # of the budget, for descent on a few numbers
+_EFFECT_DRAWS = 8  # for each individual, at first
 _LAGS = 8  # the fewest into which tracks are cut, over the span
 
 
@@ -52,6 +55,8 @@ class Learner:
         rough: First guesses of the clouds, if an end is free.
         series: Whether the rows are one individual's readings, whose smoothed paths are kept.
         declares_start: Whether the dynamics give the start.
+        has_effects: Whether they draw anything for each individual.
+        is_silent: Whether they have no noise.
         parameters: Those of the likelihoods that are learned too, and changed in place.
         unexplained: By each family that was tried.
         clouds: Those that the learned dynamics predict, if a filter has made them.
@@ -64,6 +69,8 @@ class Learner:
     progress: Progress
     series: bool
     declares_start: bool
+    has_effects: bool
+    is_silent: bool
     parameters: Sequence[Tensor]
     unexplained: dict[str, float] = field(default_factory=dict)
     clouds: Clouds = field(default_factory=dict)
@@ -120,21 +127,32 @@ class Learner:
             self._target(best.unknowns.prior.program, [self._of_tracks(tracks)]), best
         )
 
-    def _trial(self, name: str, evidence: Evidence, interval: float) -> Target:
+    def _trial(self, family: Family, evidence: Evidence, interval: float) -> Target:
         """Return a new family after a short descent."""
-        target = self._target(choice.new_family(name, evidence, interval), [evidence])
+        target = self._target(family, [evidence])
         units = target.unknowns.units(evidence.states, self.problem, interval)
-        steps = choice.steps_for(name, self.settings.dynamics_steps)
+        steps = choice.steps_for(family.size, self.settings.dynamics_steps)
         return descend(target, units, steps, self.progress.advance)
 
     def _target(self, program: DynamicsProgram | None, parts: Sequence[Evidence]) -> Target:
-        start, learned = None, self.parameters if isinstance(parts[-1], FilterEvidence) else ()
+        start, learned = (
+            None,
+            self.parameters if isinstance(parts[-1], FilterEvidence | EffectsEvidence) else (),
+        )
         if type(parts[-1]) is FilterEvidence:
             guesses = [self.rough[index] for index in sorted(self.rough)]
             start = Start(self.problem, guesses, parts[-1].stages)
         states, grid = parts[0].states[:32], self.problem.grid
         unknowns = Unknowns(
-            Prior(program, self.problem.all_snapshots, states, grid, start, learned)
+            Prior(
+                program,
+                self.problem.all_snapshots,
+                states,
+                grid,
+                self.problem.space,
+                start,
+                learned,
+            )
         )
         return Target(unknowns, parts, unknowns.start)
 
@@ -145,14 +163,17 @@ class Learner:
         plentiful = any(item.is_distribution for item in self._windows.all_snapshots)
         costly = plentiful and type(target.parts[-1]) is FilterEvidence
         # Each of many tracks needs a filter of its own, and SMC then takes minutes.
-        many_tracks = plentiful and any(isinstance(part, TrackEvidence) for part in target.parts)
+        filtered = [getattr(part, "given_effects", part) for part in target.parts]
+        many_tracks = plentiful and any(
+            isinstance(part, TrackEvidence) and part.particles > 1 for part in filtered
+        )
         many = unknowns.sampled > _SAMPLED_UP_TO[costly] or unknowns.has_network or many_tracks
         ready = isinstance(program, Family) and not self.series
         if ready or unknowns.prior.parameters or unknowns.sampled > _SAMPLED_UP_TO[False]:
             share, rate = 1.5 if unknowns.has_network else _SHORT, 1.0
             if trial is not None and isinstance(program, Family):
                 point = unknowns.carried_over(trial.unknowns, trial.point)
-                target, share, rate = replace(target, point=point), choice.STEPS[program.name], 0.7
+                target, share, rate = replace(target, point=point), choice.STEPS[program.size], 0.7
             units = unknowns.units(target.parts[0].states, self.problem, self._interval)
             self.progress.stage("dynamics", math.ceil(share * budget))
             target = descend(target, units, math.ceil(share * budget), self.progress.advance, rate)
@@ -166,6 +187,7 @@ class Learner:
             target, root, method, plentiful, effort, self.progress.advance
         )
         estimate, vectors, best = estimation.estimate_of(run)
+        estimate = replace(estimate, **smoothing.effects_of_tracks(run.target, vectors))
         if self.series:
             estimate.states["paths"] = smoothing.smoothed_paths(run.target, vectors)
         elif type(run.target.parts[-1]) is FilterEvidence and not self.problem.tracks:
@@ -178,6 +200,7 @@ class Learner:
         """Return that of each set of tracks, and then that of the anonymous rows."""
         problem = self.problem
         parts = [self._of_tracks(t if declared else self._spaced(t)) for t in problem.tracks]
+        parts = list(map(self._over_effects, parts)) if self.has_effects else parts
         if not parts:
             return [self.of_anonymous(declared)]
         labelled = {tracks.readings.name: tracks.row_numbers for tracks in problem.tracks}
@@ -195,8 +218,18 @@ class Learner:
             states = marginals.draw(tracks.readings.rows.tensors[0], 256)
             return TransitionEvidence.of(tracks, problem=self.problem, states=states)
         population = None if self.declares_start else self._states
-        return TrackEvidence.of(
-            tracks, population, problem=self.problem, states=self._states, seed=new_seed()
+        fields: Any = {"problem": self.problem, "states": self._states, "seed": new_seed()}
+        particles = 1 if self.is_silent else FEWEST_PARTICLES  # which serves from a known state
+        return TrackEvidence.of(tracks, population, particles=particles, **fields)
+
+    def _over_effects(self, tracks: Any) -> Evidence:
+        """Return the evidence of tracks, with each individual's effects integrated out."""
+        return EffectsEvidence(
+            problem=self.problem,
+            states=tracks.states,
+            given_effects=tracks,
+            particles=_EFFECT_DRAWS,
+            seed=new_seed(),
         )
 
     def _spaced(self, tracks: Tracks) -> Tracks:
@@ -209,7 +242,8 @@ class Learner:
 
     def of_anonymous(self, declared: bool) -> Evidence:
         snapshots = self._windows.all_snapshots
-        by_clouds = self._sees_states or self._learns_growth
+        # A cloud's states would not reveal their effects, so those need paths from the start.
+        by_clouds = (self._sees_states or self._learns_growth) and not self.has_effects
         if not declared and all(item.is_distribution for item in snapshots):  # descent is to come
             sloped = {
                 s.name for s in snapshots if has_gradient(s, self.rough.get(s.index, self._states))

@@ -20,6 +20,7 @@ from pyro_isb.model.bridge_model import BridgeModel
 from pyro_isb.schedules import Schedule
 from pyro_isb.training.growth import levelled
 from pyro_isb.training.identity import differences, identify
+from pyro_isb.training.joinable import require_joinable
 from pyro_isb.training.ledger import Ledger
 from pyro_isb.training.loop import Loop, particle_filter
 from pyro_isb.training.networks import build_drifts
@@ -241,9 +242,15 @@ def _check_model(model: BridgeModel) -> None:
         raise TypeError(f"`model` must be a BridgeModel, not a {type(model).__name__}.")
     problem = model.problem()
     known = None if problem.growth is None else problem.growth.known
-    for item in (problem.reference.drift, known, *(item.likelihood for item in model.observations)):
+    for item in (
+        model.given.drift,
+        problem.reference.drift,
+        known,
+        *(item.likelihood for item in model.observations),
+    ):
         if isinstance(item, Unsaved):
             item()
+    require_joinable(model)
     tracked = {tracks.readings.name for tracks in problem.tracks}
     observed = {item.index for item in model.all_snapshots if item.name not in tracked}
     if observed & {0, model.grid.num_steps} - set(problem.free_ends) and not model.is_series:

@@ -29,7 +29,7 @@ _STATES, _ROWS, _SNAPSHOTS, _KEPT = 6, 3, 5, 512
 
 def identify(model: BridgeModel, settings: Settings, run: dict[str, int]) -> dict[str, Any]:
     """Return what must be the same for a checkpoint to be resumed."""
-    ends = [end for end in (model.initial, model.terminal) if end is not None]
+    ends = [end for end in model.ends if end is not None]
     data = [end if isinstance(end, Tensor) else marginals.typical_points(end) for end in ends]
     states = torch.cat([cloud[:_STATES] for cloud in data])
     states = torch.cat([states, (states + states.flip(0)) / 2])
@@ -46,6 +46,7 @@ def identify(model: BridgeModel, settings: Settings, run: dict[str, int]) -> dic
         "reference_drift": model.reference_drift is not None,
         "times": [item.index for item in model.all_snapshots],
         "individuals": _digest(part for t in model.tracks for part in (t.owners, t.row_numbers)),
+        "support": model.space.describe(),
         "growth": model.growth is not None,
         "sizes": model.growth and sorted((model.growth.sizes or {}).items()),
         **{_VALUES + name: _sampled(parts) for name, parts in values.items()},
@@ -87,6 +88,7 @@ def _values(model: BridgeModel, settings: Settings, x: Tensor) -> dict[str, list
     return {
         "likelihood": likelihood,
         "reference_drift": _on(model.reference_drift, x, times),
+        "diffusion": _on(model.diffusion if problem.reference.noise_varies else None, x, times),
         "dynamics": [] if program is None else _of_prior(program, x, times),
         "growth": [] if declared else _on(known, x, times),
         "growth's prior": [] if prior is None else [prior.initial, prior.observed],
@@ -103,6 +105,7 @@ def _of_prior(prior: Prior, x: Tensor, times: Sequence[float]) -> list[Any]:
         values += [evaluate(dynamics.diffusion, time, x).clone() for time in times]
     if (start := dynamics.initial) is not None:
         values.append(start if isinstance(start, Tensor) else marginals.typical_points(start, 4))
+    values += [] if dynamics.correlation is None else [dynamics.correlation]
     return [*prior.centres.values(), *prior.widths.values(), *values, *dynamics.breaks]
 
 

@@ -111,7 +111,7 @@ class Loop:
                 loss=settings.loss,
             )
             if self._from_scratch or self._refits_tables:
-                sampler.calibrate(learner, trained=not self._from_scratch)
+                sampler.calibrate(learner, self.problem, trained=not self._from_scratch)
                 self.world.copy_from_first(learner.buffers())
                 if self.state.best_score is None:
                     self.state.best = self.state.weights()

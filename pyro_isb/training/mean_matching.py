@@ -14,10 +14,14 @@ The targets' noise grows as ``1/Δ``. So the cache holds ``F(x)``, and every bat
 """
 
 from collections.abc import Callable
+from dataclasses import replace
+from itertools import pairwise
 
 import torch
 from torch import Tensor
 
+from pyro_isb.model.problem import Problem
+from pyro_isb.model.solver import Step
 from pyro_isb.nn.drift import Drift
 from pyro_isb.nn.regression import Targets
 from pyro_isb.smc.result import FilterResult
@@ -34,8 +38,7 @@ class MeanMatching:
         self.run_filter, self.refresh_rows, self.loss = run_filter, refresh_rows, loss
         result = run_filter()
         self.first_updates, self.process = result.updates, result.process
-        self.lengths, variances = self.process.kernel.noise(self.process.grid)
-        self.deviations = variances.sqrt()  # (K, *event)
+        self.lengths = self.process.kernel.noise(self.process.grid)[0]
         self._store(result)
 
     def __call__(self, count: int) -> list[Targets]:
@@ -45,10 +48,13 @@ class MeanMatching:
         steps = torch.randint(len(self.means), (count // 2,), device=self.means.device)
         return [self._targets(steps, torch.randint_like(steps, self.means.shape[1]))]
 
-    def calibrate(self, drift: Drift, *, trained: bool) -> None:
+    def calibrate(self, drift: Drift, problem: Problem, *, trained: bool) -> None:
         """Fit the drift's tables to the cache: anew, or by what a ``trained`` one misses."""
         particles = torch.arange(self.means.shape[1], device=self.means.device)
-        for step, deviation in enumerate(self.deviations):
+        typical = replace(problem, reference=self.process.kernel)
+        for step, deviation in enumerate(
+            typical.step_variances(self.means[:, :4].flatten(0, 1)).sqrt()
+        ):
             targets = self._targets(torch.full_like(particles, step), particles)
             if trained:
                 drift.recalibrate(step, targets.x, targets.velocity, deviation)
@@ -60,6 +66,11 @@ class MeanMatching:
         assert result.step_means is not None
         self.means, self.rows_drawn = result.step_means, 0  # (K, N, *event)
         self.departures = result.particles[:-1] if self.process.forward else result.particles[1:]
+        kernel, times = self.process.kernel, self.process.grid.times.tolist()
+        steps = [Step(start, end, end - start) for start, end in pairwise(times)]
+        x = self.departures if kernel.noise_varies else self.departures[:, :1]
+        sizes = [kernel.deviation(y, step).expand_as(y) for y, step in zip(x, steps, strict=True)]
+        self.deviations = torch.stack(sizes).expand_as(self.means)
         self.arrivals: dict[int, Tensor] = {}
         for update in result.updates if self.loss == "paper" else ():
             if update.carried_means is not None:
@@ -69,8 +80,8 @@ class MeanMatching:
 
     def _targets(self, steps: Tensor, particles: Tensor) -> Targets:
         """Return two rows, with opposite noise, for each pair of a step and a particle."""
-        noise = self.deviations[steps]
-        noise = noise * torch.randn_like(noise)
+        noise = self.deviations[steps, particles]
+        noise = noise * self.process.kernel.correlated(torch.randn_like(noise))
         noise = torch.stack([noise, -noise], 1).flatten(0, 1)
         steps, particles = steps.repeat_interleave(2), particles.repeat_interleave(2)
         means = self.means[steps, particles]

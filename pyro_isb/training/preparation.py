@@ -23,6 +23,7 @@ from pyro_isb.model.problem import Problem
 from pyro_isb.model.snapshot import by_index
 from pyro_isb.model.windows import in_windows
 from pyro_isb.nn.rate import Rate
+from pyro_isb.smc.forecast import new_individuals
 from pyro_isb.training.dynamics import Learner
 from pyro_isb.training.growth import learn_rate
 from pyro_isb.training.progress import Progress
@@ -30,8 +31,8 @@ from pyro_isb.training.settings import Settings
 from pyro_isb.warm_start.bridges import Bridges, Clouds
 from pyro_isb.warm_start.clouds import find_clouds
 from pyro_isb.warm_start.free_ends import rough_clouds
+from pyro_isb.warm_start.kept_paths import KeptPaths
 from pyro_isb.warm_start.matching import reference_bridges
-from pyro_isb.warm_start.smoothed import SmoothedPaths
 from pyro_isb.warm_start.tracked import tracked_segments
 
 _DECODER = ("loadings", "offsets", "concentration")
@@ -86,6 +87,7 @@ class Preparation:
         self._learn_constants(rough, progress)
         if (paths := self._paths()) is not None:
             self.learned["spread"] = defaults.spread([paths[:, :32].flatten(0, 1)])
+            self.learned |= {f"cloud.{index}": paths[index] for index in self.problem.free_ends}
         elif self.problem.free_ends:
             clouds = self._clouds(rough)
             if self.problem.tracks:
@@ -111,9 +113,12 @@ class Preparation:
             rate = Rate.of(section("rate", self.learned) or level, growth.known, problem.grid)
             problem = replace(problem, growth=replace(growth, fitted=rate))
         if (paths := self._paths()) is not None:
-            first, last = (Free(*problem.example.shape, points=x) for x in (paths[0], paths[-1]))
-            self.bridges = SmoothedPaths(problem, paths)
-            return replace(problem, initial=first, terminal=last)
+            self.bridges = KeptPaths(problem, paths)
+            if self.series:
+                first, last = (
+                    Free(*problem.example.shape, points=x) for x in (paths[0], paths[-1])
+                )
+                return replace(problem, initial=first, terminal=last)
         for index in problem.free_ends:
             end = Free(*problem.example.shape, points=self.learned[f"cloud.{index}"])
             problem = replace(problem, terminal=end) if index else replace(problem, initial=end)
@@ -136,7 +141,8 @@ class Preparation:
     def _guess_states(self) -> Clouds:
         """Return rough clouds, and set the scale by them. A series needs them at few times."""
         problem, declared = in_windows(self.problem), self.declared
-        if self.series and declared.initial is not None and declared.diffusion is not None:
+        simulated = self.series or self.model.follows_its_dynamics
+        if simulated and declared.initial is not None and declared.diffusion is not None:
             self.learned |= {"spread": problem.spread, "diffusion": problem.spread}  # unused
             return {}
         if self.series:
@@ -171,9 +177,9 @@ class Preparation:
         )
         has_start = self.declared.initial is not None
         find = partial(self._clouds, rough)
-        learner = Learner(
-            problem, self.settings, find, rough, progress, self.series, has_start, self.parameters
-        )
+        silent = model.kernel().is_silent(model.grid, model.states)
+        facts = self.series, has_start, model.has_effects, silent
+        learner = Learner(problem, self.settings, find, rough, progress, *facts, self.parameters)
         with seeded(0, int(torch.initial_seed() % 2**31)):  # so that it moves no other stream
             if isinstance(dynamics, str) or (dynamics is None and model.reference_is_open):
                 estimate = learner.learn_family(dynamics)
@@ -185,7 +191,12 @@ class Preparation:
             return
         self.learned |= prefixed("dynamics", estimate.tensors())
         self.clouds = None
-        if learner.clouds:
+        if model.follows_its_dynamics:
+            start = None if has_start else learner.clouds.get(0, rough.get(0))
+            with seeded(0, int(torch.initial_seed() % 2**31), 1):
+                self.learned |= prefixed("dynamics.states", new_individuals(self._moving(), start))
+            self._learned = None
+        elif learner.clouds:
             problem = in_windows(self._moving())
             problem = replace(problem, initial=learner.clouds[0]) if has_start else problem
             known = {
@@ -200,7 +211,9 @@ class Preparation:
             program = None if isinstance(self.dynamics, str) else self.dynamics
             states = marginals.typical_points(self.problem.terminal, 32)
             estimate, name = Estimate.of(tensors), program_name(program)
-            self._learned = Learned.of(estimate, name, program, states, self.problem.grid)
+            self._learned = Learned.of(
+                estimate, name, program, states, self.problem.grid, self.problem.space
+            )
         return self._learned or self.model.learned
 
     def _moving(self) -> Problem:

@@ -13,6 +13,7 @@ from pyro_isb.bridge import Bridge
 from pyro_isb.likelihoods import Gaussian
 from pyro_isb.model import defaults
 from pyro_isb.model.bridge_model import BridgeModel
+from pyro_isb.model.diffusion import StateDiffusion
 from pyro_isb.model.learned import program_name
 from pyro_isb.model.snapshot import Snapshot
 from pyro_isb.nn.regression import Budget
@@ -85,7 +86,7 @@ class Settings:
     def describe(self, model: BridgeModel) -> dict[str, Any]:
         """Return the options, and what the model chose from the data, as plain values."""
         settings = {item.name: _plain(getattr(self, item.name)) for item in fields(self)}
-        varying = callable(model.diffusion)
+        varies = "the state" if isinstance(model.diffusion, StateDiffusion) else "time"
         noises = {
             item.name: _plain(
                 item.program.constants.get(
@@ -96,7 +97,9 @@ class Settings:
             if isinstance(item.program.likelihood, Gaussian)
         }
         return settings | {
-            "diffusion": "a function of time" if varying else _plain(model.diffusion),
+            "diffusion": f"a function of {varies}"
+            if callable(model.diffusion)
+            else _plain(model.diffusion),
             "dynamics": _dynamics_name(model),
             "observation_noise": noises,
             "epsilon": getattr(self.resampler, "epsilon", None),
@@ -135,7 +138,8 @@ def _defaults(options: Options, model: BridgeModel, processes: int) -> dict[str,
     particles = 256 if image or light else max(250, 1000 // processes)
     if light and model.event_shape.numel() <= FEW_DIMENSIONS:
         warm_start_steps = min(warm_start_steps, 275 * max(segments, 4))
-    smoothed = warm and model.is_series and options.schedule is None  # which is the answer already
+    kept = model.is_series or model.follows_its_dynamics  # paths, which are the answer already
+    smoothed = warm and kept and options.schedule is None
     steps = 30 if light else 600 if scratch or not (warm or image) else 200
     return {
         "iterations": 0 if smoothed else _MOST_ITERATIONS,
@@ -162,6 +166,11 @@ def _check(settings: Settings, model: BridgeModel) -> None:
                 f"`initial_drift` has states {list(old.event_shape)} over {old.time_span}, but "
                 f"the model has {list(model.event_shape)} over {model.time_span}. Use the same."
             )
+    if model.follows_its_dynamics and not settings.warm_start:
+        raise ValueError(
+            "With each_individual(), or with no noise, paths follow the dynamics themselves, so "
+            "there is no drift to start from. Drop `initial_drift` and `warm_start`."
+        )
     if settings.smooth_mean and model.growth is not None:
         raise ValueError("`smooth_mean` does not work with `growth`; drop one of them.")
     if model.tracks and (settings.smooth_mean or isinstance(settings.initial_drift, str)):

@@ -12,8 +12,8 @@ from pyro_isb.nn.drift import Affine, Drift
 from pyro_isb.smc.sampling import populate
 from pyro_isb.transport.pairing import FEW_DIMENSIONS
 from pyro_isb.warm_start.bridges import Bridges
+from pyro_isb.warm_start.kept_paths import KeptPaths
 from pyro_isb.warm_start.segment_noise import LEAST_NOISE
-from pyro_isb.warm_start.smoothed import SmoothedPaths
 
 _PATHS, _PATH_ENTRIES = (128, 1500), 2**17
 _ROWS = 128  # per step, for its noise
@@ -42,7 +42,8 @@ def _match_noise(drift: Drift, bridges: Bridges, problem: Problem, steps: list[i
 
     That is the reference's, but for less on the way into a tight cloud, and more where paths part.
     """
-    if bridges.fresh is None or not (problem.assumed or isinstance(bridges, SmoothedPaths)):
+    plain = problem.reference.has_plain_noise(problem.grid)
+    if bridges.fresh is None or not (problem.assumed or (plain and isinstance(bridges, KeptPaths))):
         return
     side = 0 if drift.is_forward else 1
     positions = (bridges.can_advance, bridges.can_retreat)[side].nonzero()[:, 0]

@@ -19,6 +19,7 @@ from pyro_isb.model.tracks import Tracks
 from pyro_isb.smc.batch_filter import BatchFilter, should_guide
 from pyro_isb.smc.batch_resamplers import take
 from pyro_isb.smc.noise import Stratified
+from pyro_isb.smc.sampling import require_finite_particles
 from pyro_isb.smc.stages import Stage, stages_by_reading
 from pyro_isb.smc.starts import FirstStates
 
@@ -32,23 +33,29 @@ def smooth_tracks(problem: Problem, tracks: Tracks, population: Tensor, copies: 
     readings' own times, and the path passes through each at the nearest time of the grid.
     """
     grid, learned, seed = problem.grid, problem.learned, new_seed()
-    learned = None if learned is None or learned.prior is None else learned
+    if learned is not None and learned.prior is None and not learned.has_effects:
+        learned = None  # loaded without its code, so the reference has to serve
     best = Draw(Dynamics(), {}, 0.0) if learned is None else learned.best
     declared = best.dynamics.initial is not None
     stages = stages_by_reading(tracks, grid.span[0] if declared else None)
     stages = [Stage(stages[0].times[[0, 0]])] * declared + stages
     times = np.stack([stage.times[-1] for stage in stages])  # (stages, individuals)
+    streams, first, guided = torch.arange(copies, device="cpu"), None, False
+    draws, numbers = draw_rows(DRAWS, copies, streams.device), population.new_empty(copies, 1, 0)
+    solver = problem.reference.solver
+    if learned is not None and learned.has_effects:
+        numbers = learned.estimate.numbers[tracks.readings.name][draws][:, tracks.owners.unique()]
+        solver = learned.stable_for(solver, draws, numbers, problem.spread)
 
     def filter_of(draw: Draw, guided: bool, stream: Tensor) -> BatchFilter:
         kernel = problem.reference
         if learned is not None and learned.program is not None:
-            kernel = draw.dynamics.kernel(kernel, kernel.solver)
+            kernel = draw.dynamics.kernel(kernel, solver)
         elif kernel.drift is not None:
             kernel = replace(kernel, solver=replace(kernel.solver, times=grid.times))
         noise = Stratified(_PARTICLES, problem.example, seed, stream, copies)
         return BatchFilter(kernel, None, draw.values, noise, guided)
 
-    streams, first, guided = torch.arange(copies, device="cpu"), None, False
     if not tracks.are_states:
         if not declared:
             likelihood = partial(stages[0].log_likelihood, constants={})
@@ -62,7 +69,8 @@ def smooth_tracks(problem: Problem, tracks: Tracks, population: Tensor, copies: 
         for part in (gaps.argmin(1), np.isfinite(gaps).any(1))
     )
 
-    def one(draw: Draw, stream: Tensor) -> tuple[Tensor]:
+    def one(draw: Draw, stream: Tensor, numbers: Tensor) -> tuple[Tensor]:
+        draw = draw.given(numbers, problem.example)
         smoother = filter_of(draw, guided, stream)
         if tracks.are_states:
             states = tracks.readings.rows.tensors[0][tracks.table()[0]] + 0 * stream
@@ -71,9 +79,10 @@ def smooth_tracks(problem: Problem, tracks: Tracks, population: Tensor, copies: 
         return (_through(problem, smoother.kernel, take(states, nearest), pinned),)
 
     if learned is None:
-        (paths,) = over_batch(partial(one, best), streams, randomness="different")
+        (paths,) = over_batch(partial(one, best), streams, numbers, randomness="different")
     else:
-        (paths,) = learned.over_draws(one, draw_rows(DRAWS, copies, streams.device), streams)
+        (paths,) = learned.over_draws(one, draws, streams, numbers)
+    require_finite_particles(paths, grid.span[1])
     return paths.movedim(0, 2)
 
 
@@ -84,14 +93,17 @@ def _through(problem: Problem, kernel: Kernel, pins: Tensor, pinned: Tensor) -> 
     """
     process = problem.process(kernel)
     flags = pinned.view(*pinned.shape, *(1,) * problem.example.dim())
-    variances = kernel.noise(problem.grid)[1][:, None]
+    lengths, variances = problem.reference.noise(problem.grid)
+    plain = problem.reference.has_plain_noise(problem.grid)
+    variances = (variances if plain else lengths.expand_as(variances))[:, None]
     clock = torch.cat([0 * variances[:1], variances]).cumsum(0)
     begun = pinned.cumsum(0).view_as(flags) > 0
     first = pins[pinned.int().argmax(0), torch.arange(pins.shape[1], device=pins.device)]
     paths, misses, since = [first], [torch.zeros_like(first)], [torch.zeros_like(first)]
     for index in range(1, len(pins)):
         mean, deviation = process.moments(paths[-1], index)
-        x = torch.where(begun[index - 1], mean + deviation * torch.randn_like(mean), first)
+        noise = deviation * kernel.correlated(torch.randn_like(mean))
+        x = torch.where(begun[index - 1], mean + noise, first)
         misses.append((pins[index] - x) / (clock[index] - since[-1]))  # per unit of noise
         paths.append(torch.where(flags[index], pins[index], x))
         since.append(torch.where(flags[index], clock[index], since[-1]))
@@ -99,7 +111,9 @@ def _through(problem: Problem, kernel: Kernel, pins: Tensor, pinned: Tensor) -> 
     for index in reversed(range(len(pins) - 1)):
         miss = torch.where(flags[index + 1], misses[index + 1], miss)
         mean, deviation = back.moments(paths[index + 1], index)
-        earlier = mean + deviation * torch.randn_like(mean)  # before the first pin
+        earlier = mean + deviation * kernel.correlated(
+            torch.randn_like(mean)
+        )  # before the first pin
         paths[index] = torch.where(
             begun[index], paths[index] + miss * (clock[index] - since[index]), earlier
         )

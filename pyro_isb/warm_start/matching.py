@@ -17,6 +17,7 @@ from pyro_isb.warm_start.brownian_bridges import BrownianBridges
 from pyro_isb.warm_start.drifting_bridges import DriftingBridges
 from pyro_isb.warm_start.segment_noise import with_segment_noise
 from pyro_isb.warm_start.segments import Segment
+from pyro_isb.warm_start.steered_bridges import SteeredBridges
 from pyro_isb.warm_start.tracked import tracked_segments
 from pyro_isb.warm_start.trend import bends
 
@@ -47,7 +48,9 @@ def connect(problem: Problem, clouds: Clouds, blocks: int, *, growing: bool = Fa
     return _kind(problem)(problem, segments, blocks)
 
 
-def _kind(problem: Problem) -> type[BrownianBridges | DriftingBridges]:
+def _kind(problem: Problem) -> type[BrownianBridges | DriftingBridges | SteeredBridges]:
+    if not problem.reference.has_plain_noise(problem.grid):
+        return SteeredBridges
     return BrownianBridges if problem.reference.drift is None else DriftingBridges
 
 

@@ -27,7 +27,7 @@ def with_segment_noise(problem: Problem, clouds: Clouds) -> Problem:
     reference, grid = problem.reference, problem.grid
     values, lengths = reference.diffusions(grid), reference.noise(grid)[0]
     for start, end in pairwise(sorted(clouds)):
-        if (places := problem.places) is not None:
+        if (places := problem.space.places) is not None:
             here = places.lengths(problem.example, torch.cat([clouds[start], clouds[end]]))
             values[start:end] *= places.lengths(problem.example) / here
         noise = (values.square() * lengths)[start:end].sum(0).sqrt()

@@ -21,9 +21,8 @@ class Transitions:
     def __init__(self, problem: Problem, knots: Sequence[int], frame: Frame, x: Tensor) -> None:
         self.problem, self.frame, self.segments = problem, frame, list(pairwise(knots))
         self.process = problem.process(problem.reference)
-        self.variances = flatten(
-            problem.reference.noise(problem.grid)[1].double() / frame.spread**2
-        )
+        typical = problem.step_variances(frame.states(x[:, :32]).flatten(0, 1))
+        self.variances = flatten(typical.double() / frame.spread**2)
         parts = [
             self._linearise(*ends, cloud) for ends, cloud in zip(self.segments, x, strict=False)
         ]
@@ -56,15 +55,19 @@ class Transitions:
 
     def _linearise(self, start: int, end: int, x: Tensor) -> tuple[Tensor, Tensor]:
         """Return the flow and the covariance, from a regression of each step on noisy paths."""
-        if not self._drifts:
+        factor = self.problem.reference.correlation
+        if not self._drifts and factor is None:
             variance = self.variances[start:end].sum(0)
             return matrices.diagonal(torch.ones_like(variance)), matrices.diagonal(variance)
         identity = torch.diag(torch.ones_like(x[0]))
         flow, covariance = identity, torch.zeros_like(identity)
+        correlation = identity if factor is None else (factor @ factor.T).to(identity)
         for step, variance in enumerate(self.variances[start:end], start):
             x = x + variance.sqrt() * torch.randn_like(x)
             mean, centred = self._mean(x, step), x - x.mean(0)
             slope = identity + (torch.linalg.pinv(centred) @ (mean - x - (mean - x).mean(0))).T
             x, flow = mean, slope @ flow
-            covariance = slope @ covariance @ slope.T + torch.diag(variance)
+            covariance = (
+                slope @ covariance @ slope.T + correlation * variance.outer(variance).sqrt()
+            )
         return matrices.from_dense(flow), matrices.from_dense(covariance)

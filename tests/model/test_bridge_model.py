@@ -124,7 +124,6 @@ def test_a_column_in_other_units_gets_its_own_diffusion():
         ({"observations": isb.Observations([0.5], [[0, 0, 0]])}, "Pass a `likelihood`"),
         ({"observations": [[0.5], [0, 0]]}, "wrap the data"),
         ({"time_span": (1, 1)}, "start < end"),
-        ({"diffusion": 0.0}, "`diffusion` must be positive"),
         ({"diffusion": [1, -1]}, "`diffusion` must be positive"),
         ({"diffusion": [1, 1, 1]}, "one per dimension"),
         ({"diffusion": lambda t: 0.5 - t}, r"diffusion\(0.505\)` must be positive"),

@@ -16,7 +16,7 @@ SCRIPT = """
 import os, signal, sys
 import torch
 import pyro_isb as isb
-from tests.support import QUICK, OwnNetwork, small_model
+from tests.support import QUICK, OwnNetwork, small_model, tracked_model, varied_model
 
 folder, victim = sys.argv[1:]
 rank, calls = os.environ.get("RANK", "0"), []
@@ -38,7 +38,8 @@ if folder.endswith("whole"):
     network = OwnNetwork()
     network.inner = torch.nn.Sequential(*layers)
     normed = isb.fit(small_model(diffusion=0.3), network=network, **QUICK | {"iterations": 0})
-    torch.save(normed.sample(5, seed=0), f"{folder}/normed {rank}")
+    fits = [isb.fit(model, **QUICK) for model in (tracked_model()[0], varied_model())]
+    torch.save([item.sample(5, seed=0) for item in (normed, *fits)], f"{folder}/others {rank}")
 torch.save((bridge.sample(500, seed=0), bridge.history.ess()), f"{folder}/result {rank}")
 """
 
@@ -85,7 +86,8 @@ def test_a_killed_fit_resumes_to_the_same_result(tmp_path, ranks):
     if ranks == 2:
         other_paths, other_ess = torch.load(whole / "result 1")
         assert torch.equal(other_paths, paths)
-        assert torch.equal(*(torch.load(whole / f"normed {rank}") for rank in range(2)))
+        others = [torch.load(whole / f"others {rank}") for rank in range(2)]
+        assert all(map(torch.equal, *others))
         assert other_ess != ess  # each rank filters its own particles
         assert not (whole / "saved by 1").exists()
         assert ["held-back score" in text for text, _ in outputs] == [True, False]

@@ -1,0 +1,60 @@
+"""Turning standard normal numbers into draws from other distributions."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.distributions import (
+    Independent,
+    MultivariateNormal,
+    Normal,
+    TransformedDistribution,
+    biject_to,
+)
+
+_NODES, _REACH = 200, 4.5  # of a table whose nodes are sinh-spaced, out to 45 standard deviations
+
+
+def from_normal(distribution: Any, z: Tensor) -> Tensor:
+    """Return the draws that belong to ``z``, smoothly in the distribution's parameters.
+
+    Raises:
+        NotImplementedError: For a discrete distribution, or one of vectors that is not normal.
+    """
+    if isinstance(distribution, Independent) or hasattr(distribution, "_unexpanded_batch_shape"):
+        return from_normal(distribution.base_dist, z)
+    if isinstance(distribution, TransformedDistribution) and all(
+        transform.bijective for transform in distribution.transforms
+    ):
+        x = from_normal(distribution.base_dist, z)
+        for transform in distribution.transforms:
+            x = transform(x)
+        return x
+    if isinstance(distribution, Normal):
+        return distribution.loc + distribution.scale * z.to(distribution.loc)
+    if isinstance(distribution, MultivariateNormal):
+        z = z.to(distribution.loc)
+        return distribution.loc + (distribution.scale_tril * z[..., None, :]).sum(-1)
+    if distribution.event_shape or distribution.support.is_discrete:
+        raise NotImplementedError
+    levels = torch.special.ndtr(z).clamp(1e-7, 1 - 1e-7)
+    try:
+        return distribution.icdf(levels)
+    except NotImplementedError:
+        return _tabulated(distribution, levels)
+
+
+def _tabulated(distribution: Any, levels: Tensor) -> Tensor:
+    """Invert the distribution function, by summing the density in the unconstrained space."""
+    transform = biject_to(distribution.support)
+    mean, deviation = distribution.mean.nan_to_num(0, 1, -1), distribution.stddev.nan_to_num(1, 1)
+    centre = transform.inv(mean)
+    width = deviation / transform.log_abs_det_jacobian(centre, mean).exp()
+    nodes = torch.linspace(-_REACH, _REACH, _NODES + 1, device=mean.device).sinh().to(mean)
+    nodes = centre + width * nodes.view(-1, *(1,) * levels.dim())
+    middles = (nodes[1:] + nodes[:-1]) / 2
+    x = transform(middles)
+    log_density = distribution.log_prob(x) + transform.log_abs_det_jacobian(middles, x)
+    masses = (log_density.nan_to_num(-1e30, -1e30) + nodes.diff(dim=0).log()).softmax(0)
+    passed = ((levels.to(mean) - masses.cumsum(0)) / masses.clamp_min(1e-30) + 1).clamp(0, 1)
+    return transform(nodes[0] + (passed * nodes.diff(dim=0)).sum(0))

@@ -1,0 +1,61 @@
+"""Refusing the data that no path could meet, because the dynamics lack the noise for it."""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from pyro_isb._support.arrays import first_true, flatten
+from pyro_isb._support.random import seeded
+from pyro_isb.model import marginals
+from pyro_isb.model.bridge_model import BridgeModel
+from pyro_isb.model.grid import TimeGrid
+from pyro_isb.model.kernel import Kernel
+
+_POINTS = 1000
+_CHANCE = 2.5  # Kolmogorov's statistic, which samples of one distribution pass once in 100,000
+_MATTERS = 0.05  # spreads, between the quantiles
+
+
+def require_joinable(model: BridgeModel) -> None:
+    """Raise if tracks of states have no noise, or if a coordinate with none misses its end.
+
+    Where there are constants to learn, their values decide that, and the summary tells.
+    """
+    problem, kernel = model.problem(), model.kernel()
+    if kernel.has_plain_noise(model.grid):
+        return
+    if any(t.are_states for t in problem.tracks) and kernel.is_silent(model.grid, model.states):
+        raise ValueError(
+            "The dynamics have no noise, so no path passes exactly through each tracked row. Give "
+            "those Observations a `likelihood`, such as likelihoods.Gaussian, or a `diffusion`."
+        )
+    unknown = model.prior is not None and (model.prior.centres or model.prior.parameters)
+    if unknown or model.has_effects or problem.free_ends or problem.growth is not None:
+        return
+    with seeded(0):
+        start, end = (marginals.typical_points(e, _POINTS) for e in model.ends)
+        first, second = (flatten(_arrivals(kernel, start, model.grid)) for _ in range(2))
+    missed = (first == second).all(0) & _differ(first, flatten(end), problem.spread.flatten())
+    if missed.any():
+        raise ValueError(
+            f"No noise reaches {model.coordinate_names[first_true(missed)]!r}, and the drift alone "
+            "does not carry `initial` to `terminal` there, so no path can join them. Give it a "
+            "`diffusion`, or pass terminal=isb.Free(...)."
+        )
+
+
+def _arrivals(kernel: Kernel, x: Tensor, grid: TimeGrid) -> Tensor:
+    steps = replace(kernel.solver, times=grid.times).steps(*grid.span, kernel.breaks)
+    return kernel.path(x, steps, (torch.randn_like(x) for _ in steps))[-1]
+
+
+def _differ(first: Tensor, second: Tensor, spread: Tensor) -> Tensor:
+    """Return, for each column, whether two samples differ by more than chance or rounding."""
+    slack = _CHANCE * (1 / len(first) + 1 / len(second)) ** 0.5 * (min(len(first), len(second)) > 1)
+    levels = torch.linspace(0, 1, 41, device=first.device).to(first)
+    low, high = levels[levels + slack <= 1], levels[levels + slack <= 1] + slack
+    above = [
+        a.quantile(low, 0) - b.quantile(high, 0) for a, b in ((first, second), (second, first))
+    ]
+    return (torch.cat(above) > _MATTERS * spread).any(0)
