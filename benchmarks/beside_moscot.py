@@ -13,6 +13,7 @@ from pathlib import Path
 import anndata
 import numpy as np
 import pandas as pd
+import real_individuals
 import simulated
 import torch
 from problems import data_file, timed_fit
@@ -54,6 +55,27 @@ def growth(adata, resting, folder):
     return scores
 
 
+def individuals(problem, folder):
+    """Score moscot's couplings as our paths are: from the fitted cell nearest to each other one."""
+    rows, columns, _ = problem
+    as_anndata(rows.time.to_numpy(), rows[columns].to_numpy(float)).write_h5ad(
+        folder / "cells.h5ad"
+    )
+    clouds = {time: part[columns].to_numpy(float) for time, part in rows.groupby("time")}
+    plans = [np.array(plan) for plan in peer(folder, "moscot")["moscot"]]
+    plans = dict(
+        zip(clouds, (p / p.sum(1, keepdims=True).clip(1e-300) for p in plans), strict=False)
+    )
+
+    def predict(start, end, x):
+        first, second = (plans[time] for time in clouds if start <= time < end)
+        shares = (first @ second)[((x[:, None] - clouds[start]) ** 2).sum(2).argmin(1)]
+        chosen = torch.multinomial(torch.tensor(shares) + 1e-30, real_individuals.DRAWS, True)
+        return clouds[end][chosen.T.numpy()]
+
+    return real_individuals.scores(problem, predict)
+
+
 def cellrank(folder):
     adata = anndata.read_h5ad(data_file("haematopoiesis.h5ad"))
     model = isb.BridgeModel.from_anndata(adata, time="time_info", columns=range(10), growth="learn")
@@ -79,4 +101,7 @@ if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as name:
         rows = {key: lambda _, case=case: growth(*case, Path(name)) for key, case in cases.items()}
         table("Share of the resting group that leaves it", rows, [0])
+        problems = real_individuals.problems()
+        rows = {k: lambda _, p=p: individuals(p, Path(name)) for k, p in problems.items()}
+        table("moscot on real individuals", rows, [0])
         table("CellRank's fates against ours", {"correlation": lambda _: cellrank(Path(name))}, [0])

@@ -1,12 +1,14 @@
 """Data that are hard to stay on: a nest site, sparse genes, and fifty dimensions."""
 
 import warnings
+from unittest.mock import patch
 
 import numpy as np
 import pandas as pd
 import problems
 import torch
 from report import table
+from simulated import snapshot_model
 
 import pyro_isb as isb
 
@@ -92,4 +94,63 @@ def fifty_dimensions(seeds):
     table("Fifty dimensions", {"embryoid body": fifty}, seeds)
 
 
-SECTIONS = [hard_shapes, fifty_dimensions]
+def corrections(seeds):
+    """Each of the warm start's corrections, on a problem that needs it: with it, and without."""
+
+    def nest(seed):
+        bridge = problems.timed_fit(nest_model(), seed=seed, iterations=0)[0]
+        away = (bridge.sample(times=[2, 8], seed=seed) - torch.tensor([10, 50])).norm(dim=2)
+        return {"at the nest": (away[1] < 0.5).float().mean(), "furthest": away[0].max()}
+
+    def genes(seed):
+        bridge = problems.timed_fit(genes_model(), seed=seed, iterations=0)[0]
+        return {"variance": genes_scores(bridge, seed)["variance / data's, at the end"]}
+
+    def gaussians(seed):
+        model = problems.gaussian_model(50, shift=2.0)
+        bridge = problems.timed_fit(model, seed=seed, iterations=0)[0]
+        return problems.gaussian_errors(bridge, seed, shift=2.0)
+
+    def jump(seed):
+        torch.manual_seed(seed)
+        far = torch.cat([30 * torch.randn(40, 2), 1e-5 * torch.randn(40, 2) + 20])
+        clouds = [1e-5 * torch.randn(80, 2), far, 1e-5 * torch.randn(80, 2)]
+        model = snapshot_model(range(3), clouds, num_steps=24, diffusion=0.05)
+        paths = problems.timed_fit(model, seed=seed, iterations=0)[0].sample(seed=seed)
+        return {"furthest": paths.abs().max() / far.abs().max()}
+
+    def row(problem, score, name, off):
+        def measure(seed):
+            with patch(f"pyro_isb.{name}", off):
+                without = problem(seed)[score]
+            return {"with": problem(seed)[score], "without": without}
+
+        return measure
+
+    def nothing(*_):
+        return None
+
+    rows = {
+        "noise by segment: the furthest path from a nest where all rest": row(
+            nest, "furthest", "warm_start.matching.with_segment_noise", lambda problem, _: problem
+        ),
+        "noise by step: the share at the nest, truly 0.667": row(
+            nest, "at the nest", "warm_start.correction._match_noise", nothing
+        ),
+        "no overshoot: the largest state over the largest datum, after a jump": row(
+            jump, "furthest", "nn.drift.Drift.fence", nothing
+        ),
+        "pairs' lost variance: the middle's error for 50-dimensional Gaussians": row(
+            gaussians, "middle variance", "transport.pairing.excess_distance", lambda x: 0 * x[0]
+        ),
+        "means and spreads: the variance of 600 genes over the data's": row(
+            genes, "variance", "warm_start.correction._match_moments", nothing
+        ),
+        "leaving out the network: the same": row(
+            genes, "variance", "warm_start.correction._ASTRAY", float("inf")
+        ),
+    }
+    table("The warm start's corrections", rows, seeds[:1])
+
+
+SECTIONS = [hard_shapes, fifty_dimensions, corrections]

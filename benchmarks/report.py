@@ -10,6 +10,7 @@ import time
 import warnings
 from pathlib import Path
 
+import numpy as np
 import torch
 
 import pyro_isb as isb
@@ -34,7 +35,7 @@ def table(title, rows, seeds):
 def _cell(values):
     mean = statistics.mean(values)
     digits = 0 if abs(mean) >= 100 else 1 if abs(mean) >= 10 else 2 if abs(mean) >= 1 else 3
-    spread = f" ± {statistics.stdev(values):.{digits}f}" if len(values) > 1 else ""
+    spread = f" ± {np.std(values, ddof=1):.{digits}f}" if len(values) > 1 else ""
     return f"{mean:.{digits}f}{spread}"
 
 

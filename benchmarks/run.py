@@ -15,6 +15,7 @@ import numpy as np
 import objective
 import posteriors
 import problems
+import real_individuals
 import systems
 import torch
 import verdicts
@@ -209,6 +210,7 @@ if __name__ == "__main__":
         *posteriors.SECTIONS,
         *noise.SECTIONS,
         *lineage.SECTIONS,
+        *real_individuals.SECTIONS,
         *hard.SECTIONS,
         *verdicts.SECTIONS,
         *timed,

@@ -5,6 +5,7 @@ import math
 import os
 from collections.abc import Iterable
 from dataclasses import replace
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -27,15 +28,17 @@ from pyro_isb.model.grid import within_span
 from pyro_isb.model.growth import rate_at
 from pyro_isb.model.ito import outward_velocity
 from pyro_isb.model.learned import draw_numbers
+from pyro_isb.model.memory import KEEPS_PATHS, as_memory
 from pyro_isb.model.observations import Observations
 from pyro_isb.model.process import Process
 from pyro_isb.nn.drift import Drift
 from pyro_isb.pooling import Product
 from pyro_isb.smc.filter import ParticleFilter
 from pyro_isb.smc.forecast import forecast, forecast_population
+from pyro_isb.smc.mixing import Mixing
 from pyro_isb.smc.requests import INSIDE, as_states, path_count, route
 from pyro_isb.smc.result import FilterResult
-from pyro_isb.smc.sampling import populate, simulate, simulate_weighted
+from pyro_isb.smc.sampling import Mix, populate, simulate, simulate_weighted
 from pyro_isb.smc.series import read_paths
 
 _GROWING_STARTS = 4096  # the fewest points from which a growing population is forecast
@@ -65,6 +68,9 @@ class Bridge:
         reference = model.problem().reference
         kernels = [drift.kernel(reference) for drift in (forward_drift, backward_drift)]
         self._prior = derived.observing(derived.governed(derived.moving(model, *kernels), None), ())
+        self._mixing = cache(
+            partial(Mixing.of, model.problem(), self.process())
+        )  # when first needed
 
     @property
     def times(self) -> Tensor:
@@ -78,9 +84,18 @@ class Bridge:
 
     @property
     def posterior(self) -> dict[str, Tensor]:
-        """Draws ``[num_draws, ...]`` of each constant and deterministic site, by name."""
-        learned = self.model.learned
-        return {} if learned is None else {k: v.clone() for k, v in learned.estimate.draws.items()}
+        """Draws ``[num_draws, ...]`` of each constant and deterministic site, by name.
+
+        Those of the ``memory`` are among them, unless it is infinite.
+        """
+        learned, memory = self.model.learned, self.model.memory
+        draws = (
+            {}
+            if memory is None or memory.isinf().all()
+            else {"memory": memory.to(self.model.dtype)}
+        )
+        draws |= {} if learned is None else learned.estimate.draws
+        return {name: values.clone() for name, values in draws.items()}
 
     @property
     def effects(self) -> dict[str, Tensor]:
@@ -112,8 +127,7 @@ class Bridge:
         """Return this bridge with longitudes that run on past 180 degrees, with no seam."""
         if self.model.places is None:
             return self
-        drifts = self.forward_drift, self.backward_drift
-        return Bridge(derived.seamless(self.model), *drifts, self.history, self.settings)
+        return with_model(self, derived.seamless(self.model))
 
     def __call__(self) -> Tensor:
         return self.process()()
@@ -132,6 +146,7 @@ class Bridge:
         start_time: float | None = None,
         direction: str = "forward",
         weights: bool = False,
+        memory: Any = None,
         seed: int | None = None,
     ) -> Any:
         """Draw paths ``[num_times, num_samples, *event]`` of the learned SDE, with no filtering.
@@ -147,9 +162,10 @@ class Bridge:
             start_time: When ``start`` holds; by default the end from which paths set out.
             direction: ``"backward"`` runs from later times to earlier ones.
             weights: Also return each path's expected descendants, ``[num_times, num_samples]``.
+            memory: Another value or prior than the model's. Each path has its own draw.
             seed: Fixes the draws.
         """
-        process = self.process(direction)
+        process, seed = self.process(direction), resolve_seed(seed)
         points = None if start is None else as_states(self.model, start, "start")
         count = path_count(num_samples, points)
         grid, first, wanted = route(process, times, start_time, points is not None)
@@ -160,12 +176,18 @@ class Bridge:
         else:
             points = space.inward(points, grid.times[first])
             paths = self._with_effects(points, count, grid.times[first], asked, process, seed)
-        log_weights = None
+        # Mixing changes no marginal, so it can wait for the first time at which paths are seen.
+        seen = (
+            grid.times[first]
+            if points is not None
+            else asked[(np.argmax, np.argmin)[process.forward](asked)]
+        )
+        log_weights, mix = None, self._mix(memory, count, seen, seed)
         with seeded(seed):
             if paths is None and weights:
-                paths, log_weights = simulate_weighted(process, count, wanted, points, first)
+                paths, log_weights = simulate_weighted(process, count, wanted, points, first, mix)
             elif paths is None:
-                paths = simulate(process, count, wanted, points, first)
+                paths = simulate(process, count, wanted, points, first, mix)
         if not weights:
             return space.outward(paths)
         descendants = paths.new_ones(paths.shape[:2]) if log_weights is None else log_weights.exp()
@@ -181,7 +203,7 @@ class Bridge:
     ) -> Tensor:
         """Draw equally weighted snapshots ``[num_times, num_samples, *event]``.
 
-        Under growth their points are not paths. Without it, this is :meth:`sample`.
+        Under growth their points are not paths. No memory mixes them, as it changes no snapshot.
         """
         process, count = self.process(direction), require_count(num_samples, "num_samples")
         grid, first, wanted = route(process, times, None, False)
@@ -330,8 +352,8 @@ class Bridge:
         return fates(self, start, start_time, **options)
 
     def transitions(self, data: Any, *, label: str, **options: Any) -> Any:
-        """Tabulate which label becomes which; see :func:`.analysis.cells.transitions`."""
-        from pyro_isb.analysis.cells import transitions
+        """Tabulate which label becomes which; see :func:`.analysis.transitions.transitions`."""
+        from pyro_isb.analysis.transitions import transitions
 
         return transitions(self, data, label=label, **options)
 
@@ -385,6 +407,24 @@ class Bridge:
         with seeded(seed, 2):
             return read_paths(model.learned.paths, draws, model.grid, reference, times)
 
+    def _mix(self, memory: Any, count: int, since: float, seed: int) -> Mix | None:
+        """Return what mixes so many paths after the time ``since``, unless none ever forgets."""
+        if isinstance(memory, Tensor) and memory.shape == (count,):
+            own = memory.double().cpu()
+        elif (draws := self.model.memory if memory is None else as_memory(memory)) is not None:
+            own = draws[draw_numbers(count, seed)]
+        if (memory is None and self.model.memory is None) or own.isinf().all():
+            return None
+        if self.model.learned is not None and self.model.learned.paths is not None:
+            raise ValueError(KEEPS_PATHS)
+
+        def mix(x: Tensor, before: float, time: float) -> Tensor:
+            if (time - since) * (time - before) <= 0:
+                return x
+            return self.model.space.reflect(self._mixing()(x, before, time, own))
+
+        return mix
+
     def _with_effects(
         self, x: Tensor, count: int, begin: float, times: Times, process: Process, seed: int | None
     ) -> Tensor | None:
@@ -413,8 +453,20 @@ def internal(bridge: Bridge) -> Bridge:
     """Return the bridge that takes and gives the internal states, on which it was fitted."""
     if bridge.model.places is None and not bridge.model.space.bends:
         return bridge
+    return with_model(bridge, derived.internal(bridge.model))
+
+
+def remembering(bridge: Bridge, memory: Tensor) -> Bridge:
+    """Return the bridge with other draws of its memory."""
+    return with_model(bridge, derived.remembering(bridge.model, memory))
+
+
+def with_model(bridge: Bridge, model: BridgeModel) -> Bridge:
+    """Return the same process, as seen through a model that is derived from its own."""
     drifts = bridge.forward_drift, bridge.backward_drift
-    return Bridge(derived.internal(bridge.model), *drifts, bridge.history, bridge.settings)
+    other = Bridge(model, *drifts, bridge.history, bridge.settings)
+    vars(other)["_mixing"] = vars(bridge)["_mixing"]
+    return other
 
 
 def _in_turn(points: Tensor, count: int) -> Tensor:

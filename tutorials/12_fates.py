@@ -13,10 +13,12 @@
 # `PYRO_ISB_DATA`. Without that file we simulate cells that choose between two types.
 
 # %%
+import math
 import os
 from pathlib import Path
 
 import anndata
+import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 from common import OUTPUT, SHORT, budget, save
@@ -44,8 +46,25 @@ print(bridge.summary())
 
 # %%
 print(bridge.transitions(adata, label="state_info", start_time=4).round(2))
-isb.plot.flows(bridge.transitions(adata, label="state_info", start_time=4, of="population"))
+shares = {"label": "state_info", "of": "population"}
+isb.plot.flows([bridge.transitions(adata, start_time=t, end_time=t + 2, **shares) for t in (2, 4)])
 save("flows")
+
+# %% [markdown]
+# Snapshots cannot tell how soon a cell forgets its place among its neighbours, so every answer is
+# an average over a wide prior on that `memory`. The intervals cover it, and the sampling of cells.
+# Single values show what it changes: with a short memory, a cell's place says less about its fate.
+
+# %%
+print(bridge.transitions(adata, label="state_info", start_time=4, intervals=True).round(2))
+axes = plt.subplots(1, 3, figsize=(11, 3.2), sharey=True, layout="constrained")[1]
+for ax, memory in zip(axes, [math.inf, None, 1.0], strict=True):
+    bridge.annotate(adata, label="state_info", memory=memory)
+    early = adata.obsm["fate_probabilities"][adata.obs.time_info == 2]
+    ax.hist(early.max(axis=1), np.linspace(0, 1, 21))
+    ax.set(title="the prior" if memory is None else f"memory={memory}", xlabel="likeliest fate")
+axes[0].set_ylabel("cells of day 2")
+save("memory")
 
 # %% [markdown]
 # `annotate` writes each cell's velocity, growth rate and fates into the AnnData, where

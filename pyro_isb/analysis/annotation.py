@@ -11,6 +11,7 @@ import torch
 from pyro_isb._support.arrays import flatten
 from pyro_isb.analysis.cells import Cells
 from pyro_isb.analysis.fates import descendants
+from pyro_isb.analysis.transitions import DIES, NEARLY_NONE
 from pyro_isb.bridge import Bridge
 from pyro_isb.tables.columns import locate
 
@@ -20,7 +21,13 @@ _NEIGHBOURS = 5  # among which a path's end is shared
 
 @torch.no_grad()
 def annotate(
-    bridge: Bridge, adata: Any, *, label: str | None = None, seed: int | None = 0, **options: Any
+    bridge: Bridge,
+    adata: Any,
+    *,
+    label: str | None = None,
+    memory: Any = None,
+    seed: int | None = 0,
+    **options: Any,
 ) -> None:
     """Write each cell's velocity, growth and fates into ``adata``, as ``docs/lineage.md`` says.
 
@@ -28,6 +35,7 @@ def annotate(
         bridge: The fit.
         adata: AnnData, read as the fit's data were.
         label: The column of cell types. Fates are shares of the types at the last time.
+        memory: Another value or prior than the model's.
         seed: Fixes the paths.
         options: For the reader, such as ``time`` and ``basis``.
     """
@@ -47,30 +55,38 @@ def annotate(
     if bridge.model.growth is not None:
         obs["growth_rate"] = per_cell(bridge.growth(cells.states, cells.times))
     if label is not None:
-        table = all_fates(cells, seed)
+        table, offspring = all_fates(cells, memory, seed)
         names = [str(name).replace("/", "_") for name in table.columns]  # a slash would not save
         table = pd.DataFrame(per_cell(table.to_numpy()), adata.obs_names, names)
         obsm["fate_probabilities"] = table
         obs |= {f"fate_{name}": table[name].to_numpy() for name in names}
         codes = np.where(table.sum(axis=1) > 0, table.fillna(0).to_numpy().argmax(1), -1)
+        if bridge.model.growth is not None:
+            obs["descendants"] = per_cell(offspring)
+            if (dying := obs["descendants"] < NEARLY_NONE).any():
+                names += [DIES] * (DIES not in names)
+                codes[dying] = names.index(DIES)
         adata.obs["fate"] = pd.Categorical.from_codes(codes.tolist(), pd.Index(names))
     for name, column in obs.items():
         adata.obs[name] = column
     adata.obsm.update(obsm)
 
 
-def all_fates(cells: Cells, seed: int | None) -> pd.DataFrame:
-    """Return every row's fates among the labels of the last time."""
-    times = np.unique(cells.times)
-    parts = [
-        cells.fates(time, times[-1], seed).set_axis(pd.Index(cells.at(time))) for time in times
-    ]
-    return pd.concat(parts[::-1]).fillna(0.0).sort_index().set_axis(cells.index)
+def all_fates(cells: Cells, memory: Any, seed: int | None) -> tuple[pd.DataFrame, np.ndarray]:
+    """Return every row's fates among the labels of the last time, and its expected descendants."""
+    times, order, parts = np.unique(cells.times), [], []
+    for time in times:
+        found, labels = cells.descendants(time, times[-1], memory, seed)
+        order.append(cells.at(time))
+        parts.append(found.sum(1, dtype=float))
+    counts = np.concatenate(parts)[np.concatenate(order).argsort()]
+    total = counts.sum(1, keepdims=True)
+    return pd.DataFrame(counts / total, cells.index, labels.categories), total[:, 0]
 
 
 @torch.no_grad()
 def couplings(
-    bridge: Bridge, adata: Any, *, seed: int | None = 0, **options: Any
+    bridge: Bridge, adata: Any, *, memory: Any = None, seed: int | None = 0, **options: Any
 ) -> dict[tuple[Any, Any], Any]:
     """Return a sparse coupling from the cells of each time to those of the next.
 
@@ -96,7 +112,9 @@ def couplings(
         first, second = cells.at(start), cells.at(end)
         count, blocks = min(max(_PATHS // len(first), 2), 64), []
         x, later = cells.states[first], cells.states[second]
-        for near, weights in descendants(bridge, x, start, end, later, count, seed, _NEIGHBOURS):
+        for near, weights in descendants(
+            bridge, x, start, end, later, count, memory, seed, _NEIGHBOURS
+        ):
             values = weights[..., None].expand_as(near).flatten().cpu().numpy()
             rows = np.repeat(np.arange(len(near)), near[0].numel())
             entries = values, (rows, near.flatten().cpu().numpy())

@@ -9,9 +9,9 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from pyro_isb._support.arrays import Times, as_times, nearest, require_choice
+from pyro_isb._support.arrays import Times, nearest
 from pyro_isb._support.random import draw_evenly, seeded
-from pyro_isb.analysis.fates import descendants, fates
+from pyro_isb.analysis.fates import LEVELS, Ends, with_unlabelled
 from pyro_isb.bridge import Bridge
 from pyro_isb.likelihoods import Counts
 from pyro_isb.model.grid import within_span
@@ -34,6 +34,7 @@ class Cells:
     states: Tensor
     labels: pd.Categorical | None
     options: dict[str, Any]  # with which they were read
+    names: pd.Series | None = None  # of labelled cells from AnnData
 
     @classmethod
     def read(cls, bridge: Bridge, data: Any, label: str | None, **options: Any) -> "Cells":
@@ -73,93 +74,41 @@ class Cells:
             covariates = {k: course.extras[k].to_numpy() for k in {"exposure"} & {*course.extras}}
             states = bridge.states_of(Observations(times, course.values, covariates=covariates))
         labels = None if label is None else pd.Categorical(course.extras["label"])
-        return cls(bridge, course.values.index, times, states, labels, options)
+        return cls(
+            bridge, course.values.index, times, states, labels, options, course.extras.get("name")
+        )
 
     def at(self, time: float) -> np.ndarray:
         """Return the positions of one time's rows."""
         return np.flatnonzero(self.times == time)
 
-    def fates(self, start: float, end: float, seed: int | None) -> pd.DataFrame:
-        """Return the fates at ``end`` of the rows at ``start``. Of many, some stand for all."""
+    def descendants(
+        self, start: float, end: float, memory: Any, seed: int | None
+    ) -> tuple[np.ndarray, pd.Categorical]:
+        """Return the expected descendants of the rows at ``start``, and the labels at ``end``.
+
+        The first is ``[rows, levels, labels]``, as :meth:`Ends.descendants_of` has it. Of many
+        rows, some stand for all.
+        """
         assert self.labels is not None
-        x, spread, later = self.states[self.at(start)], self.bridge.model.spread, self.at(end)
+        x, later = self.states[self.at(start)], self.at(end)
+        if self.labels[later].isna().all():
+            raise ValueError(
+                f"`label` is missing in every row of time {end:g}, so nothing tells what cells "
+                "become. Label some of them, or ask about another time."
+            )
+        labels = with_unlabelled(self.labels[later])
         if start == end:
-            return pd.get_dummies(self.labels[later].remove_unused_categories(), dtype=float)
+            own = np.eye(len(labels.categories))[labels.codes]
+            return np.broadcast_to(own[:, None] / LEVELS, (len(own), LEVELS, own.shape[1])), labels
         with seeded(seed):
             anchors = x if len(x) <= _ANCHORS else x[draw_evenly(x, _ANCHORS)]
-            later = later[torch.randperm(len(later), device="cpu")[:_MOST_LABELLED].numpy()]
-        known: Any = {"states": self.states[later], "labels": self.labels[later]}
-        table = fates(self.bridge, anchors, start, **known, time=end, num_samples=_PATHS, seed=seed)
+            some = torch.randperm(len(later), device="cpu")[:_MOST_LABELLED].numpy()
+        ends = Ends(end, self.states[later[some]], labels[some])
+        found = ends.descendants_of(self.bridge, anchors, start, _PATHS, memory, seed).astype("f4")
         if anchors is x:
-            return table
-        near = nearest(x / spread, anchors / spread, 4).cpu().numpy()
-        return pd.DataFrame(table.to_numpy()[near].mean(1), columns=table.columns)
-
-    def offspring(self, start: float, end: float, seed: int | None) -> np.ndarray:
-        """Return the expected descendants at ``end`` of each row at ``start``."""
-        x = self.states[self.at(start)]
-        if self.bridge.model.growth is None:
-            return np.ones(len(x))
-        blocks = descendants(
-            self.bridge, x, start, end, x[:1], max(1, min(16, 2**15 // len(x))), seed
+            return found, labels
+        z, known = (
+            self.bridge.model.space.inward(y) / self.bridge.model.spread for y in (x, anchors)
         )
-        return torch.cat([weights.sum(1) for _, weights in blocks]).cpu().numpy()
-
-
-def transitions(
-    bridge: Bridge,
-    data: Any,
-    *,
-    label: str,
-    start_time: float | None = None,
-    end_time: float | None = None,
-    of: str = "descendants",
-    seed: int | None = 0,
-    **options: Any,
-) -> pd.DataFrame:
-    """Return a table from the labels at one time (rows) to those at a later one (columns).
-
-    Args:
-        bridge: The fit.
-        data: AnnData, a data frame or a path, read as the fit's data were.
-        label: The column of labels.
-        start_time: A time of the data; by default the first.
-        end_time: Likewise; by default the last.
-        of: ``"descendants"``: each row sums to one. ``"ancestors"``: each column does.
-            ``"population"``: shares of the later population, which sum to one in all.
-        seed: Fixes the paths.
-        options: For the reader, such as ``time`` and ``basis``.
-    """
-    require_choice(of, "of", ("descendants", "ancestors", "population"))
-    return transition_table(
-        Cells.read(bridge, data, label, **options), start_time, end_time, of, seed
-    )
-
-
-def transition_table(
-    cells: Cells, start_time: float | None, end_time: float | None, of: str, seed: int | None
-) -> pd.DataFrame:
-    """Return :func:`transitions` for rows that have been read."""
-    assert cells.labels is not None
-    known = np.unique(cells.times)
-    start = _among(known, known[0] if start_time is None else start_time, "start_time")
-    end = _among(known, known[-1] if end_time is None else end_time, "end_time")
-    if start >= end:
-        raise ValueError(
-            "`start_time` must lie before `end_time`; for origins pass of='ancestors'."
-        )
-    flows = cells.fates(start, end, seed).mul(cells.offspring(start, end, seed), axis=0)
-    table = flows.groupby(pd.Series(cells.labels[cells.at(start)]), observed=True).sum()
-    table = table.rename_axis(index=f"{start:g}", columns=f"{end:g}")
-    if of == "descendants":
-        return table.div(table.sum(axis=1), axis=0)
-    if of == "ancestors":
-        return table.loc[:, table.sum() > 0].pipe(lambda reached: reached / reached.sum())
-    return table / table.sum().sum()
-
-
-def _among(known: Times, time: Any, name: str) -> float:
-    found = known[np.abs(known - as_times(time, name)[0]).argmin()]
-    if abs(found - float(time)) > 1e-6 * np.ptp(known):
-        raise ValueError(f"`{name}` is {time}, but the data have the times {known[:20].tolist()}.")
-    return float(found)
+        return sum(found[near] for near in nearest(z, known, 4).cpu().numpy().T) / 4, labels  # type: ignore[return-value]

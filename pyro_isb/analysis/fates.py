@@ -1,7 +1,7 @@
 """What becomes of individuals, and where they came from."""
 
 from collections.abc import Iterator
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -13,10 +13,14 @@ from pyro_isb._support.arrays import nearest, require_count
 from pyro_isb._support.random import resolve_seed, seeded
 from pyro_isb.bridge import Bridge, internal
 from pyro_isb.model import marginals
+from pyro_isb.model.learned import DRAWS
+from pyro_isb.model.memory import as_memory
 from pyro_isb.smc.requests import as_states
 from pyro_isb.warm_start.individuals import smooth_tracks
 
 _ENTRIES = 2**18  # of states that move at once
+UNLABELLED = "unlabelled"
+LEVELS = 12  # of the memory, at which an answer is kept apart to show how it depends on that
 
 
 def fates(
@@ -28,6 +32,7 @@ def fates(
     labels: Any,
     time: float | None = None,
     num_samples: int = 200,
+    memory: Any = None,
     seed: int | None = 0,
 ) -> pd.DataFrame:
     """Return, for each start, the share of its descendants that end nearest to each label.
@@ -37,9 +42,10 @@ def fates(
         start: States ``[n, *event]``.
         start_time: When they hold.
         states: Labelled states ``[m, *event]``, as a rule the rows of ``time``.
-        labels: One for each of those. A state with a missing label takes no part.
+        labels: One for each of those. Those that are missing count as ``"unlabelled"``.
         time: When to look; by default the last time. An earlier one gives the ancestors.
         num_samples: Paths from each start.
+        memory: Another value or prior than the model's.
         seed: Fixes the paths.
     """
     points, known = (
@@ -52,19 +58,49 @@ def fates(
             "Give one label for each."
         )
     classes = pd.Categorical(labels.cpu().numpy() if isinstance(labels, Tensor) else labels)
-    classes = classes.remove_unused_categories()
-    if classes.categories.empty:
+    if classes.isna().all():
         raise ValueError("`labels` are all missing; label at least one of the `states`.")
-    codes = torch.tensor(classes.codes, dtype=torch.long, device=known.device)
-    known, codes = known[codes >= 0], codes[codes >= 0]
-    time = bridge.model.time_span[1] if time is None else time
-    shares = []
-    for found, weights in descendants(bridge, points, start_time, time, known, num_samples, seed):
-        total = weights.new_zeros(len(weights), len(classes.categories))
-        total.scatter_add_(1, codes[found[..., 0]], weights)
-        shares.append(total / total.sum(1, keepdim=True))
+    classes, time = with_unlabelled(classes), bridge.model.time_span[1] if time is None else time
+    ends = Ends(time, known, classes)
+    counts = ends.descendants_of(bridge, points, start_time, num_samples, memory, seed).sum(1)
     index = start.index if isinstance(start, pd.DataFrame) else None
-    return pd.DataFrame(torch.cat(shares).cpu().numpy(), index, classes.categories)
+    return pd.DataFrame(counts / counts.sum(1, keepdims=True), index, classes.categories)
+
+
+def with_unlabelled(labels: pd.Categorical) -> pd.Categorical:
+    """Return the labels that occur, with :data:`UNLABELLED` for any that is missing."""
+    labels = labels.remove_unused_categories()
+    if labels.isna().any() and UNLABELLED not in labels.categories:
+        labels = labels.add_categories([UNLABELLED])
+    return labels.fillna(UNLABELLED) if labels.isna().any() else labels
+
+
+@dataclass(frozen=True, eq=False)
+class Ends:
+    """Labelled states at one time."""
+
+    time: float
+    states: Tensor
+    labels: pd.Categorical
+
+    def descendants_of(
+        self, bridge: Bridge, x: Tensor, time: float, count: int, memory: Any, seed: int | None
+    ) -> np.ndarray:
+        """Return the expected descendants ``[n, levels, labels]`` of the states ``x`` at ``time``.
+
+        Each of the :data:`LEVELS` has a share of the ``count`` paths, from short memories to long.
+        """
+        codes = torch.tensor(self.labels.codes, dtype=torch.long, device=x.device)
+        size, parts = len(self.labels.categories), []
+        levels = (
+            torch.arange(require_count(count, "num_samples"), device=x.device) * LEVELS // count
+        )
+        for near, weights in descendants(
+            bridge, x, time, self.time, self.states, count, memory, seed
+        ):
+            total = weights.new_zeros(len(weights), LEVELS * size)
+            parts.append(total.scatter_add_(1, levels * size + codes[near[..., 0]], weights))
+        return torch.cat(parts).view(len(x), LEVELS, size).cpu().numpy()
 
 
 def descendants(
@@ -74,12 +110,14 @@ def descendants(
     time: float,
     states: Tensor,
     count: int,
+    memory: Any,
     seed: int | None,
     neighbours: int = 1,
 ) -> Iterator[tuple[Tensor, Tensor]]:
     """Yield blocks of the nearest ``states`` ``[n, count, neighbours]`` to each start's paths.
 
-    Each comes with the paths' weights ``[n, count]``, which sum to the expected descendants.
+    Each comes with the paths' weights ``[n, count]``, which sum to the expected descendants. Each
+    start's paths run through the quantiles of the memory, in increasing order.
     """
     count, spread, seed = (
         require_count(count, "num_samples"),
@@ -88,6 +126,9 @@ def descendants(
     )
     space, bridge = bridge.model.space, internal(bridge)
     start, states = space.inward(start, start_time), space.inward(states, time)
+    draws = bridge.model.memory if memory is None else as_memory(memory)
+    ranks = ((torch.arange(count, device="cpu") + 0.5) * DRAWS / count).long()
+    quantiles = None if draws is None else draws.sort().values[ranks]
     direction = "backward" if time < start_time else "forward"
     for number, block in enumerate(start.split(max(1, _ENTRIES // (count * spread.numel())))):
         paths, weights = bridge.sample(
@@ -96,6 +137,7 @@ def descendants(
             times=[time],
             direction=direction,
             weights=True,
+            memory=None if quantiles is None else quantiles.repeat(len(block)),
             seed=seed + number,
         )
         found = nearest(paths[0] / spread, states / spread, neighbours)

@@ -14,7 +14,7 @@ from pyro_isb._support.files import replacing
 from pyro_isb.bridge import Bridge
 from pyro_isb.cli import with_flags
 from pyro_isb.cli.likelihoods import as_dynamics, as_instrument, as_roles, with_scale
-from pyro_isb.cli.lineage import LINEAGE_FILES, write_lineage
+from pyro_isb.cli.lineage import LINEAGE_FILES, check_labels, write_lineage
 from pyro_isb.errors import LikelihoodError
 from pyro_isb.model.bridge_model import BridgeModel
 from pyro_isb.tables.instrument import Instrument
@@ -35,6 +35,8 @@ def run(arguments: Namespace) -> None:
     course = with_scale(_read(arguments))
     for note in course.notes if leads else ():
         print(f"pyro-isb: note: {with_flags(note)}", file=sys.stderr)
+    if arguments.label is not None:
+        check_labels(course)
     model = _model(course, arguments)
     if leads and (arguments.dry_run or not arguments.quiet):
         print(course.describe(), flush=True)
@@ -59,9 +61,9 @@ def run(arguments: Namespace) -> None:
     if bridge.history.stopped == "interrupted":
         print(f"The best result so far is in {folder}; --resume goes on.", file=sys.stderr)
         raise KeyboardInterrupt
+    _write_reports(bridge, folder)
     if arguments.label is not None:
         write_lineage(bridge, arguments, folder)
-    _write_reports(bridge, folder)
     if bridge.history.stopped.startswith("diverged"):
         raise RuntimeError(f"The fit diverged; {folder} holds its last good result.")
 

@@ -32,9 +32,9 @@ def crossing_share(bridge: Bridge, clouds: Mapping[float, Tensor], seed: int) ->
     asked = [
         start + s * (end - start) for start, end in pairwise(times) for s in (0, 0.3, 0.5, 0.7)
     ]
-    paths = flatten(bridge.sample(_POINTS, times=asked, seed=seed) / spread, 2).unflatten(
-        0, (-1, 4)
-    )
+    paths = flatten(
+        bridge.sample(_POINTS, times=asked, memory=math.inf, seed=seed) / spread, 2
+    ).unflatten(0, (-1, 4))
     by_segment = torch.stack(
         [
             log_masses(first, second, torch.zeros_like(first[:, 0]))[nearest(x[0], first)[:, 0]]

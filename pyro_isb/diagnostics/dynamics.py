@@ -5,10 +5,13 @@ from dataclasses import replace
 import numpy as np
 from torch import Tensor
 
+from pyro_isb._support.arrays import flatten
 from pyro_isb.bridge import Bridge
 from pyro_isb.errors import DivergenceError
 from pyro_isb.model.learned import GIVEN
 from pyro_isb.smc.sampling import populate
+
+_PATHS = 500
 
 
 def dynamics_notes(bridge: Bridge) -> list[str]:
@@ -21,9 +24,12 @@ def dynamics_notes(bridge: Bridge) -> list[str]:
     tried = f" Unexplained share of the change between snapshots: {tried}." if tried else ""
     if learned is None:
         why = "no family explains" if shares else "no family can be checked on"
+        why = f"{why} these snapshots"
+        if model.tracks:
+            why = "a bridge with memory foretells the tracks better than a learned family"
         return [
-            f"Dynamics: brownian, as {why} these snapshots.{tried} The diffusion is assumed, so "
-            "the spread of single paths and any forecast are guesses; `dynamics` declares your own."
+            f"Dynamics: brownian, as {why}.{tried} The diffusion is assumed, so "
+            "any forecast is a guess; `dynamics` declares your own."
         ]
     varying = ", with noise that depends on the state" * ("varying" in learned.estimate.family)
     notes = [f"Dynamics: {learned.name}{varying}, learned.{tried}"]
@@ -35,6 +41,30 @@ def dynamics_notes(bridge: Bridge) -> list[str]:
     if learned.prior is None:
         notes.append("The dynamics alone were not checked: pass `dynamics` to load().")
     return notes
+
+
+def memory_notes(bridge: Bridge, seed: int) -> list[str]:
+    """Say what is known of the memory, and how far an individual's future depends on it."""
+    model, memory = bridge.model, bridge.model.memory
+    if memory is None or memory.isinf().all():
+        return []
+    low, high = memory.quantile(memory.new_tensor([0.05, 0.95])).tolist()
+    values = memory.new_tensor([low, high]).repeat_interleave(_PATHS)
+    half = [model.time_span[0], sum(model.time_span) / 2]
+    paths = flatten(bridge.sample(len(values), times=half, memory=values, seed=seed), 2)
+    z = paths.unflatten(1, (2, -1)) - paths.unflatten(1, (2, -1)).mean(2, keepdim=True)
+    sizes = z.square().sum(2).prod(0).sqrt()
+    short, long = (z.prod(0).sum(1) / sizes).nanmean(1).nan_to_num(1.0).tolist()
+    kept = "the correlation of a state at the start with the same path's halfway"
+    if low == high:
+        return [f"Memory: {low:.3g}, as stated; {kept} is {(short + long) / 2:.2f}."]
+    source = (
+        "from the tracks" if any(t.are_states for t in model.tracks) else "from its prior alone"
+    )
+    return [
+        f"Memory: {low:.3g} to {high:.3g} (90%), {source}. Across that range, {kept} runs from "
+        f"{short:.2f} to {long:.2f}. Paths and fates carry this; `memory=` tries one value."
+    ]
 
 
 def moved_alone(bridge: Bridge, x: Tensor, start: float, end: float) -> Tensor | None:

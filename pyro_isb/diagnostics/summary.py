@@ -15,7 +15,7 @@ from pyro_isb.bridge import Bridge, internal
 from pyro_isb.diagnostics.advice import advise
 from pyro_isb.diagnostics.crossing import crossing_share
 from pyro_isb.diagnostics.discrepancy import Discrepancy, measure
-from pyro_isb.diagnostics.dynamics import dynamics_notes, moved_alone
+from pyro_isb.diagnostics.dynamics import dynamics_notes, memory_notes, moved_alone
 from pyro_isb.diagnostics.extent import (
     dwarfing_column,
     size_notes,
@@ -126,7 +126,7 @@ def summarise(bridge: Bridge, *, num_samples: int = 2000, seed: int = 0) -> Summ
     }
     summary.causes.update({cause: [place] for cause, place in overall.items() if place})
     summary.notes.extend(dynamics_notes(bridge) + posterior_notes(bridge) + size_notes(bridge))
-    summary.notes.extend(scale_notes)
+    summary.notes.extend(memory_notes(bridge, seed) + scale_notes)
     if faults := sampler_faults(bridge):
         summary.causes["posterior not converged"] = faults
     if bridge.history.stopped.startswith(("diverged", "interrupted")):

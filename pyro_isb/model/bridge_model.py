@@ -21,6 +21,7 @@ from pyro_isb.model.growth import as_growth
 from pyro_isb.model.ito import inward_end, inward_rate
 from pyro_isb.model.kernel import DriftFunction, Kernel
 from pyro_isb.model.learned import Learned
+from pyro_isb.model.memory import as_memory
 from pyro_isb.model.observations import Observations, default_names
 from pyro_isb.model.places import Places
 from pyro_isb.model.problem import Problem
@@ -59,6 +60,9 @@ class BridgeModel:
         growth: ``"learn"``, or a known rate ``r(x, t)``: births less deaths, per individual and
             unit of time. By default no individual divides or dies.
         sizes: The population's size by time. Without it, learned rates are relative to their mean.
+        memory: The time in which an individual forgets its place within its group: a number, a
+            prior, or ``math.inf`` for paths that change least. By default a wide prior if the
+            diffusion is only assumed, and otherwise ``math.inf``. Tracks narrow it.
         support: A constraint of ``torch.distributions``, or a list with one for each coordinate.
             No state leaves it.
         transform: In place of that, the scale on which the fit works: ``"log"``, ``"log1p"`` or
@@ -82,6 +86,7 @@ class BridgeModel:
         dynamics: DynamicsProgram | str | None = None,
         growth: Any = None,
         sizes: Mapping[float, float] | None = None,
+        memory: Any = None,
         support: Any = None,
         transform: str | None = None,
         num_steps: int = 100,
@@ -124,6 +129,7 @@ class BridgeModel:
         known = [*self.time_span, *(t for item in self.observations for t in item.times.tolist())]
         rate = inward_rate(growth, self.space)
         self.growth = as_growth(rate, sizes, declared.growth, self.states, self.grid, known)
+        self.memory = None if memory is None else as_memory(memory)  # its draws
         declaration.require_compatible(self, declared)
         self.source: dict[str, Any] | None = None  # how a reader made this model
         self.as_in_format_1: Callable[[], BridgeModel] | None = None  # if it then made another

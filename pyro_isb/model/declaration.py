@@ -12,6 +12,7 @@ from pyro_isb.model.diffusion import check_diffusion
 from pyro_isb.model.dynamics import Dynamics
 from pyro_isb.model.ito import inward_dynamics, simplified
 from pyro_isb.model.kernel import Kernel
+from pyro_isb.model.memory import KEEPS_PATHS
 from pyro_isb.model.prior import Prior
 from pyro_isb.model.snapshot import aligned_rows, group_rows
 from pyro_isb.model.solver import Euler, Solver
@@ -121,6 +122,9 @@ def require_compatible(model: "BridgeModel", declared: Dynamics) -> None:
             "`dynamics` returns an `initial`, but tracks whose rows are states begin at their "
             "own first rows. Drop it, or give those Observations a `likelihood`."
         )
+    forgets = model.memory is not None and bool(model.memory.isfinite().any())
+    if forgets and (model.is_series or model.follows_its_dynamics):
+        raise ValueError(KEEPS_PATHS)
     if model.has_effects and model.growth is not None:
         raise ValueError("`growth` does not work with each_individual(); drop one of them.")
     if model.has_effects and any(item.is_series for item in model.observations):

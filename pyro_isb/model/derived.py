@@ -98,6 +98,22 @@ def growing(model: BridgeModel, growth: Growth | None) -> BridgeModel:
     return other
 
 
+def remembering(model: BridgeModel, memory: Tensor | None) -> BridgeModel:
+    """Return the model with other draws of its memory."""
+    other = copy.copy(model)
+    other.memory = memory
+    return other
+
+
+def anonymous(model: BridgeModel) -> BridgeModel:
+    """Return the model that takes no row as tracked."""
+    other = copy.copy(model)
+    other.observations = tuple(map(copy.copy, model.observations))
+    for item in other.observations:
+        item.individuals = None
+    return other
+
+
 def starting(model: BridgeModel, initial: Any) -> BridgeModel:
     """Return the model with another initial end."""
     other = copy.copy(model)

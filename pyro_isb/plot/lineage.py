@@ -16,29 +16,44 @@ _MOST_FATES, _MOST_TRACKS = 7, 20
 
 
 def flows(table: Any, *, ax: Axes | None = None) -> Axes:
-    """Draw a table of :meth:`Bridge.transitions` as ribbons from its rows to its columns."""
-    shares, ax = np.asarray(table, float), canvas.one_axes(ax)
-    if not hasattr(table, "columns") or not (shares >= 0).all() or not shares.any():
-        raise ValueError("`table` must be a data frame of shares, as Bridge.transitions gives.")
-    shares = shares / shares.sum()
-    sizes = shares.sum(1), shares.sum(0)
-    tops = [np.cumsum(part + _GAP) - part - _GAP * (len(part) + 1) / 2 for part in sizes]
-    along, colours = np.linspace(0, 1, 50), plt.get_cmap("tab10" if len(shares) <= 10 else "tab20")
-    curve = along**2 * (3 - 2 * along)
-    for row, column in np.argwhere(shares > 0):
-        left = tops[0][row] + shares[row, :column].sum()
-        upper = left + curve * (tops[1][column] + shares[:row, column].sum() - left)
-        colour = colours(row % colours.N)
-        ax.fill_between(along, upper, upper + shares[row, column], color=colour, alpha=0.6, lw=0)
-    for side, names in enumerate((table.index, table.columns)):
-        ax.bar(side, sizes[side], 0.03, tops[side], color="0.25")
-        for name, middle in zip(names, tops[side] + sizes[side] / 2, strict=True):
-            align = ("right", "left")[side]
-            ax.text(1.06 * side - 0.03, middle, literal(str(name)), ha=align, va="center")
-    ax.set_xticks([0, 1], [literal(str(axis.name or "")) for axis in table.axes])
-    ax.set(xlim=(-0.35, 1.35), yticks=[], frame_on=False)
+    """Draw a table of :meth:`Bridge.transitions` as ribbons from its rows to its columns.
+
+    A list of tables, for one interval after another, is drawn from left to right.
+    """
+    tables = table if isinstance(table, list | tuple) else [table]
+    for item in tables:
+        shares = np.asarray(item, float) if hasattr(item, "columns") else np.zeros(0)
+        if not (shares >= 0).all() or not shares.any():
+            raise ValueError("`table` must be a data frame of shares, as Bridge.transitions gives.")
+    if ax is None:
+        ax = plt.subplots(figsize=(2 + 4 * len(tables) ** 0.7, 4.5), layout="constrained")[1]
+    labels = list(dict.fromkeys(label for item in tables for label in item.index))
+    colours = plt.get_cmap("tab10" if len(labels) <= 10 else "tab20")
+    for number, item in enumerate(tables):
+        _ribbons(ax, item, number, [colours(labels.index(k) % colours.N) for k in item.index])
+    names = [tables[0].index.name, *(item.columns.name for item in tables)]
+    ax.set_xticks(range(len(names)), [literal(str(name or "")) for name in names])
+    ax.set(xlim=(-0.35, len(tables) + 0.35), yticks=[], frame_on=False)
     ax.invert_yaxis()
     return ax
+
+
+def _ribbons(ax: Axes, table: Any, left: int, colours: list[Any]) -> None:
+    shares = np.asarray(table, float) / np.asarray(table, float).sum()
+    sizes = shares.sum(1), shares.sum(0)
+    tops = [np.cumsum(part + _GAP) - part - _GAP * (len(part) + 1) / 2 for part in sizes]
+    along, places = np.linspace(0, 1, 50), (left + 0.02, left + 0.98)
+    curve, x = along**2 * (3 - 2 * along), np.linspace(*places, 50)
+    for row, column in np.argwhere(shares > 0):
+        start = tops[0][row] + shares[row, :column].sum()
+        upper = start + curve * (tops[1][column] + shares[:row, column].sum() - start)
+        ax.fill_between(x, upper, upper + shares[row, column], color=colours[row], alpha=0.6, lw=0)
+    for side, names in enumerate((table.index, table.columns)):
+        ax.bar(places[side], sizes[side], 0.03, tops[side], color="0.25")
+        middles = tops[side] + sizes[side] / 2
+        for name, middle in zip(names, middles, strict=True) if side or not left else ():
+            align = ("right", "left")[side]
+            ax.text(left + 1.06 * side - 0.02, middle, literal(str(name)), ha=align, va="center")
 
 
 def fates(adata: Any, *, basis: str | None = None, axes: Any = None) -> NDArray[Any]:

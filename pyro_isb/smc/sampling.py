@@ -1,6 +1,8 @@
 """Drawing a process's paths, with no filtering."""
 
+from collections.abc import Callable, Iterator
 from dataclasses import replace
+from itertools import pairwise
 
 import numpy as np
 import torch
@@ -15,6 +17,9 @@ from pyro_isb.smc.resampler import effective_sample_size, systematic_indices
 
 _RESAMPLE_BELOW = 0.7  # share of the paths that still carry weight
 
+Mix = Callable[[Tensor, float, float], Tensor]
+"""Is given the states after each step, with the step's two times, and moves them on."""
+
 
 def simulate(
     process: Process,
@@ -22,19 +27,35 @@ def simulate(
     wanted: NDArray[np.intp],
     start: Tensor | None = None,
     first: int | None = None,
+    mix: Mix | None = None,
 ) -> Tensor:
     """Return ``[len(wanted), count, *event]``: the states at the grid indices ``wanted``.
 
     Paths leave the process's origin, or the points ``start``, used in turn, at the index ``first``.
     """
-    return _run(replace(process, rate=None), count, wanted, start, first, resample=False)[0]
+    return _run(replace(process, rate=None), count, wanted, start, first, mix, resample=False)[0]
 
 
 def simulate_weighted(
-    process: Process, count: int, wanted: NDArray[np.intp], start: Tensor | None, first: int | None
+    process: Process,
+    count: int,
+    wanted: NDArray[np.intp],
+    start: Tensor | None,
+    first: int | None,
+    mix: Mix | None = None,
 ) -> tuple[Tensor, Tensor]:
     """Like :func:`simulate`, with each path's log descendants ``[len(wanted), count]``."""
-    return _run(process, count, wanted, start, first, resample=False)
+    return _run(process, count, wanted, start, first, mix, resample=False)
+
+
+def stretches(process: Process, count: int, steps: int) -> Iterator[tuple[Tensor, Tensor]]:
+    """Yield forward paths and their log descendants, about so many ``steps`` at a time."""
+    edges, x = [*range(0, process.grid.num_steps, steps), process.grid.num_steps], None
+    grown = process.example.new_zeros(count)
+    for first, last in pairwise(edges):
+        paths, log_weights = simulate_weighted(process, count, np.arange(first, last + 1), x, first)
+        yield paths, grown + log_weights
+        x, grown = paths[-1], grown + log_weights[-1]
 
 
 def populate(
@@ -47,7 +68,7 @@ def populate(
     """Like :func:`simulate`, but paths divide and die, so each time's states count alike."""
     if process.rate is None:
         return simulate(process, count, wanted, start, first)
-    clouds, log_weights = _run(process, 2 * count, wanted, start, first, resample=True)
+    clouds, log_weights = _run(process, 2 * count, wanted, start, first, None, resample=True)
     order = torch.randperm(count, device=clouds.device)
     return torch.stack(
         [x[systematic_indices(w, count)[order]] for x, w in zip(clouds, log_weights, strict=True)]
@@ -61,6 +82,7 @@ def _run(
     wanted: NDArray[np.intp],
     start: Tensor | None,
     first: int | None,
+    mix: Mix | None,
     *,
     resample: bool,
 ) -> tuple[Tensor, Tensor]:
@@ -86,6 +108,8 @@ def _run(
                 weight = weight + process.log_growth(before, x, index)
                 if resample and effective_sample_size(weight) < _RESAMPLE_BELOW * count:
                     x, weight = x[systematic_indices(weight, count)], torch.zeros_like(weight)
+            if mix is not None and index != first:
+                x = mix(x, *process.grid.times[[index - step, index]].tolist())
             for row in np.flatnonzero(wanted == index):
                 paths[row] = x
                 if process.rate is not None:

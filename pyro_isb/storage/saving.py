@@ -64,6 +64,7 @@ def _save(bridge: Bridge, path: str | os.PathLike[str]) -> None:
         **encode_reference(model, tensors),
         "dynamics": None if learned is None else learned.name,
         "growth": encode_growth(model, tensors),
+        "memory": encode(model.memory, tensors),
         "source": model.source,
         "reference_is_open": model.reference_is_open,
         "observations": [_encode_observations(item, tensors) for item in model.observations],
@@ -115,7 +116,10 @@ def load(
                 model = derived.growing(
                     model, decode_growth(content["growth"], tensors, model, rate)
                 )
-            model.source = content.get("source")
+            model.source, model.memory = (
+                content.get("source"),
+                decode(content.get("memory"), tensors),
+            )
             drifts = [
                 _decode_drift(content["network"], tensors, model, direction, network)
                 for direction in ("forward", "backward")

@@ -32,6 +32,10 @@ class InMemory:
         )
         return column.reset_index(drop=True)
 
+    def cells(self) -> Any:
+        """Return ``obs_names``."""
+        return np.asarray(self.adata.obs_names, object)
+
     def genes(self) -> list[str]:
         """Return ``var_names``."""
         return list(map(str, self.adata.var_names))
@@ -53,6 +57,10 @@ class OnDisk(InMemory):
     def column(self, position: int) -> pd.Series:
         name = self.columns[position]
         return pd.Series(self._read(self.root["obs"][name]), name=name)
+
+    def cells(self) -> Any:
+        obs = self.root["obs"]
+        return np.asarray(self._read(obs[obs.attrs["_index"]]), object)
 
     def genes(self) -> list[str]:
         var = self.root["var"]

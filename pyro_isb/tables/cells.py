@@ -7,9 +7,9 @@ import pandas as pd
 
 from pyro_isb.errors import FormatError
 
-_MISSING = {"", "na", "n/a", "n.a.", "nan", "<na>", "nat", "null", "none", "nil", "missing"} | {
-    *("#n/a", "#na", "-", "--", "\u2013", "\u2014", ".", "?", "\\n")
-}
+_NO_LABEL = {"", "na", "n/a", "nan", "<na>", "nat", "#n/a", "#na"}
+_MISSING = _NO_LABEL | {"n.a.", "null", "none", "nil", "missing", "-", "--", "\u2013", "\u2014"}
+_MISSING |= {".", "?", "\\n"}
 
 
 def _pattern(decimal: str) -> str:
@@ -23,15 +23,19 @@ def is_text(column: pd.Series) -> bool:
     return column.dtype.kind in "OSU"
 
 
-def clean(column: pd.Series) -> pd.Series:
-    """Trim a column of text, and turn the usual spellings of a missing value into NaN."""
+def clean(column: pd.Series, *, labels: bool = False) -> pd.Series:
+    """Trim a column of text, and turn the usual spellings of a missing value into NaN.
+
+    Among ``labels``, words such as ``none`` are labels like any other.
+    """
     if not is_text(column):
         return column
     codes, distinct = pd.factorize(column)  # times and labels repeat, so tidy each only once
     text = pd.Series(np.asarray(distinct, dtype=object)).astype(str)
     text = text.str.replace("[\xa0\u202f\u2009]", " ", regex=True).str.replace("\u2212", "-")
     text = text.str.strip(" \t\n\u200b\ufeff").str.removeprefix("'")
-    values = np.append(text.mask(text.str.casefold().isin(_MISSING)).to_numpy(object), np.nan)
+    missing = text.str.casefold().isin(_NO_LABEL if labels else _MISSING)
+    values = np.append(text.mask(missing).to_numpy(object), np.nan)
     return pd.Series(values[codes], column.index, object, column.name)
 
 

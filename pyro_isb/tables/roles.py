@@ -23,6 +23,11 @@ class Roles:
     sizes: Any = None
     label: str | None = None
 
+    @property
+    def of_labels(self) -> list[str]:
+        """The names of the columns whose cells are labels."""
+        return [name for name in (self.label,) if isinstance(name, str)]
+
     def columns(self, names: Sequence[Any], *, movebank: bool, notes: list[str]) -> dict[str, int]:
         """Return the position of the column for each role that has one."""
         wanted = {"individual": self.individual, "label": self.label}
@@ -41,7 +46,9 @@ class Roles:
         return {k: locate(names, name, k) for k, name in wanted.items() if isinstance(name, str)}
 
 
-def read_roles(columns: dict[str, pd.Series], decimal: str, index: pd.Index) -> pd.DataFrame:
+def read_roles(
+    columns: dict[str, pd.Series], decimal: str, index: pd.Index, notes: list[str]
+) -> pd.DataFrame:
     """Return the cleaned ``columns`` by role: labels as they are, and the others as numbers."""
     table = pd.DataFrame(index=index)
     for role, column in columns.items():
@@ -52,4 +59,9 @@ def read_roles(columns: dict[str, pd.Series], decimal: str, index: pd.Index) -> 
             table[role] = column
     if "growth" in table and table["growth"].isna().all():
         raise FormatError(f"`growth` names the column {columns['growth'].name!r}, which is empty.")
+    if "growth" in table and table["growth"].min() >= 1:
+        notes.append(
+            f"Every prior rate in {columns['growth'].name!r} is 1 or more. If these are factors of "
+            "growth, as moscot's are, pass their logarithm: a rate of 0 means no growth."
+        )
     return table

@@ -4,7 +4,7 @@ import inspect
 import os
 import re
 import warnings
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import fields, replace
 from functools import partial
 from numbers import Integral
@@ -65,7 +65,7 @@ def read_table(
     require_memory(_BYTES_PER_VALUE * frame.size, "The table", "Keep fewer rows or `columns`.")
     if not _format_1 and (flagged := flagged_rows(frame, notes)).any():
         frame = frame[~flagged]
-    stamps, others = _split_off_times(frame, parts, notes)
+    stamps, others = _split_off_times(frame, parts, roles.of_labels, notes)
     decimal = decimal or cells.find_decimal([cells.clean(stamps[0]), *others], delimiter)
     clock = read_times(joined(stamps), spelling, decimal, notes)
     others += [cells.to_numbers(column, ".") for column in from_geometry(others)]
@@ -75,7 +75,7 @@ def read_table(
         axes = None
     exported = axes is not None and axes.exported
     found = _role_columns(names, instrument, roles, notes, movebank=exported and not _format_1)
-    extras = read_roles({role: others[k] for role, k in found.items()}, decimal, frame.index)
+    extras = read_roles({role: others[k] for role, k in found.items()}, decimal, frame.index, notes)
     values = coordinates(
         others,
         _as_list(columns),
@@ -98,13 +98,14 @@ def read_table(
 
 
 def _split_off_times(
-    frame: pd.DataFrame, parts: list[Any], notes: list[str]
+    frame: pd.DataFrame, parts: list[Any], labels: Collection[str], notes: list[str]
 ) -> tuple[list[pd.Series], list[pd.Series]]:
     """Return the columns that make up the time, as they stand, and all others, cleaned."""
     raw = [frame.iloc[:, k].rename(tidy(name)) for k, name in enumerate(frame.columns)]
     taken = [locate(list(frame.columns), name, "time") for name in parts]
     stamps = [raw[k] for k in taken]
-    others = [cells.clean(column) for k, column in enumerate(raw) if k not in taken]
+    others = [column for k, column in enumerate(raw) if k not in taken]
+    others = [cells.clean(item, labels=key(item.name) in map(key, labels)) for item in others]
     if len(stamps) == 1 and (beside := date_beside(stamps[0], others, notes)) is not None:
         stamps.insert(0, others.pop(beside))
     return stamps, others
@@ -140,10 +141,13 @@ def read_anndata(
             basis = "counts" if "counts" in view.layers else "X"
             notes.append(f"The counts were read from {basis!r}; `basis` names another layer.")
         values, totals = _read_basis(view, basis, _as_list(columns), instrument.decodes, notes)
+        names = view.cells() if roles.label is not None else None
         positions = _role_columns(view.columns, instrument, roles, notes, movebank=False)
         found = {role: view.column(position) for role, position in positions.items()}
     found = {k: column if k == "label" else cells.clean(column) for k, column in found.items()}
-    extras = read_roles(found, ".", values.index)
+    extras = read_roles(found, ".", values.index, notes)
+    if names is not None:
+        extras["name"] = names
     if instrument.exposure is True or (instrument.exposure is None and instrument.decodes):
         extras["exposure"] = totals
         notes.append("Each cell's total count is its exposure; exposure=False turns that off.")

@@ -1,5 +1,6 @@
 """``fit``: checks its arguments, runs the loop, and returns the best bridge whatever happens."""
 
+import math
 import os
 import warnings
 from collections.abc import Callable
@@ -11,18 +12,20 @@ from torch import Tensor, nn
 
 from pyro_isb._support.parallel import World
 from pyro_isb._support.random import resolve_seed, seeded
-from pyro_isb.bridge import Bridge
+from pyro_isb.bridge import Bridge, with_model
 from pyro_isb.errors import ConvergenceWarning, DivergenceError
 from pyro_isb.history import History
 from pyro_isb.likelihoods.program import Unsaved
 from pyro_isb.model import derived
 from pyro_isb.model.bridge_model import BridgeModel
+from pyro_isb.model.memory import as_memory, can_mix, default_memory
 from pyro_isb.schedules import Schedule
 from pyro_isb.training.growth import levelled
 from pyro_isb.training.identity import differences, identify
 from pyro_isb.training.joinable import require_joinable
 from pyro_isb.training.ledger import Ledger
 from pyro_isb.training.loop import Loop, particle_filter
+from pyro_isb.training.memory import Moves, narrowed
 from pyro_isb.training.networks import build_drifts
 from pyro_isb.training.options import Options
 from pyro_isb.training.preparation import Preparation
@@ -147,12 +150,36 @@ def fit(
     )
     path = _checkpoint_path(checkpoint, resume)
     with seeded(0):  # every stage has its own stream, and nothing between them sees an autocast
-        return _fit(model, options, seed, progress, path)
+        bridge = _fit(model, options, seed, progress, path)
+        return _with_memory(bridge, model, options, progress)
+
+
+def _with_memory(bridge: Bridge, model: BridgeModel, options: Options, progress: bool) -> Bridge:
+    """Let tracks narrow the memory, and choose between a learned family and a memory."""
+    moves, memory = Moves.of(bridge.model), bridge.model.memory
+    if not moves.groups or bridge.history.stopped == "interrupted":
+        return bridge
+    has_choice = model.reference_is_open and model.dynamics is None and model.memory is None
+    has_choice &= options.starts_warm and memory is None and model.prior is None
+    if not has_choice:
+        return bridge if memory is None or memory.isinf().all() else narrowed(bridge, moves)[0]
+    seed, unnamed = bridge.settings["seed"], derived.anonymous(model)
+    rival = _fit(unnamed, replace(options, iterations=0), seed, progress, None, assume=True)
+    rival = with_model(rival, derived.observing(rival.model, model.observations))
+    (_, score), (rival, rivals) = (narrowed(item, moves) for item in (bridge, rival))
+    return rival if World.join(model.device).agree(rivals > score) else bridge
 
 
 def _fit(
-    model: BridgeModel, options: Options, seed: int | None, progress: bool, path: Path | None
+    model: BridgeModel,
+    options: Options,
+    seed: int | None,
+    progress: bool,
+    path: Path | None,
+    *,
+    assume: bool = False,
 ) -> Bridge:
+    """With ``assume``, no ready family is tried."""
     world = World.join(model.device)
     saved = Checkpoint.read(path) if path is not None and path.exists() else None
     settings = resolve(saved.completing(options) if saved else options, model, world.size)
@@ -172,6 +199,7 @@ def _fit(
             return _fit(earlier, options, seed, progress, path)
     if saved:
         saved.require_same(identity)
+        identity = {k: v for k, v in identity.items() if k != "memory" or k in saved.identity}
     bar = Progress(progress and world.rank == 0, settings.num_particles)
 
     with seeded(seed):
@@ -180,7 +208,7 @@ def _fit(
         drifts = build_drifts(declared.inner(), settings)
         world.copy_from_first(value for drift in drifts for value in drift.parameters())
         particle_filter(declared.process(declared.reference), settings, 1)  # checks its memory
-        preparation = Preparation(model, declared, settings)
+        preparation = Preparation(model, declared, settings, tries_families=not assume)
         if saved:
             preparation.learned = saved.prepared(model.device)
         else:
@@ -206,6 +234,10 @@ def _fit(
         _train(Loop(prepared, held, settings, state, seed, world, bar, write, *found))
     with seeded(seed, 3):
         model = preparation.fitted(levelled(prepared, drifts[0].kernel(problem.reference)))
+    if model.memory is None and saved and "memory" not in saved.identity:
+        model = derived.remembering(model, as_memory(math.inf))  # as when it was begun
+    elif model.memory is None and prepared.assumed and can_mix(model.example):
+        model = derived.remembering(model, default_memory(model.grid.duration))
     for drift in drifts:
         drift.requires_grad_(False)
     chosen = settings.describe(model) | run | {"unexplained": preparation.unexplained}

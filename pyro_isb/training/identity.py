@@ -46,6 +46,7 @@ def identify(model: BridgeModel, settings: Settings, run: dict[str, int]) -> dic
         "reference_drift": model.reference_drift is not None,
         "times": [item.index for item in model.all_snapshots],
         "individuals": _digest(part for t in model.tracks for part in (t.owners, t.row_numbers)),
+        "memory": True,  # whose value changes no drift; releases before it had none
         "support": model.space.describe(),
         "growth": model.growth is not None,
         "sizes": model.growth and sorted((model.growth.sizes or {}).items()),

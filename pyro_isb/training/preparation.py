@@ -51,6 +51,7 @@ class Preparation:
     model: BridgeModel
     problem: Problem
     settings: Settings
+    tries_families: bool = True
     learned: dict[str, Tensor] = field(default_factory=dict)
     clouds: Clouds | None = None
     bridges: Bridges | None = None  # through the clouds, if they were needed already
@@ -169,7 +170,9 @@ class Preparation:
         model, dynamics = self.model, self.dynamics
         needed = self.series or model.prior is not None
         kept = isinstance(self.settings.initial_drift, Bridge) and dynamics is None
-        if model.learned is not None or not (needed or (model.reference_is_open and not kept)):
+        if model.learned is not None or not (
+            needed or (model.reference_is_open and self.tries_families and not kept)
+        ):
             return
         whole = model.problem()
         problem = replace(

@@ -18,11 +18,9 @@ from pyro_isb.warm_start.segment_noise import LEAST_NOISE
 _PATHS, _PATH_ENTRIES = (128, 1500), 2**17
 _ROWS = 128  # per step, for its noise
 _TARGETS = 8  # states of the bridges, per path
-_CHANCE = 2.0  # times the squared standard error, which is taken off each correction
 _MOST_STRETCH = 2.0
+_CHANCE = 2.0  # times the squared standard error, which is taken off each correction
 _ASTRAY = 0.025  # the squared errors of the means and spreads, as a share of the variance
-_MATTERS = 1.25  # a factor on a step's noise; below it, the reported diffusion stays the true one
-_HARM = 1.3  # a rise of the distance between quantiles that chance does not give
 
 
 def correct(forward: Drift, backward: Drift, bridges: Bridges, problem: Problem) -> None:
@@ -55,8 +53,7 @@ def _match_noise(drift: Drift, bridges: Bridges, problem: Problem, steps: list[i
         missed = (wanted.velocity - drift.velocity(wanted.x, wanted.steps)).unflatten(0, (-1, rows))
         unexplained = lengths[some] ** 2 * missed.square().mean(1)
         variance = bridges.fresh[positions[some], side] + unexplained
-        factor = (variance / variances[some]).sqrt().clamp_min(LEAST_NOISE)
-        drift.noise[some] = factor.masked_fill(factor.log().abs() < math.log(_MATTERS), 1)
+        drift.noise[some] = (variance / variances[some]).sqrt().clamp_min(LEAST_NOISE)
 
 
 def _match_moments(drift: Drift, bridges: Bridges, problem: Problem) -> None:
@@ -78,7 +75,7 @@ def _match_moments(drift: Drift, bridges: Bridges, problem: Problem) -> None:
             maps.append(Affine(centre, (1 + added).sqrt(), share * mend.shift))
         for step, (before, after) in zip(steps, pairwise([*maps, mend]), strict=True):
             drift.conjugate(step, before, after)
-            drift.noise[step] *= after.factor.masked_fill(drift.noise[step] == 1, 1)
+            drift.noise[step] *= after.factor if problem.assumed else 1
         x = mend(x)
 
 
@@ -118,9 +115,7 @@ def _arrivals(
 def _mend(x: Tensor, target: Tensor, blur: Tensor) -> Affine:
     """Return the map that gives ``x`` the target's moments, as far as chance does not explain it.
 
-    A coordinate is left alone if that would take its quantiles further away. So where only the
-    shares of groups are off, the groups stay where they are. The last step's variance ``blur`` is
-    no fault of the drift.
+    The last step's variance ``blur`` is no fault of the drift, so it may stay.
     """
     centre, spread = x.mean(0), x.std(0).clamp_min(torch.finfo(x.dtype).tiny ** 0.25)
     error = (1 + 1 / _TARGETS) / len(x)
@@ -131,11 +126,7 @@ def _mend(x: Tensor, target: Tensor, blur: Tensor) -> Affine:
     errors = error * (((x - centre) / spread).pow(4).mean(0) - 1).clamp_min(1) / 4
     common = (stretch / errors).sum() / (1 / errors).sum()
     stretch = _shrunk(common, 1 / (1 / errors).sum()) + _shrunk(stretch - common, errors)
-    mend = Affine(centre, stretch.exp(), shift)
-    ranked = x.sort(0).values
-    wanted = target.sort(0).values[_TARGETS // 2 :: _TARGETS]
-    helps = (mend(ranked) - wanted).abs().mean(0) < _HARM * (ranked - wanted).abs().mean(0)
-    return Affine(centre, torch.where(helps, mend.factor, 1), torch.where(helps, shift, 0))
+    return Affine(centre, stretch.exp(), shift)
 
 
 def _shrunk(values: Tensor, errors: Tensor | float) -> Tensor:

@@ -91,3 +91,71 @@ def test_the_command_writes_fates_with_labels_as_text(cells, tmp_path, monkeypat
         main(["sample", str(tmp_path), "--times", "2", "--out", str(tmp_path / "paths.csv")]) == 0
     )
     close(pd.read_csv(tmp_path / "paths.csv").descendants.mean(), 2, 0.06)
+
+
+def test_intervals_count_the_cells_and_are_wide_for_one(cells):
+    adata = cells[1].copy()
+    lone = adata.obs_names[(adata.obs.day == "D0") & (adata.obs.type == "=B")][0]
+    adata.obs["type"] = adata.obs.type.astype(str).mask(adata.obs_names == lone, "none")
+    table = cells[0].transitions(adata, label="type", intervals=True).set_index(["from", "to"])
+    assert list(table) == ["share", "low", "high", "cells"]
+    assert table.cells["none", "=B"] == 1
+    assert table.low["none", "=B"] < 0.5 < 0.9 < table.low["=B", "=B"]
+    assert table.share["none", "=B"] > 0.95
+
+
+def test_the_interval_of_a_fate_that_all_cells_share_is_binomial():
+    start, end = 0.01 * torch.randn(2000, 1), torch.randn(100, 1)
+    rows = pd.DataFrame({"time": [0] * 2000 + [1] * 100, "x": torch.cat([start, end])[:, 0]})
+    rows["type"] = np.where(rows.time == 0, "stem", np.where(rows.x > 0, "up", "down"))
+    bridge = isb.fit(snapshot_model([0, 1], [start, end], diffusion=1.0, num_steps=20), **SHORT)
+    up = bridge.transitions(rows, label="type", intervals=True).iloc[1]
+    close(up.high - up.low, 2 * 1.645 * 0.05, 0.025)
+
+
+def test_a_type_with_no_labels_is_a_fate_of_its_own(cells):
+    adata = cells[1].copy()
+    adata.obs["type"] = adata.obs.type.mask((adata.obs.type == "=B") & (adata.obs.day == "D2"))
+    table = cells[0].transitions(adata, label="type")
+    assert table.loc["=B", "unlabelled"] > 0.95
+    assert table.loc["T/NK", "unlabelled"] < 0.05
+
+
+def test_a_type_that_is_gone_dies():
+    states = torch.randn(500, 2) / 2
+    states[200:300, 0] += 6
+    obs = pd.DataFrame({"time": np.repeat([0, 1], [300, 200]), "type": "stays"}).rename(str)
+    obs.iloc[200:300, 1] = "goes"
+    adata = anndata.AnnData(obs=obs, obsm={"X_pca": states.numpy()})
+    bridge = isb.fit(isb.BridgeModel.from_anndata(adata, growth="learn", num_steps=12), **SHORT)
+    bridge.annotate(adata, label="type")
+    assert (adata.obs.fate[obs.type == "goes"] == "dies").mean() > 0.95
+    assert not (adata.obs.fate[obs.type == "stays"] == "dies").any()
+    close(adata.obs.descendants[:200].mean(), 1.5, 0.15)
+    assert bridge.transitions(adata, label="type").loc["goes", "dies"] == 1
+
+
+def test_the_command_takes_late_labels_and_the_word_none(tmp_path, monkeypatch, capsys):
+    rows = pd.DataFrame(
+        {"day": np.repeat([0, 1, 2], 40), "x": np.random.default_rng(0).normal(size=120)}
+    )
+    rows["type"] = np.repeat(["", "passing", "none"], 40)
+    rows.to_csv(path := tmp_path / "cells.csv", index=False)
+    drawn = []
+    monkeypatch.setattr("pyro_isb.cli.fit.fit", lambda model, **_: isb.fit(model, **QUICK))
+    monkeypatch.setattr("pyro_isb.cli.fit._write_reports", lambda *_: None)
+    monkeypatch.setattr("pyro_isb.plot.lineage._ribbons", lambda _, table, *__: drawn.append(table))
+    flags = ["--time", "day", "--label", "type", "--num-steps", "6", "--overwrite"]
+    assert main(["fit", str(path), "--out", str(tmp_path), *flags]) == 0
+    assert (tmp_path / "transitions.csv").read_text().split() == ["from,none", "unlabelled,1.0"]
+    assert [table.columns[0] for table in drawn] == ["passing", "none"]
+    rows.assign(day=2 - rows.day).to_csv(path, index=False)
+    assert main(["fit", str(path), "--out", str(tmp_path / "other"), *flags]) == 1
+    assert "missing in every row of the last time" in capsys.readouterr().err
+    assert not (tmp_path / "other").exists()
+
+
+def test_factors_of_growth_get_a_note():
+    rows = {"time": [0, 0, 1, 1], "x": [0.1, 0.2, 0.3, 0.4], "r": [1.0, 1.5, 2.0, 1.2]}
+    with pytest.warns(UserWarning, match="pass their logarithm"):
+        isb.BridgeModel.from_table(rows, growth="r")

@@ -70,6 +70,25 @@ def test_thirty_dimensions_keep_their_spread_and_are_no_copies():
     assert gaps[0] > 0.9 * gaps[1]
 
 
+@pytest.mark.parametrize("size", [8, 9])
+def test_nothing_jumps_where_the_corrections_for_many_dimensions_begin(size):
+    clouds = [t + torch.randn(600, size) for t in range(2)]
+    model = snapshot_model([0, 1], clouds, num_steps=20, diffusion=1.0)
+    x = isb.fit(model, **WARM | {"warm_start_steps": 150}).sample(4000, times=[0, 0.5, 1], seed=0)
+    close(x[1:].var(1).mean(1), [1.06, 1.0], 0.07)  # the Gaussian bridge's
+    close((x[0] * (x[2] - x[2].mean(0))).mean(), 0.618, 0.07)
+
+
+@pytest.mark.parametrize("rows", [19, 20])
+def test_sharp_rows_give_one_cloud_whether_or_not_they_are_plentiful(rows):
+    values = 2 + torch.special.ndtri((torch.arange(rows) + 0.5) / rows)[:, None] / 2
+    seen = isb.Observations([0.5] * rows, values, likelihood=isb.likelihoods.Gaussian(0.1))
+    ends = torch.randn(2, 500, 1) / 2
+    model = isb.BridgeModel(*ends, seen, diffusion=1.5, num_steps=40)
+    x = isb.fit(model, **WARM | {"warm_start_steps": 200}).sample(2000, times=[0.5], seed=0)
+    close(torch.stack([x.mean(), x.std()]), [2, 0.5], 0.1)
+
+
 def test_a_declared_diffusion_is_kept_exactly():
     model = isb.BridgeModel(torch.randn(100, 2), torch.zeros(1, 2), diffusion=0.7, num_steps=10)
     kernel = isb.fit(model, **WARM).process().kernel

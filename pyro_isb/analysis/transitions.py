@@ -1,0 +1,149 @@
+"""Which label becomes which, and how sure that is."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pyro_isb._support.arrays import Times, as_times, require_choice
+from pyro_isb.analysis.cells import Cells
+from pyro_isb.analysis.fates import LEVELS, with_unlabelled
+from pyro_isb.bridge import Bridge
+
+KINDS = ("descendants", "ancestors", "population")
+DIES, NEARLY_NONE = "dies", 0.1  # the fate of a cell with fewer expected descendants than this
+
+_DRAWS = 100 * LEVELS
+_MOST_CELLS = 2000  # of one label that are drawn one by one; more are joined at random
+
+
+def transitions(
+    bridge: Bridge,
+    data: Any,
+    *,
+    label: str,
+    start_time: float | None = None,
+    end_time: float | None = None,
+    of: str = "descendants",
+    intervals: bool = False,
+    memory: Any = None,
+    seed: int | None = 0,
+    **options: Any,
+) -> pd.DataFrame:
+    """Return a table from the labels at one time (rows) to those at a later one (columns).
+
+    Args:
+        bridge: The fit.
+        data: AnnData, a data frame or a path, read as the fit's data were.
+        label: The column of labels. Missing ones count as ``"unlabelled"``.
+        start_time: A time of the data; by default the first.
+        end_time: Likewise; by default the last.
+        of: ``"descendants"``: each row sums to one, and a label that leaves almost none ``"dies"``.
+            ``"ancestors"``: each column does. ``"population"``: shares of the later population,
+            which sum to one in all.
+        intervals: Return a long table instead: ``from``, ``to``, ``share``, the 90% interval from
+            ``low`` to ``high``, and the ``cells`` of the first label. The interval covers the
+            sampling of the cells at both times, and the memory.
+        memory: Another value or prior than the model's.
+        seed: Fixes the paths.
+        options: For the reader, such as ``time`` and ``basis``.
+    """
+    require_choice(of, "of", KINDS)
+    flows = Flows.between(
+        Cells.read(bridge, data, label, **options), start_time, end_time, memory, seed
+    )
+    if not intervals:
+        return flows.table(of)
+    table = flows.table(of).rename_axis(index="from", columns="to")
+    low, high = np.quantile(flows.draws(of, np.random.default_rng(seed)), [0.05, 0.95], axis=0)
+    bounds = {"low": np.minimum(low, table.to_numpy()), "high": np.maximum(high, table.to_numpy())}
+    long = pd.MultiIndex.from_product(table.axes).to_frame(index=False)
+    bounds = {"share": table.to_numpy(), **bounds}
+    long = long.assign(**{name: values.ravel() for name, values in bounds.items()})
+    return long.assign(cells=np.repeat(flows.cells, table.shape[1]))
+
+
+@dataclass(frozen=True, eq=False)
+class Flows:
+    """The expected descendants ``[cells, levels, labels]`` of each cell of one time, at another."""
+
+    times: tuple[float, float]
+    descendants: np.ndarray
+    first: pd.Categorical
+    last: pd.Categorical
+
+    @classmethod
+    def between(
+        cls, cells: Cells, start: float | None, end: float | None, memory: Any, seed: int | None
+    ) -> "Flows":
+        assert cells.labels is not None
+        known = np.unique(cells.times)
+        start = _among(known, known[0] if start is None else start, "start_time")
+        end = _among(known, known[-1] if end is None else end, "end_time")
+        if start >= end:
+            raise ValueError(
+                "`start_time` must lie before `end_time`; for origins pass of='ancestors'."
+            )
+        found, last = cells.descendants(start, end, memory, seed)
+        return cls((start, end), found, with_unlabelled(cells.labels[cells.at(start)]), last)
+
+    @property
+    def cells(self) -> np.ndarray:
+        """How many there are of each first label."""
+        return np.bincount(self.first.codes)
+
+    def table(self, of: str) -> pd.DataFrame:
+        """Return the shares."""
+        columns = [*self.last.categories, DIES][: len(self.last.categories) + self._dying(of).any()]
+        shares = self._shares(self._totals, of)
+        table = pd.DataFrame(
+            shares, self.first.categories, np.array(columns, object)[self._kept(of)]
+        )
+        return table.rename_axis(index=f"{self.times[0]:g}", columns=f"{self.times[1]:g}")
+
+    def draws(self, of: str, random: np.random.Generator) -> np.ndarray:
+        """Return tables ``[draws, ...]`` by the Bayesian bootstrap, at each level of the memory.
+
+        Each first label also gets one imagined cell, whose fate is open. So few cells give a wide
+        interval, even if they agree.
+        """
+        totals, size = [], self.descendants.shape[2]
+        for code in range(len(self.first.categories)):
+            own = self.descendants[self.first.codes == code]
+            parts = np.array_split(own[random.permutation(len(own))], min(len(own), _MOST_CELLS))
+            shape = LEVELS, _DRAWS // LEVELS
+            weights = random.gamma([len(part) for part in parts], size=(*shape, len(parts)))
+            found = weights @ np.stack([LEVELS * part.mean(0) for part in parts], 1)
+            totals.append(
+                found + own.sum() / len(own) * random.gamma(1 / size, size=(*shape, size))
+            )
+        flows, later = np.stack(totals, 2).reshape(_DRAWS, -1, size), np.bincount(self.last.codes)
+        return self._shares(flows * random.gamma(later, size=(_DRAWS, 1, size)) / later, of)
+
+    @property
+    def _totals(self) -> np.ndarray:
+        totals = np.zeros((len(self.first.categories), self.descendants.shape[2]))
+        np.add.at(totals, self.first.codes, self.descendants.sum(1))
+        return totals
+
+    def _dying(self, of: str) -> np.ndarray:
+        return (self._totals.sum(1) < NEARLY_NONE * self.cells) & (of == "descendants")
+
+    def _kept(self, of: str) -> Any:
+        """Return the columns: a label that no path reaches has no ancestors."""
+        return self._totals.sum(0) > 0 if of == "ancestors" else slice(None)
+
+    def _shares(self, flows: np.ndarray, of: str) -> np.ndarray:
+        flows, dying = flows[..., self._kept(of)], self._dying(of)[:, None]
+        if dying.any():
+            flows = np.concatenate([flows * ~dying, dying + 0 * flows[..., :1]], -1)
+        axis = {"descendants": -1, "ancestors": -2, "population": (-2, -1)}[of]
+        return flows / flows.sum(axis, keepdims=True)  # type: ignore[call-overload]
+
+
+def _among(known: Times, time: Any, name: str) -> float:
+    found = known[np.abs(known - as_times(time, name)[0]).argmin()]
+    if abs(found - float(time)) > 1e-6 * np.ptp(known):
+        raise ValueError(f"`{name}` is {time}, but the data have the times {known[:20].tolist()}.")
+    return float(found)

@@ -1,0 +1,124 @@
+"""Mixing individuals within their groups, in a way that changes no marginal.
+
+Adding the drift ``A ∇log p / 2`` and noise of covariance ``A`` leaves a marginal ``p`` as it is.
+Here ``A`` is twice the covariance of an individual's group, over its memory, and ``p`` is a mixture
+of Gaussians fitted to the process's own paths. A move picks a component by its responsibility, and
+takes an autoregressive step within it. That keeps the mixture exactly, however thin it is.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from pyro_isb._support.arrays import flatten
+from pyro_isb._support.random import draw_columns, seeded
+from pyro_isb.model.defaults import PLENTIFUL
+from pyro_isb.model.grid import TimeGrid
+from pyro_isb.model.problem import Problem
+from pyro_isb.model.process import Process
+from pyro_isb.model.windows import in_windows
+from pyro_isb.smc.mixture import ROUNDS, Mixture, clusters
+from pyro_isb.smc.sampling import stretches
+
+_PATHS, _STRETCH = 2048, 10  # to which the mixtures are fitted; steps that share their clusters
+_ROWS_PER_COMPONENT, _FEWEST_COMPONENTS = 50, 3
+_MOST_FORGOTTEN, _MOST_MOVES = 0.06, 8  # in one move; and moves in one step
+_BLOCK = 8192
+
+
+@dataclass(frozen=True, eq=False)
+class _Moves:
+    """The moves at one time, in coordinates in which each component is standard normal.
+
+    Attributes:
+        centre: With ``axes`` ``[d, d]``, it takes states in spreads to the mixture's points.
+        colouring: From each component's own leading coordinates to the points', ``[k, r, r]``.
+        ratios: In its own coordinates, the variances of its group, ``[k, d]``.
+    """
+
+    centre: Tensor
+    axes: Tensor
+    mixture: Mixture
+    colouring: Tensor
+    whitening: Tensor
+    ratios: Tensor
+
+    @classmethod
+    def of(cls, centre: Tensor, axes: Tensor, mixture: Mixture, shares: Tensor) -> "_Moves":
+        (covariances, variances), inverse = mixture.groups(shares), mixture.root.inverse()
+        sizes, turns = torch.linalg.eigh(inverse @ covariances @ inverse.mT)
+        ratios = torch.cat([sizes.clamp_min(0), variances / mixture.variances], 1)
+        return cls(centre, axes, mixture, mixture.root @ turns, turns.mT @ inverse, ratios)
+
+    def __call__(self, x: Tensor, forgotten: Tensor) -> Tensor:
+        points, rank = (x - self.centre) @ self.axes, self.colouring.shape[1]
+        own = draw_columns(self.mixture.responsibilities(points))[:, 0]
+        lead, rest = (points - self.mixture.means[own]).tensor_split([rank], 1)
+        deviations = self.mixture.variances[own].sqrt()
+        z = torch.cat([(self.whitening[own] * lead[:, None]).sum(2), rest / deviations], 1)
+        pull = (forgotten[:, None] * self.ratios[own]).clamp_max(1)
+        change = (pull * (2 - pull)).sqrt() * torch.randn_like(z, dtype=torch.float32) - pull * z
+        lead, rest = change.tensor_split([rank], 1)
+        change = torch.cat([(self.colouring[own] * lead[:, None]).sum(2), rest * deviations], 1)
+        return x + change @ self.axes.T
+
+
+@dataclass(frozen=True, eq=False)
+class Mixing:
+    """The moves at each time of a grid."""
+
+    grid: TimeGrid
+    spread: Tensor
+    moves: list[_Moves]
+
+    @classmethod
+    def of(cls, problem: Problem, process: Process) -> "Mixing":
+        """Fit the forward ``process``, with as many components as the problem's rows can show."""
+        rows = [len(s) for s in in_windows(problem).all_snapshots if len(s) >= PLENTIFUL]
+        ends = problem.initial, problem.terminal
+        rows = rows or [len(end) if isinstance(end, Tensor) else _PATHS for end in ends]
+        spread, count = problem.spread.flatten().double(), min(np.median(rows), _PATHS)
+        count = int(
+            np.clip(count // _ROWS_PER_COMPONENT, _FEWEST_COMPONENTS, 12 * len(spread) ** 2)
+        )
+        moves: list[_Moves] = []
+        with seeded(0):
+            for paths, log_weights in stretches(process, _PATHS, _STRETCH):
+                found = _fitted(flatten(paths, 2) / spread, log_weights.double().softmax(1), count)
+                moves += found[bool(moves) :]
+        return cls(problem.grid, spread, moves)
+
+    def __call__(self, x: Tensor, before: float, time: float, memory: Tensor) -> Tensor:
+        """Mix the states that have come from ``before`` to ``time``; each has its own ``memory``.
+
+        Between the times of the grid nothing is done, and the next one makes up for it.
+        """
+        index = int(self.grid.nearest(np.array([time]))[0])
+        if not math.isclose(self.grid.times[index], time, abs_tol=1e-9 * self.grid.duration):
+            return x
+        rates = float(self.grid.lengths[index - (time > before)]) / memory.to(x.device)
+        counts = (rates / _MOST_FORGOTTEN).ceil().clamp_max(_MOST_MOVES)
+        flat, forgotten = flatten(x) / self.spread, -torch.expm1(-rates / counts)
+        for number in range(int(counts.max())):
+            for rows in (counts > number).nonzero()[:, 0].split(_BLOCK):
+                flat[rows] = self.moves[index](flat[rows], forgotten[rows])
+        return (flat * self.spread).to(x).view_as(x)
+
+
+def _fitted(paths: Tensor, weights: Tensor, count: int) -> list[_Moves]:
+    """Cluster paths ``[times, n, d]`` by both their ends, and follow the clusters by EM."""
+    ends, centres = paths[[0, -1]].transpose(0, 1).flatten(1), paths.mean(1, keepdim=True)
+    coarse = clusters(ends, _FEWEST_COMPONENTS).double()  # which shows the scale within groups
+    within = ends - coarse @ (coarse.T @ ends / coarse.sum(0).clamp_min(1)[:, None])
+    shares = clusters(ends / within.std(0).clamp_min(1e-3), count)
+    moves: list[_Moves] = []
+    middle = (paths - centres)[len(paths) // 2]
+    axes = torch.linalg.eigh(middle.T @ middle)[1].flip(1)
+    for points, centre, weight in zip((paths - centres) @ axes, centres, weights, strict=True):
+        for _ in range(1 if moves else ROUNDS):
+            shares = Mixture.fit(points, weight[:, None] * shares).responsibilities(points)
+        moves.append(_Moves.of(centre, axes, Mixture.fit(points, weight[:, None] * shares), shares))
+    return moves
