@@ -7,6 +7,7 @@ import tempfile
 from functools import partial
 from pathlib import Path
 
+import conditions
 import hard
 import kernels
 import lineage
@@ -211,6 +212,7 @@ if __name__ == "__main__":
         *noise.SECTIONS,
         *lineage.SECTIONS,
         *real_individuals.SECTIONS,
+        *conditions.SECTIONS,
         *hard.SECTIONS,
         *verdicts.SECTIONS,
         *timed,

@@ -22,6 +22,8 @@ if TYPE_CHECKING:
     )
     from pyro_isb.bridge import Bridge
     from pyro_isb.diagnostics.comparison import compare
+    from pyro_isb.experiments.bridges import Bridges
+    from pyro_isb.experiments.experiment import Experiment
     from pyro_isb.likelihoods.constants import constant
     from pyro_isb.model.bridge_model import BridgeModel
     from pyro_isb.model.dynamics import Dynamics
@@ -38,7 +40,9 @@ if TYPE_CHECKING:
 __all__ = [
     "Bridge",
     "BridgeModel",
+    "Bridges",
     "Dynamics",
+    "Experiment",
     "FilterResult",
     "Free",
     "OTResampler",
@@ -63,7 +67,9 @@ __all__ = [
 _HOMES = {
     "Bridge": "bridge",
     "BridgeModel": "model.bridge_model",
+    "Bridges": "experiments.bridges",
     "Dynamics": "model.dynamics",
+    "Experiment": "experiments.experiment",
     "FilterResult": "smc.result",
     "Free": "model.marginals",
     "OTResampler": "smc.ot_resampler",

@@ -63,6 +63,11 @@ def test_the_example_of_effects_finds_their_mean():
     close(run(*examples("docs/states.md"))["typical"].mean(), 0.5, 0.07)
 
 
+def test_the_example_of_an_experiment_predicts_a_dose():
+    names = run(*examples("docs/experiments.md"))
+    close(torch.stack([names["measured"].mean(), names["between"].mean()]), [4, 5.9], 0.25)
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_name_files_and_headings_that_exist(page):
     for link in re.findall(r"\]\((?!https?:)([^)]+)\)", page.read_text(encoding="utf-8")):

@@ -70,7 +70,7 @@ class World:
             group.init_process_group("nccl" if device.type == "cuda" else "gloo", timeout=_TIMEOUT)
             atexit.register(lambda: group.is_initialized() and group.destroy_process_group())
         if group.is_available() and group.is_initialized():
-            on_gpu = group.get_backend() == "nccl"
+            on_gpu = "cpu:" not in group.get_backend_config()  # as with NCCL alone
             post = torch.device("cuda", torch.cuda.current_device()) if on_gpu else None
             return cls(group.get_rank(), group.get_world_size(), post)
         return cls()
@@ -84,11 +84,11 @@ class World:
             for tensor, part in zip(tensors, parts, strict=True):
                 tensor.copy_(part.view(tensor.shape))
 
-    def copy_from_first(self, tensors: Iterable[Tensor]) -> None:
-        """Overwrite each tensor with rank 0's."""
+    def copy_from_first(self, tensors: Iterable[Tensor], source: int = 0) -> None:
+        """Overwrite each tensor with rank 0's, or with that of another ``source``."""
         for tensor in tensors if self.size > 1 else ():
             message = tensor.detach().to(self.post or "cpu").contiguous()
-            self._talk(torch.distributed.broadcast, message, 0)
+            self._talk(torch.distributed.broadcast, message, source)
             tensor.detach().copy_(message)
 
     def copy_named(self, tensors: dict[str, Tensor], device: torch.device) -> dict[str, Tensor]:
@@ -98,18 +98,20 @@ class World:
         packed = safetensors.torch.save(
             {k: v.detach().cpu().contiguous().clone() for k, v in tensors.items()}
         )
-        message = torch.frombuffer(bytearray(packed), dtype=torch.uint8)
-        size = self.agree(len(message))
-        message = message.new_zeros(size) if self.rank else message
-        self.copy_from_first([message])
-        return {
-            k: v.to(device) for k, v in safetensors.torch.load(message.numpy().tobytes()).items()
-        }
+        return {k: v.to(device) for k, v in safetensors.torch.load(self.copy_bytes(packed)).items()}
 
-    def agree(self, value: int) -> int:
-        """Return rank 0's ``value``."""
+    def copy_bytes(self, content: bytes, source: int = 0) -> bytes:
+        """Return the ``content`` of one rank."""
+        size = self.agree(len(content), source)
+        own = self.rank == source
+        message = torch.frombuffer(bytearray(content if own else size), dtype=torch.uint8)
+        self.copy_from_first([message], source)
+        return message.numpy().tobytes()
+
+    def agree(self, value: int, source: int = 0) -> int:
+        """Return rank 0's ``value``, or that of another ``source``."""
         shared = torch.tensor(value, device="cpu")
-        self.copy_from_first([shared])
+        self.copy_from_first([shared], source)
         return int(shared)
 
     def _talk(self, operation: Callable[..., Any], *arguments: Any) -> None:

@@ -1,5 +1,6 @@
 """Results in the places where scanpy and CellRank look for them."""
 
+from collections.abc import Sequence
 from itertools import pairwise
 from typing import Any
 
@@ -13,7 +14,8 @@ from pyro_isb.analysis.cells import Cells
 from pyro_isb.analysis.fates import descendants
 from pyro_isb.analysis.transitions import DIES, NEARLY_NONE
 from pyro_isb.bridge import Bridge
-from pyro_isb.tables.columns import locate
+from pyro_isb.tables.annotated import InMemory, basis_of
+from pyro_isb.tables.columns import locate, positions_of
 
 _PATHS = 2**16  # from the cells of one time, shared between them
 _NEIGHBOURS = 5  # among which a path's end is shared
@@ -39,37 +41,66 @@ def annotate(
         seed: Fixes the paths.
         options: For the reader, such as ``time`` and ``basis``.
     """
-    cells = Cells.read(bridge, _require_anndata(adata), label, **options)
+    annotate_all([(bridge, options | {"memory": memory, "seed": seed})], adata, label)
 
-    def per_cell(values: Any) -> np.ndarray:
-        found = np.full((adata.n_obs, *values.shape[1:]), np.nan, np.float32)
-        found[cells.index] = values.cpu() if isinstance(values, torch.Tensor) else values
-        return found
 
+@torch.no_grad()
+def annotate_all(arms: Sequence[tuple[Bridge, dict[str, Any]]], adata: Any, label: Any) -> None:
+    """Write the results of bridges, each with its options. A cell of several gets their mean."""
+    if label is not None and (str(label) == "fate" or str(label) in ("descendants", "growth_rate")):
+        raise ValueError(
+            f"`label` is {label!r}, a column that annotate() writes, so yours would be lost. "
+            "Rename it."
+        )
+    count = _require_anndata(adata).n_obs
+    sums: dict[str, np.ndarray] = {}
+    fate_names: dict[str, None] = {}
+    owners = np.zeros(count, np.float32)
+    for bridge, options in arms:
+        rows, found = _results(bridge, adata, label, **options)
+        owners[rows] += 1
+        for name, values in found.items():
+            values = np.asarray(values.cpu() if isinstance(values, torch.Tensor) else values)
+            sums.setdefault(name, np.zeros((count, *values.shape[1:]), np.float32))[rows] += values
+            fate_names |= {name: None} if name.startswith("fate_") else {}
+    owners[owners == 0] = np.nan
+    for name, values in sums.items():
+        np.divide(values.T, owners, out=values.T)
+        (adata.obs if values.ndim == 1 else adata.obsm)[name] = values
+    if fate_names:
+        names = [name.removeprefix("fate_") for name in fate_names]
+        shares = np.stack([sums[name] for name in fate_names], 1)
+        adata.obsm["fate_probabilities"] = pd.DataFrame(shares, adata.obs_names, names)
+        codes = np.where(np.isnan(owners), -1, np.nan_to_num(shares).argmax(1))
+        if (dying := sums.get("descendants", owners) < NEARLY_NONE).any():
+            names += [DIES] * (DIES not in names)
+            codes[dying] = names.index(DIES)
+        adata.obs["fate"] = pd.Categorical.from_codes(codes.tolist(), pd.Index(names))
+
+
+def _results(
+    bridge: Bridge, adata: Any, label: Any, memory: Any = None, seed: int | None = 0, **options: Any
+) -> tuple[np.ndarray, dict[str, Any]]:
+    """Return the positions of one bridge's cells, and its results for them by their keys."""
+    cells = Cells.read(bridge, adata, label, **options)
+    found: dict[str, Any] = {}
     basis, velocity = cells.options.get("basis", "X_pca"), bridge.drift(cells.states, cells.times)
-    obs = {}
-    obsm: dict[str, Any] = {}
+    velocity = flatten(velocity)
     if basis not in adata.obsm or any(item.likelihood for item in bridge.model.observations):
-        basis, obsm["X_isb"] = "X_isb", per_cell(flatten(cells.states))
-    obsm[f"velocity_{basis.removeprefix('X_')}"] = per_cell(flatten(velocity))
+        basis, found["X_isb"] = "X_isb", flatten(cells.states)
+    else:  # each component goes in its own place in the basis, and any other does not move
+        names = basis_of(InMemory(adata), basis)[1]
+        places = velocity.new_tensor(positions_of(names, cells.columns)).long()
+        velocity = velocity.new_zeros(len(velocity), len(names)).index_copy_(1, places, velocity)
+    found[f"velocity_{basis.removeprefix('X_')}"] = velocity
     if bridge.model.growth is not None:
-        obs["growth_rate"] = per_cell(bridge.growth(cells.states, cells.times))
+        found["growth_rate"] = bridge.growth(cells.states, cells.times)
     if label is not None:
         table, offspring = all_fates(cells, memory, seed)
-        names = [str(name).replace("/", "_") for name in table.columns]  # a slash would not save
-        table = pd.DataFrame(per_cell(table.to_numpy()), adata.obs_names, names)
-        obsm["fate_probabilities"] = table
-        obs |= {f"fate_{name}": table[name].to_numpy() for name in names}
-        codes = np.where(table.sum(axis=1) > 0, table.fillna(0).to_numpy().argmax(1), -1)
-        if bridge.model.growth is not None:
-            obs["descendants"] = per_cell(offspring)
-            if (dying := obs["descendants"] < NEARLY_NONE).any():
-                names += [DIES] * (DIES not in names)
-                codes[dying] = names.index(DIES)
-        adata.obs["fate"] = pd.Categorical.from_codes(codes.tolist(), pd.Index(names))
-    for name, column in obs.items():
-        adata.obs[name] = column
-    adata.obsm.update(obsm)
+        for name in table:  # a slash would not save
+            found[f"fate_{str(name).replace('/', '_')}"] = table[name].to_numpy()
+        found |= {} if bridge.model.growth is None else {"descendants": offspring}
+    return cells.index.to_numpy(), found
 
 
 def all_fates(cells: Cells, memory: Any, seed: int | None) -> tuple[pd.DataFrame, np.ndarray]:

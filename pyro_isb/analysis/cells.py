@@ -1,7 +1,7 @@
 """The rows of a table or of AnnData, placed among a fitted bridge's states."""
 
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -16,6 +16,7 @@ from pyro_isb.bridge import Bridge
 from pyro_isb.likelihoods import Counts
 from pyro_isb.model.grid import within_span
 from pyro_isb.model.observations import Observations
+from pyro_isb.tables.arms import Design
 from pyro_isb.tables.instrument import Instrument
 from pyro_isb.tables.roles import Roles
 from pyro_isb.tables.sources import read_any
@@ -34,7 +35,8 @@ class Cells:
     states: Tensor
     labels: pd.Categorical | None
     options: dict[str, Any]  # with which they were read
-    names: pd.Series | None = None  # of labelled cells from AnnData
+    columns: list[str]  # the names of the coordinates, or of the genes
+    extras: pd.DataFrame  # by role; for labelled AnnData also each cell's "name"
 
     @classmethod
     def read(cls, bridge: Bridge, data: Any, label: str | None, **options: Any) -> "Cells":
@@ -42,23 +44,31 @@ class Cells:
         model = bridge.model
         source = dict(model.source or {"time": model.time_name})
         binned, exposure = source.pop("binned", False), source.pop("exposure", None)
+        design, arm = (options.pop(name, source.pop(name, None)) for name in ("design", "arm"))
+        design = design and Design(**design)
+        roles = Roles(False, label=label, **({} if design is None else design.columns))
         likelihood = next((item.likelihood for item in model.observations), None)
         decodes = isinstance(likelihood, Counts)
         instrument = Instrument(likelihood if decodes else None, "free", exposure=exposure)
         options = source | {"places": False} | options  # the bridge unwraps longitudes itself
-        course = read_any(
-            data, bins=0, instrument=instrument, roles=Roles(False, label=label), **options
-        )
+        course = read_any(data, bins=0, instrument=instrument, roles=roles, **options)
         for note in (note for note in course.notes if note.startswith("Dropped")):
             warnings.warn(f"{note} They get no result.", stacklevel=4)
         times = course.times
         if course.clock.origin and model.time_origin:
             offset = pd.Timestamp(course.clock.origin) - pd.Timestamp(model.time_origin)
             times = times + offset / pd.Timedelta(days=1)
-        times = within_span(times, model.time_span, "time", "Pass only rows within it.")
+        fitted = times
         if binned:
             known = np.unique([*model.time_span, *(item.time for item in model.all_snapshots)])
-            times = known[np.searchsorted((known[1:] + known[:-1]) / 2, times)]
+            fitted = known[np.searchsorted((known[1:] + known[:-1]) / 2, times)]
+        if design is not None:
+            rows = design.rows(replace(course, times=fitted), arm, model.time_span[0])
+            course, times, fitted = course.of_rows(rows), times[rows], fitted[rows]
+        inside = within_span(
+            fitted if design else times, model.time_span, "time", "Pass only rows within it."
+        )
+        times = fitted if binned else inside
         if likelihood is None and course.values.shape[1] != model.event_shape.numel():
             raise ValueError(
                 f"The data have {course.values.shape[1]} coordinates, and the bridge has "
@@ -75,7 +85,14 @@ class Cells:
             states = bridge.states_of(Observations(times, course.values, covariates=covariates))
         labels = None if label is None else pd.Categorical(course.extras["label"])
         return cls(
-            bridge, course.values.index, times, states, labels, options, course.extras.get("name")
+            bridge,
+            course.values.index,
+            times,
+            states,
+            labels,
+            options,
+            list(course.values.columns),
+            course.extras,
         )
 
     def at(self, time: float) -> np.ndarray:

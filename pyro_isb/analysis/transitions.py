@@ -14,6 +14,7 @@ from pyro_isb.bridge import Bridge
 KINDS = ("descendants", "ancestors", "population")
 DIES, NEARLY_NONE = "dies", 0.1  # the fate of a cell with fewer expected descendants than this
 
+_BALANCING_STEPS = 5
 _DRAWS = 100 * LEVELS
 _MOST_CELLS = 2000  # of one label that are drawn one by one; more are joined at random
 
@@ -120,6 +121,23 @@ class Flows:
             )
         flows, later = np.stack(totals, 2).reshape(_DRAWS, -1, size), np.bincount(self.last.codes)
         return self._shares(flows * random.gamma(later, size=(_DRAWS, 1, size)) / later, of)
+
+    def within(self, first: np.ndarray, last: np.ndarray, of: str) -> np.ndarray:
+        """Return the shares as some of the cells show them: those flagged at each of the times.
+
+        A first label with none of its cells among them keeps all, as a shared start does.
+        """
+        own = np.zeros_like(self._totals)
+        np.add.at(own, self.first.codes[first], self.descendants[first].sum(1))
+        totals = np.where(own.any(1, keepdims=True), own, self._totals)
+        size, later = totals.shape[1], np.bincount(self.last.codes)
+        wanted = np.bincount(self.last.codes[last], minlength=size) + later / later.sum()
+        wanted = wanted / later * self._totals.sum(0)
+        for _ in range(_BALANCING_STEPS):  # so that both times have those cells' shares of labels
+            rows = totals.sum(1, keepdims=True)
+            totals = totals * wanted / totals.sum(0).clip(1e-300)
+            totals = totals * rows / totals.sum(1, keepdims=True).clip(1e-300)
+        return self._shares(totals, of)
 
     @property
     def _totals(self) -> np.ndarray:

@@ -19,7 +19,8 @@ _INTERRUPTED = 130
 _EXPLAINED = (ValueError, TypeError, OSError, MemoryError, ImportError, RuntimeError)
 _SAME_NAME = (
     "basis bins columns decimal diffusion dynamics encoding iterations num_steps seed time "
-    "time_format time_values sheet times growth sizes individual label"
+    "time_format time_values sheet times growth sizes individual label condition replicate "
+    "shared_start files transform"
 )
 _FLAGS = {
     "dayfirst=True": "--dayfirst",

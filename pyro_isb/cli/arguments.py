@@ -31,6 +31,11 @@ def _add_fit(parser: argparse.ArgumentParser) -> None:
     again("--resume", action="store_true", help="go on from the checkpoint in FOLDER")
     again("--overwrite", action="store_true", help="replace earlier results in FOLDER")
 
+    add = parser.add_argument_group("an experiment with arms").add_argument
+    add("--condition", nargs="+", metavar="COLUMN", help="what tells the arms apart")
+    add("--replicate", metavar="COLUMN", help="cultures, animals or the like, for contrasts")
+    add("--shared-start", action="store_true", help="every arm starts from all the first rows")
+
     add = parser.add_argument_group("the fit").add_argument
     add("--seed", type=int, metavar="N", help="fixes the result")
     add(
@@ -67,6 +72,7 @@ def _add_fit(parser: argparse.ArgumentParser) -> None:
 def _add_sample(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("bridge", type=Path, help="a bridge.safetensors file, or the folder that holds it")
+    add("--condition", nargs="+", metavar="LABEL", help="an arm, or a dose (default: every arm)")
     add("--times", nargs="+", metavar="T", help="numbers or ISO dates (default: every grid time)")
     add("--forecast", nargs="*", metavar="T", help="times past the last; or allow them in --times")
     add("--dynamics", metavar="FILE.py:FUNCTION", help="for a forecast, if the fit had your own")

@@ -54,7 +54,7 @@ def as_dynamics(choice: str | None) -> Any:
 
 
 def as_roles(arguments: Namespace) -> Roles:
-    """Return what ``--individual``, ``--growth``, ``--sizes`` and ``--label`` stand for."""
+    """Return what the flags say of columns that are not coordinates, such as ``--label``."""
     growth, sizes, individual = arguments.growth, arguments.sizes, arguments.individual
     if growth is not None and (match := re.fullmatch(r"(.+\.py):(\w+)", growth)):
         growth = from_file("--growth", Path(match[1]), match[2])
@@ -66,7 +66,8 @@ def as_roles(arguments: Namespace) -> Roles:
         except ValueError:
             raise ValueError(f"--sizes takes rows, or pairs such as 0=100, not {sizes}.") from None
     off = individual is not None and individual.casefold() in ("none", "false")
-    return Roles(False if off else individual, growth, sizes, arguments.label)
+    design = {"condition": arguments.condition, "replicate": arguments.replicate}
+    return Roles(False if off else individual, growth, sizes, arguments.label, **design)
 
 
 def with_scale(course: TimeCourse) -> TimeCourse:

@@ -3,17 +3,17 @@
 from argparse import Namespace
 from itertools import pairwise
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from pyro_isb._support.files import replacing
 from pyro_isb.bridge import Bridge
-from pyro_isb.cli.output import write_csv
+from pyro_isb.cli.output import write_csv, write_figure
+from pyro_isb.experiments.bridges import Bridges
+from pyro_isb.tables.arms import as_text
 from pyro_isb.tables.time_course import TimeCourse
 
-LINEAGE_FILES = ("fates.csv", "transitions.csv", "flows.png")
+LINEAGE_FILES = ("fates.csv", "transitions.csv", "flows.png", "contrasts.csv")
 
 
 def check_labels(course: TimeCourse) -> None:
@@ -27,9 +27,6 @@ def check_labels(course: TimeCourse) -> None:
 
 def write_lineage(bridge: Bridge, arguments: Namespace, folder: Path) -> None:
     """Write each row's fates, and the table and the figure of the flows between the labels."""
-    import matplotlib
-
-    matplotlib.use("Agg")
     from pyro_isb import plot
     from pyro_isb.analysis.annotation import all_fates
     from pyro_isb.analysis.cells import Cells
@@ -41,7 +38,7 @@ def write_lineage(bridge: Bridge, arguments: Namespace, folder: Path) -> None:
         {"row": cells.index, "time": cells.times, "label": cells.labels},
         arguments.seed or 0,
     )
-    rows |= {} if cells.names is None else {"cell": cells.names.to_numpy()}
+    rows |= {"cell": cells.extras["name"].to_numpy()} if "name" in cells.extras else {}
     fates = all_fates(cells, None, seed)[0].add_prefix("fate_").reset_index(drop=True)
     write_csv(pd.concat([pd.DataFrame(rows), fates], axis=1), folder / "fates.csv")
     shares = Flows.between(cells, None, None, None, seed).table("descendants").rename(columns=str)
@@ -50,6 +47,17 @@ def write_lineage(bridge: Bridge, arguments: Namespace, folder: Path) -> None:
     flows = [
         Flows.between(cells, *pair, None, seed).table("population") for pair in pairwise(times)
     ]
-    with replacing(folder / "flows.png") as scratch:
-        figure: Any = plot.flows(flows).figure
-        figure.savefig(scratch, format="png", dpi=130)
+    write_figure(plot.flows(flows), folder / "flows.png")
+
+
+def write_contrasts(arms: Bridges, arguments: Namespace, folder: Path) -> None:
+    """Write the transitions of each later arm less those of the first."""
+    first, *others = arms
+    options = {"label": arguments.label, "seed": arguments.seed or 0}
+    tables = [
+        arms.contrast(arguments.table, other, first, **options).assign(
+            condition=as_text(other), against=as_text(first)
+        )
+        for other in others
+    ]
+    write_csv(pd.concat(tables), folder / "contrasts.csv")

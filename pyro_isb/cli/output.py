@@ -1,14 +1,25 @@
-"""Writing tables that a spreadsheet opens as they were meant."""
+"""Writing figures, and tables that a spreadsheet opens as they were meant."""
 
 import sys
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from pyro_isb._support.files import replacing
 
 _METHODS = {".gz": "gzip", ".bz2": "bz2", ".xz": "xz", ".zip": "zip"}
+
+
+def write_figure(axes: Any, path: Path) -> None:
+    """Write the figure of one axes or of several, atomically, and close it."""
+    from matplotlib import pyplot
+
+    figure = np.ravel(axes)[0].figure
+    with replacing(path) as scratch:
+        figure.savefig(scratch, format="png", dpi=130)
+    pyplot.close(figure)
 
 
 def write_csv(table: pd.DataFrame, path: Path | None) -> None:

@@ -11,8 +11,11 @@ from pyro_isb._support.random import resolve_seed
 from pyro_isb.bridge import Bridge
 from pyro_isb.cli.likelihoods import as_dynamics
 from pyro_isb.cli.output import write_csv
+from pyro_isb.experiments.bridges import Bridges
+from pyro_isb.experiments.interpolation import are_numbers
 from pyro_isb.likelihoods.program import Unsaved
 from pyro_isb.storage.saving import load
+from pyro_isb.tables.arms import as_text
 
 
 def run(arguments: Namespace) -> None:
@@ -23,7 +26,31 @@ def run(arguments: Namespace) -> None:
     path, program = source / "bridge.safetensors" if source.is_dir() else source, None
     if arguments.dynamics is not None:
         program = as_dynamics(arguments.dynamics)
-    bridge = load(path, dynamics=None if isinstance(program, str) else program)
+    fitted = load(path, dynamics=None if isinstance(program, str) else program)
+    if isinstance(fitted, Bridge):
+        if arguments.condition is not None:
+            raise ValueError(f"--condition picks an arm, but {path} holds one bridge; drop it.")
+        write_csv(_paths(fitted, arguments), out)
+    elif arguments.condition is not None:
+        write_csv(_paths(_arm(fitted, arguments.condition), arguments), out)
+    else:
+        tables = [_paths(bridge, arguments) for bridge in fitted.values()]
+        for label, table in zip(fitted, tables, strict=True):
+            table.insert(0, "condition", as_text(label), allow_duplicates=True)
+        write_csv(pd.concat(tables), out)
+
+
+def _arm(arms: Bridges, words: list[str]) -> Bridge:
+    """Return the arm that ``--condition`` names, or the bridge of a number between the arms."""
+    named, wanted = {as_text(label): bridge for label, bridge in arms.items()}, ", ".join(words)
+    if wanted in named:
+        return named[wanted]
+    if not are_numbers(arms) or pd.isna(value := pd.to_numeric(wanted, errors="coerce")):
+        raise ValueError(f"--condition is {wanted!r}, but the arms are {list(named)}.")
+    return arms.at(float(value))
+
+
+def _paths(bridge: Bridge, arguments: Namespace) -> pd.DataFrame:
     model, times, count = bridge.model, bridge.times.tolist(), arguments.num_samples
     seed = resolve_seed(arguments.seed)
     if asked := [*(arguments.times or ()), *(arguments.forecast or ())]:
@@ -53,7 +80,7 @@ def run(arguments: Namespace) -> None:
         dates = pd.Timestamp(model.time_origin) + pd.to_timedelta(times, "D").round("ms")
         spelled = np.tile([date.isoformat() for date in dates], count)
         table.insert(table.shape[1], "date", spelled, allow_duplicates=True)
-    write_csv(table, out)
+    return table
 
 
 def _continued(bridge: Bridge, count: int, times: Times, seed: int | None) -> Tensor:

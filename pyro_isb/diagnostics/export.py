@@ -40,24 +40,34 @@ def bridge_to_arviz(
     group: other paths are not a posterior given the rows, so ``az.loo`` would mislead. Use
     :func:`compare` on held-out rows.
     """
-    return _assemble(_bridge_groups(bridge, num_samples, times, seed, _MOST_PREDICTED))
+    return assemble(bridge_groups(bridge, num_samples, times, seed))
 
 
 @torch.no_grad()
 def write_netcdf(bridge: Bridge, path: Path) -> None:
     """Write a small export that ``az.from_netcdf`` opens, with no need to import ArviZ."""
-    times, size = bridge.model.grid.times, _FILE_DRAWS * bridge.model.example.numel()
-    count = int(np.clip(_FILE_NUMBERS // size, 2, len(times)))
-    times = times[np.linspace(0, len(times) - 1, count).round().astype(int)]
-    most = _FILE_NUMBERS // max(1, len(bridge.model.observations))
-    groups = _labelled(_bridge_groups(bridge, _FILE_DRAWS, times, 0, most))
-    for number, (name, data) in enumerate(groups.items()):
+    write_groups(small_groups(bridge), path)
+
+
+def write_groups(groups: dict[str, xr.Dataset], path: Path) -> None:
+    """Write each dataset as a group of one netCDF file."""
+    for number, (name, data) in enumerate(_labelled(groups).items()):
         data.to_netcdf(path, "a" if number else "w", group=name, engine="h5netcdf")
 
 
-def _bridge_groups(
-    bridge: Bridge, num_samples: int, times: Any, seed: int, most_predicted: int
+def small_groups(bridge: Bridge, parts: int = 1) -> dict[str, xr.Dataset]:
+    """Return the groups for a small file, which so many bridges are to share."""
+    times, size = bridge.model.grid.times, parts * _FILE_DRAWS * bridge.model.example.numel()
+    count = int(np.clip(_FILE_NUMBERS // size, 2, len(times)))
+    times = times[np.linspace(0, len(times) - 1, count).round().astype(int)]
+    parts *= max(1, len(bridge.model.observations)) * _MOST_PREDICTED // _FILE_NUMBERS
+    return bridge_groups(bridge, _FILE_DRAWS, times, 0, parts)
+
+
+def bridge_groups(
+    bridge: Bridge, num_samples: int, times: Any, seed: int, parts: int = 1
 ) -> dict[str, xr.Dataset]:
+    """Return ArviZ's groups, with one of so many ``parts`` of the usual number of predictions."""
     count, model = _whole_chains(num_samples), bridge.model
     asked = model.grid.times if times is None else as_times(times, "times")
     observed = [snapshot.time for snapshot in model.all_snapshots]
@@ -67,7 +77,7 @@ def _bridge_groups(
     clouds = paths if model.growth is None else bridge.population(count, times=both, seed=seed)
     constants = constants_of_samples(bridge, count, seed)
     with seeded(seed, 1):
-        most = None if model.has_paths else most_predicted
+        most = None if model.has_paths else _MOST_PREDICTED // parts
         groups = _observation_groups(model, clouds[len(asked) :], constants, most)
     groups["posterior"] = _constants(constants).merge(
         _paths(model, space.outward(paths[: len(asked)]), asked)
@@ -106,7 +116,7 @@ def filter_to_arviz(result: FilterResult, *, num_samples: int = 1000, seed: int 
         {**statistics, "log_evidence": float(result.log_evidence)},
         {"observation_time": result.observation_times.numpy()},
     )
-    return _assemble(groups | {"posterior": _paths(model, paths, model.grid.times)})
+    return assemble(groups | {"posterior": _paths(model, paths, model.grid.times)})
 
 
 _FILTER_STATISTICS = {
@@ -150,7 +160,16 @@ def _constants(constants: dict[str, Tensor], *leading: str) -> xr.Dataset:
     data = xr.Dataset()
     for site, draws in constants.items():
         name = site.replace("/", "_")
-        if name in ("x", "time", "state", "chain", "draw", "descendants", "individual"):
+        if name in (
+            "x",
+            "time",
+            "state",
+            "chain",
+            "draw",
+            "descendants",
+            "individual",
+            "condition",
+        ):
             name = f"dynamics_{name}"
         own = (f"{name}_dim_{axis}" for axis in range(draws.dim() - 1 - len(leading)))
         data[name] = (("chain", "draw", *leading, *own), _by_chain(draws))
@@ -284,7 +303,8 @@ def _labelled(groups: dict[str, xr.Dataset]) -> dict[str, xr.Dataset]:
     return groups
 
 
-def _assemble(groups: dict[str, xr.Dataset]) -> Any:
+def assemble(groups: dict[str, xr.Dataset]) -> Any:
+    """Return the groups in the container of the ArviZ that is installed."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", FutureWarning)  # 0.23 announces 1.x on import
         import arviz

@@ -33,11 +33,15 @@ def descend(
         vector = (origin + units * shift).detach()
         if step % _ADAPT_EVERY == 0:
             solver = replace(target.with_solver(vector[None], rough=True).solver, bounds=bounds)
-            parts = [replace(p, share=1.0).adapted(target.at(vector), solver) for p in target.parts]
+            draw = target.at(vector)
+            parts = [
+                replace(p, share=1.0).adapted(draw.of_arm(p.arm), solver) for p in target.parts
+            ]
             target = replace(target, parts=parts)
         with torch.enable_grad():
             draw = target.at(vector.requires_grad_())
-            loss = sum(part.loss(draw, solver, step / steps) for part in parts) - draw.log_prior
+            losses = [part.loss(draw.of_arm(part.arm), solver, step / steps) for part in parts]
+            loss = sum(losses) - draw.log_prior
             gradient = torch.autograd.grad(loss + 0 * vector.sum(), vector)[0] * units
         size = float(gradient.norm())
         if math.isfinite(size) and size > 0:

@@ -88,9 +88,9 @@ def _gaussian(target: Target, root: Tensor) -> Run:
     return Run(target, draws, log_normal, log_evidence, {"importance_share": share.nan_to_num(0)})
 
 
-def estimate_of(run: Run) -> tuple[Estimate, Tensor, Tensor]:
-    """Return the estimate; and its draws and the most probable one as vectors."""
-    target, unknowns, report = run.target, run.target.unknowns, dict(run.report)
+def estimate_of(run: Run, arm: int) -> tuple[Estimate, Tensor, Tensor]:
+    """Return an arm's estimate; and the draws and the most probable one as vectors."""
+    target, unknowns, report = run.target.of_arm(arm), run.target.unknowns, dict(run.report)
     vectors = run.draws[:, spaced(run.draws.shape[1], DRAWS // CHAINS)].flatten(0, 1)
     best = run.draws.flatten(0, 1)[run.heights.argmax()]
     (mode, parameters), values = unknowns.split(best, target.point), target.at(best).values
@@ -102,7 +102,7 @@ def estimate_of(run: Run) -> tuple[Estimate, Tensor, Tensor]:
             f"The posterior of {broken} is NaN for some draws. Keep those sites finite wherever "
             "the priors allow."
         )
-    inner = [getattr(part, "given_effects", part) for part in target.parts]
+    inner = [getattr(part, "given_effects", part) for part in run.target.parts]
     if all(isinstance(part, FilterEvidence) and part.is_density for part in inner):
         report["log_evidence"] = run.log_evidence + _other_rows(run)
     narrowing = _spread(vectors) / unknowns.widths[: unknowns.sampled]
@@ -110,13 +110,14 @@ def estimate_of(run: Run) -> tuple[Estimate, Tensor, Tensor]:
     mode, reals, ratios = ({k: v for k, v in part.items() if k in names} for part in parts)
     own = parameters[: unknowns.prior.num_own_parameters]
     states = torch.cat([part.states for part in target.parts])
+    instrument = {name for item in unknowns.prior.snapshots for name in item.program.constants}
     estimate = Estimate(
         mode,
         reals,
         draws,
         ratios,
         parameters={str(number): value for number, value in enumerate(own)},
-        instrument={k: values[k] for s in unknowns.prior.snapshots for k in s.program.constants},
+        instrument={name: value for name, value in values.items() if name in instrument},
         sampler=report,
         states={"visited": states[spaced(len(states), 64)]},
     )

@@ -34,6 +34,7 @@ class Evidence(ABC):
     particles: int = FEWEST_PARTICLES
     seed: int = 0
     share: float = 0.0
+    arm: int = 0  # of an experiment, whose dynamics these data see
 
     @abstractmethod
     def __call__(self, draw: Draw, solver: Solver, stream: Tensor) -> tuple[Tensor, Tensor]:

@@ -32,9 +32,13 @@ class Start:
     Args:
         guesses: For a free start, first guesses of the clouds at the observed times, in order.
         stages: What the filter will meet.
+        arm: Of an experiment, in which each has a start of its own.
     """
 
-    def __init__(self, problem: Problem, guesses: list[Tensor], stages: Sequence[Stage]) -> None:
+    def __init__(
+        self, problem: Problem, guesses: list[Tensor], stages: Sequence[Stage], arm: int
+    ) -> None:
+        self.name = f"{HIDDEN}{arm}"
         series, self.first = any(stage.readings for stage in stages), stages[0]
         self.series, self.example = series, problem.example
         self.own: Any = problem.initial
@@ -63,7 +67,7 @@ class Start:
             if self.series:
                 return start
             standard = dist.Normal(start.mean.new_zeros(2, *start.mean.shape), 1.0)
-            shift, stretch = pyro.sample(HIDDEN, standard.to_event(start.mean.dim() + 1))
+            shift, stretch = pyro.sample(self.name, standard.to_event(start.mean.dim() + 1))
             mean = start.mean + self.doubt[0] * start.deviation * shift
             return replace(
                 start, mean=mean, deviation=start.deviation * (self.doubt[1] * stretch).exp()
@@ -100,9 +104,9 @@ class Start:
             centre = centre + width * ((ahead - behind) / (2 * precision)).clamp(-4, 4)
             width = width / precision.sqrt()
         standard = dist.Normal(torch.zeros_like(self.located[0]), 1.0).to_event(centre.dim())
-        z = pyro.sample(HIDDEN, standard)
+        z = pyro.sample(self.name, standard)
         real = centre + width * z
         state = transform(real)
         volume = transform.log_abs_det_jacobian(real, state).sum() + width.log().sum()
-        pyro.factor(f"{HIDDEN}_prior", start.log_prob(state) + volume - standard.log_prob(z))
+        pyro.factor(f"{self.name}_prior", start.log_prob(state) + volume - standard.log_prob(z))
         return state.to(self.example)

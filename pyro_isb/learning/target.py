@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -12,7 +13,7 @@ from pyro_isb._support.batching import can_vectorise, over_batch
 from pyro_isb.learning.evidence import FEWEST_PARTICLES, MANY_STREAMS, STREAMS, Evidence
 from pyro_isb.learning.unknowns import Unknowns
 from pyro_isb.model.prior import Draw
-from pyro_isb.model.solver import Euler, Solver
+from pyro_isb.model.solver import Euler, RungeKutta, Solver
 from pyro_isb.model.step_size import choose_solver
 from pyro_isb.smc.guide import IMPOSSIBLE
 
@@ -39,6 +40,7 @@ class Target:
     solver: Solver = Euler()  # noqa: RUF009
     offsets: Tensor | None = None
     excess: float = math.inf
+    arm: int | None = None  # the one of an experiment that :meth:`at` gives, if not all
 
     def __call__(self, vectors: Tensor) -> Tensor:
         """Estimate the log density of vectors ``[..., D]``, each under a random stream."""
@@ -82,7 +84,12 @@ class Target:
         return self.width <= _MOST_WIDTH
 
     def at(self, vector: Tensor) -> Draw:
-        return self.unknowns.at(vector, self.point)
+        draw = self.unknowns.at(vector, self.point)
+        return draw if self.arm is None else draw.of_arm(self.arm)
+
+    def of_arm(self, number: int) -> "Target":
+        """Return what one arm of an experiment needs to find its states: its data and dynamics."""
+        return replace(self, parts=[part for part in self.parts if part.arm == number], arm=number)
 
     @property
     def width(self) -> int:
@@ -100,10 +107,17 @@ class Target:
         problem = self.parts[0].problem
         if self.unknowns.prior.program is None:
             return replace(self, solver=Euler(times=problem.grid.times))
-        candidates = [self.at(v).dynamics for v in vectors[:: -(-len(vectors) // _CANDIDATES)]]
-        states = torch.cat([part.states for part in self.parts])
-        solver = choose_solver(candidates, states, problem.spread, problem.grid, rough=rough)
-        return replace(self, solver=solver)
+        draws, solvers = list(map(self.at, vectors[:: -(-len(vectors) // _CANDIDATES)])), []
+        for arm in {part.arm for part in self.parts}:
+            parts = self.of_arm(arm).parts
+            candidates, problem = [draw.of_arm(arm).dynamics for draw in draws], parts[0].problem
+            states = torch.cat([part.states for part in parts])
+            solvers.append(
+                choose_solver(candidates, states, problem.spread, problem.grid, rough=rough)
+            )
+        times = np.unique(np.concatenate([item.times for item in solvers]))
+        longest, autonomous = min(s.longest for s in solvers), all(s.autonomous for s in solvers)
+        return replace(self, solver=RungeKutta(longest, times, autonomous))
 
     def adapted(self, vector: Tensor, *, whole: bool) -> "Target | None":
         """Return the next level for Newton's method, or the last if ``whole``; tuned to one draw.
@@ -112,7 +126,7 @@ class Target:
         """
         draw, solver = self.at(vector), self.with_solver(vector[None]).solver
         levels = [
-            (p.last_level if whole and p.share < 1 else p.next_level)(draw, solver)
+            (p.last_level if whole and p.share < 1 else p.next_level)(draw.of_arm(p.arm), solver)
             for p in self.parts
         ]
         if not any(levels) and solver.longest > 0.7 * self.solver.longest:
@@ -129,9 +143,8 @@ class Target:
         probes = vectors[torch.randperm(len(vectors), device="cpu")[:_PROBES]]
         first = not self.parts[0].share
         solver = self.with_solver(probes, rough=first).solver
-        levels = [
-            part.next_level(self.at(vectors[heights.argmax()]), solver) for part in self.parts
-        ]
+        best = self.at(vectors[heights.argmax()])
+        levels = [part.next_level(best.of_arm(part.arm), solver) for part in self.parts]
         target, span = self, self.parts[0].problem.grid.duration
         if any(levels) or solver.longest < 0.7 * min(self.solver.longest, span):
             parts = [new or old for new, old in zip(levels, self.parts, strict=True)]
@@ -158,7 +171,8 @@ class Target:
 
     def _of_one(self, vector: Tensor, stream: Tensor) -> tuple[Tensor, Tensor]:
         draw = self.at(vector)
-        heights, terms = zip(*(part(draw, self.solver, stream) for part in self.parts), strict=True)
+        found = [part(draw.of_arm(part.arm), self.solver, stream) for part in self.parts]
+        heights, terms = zip(*found, strict=True)
         return (sum(heights) + draw.log_prior).cpu(), torch.cat(terms).cpu()
 
     def errors(self, probes: Tensor) -> tuple[Tensor | None, float]:

@@ -15,7 +15,7 @@ from pyro_isb._support.arrays import require_choice, require_count
 from pyro_isb._support.memory import require_memory
 from pyro_isb.model import arguments, declaration, marginals
 from pyro_isb.model.diffusion import Diffusion
-from pyro_isb.model.dynamics import Dynamics, DynamicsProgram
+from pyro_isb.model.dynamics import Dynamics, DynamicsProgram, takes_condition
 from pyro_isb.model.grid import as_span
 from pyro_isb.model.growth import as_growth
 from pyro_isb.model.ito import inward_end, inward_rate
@@ -96,6 +96,9 @@ class BridgeModel:
         device: torch.device | str | None = None,
     ) -> None:
         arguments.require_one_motion(dynamics, diffusion, reference_drift)
+        self.conditional: Any = dynamics if takes_condition(dynamics) else None  # for Experiment
+        dynamics = None if self.conditional else dynamics
+        self._declared = {"growth": growth, "sizes": sizes, "memory": memory, "support": support}
         observations = arguments.as_observations(observations, None)
         if time_span is None:
             time_span = arguments.default_span((initial, terminal), observations)

@@ -70,6 +70,17 @@ def internal(model: BridgeModel) -> BridgeModel:
     return other
 
 
+def redeclared(model: BridgeModel, **changes: Any) -> BridgeModel:
+    """Return the model that its own arguments make, with some of them changed."""
+    names = "initial terminal observations time_span num_steps state_names time_name time_origin"
+    kept: Any = {name: getattr(model, name) for name in [*names.split(), "transform", "device"]}
+    kept |= {"reference_drift": model.given.drift, "diffusion": model.given.diffusion}
+    other = BridgeModel(**kept | model._declared | {"dynamics": model.dynamics} | changes)
+    other = other if model.places is None else on_the_globe(other, model.places)
+    other.source = model.source
+    return other
+
+
 def moving(model: BridgeModel, forward: Kernel, backward: Kernel) -> BridgeModel:
     """Return the model with other kernels."""
     other = copy.copy(model)

@@ -68,7 +68,7 @@ def as_diffusion(diffusion: Any, rank: int) -> Diffusion:
         return diffusion
     if not callable(diffusion):
         return as_tensor(diffusion, "diffusion")
-    return StateDiffusion(diffusion, rank) if len(_arguments(diffusion)) > 1 else diffusion
+    return StateDiffusion(diffusion, rank) if len(needed_arguments(diffusion)) > 1 else diffusion
 
 
 def check_diffusion(diffusion: Diffusion, grid: TimeGrid, states: Tensor, *, real: bool) -> None:
@@ -77,8 +77,8 @@ def check_diffusion(diffusion: Diffusion, grid: TimeGrid, states: Tensor, *, rea
     Unless the ``states`` are ``real``, they only stand in, and g may be undefined at some.
     """
     of_state = isinstance(diffusion, StateDiffusion)
-    names = [] if of_state or not callable(diffusion) else _arguments(diffusion)
-    if names and re.fullmatch(r"[xyz]\w?|states?", names[0], re.IGNORECASE):
+    names = [] if of_state or not callable(diffusion) else needed_arguments(diffusion)
+    if names and is_named_like_a_state(names[0]):
         warnings.warn(
             f"`diffusion` is called with the time, although its argument is named {names[0]!r}. "
             "For noise that depends on the state write diffusion(x, t); otherwise rename it `t`.",
@@ -139,7 +139,12 @@ def _of_states(diffusion: StateDiffusion, states: Tensor, time: float) -> Tensor
         ) from error
 
 
-def _arguments(function: Callable[..., Any]) -> list[str]:
+def is_named_like_a_state(argument: str) -> bool:
+    """Whether a function's argument has a name such as ``x`` or ``state``."""
+    return bool(re.fullmatch(r"[xyz]\w?|states?", argument, re.IGNORECASE))
+
+
+def needed_arguments(function: Callable[..., Any]) -> list[str]:
     """Return the names of the arguments that a function needs."""
     try:
         found = inspect.signature(getattr(function, "forward", function)).parameters.values()

@@ -17,6 +17,8 @@ from pyro_isb.model.diffusion import (
     check_correlation,
     check_diffusion,
     evaluate,
+    is_named_like_a_state,
+    needed_arguments,
     time_tensor,
 )
 from pyro_isb.model.grid import TimeGrid
@@ -60,6 +62,12 @@ class Dynamics:
 
 
 DynamicsProgram = Callable[[], Dynamics]
+
+
+def takes_condition(program: Any) -> bool:
+    """Whether ``program`` takes an arm's label: one argument, not named like a state or a time."""
+    names = needed_arguments(program) if callable(program) else []
+    return len(names) == 1 and not is_named_like_a_state(names[0]) and names[0] != "t"
 
 
 def require_program(program: Any) -> None:

@@ -43,11 +43,21 @@ class Draw:
 
     dynamics: Dynamics
     values: dict[str, Tensor]  # of the constants and the deterministic sites
-    log_prior: Any  # of the unconstrained constants, with any observed sites of the dynamics
+    terms: Mapping[str, Tensor]  # of the log prior, by site
     scope: Callable[[], AbstractContextManager[Any]] = nullcontext  # for likelihoods' parameters
     # The dynamics and the effects of the individuals with some standard normal numbers [n, size]
     for_individuals: Callable[[Tensor], tuple[Dynamics, dict[str, Tensor]]] | None = None
     num_effects: int = 0  # that size
+    arms: Sequence["Draw"] = ()  # of an experiment, each with the dynamics of its own condition
+
+    @property
+    def log_prior(self) -> Any:
+        """That of the unconstrained constants, with any observed sites of the dynamics."""
+        return sum(self.terms.values(), 0.0)
+
+    def of_arm(self, number: int) -> "Draw":
+        """Return the draw as one arm of an experiment has it; outside an experiment, itself."""
+        return self.arms[number] if self.arms else self
 
     def given(self, numbers: Tensor, like: Tensor) -> "Draw":
         """Return the draw for the individuals with these numbers; see :func:`individually`."""
@@ -133,7 +143,7 @@ class Prior:
         with hide_samples(), density, program_scope(0), scope():
             dynamics, constants = self._run(Once(), scope, self._median_individual())
         shared = {k: v for k, v in density.values.items() if k not in self._derived}
-        draw = Draw(dynamics, shared, density.log_prior)
+        draw = Draw(dynamics, shared, density.terms)
         draw = replace(draw, scope=scope) if self._learns_likelihood else draw
         if not self.effects:
             return draw
@@ -225,7 +235,6 @@ class Prior:
                     }
                     x = x[torch.arange(PROBED, device=x.device) % len(x)]
                 outputs = checked_outputs(dynamics, x, self.grid, individually=bool(self.effects))
-            density.log_prior = 0.0
             self._run(Once(compares=True), nullcontext, self._median_individual())
         if not math.isfinite(density.log_prior):
             raise PriorError(

@@ -76,7 +76,11 @@ class Density(Messenger):
         self.reals, self.checks = dict(reals), checks
         self.values: dict[str, Tensor] = {}
         self.widths: dict[str, Tensor] = {}
-        self.log_prior: Any = 0.0
+        self.terms: dict[str, Tensor] = {}  # of the log density, by site
+
+    @property
+    def log_prior(self) -> Any:
+        return sum(self.terms.values(), 0.0)
 
     def _pyro_sample(self, message: Any) -> None:
         name, prior, mask = message["name"], message["fn"], message["mask"]
@@ -84,17 +88,17 @@ class Density(Messenger):
             if message["infer"].get("_deterministic"):
                 self.values[name] = message["value"]
             return
+        volume: Any = 0.0
         if message["value"] is None:
             if name not in self.reals:
                 self.reals[name], self.widths[name] = locate(name, prior)
             transform, mask = biject_to(prior.support), None  # a masked latent keeps its prior
             message["value"] = self.values[name] = transform(self.reals[name])
-            volume = transform.log_abs_det_jacobian(self.reals[name], message["value"])
-            self.log_prior = self.log_prior + volume.sum()
+            volume = transform.log_abs_det_jacobian(self.reals[name], message["value"]).sum()
             if self.checks and prior.log_prob(self.values[name].detach()).requires_grad:
                 raise PriorError(
                     f"The prior of {name!r} depends on a pyro.param or a module, which would "
                     "shrink it onto one value. Sample that number too, with a prior of its own."
                 )
         log_prob = scale_and_mask(prior.log_prob(message["value"]), message["scale"], mask)
-        self.log_prior = self.log_prior + log_prob.sum()
+        self.terms[name] = log_prob.sum() + volume

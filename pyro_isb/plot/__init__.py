@@ -4,12 +4,16 @@
 """
 
 from pyro_isb.plot.checks import ess, predictive_check
+from pyro_isb.plot.experiment import arms, contrast, dose_response
 from pyro_isb.plot.future import forecast
 from pyro_isb.plot.lineage import fates, flows, tracks
 from pyro_isb.plot.process import animate, drift, images, marginals, paths
 
 __all__ = [
     "animate",
+    "arms",
+    "contrast",
+    "dose_response",
     "drift",
     "ess",
     "fates",

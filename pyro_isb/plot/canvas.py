@@ -19,6 +19,7 @@ from pyro_isb.model.space import Scale
 Dims = Sequence[int | str] | int | str | None
 Points = NDArray[Any]
 
+LEVELS = [0.05, 0.25, 0.5, 0.75, 0.95]
 PATH_COLOUR, DATA_COLOUR, TIME_COLOURS = "#2a6fb0", "#d1495b", "viridis"
 
 
@@ -112,6 +113,13 @@ def bin_edges(model: BridgeModel, values: Any, count: int) -> list[float]:
     scale = Scale() if model.transform is None else model.space.scales[0]
     edges = np.histogram_bin_edges(scale.inward(torch.tensor(values, dtype=torch.float64)), count)
     return scale.outward(torch.from_numpy(edges)).tolist()
+
+
+def bands(ax: Axes, x: Any, quantiles: Any, colour: str, label: str | None = None) -> None:
+    """Draw the median and the 50% and 90% bands along ``x``, from quantiles at :data:`LEVELS`."""
+    for low, high in ((0, 4), (1, 3)):
+        ax.fill_between(x, quantiles[low], quantiles[high], color=colour, alpha=0.25, lw=0)
+    ax.plot(x, quantiles[2], color=colour, label=label)
 
 
 def mark(ax: Axes, x: Any, y: Any, *, sparse: bool, label: str | None = None) -> None:

@@ -45,10 +45,7 @@ def forecast(
     for number, (ax, dim) in enumerate(zip(axes, chosen, strict=True)):
         for name, times, paths, colour in parts:
             values = canvas.project(paths, [dim], 2)[..., 0]
-            bands = np.quantile(values, [0.05, 0.25, 0.5, 0.75, 0.95], axis=1)
-            for low, high in ((0, 4), (1, 3)):
-                ax.fill_between(times, bands[low], bands[high], color=colour, alpha=0.25, lw=0)
-            ax.plot(times, bands[2], color=colour, label=name)
+            canvas.bands(ax, times, np.quantile(values, canvas.LEVELS, axis=1), colour, name)
         for time, seen in data.items():
             ax.scatter(np.full(len(seen), time), seen[:, number], 4, DATA_COLOUR, linewidths=0)
         canvas.label(ax, model, [dim])

@@ -15,6 +15,8 @@ from pyro_isb._support import files, parallel
 from pyro_isb._support.random import seeded
 from pyro_isb.bridge import Bridge
 from pyro_isb.errors import FormatError
+from pyro_isb.experiments.bridges import Bridges
+from pyro_isb.experiments.experiment import at_condition, plain_label
 from pyro_isb.history import History
 from pyro_isb.likelihoods.program import Likelihood, Unsaved
 from pyro_isb.model import derived, marginals
@@ -41,13 +43,26 @@ _PLAIN = ("time_span", "num_steps", "state_names", "time_name", "time_origin")
 _STAND_IN_ENTRIES = 2**20
 
 
-def save(bridge: Bridge, path: str | os.PathLike[str]) -> None:
-    """Write ``bridge`` to ``path``, atomically. Under ``torchrun`` rank 0 writes; others wait."""
-    name = files.digest(bridge.forward_drift.state_dict())
-    parallel.on_first(name, lambda: _save(bridge, path))
+def save(fitted: Bridge | Bridges, path: str | os.PathLike[str]) -> None:
+    """Write to ``path``, atomically. Under ``torchrun`` rank 0 writes, and the others wait."""
+    first = fitted if isinstance(fitted, Bridge) else next(iter(fitted.values()))
+    name = files.digest(first.forward_drift.state_dict())
+    parallel.on_first(name, lambda: files.write(Path(path), "bridge", *_encode_all(fitted)))
 
 
-def _save(bridge: Bridge, path: str | os.PathLike[str]) -> None:
+def _encode_all(fitted: Bridge | Bridges) -> tuple[dict[str, Tensor], dict[str, Any]]:
+    if isinstance(fitted, Bridge):
+        return _encode(fitted)
+    tensors: dict[str, Tensor] = {}
+    arms = []
+    for number, (label, bridge) in enumerate(fitted.items()):
+        own, content = _encode(bridge)
+        tensors |= files.prefixed(f"arm{number}", own)
+        arms.append({"label": label, "bridge": content})
+    return tensors, {"arms": arms, "takes_condition": fitted.dynamics is not None}
+
+
+def _encode(bridge: Bridge) -> tuple[dict[str, Tensor], dict[str, Any]]:
     model = bridge.model
     tensors = {"times": model.times, "spread": model.spread}
     for direction, drift in (
@@ -75,7 +90,7 @@ def _save(bridge: Bridge, path: str | os.PathLike[str]) -> None:
         "history": bridge.history.to_dict(),
         "settings": bridge.settings,
     }
-    files.write(Path(path), "bridge", tensors, content)
+    return tensors, content
 
 
 def load(
@@ -85,11 +100,11 @@ def load(
     likelihood: Likelihood | Mapping[str, Likelihood] | None = None,
     reference_drift: DriftFunction | None = None,
     diffusion: Callable[..., Any] | None = None,
-    dynamics: DynamicsProgram | None = None,
+    dynamics: Callable[..., Any] | None = None,
     growth: DriftFunction | None = None,
     device: torch.device | str = "cpu",
-) -> Bridge:
-    """Read a bridge that :meth:`Bridge.save` wrote. No code in the file is ever run.
+) -> Any:
+    """Read a saved :class:`Bridge` or :class:`Bridges`. No code in the file is ever run.
 
     Args:
         path: The file.
@@ -104,28 +119,32 @@ def load(
         device: Where to put the tensors.
     """
     tensors, content = files.read(Path(path), "bridge")
+
+    def decoded(content: Any, tensors: dict[str, Tensor], program: Any) -> Bridge:
+        model = _decode_model(content, tensors, likelihood, (reference_drift, diffusion), device)
+        if content.get("dynamics") is not None:
+            model = _with_dynamics(model, content["dynamics"], tensors, program)
+        if content.get("growth") is not None:
+            rate = inward_rate(growth, model.space)
+            model = derived.growing(model, decode_growth(content["growth"], tensors, model, rate))
+        model.source, model.memory = content.get("source"), decode(content.get("memory"), tensors)
+        forward, backward = (
+            _decode_drift(content["network"], tensors, model, direction, network)
+            for direction in ("forward", "backward")
+        )
+        history = History.from_dict(content["history"])
+        return Bridge(model, forward, backward, history, content["settings"])
+
     try:
         with seeded(0):
-            model = _decode_model(
-                content, tensors, likelihood, (reference_drift, diffusion), device
-            )
-            if content.get("dynamics") is not None:
-                model = _with_dynamics(model, content["dynamics"], tensors, dynamics)
-            if content.get("growth") is not None:
-                rate = inward_rate(growth, model.space)
-                model = derived.growing(
-                    model, decode_growth(content["growth"], tensors, model, rate)
-                )
-            model.source, model.memory = (
-                content.get("source"),
-                decode(content.get("memory"), tensors),
-            )
-            drifts = [
-                _decode_drift(content["network"], tensors, model, direction, network)
-                for direction in ("forward", "backward")
-            ]
-        history = History.from_dict(content["history"])
-        return Bridge(model, drifts[0], drifts[1], history, content["settings"])
+            if "arms" not in content:
+                return decoded(content, tensors, dynamics)
+            arms, conditional = {}, content["takes_condition"]
+            for number, arm in enumerate(content["arms"]):
+                label, own = plain_label(arm["label"]), files.section(f"arm{number}", tensors)
+                program = at_condition(dynamics, label) if conditional and dynamics else dynamics
+                arms[label] = decoded(arm["bridge"], own, program)
+            return Bridges(arms, (dynamics or Unsaved("dynamics")) if conditional else None)
     except KeyError as error:
         raise FormatError(f"{path} is damaged: it lacks {error}. Copy or save it again.") from None
 

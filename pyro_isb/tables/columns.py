@@ -1,7 +1,7 @@
 """Choosing which columns of a table are coordinates."""
 
 import re
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from numbers import Integral
 from typing import Any
 
@@ -18,6 +18,32 @@ _IDENTIFIER = re.compile(
     r"|(cell|row|sample|track|tag|animal|bird|event|subject)(id|num)?"
     r"|individual|replicate|rep|batch|cluster|label|donor|patient|leiden|louvain"
 )
+_DESIGN = re.compile(
+    r"(.* )?(condition|treatment|treated|dose|dosage|genotype|drug|compound|strain|perturbation"
+    r"|stimulus|stimulation|stim|cohort|arm|replica|replicate|donor)s?( .*)?"
+)
+_MOST_ARMS = 50
+
+
+def looks_like_design(column: pd.Series) -> bool:
+    """Whether a column is named like a dose or a genotype, and has a few values that repeat."""
+    return is_named_like_design(column.name) and 1 < column.nunique() <= min(
+        _MOST_ARMS, len(column) / 3
+    )
+
+
+def is_named_like_design(name: Any) -> bool:
+    words = re.sub(r"[\W_]+", " ", re.sub(r"(?<=[a-z]{2})(?=[A-Z])", " ", str(name)))
+    return bool(_DESIGN.fullmatch(words.casefold().strip()))
+
+
+def note_design(columns: Iterable[pd.Series], notes: list[str]) -> None:
+    """Name the columns that would part the rows into arms, which one model pools."""
+    if names := [column.name for column in columns if looks_like_design(column)]:
+        notes.append(
+            f"The columns {names} look like an experiment's design, and one model pools all their "
+            "rows. To keep arms apart, read them with Experiment and `condition`."
+        )
 
 
 def locate(names: Sequence[Any], wanted: Any, argument: str) -> int:
@@ -127,6 +153,8 @@ def _reason_to_leave_out(column: pd.Series, numbers: pd.Series) -> str:
         and _IDENTIFIER.fullmatch(re.sub(r"[\s_.-]+", " ", words.casefold()).strip())
     ):
         return "an index or ID"
+    if looks_like_design(column):
+        return "part of the design"
     consecutive = present.is_unique and np.ptp(present.to_numpy()) == len(present) - 1
     if len(present) >= 5 and _is_whole(present) and consecutive:
         return "a row counter"

@@ -1,6 +1,6 @@
 """What a reader's options say about the instrument: the likelihood, and whether ends are free."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -44,6 +44,10 @@ class Instrument:
     @property
     def frees_ends(self) -> bool:
         return self.decodes or self.ends == "free"
+
+    def resolved(self, columns: int) -> "Instrument":
+        """Return this instrument with one likelihood, for all the models that are made with it."""
+        return replace(self, likelihood=self.resolve(columns)[0])
 
     def resolve(self, columns: int) -> tuple[Any, int]:
         """Return the likelihood, and the dimensions of a free state."""

@@ -16,21 +16,31 @@ _MOVEBANK_IDS = ("individual-local-identifier", "individual-id", "local-identifi
 
 @dataclass(frozen=True)
 class Roles:
-    """The readers' ``individual``, ``growth`` and ``sizes``, and a column of labels to keep."""
+    """The readers' ``individual``, ``growth`` and ``sizes``, a column of labels to keep, and
+    the columns of an experiment's design.
+    """
 
     individual: str | bool | None = None
     growth: Any = None
     sizes: Any = None
     label: str | None = None
+    condition: str | Sequence[str] | None = None
+    replicate: str | None = None
+
+    @property
+    def conditions(self) -> list[str]:
+        """The names of the columns that together tell the arms apart."""
+        return [self.condition] if isinstance(self.condition, str) else list(self.condition or ())
 
     @property
     def of_labels(self) -> list[str]:
         """The names of the columns whose cells are labels."""
-        return [name for name in (self.label,) if isinstance(name, str)]
+        return [name for name in (self.label, self.replicate, *self.conditions) if name is not None]
 
     def columns(self, names: Sequence[Any], *, movebank: bool, notes: list[str]) -> dict[str, int]:
         """Return the position of the column for each role that has one."""
-        wanted = {"individual": self.individual, "label": self.label}
+        wanted = {"individual": self.individual, "label": self.label, "replicate": self.replicate}
+        wanted |= {f"condition {number}": name for number, name in enumerate(self.conditions)}
         wanted["growth"] = None if self.growth == "learn" else self.growth
         if self.individual is True or (self.individual is None and movebank and not self.growth):
             keys = list(map(key, names))
@@ -43,7 +53,7 @@ class Roles:
                     f"Rows with the same {found!r} are one individual's track; `individual=False` "
                     "turns that off."
                 )
-        return {k: locate(names, name, k) for k, name in wanted.items() if isinstance(name, str)}
+        return {k: locate(names, v, k.split()[0]) for k, v in wanted.items() if isinstance(v, str)}
 
 
 def read_roles(
@@ -55,6 +65,8 @@ def read_roles(
         if role in ("exposure", "growth"):
             table[role] = cells.to_numbers(column, decimal)
             cells.refuse_bad_cells(column, table[role], "a finite number")
+        elif role.startswith("condition"):
+            table[role] = _as_condition(column, decimal)
         else:
             table[role] = column
     if "growth" in table and table["growth"].isna().all():
@@ -65,3 +77,12 @@ def read_roles(
             "growth, as moscot's are, pass their logarithm: a rate of 0 means no growth."
         )
     return table
+
+
+def _as_condition(column: pd.Series, decimal: str) -> pd.Series:
+    """Return labels as numbers if all of them are, and otherwise as text."""
+    if str(column.dtype) == "float32":  # whose 0.3 was meant as 0.3
+        column = column.astype(str).astype(float)
+    text = cells.clean(column.astype(object), labels=True)
+    numbers = cells.to_numbers(column if column.dtype.kind in "iuf" else text, decimal)
+    return numbers if numbers.count() == text.count() else text

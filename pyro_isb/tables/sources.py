@@ -19,7 +19,13 @@ from pyro_isb._support.memory import require_memory
 from pyro_isb.model.bridge_model import BridgeModel
 from pyro_isb.tables import cells
 from pyro_isb.tables.annotated import InMemory, basis_of, dense_columns, opened
-from pyro_isb.tables.columns import coordinates, locate, positions_of
+from pyro_isb.tables.columns import (
+    coordinates,
+    is_named_like_design,
+    locate,
+    note_design,
+    positions_of,
+)
 from pyro_isb.tables.files import is_parquet_folder, read_file
 from pyro_isb.tables.instrument import Instrument
 from pyro_isb.tables.places import Axes, flagged_rows, from_geometry
@@ -76,6 +82,8 @@ def read_table(
     exported = axes is not None and axes.exported
     found = _role_columns(names, instrument, roles, notes, movebank=exported and not _format_1)
     extras = read_roles({role: others[k] for role, k in found.items()}, decimal, frame.index, notes)
+    if not roles.conditions:
+        note_design((item for k, item in enumerate(others) if k not in found.values()), notes)
     values = coordinates(
         others,
         _as_list(columns),
@@ -144,7 +152,17 @@ def read_anndata(
         names = view.cells() if roles.label is not None else None
         positions = _role_columns(view.columns, instrument, roles, notes, movebank=False)
         found = {role: view.column(position) for role, position in positions.items()}
-    found = {k: column if k == "label" else cells.clean(column) for k, column in found.items()}
+        others = [k for k in range(len(view.columns)) if k not in positions.values()]
+        if not roles.conditions:
+            note_design(
+                (view.column(k) for k in others if is_named_like_design(view.columns[k])), notes
+            )
+    found = {
+        role: column
+        if role == "label"
+        else cells.clean(column, labels=column.name in roles.of_labels)
+        for role, column in found.items()
+    }
     extras = read_roles(found, ".", values.index, notes)
     if names is not None:
         extras["name"] = names
@@ -197,14 +215,23 @@ def read_any(data: Any, **options: Any) -> TimeCourse:
 
 def build(reader: Callable[..., TimeCourse], *source: Any, **options: Any) -> BridgeModel:
     """Read with the options that ``reader`` takes, warn of its notes, and pass on the others."""
+    if options.keys() & {"condition", "replicate", "shared_start"}:
+        raise ValueError("`condition` and `replicate` make arms; read them with isb.Experiment.")
+    course, options = read_with(reader, source, options)
+    if course.notes:
+        warnings.warn(" ".join(course.notes), stacklevel=3)
+    return course.to_model(**options)
+
+
+def read_with(
+    reader: Callable[..., TimeCourse], source: Sequence[Any], options: dict[str, Any]
+) -> tuple[TimeCourse, dict[str, Any]]:
+    """Read with the options that ``reader`` takes, and return the others too."""
     for name, kind in (("instrument", Instrument), ("roles", Roles)):
         named = options.keys() & {item.name for item in fields(kind)}
         options[name] = kind(**{argument: options.pop(argument) for argument in named})
     own = options.keys() & {*inspect.signature(reader).parameters, *vars(Spelling())}
-    course = reader(*source, **{name: options.pop(name) for name in own})
-    if course.notes:
-        warnings.warn(" ".join(course.notes), stacklevel=3)
-    return course.to_model(**options)
+    return reader(*source, **{name: options.pop(name) for name in own}), options
 
 
 def _as_list(columns: Any, argument: str = "columns") -> list[Any] | None:

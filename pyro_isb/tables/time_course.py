@@ -88,6 +88,11 @@ class TimeCourse:
         values = values if usable.all() else values[usable]
         return cls(times[usable], values, extras[usable], clock, notes, instrument, roles, source)
 
+    def of_rows(self, rows: NDArray[np.bool_]) -> "TimeCourse":
+        """Return the course of some of the rows."""
+        parts = {name: getattr(self, name)[rows] for name in ("times", "values", "extras")}
+        return replace(self, as_in_format_1=None, **parts)
+
     def on_the_globe(self) -> "TimeCourse":
         """Return this course with circular longitudes, if it has longitudes and latitudes."""
         return replace(self, places=find_places(self.values, self.times, self.notes))

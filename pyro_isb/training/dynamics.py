@@ -19,6 +19,7 @@ from pyro_isb.learning.laplace import laplace
 from pyro_isb.learning.snapshots import Interval, SnapshotEvidence
 from pyro_isb.learning.starts import Start
 from pyro_isb.learning.target import Target
+from pyro_isb.learning.tempering import Run
 from pyro_isb.learning.transitions import TransitionEvidence
 from pyro_isb.learning.unknowns import Unknowns
 from pyro_isb.model import marginals
@@ -58,6 +59,7 @@ class Learner:
         has_effects: Whether they draw anything for each individual.
         is_silent: Whether they have no noise.
         parameters: Those of the likelihoods that are learned too, and changed in place.
+        arm: Its number, in an experiment with one posterior.
         unexplained: By each family that was tried.
         clouds: Those that the learned dynamics predict, if a filter has made them.
     """
@@ -72,15 +74,21 @@ class Learner:
     has_effects: bool
     is_silent: bool
     parameters: Sequence[Tensor]
+    arm: int = 0
     unexplained: dict[str, float] = field(default_factory=dict)
     clouds: Clouds = field(default_factory=dict)
 
     def learn(self, program: DynamicsProgram | None) -> Estimate:
         """Return the posterior under a program of the dynamics, or under the given reference."""
-        return self._estimate(self._target(program, self._evidence(declared=True)))
+        return self._estimate(self.declared_target(program))
 
-    def learn_family(self, name: str | None) -> Estimate | None:
-        """Likewise for a ready family, or the best one. Return ``None`` if none fits."""
+    def declared_target(self, program: DynamicsProgram | None) -> Target:
+        """Return the unnormalised posterior under such a program."""
+        parts = [replace(part, arm=self.arm) for part in self._evidence(declared=True)]
+        return self._target(program, parts)
+
+    def learn_family(self, name: str | None, among: Sequence[str]) -> Estimate | None:
+        """Likewise for a ready family, or the best ``among`` some. Return ``None`` if none fits."""
         snapshots = self._windows.all_snapshots
         plentiful = all(item.is_distribution for item in snapshots)
         small = self.problem.example.numel() <= _CHOSEN_UP_TO
@@ -89,7 +97,7 @@ class Learner:
             return self._choose_on_tracks()
         if name is None and not self.series:
             count = len(self._known_times) - 1 if plentiful and small else 0
-            names = [name for name in FAMILIES if count >= choice.FEWEST_INTERVALS[name]]
+            names = [name for name in among if count >= choice.FEWEST_INTERVALS[name]]
             # Clouds behind a likelihood are smoothed by the reference, which a network would learn.
             found = self._choose([name for name in names if self._sees_states or name != "neural"])
             if found is not None or not has_constants:
@@ -141,7 +149,7 @@ class Learner:
         )
         if type(parts[-1]) is FilterEvidence:
             guesses = [self.rough[index] for index in sorted(self.rough)]
-            start = Start(self.problem, guesses, parts[-1].stages)
+            start = Start(self.problem, guesses, parts[-1].stages, self.arm)
         states, grid = parts[0].states[:32], self.problem.grid
         unknowns = Unknowns(
             Prior(
@@ -157,6 +165,9 @@ class Learner:
         return Target(unknowns, parts, unknowns.start)
 
     def _estimate(self, target: Target, trial: Target | None = None) -> Estimate:
+        return self.conclude(self.sample(target, trial))
+
+    def sample(self, target: Target, trial: Target | None = None) -> Run:
         """Find the posterior. Descent comes first where SMC from the priors cannot do it all."""
         unknowns, budget = target.unknowns, self.settings.dynamics_steps
         program, root = unknowns.prior.program, None
@@ -186,14 +197,22 @@ class Learner:
         run = estimation.find_posterior(
             target, root, method, plentiful, effort, self.progress.advance
         )
-        estimate, vectors, best = estimation.estimate_of(run)
-        estimate = replace(estimate, **smoothing.effects_of_tracks(run.target, vectors))
-        if self.series:
-            estimate.states["paths"] = smoothing.smoothed_paths(run.target, vectors)
-        elif type(run.target.parts[-1]) is FilterEvidence and not self.problem.tracks:
-            self.clouds = smoothing.predicted_clouds(run.target, best, self._known_times)
         self.progress.close()
         unknowns.prior.parameters.assign(unknowns.split(target.point)[1])
+        return run
+
+    def conclude(self, run: Run) -> Estimate:
+        """Return the estimate, with the states that these data have under it."""
+        (estimate, vectors, best), target = (
+            estimation.estimate_of(run, self.arm),
+            run.target.of_arm(self.arm),
+        )
+        estimate = replace(estimate, **smoothing.effects_of_tracks(target, vectors))
+        if self.series:
+            estimate.states["paths"] = smoothing.smoothed_paths(target, vectors)
+        elif type(target.parts[-1]) is FilterEvidence and not self.problem.tracks:
+            self.clouds = smoothing.predicted_clouds(target, best, self._known_times)
+        program = target.unknowns.prior.program
         return replace(estimate, family=program.scales if isinstance(program, Family) else {})
 
     def _evidence(self, *, declared: bool) -> list[Evidence]:

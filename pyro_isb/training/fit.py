@@ -1,52 +1,28 @@
-"""``fit``: checks its arguments, runs the loop, and returns the best bridge whatever happens."""
+"""``fit``: documents and checks its arguments, and starts the job."""
 
-import math
 import os
 import warnings
-from collections.abc import Callable
-from dataclasses import replace
+from collections.abc import Callable, Mapping
 from pathlib import Path
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from pyro_isb._support.parallel import World
-from pyro_isb._support.random import resolve_seed, seeded
-from pyro_isb.bridge import Bridge, with_model
-from pyro_isb.errors import ConvergenceWarning, DivergenceError
-from pyro_isb.history import History
+from pyro_isb._support.random import seeded
+from pyro_isb.bridge import Bridge
 from pyro_isb.likelihoods.program import Unsaved
-from pyro_isb.model import derived
 from pyro_isb.model.bridge_model import BridgeModel
-from pyro_isb.model.memory import as_memory, can_mix, default_memory
 from pyro_isb.schedules import Schedule
-from pyro_isb.training.growth import levelled
-from pyro_isb.training.identity import differences, identify
+from pyro_isb.training.job import Job
 from pyro_isb.training.joinable import require_joinable
-from pyro_isb.training.ledger import Ledger
-from pyro_isb.training.loop import Loop, particle_filter
-from pyro_isb.training.memory import Moves, narrowed
-from pyro_isb.training.networks import build_drifts
 from pyro_isb.training.options import Options
-from pyro_isb.training.preparation import Preparation
-from pyro_isb.training.progress import Progress
-from pyro_isb.training.scoring import hold_back
-from pyro_isb.training.settings import resolve
-from pyro_isb.training.state import Checkpoint, State
-
-_EARLIER_READING = (
-    "The checkpoint was begun when tables were read without tracks, places, outlier flags or free "
-    "ends for counts, and the fit goes on in that way. Start again to use them."
-)
-_EARLIER_GRID = (
-    "The checkpoint was begun when so many readings were moved to evenly spaced times, and the fit "
-    "goes on in that way. Start again to keep each at its own time."
-)
 
 
 @torch.no_grad()
 def fit(
-    model: BridgeModel,
+    model: Any,
     *,
     seed: int | None = None,
     iterations: int | None = None,
@@ -76,7 +52,7 @@ def fit(
     checkpoint: str | os.PathLike[str] | None = None,
     resume: bool = False,
     device: torch.device | str | None = None,
-) -> Bridge:
+) -> Any:
     """Learn the SDE that joins the model's ends and passes by its observations.
 
     Each iteration filters forward and fits the backward drift, then the reverse. With no
@@ -85,7 +61,8 @@ def fit(
     the fit with a warning and the best result so far.
 
     Args:
-        model: What to fit. It needs a ``terminal`` end.
+        model: A :class:`BridgeModel` with a ``terminal`` end, which gives a :class:`Bridge`; or an
+            :class:`Experiment`, which gives :class:`Bridges`.
         seed: Fixes the result.
         iterations: How many to run. By default up to 12, stopping when the score stops improving;
             for a series, none.
@@ -121,8 +98,10 @@ def fit(
         resume: Go on from ``checkpoint`` if it exists.
         device: Where to compute; by default where the model is.
     """
-    _check_model(model)
-    model = model if device is None else model.to(device)
+    arms = dict(model) if isinstance(model, Mapping) and hasattr(model, "design") else {None: model}
+    for label, arm in arms.items():
+        _check_model(arm)
+        arms[label] = arm if device is None else arm.to(device)
     options = Options(
         iterations=iterations,
         warm_start=warm_start,
@@ -150,128 +129,23 @@ def fit(
     )
     path = _checkpoint_path(checkpoint, resume)
     with seeded(0):  # every stage has its own stream, and nothing between them sees an autocast
-        bridge = _fit(model, options, seed, progress, path)
-        return _with_memory(bridge, model, options, progress)
+        if not isinstance(model, BridgeModel):
+            from pyro_isb.experiments.fitting import fit_arms
 
-
-def _with_memory(bridge: Bridge, model: BridgeModel, options: Options, progress: bool) -> Bridge:
-    """Let tracks narrow the memory, and choose between a learned family and a memory."""
-    moves, memory = Moves.of(bridge.model), bridge.model.memory
-    if not moves.groups or bridge.history.stopped == "interrupted":
-        return bridge
-    has_choice = model.reference_is_open and model.dynamics is None and model.memory is None
-    has_choice &= options.starts_warm and memory is None and model.prior is None
-    if not has_choice:
-        return bridge if memory is None or memory.isinf().all() else narrowed(bridge, moves)[0]
-    seed, unnamed = bridge.settings["seed"], derived.anonymous(model)
-    rival = _fit(unnamed, replace(options, iterations=0), seed, progress, None, assume=True)
-    rival = with_model(rival, derived.observing(rival.model, model.observations))
-    (_, score), (rival, rivals) = (narrowed(item, moves) for item in (bridge, rival))
-    return rival if World.join(model.device).agree(rivals > score) else bridge
-
-
-def _fit(
-    model: BridgeModel,
-    options: Options,
-    seed: int | None,
-    progress: bool,
-    path: Path | None,
-    *,
-    assume: bool = False,
-) -> Bridge:
-    """With ``assume``, no ready family is tried."""
-    world = World.join(model.device)
-    saved = Checkpoint.read(path) if path is not None and path.exists() else None
-    settings = resolve(saved.completing(options) if saved else options, model, world.size)
-    seed = int(saved.identity["seed"]) if saved and seed is None else resolve_seed(seed)
-    seed = world.agree(seed) if world.size > 1 else seed
-    run = {"seed": seed, "processes": world.size}
-    identity = identify(model, settings, run) if path else {}
-    if saved and model.as_in_format_1 and "data" in differences(saved.identity, identity):
-        earlier = model.as_in_format_1().to(model.device)
-        if identify(earlier, settings, run)["data"] == saved.identity["data"]:
-            warnings.warn(_EARLIER_READING, stacklevel=4)
-            return _fit(earlier, options, seed, progress, path)
-    if saved and "times" in differences(saved.identity, identity):
-        earlier = derived.on_even_grid(model)
-        if identify(earlier, settings, run)["data"] == saved.identity["data"]:
-            warnings.warn(_EARLIER_GRID, stacklevel=4)
-            return _fit(earlier, options, seed, progress, path)
-    if saved:
-        saved.require_same(identity)
-        identity = {k: v for k, v in identity.items() if k != "memory" or k in saved.identity}
-    bar = Progress(progress and world.rank == 0, settings.num_particles)
-
-    with seeded(seed):
-        declared, held = hold_back(model.problem(), settings.held_back)
-        declared = replace(declared, growth_penalty=settings.growth_penalty, effort=settings.effort)
-        drifts = build_drifts(declared.inner(), settings)
-        world.copy_from_first(value for drift in drifts for value in drift.parameters())
-        particle_filter(declared.process(declared.reference), settings, 1)  # checks its memory
-        preparation = Preparation(model, declared, settings, tries_families=not assume)
-        if saved:
-            preparation.learned = saved.prepared(model.device)
-        else:
-            preparation.learn(world, bar)
-        prepared = preparation.apply()
-        problem = prepared.inner()
-        if options.smooth_mean is None and problem.reference.drift is not None:
-            settings = replace(settings, smooth_mean=False)
-        history = History(observation_times=problem.grid.times[list(problem.snapshots)].tolist())
-        ledger = Ledger(problem, settings)
-        state = State(*drifts, preparation.parameters, history, ledger, preparation.learned)
-        if saved:
-            state.resume(saved)
-        elif isinstance(settings.initial_drift, Bridge):
-            state.best = state.weights()
-
-        def write() -> None:
-            if path is not None and world.rank == 0:
-                state.save(path, identity)
-
-        held = held.completed(problem)
-        found = preparation.clouds, preparation.bridges
-        _train(Loop(prepared, held, settings, state, seed, world, bar, write, *found))
-    with seeded(seed, 3):
-        model = preparation.fitted(levelled(prepared, drifts[0].kernel(problem.reference)))
-    if model.memory is None and saved and "memory" not in saved.identity:
-        model = derived.remembering(model, as_memory(math.inf))  # as when it was begun
-    elif model.memory is None and prepared.assumed and can_mix(model.example):
-        model = derived.remembering(model, default_memory(model.grid.duration))
-    for drift in drifts:
-        drift.requires_grad_(False)
-    chosen = settings.describe(model) | run | {"unexplained": preparation.unexplained}
-    return Bridge(model, *drifts, state.history, chosen)
-
-
-def _train(loop: Loop) -> None:
-    """Run the loop, and leave the best drifts in its state."""
-    state = loop.state
-    try:
-        state.history.stopped = loop.run()
-    except (DivergenceError, KeyboardInterrupt) as error:
-        if not state.best:
-            raise
-        interrupted, best = isinstance(error, KeyboardInterrupt), state.history.best_iteration
-        state.history.stopped = "interrupted" if interrupted else f"diverged: {error}"
-        if interrupted and best is None:
-            state.best = state.weights()
-        kept = {None: "an unfinished first stage", 0: "the warm start"}.get(
-            best, f"iteration {best}"
-        )
-        warnings.warn(
-            f"{'The fit was interrupted.' if interrupted else error} The result is {kept}.",
-            ConvergenceWarning,
-            stacklevel=4,
-        )
-    finally:
-        loop.progress.close()
-    state.restore(state.best)
+            return fit_arms(arms, model, options, seed, progress, path)
+        return Job(arms[None], options, seed, progress, path, World.join(arms[None].device)).run()
 
 
 def _check_model(model: BridgeModel) -> None:
     if not isinstance(model, BridgeModel):
-        raise TypeError(f"`model` must be a BridgeModel, not a {type(model).__name__}.")
+        raise TypeError(
+            f"`model` must be a BridgeModel or an Experiment, not a {type(model).__name__}."
+        )
+    if model.conditional is not None:
+        raise ValueError(
+            "`dynamics` takes a condition, which only an Experiment gives. Put this model in one, "
+            "or pass a program of no arguments."
+        )
     problem = model.problem()
     known = None if problem.growth is None else problem.growth.known
     for item in (

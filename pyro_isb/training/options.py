@@ -14,29 +14,29 @@ from pyro_isb.schedules import Schedule
 class Options:
     """The arguments of :func:`fit`, which documents them, each checked. ``None`` is left open."""
 
-    iterations: int | None
-    warm_start: bool | None
-    initial_drift: str | Bridge | None
-    smooth_mean: bool | None
-    network: nn.Module | None
-    schedule: Schedule | None
-    resampler: Callable[[Tensor, Tensor], Tensor] | None
-    num_particles: int | None
-    steps: int | None
-    warm_start_steps: int | None
-    dynamics_steps: int | None
-    batch_size: int | None
-    learning_rate: float | None
-    refresh_every: int
-    loss: str
-    min_ess: float
-    held_back: float
-    keep: str
-    patience: int | None
-    learn_likelihood: bool
-    posterior: str | None
-    growth_penalty: float
-    cache_megabytes: float
+    iterations: int | None = None
+    warm_start: bool | None = None
+    initial_drift: str | Bridge | None = None
+    smooth_mean: bool | None = None
+    network: nn.Module | None = None
+    schedule: Schedule | None = None
+    resampler: Callable[[Tensor, Tensor], Tensor] | None = None
+    num_particles: int | None = None
+    steps: int | None = None
+    warm_start_steps: int | None = None
+    dynamics_steps: int | None = None
+    batch_size: int | None = None
+    learning_rate: float | None = None
+    refresh_every: int = 500
+    loss: str = "exact"
+    min_ess: float = 0.05
+    held_back: float = 0.1
+    keep: str = "best"
+    patience: int | None = None
+    learn_likelihood: bool = False
+    posterior: str | None = None
+    growth_penalty: float = 1.0
+    cache_megabytes: float = 512
 
     def __post_init__(self) -> None:
         self._check_start()

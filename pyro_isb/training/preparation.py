@@ -1,6 +1,7 @@
 """What a fit learns before it trains any drift: likelihoods, scale, dynamics and the clouds."""
 
 import math
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 
@@ -16,7 +17,7 @@ from pyro_isb.learning.likelihoods import ascend, likelihood_parameters
 from pyro_isb.likelihoods import Counts
 from pyro_isb.model import defaults, derived, marginals
 from pyro_isb.model.bridge_model import BridgeModel
-from pyro_isb.model.dynamics import Dynamics
+from pyro_isb.model.dynamics import FAMILIES, Dynamics
 from pyro_isb.model.learned import Estimate, Learned, program_name
 from pyro_isb.model.marginals import Free, is_open
 from pyro_isb.model.problem import Problem
@@ -51,7 +52,8 @@ class Preparation:
     model: BridgeModel
     problem: Problem
     settings: Settings
-    tries_families: bool = True
+    families: Sequence[str] = FAMILIES  # that are tried, if no dynamics are given
+    given: Callable[[Learner], Estimate] | None = None  # the posterior, if it was found elsewhere
     learned: dict[str, Tensor] = field(default_factory=dict)
     clouds: Clouds | None = None
     bridges: Bridges | None = None  # through the clouds, if they were needed already
@@ -74,8 +76,8 @@ class Preparation:
                 "module, or a ready likelihood with learn=True."
             )
 
-    def learn(self, world: World, progress: Progress) -> None:
-        """Learn from the problem's rows. Every rank does so, and then takes the first's result."""
+    def learner(self, progress: Progress) -> Learner:
+        """Learn all that the constants need first, and return what learns those from every row."""
         rough: Clouds = {}
         if self.decoder is not None:
             progress.note("learning the map from states to counts")
@@ -85,7 +87,22 @@ class Preparation:
             rough = self._guess_states()
         if self.parameters and not self.series:
             self._learn_likelihoods(rough)
-        self._learn_constants(rough, progress)
+        model, whole = self.model, self.model.problem()
+        problem = replace(
+            self._moving(), terminal=whole.terminal, snapshots=whole.snapshots, tracks=whole.tracks
+        )
+        find, silent = (
+            partial(self._clouds, rough),
+            model.kernel().is_silent(model.grid, model.states),
+        )
+        facts = self.series, self.declared.initial is not None, model.has_effects, silent
+        return Learner(problem, self.settings, find, rough, progress, *facts, self.parameters)
+
+    def learn(self, world: World, progress: Progress) -> None:
+        """Learn from the problem's rows. Every rank does so, and then takes the first's result."""
+        learner = self.learner(progress)
+        rough = learner.rough
+        self._learn_constants(learner)
         if (paths := self._paths()) is not None:
             self.learned["spread"] = defaults.spread([paths[:, :32].flatten(0, 1)])
             self.learned |= {f"cloud.{index}": paths[index] for index in self.problem.free_ends}
@@ -165,27 +182,24 @@ class Preparation:
             if gain < _SETTLED:
                 break
 
-    def _learn_constants(self, rough: Clouds, progress: Progress) -> None:
-        """Learn the dynamics and all constants from every row, unless they are known already."""
-        model, dynamics = self.model, self.dynamics
-        needed = self.series or model.prior is not None
-        kept = isinstance(self.settings.initial_drift, Bridge) and dynamics is None
-        if model.learned is not None or not (
-            needed or (model.reference_is_open and self.tries_families and not kept)
-        ):
-            return
-        whole = model.problem()
-        problem = replace(
-            self._moving(), terminal=whole.terminal, snapshots=whole.snapshots, tracks=whole.tracks
+    def _learn_constants(self, learner: Learner) -> None:
+        """Learn the dynamics and all constants, unless they are known already."""
+        model, dynamics, rough, has_start = (
+            self.model,
+            self.dynamics,
+            learner.rough,
+            learner.declares_start,
         )
-        has_start = self.declared.initial is not None
-        find = partial(self._clouds, rough)
-        silent = model.kernel().is_silent(model.grid, model.states)
-        facts = self.series, has_start, model.has_effects, silent
-        learner = Learner(problem, self.settings, find, rough, progress, *facts, self.parameters)
+        kept = isinstance(self.settings.initial_drift, Bridge) and dynamics is None
+        searches = model.reference_is_open and (self.families or dynamics) and not kept
+        if model.learned is not None or not (self.series or model.prior is not None or searches):
+            return
+        estimate: Estimate | None
         with seeded(0, int(torch.initial_seed() % 2**31)):  # so that it moves no other stream
-            if isinstance(dynamics, str) or (dynamics is None and model.reference_is_open):
-                estimate = learner.learn_family(dynamics)
+            if self.given is not None:
+                estimate = self.given(learner)
+            elif isinstance(dynamics, str) or (dynamics is None and model.reference_is_open):
+                estimate = learner.learn_family(dynamics, self.families)
             else:
                 estimate = learner.learn(dynamics)
         scores = {k: self.problem.spread.new_tensor(v) for k, v in learner.unexplained.items()}

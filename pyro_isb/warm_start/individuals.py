@@ -35,7 +35,7 @@ def smooth_tracks(problem: Problem, tracks: Tracks, population: Tensor, copies: 
     grid, learned, seed = problem.grid, problem.learned, new_seed()
     if learned is not None and learned.prior is None and not learned.has_effects:
         learned = None  # loaded without its code, so the reference has to serve
-    best = Draw(Dynamics(), {}, 0.0) if learned is None else learned.best
+    best = Draw(Dynamics(), {}, {}) if learned is None else learned.best
     declared = best.dynamics.initial is not None
     stages = stages_by_reading(tracks, grid.span[0] if declared else None)
     stages = [Stage(stages[0].times[[0, 0]])] * declared + stages

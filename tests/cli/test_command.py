@@ -108,3 +108,29 @@ def test_a_fault_in_the_users_code_gives_no_traceback(table, tmp_path, capsys):
     (tmp_path / "mine.py").write_text("def broken():\n    return 1 / 0\n")
     assert main([*table, "--dry-run", "--dynamics", "mine.py:broken"]) == 1
     assert "error: ZeroDivisionError" in capsys.readouterr().err
+
+
+def test_an_experiment_is_fitted_by_arm_and_sampled_between_its_doses(table, tmp_path, capsys):
+    rows = pd.DataFrame(
+        {"date": [0, 1] * 80, "dose": np.repeat([1, 3], 80), "run": [1, 1, 2, 2] * 40}
+    )
+    rows["x"] = rows.date * rows.dose + np.random.default_rng(0).normal(size=160) / 5
+    rows.assign(type=np.where(rows.x > 2, "high", "low")).to_csv("table.csv")
+    design = ["--condition", "dose", "--replicate", "run", "--shared-start", "--label", "type"]
+    assert main([*table, *design, "--out", "run", "--iterations", "0"]) == 0
+    for name in ("arms.png", "dose_response.png", "arviz.nc", "arms/2_3/fates.csv"):
+        assert (tmp_path / "run" / name).is_file()
+    high = pd.read_csv("run/contrasts.csv").set_index("to").loc["high"]
+    assert (high.condition, high.against, high.replicates) == (3, 1, 2)
+    close(high.difference, 1, 0.1)
+
+    capsys.readouterr()
+    assert main(["sample", "run", "--times", "1"]) == 0
+    means = pd.read_csv(io.StringIO(capsys.readouterr().out)).groupby("condition").x.mean()
+    close(means[[1, 3]].to_numpy(), [1, 3], 0.1)
+    assert main(["sample", "run", "--times", "1", "--condition", "2"]) == 0
+    close(pd.read_csv(io.StringIO(capsys.readouterr().out)).x.mean(), 2, 0.1)
+    assert main(["sample", "run", "--condition", "wt"]) == main(
+        [*table, "--shared-start", "--dry-run"]
+    )
+    assert "the arms are ['1', '3']" in capsys.readouterr().err

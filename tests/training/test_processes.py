@@ -44,7 +44,20 @@ torch.save((bridge.sample(500, seed=0), bridge.history.ess()), f"{folder}/result
 """
 
 
-def launch(folder, ranks, victim="nobody"):
+ARMS = """
+import os, sys
+import torch
+import pyro_isb as isb
+from tests.support import QUICK, normal
+
+models = {k: isb.BridgeModel(normal([0.0]), normal([float(k)]), num_steps=5) for k in (1, 2, 3)}
+arms = isb.fit(isb.Experiment(models), **QUICK | {"progress": True})
+paths = torch.stack([bridge.sample(9, seed=0) for bridge in arms.values()])
+torch.save(paths, f"{sys.argv[1]}/{os.environ['RANK']} of {os.environ['WORLD_SIZE']}")
+"""
+
+
+def launch(folder, ranks, victim="nobody", script=SCRIPT):
     """Start the ranks as torchrun does, but with nothing that would stop one for another."""
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
@@ -53,7 +66,7 @@ def launch(folder, ranks, victim="nobody"):
     shared["GLOO_SOCKET_IFNAME"] = "lo" if sys.platform == "linux" else "lo0"
     processes = [
         subprocess.Popen(
-            [sys.executable, "-c", SCRIPT, str(folder), victim],
+            [sys.executable, "-c", script, str(folder), victim],
             env={**os.environ, **shared, "RANK": str(rank)},
             cwd=ROOT,
             stderr=subprocess.PIPE,
@@ -93,3 +106,11 @@ def test_a_killed_fit_resumes_to_the_same_result(tmp_path, ranks):
         assert ["held-back score" in text for text, _ in outputs] == [True, False]
         assert ends[0][1] == 1
         assert "lost contact" in ends[0][0]
+
+
+def test_two_ranks_share_out_the_arms_and_give_the_result_of_one(tmp_path):
+    outputs = [launch(tmp_path, ranks, script=ARMS) for ranks in (1, 2)]
+    assert [code for output in outputs for _, code in output] == [0, 0, 0], outputs
+    assert ["arm 2" in output[0][0] for output in outputs] == [True, False]
+    for name in ("0 of 2", "1 of 2"):
+        assert torch.equal(torch.load(tmp_path / name), torch.load(tmp_path / "0 of 1"))

@@ -1,0 +1,1 @@
+"""Experiments with several arms: declaring them, fitting them, and comparing them."""

@@ -1,0 +1,82 @@
+"""The difference between two arms' transitions, with intervals that use any replicates."""
+
+import warnings
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from pyro_isb.analysis.cells import Cells
+from pyro_isb.analysis.transitions import Flows
+
+
+@dataclass(frozen=True, eq=False)
+class Side:
+    """One arm's shares by ``(from, to)``: in all, by bootstrap draw, and by replicate."""
+
+    shares: pd.Series
+    draws: pd.DataFrame
+    replicates: pd.DataFrame
+
+    @classmethod
+    def of(cls, cells: Cells, flows: Flows, of: str, random: np.random.Generator) -> "Side":
+        table = flows.table(of)
+        index = pd.MultiIndex.from_product([axis.astype(object) for axis in table.axes])
+        draws = flows.draws(of, random).reshape(-1, table.size)
+        owners = cells.extras.get("replicate", pd.Series(np.nan, cells.extras.index))
+        first, last = (owners.to_numpy()[cells.at(time)] for time in flows.times)
+        tables = [
+            flows.within(first == name, last == name, of)
+            for name in pd.Series(last).dropna().unique()
+        ]
+        return cls(
+            pd.Series(table.to_numpy().ravel(), index),
+            pd.DataFrame(draws, columns=index),
+            pd.DataFrame(np.reshape(tables, (-1, table.size)), columns=index),
+        )
+
+    def on(self, index: pd.Index) -> "Side":
+        """Return this side with other pairs of labels; one that it lacks has no share."""
+        parts = {
+            k: getattr(self, k).reindex(columns=index, fill_value=0.0)
+            for k in ("draws", "replicates")
+        }
+        return replace(self, shares=self.shares.reindex(index, fill_value=0.0), **parts)
+
+
+def difference(a: Side, b: Side, labels: tuple[Any, Any]) -> pd.DataFrame:
+    """Return the long table of ``a`` less ``b``, for the first labels that both arms have.
+
+    The interval is the wider of two: from the sampling of cells, and Welch's from the replicates.
+    """
+    starts = [side.shares.index.unique(0) for side in (a, b)]
+    ends = a.shares.index.unique(1).union(b.shares.index.unique(1), sort=False)
+    index = pd.MultiIndex.from_product(
+        [starts[0].intersection(starts[1]), ends], names=["from", "to"]
+    )
+    a, b = a.on(index), b.on(index)
+    change, count = a.shares - b.shares, min(len(a.replicates), len(b.replicates))
+    low, high = np.quantile(a.draws - b.draws, [0.05, 0.95], axis=0)
+    margin: Any = 0.0
+    if count > 1:
+        errors = [side.replicates.var() / len(side.replicates) + 1e-30 for side in (a, b)]
+        parts = (e**2 / (len(s.replicates) - 1) for e, s in zip(errors, (a, b), strict=True))
+        margin = stats.t.ppf(0.95, sum(errors) ** 2 / sum(parts)) * sum(errors) ** 0.5
+    else:
+        warnings.warn(
+            f"The arms {labels[0]!r} and {labels[1]!r} do not both have replicates, so the "
+            "intervals cover only the sampling of cells, not how cultures or animals differ. Name "
+            "a `replicate` column if there is one.",
+            stacklevel=3,
+        )
+    table = {
+        "a": a.shares,
+        "b": b.shares,
+        "difference": change,
+        "low": np.minimum(low, change - margin).clip(lower=-1),
+        "high": np.maximum(high, change + margin).clip(upper=1),
+        "replicates": count if count > 1 else 0,
+    }
+    return pd.DataFrame(table).reset_index()

@@ -1,0 +1,86 @@
+"""The summary and the ArviZ export of a whole experiment."""
+
+from collections.abc import Container, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+import xarray as xr
+
+from pyro_isb.bridge import Bridge
+from pyro_isb.diagnostics import export
+from pyro_isb.diagnostics.summary import Summary
+from pyro_isb.experiments.interpolation import Interpolator
+from pyro_isb.tables.arms import as_text
+
+
+def summarise(
+    arms: Mapping[Any, Bridge], interpolator: Interpolator | None, options: dict[str, Any]
+) -> Summary:
+    """Join the arms' summaries. An ``interpolator`` adds the error of leaving out each arm."""
+    parts = {as_text(label): bridge.summary(**options) for label, bridge in arms.items()}
+    table = pd.concat({k: part.table for k, part in parts.items()}, names=["condition", None])
+    causes: dict[str, list[str]] = {}
+    owners: dict[str, list[str]] = {}
+    for (name, part), bridge in zip(parts.items(), arms.values(), strict=True):
+        for cause, places in part.causes.items():
+            causes.setdefault(cause, []).extend(f"arm {name}, {place}" for place in places)
+        notes = list(part.notes)
+        if times := bridge.settings.get("borrowed_times"):
+            listed = ", ".join(f"{time:g}" for time in times)
+            notes.append(f"The course at the times {listed} is borrowed from the other arms.")
+        for note in notes:
+            owners.setdefault(note, []).append(name)
+    notes = [
+        note if len(names) == len(parts) else f"Arm {' and '.join(names)}: {note}"
+        for note, names in owners.items()
+    ]
+    if interpolator is not None:
+        errors = ", ".join(f"{as_text(k)}: {interpolator.error(k):.2f}" for k in arms)
+        notes.append(
+            "Left out, each arm is predicted from the others with this mean W1, in standard "
+            f"deviations: {errors}. Expect at() to err about as much as its neighbours do."
+        )
+    advice = {cause: text for part in parts.values() for cause, text in part.advice.items()}
+    return Summary(table.reset_index(0).reset_index(drop=True), causes, notes, advice)
+
+
+@torch.no_grad()
+def to_arviz(
+    arms: Mapping[Any, Bridge],
+    shared: Container[str],
+    *,
+    num_samples: int = 1000,
+    times: Any = None,
+    seed: int = 0,
+    path: Path | None = None,
+) -> Any:
+    """Export the arms side by side; the ``shared`` constants once. A ``path`` gets a small file."""
+    parts = []
+    for bridge in arms.values():
+        (start, end), own = bridge.model.time_span, times
+        own = None if own is None else [t for t in np.atleast_1d(own) if start <= t <= end] or [end]
+        parts.append(
+            export.small_groups(bridge, len(arms))
+            if path is not None
+            else export.bridge_groups(bridge, num_samples, own, seed, len(arms))
+        )
+    labels, groups = pd.Index(list(map(as_text, arms)), name="condition", dtype=object), {}
+    for name in parts[0]:
+        sets = [_padded(part.get(name, xr.Dataset())) for part in parts]
+        once = [k for k in sets[0].data_vars if name == "posterior" and k in shared]
+        rest = [data.drop_vars(once, errors="ignore") for data in sets]
+        joined = xr.concat(
+            rest, labels, data_vars="all", coords="different", compat="equals", join="outer"
+        )
+        groups[name] = joined.merge(sets[0][once])
+    return export.assemble(groups) if path is None else export.write_groups(groups, path)
+
+
+def _padded(data: xr.Dataset) -> xr.Dataset:
+    """Number the dimensions that have no labels, so that arms of different sizes can be joined."""
+    return data.assign_coords(
+        {k: np.arange(size) for k, size in data.sizes.items() if k not in data.coords}
+    )

@@ -1,0 +1,103 @@
+"""Figures of an experiment: its arms side by side, a dose-response curve, and a contrast."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from numpy.typing import NDArray
+
+from pyro_isb.experiments.bridges import Bridges
+from pyro_isb.experiments.interpolation import are_numbers
+from pyro_isb.plot import canvas
+from pyro_isb.plot.canvas import DATA_COLOUR, PATH_COLOUR, literal
+from pyro_isb.tables.arms import as_text
+
+_DOSES = 25
+
+
+def arms(
+    bridges: Bridges,
+    *,
+    dim: int | str = 0,
+    num_samples: int = 1000,
+    seed: int = 0,
+    axes: Any = None,
+) -> NDArray[Any]:
+    """Draw one panel for each arm: the median and the 50% and 90% bands of a coordinate over time.
+
+    Args:
+        bridges: The fitted experiment.
+        dim: The coordinate, by name or position.
+        num_samples: How many paths make the bands.
+        seed: Fixes them.
+        axes: One for each arm.
+    """
+    axes = canvas.row_of_axes(axes, len(bridges), shared=True, width=2.8)
+    for ax, (label, bridge) in zip(axes, bridges.items(), strict=True):
+        bridge = bridge.unwrapped()
+        model = bridge.model
+        chosen = canvas.choose(model.coordinate_names, dim, most=1)
+        values = canvas.project(bridge.population(num_samples, seed=seed), chosen, 2)[..., 0]
+        canvas.bands(ax, model.grid.times, np.quantile(values, canvas.LEVELS, axis=1), PATH_COLOUR)
+        data = {} if model.has_paths else canvas.end_states(model, chosen, 40)
+        for time, seen in (data | canvas.observed_states(model, chosen, 40)).items():
+            ax.scatter(np.full(len(seen), time), seen[:, 0], 4, DATA_COLOUR, linewidths=0)
+        canvas.label(ax, model, chosen)
+        ax.set_title(literal(as_text(label)), fontsize="medium")
+        ax.set_ylabel(ax.get_ylabel() * (ax is axes[0]))
+    return axes
+
+
+def dose_response(
+    bridges: Bridges, time: float | None = None, *, dim: int | str = 0, ax: Axes | None = None
+) -> Axes:
+    """Draw the median and the 50% and 90% bands of a coordinate against a numeric condition.
+
+    Args:
+        bridges: The fitted experiment. Its own arms' medians are marked.
+        time: When; by default the last time that all arms reach.
+        dim: The coordinate, by name or position.
+        ax: Where to draw.
+    """
+    if len(bridges) < 2 or not are_numbers(bridges):
+        raise ValueError(f"`bridges` needs two numeric labels or more, but has {list(bridges)}.")
+    doses, model = np.array(sorted(bridges), float), next(iter(bridges.values())).model
+    chosen, ax = canvas.choose(model.coordinate_names, dim, most=1), canvas.one_axes(ax)
+    time = min(bridge.model.time_span[1] for bridge in bridges.values()) if time is None else time
+    least = doses[doses > 0].min(initial=np.inf)
+    wide = doses[0] >= 0 and doses[-1] > 10 * least
+    places = np.arcsinh(doses / least) if wide else doses
+    between = np.linspace(places[0], places[-1], _DOSES)[1:-1]
+    values = np.union1d(doses, least * np.sinh(between) if wide else between)
+    clouds = [bridges.snapshots_at(value, times=[time])[0] for value in values]
+    levels = np.quantile(
+        [canvas.project(cloud, chosen)[:, 0] for cloud in clouds], canvas.LEVELS, axis=1
+    )
+    canvas.bands(ax, values, levels, PATH_COLOUR)
+    own = [bridges[dose].population(times=[time], seed=0)[0] for dose in sorted(bridges)]
+    medians = [np.median(canvas.project(cloud, chosen)) for cloud in own]
+    canvas.mark(ax, doses, medians, sparse=True, label="the arms' medians")
+    canvas.label(ax, model, chosen)
+    if wide:
+        ax.set_xscale("log") if doses[0] > 0 else ax.set_xscale("symlog", linthresh=least)
+    names = (model.source or {}).get("design", {}).get("condition", ["condition"])
+    ax.set(xlabel=literal(names[0]), title=f"{literal(model.time_name)} = {time:.4g}")
+    ax.legend(fontsize="small")
+    return ax
+
+
+def contrast(table: Any, *, most: int = 20, ax: Axes | None = None) -> Axes:
+    """Draw the ``most`` largest differences of :meth:`Bridges.contrast`, with their intervals."""
+    if not {"from", "to", "difference", "low", "high"} <= set(getattr(table, "columns", ())):
+        raise ValueError("`table` must be a data frame as Bridges.contrast gives it.")
+    rows = table.loc[table["difference"].abs().nlargest(most).index].sort_values("difference")
+    places, ax = np.arange(len(rows)), canvas.one_axes(ax)
+    colours = np.where(rows["low"] * rows["high"] > 0, DATA_COLOUR, PATH_COLOUR)
+    ax.hlines(places, rows["low"], rows["high"], colours.tolist())
+    ax.scatter(rows["difference"], places, 20, colours)
+    ax.axvline(0, color="0.5", linewidth=0.8)
+    ax.set_yticks(
+        places, [literal(f"{a} → {b}") for a, b in zip(rows["from"], rows["to"], strict=True)]
+    )
+    ax.set(xlabel="difference in share, with its 90% interval", ylim=(-0.6, len(rows) - 0.4))
+    return ax
