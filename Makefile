@@ -47,7 +47,7 @@ test-newest: .venv-newest/.installed
 	.venv-newest/bin/python -m pip install --disable-pip-version-check --quiet \
 		$(shell grep '^torch==' requirements.txt)
 	.venv-newest/bin/python -m pip install --disable-pip-version-check --quiet --upgrade \
-		--editable '.[anndata,excel,parquet]' pandas arviz dask hypothesis pytest pytest-xdist
+		--editable '.[anndata,excel,fcs,parquet]' pandas arviz dask hypothesis pytest pytest-xdist
 	@touch $@
 
 test-install:

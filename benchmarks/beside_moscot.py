@@ -4,6 +4,7 @@ Those two run in another Python, whose path is the argument, on files that this 
 """
 
 import json
+import pickle
 import subprocess
 import sys
 import tempfile
@@ -78,11 +79,15 @@ def individuals(problem, folder):
 
 def cellrank(folder):
     adata = anndata.read_h5ad(data_file("haematopoiesis.h5ad"))
+    days = {"2": "D6", "4": "D8", "6": "D10"}  # as text, the last one would sort first
+    adata.obs["time_info"] = adata.obs.time_info.astype(str).map(days)
     model = isb.BridgeModel.from_anndata(adata, time="time_info", columns=range(10), growth="learn")
     bridge, _ = timed_fit(model, seed=0)
     bridge.annotate(adata, label="state_info")
-    for (start, end), coupling in bridge.couplings(adata).items():
-        coupling.write_h5ad(folder / f"coupling {start} {end}.h5ad")
+    couplings = bridge.couplings(adata)
+    for number, coupling in enumerate(couplings.values()):
+        coupling.write_h5ad(folder / f"coupling {number}.h5ad")
+    (folder / "keys.pickle").write_bytes(pickle.dumps(list(couplings)))
     adata.write_h5ad(folder / "cells.h5ad")
     return peer(folder, "cellrank")
 

@@ -1,7 +1,11 @@
 """Sections on who goes where: growth, tracks and fates."""
 
+import subprocess
+import sys
+import tempfile
 import warnings
 from functools import partial
+from pathlib import Path
 
 import numpy as np
 import ot
@@ -9,7 +13,7 @@ import pandas as pd
 import simulated
 import torch
 from problems import data_file, timed_fit
-from report import peak_gigabytes, seconds, table
+from report import table
 from simulated import snapshot_model
 
 import pyro_isb as isb
@@ -138,22 +142,43 @@ def fates(seeds):
     table("Fates", {"two wells": measure}, seeds)
 
 
+_FIT_AND_ANNOTATE = """
+import resource, sys, time
+import anndata, torch
+import pyro_isb as isb
+
+torch.set_num_threads(1)
+began = time.perf_counter()
+bridge = isb.fit(isb.BridgeModel.from_anndata(sys.argv[1]), seed=0, progress=False)
+fitted = time.perf_counter()
+bridge.annotate(anndata.read_h5ad(sys.argv[1]), label="type")
+peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+print(fitted - began, time.perf_counter() - fitted, peak * 1024 / 1e9)
+"""
+
+
+def write_cells(path, count):
+    import anndata
+
+    torch.manual_seed(0)
+    states = torch.cat(simulated.branching(count // 5))
+    states = torch.cat([states, 0.2 * torch.randn(count, 28)], 1).numpy()
+    obs = {"time": np.repeat(range(5), count // 5), "type": np.where(states[:, 1] > 0, "a", "b")}
+    anndata.AnnData(obs=pd.DataFrame(obs).rename(str), obsm={"X_pca": states}).write_h5ad(path)
+
+
 def many_cells(seeds):
-    """Run it by itself, since the memory is the process's peak."""
+    """A new process fits and annotates each file, so its peak is the memory."""
 
-    def measure(seed):
-        import anndata
+    def measure(count, _):
+        with tempfile.TemporaryDirectory() as folder:
+            write_cells(path := Path(folder, "cells.h5ad"), count)
+            output = subprocess.check_output([sys.executable, "-c", _FIT_AND_ANNOTATE, path])
+        names = ("seconds to fit", "to annotate", "GB")
+        return dict(zip(names, map(float, output.split()), strict=True))
 
-        torch.manual_seed(seed)
-        states = torch.cat(simulated.branching(40_000))
-        states = torch.cat([states, 0.2 * torch.randn(200_000, 28)], 1).numpy()
-        obs = {"time": np.repeat(range(5), 40_000), "type": np.where(states[:, 1] > 0, "a", "b")}
-        adata = anndata.AnnData(obs=pd.DataFrame(obs).rename(str), obsm={"X_pca": states})
-        bridge, _ = timed_fit(isb.BridgeModel.from_anndata(adata, growth="learn"), seed=seed)
-        taken = seconds(lambda: bridge.annotate(adata, label="type"))
-        return {"seconds to annotate": taken, "GB": peak_gigabytes()}
-
-    table("200,000 cells in 30 dimensions", {"simulated": measure}, seeds[:1])
+    rows = {f"{count:,}": partial(measure, count) for count in (200_000, 1_000_000)}
+    table("Many cells in 30 dimensions", rows, seeds[:1])
 
 
 SECTIONS = [growth, no_growth, tracks, fates, many_cells]

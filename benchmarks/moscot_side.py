@@ -1,6 +1,9 @@
 """The half of beside_moscot.py that runs where moscot and CellRank are installed."""
 
+import io
 import json
+import pickle
+import runpy
 import sys
 from pathlib import Path
 
@@ -21,16 +24,23 @@ def moscot(adata, folder):
     return plans
 
 
+class KeysAlone(pickle.Unpickler):
+    """Reads the couplings' keys with their own class, without importing pyro_isb."""
+
+    def find_class(self, module, name):
+        source = Path(__file__).parents[1].joinpath(*module.split(".")).with_suffix(".py")
+        return runpy.run_path(str(source))[name]
+
+
 def cellrank(adata, folder):
-    """Return, by cell type, the correlation of its fate probability with ours, before day 6."""
+    """Return, by cell type, the correlation of its fate probability with ours before the end."""
     import cellrank as cr
 
-    couplings = {
-        tuple(path.stem.split()[1:]): anndata.read_h5ad(path) for path in folder.glob("coupling *")
-    }
-    kernel = cr.kernels.RealTimeKernel(adata, "time_info", dict(sorted(couplings.items())))
+    keys = KeysAlone(io.BytesIO((folder / "keys.pickle").read_bytes())).load()
+    couplings = {k: anndata.read_h5ad(folder / f"coupling {n}.h5ad") for n, k in enumerate(keys)}
+    kernel = cr.kernels.RealTimeKernel(adata, "time_info", couplings)
     estimator = cr.estimators.GPCCA(kernel.compute_transition_matrix())
-    last, types = (adata.obs.time_info == "6").to_numpy(), adata.obs.state_info
+    last, types = (adata.obs.time_info == "D10").to_numpy(), adata.obs.state_info
     estimator.set_terminal_states(types.where(last).cat.remove_unused_categories())
     estimator.compute_fate_probabilities(use_petsc=False, solver="direct", show_progress_bar=False)
     theirs = estimator.fate_probabilities

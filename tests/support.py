@@ -3,6 +3,7 @@
 import math
 from pathlib import Path
 
+import flowio
 import pyro
 import pyro.distributions as dist
 import torch
@@ -153,3 +154,11 @@ class OwnNetwork(torch.nn.Module):
 
     def forward(self, x, t):
         return self.outer(self.inner(torch.cat([x, t[:, None]], 1)).tanh())
+
+
+def write_fcs(path, rows):
+    """Write a data frame as a cytometer would: under its own channels' names, with a clock."""
+    events = rows.assign(Time=range(len(rows))).to_numpy(float).ravel().tolist()
+    channels = [*(f"FL{number}-A" for number in range(rows.shape[1])), "Time"]
+    with path.open("wb") as file:
+        flowio.create_fcs(file, events, channels, [*rows.columns, ""])

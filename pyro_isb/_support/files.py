@@ -20,6 +20,7 @@ from pyro_isb.errors import FormatError
 
 FORMAT_VERSION = 3
 _KEY = "pyro_isb"
+_BLANK = "0" * 64  # stands in the place of the checksum while that is computed
 
 
 @contextmanager
@@ -56,11 +57,13 @@ def write(path: Path, kind: str, tensors: Mapping[str, Tensor], content: Any) ->
         "kind": kind,
         "format_version": FORMAT_VERSION,
         "library_version": __version__,
-        "sha256": digest(packed),
+        "sha256": _BLANK,
         "content": content,
     }
+    data = safetensors.torch.save(packed, {_KEY: json.dumps(header)})
     with replacing(path) as scratch:
-        scratch.write_bytes(safetensors.torch.save(packed, {_KEY: json.dumps(header)}))
+        checksum = hashlib.sha256(data).hexdigest()
+        scratch.write_bytes(data.replace(_BLANK.encode(), checksum.encode(), 1))
 
 
 def read(path: Path, kind: str) -> tuple[dict[str, Tensor], Any]:
@@ -72,11 +75,13 @@ def read(path: Path, kind: str) -> tuple[dict[str, Tensor], Any]:
             names, metadata = handle.keys(), handle.metadata() or {}
             header = _read_header(path, metadata, kind)
             tensors = {name: handle.get_tensor(name).clone() for name in names}
-    except safetensors.SafetensorError as error:
+    except (safetensors.SafetensorError, RuntimeError) as error:
         raise FormatError(
             f"{path} is truncated, or is not a saved {kind} ({error}). Copy or save it again."
         ) from None
-    if digest(tensors) != header.get("sha256"):
+    stated = str(header.get("sha256"))
+    whole = hashlib.sha256(path.read_bytes().replace(stated.encode(), _BLANK.encode(), 1))
+    if stated != whole.hexdigest() and stated != digest(tensors):  # which formats 1 and 2 have
         raise FormatError(f"{path} is damaged: its checksum is wrong. Copy or save it again.")
     return tensors, header["content"]
 

@@ -1,5 +1,6 @@
 """Results in the places where scanpy and CellRank look for them."""
 
+import warnings
 from collections.abc import Sequence
 from itertools import pairwise
 from typing import Any
@@ -12,9 +13,11 @@ import torch
 from pyro_isb._support.arrays import flatten
 from pyro_isb.analysis.cells import Cells
 from pyro_isb.analysis.fates import descendants
+from pyro_isb.analysis.time_label import TimeLabel
 from pyro_isb.analysis.transitions import DIES, NEARLY_NONE
 from pyro_isb.bridge import Bridge
-from pyro_isb.tables.annotated import InMemory, basis_of
+from pyro_isb.tables.annotated import InMemory
+from pyro_isb.tables.basis import basis_of
 from pyro_isb.tables.columns import locate, positions_of
 
 _PATHS = 2**16  # from the cells of one time, shared between them
@@ -128,17 +131,19 @@ def couplings(
     import anndata
 
     cells = Cells.read(bridge, _require_anndata(adata), None, **options)
-    name = adata.obs.columns[locate(list(adata.obs.columns), cells.options["time"], "time")]
-    spelled, times, found = adata.obs[name].iloc[cells.index], np.unique(cells.times), {}
+    view = InMemory(adata)
+    column = view.column(locate(view.columns, cells.options["time"], "time"))
+    spelled, times, found = column.iloc[cells.index], np.unique(cells.times), {}
     if spelled.nunique() > len(times):
         raise ValueError(
-            f"`time`: {name!r} has {spelled.nunique()} values for the fit's {len(times)} times. "
-            "Couplings need one value for each time; bin that column first."
+            f"`time`: {column.name!r} has {spelled.nunique()} values for the fit's {len(times)} "
+            "times. Couplings need one value for each time; bin that column first."
         )
-    if not isinstance(adata.obs[name].dtype, pd.CategoricalDtype):
-        adata.obs[name] = pd.Categorical(
-            adata.obs[name], [spelled.iloc[cells.at(t)[0]] for t in times]
-        )
+    labels = {time: spelled.iloc[cells.at(time)[0]] for time in times}
+    if isinstance(adata.obs, pd.DataFrame):  # lazy data cannot be written to
+        _prepare_for_cellrank(adata.obs, column, list(labels.values()), cells.index)
+    keys = {t: TimeLabel(k, t) if isinstance(k, str) else k for t, k in labels.items()}
+    names = view.cells()[cells.index]
     for start, end in pairwise(times):
         first, second = cells.at(start), cells.at(end)
         count, blocks = min(max(_PATHS // len(first), 2), 64), []
@@ -151,10 +156,25 @@ def couplings(
             entries = values, (rows, near.flatten().cpu().numpy())
             blocks.append(scipy.sparse.csr_matrix(entries, (len(near), len(second))))
         matrix = scipy.sparse.vstack(blocks, "csr")
-        obs, var = (pd.DataFrame(index=adata.obs_names[cells.index[k]]) for k in (first, second))
-        key = spelled.iloc[first[0]], spelled.iloc[second[0]]
-        found[key] = anndata.AnnData(matrix / matrix.sum(), obs, var)
+        obs, var = (pd.DataFrame(index=names[k]) for k in (first, second))
+        found[keys[start], keys[end]] = anndata.AnnData(matrix / matrix.sum(), obs, var)
     return found
+
+
+def _prepare_for_cellrank(
+    obs: pd.DataFrame, column: pd.Series, labels: list[Any], coupled: pd.Index
+) -> None:
+    """Make the time column categorical, in the order of time, and mark cells that are left out."""
+    others = [label for label in pd.Categorical(column).categories if label not in labels]
+    is_ordered = getattr(column.dtype, "ordered", False)
+    obs[column.name] = pd.Categorical(column.to_numpy(), [*labels, *others], is_ordered)
+    if len(coupled) < len(obs):
+        obs["coupled"] = np.isin(np.arange(len(obs)), coupled)
+        warnings.warn(
+            f"{len(obs) - len(coupled)} cells have no time or no state, and CellRank takes no cell "
+            'without a coupling. Pass it adata[adata.obs["coupled"]].copy().',
+            stacklevel=5,
+        )
 
 
 def _require_anndata(adata: Any) -> Any:

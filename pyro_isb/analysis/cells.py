@@ -20,6 +20,7 @@ from pyro_isb.tables.arms import Design
 from pyro_isb.tables.instrument import Instrument
 from pyro_isb.tables.roles import Roles
 from pyro_isb.tables.sources import read_any
+from pyro_isb.tables.text import key
 
 _ANCHORS, _PATHS = 1000, 48  # cells of one time whose paths are drawn, and paths from each
 _MOST_LABELLED = 20_000
@@ -50,6 +51,11 @@ class Cells:
         likelihood = next((item.likelihood for item in model.observations), None)
         decodes = isinstance(likelihood, Counts)
         instrument = Instrument(likelihood if decodes else None, "free", exposure=exposure)
+        if options.get("time", source["time"]) != source["time"]:
+            source.pop("choices", None)  # which were made for another column
+        is_frame = isinstance(data, pd.DataFrame)
+        if is_frame and "files" in source and key(source["files"]) not in map(key, data.columns):
+            del source["files"]  # the rows themselves, in place of a sample sheet
         options = source | {"places": False} | options  # the bridge unwraps longitudes itself
         course = read_any(data, bins=0, instrument=instrument, roles=roles, **options)
         for note in (note for note in course.notes if note.startswith("Dropped")):

@@ -21,7 +21,8 @@ def build_parser() -> argparse.ArgumentParser:
 def _add_fit(parser: argparse.ArgumentParser) -> None:
     parser.description = "The first and last times are the ends; the others are observations."
     add = parser.add_argument
-    add("table", type=Path, help="a text, .xlsx or Parquet table, or AnnData (.h5ad, .zarr)")
+    add("table", type=Path, help="a text, .xlsx, Parquet or FCS table, or AnnData (.h5ad, .zarr)")
+    add("--files", metavar="COLUMN", help="the table is a sample sheet, with paths in COLUMN")
     add("--time", default="time", metavar="COLUMN", help="the time column (default: time)")
     add("--clock", metavar="COLUMN", help="the time of day, if --time has only the date")
     add("--out", type=Path, metavar="FOLDER", help="where to write the results")
@@ -44,6 +45,7 @@ def _add_fit(parser: argparse.ArgumentParser) -> None:
         help="gaussian[:SCALE], student-t[:SCALE], counts[:DIM], poisson, "
         "negative-binomial[:CONCENTRATION], or file.py:function",
     )
+    add("--transform", metavar="SCALE", help="fit on this scale: log, log1p or asinh:COFACTOR")
     add("--diffusion", type=float, metavar="G", help="noise per root time (default: from the data)")
     add("--dynamics", metavar="NAME", help="brownian, linear, neural, or file.py:function")
     add("--growth", metavar="HOW", help="learn, a column of prior rates, or file.py:function")
@@ -57,7 +59,7 @@ def _add_fit(parser: argparse.ArgumentParser) -> None:
 
     reading = parser.add_argument_group("reading")
     add, order = reading.add_argument, reading.add_mutually_exclusive_group().add_argument
-    add("--basis", default="X_pca", help="for AnnData: a key of obsm, or X (default: X_pca)")
+    add("--basis", help="for AnnData: a key of obsm, a layer, X or raw (default: X_pca)")
     add("--bins", type=int, metavar="N", help="bin the times to N even ones; 0 never bins")
     add("--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark, '.' or ','")
     add("--encoding", help="the file's encoding, such as cp1251")

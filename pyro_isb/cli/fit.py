@@ -15,6 +15,7 @@ from pyro_isb.cli.likelihoods import as_dynamics, as_instrument, as_roles, with_
 from pyro_isb.cli.lineage import check_labels
 from pyro_isb.experiments.experiment import of_courses
 from pyro_isb.model.bridge_model import BridgeModel
+from pyro_isb.model.defaults import DEFAULT_BASIS
 from pyro_isb.tables.arms import Design, as_text
 from pyro_isb.tables.instrument import Instrument
 from pyro_isb.tables.sources import read_any
@@ -56,6 +57,7 @@ def _declared(arguments: Namespace, show_notes: bool) -> tuple[Any, str]:
     if arguments.condition is None and (arguments.replicate or arguments.shared_start):
         raise ValueError("--replicate and --shared-start are about arms; name --condition too.")
     course = with_scale(_read(arguments))
+    course.note_scale(vars(arguments))
     design = Design(arguments.condition, arguments.replicate, arguments.shared_start)
     arms = design.arms(course) if arguments.condition else {}
     for note in course.notes if show_notes else ():
@@ -96,7 +98,8 @@ def _read(arguments: Namespace) -> TimeCourse:
         arguments.time if arguments.clock is None else [arguments.time, arguments.clock]
     )
     shared["places"] = not arguments.flat
-    for name in ("basis", "decimal", "encoding", "sheet", "time_format"):
+    shared["basis"] = arguments.basis or DEFAULT_BASIS
+    for name in ("files", "decimal", "encoding", "sheet", "time_format"):
         shared[name] = getattr(arguments, name)
     return read_any(arguments.table, roles=as_roles(arguments), **shared)
 
@@ -104,7 +107,7 @@ def _read(arguments: Namespace) -> TimeCourse:
 def _model(course: TimeCourse, arguments: Namespace, dynamics: Any) -> BridgeModel:
     if arguments.label is not None:
         check_labels(course)
-    options: dict[str, Any] = {"diffusion": arguments.diffusion}
+    options: dict[str, Any] = {"diffusion": arguments.diffusion, "transform": arguments.transform}
     if arguments.num_steps is not None:
         options["num_steps"] = arguments.num_steps
     model = course.to_model(dynamics=dynamics, **options)

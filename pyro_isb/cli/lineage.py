@@ -32,13 +32,14 @@ def write_lineage(bridge: Bridge, arguments: Namespace, folder: Path) -> None:
     from pyro_isb.analysis.cells import Cells
     from pyro_isb.analysis.transitions import Flows
 
-    cells = Cells.read(bridge, arguments.table, arguments.label, decimal=arguments.decimal)
+    cells = Cells.read(bridge, arguments.table, arguments.label)
     assert cells.labels is not None
     rows, seed = (
         {"row": cells.index, "time": cells.times, "label": cells.labels},
         arguments.seed or 0,
     )
-    rows |= {"cell": cells.extras["name"].to_numpy()} if "name" in cells.extras else {}
+    for role, name in {"row": "row", "name": "cell", "file": "file"}.items():
+        rows |= {name: cells.extras[role].to_numpy()} if role in cells.extras else {}
     fates = all_fates(cells, None, seed)[0].add_prefix("fate_").reset_index(drop=True)
     write_csv(pd.concat([pd.DataFrame(rows), fates], axis=1), folder / "fates.csv")
     shares = Flows.between(cells, None, None, None, seed).table("descendants").rename(columns=str)

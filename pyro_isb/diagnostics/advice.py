@@ -20,6 +20,10 @@ _FAULTS = {
         ("growth",),
     ),
     "one column dwarfs the others": ("It may be an ID or a checksum.", ("columns",)),
+    "values at a limit": (
+        "They were taken as real states, so paths travel to them through the empty gap.",
+        ("censor",),
+    ),
     "dynamics miss the data": (
         "The bridge meets the snapshots in spite of them, so their constants and forecasts are "
         "not to be trusted.",
@@ -66,6 +70,11 @@ def _mends(bridge: Bridge) -> dict[str, tuple[bool, str]]:
             'if some groups divide or die faster than others, fit with growth="learn"',
         ),
         "columns": (True, "leave it out with `columns`, or rescale it"),
+        "censor": (
+            True,
+            "if it is a limit of detection, declare it with Gaussian(scale, upper=...) or "
+            '`lower=`, and ends="free"',
+        ),
         "equations": (True, "check the equations, their priors and their units"),
         "priors": (True, "narrow the priors"),
         "sampler": (True, f"raise `dynamics_steps` from {settings.get('dynamics_steps')}"),

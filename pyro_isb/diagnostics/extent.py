@@ -10,11 +10,14 @@ from torch import Tensor
 from pyro_isb._support.arrays import flatten
 from pyro_isb.bridge import Bridge
 from pyro_isb.model.defaults import MANY_COLUMNS, many_columns_note
+from pyro_isb.model.limits import find_limits
 from pyro_isb.model.space import Scale
 
 _TOLERATED = 0.005  # share of the paths
 _NOISES = 4.0  # standard deviations of a bridge's middle
 _DWARFS = 1e4
+_EMPTY_GAP = 0.5  # standard deviations
+_COLUMNS = 100  # in which limits are looked for
 _TIMES, _ENTRIES = (8, 48), 2**13  # of one path
 
 
@@ -56,6 +59,19 @@ def dwarfing_column(bridge: Bridge, clouds: Mapping[float, Tensor]) -> str | Non
         return None
     name = bridge.model.coordinate_names[int(column)]
     return f"{name!r} ({float(widest / second):.0e} times as wide)"
+
+
+def piled_values(bridge: Bridge) -> list[str]:
+    """Name the user's coordinates whose states pile up at a limit, far from their other values."""
+    model = bridge.model
+    states = [model.space.outward(x) for s in model.all_snapshots if (x := s.states) is not None]
+    states += [end for end in (model.initial, model.terminal) if isinstance(end, Tensor)]
+    rows = [x[:: 1 + len(x) // _ENTRIES, :_COLUMNS].cpu().numpy() for x in states if x.dim() == 2]
+    return [
+        f"{model.coordinate_names[limit.column]!r} ({limit.share:.0%} at {limit.value:g})"
+        for limit in find_limits(rows)
+        if limit.gap > _EMPTY_GAP
+    ]
 
 
 def space_notes(bridge: Bridge) -> list[str]:

@@ -18,6 +18,7 @@ from pyro_isb.diagnostics.discrepancy import Discrepancy, measure
 from pyro_isb.diagnostics.dynamics import dynamics_notes, memory_notes, moved_alone
 from pyro_isb.diagnostics.extent import (
     dwarfing_column,
+    piled_values,
     size_notes,
     space_notes,
     stray_paths,
@@ -82,7 +83,7 @@ def summarise(bridge: Bridge, *, num_samples: int = 2000, seed: int = 0) -> Summ
     dynamics from the observed time before.
     """
     require_count(num_samples, "num_samples", minimum=100)
-    scale_notes, bridge = space_notes(bridge), internal(bridge)
+    scale_notes, piled, bridge = space_notes(bridge), piled_values(bridge), internal(bridge)
     model, snapshots = bridge.model, in_windows(bridge.model.problem()).all_snapshots
     start, end = model.time_span
     times = [*(item.time for item in snapshots), end]
@@ -127,6 +128,8 @@ def summarise(bridge: Bridge, *, num_samples: int = 2000, seed: int = 0) -> Summ
     summary.causes.update({cause: [place] for cause, place in overall.items() if place})
     summary.notes.extend(dynamics_notes(bridge) + posterior_notes(bridge) + size_notes(bridge))
     summary.notes.extend(memory_notes(bridge, seed) + scale_notes)
+    if piled:
+        summary.causes["values at a limit"] = piled
     if faults := sampler_faults(bridge):
         summary.causes["posterior not converged"] = faults
     if bridge.history.stopped.startswith(("diverged", "interrupted")):

@@ -7,6 +7,7 @@ from typing import Any
 
 from pyro_isb.model import derived
 from pyro_isb.model.bridge_model import BridgeModel
+from pyro_isb.model.defaults import DEFAULT_BASIS
 from pyro_isb.model.learned import program_name
 from pyro_isb.model.marginals import is_open
 from pyro_isb.tables.arms import Design, as_text
@@ -79,7 +80,7 @@ class Experiment(Mapping[Any, BridgeModel]):
         cls,
         adata: Any,
         time: str = "time",
-        basis: str | None = "X_pca",
+        basis: str | None = DEFAULT_BASIS,
         *,
         condition: str | Sequence[str],
         replicate: str | None = None,

@@ -14,6 +14,7 @@ from torch import Tensor
 from pyro_isb._support.arrays import require_choice, require_count
 from pyro_isb._support.memory import require_memory
 from pyro_isb.model import arguments, declaration, marginals
+from pyro_isb.model.defaults import DEFAULT_BASIS
 from pyro_isb.model.diffusion import Diffusion
 from pyro_isb.model.dynamics import Dynamics, DynamicsProgram, takes_condition
 from pyro_isb.model.grid import as_span
@@ -148,7 +149,7 @@ class BridgeModel:
 
     @classmethod
     def from_anndata(
-        cls, adata: Any, time: str = "time", basis: str | None = "X_pca", **options: Any
+        cls, adata: Any, time: str = "time", basis: str | None = DEFAULT_BASIS, **options: Any
     ) -> "BridgeModel":
         """Build a model from AnnData or its file; ``docs/data.md`` has the rules."""
         from pyro_isb.tables.sources import build, read_anndata

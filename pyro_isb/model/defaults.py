@@ -10,6 +10,12 @@ from torch import Tensor
 from pyro_isb._support.arrays import flatten
 from pyro_isb.transport.exact import transport
 
+
+class _Unstated(str):
+    """A default that can be told, by ``is``, from the same word in a caller's argument."""
+
+
+DEFAULT_BASIS: str = _Unstated("X_pca")
 PLENTIFUL = 20  # from this many observations at one time on, they are matched as a distribution
 MANY_COLUMNS = 200
 

@@ -4,6 +4,7 @@ import copy
 import os
 import warnings
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -241,8 +242,7 @@ def _decode_drift(
     network: nn.Module | None,
 ) -> Drift:
     if described["arguments"] is not None:
-        with torch.device("cpu"):
-            network = _NETWORKS[described["class"]](**described["arguments"]).float()
+        network = _built(described, files.section(f"{direction}.network", tensors))
     elif network is None:
         raise ValueError(
             f"This bridge was fitted with your own {described['class']}. Pass a module like it: "
@@ -255,3 +255,20 @@ def _decode_drift(
     except RuntimeError as error:
         raise ValueError(f"`network` is not like the saved {described['class']}: {error}") from None
     return drift.eval().requires_grad_(False)
+
+
+def _built(described: dict[str, Any], weights: dict[str, Tensor]) -> nn.Module:
+    """Return the network that is described, once its shapes are known to be the saved ones."""
+    build, arguments = _NETWORKS[described["class"]], described["arguments"]
+    shapes = None
+    with suppress(RuntimeError, TypeError, ValueError), torch.device("meta"):  # allocates nothing
+        if arguments.get("depth", 0) <= len(weights):
+            shapes = {name: value.shape for name, value in build(**arguments).named_parameters()}
+    if shapes is None or any(k not in weights or weights[k].shape != v for k, v in shapes.items()):
+        raise FormatError(
+            f"The file is damaged: its tensors do not fit its {described['class']} of "
+            f"{arguments!r:.200}. Copy or save it again."
+        )
+    with torch.device("cpu"):
+        network: nn.Module = build(**arguments).float()
+    return network

@@ -1,5 +1,7 @@
 """AnnData in memory or on disk, of which only the elements that are asked for are read."""
 
+import os
+import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
@@ -9,10 +11,8 @@ import numpy as np
 import pandas as pd
 
 from pyro_isb.errors import FormatError
-from pyro_isb.tables.files import require
-from pyro_isb.tables.guards import as_format_error
-
-_BLOCK = 1024  # rows
+from pyro_isb.tables.guards import as_format_error, require
+from pyro_isb.tables.parquet import is_parquet
 
 
 class InMemory:
@@ -23,6 +23,7 @@ class InMemory:
         self.columns: list[Any] = list(adata.obs.columns)
         self.obsm: Mapping[str, Any] = adata.obsm
         self.layers: Mapping[str, Any] = adata.layers
+        self.has_raw = getattr(adata, "raw", None) is not None
 
     def column(self, position: int) -> pd.Series:
         """Return a column of ``obs``, indexed by position."""
@@ -36,13 +37,15 @@ class InMemory:
         """Return ``obs_names``."""
         return np.asarray(self.adata.obs_names, object)
 
-    def genes(self) -> list[str]:
-        """Return ``var_names``."""
-        return list(map(str, self.adata.var_names))
+    def genes(self, place: str) -> list[str]:
+        """Return the ``var_names`` that go with the matrix in ``place``."""
+        return list(map(str, (self.adata.raw if place == "raw" else self.adata).var_names))
 
     def matrix(self, place: str, name: str) -> Any:
-        """Return ``X``, or an entry of ``obsm`` or ``layers``: a data frame, or a sliceable."""
-        found = self.adata.X if place == "X" else getattr(self, place)[name]
+        """Return ``X``, ``raw``, or an entry of ``obsm`` or ``layers``: a frame, or a sliceable."""
+        if place in ("X", "raw"):
+            return (self.adata.raw if place == "raw" else self.adata).X
+        found = getattr(self, place)[name]
         return found.to_memory() if hasattr(found, "ds") else found
 
 
@@ -53,6 +56,7 @@ class OnDisk(InMemory):
         self.root, self.io, self.path = root, io, path
         self.columns = list(map(str, root["obs"].attrs["column-order"]))
         self.obsm, self.layers = (root.get(name, {}) for name in ("obsm", "layers"))
+        self.has_raw = "raw/X" in root
 
     def column(self, position: int) -> pd.Series:
         name = self.columns[position]
@@ -62,12 +66,12 @@ class OnDisk(InMemory):
         obs = self.root["obs"]
         return np.asarray(self._read(obs[obs.attrs["_index"]]), object)
 
-    def genes(self) -> list[str]:
-        var = self.root["var"]
+    def genes(self, place: str) -> list[str]:
+        var = self.root["raw/var" if place == "raw" else "var"]
         return list(map(str, self._read(var[var.attrs["_index"]])))
 
     def matrix(self, place: str, name: str) -> Any:
-        element = self.root.get("X") if place == "X" else self.root[place][name]
+        element = self.root.get({"X": "X", "raw": "raw/X"}.get(place, f"{place}/{name}"))
         kind = None if element is None else element.attrs.get("encoding-type", "array")
         if kind in ("csr_matrix", "csc_matrix"):
             return self.io.sparse_dataset(element)
@@ -77,6 +81,14 @@ class OnDisk(InMemory):
         fault = f"{element.name} in {self.path} cannot be read"
         with as_format_error(fault, "If a newer anndata wrote it, upgrade anndata."):
             return self.io.read_elem(element)
+
+
+def is_anndata(data: Any) -> bool:
+    """Whether this is AnnData, or a path that stands for it."""
+    if not isinstance(data, str | os.PathLike):
+        return hasattr(data, "obsm")
+    path = Path(data)
+    return path.suffix.casefold() in (".h5ad", ".zarr") or (path.is_dir() and not is_parquet(path))
 
 
 @contextmanager
@@ -101,43 +113,19 @@ def opened(adata: Any) -> Iterator[InMemory]:
         if current:
             yield OnDisk(root, anndata.io, path)
         else:  # from before anndata 0.8, whose elements cannot be read one by one
-            yield InMemory(anndata.read_zarr(path) if zarr else anndata.read_h5ad(path))
+            with warnings.catch_warnings(action="ignore"):  # that the format is old
+                whole = anndata.read_zarr(path) if zarr else anndata.read_h5ad(path)
+            _restore_factors(whole.obs, root["obs"].get("__categories", {}))
+            yield InMemory(whole)
     finally:
         if not zarr:
             root.close()
 
 
-def basis_of(view: InMemory, basis: str | None) -> tuple[Any, list[str]]:
-    """Return the matrix that ``basis`` names, and the names of its columns."""
-    genes = basis in (None, "X")
-    if basis is not None and basis in view.obsm:
-        matrix = view.matrix("obsm", basis)
-        if isinstance(matrix, pd.DataFrame):
-            return matrix, list(map(str, matrix.columns))
-        if len(shape := getattr(matrix, "shape", ())) != 2:
-            raise FormatError(f"`basis` {basis!r} has shape {list(shape)}; it must be a matrix.")
-        stem = "pc" if basis == "X_pca" else basis.removeprefix("X_")
-        return matrix, [f"{stem}{k + 1}" for k in range(matrix.shape[1])]
-    if genes or basis in view.layers:
-        matrix = view.matrix("X" if genes else "layers", str(basis))
-        if matrix is not None:
-            return matrix, view.genes()
-    known = [*view.obsm, *["X"] * (not genes), *view.layers]
-    raise FormatError(f"`basis` is {basis!r}, but the AnnData has only {known}.")
-
-
-def dense_columns(matrix: Any, positions: list[int], dtype: Any) -> tuple[Any, Any]:
-    """Return some columns of a dense, sparse, stored or lazy matrix, and its rows' totals."""
-    if np.dtype(matrix.dtype).kind not in "biuf":
-        raise FormatError(f"`basis` holds {matrix.dtype}, not numbers. Name another.")
-    if getattr(matrix, "format", None) == "csc":  # whose rows cannot be read apart
-        matrix = (matrix.to_memory() if hasattr(matrix, "to_memory") else matrix).tocsr()
-    count = matrix.shape[0]
-    dense, totals = np.empty((count, len(positions)), dtype), np.empty(count)
-    for start in range(0, count, _BLOCK):
-        rows = slice(start, min(start + _BLOCK, count))
-        block = matrix[rows]
-        block = block.compute() if hasattr(block, "compute") else block
-        totals[rows], block = np.ravel(block.sum(1)), block[:, positions]
-        dense[rows] = block.toarray() if hasattr(block, "toarray") else block
-    return dense, totals
+def _restore_factors(obs: pd.DataFrame, levels: Mapping[str, Any]) -> None:
+    """Give back their labels to R's factors, which some converters leave as bare codes."""
+    for name in (name for name in levels if name in obs and obs[name].dtype.kind in "iu"):
+        labels = [item.decode() if isinstance(item, bytes) else item for item in levels[name][:]]
+        codes = obs[name].to_numpy(np.int64)
+        codes = codes - (codes.max() == len(labels))  # R counts from one
+        obs[name] = pd.Categorical.from_codes(codes.clip(min=-1).tolist(), pd.Index(labels))

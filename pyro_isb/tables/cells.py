@@ -39,8 +39,8 @@ def clean(column: pd.Series, *, labels: bool = False) -> pd.Series:
     return pd.Series(values[codes], column.index, object, column.name)
 
 
-def find_decimal(columns: Iterable[pd.Series], delimiter: str | None) -> str:
-    """Return the decimal mark that the cells show, or raise if they would allow either."""
+def find_decimal(columns: Iterable[pd.Series], delimiter: str | None) -> str | None:
+    """Return the decimal mark that the cells of text show, if any; raise if it is ambiguous."""
     votes, doubtful = {".": 0, ",": 0}, None
     for column in filter(is_text, columns):
         cells = column.dropna()
@@ -58,7 +58,7 @@ def find_decimal(columns: Iterable[pd.Series], delimiter: str | None) -> str:
             f"{doubtful} is ambiguous: its mark may be a decimal mark or group thousands. Pass "
             "`decimal` as '.' or ','."
         )
-    return "," if votes[","] > votes["."] else "."
+    return "," if votes[","] > votes["."] else "." if votes["."] else None
 
 
 def to_numbers(column: pd.Series, decimal: str) -> pd.Series:

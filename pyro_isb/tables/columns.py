@@ -17,6 +17,17 @@ _IDENTIFIER = re.compile(
     r"|#|unnamed.*|level \d|(.* )?(id|idx|index|identifier|barcode|uuid|no|nr|number)|id .*"
     r"|(cell|row|sample|track|tag|animal|bird|event|subject)(id|num)?"
     r"|individual|replicate|rep|batch|cluster|label|donor|patient|leiden|louvain"
+    r"|.* clusters?|.*snn res .*|(leiden|louvain) .*|orig ident"
+)
+_CLOCK = re.compile(  # a cytometer's, and what it records of each pulse
+    r"(acquisition |elapsed |event )?time( ?stamp| [lm]sw| \(?(m?s|sec|min)\)?)?|hdr t"
+    r"|event (length|count|#)"
+)
+_COMPONENT = re.compile(r"(x )?(pca?|harmony) ?\d+")
+_QUALITY = re.compile(  # as Seurat, scanpy and scater name them, and pictures made of components
+    r"n ?(count|feature|gene|umi)s?( .*)?|(log1p |log10 ?)?(total counts|n ?genes|genesperumi).*"
+    r"|(percent|pct|subsets) .*|.*(doublet|mito|ribo).*|(s|g2m) score|cc difference|sum|detected"
+    r"|size ?factors?|(x )?(\w*umap|t ?sne) ?\d"
 )
 _DESIGN = re.compile(
     r"(.* )?(condition|treatment|treated|dose|dosage|genotype|drug|compound|strain|perturbation"
@@ -95,13 +106,15 @@ def coordinates(
 
     In a tracking tool's export the ``axes`` are the default; beside other axes, only a tag's
     readings are left out. Positions that are ``taken`` for another role count only if asked for.
-    Among ``genes``, a column of zeros is kept.
+    Among ``genes``, a column of zeros is kept. Beside genes or principal components, measures of
+    quality are left out.
     """
     names = [column.name for column in columns]
     positions = None if wanted is None else [locate(names, name, "columns") for name in wanted]
     chosen, left_out, why = {}, [], "not asked for"
     if wanted is None and axes is not None and axes.exported:
         positions, why = [axes.east, axes.north], "not the location"
+    is_embedding = genes or sum(bool(_COMPONENT.fullmatch(_words(name))) for name in names) > 1
     location = (axes.east, axes.north) if axes is not None and positions is None else ()
     for position, column in enumerate(columns):
         if position in taken and position not in (positions or ()):
@@ -110,6 +123,10 @@ def coordinates(
             reason = why
         elif location and position not in location and is_tag_reading(column.name):
             reason = "a tag's reading"
+        elif positions is None and _CLOCK.fullmatch(_words(column.name)):
+            reason = "a clock"
+        elif positions is None and is_embedding and _QUALITY.fullmatch(_words(column.name)):
+            reason = "a measure of quality, or a picture"
         else:
             numbers = cells.to_numbers(column, decimal)
             named = positions is not None or position in location
@@ -143,15 +160,12 @@ def coordinates(
 
 def _reason_to_leave_out(column: pd.Series, numbers: pd.Series) -> str:
     present = numbers.dropna()
-    words = re.sub(r"(?<=[a-z])(?=I[Dd]$)", " ", str(column.name))
+    words = _words(re.sub(r"(?<=[a-z])(?=I[Dd]$)", " ", str(column.name)))
     if column.isna().all():
         return "empty"
     if len(present) <= column.count() / 2:
         return "not numbers"
-    if not column.name or (
-        _is_whole(present)
-        and _IDENTIFIER.fullmatch(re.sub(r"[\s_.-]+", " ", words.casefold()).strip())
-    ):
+    if not column.name or (_is_whole(present) and _IDENTIFIER.fullmatch(words)):
         return "an index or ID"
     if looks_like_design(column):
         return "part of the design"
@@ -161,6 +175,10 @@ def _reason_to_leave_out(column: pd.Series, numbers: pd.Series) -> str:
     if present.nunique() == 1 and len(present) == column.count():
         return "constant"
     return ""
+
+
+def _words(name: Any) -> str:
+    return re.sub(r"[\s_.-]+", " ", str(name).casefold()).strip()
 
 
 def _is_whole(numbers: pd.Series) -> bool:

@@ -35,20 +35,28 @@ def looks_like_dates(sample: pd.Series) -> bool:
     return sum(bool(stamp and stamps.layout_of(stamp, "dmy")) for stamp in found) > len(found) / 2
 
 
-def read_dates(column: pd.Series, dayfirst: bool | None, notes: list[str]) -> Dates:
-    """Read a cleaned column of text."""
+def orders_to_try(dayfirst: bool | None, fitted: str | None) -> list[str]:
+    """Return the orders of day, month and year that remain open, given that of an earlier fit."""
+    if dayfirst is not None:
+        return ["dmy" if dayfirst else "mdy", "ymd"]
+    return ["dmy", "mdy", "ymd"] if fitted is None else list(dict.fromkeys([fitted, "ymd"]))
+
+
+def read_dates(column: pd.Series, orders: list[str], notes: list[str]) -> tuple[Dates, str | None]:
+    """Read a cleaned column of text. Also return the order, if the dates do not state it."""
     text = column.dropna().drop_duplicates()
     found = [stamps.split(value) for value in text]
     cells.refuse_bad_cells(text, pd.Series([stamp and 1 for stamp in found], text.index), "a date")
     parts = [stamp for stamp in found if stamp is not None]
     _refuse_months_without_years(parts, text)
-    order, days = _choose(parts, text, dayfirst)
+    order, days = _choose(parts, text, orders)
     local = DAY * (np.array(days) - _EPOCH) + np.array([stamp.seconds for stamp in parts])
     seconds = local - 3600 * hours_ahead([stamp.zone for stamp in parts], local, text, notes)
     how = f"in the format {stamps.pattern(max(text, key=len), order)!r}"
-    if any(stamp.month is None and len(stamp.numbers[0]) <= 2 for stamp in parts):
-        how += f" ({_WORDS[order]})"
-    return column.map(pd.Series(seconds, text.to_numpy())).astype(np.float64), how
+    is_chosen = any(stamp.month is None and len(stamp.numbers[0]) <= 2 for stamp in parts)
+    how += f" ({_WORDS[order]})" * is_chosen
+    times = column.map(pd.Series(seconds, text.to_numpy())).astype(np.float64)
+    return (times, how), order if is_chosen else None
 
 
 def read_formatted(column: pd.Series, time_format: str) -> Dates:
@@ -82,11 +90,8 @@ def coded_dates(numbers: pd.Series, name: str) -> Dates | None:
     return None
 
 
-def _choose(
-    parts: Sequence[Stamp], text: pd.Series, dayfirst: bool | None
-) -> tuple[str, list[int]]:
+def _choose(parts: Sequence[Stamp], text: pd.Series, orders: list[str]) -> tuple[str, list[int]]:
     """Return the order of the fields, and each stamp's day as an ordinal."""
-    orders = ["dmy", "mdy", "ymd"] if dayfirst is None else ["dmy" if dayfirst else "mdy", "ymd"]
     keys = [(stamp.numbers, stamp.month, stamp.weekday) for stamp in parts]
     distinct = dict(zip(keys, parts, strict=True))
     tables = {order: {key: _day(s, order) for key, s in distinct.items()} for order in orders}
@@ -97,7 +102,7 @@ def _choose(
     best = fitting[0]
     if "ymd" in fitting[1:]:  # two-digit years may nearly always come first, but seldom do
         scattered = np.ptp(read[best]) > 10 * np.ptp(read["ymd"]) and "." not in text.iloc[0][:6]
-        fitting = fitting if scattered and dayfirst is None else fitting[:-1]
+        fitting = fitting if scattered and len(orders) == 3 else fitting[:-1]
     for other in fitting[1:]:
         if differ := np.flatnonzero(np.array(read[best]) != read[other]).tolist():
             raise FormatError(

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import IO
 
 from pyro_isb.errors import FormatError
-from pyro_isb.tables.guards import as_format_error, require_room
+from pyro_isb.tables.guards import as_format_error, require_modest_expansion, require_room
 
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -29,6 +29,7 @@ _NOT_TEXT = {
     b"X\n\x00\x00\x00": "an RDS file of R",
     b"PK\x03\x04": "a packed workbook or archive",
     b"PAR1": "a packed Parquet file",
+    b"FCS3.": "a packed FCS file",
 }
 _BYTES_PER_BYTE = 8  # of memory while reading, per byte of text
 
@@ -65,16 +66,19 @@ def _unpacked(path: Path, member: str | None) -> bytes:
         fault = f"{path} is a damaged {module or 'zip'} file, or one that cannot be opened here"
         with as_format_error(fault, "Unpack it, or save it again.", but=(MemoryError,)):
             if module is not None:
-                return _drain(import_module(module).open(file), path)
-            return _drain(zipfile.ZipFile(file).open(str(member)), path)
+                return _drain(import_module(module).open(file), file, path)
+            return _drain(zipfile.ZipFile(file).open(str(member)), file, path)
 
 
-def _drain(stream: IO[bytes], path: Path) -> bytes:
+def _drain(stream: IO[bytes], file: IO[bytes], path: Path) -> bytes:
+    """Unpack a ``stream`` in pieces, and stop once it is too large for what it has read."""
     pieces: list[bytes] = []
     with stream:
-        while piece := stream.read(2**24):
+        while piece := stream.read(2**22):
             pieces.append(piece)
-            require_room(_BYTES_PER_BYTE * sum(map(len, pieces)), path)
+            size = sum(map(len, pieces))
+            require_modest_expansion(size, file.tell(), path)
+            require_room(_BYTES_PER_BYTE * size, path)
     return b"".join(pieces)
 
 

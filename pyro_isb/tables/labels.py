@@ -82,6 +82,23 @@ def read_labels(column: pd.Series, categories: list[str] | None, notes: list[str
     return column.map(times).astype(np.float64)
 
 
+def read_like(column: pd.Series, known: Mapping[str, float]) -> pd.Series:
+    """Give labels the times that a fit gave them. A new one is read on the scale of those."""
+    given, times = given_times(column, known)
+    if not (new := column[~given].dropna().astype(str).drop_duplicates().tolist()):
+        return times
+    try:
+        found = read_labels(pd.Series([*known, *new], name=column.name), None, []).tolist()
+    except FormatError:
+        found = []
+    if found[: len(known)] != list(known.values()):
+        raise FormatError(
+            f"Column {column.name!r} has the label {new[0]!r}, which has no place among the fit's "
+            f"labels {list(known)[:8]}. Give its time in `time_values`."
+        )
+    return times.fillna(column.astype(str).map(dict(zip(new, found[len(known) :], strict=True))))
+
+
 def note_shared_times(column: pd.Series, times: pd.Series, notes: list[str]) -> None:
     """Name labels that have become one time."""
     pairs = pd.DataFrame({"label": column, "time": times}).dropna().drop_duplicates("label")

@@ -30,6 +30,7 @@ _TAG_READING = re.compile(
 _TRUE = {"true", "t", "1", "1.0", "yes", "wahr", "vrai", "verdadero", "vero", "waar"}
 _FALSE = {"false", "f", "0", "0.0", "no", "falsch", "faux", "falso", "onwaar"}
 _FLAGS = ("manuallymarkedoutlier", "algorithmmarkedoutlier", "importmarkedoutlier")
+_ANIMAL = "individuallocalidentifier"
 _GAPS = 16  # the widest of one time's longitudes, at which the circle may be cut
 
 
@@ -53,7 +54,7 @@ class Axes:
             for words in ("lon|long|lng|longitude", "lat|latitude")
         ]
         if all(len(positions) == 1 for positions in found):
-            tracked = "individuallocalidentifier" in keys or "geometry" in keys
+            tracked = _ANIMAL in keys or "geometry" in keys
             return cls(found[0][0], found[1][0], exported=tracked)
         return None
 
@@ -95,6 +96,20 @@ def flagged_rows(frame: pd.DataFrame, notes: list[str]) -> NDArray[np.bool_]:
             f"first is row {frame.index[flagged][0]})."
         )
     return flagged
+
+
+def undeployed_rows(frame: pd.DataFrame, notes: list[str]) -> NDArray[np.bool_]:
+    """Return the rows of a Movebank export whose tag was on no animal, and note them."""
+    keys, found = list(map(key, frame.columns)), np.zeros(len(frame), bool)
+    if _ANIMAL in keys and (Axes.among(keys) is not None or "geometry" in keys):
+        found = cells.clean(frame.iloc[:, keys.index(_ANIMAL)], labels=True).isna().to_numpy()
+    if found.all() or not found.any():
+        return np.zeros(len(frame), bool)
+    notes.append(
+        f"Dropped {found.sum()} rows with no animal ID, whose tag was not deployed (the first is "
+        f"row {frame.index[found][0]}). Name that column in `individual` to keep them."
+    )
+    return found
 
 
 def find_places(values: pd.DataFrame, times: Times, notes: list[str]) -> Places | None:

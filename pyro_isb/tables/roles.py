@@ -37,6 +37,12 @@ class Roles:
         """The names of the columns whose cells are labels."""
         return [name for name in (self.label, self.replicate, *self.conditions) if name is not None]
 
+    @property
+    def names(self) -> list[str]:
+        """The names of all the columns that have a role."""
+        others = (self.individual, None if self.growth == "learn" else self.growth)
+        return [*self.of_labels, *(name for name in others if isinstance(name, str))]
+
     def columns(self, names: Sequence[Any], *, movebank: bool, notes: list[str]) -> dict[str, int]:
         """Return the position of the column for each role that has one."""
         wanted = {"individual": self.individual, "label": self.label, "replicate": self.replicate}

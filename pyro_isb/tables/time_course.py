@@ -1,6 +1,6 @@
 """Rows with times, whatever they were read from, and the model that they make."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -24,6 +24,7 @@ from pyro_isb.pooling import Population
 from pyro_isb.tables.instrument import Instrument
 from pyro_isb.tables.places import find_places
 from pyro_isb.tables.roles import Roles
+from pyro_isb.tables.scale import scale_notes
 from pyro_isb.tables.times import Clock, bin_times
 
 _MOST_SHOWN = 50  # columns
@@ -69,10 +70,8 @@ class TimeCourse:
             usable &= ~unexposed
         times = times.copy()
         times[usable] = bin_times(times[usable], bins, notes)
-        if not usable.any() or np.ptp(times[usable]) == 0:
-            raise FormatError(
-                f"A bridge needs rows at two times or more; {clock.name!r} has fewer."
-            )
+        if not usable.any():
+            raise FormatError(f"No row has both a time in {clock.name!r} and values; check them.")
         if not instrument.frees_ends:
             usable &= ~_incomplete_ends(values, np.where(usable, times, np.nan), notes)
             if values.shape[1] >= MANY_COLUMNS:
@@ -81,12 +80,19 @@ class TimeCourse:
         source = source | {
             "time_values": labels
             and {str(k): t if t is None else float(t) for k, t in labels.items()},
+            "choices": clock.choices,
             "columns": list(map(str, values.columns)),
             "exposure": instrument.exposure,
             "binned": not np.array_equal(times[usable], extras["exact"][usable]),
         }
         values = values if usable.all() else values[usable]
         return cls(times[usable], values, extras[usable], clock, notes, instrument, roles, source)
+
+    def note_scale(self, options: Mapping[str, Any]) -> None:
+        """Note heavy tails and limits of detection, given the ``options`` of the model to come."""
+        if self.instrument.likelihood is None and self.places is None:
+            has_scale = any(options.get(name) is not None for name in ("transform", "support"))
+            self.notes.extend(scale_notes(self.values, self.times, has_scale=has_scale))
 
     def of_rows(self, rows: NDArray[np.bool_]) -> "TimeCourse":
         """Return the course of some of the rows."""
@@ -122,6 +128,10 @@ class TimeCourse:
     ) -> BridgeModel:
         """Return the model whose ends are the first and last times."""
         start, end, values = self.times.min(), self.times.max(), self.seamless
+        if start == end:
+            raise FormatError(
+                f"A bridge needs rows at two times or more; {self.clock.name!r} has fewer."
+            )
         likelihood, size = self.instrument.resolve(self.values.shape[1])
         ends: list[Any]
         individuals, rows = self._individuals(pooling), np.ones(len(self.times), bool)

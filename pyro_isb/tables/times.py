@@ -1,7 +1,7 @@
 """Reading a time column (numbers, dates or labels such as "Day 3"), and binning time stamps."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from datetime import UTC, datetime, timedelta
 from typing import Any
 
@@ -20,20 +20,26 @@ _LOST_DATE = r"\d\d:\d\d[.,]\d|#{4,}"  # what a spreadsheet saves of a stamp tha
 
 @dataclass(frozen=True, eq=False)
 class Clock:
-    """Each row's time as a number; what to call it; and, for dates, the date of zero."""
+    """Each row's time as a number; what to call it; and, for dates, the date of zero.
+
+    ``choices`` holds what was decided from the rows: the ``labels``' times, the ``order`` of a
+    date's fields, or that they are plain ``numbers``. Fewer rows might suggest something else.
+    """
 
     values: pd.Series
     name: str
     origin: str | None = None
+    choices: dict[str, Any] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
 class Spelling:
-    """The readers' options that say how times are written."""
+    """The readers' options that say how times are written, and any ``choices`` of a fit's clock."""
 
     dayfirst: bool | None = None
     time_values: Mapping[Any, float] | None = None
     time_format: str | None = None
+    choices: Mapping[str, Any] = field(default_factory=dict)
 
 
 def read_times(column: pd.Series, spelling: Spelling, decimal: str, notes: list[str]) -> Clock:
@@ -62,7 +68,7 @@ def read_times(column: pd.Series, spelling: Spelling, decimal: str, notes: list[
     clash = times.isin(clock.values.dropna()) | clock.values.isin(times.dropna())
     times = times.fillna(clock.values)
     labels.note_shared_times(column[clash], times[clash], notes)
-    return Clock(times, clock.name, clock.origin)
+    return replace(clock, values=times)
 
 
 def _read(
@@ -86,8 +92,11 @@ def _read(
     if numbers.count() > len(present) / 2:
         expected = "a number like the other times, nor among `time_values`"
         cells.refuse_bad_cells(column, numbers, expected)
-        coded = dates.coded_dates(numbers, name)
-        return Clock(numbers, name) if coded is None else _days_since_first(coded, notes)
+        if spelling.choices.get("numbers") or (coded := dates.coded_dates(numbers, name)) is None:
+            return Clock(numbers, name, choices={"numbers": True})
+        return _days_since_first(coded, notes)
+    if "labels" in spelling.choices:
+        return Clock(labels.read_like(column, spelling.choices["labels"]), name)
     sample = _sample(column)
     if sample.str.fullmatch(_LOST_DATE).mean() > 0.5:
         raise FormatError(
@@ -100,10 +109,13 @@ def _read(
     if sample.str.fullmatch(_ELAPSED).mean() > 0.5:
         return Clock(_elapsed_days(column), f"{name} (days)")
     if dates.looks_like_dates(sample):
-        return _days_since_first(dates.read_dates(column, spelling.dayfirst, notes), notes)
+        orders = dates.orders_to_try(spelling.dayfirst, spelling.choices.get("order"))
+        found, order = dates.read_dates(column, orders, notes)
+        return replace(_days_since_first(found, notes), choices={"order": order})
     times = labels.read_labels(column, categories, notes)
     labels.note_shared_times(column, times, notes)
-    return Clock(times, name)
+    known = times.groupby(column.astype(object)).first()
+    return Clock(times, name, choices={"labels": known.rename(str).to_dict()})
 
 
 def _sample(column: pd.Series) -> pd.Series:

@@ -7,8 +7,8 @@ import pandas as pd
 import pytest
 
 import pyro_isb as isb
-from pyro_isb.cli import fit, main
-from tests.support import close, clouds
+from pyro_isb.cli import fit, main, results
+from tests.support import close, clouds, write_fcs
 
 
 @pytest.fixture
@@ -134,3 +134,27 @@ def test_an_experiment_is_fitted_by_arm_and_sampled_between_its_doses(table, tmp
         [*table, "--shared-start", "--dry-run"]
     )
     assert "the arms are ['1', '3']" in capsys.readouterr().err
+
+
+def test_a_sheet_of_fcs_files_becomes_arms_and_a_later_failure_loses_nothing(
+    table, tmp_path, monkeypatch
+):
+    random, lines = np.random.default_rng(0), ["file,date,drug"]
+    for number, (day, drug) in enumerate([(0, "none"), (1, "../a"), (1, "=b")]):
+        rows = pd.DataFrame({"CD4": np.exp(4 + 2 * number + random.normal(size=80) / 4)})
+        write_fcs(tmp_path / f"{number}.fcs", rows)
+        lines.append(f"{number}.fcs,{day},{drug}")
+    (tmp_path / "table.csv").write_text("\n".join(lines))
+    command = [*table, "--files", "file", "--condition", "drug", "--transform", "asinh:5"]
+    assert main([*command, "--out", "run", "--iterations", "0"]) == 0
+    assert {path.parent.name for path in tmp_path.rglob("paths.png")} == {"1_a", "2_b"}
+    ends = [
+        arm.sample(times=[1], seed=0).log().mean()
+        for arm in isb.load("run/bridge.safetensors").values()
+    ]
+    close(np.array(ends), [6, 8], 0.15)
+
+    monkeypatch.setattr(results, "write_figure", lambda *_: 1 / 0)
+    assert main([*command, "--out", "run", "--iterations", "0", "--resume"]) == 1
+    assert "condition" in (tmp_path / "run" / "summary.txt").read_text()
+    assert list(isb.load("run/bridge.safetensors")) == ["../a", "=b"]

@@ -14,7 +14,7 @@ for kind in wheel git; do
   source="git+file://$root"
   if [ "$kind" = wheel ]; then
     "${pip[@]}" wheel --no-deps --wheel-dir dist "$root"
-    source=$(echo dist/*.whl)
+    source=$(echo dist/*.whl)[fcs]
   fi
   "${pip[@]}" install "$(grep '^torch==' "$root/requirements.txt")"
   "${pip[@]}" install "$source"
@@ -23,3 +23,19 @@ for kind in wheel git; do
   "${run[@]}" fit "$data/white_storks.csv" --time timestamp --out "$kind-storks" --quiet
   "${run[@]}" sample "$kind-storks" --times 2018-09-01 -n 2
 done
+
+wheel/bin/python - <<'PYTHON'
+import flowio
+import numpy as np
+
+random, lines = np.random.default_rng(0), ["file,hour,dose"]
+for hour, dose in [(0, 0), (2, 1), (4, 1), (2, 10), (4, 10)]:
+    events = np.exp(5 + hour * np.log1p(dose) / 4 + random.normal(size=(500, 2)) / 2)
+    with open(f"{hour} {dose}.fcs", "wb") as file:
+        flowio.create_fcs(file, events.ravel().tolist(), ["FL1-A", "FL2-A"], ["CD25", "CD69"])
+    lines.append(f"{hour} {dose}.fcs,{hour},{dose}")
+with open("sheet.csv", "w") as file:
+    file.write("\n".join(lines))
+PYTHON
+wheel/bin/pyro-isb fit sheet.csv --files file --time hour --condition dose --transform asinh:150 --out tubes --quiet
+test -s tubes/dose_response.png -a -s tubes/arms/2_10/paths.png

@@ -3,6 +3,8 @@ import pyro.distributions as dist
 import pytest
 import safetensors.torch
 import torch
+from hypothesis import given, settings
+from hypothesis import strategies as st
 
 import pyro_isb as isb
 from pyro_isb._support import files
@@ -104,3 +106,30 @@ def test_saving_over_a_file_keeps_its_mode(bridge, tmp_path):
     path.touch(0o600)
     bridge.save(path)
     assert path.stat().st_mode & 0o777 == 0o600
+
+
+@pytest.fixture(scope="module")
+def saved(bridge, tmp_path_factory):
+    bridge.save(path := tmp_path_factory.mktemp("saved") / "bridge")
+    return path
+
+
+@settings(max_examples=200)
+@given(st.data())
+def test_a_change_to_any_byte_is_refused(saved, data):
+    content = bytearray(saved.read_bytes())
+    header = 8 + int.from_bytes(content[:8], "little")
+    place = data.draw(st.integers(0, header) | st.integers(0, len(content) - 1))
+    content[place] ^= data.draw(st.sampled_from([1, 2, 4]) | st.integers(1, 255))
+    saved.with_name("changed").write_bytes(content)
+    with pytest.raises(FormatError):
+        isb.load(saved.with_name("changed"))
+
+
+@pytest.mark.parametrize("size", [{"width": 10**6}, {"depth": 10**9}])
+def test_a_network_that_the_tensors_do_not_have_is_refused_before_it_is_built(saved, size):
+    tensors, content = files.read(saved, "bridge")
+    content["network"]["arguments"] |= size
+    files.write(saved.with_name("large"), "bridge", tensors, content)
+    with pytest.raises(FormatError, match="do not fit its MLP"):
+        isb.load(saved.with_name("large"))

@@ -111,7 +111,7 @@ def test_times_are_read_by_value(read, stamps, times):
 )
 def test_ambiguity_names_the_option_that_settles_it(read, content, message, option, times):
     with pytest.raises(FormatError, match=message):
-        read(content)
+        read(content).to_model()
     assert read(content, **option).times.tolist() == times
 
 
@@ -137,7 +137,7 @@ def test_ambiguity_names_the_option_that_settles_it(read, content, message, opti
 )
 def test_faults_are_reported_by_row_and_column(read, content, message):
     with pytest.raises(FormatError, match=message):
-        read(content)
+        read(content).to_model()
 
 
 @pytest.mark.parametrize("stamps", [[43311, 43313.5], [1532908800, 1533124800]])

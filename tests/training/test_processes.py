@@ -10,6 +10,7 @@ import pytest
 import torch
 
 import pyro_isb as isb
+from pyro_isb._support.parallel import World
 from tests.support import ROOT, close
 
 SCRIPT = """
@@ -114,3 +115,14 @@ def test_two_ranks_share_out_the_arms_and_give_the_result_of_one(tmp_path):
     assert ["arm 2" in output[0][0] for output in outputs] == [True, False]
     for name in ("0 of 2", "1 of 2"):
         assert torch.equal(torch.load(tmp_path / name), torch.load(tmp_path / "0 of 1"))
+
+
+@pytest.mark.parametrize(
+    ("config", "post"), [("cuda:nccl", "cuda:1"), ("cpu:gloo,cuda:nccl", None)]
+)
+def test_messages_go_where_the_callers_backend_can_send_them(monkeypatch, config, post):
+    answers = {"is_initialized": True, "get_backend_config": config, "get_backend": "undefined"}
+    for name, answer in (answers | {"get_rank": 1, "get_world_size": 2}).items():
+        monkeypatch.setattr(torch.distributed, name, lambda answer=answer: answer)
+    monkeypatch.setattr(torch.cuda, "current_device", lambda: 1)
+    assert World.join(torch.device("cpu")).post == (post and torch.device(post))
