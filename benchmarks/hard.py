@@ -111,13 +111,12 @@ def corrections(seeds):
         bridge = problems.timed_fit(model, seed=seed, iterations=0)[0]
         return problems.gaussian_errors(bridge, seed, shift=2.0)
 
-    def jump(seed):
+    def tails(seed):
         torch.manual_seed(seed)
-        far = torch.cat([30 * torch.randn(40, 2), 1e-5 * torch.randn(40, 2) + 20])
-        clouds = [1e-5 * torch.randn(80, 2), far, 1e-5 * torch.randn(80, 2)]
-        model = snapshot_model(range(3), clouds, num_steps=24, diffusion=0.05)
-        paths = problems.timed_fit(model, seed=seed, iterations=0)[0].sample(seed=seed)
-        return {"furthest": paths.abs().max() / far.abs().max()}
+        clouds = [t + torch.distributions.StudentT(4).sample((800, 2)) for t in range(3)]
+        bridge = problems.timed_fit(snapshot_model(range(3), clouds), seed=seed, iterations=0)[0]
+        paths = bridge.sample(10_000, memory=float("inf"), seed=seed)
+        return {"furthest": paths.abs().max() / torch.cat(clouds).abs().max()}
 
     def row(problem, score, name, off):
         def measure(seed):
@@ -137,8 +136,8 @@ def corrections(seeds):
         "noise by step: the share at the nest, truly 0.667": row(
             nest, "at the nest", "warm_start.correction._match_noise", nothing
         ),
-        "no overshoot: the largest state over the largest datum, after a jump": row(
-            jump, "furthest", "nn.drift.Drift.fence", nothing
+        "no overshoot: the largest state over the largest datum, with heavy tails": row(
+            tails, "furthest", "nn.drift.Drift.fence", nothing
         ),
         "pairs' lost variance: the middle's error for 50-dimensional Gaussians": row(
             gaussians, "middle variance", "transport.pairing.excess_distance", lambda x: 0 * x[0]

@@ -38,7 +38,7 @@ from pyro_isb.smc.forecast import forecast, forecast_population
 from pyro_isb.smc.mixing import Mixing
 from pyro_isb.smc.requests import INSIDE, as_states, path_count, route
 from pyro_isb.smc.result import FilterResult
-from pyro_isb.smc.sampling import Mix, populate, simulate, simulate_weighted
+from pyro_isb.smc.sampling import Mix, populate, require_room, simulate, simulate_weighted
 from pyro_isb.smc.series import read_paths
 
 _GROWING_STARTS = 4096  # the fewest points from which a growing population is forecast
@@ -68,9 +68,7 @@ class Bridge:
         reference = model.problem().reference
         kernels = [drift.kernel(reference) for drift in (forward_drift, backward_drift)]
         self._prior = derived.observing(derived.governed(derived.moving(model, *kernels), None), ())
-        self._mixing = cache(
-            partial(Mixing.of, model.problem(), self.process())
-        )  # when first needed
+        self._mixing = cache(partial(Mixing.of, model.problem(), self.process()))  # built on use
 
     @property
     def times(self) -> Tensor:
@@ -169,6 +167,7 @@ class Bridge:
         points = None if start is None else as_states(self.model, start, "start")
         count = path_count(num_samples, points)
         grid, first, wanted = route(process, times, start_time, points is not None)
+        require_room(count, len(wanted), self.model.example)
         process = replace(process, grid=grid)
         space, asked = self.model.space, grid.times[wanted]
         if points is None:
@@ -207,6 +206,7 @@ class Bridge:
         """
         process, count = self.process(direction), require_count(num_samples, "num_samples")
         grid, first, wanted = route(process, times, None, False)
+        require_room(count, len(wanted), self.model.example)
         if (clouds := self._kept(count, grid.times[wanted], seed)) is None:
             with seeded(seed):
                 clouds = populate(replace(process, grid=grid), count, wanted, None, first)

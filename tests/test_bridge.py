@@ -25,7 +25,8 @@ def test_backward_paths_reach_the_initial_end(bridge):
 
 
 def test_a_step_from_the_users_points_has_the_reported_drift_and_diffusion(bridge):
-    moved = bridge.sample(20_000, start=[[1.1, 1.4]], start_time=1.21, times=[1.21, 1.25], seed=0)
+    where = {"start": [[1.1, 1.4]], "start_time": 1.21, "times": [1.21, 1.25]}
+    moved = bridge.sample(20_000, **where, memory=float("inf"), seed=0)
     close(moved[0], [1.1, 1.4], 1e-6)
     close((moved[1] - moved[0]).mean(0) / 0.04, bridge.drift([1.1, 1.4], 1.21), 0.02)
     close(moved[1].std(0) / 0.2, bridge.settings["diffusion"], 0.003)

@@ -60,7 +60,7 @@ print(bridge.transitions(adata, label="state_info", start_time=4, intervals=True
 axes = plt.subplots(1, 3, figsize=(11, 3.2), sharey=True, layout="constrained")[1]
 for ax, memory in zip(axes, [math.inf, None, 1.0], strict=True):
     bridge.annotate(adata, label="state_info", memory=memory)
-    early = adata.obsm["fate_probabilities"][adata.obs.time_info == 2]
+    early = adata.obsm["fate_probabilities"][adata.obs.time_info.astype(float) == 2]
     ax.hist(early.max(axis=1), np.linspace(0, 1, 21))
     ax.set(title="the prior" if memory is None else f"memory={memory}", xlabel="likeliest fate")
 axes[0].set_ylabel("cells of day 2")

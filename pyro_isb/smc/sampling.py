@@ -87,11 +87,7 @@ def _run(
     resample: bool,
 ) -> tuple[Tensor, Tensor]:
     example, step = process.example, 1 if process.forward else -1
-    require_memory(
-        (len(wanted) + 6) * count * example.nbytes,
-        f"{count:,} samples x {len(wanted):,} times x {example.numel():,} dimensions",
-        "Lower `num_samples`, or ask for fewer `times`.",
-    )
+    require_room(count, len(wanted), example)
     paths, weight = example.new_empty(len(wanted), count, *example.shape), example.new_zeros(count)
     weights = weight.expand(len(wanted), -1)
     weights = weights if process.rate is None else weights.clone()
@@ -129,3 +125,12 @@ def require_finite_particles(x: Tensor, time: float) -> None:
             f"The particles are no longer finite at time {time:g}: the drift is too stiff for the "
             "time step. Raise `num_steps`, or check `reference_drift`."
         )
+
+
+def require_room(count: int, num_times: int, example: Tensor) -> None:
+    """Refuse so many paths of states like ``example``, if they would not fit in memory."""
+    require_memory(
+        (num_times + 6) * count * example.nbytes,
+        f"{count:,} samples x {num_times:,} times x {example.numel():,} dimensions",
+        "Lower `num_samples`, or ask for fewer `times`.",
+    )

@@ -21,6 +21,7 @@ _TARGETS = 8  # states of the bridges, per path
 _MOST_STRETCH = 2.0
 _CHANCE = 2.0  # times the squared standard error, which is taken off each correction
 _ASTRAY = 0.025  # the squared errors of the means and spreads, as a share of the variance
+_MATTERS = 1.25  # a factor on a step's noise; below it, the reported diffusion stays the true one
 
 
 def correct(forward: Drift, backward: Drift, bridges: Bridges, problem: Problem) -> None:
@@ -53,7 +54,8 @@ def _match_noise(drift: Drift, bridges: Bridges, problem: Problem, steps: list[i
         missed = (wanted.velocity - drift.velocity(wanted.x, wanted.steps)).unflatten(0, (-1, rows))
         unexplained = lengths[some] ** 2 * missed.square().mean(1)
         variance = bridges.fresh[positions[some], side] + unexplained
-        drift.noise[some] = (variance / variances[some]).sqrt().clamp_min(LEAST_NOISE)
+        factor = (variance / variances[some]).sqrt().clamp_min(LEAST_NOISE)
+        drift.noise[some] = factor.masked_fill(factor.log().abs() < math.log(_MATTERS), 1)
 
 
 def _match_moments(drift: Drift, bridges: Bridges, problem: Problem) -> None:
@@ -75,7 +77,7 @@ def _match_moments(drift: Drift, bridges: Bridges, problem: Problem) -> None:
             maps.append(Affine(centre, (1 + added).sqrt(), share * mend.shift))
         for step, (before, after) in zip(steps, pairwise([*maps, mend]), strict=True):
             drift.conjugate(step, before, after)
-            drift.noise[step] *= after.factor if problem.assumed else 1
+            drift.noise[step] *= after.factor.masked_fill(drift.noise[step] == 1, 1)
         x = mend(x)
 
 

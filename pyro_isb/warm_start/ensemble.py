@@ -15,6 +15,7 @@ from pyro_isb._support.random import seeded
 from pyro_isb.smc.modes import value_and_gradient
 from pyro_isb.transport.permutations import reshuffle, sorted_pairing, take
 from pyro_isb.warm_start import matrices, moves
+from pyro_isb.warm_start.langevin import adapted, langevin_step
 from pyro_isb.warm_start.matrices import times
 from pyro_isb.warm_start.terms import IMPOSSIBLE, PopulationRows, TiedRows
 from pyro_isb.warm_start.transitions import Transitions
@@ -22,7 +23,6 @@ from pyro_isb.warm_start.transitions import Transitions
 _STEPS = 160
 _REFRESH_EVERY = 10
 _KEPT = 4  # clouds, from the last steps
-_ACCEPTANCE = 0.6
 _UNSEEN_BELOW = 1e-4  # a likelihood's curvature, per squared spread
 
 
@@ -115,37 +115,30 @@ class Ensemble:
     def _step(self, move: moves.Move, *, settling: bool = False, blind: bool = False) -> None:
         """Propose a shift of each stretch of each path, and accept or reject it.
 
-        A ``blind`` proposal ignores the tied rows, so it can reach another of their modes. While
-        ``settling``, every gain is accepted, since far from a mode no proposal is reversible.
+        A ``blind`` proposal ignores the tied rows, so it can reach another of their modes.
         """
         stiffness, pull = self.stiffness + self.tether, self._pull(move)
         precision = self._precision(move, stiffness if blind else stiffness + self.curvature)
         root = torch.linalg.inv(torch.linalg.cholesky(precision)).mT  # of the covariance
         size = torch.ones_like(move.sizes[..., None]) if blind else move.sizes[..., None]
-        width = (size * (2 - size)).sqrt()
+        x, value, gradient = self.x, self.value, self.gradient
 
-        def target(x: Tensor, value: Tensor, gradient: Tensor) -> tuple[Tensor, Tensor]:
-            """Return each stretch's log density, and the mean of its proposal in root units."""
+        def target() -> tuple[Tensor, Tensor]:
+            """Return each stretch's log density at ``x``, and its gradient in root units."""
             back = times(stiffness, x - self.x)
-            value = value + ((pull - back / 2) * (x - self.x)).sum(-1)
-            total, slope = self._along_paths(
-                move, x, value, pull - back + (0 if blind else gradient)
-            )
-            return total, size * times(root.mT, slope)
+            own = value + ((pull - back / 2) * (x - self.x)).sum(-1)
+            total, slope = self._along_paths(move, x, own, pull - back + (0 if blind else gradient))
+            return total, times(root.mT, slope)
 
-        before, mean = target(self.x, self.value, self.gradient)
-        noise = torch.randn_like(mean)
-        shift = mean + width * noise  # (B, N, d)
-        x = self.x + take(torch.tensordot(move.tents.T, times(root, shift), 1), self.owners)
-        value, gradient = self._log_likelihoods(x)
-        after, mean = target(x, value, gradient)
-        asymmetry = (noise.square() - ((shift + mean) / width).square()).sum(-1) / 2
-        gain = after - before + (asymmetry.clamp_min(0) if settling else asymmetry)
-        accepted = (torch.rand_like(gain).log() < gain).to(x)  # (B, N)
+        def shifted(shift: Tensor) -> tuple[Tensor, Tensor]:
+            nonlocal x, value, gradient
+            x = self.x + take(torch.tensordot(move.tents.T, times(root, shift), 1), self.owners)
+            value, gradient = self._log_likelihoods(x)
+            return target()
+
+        accepted = langevin_step(target(), shifted, size, settling=settling).to(x)  # (B, N)
         if not blind:
-            move.sizes = (
-                move.sizes * (2 * (accepted.mean(1, True) - _ACCEPTANCE)).exp()
-            ).clamp_max(1)
+            move.sizes = adapted(move.sizes, accepted.mean(1, keepdim=True))
         moved = take(move.knots.T @ accepted, self.owners) > 0
         self.value = torch.where(moved, value, self.value)
         self.x = torch.where(moved[..., None], x, self.x)

@@ -15,6 +15,7 @@ from pyro_isb._support.arrays import flatten
 from pyro_isb._support.random import draw_columns, draw_rows, seeded
 from pyro_isb.model.snapshot import Snapshot
 from pyro_isb.smc.modes import LogDensity, chain_likelihood, climb, value_and_gradient
+from pyro_isb.warm_start.langevin import adapted, langevin_step
 
 CHAINS = 2048
 
@@ -25,6 +26,7 @@ _FAIR = 0.3  # of the mean weight
 _TRIES = 16
 _BLUR = 0.2  # of a cloud's own spread
 _LANGEVIN_STEPS = 8  # per round, and twice as many from a new start
+_LONGEST_STEP = 1.5  # in the likelihood's mean widths, since some chains lie where it is flatter
 _FULL_COVARIANCE_UP_TO = 32
 _IMPOSSIBLE = -1e30
 
@@ -136,7 +138,7 @@ def adjust_states(snapshot: Snapshot, cloud: Tensor) -> Tensor:
     def log_likelihood(z: Tensor) -> Tensor:
         return of_states(start + blur.states(z))
 
-    z = _langevin(log_likelihood, climb(log_likelihood, 0 * start, steps=20), _LANGEVIN_STEPS)
+    z = _run_chains(log_likelihood, climb(log_likelihood, 0 * start, steps=20), _LANGEVIN_STEPS)
     return (start + blur.states(z)).view_as(cloud)
 
 
@@ -148,7 +150,7 @@ def _draws(
     log_likelihood: LogDensity, z: Tensor, anchors: Tensor, steps: int
 ) -> tuple[Tensor, Tensor]:
     """Return one draw per chain, and which chains have found a possible state."""
-    z = _langevin(log_likelihood, z, steps)
+    z = _run_chains(log_likelihood, z, steps)
     # Coordinates that the likelihood does not see keep the cloud's own, non-Gaussian, shape.
     with seeded(0):
         value, gradient = value_and_gradient(log_likelihood, z)
@@ -168,27 +170,26 @@ def _starts(log_likelihood: LogDensity, like: Tensor) -> Tensor:
     return tries[torch.arange(len(tries), device=tries.device), chosen]
 
 
-def _langevin(log_likelihood: LogDensity, z: Tensor, steps: int) -> Tensor:
-    """Take Metropolis-adjusted Langevin steps under a standard normal prior."""
+def _run_chains(log_likelihood: LogDensity, z: Tensor, steps: int) -> Tensor:
+    """Move each row's chain under its likelihood and a standard normal prior."""
 
     def posterior(point: Tensor) -> tuple[Tensor, Tensor]:
         value, gradient = value_and_gradient(log_likelihood, point)
         return value.clamp_min(_IMPOSSIBLE) - point.square().sum(1) / 2, gradient - point
 
     value, gradient = posterior(z)
-    # The step in each coordinate starts at the width of the likelihood there.
     nudge = 0.05 * torch.randn_like(z).sign()
     curvature = ((gradient - posterior(z + nudge)[1]) / nudge).mean(0).clamp_min(1)
-    width, factor = curvature.rsqrt(), torch.ones_like(z[:, :1])
+    width, size = _LONGEST_STEP * curvature.rsqrt(), z.new_tensor(0.5)
+    proposed = z, value, gradient
+
+    def shifted(shift: Tensor) -> tuple[Tensor, Tensor]:
+        nonlocal proposed
+        proposed = z + width * shift, *posterior(z + width * shift)
+        return proposed[1], width * proposed[2]
+
     for _ in range(steps):
-        size, noise = factor * width, torch.randn_like(z)
-        proposal = z + size * (noise + size * gradient / 2)
-        new_value, new_gradient = posterior(proposal)
-        back = noise + size * (gradient + new_gradient) / 2
-        log_ratio = new_value - value + (noise.square() - back.square()).sum(1) / 2
-        accepted = torch.rand_like(value).log() < log_ratio
-        z = torch.where(accepted[:, None], proposal, z)
-        gradient = torch.where(accepted[:, None], new_gradient, gradient)
-        value = torch.where(accepted, new_value, value)
-        factor = (factor * torch.where(accepted[:, None], 1.15, 0.7)).clamp_max(1.2)
+        accepted = langevin_step((value, width * gradient), shifted, size)[:, None]
+        z, gradient = proposed[0].where(accepted, z), proposed[2].where(accepted, gradient)
+        value, size = proposed[1].where(accepted[:, 0], value), adapted(size, accepted.to(z).mean())
     return z

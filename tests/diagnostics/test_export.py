@@ -16,7 +16,7 @@ def test_arviz_works_on_the_export(bridge, tmp_path):
     data = bridge.to_arviz(num_samples=400, times=[1.0, 3.0])
     assert data.posterior["x"].dims == ("chain", "draw", "time", "state")
     close(data.posterior["x"].sel(time=1.0, state="north").values.mean(), 1.5, 0.1)
-    assert len(az.summary(data)) == 4
+    assert len(az.summary(data)) == 5  # two times by two coordinates, and the memory
     assert az.ess(data)["x"].min() > 200
     assert plot_ppc(data) is not None
 

@@ -201,7 +201,7 @@ def test_the_default_finds_two_wells_with_their_diffusion_although_a_line_comes_
 def test_snapshots_that_no_family_explains_keep_the_assumed_diffusion_and_say_so():
     model = small_model()
     bridge = isb.fit(model, **LEARN)
-    assert (bridge.posterior, bridge.model.diffusion) == ({}, model.diffusion)
+    assert (list(bridge.posterior), bridge.model.diffusion) == (["memory"], model.diffusion)
     assert "The diffusion is assumed" in str(bridge.summary(num_samples=100))
     with pytest.warns(UserWarning, match="No dynamics were learned"):
         bridge.forecast(times=[4])
