@@ -6,7 +6,7 @@ READY := .venv/.installed
 
 PYTHON312 ?= python3.12
 
-.PHONY: demo test lint install tutorials benchmarks peers test-newest test-install
+.PHONY: demo test lint install docs figures tutorials benchmarks peers test-newest test-install
 
 demo: $(READY)
 	$(BIN)/python tutorials/demo.py
@@ -21,6 +21,15 @@ lint: $(READY)
 	$(BIN)/lint-imports --no-logo
 
 install: $(READY)
+
+docs: $(READY)
+	rm -rf site docs/gallery docs/reference
+	$(BIN)/sphinx-build --fail-on-warning --quiet --fresh-env --doctree-dir build/doctrees docs site
+
+figures: $(READY)
+	$(BIN)/python docs/_tools/figures.py
+	$(MAKE) tutorials PYRO_ISB_OUTPUT=output MPLBACKEND=Agg
+	cp output/*.png output/*.gif docs/figures/
 
 tutorials: $(READY)
 	for script in tutorials/[0-9]*.py; do $(BIN)/python $$script || exit 1; done

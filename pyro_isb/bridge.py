@@ -47,12 +47,19 @@ _GROWING_STARTS = 4096  # the fewest points from which a growing population is f
 class Bridge:
     """A learned SDE in both directions. :func:`fit` and :func:`load` make one.
 
-    Calling it runs the forward SDE as a Pyro program, with the sites ``x_0``, ``x_1``, ...
+    Calling it runs the forward SDE as a Pyro program, with the sites ``x_0``, ``x_1``, ... States
+    and times, in and out, are in your own units. ``*event`` is the shape of one state.
 
     Attributes:
-        model: The model that was fitted.
-        history: What training recorded.
-        settings: The options of the fit, with the values chosen from the data.
+        model: The :class:`BridgeModel` that was fitted.
+        history: What training recorded, as a :class:`~pyro_isb.history.History`.
+        settings: Every option of the fit, with the ``dynamics``, ``diffusion``,
+            ``observation_noise``, ``epsilon`` and ``spread`` that were chosen from the data.
+
+    Example:
+        >>> bridge = isb.fit(model, seed=0)
+        >>> bridge.state_names
+        ('pc1', 'pc2')
     """
 
     def __init__(
@@ -122,7 +129,11 @@ class Bridge:
         return None if chains is None else float(chains.logsumexp(0)) - math.log(len(chains))
 
     def unwrapped(self) -> "Bridge":
-        """Return this bridge with longitudes that run on past 180 degrees, with no seam."""
+        """Return this bridge with longitudes that run on past 180 degrees, for means and lines.
+
+        Example:
+            >>> paths = bridge.unwrapped().sample(10)
+        """
         if self.model.places is None:
             return self
         return with_model(self, derived.seamless(self.model))
@@ -131,7 +142,14 @@ class Bridge:
         return self.process()()
 
     def process(self, direction: str = "forward") -> Process:
-        """Return the learned process in one direction."""
+        """Return the learned process as a Pyro program, whose ``kernel`` has the noise in use.
+
+        Args:
+            direction: ``"forward"`` or ``"backward"``.
+
+        Example:
+            >>> trace = pyro.poutine.trace(bridge.process("backward")).get_trace()
+        """
         return self._prior.process(direction)
 
     @torch.no_grad()
@@ -162,6 +180,11 @@ class Bridge:
             weights: Also return each path's expected descendants, ``[num_times, num_samples]``.
             memory: Another value or prior than the model's. Each path has its own draw.
             seed: Fixes the draws.
+
+        Example:
+            >>> bridge.sample(100, times=[0.5, 2.0], seed=0).shape
+            torch.Size([2, 100, 2])
+            >>> futures = bridge.sample(50, start=[[1.0, 0.5]], start_time=1.0)
         """
         process, seed = self.process(direction), resolve_seed(seed)
         points = None if start is None else as_states(self.model, start, "start")
@@ -200,9 +223,20 @@ class Bridge:
         direction: str = "forward",
         seed: int | None = None,
     ) -> Tensor:
-        """Draw equally weighted snapshots ``[num_times, num_samples, *event]``.
+        """Draw snapshots ``[num_times, num_samples, *event]``, as an experiment would see them.
 
-        Under growth their points are not paths. No memory mixes them, as it changes no snapshot.
+        Under growth, :meth:`sample` follows the individuals of the start, while these points stand
+        for all their descendants. They are then not paths.
+
+        Args:
+            num_samples: Points at each time.
+            times: By default every time of the grid.
+            direction: ``"backward"`` runs from the last time to earlier ones.
+            seed: Fixes the draws.
+
+        Example:
+            >>> bridge.population(100, times=[1.5]).shape
+            torch.Size([1, 100, 2])
         """
         process, count = self.process(direction), require_count(num_samples, "num_samples")
         grid, first, wanted = route(process, times, None, False)
@@ -214,9 +248,15 @@ class Bridge:
 
     @torch.no_grad()
     def growth(self, x: Any, t: Any) -> Tensor:
-        """Return births less deaths per unit of time ``[*batch]``, at states ``[*batch, *event]``.
+        """Return births less deaths ``[*batch]``, per individual and unit of time.
 
-        ``t`` is one time, or one per state.
+        Args:
+            x: States ``[*batch, *event]``.
+            t: One time, or one for each state.
+
+        Example:
+            >>> bridge.growth([[1.0, 0.5]], 1.0)  # this model has no growth
+            tensor([0.])
         """
         states, times = self._states_and_times(x, t)
         rate, found = self.process().rate, states.new_zeros(len(states))
@@ -227,9 +267,18 @@ class Bridge:
         return found.reshape(np.shape(x)[: np.ndim(x) - len(self.model.event_shape)])
 
     def drift(self, x: Any, t: Any, *, direction: str = "forward") -> Tensor:
-        """Return the learned velocity at states ``[*batch, *event]``, per unit of time travelled.
+        """Return the learned velocity, shaped like ``x``, per unit of time travelled.
 
-        ``t`` is one time, or one per state. The drift is constant within each step of the grid.
+        It is constant within each step of the grid.
+
+        Args:
+            x: States ``[*batch, *event]``.
+            t: One time, or one for each state.
+            direction: ``"backward"`` gives the drift that retraces the paths.
+
+        Example:
+            >>> bridge.drift([[1.0, 0.5]], 1.0).shape
+            torch.Size([1, 2])
         """
         require_choice(direction, "direction", ("forward", "backward"))
         drift = self.forward_drift if direction == "forward" else self.backward_drift
@@ -249,8 +298,14 @@ class Bridge:
     ) -> BridgeModel:
         """Return a model with this bridge as the prior for one new individual.
 
-        Its ``observations`` are pooled by ``Product`` unless they name another rule. ``initial``
-        replaces the initial distribution, for an individual whose start is known.
+        Args:
+            observations: That individual's readings, pooled by ``Product`` unless they name a
+                rule.
+            initial: Its start, if that is known: states ``[n, *event]`` or a distribution.
+
+        Example:
+            >>> own = bridge.as_model(readings, initial=[[0.0, 0.0]])
+            >>> result = isb.ParticleFilter(own, num_particles=100).run(seed=0)
         """
         if self.model.has_effects:
             raise ValueError(
@@ -275,9 +330,17 @@ class Bridge:
         seed: int | None = None,
         **options: Any,
     ) -> FilterResult:
-        """Filter one new individual; ``.smooth()`` on the result gives its whole paths.
+        """Filter one new individual, with this bridge as the prior.
 
-        ``options`` go to :class:`ParticleFilter`.
+        Args:
+            observations: That individual's readings.
+            seed: Fixes the draws.
+            options: For :class:`ParticleFilter`.
+
+        Example:
+            >>> paths = bridge.filter(readings, num_particles=100, seed=0).smooth(20)
+            >>> paths.shape[1:]
+            torch.Size([20, 2])
         """
         return ParticleFilter(self.as_model(observations), **options).run(seed)
 
@@ -303,6 +366,13 @@ class Bridge:
             start_time: When paths set out; by default the last time. From then on they follow the
                 dynamics alone, and no snapshot corrects them.
             seed: Fixes the draws.
+
+        Returns:
+            Paths ``[num_times, num_samples, *event]``.
+
+        Example:
+            >>> bridge.forecast(100, times=[3.0, 4.0], seed=0).shape
+            torch.Size([2, 100, 2])
         """
         model, times = self.model, as_times(times, "times")
         points = None if start is None else as_states(model, start, "start")
@@ -334,25 +404,95 @@ class Bridge:
     def predict(
         self, num_samples: int = 1000, *, times: Any, seed: int | None = None, **options: Any
     ) -> Any:
-        """Draw observations; see :func:`pyro_isb.analysis.observed.predict`."""
+        """Draw observations ``[num_times, num_samples, *obs_event]`` along unfiltered paths.
+
+        Each path is seen under its own draw of the likelihood's constants.
+
+        Args:
+            num_samples: How many paths.
+            times: Any times within the span.
+            seed: Fixes the draws. The states behind them are ``bridge.sample`` with the same
+                seed.
+            name: Which ``Observations``, if there are several.
+            covariates: One value for all the draws. By default each covariate is drawn from the
+                rows of the nearest observed time.
+
+        Example:
+            >>> bridge.predict(100, times=[1.0], seed=0).shape
+            torch.Size([1, 100, 2])
+        """
         from pyro_isb.analysis.observed import predict
 
         return predict(self, num_samples, times=times, seed=seed, **options)
 
     def states_of(self, observations: Observations, **options: Any) -> Tensor:
-        """Return each row's posterior mean; see :func:`pyro_isb.analysis.observed.states_of`."""
+        """Return each row's posterior mean state ``[m, *event]``, with the bridge as the prior.
+
+        A row is weighed against ``num_samples`` paths. Where it is too sharp for that, its
+        posterior mode stands in for the mean. Under a `support` or `transform`, the mean is taken
+        on the fit's scale. One individual's readings (``Product``) are smoothed together.
+
+        Args:
+            observations: The ``m`` rows, with their times.
+            num_samples: Paths against which a row is weighed; by default 4,000.
+            seed: Fixes the paths.
+
+        Example:
+            >>> bridge.states_of(readings).shape
+            torch.Size([2, 2])
+        """
         from pyro_isb.analysis.observed import states_of
 
         return states_of(self, observations, **options)
 
     def fates(self, start: Any, start_time: float, **options: Any) -> Any:
-        """Return the shares of labels among descendants; see :func:`.analysis.fates.fates`."""
+        """Return, for each start, the share of its descendants that end nearest to each label.
+
+        Args:
+            start: States ``[n, *event]``.
+            start_time: When they hold.
+            states: Labelled states ``[m, *event]``, as a rule the rows of ``time``.
+            labels: One for each of those. Those that are missing count as ``"unlabelled"``.
+            time: When to look; by default the last time. An earlier one gives the ancestors.
+            num_samples: Paths from each start.
+            memory: Another value or prior than the model's.
+            seed: Fixes the paths.
+
+        Returns:
+            A data frame with a row for each start, and a column for each label.
+
+        Example:
+            >>> last = cells[cells.day == 2]
+            >>> ends = {"states": last[["pc1", "pc2"]], "labels": last.type}
+            >>> list(bridge.fates([[0.0, 0.0]], 0.0, **ends).columns)
+            ['high', 'low']
+        """
         from pyro_isb.analysis.fates import fates
 
         return fates(self, start, start_time, **options)
 
     def transitions(self, data: Any, *, label: str, **options: Any) -> Any:
-        """Tabulate which label becomes which; see :func:`.analysis.transitions.transitions`."""
+        """Return a table from the labels at one time (rows) to those at a later one (columns).
+
+        Args:
+            data: AnnData, a data frame or a path, read as the fit's data were.
+            label: The column of labels. Missing ones count as ``"unlabelled"``.
+            start_time: A time of the data; by default the first.
+            end_time: Likewise; by default the last.
+            of: ``"descendants"``: each row sums to one, and a label that leaves almost none
+                ``"dies"``. ``"ancestors"``: each column does. ``"population"``: shares of the
+                later population, which sum to one in all.
+            intervals: Return a long table instead: ``from``, ``to``, ``share``, the 90% interval
+                from ``low`` to ``high``, and the ``cells`` of the first label. The interval
+                covers the sampling of the cells at both times, and the memory.
+            memory: Another value or prior than the model's.
+            seed: Fixes the paths.
+            options: For the reader, such as ``time`` and ``basis``.
+
+        Example:
+            >>> list(bridge.transitions(adata, label="type", intervals=True).columns)
+            ['from', 'to', 'share', 'low', 'high', 'cells']
+        """
         from pyro_isb.analysis.transitions import transitions
 
         return transitions(self, data, label=label, **options)
@@ -360,37 +500,118 @@ class Bridge:
     def paths_of(
         self, individual: Any, num_samples: int = 100, *, seed: int | None = None
     ) -> Tensor:
-        """Smooth one tracked individual; see :func:`.analysis.fates.paths_of`."""
+        """Draw paths ``[num_times, num_samples, *event]`` of a tracked individual, on the grid.
+
+        They are the dynamics' paths given that individual's own readings, each under its own draw
+        of the constants.
+
+        Args:
+            individual: Its label, one of :attr:`individuals`.
+            num_samples: How many paths.
+            seed: Fixes the draws.
+
+        Example:
+            >>> tracks = isb.BridgeModel.from_table(fixes, time="day", individual="animal")
+            >>> isb.fit(tracks, seed=0).paths_of("a", 20).shape[1:]
+            torch.Size([20, 2])
+        """
         from pyro_isb.analysis.fates import paths_of
 
         return paths_of(self, individual, num_samples, seed)
 
     def annotate(self, adata: Any, *, label: str | None = None, **options: Any) -> None:
-        """Write results into AnnData; see :func:`.analysis.annotation.annotate`."""
+        """Write each cell's velocity, growth and fates into ``adata``, in place.
+
+        Args:
+            adata: AnnData, read as the fit's data were.
+            label: The column of cell types. Fates are shares of the types at the last time.
+            memory: Another value or prior than the model's.
+            seed: Fixes the paths.
+            options: For the reader, such as ``time`` and ``basis``.
+
+        Example:
+            >>> bridge.annotate(adata, label="type")
+            >>> adata.obsm["velocity_pca"].shape, list(adata.obsm["fate_probabilities"])
+            ((240, 2), ['high', 'low'])
+        """
         from pyro_isb.analysis.annotation import annotate
 
         annotate(self, adata, label=label, **options)
 
     def couplings(self, adata: Any, **options: Any) -> Any:
-        """Return couplings for CellRank; see :func:`.analysis.annotation.couplings`."""
+        """Return a sparse coupling from the cells of each time to those of the next.
+
+        Each is AnnData, keyed by the two times as ``adata.obs`` spells them, and sums to one.
+        That is the ``couplings`` of CellRank's ``RealTimeKernel``, which needs the time column to
+        be categorical, so it is made so.
+
+        Args:
+            adata: AnnData, read as the fit's data were.
+            memory: Another value or prior than the model's.
+            seed: Fixes the paths.
+            options: For the reader, such as ``time`` and ``basis``.
+
+        Example:
+            >>> bridge.couplings(adata)[0, 1].shape
+            (80, 80)
+        """
         from pyro_isb.analysis.annotation import couplings
 
         return couplings(self, adata, **options)
 
     def to_arviz(self, **options: Any) -> Any:
-        """Export to ArviZ; see :func:`pyro_isb.diagnostics.export.bridge_to_arviz`."""
+        """Export the constants, the paths, predictions, the data and the training record to ArviZ.
+
+        Under SMC, the constants' chains are independent runs. Only a series has a
+        ``log_likelihood`` group: other paths are not a posterior given the rows, so ``az.loo``
+        would mislead. Use :func:`compare` on held-out rows.
+
+        Args:
+            num_samples: Draws in all four chains together; by default 1,000.
+            times: Those of the paths; by default every time of the grid.
+            seed: Fixes the draws.
+
+        Example:
+            >>> bridge.to_arviz(times=[1.0], num_samples=100).posterior["x"].dims
+            ('chain', 'draw', 'time', 'state')
+        """
         from pyro_isb.diagnostics.export import bridge_to_arviz
 
         return bridge_to_arviz(self, **options)
 
     def summary(self, **options: Any) -> Any:
-        """Check the fit; see :func:`pyro_isb.diagnostics.summary.summarise`."""
+        """Compare ``num_samples`` unfiltered paths with both ends and with every observed time.
+
+        ``ess`` and ``pareto_k`` describe the weights that the observations would give those
+        paths. ``log_density`` is the mean log predictive density of the rows. ``divergence`` is
+        the Sinkhorn divergence from the paths, or from observations drawn at them, to the data;
+        ``floor`` is what sampling alone would give. ``alone`` is the divergence if the paths
+        follow only the learned dynamics from the observed time before.
+
+        Args:
+            num_samples: How many paths; by default 2,000.
+            seed: Fixes them.
+
+        Returns:
+            A :class:`~pyro_isb.diagnostics.summary.Summary`. Print it, or show it in a notebook.
+
+        Example:
+            >>> bridge.summary(num_samples=200).table["time"].tolist()
+            [0.0, 1.0, 2.0]
+        """
         from pyro_isb.diagnostics.summary import summarise
 
         return summarise(self, **options)
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the bridge to one file, atomically. :func:`load` reads it."""
+        """Write the bridge to one file, atomically. :func:`load` reads it.
+
+        Args:
+            path: The file. It also holds the ends and the observations.
+
+        Example:
+            >>> bridge.save("bridge.safetensors")
+        """
         from pyro_isb.storage.saving import save
 
         save(self, path)

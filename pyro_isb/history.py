@@ -7,17 +7,32 @@ from typing import Any
 
 @dataclass(frozen=True)
 class HalfIteration:
-    """One filter pass in ``direction``, and the fit of the opposite drift to its particles."""
+    """One filter pass, and the fit of the opposite drift to its particles.
+
+    Attributes:
+        iteration: From 1.
+        direction: That of the filter.
+        noise_factor: κ, by which the observations' noise was multiplied; the largest, if several.
+        ess: The filter's effective sample size at each observation time.
+        sinkhorn_error: That of the resampler at each of those times, like ``sinkhorn_steps``.
+        loss: The mean-matching loss, averaged over stretches of training steps.
+        seconds: How long it took.
+        power: The share of the likelihood that the drift holds by now, for rows that count once.
+
+    Example:
+        >>> [item.direction for item in bridge.history][:2]
+        ['forward', 'backward']
+    """
 
     iteration: int
     direction: str
-    noise_factor: float  # κ; the largest, where it differs between times
-    ess: list[float]  # one per observation time
+    noise_factor: float
+    ess: list[float]
     sinkhorn_error: list[float]
     sinkhorn_steps: list[int]
-    loss: list[float]  # averaged over stretches of training steps
+    loss: list[float]
     seconds: float
-    power: float = 1.0  # how much of the likelihoods that count once is applied by now; the least
+    power: float = 1.0
 
 
 @dataclass
@@ -31,6 +46,10 @@ class History:
         scores: The held-back score by iteration, where 0 is the warm start. Lower is better.
         best_iteration: The iteration whose drifts the bridge holds.
         stopped: Why training ended.
+
+    Example:
+        >>> bridge.history.observation_times
+        [1.0]
     """
 
     observation_times: list[float] = field(default_factory=list)
@@ -55,7 +74,15 @@ class History:
         return len(self.passes) // 2
 
     def ess(self, direction: str = "forward") -> list[list[float]]:
-        """Return the filter's ESS by iteration and observation time."""
+        """Return the filter's ESS by iteration and observation time.
+
+        Args:
+            direction: ``"forward"`` or ``"backward"``.
+
+        Example:
+            >>> len(bridge.history.ess()[0])
+            1
+        """
         return [item.ess for item in self.passes if item.direction == direction]
 
     def power(self, iteration: int | None) -> float:

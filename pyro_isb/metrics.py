@@ -17,7 +17,17 @@ _HIGHEST_POWER = 100
 
 
 def wasserstein(x: Any, y: Any, p: float = 2) -> float:
-    """Return the exact ``p``-Wasserstein distance between ``[n, *event]`` and ``[m, *event]``."""
+    """Return the exact ``p``-Wasserstein distance between two clouds, in their units.
+
+    Args:
+        x: A cloud ``[n, *event]``.
+        y: Another, ``[m, *event]``.
+        p: The order, up to 100.
+
+    Example:
+        >>> round(isb.metrics.wasserstein([[0.0, 0.0]], [[3.0, 4.0]]), 3)
+        5.0
+    """
     if not 1 <= p <= _HIGHEST_POWER:
         raise ValueError(f"`p` must be at least 1 and at most {_HIGHEST_POWER}, not {p}.")
     return solve(*_as_clouds(x, y), p)[0]
@@ -26,8 +36,17 @@ def wasserstein(x: Any, y: Any, p: float = 2) -> float:
 def sinkhorn_divergence(x: Any, y: Any, *, blur: float | None = None) -> float:
     """Return the debiased Sinkhorn divergence as GeomLoss defines it, solved to convergence.
 
-    The cost is ``|x - y|² / 2``. It tends to half the squared W2 as ``blur`` falls. ``blur`` is a
-    length, by default a tenth of the standard deviation of ``y`` (or of both, if that is zero).
+    The cost is ``|x - y|² / 2``, so it tends to half the squared W2 as ``blur`` falls.
+
+    Args:
+        x: A cloud ``[n, *event]``.
+        y: Another, ``[m, *event]``.
+        blur: A length; by default a tenth of the standard deviation of ``y``, or of both if
+            that is zero.
+
+    Example:
+        >>> round(isb.metrics.sinkhorn_divergence([[0.0, 0.0]], [[3.0, 4.0]]), 1)
+        12.5
     """
     x, y = _as_clouds(x, y)
     size = max(len(x), len(y))
@@ -46,6 +65,14 @@ def energy_distance(x: Any, y: Any) -> float:
 
     The means run over all pairs, as in Székely and Rizzo's (2013) statistic. It is a length, and
     twice what GeomLoss, which computes it, calls the energy loss.
+
+    Args:
+        x: A cloud ``[n, *event]``.
+        y: Another, ``[m, *event]``.
+
+    Example:
+        >>> round(isb.metrics.energy_distance([[0.0, 0.0]], [[3.0, 4.0]]), 1)
+        10.0
     """
     x, y = _as_clouds(x, y)
     size = max(len(x), len(y))

@@ -23,11 +23,18 @@ __all__ = ["NearestKernel", "NearestSum", "Pooling", "Population", "Product"]
 
 
 class Pooling(ABC):
-    """A pooling rule. It reads ``L`` in blocks of columns, so ``L`` never has to exist whole.
+    """A rule that turns the log-likelihoods of one time's rows into a log-weight for each particle.
+
+    Subclass it for a rule of your own. It reads ``L[i, j] = log p(y_j | x_i)`` in blocks of
+    columns, so that the whole matrix never has to exist.
 
     Attributes:
         one_individual: Whether all the rows are readings of the same path.
         independent_rows: Whether each row is an independent draw from the population.
+
+    Example:
+        >>> isinstance(isb.pooling.Product(), isb.pooling.Pooling)
+        True
     """
 
     one_individual: ClassVar[bool] = False
@@ -40,7 +47,16 @@ class Pooling(ABC):
 
     @abstractmethod
     def pool(self, blocks: Iterable[Tensor], log_prior: Tensor) -> tuple[Tensor, Tensor]:
-        """Return the increments ``[N]`` to the normalised ``log_prior``, and the log evidence."""
+        """Return the increments ``[N]`` to the normalised ``log_prior``, and the log evidence.
+
+        Args:
+            blocks: Log-likelihoods ``[N, some rows]``, which together cover all the rows.
+            log_prior: The particles' normalised log-weights ``[N]``.
+
+        Example:
+            >>> blocks, equal = [-torch.rand(4, 3)], torch.full((4,), 0.25).log()
+            >>> increments, log_evidence = isb.pooling.Product().pool(blocks, equal)
+        """
 
 
 @dataclass(frozen=True)
@@ -49,6 +65,9 @@ class Population(Pooling):
 
     This is one EM step for the mixing distribution, so it stops moving the particles once they
     explain the data. The evidence is that of independent draws, ``sum_j log mean_i p(y_j | x_i)``.
+
+    Example:
+        >>> seen = isb.Observations([0.5, 0.5], [[0.0], [1.0]], pooling=isb.pooling.Population())
     """
 
     independent_rows = True
@@ -64,7 +83,11 @@ class Population(Pooling):
 
 @dataclass(frozen=True)
 class Product(Pooling):
-    """All observations are readings of one individual: the classical particle filter."""
+    """All observations are readings of one individual: the classical particle filter.
+
+    Example:
+        >>> seen = isb.Observations([0.5, 0.5], [[0.0], [1.0]], pooling=isb.pooling.Product())
+    """
 
     one_individual = True
 
@@ -93,14 +116,28 @@ class _Nearest(Pooling):
 
 
 class NearestSum(_Nearest):
-    """The product of each particle's ``h`` largest likelihoods (the paper's Section 3.2)."""
+    """The product of each particle's ``h`` largest likelihoods (the paper's Section 3.2).
+
+    Args:
+        h: How many observations count for each particle.
+
+    Example:
+        >>> seen = isb.Observations([0.5], [[1.0]], pooling=isb.pooling.NearestSum(1))
+    """
 
     def _combine(self, nearest: Tensor) -> Tensor:
         return nearest.sum(1)
 
 
 class NearestKernel(_Nearest):
-    """The mean of each particle's ``h`` largest likelihoods (the paper's Appendix A.3)."""
+    """The mean of each particle's ``h`` largest likelihoods (the paper's Appendix A.3).
+
+    Args:
+        h: How many observations count for each particle.
+
+    Example:
+        >>> seen = isb.Observations([0.5], [[1.0]], pooling=isb.pooling.NearestKernel(1))
+    """
 
     def _combine(self, nearest: Tensor) -> Tensor:
         return logsumexp(nearest, 1) - math.log(nearest.shape[1])

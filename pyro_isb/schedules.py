@@ -22,7 +22,15 @@ Schedule = Callable[[int], float]
 
 @dataclass(frozen=True)
 class Constant:
-    """``κ = factor``. Sparse observations are then multiplied in again on every pass."""
+    """``κ = factor``. Sparse observations are then multiplied in again on every pass.
+
+    Args:
+        factor: κ in every iteration.
+
+    Example:
+        >>> isb.schedules.Constant(2.0)(5)
+        2.0
+    """
 
     factor: float = 1.0
 
@@ -35,7 +43,16 @@ class Constant:
 
 @dataclass(frozen=True)
 class Exponential:
-    """``κ = start * rate ** (iteration - 1)``. With a rate above 1 the loop tends to IPFP."""
+    """``κ = start * rate ** (iteration - 1)``. As κ grows, the observations fade out.
+
+    Args:
+        start: κ in the first iteration.
+        rate: Its factor from one iteration to the next.
+
+    Example:
+        >>> isb.schedules.Exponential(1.0, 2.0)(3)
+        4.0
+    """
 
     start: float = 1.0
     rate: float = 1.25
@@ -50,7 +67,17 @@ class Exponential:
 
 @dataclass(frozen=True)
 class Bilinear:
-    """κ² falls linearly from ``high²`` to ``low²`` at the iteration ``turn``, then rises again."""
+    """κ² falls linearly from ``high²`` to ``low²`` at the iteration ``turn``, then rises again.
+
+    Args:
+        high: κ in the first iteration.
+        low: The lowest κ.
+        turn: The iteration in which it is reached.
+
+    Example:
+        >>> isb.schedules.Bilinear(2.0, 1.0, 3)(3)
+        1.0
+    """
 
     high: float = 2.0
     low: float = 1.0

@@ -1,19 +1,38 @@
 """The manual's examples run, and its links lead somewhere."""
 
+import doctest
 import math
 import re
+import runpy
+import shlex
+from functools import wraps
+from unittest.mock import patch
 
+import anndata
+import numpy as np
 import pytest
 import torch
 
-from tests.support import ROOT, close
+import pyro_isb as isb
+from pyro_isb.cli import main
+from pyro_isb.training.fit import fit
+from tests.support import QUICK, ROOT, close
 
+pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+REFERENCE = runpy.run_path(str(ROOT / "docs/_tools/reference.py"))
+LISTED = {k: v for section in REFERENCE["listed"]().values() for k, v in section.items()}
 
 
-def examples(page):
+def examples(page, language="python"):
     text = (ROOT / page).read_text(encoding="utf-8")
-    return re.findall(r"^```python\n(.*?)^```", text, re.MULTILINE | re.DOTALL)
+    return re.findall(rf"^```{language}\n(.*?)^```", text, re.MULTILINE | re.DOTALL)
+
+
+@wraps(fit)
+def short_fit(model, **options):
+    steps = min(options.get("warm_start_steps", 100), 100)
+    return fit(model, **options | QUICK | {"warm_start_steps": steps})
 
 
 def run(*blocks):
@@ -30,7 +49,7 @@ def anchors(page):
 def test_the_first_example_finds_its_rate_and_forecasts():
     names = run(examples("README.md")[0])
     close(names["rate"].mean(), 1.0, 0.1)
-    close(names["future"].mean(), 3 * math.exp(-2), 0.1)
+    close(names["bridge"].forecast(times=[2.0], seed=0).mean(), 3 * math.exp(-2), 0.1)
 
 
 @pytest.mark.usefixtures("data_folder")
@@ -63,9 +82,92 @@ def test_the_example_of_effects_finds_their_mean():
     close(run(*examples("docs/states.md"))["typical"].mean(), 0.5, 0.07)
 
 
-def test_the_example_of_an_experiment_predicts_a_dose():
-    names = run(*examples("docs/experiments.md"))
-    close(torch.stack([names["measured"].mean(), names["between"].mean()]), [4, 5.9], 0.25)
+@pytest.fixture(scope="module")
+def assumed():
+    """The names that the examples assume, from short fits."""
+    with patch.object(isb, "fit", short_fit):
+        return run(*examples("docs/api.md"))
+
+
+@pytest.fixture
+def names(assumed, tmp_path, monkeypatch):
+    """Those names, in a folder with the files that the examples read, and with short fits."""
+    monkeypatch.setattr(isb, "fit", short_fit)
+    monkeypatch.chdir(tmp_path)
+    adata = assumed["adata"].copy()
+    adata.X, adata.obs["cell_type"] = None, adata.obs.type
+    counts = np.random.default_rng(0).poisson(3.0, (len(adata), 6)).astype("f4")
+    anndata.AnnData(counts, adata.obs, obsm=dict(adata.obsm)).write_h5ad("cells.h5ad")
+    assumed["cells"].assign(day=lambda rows: 2 * rows.day).to_csv("cells.csv")
+    return assumed | {"adata": adata}
+
+
+def test_each_problem_of_the_first_page_gets_its_answer(names):
+    cells, arms, tracks, series, paper = map(run, examples("docs/start.md"))
+    close(cells["fates"].share.to_numpy(), 0.5, 0.1)
+    close(arms["between"].mean(), 5.9, 0.3)
+    close(tracks["third"][[0, -1]].norm(dim=2).mean(), 6, 0.5)
+    close(series["bridge"].posterior["beta"].median(), 1.73, 0.1)
+    close((paper["middle"][..., 1] > 0).float().mean(), 0.5, 0.15)
+
+
+@pytest.mark.parametrize("page", ["data", "diagnostics", "files", "lineage", "method"])
+def test_the_short_examples_of_a_guide_run(page, names):
+    before = dict(names)
+    exec("\n".join(examples(f"docs/{page}.md")), names)
+    assert any(value is not before.get(name) for name, value in names.items() if name[0] != "_")
+
+
+def test_every_page_with_python_is_run():
+    run_here = "README api data diagnostics dynamics files likelihoods lineage method posterior"
+    expected = {*run_here.split(), "start", "states"}
+    assert {page.stem for page in PAGES if examples(page)} == expected
+
+
+def test_the_commands_run_and_the_scripts_and_targets_exist(names, monkeypatch):
+    monkeypatch.setattr("pyro_isb.cli.fit.fit", short_fit)
+    monkeypatch.setattr("pyro_isb.cli.results._FIGURES", ())
+    lines = "".join(block for page in PAGES for block in examples(page, "sh")).splitlines()
+    targets = re.findall(r"^([\w-]+):", (ROOT / "Makefile").read_text(), re.MULTILINE)
+    for words in (shlex.split(line, comments=True) for line in lines):
+        if words[0] == "pyro-isb":
+            assert main([*words[1:], "--overwrite"]) == 0, words
+        assert words[0] != "make" or words[1] in targets
+        assert all((ROOT / word).exists() for word in words if re.fullmatch(r"\w+/\w+\.py", word))
+
+
+def test_the_reference_lists_every_public_name():
+    public = set()
+    for name in set(isb.__all__) - {"__version__"}:
+        item = getattr(isb, name)
+        own = [k for k, v in vars(item).items() if isinstance(v, type)] if name == "errors" else []
+        parts = own or getattr(item, "__all__", None)
+        public |= {f"{name}.{part}" for part in parts} if parts else {name}
+    assert {f"pyro_isb.{name}" for name in public} <= LISTED.keys()
+    for kind in (isb.Bridge, isb.Bridges, isb.Experiment):
+        members = {name for name in vars(kind) if not name.startswith("_")}
+        assert members == set(LISTED[f"pyro_isb.{kind.__name__}"])
+
+
+@pytest.mark.parametrize("path", [path for path in LISTED if ".errors." not in path])
+def test_the_docstrings_have_examples_that_run(path, names, request):
+    if "embryoid" in path:
+        request.getfixturevalue("data_folder")
+    owner = REFERENCE["resolved"](path)
+    members = [getattr(owner, name) for name in LISTED[path]]
+    for item in (owner, *filter(callable, members)):
+        test = doctest.DocTestParser().get_doctest(item.__doc__, dict(names), path, None, 0)
+        failed, attempted = doctest.DocTestRunner().run(test)
+        assert (failed, attempted > 0) == (0, True), item
+
+
+def test_a_tutorials_notebook_needs_no_other_file(tmp_path, monkeypatch):
+    monkeypatch.setenv("PYRO_ISB_SHORT", "1")
+    monkeypatch.setenv("PYRO_ISB_OUTPUT", str(tmp_path))
+    gallery = runpy.run_path(str(ROOT / "docs/_tools/gallery.py"))
+    cells = gallery["notebook_of"](ROOT / "tutorials/01_first_bridge.py").cells
+    run(*(cell.source for cell in cells if cell.cell_type == "code"))
+    assert (tmp_path / "first_bridge.png").exists()
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -34,16 +34,7 @@ def annotate(
     seed: int | None = 0,
     **options: Any,
 ) -> None:
-    """Write each cell's velocity, growth and fates into ``adata``, as ``docs/lineage.md`` says.
-
-    Args:
-        bridge: The fit.
-        adata: AnnData, read as the fit's data were.
-        label: The column of cell types. Fates are shares of the types at the last time.
-        memory: Another value or prior than the model's.
-        seed: Fixes the paths.
-        options: For the reader, such as ``time`` and ``basis``.
-    """
+    """Do the work of :meth:`Bridge.annotate`, which describes the arguments."""
     annotate_all([(bridge, options | {"memory": memory, "seed": seed})], adata, label)
 
 
@@ -122,12 +113,7 @@ def all_fates(cells: Cells, memory: Any, seed: int | None) -> tuple[pd.DataFrame
 def couplings(
     bridge: Bridge, adata: Any, *, memory: Any = None, seed: int | None = 0, **options: Any
 ) -> dict[tuple[Any, Any], Any]:
-    """Return a sparse coupling from the cells of each time to those of the next.
-
-    Each is AnnData, keyed by the two times as ``adata.obs`` spells them, and sums to one. That is
-    the ``couplings`` of CellRank's ``RealTimeKernel``, which needs the time column to be
-    categorical, so it is made so.
-    """
+    """Do the work of :meth:`Bridge.couplings`, which describes the arguments."""
     import anndata
 
     cells = Cells.read(bridge, _require_anndata(adata), None, **options)

@@ -35,19 +35,7 @@ def fates(
     memory: Any = None,
     seed: int | None = 0,
 ) -> pd.DataFrame:
-    """Return, for each start, the share of its descendants that end nearest to each label.
-
-    Args:
-        bridge: The fit.
-        start: States ``[n, *event]``.
-        start_time: When they hold.
-        states: Labelled states ``[m, *event]``, as a rule the rows of ``time``.
-        labels: One for each of those. Those that are missing count as ``"unlabelled"``.
-        time: When to look; by default the last time. An earlier one gives the ancestors.
-        num_samples: Paths from each start.
-        memory: Another value or prior than the model's.
-        seed: Fixes the paths.
-    """
+    """Do the work of :meth:`Bridge.fates`, which describes the arguments."""
     points, known = (
         as_states(bridge.model, start, "start"),
         as_states(bridge.model, states, "states"),
@@ -147,11 +135,7 @@ def descendants(
 
 @torch.no_grad()
 def paths_of(bridge: Bridge, individual: Any, num_samples: int, seed: int | None) -> Tensor:
-    """Draw paths ``[num_times, num_samples, *event]`` of a tracked individual, on the grid.
-
-    They are the dynamics' paths given that individual's own readings, each under its own draw of
-    the constants.
-    """
+    """Do the work of :meth:`Bridge.paths_of`, which describes the arguments."""
     problem, count = bridge.model.problem(), require_count(num_samples, "num_samples")
     for tracks in problem.tracks:
         if individual in tracks.labels:

@@ -35,19 +35,7 @@ def predict(
     name: str | None = None,
     covariates: Mapping[str, Any] | None = None,
 ) -> Values:
-    """Draw observations ``[num_times, num_samples, *obs_event]`` along unfiltered paths.
-
-    Each path is seen under its own draw of the likelihood's constants.
-
-    Args:
-        bridge: The fit.
-        num_samples: How many paths.
-        times: Any times within the span.
-        seed: Fixes the draws. The states behind them are ``bridge.sample`` with the same seed.
-        name: Which ``Observations``, if there are several.
-        covariates: One value for all the draws. By default each covariate is drawn from the rows
-            of the nearest observed time.
-    """
+    """Do the work of :meth:`Bridge.predict`, which describes the arguments."""
     snapshots, count = _fitted_set(bridge, name, "name"), require_count(num_samples, "num_samples")
     times, first = as_times(times, "times"), snapshots[0]
     request = f"{count:,} samples x {len(times):,} times x {first.rows.width:,} entries"
@@ -86,12 +74,7 @@ def constants_of_samples(bridge: Bridge, count: int, seed: int) -> dict[str, Ten
 def states_of(
     bridge: Bridge, observations: Observations, *, num_samples: int = 4000, seed: int = 0
 ) -> Tensor:
-    """Return each row's posterior mean state ``[m, *event]``, with the bridge as the prior.
-
-    A row is weighed against ``num_samples`` paths. Where it is too sharp for that, its posterior
-    mode stands in for the mean. Under a `support` or `transform`, the mean is taken on the fit's
-    scale. One individual's readings (``Product``) are smoothed together.
-    """
+    """Do the work of :meth:`Bridge.states_of`, which describes the arguments."""
     if not isinstance(observations, Observations):
         raise TypeError("`observations` must be Observations(times, values).")
     space, (seen_by, rows) = bridge.model.space, as_fitted(bridge, observations, "observations")

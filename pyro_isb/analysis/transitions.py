@@ -32,24 +32,7 @@ def transitions(
     seed: int | None = 0,
     **options: Any,
 ) -> pd.DataFrame:
-    """Return a table from the labels at one time (rows) to those at a later one (columns).
-
-    Args:
-        bridge: The fit.
-        data: AnnData, a data frame or a path, read as the fit's data were.
-        label: The column of labels. Missing ones count as ``"unlabelled"``.
-        start_time: A time of the data; by default the first.
-        end_time: Likewise; by default the last.
-        of: ``"descendants"``: each row sums to one, and a label that leaves almost none ``"dies"``.
-            ``"ancestors"``: each column does. ``"population"``: shares of the later population,
-            which sum to one in all.
-        intervals: Return a long table instead: ``from``, ``to``, ``share``, the 90% interval from
-            ``low`` to ``high``, and the ``cells`` of the first label. The interval covers the
-            sampling of the cells at both times, and the memory.
-        memory: Another value or prior than the model's.
-        seed: Fixes the paths.
-        options: For the reader, such as ``time`` and ``basis``.
-    """
+    """Do the work of :meth:`Bridge.transitions`, which describes the arguments."""
     require_choice(of, "of", KINDS)
     flows = Flows.between(
         Cells.read(bridge, data, label, **options), start_time, end_time, memory, seed

@@ -18,9 +18,20 @@ _TIMES = (0.48, 0.54, 2.16, 3.54, 3.84, 4.02, 5.76, 6.6, 7.92, 8.4)  # as in the
 
 
 def benes(times: Any = None, values: Any = None, *, seed: int = 0, **options: Any) -> BridgeModel:
-    """From 0 to ``3 + 5x``, with ``x`` from the true process's end, under g = 1.
+    """The paper's Beneš problem, whose true marginals have two modes.
 
-    Without ``times`` and ``values`` ``[m, 1]``, ten true paths are observed at ten times.
+    It runs from 0 to ``3 + 5x``, with ``x`` from the true process's end, under g = 1.
+
+    Args:
+        times: Those of your own observations, ``[m]``. By default ten true paths are observed
+            at ten times.
+        values: Those observations, ``[m, 1]``.
+        seed: Fixes the data.
+        options: As for :func:`shifted_gaussians`.
+
+    Example:
+        >>> isb.datasets.benes().event_shape
+        torch.Size([1])
     """
     terminal = 3 + 5 * benes_samples(_END, 5000, seed=seed)
     if times is None:
@@ -36,7 +47,17 @@ def benes(times: Any = None, values: Any = None, *, seed: int = 0, **options: An
 
 
 def benes_samples(time: float, num_samples: int = 1000, *, seed: int = 0) -> Tensor:
-    """Draw ``[num_samples, 1]`` from the true marginal, ½ N(s, s) + ½ N(-s, s)."""
+    """Draw ``[num_samples, 1]`` from the true marginal, ½ N(s, s) + ½ N(-s, s).
+
+    Args:
+        time: A time of :func:`benes`.
+        num_samples: How many.
+        seed: Fixes the draws.
+
+    Example:
+        >>> isb.datasets.benes_samples(6.0, 100).shape
+        torch.Size([100, 1])
+    """
     age = _age(time)
     with seeded(seed):
         signs = 2.0 * torch.randint(2, (num_samples, 1)) - 1
@@ -44,7 +65,16 @@ def benes_samples(time: float, num_samples: int = 1000, *, seed: int = 0) -> Ten
 
 
 def benes_log_density(x: Any, time: float) -> Tensor:
-    """Return the true marginal's log density at each entry of ``x``."""
+    """Return the true marginal's log density at each entry of ``x``.
+
+    Args:
+        x: States of any shape.
+        time: A time of :func:`benes`.
+
+    Example:
+        >>> isb.datasets.benes_log_density([0.0, 1.0], 6.0).shape
+        torch.Size([2])
+    """
     x, age = as_tensor(x, "x"), _age(time)
     modes = torch.logaddexp(-((x - age) ** 2) / (2 * age), -((x + age) ** 2) / (2 * age))
     return modes - math.log(8 * math.pi * age) / 2

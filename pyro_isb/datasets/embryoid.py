@@ -27,7 +27,19 @@ _SHA256 = {
 
 
 def embryoid_body(*, leave_out: int | None = None, url: str = _URL, **options: Any) -> BridgeModel:
-    """Times 0 and 4 are the ends, and times 1 to 3, but for ``leave_out``, are observations."""
+    """Moon et al.'s 16,819 differentiating cells, in five principal components.
+
+    Times 0 and 4 are the ends, and times 1 to 3 are observations.
+
+    Args:
+        leave_out: One of those three, which the model then lacks.
+        url: As for :func:`embryoid_body_snapshots`.
+        options: As for :func:`shifted_gaussians`.
+
+    Example:
+        >>> isb.datasets.embryoid_body().time_span
+        (0.0, 4.0)
+    """
     if leave_out not in (None, 1, 2, 3):
         raise ValueError(f"`leave_out` must be 1, 2, 3 or None, not {leave_out!r}.")
     cells = embryoid_body_snapshots(url=url)
@@ -41,7 +53,12 @@ def embryoid_body(*, leave_out: int | None = None, url: str = _URL, **options: A
 def embryoid_body_snapshots(*, url: str = _URL) -> list[Tensor]:
     """Return the cells ``[n, 5]`` of each of the five times.
 
-    They are read from the folder named by ``PYRO_ISB_DATA``, or else downloaded once from ``url``.
+    Args:
+        url: From where they are downloaded once, unless ``PYRO_ISB_DATA`` names their folder.
+
+    Example:
+        >>> len(isb.datasets.embryoid_body_snapshots())
+        5
     """
     first, values, times, last = (
         torch.load(_locate(name, url), weights_only=True).to(torch.get_default_dtype())

@@ -20,7 +20,17 @@ _SIGHTINGS = [
 
 
 def flyway(num_samples: int = 3000, *, seed: int = 0, **options: Any) -> BridgeModel:
-    """Three breeding and three wintering areas, and five sightings off the straight route."""
+    """Three breeding and three wintering areas, and five sightings off the straight route.
+
+    Args:
+        num_samples: Points that stand for an end.
+        seed: Fixes the data.
+        options: As for :func:`shifted_gaussians`.
+
+    Example:
+        >>> isb.datasets.flyway(500).event_shape
+        torch.Size([2])
+    """
     with seeded(seed):
         ends = [
             torch.tensor(areas)[torch.arange(num_samples) % 3]

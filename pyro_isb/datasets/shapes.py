@@ -21,14 +21,33 @@ _THICKNESS = 0.01  # before scaling
 
 
 def shifted_gaussians(shift: float = 10.0, **options: Any) -> BridgeModel:
-    """N(0, I) to N((shift, 0), I) with g = 1, and four observations off the straight route."""
+    """N(0, I) to N((shift, 0), I) with g = 1, and four observations off the straight route.
+
+    Args:
+        shift: How far the mean moves.
+        options: ``observed=False`` leaves the observations out, and ``likelihood`` and
+            ``pooling`` replace theirs. Any other goes to :class:`BridgeModel`.
+
+    Example:
+        >>> model = isb.datasets.shifted_gaussians(5.0, observed=False)
+    """
     ends = [dist.Normal(torch.tensor([mean, 0.0]), 1.0).to_event(1) for mean in (0.0, shift)]
     values = torch.tensor([[shift / 2 + dx, dy] for dx in (-0.5, 0.5) for dy in (-3.0, 3.0)])
     return assemble(ends[0], ends[1], [0.5] * 4, values, **{"diffusion": 1.0, **options})
 
 
 def two_circles(num_samples: int = 10_000, *, seed: int = 0, **options: Any) -> BridgeModel:
-    """Rings of radius 5 and 10, with ten observations at t = 0.5 on a smaller circle."""
+    """Rings of radius 5 and 10, with ten observations at t = 0.5 on a smaller circle.
+
+    Args:
+        num_samples: Points that stand for an end.
+        seed: Fixes the data.
+        options: As for :func:`shifted_gaussians`.
+
+    Example:
+        >>> isb.datasets.two_circles(500).event_shape
+        torch.Size([2])
+    """
 
     def rings(along: Tensor, second: Tensor) -> Tensor:
         return _arc(2 * math.pi * along) * torch.where(second, 0.5, 1.0)[:, None]
@@ -38,7 +57,17 @@ def two_circles(num_samples: int = 10_000, *, seed: int = 0, **options: Any) -> 
 
 
 def two_moons(num_samples: int = 10_000, *, seed: int = 0, **options: Any) -> BridgeModel:
-    """Two interleaved arcs, with ten individuals seen at each of three times on their way."""
+    """Two interleaved arcs, with ten individuals seen at each of three times on their way.
+
+    Args:
+        num_samples: Points that stand for an end.
+        seed: Fixes the data.
+        options: As for :func:`shifted_gaussians`.
+
+    Example:
+        >>> isb.datasets.two_moons(500).event_shape
+        torch.Size([2])
+    """
 
     def moons(along: Tensor, second: Tensor) -> Tensor:
         arc = _arc(math.pi * along) - torch.tensor([0.5, 0.25])
@@ -52,7 +81,17 @@ def two_moons(num_samples: int = 10_000, *, seed: int = 0, **options: Any) -> Br
 
 
 def s_curve(num_samples: int = 10_000, *, seed: int = 0, **options: Any) -> BridgeModel:
-    """The letter S, with a pair of observations at each of t = 0.4, 0.5 and 0.6."""
+    """The letter S, with a pair of observations at each of t = 0.4, 0.5 and 0.6.
+
+    Args:
+        num_samples: Points that stand for an end.
+        seed: Fixes the data.
+        options: As for :func:`shifted_gaussians`.
+
+    Example:
+        >>> isb.datasets.s_curve(500).event_shape
+        torch.Size([2])
+    """
 
     def letter(along: Tensor, second: Tensor) -> Tensor:
         half = _arc(1.5 * math.pi * along).flip(1) - torch.tensor([0.0, 1.0])

@@ -21,7 +21,7 @@ _FAULTS = {
     ),
     "one column dwarfs the others": ("It may be an ID or a checksum.", ("columns",)),
     "values at a limit": (
-        "They were taken as real states, so paths travel to them through the empty gap.",
+        "They were taken as true states, so some paths lie in the gap beside them.",
         ("censor",),
     ),
     "dynamics miss the data": (

@@ -40,6 +40,11 @@ def compare(
     Returns:
         The best first: ``elpd`` (summed over rows) with its standard error ``se``, and
         ``difference`` from the best with the standard error of the paired differences.
+
+    Example:
+        >>> other = isb.fit(isb.BridgeModel.from_anndata(adata, "day", diffusion=1.0), seed=0)
+        >>> isb.compare({"default": bridge, "noisier": other}, readings).shape[0]
+        2
     """
     if not isinstance(bridges, Mapping) or not bridges:
         raise TypeError("`bridges` must be a dictionary from names to fitted bridges.")

@@ -34,12 +34,7 @@ _FILE_DRAWS, _FILE_NUMBERS = 400, 10**6  # of paths, and again of predictions
 def bridge_to_arviz(
     bridge: Bridge, *, num_samples: int = 1000, times: Any = None, seed: int = 0
 ) -> Any:
-    """Export learned constants, unfiltered paths, predictions, the data and the training record.
-
-    Under SMC, the constants' chains are independent runs. Only a series has a ``log_likelihood``
-    group: other paths are not a posterior given the rows, so ``az.loo`` would mislead. Use
-    :func:`compare` on held-out rows.
-    """
+    """Do the work of :meth:`Bridge.to_arviz`, which describes the arguments."""
     return assemble(bridge_groups(bridge, num_samples, times, seed))
 
 
@@ -93,11 +88,7 @@ def bridge_groups(
 
 @torch.no_grad()
 def filter_to_arviz(result: FilterResult, *, num_samples: int = 1000, seed: int = 0) -> Any:
-    """Export smoothed paths, predictions, the data and the filter's statistics.
-
-    With ``Product`` pooling and untempered weights the paths are a posterior, and there is a
-    ``log_likelihood`` group for ``az.loo``.
-    """
+    """Do the work of :meth:`FilterResult.to_arviz`, which describes the result."""
     model = result.model
     if model is None:
         raise ValueError("Only the filter of a BridgeModel can be exported, not of a process.")

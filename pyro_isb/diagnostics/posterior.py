@@ -1,10 +1,11 @@
 """What the summary says about the posterior of the constants: how it was found, and how well."""
 
 from pyro_isb.bridge import Bridge
+from pyro_isb.learning.tempering import LEAST_ESS, MOST_R_HAT
 from pyro_isb.model.learned import CHAINS
 
 _MOST_NAMED = 8
-_R_HAT, _ESS, _SIMULATION_ERROR = 1.1, 50.0, 2.5  # beyond which a sampler has not converged
+_SIMULATION_ERROR = 2.5  # beyond which a sampler has not converged
 _ROUGH_BELOW = 0.1  # the importance ESS, as a share, of a Laplace approximation that fits
 
 
@@ -15,8 +16,8 @@ def sampler_faults(bridge: Bridge) -> list[str]:
         return []
     signs = {
         "it ran out of stages": not report["finished"],
-        f"R-hat {report['r_hat']:.2f}": report["r_hat"] > _R_HAT,
-        f"ESS {report['ess']:.0f}": report["ess"] < _ESS,
+        f"R-hat {report['r_hat']:.2f}": report["r_hat"] > MOST_R_HAT,
+        f"ESS {report['ess']:.0f}": report["ess"] < LEAST_ESS,
         f"the simulation errs by {report['simulation_error']:.1f} in the log-likelihood": (
             report["simulation_error"] > _SIMULATION_ERROR
         ),

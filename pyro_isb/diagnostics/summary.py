@@ -1,5 +1,6 @@
 """A short table about a fit, with warnings that say what to change."""
 
+import html
 import math
 from dataclasses import dataclass, field
 from typing import Any
@@ -36,17 +37,28 @@ from pyro_isb.smc.resampler import effective_sample_size
 _COLLAPSED = 0.02  # share of the paths
 _MISSED = 30  # floors, by which the dynamics alone may miss a snapshot
 _COLUMNS = ["time", "data", "rows", "ess", "pareto_k", "log_density", "divergence", "floor"]
+_LAYOUT: Any = {
+    "index": False,
+    "na_rep": "-",
+    "float_format": "{:.3g}".format,
+    "formatters": {"ess": "{:.0f}".format, "time": "{:g}".format},
+}
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Summary:
-    """What :meth:`Bridge.summary` returns; print it.
+    """What :meth:`Bridge.summary` returns. Print it, or show it in a notebook.
 
     Attributes:
         table: One row per end and per observed time.
         causes: For each kind of fault that was found, where it was found.
         notes: What was assumed, and what could not be checked.
         advice: For each of those kinds, what it means and what to change.
+
+    Example:
+        >>> summary = bridge.summary(num_samples=200)
+        >>> len(summary.warnings) == len(summary.causes)
+        True
     """
 
     table: pd.DataFrame
@@ -64,24 +76,23 @@ class Summary:
         ]
 
     def __repr__(self) -> str:
-        formats: Any = {"ess": "{:.0f}".format, "time": "{:g}".format}
-        table = self.table.to_string(
-            index=False, na_rep="-", float_format="{:.3g}".format, formatters=formats
-        )
-        messages = [f"Warning. {text}" for text in self.warnings] or ["No problems found."]
-        return "\n".join([table, "", *messages, *self.notes])
+        return "\n".join([self.table.to_string(**_LAYOUT), "", *self._verdicts, *self.notes])
+
+    def _repr_html_(self) -> str:
+        verdicts = [f"<p><strong>{html.escape(text)}</strong></p>" for text in self._verdicts]
+        notes = [f"<p>{html.escape(text)}</p>" for text in self.notes]
+        parts = [self.table.to_html(escape=True, border=0, **_LAYOUT), *verdicts, *notes]
+        # Without these classes, a notebook would set a name between dollar signs as mathematics.
+        return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'
+
+    @property
+    def _verdicts(self) -> list[str]:
+        return [f"Warning. {text}" for text in self.warnings] or ["No problems found."]
 
 
 @torch.no_grad()
 def summarise(bridge: Bridge, *, num_samples: int = 2000, seed: int = 0) -> Summary:
-    """Compare ``num_samples`` unfiltered paths with both ends and with every observed time.
-
-    ``ess`` and ``pareto_k`` describe the weights that the observations would give those paths.
-    ``log_density`` is the mean log predictive density of the rows. ``divergence`` is the Sinkhorn
-    divergence from the paths, or from observations drawn at them, to the data; ``floor`` is what
-    sampling alone would give. ``alone`` is the divergence if the paths follow only the learned
-    dynamics from the observed time before.
-    """
+    """Do the work of :meth:`Bridge.summary`, which describes the arguments."""
     require_count(num_samples, "num_samples", minimum=100)
     scale_notes, piled, bridge = space_notes(bridge), piled_values(bridge), internal(bridge)
     model, snapshots = bridge.model, in_windows(bridge.model.problem()).all_snapshots

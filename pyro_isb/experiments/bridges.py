@@ -34,10 +34,10 @@ class Bridges(Mapping[Any, Bridge]):
     Attributes:
         dynamics: The program that takes the condition, if the arms follow one.
 
-    Example::
-
-        arms = isb.fit(isb.Experiment.from_table(cells, time="hour", condition="dose"))
-        measured, between = arms[10.0].sample(500), arms.at(3.0).sample(500)
+    Example:
+        >>> list(arms)
+        [1.0, 10.0]
+        >>> paths = arms[10].sample(500)
     """
 
     def __init__(self, arms: Mapping[Any, Bridge], dynamics: Callable[[Any], Any] | None) -> None:
@@ -58,6 +58,13 @@ class Bridges(Mapping[Any, Bridge]):
 
         It passes through :meth:`snapshots_at`, and takes about as long to make as one arm. Its
         results are states, with no likelihood and no growth.
+
+        Args:
+            value: In the units of the arms' labels.
+
+        Example:
+            >>> arms.at(3).sample(100, times=[2.0]).shape
+            torch.Size([1, 100, 2])
         """
         if value in self._checked(value):
             return self[value]
@@ -73,6 +80,14 @@ class Bridges(Mapping[Any, Bridge]):
 
         They come from the dynamics and their posterior, if those take the condition. Otherwise the
         arms' quantiles are interpolated. Outside the measured range there is a warning.
+
+        Args:
+            value: In the units of the arms' labels.
+            times: Within the spans of the arms on both sides of it.
+
+        Example:
+            >>> arms.snapshots_at(3, times=[2.0]).shape
+            torch.Size([1, 1000, 2])
         """
         self._checked(value)
         known = self._times(value)
@@ -108,6 +123,11 @@ class Bridges(Mapping[Any, Bridge]):
                 :meth:`Bridge.transitions`.
             options: For the reader. For arms that were built by hand, pass ``condition``, and any
                 ``replicate`` and ``shared_start``.
+
+        Example:
+            >>> table = arms.contrast(adata, 10, 1, label="type")
+            >>> bool((table.low <= table.high).all())
+            True
         """
         require_choice(of, "of", KINDS)
         random, spans = np.random.default_rng(seed), [self[arm].model.time_span for arm in (a, b)]
@@ -123,20 +143,40 @@ class Bridges(Mapping[Any, Bridge]):
         """Write each cell's results under its own arm, as :meth:`Bridge.annotate` does.
 
         A cell of a start that several arms share gets the mean of theirs.
+
+        Example:
+            >>> arms.annotate(adata, label="type")
         """
         arms = [(bridge, self._reading(arm, options)) for arm, bridge in self.items()]
         annotate_all(arms, adata, label)
 
     def summary(self, **options: Any) -> Any:
-        """Check every arm as :meth:`Bridge.summary` does, and predict each from the others."""
+        """Check every arm as :meth:`Bridge.summary` does, and predict each from the others.
+
+        Example:
+            >>> set(arms.summary(num_samples=200).table["condition"]) == {"1", "10"}
+            True
+        """
         return reports.summarise(self, self._interpolator if self._interpolates else None, options)
 
     def to_arviz(self, **options: Any) -> Any:
-        """Export as :meth:`Bridge.to_arviz` does, with a dimension ``condition`` of text labels."""
+        """Export as :meth:`Bridge.to_arviz` does, with a dimension ``condition`` of text labels.
+
+        Example:
+            >>> arms.to_arviz(times=[2.0], num_samples=100).posterior["condition"].values.tolist()
+            ['1', '10']
+        """
         return reports.to_arviz(self, self.posterior, **options)
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write all the arms to one file, atomically. :func:`load` reads it."""
+        """Write all the arms to one file, atomically. :func:`load` reads it.
+
+        Args:
+            path: The file.
+
+        Example:
+            >>> arms.save("arms.safetensors")
+        """
         from pyro_isb.storage.saving import save
 
         save(self, path)

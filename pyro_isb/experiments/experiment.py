@@ -26,10 +26,11 @@ class Experiment(Mapping[Any, BridgeModel]):
     Args:
         arms: A model for each label. Labels are numbers, text, or tuples of those.
 
-    Example::
-
-        arms = isb.fit(isb.Experiment.from_table("cells.csv", time="hour", condition="dose"))
-        paths = arms[10.0].sample(500)
+    Example:
+        >>> start = torch.randn(100, 1)
+        >>> vehicle, drug = isb.BridgeModel(start, start), isb.BridgeModel(start, start + 3)
+        >>> isb.Experiment({"vehicle": vehicle, "drug": drug})
+        Experiment(['vehicle', 'drug'])
     """
 
     def __init__(self, arms: Mapping[Any, BridgeModel]) -> None:
@@ -71,6 +72,10 @@ class Experiment(Mapping[Any, BridgeModel]):
             shared_start: Let every arm start from all the rows of the first time. An arm with no
                 rows there does so anyway.
             options: For the reader, and for each arm's :class:`BridgeModel`.
+
+        Example:
+            >>> isb.Experiment.from_table(cells, time="day", condition="dose")
+            Experiment([1.0, 10.0])
         """
         design = Design(Roles(condition=condition).conditions, replicate, shared_start)
         return cls._read(design, read_table, (table, time, columns), options)
@@ -87,7 +92,12 @@ class Experiment(Mapping[Any, BridgeModel]):
         shared_start: bool = False,
         **options: Any,
     ) -> "Experiment":
-        """Like :meth:`from_table`, for AnnData or its file, with columns of ``obs``."""
+        """Like :meth:`from_table`, for AnnData or its file, with columns of ``obs``.
+
+        Example:
+            >>> isb.Experiment.from_anndata(adata, time="day", condition="dose")
+            Experiment([1.0, 10.0])
+        """
         design = Design(Roles(condition=condition).conditions, replicate, shared_start)
         return cls._read(design, read_anndata, (adata, time, basis), options)
 

@@ -5,7 +5,6 @@ from collections.abc import Callable
 from dataclasses import replace
 
 import torch
-from pyro.ops.stats import effective_sample_size, split_gelman_rubin
 from torch import Tensor
 
 from pyro_isb._support.batching import over_batch
@@ -57,12 +56,7 @@ def find_posterior(
     if root is not None:
         start = StudentT(target.point[None, :count], _triangular(root, count))
         sampler = Sampler(target.for_sampling(), start, effort, advance)
-    run = sampler.finish(_WORTH[plentiful or bool(target.unknowns.prior.effects)])
-    ranks = run.draws.flatten(0, 1).argsort(0).argsort(0).view(run.draws.shape)
-    scores = torch.special.ndtri((ranks + 0.5) / run.heights.numel())
-    run.report["r_hat"] = split_gelman_rubin(scores).nan_to_num(math.inf).max()
-    run.report["ess"] = effective_sample_size(scores).nan_to_num(1.0).clamp(1, DRAWS).min()
-    return _checked(run)
+    return _checked(sampler.finish(_WORTH[plentiful or bool(target.unknowns.prior.effects)]))
 
 
 def _checked(run: Run) -> Run:

@@ -11,6 +11,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 
 import torch
+from pyro.ops.stats import effective_sample_size, split_gelman_rubin
 from torch import Tensor
 
 from pyro_isb.errors import FilterError
@@ -19,9 +20,11 @@ from pyro_isb.learning.target import Target
 from pyro_isb.model.learned import CHAINS, DRAWS
 from pyro_isb.smc.resampler import largest_power, systematic_indices
 
+MOST_R_HAT, LEAST_ESS = 1.1, 50.0  # of chains that have converged
+
 _BUDGET = 2**14  # numbers in one operation on all the particles of all the chains
 _FEWEST = 64  # particles of a chain
-_MOST_LEVELS, _MOST_STAGES = 14, 120
+_MOST_LEVELS, _MOST_STAGES, _MOST_ROUNDS = 14, 120, 4
 _COMPARED, _TOLERATED_SHIFT = 12, 0.3  # draws for each constant; posterior standard deviations
 _RENEWED, _MOST_SWEEPS = 0.6, 8  # fresh draws' worth of movement at each stage, and its limit
 
@@ -96,27 +99,31 @@ class Sampler:
         self.density, self.levels = later, self.levels + 1
 
     def finish(self, worth: int) -> Run:
-        """Pass the remaining levels, and sweep until the draws are ``worth`` so many fresh ones."""
+        """Pass the remaining levels, and sweep until the draws are ``worth`` so many fresh ones.
+
+        Chains that do not agree by then sweep on, for a few more such rounds.
+        """
         while self.next_level() or self._remove_bias():
             if self.levels == _MOST_LEVELS:
                 self.finished = False
                 break
         run, most = self.run, math.ceil(2 * _MOST_SWEEPS * min(self.effort, 1))
-        particles, goal = (
-            Particles(run.draws, run.heights, run.heights),
-            worth / run.heights.numel(),
-        )
-        sweeps = self.moves.renew(particles, run.target, run.target, 1.0, goal, most)
-        sweeps, run.log_evidence = (
-            [particles, *sweeps][(len(sweeps) + 3) // 4 :],
-            self.moves.log_evidence(),
-        )
-        run.draws = torch.stack([item.x for item in sweeps], 2).flatten(1, 2)
-        run.heights = torch.stack([item.later for item in sweeps], 2).flatten(1, 2)
+        sweeps = [Particles(run.draws, run.heights, run.heights)]
+        goal = worth / run.heights.numel()
+        for _ in range(_MOST_ROUNDS if self.effort >= 1 else 1):
+            sweeps += self.moves.renew(sweeps[-1], run.target, run.target, 1.0, goal, most)
+            settled = sweeps[(len(sweeps) + 2) // 4 :]
+            run.draws = torch.stack([item.x for item in settled], 2).flatten(1, 2)
+            r_hat, ess = _agreement(run.draws)
+            if r_hat <= MOST_R_HAT and ess >= LEAST_ESS:
+                break
+        run.heights = torch.stack([item.later for item in settled], 2).flatten(1, 2)
+        run.log_evidence = self.moves.log_evidence()
         run.report = {
             f"stage_{k}": torch.stack([s[k] for s in self.stages]) for k in self.stages[0]
         }
         run.report["finished"] = torch.tensor(self.finished, device="cpu")
+        run.report |= {"r_hat": r_hat, "ess": ess}
         return run
 
     def _remove_bias(self) -> bool:
@@ -140,6 +147,14 @@ class Sampler:
 def spaced(size: int, count: int) -> Tensor:
     """Return ``count`` evenly spaced positions below ``size``."""
     return torch.linspace(0, size - 1, count, device="cpu").round().long()
+
+
+def _agreement(draws: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the worst constant's rank-normalised R-hat and ESS."""
+    ranks = draws.flatten(0, 1).argsort(0).argsort(0).view(draws.shape)
+    scores = torch.special.ndtri((ranks + 0.5) / draws.shape[:2].numel())
+    r_hat = split_gelman_rubin(scores).nan_to_num(math.inf).max()
+    return r_hat, effective_sample_size(scores).nan_to_num(1.0).clamp(1, DRAWS).min()
 
 
 def _count(width: int, effort: float) -> int:

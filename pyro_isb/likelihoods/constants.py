@@ -34,11 +34,12 @@ def constant(name: str, prior: Any) -> Tensor:
     Returns:
         One value, in the prior's shape.
 
-    Example::
-
-        def instrument(x, y=None):
-            noise = isb.constant("noise", dist.LogNormal(-1.0, 1.0))
-            return pyro.sample("y", dist.Normal(x, noise).to_event(1), obs=y)
+    Example:
+        >>> def instrument(x, y=None):
+        ...     noise = isb.constant("noise", dist.LogNormal(-1.0, 1.0))
+        ...     return pyro.sample("y", dist.Normal(x, noise).to_event(1), obs=y)
+        >>> instrument(torch.zeros(2)).shape
+        torch.Size([2])
     """
     return sample_constant(name, prior, prefixed=False)
 

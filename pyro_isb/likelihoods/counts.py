@@ -28,6 +28,10 @@ class Counts(ready.ReadyLikelihood, Factored):
         mask: True where a gene counts.
         learn: Whether ``fit`` learns the three from the data. By default it does, unless
             ``loadings`` are given.
+
+    Example:
+        >>> isb.likelihoods.Counts(num_genes=30, state_dim=2)(torch.zeros(2)).shape
+        torch.Size([30])
     """
 
     _positive = ("concentration",)

@@ -130,10 +130,22 @@ class ReadyLikelihood(nn.Module, ABC):
 
 
 class Gaussian(ReadyLikelihood, Factored):
-    """``y ~ Normal(transform(x), scale)``.
+    """Readings with normal noise: ``y ~ Normal(transform(x), scale)``.
 
-    ``scale`` is a number, a vector, or a prior. With ``learn=True`` it is a parameter. ``lower``
-    and ``upper`` are limits of detection: a value at or beyond one is censored there.
+    Args:
+        scale: The standard deviation, in the readings' units: a number, a vector, or a prior.
+        transform: From the state to the observation: a matrix ``[observed, state]``, a
+            function or a module.
+        mask: True where an entry of an observation counts.
+        learn: Make ``scale`` a parameter.
+        lower: A limit of detection, or one for each entry. A value at or below it says only
+            that the reading lay there.
+        upper: Likewise from above.
+
+    Example:
+        >>> cycles = isb.likelihoods.Gaussian(dist.LogNormal(-1.0, 1.0), upper=40.0)
+        >>> isb.likelihoods.Gaussian(0.3, transform=[[1.0, 0.0]])(torch.zeros(2)).shape
+        torch.Size([1])
     """
 
     _positive = ("scale",)
@@ -180,10 +192,22 @@ class Gaussian(ReadyLikelihood, Factored):
 
 
 class StudentT(ReadyLikelihood):
-    """``y ~ StudentT(df, transform(x), scale)``.
+    """Readings with outliers: ``y ~ StudentT(df, transform(x), scale)``.
 
-    ``df`` and ``scale`` may be priors. With ``learn=True`` the scale is a parameter. ``lower`` and
-    ``upper`` are limits of detection: a value at or beyond one is censored there.
+    Args:
+        df: The degrees of freedom, or their prior. Fewer give heavier tails.
+        scale: In the readings' units: a number, a vector, or a prior.
+        transform: From the state to the observation: a matrix ``[observed, state]``, a
+            function or a module.
+        mask: True where an entry of an observation counts.
+        learn: Make ``scale`` a parameter.
+        lower: A limit of detection, or one for each entry. A value at or below it says only
+            that the reading lay there.
+        upper: Likewise from above.
+
+    Example:
+        >>> isb.likelihoods.StudentT(4.0, 0.3)(torch.zeros(2)).shape
+        torch.Size([2])
     """
 
     _positive = ("df", "scale")
@@ -215,10 +239,16 @@ class StudentT(ReadyLikelihood):
 
 
 class Poisson(ReadyLikelihood, Factored):
-    """Counts with mean ``rate(x)``, times the covariate ``exposure`` if there is one.
+    """Counts with the mean ``rate(x)``, times the covariate ``exposure`` if there is one.
 
-    A number, a vector or a prior ``r`` stands for ``r * exp(x)``, and a matrix ``W`` for
-    ``exp(W x)``.
+    Args:
+        rate: A function or module of the state. A number, a vector or a prior ``r`` stands
+            for ``r * exp(x)``, and a matrix ``W`` for ``exp(W x)``.
+        mask: True where an entry of an observation counts.
+
+    Example:
+        >>> isb.likelihoods.Poisson(torch.ones(5, 2))(torch.zeros(2)).shape
+        torch.Size([5])
     """
 
     def __init__(self, rate: Any = 1.0, *, mask: Any = None) -> None:
@@ -241,9 +271,17 @@ class Poisson(ReadyLikelihood, Factored):
 
 
 class NegativeBinomial(ReadyLikelihood, Factored):
-    """Counts with a mean like :class:`Poisson`'s, and variance ``mean + mean² / concentration``.
+    """Counts that scatter more than Poisson's, with variance ``mean + mean² / concentration``.
 
-    ``concentration`` may be a prior. With ``learn=True`` it is a parameter.
+    Args:
+        rate: The mean, as for :class:`Poisson`.
+        concentration: A number, a vector, or a prior.
+        mask: True where an entry of an observation counts.
+        learn: Make ``concentration`` a parameter.
+
+    Example:
+        >>> isb.likelihoods.NegativeBinomial(10.0, 2.0)(torch.zeros(2)).shape
+        torch.Size([2])
     """
 
     _positive = ("concentration",)

@@ -44,9 +44,11 @@ class BridgeModel:
     Calling the model runs it as a Pyro program. The state at grid index ``k`` is the latent site
     ``x_k``. A likelihood's site ``y`` at that index is ``y_obs_k``, where ``obs`` is the name of
     its :class:`Observations`. Constants are sampled first, each under its own name.
+    ``model(predict=True)`` draws observations instead of scoring them.
 
     Args:
         initial: Samples ``[n, *event]``, a distribution, or ``Free``. One sample is a point mass.
+            Under NUTS or SVI, samples have the density of a kernel estimate.
         terminal: The same for the end of the span. Needed to fit, but not to filter.
         observations: One :class:`Observations`, or several.
         time_span: The times of the two ends. By default (0, 1); or, if both ends are free and
@@ -73,6 +75,11 @@ class BridgeModel:
         time_name: What to call time in figures.
         time_origin: The ISO date of time 0, if times are days.
         device: Where to keep tensors; by default where ``initial`` is.
+
+    Example:
+        >>> start, end = torch.randn(200, 2), 3 + torch.randn(200, 2)
+        >>> isb.BridgeModel(start, end, readings, time_span=(0, 2)).event_shape
+        torch.Size([2])
     """
 
     def __init__(
@@ -142,7 +149,23 @@ class BridgeModel:
     def from_table(
         cls, table: Any, time: str = "time", columns: Any = None, **options: Any
     ) -> "BridgeModel":
-        """Build a model from a data frame or a file; ``docs/data.md`` has the rules."""
+        """Build a model from a table with one row for each individual at each time.
+
+        The first and last times become the ends, and the others observations. One warning lists
+        every choice that reading made.
+
+        Args:
+            table: A data frame, a dictionary of columns, or the path of a text, Excel, Parquet or
+                FCS file.
+            time: The column of times: numbers, dates, or labels such as ``Day 3``.
+            columns: The coordinates; by default the columns of measured numbers.
+            options: For the reader, as the manual's "Tables and AnnData" lists them, or for
+                :class:`BridgeModel`.
+
+        Example:
+            >>> isb.BridgeModel.from_table(cells, time="day", columns=["pc1", "pc2"]).time_span
+            (0.0, 2.0)
+        """
         from pyro_isb.tables.sources import build, read_table
 
         return build(read_table, table, time, columns, **options)
@@ -151,7 +174,18 @@ class BridgeModel:
     def from_anndata(
         cls, adata: Any, time: str = "time", basis: str | None = DEFAULT_BASIS, **options: Any
     ) -> "BridgeModel":
-        """Build a model from AnnData or its file; ``docs/data.md`` has the rules."""
+        """Build a model from AnnData, as :meth:`from_table` does from a table.
+
+        Args:
+            adata: AnnData, or the path of an ``.h5ad`` file or a Zarr folder.
+            time: A column of ``obs``.
+            basis: The coordinates: a key of ``obsm``, a layer, ``"X"`` or ``"raw"``.
+            options: As for :meth:`from_table`.
+
+        Example:
+            >>> isb.BridgeModel.from_anndata(adata, time="day", growth="learn").state_names
+            ('pc1', 'pc2')
+        """
         from pyro_isb.tables.sources import build, read_anndata
 
         return build(read_anndata, adata, time, basis, **options)
@@ -374,7 +408,15 @@ class BridgeModel:
         return self._forward.diffusions(self.grid)
 
     def to(self, device: torch.device | str) -> "BridgeModel":
-        """Return this model with its data on ``device``. Move your own modules yourself."""
+        """Return this model with its data on ``device``. Move your own modules yourself.
+
+        Args:
+            device: A device of torch.
+
+        Example:
+            >>> model.to("cpu").device
+            device(type='cpu')
+        """
         moved = copy.copy(self)
         moved._set_ends(self.initial, self.terminal, device)
         moved._forward, moved._backward = (

@@ -45,6 +45,12 @@ class Dynamics:
             is shorter than a two-thousandth of the span.
         correlation: The Cholesky factor ``[d, d]`` of the noise's correlation matrix, as
             ``LKJCholesky`` draws it. By default each coordinate's noise is independent.
+
+    Example:
+        >>> def relaxation():
+        ...     rate = pyro.sample("rate", dist.LogNormal(0.0, 1.0))  # per unit of time
+        ...     return isb.Dynamics(drift=lambda x, t: -rate * x, diffusion=0.4)
+        >>> model = isb.BridgeModel(torch.randn(50, 1), torch.randn(50, 1), dynamics=relaxation)
     """
 
     drift: DriftFunction | None = None

@@ -36,13 +36,13 @@ def each_individual() -> Messenger:
     Such a site has a value for each of the states ``[n, *event]`` that the drift gets, so its
     shape is ``[n, ...]``. With tracks, ``Bridge.effects`` has its posterior for each individual.
 
-    Example::
-
-        def decay():
-            typical = pyro.sample("typical", dist.Normal(0.0, 1.0))
-            with isb.each_individual():
-                rate = pyro.sample("rate", dist.LogNormal(typical, 0.3))
-            return isb.Dynamics(drift=lambda x, t: -rate.unsqueeze(-1) * x, diffusion=0.0)
+    Example:
+        >>> def decay():
+        ...     typical = pyro.sample("typical", dist.Normal(0.0, 1.0))
+        ...     with isb.each_individual():
+        ...         rate = pyro.sample("rate", dist.LogNormal(typical, 0.3))
+        ...     return isb.Dynamics(lambda x, t: -rate.unsqueeze(-1) * x, diffusion=0.1)
+        >>> model = isb.BridgeModel(torch.randn(50, 1), torch.randn(50, 1), dynamics=decay)
     """
     return _EachIndividual()
 

@@ -65,10 +65,18 @@ class Samples(dist.TorchDistribution):
 
 
 class Free(Samples):
-    """An end that is not given: ``fit`` learns its distribution from the observations.
+    """An end that is not given: :func:`fit` learns its distribution from the observations.
 
-    ``Free(5)`` is for states of five dimensions. In a fitted bridge's model, ``points`` holds what
-    was learned.
+    Args:
+        event_shape: The shape of one state, as separate numbers: ``Free(5)`` for five
+            dimensions.
+        points: In a fitted bridge's model, states ``[n, *event]`` that stand for what was
+            learned.
+
+    Example:
+        >>> seen = isb.Observations(cells.day, cells[["pc1", "pc2"]])
+        >>> isb.BridgeModel(isb.Free(2), isb.Free(2), seen).time_span
+        (0.0, 2.0)
     """
 
     def __init__(self, *event_shape: int, points: Tensor | None = None) -> None:

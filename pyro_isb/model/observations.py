@@ -35,6 +35,11 @@ class Observations:
             missing label is an anonymous member of the population.
         name: A label for sites, summaries and exports.
         latent_draws: How many prior draws integrate out the likelihood's continuous latents.
+
+    Example:
+        >>> noise = isb.likelihoods.Gaussian(0.3)
+        >>> len(isb.Observations([0.5, 1.5], [[0.4, 0.1], [1.6, np.nan]], likelihood=noise))
+        2
     """
 
     def __init__(

@@ -24,6 +24,9 @@ class MLP(TwoHeadedNetwork):
         depth: The number of hidden layers.
         knots: Times in (0, 1) at which the drift may jump: the observation times.
         breaks: Where it may jump, if that is more than ``knots``.
+
+    Example:
+        >>> bridge = isb.fit(model, network=isb.nn.MLP([2], width=64), seed=0)
     """
 
     frequencies: Tensor

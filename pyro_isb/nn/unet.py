@@ -32,6 +32,9 @@ class UNet(TwoHeadedNetwork):
         width: Channels at the finest level. The two coarser levels have twice as many.
         knots: Times in (0, 1) at which the drift may jump: the observation times.
         breaks: Where it may jump, if that is more than ``knots``.
+
+    Example:
+        >>> network = isb.nn.UNet([1, 28, 28], width=16)  # to pass to fit
     """
 
     def __init__(

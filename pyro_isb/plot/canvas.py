@@ -67,6 +67,16 @@ def project(states: Tensor, dims: list[int], batch_dims: int = 1) -> Points:
     return flatten(states.detach(), batch_dims)[..., dims].cpu().numpy()
 
 
+def given_ends(model: BridgeModel, chosen: list[int], most: int) -> dict[float, Any]:
+    """Return those of :func:`end_states` that are data, and were not learned."""
+    learned = [
+        isinstance(end, marginals.Free) or model.has_paths
+        for end in (model.initial, model.terminal)
+    ]
+    found = end_states(model, chosen, most)
+    return {time: x for time, x in found.items() if not learned[model.time_span.index(time)]}
+
+
 def observed_states(model: BridgeModel, dims: list[int], most: int = 400) -> dict[float, Points]:
     """Return, by time, the observations that are points of the state space."""
     sets = dict(zip(model.observation_names, model.observations, strict=True))

@@ -21,7 +21,15 @@ _MOST_LABELS = 8
 
 
 def ess(bridge: Bridge, *, ax: Axes | None = None) -> Axes:
-    """Draw the filter's ESS by iteration, for each observation time and direction."""
+    """Draw the filter's ESS by iteration, for each observation time and direction.
+
+    Args:
+        bridge: The fit.
+        ax: Where to draw; by default in a new figure.
+
+    Example:
+        >>> ax = isb.plot.ess(bridge)
+    """
     history, ax = bridge.history, canvas.one_axes(ax)
     times = history.observation_times
     shades = ScalarMappable(Normalize(*bridge.model.time_span), TIME_COLOURS)
@@ -64,6 +72,9 @@ def predictive_check(
         num_samples: How many observations to draw through the likelihood.
         seed: Fixes the draws.
         axes: One for each time.
+
+    Example:
+        >>> axes = isb.plot.predictive_check(bridge, dim=1)
     """
     bridge = bridge.unwrapped()
     model = bridge.model

@@ -31,6 +31,10 @@ def arms(
         num_samples: How many paths make the bands.
         seed: Fixes them.
         axes: One for each arm.
+
+    Example:
+        >>> len(isb.plot.arms(arms, dim="pc2"))
+        2
     """
     axes = canvas.row_of_axes(axes, len(bridges), shared=True, width=2.8)
     for ax, (label, bridge) in zip(axes, bridges.items(), strict=True):
@@ -39,7 +43,7 @@ def arms(
         chosen = canvas.choose(model.coordinate_names, dim, most=1)
         values = canvas.project(bridge.population(num_samples, seed=seed), chosen, 2)[..., 0]
         canvas.bands(ax, model.grid.times, np.quantile(values, canvas.LEVELS, axis=1), PATH_COLOUR)
-        data = {} if model.has_paths else canvas.end_states(model, chosen, 40)
+        data = canvas.given_ends(model, chosen, 40)
         for time, seen in (data | canvas.observed_states(model, chosen, 40)).items():
             ax.scatter(np.full(len(seen), time), seen[:, 0], 4, DATA_COLOUR, linewidths=0)
         canvas.label(ax, model, chosen)
@@ -58,6 +62,9 @@ def dose_response(
         time: When; by default the last time that all arms reach.
         dim: The coordinate, by name or position.
         ax: Where to draw.
+
+    Example:
+        >>> ax = isb.plot.dose_response(arms, 2.0, dim="pc2")
     """
     if len(bridges) < 2 or not are_numbers(bridges):
         raise ValueError(f"`bridges` needs two numeric labels or more, but has {list(bridges)}.")
@@ -87,7 +94,16 @@ def dose_response(
 
 
 def contrast(table: Any, *, most: int = 20, ax: Axes | None = None) -> Axes:
-    """Draw the ``most`` largest differences of :meth:`Bridges.contrast`, with their intervals."""
+    """Draw the differences of :meth:`Bridges.contrast`, with their 90% intervals.
+
+    Args:
+        table: That method's result.
+        most: How many of the largest differences to show.
+        ax: Where to draw; by default in a new figure.
+
+    Example:
+        >>> ax = isb.plot.contrast(arms.contrast(adata, 10, 1, label="type"))
+    """
     if not {"from", "to", "difference", "low", "high"} <= set(getattr(table, "columns", ())):
         raise ValueError("`table` must be a data frame as Bridges.contrast gives it.")
     rows = table.loc[table["difference"].abs().nlargest(most).index].sort_values("difference")

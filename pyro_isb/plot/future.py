@@ -23,9 +23,19 @@ def forecast(
     seed: int = 0,
     axes: Any = None,
 ) -> NDArray[Any]:
-    """Draw the median, and the 50% and 90% bands, of up to six coordinates against time.
+    """Draw the median, and the 50% and 90% bands, of coordinates against time, and forecast them.
 
-    The forecast runs on to ``until``, by default for a quarter of the span.
+    Args:
+        bridge: The fit.
+        until: The forecast's last time; by default a quarter of the span after the fit's.
+        dims: Up to six coordinates, by name or position.
+        num_samples: How many paths.
+        seed: Fixes the paths.
+        axes: One for each panel; by default in a new figure.
+
+    Example:
+        >>> len(isb.plot.forecast(bridge, 3.0))
+        2
     """
     bridge = bridge.unwrapped()
     model, (_, end) = bridge.model, bridge.model.time_span
@@ -35,7 +45,7 @@ def forecast(
         raise ValueError(f"`until` is {last:g}; pass a time after the last one, {end:g}.")
     ahead, past = np.linspace(end, last, 60), bridge.population(num_samples, seed=seed)
     future = bridge.forecast(num_samples, times=ahead, seed=seed)
-    data = {} if model.has_paths else canvas.end_states(model, chosen, 40)  # a series has no ends
+    data = canvas.given_ends(model, chosen, 40)
     data |= canvas.observed_states(model, chosen, 40)
     axes = canvas.row_of_axes(axes, len(chosen), shared=False, width=4.2)
     parts: list[tuple[str, Any, torch.Tensor, str]] = [

@@ -18,7 +18,12 @@ _MOST_FATES, _MOST_TRACKS = 7, 20
 def flows(table: Any, *, ax: Axes | None = None) -> Axes:
     """Draw a table of :meth:`Bridge.transitions` as ribbons from its rows to its columns.
 
-    A list of tables, for one interval after another, is drawn from left to right.
+    Args:
+        table: One table, or a list of them for one interval after another.
+        ax: Where to draw; by default in a new figure.
+
+    Example:
+        >>> ax = isb.plot.flows(bridge.transitions(adata, label="type", of="population"))
     """
     tables = table if isinstance(table, list | tuple) else [table]
     for item in tables:
@@ -59,7 +64,14 @@ def _ribbons(ax: Axes, table: Any, left: int, colours: list[Any]) -> None:
 def fates(adata: Any, *, basis: str | None = None, axes: Any = None) -> NDArray[Any]:
     """Draw the largest fates, and the growth, that :meth:`Bridge.annotate` wrote.
 
-    ``basis`` is a key of ``obsm``; by default the first there is of UMAP, t-SNE and PCA.
+    Args:
+        adata: The annotated AnnData.
+        basis: A key of ``obsm``; by default the first there is of UMAP, t-SNE and PCA.
+        axes: One for each panel; by default in a new figure.
+
+    Example:
+        >>> bridge.annotate(adata, label="type")
+        >>> axes = isb.plot.fates(adata)
     """
     known = [name for name in ("X_umap", "X_tsne", "X_pca", "X_isb") if name in adata.obsm]
     basis = next(iter(known), None) if basis is None else basis
@@ -94,9 +106,19 @@ def tracks(
     seed: int = 0,
     ax: Axes | None = None,
 ) -> Axes:
-    """Draw smoothed paths of tracked individuals, by default the first twenty.
+    """Draw smoothed paths of tracked individuals, each from its first reading to its last.
 
-    Each runs from its first reading to its last.
+    Args:
+        bridge: A fit with tracks.
+        individuals: Their labels; by default the first twenty.
+        dims: One or two coordinates, by name or position; by default the first two.
+        num_samples: Paths of each.
+        seed: Fixes the paths.
+        ax: Where to draw; by default in a new figure.
+
+    Example:
+        >>> tracks = isb.BridgeModel.from_table(fixes, time="day", individual="animal")
+        >>> ax = isb.plot.tracks(isb.fit(tracks, seed=0), ["a"])
     """
     bridge = bridge.unwrapped()
     model, ax = bridge.model, canvas.one_axes(ax)

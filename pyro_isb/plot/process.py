@@ -26,7 +26,18 @@ def paths(
     seed: int = 0,
     ax: Axes | None = None,
 ) -> Axes:
-    """Draw paths and observations: two coordinates in their plane, or one against time."""
+    """Draw paths and observations: two coordinates in their plane, or one against time.
+
+    Args:
+        bridge: The fit.
+        dims: One or two coordinates, by name or position; by default the first two.
+        num_samples: How many paths.
+        seed: Fixes the paths.
+        ax: Where to draw; by default in a new figure.
+
+    Example:
+        >>> ax = isb.plot.paths(bridge, dims="pc2")
+    """
     bridge = bridge.unwrapped()
     model = bridge.model
     chosen, times = canvas.choose(model.coordinate_names, dims), model.grid.times
@@ -71,7 +82,20 @@ def marginals(
     seed: int = 0,
     axes: Any = None,
 ) -> NDArray[Any]:
-    """Draw one panel per time, with any data of that time; by default up to six times."""
+    """Draw one panel per time, with any data of that time; by default up to six times.
+
+    Args:
+        bridge: The fit.
+        times: Those of the panels.
+        dims: One or two coordinates, by name or position; by default the first two.
+        num_samples: How many paths.
+        seed: Fixes the paths.
+        axes: One for each panel; by default in a new figure.
+
+    Example:
+        >>> len(isb.plot.marginals(bridge, times=[0, 1, 2]))
+        3
+    """
     bridge = bridge.unwrapped()
     model = bridge.model
     chosen = canvas.choose(model.coordinate_names, dims)
@@ -131,6 +155,16 @@ def drift(
     """Draw the forward drift where the paths are at ``time``, by default the middle of the span.
 
     Two coordinates give arrows, and one gives the velocity against the position.
+
+    Args:
+        bridge: The fit.
+        time: Within the span.
+        dims: One or two coordinates, by name or position; by default the first two.
+        seed: Fixes the paths.
+        ax: Where to draw; by default in a new figure.
+
+    Example:
+        >>> ax = isb.plot.drift(bridge, 1.5)
     """
     bridge = bridge.unwrapped()
     model = bridge.model
@@ -162,7 +196,19 @@ def images(
     seed: int = 0,
     ax: Axes | None = None,
 ) -> Axes:
-    """Draw image-shaped states, with one path per column and one time per row."""
+    """Draw image-shaped states, with one path per column and one time per row.
+
+    Args:
+        bridge: A fit of states ``[height, width]`` or ``[channels, height, width]``.
+        times: Those of the rows; by default up to six.
+        num_samples: How many paths.
+        seed: Fixes the paths.
+        ax: Where to draw; by default in a new figure.
+
+    Example:
+        >>> pictures = isb.BridgeModel(torch.randn(20, 8, 8), torch.rand(20, 8, 8), num_steps=4)
+        >>> ax = isb.plot.images(isb.fit(pictures, warm_start_steps=2, iterations=0))
+    """
     model = bridge.model
     if len(model.event_shape) not in (2, 3) or model.terminal is None:
         raise ValueError(f"`bridge` has states of shape {list(model.event_shape)}, not images.")
@@ -189,7 +235,19 @@ def animate(
     seed: int = 0,
     ax: Axes | None = None,
 ) -> FuncAnimation:
-    """Return the cloud in motion; ``.save("paths.gif", writer="pillow")`` writes it."""
+    """Return the cloud in motion, as a ``FuncAnimation`` of Matplotlib.
+
+    Args:
+        bridge: The fit.
+        dims: One or two coordinates, by name or position; by default the first two.
+        num_samples: How many paths.
+        frames: How many times are shown.
+        seed: Fixes the paths.
+        ax: Where to draw; by default in a new figure.
+
+    Example:
+        >>> isb.plot.animate(bridge, frames=3).save("paths.gif", writer="pillow")
+    """
     bridge = bridge.unwrapped()
     model = bridge.model
     chosen, times = (

@@ -56,6 +56,11 @@ class ParticleFilter:
         min_ess: Flatten weights until their ESS is this share of the particles. That biases the
             filter, and keeps it alive in many dimensions. The ESS is reported before flattening.
         keep: Record at most this many of the particles at each time, to bound memory.
+
+    Example:
+        >>> track = isb.BridgeModel([[0.0, 0.0]], None, readings, time_span=(0, 2), diffusion=1.0)
+        >>> isb.ParticleFilter(track, num_particles=100).run(seed=0).ess.shape
+        torch.Size([2])
     """
 
     def __init__(
@@ -101,7 +106,15 @@ class ParticleFilter:
         self._require_memory(min(kept, self.num_particles))
 
     def run(self, seed: int | None = None, *, keep_means: bool = False) -> FilterResult:
-        """Filter once. ``keep_means`` records each step's mean and its own start, for training."""
+        """Filter once, and return a :class:`FilterResult`.
+
+        Args:
+            seed: Fixes the draws.
+            keep_means: Also record each step's mean and its own start, as training needs them.
+
+        Example:
+            >>> result = isb.ParticleFilter(bridge.as_model(readings), num_particles=100).run(0)
+        """
         process, count = self.process, self.num_particles
         indices, recorder = process.indices, _MeanRecorder(self._kept)
         particles: list[Tensor] = []

@@ -24,6 +24,7 @@ _NEWTON_BELOW = 1e-4  # Sinkhorn steps crawl past this error, and Newton's take 
 class OTResampler(Resampler):
     """Moves each particle to the mean of those that the transport plan gives it.
 
+    Call it with particles ``[N, *event]`` and log-weights ``[N]``, which need not be normalised.
     The output has the weighted mean and covariance of the input, and is differentiable with
     respect to particles and log-weights, in memory that does not depend on the solver's steps.
 
@@ -38,6 +39,11 @@ class OTResampler(Resampler):
             becomes a copy of one drawn from its row of the plan, with only the mean and variance
             of each coordinate corrected; the draw has no gradient.
         block_size: More particles than this are transported in random blocks of equal weight.
+
+    Example:
+        >>> particles = torch.randn(100, 2)
+        >>> isb.OTResampler()(particles, -particles[:, 0] ** 2).shape
+        torch.Size([100, 2])
     """
 
     epsilon: float = 0.01
@@ -55,12 +61,28 @@ class OTResampler(Resampler):
         require_count(self.block_size, "block_size", minimum=2)
 
     def cost(self, particles: Tensor) -> Tensor:
-        """Return the cost matrix ``[N, N]`` that ``epsilon`` refers to."""
+        """Return the cost matrix ``[N, N]`` that ``epsilon`` refers to.
+
+        Args:
+            particles: ``[N, *event]``.
+
+        Example:
+            >>> isb.OTResampler().cost(torch.randn(5, 2)).shape
+            torch.Size([5, 5])
+        """
         points = self._standardise(flatten(as_tensor(particles, "particles")))
         return sinkhorn.squared_distances(points, points)
 
     def plan(self, particles: Tensor, log_weights: Tensor) -> Tensor:
-        """Return the uncorrected plan ``[N, N]``: rows sum to ``1/N``, columns to the weights."""
+        """Return the uncorrected plan ``[N, N]``: rows sum to ``1/N``, columns to the weights.
+
+        Args:
+            particles: ``[N, *event]``.
+            log_weights: ``[N]``, up to a constant.
+
+        Example:
+            >>> plan = isb.OTResampler().plan(torch.randn(5, 2), torch.zeros(5))
+        """
         cost, log_weights = self.cost(particles) / self.epsilon, normalise(log_weights)
         kept = log_weights.exp() > _NEGLIGIBLE[cost.dtype]
         solution = self._solve(cost[:, kept], log_weights[kept], self.tolerance or 1e-3)

@@ -56,6 +56,11 @@ class SystematicResampler(Resampler):
     """Copies particle ``i`` either ``floor(N w_i)`` or ``ceil(N w_i)`` times, without bias.
 
     Like ``torch.rand``, a direct call draws from torch's global generator.
+
+    Example:
+        >>> isb.SystematicResampler()(torch.tensor([[1.0], [2.0]]), torch.tensor([0.0, -99.0]))
+        tensor([[1.],
+                [1.]])
     """
 
     def resample(

@@ -35,7 +35,18 @@ class Update:
 
 @dataclass(frozen=True, eq=False)
 class FilterResult:
-    """The filtering distribution at every grid time. Times increase, whatever the direction."""
+    """The filtering distribution at every time of the grid, as :meth:`ParticleFilter.run` gives it.
+
+    Times increase, whatever the direction.
+
+    Attributes:
+        particles: Equally weighted states ``[num_times, num_particles, *event]``.
+
+    Example:
+        >>> result = bridge.filter(readings, num_particles=100, seed=0)
+        >>> result.observation_times.tolist()
+        [0.5, 1.5]
+    """
 
     model: BridgeModel | None  # that built the process, if one did
     process: Process
@@ -70,6 +81,13 @@ class FilterResult:
 
         This is backward simulation (Godsill et al., 2004), which converges to the smoothing
         distribution as the particles grow in number, and costs particles x samples per step.
+
+        Args:
+            num_samples: How many paths; by default as many as there are particles.
+            seed: Fixes the draws.
+
+        Example:
+            >>> paths = bridge.filter(readings, num_particles=100).smooth(20)
         """
         count = self.particles.shape[1]
         wanted = count if num_samples is None else require_count(num_samples, "num_samples")
@@ -86,7 +104,17 @@ class FilterResult:
         return self.process.space.outward(paths)
 
     def to_arviz(self, **options: Any) -> Any:
-        """Export to ArviZ; see :func:`pyro_isb.diagnostics.export.filter_to_arviz`."""
+        """Export smoothed paths, predictions, the data and the filter's statistics.
+
+        With ``Product`` pooling and untempered weights the paths are a posterior, and there is a
+        ``log_likelihood`` group for ``az.loo``.
+
+        Args:
+            options: ``num_samples``, by default 1,000, and ``seed``.
+
+        Example:
+            >>> data = bridge.filter(readings, num_particles=100).to_arviz(num_samples=40)
+        """
         from pyro_isb.diagnostics.export import filter_to_arviz
 
         return filter_to_arviz(self, **options)

@@ -118,6 +118,11 @@ def load(
             on the state.
         growth: Your own rate of growth. Whatever weighs paths needs it.
         device: Where to put the tensors.
+
+    Example:
+        >>> bridge.save("bridge.safetensors")
+        >>> isb.load("bridge.safetensors").state_names
+        ('pc1', 'pc2')
     """
     tensors, content = files.read(Path(path), "bridge")
 

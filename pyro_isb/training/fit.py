@@ -77,9 +77,10 @@ def fit(
         resampler: The filter's resampler; by default OT.
         num_particles: The filter's particles, on each process.
         steps: Gradient steps per half-iteration.
-        warm_start_steps: Gradient steps of the warm start.
-        dynamics_steps: Gradient steps for neural dynamics; smaller ones take a share of them.
-            The sampler's particles grow and shrink with it.
+        warm_start_steps: Gradient steps of the warm start. Under 100 also shorten its search for
+            the states at the observed times.
+        dynamics_steps: Gradient steps for neural dynamics, by default 400; smaller ones take a
+            share of them. The sampler's particles grow and shrink with it.
         batch_size: Rows per gradient step, over all processes.
         learning_rate: The warm start's peak rate. Half-iterations use a share of it.
         refresh_every: Gradient steps between filter passes, within a half-iteration.
@@ -97,6 +98,11 @@ def fit(
         checkpoint: A file to write after every half-iteration.
         resume: Go on from ``checkpoint`` if it exists.
         device: Where to compute; by default where the model is.
+
+    Example:
+        >>> bridge = isb.fit(model, seed=0, checkpoint="fit.checkpoint", resume=True)
+        >>> bridge.settings["seed"]
+        0
     """
     arms = dict(model) if isinstance(model, Mapping) and hasattr(model, "design") else {None: model}
     for label, arm in arms.items():

@@ -1,3 +1,5 @@
+from xml.etree import ElementTree
+
 import pytest
 import torch
 from scipy import stats
@@ -130,3 +132,13 @@ def test_advice_is_only_what_would_change_something(bridge):
 def test_shares_of_a_few_tracked_individuals_are_left_to_chance():
     paths = two_groups(0.5, 2000)[torch.randperm(2000)]
     assert measure(paths, two_groups(0.4), 0.5, worth=0.02).misplaced is None
+
+
+def test_a_notebook_shows_a_table_in_which_users_text_stays_text(bridge):
+    summary = bridge.summary(num_samples=100)
+    summary.table.loc[1, "data"] = "<script>1</script>"
+    summary.causes["end missed"], summary.notes[:] = ["<img src=x>"], ["a & <b>"]
+    page = ElementTree.fromstring(summary._repr_html_())
+    assert len(page.findall(".//tbody/tr")) == len(summary.table)
+    for text in ("<script>1</script>", "<img src=x>", "a & <b>"):
+        assert text in "".join(page.itertext())
