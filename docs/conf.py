@@ -29,3 +29,4 @@ copybutton_exclude = ".linenos, .gp, .go"
 html_theme, html_title = "furo", "pyro-isb"
 html_static_path, html_css_files = ["_static"], ["site.css"]
 html_show_copyright = html_copy_source = False
+html_show_search_summary = False  # which a browser cannot fetch from a folder

@@ -81,3 +81,6 @@ print(f"negative binomial: W2 {error(fit(counts, genes)):.3f}")
 logs = ((counts + 0.5) / 10).log()
 on_logs = isb.likelihoods.Gaussian(logs.std(0), transform=loadings)
 print(f"Gaussian on log counts: W2 {error(fit(logs, on_logs)):.3f}")
+
+# %% [markdown]
+# The true law comes closer to the true states: a W2 of 0.09, against 0.15 on log counts.

@@ -36,16 +36,20 @@ def resolved(path):
     return attrgetter(path.partition(".")[2])(pyro_isb)
 
 
+def page_name(heading):
+    return re.sub(r"\W+", "_", heading.lower())
+
+
 def write_pages(app):
     (folder := DOCS / "reference").mkdir(exist_ok=True)
-    for number, (heading, entries) in enumerate(listed().items()):
+    for heading, entries in listed().items():
         lines = [heading, "=" * len(heading), ""]
         for path, members in entries.items():
             kind = "class" if isinstance(resolved(path), type) else "function"
             lines += [f".. auto{kind}:: {path}"]
             lines += [f"   :members: {', '.join(members)}"] * bool(members) + [""]
         text = ".. currentmodule:: pyro_isb\n\n" + "\n".join(lines)
-        (folder / f"{number}.rst").write_text(text, encoding="utf-8")
+        (folder / f"{page_name(heading)}.rst").write_text(text, encoding="utf-8")
 
 
 def with_links(row):
@@ -72,7 +76,8 @@ def rewrite(app, name, source):
         source[0] = first_page()
     if name == "api":
         source[0] = _ROW.sub(with_links, source[0])
-        source[0] += "\n```{toctree}\n:hidden:\n:glob:\n\nreference/*\n```\n"
+        pages = "\n".join(f"reference/{page_name(heading)}" for heading in listed())
+        source[0] += f"\n```{{toctree}}\n:hidden:\n\n{pages}\n```\n"
 
 
 def find_in_package(app, env, node, text):

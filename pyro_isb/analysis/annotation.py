@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import scipy.sparse
 import torch
 
 from pyro_isb._support.arrays import flatten
@@ -115,6 +114,7 @@ def couplings(
 ) -> dict[tuple[Any, Any], Any]:
     """Do the work of :meth:`Bridge.couplings`, which describes the arguments."""
     import anndata
+    import scipy.sparse
 
     cells = Cells.read(bridge, _require_anndata(adata), None, **options)
     view = InMemory(adata)

@@ -1,5 +1,6 @@
 """The ``pyro-isb`` command. Nothing heavy is imported until the arguments have been read."""
 
+import atexit
 import gc
 import io
 import os
@@ -65,6 +66,7 @@ def _few_collections() -> Iterator[None]:
     """Importing makes millions of lasting objects, which the collector would walk for seconds."""
     thresholds = gc.get_threshold()
     gc.set_threshold(200_000, *thresholds[1:])
+    atexit.register(gc.freeze)  # or it walks them all once more at the exit
     try:
         yield
     finally:

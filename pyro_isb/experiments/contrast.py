@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import stats
 
 from pyro_isb.analysis.cells import Cells
 from pyro_isb.analysis.transitions import Flows
@@ -61,9 +60,11 @@ def difference(a: Side, b: Side, labels: tuple[Any, Any]) -> pd.DataFrame:
     low, high = np.quantile(a.draws - b.draws, [0.05, 0.95], axis=0)
     margin: Any = 0.0
     if count > 1:
+        from scipy.special import stdtrit  # slow to import, and seldom needed
+
         errors = [side.replicates.var() / len(side.replicates) + 1e-30 for side in (a, b)]
         parts = (e**2 / (len(s.replicates) - 1) for e, s in zip(errors, (a, b), strict=True))
-        margin = stats.t.ppf(0.95, sum(errors) ** 2 / sum(parts)) * sum(errors) ** 0.5
+        margin = stdtrit(sum(errors) ** 2 / sum(parts), 0.95) * sum(errors) ** 0.5
     else:
         warnings.warn(
             f"The arms {labels[0]!r} and {labels[1]!r} do not both have replicates, so the "
