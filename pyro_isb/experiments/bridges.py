@@ -24,7 +24,7 @@ from pyro_isb.experiments.contrast import Side, difference
 from pyro_isb.experiments.experiment import at_condition
 from pyro_isb.experiments.interpolation import Interpolator, are_numbers
 from pyro_isb.model.grid import within_span
-from pyro_isb.tables.arms import Design
+from pyro_isb.tables.arms import Design, as_text
 from pyro_isb.tables.roles import Roles
 
 
@@ -182,9 +182,7 @@ class Bridges(Mapping[Any, Bridge]):
         save(self, path)
 
     def __getitem__(self, label: Any) -> Bridge:
-        if label not in self._arms:
-            raise KeyError(f"There is no arm {label!r}; the arms are {list(self)}.")
-        return self._arms[label]
+        return self._arms[self._own_label(label)]
 
     def __iter__(self) -> Iterator[Any]:
         return iter(self._arms)
@@ -194,6 +192,13 @@ class Bridges(Mapping[Any, Bridge]):
 
     def __repr__(self) -> str:
         return f"Bridges({list(self)})"
+
+    def _own_label(self, label: Any) -> Any:
+        """Return the label that equals this one, or reads like it, as a file's "True" does."""
+        alike = [own for own in self if own == label or as_text(own) == as_text(label)]
+        if not alike:
+            raise KeyError(f"There is no arm {label!r}; the arms are {list(self)}.")
+        return alike[0]
 
     @property
     def _interpolates(self) -> bool:
@@ -256,4 +261,4 @@ class Bridges(Mapping[Any, Bridge]):
                 "rows are of which arm."
             )
         design["condition"] = Roles(condition=design["condition"]).conditions
-        return options | {"design": asdict(Design(**design)), "arm": arm}
+        return options | {"design": asdict(Design(**design)), "arm": self._own_label(arm)}

@@ -21,8 +21,7 @@ from pyro_isb.tables.roles import Roles
 from pyro_isb.tables.text import MissingColumnError, key, tidy
 from pyro_isb.tables.times import Spelling, read_times
 
-TOTAL = "total count"
-"""The column in which AnnData's rows bring their totals over all genes, as their exposure."""
+_TOTAL = "total count of the cell"  # the column in which AnnData's rows bring their exposure
 
 
 @dataclass
@@ -46,7 +45,10 @@ class SampleSheet:
     def read(
         self, table: Any, worksheet: str | None, spelling: Spelling, notes: list[str]
     ) -> tuple[pd.DataFrame, list[str], dict[str, pd.Series]]:
-        """Return all the files' rows, the names of the sheet's columns, and each row's origin."""
+        """Return all the files' rows, the names of the sheet's columns, and further columns.
+
+        Those hold each row's ``file``, its ``row`` there, and from AnnData its ``exposure``.
+        """
         sheet, listed = self._sheet(table, worksheet, spelling, notes)
         folder = Path(table).parent if isinstance(table, str | os.PathLike) else Path()
         paths = [_found(name, row, self.files, folder) for row, name in listed.items()]
@@ -55,9 +57,11 @@ class SampleSheet:
         parts = self._parts(paths, set(map(key, sheet.columns)), notes)
         owners = np.repeat(np.arange(len(sheet)), list(map(len, parts)))
         rows = pd.concat(parts)
-        origins = {"file": pd.Series(listed.to_numpy()[owners]), "row": pd.Series(rows.index)}
+        beside = {"file": pd.Series(listed.to_numpy()[owners]), "row": pd.Series(rows.index)}
+        if _TOTAL in rows:
+            beside["exposure"] = rows.pop(_TOTAL).reset_index(drop=True)
         both = [part.reset_index(drop=True) for part in (sheet.iloc[owners], rows)]
-        return pd.concat(both, axis=1), list(sheet.columns), origins
+        return pd.concat(both, axis=1), list(sheet.columns), beside
 
     def _sheet(
         self, table: Any, worksheet: str | None, spelling: Spelling, notes: list[str]
@@ -137,10 +141,10 @@ class SampleSheet:
                 notes.append(f"The files' {self.basis!r} must come from one joint embedding.")
             table, totals = read_basis(view, self.basis, self.columns, counts, notes)
             self.columns = self.columns and list(table.columns)
-            for name in (name for name in wanted if name != TOTAL):
-                table[name] = view.column(locate(view.columns, name, "time, label or the like"))
-            if exposure in (True, TOTAL) or (exposure is None and counts):
-                table[TOTAL] = totals
+            for name in wanted:
+                table[name] = view.column(_position(view.columns, name))
+            if exposure is True or (exposure is None and counts):
+                table[_TOTAL] = totals
             return table.set_axis(view.cells())
 
 
@@ -183,3 +187,9 @@ def _require_same_columns(
                 f"{path} lacks the columns {absent[:8]}, which {owners[absent[0]].name} has. Give "
                 "all the files the same columns, or name those that they share in `columns`."
             )
+
+
+def _position(names: list[Any], wanted: str) -> int:
+    if key(wanted) not in map(key, names):
+        raise FormatError(f"{wanted!r} is a column of neither the sheet nor this `obs`; add it.")
+    return list(map(key, names)).index(key(wanted))

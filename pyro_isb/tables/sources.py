@@ -23,7 +23,7 @@ from pyro_isb.tables.files import read_frame
 from pyro_isb.tables.instrument import Instrument
 from pyro_isb.tables.places import Axes, flagged_rows, from_geometry, undeployed_rows
 from pyro_isb.tables.roles import Roles, read_roles
-from pyro_isb.tables.sample_sheet import TOTAL, SampleSheet
+from pyro_isb.tables.sample_sheet import SampleSheet
 from pyro_isb.tables.text import key, tidy
 from pyro_isb.tables.time_course import TimeCourse
 from pyro_isb.tables.times import Spelling, date_beside, joined, read_times
@@ -60,18 +60,17 @@ def read_table(
     source: dict[str, Any] = {"encoding": encoding, "sheet": sheet, "decimal": decimal}
     columns = _as_list(columns)
     of_sheet: list[str] = []
-    origins: dict[str, pd.Series] = {}
+    beside: dict[str, pd.Series] = {}
     if decimal is not None:
         require_choice(decimal, "decimal", (".", ","))
     if files is None:
         frame, delimiter = read_frame(table, parts[0], encoding, sheet, notes)
     else:
         samples = SampleSheet(files, parts, columns, roles, instrument, basis, encoding, decimal)
-        frame, of_sheet, origins = samples.read(table, sheet, spelling, notes)
+        frame, of_sheet, beside = samples.read(table, sheet, spelling, notes)
         source |= {"files": files, "basis": samples.basis}
         delimiter, columns = None, samples.columns
-        if TOTAL in frame.columns:
-            instrument = replace(instrument, exposure=TOTAL)
+        instrument = replace(instrument, exposure=True) if "exposure" in beside else instrument
     require_memory(BYTES_PER_VALUE * frame.size, "The table", "Keep fewer rows or `columns`.")
     if not _format_1 and (flagged := flagged_rows(frame, notes)).any():
         frame = frame[~flagged]
@@ -90,7 +89,7 @@ def read_table(
     exported = axes is not None and axes.exported
     found = _role_columns(names, instrument, roles, notes, movebank=exported and not _format_1)
     extras = read_roles({role: others[k] for role, k in found.items()}, mark, frame.index, notes)
-    extras = extras.assign(**origins)
+    extras = extras.assign(**beside)
     if not roles.conditions:
         note_design((item for k, item in enumerate(others) if k not in found.values()), notes)
     values = coordinates(
@@ -102,7 +101,7 @@ def read_table(
         taken=[*found.values(), *(k for k, name in enumerate(names) if name in of_sheet)],
         genes=instrument.decodes,
     )
-    if instrument.exposure is True:
+    if instrument.exposure is True and "exposure" not in extras:
         extras["exposure"] = values.sum(axis=1)
     source |= {"time": time if len(stamps) == len(parts) else [str(item.name) for item in stamps]}
     source |= vars(spelling) | ({} if files else {"decimal": shown})

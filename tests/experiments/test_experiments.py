@@ -86,7 +86,7 @@ def test_doses_between_are_interpolated_and_a_sparse_arm_borrows_its_course():
         middle = bridge.sample(2000, times=[2], seed=0)
         close(middle.mean(), np.log(dose), 0.1)
         close(middle.std(), 0.5 + np.log(dose) / 10, 0.1)
-    assert arms.at(10) is arms[10]
+    assert arms.at(10) is arms[10] is arms["10"]
     notes = " ".join(arms.summary(num_samples=200).notes)
     assert "Arm 10: The course at the times 1, 2, 3 is borrowed" in notes
     assert "Left out, each arm" in notes
@@ -179,3 +179,20 @@ def test_a_single_model_names_the_design_and_leaves_it_out():
 def test_bad_arms_are_refused_by_name(other, message):
     with pytest.raises(ValueError, match=message):
         isb.Experiment({"a": isb.BridgeModel(normal([0.0]), normal([0.0])), "b": other})
+
+
+@pytest.mark.parametrize(
+    "options", [{"individual": "cell"}, {"growth": "learn"}, {"transform": "log"}]
+)
+def test_arms_work_with_tracks_growth_and_other_units(options, tmp_path):
+    rows = doses([1, 100], (0, 2)).iloc[::4]
+    rows = rows.assign(
+        x=1e4 + 100 * rows.x, time=60 * rows.time, cell=rows.index + rows.dose * 1000
+    )
+    experiment = isb.Experiment.from_table(
+        rows, columns="x", condition="dose", num_steps=8, **options
+    )
+    isb.fit(experiment, **SHORT | {"warm_start_steps": 60}).save(tmp_path / "arms")
+    arms = isb.load(tmp_path / "arms")
+    close(arms.at(10).sample(times=[120], seed=0).mean(), 1e4 + 100 * np.log(10), 15)
+    assert len(arms.summary(num_samples=100).table) == 4 + 4 * ("individual" in options)

@@ -116,6 +116,7 @@ def test_a_sheet_of_anndata_brings_counts_exposures_and_labels(tmp_path):
     course = read_anndata(tmp_path / "sheet.csv", files="file", **options)
     close(course.values.to_numpy(), counts.reshape(20, 4)[:, [0, 2]], 0)
     close(course.extras.exposure.to_numpy(), counts.sum(2).ravel(), 0)
+    assert course.source["exposure"] is True  # so that whole AnnData is later read alike
     assert course.extras.label.tolist() == ["t", "b"] * 10
 
 
