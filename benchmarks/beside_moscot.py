@@ -38,7 +38,7 @@ def share_that_leaves(couplings, groups):
 
 def peer(folder, task):
     script = Path(__file__).with_name("moscot_side.py")
-    subprocess.run([sys.argv[1], script, task, folder], check=True, capture_output=True)
+    subprocess.run([sys.argv[1], script, task, folder], check=True, stdout=subprocess.DEVNULL)
     return json.loads((folder / "result.json").read_text())
 
 

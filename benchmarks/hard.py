@@ -115,8 +115,8 @@ def corrections(seeds):
         torch.manual_seed(seed)
         clouds = [t + torch.distributions.StudentT(4).sample((800, 2)) for t in range(3)]
         bridge = problems.timed_fit(snapshot_model(range(3), clouds), seed=seed, iterations=0)[0]
-        paths = bridge.sample(10_000, memory=float("inf"), seed=seed)
-        return {"furthest": paths.abs().max() / torch.cat(clouds).abs().max()}
+        paths = bridge.sample(start=3 * clouds[0], memory=float("inf"), seed=seed)
+        return {"furthest": paths[-1].abs().max() / paths[0].abs().max()}
 
     def row(problem, score, name, off):
         def measure(seed):
@@ -136,7 +136,7 @@ def corrections(seeds):
         "noise by step: the share at the nest, truly 0.667": row(
             nest, "at the nest", "warm_start.correction._match_noise", nothing
         ),
-        "no overshoot: the largest state over the largest datum, with heavy tails": row(
+        "no overshoot: the furthest end over the furthest start, from beyond the data": row(
             tails, "furthest", "nn.drift.Drift.fence", nothing
         ),
         "pairs' lost variance: the middle's error for 50-dimensional Gaussians": row(

@@ -110,3 +110,15 @@ _, grid = plt.subplots(2, 3, figsize=(13, 4.2), width_ratios=[1, 6, 6], layout="
 experiment([8], lower, grid[0])
 experiment([8, 9], ~lower, grid[1])
 save("mnist")
+
+# %% [markdown]
+# Each row below is of 500 images, with pixels from −1 to 1. They are read by a support vector
+# classifier, trained on digits that the bridges never see. The distances are the root mean square
+# to the example's half, and the mean between two images.
+#
+# | Ends in | Observed | Read as 8 | Read as 9 | To the half | Between images |
+# |---|---|---|---|---|---|
+# | 8 | nothing | 88% | | 0.614 | 17.6 |
+# | 8 | the lower half | 98% | | 0.500 | 15.1 |
+# | 8 and 9 | nothing | 41% | 46% | 0.599 | 17.8 |
+# | 8 and 9 | the upper loop | 48% | 48% | 0.532 | 16.1 |

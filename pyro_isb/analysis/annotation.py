@@ -128,7 +128,7 @@ def couplings(
     labels = {time: spelled.iloc[cells.at(time)[0]] for time in times}
     if isinstance(adata.obs, pd.DataFrame):  # lazy data cannot be written to
         _prepare_for_cellrank(adata.obs, column, list(labels.values()), cells.index)
-    keys = {t: TimeLabel(k, t) if isinstance(k, str) else k for t, k in labels.items()}
+    keys = {t: TimeLabel(k, float(t)) if isinstance(k, str) else k for t, k in labels.items()}
     names = view.cells()[cells.index]
     for start, end in pairwise(times):
         first, second = cells.at(start), cells.at(end)

@@ -24,7 +24,7 @@ from pyro_isb.smc.mixture import ROUNDS, Mixture, clusters
 from pyro_isb.smc.sampling import stretches
 
 _PATHS, _STRETCH = 2048, 10  # to which the mixtures are fitted; steps that share their clusters
-_ROWS_PER_COMPONENT, _FEWEST_COMPONENTS = 50, 3
+_ROWS_PER_COMPONENT, _PATHS_PER_COMPONENT, _FEWEST_COMPONENTS = 10, 50, 3
 _MOST_FORGOTTEN, _MOST_MOVES = 0.06, 8  # in one move; and moves in one step
 _BLOCK = 8192
 
@@ -80,10 +80,9 @@ class Mixing:
         rows = [len(s) for s in in_windows(problem).all_snapshots if len(s) >= PLENTIFUL]
         ends = problem.initial, problem.terminal
         rows = rows or [len(end) if isinstance(end, Tensor) else _PATHS for end in ends]
-        spread, count = problem.spread.flatten().double(), min(np.median(rows), _PATHS)
-        count = int(
-            np.clip(count // _ROWS_PER_COMPONENT, _FEWEST_COMPONENTS, 12 * len(spread) ** 2)
-        )
+        spread = problem.spread.flatten().double()
+        most = min(_PATHS // _PATHS_PER_COMPONENT, 12 * len(spread) ** 2)
+        count = int(np.clip(np.median(rows) // _ROWS_PER_COMPONENT, _FEWEST_COMPONENTS, most))
         moves: list[_Moves] = []
         with seeded(0):
             for paths, log_weights in stretches(process, _PATHS, _STRETCH):

@@ -89,3 +89,12 @@ def test_tracks_narrow_the_memory_and_a_bridge_with_it_is_chosen(tmp_path):
 def test_a_bad_memory_is_refused_by_name(memory):
     with pytest.raises((ValueError, TypeError), match="`memory` must be"):
         isb.BridgeModel(normal([0.0]), normal([0.0]), memory=memory)
+
+
+def test_many_small_groups_of_few_rows_stay_apart():
+    places = 10.0 * torch.arange(6).repeat(20)[:, None] * torch.tensor([1.0, 0.0])
+    model = snapshot_model(
+        [0, 1], places + torch.randn(2, 120, 2) / 2, diffusion=0.05, num_steps=20
+    )
+    x = isb.fit(model, **SHORT).sample(2000, times=[0, 1], memory=0.2, seed=0)[..., 0]
+    assert ((x[1] - x[0]).abs() > 5).float().mean() < 0.02
