@@ -24,7 +24,8 @@ from pyro_isb.smc.mixture import ROUNDS, Mixture, clusters
 from pyro_isb.smc.sampling import stretches
 
 _PATHS, _STRETCH = 2048, 10  # to which the mixtures are fitted; steps that share their clusters
-_ROWS_PER_COMPONENT, _PATHS_PER_COMPONENT, _FEWEST_COMPONENTS = 10, 50, 3
+_ROWS_PER_COMPONENT, _FEWEST_COMPONENTS = 50, 12
+_COARSE_CLUSTERS = 3
 _MOST_FORGOTTEN, _MOST_MOVES = 0.06, 8  # in one move; and moves in one step
 _BLOCK = 8192
 
@@ -81,8 +82,8 @@ class Mixing:
         ends = problem.initial, problem.terminal
         rows = rows or [len(end) if isinstance(end, Tensor) else _PATHS for end in ends]
         spread = problem.spread.flatten().double()
-        most = min(_PATHS // _PATHS_PER_COMPONENT, 12 * len(spread) ** 2)
-        count = int(np.clip(np.median(rows) // _ROWS_PER_COMPONENT, _FEWEST_COMPONENTS, most))
+        count = min(np.median(rows), _PATHS) // _ROWS_PER_COMPONENT
+        count = int(np.clip(count, _FEWEST_COMPONENTS, _FEWEST_COMPONENTS * len(spread) ** 2))
         moves: list[_Moves] = []
         with seeded(0):
             for paths, log_weights in stretches(process, _PATHS, _STRETCH):
@@ -110,7 +111,7 @@ class Mixing:
 def _fitted(paths: Tensor, weights: Tensor, count: int) -> list[_Moves]:
     """Cluster paths ``[times, n, d]`` by both their ends, and follow the clusters by EM."""
     ends, centres = paths[[0, -1]].transpose(0, 1).flatten(1), paths.mean(1, keepdim=True)
-    coarse = clusters(ends, _FEWEST_COMPONENTS).double()  # which shows the scale within groups
+    coarse = clusters(ends, _COARSE_CLUSTERS).double()  # which shows the scale within groups
     within = ends - coarse @ (coarse.T @ ends / coarse.sum(0).clamp_min(1)[:, None])
     shares = clusters(ends / within.std(0).clamp_min(1e-3), count)
     moves: list[_Moves] = []

@@ -21,7 +21,7 @@ from pyro_isb.training.growth import levelled
 from pyro_isb.training.identity import differences, identify
 from pyro_isb.training.ledger import Ledger
 from pyro_isb.training.loop import Loop, particle_filter
-from pyro_isb.training.memory import Moves, narrowed
+from pyro_isb.training.memory import Moves, has_many_individuals, narrowed
 from pyro_isb.training.networks import build_drifts
 from pyro_isb.training.options import Options
 from pyro_isb.training.preparation import Preparation
@@ -67,6 +67,7 @@ class Job:
         if not moves.groups or bridge.history.stopped == "interrupted":
             return bridge
         has_choice = model.reference_is_open and model.dynamics is None and model.prior is None
+        has_choice = has_choice and has_many_individuals(model)
         if not (has_choice and memory is None and self.options.starts_warm):
             return bridge if memory is None or memory.isinf().all() else narrowed(bridge, moves)[0]
         options, seed = replace(self.options, iterations=0), bridge.settings["seed"]

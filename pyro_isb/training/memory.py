@@ -12,6 +12,7 @@ from pyro_isb._support.random import draw_rows, seeded
 from pyro_isb.bridge import Bridge, internal, remembering
 from pyro_isb.model.bridge_model import BridgeModel
 from pyro_isb.smc.resampler import systematic_indices
+from pyro_isb.training.scoring import FEWEST_TO_SPLIT
 
 _LAGS = 6  # into which the span is cut, unless the readings lie further apart
 _MOST_MOVES, _PATHS, _LEVELS = 600, 24, 7  # moves that are scored; paths for each; memories tried
@@ -59,6 +60,17 @@ class Moves:
             terms = variance.log() + _PATHS * (squares / (_PATHS + 1)).log1p()
             total -= terms.sum((1, 2)).cpu() / 2
         return total
+
+
+def has_many_individuals(model: BridgeModel) -> bool:
+    """Whether the snapshots show a population, rather than the few individuals that are tracked.
+
+    A bridge through a few individuals learns their routes by heart. It then foretells their own
+    tracks well, and no others.
+    """
+    tracked = sum(len(item.owners.unique()) for item in model.tracks)
+    rows = sum(map(len, model.all_snapshots)) - sum(len(item.row_numbers) for item in model.tracks)
+    return tracked + rows / max(1, len(model.all_snapshots)) >= FEWEST_TO_SPLIT
 
 
 def narrowed(bridge: Bridge, moves: Moves) -> tuple[Bridge, float]:

@@ -16,7 +16,7 @@ from pyro_isb.transport.exact import transport
 NUM_PATHS = 1000
 _MOST_HELD = 500
 _MOST_TIMES = 250  # of a long series that are scored
-_FEWEST_TO_SPLIT = 50  # smaller snapshots are kept whole, and scored on themselves
+FEWEST_TO_SPLIT = 50  # smaller snapshots are kept whole, and scored on themselves
 _FEWEST_READINGS_TO_SPLIT = 500  # through a likelihood, where each row says less
 _MARGIN = (0.01, 0.08)  # the least and the most by which a score must win
 
@@ -82,7 +82,7 @@ def hold_back(problem: Problem, share: float) -> tuple[Problem, HeldBack]:
     are held back whole. Both parts are spread evenly, so that groups keep their shares.
     """
 
-    def split(points: Tensor, fewest: float = _FEWEST_TO_SPLIT) -> tuple[Tensor, Tensor]:
+    def split(points: Tensor, fewest: float = FEWEST_TO_SPLIT) -> tuple[Tensor, Tensor]:
         size = len(points)
         count = 0 if size < fewest else min(_MOST_HELD, round(share * size))
         held = draw_evenly(points, count or min(size, _MOST_HELD))
@@ -101,7 +101,7 @@ def hold_back(problem: Problem, share: float) -> tuple[Problem, HeldBack]:
             labels[held if len(kept) < len(labels) else held[:0]]
         )
     if isinstance(terminal, Tensor):
-        kept, held = split(terminal, math.inf if tracks else _FEWEST_TO_SPLIT)
+        kept, held = split(terminal, math.inf if tracks else FEWEST_TO_SPLIT)
         terminal, clouds = terminal[kept], [(last, terminal[held])]
     elif last not in problem.free_ends:
         clouds = [(last, marginals.draw(terminal, _MOST_HELD))]
@@ -113,7 +113,7 @@ def hold_back(problem: Problem, share: float) -> tuple[Problem, HeldBack]:
         if snapshot.pooling.one_individual and number % every:
             training.append(snapshot)
             continue
-        fewest = _FEWEST_TO_SPLIT if snapshot.holds_states else _FEWEST_READINGS_TO_SPLIT
+        fewest = FEWEST_TO_SPLIT if snapshot.holds_states else _FEWEST_READINGS_TO_SPLIT
         kept, held = split(snapshot.rows.tensors[0], math.inf if snapshot.counts_once else fewest)
         if snapshot.name in away:
             gone = torch.isin(snapshot.row_numbers, away[snapshot.name])
