@@ -332,6 +332,9 @@ class Bridge:
     ) -> FilterResult:
         """Filter one new individual, with this bridge as the prior.
 
+        The prior is the paths of ``sample(memory=math.inf)``. If individuals forget their places
+        between the readings, its intervals there are too narrow: declare a ``diffusion`` instead.
+
         Args:
             observations: That individual's readings.
             seed: Fixes the draws.

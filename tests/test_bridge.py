@@ -49,7 +49,8 @@ def test_the_bridge_is_a_pyro_program(bridge):
 
 def test_one_individual_is_tracked_more_closely_than_by_the_prior(bridge):
     times = [0.45, 1.2, 2.6]
-    truth = bridge.sample(1, times=[*times, 2.0], start=clouds()[0, :1], seed=5)[:, 0]
+    own = {"start": clouds()[0, :1], "memory": float("inf")}  # the filter's prior does not mix
+    truth = bridge.sample(1, times=[*times, 2.0], **own, seed=5)[:, 0]
     seen = isb.Observations(times, truth[:3], likelihood=isb.likelihoods.Gaussian(0.1))
     result = bridge.filter(seen, seed=0)
     smoothed = result.smooth(300, seed=0)[result.times == 2.0][0]

@@ -29,7 +29,7 @@ def geometric_paths(count, times):
 @pytest.mark.parametrize(("unit", "support"), [(1.0, constraints.positive), (1e4, None)])
 def test_geometric_snapshots_give_their_volatility_and_stay_positive(unit, support, tmp_path):
     clouds = (
-        unit * geometric_paths(1200, torch.arange(4.0)).unflatten(1, (4, -1)).diagonal().T[:, 0]
+        unit * geometric_paths(1200, torch.arange(4.0)).unflatten(1, (4, -1)).diagonal()[:, 0].T
     )
     seen = isb.Observations([1] * 300 + [2] * 300, clouds[1:3].reshape(-1, 1))
     ends = clouds[0, :, None], clouds[3, :, None]

@@ -27,11 +27,24 @@ def fit_through(values, likelihood, scale=0.5, **options):
     return bridge.sample(4000, times=[0.5, 1], seed=0)
 
 
-def test_counts_recover_the_latent_mean():
-    truth = torch.tensor([1.5, 0.5]) + 0.3 * torch.randn(400, 2)
-    middle, end = fit_through(torch.poisson(5 * truth.exp()), Poisson(5), iterations=0)
-    close(middle.mean(0), [1.5, 0.5], 0.12)
-    close(middle.std(0), 0.3, 0.08)
+def likeliest_normal(counts):
+    """The mean and spread of the log rates that explain each column best, by EM on a grid."""
+    x = torch.linspace(-2, 4, 400)
+    likelihoods, log_prior = torch.distributions.Poisson(5 * x.exp()).log_prob(counts[..., None]), 0
+    for _ in range(100):
+        shares = (likelihoods + log_prior).softmax(2).mean(0)
+        mean = (shares * x).sum(1, keepdim=True)
+        variance = (shares * (x - mean) ** 2).sum(1, keepdim=True)
+        log_prior = -((x - mean) ** 2) / (2 * variance)
+    return mean[:, 0], variance[:, 0].sqrt()
+
+
+def test_counts_recover_the_latent_mean_and_spread():
+    counts = torch.poisson(5 * (torch.tensor([1.5, 0.5]) + 0.3 * torch.randn(400, 2)).exp())
+    middle, end = fit_through(counts, Poisson(5), iterations=0)
+    mean, spread = likeliest_normal(counts)
+    close(middle.mean(0), mean, 0.05)
+    close(middle.std(0), spread, 0.06)
     close(end.mean(0), 0, 0.1)
 
 
