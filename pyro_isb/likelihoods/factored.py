@@ -37,15 +37,21 @@ class Factored(ABC):
 
     def inner_product(self, x: Tensor, rows: Rows, *, relative: bool) -> Tensor:
         """Return ``log p(y | x)`` for the broadcast batch; less ``c(y)`` if ``relative``."""
-        y = rows.tensors[0]
-        shape, counted = y.shape[2:], self.counted(y)
-        present = y.new_ones(*y.shape[:2], *(1,) * len(shape)) if counted is None else counted.to(y)
-        y = y if counted is None else y.masked_fill(~counted, 0)
-        terms = [_contract(*pair, shape) for pair in self.pairs(x, y, present, **rows.covariates)]
+        pairs = self.pairs(x, *self._present(rows), **rows.covariates)
+        terms = [_contract(*pair, rows.tensors[0].shape[2:]) for pair in pairs]
         total = sum(terms[1:], terms[0])
-        if not relative:
-            total = total + flatten(self.constant(y, present, **rows.covariates), 2).sum(-1)
-        return total.to(x.dtype)
+        return (total if relative else total + self.row_terms(rows)).to(x.dtype)
+
+    def row_terms(self, rows: Rows) -> Tensor:
+        """Return ``c(y)`` for each row."""
+        return flatten(self.constant(*self._present(rows), **rows.covariates), 2).sum(-1)
+
+    def _present(self, rows: Rows) -> tuple[Tensor, Tensor]:
+        """Return ``y`` and ``present``."""
+        y = rows.tensors[0]
+        if (counted := self.counted(y)) is None:
+            return y, y.new_ones(*y.shape[:2], *(1,) * (y.dim() - 2))
+        return y.masked_fill(~counted, 0), counted.to(y)
 
 
 def _contract(of_state: Tensor, of_row: Tensor, shape: torch.Size) -> Tensor:

@@ -93,7 +93,10 @@ class ReadyLikelihood(nn.Module, ABC):
 
     def counted(self, y: Tensor) -> Tensor | None:
         """Return which entries are neither missing nor masked, or ``None`` if all are."""
-        counted, mask = ~y.isnan(), self._setting("mask")
+        mask = self._setting("mask")
+        if mask is None and not y.sum().isnan():  # far quicker than a look at each entry
+            return None
+        counted = ~y.isnan()
         if mask is not None:
             counted = counted & mask.to(y.device, torch.bool)
         return None if counted.all() else counted

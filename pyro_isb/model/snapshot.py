@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -90,6 +91,18 @@ class Snapshot:
         values = self.rows.tensors[0]
         complete = values[~flatten(values).isnan().any(1)]
         return complete if len(complete) >= 0.9 * len(values) else None
+
+    @cached_property
+    def row_terms(self) -> Tensor | None:
+        """What a ``relative`` log-likelihood leaves out of each row of counts: ``[1, M]``.
+
+        For many genes it costs as much as all the rest, so it is found once. It is ``None`` for
+        other likelihoods, and while the concentration, on which it depends, may still be learned.
+        """
+        likelihood = self.program.likelihood
+        if not isinstance(likelihood, Counts) or likelihood.concentration.requires_grad:
+            return None
+        return likelihood.row_terms(self.rows[None]) if self.program.has_fast_path else None
 
     def log_likelihoods(
         self, x: Tensor, *, allow_unexplained: bool = False, relative: bool = False

@@ -52,10 +52,13 @@ class Stage:
 
 def log_likelihoods(snapshot: Snapshot, x: Tensor, constants: Mapping[str, Tensor]) -> Tensor:
     """Return ``[N, rows]``, which is finite: a state that gives NaN counts as impossible."""
-    program = snapshot.program.given(constants)
-    values = (program.traced_log_prob if len(snapshot) == 1 else program.log_prob)(
-        x, snapshot.rows[None]
-    )
+    program, rows = snapshot.program.given(constants), snapshot.rows[None]
+    if len(snapshot) == 1:
+        values = program.traced_log_prob(x, rows)
+    elif snapshot.row_terms is None:
+        values = program.log_prob(x, rows)
+    else:
+        values = program.log_prob(x, rows, relative=True) + snapshot.row_terms
     return values.to(x).nan_to_num(IMPOSSIBLE, IMPOSSIBLE, IMPOSSIBLE)
 
 
