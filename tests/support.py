@@ -74,13 +74,15 @@ def tracked_model(unit=1.0):
 
 def varied_model(support=dist.constraints.positive):
     """A support, a censored instrument, and correlated noise that depends on the state."""
-    first, second, _, last = clouds(100).abs()
-    seen = isb.Observations(
-        [0.5] * 100, second, likelihood=isb.likelihoods.Gaussian(0.2, upper=1.7)
-    )
-    noise = isb.Dynamics(diffusion=lambda x, t: x.sqrt() / 2, correlation=[[1, 0], [0.6, 0.8]])
+    torch.manual_seed(0)
+    factor, x = torch.tensor([[1, 0], [0.6, 0.8]]), [1.5 + 0.3 * torch.randn(100, 2)]
+    for _ in range(10):
+        x.append((x[-1] + (x[-1] / 10).sqrt() / 2 * (torch.randn(100, 2) @ factor.T)).abs())
+    ruler = isb.likelihoods.Gaussian(0.2, upper=1.7)
+    seen = isb.Observations([0.5] * 100, x[5] + 0.2 * torch.randn(100, 2), likelihood=ruler)
+    noise = isb.Dynamics(diffusion=lambda x, t: x.sqrt() / 2, correlation=factor)
     options = {"support": support, "num_steps": 10}
-    return isb.BridgeModel(first, last, seen, dynamics=lambda: noise, **options)
+    return isb.BridgeModel(x[0], x[-1], seen, dynamics=lambda: noise, **options)
 
 
 def log_likelihoods(likelihood, x, values, **options):

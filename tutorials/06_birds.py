@@ -17,7 +17,7 @@ import os
 from pathlib import Path
 
 import matplotlib.pyplot as plt
-from common import budget, save
+from common import SHORT, budget, save
 
 import pyro_isb as isb
 
@@ -43,7 +43,7 @@ if Path(export).is_file():
     birds = isb.fit(isb.BridgeModel.from_table(export, time="timestamp"), **budget())
     isb.plot.marginals(birds)
     save("storks")
-    isb.plot.tracks(birds)  # each bird's own path, smoothed
+    isb.plot.tracks(birds, birds.individuals[:1] if SHORT else None)  # each bird's path, smoothed
     save("stork_tracks")
 else:
     print(f"There is no {export}. Set MOVEBANK_CSV to fit real birds.")

@@ -68,7 +68,7 @@ else:
     table = pd.DataFrame(
         rows | {"conc": (curves + 0.7 * torch.randn(12, 10)).flatten(), "dose": 4.5}
     )
-table = table[table.subject <= 2] if SHORT else table
+table = table.query("subject <= 2 and time < 4") if SHORT else table
 
 rows = {"covariates": {"dose": table.dose}, "individuals": table.subject}
 seen = isb.Observations(table.time, table.conc, likelihood=assay, **rows)

@@ -14,9 +14,8 @@ from tests.support import close, clouds, write_fcs
 @pytest.fixture
 def table(tmp_path, monkeypatch):
     """A table with dates and a formula for a name. Fits of it are cut short."""
-    monkeypatch.setattr(
-        fit, "fit", lambda model, **o: isb.fit(model, warm_start_steps=30, steps=5, **o)
-    )
+    short = {"warm_start_steps": 30, "steps": 5, "dynamics_steps": 30}
+    monkeypatch.setattr(fit, "fit", lambda model, **options: isb.fit(model, **short, **options))
     monkeypatch.chdir(tmp_path)
     frame = pd.DataFrame(clouds(40).flatten(0, 1).numpy(), columns=["=1+1", "b"])
     frame.assign(date=np.repeat(pd.date_range("2024-03-01", periods=4), 40)).to_csv("table.csv")

@@ -161,7 +161,9 @@ def test_a_plain_site_of_a_likelihood_is_named_in_the_summary_and_in_a_clash():
 
         return program
 
-    bridge = isb.fit(small_model(instrument("sigma"), diffusion=0.5, num_steps=6), **LEARN)
+    seen = isb.Observations([0.5] * 30, torch.randn(30, 1), likelihood=instrument("sigma"))
+    model = isb.BridgeModel(normal([0.0]), normal([0.0]), seen, diffusion=0.5, num_steps=6)
+    bridge = isb.fit(model, **LEARN)
     assert "draws sigma anew for each row" in str(bridge.summary(num_samples=100))
     with pytest.warns(UserWarning, match=r"isb.constant\('rate'"):
         seen_through(instrument("rate"), from_three)

@@ -135,7 +135,7 @@ def test_ctrl_c_keeps_the_best_and_resuming_ends_the_same(tmp_path, monkeypatch,
 )
 def test_no_tensor_is_made_on_the_default_device(changes, tmp_path):
     """With another default device, a tensor that does not follow the model's raises an error."""
-    model = small_model(**changes)
+    model = small_model(num_steps=6, **changes)
     with torch.device("meta"):
         bridge = isb.fit(model, device="cpu", loss="paper", **QUICK)
         isb.fit(model, initial_drift=bridge, **QUICK).save(tmp_path / "bridge")

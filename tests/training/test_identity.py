@@ -9,7 +9,7 @@ import pyro_isb as isb
 from pyro_isb.likelihoods import Gaussian
 from tests.support import QUICK, clouds
 
-FIRST, SECOND, _, LAST = clouds(30)
+FIRST, SECOND, LAST = clouds(90)[0].chunk(3)  # at rest, which the dynamics below can explain
 
 
 def model(likelihood=None, individuals=None, **options):

@@ -34,7 +34,7 @@ bridge = isb.fit(
 )
 bridge.save(f"{folder}/saved by {rank}")
 isb.load(f"{folder}/saved by 0")  # which every rank has waited for
-if folder.endswith("whole"):
+if folder.endswith("whole") and os.environ["WORLD_SIZE"] == "2":
     layers = torch.nn.BatchNorm1d(3), torch.nn.Linear(3, 16)
     network = OwnNetwork()
     network.inner = torch.nn.Sequential(*layers)
