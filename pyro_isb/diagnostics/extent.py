@@ -80,9 +80,8 @@ def space_notes(bridge: Bridge) -> list[str]:
     kinds: dict[str, list[str]] = {}
     for name, scale in zip(names if len(space.scales) > 1 else ["all"], space.scales, strict=True):
         if scale != Scale():
-            kind = (
-                "reflected at its bounds" if scale.kind == "linear" else f"on a {scale.kind} scale"
-            )
+            reflected = scale.kind == "linear"
+            kind = "reflected at its bounds" if reflected else f"on the {scale.kind} scale"
             kinds.setdefault(kind, []).append(name)
     parts = [f"{', '.join(found[:8])} {kind}" for kind, found in kinds.items()]
     units = " Distances and densities in the table are on that scale." * space.bends

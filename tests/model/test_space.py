@@ -56,7 +56,7 @@ def test_nothing_leaves_the_support(tmp_path):
         assert x.min() >= 0
         assert x[..., 0].max() <= 1
     close(drawn[0][-1].mean(0), last.mean(0), 0.15)
-    assert "x[0] on a logit scale; x[1] reflected" in " ".join(bridge.summary().notes)
+    assert "x[0] on the logit scale; x[1] reflected" in " ".join(bridge.summary().notes)
     bridge.save(tmp_path / "bridge")
     assert torch.equal(isb.load(tmp_path / "bridge").sample(seed=0), drawn[0])
 
