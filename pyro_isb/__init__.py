@@ -22,11 +22,11 @@ if TYPE_CHECKING:
     )
     from pyro_isb.bridge import Bridge
     from pyro_isb.diagnostics.comparison import compare
+    from pyro_isb.equation.dynamics import Dynamics
     from pyro_isb.experiments.bridges import Bridges
     from pyro_isb.experiments.experiment import Experiment
     from pyro_isb.likelihoods.constants import constant
     from pyro_isb.model.bridge_model import BridgeModel
-    from pyro_isb.model.dynamics import Dynamics
     from pyro_isb.model.effects import each_individual
     from pyro_isb.model.marginals import Free
     from pyro_isb.model.observations import Observations
@@ -68,7 +68,7 @@ _HOMES = {
     "Bridge": "bridge",
     "BridgeModel": "model.bridge_model",
     "Bridges": "experiments.bridges",
-    "Dynamics": "model.dynamics",
+    "Dynamics": "equation.dynamics",
     "Experiment": "experiments.experiment",
     "FilterResult": "smc.result",
     "Free": "model.marginals",

@@ -20,14 +20,14 @@ from pyro_isb._support.arrays import (
     require_count,
 )
 from pyro_isb._support.random import resolve_seed, seeded
+from pyro_isb.equation.diffusion import evaluate
+from pyro_isb.equation.grid import within_span
 from pyro_isb.history import History
 from pyro_isb.model import derived, marginals
 from pyro_isb.model.bridge_model import BridgeModel
-from pyro_isb.model.diffusion import evaluate
-from pyro_isb.model.grid import within_span
 from pyro_isb.model.growth import rate_at
 from pyro_isb.model.ito import outward_velocity
-from pyro_isb.model.learned import draw_numbers
+from pyro_isb.model.learned import posterior_indices
 from pyro_isb.model.memory import KEEPS_PATHS, as_memory
 from pyro_isb.model.observations import Observations
 from pyro_isb.model.process import Process
@@ -395,7 +395,7 @@ class Bridge:
             within_span(np.array([begin]), model.time_span, "start_time", "Pass `start` too.")
             points = internal(self).population(size, times=[begin], seed=seed)[0]
             if learned is not None and learned.paths is not None:
-                draws = draw_numbers(count, seed)
+                draws = posterior_indices(count, seed)
                 numbers = None if learned.path_numbers is None else learned.path_numbers[draws]
         with seeded(seed, 1):
             if grows:
@@ -627,7 +627,7 @@ class Bridge:
         model, seed = self.model, resolve_seed(seed)
         if model.learned is None or model.learned.paths is None:
             return None
-        draws, reference = draw_numbers(count, seed), model.problem().reference
+        draws, reference = posterior_indices(count, seed), model.problem().reference
         with seeded(seed, 2):
             return read_paths(model.learned.paths, draws, model.grid, reference, times)
 
@@ -636,7 +636,7 @@ class Bridge:
         if isinstance(memory, Tensor) and memory.shape == (count,):
             own = memory.double().cpu()
         elif (draws := self.model.memory if memory is None else as_memory(memory)) is not None:
-            own = draws[draw_numbers(count, seed)]
+            own = draws[posterior_indices(count, seed)]
         if (memory is None and self.model.memory is None) or own.isinf().all():
             return None
         if self.model.learned is not None and self.model.learned.paths is not None:

@@ -13,8 +13,8 @@ from pyro_isb._support.arrays import Times, nearest
 from pyro_isb._support.random import draw_evenly, seeded
 from pyro_isb.analysis.fates import LEVELS, Ends, with_unlabelled
 from pyro_isb.bridge import Bridge
+from pyro_isb.equation.grid import within_span
 from pyro_isb.likelihoods import Counts
-from pyro_isb.model.grid import within_span
 from pyro_isb.model.observations import Observations
 from pyro_isb.tables.arms import Design
 from pyro_isb.tables.instrument import Instrument

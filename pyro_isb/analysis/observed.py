@@ -11,14 +11,14 @@ from pyro_isb._support.arrays import as_tensor, as_times, flatten, require_count
 from pyro_isb._support.memory import require_memory
 from pyro_isb._support.random import draw_rows, resolve_seed, seeded
 from pyro_isb.bridge import Bridge, internal
+from pyro_isb.equation.support import require_inside
 from pyro_isb.likelihoods import Counts
 from pyro_isb.likelihoods.program import Unsaved
 from pyro_isb.likelihoods.rows import Rows, Values, map_values
 from pyro_isb.model.derived import observing
-from pyro_isb.model.learned import draw_numbers
+from pyro_isb.model.learned import posterior_indices
 from pyro_isb.model.observations import Observations
 from pyro_isb.model.snapshot import Snapshot
-from pyro_isb.model.support import require_inside
 from pyro_isb.smc.modes import chain_likelihood, climb
 
 _ENOUGH = 16  # effective paths that explain a row
@@ -66,7 +66,7 @@ def predict(
 
 def constants_of_samples(bridge: Bridge, count: int, seed: int) -> dict[str, Tensor]:
     """Return the posterior's draw for each of ``count`` paths that are sampled with this seed."""
-    draws = draw_numbers(count, seed)
+    draws = posterior_indices(count, seed)
     return {name: values[draws] for name, values in bridge.posterior.items()}
 
 

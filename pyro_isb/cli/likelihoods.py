@@ -8,8 +8,8 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from pyro_isb.equation.dynamics import FAMILIES
 from pyro_isb.likelihoods.ready import Gaussian, NegativeBinomial, Poisson, StudentT
-from pyro_isb.model.dynamics import FAMILIES
 from pyro_isb.tables.instrument import Instrument
 from pyro_isb.tables.roles import Roles
 from pyro_isb.tables.time_course import TimeCourse

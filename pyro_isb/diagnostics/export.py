@@ -18,12 +18,12 @@ from pyro_isb._version import __version__
 from pyro_isb.analysis.observed import constants_of_samples
 from pyro_isb.bridge import Bridge, internal
 from pyro_isb.diagnostics.predictive import matched, states_by_row
+from pyro_isb.equation.space import Space
 from pyro_isb.errors import LikelihoodError
 from pyro_isb.history import History
 from pyro_isb.model.bridge_model import BridgeModel
-from pyro_isb.model.learned import CHAINS, draw_numbers
+from pyro_isb.model.learned import CHAINS, posterior_indices
 from pyro_isb.model.snapshot import Snapshot
-from pyro_isb.model.space import Space
 from pyro_isb.smc.result import FilterResult
 
 _MOST_PREDICTED = 10**7  # numbers, for each Observations
@@ -77,7 +77,9 @@ def bridge_groups(
     groups["posterior"] = _constants(constants).merge(
         _paths(model, space.outward(paths[: len(asked)]), asked)
     )
-    groups["posterior"] = groups["posterior"].merge(_effects(bridge, draw_numbers(count, seed)))
+    groups["posterior"] = groups["posterior"].merge(
+        _effects(bridge, posterior_indices(count, seed))
+    )
     if model.growth is not None:
         descendants = _by_chain(weights[: len(asked)].T)
         groups["posterior"]["descendants"] = (("chain", "draw", "time"), descendants)

@@ -9,9 +9,9 @@ from torch import Tensor
 
 from pyro_isb._support.arrays import flatten
 from pyro_isb.bridge import Bridge
+from pyro_isb.equation.space import Scale
 from pyro_isb.model.defaults import MANY_COLUMNS, many_columns_note
 from pyro_isb.model.limits import find_limits
-from pyro_isb.model.space import Scale
 
 _TOLERATED = 0.005  # share of the paths
 _NOISES = 4.0  # standard deviations of a bridge's middle

@@ -7,10 +7,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from pyro_isb.equation.space import Space
 from pyro_isb.experiments.interpolation import Cloud, Course, Interpolator
 from pyro_isb.model.bridge_model import BridgeModel
 from pyro_isb.model.observations import Observations
-from pyro_isb.model.space import Space
 
 
 def scale_of(model: BridgeModel) -> Space:

@@ -18,12 +18,12 @@ from pyro_isb.analysis.annotation import annotate_all
 from pyro_isb.analysis.cells import Cells
 from pyro_isb.analysis.transitions import KINDS, Flows
 from pyro_isb.bridge import Bridge
+from pyro_isb.equation.grid import within_span
 from pyro_isb.experiments import prediction, reports
 from pyro_isb.experiments.borrowing import scale_of
 from pyro_isb.experiments.contrast import Side, difference
 from pyro_isb.experiments.experiment import at_condition
 from pyro_isb.experiments.interpolation import Interpolator, are_numbers
-from pyro_isb.model.grid import within_span
 from pyro_isb.tables.arms import Design, as_text
 from pyro_isb.tables.roles import Roles
 

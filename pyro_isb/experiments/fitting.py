@@ -16,6 +16,7 @@ from pyro_isb._support import files
 from pyro_isb._support.parallel import World
 from pyro_isb._support.random import resolve_seed, seeded
 from pyro_isb.bridge import Bridge, with_model
+from pyro_isb.equation.dynamics import FAMILIES
 from pyro_isb.errors import ConvergenceWarning
 from pyro_isb.experiments.borrowing import borrowed
 from pyro_isb.experiments.bridges import Bridges
@@ -25,7 +26,6 @@ from pyro_isb.learning.target import Target
 from pyro_isb.learning.unknowns import Unknowns
 from pyro_isb.model import derived
 from pyro_isb.model.bridge_model import BridgeModel
-from pyro_isb.model.dynamics import FAMILIES
 from pyro_isb.model.joint import JointPrior
 from pyro_isb.model.learned import Estimate
 from pyro_isb.model.snapshot import by_index

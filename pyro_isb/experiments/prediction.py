@@ -10,13 +10,13 @@ from torch import Tensor
 from pyro_isb._support.parallel import World
 from pyro_isb._support.random import seeded
 from pyro_isb.bridge import Bridge
+from pyro_isb.equation.support import as_support
 from pyro_isb.experiments.borrowing import measured_course, scale_of
 from pyro_isb.experiments.interpolation import POINTS, Cloud
 from pyro_isb.model import derived, marginals
 from pyro_isb.model.bridge_model import BridgeModel
 from pyro_isb.model.learned import DRAWS, Learned, program_name
 from pyro_isb.model.observations import Observations
-from pyro_isb.model.support import as_support
 from pyro_isb.smc.forecast import forecast, forecast_population
 from pyro_isb.training.job import Job
 from pyro_isb.training.options import Options

@@ -12,17 +12,17 @@ import torch
 from torch import Tensor
 
 from pyro_isb._support.arrays import flatten
-from pyro_isb.model.diffusion import evaluate, time_tensor
+from pyro_isb.equation.diffusion import evaluate, time_tensor
+from pyro_isb.equation.solver import Solver
 from pyro_isb.model.prior import Draw
 from pyro_isb.model.problem import Problem
-from pyro_isb.model.solver import Solver
 
 _STATES, _TIMES = 4, 5  # at which the dynamics are compared
 _STEPS, _NUDGE, _RIDGE = 4, 0.02, 1e-3  # of the Gauss-Newton method
 
 
 class Proposal(NamedTuple):
-    """A Gaussian for each individual's numbers, by its mean ``[n, size]`` and covariance's root."""
+    """A Gaussian for each individual's effects' noise: its mean, and its covariance's root."""
 
     mean: Tensor
     root: Tensor
@@ -38,7 +38,7 @@ class Anchor:
 
     Attributes:
         motion: Each individual's drift, noise and start at these ``states`` and ``times``.
-        slopes: Those of ``motion`` in its numbers, ``[n, entries, size]``.
+        slopes: Those of ``motion`` in its effects' noise, ``[n, entries, size]``.
         weights: By which both are multiplied, so that relative changes count.
     """
 
@@ -71,7 +71,7 @@ class Anchor:
             pull = slopes.mT @ (self.motion - motion)[..., None]
             z = z + _solve(slopes.mT @ slopes + ridge, pull)[..., 0].clamp(-2, 2)
         ridged = (self.slopes.mT @ part + ridge for part in (self.slopes, slopes))
-        back = _solve(*ridged)  # from a change of z to that of the numbers under the anchor
+        back = _solve(*ridged)  # from a change of z to that of the noise under the anchor
         precision = back.mT @ (torch.linalg.inv(root @ root.mT) - identity) @ back + identity
         sizes, axes = torch.linalg.eigh(precision.nan_to_num(0, 0, 0))
         root = (axes * sizes.clamp_min(1).rsqrt()[:, None]) @ axes.mT
@@ -79,18 +79,18 @@ class Anchor:
         return Proposal(z + (root @ root @ slope)[..., 0], root)
 
     def probe(self, draw: Draw, z: Tensor) -> tuple[Tensor, Tensor]:
-        """Return the weighted motion of individuals with the numbers ``z``, and its slopes."""
+        """Return the weighted motion of individuals with the noise ``z``, and its slopes."""
         size, example = z.shape[1], self.states[0]
-        numbers = z + _NUDGE * torch.eye(size + 1, size, device=z.device).to(z)[:, None]
-        dynamics = draw.given(numbers.flatten(0, 1), example).dynamics
-        x = self.states.repeat_interleave(numbers.shape[:2].numel(), 0) + 0 * z.sum()
+        noise = z + _NUDGE * torch.eye(size + 1, size, device=z.device).to(z)[:, None]
+        dynamics = draw.given(noise.flatten(0, 1), example).dynamics
+        x = self.states.repeat_interleave(noise.shape[:2].numel(), 0) + 0 * z.sum()
         parts = [dynamics.drift(x, time_tensor(t)) for t in self.times if dynamics.drift]
         if dynamics.diffusion is not None:
             parts += [evaluate(dynamics.diffusion, t, x) for t in self.times]
         rows = [(0 * x + part).unflatten(0, (len(self.states), -1)) for part in parts]
         if isinstance(dynamics.initial, Tensor):
-            rows.append(0 * x[None, : numbers.shape[:2].numel()] + dynamics.initial)
-        found = flatten(torch.cat(rows).transpose(0, 1)).unflatten(0, numbers.shape[:2])
+            rows.append(0 * x[None, : noise.shape[:2].numel()] + dynamics.initial)
+        found = flatten(torch.cat(rows).transpose(0, 1)).unflatten(0, noise.shape[:2])
         found = self.weights * found.nan_to_num(0, 0, 0)
         return found[-1], ((found[:-1] - found[-1]) / _NUDGE).movedim(0, 2)
 

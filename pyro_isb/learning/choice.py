@@ -9,11 +9,11 @@ import torch
 from torch import Tensor
 
 from pyro_isb._support.arrays import flatten
+from pyro_isb.equation.dynamics import FAMILIES
 from pyro_isb.learning.evidence import Evidence
 from pyro_isb.learning.snapshots import SnapshotEvidence
 from pyro_isb.learning.target import Target
 from pyro_isb.model import marginals
-from pyro_isb.model.dynamics import FAMILIES
 from pyro_isb.model.families import Family
 from pyro_isb.model.tracks import Tracks
 from pyro_isb.smc.resampler import systematic_indices

@@ -12,12 +12,12 @@ from typing import Self
 import torch
 from torch import Tensor
 
+from pyro_isb.equation.solver import Solver
 from pyro_isb.learning.anchors import Anchor, Proposal
 from pyro_isb.learning.evidence import FEWEST_PARTICLES, MANY_STREAMS, Evidence
 from pyro_isb.learning.filtering import TrackEvidence
 from pyro_isb.learning.transitions import TransitionEvidence
 from pyro_isb.model.prior import Draw
-from pyro_isb.model.solver import Solver
 from pyro_isb.smc.guide import IMPOSSIBLE
 from pyro_isb.smc.noise import Balanced
 from pyro_isb.smc.probes import parabola
@@ -44,8 +44,8 @@ class EffectsEvidence(Evidence):
 
     def __call__(self, draw: Draw, solver: Solver, stream: Tensor) -> tuple[Tensor, Tensor]:
         like = self.problem.example.new_empty(draw.num_effects)
-        noise = Balanced(self.particles, like, self.seed, stream, MANY_STREAMS)
-        log_weights = self._weighted(draw, solver, stream, noise.normal(1, len(like)))[1]
+        source = Balanced(self.particles, like, self.seed, stream, MANY_STREAMS)
+        log_weights = self._weighted(draw, solver, stream, source.normal(1, len(like)))[1]
         terms = log_weights.logsumexp(0).double() - math.log(self.particles)
         return terms.sum(), terms - terms.mean()  # whose common slope is no information
 
@@ -53,12 +53,12 @@ class EffectsEvidence(Evidence):
         return -self(draw, solver, torch.randint(MANY_STREAMS, (), device="cpu"))[0]
 
     def sample(self, draw: Draw, solver: Solver) -> Tensor:
-        """Draw each individual's numbers from their posterior: ``[individuals, size]``."""
+        """Draw each individual's effects' noise from its posterior: ``[individuals, size]``."""
         shape = self.particles, self.count, draw.num_effects
         points = torch.randn(shape, dtype=self.states.dtype, device=self.states.device)
-        numbers, log_weights = self._weighted(draw, solver, _ONLY_STREAM, points)
+        noise, log_weights = self._weighted(draw, solver, _ONLY_STREAM, points)
         chosen = (log_weights - (-torch.rand_like(log_weights).log()).log()).argmax(0)
-        return numbers.gather(0, chosen[None, :, None].expand(1, *shape[1:]))[0]
+        return noise.gather(0, chosen[None, :, None].expand(1, *shape[1:]))[0]
 
     @property
     def count(self) -> int:
@@ -98,9 +98,9 @@ class EffectsEvidence(Evidence):
             inner = inner.resized(max(FEWEST_PARTICLES, particles))
         return replace(self, particles=particles, given_effects=inner)
 
-    def smoothed(self) -> Self:
+    def differentiable(self) -> Self:
         inner = self.given_effects
-        return replace(self, given_effects=inner.smoothed()) if inner.particles > 1 else self
+        return replace(self, given_effects=inner.differentiable()) if inner.particles > 1 else self
 
     def for_sampling(self) -> Self:
         return replace(self, given_effects=self.given_effects.for_sampling())
@@ -108,13 +108,13 @@ class EffectsEvidence(Evidence):
     def _weighted(
         self, draw: Draw, solver: Solver, stream: Tensor, points: Tensor
     ) -> tuple[Tensor, Tensor]:
-        """Return the numbers at standard normal ``points``, and their log importance weights."""
+        """Return the effects' noise at standard normal ``points``, and its log-weights."""
         assert self.anchor is not None
         with torch.no_grad():
             mean, root = self._improved(self.anchor.carried_to(draw), draw, solver, stream)
-        numbers, root = Proposal(mean, _WIDER * root).at(points), _WIDER * root
-        log_ratio = (points.square().sum(2) - numbers.square().sum(2)) / 2 + root.slogdet()[1]
-        return numbers, self._log_likelihoods(numbers, draw, solver, stream) + log_ratio
+        noise, root = Proposal(mean, _WIDER * root).at(points), _WIDER * root
+        log_ratio = (points.square().sum(2) - noise.square().sum(2)) / 2 + root.slogdet()[1]
+        return noise, self._log_likelihoods(noise, draw, solver, stream) + log_ratio
 
     def _improved(self, old: Proposal, draw: Draw, solver: Solver, stream: Tensor) -> Proposal:
         """Take a step of Newton's method, on a parabola through the log-likelihood."""
@@ -132,10 +132,8 @@ class EffectsEvidence(Evidence):
         widths = sizes.clamp(_MOST_NARROWING**-2, _MOST_NARROWING**2).rsqrt()
         return Proposal(old.at(step[None])[0], old.root @ (axes * widths[:, None]) @ axes.mT)
 
-    def _log_likelihoods(
-        self, numbers: Tensor, draw: Draw, solver: Solver, stream: Tensor
-    ) -> Tensor:
-        """Return each individual's, ``[m, n]``, for the numbers ``[m, n, size]``."""
-        draw = draw.given(numbers.flatten(0, 1), self.problem.example)
-        found = self.given_effects.by_individual(draw, solver, stream, *numbers.shape[:2])
-        return found.to(numbers).nan_to_num(IMPOSSIBLE, IMPOSSIBLE, IMPOSSIBLE)
+    def _log_likelihoods(self, noise: Tensor, draw: Draw, solver: Solver, stream: Tensor) -> Tensor:
+        """Return each individual's, ``[m, n]``, for the effects' noise ``[m, n, size]``."""
+        draw = draw.given(noise.flatten(0, 1), self.problem.example)
+        found = self.given_effects.by_individual(draw, solver, stream, *noise.shape[:2])
+        return found.to(noise).nan_to_num(IMPOSSIBLE, IMPOSSIBLE, IMPOSSIBLE)

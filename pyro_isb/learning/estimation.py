@@ -11,7 +11,7 @@ from pyro_isb._support.batching import over_batch
 from pyro_isb.errors import DivergenceError
 from pyro_isb.learning.filtering import FilterEvidence
 from pyro_isb.learning.laplace import fit_axes, laplace
-from pyro_isb.learning.moves import StudentT
+from pyro_isb.learning.metropolis import StudentT
 from pyro_isb.learning.starts import HIDDEN
 from pyro_isb.learning.target import Target
 from pyro_isb.learning.tempering import Run, Sampler, spaced
@@ -47,7 +47,7 @@ def find_posterior(
     if root is None and (plentiful or method == "laplace"):
         while len(sampler.stages) < _SEARCH_STAGES and sampler.next_level(_SEARCH_SWEEPS):
             pass  # a level that takes fewer stages has hardly narrowed the priors
-        draws, best = sampler.run.draws.flatten(0, 1), sampler.run.heights.argmax()[None]
+        draws, best = sampler.run.draws.flatten(0, 1), sampler.run.log_density.argmax()[None]
         starts = draws[torch.cat([best, spaced(len(draws), _RIVALS)])]
         target, root, alone = laplace(sampler.run.target, starts, widths)
         root = root if alone or method == "laplace" else None
@@ -63,7 +63,7 @@ def _checked(run: Run) -> Run:
     """Simulate some draws again with more particles, to find and remove the evidence's bias."""
     larger = run.target.for_checking()
     rows = _affordable(run.draws, larger, 32)
-    gains = larger(run.draws[:, rows]) - run.heights[:, rows]
+    gains = larger(run.draws[:, rows]) - run.log_density[:, rows]
     run.report["simulation_error"] = (gains - gains.mean()).std().nan_to_num(math.inf)
     run.log_evidence += gains.logsumexp(1) - math.log(len(rows))
     return run
@@ -86,7 +86,7 @@ def estimate_of(run: Run, arm: int) -> tuple[Estimate, Tensor, Tensor]:
     """Return an arm's estimate; and the draws and the most probable one as vectors."""
     target, unknowns, report = run.target.of_arm(arm), run.target.unknowns, dict(run.report)
     vectors = run.draws[:, spaced(run.draws.shape[1], DRAWS // CHAINS)].flatten(0, 1)
-    best = run.draws.flatten(0, 1)[run.heights.argmax()]
+    best = run.draws.flatten(0, 1)[run.log_density.argmax()]
     (mode, parameters), values = unknowns.split(best, target.point), target.at(best).values
     names = [name for name in values if not name.startswith(HIDDEN)]
     found = over_batch(lambda v: (v, *map(target.at(v).values.__getitem__, names)), vectors)

@@ -7,10 +7,10 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from pyro_isb.model.kernel import DriftFunction, Kernel
+from pyro_isb.equation.kernel import DriftFunction, Kernel
+from pyro_isb.equation.solver import Euler, Solver
 from pyro_isb.model.prior import Draw
 from pyro_isb.model.problem import Problem
-from pyro_isb.model.solver import Euler, Solver
 
 SIZE_ERROR = 0.02  # of the log of a ratio of population sizes
 FEWEST_PARTICLES = 16
@@ -79,12 +79,12 @@ class Evidence(ABC):
         """Return this level with whatever it tunes to a probable draw, such as its ``states``."""
         return self
 
-    def smoothed(self) -> Self:
+    def differentiable(self) -> Self:
         """Return this level as Newton's method needs it: smooth, with particles for its rows."""
         return self
 
     def for_sampling(self) -> Self:
-        """Undo what :meth:`smoothed` does to the bias."""
+        """Undo what :meth:`differentiable` does to the bias."""
         return self
 
     def for_checking(self) -> Self:

@@ -12,6 +12,8 @@ from torch import Tensor
 
 from pyro_isb._support.arrays import flatten
 from pyro_isb._support.random import seeded
+from pyro_isb.equation.solver import Solver
+from pyro_isb.equation.space import Space
 from pyro_isb.learning.evidence import (
     FEWEST_PARTICLES,
     MANY_STREAMS,
@@ -25,8 +27,6 @@ from pyro_isb.model.observations import Observations
 from pyro_isb.model.prior import Draw
 from pyro_isb.model.problem import Problem
 from pyro_isb.model.snapshot import Snapshot, place
-from pyro_isb.model.solver import Solver
-from pyro_isb.model.space import Space
 from pyro_isb.model.tracks import Tracks
 from pyro_isb.smc.batch_filter import BatchFilter, should_guide
 from pyro_isb.smc.blocks import Blocks
@@ -51,7 +51,7 @@ class FilterEvidence(Evidence):
 
     Attributes:
         stages: All the data. Each population's rows are in random order.
-        smooth: Whether to resample by moments, which makes the evidence a smooth function.
+        by_moments: Whether to resample by moments, which makes the evidence a smooth function.
         sharp: The populations whose rows are too sharp for the particles, and are smoothed.
         blocks: This level's stages cut up to run side by side, if it is a long series.
     """
@@ -59,7 +59,7 @@ class FilterEvidence(Evidence):
     stages: Sequence[Stage]
     most_rows: float = MOST_ROWS
     guided: bool = False
-    smooth: bool = False
+    by_moments: bool = False
     sharp: frozenset[str] = frozenset()
     blocks: Blocks | None = None
 
@@ -98,7 +98,12 @@ class FilterEvidence(Evidence):
         """Return the filter of one draw."""
         noise, guided = noise or self.noise(_ONLY_STREAM), self.guided and self.particles > 1
         return BatchFilter(
-            *self.equation(draw, solver), draw.values, noise, guided, self.smooth, self.sharp
+            *self.equation(draw, solver),
+            draw.values,
+            noise,
+            guided,
+            self.by_moments,
+            self.sharp,
         )
 
     def start(self, draw: Draw) -> Any:
@@ -150,7 +155,7 @@ class FilterEvidence(Evidence):
     def adapted(self, draw: Draw, solver: Solver) -> Self:
         scored = any(stage.populations for stage in self.stages)
         trial = replace(
-            self, particles=_DESCENT_PARTICLES if scored else FEWEST_PARTICLES, smooth=False
+            self, particles=_DESCENT_PARTICLES if scored else FEWEST_PARTICLES, by_moments=False
         )
         with seeded(self.seed), draw.scope():
             make = partial(trial.filter, draw, solver)
@@ -180,20 +185,20 @@ class FilterEvidence(Evidence):
         """Whether the evidence of these blocks stays the same when they start elsewhere."""
         if blocks is None:
             return False
-        small = replace(self, particles=FEWEST_PARTICLES, smooth=True)
+        small = replace(self, particles=FEWEST_PARTICLES, by_moments=True)
         first, second = (
             replace(small, blocks=item)(draw, solver, _ONLY_STREAM)[1]
             for item in (blocks, blocks.displaced())
         )
         return bool((first - second).abs().sum() < _FORGOTTEN)
 
-    def smoothed(self) -> Self:
+    def differentiable(self) -> Self:
         rows = max((len(item) for stage in self.part for item in stage.populations), default=0)
         particles = max(self.particles, 2 * FEWEST_PARTICLES, 2 ** rows.bit_length())
-        return replace(self, particles=particles, smooth=True)
+        return replace(self, particles=particles, by_moments=True)
 
     def for_sampling(self) -> Self:
-        return replace(self, smooth=False)
+        return replace(self, by_moments=False)
 
     def for_checking(self) -> Self:
         return Evidence.for_checking(replace(self, blocks=None))
@@ -212,7 +217,7 @@ class FilterEvidence(Evidence):
             particles=particles,
             seed=new_seed(),
             share=1.0,
-            smooth=True,
+            by_moments=True,
             blocks=None,
         )
         return -batch(draw, solver, _ONLY_STREAM)[0] * replace(self, stages=whole).rows / batch.rows
@@ -263,7 +268,7 @@ class TrackEvidence(FilterEvidence):
     def loss(self, draw: Draw, solver: Solver, progress: float) -> Tensor:
         count = len(self.stages[0].times[0])
         some = torch.randperm(count, device="cpu")[:_DESCENT_TRACKS]
-        small = replace(self, particles=FEWEST_PARTICLES, seed=new_seed(), smooth=True)
+        small = replace(self, particles=FEWEST_PARTICLES, seed=new_seed(), by_moments=True)
         batch = small.filter(draw, solver)
         start = draw.dynamics.initial if self.first is None else self.first[some]
         with draw.scope():

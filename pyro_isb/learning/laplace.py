@@ -31,10 +31,10 @@ def laplace(target: Target, starts: Tensor, units: Tensor) -> tuple[Target, Tens
         if later is None and number:
             break
         later = later or target
-        target, (x, heights, precision) = later, _climb(later, x, units)
+        target, (x, log_density, precision) = later, _climb(later, x, units)
         gaps = (x[:, None] - x) / units
         same = ((gaps @ precision[0] * gaps).sum(2) < _APART**2).tril(-1).any(1)
-        x = x[~same & ~(heights < heights[0] - _NEGLIGIBLE)]
+        x = x[~same & ~(log_density < log_density[0] - _NEGLIGIBLE)]
     target = replace(target, point=torch.cat([x[0], target.point[x.shape[1] :]]))
     curvatures, axes = torch.linalg.eigh(precision[0])
     return target, (axes * curvatures.rsqrt()) * units[:, None], len(x) == 1
@@ -55,7 +55,7 @@ def fit_axes(target: Target, root: Tensor) -> Tensor:
 
 
 def _climb(target: Target, x: Tensor, units: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """Take damped Newton steps. Return the points, best first, with heights and precisions."""
+    """Take damped Newton steps. Return the points, best first, with log_density and precisions."""
     prior = torch.diag((units / target.unknowns.widths[: len(units)]) ** 2)
     nudges = _NUDGE * torch.cat([torch.diag(units), -torch.diag(units)])
     for _ in range(_MOST_STEPS):
@@ -72,9 +72,9 @@ def _climb(target: Target, x: Tensor, units: Tensor) -> tuple[Tensor, Tensor, Te
         steps = torch.cat([0 * steps[:, :1], steps, 3 * steps[:, :1], 10 * steps[:, :1]], 1)
         trials = x[:, None] + units * steps / steps.abs().amax(2, keepdim=True).clamp_min(1)
         (tried,) = target.smoothly(trials)
-        heights, best = tried.max(1)
+        log_density, best = tried.max(1)
         x = trials[torch.arange(len(x), device="cpu"), best]
-        if not (heights - tried[:, 0] > _SETTLED).any():
+        if not (log_density - tried[:, 0] > _SETTLED).any():
             break
-    order = heights.argsort(descending=True)
-    return x[order], heights[order], precision[order]
+    order = log_density.argsort(descending=True)
+    return x[order], log_density[order], precision[order]

@@ -48,7 +48,7 @@ def smoothed_paths(target: Target, vectors: Tensor) -> Tensor:
     for some in vectors.split(
         max(1, _HELD // (count * len(grid.times) * evidence.problem.example.numel()))
     ):
-        fresh = replace(evidence, seed=new_seed(), smooth=False)
+        fresh = replace(evidence, seed=new_seed(), by_moments=False)
         streams = torch.arange(len(some), device="cpu")
         parts += over_batch(partial(one, fresh, len(some)), some, streams, randomness="different")
     paths = torch.cat(parts).transpose(0, 1).contiguous()
@@ -95,6 +95,8 @@ def predicted_clouds(target: Target, vector: Tensor, indices: Sequence[int]) -> 
     stages = [
         Stage(grid.times[np.array(pair)], readings.get(pair[1], ())) for pair in pairwise(edges)
     ]
-    large = replace(evidence, stages=stages, particles=_CLOUD, share=1.0, smooth=True, blocks=None)
+    large = replace(
+        evidence, stages=stages, particles=_CLOUD, share=1.0, by_moments=True, blocks=None
+    )
     filtered = large.run(target.at(vector), target.solver)
     return {index: stage.particles[:, 0] for index, stage in zip(edges[1:], filtered, strict=True)}

@@ -14,11 +14,11 @@ from torch import Tensor
 from pyro_isb._support.arrays import flatten
 from pyro_isb._support.batching import over_batch
 from pyro_isb._support.random import draw_rows, spatial_order
+from pyro_isb.equation.solver import Solver
 from pyro_isb.learning.evidence import SIZE_ERROR, STREAMS, Evidence
 from pyro_isb.learning.features import Features, whitening
 from pyro_isb.model.growth import log_growth
 from pyro_isb.model.prior import Draw
-from pyro_isb.model.solver import Solver
 from pyro_isb.smc.noise import Balanced, Opposed
 from pyro_isb.smc.resampler import systematic_indices
 from pyro_isb.smc.starts import draw_start
@@ -141,7 +141,7 @@ class SnapshotEvidence(Evidence):
         found = _Calibration(draw, solver, residuals, matrix, dispersion, settled)
         return replace(self, calibration=found, share=1.0).resized(self.particles)
 
-    def smoothed(self) -> Self:
+    def differentiable(self) -> Self:
         return self if self.particles >= _SMOOTH else self.resized(_SMOOTH)
 
     def resized(self, particles: int) -> Self:

@@ -10,11 +10,11 @@ import torch
 from torch import Tensor
 
 from pyro_isb._support.batching import can_vectorise, over_batch
+from pyro_isb.equation.solver import Euler, RungeKutta, Solver
+from pyro_isb.equation.step_size import choose_solver
 from pyro_isb.learning.evidence import FEWEST_PARTICLES, MANY_STREAMS, STREAMS, Evidence
 from pyro_isb.learning.unknowns import Unknowns
 from pyro_isb.model.prior import Draw
-from pyro_isb.model.solver import Euler, RungeKutta, Solver
-from pyro_isb.model.step_size import choose_solver
 from pyro_isb.smc.guide import IMPOSSIBLE
 
 _PROBES, _CANDIDATES = 16, 8  # draws that choose the number of particles, and the solver's steps
@@ -48,8 +48,8 @@ class Target:
         streams = torch.randint(
             MANY_STREAMS if self.offsets is None else STREAMS, flat.shape[:1], device="cpu"
         )
-        heights = self.evaluate(flat, streams, terms=False)[0]
-        return (heights if self.offsets is None else heights - self.offsets[streams]).view(
+        log_density = self.evaluate(flat, streams, terms=False)[0]
+        return (log_density if self.offsets is None else log_density - self.offsets[streams]).view(
             vectors.shape[:-1]
         )
 
@@ -59,8 +59,10 @@ class Target:
         def one(vector: Tensor, stream: Tensor) -> tuple[Tensor, ...]:
             return self._of_one(vector, stream)[: 1 + terms]
 
-        heights, *rest = over_batch(one, vectors, streams, chunk=max(1, _CHUNK // self.width))
-        return heights.where(heights.isfinite() & (heights > IMPOSSIBLE / 2), -math.inf), *rest
+        log_density, *rest = over_batch(one, vectors, streams, chunk=max(1, _CHUNK // self.width))
+        return log_density.where(
+            log_density.isfinite() & (log_density > IMPOSSIBLE / 2), -math.inf
+        ), *rest
 
     def smoothly(self, vectors: Tensor, *, terms: bool = False) -> list[Tensor]:
         """Evaluate ``[..., D]`` under one stream of random numbers, for a smooth surface."""
@@ -131,10 +133,10 @@ class Target:
         ]
         if not any(levels) and solver.longest > 0.7 * self.solver.longest:
             return None
-        parts = [(new or old).smoothed() for new, old in zip(levels, self.parts, strict=True)]
+        parts = [(new or old).differentiable() for new, old in zip(levels, self.parts, strict=True)]
         return replace(self, parts=parts, offsets=None, excess=math.inf).with_solver(vector[None])
 
-    def next_level(self, vectors: Tensor, heights: Tensor, fresh: bool) -> "Target | None":
+    def next_level(self, vectors: Tensor, log_density: Tensor, fresh: bool) -> "Target | None":
         """Return a more exact target, given draws from this one, or ``None`` if this will do.
 
         The next has more of the data, shorter steps, or more particles. A sampler that is ``fresh``
@@ -143,7 +145,7 @@ class Target:
         probes = vectors[torch.randperm(len(vectors), device="cpu")[:_PROBES]]
         first = not self.parts[0].share
         solver = self.with_solver(probes, rough=first).solver
-        best = self.at(vectors[heights.argmax()])
+        best = self.at(vectors[log_density.argmax()])
         levels = [part.next_level(best.of_arm(part.arm), solver) for part in self.parts]
         target, span = self, self.parts[0].problem.grid.duration
         if any(levels) or solver.longest < 0.7 * min(self.solver.longest, span):
@@ -172,8 +174,8 @@ class Target:
     def _of_one(self, vector: Tensor, stream: Tensor) -> tuple[Tensor, Tensor]:
         draw = self.at(vector)
         found = [part(draw.of_arm(part.arm), self.solver, stream) for part in self.parts]
-        heights, terms = zip(*found, strict=True)
-        return (sum(heights) + draw.log_prior).cpu(), torch.cat(terms).cpu()
+        log_density, terms = zip(*found, strict=True)
+        return (sum(log_density) + draw.log_prior).cpu(), torch.cat(terms).cpu()
 
     def errors(self, probes: Tensor) -> tuple[Tensor | None, float]:
         """Return each stream's offset, and the other error as a multiple of what is tolerated.

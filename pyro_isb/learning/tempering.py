@@ -15,7 +15,7 @@ from pyro.ops.stats import effective_sample_size, split_gelman_rubin
 from torch import Tensor
 
 from pyro_isb.errors import FilterError
-from pyro_isb.learning.moves import Density, Moves, Particles, StudentT
+from pyro_isb.learning.metropolis import Density, MetropolisKernel, Particles, StudentT
 from pyro_isb.learning.target import Target
 from pyro_isb.model.learned import CHAINS, DRAWS
 from pyro_isb.smc.resampler import largest_power, systematic_indices
@@ -35,7 +35,7 @@ class Run:
 
     Attributes:
         draws: ``[CHAINS, n, D]``, in which copies and successive states of a particle are adjacent.
-        heights: Their log densities under ``target``, the last level.
+        log_density: Their log densities under ``target``, the last level.
         log_evidence: That of each chain.
         report: Diagnostics by name. Those that begin with ``stage_`` have an entry for each stage:
             its level, its power, and each chain's ESS and rate of acceptance.
@@ -43,7 +43,7 @@ class Run:
 
     target: Target
     draws: Tensor
-    heights: Tensor
+    log_density: Tensor
     log_evidence: Tensor
     report: dict[str, Tensor] = field(default_factory=dict)
 
@@ -56,7 +56,7 @@ class Sampler:
     ) -> None:
         x = start.sample(CHAINS, _count(1, effort))
         self.run = Run(target, x, start(x), x.new_zeros(CHAINS))
-        self.effort, self.advance, self.moves = effort, advance, Moves()
+        self.effort, self.advance, self.metropolis = effort, advance, MetropolisKernel()
         self.density: Density = start
         self.levels, self.vectorises, self.finished = 0, True, True
         self.stages: list[dict[str, Tensor]] = []
@@ -65,7 +65,7 @@ class Sampler:
         """Temper on to a more exact level of the target, if there is one."""
         run = self.run
         later = run.target.next_level(
-            run.draws.flatten(0, 1), run.heights.flatten(), not self.levels
+            run.draws.flatten(0, 1), run.log_density.flatten(), not self.levels
         )
         if later is not None:
             self.temper_to(later, most_sweeps)
@@ -79,23 +79,23 @@ class Sampler:
             run.draws.shape[1], _count(later.width if self.vectorises else _BUDGET, self.effort)
         )
         x = run.draws[:, kept]
-        particles, power = Particles(x, run.heights[:, kept], later(x)), 0.0
+        particles, power = Particles(x, run.log_density[:, kept], later(x)), 0.0
         while power < 1:
             hurried = len(self.stages) >= _MOST_STAGES * min(1.0, 4 * self.effort)
             self.finished &= not hurried
             power, particles, ess = _temper(particles, power, hurried)
-            particles = self.moves.renew(particles, earlier, later, power, _RENEWED, most_sweeps)[
-                -1
-            ]
+            particles = self.metropolis.renew(
+                particles, earlier, later, power, _RENEWED, most_sweeps
+            )[-1]
             record = {
                 "level": self.levels,
                 "power": power,
                 "ess": ess,
-                "acceptance": self.moves.acceptance,
+                "acceptance": self.metropolis.acceptance,
             }
             self.stages.append({k: torch.as_tensor(v, device="cpu") for k, v in record.items()})
             self.advance(1)
-        run.target, run.draws, run.heights = later, particles.x, particles.later
+        run.target, run.draws, run.log_density = later, particles.x, particles.later
         self.density, self.levels = later, self.levels + 1
 
     def finish(self, worth: int) -> Run:
@@ -108,17 +108,17 @@ class Sampler:
                 self.finished = False
                 break
         run, most = self.run, math.ceil(2 * _MOST_SWEEPS * min(self.effort, 1))
-        sweeps = [Particles(run.draws, run.heights, run.heights)]
-        goal = worth / run.heights.numel()
+        sweeps = [Particles(run.draws, run.log_density, run.log_density)]
+        goal = worth / run.log_density.numel()
         for _ in range(_MOST_ROUNDS if self.effort >= 1 else 1):
-            sweeps += self.moves.renew(sweeps[-1], run.target, run.target, 1.0, goal, most)
+            sweeps += self.metropolis.renew(sweeps[-1], run.target, run.target, 1.0, goal, most)
             settled = sweeps[(len(sweeps) + 2) // 4 :]
             run.draws = torch.stack([item.x for item in settled], 2).flatten(1, 2)
             r_hat, ess = _agreement(run.draws)
             if r_hat <= MOST_R_HAT and ess >= LEAST_ESS:
                 break
-        run.heights = torch.stack([item.later for item in settled], 2).flatten(1, 2)
-        run.log_evidence = self.moves.log_evidence()
+        run.log_density = torch.stack([item.later for item in settled], 2).flatten(1, 2)
+        run.log_evidence = self.metropolis.log_evidence()
         run.report = {
             f"stage_{k}": torch.stack([s[k] for s in self.stages]) for k in self.stages[0]
         }
@@ -135,7 +135,7 @@ class Sampler:
         if not any(part.is_biased for part in run.target.parts) or not run.target.can_grow:
             return False
         larger, rows = run.target.for_checking(), spaced(len(draws), _COMPARED * draws.shape[1])
-        gains = (larger(draws[rows]) - run.heights.flatten()[rows])[:, None]
+        gains = (larger(draws[rows]) - run.log_density.flatten()[rows])[:, None]
         design = torch.cat([torch.ones_like(gains), draws[rows]], 1)
         trend = design @ torch.linalg.lstsq(design, gains.nan_to_num(0, 0, 0)).solution
         shift = trend.var() - (gains - trend).var() / (_COMPARED - 1)  # less what chance explains

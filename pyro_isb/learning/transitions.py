@@ -8,10 +8,10 @@ import torch
 from torch import Tensor
 
 from pyro_isb._support.arrays import flatten
+from pyro_isb.equation.diffusion import StateDiffusion
+from pyro_isb.equation.solver import Solver
 from pyro_isb.learning.evidence import Evidence
-from pyro_isb.model.diffusion import StateDiffusion
 from pyro_isb.model.prior import Draw
-from pyro_isb.model.solver import Solver
 from pyro_isb.model.tracks import Tracks
 from pyro_isb.smc.probes import Stretches
 

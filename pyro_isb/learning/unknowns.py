@@ -7,7 +7,7 @@ from itertools import accumulate
 import torch
 from torch import Tensor
 
-from pyro_isb.model.diffusion import evaluate, time_tensor
+from pyro_isb.equation.diffusion import evaluate, time_tensor
 from pyro_isb.model.prior import Draw, Prior
 from pyro_isb.model.problem import Problem
 

@@ -11,10 +11,10 @@ from torch import Tensor
 
 from pyro_isb._support.arrays import Times, require_choice
 from pyro_isb._support.parallel import own_device
+from pyro_isb.equation.diffusion import as_diffusion
+from pyro_isb.equation.dynamics import FAMILIES, Dynamics
+from pyro_isb.equation.grid import TimeGrid, within_span
 from pyro_isb.model import marginals
-from pyro_isb.model.diffusion import as_diffusion
-from pyro_isb.model.dynamics import FAMILIES, Dynamics
-from pyro_isb.model.grid import TimeGrid, within_span
 from pyro_isb.model.marginals import End, is_open
 from pyro_isb.model.observations import Observations, column_names
 

@@ -13,18 +13,19 @@ from torch import Tensor
 
 from pyro_isb._support.arrays import require_choice, require_count
 from pyro_isb._support.memory import require_memory
+from pyro_isb.equation.diffusion import Diffusion
+from pyro_isb.equation.dynamics import Dynamics, DynamicsProgram, takes_condition
+from pyro_isb.equation.grid import as_span
+from pyro_isb.equation.kernel import DriftFunction, Kernel
+from pyro_isb.equation.places import Places
+from pyro_isb.equation.space import Space
 from pyro_isb.model import arguments, declaration, marginals
 from pyro_isb.model.defaults import DEFAULT_BASIS
-from pyro_isb.model.diffusion import Diffusion
-from pyro_isb.model.dynamics import Dynamics, DynamicsProgram, takes_condition
-from pyro_isb.model.grid import as_span
 from pyro_isb.model.growth import as_growth
 from pyro_isb.model.ito import inward_end, inward_rate
-from pyro_isb.model.kernel import DriftFunction, Kernel
 from pyro_isb.model.learned import Learned
 from pyro_isb.model.memory import as_memory
 from pyro_isb.model.observations import Observations, default_names
-from pyro_isb.model.places import Places
 from pyro_isb.model.problem import Problem
 from pyro_isb.model.process import Process
 from pyro_isb.model.snapshot import (
@@ -33,7 +34,6 @@ from pyro_isb.model.snapshot import (
     place,
     sees_whole_state,
 )
-from pyro_isb.model.space import Space
 from pyro_isb.model.tracks import Tracks
 from pyro_isb.model.windows import in_windows
 
@@ -385,7 +385,7 @@ class BridgeModel:
         """
         if self.program is None or self.prior is None or self.growth is not None or self.is_series:
             return False
-        return self.has_effects or self.kernel().is_silent(self.grid, self.states)
+        return self.has_effects or self.kernel().is_deterministic(self.grid, self.states)
 
     @property
     def observation_names(self) -> list[str]:

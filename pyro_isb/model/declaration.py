@@ -7,18 +7,18 @@ import torch
 from torch import Tensor
 
 from pyro_isb._support.random import seeded
+from pyro_isb.equation.diffusion import check_diffusion
+from pyro_isb.equation.dynamics import Dynamics
+from pyro_isb.equation.kernel import Kernel
+from pyro_isb.equation.solver import Euler, Solver
+from pyro_isb.equation.space import Space
+from pyro_isb.equation.step_size import choose_solver
+from pyro_isb.equation.support import declared_space, implied_space, require_inside, suited_to
 from pyro_isb.model import arguments, defaults, marginals
-from pyro_isb.model.diffusion import check_diffusion
-from pyro_isb.model.dynamics import Dynamics
 from pyro_isb.model.ito import inward_dynamics, simplified
-from pyro_isb.model.kernel import Kernel
 from pyro_isb.model.memory import KEEPS_PATHS
 from pyro_isb.model.prior import Prior
 from pyro_isb.model.snapshot import aligned_rows, group_rows
-from pyro_isb.model.solver import Euler, Solver
-from pyro_isb.model.space import Space
-from pyro_isb.model.step_size import choose_solver
-from pyro_isb.model.support import declared_space, implied_space, require_inside, suited_to
 
 if TYPE_CHECKING:
     from pyro_isb.model.bridge_model import BridgeModel

@@ -7,19 +7,19 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
+from pyro_isb.equation.grid import TimeGrid
+from pyro_isb.equation.kernel import Kernel
+from pyro_isb.equation.places import Places
+from pyro_isb.equation.support import require_inside
 from pyro_isb.likelihoods import Counts
 from pyro_isb.model import arguments, declaration
 from pyro_isb.model.bridge_model import BridgeModel
-from pyro_isb.model.grid import TimeGrid
 from pyro_isb.model.growth import Growth
-from pyro_isb.model.kernel import Kernel
 from pyro_isb.model.learned import GIVEN, Learned
 from pyro_isb.model.marginals import Free, typical_points
 from pyro_isb.model.observations import Observations
-from pyro_isb.model.places import Places
 from pyro_isb.model.problem import Problem
 from pyro_isb.model.snapshot import by_index, sees_whole_state
-from pyro_isb.model.support import require_inside
 
 
 def observing(model: BridgeModel, observations: Any) -> BridgeModel:

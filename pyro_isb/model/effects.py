@@ -1,7 +1,8 @@
 """Individual effects: the sites of the dynamics that are drawn once for each individual.
 
-Each is a function of standard normal numbers, which an individual keeps for life. So a program is
-run for a whole batch of individuals at once, and the same numbers serve for all the constants.
+Each is a function of standard normal noise, which an individual keeps for life: the non-centred
+parameterisation. So a program is run for a whole batch of individuals at once, and the same noise
+serves under every draw of the constants.
 """
 
 from collections.abc import Callable, Container, Mapping
@@ -13,10 +14,10 @@ from pyro.poutine.messenger import Messenger
 from torch import Tensor
 
 from pyro_isb._support.quantiles import from_normal
+from pyro_isb.equation.diffusion import StateDiffusion, evaluate
+from pyro_isb.equation.dynamics import Dynamics
 from pyro_isb.likelihoods.constants import PriorError, is_constant
 from pyro_isb.likelihoods.handlers import is_bookkeeping
-from pyro_isb.model.diffusion import StateDiffusion, evaluate
-from pyro_isb.model.dynamics import Dynamics
 
 PROBED = 37  # individuals in the run that finds the sites; no site of its own is likely that long
 
@@ -48,15 +49,15 @@ def each_individual() -> Messenger:
 
 
 class Effects(Messenger):
-    """Sets the effects from ``numbers`` ``[n, size]``, and hides them from all outer handlers.
+    """Sets the effects from ``noise`` ``[n, size]``, and hides them from all outer handlers.
 
-    With no numbers it finds the sites, adds them to ``sites``, and gives each its median.
+    With no noise it finds the sites, adds them to ``sites``, and gives each its median.
     ``values`` collects the effects, and the deterministic sites that are named in ``derived``.
     """
 
-    def __init__(self, sites: Sites, numbers: Tensor | None, derived: Container[str] = ()) -> None:
+    def __init__(self, sites: Sites, noise: Tensor | None, derived: Container[str] = ()) -> None:
         super().__init__()
-        self.sites, self.numbers, self.derived, self.used = sites, numbers, derived, 0
+        self.sites, self.noise, self.derived, self.used = sites, noise, derived, 0
         self.values: dict[str, Tensor] = {}
 
     def _pyro_sample(self, message: Any) -> None:
@@ -65,12 +66,12 @@ class Effects(Messenger):
             self.values[name] = message["value"]
         if is_bookkeeping(message) or not message["infer"].get("individual"):
             return
-        if self.numbers is None:
+        if self.noise is None:
             self.sites.setdefault(name, self._shape_of(message))
             z = torch.zeros(PROBED, *self.sites[name], device="cpu")
         else:
             size = self.sites[name].numel()
-            z = self.numbers[:, self.used : self.used + size].reshape(-1, *self.sites[name])
+            z = self.noise[:, self.used : self.used + size].reshape(-1, *self.sites[name])
             self.used += size
         try:
             message["value"] = self.values[name] = from_normal(prior, z)
@@ -91,13 +92,13 @@ class Effects(Messenger):
         return shape[1:] if shape[:1] == (PROBED,) else shape  # given an earlier effect
 
 
-def individually(run: Callable[[Tensor], Dynamics], numbers: Tensor, like: Tensor) -> Dynamics:
-    """Return the dynamics of individuals with these ``numbers`` ``[*batch, size]``.
+def individually(run: Callable[[Tensor], Dynamics], noise: Tensor, like: Tensor) -> Dynamics:
+    """Return the dynamics of individuals with this ``noise`` ``[*batch, size]``.
 
     Its functions take those individuals' states in order, as many times over as there are
-    particles. ``run`` gives the program's dynamics for rows of numbers, and ``like`` is a state.
+    particles. ``run`` gives the program's dynamics for rows of that noise, and ``like`` is a state.
     """
-    flat, runs = numbers.reshape(-1, numbers.shape[-1]), {}
+    flat, runs = noise.reshape(-1, noise.shape[-1]), {}
 
     def of(count: int) -> Dynamics:
         if (key := (count, torch.is_grad_enabled())) not in runs:
@@ -114,7 +115,7 @@ def individually(run: Callable[[Tensor], Dynamics], numbers: Tensor, like: Tenso
     if isinstance(g, StateDiffusion) or (isinstance(g, Tensor) and g.dim() > like.dim()):
         g = StateDiffusion(lambda x, t: evaluate(of(len(x)).diffusion, t, x), like.dim())
     if isinstance(start, Tensor) and start.dim() > like.dim():
-        start = start.reshape(*numbers.shape[:-1], *like.shape)
+        start = start.reshape(*noise.shape[:-1], *like.shape)
     return replace(own, drift=part("drift"), growth=part("growth"), diffusion=g, initial=start)
 
 

@@ -10,9 +10,9 @@ import torch
 from torch import Tensor, nn
 
 from pyro_isb._support.arrays import flatten
-from pyro_isb.model.diffusion import StateDiffusion
-from pyro_isb.model.dynamics import FAMILIES, Dynamics
-from pyro_isb.model.kernel import DriftFunction
+from pyro_isb.equation.diffusion import StateDiffusion
+from pyro_isb.equation.dynamics import FAMILIES, Dynamics
+from pyro_isb.equation.kernel import DriftFunction
 
 _DOUBT = 1.5  # of the log diffusion, about the usual default
 _SAMPLED_UP_TO = 8  # dimensions; above, a linear drift is a point estimate

@@ -11,11 +11,11 @@ from torch import Tensor
 
 from pyro_isb._support.arrays import Times, as_array, as_times, require_choice, require_positive
 from pyro_isb._support.random import seeded
-from pyro_isb.model.diffusion import time_tensor
-from pyro_isb.model.dynamics import checked_call
-from pyro_isb.model.grid import TimeGrid
-from pyro_isb.model.kernel import DriftFunction
-from pyro_isb.model.solver import INSET, Step
+from pyro_isb.equation.diffusion import time_tensor
+from pyro_isb.equation.dynamics import checked_call
+from pyro_isb.equation.grid import TimeGrid
+from pyro_isb.equation.kernel import DriftFunction
+from pyro_isb.equation.solver import INSET, Step
 
 
 @dataclass(frozen=True, eq=False)

@@ -11,12 +11,12 @@ import pyro.distributions as dist
 import torch
 from torch import Tensor
 
-from pyro_isb.model.diffusion import Diffusion, StateDiffusion, evaluate
-from pyro_isb.model.dynamics import Dynamics
-from pyro_isb.model.grid import TimeGrid
-from pyro_isb.model.kernel import DriftFunction, Kernel
+from pyro_isb.equation.diffusion import Diffusion, StateDiffusion, evaluate
+from pyro_isb.equation.dynamics import Dynamics
+from pyro_isb.equation.grid import TimeGrid
+from pyro_isb.equation.kernel import DriftFunction, Kernel
+from pyro_isb.equation.space import Space
 from pyro_isb.model.marginals import End, Free, is_open
-from pyro_isb.model.space import Space
 
 
 def inward_dynamics(dynamics: Dynamics, space: Space, rank: int) -> Dynamics:

@@ -10,15 +10,15 @@ from torch import Tensor
 from pyro_isb._support.batching import can_vectorise, over_batch
 from pyro_isb._support.files import prefixed, section
 from pyro_isb._support.random import seeded
-from pyro_isb.model.dynamics import DynamicsProgram
+from pyro_isb.equation.dynamics import DynamicsProgram
+from pyro_isb.equation.grid import TimeGrid
+from pyro_isb.equation.kernel import DriftFunction, Kernel
+from pyro_isb.equation.solver import Solver
+from pyro_isb.equation.space import Space
+from pyro_isb.equation.step_size import choose_solver, slopes
 from pyro_isb.model.families import Family
-from pyro_isb.model.grid import TimeGrid
 from pyro_isb.model.ito import simplified
-from pyro_isb.model.kernel import DriftFunction, Kernel
 from pyro_isb.model.prior import Draw, Prior
-from pyro_isb.model.solver import Solver
-from pyro_isb.model.space import Space
-from pyro_isb.model.step_size import choose_solver, slopes
 
 CHAINS = 4
 DRAWS = 1000  # from the posterior, chain after chain
@@ -240,7 +240,7 @@ class Learned:
         return one, [draws, *(value[draws] for value in values)]
 
 
-def draw_numbers(count: int, seed: int) -> Tensor:
+def posterior_indices(count: int, seed: int) -> Tensor:
     """Return the draw from the posterior that goes with each of ``count`` samples.
 
     Samples run through the chains in order, so that a result keeps their structure.

@@ -13,25 +13,25 @@ from torch import Tensor
 
 from pyro_isb._support.graph import leaves
 from pyro_isb._support.random import seeded
-from pyro_isb.likelihoods.constants import PriorError
-from pyro_isb.likelihoods.handlers import hide_samples, is_bookkeeping, program_scope
-from pyro_isb.model.diffusion import StateDiffusion, evaluate, time_tensor
-from pyro_isb.model.dynamics import (
+from pyro_isb.equation.diffusion import StateDiffusion, evaluate, time_tensor
+from pyro_isb.equation.dynamics import (
     Dynamics,
     DynamicsProgram,
     checked_outputs,
     require_program,
     returned,
 )
+from pyro_isb.equation.grid import TimeGrid
+from pyro_isb.equation.space import Space
+from pyro_isb.likelihoods.constants import PriorError
+from pyro_isb.likelihoods.handlers import hide_samples, is_bookkeeping, program_scope
 from pyro_isb.model.effects import PROBED, Effects, Sites, individually, require_usable
 from pyro_isb.model.families import Family
-from pyro_isb.model.grid import TimeGrid
 from pyro_isb.model.ito import inward_dynamics
 from pyro_isb.model.modules import as_if_called, finding_modules
 from pyro_isb.model.parameters import Parameters
 from pyro_isb.model.sites import Density, Once, OnlyConstants
 from pyro_isb.model.snapshot import Snapshot
-from pyro_isb.model.space import Space
 
 MOST_CONSTANTS = 256  # each costs two simulations in every step towards the posterior's mode
 _TYPICAL = 64  # individuals, who stand in until a draw is given its own
@@ -45,7 +45,7 @@ class Draw:
     values: dict[str, Tensor]  # of the constants and the deterministic sites
     terms: Mapping[str, Tensor]  # of the log prior, by site
     scope: Callable[[], AbstractContextManager[Any]] = nullcontext  # for likelihoods' parameters
-    # The dynamics and the effects of the individuals with some standard normal numbers [n, size]
+    # The dynamics and the effects of the individuals with some standard normal noise [n, size]
     for_individuals: Callable[[Tensor], tuple[Dynamics, dict[str, Tensor]]] | None = None
     num_effects: int = 0  # that size
     arms: Sequence["Draw"] = ()  # of an experiment, each with the dynamics of its own condition
@@ -59,11 +59,11 @@ class Draw:
         """Return the draw as one arm of an experiment has it; outside an experiment, itself."""
         return self.arms[number] if self.arms else self
 
-    def given(self, numbers: Tensor, like: Tensor) -> "Draw":
-        """Return the draw for the individuals with these numbers; see :func:`individually`."""
+    def given(self, noise: Tensor, like: Tensor) -> "Draw":
+        """Return the draw for the individuals whose effects have this noise."""
         if (run := self.for_individuals) is None:
             return self
-        own = individually(lambda rows: run(rows)[0], numbers, like)
+        own = individually(lambda rows: run(rows)[0], noise, like)
         shared = not (isinstance(own.initial, Tensor) and own.initial.dim() > like.dim())
         return replace(
             self, dynamics=replace(own, initial=self.dynamics.initial) if shared else own
@@ -129,7 +129,7 @@ class Prior:
 
     @property
     def num_effects(self) -> int:
-        """How many standard normal numbers make one individual."""
+        """The size of one individual's effects' noise."""
         return sum(shape.numel() for shape in self.effects.values())
 
     def __call__(self) -> tuple[Dynamics, dict[str, Tensor]]:
@@ -173,9 +173,9 @@ class Prior:
         return dynamics, once.values
 
     def _for_individuals(
-        self, constants: Mapping[str, Tensor], scope: Any, numbers: Tensor
+        self, constants: Mapping[str, Tensor], scope: Any, noise: Tensor
     ) -> tuple[Dynamics, dict[str, Tensor]]:
-        effects = Effects(self.effects, numbers, self._derived)
+        effects = Effects(self.effects, noise, self._derived)
         with hide_samples(), Once(constants), effects, program_scope(0), scope():
             with as_if_called(self._modules):
                 dynamics = self._dynamics()
@@ -201,8 +201,8 @@ class Prior:
     @cached_property
     def _typical(self) -> Tensor:
         with seeded(0):
-            numbers = self.states.new_empty(_TYPICAL, self.num_effects).normal_()
-        return torch.cat([0 * numbers[:1], numbers[1:]])
+            noise = self.states.new_empty(_TYPICAL, self.num_effects).normal_()
+        return torch.cat([0 * noise[:1], noise[1:]])
 
     def _dynamics(self) -> Dynamics:
         if self.program is None:

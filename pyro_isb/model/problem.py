@@ -5,14 +5,14 @@ from dataclasses import dataclass, replace
 
 from torch import Tensor
 
-from pyro_isb.model.grid import TimeGrid
+from pyro_isb.equation.grid import TimeGrid
+from pyro_isb.equation.kernel import Kernel
+from pyro_isb.equation.space import Space
 from pyro_isb.model.growth import Growth
-from pyro_isb.model.kernel import Kernel
 from pyro_isb.model.learned import Learned
 from pyro_isb.model.marginals import End, Free
 from pyro_isb.model.process import Process
 from pyro_isb.model.snapshot import Snapshot, by_index
-from pyro_isb.model.space import Space
 from pyro_isb.model.tracks import Tracks
 
 _NEGLIGIBLE = 0.01  # spreads, over the whole span

@@ -10,13 +10,13 @@ import pyro.distributions as dist
 import torch
 from torch import Tensor
 
+from pyro_isb.equation.grid import TimeGrid
+from pyro_isb.equation.kernel import DriftFunction, Kernel
+from pyro_isb.equation.solver import Euler
+from pyro_isb.equation.space import Space
 from pyro_isb.model import marginals
-from pyro_isb.model.grid import TimeGrid
 from pyro_isb.model.growth import rate_at
-from pyro_isb.model.kernel import DriftFunction, Kernel
 from pyro_isb.model.snapshot import Snapshot
-from pyro_isb.model.solver import Euler
-from pyro_isb.model.space import Space
 
 
 @dataclass(frozen=True, eq=False)

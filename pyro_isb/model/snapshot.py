@@ -14,6 +14,9 @@ from torch import Tensor
 
 from pyro_isb._support.arrays import first_true, flatten, require_positive
 from pyro_isb._support.random import draw_rows
+from pyro_isb.equation.grid import TimeGrid
+from pyro_isb.equation.space import Space
+from pyro_isb.equation.support import require_inside
 from pyro_isb.errors import FilterError, LikelihoodError
 from pyro_isb.likelihoods import Counts
 from pyro_isb.likelihoods.checks import check_likelihood
@@ -22,11 +25,8 @@ from pyro_isb.likelihoods.program import Program, Unsaved
 from pyro_isb.likelihoods.ready import Gaussian, StudentT
 from pyro_isb.likelihoods.rows import Rows
 from pyro_isb.model import defaults
-from pyro_isb.model.grid import TimeGrid
 from pyro_isb.model.marginals import convert
 from pyro_isb.model.observations import Observations
-from pyro_isb.model.space import Space
-from pyro_isb.model.support import require_inside
 from pyro_isb.pooling import Pooling, Population
 
 _BLOCK_ENTRIES = 2**20  # of particles x observations x dimensions, in one evaluation

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from pyro_isb._support.arrays import Times
-from pyro_isb.model.grid import TimeGrid
+from pyro_isb.equation.grid import TimeGrid
 from pyro_isb.model.observations import Observations
 from pyro_isb.model.snapshot import Snapshot, sees_whole_state
 

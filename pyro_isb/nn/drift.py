@@ -9,10 +9,10 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from pyro_isb.model.diffusion import StepDiffusion
-from pyro_isb.model.grid import TimeGrid
-from pyro_isb.model.kernel import Kernel
-from pyro_isb.model.solver import Euler
+from pyro_isb.equation.diffusion import StepDiffusion
+from pyro_isb.equation.grid import TimeGrid
+from pyro_isb.equation.kernel import Kernel
+from pyro_isb.equation.solver import Euler
 from pyro_isb.nn.base import TwoHeadedNetwork
 from pyro_isb.nn.mlp import MLP
 

@@ -9,9 +9,9 @@ from torch.nn.functional import silu
 
 from pyro_isb._support.arrays import flatten
 from pyro_isb._support.random import seeded
-from pyro_isb.model.grid import TimeGrid
+from pyro_isb.equation.grid import TimeGrid
+from pyro_isb.equation.kernel import DriftFunction
 from pyro_isb.model.growth import rate_at
-from pyro_isb.model.kernel import DriftFunction
 
 _WIDTH = 64
 

@@ -11,10 +11,10 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from pyro_isb._support.arrays import flatten
+from pyro_isb.equation.space import Scale
 from pyro_isb.model import marginals
 from pyro_isb.model.bridge_model import BridgeModel
 from pyro_isb.model.snapshot import sees_whole_state
-from pyro_isb.model.space import Scale
 
 Dims = Sequence[int | str] | int | str | None
 Points = NDArray[Any]

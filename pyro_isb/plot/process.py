@@ -11,9 +11,9 @@ from numpy.typing import NDArray
 
 from pyro_isb._support.arrays import as_times, flatten
 from pyro_isb.bridge import Bridge
+from pyro_isb.equation.grid import within_span
 from pyro_isb.model.bridge_model import BridgeModel
 from pyro_isb.model.defaults import PLENTIFUL
-from pyro_isb.model.grid import within_span
 from pyro_isb.plot import canvas
 from pyro_isb.plot.canvas import DATA_COLOUR, PATH_COLOUR, TIME_COLOURS, Dims, literal
 

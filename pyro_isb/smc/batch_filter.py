@@ -15,8 +15,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from pyro_isb.equation.kernel import DriftFunction, Kernel
 from pyro_isb.model.growth import log_growth
-from pyro_isb.model.kernel import DriftFunction, Kernel
 from pyro_isb.smc.batch_resamplers import MomentResampler, sorted_systematic, take
 from pyro_isb.smc.core import Filtered, particle_filter
 from pyro_isb.smc.guide import GUIDED_UP_TO, Guide

@@ -12,16 +12,16 @@ from torch import Tensor
 from pyro_isb._support.arrays import Times, flatten
 from pyro_isb._support.memory import require_memory
 from pyro_isb._support.random import draw_columns
+from pyro_isb.equation.grid import TimeGrid
+from pyro_isb.equation.kernel import DriftFunction, Kernel
+from pyro_isb.equation.solver import Euler, Solver
+from pyro_isb.equation.step_size import choose_solver
 from pyro_isb.errors import DivergenceError
 from pyro_isb.model import marginals
-from pyro_isb.model.grid import TimeGrid
 from pyro_isb.model.growth import log_growth
-from pyro_isb.model.kernel import DriftFunction, Kernel
 from pyro_isb.model.learned import DRAWS, Learned
 from pyro_isb.model.prior import Draw
 from pyro_isb.model.problem import Problem
-from pyro_isb.model.solver import Euler, Solver
-from pyro_isb.model.step_size import choose_solver
 from pyro_isb.smc.resampler import systematic_indices
 
 _FEW_DRAWS = 64  # from the posterior, where each needs a run or a population of its own

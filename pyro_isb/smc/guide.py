@@ -15,8 +15,8 @@ import torch
 from torch import Tensor
 
 from pyro_isb._support.arrays import flatten
-from pyro_isb.model.kernel import Kernel
-from pyro_isb.model.solver import Step
+from pyro_isb.equation.kernel import Kernel
+from pyro_isb.equation.solver import Step
 from pyro_isb.smc.noise import Noise
 from pyro_isb.smc.probes import Stretches, parabola
 

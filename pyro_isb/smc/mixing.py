@@ -15,8 +15,8 @@ from torch import Tensor
 
 from pyro_isb._support.arrays import flatten
 from pyro_isb._support.random import draw_columns, seeded
+from pyro_isb.equation.grid import TimeGrid
 from pyro_isb.model.defaults import PLENTIFUL
-from pyro_isb.model.grid import TimeGrid
 from pyro_isb.model.problem import Problem
 from pyro_isb.model.process import Process
 from pyro_isb.model.windows import in_windows
@@ -31,7 +31,7 @@ _BLOCK = 8192
 
 
 @dataclass(frozen=True, eq=False)
-class _Moves:
+class _MixingKernel:
     """The moves at one time, in coordinates in which each component is standard normal.
 
     Attributes:
@@ -48,7 +48,7 @@ class _Moves:
     ratios: Tensor
 
     @classmethod
-    def of(cls, centre: Tensor, axes: Tensor, mixture: Mixture, shares: Tensor) -> "_Moves":
+    def of(cls, centre: Tensor, axes: Tensor, mixture: Mixture, shares: Tensor) -> "_MixingKernel":
         (covariances, variances), inverse = mixture.groups(shares), mixture.root.inverse()
         sizes, turns = torch.linalg.eigh(inverse @ covariances @ inverse.mT)
         ratios = torch.cat([sizes.clamp_min(0), variances / mixture.variances], 1)
@@ -73,7 +73,7 @@ class Mixing:
 
     grid: TimeGrid
     spread: Tensor
-    moves: list[_Moves]
+    moves: list[_MixingKernel]
 
     @classmethod
     def of(cls, problem: Problem, process: Process) -> "Mixing":
@@ -84,7 +84,7 @@ class Mixing:
         spread = problem.spread.flatten().double()
         count = min(np.median(rows), _PATHS) // _ROWS_PER_COMPONENT
         count = int(np.clip(count, _FEWEST_COMPONENTS, _FEWEST_COMPONENTS * len(spread) ** 2))
-        moves: list[_Moves] = []
+        moves: list[_MixingKernel] = []
         with seeded(0):
             for paths, log_weights in stretches(process, _PATHS, _STRETCH):
                 found = _fitted(flatten(paths, 2) / spread, log_weights.double().softmax(1), count)
@@ -108,17 +108,19 @@ class Mixing:
         return (flat * self.spread).to(x).view_as(x)
 
 
-def _fitted(paths: Tensor, weights: Tensor, count: int) -> list[_Moves]:
+def _fitted(paths: Tensor, weights: Tensor, count: int) -> list[_MixingKernel]:
     """Cluster paths ``[times, n, d]`` by both their ends, and follow the clusters by EM."""
     ends, centres = paths[[0, -1]].transpose(0, 1).flatten(1), paths.mean(1, keepdim=True)
     coarse = clusters(ends, _COARSE_CLUSTERS).double()  # which shows the scale within groups
     within = ends - coarse @ (coarse.T @ ends / coarse.sum(0).clamp_min(1)[:, None])
     shares = clusters(ends / within.std(0).clamp_min(1e-3), count)
-    moves: list[_Moves] = []
+    moves: list[_MixingKernel] = []
     middle = (paths - centres)[len(paths) // 2]
     axes = torch.linalg.eigh(middle.T @ middle)[1].flip(1)
     for points, centre, weight in zip((paths - centres) @ axes, centres, weights, strict=True):
         for _ in range(1 if moves else ROUNDS):
             shares = Mixture.fit(points, weight[:, None] * shares).responsibilities(points)
-        moves.append(_Moves.of(centre, axes, Mixture.fit(points, weight[:, None] * shares), shares))
+        moves.append(
+            _MixingKernel.of(centre, axes, Mixture.fit(points, weight[:, None] * shares), shares)
+        )
     return moves

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pyro_isb.model.solver import Step
+from pyro_isb.equation.solver import Step
 
 _MOST_STRETCHES = 4
 

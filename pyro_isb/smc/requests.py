@@ -7,10 +7,10 @@ import torch
 from torch import Tensor
 
 from pyro_isb._support.arrays import as_array, as_times, require_count, require_finite
+from pyro_isb.equation.grid import TimeGrid, within_span
+from pyro_isb.equation.support import require_inside
 from pyro_isb.model.bridge_model import BridgeModel
-from pyro_isb.model.grid import TimeGrid, within_span
 from pyro_isb.model.process import Process
-from pyro_isb.model.support import require_inside
 
 INSIDE = "The bridge is defined only within it; forecast() goes beyond its end."
 

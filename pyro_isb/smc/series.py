@@ -6,9 +6,9 @@ from torch import Tensor
 
 from pyro_isb._support.arrays import Times
 from pyro_isb._support.memory import require_memory
-from pyro_isb.model.grid import TimeGrid
-from pyro_isb.model.kernel import Kernel
-from pyro_isb.model.solver import Step
+from pyro_isb.equation.grid import TimeGrid
+from pyro_isb.equation.kernel import Kernel
+from pyro_isb.equation.solver import Step
 
 
 def read_paths(

@@ -6,11 +6,11 @@ import torch
 from torch import Tensor
 
 from pyro_isb._support import files
+from pyro_isb.equation.kernel import DriftFunction
 from pyro_isb.likelihoods.program import Unsaved
 from pyro_isb.model.bridge_model import BridgeModel
 from pyro_isb.model.growth import Growth, RowRates
 from pyro_isb.model.individuals import Individuals
-from pyro_isb.model.kernel import DriftFunction
 from pyro_isb.nn.rate import Rate
 from pyro_isb.storage.codec import decode, encode
 

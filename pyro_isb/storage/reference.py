@@ -5,16 +5,16 @@ from typing import Any
 
 from torch import Tensor
 
+from pyro_isb.equation.diffusion import StateDiffusion, StepDiffusion, as_diffusion
+from pyro_isb.equation.dynamics import Dynamics
+from pyro_isb.equation.grid import TimeGrid
+from pyro_isb.equation.kernel import Kernel
+from pyro_isb.equation.places import Places
+from pyro_isb.equation.space import Scale, Space
 from pyro_isb.likelihoods.program import Unsaved
 from pyro_isb.model.bridge_model import BridgeModel
-from pyro_isb.model.diffusion import StateDiffusion, StepDiffusion, as_diffusion
-from pyro_isb.model.dynamics import Dynamics
-from pyro_isb.model.grid import TimeGrid
 from pyro_isb.model.ito import inward_dynamics
-from pyro_isb.model.kernel import Kernel
 from pyro_isb.model.learned import GIVEN
-from pyro_isb.model.places import Places
-from pyro_isb.model.space import Scale, Space
 from pyro_isb.storage.codec import decode, encode
 
 

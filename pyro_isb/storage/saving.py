@@ -15,6 +15,9 @@ from torch import Tensor, nn
 from pyro_isb._support import files, parallel
 from pyro_isb._support.random import seeded
 from pyro_isb.bridge import Bridge
+from pyro_isb.equation.dynamics import DynamicsProgram
+from pyro_isb.equation.grid import TimeGrid
+from pyro_isb.equation.kernel import DriftFunction
 from pyro_isb.errors import FormatError
 from pyro_isb.experiments.bridges import Bridges
 from pyro_isb.experiments.experiment import at_condition, plain_label
@@ -22,10 +25,7 @@ from pyro_isb.history import History
 from pyro_isb.likelihoods.program import Likelihood, Unsaved
 from pyro_isb.model import derived, marginals
 from pyro_isb.model.bridge_model import BridgeModel
-from pyro_isb.model.dynamics import DynamicsProgram
-from pyro_isb.model.grid import TimeGrid
 from pyro_isb.model.ito import inward_rate
-from pyro_isb.model.kernel import DriftFunction
 from pyro_isb.model.learned import Estimate, Learned
 from pyro_isb.model.observations import Observations, default_names
 from pyro_isb.nn import MLP, UNet

@@ -10,8 +10,8 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from pyro_isb._support.arrays import Times
+from pyro_isb.equation.places import Places, aspect_at
 from pyro_isb.errors import FormatError
-from pyro_isb.model.places import Places, aspect_at
 from pyro_isb.tables import cells
 from pyro_isb.tables.text import key
 

@@ -11,6 +11,7 @@ import torch
 from numpy.typing import NDArray
 
 from pyro_isb._support.arrays import Times, require_choice, require_count
+from pyro_isb.equation.places import Places
 from pyro_isb.errors import FormatError
 from pyro_isb.model import derived
 from pyro_isb.model.bridge_model import BridgeModel
@@ -19,7 +20,6 @@ from pyro_isb.model.growth import RowRates
 from pyro_isb.model.individuals import Individuals
 from pyro_isb.model.marginals import Free
 from pyro_isb.model.observations import Observations
-from pyro_isb.model.places import Places
 from pyro_isb.pooling import Population
 from pyro_isb.tables.instrument import Instrument
 from pyro_isb.tables.places import find_places

@@ -10,6 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from pyro_isb.equation.dynamics import FAMILIES, DynamicsProgram
 from pyro_isb.learning import choice, estimation, smoothing
 from pyro_isb.learning.descent import descend
 from pyro_isb.learning.effects import EffectsEvidence
@@ -23,7 +24,6 @@ from pyro_isb.learning.tempering import Run
 from pyro_isb.learning.transitions import TransitionEvidence
 from pyro_isb.learning.unknowns import Unknowns
 from pyro_isb.model import marginals
-from pyro_isb.model.dynamics import FAMILIES, DynamicsProgram
 from pyro_isb.model.families import Family
 from pyro_isb.model.learned import Estimate
 from pyro_isb.model.prior import Prior
@@ -57,7 +57,7 @@ class Learner:
         series: Whether the rows are one individual's readings, whose smoothed paths are kept.
         declares_start: Whether the dynamics give the start.
         has_effects: Whether they draw anything for each individual.
-        is_silent: Whether they have no noise.
+        is_deterministic: Whether they have no noise.
         parameters: Those of the likelihoods that are learned too, and changed in place.
         arm: Its number, in an experiment with one posterior.
         unexplained: By each family that was tried.
@@ -72,7 +72,7 @@ class Learner:
     series: bool
     declares_start: bool
     has_effects: bool
-    is_silent: bool
+    is_deterministic: bool
     parameters: Sequence[Tensor]
     arm: int = 0
     unexplained: dict[str, float] = field(default_factory=dict)
@@ -238,7 +238,9 @@ class Learner:
             return TransitionEvidence.of(tracks, problem=self.problem, states=states)
         population = None if self.declares_start else self._states
         fields: Any = {"problem": self.problem, "states": self._states, "seed": new_seed()}
-        particles = 1 if self.is_silent else FEWEST_PARTICLES  # which serves from a known state
+        particles = (
+            1 if self.is_deterministic else FEWEST_PARTICLES
+        )  # which serves from a known state
         return TrackEvidence.of(tracks, population, particles=particles, **fields)
 
     def _over_effects(self, tracks: Any) -> Evidence:

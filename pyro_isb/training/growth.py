@@ -7,17 +7,17 @@ import torch
 
 from pyro_isb._support.optimiser import Optimiser
 from pyro_isb._support.parallel import World
-from pyro_isb.model.kernel import Kernel
+from pyro_isb.equation.kernel import Kernel
 from pyro_isb.model.problem import Problem
 from pyro_isb.nn.rate import Rate, RateNetwork
 from pyro_isb.smc.sampling import simulate_weighted
-from pyro_isb.warm_start.bridges import Bridges
+from pyro_isb.warm_start.bridges import ReferenceBridges
 
 _BATCH, _RATE = 512, 0.02
 _PATHS = 4096
 
 
-def learn_rate(problem: Problem, bridges: Bridges, steps: int) -> Rate:
+def learn_rate(problem: Problem, bridges: ReferenceBridges, steps: int) -> Rate:
     """Regress the pairs' growth on the state, where each counts as much as it has grown so far.
 
     Under the drift that is fitted to the same pairs, that rate gives the bridges' marginals.

@@ -13,11 +13,11 @@ from torch import Tensor
 
 from pyro_isb._support import files
 from pyro_isb._support.random import seeded
+from pyro_isb.equation.diffusion import evaluate, time_tensor
 from pyro_isb.learning.decoder import decoder_of
 from pyro_isb.learning.likelihoods import likelihood_parameters
 from pyro_isb.model import marginals
 from pyro_isb.model.bridge_model import BridgeModel
-from pyro_isb.model.diffusion import evaluate, time_tensor
 from pyro_isb.model.parameters import Parameters
 from pyro_isb.model.prior import Prior
 from pyro_isb.training.settings import Settings

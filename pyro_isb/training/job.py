@@ -9,19 +9,18 @@ from pathlib import Path
 from pyro_isb._support.parallel import World
 from pyro_isb._support.random import resolve_seed, seeded
 from pyro_isb.bridge import Bridge, with_model
+from pyro_isb.equation.dynamics import FAMILIES
 from pyro_isb.errors import ConvergenceWarning, DivergenceError
 from pyro_isb.history import History
 from pyro_isb.model import derived
 from pyro_isb.model.bridge_model import BridgeModel
-from pyro_isb.model.dynamics import FAMILIES
 from pyro_isb.model.learned import Estimate
 from pyro_isb.model.memory import as_memory, can_mix, default_memory
 from pyro_isb.training.dynamics import Learner
 from pyro_isb.training.growth import levelled
 from pyro_isb.training.identity import differences, identify
-from pyro_isb.training.ledger import Ledger
 from pyro_isb.training.loop import Loop, particle_filter
-from pyro_isb.training.memory import Moves, has_many_individuals, narrowed
+from pyro_isb.training.memory import Increments, has_many_individuals, narrowed
 from pyro_isb.training.networks import build_drifts
 from pyro_isb.training.options import Options
 from pyro_isb.training.preparation import Preparation
@@ -29,6 +28,7 @@ from pyro_isb.training.progress import Progress
 from pyro_isb.training.scoring import HeldBack, hold_back
 from pyro_isb.training.settings import Settings, resolve
 from pyro_isb.training.state import Checkpoint, State
+from pyro_isb.training.tempering import Tempering
 
 _EARLIER_READING = (
     "The checkpoint was begun when tables were read without tracks, places, outlier flags or free "
@@ -63,7 +63,7 @@ class Job:
     def run(self) -> Bridge:
         """Fit. Tracks then narrow the memory, and choose between it and a learned family."""
         bridge, model = self.train(), self.model
-        moves, memory = Moves.of(bridge.model), bridge.model.memory
+        moves, memory = Increments.of(bridge.model), bridge.model.memory
         if not moves.groups or bridge.history.stopped == "interrupted":
             return bridge
         has_choice = model.reference_is_open and model.dynamics is None and model.prior is None
@@ -131,8 +131,8 @@ class Job:
             history = History(
                 observation_times=problem.grid.times[list(problem.snapshots)].tolist()
             )
-            ledger = Ledger(problem, settings)
-            state = State(*drifts, preparation.parameters, history, ledger, preparation.learned)
+            tempering = Tempering(problem, settings)
+            state = State(*drifts, preparation.parameters, history, tempering, preparation.learned)
             if saved:
                 state.resume(saved)
             elif isinstance(settings.initial_drift, Bridge):

@@ -7,10 +7,10 @@ from torch import Tensor
 
 from pyro_isb._support.arrays import first_true, flatten
 from pyro_isb._support.random import seeded
+from pyro_isb.equation.grid import TimeGrid
+from pyro_isb.equation.kernel import Kernel
 from pyro_isb.model import marginals
 from pyro_isb.model.bridge_model import BridgeModel
-from pyro_isb.model.grid import TimeGrid
-from pyro_isb.model.kernel import Kernel
 
 _POINTS = 1000
 _CHANCE = 2.5  # Kolmogorov's statistic, which samples of one distribution pass once in 100,000
@@ -25,7 +25,9 @@ def require_joinable(model: BridgeModel) -> None:
     problem, kernel = model.problem(), model.kernel()
     if kernel.has_plain_noise(model.grid):
         return
-    if any(t.are_states for t in problem.tracks) and kernel.is_silent(model.grid, model.states):
+    if any(t.are_states for t in problem.tracks) and kernel.is_deterministic(
+        model.grid, model.states
+    ):
         raise ValueError(
             "The dynamics have no noise, so no path passes exactly through each tracked row. Give "
             "those Observations a `likelihood`, such as likelihoods.Gaussian, or a `diffusion`."

@@ -13,8 +13,8 @@ from torch import Tensor
 
 from pyro_isb._support.parallel import World
 from pyro_isb._support.random import seeded
+from pyro_isb.equation.kernel import Kernel
 from pyro_isb.history import HalfIteration
-from pyro_isb.model.kernel import Kernel
 from pyro_isb.model.problem import Problem
 from pyro_isb.model.process import Process
 from pyro_isb.model.snapshot import Snapshot
@@ -30,7 +30,7 @@ from pyro_isb.training.scoring import NUM_PATHS, HeldBack
 from pyro_isb.training.settings import Settings, is_image
 from pyro_isb.training.state import State
 from pyro_isb.warm_start import matching
-from pyro_isb.warm_start.bridges import Bridges, Clouds
+from pyro_isb.warm_start.bridges import Clouds, ReferenceBridges
 from pyro_isb.warm_start.clouds import find_clouds
 from pyro_isb.warm_start.correction import correct
 
@@ -52,7 +52,7 @@ class Loop:
     progress: Progress
     checkpoint: Callable[[], None]
     clouds: Clouds | None = None  # for the warm start, if they have been found already
-    bridges: Bridges | None = None  # likewise
+    bridges: ReferenceBridges | None = None  # likewise
 
     def __post_init__(self) -> None:
         self.problem = self.whole.inner()
@@ -128,7 +128,7 @@ class Loop:
                 sinkhorn_steps=[update.sinkhorn_steps for update in updates],
                 loss=losses,
                 seconds=time.perf_counter() - began,
-                power=self.state.ledger.close(self.world),
+                power=self.state.tempering.close(self.world),
             )
         )
 
@@ -144,7 +144,7 @@ class Loop:
             for item in self.problem.all_snapshots
         ]
         passes_left = 2 * (self.settings.iterations - iteration) + 1 + forward
-        snapshots = self.state.ledger.snapshots(snapshots, passes_left)
+        snapshots = self.state.tempering.snapshots(snapshots, passes_left)
         process = self.problem.process(self._kernel(forward), snapshots, forward=forward)
         return particle_filter(process, self.settings, iteration).run(seed, keep_means=True)
 
@@ -183,9 +183,9 @@ class Loop:
     def _refits_tables(self) -> bool:
         """Whether an earlier bridge gets that help, as a network follows a change only in part.
 
-        A line needs many effective particles: the ledger's steps keep them, except in images.
+        A line needs many effective particles: tempered steps keep them, except in images.
         """
-        gentle = bool(self.state.ledger.entries) and not is_image(self.problem.example)
+        gentle = bool(self.state.tempering.factors) and not is_image(self.problem.example)
         return gentle and not self.settings.warm_start
 
     def _out_of_patience(self) -> bool:

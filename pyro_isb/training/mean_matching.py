@@ -20,8 +20,8 @@ from itertools import pairwise
 import torch
 from torch import Tensor
 
+from pyro_isb.equation.solver import Step
 from pyro_isb.model.problem import Problem
-from pyro_isb.model.solver import Step
 from pyro_isb.nn.drift import Drift
 from pyro_isb.nn.regression import Targets
 from pyro_isb.smc.result import FilterResult

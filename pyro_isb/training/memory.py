@@ -19,13 +19,13 @@ _MOST_MOVES, _PATHS, _LEVELS = 600, 24, 7  # moves that are scored; paths for ea
 
 
 @dataclass(frozen=True, eq=False)
-class Moves:
+class Increments:
     """Pairs of readings of the same individuals, as internal states, by their two grid times."""
 
     groups: list[tuple[float, float, Tensor, Tensor]]
 
     @classmethod
-    def of(cls, model: BridgeModel) -> "Moves":
+    def of(cls, model: BridgeModel) -> "Increments":
         """Return some of the moves of the tracks whose rows are states."""
         grid, groups = model.grid, []
         for tracks in (item.spaced(0.99 * grid.duration / _LAGS) for item in model.tracks):
@@ -73,7 +73,7 @@ def has_many_individuals(model: BridgeModel) -> bool:
     return tracked + rows / max(1, len(model.all_snapshots)) >= FEWEST_TO_SPLIT
 
 
-def narrowed(bridge: Bridge, moves: Moves) -> tuple[Bridge, float]:
+def narrowed(bridge: Bridge, moves: Increments) -> tuple[Bridge, float]:
     """Return the bridge whose memory is the posterior given the moves, and their log evidence."""
     draws = bridge.model.memory
     if draws is None or len(draws.unique()) == 1:

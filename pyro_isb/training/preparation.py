@@ -12,12 +12,12 @@ from pyro_isb._support.files import prefixed, section
 from pyro_isb._support.parallel import World
 from pyro_isb._support.random import seeded
 from pyro_isb.bridge import Bridge
+from pyro_isb.equation.dynamics import FAMILIES, Dynamics
 from pyro_isb.learning.decoder import decoder_of, learn_decoder
 from pyro_isb.learning.likelihoods import ascend, likelihood_parameters
 from pyro_isb.likelihoods import Counts
 from pyro_isb.model import defaults, derived, marginals
 from pyro_isb.model.bridge_model import BridgeModel
-from pyro_isb.model.dynamics import FAMILIES, Dynamics
 from pyro_isb.model.learned import Estimate, Learned, program_name
 from pyro_isb.model.marginals import Free, is_open
 from pyro_isb.model.problem import Problem
@@ -29,11 +29,11 @@ from pyro_isb.training.dynamics import Learner
 from pyro_isb.training.growth import learn_rate
 from pyro_isb.training.progress import Progress
 from pyro_isb.training.settings import Settings
-from pyro_isb.warm_start.bridges import Bridges, Clouds
+from pyro_isb.warm_start.bridges import Clouds, ReferenceBridges
 from pyro_isb.warm_start.clouds import find_clouds
 from pyro_isb.warm_start.free_ends import rough_clouds
-from pyro_isb.warm_start.kept_paths import KeptPaths
 from pyro_isb.warm_start.matching import reference_bridges
+from pyro_isb.warm_start.stored_paths import StoredPaths
 from pyro_isb.warm_start.tracked import tracked_segments
 
 _DECODER = ("loadings", "offsets", "concentration")
@@ -56,7 +56,7 @@ class Preparation:
     given: Callable[[Learner], Estimate] | None = None  # the posterior, if it was found elsewhere
     learned: dict[str, Tensor] = field(default_factory=dict)
     clouds: Clouds | None = None
-    bridges: Bridges | None = None  # through the clouds, if they were needed already
+    bridges: ReferenceBridges | None = None  # through the clouds, if they were needed already
 
     def __post_init__(self) -> None:
         model, start = self.model, self.settings.initial_drift
@@ -93,7 +93,7 @@ class Preparation:
         )
         find, silent = (
             partial(self._clouds, rough),
-            model.kernel().is_silent(model.grid, model.states),
+            model.kernel().is_deterministic(model.grid, model.states),
         )
         facts = self.series, self.declared.initial is not None, model.has_effects, silent
         return Learner(problem, self.settings, find, rough, progress, *facts, self.parameters)
@@ -131,7 +131,7 @@ class Preparation:
             rate = Rate.of(section("rate", self.learned) or level, growth.known, problem.grid)
             problem = replace(problem, growth=replace(growth, fitted=rate))
         if (paths := self._paths()) is not None:
-            self.bridges = KeptPaths(problem, paths)
+            self.bridges = StoredPaths(problem, paths)
             if self.series:
                 first, last = (
                     Free(*problem.example.shape, points=x) for x in (paths[0], paths[-1])

@@ -10,10 +10,10 @@ from torch import Tensor, nn
 from pyro_isb._support.arrays import require_positive
 from pyro_isb._support.memory import require_memory
 from pyro_isb.bridge import Bridge
+from pyro_isb.equation.diffusion import StateDiffusion
 from pyro_isb.likelihoods import Gaussian
 from pyro_isb.model import defaults
 from pyro_isb.model.bridge_model import BridgeModel
-from pyro_isb.model.diffusion import StateDiffusion
 from pyro_isb.model.learned import program_name
 from pyro_isb.model.snapshot import Snapshot
 from pyro_isb.nn.regression import Budget

@@ -13,9 +13,9 @@ from pyro_isb._support.files import prefixed, section
 from pyro_isb.history import History
 from pyro_isb.nn.drift import Drift
 from pyro_isb.training.identity import differences
-from pyro_isb.training.ledger import Ledger
 from pyro_isb.training.options import Options
 from pyro_isb.training.scoring import Score
+from pyro_isb.training.tempering import Tempering
 
 _BUDGETS = ("num_particles", "steps", "warm_start_steps")  # whose defaults depend on `iterations`
 
@@ -32,7 +32,7 @@ class State:
     backward: Drift
     likelihood_parameters: list[Tensor]
     history: History
-    ledger: Ledger
+    tempering: Tempering
     prepared: dict[str, Tensor]  # what was learned before the drifts
     best: dict[str, Tensor] = field(default_factory=dict)
     best_score: Score | None = None
@@ -58,7 +58,7 @@ class State:
         """Write the checkpoint."""
         tensors = prefixed("current", self.weights()) | prefixed("best", self.best)
         tensors |= prefixed("prepared", self.prepared)
-        tensors |= {f"ledger.{k}": entry.held for k, entry in enumerate(self.ledger.entries)}
+        tensors |= {f"ledger.{k}": entry.held for k, entry in enumerate(self.tempering.factors)}
         if self.best_score is not None:
             tensors["influence"] = self.best_score.influence
         content = {"identity": identity, "history": self.history.to_dict()}
@@ -69,7 +69,7 @@ class State:
         tensors = saved.tensors
         self.restore(section("current", tensors))
         self.best, self.history = section("best", tensors), saved.history
-        for number, entry in enumerate(self.ledger.entries):
+        for number, entry in enumerate(self.tempering.factors):
             if f"ledger.{number}" in tensors:
                 entry.held.copy_(tensors[f"ledger.{number}"])
             elif self.history.passes:  # format 1, whose first pass applied all of it

@@ -14,7 +14,7 @@ from pyro_isb.warm_start.segments import Segment
 Clouds = Mapping[int, Tensor]  # grid index -> (n, *event)
 
 
-class Bridges(ABC):
+class ReferenceBridges(ABC):
     """A mixture of bridges on each segment between neighbouring clouds.
 
     A *position* is a grid index within a segment, so an inner cloud has two: one that ends a

@@ -8,13 +8,13 @@ from torch import Tensor
 from pyro_isb._support.arrays import flatten
 from pyro_isb.model.problem import Problem
 from pyro_isb.transport import pairing
-from pyro_isb.warm_start.bridges import Bridges
+from pyro_isb.warm_start.bridges import ReferenceBridges
 from pyro_isb.warm_start.segments import Segment
 
 _PAIRS_PER_BLOCK = 4096
 
 
-class BrownianBridges(Bridges):
+class BrownianBridges(ReferenceBridges):
     """``x = (1 - s) a + s b + r ξ`` for paired points ``a`` and ``b``.
 
     ``s`` is the share of the segment's noise that has passed, and ``r² = λ σ² s (1 - s)``. The

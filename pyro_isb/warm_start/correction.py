@@ -11,9 +11,9 @@ from pyro_isb.model.problem import Problem
 from pyro_isb.nn.drift import Affine, Drift
 from pyro_isb.smc.sampling import populate
 from pyro_isb.transport.pairing import FEW_DIMENSIONS
-from pyro_isb.warm_start.bridges import Bridges
-from pyro_isb.warm_start.kept_paths import KeptPaths
+from pyro_isb.warm_start.bridges import ReferenceBridges
 from pyro_isb.warm_start.segment_noise import LEAST_NOISE
+from pyro_isb.warm_start.stored_paths import StoredPaths
 
 _PATHS, _PATH_ENTRIES = (128, 1500), 2**17
 _ROWS = 128  # per step, for its noise
@@ -24,7 +24,7 @@ _ASTRAY = 0.025  # the squared errors of the means and spreads, as a share of th
 _MATTERS = 1.25  # a factor on a step's noise; below it, the reported diffusion stays the true one
 
 
-def correct(forward: Drift, backward: Drift, bridges: Bridges, problem: Problem) -> None:
+def correct(forward: Drift, backward: Drift, bridges: ReferenceBridges, problem: Problem) -> None:
     """Change the drifts' tables so that their paths keep to the bridges that they imitate."""
     # Paths narrow in many dimensions, and through the long tails of clouds behind a likelihood.
     # The clouds of tracks are other individuals from one segment to the next, so they cannot tell.
@@ -36,13 +36,17 @@ def correct(forward: Drift, backward: Drift, bridges: Bridges, problem: Problem)
             _match_moments(drift, bridges, problem)
 
 
-def _match_noise(drift: Drift, bridges: Bridges, problem: Problem, steps: list[int]) -> None:
+def _match_noise(
+    drift: Drift, bridges: ReferenceBridges, problem: Problem, steps: list[int]
+) -> None:
     """Give each step the variance that the bridges' steps have around the drift's.
 
     That is the reference's, but for less on the way into a tight cloud, and more where paths part.
     """
     plain = problem.reference.has_plain_noise(problem.grid)
-    if bridges.fresh is None or not (problem.assumed or (plain and isinstance(bridges, KeptPaths))):
+    if bridges.fresh is None or not (
+        problem.assumed or (plain and isinstance(bridges, StoredPaths))
+    ):
         return
     side = 0 if drift.is_forward else 1
     positions = (bridges.can_advance, bridges.can_retreat)[side].nonzero()[:, 0]
@@ -58,7 +62,7 @@ def _match_noise(drift: Drift, bridges: Bridges, problem: Problem, steps: list[i
         drift.noise[some] = factor.masked_fill(factor.log().abs() < math.log(_MATTERS), 1)
 
 
-def _match_moments(drift: Drift, bridges: Bridges, problem: Problem) -> None:
+def _match_moments(drift: Drift, bridges: ReferenceBridges, problem: Problem) -> None:
     """Run paths from cloud to cloud, and mend their means and spreads along the way."""
     count = int(np.clip(problem.effort * _PATH_ENTRIES / problem.example.numel(), *_PATHS))
     legs = bridges.segments if drift.is_forward else [leg[::-1] for leg in bridges.segments[::-1]]
@@ -83,7 +87,7 @@ def _match_moments(drift: Drift, bridges: Bridges, problem: Problem) -> None:
 
 def _arrivals(
     drift: Drift,
-    bridges: Bridges,
+    bridges: ReferenceBridges,
     problem: Problem,
     x: Tensor,
     way: range,

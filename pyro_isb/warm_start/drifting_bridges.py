@@ -19,7 +19,7 @@ from pyro_isb.model import marginals
 from pyro_isb.model.problem import Problem
 from pyro_isb.smc.resampler import effective_sample_size, flatten_weights, systematic_indices
 from pyro_isb.transport import pairing
-from pyro_isb.warm_start.bridges import Bridges
+from pyro_isb.warm_start.bridges import ReferenceBridges
 from pyro_isb.warm_start.linear_sde import LinearChain
 from pyro_isb.warm_start.segments import Segment
 
@@ -30,7 +30,7 @@ _CLOSE_BELOW = 0.2  # the error of the paths, in standard deviations of the clou
 _LEAST_ESS = 0.03  # share of the candidates
 
 
-class DriftingBridges(Bridges):
+class DriftingBridges(ReferenceBridges):
     """Paths of the problem's reference, conditioned on paired points of neighbouring clouds."""
 
     def __init__(self, problem: Problem, segments: Sequence[Segment], blocks: int) -> None:

@@ -9,9 +9,9 @@ from torch import Tensor
 
 from pyro_isb._support.batching import over_batch
 from pyro_isb._support.random import draw_rows
+from pyro_isb.equation.dynamics import Dynamics
+from pyro_isb.equation.kernel import Kernel
 from pyro_isb.learning.evidence import new_seed
-from pyro_isb.model.dynamics import Dynamics
-from pyro_isb.model.kernel import Kernel
 from pyro_isb.model.learned import DRAWS
 from pyro_isb.model.prior import Draw
 from pyro_isb.model.problem import Problem

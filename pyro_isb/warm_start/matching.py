@@ -12,7 +12,7 @@ import torch
 
 from pyro_isb.model.problem import Problem
 from pyro_isb.nn.drift import Drift
-from pyro_isb.warm_start.bridges import Bridges, Clouds
+from pyro_isb.warm_start.bridges import Clouds, ReferenceBridges
 from pyro_isb.warm_start.brownian_bridges import BrownianBridges
 from pyro_isb.warm_start.drifting_bridges import DriftingBridges
 from pyro_isb.warm_start.segment_noise import with_segment_noise
@@ -27,7 +27,7 @@ _RANGE_DRAWS = 2048  # whose range misses only very rare states; that of fewer i
 
 def reference_bridges(
     problem: Problem, clouds: Clouds, smooth_mean: bool, processes: int
-) -> Bridges:
+) -> ReferenceBridges:
     """Return bridges through the clouds, with the pairing shared between the processes."""
     segments = len(clouds) - 1
     blocks = max(4, _BLOCKS // segments) if segments <= _BLOCKS else 1
@@ -41,7 +41,9 @@ def reference_bridges(
     return bridges
 
 
-def connect(problem: Problem, clouds: Clouds, blocks: int, *, growing: bool = False) -> Bridges:
+def connect(
+    problem: Problem, clouds: Clouds, blocks: int, *, growing: bool = False
+) -> ReferenceBridges:
     """Return the reference's bridges between neighbouring clouds of anonymous points."""
     problem = problem if growing else replace(problem, growth=None)
     segments = [Segment(problem, a, b, clouds[a], clouds[b]) for a, b in pairwise(sorted(clouds))]
@@ -54,7 +56,7 @@ def _kind(problem: Problem) -> type[BrownianBridges | DriftingBridges | SteeredB
     return BrownianBridges if problem.reference.drift is None else DriftingBridges
 
 
-def calibrate(forward: Drift, backward: Drift, bridges: Bridges) -> None:
+def calibrate(forward: Drift, backward: Drift, bridges: ReferenceBridges) -> None:
     """Fit both drifts' tables, with one frame per position so that they can share a network."""
     count = max(256, min(2 * _RANGE_DRAWS, 2**17 // forward.centre[0].numel()))
     boxes = []

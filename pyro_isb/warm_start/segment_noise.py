@@ -12,8 +12,8 @@ import torch
 from torch import Tensor
 
 from pyro_isb._support.arrays import flatten, nearest
+from pyro_isb.equation.diffusion import StepDiffusion
 from pyro_isb.model import marginals
-from pyro_isb.model.diffusion import StepDiffusion
 from pyro_isb.model.problem import Problem
 from pyro_isb.transport import pairing
 from pyro_isb.warm_start.bridges import Clouds

@@ -14,12 +14,12 @@ import torch
 from torch import Tensor
 
 from pyro_isb._support.arrays import flatten
+from pyro_isb.equation.solver import Step
 from pyro_isb.model import marginals
 from pyro_isb.model.problem import Problem
-from pyro_isb.model.solver import Step
 from pyro_isb.smc.starts import whitener
 from pyro_isb.transport import pairing
-from pyro_isb.warm_start.bridges import Bridges
+from pyro_isb.warm_start.bridges import ReferenceBridges
 from pyro_isb.warm_start.segments import Segment
 
 _ENTRIES = 2**23  # of one segment's Jacobians
@@ -27,7 +27,7 @@ _ROUNDS, _ARRIVED = 8, 0.01  # Newton's steps, and the change of the noise at wh
 _RIDGE = 1e-6  # of the response to the noise, so that a direction with none is left alone
 
 
-class SteeredBridges(Bridges):
+class SteeredBridges(ReferenceBridges):
     """A bank of the reference's paths, each steered by its noise to a point of the next cloud."""
 
     def __init__(self, problem: Problem, segments: Sequence[Segment], blocks: int) -> None:

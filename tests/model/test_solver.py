@@ -8,8 +8,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import pyro_isb as isb
-from pyro_isb.model.kernel import Kernel
-from pyro_isb.model.solver import RungeKutta
+from pyro_isb.equation.kernel import Kernel
+from pyro_isb.equation.solver import RungeKutta
 from tests.support import close
 
 

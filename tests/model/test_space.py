@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from torch.distributions import constraints
 
 import pyro_isb as isb
-from pyro_isb.model.space import Scale
+from pyro_isb.equation.space import Scale
 from tests.support import QUICK, close
 
 SCALES = [

@@ -11,10 +11,10 @@ from torch import Tensor
 from torch.distributions import constraints
 
 from pyro_isb._support.arrays import flatten
-from pyro_isb.model.diffusion import evaluate, time_tensor
-from pyro_isb.model.dynamics import Dynamics
-from pyro_isb.model.grid import TimeGrid
-from pyro_isb.model.space import Scale, Space
+from pyro_isb.equation.diffusion import evaluate, time_tensor
+from pyro_isb.equation.dynamics import Dynamics
+from pyro_isb.equation.grid import TimeGrid
+from pyro_isb.equation.space import Scale, Space
 
 _OPEN = (constraints.greater_than, constraints.less_than)
 _CLOSER = 5.0  # by how much the logarithm of a state's distance from its bound is lowered

@@ -32,7 +32,7 @@ Step = Callable[[Tensor, float], tuple[Tensor, Tensor]]
 
 
 @dataclass(eq=False)
-class Entry:
+class Factor:
     """One snapshot's factor: ``held`` is ``a`` followed by each ``log c_j``, NaN until known."""
 
     snapshot: Snapshot
@@ -42,7 +42,7 @@ class Entry:
     part: float = 0.0  # of the remaining way, that this is
 
     @classmethod
-    def of(cls, snapshot: Snapshot, power: float, wanted: float = 1.0) -> "Entry":
+    def of(cls, snapshot: Snapshot, power: float, wanted: float = 1.0) -> "Factor":
         rows = 1 if snapshot.pooling.one_individual else len(snapshot)
         held = [power, *[math.nan] * rows]
         device = snapshot.row_numbers.device
@@ -69,12 +69,12 @@ class Entry:
         power, log_shares = float(self.held[0]), self.held[1:]
         if log_shares.isnan().any():
             log_shares = _balanced(power * matrix, log_weights)
-        factor = (power * matrix + log_shares).logsumexp(1)
+        log_factor = (power * matrix + log_shares).logsumexp(1)
 
         def step(prior: Tensor, part: float) -> tuple[Tensor, Tensor]:
             goal = self.wanted if part == 1 else power + part * self.left
-            shares = -(goal * matrix + (prior - factor)[:, None]).logsumexp(0)
-            new = prior - factor + (goal * matrix + shares).logsumexp(1)
+            shares = -(goal * matrix + (prior - log_factor)[:, None]).logsumexp(0)
+            new = prior - log_factor + (goal * matrix + shares).logsumexp(1)
             return new, torch.cat([shares.new_tensor([goal]), shares - shares.mean()])
 
         return step
@@ -90,42 +90,42 @@ def _balanced(matrix: Tensor, log_weights: Tensor) -> Tensor:
 
 
 @dataclass(frozen=True, eq=False)
-class _Owed(Snapshot):
-    """Weighs the particles at one time by what its entries still owe.
+class _IncrementalPotential(Snapshot):
+    """Weighs the particles at one time by the part of its factors that is still to be applied.
 
     All go the same part of the way, so one factor comes in as fast as another goes out. That part
     is chosen by the ESS, but is at least ``pace`` if the ESS stays above ``min_ess``.
     """
 
-    entries: list[Entry] = field(kw_only=True)
+    factors: list[Factor] = field(kw_only=True)
     pace: float = field(kw_only=True)
     min_ess: float = field(kw_only=True)
 
     def weigh(self, x: Tensor, log_weights: Tensor) -> tuple[Tensor, Tensor]:
-        entries = [entry for entry in self.entries if not entry.is_settled]
-        steps = [entry.stepper(x, log_weights.double()) for entry in entries]
+        factors = [factor for factor in self.factors if not factor.is_settled]
+        steps = [factor.stepper(x, log_weights.double()) for factor in factors]
 
         def applied(part: float, *, record: bool = False) -> Tensor:
             new = log_weights.double()
-            for entry, step in zip(entries, steps, strict=True):
+            for factor, step in zip(factors, steps, strict=True):
                 new, held = step(new, part)
                 if record:
-                    entry.next, entry.part = held, part
+                    factor.next, factor.part = held, part
             return new.log_softmax(0)
 
-        part = next((entry.part for entry in entries if entry.next is not None), None)
+        part = next((factor.part for factor in factors if factor.next is not None), None)
         if part is None:
             gentle = largest_power(applied, _ESS * effective_sample_size(applied(0.0)))
             part = max(gentle, min(self.pace, largest_power(applied, self.min_ess * len(x))))
         return applied(part, record=True).to(x), x.new_zeros(())
 
 
-class Ledger:
-    """The entries of a fit. With a ``schedule`` there are none, and each pass multiplies."""
+class Tempering:
+    """The factors of a fit. With a ``schedule`` there are none, and each pass multiplies."""
 
     def __init__(self, problem: Problem, settings: Settings) -> None:
         self.settings = settings
-        self.entries: list[Entry] = []
+        self.factors: list[Factor] = []
         if settings.schedule is not None:
             return
         earlier = _held_by(settings.initial_drift, problem)
@@ -134,41 +134,42 @@ class Ledger:
             same = next((old for old in earlier if _is_same(old.snapshot, snapshot, x)), None)
             earlier = [old for old in earlier if old is not same]
             power = float(settings.warm_start) if same is None else float(same.held[0])
-            self.entries.append(Entry.of(snapshot, power))
-        self.entries += earlier
+            self.factors.append(Factor.of(snapshot, power))
+        self.factors += earlier
 
     def snapshots(self, given: list[Snapshot], passes_left: int) -> list[Snapshot]:
-        """Return what one pass weighs by: ``given``, with the entries in place of theirs."""
-        groups: dict[int, list[Entry]] = {}
-        for entry in self.entries:
-            groups.setdefault(entry.snapshot.index, []).append(entry)
+        """Return what one pass weighs by: ``given``, with the factors in place of theirs."""
+        groups: dict[int, list[Factor]] = {}
+        for factor in self.factors:
+            groups.setdefault(factor.snapshot.index, []).append(factor)
         pacing: dict[str, Any] = {"pace": 1 / max(1, passes_left), "min_ess": self.settings.min_ess}
-        owed = [
-            _Owed(**vars(group[0].snapshot), entries=group, **pacing) for group in groups.values()
+        potentials = [
+            _IncrementalPotential(**vars(group[0].snapshot), factors=group, **pacing)
+            for group in groups.values()
         ]
-        return [*owed, *(item for item in given if not (owed and item.counts_once))]
+        return [*potentials, *(item for item in given if not (potentials and item.counts_once))]
 
     def close(self, world: World) -> float:
         """Record what a half-iteration has applied, and return the least share that is done."""
-        for entry in self.entries:
-            if entry.next is not None:
-                world.average([entry.next])
-                entry.held.copy_(entry.next)
-            entry.next = None
-        return min((1 - abs(entry.left) for entry in self.entries), default=1.0)
+        for factor in self.factors:
+            if factor.next is not None:
+                world.average([factor.next])
+                factor.held.copy_(factor.next)
+            factor.next = None
+        return min((1 - abs(factor.left) for factor in self.factors), default=1.0)
 
 
-def _held_by(start: object, problem: Problem) -> list[Entry]:
-    """Return an entry for each factor of an earlier bridge that lies on this problem's grid."""
+def _held_by(start: object, problem: Problem) -> list[Factor]:
+    """Return the factors of an earlier bridge that lie on this problem's grid."""
     if not isinstance(start, Bridge) or start.settings.get("schedule") is not None:
         return []
-    grid, entries = problem.grid, []
+    grid, factors = problem.grid, []
     for snapshot in start.model.to(problem.example.device).problem().inner().all_snapshots:
         index = int(grid.nearest(np.array([snapshot.time]))[0])
         if snapshot.counts_once and 0 < index < grid.num_steps:
             power = start.history.power(start.history.best_iteration)
-            entries.append(Entry.of(replace(snapshot, index=index), power, wanted=0.0))
-    return entries
+            factors.append(Factor.of(replace(snapshot, index=index), power, wanted=0.0))
+    return factors
 
 
 def _is_same(old: Snapshot, new: Snapshot, x: Tensor) -> bool:

@@ -3,11 +3,11 @@
 from torch import Tensor
 
 from pyro_isb.model.problem import Problem
-from pyro_isb.warm_start.bridges import Bridges
+from pyro_isb.warm_start.bridges import ReferenceBridges
 from pyro_isb.warm_start.segments import Segment
 
 
-class KeptPaths(Bridges):
+class StoredPaths(ReferenceBridges):
     """Whole paths ``[K + 1, n, *event]``. Each target is the step that a path really takes."""
 
     def __init__(self, problem: Problem, paths: Tensor) -> None:

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.distributions import Transform, constraints
 
-from pyro_isb.model.places import Places
+from pyro_isb.equation.places import Places
 
 _LARGEST = 80.0  # exponent whose power is still positive and finite in float32
 

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from pyro_isb._support.arrays import as_tensor, broadcasts_to
-from pyro_isb.model.grid import TimeGrid
+from pyro_isb.equation.grid import TimeGrid
 
 Diffusion = float | Tensor | Callable[..., Any]
 

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
-from pyro_isb.model.diffusion import (
+from pyro_isb.equation.diffusion import (
     StateDiffusion,
     as_correlation,
     as_diffusion,
@@ -21,9 +21,9 @@ from pyro_isb.model.diffusion import (
     needed_arguments,
     time_tensor,
 )
-from pyro_isb.model.grid import TimeGrid
-from pyro_isb.model.kernel import DriftFunction, Kernel
-from pyro_isb.model.solver import Solver
+from pyro_isb.equation.grid import TimeGrid
+from pyro_isb.equation.kernel import DriftFunction, Kernel
+from pyro_isb.equation.solver import Solver
 
 FAMILIES = ("brownian", "linear", "neural")
 

@@ -12,10 +12,10 @@ from torch import Tensor
 from pyro_isb._support.arrays import flatten
 from pyro_isb._support.batching import over_batch
 from pyro_isb._support.random import seeded
-from pyro_isb.model.diffusion import StateDiffusion, time_tensor
-from pyro_isb.model.dynamics import Dynamics
-from pyro_isb.model.grid import TimeGrid
-from pyro_isb.model.solver import INSET, RungeKutta
+from pyro_isb.equation.diffusion import StateDiffusion, time_tensor
+from pyro_isb.equation.dynamics import Dynamics
+from pyro_isb.equation.grid import TimeGrid
+from pyro_isb.equation.solver import INSET, RungeKutta
 
 _SCAN = 2048  # times at which the equation is looked at, or eight for each step of the grid
 _TOLERANCE = 0.005  # of a function's range over time, integrated over a usual step of the grid

@@ -51,7 +51,7 @@ class Particles(NamedTuple):
         return Particles(*(part[chains, rows] for part in self))
 
 
-class Moves:
+class MetropolisKernel:
     """Proposes for each half of a chain from its other half, in one of two ways.
 
     One is a fresh draw from a t distribution with that half's moments, which suits a round

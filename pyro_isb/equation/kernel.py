@@ -9,10 +9,10 @@ import torch
 from torch import Tensor
 
 from pyro_isb._support.arrays import broadcasts_to, flatten
-from pyro_isb.model.diffusion import Diffusion, StateDiffusion, evaluate, time_tensor
-from pyro_isb.model.grid import TimeGrid
-from pyro_isb.model.solver import INSET, Euler, Solver, Step
-from pyro_isb.model.space import Space
+from pyro_isb.equation.diffusion import Diffusion, StateDiffusion, evaluate, time_tensor
+from pyro_isb.equation.grid import TimeGrid
+from pyro_isb.equation.solver import INSET, Euler, Solver, Step
+from pyro_isb.equation.space import Space
 
 DriftFunction = Callable[[Tensor, Any], Tensor]
 
@@ -96,7 +96,7 @@ class Kernel:
         simple = not self.noise_varies and self.correlation is None
         return simple and bool(self.diffusions(grid).all())
 
-    def is_silent(self, grid: TimeGrid, states: Tensor) -> bool:
+    def is_deterministic(self, grid: TimeGrid, states: Tensor) -> bool:
         """Whether there is no noise at all, at these states or near them."""
         x = torch.cat([states, states + 1])
         return not any(evaluate(self.diffusion, float(t), x).any() for t in grid.midpoints)

@@ -1,0 +1,1 @@
+"""The stochastic differential equation: its coefficients, its states, its grid and its solvers."""
