@@ -3,6 +3,7 @@
 import copy
 import math
 import warnings
+from dataclasses import replace
 from functools import partial
 
 import hard
@@ -13,6 +14,8 @@ from simulated import snapshot_model
 
 import pyro_isb as isb
 from pyro_isb.likelihoods import Gaussian, NegativeBinomial, Poisson, StudentT
+from pyro_isb.model.bridge_model import redeclare
+from pyro_isb.nn.drift import Drifts
 
 
 def _course(draw, times=3, **options):
@@ -79,10 +82,9 @@ def _other_data(name, change):
     """Judge a sound fit against a last snapshot that it did not see."""
 
     def spoil(fits, seed):
-        bridge = copy.copy(fits[name])
-        bridge.model = copy.copy(bridge.model)
-        bridge.model.terminal = change(bridge.model.terminal)
-        return bridge
+        fitted = fits[name].fitted
+        model = redeclare(fitted.model, terminal=change(fitted.model.terminal))
+        return isb.Bridge(replace(fitted, model=model))
 
     return spoil
 
@@ -94,7 +96,7 @@ def _other_drift(name, change):
         drifts[0].least.fill_(-math.inf)
         drifts[0].most.fill_(math.inf)
         change(drifts[0])
-        return isb.Bridge(bridge.model, *drifts, bridge.history, bridge.settings)
+        return isb.Bridge(replace(bridge.fitted, drifts=Drifts(*drifts)))
 
     return spoil
 

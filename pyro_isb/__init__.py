@@ -7,6 +7,7 @@ Names are imported on first use, so that importing the package does not import t
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from pyro_isb import _moved as _moved
 from pyro_isb._version import __version__ as __version__
 
 if TYPE_CHECKING:
@@ -21,11 +22,13 @@ if TYPE_CHECKING:
         schedules,
     )
     from pyro_isb.bridge import Bridge
-    from pyro_isb.diagnostics.comparison import compare
+    from pyro_isb.bridges import Bridges
+    from pyro_isb.comparison import compare
     from pyro_isb.equation.dynamics import Dynamics
-    from pyro_isb.experiments.bridges import Bridges
     from pyro_isb.experiments.experiment import Experiment
+    from pyro_isb.fitting import fit
     from pyro_isb.likelihoods.constants import constant
+    from pyro_isb.loading import load
     from pyro_isb.model.bridge_model import BridgeModel
     from pyro_isb.model.effects import each_individual
     from pyro_isb.model.marginals import Free
@@ -34,8 +37,6 @@ if TYPE_CHECKING:
     from pyro_isb.smc.ot_resampler import OTResampler
     from pyro_isb.smc.resampler import SystematicResampler
     from pyro_isb.smc.result import FilterResult
-    from pyro_isb.storage.saving import load
-    from pyro_isb.training.fit import fit
 
 __all__ = [
     "Bridge",
@@ -67,7 +68,7 @@ __all__ = [
 _HOMES = {
     "Bridge": "bridge",
     "BridgeModel": "model.bridge_model",
-    "Bridges": "experiments.bridges",
+    "Bridges": "bridges",
     "Dynamics": "equation.dynamics",
     "Experiment": "experiments.experiment",
     "FilterResult": "smc.result",
@@ -76,11 +77,11 @@ _HOMES = {
     "Observations": "model.observations",
     "ParticleFilter": "smc.filter",
     "SystematicResampler": "smc.resampler",
-    "compare": "diagnostics.comparison",
+    "compare": "comparison",
     "constant": "likelihoods.constants",
     "each_individual": "model.effects",
-    "fit": "training.fit",
-    "load": "storage.saving",
+    "fit": "fitting",
+    "load": "loading",
 }
 
 

@@ -1,5 +1,6 @@
 import copy
 
+import pandas as pd
 import pyro
 import pytest
 import torch
@@ -7,7 +8,7 @@ from pyro.infer import Predictive
 
 import pyro_isb as isb
 from pyro_isb.errors import TooLargeError
-from tests.support import close, clouds
+from tests.support import close
 
 
 def test_times_may_be_unordered_repeated_and_off_the_grid(bridge):
@@ -47,15 +48,20 @@ def test_the_bridge_is_a_pyro_program(bridge):
     assert "x_0 -> x_1" in pyro.render_model(bridge).source
 
 
-def test_one_individual_is_tracked_more_closely_than_by_the_prior(bridge):
-    times = [0.45, 1.2, 2.6]
-    own = {"start": clouds()[0, :1], "memory": float("inf")}  # the filter's prior does not mix
-    truth = bridge.sample(1, times=[*times, 2.0], **own, seed=5)[:, 0]
-    seen = isb.Observations(times, truth[:3], likelihood=isb.likelihoods.Gaussian(0.1))
-    result = bridge.filter(seen, seed=0)
-    smoothed = result.smooth(300, seed=0)[result.times == 2.0][0]
-    close(smoothed.mean(0), truth[3], 0.2)
-    assert smoothed.std(0).max() < 0.15
+@pytest.mark.parametrize("resampler", [None, isb.SystematicResampler()])
+def test_the_filter_weighs_the_paths_that_sample_gives(bridge, resampler):
+    times, noise = [0.45, 1.2, 2.6], 0.25
+    truth = bridge.sample(1, times=times, seed=5)[:, 0]
+    seen = isb.Observations(times, truth, likelihood=isb.likelihoods.Gaussian(noise))
+    result = bridge.filter(seen, num_particles=2000, resampler=resampler, seed=0)
+    smoothed = result.smooth(seed=0)[result.times == 2.0][0]
+    *prior, between = bridge.sample(40_000, times=[*times, 2.0], seed=1)
+    weights = (
+        (torch.stack(prior) - truth[:, None]).square().sum((0, 2)) / (-2 * noise**2)
+    ).softmax(0)
+    mean = weights @ between
+    close(smoothed.mean(0), mean, 0.05)
+    close(smoothed.std(0), (weights @ (between - mean).square()).sqrt(), 0.04)
 
 
 @pytest.mark.parametrize(
@@ -87,3 +93,15 @@ def test_a_faulty_network_cannot_drive_paths_far_from_the_data(bridge, push):
     shift = faulty.sample(times=[3.0], seed=0)[0].mean(0) - bridge.model.terminal.mean(0)
     assert (shift * push / 3 > 0.5).all()  # the fault does act
     assert shift.abs().max() < 5 * 0.4
+
+
+def test_a_data_frame_of_states_is_read_by_name(bridge):
+    frame = pd.DataFrame({"type": ["a"], "north": [1.4], "east": [1.1]})
+    where = {"start_time": 1.0, "times": [1.0, 2.0], "seed": 0}
+    assert torch.equal(
+        bridge.sample(start=frame, **where), bridge.sample(start=[[1.1, 1.4]], **where)
+    )
+    assert torch.equal(bridge.drift(frame, 1.0), bridge.drift([[1.1, 1.4]], 1.0))
+    assert torch.equal(bridge.growth(frame, 1.0), torch.zeros(1))
+    with pytest.raises(ValueError, match=r"`start` has some .* lacks the columns \['east'\]"):
+        bridge.sample(start=frame[["type", "north"]], **where)

@@ -15,7 +15,7 @@ import torch
 
 import pyro_isb as isb
 from pyro_isb.cli import main
-from pyro_isb.training.fit import fit
+from pyro_isb.fitting import fit
 from tests.support import QUICK, ROOT, close
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")

@@ -8,7 +8,7 @@ import stat
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import safetensors
 import safetensors.torch
@@ -18,7 +18,7 @@ from torch import Tensor
 from pyro_isb._version import __version__
 from pyro_isb.errors import FormatError
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 _KEY = "pyro_isb"
 _BLANK = "0" * 64  # stands in the place of the checksum while that is computed
 
@@ -66,8 +66,19 @@ def write(path: Path, kind: str, tensors: Mapping[str, Tensor], content: Any) ->
         scratch.write_bytes(data.replace(_BLANK.encode(), checksum.encode(), 1))
 
 
-def read(path: Path, kind: str) -> tuple[dict[str, Tensor], Any]:
-    """Invert :func:`write`, or raise :class:`FormatError` with the cause."""
+class Contents(NamedTuple):
+    """What a file holds, as it was written."""
+
+    tensors: dict[str, Tensor]
+    content: Any
+    version: int
+
+
+def read(path: Path, kind: str) -> Contents:
+    """Invert :func:`write`, or raise :class:`FormatError` with the cause.
+
+    The checksum may be that of the whole file, or that of its tensors.
+    """
     if not path.is_file():
         raise FileNotFoundError(f"There is no file at {path}; check the path of the {kind}.")
     try:
@@ -81,9 +92,9 @@ def read(path: Path, kind: str) -> tuple[dict[str, Tensor], Any]:
         ) from None
     stated = str(header.get("sha256"))
     whole = hashlib.sha256(path.read_bytes().replace(stated.encode(), _BLANK.encode(), 1))
-    if stated != whole.hexdigest() and stated != digest(tensors):  # which formats 1 and 2 have
+    if stated != whole.hexdigest() and stated != digest(tensors):
         raise FormatError(f"{path} is damaged: its checksum is wrong. Copy or save it again.")
-    return tensors, header["content"]
+    return Contents(tensors, header["content"], int(header["format_version"]))
 
 
 def _read_header(path: Path, metadata: Mapping[str, str], kind: str) -> dict[str, Any]:

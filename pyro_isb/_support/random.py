@@ -12,6 +12,7 @@ from torch import Tensor
 from pyro_isb._support.arrays import flatten, require_count
 
 _TURN = threading.RLock()
+_DISTANCES = 2**22  # that are held at once
 _AXES = 16  # the widest, along which points are ordered
 
 
@@ -69,3 +70,22 @@ def draw_columns(weights: Tensor, count: int = 1) -> Tensor:
     cumulative = weights.cumsum(1)
     levels = (1 - torch.rand_like(cumulative[:, :1].expand(-1, count))) * cumulative[:, -1:]
     return torch.searchsorted(cumulative, levels.contiguous()).clamp_max(weights.shape[1] - 1)
+
+
+def new_seed() -> int:
+    """Draw a seed from torch's current stream."""
+    return int(torch.randint(2**31, (), device="cpu"))
+
+
+def draw_near(x: Tensor, known: Tensor, neighbours: int = 1) -> Tensor:
+    """Draw for each of the points ``x`` a row of ``known``, from about so many nearest ones.
+
+    Rows that are equally near are equally likely.
+    """
+    found, centre = [], known.mean(0)
+    for block in flatten(x - centre).split(max(1, _DISTANCES // len(known))):
+        squares = torch.cdist(block, flatten(known - centre)).square()
+        squares = squares - squares.amin(1, keepdim=True)
+        width = squares.topk(neighbours, largest=False).values[:, -1:].clamp_min(1e-12)
+        found.append(draw_columns((-squares / width).exp())[:, 0])
+    return torch.cat(found).cpu()

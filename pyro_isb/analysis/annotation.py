@@ -14,7 +14,8 @@ from pyro_isb.analysis.cells import Cells
 from pyro_isb.analysis.fates import descendants
 from pyro_isb.analysis.time_label import TimeLabel
 from pyro_isb.analysis.transitions import DIES, NEARLY_NONE
-from pyro_isb.bridge import Bridge
+from pyro_isb.fitted.fitted import Fitted
+from pyro_isb.fitted.requests import states_at_times
 from pyro_isb.tables.annotated import InMemory
 from pyro_isb.tables.basis import basis_of
 from pyro_isb.tables.columns import locate, positions_of
@@ -25,7 +26,7 @@ _NEIGHBOURS = 5  # among which a path's end is shared
 
 @torch.no_grad()
 def annotate(
-    bridge: Bridge,
+    fitted: Fitted,
     adata: Any,
     *,
     label: str | None = None,
@@ -34,11 +35,11 @@ def annotate(
     **options: Any,
 ) -> None:
     """Do the work of :meth:`Bridge.annotate`, which describes the arguments."""
-    annotate_all([(bridge, options | {"memory": memory, "seed": seed})], adata, label)
+    annotate_all([(fitted, options | {"memory": memory, "seed": seed})], adata, label)
 
 
 @torch.no_grad()
-def annotate_all(arms: Sequence[tuple[Bridge, dict[str, Any]]], adata: Any, label: Any) -> None:
+def annotate_all(arms: Sequence[tuple[Fitted, dict[str, Any]]], adata: Any, label: Any) -> None:
     """Write the results of bridges, each with its options. A cell of several gets their mean."""
     if label is not None and (str(label) == "fate" or str(label) in ("descendants", "growth_rate")):
         raise ValueError(
@@ -49,8 +50,8 @@ def annotate_all(arms: Sequence[tuple[Bridge, dict[str, Any]]], adata: Any, labe
     sums: dict[str, np.ndarray] = {}
     fate_names: dict[str, None] = {}
     owners = np.zeros(count, np.float32)
-    for bridge, options in arms:
-        rows, found = _results(bridge, adata, label, **options)
+    for fitted, options in arms:
+        rows, found = _results(fitted, adata, label, **options)
         owners[rows] += 1
         for name, values in found.items():
             values = np.asarray(values.cpu() if isinstance(values, torch.Tensor) else values)
@@ -72,27 +73,30 @@ def annotate_all(arms: Sequence[tuple[Bridge, dict[str, Any]]], adata: Any, labe
 
 
 def _results(
-    bridge: Bridge, adata: Any, label: Any, memory: Any = None, seed: int | None = 0, **options: Any
+    fitted: Fitted, adata: Any, label: Any, memory: Any = None, seed: int | None = 0, **options: Any
 ) -> tuple[np.ndarray, dict[str, Any]]:
     """Return the positions of one bridge's cells, and its results for them by their keys."""
-    cells = Cells.read(bridge, adata, label, **options)
+    cells = Cells.read(fitted, adata, label, **options)
     found: dict[str, Any] = {}
-    basis, velocity = cells.options.get("basis", "X_pca"), bridge.drift(cells.states, cells.times)
-    velocity = flatten(velocity)
-    if basis not in adata.obsm or any(item.likelihood for item in bridge.model.observations):
+    basis, placed = (
+        cells.options.get("basis", "X_pca"),
+        states_at_times(fitted.model, cells.states, cells.times),
+    )
+    velocity = flatten(fitted.law.velocity(*placed, forward=True))
+    if basis not in adata.obsm or any(item.likelihood for item in fitted.model.observations):
         basis, found["X_isb"] = "X_isb", flatten(cells.states)
     else:  # each component goes in its own place in the basis, and any other does not move
         names = basis_of(InMemory(adata), basis)[1]
         places = velocity.new_tensor(positions_of(names, cells.columns)).long()
         velocity = velocity.new_zeros(len(velocity), len(names)).index_copy_(1, places, velocity)
     found[f"velocity_{basis.removeprefix('X_')}"] = velocity
-    if bridge.model.growth is not None:
-        found["growth_rate"] = bridge.growth(cells.states, cells.times)
+    if fitted.model.growth is not None:
+        found["growth_rate"] = fitted.growth(*placed)
     if label is not None:
         table, offspring = all_fates(cells, memory, seed)
         for name in table:  # a slash would not save
             found[f"fate_{str(name).replace('/', '_')}"] = table[name].to_numpy()
-        found |= {} if bridge.model.growth is None else {"descendants": offspring}
+        found |= {} if fitted.model.growth is None else {"descendants": offspring}
     return cells.index.to_numpy(), found
 
 
@@ -110,13 +114,13 @@ def all_fates(cells: Cells, memory: Any, seed: int | None) -> tuple[pd.DataFrame
 
 @torch.no_grad()
 def couplings(
-    bridge: Bridge, adata: Any, *, memory: Any = None, seed: int | None = 0, **options: Any
+    fitted: Fitted, adata: Any, *, memory: Any = None, seed: int | None = 0, **options: Any
 ) -> dict[tuple[Any, Any], Any]:
     """Do the work of :meth:`Bridge.couplings`, which describes the arguments."""
     import anndata
     import scipy.sparse
 
-    cells = Cells.read(bridge, _require_anndata(adata), None, **options)
+    cells = Cells.read(fitted, _require_anndata(adata), None, **options)
     view = InMemory(adata)
     column = view.column(locate(view.columns, cells.options["time"], "time"))
     spelled, times, found = column.iloc[cells.index], np.unique(cells.times), {}
@@ -135,7 +139,7 @@ def couplings(
         count, blocks = min(max(_PATHS // len(first), 2), 64), []
         x, later = cells.states[first], cells.states[second]
         for near, weights in descendants(
-            bridge, x, start, end, later, count, memory, seed, _NEIGHBOURS
+            fitted, x, start, end, later, count, memory, seed, _NEIGHBOURS
         ):
             values = weights[..., None].expand_as(near).flatten().cpu().numpy()
             rows = np.repeat(np.arange(len(near)), near[0].numel())

@@ -12,8 +12,9 @@ from torch import Tensor
 from pyro_isb._support.arrays import Times, nearest
 from pyro_isb._support.random import draw_evenly, seeded
 from pyro_isb.analysis.fates import LEVELS, Ends, with_unlabelled
-from pyro_isb.bridge import Bridge
+from pyro_isb.analysis.observed import states_of
 from pyro_isb.equation.grid import within_span
+from pyro_isb.fitted.fitted import Fitted
 from pyro_isb.likelihoods import Counts
 from pyro_isb.model.observations import Observations
 from pyro_isb.tables.arms import Design
@@ -30,7 +31,7 @@ _MOST_LABELLED = 20_000
 class Cells:
     """The rows that can be used, by their place in the data."""
 
-    bridge: Bridge
+    fitted: Fitted
     index: pd.Index  # positions in AnnData; a table's own index
     times: Times
     states: Tensor
@@ -40,10 +41,10 @@ class Cells:
     extras: pd.DataFrame  # by role; for labelled AnnData also each cell's "name"
 
     @classmethod
-    def read(cls, bridge: Bridge, data: Any, label: str | None, **options: Any) -> "Cells":
+    def read(cls, fitted: Fitted, data: Any, label: str | None, **options: Any) -> "Cells":
         """Read as the fit's own data were read, but for ``options`` that say otherwise."""
-        model = bridge.model
-        source = dict(model.source or {"time": model.time_name})
+        model = fitted.model
+        source = dict(model.declaration.source or {"time": model.time_name})
         binned, exposure = source.pop("binned", False), source.pop("exposure", None)
         design, arm = (options.pop(name, source.pop(name, None)) for name in ("design", "arm"))
         design = design and Design(**design)
@@ -64,17 +65,17 @@ class Cells:
         if course.clock.origin and model.time_origin:
             offset = pd.Timestamp(course.clock.origin) - pd.Timestamp(model.time_origin)
             times = times + offset / pd.Timedelta(days=1)
-        fitted = times
+        placed = times  # where the fit had the rows
         if binned:
             known = np.unique([*model.time_span, *(item.time for item in model.all_snapshots)])
-            fitted = known[np.searchsorted((known[1:] + known[:-1]) / 2, times)]
+            placed = known[np.searchsorted((known[1:] + known[:-1]) / 2, times)]
         if design is not None:
-            rows = design.rows(replace(course, times=fitted), arm, model.time_span[0])
-            course, times, fitted = course.of_rows(rows), times[rows], fitted[rows]
+            rows = design.rows(replace(course, times=placed), arm, model.time_span[0])
+            course, times, placed = course.of_rows(rows), times[rows], placed[rows]
         inside = within_span(
-            fitted if design else times, model.time_span, "time", "Pass only rows within it."
+            placed if design else times, model.time_span, "time", "Pass only rows within it."
         )
-        times = fitted if binned else inside
+        times = placed if binned else inside
         if likelihood is None and course.values.shape[1] != model.event_shape.numel():
             raise ValueError(
                 f"The data have {course.values.shape[1]} coordinates, and the bridge has "
@@ -88,10 +89,12 @@ class Cells:
             )
         else:
             covariates = {k: course.extras[k].to_numpy() for k in {"exposure"} & {*course.extras}}
-            states = bridge.states_of(Observations(times, course.values, covariates=covariates))
+            states = model.space.outward(
+                states_of(fitted, Observations(times, course.values, covariates=covariates))
+            )
         labels = None if label is None else pd.Categorical(course.extras["label"])
         return cls(
-            bridge,
+            fitted,
             course.values.index,
             times,
             states,
@@ -128,10 +131,10 @@ class Cells:
             anchors = x if len(x) <= _ANCHORS else x[draw_evenly(x, _ANCHORS)]
             some = torch.randperm(len(later), device="cpu")[:_MOST_LABELLED].numpy()
         ends = Ends(end, self.states[later[some]], labels[some])
-        found = ends.descendants_of(self.bridge, anchors, start, _PATHS, memory, seed).astype("f4")
+        found = ends.descendants_of(self.fitted, anchors, start, _PATHS, memory, seed).astype("f4")
         if anchors is x:
             return found, labels
         z, known = (
-            self.bridge.model.space.inward(y) / self.bridge.model.spread for y in (x, anchors)
+            self.fitted.model.space.inward(y) / self.fitted.model.spread for y in (x, anchors)
         )
         return sum(found[near] for near in nearest(z, known, 4).cpu().numpy().T) / 4, labels  # type: ignore[return-value]

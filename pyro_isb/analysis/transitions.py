@@ -9,7 +9,7 @@ import pandas as pd
 from pyro_isb._support.arrays import Times, as_times, require_choice
 from pyro_isb.analysis.cells import Cells
 from pyro_isb.analysis.fates import LEVELS, with_unlabelled
-from pyro_isb.bridge import Bridge
+from pyro_isb.fitted.fitted import Fitted
 
 KINDS = ("descendants", "ancestors", "population")
 DIES, NEARLY_NONE = "dies", 0.1  # the fate of a cell with fewer expected descendants than this
@@ -20,7 +20,7 @@ _MOST_CELLS = 2000  # of one label that are drawn one by one; more are joined at
 
 
 def transitions(
-    bridge: Bridge,
+    fitted: Fitted,
     data: Any,
     *,
     label: str,
@@ -35,7 +35,7 @@ def transitions(
     """Do the work of :meth:`Bridge.transitions`, which describes the arguments."""
     require_choice(of, "of", KINDS)
     flows = Flows.between(
-        Cells.read(bridge, data, label, **options), start_time, end_time, memory, seed
+        Cells.read(fitted, data, label, **options), start_time, end_time, memory, seed
     )
     if not intervals:
         return flows.table(of)

@@ -2,25 +2,23 @@
 
 import sys
 from argparse import Namespace
-from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
-
-import numpy as np
 
 from pyro_isb._support import parallel
 from pyro_isb.cli import results, with_flags
 from pyro_isb.cli.likelihoods import as_dynamics, as_instrument, as_roles, with_scale
 from pyro_isb.cli.lineage import check_labels
-from pyro_isb.experiments.experiment import of_courses
+from pyro_isb.experiments.experiment import Experiment, of_courses
+from pyro_isb.fitting import fit
 from pyro_isb.model.bridge_model import BridgeModel
 from pyro_isb.model.defaults import DEFAULT_BASIS
 from pyro_isb.tables.arms import Design, as_text
-from pyro_isb.tables.instrument import Instrument
 from pyro_isb.tables.sources import read_any
 from pyro_isb.tables.time_course import TimeCourse
-from pyro_isb.training.fit import fit
+from pyro_isb.training.options import Options
+from pyro_isb.training.plan import make_plan
 
 _CHECKPOINT = "checkpoint.safetensors"
 
@@ -34,6 +32,8 @@ def run(arguments: Namespace) -> None:
     if leads and (arguments.dry_run or not arguments.quiet):
         print(description, flush=True)
     if arguments.dry_run:
+        if leads:
+            print(f"\n{_planned(model, arguments)}")
         return
     if leads:
         results.check_writable(folder)
@@ -50,6 +50,15 @@ def run(arguments: Namespace) -> None:
     )
     if leads:
         results.write(fitted, arguments)
+
+
+def _planned(model: BridgeModel | Experiment, arguments: Namespace) -> str:
+    """Return the plan of the fit, or that of each arm."""
+    options = Options(iterations=arguments.iterations, num_particles=arguments.particles)
+    if isinstance(model, BridgeModel):
+        return f"Plan:\n{make_plan(model, options).describe()}"
+    plans = ((as_text(label), make_plan(arm, options)) for label, arm in model.items())
+    return "\n\n".join(f"Plan of arm {name}:\n{plan.describe()}" for name, plan in plans)
 
 
 def _declared(arguments: Namespace, show_notes: bool) -> tuple[Any, str]:
@@ -110,13 +119,7 @@ def _model(course: TimeCourse, arguments: Namespace, dynamics: Any) -> BridgeMod
     options: dict[str, Any] = {"diffusion": arguments.diffusion, "transform": arguments.transform}
     if arguments.num_steps is not None:
         options["num_steps"] = arguments.num_steps
-    model = course.to_model(dynamics=dynamics, **options)
-    if course.instrument.ends == "free":  # checkpoints of format 1 have given ends for counts
-        given = replace(course, instrument=Instrument(course.instrument.likelihood))
-        model.as_in_format_1 = partial(
-            given.to_model, to_state=lambda y: np.log(y + 0.5), **options
-        )
-    return model
+    return course.to_model(dynamics=dynamics, **options)
 
 
 def _time_values(pairs: list[str] | None) -> dict[str, float] | None:

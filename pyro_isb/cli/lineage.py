@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from pyro_isb.bridge import Bridge
+from pyro_isb.bridges import Bridges
 from pyro_isb.cli.output import write_csv, write_figure
-from pyro_isb.experiments.bridges import Bridges
 from pyro_isb.tables.arms import as_text
 from pyro_isb.tables.time_course import TimeCourse
 
@@ -32,7 +32,7 @@ def write_lineage(bridge: Bridge, arguments: Namespace, folder: Path) -> None:
     from pyro_isb.analysis.cells import Cells
     from pyro_isb.analysis.transitions import Flows
 
-    cells = Cells.read(bridge, arguments.table, arguments.label)
+    cells = Cells.read(bridge.fitted, arguments.table, arguments.label)
     assert cells.labels is not None
     rows, seed = (
         {"row": cells.index, "time": cells.times, "label": cells.labels},

@@ -9,11 +9,10 @@ from typing import Any
 
 from pyro_isb._support.files import replacing
 from pyro_isb.bridge import Bridge
+from pyro_isb.bridges import Bridges
 from pyro_isb.cli.lineage import LINEAGE_FILES, write_contrasts, write_lineage
 from pyro_isb.cli.output import write_figure
-from pyro_isb.diagnostics.export import write_netcdf
 from pyro_isb.errors import LikelihoodError
-from pyro_isb.experiments.bridges import Bridges
 from pyro_isb.experiments.interpolation import are_numbers
 from pyro_isb.tables.arms import as_text
 
@@ -49,7 +48,7 @@ def write(fitted: Bridge | Bridges, arguments: Namespace) -> None:
         scratch.write_text(summary + "\n", encoding="utf-8")
     if isinstance(fitted, Bridge):
         with replacing(folder / "arviz.nc") as scratch:
-            write_netcdf(fitted, scratch)
+            fitted.to_arviz(path=scratch)
         _write_arm(fitted, arguments, folder)
     else:
         _write_experiment(fitted, arguments, folder)

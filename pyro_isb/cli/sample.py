@@ -9,12 +9,12 @@ from torch import Tensor
 from pyro_isb._support.arrays import Times, flatten
 from pyro_isb._support.random import resolve_seed
 from pyro_isb.bridge import Bridge
+from pyro_isb.bridges import Bridges
 from pyro_isb.cli.likelihoods import as_dynamics
 from pyro_isb.cli.output import write_csv
-from pyro_isb.experiments.bridges import Bridges
 from pyro_isb.experiments.interpolation import are_numbers
 from pyro_isb.likelihoods.program import Unsaved
-from pyro_isb.storage.saving import load
+from pyro_isb.loading import load
 from pyro_isb.tables.arms import as_text
 
 
@@ -88,8 +88,8 @@ def _continued(bridge: Bridge, count: int, times: Times, seed: int | None) -> Te
     end = bridge.model.time_span[1]
     paths: Tensor = bridge.sample(count, times=[*times.clip(max=end), end], seed=seed)
     if (later := np.flatnonzero(times > end)).size:
-        learned = bridge.model.learned  # paths that the fit keeps go on by themselves
-        start = paths[-1] if learned is None or learned.paths is None else None
+        # Paths that the fit stores go on by themselves, under their own draws.
+        start = paths[-1] if bridge.fitted.posterior.paths is None else None
         paths[later] = bridge.forecast(count, times=times[later], start=start, seed=seed)
     return paths[:-1]
 

@@ -1,6 +1,6 @@
 """What each fault means, and those of its mends that would change the fit at hand."""
 
-from pyro_isb.bridge import Bridge
+from pyro_isb.fitted.fitted import Fitted
 
 _LONGER = ("warm", "unfinished", "longer")
 _FAULTS = {
@@ -35,22 +35,22 @@ _FAULTS = {
 }
 
 
-def advise(bridge: Bridge, cause: str) -> str:
+def advise(fitted: Fitted, cause: str) -> str:
     """Return the meaning of a fault, and what to try."""
     meaning, names = _FAULTS[cause]
-    mends = _mends(bridge)
+    mends = _mends(fitted)
     steps = [text for name in names for applies, text in [mends[name]] if applies]
     text = steps[0] if len(steps) == 1 else f"{', '.join(steps[:-1])}, or {steps[-1]}"
     return f"{meaning} {text[0].upper()}{text[1:]}.".lstrip()
 
 
-def _mends(bridge: Bridge) -> dict[str, tuple[bool, str]]:
-    model, settings, history = bridge.model, bridge.settings, bridge.history
+def _mends(fitted: Fitted) -> dict[str, tuple[bool, str]]:
+    model, settings, history = fitted.model, fitted.settings, fitted.history
     snapshots, warm = model.all_snapshots, settings["warm_start"]
     pooled = any(len(s) > 1 and not s.pooling.independent_rows for s in snapshots)
     declared = any(item.likelihood is not None for item in model.observations)
     given = not model.reference_is_open
-    filtered = history.best_iteration != 0
+    filtered = bool(history.best_iteration)
     budget = "warm_start_steps" if warm else "steps"
     return {
         "pool": (pooled, "use pooling.Population() for different individuals"),

@@ -9,23 +9,23 @@ from torch import Tensor
 
 from pyro_isb._support.arrays import flatten, nearest
 from pyro_isb._support.random import draw_evenly
-from pyro_isb.bridge import Bridge
+from pyro_isb.fitted.fitted import Fitted
 from pyro_isb.transport.masses import log_masses
 
 _POINTS = 512
 _TOLERATED = 0.1  # share of the paths
 
 
-def crossing_share(bridge: Bridge, clouds: Mapping[float, Tensor], seed: int) -> float:
+def crossing_share(fitted: Fitted, clouds: Mapping[float, Tensor], seed: int) -> float:
     """Return the share of the paths that cross, or 0 if chance or real movement explains it.
 
     A path crosses if growth would have had it stay, and if it leaves the data on its way. One that
     also leaves them when growth has no part in it is known to travel; if more do that, it
     is the population's way.
     """
-    if bridge.model.growth is not None or bridge.model.tracks or len(clouds) < 2:
+    if fitted.model.growth is not None or fitted.model.tracks or len(clouds) < 2:
         return 0.0
-    spread, times = bridge.model.spread, sorted(clouds)
+    spread, times = fitted.model.spread, sorted(clouds)
     rows = min(map(len, clouds.values()))
     points = [clouds[t][draw_evenly(clouds[t], min(len(clouds[t]), _POINTS))] for t in times]
     points = [flatten(cloud / spread) for cloud in points]
@@ -33,7 +33,7 @@ def crossing_share(bridge: Bridge, clouds: Mapping[float, Tensor], seed: int) ->
         start + s * (end - start) for start, end in pairwise(times) for s in (0, 0.3, 0.5, 0.7)
     ]
     paths = flatten(
-        bridge.sample(_POINTS, times=asked, memory=math.inf, seed=seed) / spread, 2
+        fitted.paths(_POINTS, asked, memory=math.inf, seed=seed).states / spread, 2
     ).unflatten(0, (-1, 4))
     by_segment = torch.stack(
         [

@@ -6,23 +6,23 @@ import numpy as np
 from torch import Tensor
 
 from pyro_isb._support.arrays import flatten
-from pyro_isb.bridge import Bridge
 from pyro_isb.errors import DivergenceError
-from pyro_isb.model.learned import GIVEN
+from pyro_isb.fitted.fitted import Fitted
+from pyro_isb.model.posterior import GIVEN
 from pyro_isb.smc.sampling import populate
 
 _PATHS = 500
 
 
-def dynamics_notes(bridge: Bridge) -> list[str]:
+def dynamics_notes(fitted: Fitted) -> list[str]:
     """Say which dynamics were taken, and what was only assumed."""
-    model, learned = bridge.model, bridge.model.learned
-    if not model.reference_is_open and (learned is None or learned.name == GIVEN):
+    model, posterior = fitted.model, fitted.posterior
+    if not model.reference_is_open and posterior.name == GIVEN:
         return []
-    shares = bridge.settings.get("unexplained", {})
+    shares = fitted.settings.get("unexplained", {})
     tried = ", ".join(f"{name} {min(share, 1):.0%}" for name, share in shares.items())
     tried = f" Unexplained share of the change between snapshots: {tried}." if tried else ""
-    if learned is None:
+    if posterior.name == GIVEN:
         why = "no family explains" if shares else "no family can be checked on"
         why = f"{why} these snapshots"
         if model.tracks:
@@ -31,27 +31,27 @@ def dynamics_notes(bridge: Bridge) -> list[str]:
             f"Dynamics: brownian, as {why}.{tried} The diffusion is assumed, so "
             "any forecast is a guess; `dynamics` declares your own."
         ]
-    varying = ", with noise that depends on the state" * ("varying" in learned.estimate.family)
-    notes = [f"Dynamics: {learned.name}{varying}, learned.{tried}"]
-    if learned.path_numbers is not None:
-        why = "individuals keep their effects" if learned.has_effects else "there is no noise"
+    varying = ", with noise that depends on the state" * ("varying" in posterior.estimate.family)
+    notes = [f"Dynamics: {posterior.name}{varying}, learned.{tried}"]
+    if posterior.path_noise is not None:
+        why = "individuals keep their effects" if posterior.has_effects else "there is no noise"
         notes.append(f"As {why}, paths follow the dynamics alone, and no snapshot corrects them.")
-    if not learned.has_diffusion:
-        notes.append("The program gives no diffusion, so that is assumed.")
-    if learned.prior is None:
+    if posterior.lacks_code:
         notes.append("The dynamics alone were not checked: pass `dynamics` to load().")
+    elif posterior.best.dynamics.diffusion is None:
+        notes.append("The program gives no diffusion, so that is assumed.")
     return notes
 
 
-def memory_notes(bridge: Bridge, seed: int) -> list[str]:
+def memory_notes(fitted: Fitted, seed: int) -> list[str]:
     """Say what is known of the memory, and how far an individual's future depends on it."""
-    model, memory = bridge.model, bridge.model.memory
-    if memory is None or memory.isinf().all():
+    model, memory = fitted.model, fitted.memory
+    if not fitted.forgets:
         return []
     low, high = memory.quantile(memory.new_tensor([0.05, 0.95])).tolist()
     values = memory.new_tensor([low, high]).repeat_interleave(_PATHS)
     half = [model.time_span[0], sum(model.time_span) / 2]
-    paths = flatten(bridge.sample(len(values), times=half, memory=values, seed=seed), 2)
+    paths = flatten(fitted.paths(len(values), half, memory=values, seed=seed).states, 2)
     z = paths.unflatten(1, (2, -1)) - paths.unflatten(1, (2, -1)).mean(2, keepdim=True)
     sizes = z.square().sum(2).prod(0).sqrt()
     short, long = (z.prod(0).sum(1) / sizes).nanmean(1).nan_to_num(1.0).tolist()
@@ -67,10 +67,10 @@ def memory_notes(bridge: Bridge, seed: int) -> list[str]:
     ]
 
 
-def moved_alone(bridge: Bridge, x: Tensor, start: float, end: float) -> Tensor | None:
+def moved_alone(fitted: Fitted, x: Tensor, start: float, end: float) -> Tensor | None:
     """Return the states ``x`` moved on by the learned dynamics, if there are any to run."""
-    learned, problem = bridge.model.learned, bridge.model.problem()
-    if learned is None or learned.program is None or learned.paths is not None or start >= end:
+    posterior, problem = fitted.posterior, fitted.problem
+    if posterior.program is None or posterior.paths is not None or start >= end:
         return None
     first, last = problem.grid.nearest(np.array([start, end]))
     process = replace(problem.process(problem.reference), origin=x)

@@ -1,17 +1,17 @@
 """What the summary says about the posterior of the constants: how it was found, and how well."""
 
-from pyro_isb.bridge import Bridge
+from pyro_isb.fitted.fitted import Fitted
 from pyro_isb.learning.tempering import LEAST_ESS, MOST_R_HAT
-from pyro_isb.model.learned import CHAINS
+from pyro_isb.model.posterior import CHAINS
 
 _MOST_NAMED = 8
 _SIMULATION_ERROR = 2.5  # beyond which a sampler has not converged
 _ROUGH_BELOW = 0.1  # the importance ESS, as a share, of a Laplace approximation that fits
 
 
-def sampler_faults(bridge: Bridge) -> list[str]:
+def sampler_faults(fitted: Fitted) -> list[str]:
     """Return the signs, if any, that the SMC sampler has not converged."""
-    report = _report(bridge)
+    report = _report(fitted)
     if "r_hat" not in report:
         return []
     signs = {
@@ -25,10 +25,12 @@ def sampler_faults(bridge: Bridge) -> list[str]:
     return [text for text, applies in signs.items() if applies]
 
 
-def posterior_notes(bridge: Bridge) -> list[str]:
+def posterior_notes(fitted: Fitted) -> list[str]:
     """Say how the posterior was found, which constants are still open, and which sites are none."""
-    report, learned, notes = _report(bridge), bridge.model.learned, []
-    evidence = "" if bridge.log_evidence is None else f" Log evidence {bridge.log_evidence:.2f}."
+    report, estimate, notes = _report(fitted), fitted.posterior.estimate, []
+    evidence = (
+        "" if estimate.log_evidence is None else f" Log evidence {estimate.log_evidence:.2f}."
+    )
     rough = report.get("importance_share", 1) < _ROUGH_BELOW
     if "r_hat" in report:
         notes.append(
@@ -41,19 +43,18 @@ def posterior_notes(bridge: Bridge) -> list[str]:
             + evidence
             + " It is rough, so its intervals may be off; posterior='smc' samples instead." * rough
         )
-    trusted = learned is not None and not (rough or sampler_faults(bridge))
-    if learned is not None and trusted and (names := learned.estimate.undetermined):
+    if not (rough or sampler_faults(fitted)) and (names := estimate.undetermined):
         notes.append(
             f"The data do not determine {_listed(names)}: the posterior is nearly the prior."
         )
-    snapshots = bridge.model.all_snapshots
+    snapshots = fitted.model.all_snapshots
     if names := sorted({name for item in snapshots for name in item.program.latents}):
         notes.append(
             f"The likelihood draws {_listed(names)} anew for each row. For one number that all "
             "rows share, and that is learned, write isb.constant(name, prior)."
         )
     lone = len(snapshots) > 2 and all(len(s) == 1 and s.pooling.independent_rows for s in snapshots)
-    if lone and report and not bridge.model.has_paths and not bridge.model.tracks:
+    if lone and report and not fitted.posterior.is_series and not fitted.model.tracks:
         notes.append(
             "The constants were learned with each row as another individual. If the rows are one "
             "series, pass pooling=isb.pooling.Product()."
@@ -61,9 +62,8 @@ def posterior_notes(bridge: Bridge) -> list[str]:
     return notes
 
 
-def _report(bridge: Bridge) -> dict[str, float]:
-    learned = bridge.model.learned
-    report = {} if learned is None else learned.estimate.sampler
+def _report(fitted: Fitted) -> dict[str, float]:
+    report = fitted.posterior.estimate.sampler
     return {name: float(value) for name, value in report.items() if value.dim() == 0}
 
 

@@ -12,7 +12,6 @@ from torch import Tensor
 
 from pyro_isb._support.arrays import flatten, require_count
 from pyro_isb._support.random import seeded
-from pyro_isb.bridge import Bridge, internal
 from pyro_isb.diagnostics.advice import advise
 from pyro_isb.diagnostics.crossing import crossing_share
 from pyro_isb.diagnostics.discrepancy import Discrepancy, measure
@@ -26,8 +25,9 @@ from pyro_isb.diagnostics.extent import (
     times_between,
 )
 from pyro_isb.diagnostics.posterior import posterior_notes, sampler_faults
-from pyro_isb.diagnostics.predictive import comparable
 from pyro_isb.errors import FilterError, LikelihoodError
+from pyro_isb.export.predictive import comparable
+from pyro_isb.fitted.fitted import Fitted
 from pyro_isb.model import marginals
 from pyro_isb.model.defaults import PLENTIFUL
 from pyro_isb.model.snapshot import Snapshot
@@ -91,33 +91,32 @@ class Summary:
 
 
 @torch.no_grad()
-def summarise(bridge: Bridge, *, num_samples: int = 2000, seed: int = 0) -> Summary:
+def summarise(fitted: Fitted, *, num_samples: int = 2000, seed: int = 0) -> Summary:
     """Do the work of :meth:`Bridge.summary`, which describes the arguments."""
     require_count(num_samples, "num_samples", minimum=100)
-    scale_notes, piled, bridge = space_notes(bridge), piled_values(bridge), internal(bridge)
-    model, snapshots = bridge.model, in_windows(bridge.model.problem()).all_snapshots
+    model, problem, is_series = fitted.model, fitted.problem, fitted.posterior.is_series
+    snapshots = in_windows(problem).all_snapshots
+
     start, end = model.time_span
     times = [*(item.time for item in snapshots), end]
-    both = bridge.population(num_samples, times=[*times, start, *times_between(bridge)], seed=seed)
+    both = fitted.marginals(num_samples, [*times, start, *times_between(fitted)], seed=seed)
     paths, between = both.tensor_split([len(times) + 1])
-    returned = bridge.population(num_samples, times=[start], direction="backward", seed=seed)[0]
+    returned = fitted.marginals(num_samples, [start], forward=False, seed=seed)[0]
     summary = Summary(pd.DataFrame(), {}, [])
     with seeded(seed, 1):
-        rows = [_end_row(bridge, "initial", returned, summary)]
+        rows = [_end_row(fitted, "initial", returned, summary)]
         rows += [
-            _snapshot_row(bridge, s, x, summary) for s, x in zip(snapshots, paths, strict=False)
+            _snapshot_row(fitted, s, x, summary) for s, x in zip(snapshots, paths, strict=False)
         ]
-        rows.append(_end_row(bridge, "terminal", paths[-2], summary))
+        rows.append(_end_row(fitted, "terminal", paths[-2], summary))
         for number, time in enumerate(times):
             before = max((k for k, t in enumerate(times) if t < time), default=-1)
-            x = moved_alone(bridge, paths[before], [*times, start][before], time)
+            x = moved_alone(fitted, paths[before], [*times, start][before], time)
             found = None
             if x is not None and number == len(snapshots):
-                found = _measure_states(
-                    bridge, x, marginals.typical_points(model.problem().terminal)
-                )
+                found = _measure_states(fitted, x, marginals.typical_points(problem.terminal))
             elif x is not None:
-                found = _measure_snapshot(bridge, snapshots[number], x)
+                found = _measure_snapshot(fitted, snapshots[number], x)
             if found is not None:
                 rows[1 + number]["alone"] = found.divergence
                 repeated = number == len(snapshots) and time in times[:-1]
@@ -126,25 +125,23 @@ def summarise(bridge: Bridge, *, num_samples: int = 2000, seed: int = 0) -> Summ
                         f"time {time:g} ({found.divergence / max(found.floor, 1e-300):.3g} floors)"
                     )
                     summary.causes.setdefault("dynamics miss the data", []).append(place)
-        rows = rows[1:-1] if model.has_paths else rows  # whose ends are its own paths
-        clouds, plentiful = _clouds(bridge, snapshots, paths)
-        share = crossing_share(bridge, plentiful, seed)
+        rows = rows[1:-1] if is_series else rows  # whose ends are its own paths
+        clouds, plentiful = _clouds(fitted, snapshots, paths)
+        share = crossing_share(fitted, plentiful, seed)
     overall = {
         "paths cross empty space": f"{share:.0%} of them" if share else None,
-        "stray paths": None if model.has_paths else stray_paths(bridge, clouds, between),
-        "one column dwarfs the others": None
-        if model.has_paths
-        else dwarfing_column(bridge, clouds),
+        "stray paths": None if is_series else stray_paths(fitted, clouds, between),
+        "one column dwarfs the others": None if is_series else dwarfing_column(fitted, clouds),
     }
     summary.causes.update({cause: [place] for cause, place in overall.items() if place})
-    summary.notes.extend(dynamics_notes(bridge) + posterior_notes(bridge) + size_notes(bridge))
-    summary.notes.extend(memory_notes(bridge, seed) + scale_notes)
-    if piled:
+    summary.notes.extend(dynamics_notes(fitted) + posterior_notes(fitted) + size_notes(fitted))
+    summary.notes.extend(memory_notes(fitted, seed) + space_notes(fitted))
+    if piled := piled_values(fitted):
         summary.causes["values at a limit"] = piled
-    if faults := sampler_faults(bridge):
+    if faults := sampler_faults(fitted):
         summary.causes["posterior not converged"] = faults
-    if bridge.history.stopped.startswith(("diverged", "interrupted")):
-        summary.causes["unfinished"] = [bridge.history.stopped.rstrip(".")]
+    if fitted.history.stopped.startswith(("diverged", "interrupted")):
+        summary.causes["unfinished"] = [fitted.history.stopped.rstrip(".")]
     if len(snapshots) < len(model.all_snapshots):
         summary.notes.append("Small snapshots at close times were joined.")
     for name, item in zip(model.observation_names, model.observations, strict=True):
@@ -154,16 +151,16 @@ def summarise(bridge: Bridge, *, num_samples: int = 2000, seed: int = 0) -> Summ
         pd.DataFrame(rows, columns=_COLUMNS + ["alone"] * any("alone" in row for row in rows)),
         summary.causes,
         summary.notes,
-        {cause: advise(bridge, cause) for cause in summary.causes},
+        {cause: advise(fitted, cause) for cause in summary.causes},
     )
 
 
 def _clouds(
-    bridge: Bridge, snapshots: list[Snapshot], paths: Tensor
+    fitted: Fitted, snapshots: list[Snapshot], paths: Tensor
 ) -> tuple[dict[float, Tensor], dict[float, Tensor]]:
     """Return states by time, and those that are plentiful. Paths stand in for other rows."""
-    model = bridge.model
-    ends = map(marginals.typical_points, (model.initial, model.problem().terminal))
+    model = fitted.model
+    ends = map(marginals.typical_points, (fitted.problem.initial, fitted.problem.terminal))
     clouds = dict(zip(model.time_span, ends, strict=True))
     few: dict[float, Tensor] = {}
     for snapshot, x in zip(snapshots, paths, strict=False):
@@ -172,27 +169,28 @@ def _clouds(
     return few | clouds, {time: x for time, x in clouds.items() if len(x) >= PLENTIFUL}
 
 
-def _end_row(bridge: Bridge, name: str, x: Tensor, summary: Summary) -> dict[str, Any]:
-    model = bridge.model
-    data = marginals.typical_points(getattr(model, name))
+def _end_row(fitted: Fitted, name: str, x: Tensor, summary: Summary) -> dict[str, Any]:
+    model = fitted.model
+    end = getattr(fitted.problem, name)
+    data = marginals.typical_points(end)
     time = model.time_span[name == "terminal"]
-    found = _measure_states(bridge, x, data)
-    if not model.has_paths and (fault := found.fault(f"the {name} end", "end missed")):
+    found = _measure_states(fitted, x, data)
+    if not fitted.posterior.is_series and (fault := found.fault(f"the {name} end", "end missed")):
         summary.causes.setdefault(fault[0], []).append(fault[1])
-    rows = len(end) if isinstance(end := getattr(model, name), Tensor) else len(data)
+    rows = len(end) if isinstance(end, Tensor) else len(data)
     return {"time": time, "data": name, "rows": rows} | _distances(found)
 
 
 def _snapshot_row(
-    bridge: Bridge, snapshot: Snapshot, x: Tensor, summary: Summary
+    fitted: Fitted, snapshot: Snapshot, x: Tensor, summary: Summary
 ) -> dict[str, Any]:
     row: dict[str, Any] = {"time": snapshot.time, "data": snapshot.name, "rows": len(snapshot)}
     place, snapshot = f"time {snapshot.time:g}", snapshot.thinned(2048)
     row["log_density"] = float(snapshot.log_predictive(x).mean())
-    if bridge.model.has_paths:
+    if fitted.posterior.is_series:
         _check_readings(snapshot, x, summary)
         return row
-    found = _measure_snapshot(bridge, snapshot, x)
+    found = _measure_snapshot(fitted, snapshot, x)
     cause = None
     if found is not None:
         row |= _distances(found)
@@ -208,7 +206,7 @@ def _snapshot_row(
         summary.causes.setdefault(cause, []).append(place)
     # In many dimensions even perfect paths have uneven weights, so a direct comparison overrules.
     cleared = snapshot.is_distribution and found is not None and cause is None
-    judged = not cleared and (snapshot.is_distribution or not bridge.model.tracks)
+    judged = not cleared and (snapshot.is_distribution or not fitted.model.tracks)
     if judged and row["ess"] < _COLLAPSED * len(x):
         place = f"time {snapshot.time:g} (ESS {row['ess']:.0f} of {len(x)})"
         summary.causes.setdefault("weights collapsed", []).append(place)
@@ -228,9 +226,9 @@ def _check_readings(snapshot: Snapshot, x: Tensor, summary: Summary) -> None:
         summary.causes.setdefault("readings unexplained", []).append(place)
 
 
-def _measure_snapshot(bridge: Bridge, snapshot: Snapshot, x: Tensor) -> Discrepancy | None:
+def _measure_snapshot(fitted: Fitted, snapshot: Snapshot, x: Tensor) -> Discrepancy | None:
     if (states := snapshot.states) is not None:
-        return _measure_states(bridge, x, states)
+        return _measure_states(fitted, x, states)
     try:
         predicted, observed, _ = comparable(snapshot, x)
     except LikelihoodError:  # it cannot draw, so only its weights can be checked
@@ -240,22 +238,22 @@ def _measure_snapshot(bridge: Bridge, snapshot: Snapshot, x: Tensor) -> Discrepa
     if any(site.discrete for site in snapshot.program.sites.values()):
         predicted, observed = predicted.asinh(), observed.asinh()  # or a few large counts decide
     return measure(
-        predicted, observed, float(predicted.var(0).mean().sqrt()) or 1.0, _worth(bridge)
+        predicted, observed, float(predicted.var(0).mean().sqrt()) or 1.0, _worth(fitted)
     )
 
 
-def _measure_states(bridge: Bridge, x: Tensor, data: Tensor) -> Discrepancy:
+def _measure_states(fitted: Fitted, x: Tensor, data: Tensor) -> Discrepancy:
     """Compare states, with narrow columns stretched to the units of the widest."""
-    spread = bridge.model.spread
+    spread = fitted.model.spread
     stretch = spread.max() / spread
     return measure(
-        flatten(x * stretch), flatten(data * stretch), float(spread.max()) / 2, _worth(bridge)
+        flatten(x * stretch), flatten(data * stretch), float(spread.max()) / 2, _worth(fitted)
     )
 
 
-def _worth(bridge: Bridge) -> float:
+def _worth(fitted: Fitted) -> float:
     """Return about what share of the rows of one time are different individuals."""
-    snapshots, tracks = bridge.model.all_snapshots, bridge.model.tracks
+    snapshots, tracks = fitted.model.all_snapshots, fitted.model.tracks
     repeats = sum(max(0, len(t) - len(t.owners.unique()) * len(snapshots)) for t in tracks)
     return 1 - repeats / max(1, sum(map(len, snapshots)))
 

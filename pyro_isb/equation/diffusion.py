@@ -82,7 +82,7 @@ def check_diffusion(diffusion: Diffusion, grid: TimeGrid, states: Tensor, *, rea
         warnings.warn(
             f"`diffusion` is called with the time, although its argument is named {names[0]!r}. "
             "For noise that depends on the state write diffusion(x, t); otherwise rename it `t`.",
-            stacklevel=4,
+            stacklevel=6,
         )
     for time in grid.midpoints if callable(diffusion) else grid.midpoints[:1]:
         name, shape = (

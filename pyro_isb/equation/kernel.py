@@ -75,6 +75,11 @@ class Kernel:
             path.append(x)
         return path
 
+    def draw(self, x: Tensor, before: float, after: float) -> Tensor:
+        """Draw the states at the time ``after``, given the states ``x`` at the time ``before``."""
+        steps = self.steps(before, after)
+        return self.path(x, steps, (torch.randn_like(x) for _ in steps))[-1]
+
     def increment(self, x: Tensor, step: Step, noise: Tensor) -> Tensor:
         """Return ``g dβ`` over a step from the states ``x``, given standard normal ``noise``."""
         if self.noise_varies and self.drift is not None and not isinstance(self.solver, Euler):

@@ -105,12 +105,6 @@ def implied_space(
     return Space(tuple(scales[:1] if len(set(scales)) == 1 else scales))
 
 
-def as_support(space: Space) -> Any:
-    """Return a ``support`` that has the bounds of a space."""
-    parts = [constraints.interval(scale.lower, scale.upper) for scale in space.scales]
-    return None if space.is_flat else parts if len(parts) > 1 else parts[0]
-
-
 def _transformed(transform: Any) -> Scale:
     name = transform.strip().casefold() if isinstance(transform, str) else ""
     if name in ("log", "log1p"):

@@ -5,11 +5,11 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import partial
 from typing import Any
 
-from pyro_isb.model import derived
-from pyro_isb.model.bridge_model import BridgeModel
+from pyro_isb.equation.dynamics import takes_condition
+from pyro_isb.model.bridge_model import BridgeModel, redeclare
 from pyro_isb.model.defaults import DEFAULT_BASIS
-from pyro_isb.model.learned import program_name
 from pyro_isb.model.marginals import is_open
+from pyro_isb.model.posterior import program_name
 from pyro_isb.tables.arms import Design, as_text
 from pyro_isb.tables.roles import Roles
 from pyro_isb.tables.sources import read_anndata, read_table, read_with
@@ -42,13 +42,15 @@ class Experiment(Mapping[Any, BridgeModel]):
         first = next(iter(self._arms))
         for label, model in self._arms.items():
             _check_arm(label, model, first, self._arms[first])
-        programs = {model.conditional for model in self._arms.values()}
+        programs = {
+            m.dynamics if takes_condition(m.dynamics) else None for m in self._arms.values()
+        }
         self.dynamics = next(iter(programs)) if len(programs) == 1 else None
         self.design: Design | None = None
         for label, model in self._arms.items():
-            if model.conditional is not None:
-                program = at_condition(model.conditional, label)
-                self._arms[label] = derived.redeclared(model, dynamics=program)
+            if takes_condition(model.dynamics):
+                program = at_condition(model.dynamics, label)
+                self._arms[label] = redeclare(model, dynamics=program, layout=None)
 
     @classmethod
     def from_table(
@@ -162,7 +164,7 @@ def _check_arm(label: Any, model: Any, first: Any, other: BridgeModel) -> None:
     times = {item.time for item in model.all_snapshots}
     ends = zip(model.time_span, (model.initial, model.terminal), strict=True)
     times |= {time for time, end in ends if end is not None and not is_open(end)}
-    if len(times) < 2 and model.dynamics is None and model.conditional is None:
+    if len(times) < 2 and model.dynamics is None:
         raise ValueError(
             f"The arm {label!r} has data at one time, and a bridge needs two. Give it a `terminal` "
             "end or later observations, or drop it."

@@ -3,7 +3,7 @@
 import sys
 import tempfile
 import warnings
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import cache, partial
@@ -15,68 +15,76 @@ import torch
 from pyro_isb._support import files
 from pyro_isb._support.parallel import World
 from pyro_isb._support.random import resolve_seed, seeded
-from pyro_isb.bridge import Bridge, with_model
-from pyro_isb.equation.dynamics import FAMILIES
 from pyro_isb.errors import ConvergenceWarning
 from pyro_isb.experiments.borrowing import borrowed
-from pyro_isb.experiments.bridges import Bridges
-from pyro_isb.experiments.experiment import Experiment
+from pyro_isb.fitted.fitted import Fitted
+from pyro_isb.fitted.prior import grid_with
 from pyro_isb.learning.decoder import decoder_of, learn_decoder
 from pyro_isb.learning.target import Target
+from pyro_isb.learning.tempering import Run
 from pyro_isb.learning.unknowns import Unknowns
-from pyro_isb.model import derived
-from pyro_isb.model.bridge_model import BridgeModel
+from pyro_isb.model.bridge_model import BridgeModel, redeclare
 from pyro_isb.model.joint import JointPrior
-from pyro_isb.model.learned import Estimate
+from pyro_isb.model.observations import Observations
 from pyro_isb.model.snapshot import by_index
 from pyro_isb.tables.arms import as_text
-from pyro_isb.training.dynamics import Learner
-from pyro_isb.training.job import Job
+from pyro_isb.training import constants, stages
+from pyro_isb.training.evidence import Data
 from pyro_isb.training.options import Options
+from pyro_isb.training.plan import Plan, make_plan
+from pyro_isb.training.progress import Progress
+from pyro_isb.training.run import RIVAL_SUFFIX, carry_out
 
 _KIND = "checkpoint of an experiment"
 
 
 def fit_arms(
     models: Mapping[Any, BridgeModel],
-    experiment: Experiment,
     options: Options,
     seed: int | None,
     progress: bool,
     path: Path | None,
-) -> Bridges:
-    """Fit the experiment's ``models``. Arm ``k`` has the checkpoint ``path.k``."""
+) -> dict[Any, Fitted]:
+    """Fit an experiment's ``models``. Arm ``k`` has the checkpoint ``path.k``."""
     if options.learn_likelihood:
         raise ValueError(
             "`learn_likelihood` does not work with an Experiment, as each arm would overwrite the "
             "others' values. Give those numbers priors, which the arms then share."
         )
+    plans = {label: make_plan(model, options) for label, model in models.items()}
     world = World.join(next(iter(models.values())).device)
     seed, progress = _begin(list(models), seed, path, world), progress and world.rank == 0
     extra = borrowed(models)
-    with _one_decoder(list(models.values()), seed), tempfile.TemporaryDirectory() as scratch:
-        jobs = {}
-        for number, (label, model) in enumerate(models.items()):
-            if label in extra:
-                model = derived.observing(model, [*model.observations, extra[label]])
-            own = path is not None and number % world.size == world.rank
-            place = Path(f"{path}.{number}") if own else Path(scratch, str(number))
-            wanted = path is not None or world.size > 1
-            jobs[label] = Job(model, options, seed, progress, place if wanted else None, World())
-        bridges = _run(_sharing(jobs), world, progress)
-    for label in extra.keys() & bridges.keys():
-        model, times = bridges[label].model, extra[label].times.unique().tolist()
-        bridges[label] = with_model(
-            bridges[label], derived.observing(model, model.observations[:-1])
+    for label, rows in extra.items():
+        plans[label] = plans[label].revised(model=_with_rows(models[label], rows))
+    with _one_decoder(list(plans.values()), seed), tempfile.TemporaryDirectory() as scratch:
+        paths = {}
+        for number, label in enumerate(plans):
+            is_kept = path is not None and number % world.size == world.rank
+            own = Path(f"{path}.{number}") if is_kept else Path(scratch, str(number))
+            paths[label] = own if path is not None or world.size > 1 else None
+        plans = {label: replace(plan, decoder=None) for label, plan in plans.items()}
+        if not all(own and own.exists() for own in paths.values()):
+            plans |= _without_idle_searches(plans, seed, progress)
+        found = _run(plans, paths, seed, world, progress)
+    for label in extra.keys() & found.keys():
+        fitted, times = found[label], extra[label].times.unique().tolist()
+        model = redeclare(fitted.model, observations=models[label].observations)
+        found[label] = replace(
+            fitted, model=model, settings=fitted.settings | {"borrowed_times": times}
         )
-        bridges[label].settings["borrowed_times"] = times
-    return Bridges(bridges, experiment.dynamics)
+    return found
+
+
+def _with_rows(model: BridgeModel, rows: Observations) -> BridgeModel:
+    layout = replace(model.layout, grid=grid_with(model, [rows]))
+    return redeclare(model, observations=[*model.observations, rows], layout=layout)
 
 
 def _begin(labels: list[Any], seed: int | None, path: Path | None, world: World) -> int:
     """Return the seed, and start the checkpoint or check it against the arms."""
     names = list(map(as_text, labels))
-    saved = files.read(path, _KIND)[1] if path is not None and path.exists() else None
+    saved = files.read(path, _KIND).content if path is not None and path.exists() else None
     if saved is not None and saved["arms"] != names:
         raise ValueError(
             f"The checkpoint {path} has the arms {saved['arms']}, not {names}. Resume with the "
@@ -90,80 +98,101 @@ def _begin(labels: list[Any], seed: int | None, path: Path | None, world: World)
     return world.agree(seed)
 
 
-def _run(jobs: Mapping[Any, Job], world: World, progress: bool) -> dict[Any, Bridge]:
+def _run(
+    plans: Mapping[Any, Plan],
+    paths: Mapping[Any, Path | None],
+    seed: int,
+    world: World,
+    progress: bool,
+) -> dict[Any, Fitted]:
     """Fit this rank's arms. It builds the others from the last checkpoints of their own ranks."""
-    bridges = {}
-    for label, job in list(jobs.items())[world.rank :: world.size]:
+    found, shared = {}, _shared_posterior(plans, seed, progress)
+    for label in list(plans)[world.rank :: world.size]:
         if progress:
             print(f"arm {as_text(label)}", file=sys.stderr)
-        bridges[label] = job.run()
-        if bridges[label].history.stopped == "interrupted" and world.size == 1:
-            warnings.warn(f"Only the arms {list(bridges)} were fitted.", ConvergenceWarning, 4)
-            return bridges
-    for number, (label, job) in enumerate(jobs.items() if world.size > 1 else ()):
-        assert job.path is not None
+        found[label] = carry_out(
+            plans[label], seed, progress, paths[label], World(), shared.get(label)
+        )
+        if found[label].history.stopped == "interrupted" and world.size == 1:
+            warnings.warn(f"Only the arms {list(found)} were fitted.", ConvergenceWarning, 4)
+            return found
+    for number, (label, plan) in enumerate(plans.items() if world.size > 1 else ()):
         owner = number % world.size
-        content = world.copy_bytes(job.path.read_bytes() if owner == world.rank else b"", owner)
+        for suffix in ("", RIVAL_SUFFIX):
+            _copy_file(Path(f"{paths[label]}{suffix}"), owner, world)
         if owner != world.rank:
-            job.path.write_bytes(content)
-            bridges[label] = replace(job, progress=False).run()
-    return {label: bridges[label] for label in jobs}
+            found[label] = carry_out(plan, seed, False, paths[label], World())
+    return {label: found[label] for label in plans}
 
 
-def _sharing(jobs: dict[Any, Job]) -> dict[Any, Job]:
-    """Return the jobs with what they share: one posterior, or one search for a ready family."""
-    declared = {label: job for label, job in jobs.items() if job.model.program is not None}
-    posterior = cache(partial(_joint_posterior, list(declared.values())))
+def _copy_file(path: Path, owner: int, world: World) -> None:
+    """Give every rank the owner's file at its own ``path``, if the owner has one."""
+    if world.agree(path.exists(), owner):
+        content = world.copy_bytes(path.read_bytes() if owner == world.rank else b"", owner)
+        if owner != world.rank:
+            path.write_bytes(content)
 
-    def part(number: int, learner: Learner) -> Estimate:
-        return posterior()[number](learner)
 
-    for number, (label, job) in enumerate(declared.items()):
-        jobs[label] = replace(job, given=partial(part, number))
-    undeclared = {
-        label: job
-        for label, job in jobs.items()
-        if job.model.reference_is_open and job.model.dynamics is None and job.model.prior is None
+def _data(plan: Plan, seed: int, progress: Progress) -> Data:
+    """Run an arm's stages up to the one that learns its constants."""
+    with seeded(seed):
+        return Data.of(stages.relate_rows_to_states(stages.hold_back(plan)[0], progress))
+
+
+def _without_idle_searches(plans: Mapping[Any, Plan], seed: int, progress: bool) -> dict[Any, Plan]:
+    """Return new plans for the arms that would try ready families, if none fits the richest one."""
+    searching = {
+        label: plan
+        for label, plan in plans.items()
+        if plan.search
+        and plan.search.candidates
+        and not (plan.search.family or plan.search.on_tracks or plan.search.centred)
     }
-    if len(undeclared) > 1 and not all(job.path and job.path.exists() for job in jobs.values()):
-        families = _families(max(undeclared.values(), key=lambda job: len(job.model.snapshots)))
-        jobs |= {label: replace(job, families=families) for label, job in undeclared.items()}
-    return jobs
+    if len(searching) < 2:
+        return {}
+    richest, bar = (
+        max(searching.values(), key=lambda p: len(p.model.snapshots)),
+        Progress(progress, 0),
+    )
+    data = _data(richest, seed, bar)
+    with seeded(seed, 6):
+        if constants.choose(data, bar).target is not None:
+            return {}
+    return {label: plan.revised(families=()) for label, plan in searching.items()}
 
 
-def _families(job: Job) -> Sequence[str]:
-    """Return the families worth trying in every arm: none, if none fits the richest one."""
-    if job.model.tracks or job.model.is_series:
-        return FAMILIES
-    learner = job.learner()
-    with seeded(job.seed, 6):
-        return () if learner.learn_family(None, FAMILIES) is None else FAMILIES
+def _shared_posterior(
+    plans: Mapping[Any, Plan], seed: int, progress: bool
+) -> dict[Any, stages.Shared]:
+    """Return what gives each arm with declared constants its part of their one posterior.
 
+    That is found from all those arms' data, when the first of them needs it.
+    """
+    sharing = {k: plan for k, plan in plans.items() if plan.search and plan.model.prior is not None}
 
-def _joint_posterior(jobs: Sequence[Job]) -> list[Callable[[Learner], Estimate]]:
-    """Find one posterior from all the arms' data. Return what gives each arm its estimate."""
-    learners = [replace(job.learner(), arm=number) for number, job in enumerate(jobs)]
-    with seeded(jobs[0].seed, 7):
-        targets = [
-            learner.declared_target(job.model.program)
-            for learner, job in zip(learners, jobs, strict=True)
-        ]
-        unknowns = Unknowns(JointPrior([target.unknowns.prior for target in targets]))
-        joint = Target(unknowns, [part for item in targets for part in item.parts], unknowns.start)
-        run = learners[-1].sample(joint)
+    @cache
+    def sampled() -> tuple[list[constants.Chosen], Run]:
+        bar = Progress(progress, 0)
+        arms = [_data(plan, seed, bar) for plan in sharing.values()]
+        with seeded(seed, 7):
+            chosen = [constants.choose(data, bar, number) for number, data in enumerate(arms)]
+            targets = [item.target for item in chosen if item.target is not None]
+            unknowns = Unknowns(JointPrior([target.unknowns.prior for target in targets]))
+            joint = Target(unknowns, [part for t in targets for part in t.parts], unknowns.start)
+            return chosen, constants.sample(arms[-1], joint, None, bar)
 
-    def conclude(number: int, learner: Learner) -> Estimate:
-        learner.arm = number
-        return learner.conclude(run)
+    def part(number: int, data: Data) -> constants.Found:
+        chosen, run = sampled()
+        return constants.conclude(data, chosen[number], run, number)
 
-    return [partial(conclude, number) for number in range(len(jobs))]
+    return {label: partial(part, number) for number, label in enumerate(sharing)}
 
 
 @contextmanager
-def _one_decoder(models: Sequence[BridgeModel], seed: int) -> Iterator[None]:
+def _one_decoder(plans: Sequence[Plan], seed: int) -> Iterator[None]:
     """Learn any map from states to counts on all the arms' rows, and keep it within a block."""
-    snapshots = by_index(item for model in models for item in model.all_snapshots)
-    pooled = replace(models[0].problem(), snapshots=snapshots)
+    snapshots = by_index(item for plan in plans for item in plan.model.all_snapshots)
+    pooled = replace(plans[0].model.problem(), snapshots=snapshots)
     if (counts := decoder_of(pooled)) is None:
         yield
         return

@@ -9,26 +9,27 @@ import pandas as pd
 import torch
 import xarray as xr
 
-from pyro_isb.bridge import Bridge
-from pyro_isb.diagnostics import export
+from pyro_isb.diagnostics import export, summary
 from pyro_isb.diagnostics.summary import Summary
 from pyro_isb.experiments.interpolation import Interpolator
+from pyro_isb.export.groups import assemble, write_groups
+from pyro_isb.fitted.fitted import Fitted
 from pyro_isb.tables.arms import as_text
 
 
 def summarise(
-    arms: Mapping[Any, Bridge], interpolator: Interpolator | None, options: dict[str, Any]
+    arms: Mapping[Any, Fitted], interpolator: Interpolator | None, options: dict[str, Any]
 ) -> Summary:
     """Join the arms' summaries. An ``interpolator`` adds the error of leaving out each arm."""
-    parts = {as_text(label): bridge.summary(**options) for label, bridge in arms.items()}
+    parts = {as_text(label): summary.summarise(fitted, **options) for label, fitted in arms.items()}
     table = pd.concat({k: part.table for k, part in parts.items()}, names=["condition", None])
     causes: dict[str, list[str]] = {}
     owners: dict[str, list[str]] = {}
-    for (name, part), bridge in zip(parts.items(), arms.values(), strict=True):
+    for (name, part), fitted in zip(parts.items(), arms.values(), strict=True):
         for cause, places in part.causes.items():
             causes.setdefault(cause, []).extend(f"arm {name}, {place}" for place in places)
         notes = list(part.notes)
-        if times := bridge.settings.get("borrowed_times"):
+        if times := fitted.settings.get("borrowed_times"):
             listed = ", ".join(f"{time:g}" for time in times)
             notes.append(f"The course at the times {listed} is borrowed from the other arms.")
         for note in notes:
@@ -49,7 +50,7 @@ def summarise(
 
 @torch.no_grad()
 def to_arviz(
-    arms: Mapping[Any, Bridge],
+    arms: Mapping[Any, Fitted],
     shared: Container[str],
     *,
     num_samples: int = 1000,
@@ -59,13 +60,13 @@ def to_arviz(
 ) -> Any:
     """Export the arms side by side; the ``shared`` constants once. A ``path`` gets a small file."""
     parts = []
-    for bridge in arms.values():
-        (start, end), own = bridge.model.time_span, times
+    for fitted in arms.values():
+        (start, end), own = fitted.model.time_span, times
         own = None if own is None else [t for t in np.atleast_1d(own) if start <= t <= end] or [end]
         parts.append(
-            export.small_groups(bridge, len(arms))
+            export.small_groups(fitted, len(arms))
             if path is not None
-            else export.bridge_groups(bridge, num_samples, own, seed, len(arms))
+            else export.bridge_groups(fitted, num_samples, own, seed, len(arms))
         )
     labels, groups = pd.Index(list(map(as_text, arms)), name="condition", dtype=object), {}
     for name in parts[0]:
@@ -76,7 +77,7 @@ def to_arviz(
             rest, labels, data_vars="all", coords="different", compat="equals", join="outer"
         )
         groups[name] = joined.merge(sets[0][once])
-    return export.assemble(groups) if path is None else export.write_groups(groups, path)
+    return assemble(groups) if path is None else write_groups(groups, path)
 
 
 def _padded(data: xr.Dataset) -> xr.Dataset:

@@ -15,7 +15,8 @@ from pyro_isb.learning.metropolis import StudentT
 from pyro_isb.learning.starts import HIDDEN
 from pyro_isb.learning.target import Target
 from pyro_isb.learning.tempering import Run, Sampler, spaced
-from pyro_isb.model.learned import CHAINS, DRAWS, Estimate
+from pyro_isb.model.families import Family
+from pyro_isb.model.posterior import CHAINS, DRAWS, Estimate
 
 _SEARCH_STAGES, _SEARCH_SWEEPS = 4, 3  # the fewest stages of a search, and the most sweeps at each
 _RIVALS = 7  # starts of Newton's method beside the best, to find other modes
@@ -87,7 +88,8 @@ def estimate_of(run: Run, arm: int) -> tuple[Estimate, Tensor, Tensor]:
     target, unknowns, report = run.target.of_arm(arm), run.target.unknowns, dict(run.report)
     vectors = run.draws[:, spaced(run.draws.shape[1], DRAWS // CHAINS)].flatten(0, 1)
     best = run.draws.flatten(0, 1)[run.log_density.argmax()]
-    (mode, parameters), values = unknowns.split(best, target.point), target.at(best).values
+    prior, mode, parameters = unknowns.prior.of_arm(arm, *unknowns.split(best, target.point))
+    values = target.at(best).values
     names = [name for name in values if not name.startswith(HIDDEN)]
     found = over_batch(lambda v: (v, *map(target.at(v).values.__getitem__, names)), vectors)
     draws = {name: part.contiguous() for name, part in zip(names, found[1:], strict=True)}
@@ -100,11 +102,14 @@ def estimate_of(run: Run, arm: int) -> tuple[Estimate, Tensor, Tensor]:
     if all(isinstance(part, FilterEvidence) and part.is_density for part in inner):
         report["log_evidence"] = run.log_evidence + _other_rows(run)
     narrowing = _spread(vectors) / unknowns.widths[: unknowns.sampled]
-    parts = [mode, unknowns.split(vectors)[0], unknowns.split(narrowing)[0]]
+    parts = [
+        mode,
+        *(unknowns.prior.of_arm(arm, unknowns.split(v)[0])[1] for v in (vectors, narrowing)),
+    ]
     mode, reals, ratios = ({k: v for k, v in part.items() if k in names} for part in parts)
-    own = parameters[: unknowns.prior.num_own_parameters]
+    own = parameters[: prior.num_own_parameters]
     states = torch.cat([part.states for part in target.parts])
-    instrument = {name for item in unknowns.prior.snapshots for name in item.program.constants}
+    instrument = {name for item in prior.snapshots for name in item.program.constants}
     estimate = Estimate(
         mode,
         reals,
@@ -112,6 +117,7 @@ def estimate_of(run: Run, arm: int) -> tuple[Estimate, Tensor, Tensor]:
         ratios,
         parameters={str(number): value for number, value in enumerate(own)},
         instrument={name: value for name, value in values.items() if name in instrument},
+        family=prior.program.scales if isinstance(prior.program, Family) else {},
         sampler=report,
         states={"visited": states[spaced(len(states), 64)]},
     )

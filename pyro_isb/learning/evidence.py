@@ -4,11 +4,11 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
 from typing import Self
 
-import torch
 from torch import Tensor
 
+from pyro_isb._support.random import new_seed
 from pyro_isb.equation.kernel import DriftFunction, Kernel
-from pyro_isb.equation.solver import Euler, Solver
+from pyro_isb.equation.solver import Solver
 from pyro_isb.model.prior import Draw
 from pyro_isb.model.problem import Problem
 
@@ -99,9 +99,8 @@ class Evidence(ABC):
         """Return the kernel and the growth of a draw. A reference that is given stays as it is."""
         reference, growth = self.problem.reference, self.problem.growth
         known = None if growth is None else growth.known
-        if isinstance(solver, Euler):
-            return replace(reference, solver=solver), known
-        return draw.dynamics.kernel(reference, solver), draw.dynamics.growth or known
+        dynamics = replace(draw.dynamics, drift=draw.dynamics.drift or reference.drift)
+        return dynamics.kernel(reference, solver), dynamics.growth or known
 
     def size_misses(self, draw: Draw, log_growth: Tensor, spans: list) -> Tensor:
         """Return by how much the dynamics' own growth misses each known log ratio of sizes."""
@@ -111,8 +110,3 @@ class Evidence(ABC):
         ratios = log_growth.new_tensor([growth.log_ratio(*span) for span in spans])
         known = ratios.isfinite().nonzero()[:, 0]
         return (log_growth - ratios.nan_to_num())[known]
-
-
-def new_seed() -> int:
-    """Draw a seed from torch's stream."""
-    return int(torch.randint(2**31, (), device="cpu"))

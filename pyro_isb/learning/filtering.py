@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from pyro_isb._support.arrays import flatten
-from pyro_isb._support.random import seeded
+from pyro_isb._support.random import new_seed, seeded
 from pyro_isb.equation.solver import Solver
 from pyro_isb.equation.space import Space
 from pyro_isb.learning.evidence import (
@@ -20,7 +20,6 @@ from pyro_isb.learning.evidence import (
     SIZE_ERROR,
     STREAMS,
     Evidence,
-    new_seed,
 )
 from pyro_isb.model import marginals
 from pyro_isb.model.observations import Observations

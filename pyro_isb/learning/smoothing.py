@@ -11,9 +11,9 @@ import torch
 from torch import Tensor
 
 from pyro_isb._support.batching import over_batch
+from pyro_isb._support.random import new_seed
 from pyro_isb.errors import DivergenceError
 from pyro_isb.learning.effects import EffectsEvidence
-from pyro_isb.learning.evidence import new_seed
 from pyro_isb.learning.filtering import FilterEvidence
 from pyro_isb.learning.target import Target
 from pyro_isb.smc.stages import Stage
@@ -61,28 +61,28 @@ def smoothed_paths(target: Target, vectors: Tensor) -> Tensor:
 
 
 def effects_of_tracks(target: Target, vectors: Tensor) -> dict[str, Any]:
-    """Return the tracked individuals' ``effects`` and their ``numbers``, under each draw."""
+    """Return the tracked individuals' ``effects`` and their ``effects_noise``, under each draw."""
 
     def one(part: EffectsEvidence, vector: Tensor) -> tuple[Tensor, ...]:
         draw = target.at(vector)
         assert draw.for_individuals is not None
-        numbers = part.sample(draw, target.solver)
-        effects = draw.for_individuals(numbers)[1]
+        noise = part.sample(draw, target.solver)
+        effects = draw.for_individuals(noise)[1]
         names[:] = effects
-        return numbers, *effects.values()
+        return noise, *effects.values()
 
     names: list[str] = []
     by_set, found = {}, []
     for part in (part for part in target.parts if isinstance(part, EffectsEvidence)):
         tracks, chunk = part.given_effects.tracks, max(1, _AT_ONCE // part.width)
-        numbers, *effects = over_batch(
+        noise, *effects = over_batch(
             partial(one, part), vectors, chunk=chunk, randomness="different"
         )
-        by_label = numbers.new_zeros(len(numbers), len(tracks.labels), numbers.shape[2])
-        by_set[tracks.readings.name] = by_label.index_copy(1, tracks.owners.unique(), numbers)
+        by_label = noise.new_zeros(len(noise), len(tracks.labels), noise.shape[2])
+        by_set[tracks.readings.name] = by_label.index_copy(1, tracks.owners.unique(), noise)
         found.append(effects)
     joined = [torch.cat(parts, 1) for parts in zip(*found, strict=True)]
-    return {"effects": dict(zip(names, joined, strict=True)), "numbers": by_set}
+    return {"effects": dict(zip(names, joined, strict=True)), "effects_noise": by_set}
 
 
 def predicted_clouds(target: Target, vector: Tensor, indices: Sequence[int]) -> dict[int, Tensor]:

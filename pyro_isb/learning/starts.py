@@ -43,17 +43,15 @@ class Start:
         self.series, self.example = series, problem.example
         self.own: Any = problem.initial
         self.small = problem.example.numel() <= _SAMPLED_UP_TO
-        self.located: tuple[Tensor, ...] | None = (
-            None  # the start's centre and width, if it has any
-        )
-        if marginals.is_open(self.own) and guesses and series:
+        self.located: tuple[Tensor, ...] | None = None  # the start's centre and width, if any
+        free = isinstance(self.own, marginals.Free) and guesses
+        if free and series:
             means = torch.stack([cloud.mean(0) for cloud in guesses])
             width = 2 * torch.stack(
                 [means.std(0, correction=0), guesses[0].std(0), problem.spread]
             ).amax(0)
             self.own = dist.Normal(means[0], width).to_event(width.dim())
         elif isinstance(self.own, Tensor | marginals.Free):
-            free = marginals.is_open(self.own) and guesses
             points = guesses[0] if free else marginals.typical_points(self.own, 4096)
             self.doubt = (2.0, 0.7) if free else (len(points) ** -0.5, (2 * len(points)) ** -0.5)
             cloud = Cloud.of(points)

@@ -106,9 +106,9 @@ class Target:
 
     def with_solver(self, vectors: Tensor, *, rough: bool = False) -> "Target":
         """Return the target with steps that suit these draws."""
-        problem = self.parts[0].problem
         if self.unknowns.prior.program is None:
-            return replace(self, solver=Euler(times=problem.grid.times))
+            times = np.unique(np.concatenate([part.problem.grid.times for part in self.parts]))
+            return replace(self, solver=Euler(times=times))
         draws, solvers = list(map(self.at, vectors[:: -(-len(vectors) // _CANDIDATES)])), []
         for arm in {part.arm for part in self.parts}:
             parts = self.of_arm(arm).parts

@@ -17,7 +17,7 @@ from torch import Tensor
 from pyro_isb.errors import FilterError
 from pyro_isb.learning.metropolis import Density, MetropolisKernel, Particles, StudentT
 from pyro_isb.learning.target import Target
-from pyro_isb.model.learned import CHAINS, DRAWS
+from pyro_isb.model.posterior import CHAINS, DRAWS
 from pyro_isb.smc.resampler import largest_power, systematic_indices
 
 MOST_R_HAT, LEAST_ESS = 1.1, 50.0  # of chains that have converged

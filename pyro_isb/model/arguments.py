@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from functools import reduce
 from typing import Any
 
@@ -9,17 +10,52 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pyro_isb._support.arrays import Times, require_choice
+from pyro_isb._support.arrays import Times, require_choice, require_count
 from pyro_isb._support.parallel import own_device
 from pyro_isb.equation.diffusion import as_diffusion
 from pyro_isb.equation.dynamics import FAMILIES, Dynamics
-from pyro_isb.equation.grid import TimeGrid, within_span
+from pyro_isb.equation.grid import TimeGrid, as_span, within_span
 from pyro_isb.model import marginals
+from pyro_isb.model.declaration import Declaration
 from pyro_isb.model.marginals import End, is_open
+from pyro_isb.model.memory import as_memory
 from pyro_isb.model.observations import Observations, column_names
 
 
-def as_ends(
+def as_declaration(initial: Any, terminal: Any, observations: Any, **options: Any) -> Declaration:
+    """Return the user's arguments of :class:`BridgeModel` as one value, with its defaults."""
+    given = Declaration(initial, terminal, as_observations(observations, None), **options)
+    require_one_motion(given.dynamics, given.diffusion, given.reference_drift)
+    span = given.time_span
+    return replace(
+        given,
+        time_span=as_span(
+            default_span((initial, terminal), given.observations) if span is None else span
+        ),
+        memory=None if given.memory is None else as_memory(given.memory),
+        num_steps=require_count(given.num_steps, "num_steps"),
+    )
+
+
+def checked(declared: Declaration) -> tuple[Declaration, Tensor]:
+    """Return the declaration with its ends, rows and names in one form, and a few of its states."""
+    observations = as_observations(declared.observations, declared.time_span)
+    ends = declared.initial, declared.terminal
+    initial, terminal, states = _as_ends(*ends, observations, declared.device)
+    found = replace(
+        declared,
+        initial=initial,
+        terminal=terminal,
+        observations=observations,
+        state_names=_as_names(declared.state_names, ends, observations, states[0].numel()),
+        device=states.device,
+    )
+    if len(set(names := found.observation_names)) < len(names):
+        raise ValueError(f"`observations` have the names {names}; give each its own `name`.")
+    return found, states
+
+
+def _as_ends(
     initial: Any,
     terminal: Any,
     observations: Iterable[Observations],
@@ -37,7 +73,7 @@ def as_ends(
         )
     given = [cloud for end, cloud in zip(ends, points, strict=True) if not is_open(end)]
     given = given or [value for item in observations for value in item.rows.tensors] or points
-    device = _as_device(given[0].device if device is None else device)
+    device = as_device(given[0].device if device is None else device)
     dtype = reduce(torch.promote_types, (cloud.dtype for cloud in given))
     ends = [marginals.convert(end, device, dtype) for end in ends]
     states = torch.cat([cloud.to(device, dtype) for cloud in points])
@@ -46,7 +82,7 @@ def as_ends(
 
 def declared_states(start: Any, initial: End, like: Tensor) -> Tensor:
     """Return states like ``like`` from the start that the dynamics declare."""
-    if not is_open(initial):
+    if not isinstance(initial, marginals.Free):
         raise ValueError(
             "`initial` is given, and `dynamics` returns an `initial` too. Pass isb.Free(...) as "
             "the model's, or drop the program's."
@@ -102,7 +138,7 @@ def as_grid(
             f"The observations have {count} distinct times, more than {limit}, so a population's "
             f"rows move to the nearest of {num_steps + 1} evenly spaced times. Raise `num_steps` "
             "to keep them exact; or, for the readings of one individual, pass pooling=Product().",
-            stacklevel=3,
+            stacklevel=5,
         )
     return TimeGrid(np.linspace(*span, num_steps + 1)).including(_times(series).clip(*span))
 
@@ -111,7 +147,7 @@ def _times(observations: Iterable[Observations]) -> Times:
     return np.concatenate([np.empty(0), *(item.times.numpy() for item in observations)])
 
 
-def as_names(
+def _as_names(
     names: Any, ends: Iterable[Any], observations: Iterable[Observations], size: int
 ) -> tuple[str, ...] | None:
     """Return the coordinates' names: those given, or the columns that all data frames share."""
@@ -150,13 +186,14 @@ def require_one_motion(dynamics: Any, diffusion: Any, reference_drift: Any) -> N
             )
 
 
-def _as_device(device: torch.device | str) -> torch.device:
+def as_device(device: torch.device | str) -> torch.device:
+    """Return the device on which a model is kept, or raise if it is not available."""
     try:
         if torch.device(device).type == "mps":
             warnings.warn(
                 "Apple's MPS has no float64, which the fit's sums need, so the model is on the "
                 "CPU. Keep the tensors of your own functions there too.",
-                stacklevel=5,
+                stacklevel=6,
             )
             return torch.device("cpu")
         return torch.empty(0, device=own_device(torch.device(device))).device

@@ -1,8 +1,8 @@
 """The state-space model, as a Pyro program."""
 
-import copy
-from collections.abc import Callable, Iterable, Mapping, MutableMapping, Sequence
+from collections.abc import Iterable, Mapping, MutableMapping, Sequence
 from dataclasses import replace
+from functools import cached_property
 from types import SimpleNamespace
 from typing import Any
 
@@ -11,21 +11,17 @@ import pyro
 import torch
 from torch import Tensor
 
-from pyro_isb._support.arrays import require_choice, require_count
-from pyro_isb._support.memory import require_memory
+from pyro_isb._support.arrays import require_choice
 from pyro_isb.equation.diffusion import Diffusion
-from pyro_isb.equation.dynamics import Dynamics, DynamicsProgram, takes_condition
-from pyro_isb.equation.grid import as_span
+from pyro_isb.equation.dynamics import Dynamics, DynamicsProgram
 from pyro_isb.equation.kernel import DriftFunction, Kernel
 from pyro_isb.equation.places import Places
-from pyro_isb.equation.space import Space
-from pyro_isb.model import arguments, declaration, marginals
+from pyro_isb.model import arguments, derivation, marginals
+from pyro_isb.model.declaration import Declaration
 from pyro_isb.model.defaults import DEFAULT_BASIS
 from pyro_isb.model.growth import as_growth
 from pyro_isb.model.ito import inward_end, inward_rate
-from pyro_isb.model.learned import Learned
-from pyro_isb.model.memory import as_memory
-from pyro_isb.model.observations import Observations, default_names
+from pyro_isb.model.observations import Observations
 from pyro_isb.model.problem import Problem
 from pyro_isb.model.process import Process
 from pyro_isb.model.snapshot import (
@@ -35,7 +31,6 @@ from pyro_isb.model.snapshot import (
     sees_whole_state,
 )
 from pyro_isb.model.tracks import Tracks
-from pyro_isb.model.windows import in_windows
 
 
 class BridgeModel:
@@ -103,47 +98,64 @@ class BridgeModel:
         time_origin: str | None = None,
         device: torch.device | str | None = None,
     ) -> None:
-        arguments.require_one_motion(dynamics, diffusion, reference_drift)
-        self.conditional: Any = dynamics if takes_condition(dynamics) else None  # for Experiment
-        dynamics = None if self.conditional else dynamics
-        self._declared = {"growth": growth, "sizes": sizes, "memory": memory, "support": support}
-        observations = arguments.as_observations(observations, None)
-        if time_span is None:
-            time_span = arguments.default_span((initial, terminal), observations)
-        self.time_span = as_span(time_span)
-        self.num_steps = require_count(num_steps, "num_steps")
-        require_memory(200 * self.num_steps, "The time grid", "Lower `num_steps`.")
-        self.observations = arguments.as_observations(observations, self.time_span)
-        self.space = Space()
-        self._set_ends(initial, terminal, device)
-        self.state_names = arguments.as_names(
-            state_names, (initial, terminal), self.observations, self.event_shape.numel()
+        declared = arguments.as_declaration(
+            initial,
+            terminal,
+            observations,
+            time_span=time_span,
+            diffusion=diffusion,
+            reference_drift=reference_drift,
+            dynamics=dynamics,
+            growth=growth,
+            sizes=sizes,
+            memory=memory,
+            support=support,
+            transform=transform,
+            num_steps=num_steps,
+            state_names=state_names,
+            time_name=time_name,
+            time_origin=time_origin,
+            device=device,
         )
-        self.time_name, self.time_origin, self.transform = time_name, time_origin, transform
-        self.grid = arguments.as_grid(self.observations, self.time_span, self.num_steps)
-        self.dynamics, self.given = (
-            dynamics,
-            arguments.as_equation(reference_drift, diffusion, self.example),
+        self._build(declared)
+
+    def _build(self, declared: Declaration, constants: Mapping[str, Tensor] | None = None) -> None:
+        """Check a declaration, and work out all that follows from it.
+
+        ``constants`` are values for those of the likelihoods, which otherwise have their priors.
+        """
+        self.declaration, states = arguments.checked(declared)
+        declared = self.declaration
+        self.initial, self.terminal = declared.initial, declared.terminal
+        self.observations: tuple[Observations, ...] = declared.observations
+        self.observation_names = declared.observation_names
+        self.time_span: tuple[float, float] = declared.time_span
+        self.num_steps, self.state_names = declared.num_steps, declared.state_names
+        self.time_name, self.time_origin = declared.time_name, declared.time_origin
+        self.dynamics, self.program = declared.dynamics, declared.program
+        self.memory, self.transform = declared.memory, declared.transform
+        self.given = arguments.as_equation(declared.reference_drift, declared.diffusion, states[0])
+
+        self.layout = layout = declared.layout or derivation.layout(declared, self.given, states)
+        self.space, self.grid = layout.space, layout.grid
+        self.spread = layout.spread.to(states.device)
+        states = derivation.internal_states(declared, self.space, states)
+        self.reference = derivation.reference(self.given, layout, states)
+        self.at_centres, self.states, self._solver = derivation.at_the_centres(
+            declared, layout, states
         )
-        self.space = declaration.choose_space(self, support, transform)
-        self._set_ends(initial, terminal, device)  # whose states now lie in that space
-        self.spread = declaration.typical_spread(self)
-        self.diffusion_is_open = diffusion is None
-        self.reference_is_open = diffusion is None and reference_drift is None
-        self._forward = declaration.reference(self)
-        self._backward = self._forward.opposed()
-        self.learned: Learned | None = None
-        self.constants: Mapping[str, Tensor] = {}  # the likelihoods', once they are learned
-        declared, self.states, self._solver = declaration.at_the_centres(self)
-        self.snapshots = self._place_observations()
-        self.prior = declaration.prior(self)
+
+        placing = self.grid, self.states, self.spread, constants or {}, self.space
+        self.snapshots = by_index(
+            snapshot
+            for item, name in zip(self.observations, self.observation_names, strict=True)
+            for snapshot in place(item, name, *placing)
+        )
+        self.prior = derivation.prior(declared, layout, self.all_snapshots, self.states)
         known = [*self.time_span, *(t for item in self.observations for t in item.times.tolist())]
-        rate = inward_rate(growth, self.space)
-        self.growth = as_growth(rate, sizes, declared.growth, self.states, self.grid, known)
-        self.memory = None if memory is None else as_memory(memory)  # its draws
-        declaration.require_compatible(self, declared)
-        self.source: dict[str, Any] | None = None  # how a reader made this model
-        self.as_in_format_1: Callable[[], BridgeModel] | None = None  # if it then made another
+        rates = inward_rate(declared.growth, self.space), declared.sizes, self.at_centres.growth
+        self.growth = as_growth(*rates, self.states, self.grid, known)
+        derivation.require_compatible(declared, self.at_centres, self.tracks, self.has_effects)
 
     @classmethod
     def from_table(
@@ -197,7 +209,7 @@ class BridgeModel:
 
         With ``predict=True`` the likelihoods draw observations instead of scoring the data.
         """
-        if self.prior is None or self.learned is not None:
+        if self.prior is None:
             return self.process()(predict=predict)
         dynamics, constants = self.prior()
         process = self._process("forward", dynamics)
@@ -208,10 +220,10 @@ class BridgeModel:
     def process(self, direction: str = "forward") -> Process:
         """Return the process that this model declares. Backward, it leaves the terminal end.
 
-        Constants that have not been learned stand at the centres of their priors.
+        Constants stand at the centres of their priors.
         """
         require_choice(direction, "direction", ("forward", "backward"))
-        if self.prior is None or self.learned is not None:
+        if self.prior is None:
             return self._process(direction, Dynamics())
         live = self.prior.parameters.tensors  # so that gradients reach them
         return self._process(direction, self.prior.at(self.prior.centres, live).dynamics)
@@ -228,19 +240,19 @@ class BridgeModel:
             )
         if origin is None:
             raise ValueError("`direction='backward'` starts from `terminal`; the model has none.")
-        kernel = self._forward if direction == "forward" else self._backward
-        if self.program is not None and self.learned is None:
-            kernel = dynamics.kernel(self._forward, self._solver)
-            kernel = kernel if direction == "forward" else kernel.opposed()
+        kernel = self.reference
+        if self.program is not None:
+            kernel = dynamics.kernel(kernel, self._solver)
+        kernel = kernel if direction == "forward" else kernel.opposed()
         rate = dynamics.growth or (None if self.growth is None else self.growth.rate)
         parts = self.grid, origin, kernel, self.snapshots, direction == "forward", rate
         return Process(*parts, space=self.space.seamless)
 
     def kernel(self) -> Kernel:
-        """Return the forward kernel, with any constants that are not learned at their centres."""
-        if self.program is None or self.prior is None:
-            return self._forward
-        return self.prior.at(self.prior.centres).dynamics.kernel(self._forward, self._solver)
+        """Return the forward kernel, with any constants at the centres of their priors."""
+        if self.program is None:
+            return self.reference
+        return self.at_centres.kernel(self.reference, self._solver)
 
     def problem(self) -> Problem:
         """Return what a fit of this model works on."""
@@ -249,14 +261,16 @@ class BridgeModel:
         ends = self.ends
         if all(isinstance(end, marginals.Free) for end in ends) and not self.observations:
             raise ValueError("Both ends are free, and there are no `observations` to learn from.")
-        problem = Problem(self.grid, *ends, self._forward, self.snapshots, self.spread)
-        assumed = self.reference_is_open and self.program is None and self.learned is None
-        return replace(
-            problem,
-            growth=self.growth,
+        assumed = self.reference_is_open and self.program is None
+        return Problem(
+            self.grid,
+            *ends,
+            self.reference,
+            self.snapshots,
+            self.spread,
+            self.growth,
             tracks=self.tracks,
             assumed=assumed,
-            learned=self.learned,
         )
 
     # The protocol of pyro.infer.SMCFilter
@@ -266,13 +280,16 @@ class BridgeModel:
 
     def init(self, state: MutableMapping[str, Tensor]) -> None:
         """Start ``SMCFilter``, which then holds the particles as ``state["x"]``."""
-        self._arrive(state, self.process().arrive(None, 0), 0)
+        process = self.process()
+        x = process.arrive(None, 0)
+        state["draws"] = process.draws_at(x)
+        self._arrive(state, x, 0)
 
     def step(self, state: MutableMapping[str, Tensor], index: int | None = None) -> None:
         """Take ``SMCFilter`` to grid ``index``, by default the next one."""
         index = int(state["index"][0]) + 1 if index is None else index
         process, before = self.process(), self.space.inward(state["x"])
-        self._arrive(state, x := process.arrive(before, index), index)
+        self._arrive(state, x := process.arrive(before, index, state["draws"].cpu()), index)
         if process.rate is not None:
             pyro.factor(f"growth_{index}", process.log_growth(before, x, index))
 
@@ -281,7 +298,7 @@ class BridgeModel:
         state["index"] = torch.full((len(x),), index, device=x.device)
         self.process().observe(x, index)
 
-    # Reading and deriving models
+    # What follows from the declaration
 
     @property
     def times(self) -> Tensor:
@@ -302,17 +319,17 @@ class BridgeModel:
     @property
     def diffusion(self) -> Diffusion:
         """g for the internal states, as it was given or chosen."""
-        return self._forward.diffusion
+        return self.reference.diffusion
 
     @property
-    def program(self) -> DynamicsProgram | None:
-        """The user's own program of the dynamics, if there is one."""
-        return None if self.dynamics is None or isinstance(self.dynamics, str) else self.dynamics
+    def reference_is_open(self) -> bool:
+        """Whether neither a drift nor a diffusion is given, so that a fit has to find them."""
+        return self.reference.drift is None and self.given.diffusion is None
 
     @property
     def reference_drift(self) -> DriftFunction | None:
         """f, or ``None`` for no drift."""
-        return self._forward.drift
+        return self.reference.drift
 
     @property
     def example(self) -> Tensor:
@@ -337,7 +354,7 @@ class BridgeModel:
         """The observations of every set and time, in order of time."""
         return [snapshot for group in self.snapshots.values() for snapshot in group]
 
-    @property
+    @cached_property
     def tracks(self) -> list[Tracks]:
         """The tracked individuals of each set that has any."""
         found = [
@@ -347,50 +364,9 @@ class BridgeModel:
         return [tracks for tracks in found if tracks is not None]
 
     @property
-    def is_series(self) -> bool:
-        """Whether the rows are readings of one path with a free end, which a fit then smooths.
-
-        A given ``initial`` is then the prior of its first state. That takes a model with something
-        to learn: for a reference that is given too, a given end stays the bridge's marginal.
-        """
-        snapshots = self.all_snapshots
-        has_unknowns = self.dynamics is not None or any(s.program.constants for s in snapshots)
-        if not (
-            isinstance(self.terminal, marginals.Free)
-            and (has_unknowns or isinstance(self.initial, marginals.Free))
-        ):
-            return False
-        if not snapshots or self.growth is not None or self.tracks:
-            return False
-        snapshots = in_windows(self.problem()).all_snapshots
-        return all(s.counts_once and (s.pooling.one_individual or len(s) == 1) for s in snapshots)
-
-    @property
-    def has_paths(self) -> bool:
-        """Whether this is the fitted model of a series, and holds its smoothed paths."""
-        return self.learned is not None and self.learned.is_series
-
-    @property
     def has_effects(self) -> bool:
         """Whether the dynamics draw anything for each individual."""
-        if self.learned is not None:
-            return self.learned.has_effects
         return self.prior is not None and bool(self.prior.effects)
-
-    @property
-    def follows_its_dynamics(self) -> bool:
-        """Whether a fit keeps the dynamics' own paths, since no drift could stand for them.
-
-        That is so where individuals keep their effects for life, or where there is no noise.
-        """
-        if self.program is None or self.prior is None or self.growth is not None or self.is_series:
-            return False
-        return self.has_effects or self.kernel().is_deterministic(self.grid, self.states)
-
-    @property
-    def observation_names(self) -> list[str]:
-        """The name of each :class:`Observations`."""
-        return default_names([item.name for item in self.observations])
 
     @property
     def coordinate_names(self) -> list[str]:
@@ -405,7 +381,7 @@ class BridgeModel:
 
     def step_diffusions(self) -> Tensor:
         """Return g for each step: ``[num_steps, *event]``."""
-        return self._forward.diffusions(self.grid)
+        return self.reference.diffusions(self.grid)
 
     def to(self, device: torch.device | str) -> "BridgeModel":
         """Return this model with its data on ``device``. Move your own modules yourself.
@@ -417,14 +393,10 @@ class BridgeModel:
             >>> model.to("cpu").device
             device(type='cpu')
         """
-        moved = copy.copy(self)
-        moved._set_ends(self.initial, self.terminal, device)
-        moved._forward, moved._backward = (
-            replace(kernel, example=moved.states[0]) for kernel in (self._forward, self._backward)
-        )
-        moved.spread = self.spread.to(device)
-        moved.snapshots = moved._place_observations()
-        return moved
+        return redeclare(self, device=device)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return declare, (replace(self.declaration, layout=self.layout, table=None),)
 
     def __repr__(self) -> str:
         return (
@@ -432,22 +404,14 @@ class BridgeModel:
             f"steps={self.grid.num_steps}, observations={list(self.observations)})"
         )
 
-    def _set_ends(self, initial: Any, terminal: Any, device: torch.device | str | None) -> None:
-        self.initial, self.terminal, self.states = arguments.as_ends(
-            initial, terminal, self.observations, device
-        )
-        if self.space.bends:
-            ends = [end for end in self.ends if end is not None]
-            self.states = torch.cat([marginals.typical_points(e, 32).to(self.states) for e in ends])
 
-    def _place_observations(self) -> dict[int, list[Snapshot]]:
-        names = self.observation_names
-        if len(set(names)) < len(names):
-            raise ValueError(f"`observations` have the names {names}; give each its own `name`.")
-        return by_index(
-            snapshot
-            for name, item in zip(names, self.observations, strict=True)
-            for snapshot in place(
-                item, name, self.grid, self.states, self.spread, self.constants, self.space
-            )
-        )
+def declare(declaration: Declaration) -> BridgeModel:
+    """Return the model of a declaration."""
+    model = BridgeModel.__new__(BridgeModel)
+    model._build(declaration)
+    return model
+
+
+def redeclare(model: BridgeModel, **changes: Any) -> BridgeModel:
+    """Return the model with some other arguments. It keeps its layout, unless that is one."""
+    return declare(replace(replace(model.declaration, layout=model.layout), **changes))

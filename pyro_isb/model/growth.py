@@ -16,6 +16,7 @@ from pyro_isb.equation.dynamics import checked_call
 from pyro_isb.equation.grid import TimeGrid
 from pyro_isb.equation.kernel import DriftFunction
 from pyro_isb.equation.solver import INSET, Step
+from pyro_isb.likelihoods.program import Unsaved
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,7 +103,7 @@ def as_growth(
     if isinstance(growth, str):
         require_choice(growth, "growth", ("learn",))
         return Growth(sizes=sizes)
-    if growth is not None:
+    if growth is not None and not isinstance(growth, Unsaved):
         with seeded(0), torch.no_grad():
             value = checked_call(growth, "`growth`", states, grid.span[0], states.shape[:1])
         if not value.isfinite().all():

@@ -16,6 +16,7 @@ from pyro_isb.equation.dynamics import Dynamics
 from pyro_isb.equation.grid import TimeGrid
 from pyro_isb.equation.kernel import DriftFunction, Kernel
 from pyro_isb.equation.space import Space
+from pyro_isb.likelihoods.program import Unsaved
 from pyro_isb.model.marginals import End, Free, is_open
 
 
@@ -49,7 +50,7 @@ def inward_dynamics(dynamics: Dynamics, space: Space, rank: int) -> Dynamics:
 
 def inward_rate(rate: DriftFunction | None, space: Space) -> DriftFunction | None:
     """Return the user's rate of growth as a function of internal states."""
-    if space.is_flat or not callable(rate):
+    if space.is_flat or not callable(rate) or isinstance(rate, Unsaved):
         return rate
     return lambda z, t: rate(space.seamless.outward(z), t)
 

@@ -7,36 +7,57 @@ import torch
 from torch import Tensor
 
 from pyro_isb.likelihoods.constants import PriorError
+from pyro_isb.model.families import Family
+from pyro_isb.model.parameters import Parameters
 from pyro_isb.model.prior import Draw, Prior
 
 
 class JointPrior(Prior):
-    """Runs each arm's prior on the same values. A site that several arms have counts once."""
+    """Runs each arm's prior on the same values. A site that several arms have counts once.
+
+    The user has not named the sites of a ready family, so those stay each arm's own.
+    """
 
     def __init__(self, arms: Sequence[Prior]) -> None:
-        vars(self).update(vars(arms[0]))
         self.arms, self.centres, self.widths = arms, {}, {}
-        for arm in arms:
-            if list(map(id, arm.parameters.tensors)) != list(map(id, self.parameters.tensors)):
-                raise ValueError(
-                    "The arms' `dynamics` use different pyro.param sites or modules. Use the same "
-                    "ones in every arm, or sample those numbers."
-                )
+        self.program = next((arm.program for arm in arms if arm.program is not None), None)
+        self.effects = {name: shape for arm in arms for name, shape in arm.effects.items()}
+        tensors = {id(tensor): tensor for arm in arms for tensor in arm.parameters.tensors}
+        self.parameters = Parameters(list(tensors.values()))
+        for number, arm in enumerate(arms):
             for name, centre in arm.centres.items():
-                own = torch.stack([centre, arm.widths[name]])
-                first = self.centres.setdefault(name, centre), self.widths.setdefault(name, own[1])
-                if first[0].shape != centre.shape or not own.allclose(
-                    torch.stack(first), 1e-3, 1e-5
-                ):
+                key, own = self._key(number, name), torch.stack([centre, arm.widths[name]])
+                first = self.centres.setdefault(key, centre), self.widths.setdefault(key, own[1])
+                same_shape = first[0].shape == centre.shape
+                if not (same_shape and own.allclose(torch.stack(first), 1e-3, 1e-5)):
                     raise PriorError(
                         f"The constant {name!r} has different priors in two arms, but one name is "
                         "one constant in the whole experiment. For one that differs between the "
                         f"arms, put the condition in its name: f'{name}_{{condition}}'."
                     )
-        self.snapshots = [item for arm in arms for item in arm.snapshots]
 
     def at(self, reals: Mapping[str, Tensor], parameters: Sequence[Tensor] | None = None) -> Draw:
-        draws = [arm.at(reals, parameters) for arm in self.arms]
-        values = {name: value for draw in draws for name, value in draw.values.items()}
-        terms = {name: term for draw in draws for name, term in draw.terms.items()}
-        return replace(draws[0], values=values, terms=terms, arms=draws)
+        values = self.parameters.current() if parameters is None else parameters
+        parts = [self.of_arm(number, reals, values) for number in range(len(self.arms))]
+        draws = [arm.at(own_reals, own_values) for arm, own_reals, own_values in parts]
+        terms = {
+            self._key(number, name): term
+            for number, draw in enumerate(draws)
+            for name, term in draw.terms.items()
+        }
+        return replace(draws[0], terms=terms, arms=draws)
+
+    def of_arm(
+        self, number: int, reals: Mapping[str, Tensor], parameters: Sequence[Tensor] = ()
+    ) -> tuple[Prior, dict[str, Tensor], list[Tensor]]:
+        arm = self.arms[number]
+        values = dict(zip(map(id, self.parameters.tensors), parameters, strict=False))
+        own = [values[id(tensor)] for tensor in arm.parameters.tensors if id(tensor) in values]
+        return arm, {name: reals[self._key(number, name)] for name in arm.centres}, own
+
+    def _key(self, number: int, name: str) -> str:
+        """Return what the whole experiment calls a site of one arm."""
+        arm = self.arms[number]
+        is_declared = any(name in item.program.constants for item in arm.snapshots)
+        is_own = isinstance(arm.program, Family) and not is_declared
+        return f"{name} of arm {number}" if is_own else name

@@ -10,10 +10,10 @@ from torch.distributions import Distribution
 
 from pyro_isb._support.random import seeded
 from pyro_isb.model.defaults import MANY_COLUMNS
-from pyro_isb.model.learned import DRAWS
+from pyro_isb.model.posterior import DRAWS
 
 SPANS_PER_MEMORY = (0.05, 5.0)  # between which the default prior is log-uniform
-KEEPS_PATHS = (
+NO_MEMORY = (
     "`memory` does not work with one series, each_individual() or dynamics with no noise, whose "
     "paths are those of the dynamics themselves. Drop it."
 )
@@ -31,12 +31,17 @@ def as_memory(memory: Any) -> Tensor:
             f"`memory` must be a time, a prior of one number such as LogNormal, or math.inf, not "
             f"{memory!r:.60}."
         )
+    return _shuffled(require_positive_memory(draws))
+
+
+def require_positive_memory(draws: Tensor) -> Tensor:
+    """Return the values of a memory, or raise unless they are all positive."""
     if not (draws > 0).all():
         raise ValueError(
-            f"`memory` must be positive, but it can be {float(draws[0]):g}. For paths that never "
-            "forget, pass math.inf."
+            f"`memory` must be positive, but it can be {float(draws.min()):g}. For paths that "
+            "never forget, pass math.inf."
         )
-    return _shuffled(draws)
+    return draws
 
 
 def default_memory(duration: float) -> Tensor:

@@ -153,6 +153,12 @@ class Prior:
         start = start.reshape(self.states.shape[1:]) if isinstance(start, Tensor) else start
         return replace(draw, dynamics=replace(typical, initial=start))
 
+    def of_arm(
+        self, number: int, reals: Mapping[str, Tensor], parameters: Sequence[Tensor] = ()
+    ) -> tuple["Prior", dict[str, Tensor], list[Tensor]]:
+        """Return one arm's prior, and its share of these values. A lone model has them all."""
+        return self, dict(reals), list(parameters)
+
     def _run(self, once: Once, scope: Any, effects: Any) -> tuple[Dynamics, dict[str, Tensor]]:
         with once, as_if_called(self._modules):
             with effects:

@@ -1,7 +1,7 @@
 """What a fit works on: plain values, of which a part can be held back or joined."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 from torch import Tensor
 
@@ -9,8 +9,8 @@ from pyro_isb.equation.grid import TimeGrid
 from pyro_isb.equation.kernel import Kernel
 from pyro_isb.equation.space import Space
 from pyro_isb.model.growth import Growth
-from pyro_isb.model.learned import Learned
 from pyro_isb.model.marginals import End, Free
+from pyro_isb.model.posterior import GIVEN, Posterior
 from pyro_isb.model.process import Process
 from pyro_isb.model.snapshot import Snapshot, by_index
 from pyro_isb.model.tracks import Tracks
@@ -33,7 +33,7 @@ class Problem:
     tracks: Sequence[Tracks] = ()
     assumed: bool = False  # whether the reference is only a default: neither given nor learned
     effort: float = 1.0  # the share of their steps that searches take, under a token budget
-    learned: Learned | None = None  # whose most probable draw the reference is
+    posterior: Posterior = field(default_factory=Posterior)  # whose mode the reference is
 
     @property
     def example(self) -> Tensor:
@@ -64,6 +64,31 @@ class Problem:
         """The grid indices of the ends that are learned."""
         ends = {0: self.initial, self.grid.num_steps: self.terminal}
         return [index for index, end in ends.items() if isinstance(end, Free)]
+
+    @property
+    def known_indices(self) -> list[int]:
+        """The grid indices of the given ends and of the snapshots."""
+        return sorted({0, self.grid.num_steps} - set(self.free_ends) | set(self.snapshots))
+
+    @property
+    def sees_states(self) -> bool:
+        """Whether every snapshot is a cloud of states, with no likelihood in between."""
+        return all(item.states is not None for item in self.all_snapshots)
+
+    def under(self, posterior: Posterior) -> "Problem":
+        """Return the problem whose dynamics, growth and likelihoods are the posterior's mode."""
+        constants, growth = posterior.estimate.instrument, self.growth
+        if growth is not None:
+            growth = replace(growth, known=posterior.best.dynamics.growth or growth.known)
+        return replace(
+            self,
+            reference=posterior.kernel(self.reference, self.spread, self.grid),
+            snapshots=by_index(item.given(constants) for item in self.all_snapshots),
+            tracks=[replace(t, readings=t.readings.given(constants)) for t in self.tracks],
+            growth=growth,
+            assumed=self.assumed and posterior.name == GIVEN,
+            posterior=posterior,
+        )
 
     def inner(self) -> "Problem":
         """Return the problem without the snapshots at its two ends."""

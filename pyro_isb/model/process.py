@@ -1,9 +1,10 @@
 """A process: what the filter, the smoother and the sampler consume."""
 
+import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Protocol
 
 import pyro
 import pyro.distributions as dist
@@ -17,6 +18,16 @@ from pyro_isb.equation.space import Space
 from pyro_isb.model import marginals
 from pyro_isb.model.growth import rate_at
 from pyro_isb.model.snapshot import Snapshot
+
+
+class DrawnSteps(Protocol):
+    """Steps that depend on a draw from the posterior, which a path keeps from start to end."""
+
+    def draws_at(self, x: Tensor, time: float) -> Tensor:
+        """Return the draws ``[n]`` of paths that set out from the states ``[n, *event]``."""
+
+    def advance(self, process: "Process", x: Tensor, index: int, draws: Tensor) -> Tensor:
+        """Draw the states at grid ``index``, given those ``[n, *event]`` one step earlier."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,27 +46,30 @@ class Process:
     rate: DriftFunction | None = None  # of growth, forward in time
     start_state: Tensor | None = None  # that earlier sites have decided, in place of `origin`
     space: Space = field(default_factory=Space)
+    drawn: DrawnSteps | None = None  # which then take the place of the kernel's steps
 
     def __call__(self, *, predict: bool = False) -> Tensor:
         """Return the path ``[num_times, *batch, *event]``, in order of increasing time."""
-        path: list[Tensor] = []
-        for index in self.indices:
-            path.append(self.arrive(path[-1] if path else None, index))
-            if self.rate is not None and len(path) > 1:
+        path = [self.arrive(None, self.indices[0])]
+        draws = self.draws_at(path[0])
+        self.observe(path[0], self.indices[0], predict=predict)
+        for index in self.indices[1:]:
+            path.append(self.arrive(path[-1], index, draws))
+            if self.rate is not None:
                 pyro.factor(f"growth_{index}", self.log_growth(path[-2], path[-1], index))
             self.observe(path[-1], index, predict=predict)
         states = torch.broadcast_tensors(*(path if self.forward else path[::-1]))
         return self.space.outward(torch.stack(states))
 
-    def arrive(self, x: Tensor | None, index: int) -> Tensor:
+    def arrive(self, x: Tensor | None, index: int, draws: Tensor | None = None) -> Tensor:
         """Like :meth:`transition`, or :meth:`start` with no ``x``; the site is in user's units."""
         if not self.space.bends:
-            return self.start() if x is None else self.transition(x, index)
+            return self.start() if x is None else self.transition(x, index, draws)
         name, rank = f"x_{index}", self.example.dim()
         if x is None and self.start_state is not None:
             pyro.deterministic(name, self.space.outward(self.start_state), rank)
             return self.start_state
-        step = marginals.as_distribution(self.origin) if x is None else self._step(x, index)
+        step = marginals.as_distribution(self.origin) if x is None else self._step(x, index, draws)
         shown = dist.TransformedDistribution(step, self.space.transform(rank), validate_args=False)
         return self.space.inward(pyro.sample(name, shown))
 
@@ -66,13 +80,25 @@ class Process:
             return pyro.deterministic(name, self.start_state, self.example.dim())
         return pyro.sample(name, marginals.as_distribution(self.origin))
 
+    def draws_at(self, x: Tensor) -> Tensor:
+        """Return the draw from the posterior ``[*batch]`` of each path that sets out from ``x``."""
+        batch = x.shape[: x.dim() - self.example.dim()]
+        if self.drawn is None:
+            return torch.zeros(batch, dtype=torch.long, device="cpu")
+        time = float(self.grid.times[self.indices[0]])
+        return self.drawn.draws_at(x.detach().reshape(-1, *self.example.shape), time).view(batch)
+
     def moments(self, x: Tensor, index: int) -> tuple[Tensor, Tensor]:
         """Return the mean and standard deviation of the step from ``x`` to grid ``index``."""
-        return self.kernel(x, *self._times(index))
+        return self.kernel(x, *self.step_times(index))
 
-    def transition(self, x: Tensor, index: int) -> Tensor:
+    def transition(self, x: Tensor, index: int, draws: Tensor | None = None) -> Tensor:
         """Sample the state at grid ``index``, given the state one step earlier on the way."""
-        return self.kernel.space.reflect(pyro.sample(f"x_{index}", self._step(x, index)))
+        return self.kernel.space.reflect(pyro.sample(f"x_{index}", self._step(x, index, draws)))
+
+    def kernel_step(self, x: Tensor, index: int) -> Tensor:
+        """Like :meth:`transition`, but with no Pyro site, and by the kernel alone."""
+        return self.kernel.space.reflect(self._step(x, index, None).rsample())
 
     def log_growth(self, before: Tensor, after: Tensor, index: int) -> Tensor:
         """Return the log-weight ``[*batch]`` of the step to ``index``; backward, its negative."""
@@ -110,13 +136,16 @@ class Process:
         """See :meth:`Kernel.has_plain_noise`."""
         return self.kernel.has_plain_noise(self.grid)
 
-    def _step(self, x: Tensor, index: int) -> Any:
+    def _step(self, x: Tensor, index: int, draws: Tensor | None) -> Any:
+        if self.drawn is not None and draws is not None:
+            return _Drawn(self, x, index, draws)
         if not (isinstance(self.kernel.solver, Euler) and self.has_plain_noise):
-            return _Solved(self.kernel, x, self._times(index))
+            return _Solved(self, x, index)
         step = dist.Normal(*self.moments(x, index), validate_args=False)
         return dist.Independent(step, self.example.dim(), validate_args=False)
 
-    def _times(self, index: int) -> tuple[float, float]:
+    def step_times(self, index: int) -> tuple[float, float]:
+        """Return the time from which the step to grid ``index`` leaves, and that of the index."""
         before = self.grid.times[index - 1 if self.forward else index + 1]
         return float(before), float(self.grid.times[index])
 
@@ -132,20 +161,21 @@ class _Solved(dist.TorchDistribution):
     arg_constraints: ClassVar[dict[str, Any]] = {}
     has_rsample = True
 
-    def __init__(self, kernel: Kernel, x: Tensor, times: tuple[float, float]) -> None:
-        self.kernel, self.x, self.times = kernel, x, times
-        event = kernel.example.shape
+    def __init__(self, process: Process, x: Tensor, index: int, draws: Any = None) -> None:
+        self.process, self.x, self.index, self.draws = process, x, index, draws
+        event = process.example.shape
         super().__init__(x.shape[: x.dim() - len(event)], event, validate_args=False)
 
     def expand(self, batch_shape: Any, _instance: Any = None) -> "_Solved":
-        return _Solved(self.kernel, self.x.expand(*batch_shape, *self.event_shape), self.times)
+        x = self.x.expand(*batch_shape, *self.event_shape)
+        return type(self)(self.process, x, self.index, self.draws)
 
     def rsample(self, sample_shape: Any = ()) -> Tensor:
-        x, steps = self.x.expand(*sample_shape, *self.x.shape), self.kernel.steps(*self.times)
-        return self.kernel.path(x, steps, (torch.randn_like(x) for _ in steps))[-1]
+        x, kernel = self.x.expand(*sample_shape, *self.x.shape), self.process.kernel
+        return kernel.draw(x, *self.process.step_times(self.index))
 
     def log_prob(self, value: Tensor) -> Tensor:
-        return self.kernel.log_density(value, *self._moments)
+        return self.process.kernel.log_density(value, *self._moments)
 
     @property
     def support(self) -> Any:
@@ -161,4 +191,24 @@ class _Solved(dist.TorchDistribution):
 
     @cached_property
     def _moments(self) -> tuple[Tensor, Tensor]:
-        return self.kernel(self.x, *self.times)
+        return self.process.moments(self.x, self.index)
+
+
+class _Drawn(_Solved):
+    """The state after a step that depends on each path's own draw. It has no exact density."""
+
+    def rsample(self, sample_shape: Any = ()) -> Tensor:
+        assert self.process.drawn is not None
+        x = self.x.expand(*sample_shape, *self.x.shape)
+        draws = self.draws.expand((*sample_shape, *self.batch_shape)).flatten()
+        rows = x.reshape(-1, *self.event_shape)
+        return self.process.drawn.advance(self.process, rows, self.index, draws).reshape(x.shape)
+
+    def log_prob(self, value: Tensor) -> Tensor:
+        warnings.warn(
+            "The density of a fitted step leaves out the `memory` and the uncertainty of the "
+            "constants, which its draws carry. NUTS and SVI therefore see paths without them, "
+            "as with memory=math.inf.",
+            stacklevel=1,
+        )
+        return super().log_prob(value)

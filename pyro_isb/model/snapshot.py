@@ -64,7 +64,8 @@ class Snapshot:
 
     def given(self, constants: Mapping[str, Tensor]) -> "Snapshot":
         """Return the snapshot with other values of its likelihood's constants."""
-        return replace(self, program=self.program.given(constants))
+        program = self.program.given(constants)
+        return self if program is self.program else replace(self, program=program)
 
     def thinned(self, count: int) -> "Snapshot":
         """Return at most ``count`` random rows of a population; one individual keeps them all."""

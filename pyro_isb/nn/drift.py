@@ -4,11 +4,12 @@ import copy
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
+from pyro_isb._support.files import prefixed, section
 from pyro_isb.equation.diffusion import StepDiffusion
 from pyro_isb.equation.grid import TimeGrid
 from pyro_isb.equation.kernel import Kernel
@@ -19,7 +20,6 @@ from pyro_isb.nn.mlp import MLP
 _TABLES = {"centre": 0.0, "scale": 1.0, "intercept": 0.0, "slope": 0.0, "gain": 1.0}
 _BOUNDS = {"low": -math.inf, "high": math.inf, "least": -math.inf, "most": math.inf}
 _TABLES |= _BOUNDS | {"noise": 1.0, "trust": 1.0}
-_SINCE_FORMAT_2 = ("least", "most", "noise", "trust")
 _RIDGE = 0.2  # of a step's noise: a cloud that is narrower than this shows no slope
 _BLOCK_ROWS, _BLOCK_ENTRIES = 2048, 2**17
 
@@ -80,11 +80,6 @@ class Drift(nn.Module):
         lengths = self.centre.new_tensor(self.grid.lengths)
         lengths = lengths.reshape(-1, *(1,) * (self.centre.dim() - 1))
         self.register_buffer("lengths", lengths, persistent=False)
-
-    def restore(self, state: Mapping[str, Tensor]) -> None:
-        """Load a ``state_dict`` of any format version."""
-        neutral = {name: torch.full_like(self.centre, _TABLES[name]) for name in _SINCE_FORMAT_2}
-        self.load_state_dict({**neutral, **state})
 
     def kernel(self, reference: Kernel) -> Kernel:
         """Return the kernel of this drift, with the reference's noise times ``noise``."""
@@ -189,6 +184,26 @@ class Drift(nn.Module):
         other.grid = grid
         other.set_clock()
         return other
+
+
+class Drifts(NamedTuple):
+    """The two drifts of a bridge."""
+
+    forward: Drift
+    backward: Drift
+
+    def towards(self, forward: bool) -> Drift:
+        return self.forward if forward else self.backward
+
+    def tensors(self) -> dict[str, Tensor]:
+        """Return a copy of all their weights and tables."""
+        pairs = zip(self._fields, self, strict=True)
+        return {k: v for name, d in pairs for k, v in prefixed(name, d.state_dict()).items()}
+
+    def restore(self, tensors: Mapping[str, Tensor]) -> None:
+        """Invert :meth:`tensors`."""
+        for name, drift in zip(self._fields, self, strict=True):
+            drift.load_state_dict(section(name, tensors))
 
 
 def _shared(x: Tensor) -> tuple[int, ...]:

@@ -1,6 +1,7 @@
 """A fitted rate of growth, in the user's units."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -12,6 +13,7 @@ from pyro_isb._support.random import seeded
 from pyro_isb.equation.grid import TimeGrid
 from pyro_isb.equation.kernel import DriftFunction
 from pyro_isb.model.growth import rate_at
+from pyro_isb.model.problem import Problem
 
 _WIDTH = 64
 
@@ -74,3 +76,13 @@ class Rate:
             network = RateNetwork(tensors)
         network.load_state_dict({k: v for k, v in tensors.items() if k != "levels"})
         return cls(network.requires_grad_(False), grid, tensors["levels"])
+
+
+def with_rate(problem: Problem, tensors: Mapping[str, Tensor]) -> Problem:
+    """Return the problem whose growth, if it has any, is the rate with these tensors."""
+    if (growth := problem.growth) is None:
+        return problem
+    tensors = tensors or {"levels": problem.example.new_zeros(problem.grid.num_steps)}
+    return replace(
+        problem, growth=replace(growth, fitted=Rate.of(tensors, growth.known, problem.grid))
+    )

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from pyro_isb._support.arrays import flatten
 from pyro_isb.equation.space import Scale
+from pyro_isb.fitted.fitted import Fitted
 from pyro_isb.model import marginals
 from pyro_isb.model.bridge_model import BridgeModel
 from pyro_isb.model.snapshot import sees_whole_state
@@ -67,14 +68,14 @@ def project(states: Tensor, dims: list[int], batch_dims: int = 1) -> Points:
     return flatten(states.detach(), batch_dims)[..., dims].cpu().numpy()
 
 
-def given_ends(model: BridgeModel, chosen: list[int], most: int) -> dict[float, Any]:
-    """Return those of :func:`end_states` that are data, and were not learned."""
-    learned = [
-        isinstance(end, marginals.Free) or model.has_paths
-        for end in (model.initial, model.terminal)
-    ]
-    found = end_states(model, chosen, most)
-    return {time: x for time, x in found.items() if not learned[model.time_span.index(time)]}
+def given_ends(fitted: Fitted, chosen: list[int], most: int) -> dict[float, Any]:
+    """Return those of :func:`end_states` that are data: not learned, and not a series' prior."""
+    model = fitted.model
+    pairs = zip(
+        end_states(model, chosen, most).items(), (model.initial, model.terminal), strict=True
+    )
+    found = {time: x for (time, x), end in pairs if not isinstance(end, marginals.Free)}
+    return {} if fitted.posterior.is_series else found
 
 
 def observed_states(model: BridgeModel, dims: list[int], most: int = 400) -> dict[float, Points]:
@@ -84,7 +85,7 @@ def observed_states(model: BridgeModel, dims: list[int], most: int = 400) -> dic
     for snapshot in model.all_snapshots:
         if sees_whole_state(sets[snapshot.name]):
             points = marginals.typical_points(snapshot.rows.tensors[0], most)
-            points = model.space.outward(points) if snapshot.holds_states else points
+            points = model.space.seamless.outward(points) if snapshot.holds_states else points
             found.setdefault(snapshot.time, []).append(project(points, dims))
     return {time: np.concatenate(parts) for time, parts in found.items()}
 

@@ -11,8 +11,8 @@ from matplotlib.ticker import MaxNLocator
 from numpy.typing import NDArray
 
 from pyro_isb._support.random import seeded
-from pyro_isb.bridge import Bridge, internal
-from pyro_isb.diagnostics.predictive import comparable
+from pyro_isb.bridge import Bridge
+from pyro_isb.export.predictive import comparable
 from pyro_isb.model.snapshot import sees_whole_state
 from pyro_isb.plot import canvas
 from pyro_isb.plot.canvas import DATA_COLOUR, PATH_COLOUR, TIME_COLOURS, literal
@@ -80,14 +80,14 @@ def predictive_check(
     model = bridge.model
     sets = model.observation_names
     name = next(iter(sets), "") if name is None else name
-    snapshots = [item for item in model.all_snapshots if item.name == name]
+    snapshots = [item for item in bridge.fitted.problem.all_snapshots if item.name == name]
     if not snapshots:
         raise ValueError(f"`bridge` has no usable observations named {name!r}; it has {sets}.")
     snapshots = snapshots[:: -(-len(snapshots) // 12)]
     names = model.value_names(name) or [f"y[{k}]" for k in range(snapshots[0].rows.width)]
     (column,) = canvas.choose(names, dim, most=1)
     sees_state = sees_whole_state(model.observations[sets.index(name)])
-    clouds = internal(bridge).population(
+    clouds = bridge.fitted.marginals(
         num_samples, times=[item.time for item in snapshots], seed=seed
     )
     axes = canvas.row_of_axes(axes, len(snapshots), shared=False)

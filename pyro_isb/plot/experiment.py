@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from numpy.typing import NDArray
 
-from pyro_isb.experiments.bridges import Bridges
+from pyro_isb.bridges import Bridges
 from pyro_isb.experiments.interpolation import are_numbers
 from pyro_isb.plot import canvas
 from pyro_isb.plot.canvas import DATA_COLOUR, PATH_COLOUR, literal
@@ -43,7 +43,7 @@ def arms(
         chosen = canvas.choose(model.coordinate_names, dim, most=1)
         values = canvas.project(bridge.population(num_samples, seed=seed), chosen, 2)[..., 0]
         canvas.bands(ax, model.grid.times, np.quantile(values, canvas.LEVELS, axis=1), PATH_COLOUR)
-        data = canvas.given_ends(model, chosen, 40)
+        data = canvas.given_ends(bridge.fitted, chosen, 40)
         for time, seen in (data | canvas.observed_states(model, chosen, 40)).items():
             ax.scatter(np.full(len(seen), time), seen[:, 0], 4, DATA_COLOUR, linewidths=0)
         canvas.label(ax, model, chosen)
@@ -87,7 +87,7 @@ def dose_response(
     canvas.label(ax, model, chosen)
     if wide:
         ax.set_xscale("log") if doses[0] > 0 else ax.set_xscale("symlog", linthresh=least)
-    names = (model.source or {}).get("design", {}).get("condition", ["condition"])
+    names = (model.declaration.source or {}).get("design", {}).get("condition", ["condition"])
     ax.set(xlabel=literal(names[0]), title=f"{literal(model.time_name)} = {time:.4g}")
     ax.legend(fontsize="small")
     return ax

@@ -45,7 +45,7 @@ def forecast(
         raise ValueError(f"`until` is {last:g}; pass a time after the last one, {end:g}.")
     ahead, past = np.linspace(end, last, 60), bridge.population(num_samples, seed=seed)
     future = bridge.forecast(num_samples, times=ahead, seed=seed)
-    data = canvas.given_ends(model, chosen, 40)
+    data = canvas.given_ends(bridge.fitted, chosen, 40)
     data |= canvas.observed_states(model, chosen, 40)
     axes = canvas.row_of_axes(axes, len(chosen), shared=False, width=4.2)
     parts: list[tuple[str, Any, torch.Tensor, str]] = [

@@ -14,7 +14,7 @@ from torch import Tensor
 
 from pyro_isb._support.arrays import require_choice, require_count, require_positive
 from pyro_isb._support.memory import require_memory
-from pyro_isb._support.random import seeded
+from pyro_isb._support.random import draw_near, seeded
 from pyro_isb.errors import WeightCollapseWarning
 from pyro_isb.likelihoods.handlers import Copies, hide_samples
 from pyro_isb.model.bridge_model import BridgeModel
@@ -94,6 +94,14 @@ class ParticleFilter:
                 "effects of their own. Fit the rows with `individuals`, and use Bridge.paths_of."
             )
         process = model.process(direction) if isinstance(model, BridgeModel) else model
+        if proposal == "guided" and process.drawn is not None:
+            warnings.warn(
+                "`proposal='guided'` cannot steer steps that carry a `memory` or the posterior's "
+                "draws, so the bootstrap proposal is used. For sharp readings raise "
+                "`num_particles`, or filter with memory=math.inf.",
+                stacklevel=2,
+            )
+            proposal = "bootstrap"
         if proposal == "guided" and process.rate is not None:
             raise ValueError("`proposal='guided'` does not work with `growth`; use 'bootstrap'.")
         self.process = _tempered(process, noise_factor)
@@ -103,7 +111,7 @@ class ParticleFilter:
         self.noise_factor, self.min_ess = noise_factor, min_ess
         kept = self.num_particles if keep is None else require_count(keep, "keep")
         self._kept = slice(None, None, math.ceil(self.num_particles / kept))
-        self._require_memory(min(kept, self.num_particles))
+        self._require_memory(self.num_particles if process.drawn else min(kept, self.num_particles))
 
     def run(self, seed: int | None = None, *, keep_means: bool = False) -> FilterResult:
         """Filter once, and return a :class:`FilterResult`.
@@ -122,7 +130,7 @@ class ParticleFilter:
         with seeded(seed), hide_samples(), Copies(count), recorder if keep_means else nullcontext():
             x = process.start()
             move = _Move(process, x, guided=self.proposal == "guided")
-            resample = partial(self._resample, recorder)
+            resample = partial(self._resample, recorder, move)
             for step in particle_filter(x, None, indices, move, self._weigh, resample):
                 x = equal = step.particles
                 if step.resampled is not None:
@@ -131,12 +139,15 @@ class ParticleFilter:
                 if step.log_weights is not None and not keep_means:
                     equal = x[systematic_indices(step.log_weights, count)]
                 particles.append(equal[self._kept].contiguous())
+            lines = move.lines(step.log_weights, self._kept)
         require_finite_particles(x, float(process.grid.times[indices[-1]]))
         order = 1 if process.forward else -1
         means = torch.stack(recorder.means[::order]) if keep_means else None
         tempered = self.noise_factor != 1 or self.min_ess > 0
         path = process.space.outward(torch.stack(particles[::order]))
-        return FilterResult(self.model, process, path, tuple(updates[::order]), tempered, means)
+        return FilterResult(
+            self.model, process, path, tuple(updates[::order]), tempered, means, lines
+        )
 
     def _require_memory(self, kept: int) -> None:
         process, count = self.process, self.num_particles
@@ -156,7 +167,7 @@ class ParticleFilter:
         return x, *self.process.weigh(x, log_weights, index)
 
     def _resample(
-        self, recorder: "_MeanRecorder", x: Tensor, log_weights: Any, index: int
+        self, recorder: "_MeanRecorder", move: "_Move", x: Tensor, log_weights: Any, index: int
     ) -> tuple[Tensor, Any, Update | None]:
         """Resample at an observed time, if it is due. Log-weights of ``None`` are equal."""
         if index not in self.process.snapshots:
@@ -180,6 +191,7 @@ class ParticleFilter:
             new = self.resampler.resample(x, log_weights, recorder.latest)
         else:
             new = Resampled(self.resampler(x, log_weights))
+        move.follow(x, new)
         carried = None if new.carried is None else new.carried[self._kept]
         update = Update(index, x, log_weights, ess, due, new.error, new.steps, carried)
         return new.particles, None if due else log_weights, update
@@ -190,15 +202,42 @@ class _Move:
 
     def __init__(self, process: Process, x: Tensor, guided: bool) -> None:
         self.process, self.guided = process, guided
+        self.draws = process.draws_at(x)
+        self.history: list[list[Tensor]] = []  # by time, the states and any ancestors after them
         self.depart(x, process.indices[0])
 
     def depart(self, x: Tensor, index: int) -> None:
         """Record the particles after an observation, from which the guided proposal sets out."""
         self.origin, self.departed = x, self.process.indices.index(index)
 
+    def follow(self, x: Tensor, new: Resampled) -> None:
+        """Give the resampled particles the draws of their ancestors, if steps depend on those."""
+        if self.process.drawn is None or new.particles is x:
+            return
+        ancestors = new.ancestors
+        if ancestors is None:  # the resampler has moved the particles, so the nearest stand in
+            scale = x.detach().std(0).clamp_min(1e-30)
+            ancestors = draw_near(new.particles.detach() / scale, x.detach() / scale)
+        self.draws = self.draws[ancestors.cpu()]
+        self.history[-1].append(ancestors)
+
+    def lines(self, log_weights: Tensor | None, kept: slice) -> Tensor | None:
+        """Return the whole paths of the last particles, by increasing time, if steps are drawn."""
+        if not self.history:
+            return None
+        count, lines = len(self.draws), []
+        equal = torch.zeros_like(self.draws, dtype=torch.float32)
+        rows = systematic_indices(equal if log_weights is None else log_weights, count)[kept]
+        for states, *ancestors in reversed(self.history):
+            rows = ancestors[0].to(rows)[rows] if ancestors else rows
+            lines.append(states.detach()[rows])
+        return torch.stack(lines[:: -1 if self.process.forward else 1])
+
     def __call__(self, x: Tensor, log_weights: Any, index: int) -> tuple[Tensor, Any, None]:
         process, position = self.process, self.process.indices.index(index)
-        before, x = x, process.transition(x, index) if position else x
+        before, x = x, process.transition(x, index, self.draws) if position else x
+        if process.drawn is not None:
+            self.history.append([x])
         if process.rate is not None and position:
             growth = process.log_growth(before, x, index)
             log_weights = (growth if log_weights is None else log_weights + growth).log_softmax(0)

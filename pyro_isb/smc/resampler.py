@@ -29,6 +29,7 @@ class Resampled:
     carried: Tensor | None = None  # (N, *event)
     error: float = 0.0
     steps: int = 0
+    ancestors: Tensor | None = None  # (N,) if the particles are copies
 
 
 class Resampler(ABC):
@@ -67,7 +68,8 @@ class SystematicResampler(Resampler):
         self, particles: Tensor, log_weights: Tensor, carry: Tensor | None = None
     ) -> Resampled:
         ancestors = systematic_indices(log_weights, len(particles))
-        return Resampled(particles[ancestors], None if carry is None else carry[ancestors])
+        carried = None if carry is None else carry[ancestors]
+        return Resampled(particles[ancestors], carried, ancestors=ancestors)
 
     def __repr__(self) -> str:
         return "SystematicResampler()"

@@ -54,6 +54,7 @@ class FilterResult:
     updates: tuple[Update, ...]
     tempered: bool  # whether the weights may be other than the likelihood's
     step_means: Tensor | None = None  # (num_steps, N, *event) where each step set out to
+    lines: Tensor | None = None  # (num_times, N, *event) the last particles' own, internal paths
 
     @property
     def times(self) -> Tensor:
@@ -81,6 +82,8 @@ class FilterResult:
 
         This is backward simulation (Godsill et al., 2004), which converges to the smoothing
         distribution as the particles grow in number, and costs particles x samples per step.
+        Steps that carry a memory or draws of the constants have no density for that, so there each
+        path is the line of ancestors of one last particle.
 
         Args:
             num_samples: How many paths; by default as many as there are particles.
@@ -91,6 +94,10 @@ class FilterResult:
         """
         count = self.particles.shape[1]
         wanted = count if num_samples is None else require_count(num_samples, "num_samples")
+        if self.lines is not None:
+            with seeded(seed):
+                rows = draw_rows(self.lines.shape[1], wanted, self.lines.device)
+            return self.process.space.outward(self.lines[:, rows])
         indices = self.process.indices[::-1]
         particles = self.process.space.inward(self.particles)
         paths = particles.new_empty(len(indices), wanted, *self.process.example.shape)
@@ -115,9 +122,23 @@ class FilterResult:
         Example:
             >>> data = bridge.filter(readings, num_particles=100).to_arviz(num_samples=40)
         """
-        from pyro_isb.diagnostics.export import filter_to_arviz
+        return self._to_arviz(**options)
 
-        return filter_to_arviz(self, **options)
+    @torch.no_grad()
+    def _to_arviz(self, *, num_samples: int = 1000, seed: int = 0) -> Any:
+        from pyro_isb.export import groups  # xarray is slow to import
+
+        if self.model is None:
+            raise ValueError("Only the filter of a BridgeModel can be exported, not of a process.")
+        paths = self.smooth(groups.whole_chains(num_samples), seed=seed)
+        statistics = {
+            name: [getattr(item, field) for item in self.updates]
+            for name, field in groups.FILTER_STATISTICS.items()
+        }
+        record = groups.of_filter(statistics, self.observation_times, float(self.log_evidence))
+        with seeded(seed, 1):
+            found = groups.of_smoothed_paths(self.model, paths, is_posterior=not self.tempered)
+        return groups.assemble(found | {"sample_stats": record})
 
     def __repr__(self) -> str:
         return (

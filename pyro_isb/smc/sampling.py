@@ -1,6 +1,6 @@
 """Drawing a process's paths, with no filtering."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import replace
 from itertools import pairwise
 
@@ -17,9 +17,6 @@ from pyro_isb.smc.resampler import effective_sample_size, systematic_indices
 
 _RESAMPLE_BELOW = 0.7  # share of the paths that still carry weight
 
-Mix = Callable[[Tensor, float, float], Tensor]
-"""Is given the states after each step, with the step's two times, and moves them on."""
-
 
 def simulate(
     process: Process,
@@ -27,13 +24,12 @@ def simulate(
     wanted: NDArray[np.intp],
     start: Tensor | None = None,
     first: int | None = None,
-    mix: Mix | None = None,
 ) -> Tensor:
     """Return ``[len(wanted), count, *event]``: the states at the grid indices ``wanted``.
 
     Paths leave the process's origin, or the points ``start``, used in turn, at the index ``first``.
     """
-    return _run(replace(process, rate=None), count, wanted, start, first, mix, resample=False)[0]
+    return _run(replace(process, rate=None), count, wanted, start, first, resample=False)[0]
 
 
 def simulate_weighted(
@@ -42,10 +38,9 @@ def simulate_weighted(
     wanted: NDArray[np.intp],
     start: Tensor | None,
     first: int | None,
-    mix: Mix | None = None,
 ) -> tuple[Tensor, Tensor]:
     """Like :func:`simulate`, with each path's log descendants ``[len(wanted), count]``."""
-    return _run(process, count, wanted, start, first, mix, resample=False)
+    return _run(process, count, wanted, start, first, resample=False)
 
 
 def stretches(process: Process, count: int, steps: int) -> Iterator[tuple[Tensor, Tensor]]:
@@ -68,7 +63,7 @@ def populate(
     """Like :func:`simulate`, but paths divide and die, so each time's states count alike."""
     if process.rate is None:
         return simulate(process, count, wanted, start, first)
-    clouds, log_weights = _run(process, 2 * count, wanted, start, first, None, resample=True)
+    clouds, log_weights = _run(process, 2 * count, wanted, start, first, resample=True)
     order = torch.randperm(count, device=clouds.device)
     return torch.stack(
         [x[systematic_indices(w, count)[order]] for x, w in zip(clouds, log_weights, strict=True)]
@@ -82,7 +77,6 @@ def _run(
     wanted: NDArray[np.intp],
     start: Tensor | None,
     first: int | None,
-    mix: Mix | None,
     *,
     resample: bool,
 ) -> tuple[Tensor, Tensor]:
@@ -93,19 +87,18 @@ def _run(
     weights = weights if process.rate is None else weights.clone()
     first = process.indices[0] if first is None else first
     last = int(wanted.max() if process.forward else wanted.min())
+    numbers = torch.arange(count, device="cpu")  # by which drawn steps tell the paths apart
     with hide_samples(), Copies(count):
         if start is None:
             x = process.start()
         else:
             x = start[torch.arange(count, device=start.device) % len(start)]
         for index in range(first, last + step, step):
-            before, x = x, x if index == first else process.transition(x, index)
+            before, x = x, x if index == first else process.transition(x, index, numbers)
             if process.rate is not None and index != first:
                 weight = weight + process.log_growth(before, x, index)
                 if resample and effective_sample_size(weight) < _RESAMPLE_BELOW * count:
                     x, weight = x[systematic_indices(weight, count)], torch.zeros_like(weight)
-            if mix is not None and index != first:
-                x = mix(x, *process.grid.times[[index - step, index]].tolist())
             for row in np.flatnonzero(wanted == index):
                 paths[row] = x
                 if process.rate is not None:

@@ -1,1 +1,1 @@
-"""The file format of a saved bridge."""
+"""Saved bridges: today's file format, and the migrations from earlier ones."""

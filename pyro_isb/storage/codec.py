@@ -5,6 +5,7 @@ it, under the names that it holds.
 """
 
 import inspect
+from dataclasses import dataclass
 from typing import Any
 
 import pyro.distributions
@@ -13,6 +14,7 @@ from pyro.distributions.torch_distribution import ExpandedDistribution
 from torch import Tensor
 
 from pyro_isb import likelihoods, pooling
+from pyro_isb.likelihoods.program import Unsaved
 from pyro_isb.likelihoods.ready import ReadyLikelihood
 
 _READY = (
@@ -49,6 +51,22 @@ _NAMES = {kind: name for name, kind in _CLASSES.items()} | {
 }
 _ATTRIBUTES = {"base_distribution": "base_dist"}
 _IMPLIED = {"validate_args", "cache_size", "logits", "covariance_matrix", "precision_matrix"}
+
+
+@dataclass(frozen=True)
+class Code:
+    """The user's own code, which no file holds. These are arguments of ``load``."""
+
+    network: Any = None
+    likelihood: Any = None
+    reference_drift: Any = None
+    diffusion: Any = None
+    dynamics: Any = None
+    growth: Any = None
+
+    def needed(self, name: str) -> Any:
+        """Return that argument; or else a stand-in that asks for it when it is called."""
+        return Unsaved(name) if getattr(self, name) is None else getattr(self, name)
 
 
 class UnsavableError(Exception):

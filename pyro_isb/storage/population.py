@@ -6,42 +6,38 @@ import torch
 from torch import Tensor
 
 from pyro_isb._support import files
-from pyro_isb.equation.kernel import DriftFunction
+from pyro_isb.fitted.fitted import Fitted
 from pyro_isb.likelihoods.program import Unsaved
-from pyro_isb.model.bridge_model import BridgeModel
-from pyro_isb.model.growth import Growth, RowRates
+from pyro_isb.model.growth import RowRates
 from pyro_isb.model.individuals import Individuals
-from pyro_isb.nn.rate import Rate
-from pyro_isb.storage.codec import decode, encode
+from pyro_isb.storage.codec import Code, decode, encode
 
 
-def encode_growth(model: BridgeModel, tensors: dict[str, Tensor]) -> Any:
-    """Describe a fitted model's growth, adding its tensors to ``tensors``."""
-    growth, learned = model.growth, model.learned
+def encode_growth(fitted: Fitted, tensors: dict[str, Tensor]) -> Any:
+    """Describe a fit's growth, adding its tensors to ``tensors``."""
+    growth, declared = fitted.model.growth, fitted.model.declaration.growth
     if growth is None:
         return None
-    assert isinstance(growth.fitted, Rate)
-    tensors |= files.prefixed("rate", growth.fitted.tensors())
-    code = None if growth.known is None else "dynamics" if learned and learned.growth else "growth"
+    tensors |= files.prefixed("rate", fitted.rate)
+    code = "dynamics" if declared is None else "growth" if callable(declared) else None
     return {
-        "code": growth.known.argument if isinstance(growth.known, Unsaved) else code,
+        "code": declared.argument if isinstance(declared, Unsaved) else code,
         "sizes": growth.sizes and list(growth.sizes.items()),
         "prior": growth.prior and encode(vars(growth.prior), tensors),
     }
 
 
-def decode_growth(
-    described: Any, tensors: dict[str, Tensor], model: BridgeModel, given: DriftFunction | None
-) -> Growth:
-    """Invert :func:`encode_growth`. ``given`` is the user's own rate."""
-    code, known = described["code"], None
-    if code is not None:
-        known = model.learned.growth if code == "dynamics" and model.learned else given
-        known = Unsaved(code) if known is None else known
-    saved = {name: value.to(model.device) for name, value in files.section("rate", tensors).items()}
-    prior = described["prior"] and RowRates(**decode(described["prior"], tensors))
-    sizes = described["sizes"] and dict(described["sizes"])
-    return Growth(known, prior, sizes, Rate.of(saved, known, model.grid))
+def decode_growth(described: Any, tensors: dict[str, Tensor], code: Code) -> dict[str, Any]:
+    """Invert :func:`encode_growth`, as fields of a ``Declaration``."""
+    if described is None:
+        return {}
+    if described["code"] is None:
+        growth = RowRates(**decode(described["prior"], tensors)) if described["prior"] else "learn"
+    elif described["code"] == "dynamics" and code.dynamics is not None:
+        growth = None  # since the program returns it
+    else:
+        growth = code.needed(described["code"])
+    return {"growth": growth, "sizes": described["sizes"] and dict(described["sizes"])}
 
 
 def encode_individuals(individuals: Individuals | None, tensors: dict[str, Tensor]) -> Any:

@@ -1,7 +1,6 @@
 """From a table or AnnData to a model, in one call."""
 
 import inspect
-import re
 import warnings
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import fields, replace
@@ -28,7 +27,6 @@ from pyro_isb.tables.text import key, tidy
 from pyro_isb.tables.time_course import TimeCourse
 from pyro_isb.tables.times import Spelling, date_beside, joined, read_times
 
-_MOVEBANK = re.compile(r"location[\s_-]*long", re.IGNORECASE)
 _PLAIN, _NO_ROLES = Instrument(), Roles()
 
 
@@ -46,14 +44,13 @@ def read_table(
     places: bool = True,
     instrument: Instrument = _PLAIN,
     roles: Roles = _NO_ROLES,
-    _format_1: bool = False,
+    tracking: bool = True,
     **spelled: Any,
 ) -> TimeCourse:
     """Read a data frame, a dictionary of columns, or a file. ``spelled`` is a :class:`Spelling`.
 
     With ``files`` the table is a sample sheet, and ``basis`` is for any AnnData that it names.
-    Checkpoints of format 1 were begun on flat maps, with no tracks and with the flagged rows, and
-    knew only Movebank's own spelling of the location. ``_format_1`` reads in that way.
+    Without ``tracking``, places are plain numbers, and an export's IDs and flags are ignored.
     """
     notes: list[str] = []
     spelling, parts = Spelling(**spelled), _as_list(time, "time") or ["time"]
@@ -72,10 +69,10 @@ def read_table(
         delimiter, columns = None, samples.columns
         instrument = replace(instrument, exposure=True) if "exposure" in beside else instrument
     require_memory(BYTES_PER_VALUE * frame.size, "The table", "Keep fewer rows or `columns`.")
-    if not _format_1 and (flagged := flagged_rows(frame, notes)).any():
+    if tracking and (flagged := flagged_rows(frame, notes)).any():
         frame = frame[~flagged]
     is_named = isinstance(roles.individual, str)
-    if not (_format_1 or is_named) and (undeployed := undeployed_rows(frame, notes)).any():
+    if tracking and not is_named and (undeployed := undeployed_rows(frame, notes)).any():
         frame = frame[~undeployed]
     stamps, others = _split_off_times(frame, parts, roles.of_labels, notes)
     shown = decimal or cells.find_decimal([cells.clean(stamps[0]), *others], delimiter)
@@ -83,11 +80,9 @@ def read_table(
     clock = read_times(joined(stamps), spelling, mark, notes)
     others += [cells.to_numbers(column, ".") for column in from_geometry(others)]
     names = [column.name for column in others]
-    axes = None if instrument.decodes else Axes.among(names)
-    if axes is not None and _format_1 and not _MOVEBANK.fullmatch(str(names[axes.east])):
-        axes = None
+    axes = None if instrument.decodes or not (tracking or places) else Axes.among(names)
     exported = axes is not None and axes.exported
-    found = _role_columns(names, instrument, roles, notes, movebank=exported and not _format_1)
+    found = _role_columns(names, instrument, roles, notes, movebank=exported and tracking)
     extras = read_roles({role: others[k] for role, k in found.items()}, mark, frame.index, notes)
     extras = extras.assign(**beside)
     if not roles.conditions:
@@ -106,11 +101,11 @@ def read_table(
     source |= {"time": time if len(stamps) == len(parts) else [str(item.name) for item in stamps]}
     source |= vars(spelling) | ({} if files else {"decimal": shown})
     course = TimeCourse.of(clock, values, extras, bins, notes, instrument, roles, source)
-    if _format_1:
+    if not tracking:
         return course
     if axes is not None:
         again = partial(read_table, table, columns=columns, bins=bins, roles=roles)
-        course = replace(course, as_in_format_1=partial(again, _format_1=True, **source))
+        course = replace(course, read_again=partial(again, **source))
     return course.on_the_globe() if places else course
 
 

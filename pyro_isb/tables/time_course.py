@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,8 +12,8 @@ from numpy.typing import NDArray
 from pyro_isb._support.arrays import Times, require_choice, require_count
 from pyro_isb.equation.places import Places
 from pyro_isb.errors import FormatError
-from pyro_isb.model import derived
-from pyro_isb.model.bridge_model import BridgeModel
+from pyro_isb.model.arguments import as_declaration
+from pyro_isb.model.bridge_model import BridgeModel, declare
 from pyro_isb.model.defaults import MANY_COLUMNS, many_columns_note
 from pyro_isb.model.growth import RowRates
 from pyro_isb.model.individuals import Individuals
@@ -43,7 +42,7 @@ class TimeCourse:
     roles: Roles
     source: dict[str, Any]  # the options that read the same columns again
     places: Places | None = None  # if the values are longitudes and latitudes
-    as_in_format_1: Callable[..., "TimeCourse"] | None = None  # reads again, given an `instrument`
+    read_again: Callable[..., "TimeCourse"] | None = None  # a table of places, with other options
 
     @classmethod
     def of(
@@ -97,7 +96,7 @@ class TimeCourse:
     def of_rows(self, rows: NDArray[np.bool_]) -> "TimeCourse":
         """Return the course of some of the rows."""
         parts = {name: getattr(self, name)[rows] for name in ("times", "values", "extras")}
-        return replace(self, as_in_format_1=None, **parts)
+        return replace(self, read_again=None, **parts)
 
     def on_the_globe(self) -> "TimeCourse":
         """Return this course with circular longitudes, if it has longitudes and latitudes."""
@@ -161,18 +160,20 @@ class TimeCourse:
             "time_origin": self.clock.origin,
         }
         defaults |= self._growth(rows)
-        model = BridgeModel(
+        declared = as_declaration(
             ends[0], ends[1], observations if rows.any() else (), **defaults | options
         )
-        if self.places is not None and same_space and to_state is None:
-            model = derived.on_the_globe(model, self.places)
-        model.source = self.source
-        if self.as_in_format_1 is not None:
-            read = partial(self.as_in_format_1, instrument=self.instrument)
-            model.as_in_format_1 = partial(
-                _model_of, read, pooling=pooling, to_state=to_state, **options
+        is_on_globe = same_space and to_state is None
+        may_differ = self.read_again is not None or self.instrument.ends == "free"
+        table = self, {"pooling": pooling, "to_state": to_state, **options}
+        return declare(
+            replace(
+                declared,
+                places=self.places if is_on_globe else None,
+                source=self.source,
+                table=table if may_differ else None,
             )
-        return model
+        )
 
     def _growth(self, observed: NDArray[np.bool_]) -> dict[str, Any]:
         """Return the model's ``growth`` and ``sizes``. A missing prior rate is the mean."""
@@ -215,10 +216,6 @@ def _incomplete_ends(values: pd.DataFrame, times: Times, notes: list[str]) -> ND
     dropped = incomplete & (at_ends[0] | at_ends[1])
     _note_dropped(values, dropped, "a missing value at the first or last time", notes)
     return dropped
-
-
-def _model_of(read: Callable[[], TimeCourse], **options: Any) -> BridgeModel:
-    return read().to_model(**options)
 
 
 def _note_dropped(values: pd.DataFrame, dropped: Any, reason: str, notes: list[str]) -> None:

@@ -1,14 +1,13 @@
 """Learning the rate of growth from the warm start's pairs, and setting its level."""
 
-from dataclasses import replace
-
 import numpy as np
 import torch
+from torch import Tensor
 
 from pyro_isb._support.optimiser import Optimiser
 from pyro_isb._support.parallel import World
-from pyro_isb.equation.kernel import Kernel
 from pyro_isb.model.problem import Problem
+from pyro_isb.nn.drift import Drifts
 from pyro_isb.nn.rate import Rate, RateNetwork
 from pyro_isb.smc.sampling import simulate_weighted
 from pyro_isb.warm_start.bridges import ReferenceBridges
@@ -41,28 +40,27 @@ def learn_rate(problem: Problem, bridges: ReferenceBridges, steps: int) -> Rate:
     return Rate(network.requires_grad_(False), problem.grid, torch.zeros_like(network.units))
 
 
-def levelled(problem: Problem, forward: Kernel) -> Problem:
-    """Shift the rate on each step so that the paths' total weight follows the sizes.
+def levelled(problem: Problem, drifts: Drifts) -> dict[str, Tensor]:
+    """Return the rate's tensors, shifted on each step so that the total weight follows the sizes.
 
     Without sizes a learned rate keeps the total at one, and a known rate stays as it is.
     """
     growth, grid = problem.growth, problem.grid
-    if growth is None or not isinstance(growth.fitted, Rate):
-        return problem
+    if growth is None:
+        return {}
+    assert isinstance(growth.fitted, Rate)
+    tensors = growth.fitted.tensors()
     if growth.known is not None and not growth.sizes:
-        return problem
-    every = np.arange(len(grid.times))
-    count = max(256, min(_PATHS, 2**24 // (len(every) * problem.example.numel())))
-    totals = (
-        simulate_weighted(problem.process(forward), count, every, None, None)[1]
-        .double()
-        .logsumexp(1)
+        return tensors
+    every, process = (
+        np.arange(len(grid.times)),
+        problem.process(drifts.forward.kernel(problem.reference)),
     )
+    count = max(256, min(_PATHS, 2**24 // (len(every) * problem.example.numel())))
+    totals = simulate_weighted(process, count, every, None, None)[1].double().logsumexp(1)
     misses = totals.new_tensor(np.diff(growth.log_sizes(grid.times))) - totals.diff()
     if growth.known is not None and growth.sizes:
         inside = (min(growth.sizes) < grid.midpoints) & (grid.midpoints < max(growth.sizes))
         misses = misses * misses.new_tensor(inside)
-    levels = growth.fitted.levels + (misses / misses.new_tensor(grid.lengths)).to(
-        growth.fitted.levels
-    )
-    return replace(problem, growth=replace(growth, fitted=Rate(growth.fitted.shape, grid, levels)))
+    levels = tensors["levels"]
+    return tensors | {"levels": levels + (misses / misses.new_tensor(grid.lengths)).to(levels)}

@@ -37,7 +37,11 @@ def identify(model: BridgeModel, settings: Settings, run: dict[str, int]) -> dic
     for snapshot in model.all_snapshots:
         data += [*snapshot.rows.tensors, *snapshot.rows.covariates.values()]
     programs = [(s.program.likelihood, s.pooling) for s in model.all_snapshots]
-    described = {k: v for k, v in (settings.describe(model) | run).items() if k not in _IGNORED}
+    described = {
+        k: v
+        for k, v in (settings.describe(model, model.problem()) | run).items()
+        if k not in _IGNORED
+    }
     with seeded(0):
         values = _values(model, settings, states)
     return described | {
@@ -46,7 +50,6 @@ def identify(model: BridgeModel, settings: Settings, run: dict[str, int]) -> dic
         "reference_drift": model.reference_drift is not None,
         "times": [item.index for item in model.all_snapshots],
         "individuals": _digest(part for t in model.tracks for part in (t.owners, t.row_numbers)),
-        "memory": True,  # whose value changes no drift; releases before it had none
         "support": model.space.describe(),
         "growth": model.growth is not None,
         "sizes": model.growth and sorted((model.growth.sizes or {}).items()),
@@ -84,7 +87,7 @@ def _values(model: BridgeModel, settings: Settings, x: Tensor) -> dict[str, list
     with parameters.replaced_by(list(map(_pattern, parameters.tensors))):
         likelihood = [s.program.log_prob(x[:, None], s.rows[None, :_ROWS]) for s in snapshots]
     known, prior = (None, None) if growth is None else (growth.known, growth.prior)
-    program = model.prior if model.learned is None else None
+    program = model.prior
     declared = program is not None and program.at(program.centres).dynamics.growth
     return {
         "likelihood": likelihood,

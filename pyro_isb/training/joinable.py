@@ -1,4 +1,4 @@
-"""Refusing the data that no path could meet, because the dynamics lack the noise for it."""
+"""Refusing models that cannot be fitted: those that lack code, or the noise to meet the data."""
 
 from dataclasses import replace
 
@@ -7,8 +7,10 @@ from torch import Tensor
 
 from pyro_isb._support.arrays import first_true, flatten
 from pyro_isb._support.random import seeded
+from pyro_isb.equation.dynamics import takes_condition
 from pyro_isb.equation.grid import TimeGrid
 from pyro_isb.equation.kernel import Kernel
+from pyro_isb.likelihoods.program import Unsaved
 from pyro_isb.model import marginals
 from pyro_isb.model.bridge_model import BridgeModel
 
@@ -17,7 +19,22 @@ _CHANCE = 2.5  # Kolmogorov's statistic, which samples of one distribution pass 
 _MATTERS = 0.05  # spreads, between the quantiles
 
 
-def require_joinable(model: BridgeModel) -> None:
+def require_fittable(model: BridgeModel) -> None:
+    """Raise, before any long work, if no fit of this model could succeed."""
+    if takes_condition(model.dynamics):
+        raise ValueError(
+            "`dynamics` takes a condition, which only an Experiment gives. Put this model in one, "
+            "or pass a program of no arguments."
+        )
+    declared = model.declaration
+    likelihoods = (item.likelihood for item in model.observations)
+    for code in (declared.reference_drift, declared.dynamics, declared.growth, *likelihoods):
+        if isinstance(code, Unsaved):
+            code()  # which names the argument of load() that it stands for
+    _require_joinable(model)
+
+
+def _require_joinable(model: BridgeModel) -> None:
     """Raise if tracks of states have no noise, or if a coordinate with none misses its end.
 
     Where there are constants to learn, their values decide that, and the summary tells.

@@ -3,6 +3,7 @@
 import copy
 import math
 import time
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
@@ -14,6 +15,7 @@ from torch import Tensor
 from pyro_isb._support.parallel import World
 from pyro_isb._support.random import seeded
 from pyro_isb.equation.kernel import Kernel
+from pyro_isb.errors import ConvergenceWarning, DivergenceError
 from pyro_isb.history import HalfIteration
 from pyro_isb.model.problem import Problem
 from pyro_isb.model.process import Process
@@ -57,6 +59,29 @@ class Loop:
     def __post_init__(self) -> None:
         self.problem = self.whole.inner()
 
+    def train(self) -> None:
+        """Run the loop, and leave the best drifts in the state whatever happens."""
+        state, history = self.state, self.state.history
+        try:
+            history.stopped = self.run()
+        except (DivergenceError, KeyboardInterrupt) as error:
+            if not state.best:
+                raise
+            interrupted, best = isinstance(error, KeyboardInterrupt), history.best_iteration
+            history.stopped = "interrupted" if interrupted else f"diverged: {error}"
+            if interrupted and best is None:
+                state.best = state.weights()
+            names = {None: "an unfinished first stage", 0: "the warm start"}
+            cause = "The fit was interrupted." if interrupted else error
+            warnings.warn(
+                f"{cause} The result is {names.get(best, f'iteration {best}')}.",
+                ConvergenceWarning,
+                stacklevel=7,
+            )
+        finally:
+            self.progress.close()
+        state.restore(state.best)
+
     def run(self) -> str:
         """Alternate until the score stops improving, and return why training ended."""
         settings, history = self.settings, self.state.history
@@ -77,7 +102,7 @@ class Loop:
     def warm_start(self) -> None:
         """Fit both drifts to reference bridges through the snapshots."""
         state, budget = self.state, self.settings.warm_start_budget()
-        drifts = (state.forward, state.backward)
+        forward, backward = drifts = state.drifts
         self.progress.stage("warm start", budget.steps)
         with seeded(self.seed, _WARM_START, self.world.rank):
             bridges = self.bridges
@@ -88,11 +113,11 @@ class Loop:
             matching.calibrate(*drifts, bridges)
             self.world.copy_from_first(table for drift in drifts for table in drift.buffers())
             state.best = state.weights()
-            if isinstance(state.forward.network, TwoHeadedNetwork):
-                state.backward.network = state.forward.network
+            if isinstance(forward.network, TwoHeadedNetwork):
+                backward.network = forward.network
             losses = regress(drifts, bridges, budget, self.world, self.progress.advance)
-        if state.backward.network is state.forward.network:
-            state.backward.network = copy.deepcopy(state.forward.network)
+        if backward.network is forward.network:
+            backward.network = copy.deepcopy(forward.network)
         with seeded(self.seed, _CORRECTION, self.world.rank):
             correct(*drifts, bridges, self.problem)
         self.world.copy_from_first(table for drift in drifts for table in drift.buffers())
@@ -102,7 +127,7 @@ class Loop:
         """Filter particles in one direction, and fit the opposite drift to retrace them."""
         began, settings, budget = time.perf_counter(), self.settings, self.settings.budget()
         direction = "forward" if forward else "backward"
-        learner = self.state.backward if forward else self.state.forward
+        learner = self.state.drifts.towards(not forward)
         self.progress.stage(f"iteration {iteration}, {direction}", budget.steps)
         with seeded(self.seed, _HALF_ITERATION, iteration, forward, self.world.rank):
             sampler = MeanMatching(
@@ -173,7 +198,7 @@ class Loop:
         if self._from_scratch and not state.history.passes:
             zero = self.settings.initial_drift == "zero"
             return replace(reference, drift=None) if zero else reference
-        return (state.forward if forward else state.backward).kernel(reference)
+        return state.drifts.towards(forward).kernel(reference)
 
     @property
     def _from_scratch(self) -> bool:

@@ -9,10 +9,9 @@ from torch import Tensor
 
 from pyro_isb._support.arrays import flatten
 from pyro_isb._support.random import draw_rows, seeded
-from pyro_isb.bridge import Bridge, internal, remembering
+from pyro_isb.fitted.fitted import Fitted
 from pyro_isb.model.bridge_model import BridgeModel
 from pyro_isb.smc.resampler import systematic_indices
-from pyro_isb.training.scoring import FEWEST_TO_SPLIT
 
 _LAGS = 6  # into which the span is cut, unless the readings lie further apart
 _MOST_MOVES, _PATHS, _LEVELS = 600, 24, 7  # moves that are scored; paths for each; memories tried
@@ -40,21 +39,21 @@ class Increments:
                 groups.append((*grid.times[span.tolist()].tolist(), x[own], x[own + 1]))
         return cls(groups)  # type: ignore[arg-type]
 
-    def log_densities(self, bridge: Bridge, memories: Tensor) -> Tensor:
+    def log_densities(self, fitted: Fitted, memories: Tensor) -> Tensor:
         """Return the moves' total under each memory, by Gaussians fitted to simulated paths."""
-        total, bridge = torch.zeros_like(memories), internal(bridge)
+        total = torch.zeros_like(memories)
         for number, (start, end, first, last) in enumerate(self.groups):
             count = _PATHS * len(first)
-            paths = bridge.sample(
+            paths, _ = fitted.paths(
                 count * len(memories),
+                [end],
                 start=first,
                 start_time=start,
-                times=[end],
                 memory=memories.repeat_interleave(count),
                 seed=number,
             )
             ends = flatten(paths[0]).double().view(len(memories), _PATHS, len(first), -1)
-            variance = ends.var(1) + (1e-3 * bridge.model.spread.flatten()) ** 2
+            variance = ends.var(1) + (1e-3 * fitted.model.spread.flatten()) ** 2
             squares = (flatten(last) - ends.mean(1)).square() / variance
             # Student's t allows for the few paths, and keeps one wild move from deciding.
             terms = variance.log() + _PATHS * (squares / (_PATHS + 1)).log1p()
@@ -62,29 +61,19 @@ class Increments:
         return total
 
 
-def has_many_individuals(model: BridgeModel) -> bool:
-    """Whether the snapshots show a population, rather than the few individuals that are tracked.
-
-    A bridge through a few individuals learns their routes by heart. It then foretells their own
-    tracks well, and no others.
-    """
-    tracked = sum(len(item.owners.unique()) for item in model.tracks)
-    rows = sum(map(len, model.all_snapshots)) - sum(len(item.row_numbers) for item in model.tracks)
-    return tracked + rows / max(1, len(model.all_snapshots)) >= FEWEST_TO_SPLIT
-
-
-def narrowed(bridge: Bridge, moves: Increments) -> tuple[Bridge, float]:
-    """Return the bridge whose memory is the posterior given the moves, and their log evidence."""
-    draws = bridge.model.memory
-    if draws is None or len(draws.unique()) == 1:
-        only = torch.tensor([math.inf]).double() if draws is None else draws[:1]
-        return bridge, float(moves.log_densities(bridge, only))
+def narrowed(fitted: Fitted, increments: Increments) -> tuple[Fitted, float]:
+    """Return the fit whose memory is the posterior given the moves, and their log evidence."""
+    draws = fitted.memory
+    if len(draws.unique()) == 1:
+        return fitted, float(increments.log_densities(fitted, draws[:1]))
     from scipy.interpolate import Akima1DInterpolator
 
     logs = draws.log()
     levels = torch.linspace(float(logs.min()), float(logs.max()), _LEVELS, device="cpu").double()
-    curve = Akima1DInterpolator(levels, moves.log_densities(bridge, levels.exp()), method="makima")
+    curve = Akima1DInterpolator(
+        levels, increments.log_densities(fitted, levels.exp()), method="makima"
+    )
     log_weights = torch.from_numpy(curve(np.clip(logs.numpy(), *levels[[0, -1]].tolist())))
     with seeded(0):
         rows = systematic_indices(log_weights, len(draws))[torch.randperm(len(draws), device="cpu")]
-    return remembering(bridge, draws[rows]), float(log_weights.logsumexp(0)) - math.log(len(draws))
+    return fitted.with_memory(draws[rows]), float(log_weights.logsumexp(0)) - math.log(len(draws))

@@ -5,29 +5,29 @@ import copy
 import torch
 from torch import nn
 
-from pyro_isb.bridge import Bridge
+from pyro_isb.fitted.fitted import Fitted
 from pyro_isb.model.problem import Problem
 from pyro_isb.model.windows import in_windows
 from pyro_isb.nn import MLP, UNet
 from pyro_isb.nn.base import TwoHeadedNetwork
-from pyro_isb.nn.drift import Drift
+from pyro_isb.nn.drift import Drift, Drifts
 from pyro_isb.training.settings import Settings, is_image
 
 
-def build_drifts(problem: Problem, settings: Settings) -> tuple[Drift, Drift]:
+def build_drifts(problem: Problem, settings: Settings) -> Drifts:
     """Return the forward and backward drifts. The caller's modules are copied, never trained."""
     observed = (in_windows(problem) if settings.warm_start else problem).snapshots
     knots = problem.grid.fraction(problem.grid.times[list(observed)]).tolist()
-    if isinstance(start := settings.initial_drift, Bridge):
-        pair = (start.forward_drift, start.backward_drift)
+    if isinstance(start := settings.initial_drift, Fitted):
+        assert start.drifts is not None
         forward, backward = (
-            drift.on_grid(problem.grid).to(problem.example.device) for drift in pair
+            drift.on_grid(problem.grid).to(problem.example.device) for drift in start.drifts
         )
         for drift in (forward, backward):
             drift.network.requires_grad_(True)
             if isinstance(drift.network, TwoHeadedNetwork):
                 drift.network.allow_jumps(knots)
-        return forward, backward
+        return Drifts(forward, backward)
     network = settings.network
     if network is None:
         with torch.device("cpu"):
@@ -37,7 +37,7 @@ def build_drifts(problem: Problem, settings: Settings) -> tuple[Drift, Drift]:
     networks = [copy.deepcopy(network).to(problem.example.device).eval() for _ in range(2)]
     forward = Drift(networks[0], problem.grid, problem.example, forward=True)
     _check_network(forward, problem)
-    return forward, Drift(networks[1], problem.grid, problem.example, forward=False)
+    return Drifts(forward, Drift(networks[1], problem.grid, problem.example, forward=False))
 
 
 def _default_network(problem: Problem, knots: list[float]) -> nn.Module:

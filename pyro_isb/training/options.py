@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from torch import Tensor, nn
 
 from pyro_isb._support.arrays import require_choice, require_count, require_positive
-from pyro_isb.bridge import Bridge
+from pyro_isb.fitted.fitted import Fitted
 from pyro_isb.schedules import Schedule
 
 
@@ -16,7 +16,7 @@ class Options:
 
     iterations: int | None = None
     warm_start: bool | None = None
-    initial_drift: str | Bridge | None = None
+    initial_drift: str | Fitted | None = None
     smooth_mean: bool | None = None
     network: nn.Module | None = None
     schedule: Schedule | None = None
@@ -65,11 +65,16 @@ class Options:
         """Whether the fit begins with the warm start."""
         return self.initial_drift is None if self.warm_start is None else bool(self.warm_start)
 
+    @property
+    def earlier(self) -> Fitted | None:
+        """The fit whose drifts this one starts from, if there is one."""
+        return self.initial_drift if isinstance(self.initial_drift, Fitted) else None
+
     def _check_start(self) -> None:
         start = self.initial_drift
         if start is not None and self.warm_start:
             raise ValueError("`initial_drift` replaces the warm start; drop `warm_start=True`.")
-        if isinstance(start, Bridge):
+        if isinstance(start, Fitted):
             if self.network is not None:
                 raise ValueError("`initial_drift` brings its own networks; drop `network`.")
         elif start is not None:

@@ -56,7 +56,7 @@ class HeldBack:
         last, clouds = problem.grid.num_steps, self.clouds
         if last not in self.indices:
             clouds = [*clouds, (last, marginals.typical_points(problem.terminal, _MOST_HELD))]
-        constants = {} if problem.learned is None else problem.learned.estimate.instrument
+        constants = problem.posterior.estimate.instrument
         return HeldBack(clouds, [item.given(constants) for item in self.snapshots], problem.spread)
 
     def score(self, paths: Tensor) -> Score:

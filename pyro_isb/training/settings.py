@@ -2,19 +2,19 @@
 
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, fields
 from typing import Any
 
 from torch import Tensor, nn
 
 from pyro_isb._support.arrays import require_positive
 from pyro_isb._support.memory import require_memory
-from pyro_isb.bridge import Bridge
-from pyro_isb.equation.diffusion import StateDiffusion
+from pyro_isb.fitted.fitted import Fitted
 from pyro_isb.likelihoods import Gaussian
 from pyro_isb.model import defaults
 from pyro_isb.model.bridge_model import BridgeModel
-from pyro_isb.model.learned import program_name
+from pyro_isb.model.posterior import GIVEN, Posterior, program_name
+from pyro_isb.model.problem import Problem
 from pyro_isb.model.snapshot import Snapshot
 from pyro_isb.nn.regression import Budget
 from pyro_isb.schedules import Exponential, Schedule
@@ -24,7 +24,7 @@ from pyro_isb.transport.pairing import FEW_DIMENSIONS
 
 DYNAMICS_STEPS = 400
 _MOST_ITERATIONS = 12
-_SERIES_STEPS = 300  # of mean matching, whose drift only continues paths from other states
+_SERIES_STEPS = 300  # of the warm start, if iterations are asked of a fit that stores its paths
 _TOKEN_STEPS = 100
 _BYTES_PER_ROW, _BYTES_PER_ENTRY = 8000, 400  # of a batch, with the network's activations
 
@@ -35,7 +35,7 @@ class Settings:
 
     iterations: int
     warm_start: bool
-    initial_drift: str | Bridge | None  # None after a warm start
+    initial_drift: str | Fitted | None  # None after a warm start
     smooth_mean: bool
     network: nn.Module | None  # None for the built-in one
     schedule: Schedule | None  # None for the rule of `noise_factor`
@@ -80,38 +80,34 @@ class Settings:
 
     def budget(self) -> Budget:
         """Return the budget of a half-iteration; drifts that are already trained move gently."""
-        share = 0.03 if self.warm_start else 0.3 if isinstance(self.initial_drift, Bridge) else 0.5
+        share = 0.03 if self.warm_start else 0.3 if isinstance(self.initial_drift, Fitted) else 0.5
         return Budget(self.steps, self.batch_size, share * self.learning_rate, self.refresh_every)
 
-    def describe(self, model: BridgeModel) -> dict[str, Any]:
-        """Return the options, and what the model chose from the data, as plain values."""
+    def describe(self, model: BridgeModel, problem: Problem) -> dict[str, Any]:
+        """Return the options, and what was chosen from the data, as plain values."""
         settings = {item.name: _plain(getattr(self, item.name)) for item in fields(self)}
-        varies = "the state" if isinstance(model.diffusion, StateDiffusion) else "time"
+        diffusion = problem.reference.diffusion
+        varies = "the state" if problem.reference.noise_varies else "time"
+        programs = {item.name: item.program for item in problem.all_snapshots}
         noises = {
-            item.name: _plain(
-                item.program.constants.get(
-                    f"{item.program.prefix}scale", item.program.likelihood.scale
-                )
-            )
-            for item in model.all_snapshots
-            if isinstance(item.program.likelihood, Gaussian)
+            name: _plain(program.constants.get(f"{program.prefix}scale", program.likelihood.scale))
+            for name, program in programs.items()
+            if isinstance(program.likelihood, Gaussian)
         }
         return settings | {
-            "diffusion": f"a function of {varies}"
-            if callable(model.diffusion)
-            else _plain(model.diffusion),
-            "dynamics": _dynamics_name(model),
+            "diffusion": f"a function of {varies}" if callable(diffusion) else _plain(diffusion),
+            "dynamics": _dynamics_name(model, problem.posterior),
             "observation_noise": noises,
             "epsilon": getattr(self.resampler, "epsilon", None),
-            "spread": _plain(model.spread),
+            "spread": _plain(problem.spread),
         }
 
 
-def resolve(options: Options, model: BridgeModel, processes: int) -> Settings:
+def resolve(
+    options: Options, model: BridgeModel, processes: int, *, stores_paths: bool
+) -> Settings:
     """Choose what the caller left open, and check the result against the model."""
-    if model.is_series and isinstance(options.initial_drift, Bridge) and options.iterations is None:
-        options = replace(options, initial_drift=None)  # the smoother needs nothing to start from
-    values = _defaults(options, model, processes)
+    values = _defaults(options, model, processes, stores_paths)
     values |= {name: value for name, value in vars(options).items() if value is not None}
     values["warm_start"] = options.starts_warm
     if options.resampler is None:  # with a blur of about the gap between neighbouring particles
@@ -122,9 +118,11 @@ def resolve(options: Options, model: BridgeModel, processes: int) -> Settings:
     return settings
 
 
-def _defaults(options: Options, model: BridgeModel, processes: int) -> dict[str, Any]:
+def _defaults(
+    options: Options, model: BridgeModel, processes: int, stores_paths: bool
+) -> dict[str, Any]:
     image, warm = is_image(model.example), options.starts_warm
-    scratch = not warm and not isinstance(options.initial_drift, Bridge)
+    scratch = not warm and not isinstance(options.initial_drift, Fitted)
     plain = model.growth is None and not model.tracks  # a spline of the mean would bend them too
     segments = len(model.snapshots) + 1
     snapshots = model.all_snapshots
@@ -138,8 +136,7 @@ def _defaults(options: Options, model: BridgeModel, processes: int) -> dict[str,
     particles = 256 if image or light else max(250, 1000 // processes)
     if light and model.event_shape.numel() <= FEW_DIMENSIONS:
         warm_start_steps = min(warm_start_steps, 275 * max(segments, 4))
-    kept = model.is_series or model.follows_its_dynamics  # paths, which are the answer already
-    smoothed = warm and kept and options.schedule is None
+    smoothed = warm and stores_paths and options.schedule is None
     steps = 30 if light else 600 if scratch or not (warm or image) else 200
     return {
         "iterations": 0 if smoothed else _MOST_ITERATIONS,
@@ -159,18 +156,18 @@ def _defaults(options: Options, model: BridgeModel, processes: int) -> dict[str,
 
 
 def _check(settings: Settings, model: BridgeModel) -> None:
-    if isinstance(settings.initial_drift, Bridge):
+    if isinstance(settings.initial_drift, Fitted):
         old = settings.initial_drift.model
+        if settings.initial_drift.drifts is None:
+            raise ValueError(
+                "`initial_drift` is a fit whose paths follow its dynamics, so it has no learned "
+                "drift to start from. Drop it, or pass its program as the model's `dynamics`."
+            )
         if (old.event_shape, old.time_span) != (model.event_shape, model.time_span):
             raise ValueError(
                 f"`initial_drift` has states {list(old.event_shape)} over {old.time_span}, but "
                 f"the model has {list(model.event_shape)} over {model.time_span}. Use the same."
             )
-    if model.follows_its_dynamics and not settings.warm_start:
-        raise ValueError(
-            "With each_individual(), or with no noise, paths follow the dynamics themselves, so "
-            "there is no drift to start from. Drop `initial_drift` and `warm_start`."
-        )
     if settings.smooth_mean and model.growth is not None:
         raise ValueError("`smooth_mean` does not work with `growth`; drop one of them.")
     if model.tracks and (settings.smooth_mean or isinstance(settings.initial_drift, str)):
@@ -192,15 +189,17 @@ def is_image(state: Tensor) -> bool:
     return state.dim() in (2, 3) and min(state.shape[-2:]) >= 8
 
 
-def _dynamics_name(model: BridgeModel) -> str:
-    if model.learned is not None:
-        return model.learned.name
+def _dynamics_name(model: BridgeModel, posterior: Posterior) -> str:
+    if posterior.name != GIVEN:
+        return posterior.name
     if model.program is not None:
         return program_name(model.dynamics)
-    return str(model.dynamics or "brownian") if model.reference_is_open else "given"
+    return str(model.dynamics or "brownian") if model.reference_is_open else GIVEN
 
 
 def _plain(value: Any) -> Any:
+    if isinstance(value, Fitted):
+        return "Bridge"
     if isinstance(value, Tensor):
         value = defaults.simplify(value.detach())
     if hasattr(value, "tolist"):

@@ -16,7 +16,7 @@ from torch import Tensor
 
 from pyro_isb._support.parallel import World
 from pyro_isb._support.random import seeded
-from pyro_isb.bridge import Bridge
+from pyro_isb.fitted.fitted import Fitted
 from pyro_isb.model import marginals
 from pyro_isb.model.problem import Problem
 from pyro_isb.model.snapshot import Snapshot
@@ -161,7 +161,7 @@ class Tempering:
 
 def _held_by(start: object, problem: Problem) -> list[Factor]:
     """Return the factors of an earlier bridge that lie on this problem's grid."""
-    if not isinstance(start, Bridge) or start.settings.get("schedule") is not None:
+    if not isinstance(start, Fitted) or start.settings.get("schedule") is not None:
         return []
     grid, factors = problem.grid, []
     for snapshot in start.model.to(problem.example.device).problem().inner().all_snapshots:

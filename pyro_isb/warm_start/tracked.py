@@ -13,8 +13,8 @@ from pyro_isb.model.problem import Problem
 from pyro_isb.model.tracks import Tracks
 from pyro_isb.model.windows import in_windows
 from pyro_isb.smc.resampler import systematic_indices
+from pyro_isb.smc.tracks import smooth_tracks
 from pyro_isb.warm_start.bridges import Clouds
-from pyro_isb.warm_start.individuals import smooth_tracks
 from pyro_isb.warm_start.segments import Segment
 
 _PATHS = 1024

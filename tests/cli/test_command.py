@@ -65,6 +65,7 @@ def test_a_dry_run_prints_what_was_read_and_writes_nothing(table, tmp_path, caps
     assert main([*table, "--dry-run", "--out", "run", "--columns", "B"]) == 0
     output = capsys.readouterr()
     assert "160 rows, 4 times, columns: b" in output.out
+    assert "Plan:\n1. Try the dynamics brownian" in output.out
     assert f"{clouds(40)[1, :, 1].mean():.4f}"[:-1] in output.out
     assert "'=1+1' (not asked for)" in output.err
     assert not (tmp_path / "run").exists()

@@ -6,7 +6,6 @@ import pyro.distributions as dist
 import torch
 
 import pyro_isb as isb
-from pyro_isb.diagnostics.export import write_netcdf
 from tests.support import QUICK, close, clouds, kalman, linear_model
 
 plot_ppc = getattr(az, "plot_ppc", None) or az.plot_ppc_dist
@@ -92,7 +91,7 @@ def test_awkward_names_are_exported(tmp_path):
     ]
     for seen in (sets, sets[:1]):
         model = isb.BridgeModel(first, last, seen, num_steps=4, state_names=["a", "a"])
-        write_netcdf(isb.fit(model, **QUICK), tmp_path / f"{len(seen)}.nc")
+        isb.fit(model, **QUICK).to_arviz(path=tmp_path / f"{len(seen)}.nc")
         data = az.from_netcdf(tmp_path / f"{len(seen)}.nc")
         assert data.posterior.state.values.tolist() == ["a", "a.1"]
         assert len(data.posterior_predictive.data_vars) == len(seen)

@@ -1,3 +1,4 @@
+from dataclasses import replace
 from xml.etree import ElementTree
 
 import pytest
@@ -8,7 +9,7 @@ import pyro_isb as isb
 from pyro_isb.diagnostics.advice import advise
 from pyro_isb.diagnostics.discrepancy import measure
 from pyro_isb.likelihoods import Gaussian, Poisson, StudentT
-from pyro_isb.nn.drift import Affine
+from pyro_isb.nn.drift import Affine, Drifts
 from tests.support import QUICK, close, clouds, normal, small_model
 
 pytestmark = pytest.mark.filterwarnings("ignore::pyro_isb.errors.WeightCollapseWarning")
@@ -109,9 +110,7 @@ def test_paths_that_stray_between_the_snapshots_are_named(bridge):
     maps = [Affine(torch.zeros(2), torch.ones(2), torch.full((2,), s)) for s in (0.0, 20.0, 0.0)]
     drift.conjugate(3, *maps[:2])
     drift.conjugate(4, *maps[1:])
-    spoiled = isb.Bridge(
-        bridge.model, drift, bridge.backward_drift, bridge.history, bridge.settings
-    )
+    spoiled = isb.Bridge(replace(bridge.fitted, drifts=Drifts(drift, bridge.backward_drift)))
     assert spoiled.summary(num_samples=400).causes == {"stray paths": ["time 0.4 (100.0% of them)"]}
 
 

@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from importlib import import_module
 
 import anndata
 import matplotlib.pyplot as plt
@@ -127,3 +128,18 @@ def test_the_commands_new_flags(cells, tmp_path, monkeypatch, capsys):
     arms = str(make.FOLDER / "arms.safetensors")
     assert main(["sample", arms, "-n", "1", "--times", "2", "--condition", "drug"]) == 0
     close(float(capsys.readouterr().out.split()[1].split(",")[2]), 6, 1)
+
+
+@pytest.mark.parametrize(
+    ("module", "name"),
+    [
+        ("bridge", "Bridge"),
+        ("diagnostics.comparison", "compare"),
+        ("experiments.bridges", "Bridges"),
+        ("model.dynamics", "Dynamics"),
+        ("storage.saving", "load"),
+        ("training.fit", "fit"),
+    ],
+)
+def test_the_modules_that_held_public_names_still_give_them(module, name):
+    assert getattr(import_module(f"pyro_isb.{module}"), name) is getattr(isb, name)

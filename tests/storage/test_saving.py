@@ -79,7 +79,7 @@ def test_the_users_code_is_asked_for_only_where_it_is_needed(tmp_path):
         (lambda data: b"time,x\n0,1\n1,2\n", "not a saved bridge"),
         (lambda data: data[:-1] + bytes([data[-1] ^ 1]), "checksum"),
         (lambda data: safetensors.torch.save({"w": torch.ones(1)}), "not a bridge saved by"),
-        (lambda data: data.replace(b'format_version\\": 3', b'format_version\\": 9'), "Upgrade"),
+        (lambda data: data.replace(b'format_version\\": 4', b'format_version\\": 9'), "Upgrade"),
     ],
 )
 def test_bad_files_get_a_clear_error(bridge, tmp_path, damage, message):
@@ -128,7 +128,7 @@ def test_a_change_to_any_byte_is_refused(saved, data):
 
 @pytest.mark.parametrize("size", [{"width": 10**6}, {"depth": 10**9}])
 def test_a_network_that_the_tensors_do_not_have_is_refused_before_it_is_built(saved, size):
-    tensors, content = files.read(saved, "bridge")
+    tensors, content, _ = files.read(saved, "bridge")
     content["network"]["arguments"] |= size
     files.write(saved.with_name("large"), "bridge", tensors, content)
     with pytest.raises(FormatError, match="do not fit its MLP"):

@@ -7,6 +7,7 @@ import warnings
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import asdict
 from functools import cached_property
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -19,11 +20,13 @@ from pyro_isb.analysis.cells import Cells
 from pyro_isb.analysis.transitions import KINDS, Flows
 from pyro_isb.bridge import Bridge
 from pyro_isb.equation.grid import within_span
-from pyro_isb.experiments import prediction, reports
+from pyro_isb.experiments import prediction
 from pyro_isb.experiments.borrowing import scale_of
 from pyro_isb.experiments.contrast import Side, difference
 from pyro_isb.experiments.experiment import at_condition
 from pyro_isb.experiments.interpolation import Interpolator, are_numbers
+from pyro_isb.fitted.fitted import Fitted
+from pyro_isb.storage import bridge_file
 from pyro_isb.tables.arms import Design, as_text
 from pyro_isb.tables.roles import Roles
 
@@ -40,8 +43,9 @@ class Bridges(Mapping[Any, Bridge]):
         >>> paths = arms[10].sample(500)
     """
 
-    def __init__(self, arms: Mapping[Any, Bridge], dynamics: Callable[[Any], Any] | None) -> None:
-        self._arms, self.dynamics = dict(arms), dynamics
+    def __init__(self, arms: Mapping[Any, Fitted], dynamics: Callable[[Any], Any] | None) -> None:
+        self._fitted, self.dynamics = dict(arms), dynamics
+        self._arms = {label: Bridge(fitted) for label, fitted in arms.items()}
         self._predicted: dict[float, Bridge] = {}
 
     @property
@@ -56,8 +60,9 @@ class Bridges(Mapping[Any, Bridge]):
     def at(self, value: float) -> Bridge:
         """Return the bridge of a numeric condition, which need not have been measured.
 
-        It passes through :meth:`snapshots_at`, and takes about as long to make as one arm. Its
-        results are states, with no likelihood and no growth.
+        It passes through :meth:`snapshots_at`, with the diffusion, dynamics and memory of the
+        nearest arm, and takes about as long to make as one arm. Its results are states, with no
+        likelihood and no growth.
 
         Args:
             value: In the units of the arms' labels.
@@ -72,7 +77,7 @@ class Bridges(Mapping[Any, Bridge]):
             near, times = self._nearest(value), self._times(value)
             program = self.dynamics and at_condition(self.dynamics, value)
             clouds = self._snapshots(value, times)
-            self._predicted[value] = prediction.bridge_through(near, times, clouds, program)
+            self._predicted[value] = Bridge(prediction.fit_through(near, times, clouds, program))
         return self._predicted[value]
 
     def snapshots_at(self, value: float, *, times: Any) -> Tensor:
@@ -133,7 +138,7 @@ class Bridges(Mapping[Any, Bridge]):
         random, spans = np.random.default_rng(seed), [self[arm].model.time_span for arm in (a, b)]
         end, sides = min(span[1] for span in spans) if end_time is None else end_time, []
         for arm in (a, b):
-            cells = Cells.read(self[arm], data, label, **self._reading(arm, options))
+            cells = Cells.read(self[arm].fitted, data, label, **self._reading(arm, options))
             sides.append(
                 Side.of(cells, Flows.between(cells, start_time, end, memory, seed), of, random)
             )
@@ -147,7 +152,7 @@ class Bridges(Mapping[Any, Bridge]):
         Example:
             >>> arms.annotate(adata, label="type")
         """
-        arms = [(bridge, self._reading(arm, options)) for arm, bridge in self.items()]
+        arms = [(fitted, self._reading(arm, options)) for arm, fitted in self._fitted.items()]
         annotate_all(arms, adata, label)
 
     def summary(self, **options: Any) -> Any:
@@ -157,7 +162,11 @@ class Bridges(Mapping[Any, Bridge]):
             >>> set(arms.summary(num_samples=200).table["condition"]) == {"1", "10"}
             True
         """
-        return reports.summarise(self, self._interpolator if self._interpolates else None, options)
+        from pyro_isb.experiments import reports  # xarray is slow to import
+
+        return reports.summarise(
+            self._fitted, self._interpolator if self._interpolates else None, options
+        )
 
     def to_arviz(self, **options: Any) -> Any:
         """Export as :meth:`Bridge.to_arviz` does, with a dimension ``condition`` of text labels.
@@ -166,7 +175,9 @@ class Bridges(Mapping[Any, Bridge]):
             >>> arms.to_arviz(times=[2.0], num_samples=100).posterior["condition"].values.tolist()
             ['1', '10']
         """
-        return reports.to_arviz(self, self.posterior, **options)
+        from pyro_isb.experiments import reports
+
+        return reports.to_arviz(self._fitted, self.posterior, **options)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write all the arms to one file, atomically. :func:`load` reads it.
@@ -177,9 +188,7 @@ class Bridges(Mapping[Any, Bridge]):
         Example:
             >>> arms.save("arms.safetensors")
         """
-        from pyro_isb.storage.saving import save
-
-        save(self, path)
+        bridge_file.save_arms(self._fitted, self.dynamics is not None, Path(path))
 
     def __getitem__(self, label: Any) -> Bridge:
         return self._arms[self._own_label(label)]
@@ -206,10 +215,12 @@ class Bridges(Mapping[Any, Bridge]):
 
     @cached_property
     def _interpolator(self) -> Interpolator:
-        return self._interpolator_for(prediction.times_of(self.values()))
+        return self._interpolator_for(prediction.times_of(self._fitted.values()))
 
     def _interpolator_for(self, times: list[float]) -> Interpolator:
-        return Interpolator.tuned({k: prediction.fitted_course(b, times) for k, b in self.items()})
+        return Interpolator.tuned(
+            {k: prediction.fitted_course(b, times) for k, b in self._fitted.items()}
+        )
 
     def _checked(self, value: Any) -> "Bridges":
         if not are_numbers(self):
@@ -228,21 +239,24 @@ class Bridges(Mapping[Any, Bridge]):
             )
         return self
 
-    def _nearest(self, value: float) -> Bridge:
-        return self[min(self, key=lambda label: abs(label - value))]
+    def _nearest(self, value: float) -> Fitted:
+        return self._fitted[min(self, key=lambda label: abs(label - value))]
 
     def _times(self, value: float) -> list[float]:
         """Return the times of data that lie within the spans of the arms on both sides."""
         sides = [k for k in self if k <= value], [k for k in self if k >= value]
         labels = [pick(side) for pick, side in zip((max, min), sides, strict=True) if side]
         starts, ends = zip(*(self[label].model.time_span for label in labels), strict=True)
-        return [t for t in prediction.times_of(self.values()) if max(starts) <= t <= min(ends)]
+        return [
+            t for t in prediction.times_of(self._fitted.values()) if max(starts) <= t <= min(ends)
+        ]
 
     def _snapshots(self, value: float, times: list[float]) -> Tensor:
         near = self._nearest(value)
         if self.dynamics is not None:
-            return prediction.simulated(near, at_condition(self.dynamics, value), times)
-        known = set(times) <= set(prediction.times_of(self.values()))
+            posterior = prediction.under(near, at_condition(self.dynamics, value))
+            return prediction.simulated(near, posterior, times)
+        known = set(times) <= set(prediction.times_of(self._fitted.values()))
         interpolator = self._interpolator if known else self._interpolator_for(sorted(set(times)))
         clouds: Any = [interpolator.predict(value, time) for time in times]
         points = torch.stack([cloud.points for cloud in clouds]).to(near.model.example)
@@ -250,7 +264,7 @@ class Bridges(Mapping[Any, Bridge]):
 
     def _reading(self, arm: Any, options: dict[str, Any]) -> dict[str, Any]:
         """Return the reader's options, with what tells this arm's rows from the others'."""
-        options, source = dict(options), self[arm].model.source or {}
+        options, source = dict(options), self[arm].model.declaration.source or {}
         design = dict(source.get("design", {}))
         design |= {
             k: options.pop(k) for k in ("condition", "replicate", "shared_start") if k in options

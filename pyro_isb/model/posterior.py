@@ -1,8 +1,10 @@
-"""What a fit has learned about the constants and the dynamics."""
+"""The posterior of the constants, and the dynamics under each of its draws."""
 
+import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -10,12 +12,13 @@ from torch import Tensor
 from pyro_isb._support.batching import can_vectorise, over_batch
 from pyro_isb._support.files import prefixed, section
 from pyro_isb._support.random import seeded
-from pyro_isb.equation.dynamics import DynamicsProgram
+from pyro_isb.equation.dynamics import Dynamics, DynamicsProgram
 from pyro_isb.equation.grid import TimeGrid
-from pyro_isb.equation.kernel import DriftFunction, Kernel
+from pyro_isb.equation.kernel import Kernel
 from pyro_isb.equation.solver import Solver
 from pyro_isb.equation.space import Space
 from pyro_isb.equation.step_size import choose_solver, slopes
+from pyro_isb.likelihoods.program import Unsaved
 from pyro_isb.model.families import Family
 from pyro_isb.model.ito import simplified
 from pyro_isb.model.prior import Draw, Prior
@@ -32,7 +35,7 @@ Tensors = dict[str, Tensor]
 
 @dataclass(frozen=True, eq=False)
 class Estimate:
-    """A posterior, as plain tensors, so that it is saved without any code.
+    """A posterior as plain tensors, which are saved without code. It is empty for a point mass.
 
     Attributes:
         mode: The unconstrained constants at the most probable draw.
@@ -45,27 +48,26 @@ class Estimate:
         sampler: How the posterior was found, and how well.
         states: ``visited``, some states that paths reach; and perhaps ``paths`` ``[num_times,
             DRAWS, *event]``, one under each draw. Those are a series' smoothed paths; or, if there
-            are ``path_numbers`` ``[DRAWS, size]``, new individuals with those effects.
+            is ``path_noise`` ``[DRAWS, size]``, new individuals whose effects have that noise.
         effects: Each tracked individual's, ``[DRAWS, individuals, ...]``.
-        numbers: The standard normal numbers behind them, for each set of tracks by name.
+        effects_noise: The standard normal noise behind them, for each set of tracks by name.
     """
 
-    mode: Tensors
-    reals: Tensors
-    draws: Tensors
-    narrowing: Tensors
-    parameters: Tensors
+    mode: Tensors = field(default_factory=dict)
+    reals: Tensors = field(default_factory=dict)
+    draws: Tensors = field(default_factory=dict)
+    narrowing: Tensors = field(default_factory=dict)
+    parameters: Tensors = field(default_factory=dict)
     family: Tensors = field(default_factory=dict)
     instrument: Tensors = field(default_factory=dict)
     sampler: Tensors = field(default_factory=dict)
     states: Tensors = field(default_factory=dict)
     effects: Tensors = field(default_factory=dict)
-    numbers: Tensors = field(default_factory=dict)
+    effects_noise: Tensors = field(default_factory=dict)
 
     def tensors(self) -> Tensors:
         """Return everything in one dictionary."""
-        tensors = {k: v for part in vars(self).items() for k, v in prefixed(*part).items()}
-        return tensors | {"learned": torch.ones((), device="cpu")}  # so that it is never empty
+        return {k: v for part in vars(self).items() for k, v in prefixed(*part).items()}
 
     @classmethod
     def of(cls, tensors: Mapping[str, Tensor]) -> "Estimate":
@@ -73,9 +75,20 @@ class Estimate:
         return cls(**{name: section(name, tensors) for name in cls.__dataclass_fields__})
 
     @property
+    def is_empty(self) -> bool:
+        """Whether nothing was learned."""
+        return not any(vars(self).values())
+
+    @property
     def point_values(self) -> list[Tensor]:
         """The parameters' values, in the prior's order."""
         return [self.parameters[str(number)] for number in range(len(self.parameters))]
+
+    @property
+    def log_evidence(self) -> float | None:
+        """That of all the chains together, if the rows have a density."""
+        chains = self.sampler.get("log_evidence")
+        return None if chains is None else float(chains.logsumexp(0)) - math.log(len(chains))
 
     @property
     def undetermined(self) -> list[str]:
@@ -88,12 +101,18 @@ class Estimate:
 
 
 @dataclass(frozen=True, eq=False)
-class Learned:
-    """An estimate with its prior, which a bridge that was loaded without its code lacks."""
+class Posterior:
+    """An estimate with the program that it is of. By default nothing was learned: a point mass.
 
-    name: str  # of a ready family or of the program, or GIVEN
-    estimate: Estimate
-    prior: Prior | None
+    Attributes:
+        name: That of a ready family or of the user's program; or ``GIVEN``, if the model's own
+            drift and diffusion stand.
+        prior: Runs the program. Given dynamics have none, nor has a file loaded without its code.
+    """
+
+    name: str = GIVEN
+    estimate: Estimate = field(default_factory=Estimate)
+    prior: Prior | None = None
 
     @classmethod
     def of(
@@ -104,16 +123,17 @@ class Learned:
         states: Tensor,
         grid: TimeGrid,
         space: Space,
-    ) -> "Learned":
-        """Join an estimate to its program, whose parameters take the fitted values."""
+    ) -> "Posterior":
+        """Join an estimate to its program, whose parameters take the fitted values.
+
+        The program is checked on the states that the fit visited, or else on ``states``.
+        """
         if estimate.family:
             with seeded(0):
                 program = family = Family(estimate.family)
             name = family.name
-        elif name == GIVEN:
-            program = None
-        elif program is None:
-            return cls(name, estimate, None)
+        if program is None:
+            return cls(name, estimate)
         prior = Prior(program, (), estimate.states.get("visited", states), grid, space)
         sites = {
             key: value
@@ -131,75 +151,74 @@ class Learned:
         prior.parameters.assign(estimate.point_values)
         return cls(name, estimate, prior)
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        if (prior := self.prior) is None:
+            return Posterior, (self.name, self.estimate)
+        arguments = prior.program, prior.states, prior.grid, prior.space
+        return Posterior.of, (self.estimate, self.name, *arguments)
+
     @property
     def program(self) -> DynamicsProgram | None:
         return None if self.prior is None else self.prior.program
 
     @property
+    def lacks_code(self) -> bool:
+        """Whether it was loaded without the program that was fitted."""
+        return self.prior is None and self.name != GIVEN
+
+    @property
     def paths(self) -> Tensor | None:
-        """The paths that the fit keeps, if any: one under each draw."""
+        """The paths that the fit has stored, if any: one under each draw."""
         return self.estimate.states.get("paths")
 
     @property
-    def path_numbers(self) -> Tensor | None:
-        """The numbers behind those paths' effects, unless they are of a series."""
-        return self.estimate.states.get("path_numbers")
+    def path_noise(self) -> Tensor | None:
+        """The noise behind the effects of those paths, unless they are of a series."""
+        return self.estimate.states.get("path_noise")
 
     @property
     def is_series(self) -> bool:
-        """Whether the paths are the smoothed ones of a series."""
-        return self.paths is not None and self.path_numbers is None
+        """Whether the stored paths are the smoothed ones of a series."""
+        return self.paths is not None and self.path_noise is None
 
     @property
     def has_effects(self) -> bool:
         """Whether the dynamics draw anything for each individual."""
-        return self.path_numbers is not None and self.path_numbers.numel() > 0
-
-    @property
-    def has_diffusion(self) -> bool:
-        """Whether the program gives one, as far as can be told."""
-        return self.program is None or self.best.dynamics.diffusion is not None
-
-    @property
-    def growth(self) -> DriftFunction | None:
-        """The program's rate at the most probable draw."""
-        return None if self.prior is None else self.best.dynamics.growth
+        return self.path_noise is not None and self.path_noise.numel() > 0
 
     @cached_property
     def best(self) -> Draw:
-        """The model at the most probable draw."""
-        return self.at(self.estimate.mode)
+        """The model at the most probable draw. Without the code, its dynamics are empty."""
+        return Draw(Dynamics(), {}, {}) if self.prior is None else self.at(self.estimate.mode)
 
     @torch.no_grad()
     def at(self, reals: Mapping[str, Tensor]) -> Draw:
         """Return the model at these unconstrained constants, with the fitted parameters."""
-        if self.prior is None:
+        if self.lacks_code:
             raise ValueError(
                 f"The file holds no code; load it with your program {self.name!r} as `dynamics`."
             )
-        return self.prior.at(reals, self.estimate.point_values)
+        return self.best if self.prior is None else self.prior.at(reals, self.estimate.point_values)
 
     def kernel(self, default: Kernel, spread: Tensor, grid: TimeGrid) -> Kernel:
         """Return the kernel at the most probable draw, with steps that suit the grid's span."""
-        if self.name == GIVEN:
-            return default
-        dynamics = self.best.dynamics
-        assert self.prior is not None
-        states = self.prior.states
+        if self.prior is None:
+            return replace(default, drift=Unsaved("dynamics")) if self.lacks_code else default
+        dynamics, states = self.best.dynamics, self.prior.states
         kernel = dynamics.kernel(default, choose_solver([dynamics], states, spread, grid))
         return simplified(kernel, states, grid)
 
-    def stable_for(self, solver: Solver, draws: Tensor, numbers: Tensor, spread: Tensor) -> Solver:
-        """Shorten the steps for the stiffest individual, given each draw's ``numbers``."""
-        assert self.prior is not None
-        few, time = self.prior.states[:: -(-len(self.prior.states) // 4)], self.prior.grid.span[0]
+    def stable_for(self, solver: Solver, draws: Tensor, noise: Tensor, spread: Tensor) -> Solver:
+        """Shorten the steps for the stiffest individual, given the effects' noise by draw."""
 
         def stiffness(draw: Draw, own: Tensor) -> tuple[Tensor]:
+            assert self.prior is not None
+            few = self.prior.states[:: -(-len(self.prior.states) // 4)]
             drift = draw.given(own, few[0]).dynamics.drift or (lambda x, t: x * 0)
             states = few.repeat_interleave(len(own), 0) + 0 * own.sum()
-            return (slopes(drift, states, spread, time).max(),)
+            return (slopes(drift, states, spread, self.prior.grid.span[0]).max(),)
 
-        rate = float(self.over_draws(stiffness, draws, numbers)[0].max())
+        rate = float(self.over_draws(stiffness, draws, noise)[0].max())
         stable = max(_STABLE / (rate + 1e-30), solver.longest / _MOST_SHORTENING)
         return replace(solver, longest=min(solver.longest, stable))
 
@@ -217,11 +236,12 @@ class Learned:
     @cached_property
     def vectorises(self) -> bool:
         """Whether the dynamics can run under many draws at once, which is far faster."""
+        if (prior := self.prior) is None:
+            return True
 
         def velocity(draw: Draw) -> tuple[Tensor]:
-            assert self.prior is not None
-            x, drift = self.prior.states + 0 * draw.log_prior, draw.dynamics.drift
-            return (x if drift is None else x + drift(x, x.new_tensor(self.prior.grid.span[0])),)
+            x, drift = prior.states + 0 * draw.log_prior, draw.dynamics.drift
+            return (x if drift is None else x + drift(x, x.new_tensor(prior.grid.span[0])),)
 
         one, values = self._of_one_draw(velocity, torch.arange(2, device="cpu"))
         return can_vectorise(one, *values)

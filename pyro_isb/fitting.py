@@ -1,8 +1,7 @@
-"""``fit``: documents and checks its arguments, and starts the job."""
+"""``fit``: documents and checks its arguments, makes the plan, and has it carried out."""
 
 import os
-import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -12,12 +11,14 @@ from torch import Tensor, nn
 from pyro_isb._support.parallel import World
 from pyro_isb._support.random import seeded
 from pyro_isb.bridge import Bridge
-from pyro_isb.likelihoods.program import Unsaved
+from pyro_isb.bridges import Bridges
+from pyro_isb.experiments.experiment import Experiment
+from pyro_isb.experiments.fitting import fit_arms
 from pyro_isb.model.bridge_model import BridgeModel
 from pyro_isb.schedules import Schedule
-from pyro_isb.training.job import Job
-from pyro_isb.training.joinable import require_joinable
 from pyro_isb.training.options import Options
+from pyro_isb.training.plan import make_plan
+from pyro_isb.training.run import carry_out
 
 
 @torch.no_grad()
@@ -65,7 +66,7 @@ def fit(
             :class:`Experiment`, which gives :class:`Bridges`.
         seed: Fixes the result.
         iterations: How many to run. By default up to 12, stopping when the score stops improving;
-            for a series, none.
+            for a series, individual effects or dynamics with no noise, none.
         progress: Show a bar, and the score and ESS of each iteration.
         warm_start: Begin with bridge matching. On unless ``initial_drift`` is given.
         initial_drift: Begin from ``"zero"``, the ``"reference"`` drift, or an earlier bridge.
@@ -104,14 +105,14 @@ def fit(
         >>> bridge.settings["seed"]
         0
     """
-    arms = dict(model) if isinstance(model, Mapping) and hasattr(model, "design") else {None: model}
-    for label, arm in arms.items():
-        _check_model(arm)
-        arms[label] = arm if device is None else arm.to(device)
+    if not isinstance(model, BridgeModel | Experiment):
+        raise TypeError(
+            f"`model` must be a BridgeModel or an Experiment, not a {type(model).__name__}."
+        )
     options = Options(
         iterations=iterations,
         warm_start=warm_start,
-        initial_drift=initial_drift,
+        initial_drift=initial_drift.fitted if isinstance(initial_drift, Bridge) else initial_drift,
         smooth_mean=smooth_mean,
         network=network,
         schedule=schedule,
@@ -135,42 +136,12 @@ def fit(
     )
     path = _checkpoint_path(checkpoint, resume)
     with seeded(0):  # every stage has its own stream, and nothing between them sees an autocast
-        if not isinstance(model, BridgeModel):
-            from pyro_isb.experiments.fitting import fit_arms
-
-            return fit_arms(arms, model, options, seed, progress, path)
-        return Job(arms[None], options, seed, progress, path, World.join(arms[None].device)).run()
-
-
-def _check_model(model: BridgeModel) -> None:
-    if not isinstance(model, BridgeModel):
-        raise TypeError(
-            f"`model` must be a BridgeModel or an Experiment, not a {type(model).__name__}."
-        )
-    if model.conditional is not None:
-        raise ValueError(
-            "`dynamics` takes a condition, which only an Experiment gives. Put this model in one, "
-            "or pass a program of no arguments."
-        )
-    problem = model.problem()
-    known = None if problem.growth is None else problem.growth.known
-    for item in (
-        model.given.drift,
-        problem.reference.drift,
-        known,
-        *(item.likelihood for item in model.observations),
-    ):
-        if isinstance(item, Unsaved):
-            item()
-    require_joinable(model)
-    tracked = {tracks.readings.name for tracks in problem.tracks}
-    observed = {item.index for item in model.all_snapshots if item.name not in tracked}
-    if observed & {0, model.grid.num_steps} - set(problem.free_ends) and not model.is_series:
-        warnings.warn(
-            "The bridge does not use observations at the two ends of `time_span`, where `initial` "
-            "and `terminal` fix the distribution. Pass isb.Free(...) to learn an end from them.",
-            stacklevel=4,
-        )
+        if isinstance(model, Experiment):
+            arms = {k: arm if device is None else arm.to(device) for k, arm in model.items()}
+            return Bridges(fit_arms(arms, options, seed, progress, path), model.dynamics)
+        model = model if device is None else model.to(device)
+        world = World.join(model.device)
+        return Bridge(carry_out(make_plan(model, options, world.size), seed, progress, path, world))
 
 
 def _checkpoint_path(checkpoint: str | os.PathLike[str] | None, resume: bool) -> Path | None:

@@ -16,11 +16,11 @@ from torch import Tensor
 from pyro_isb._support.arrays import flatten
 from pyro_isb._support.random import draw_columns, seeded
 from pyro_isb.equation.grid import TimeGrid
+from pyro_isb.fitted.mixture import ROUNDS, Mixture, clusters
 from pyro_isb.model.defaults import PLENTIFUL
 from pyro_isb.model.problem import Problem
 from pyro_isb.model.process import Process
 from pyro_isb.model.windows import in_windows
-from pyro_isb.smc.mixture import ROUNDS, Mixture, clusters
 from pyro_isb.smc.sampling import stretches
 
 _PATHS, _STRETCH = 2048, 10  # to which the mixtures are fitted; steps that share their clusters

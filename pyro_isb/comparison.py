@@ -11,8 +11,8 @@ import torch
 from pyro_isb._support.arrays import flatten
 from pyro_isb._support.random import seeded
 from pyro_isb.analysis.observed import as_fitted
-from pyro_isb.bridge import Bridge, internal
-from pyro_isb.model.derived import observing
+from pyro_isb.bridge import Bridge
+from pyro_isb.fitted.fitted import Fitted
 from pyro_isb.model.observations import Observations
 
 
@@ -57,7 +57,9 @@ def compare(
         raise ValueError(
             f"A standard error needs two independent `groups` of `held_out`'s {len(held_out)} rows."
         )
-    scored = {name: _pointwise(item, held_out, num_samples, seed) for name, item in bridges.items()}
+    scored = {
+        name: _pointwise(item.fitted, held_out, num_samples, seed) for name, item in bridges.items()
+    }
     if len({discrete for _, discrete in scored.values()}) > 1:
         raise ValueError(
             "`bridges` mixes probabilities of counts with densities of real values, which cannot "
@@ -77,17 +79,16 @@ def compare(
     return pd.DataFrame(table).sort_values("elpd", ascending=False)
 
 
-def _pointwise(bridge: Bridge, held_out: Observations, count: int, seed: int) -> tuple[Any, bool]:
+def _pointwise(fitted: Fitted, held_out: Observations, count: int, seed: int) -> tuple[Any, bool]:
     """Return each row's log predictive density, and whether it is a probability of counts."""
-    seen_by, rows = as_fitted(bridge, held_out, "held_out")
-    snapshots = observing(seen_by.model, rows).all_snapshots
-    paths = internal(bridge).population(count, times=[item.time for item in snapshots], seed=seed)
-    densities = np.zeros(len(rows))
+    snapshots = as_fitted(fitted, held_out, "held_out")
+    paths = fitted.marginals(count, [item.time for item in snapshots], seed=seed)
+    densities = np.zeros(len(held_out))
     with seeded(seed, 1):
         for item, x in zip(snapshots, paths, strict=True):
             found = item.log_predictive(x)
-            if seen_by is not bridge:  # so that it is a density in the user's units
-                found -= flatten(bridge.model.space.slope(item.rows.tensors[0]).log()).nansum(1)
+            if item.holds_states:  # so that it is a density in the user's units
+                found -= flatten(fitted.model.space.slope(item.rows.tensors[0]).log()).nansum(1)
             densities[item.row_numbers.cpu().numpy()] = found.cpu().numpy()
     if not np.isfinite(densities).all():
         raise ValueError(

@@ -7,12 +7,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pyro_isb._support.batching import over_batch
-from pyro_isb._support.random import draw_rows
-from pyro_isb.equation.dynamics import Dynamics
+from pyro_isb._support.random import draw_rows, new_seed
 from pyro_isb.equation.kernel import Kernel
-from pyro_isb.learning.evidence import new_seed
-from pyro_isb.model.learned import DRAWS
+from pyro_isb.model.posterior import DRAWS
 from pyro_isb.model.prior import Draw
 from pyro_isb.model.problem import Problem
 from pyro_isb.model.tracks import Tracks
@@ -32,24 +29,26 @@ def smooth_tracks(problem: Problem, tracks: Tracks, population: Tensor, copies: 
     Each copy is drawn under its own draw of the constants. The filter smooths the states at the
     readings' own times, and the path passes through each at the nearest time of the grid.
     """
-    grid, learned, seed = problem.grid, problem.learned, new_seed()
-    if learned is not None and learned.prior is None and not learned.has_effects:
-        learned = None  # loaded without its code, so the reference has to serve
-    best = Draw(Dynamics(), {}, {}) if learned is None else learned.best
+    grid, posterior, seed = problem.grid, problem.posterior, new_seed()
+    best = posterior.best
     declared = best.dynamics.initial is not None
     stages = stages_by_reading(tracks, grid.span[0] if declared else None)
     stages = [Stage(stages[0].times[[0, 0]])] * declared + stages
     times = np.stack([stage.times[-1] for stage in stages])  # (stages, individuals)
     streams, first, guided = torch.arange(copies, device="cpu"), None, False
-    draws, numbers = draw_rows(DRAWS, copies, streams.device), population.new_empty(copies, 1, 0)
+    draws, effects_noise = (
+        draw_rows(DRAWS, copies, streams.device),
+        population.new_empty(copies, 1, 0),
+    )
     solver = problem.reference.solver
-    if learned is not None and learned.has_effects:
-        numbers = learned.estimate.numbers[tracks.readings.name][draws][:, tracks.owners.unique()]
-        solver = learned.stable_for(solver, draws, numbers, problem.spread)
+    if posterior.has_effects:
+        by_label = posterior.estimate.effects_noise[tracks.readings.name]
+        effects_noise = by_label[draws][:, tracks.owners.unique()]
+        solver = posterior.stable_for(solver, draws, effects_noise, problem.spread)
 
     def filter_of(draw: Draw, guided: bool, stream: Tensor) -> BatchFilter:
         kernel = problem.reference
-        if learned is not None and learned.program is not None:
+        if posterior.program is not None:
             kernel = draw.dynamics.kernel(kernel, solver)
         elif kernel.drift is not None:
             kernel = replace(kernel, solver=replace(kernel.solver, times=grid.times))
@@ -69,8 +68,8 @@ def smooth_tracks(problem: Problem, tracks: Tracks, population: Tensor, copies: 
         for part in (gaps.argmin(1), np.isfinite(gaps).any(1))
     )
 
-    def one(draw: Draw, stream: Tensor, numbers: Tensor) -> tuple[Tensor]:
-        draw = draw.given(numbers, problem.example)
+    def one(draw: Draw, stream: Tensor, effects_noise: Tensor) -> tuple[Tensor]:
+        draw = draw.given(effects_noise, problem.example)
         smoother = filter_of(draw, guided, stream)
         if tracks.are_states:
             states = tracks.readings.rows.tensors[0][tracks.table()[0]] + 0 * stream
@@ -78,10 +77,7 @@ def smooth_tracks(problem: Problem, tracks: Tracks, population: Tensor, copies: 
             states = smoother.smooth(first or draw.dynamics.initial, stages)
         return (_through(problem, smoother.kernel, take(states, nearest), pinned),)
 
-    if learned is None:
-        (paths,) = over_batch(partial(one, best), streams, numbers, randomness="different")
-    else:
-        (paths,) = learned.over_draws(one, draws, streams, numbers)
+    (paths,) = posterior.over_draws(one, draws, streams, effects_noise)
     require_finite_particles(paths, grid.span[1])
     return paths.movedim(0, 2)
 

@@ -1,0 +1,1 @@
+"""Draws, observations and predictions in the form in which ArviZ takes them."""

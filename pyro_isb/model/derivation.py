@@ -1,0 +1,178 @@
+"""What a model works out from its arguments: its space, its scale, its reference and its prior."""
+
+import warnings
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from pyro_isb._support.memory import require_memory
+from pyro_isb._support.random import seeded
+from pyro_isb.equation.diffusion import check_diffusion
+from pyro_isb.equation.dynamics import Dynamics
+from pyro_isb.equation.grid import TimeGrid
+from pyro_isb.equation.kernel import DriftFunction, Kernel
+from pyro_isb.equation.solver import Euler, Solver
+from pyro_isb.equation.space import Space
+from pyro_isb.equation.step_size import choose_solver
+from pyro_isb.equation.support import declared_space, implied_space, require_inside, suited_to
+from pyro_isb.model import arguments, defaults, marginals
+from pyro_isb.model.declaration import Declaration, Layout
+from pyro_isb.model.ito import inward_dynamics, inward_end, simplified
+from pyro_isb.model.prior import Prior
+from pyro_isb.model.snapshot import Snapshot, aligned_rows, group_rows
+from pyro_isb.model.tracks import Tracks
+
+
+def layout(declared: Declaration, given: Dynamics, states: Tensor) -> Layout:
+    """Choose the grid, the space and the scale, given a few of the user's ``states``."""
+    require_memory(200 * declared.num_steps, "The time grid", "Lower `num_steps`.")
+    grid = arguments.as_grid(declared.observations, declared.time_span, declared.num_steps)
+    space = replace(_choose_space(declared, given, states, grid), places=declared.places)
+    states = internal_states(declared, space, states)
+    return Layout(space, grid, _typical_spread(declared, space, states, grid))
+
+
+def internal_states(declared: Declaration, space: Space, states: Tensor) -> Tensor:
+    """Return a few states of the ends in the internal space, given as many in the user's."""
+    if not space.bends:
+        return states
+    ends = [inward_end(e, space) for e in (declared.initial, declared.terminal) if e is not None]
+    return torch.cat([marginals.typical_points(end, 32).to(states) for end in ends])
+
+
+@torch.no_grad()
+def _choose_space(declared: Declaration, given: Dynamics, states: Tensor, grid: TimeGrid) -> Space:
+    """Check the given states and the equation against the support, and return the model's space.
+
+    ``states`` are a few of the user's, which only stand in where both ends are free.
+    """
+    ends = {"initial": declared.initial, "terminal": declared.terminal}
+    data = {
+        name: end if isinstance(end, Tensor) else marginals.typical_points(end)
+        for name, end in ends.items()
+        if end is not None and not marginals.is_open(end)
+    }
+    if rows := [values for _, values in _rows_of_states(declared, states)]:
+        data["values"] = torch.cat(rows)
+    space = declared_space(declared.support, declared.transform, states.shape[1:], data)
+    known = [marginals.typical_points(x, 256) for x in data.values()]
+    known = [x[~x.isnan().reshape(len(x), -1).any(1)] for x in known if len(x)]
+    equation, others = given, []
+    if declared.program is not None:
+        x = torch.cat(known)[:64] if known else space.outward(states)
+        prior = Prior(declared.program, (), x, grid, Space())
+        equation = prior.at(prior.centres).dynamics
+        others = [
+            prior.at({k: v + side * prior.widths[k] for k, v in prior.centres.items()}).dynamics
+            for side in (-2, 2)
+        ]
+        if equation.initial is not None:
+            known.append(arguments.declared_states(equation.initial, declared.initial, states))
+            require_inside(space, known[-1], "The `initial` of `dynamics`")
+    x = torch.cat(known) if known else space.outward(states)
+    with seeded(0):
+        if equation.diffusion is not None and (declared.program is None or known):
+            check_diffusion(equation.diffusion, grid, x, real=bool(known))
+        is_free = any(map(marginals.is_open, ends.values()))
+        _check_drift(given.drift, space.outward(states) if is_free else states, grid)
+        if declared.support is not None:
+            return suited_to(space, equation, x, grid)
+        if declared.transform is not None or not known:
+            return space
+        return implied_space([equation, *others], x, grid, has_data=bool(data))
+
+
+def _typical_spread(declared: Declaration, space: Space, states: Tensor, grid: TimeGrid) -> Tensor:
+    """Return the spread of the clouds that are known to lie in the state's space."""
+    ends = [end for end in (declared.initial, declared.terminal) if end is not None]
+    ends = [inward_end(end, space) for end in ends if not marginals.is_open(end)]
+    clouds = list(map(marginals.typical_points, ends))
+    for item, values in _rows_of_states(declared, states):
+        groups = group_rows(item, grid, states.device).values()
+        clouds += [space.inward(marginals.typical_points(values[rows])) for rows in groups]
+    lengths = 1 if space.places is None else space.places.lengths(states[0])
+    return defaults.spread([lengths * cloud for cloud in clouds or [states]]) / lengths
+
+
+def reference(given: Dynamics, layout: Layout, states: Tensor) -> Kernel:
+    """Return the kernel of the given drift and diffusion. One that is not given is assumed."""
+    assumed = defaults.diffusion(layout.spread.to(states.device), layout.grid.duration)
+    default = Kernel(None, assumed, states[0], space=layout.space)
+    kernel = inward_dynamics(given, layout.space, states.dim() - 1).kernel(default, Euler())
+    if "diffusion" not in layout.fixed:
+        kernel = simplified(kernel, states, layout.grid)
+    return replace(kernel, **layout.fixed)
+
+
+def at_the_centres(
+    declared: Declaration, layout: Layout, states: Tensor
+) -> tuple[Dynamics, Tensor, Solver]:
+    """Return the dynamics at their priors' centres, some states that they reach, and a solver."""
+    if declared.program is None:
+        return Dynamics(), states, Euler()
+    own = Prior(declared.program, (), states, layout.grid, layout.space)
+    dynamics = own.at(own.centres).dynamics
+    if dynamics.initial is not None:
+        states = arguments.declared_states(dynamics.initial, declared.initial, states)
+    spread = layout.spread.to(states.device)
+    return dynamics, states, choose_solver([dynamics], states, spread, layout.grid)
+
+
+def prior(
+    declared: Declaration, layout: Layout, snapshots: list[Snapshot], states: Tensor
+) -> Prior | None:
+    """Return the program that draws all the constants, if there are dynamics or constants."""
+    if declared.program is None and not any(item.program.constants for item in snapshots):
+        return None
+    found = Prior(declared.program, snapshots, states, layout.grid, layout.space)
+    shared = {name for item in snapshots for name in item.program.constants}
+    latents = {name for item in snapshots for name in item.program.latents}
+    for name in sorted(latents & found.centres.keys() - shared):
+        warnings.warn(
+            f"The likelihood samples {name!r} anew for each row, and `dynamics` has a constant "
+            f"of that name. If they are one number, write isb.constant({name!r}, ...) in the "
+            "likelihood; otherwise rename one.",
+            stacklevel=4,
+        )
+    return found
+
+
+def require_compatible(
+    declared: Declaration, dynamics: Dynamics, tracks: list[Tracks], has_effects: bool
+) -> None:
+    """Refuse the combinations of arguments that have no meaning, or that no fit can take."""
+    grows = declared.growth is not None or dynamics.growth is not None
+    if grows and tracks:
+        raise ValueError(
+            "`growth` does not work with tracked `individuals`, which neither divide nor die. "
+            "Drop one of them; for a table, pass individual=False."
+        )
+    if dynamics.initial is not None and any(item.are_states for item in tracks):
+        raise ValueError(
+            "`dynamics` returns an `initial`, but tracks whose rows are states begin at their "
+            "own first rows. Drop it, or give those Observations a `likelihood`."
+        )
+    if has_effects and grows:
+        raise ValueError("`growth` does not work with each_individual(); drop one of them.")
+    if has_effects and any(item.is_series for item in declared.observations):
+        raise ValueError(
+            "each_individual() does not work with pooling.Product(), whose rows are all of one "
+            "individual. Draw those sites outside it, or label the rows with `individuals`."
+        )
+
+
+def _rows_of_states(declared: Declaration, states: Tensor) -> list[tuple[Any, Tensor]]:
+    """Return each set of observations that has no likelihood, with its values."""
+    pairs = zip(declared.observation_names, declared.observations, strict=True)
+    return [
+        (item, aligned_rows(item, name, states).tensors[0])
+        for name, item in pairs
+        if item.likelihood is None
+    ]
+
+
+def _check_drift(drift: DriftFunction | None, x: Tensor, grid: TimeGrid) -> None:
+    if not Kernel(drift, 1.0, x[0]).velocity(x, grid.span[0]).isfinite().all():
+        raise ValueError("`reference_drift` is not finite at the ends; it must be.")

@@ -1,0 +1,164 @@
+"""The stage that learns the constants: choose the dynamics, sample, and find the states."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from functools import partial
+
+from pyro_isb.equation.dynamics import DynamicsProgram
+from pyro_isb.learning import choice, estimation, smoothing
+from pyro_isb.learning.descent import descend
+from pyro_isb.learning.effects import EffectsEvidence
+from pyro_isb.learning.evidence import Evidence
+from pyro_isb.learning.filtering import FilterEvidence, TrackEvidence
+from pyro_isb.learning.laplace import laplace
+from pyro_isb.learning.starts import Start
+from pyro_isb.learning.target import Target
+from pyro_isb.learning.tempering import Run
+from pyro_isb.learning.unknowns import Unknowns
+from pyro_isb.model.families import Family
+from pyro_isb.model.posterior import Estimate
+from pyro_isb.model.prior import Prior
+from pyro_isb.training import evidence
+from pyro_isb.training.evidence import Data
+from pyro_isb.training.progress import Progress
+from pyro_isb.training.settings import DYNAMICS_STEPS
+from pyro_isb.warm_start.bridges import Clouds
+
+# Constants, above which the default is the Laplace approximation. There are fewer for plentiful
+# rows behind a likelihood, where each draw has to weigh every row against every particle.
+_SAMPLED_UP_TO = {False: 32, True: 12}
+_SHORT = 0.25  # of the budget, for descent on a few numbers
+
+
+@dataclass(frozen=True, eq=False)
+class Chosen:
+    """The dynamics whose posterior is to be found.
+
+    Attributes:
+        target: The unnormalised posterior; ``None`` if no family explains the data.
+        trial: The same family after the short descent on which it was chosen.
+        unexplained: The share of the change between snapshots that each family tried has left.
+    """
+
+    target: Target | None
+    trial: Target | None = None
+    unexplained: dict[str, float] = field(default_factory=dict)
+
+
+@dataclass(frozen=True, eq=False)
+class Found:
+    """The posterior, unless no family explains the data; and any clouds that a filter predicts."""
+
+    estimate: Estimate | None
+    unexplained: dict[str, float]
+    predicted: Clouds = field(default_factory=dict)
+
+
+def learn(data: Data, progress: Progress) -> Found:
+    """Carry out the plan's search."""
+    chosen = choose(data, progress)
+    if chosen.target is None:
+        return Found(None, chosen.unexplained)
+    return conclude(data, chosen, sample(data, chosen.target, chosen.trial, progress))
+
+
+def choose(data: Data, progress: Progress, arm: int = 0) -> Chosen:
+    """Try the plan's candidates, and return the target of the dynamics that are taken."""
+    search, budget = data.plan.search, data.plan.settings.dynamics_steps
+    assert search is not None
+    target_of, descent = partial(_target, data, arm), partial(_trial, data, progress)
+    if not (search.candidates or search.family):
+        return Chosen(target_of(search.program, evidence.of_all_rows(data, declared=True)))
+    progress.stage("dynamics", sum(choice.steps_for(name, budget) for name in search.candidates))
+    if search.on_tracks:
+        tracks = evidence.spaced(data, max(data.problem.tracks, key=len))
+        trial = choice.try_on_tracks(tracks, partial(evidence.of_tracks, data), descent)
+        return Chosen(
+            target_of(trial.unknowns.prior.program, [evidence.of_tracks(data, tracks)]), trial
+        )
+
+    unexplained = {}
+    if search.candidates:
+        clouds = evidence.between_clouds(data, centred=search.centred)
+        trials = choice.try_families(search.candidates, clouds, descent)
+        unexplained = {item.name: item.unexplained for item in trials}
+        if (best := choice.choose(trials)) is not None:
+            is_final = search.centred or data.windows.sees_states
+            parts = [clouds] if is_final else evidence.of_all_rows(data, declared=False)
+            return Chosen(
+                target_of(best.target.unknowns.prior.program, parts), best.target, unexplained
+            )
+    if search.family is None:
+        return Chosen(None, None, unexplained)
+    parts = evidence.of_all_rows(data, declared=False)
+    family = choice.new_family(search.family, parts[0], data.interval)
+    return Chosen(target_of(family, parts), None, unexplained)
+
+
+def sample(data: Data, target: Target, trial: Target | None, progress: Progress) -> Run:
+    """Find the posterior. Descent comes first where SMC from the priors cannot do it all."""
+    unknowns, settings = target.unknowns, data.plan.settings
+    program, budget, root = unknowns.prior.program, settings.dynamics_steps, None
+    plentiful = any(item.is_distribution for item in data.windows.all_snapshots)
+    costly = plentiful and type(target.parts[-1]) is FilterEvidence
+    # Each of many tracks needs a filter of its own, and SMC then takes minutes.
+    filtered = [getattr(part, "given_effects", part) for part in target.parts]
+    many_tracks = plentiful and any(
+        isinstance(part, TrackEvidence) and part.particles > 1 for part in filtered
+    )
+    many = unknowns.sampled > _SAMPLED_UP_TO[costly] or unknowns.has_network or many_tracks
+    ready = isinstance(program, Family) and not data.plan.is_series
+    if ready or unknowns.prior.parameters or unknowns.sampled > _SAMPLED_UP_TO[False]:
+        share, rate = 1.5 if unknowns.has_network else _SHORT, 1.0
+        if trial is not None and isinstance(program, Family):
+            point = unknowns.carried_over(trial.unknowns, trial.point)
+            target, share, rate = replace(target, point=point), choice.STEPS[program.size], 0.7
+        units = unknowns.units(target.parts[0].states, data.problem, data.interval)
+        progress.stage("dynamics", math.ceil(share * budget))
+        target = descend(target, units, math.ceil(share * budget), progress.advance, rate)
+        target, root, _ = laplace(target, target.point[None, : len(unknowns.widths)], units)
+    progress.stage("posterior", None)
+    method = settings.posterior or ("laplace" if many else "smc")
+    effort = budget / DYNAMICS_STEPS
+    run = estimation.find_posterior(target, root, method, plentiful, effort, progress.advance)
+    progress.close()
+    unknowns.prior.parameters.assign(unknowns.split(target.point)[1])
+    return run
+
+
+def conclude(data: Data, chosen: Chosen, run: Run, arm: int = 0) -> Found:
+    """Return the estimate, with the states that these data have under it."""
+    estimate, vectors, best = estimation.estimate_of(run, arm)
+    target, predicted = run.target.of_arm(arm), {}
+    estimate = replace(estimate, **smoothing.effects_of_tracks(target, vectors))
+    if data.plan.is_series:
+        estimate.states["paths"] = smoothing.smoothed_paths(target, vectors)
+    elif type(target.parts[-1]) is FilterEvidence and not data.problem.tracks:
+        predicted = smoothing.predicted_clouds(target, best, data.windows.known_indices)
+    return Found(estimate, chosen.unexplained, predicted)
+
+
+def _trial(
+    data: Data, progress: Progress, family: Family, part: Evidence, interval: float
+) -> Target:
+    """Return a new family after a short descent."""
+    target = _target(data, 0, family, [part])
+    units = target.unknowns.units(part.states, data.problem, interval)
+    steps = choice.steps_for(family.size, data.plan.settings.dynamics_steps)
+    return descend(target, units, steps, progress.advance)
+
+
+def _target(
+    data: Data, arm: int, program: DynamicsProgram | None, parts: Sequence[Evidence]
+) -> Target:
+    problem, last, start = data.problem, parts[-1], None
+    learned = data.plan.parameters if isinstance(last, FilterEvidence | EffectsEvidence) else ()
+    if type(last) is FilterEvidence:
+        start = Start(problem, [data.guesses[k] for k in sorted(data.guesses)], last.stages, arm)
+    states = parts[0].states[:32]
+    prior = Prior(
+        program, problem.all_snapshots, states, problem.grid, problem.space, start, learned
+    )
+    unknowns = Unknowns(prior)
+    return Target(unknowns, [replace(part, arm=arm) for part in parts], unknowns.start)

@@ -1,0 +1,170 @@
+"""Which likelihood of the whole model each kind of rows gives to the learning of constants."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import pairwise
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from pyro_isb._support.random import new_seed
+from pyro_isb.learning.effects import EffectsEvidence
+from pyro_isb.learning.evidence import FEWEST_PARTICLES, Evidence
+from pyro_isb.learning.filtering import FilterEvidence, TrackEvidence, as_readings
+from pyro_isb.learning.snapshots import Interval, SnapshotEvidence
+from pyro_isb.learning.transitions import TransitionEvidence
+from pyro_isb.model import marginals
+from pyro_isb.model.problem import Problem
+from pyro_isb.model.snapshot import by_index
+from pyro_isb.model.tracks import Tracks
+from pyro_isb.model.windows import in_windows
+from pyro_isb.smc.stages import stages_by_time
+from pyro_isb.training.plan import Plan
+from pyro_isb.training.prepared import Prepared
+from pyro_isb.warm_start.bridges import Clouds
+from pyro_isb.warm_start.clouds import given_clouds, has_gradient
+from pyro_isb.warm_start.segments import Segment
+
+_EFFECT_DRAWS = 8  # for each individual, at first
+_LAGS = 8  # the fewest into which tracks are cut, over the span
+
+
+@dataclass(frozen=True, eq=False)
+class Data:
+    """All the rows of one model, with what is known of their states.
+
+    Attributes:
+        find_clouds: Returns clouds under the default dynamics, for rows that are not states.
+        guesses: First guesses of the clouds, if an end is free.
+    """
+
+    plan: Plan
+    problem: Problem
+    find_clouds: Callable[[], Clouds]
+    guesses: Clouds
+
+    @classmethod
+    def of(cls, found: Prepared) -> "Data":
+        """Return the data with no row held back, on the scale that has been found."""
+        whole = found.plan.model.problem()
+        rows: Any = {name: getattr(whole, name) for name in ("terminal", "snapshots", "tracks")}
+        return cls(found.plan, replace(found.problem, **rows), found.find_clouds, found.guesses)
+
+    @cached_property
+    def windows(self) -> Problem:
+        """The problem with its small snapshots at close times joined."""
+        return in_windows(self.problem)
+
+    @cached_property
+    def states(self) -> Tensor:
+        """States from all the times at which any are known or guessed."""
+        known, example = {**self.guesses, **given_clouds(self.windows)}, self.problem.example
+        return _pooled(known) if known else example.expand(32, *example.shape)
+
+    @property
+    def interval(self) -> float:
+        """The typical time between snapshots, or a tenth of the span if they lie closer."""
+        return self.problem.grid.duration / min(max(1, len(self.windows.known_indices) - 1), 10)
+
+
+def of_all_rows(data: Data, *, declared: bool) -> list[Evidence]:
+    """Return the evidence of each set of tracks, and then that of the anonymous rows.
+
+    Dynamics that are not ``declared`` are a ready family, which is fitted on a coarser scale.
+    """
+    problem = data.problem
+    parts = [of_tracks(data, t if declared else spaced(data, t)) for t in problem.tracks]
+    if not parts:
+        return [_of_anonymous_rows(data, declared)]
+    if data.plan.model.has_effects:
+        parts = [_over_effects(data, part) for part in parts]
+    labelled = {tracks.readings.name: tracks.row_numbers for tracks in problem.tracks}
+    rest = [
+        item[~torch.isin(item.row_numbers, labelled.get(item.name, item.row_numbers[:0]))]
+        for item in data.windows.all_snapshots
+    ]
+    if rest := [item for item in rest if item.is_distribution]:
+        anonymous = replace(problem, snapshots=by_index(rest), tracks=())
+        parts.append(_of_anonymous_rows(replace(data, problem=anonymous), declared))
+    return parts
+
+
+def of_tracks(data: Data, tracks: Tracks) -> Evidence:
+    """Return the evidence of one set of tracks, given any effects of their individuals."""
+    if tracks.are_states:
+        states = marginals.draw(tracks.readings.rows.tensors[0], 256)
+        return TransitionEvidence.of(tracks, problem=data.problem, states=states)
+    return TrackEvidence.of(
+        tracks,
+        None if data.plan.declares_start else data.states,
+        problem=data.problem,
+        states=data.states,
+        seed=new_seed(),
+        particles=1 if data.plan.is_deterministic else FEWEST_PARTICLES,
+    )
+
+
+def spaced(data: Data, tracks: Tracks) -> Tracks:
+    """Pass over close readings, for a ready family.
+
+    Real movement persists, so they would imply too small a diffusion on the snapshots' scale.
+    """
+    intervals = max(len(data.windows.known_indices) - 1, _LAGS)
+    return tracks.spaced(0.75 * data.problem.grid.duration / intervals)
+
+
+def between_clouds(data: Data, *, centred: bool = False) -> SnapshotEvidence:
+    """Return the evidence of clouds that have no more points than their times have rows."""
+    problem, times, learns_growth = data.windows, data.problem.grid.times, data.plan.learns_growth
+    found, clouds = given_clouds(problem) if problem.sees_states else data.find_clouds(), {}
+    for index in problem.known_indices:
+        rows = sum(map(len, problem.snapshots.get(index, ()))) or len(found[index])
+        most = min(rows, len(found[index]), 1000 if learns_growth else rows)
+        cloud = marginals.draw(found[index], most)
+        clouds[index] = cloud - cloud.mean(0) if centred else cloud
+    first = min(clouds)
+    intervals = [Interval((times[0], times[first]), None, clouds[first])] * data.plan.declares_start
+    for a, b in pairwise(clouds):
+        masses = None
+        if learns_growth:
+            every = (torch.arange(len(clouds[k]), device=clouds[k].device) for k in (a, b))
+            masses = Segment(problem, a, b, clouds[a], clouds[b]).log_masses(*every)
+        intervals.append(Interval((times[a], times[b]), clouds[a], clouds[b], masses))
+    return SnapshotEvidence(
+        problem=problem, states=_pooled(clouds), intervals=intervals, seed=new_seed()
+    )
+
+
+def _of_anonymous_rows(data: Data, declared: bool) -> Evidence:
+    plan, problem, snapshots = data.plan, data.problem, data.windows.all_snapshots
+    # A cloud's states would not reveal their effects, so those need paths from the start.
+    by_clouds = (data.windows.sees_states or plan.learns_growth) and not plan.model.has_effects
+    if not declared and all(item.is_distribution for item in snapshots):  # descent is to come
+        sloped = {
+            s.name for s in snapshots if has_gradient(s, data.guesses.get(s.index, data.states))
+        }
+        by_clouds |= any(item.name not in sloped for item in snapshots)
+    if by_clouds and len(data.windows.known_indices) + plan.declares_start > 1:
+        return between_clouds(data)
+    rows = as_readings(problem if declared else data.windows)
+    stages = stages_by_time(problem.grid.span[0], rows, series=plan.is_series)
+    return FilterEvidence(
+        problem=problem, states=data.states, stages=stages, particles=1, seed=new_seed()
+    )
+
+
+def _over_effects(data: Data, tracks: Any) -> Evidence:
+    """Return the evidence of tracks, with each individual's effects integrated out."""
+    return EffectsEvidence(
+        problem=data.problem,
+        states=tracks.states,
+        given_effects=tracks,
+        particles=_EFFECT_DRAWS,
+        seed=new_seed(),
+    )
+
+
+def _pooled(clouds: Clouds) -> Tensor:
+    return marginals.draw(torch.cat([marginals.draw(c, 256) for c in clouds.values()]), 256)

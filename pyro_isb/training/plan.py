@@ -1,0 +1,296 @@
+"""The plan of a fit. This is the one place that asks what kind of model it is."""
+
+import copy
+import math
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+from torch import Tensor
+
+from pyro_isb.equation.dynamics import FAMILIES, DynamicsProgram
+from pyro_isb.learning.choice import FEWEST_INTERVALS
+from pyro_isb.learning.decoder import decoder_of
+from pyro_isb.learning.likelihoods import likelihood_parameters
+from pyro_isb.likelihoods import Counts
+from pyro_isb.model.bridge_model import BridgeModel, redeclare
+from pyro_isb.model.marginals import Free
+from pyro_isb.model.memory import NO_MEMORY, as_memory, can_mix, default_memory
+from pyro_isb.model.posterior import Posterior, program_name
+from pyro_isb.model.windows import in_windows
+from pyro_isb.training.joinable import require_fittable
+from pyro_isb.training.options import Options
+from pyro_isb.training.scoring import FEWEST_TO_SPLIT
+from pyro_isb.training.settings import Settings, resolve
+
+_CHOSEN_UP_TO = 64  # dimensions, in which a family of dynamics can be chosen from the data
+
+
+@dataclass(frozen=True)
+class Search:
+    """How the dynamics and the constants are learned.
+
+    With no candidate, family or program, the given dynamics stand and only constants are learned.
+
+    Attributes:
+        program: The user's own dynamics.
+        candidates: Ready families, of which the best is taken if it explains the data.
+        family: The ready family to take if no candidate does.
+        on_tracks: Whether candidates are compared on held-back individuals, and not on snapshots.
+        centred: Whether the snapshots' means are left to the bridge, so only their spread counts.
+    """
+
+    program: DynamicsProgram | None = None
+    candidates: tuple[str, ...] = ()
+    family: str | None = None
+    on_tracks: bool = False
+    centred: bool = False
+
+    def describe(self) -> str:
+        if self.candidates:
+            data = "held-back tracks" if self.on_tracks else "the snapshots"
+            otherwise = f", or else take {self.family}" if self.family else ""
+            return f"Try the dynamics {', '.join(self.candidates)} on {data}{otherwise}."
+        return (
+            f"Find the posterior under the dynamics {self.family or program_name(self.program)!r}."
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    """Every decision that a fit can take before it has learned anything.
+
+    Attributes:
+        families: The ready dynamics that were open to this plan.
+        is_series: Whether the rows are readings of one path, which the fit then smooths.
+        is_deterministic: Whether the dynamics have no noise.
+        stores_paths: Whether the answer is the dynamics' own paths, for which no drift could stand.
+            That is so for a series, for individuals with effects, and where there is no noise.
+        decoder: The map from states to counts, if it is to be learned.
+        parameters: Those of the likelihoods that are to be learned, in place.
+        known: The posterior, if it was found before; otherwise a point mass.
+        search: How to find it, if there is anything to learn.
+        rival: A bridge with memory through the same rows as if they were anonymous. Whichever of
+            the two foretells the tracks better is the result.
+    """
+
+    model: BridgeModel
+    options: Options
+    settings: Settings
+    processes: int
+    families: Sequence[str]
+    is_series: bool
+    is_deterministic: bool
+    stores_paths: bool
+    decoder: Counts | None
+    parameters: list[Tensor]
+    known: Posterior
+    search: Search | None
+    rival: "Plan | None"
+
+    @property
+    def declares_start(self) -> bool:
+        """Whether the dynamics say where paths begin."""
+        return self.model.at_centres.initial is not None
+
+    @property
+    def guesses_states(self) -> bool:
+        """Whether the states' scale has to be guessed from the rows, because an end is free."""
+        is_simulated = self.stores_paths and self.declares_start
+        is_simulated &= self.model.at_centres.diffusion is not None
+        return bool(self.model.problem().free_ends) and not is_simulated
+
+    @property
+    def learns_growth(self) -> bool:
+        return self.model.growth is not None and self.model.growth.known is None
+
+    @property
+    def trains_drifts(self) -> bool:
+        return not self.stores_paths or self.settings.iterations > 0
+
+    def memory(self, *, assumed: bool) -> Tensor:
+        """Return the memory's prior, which by default is finite if the diffusion is ``assumed``."""
+        model = self.model
+        if model.memory is not None:
+            return model.memory
+        forgets = assumed and can_mix(model.example)
+        return default_memory(model.grid.duration) if forgets else as_memory(math.inf)
+
+    def revised(self, **changes: object) -> "Plan":
+        """Return the plan for another ``model``, or for other ``options`` or ``families``."""
+        names = "model", "options", "processes", "families", "known"
+        with warnings.catch_warnings(action="ignore"):  # which this plan has given
+            return make_plan(**{name: getattr(self, name) for name in names} | changes)  # type: ignore[arg-type]
+
+    def describe(self) -> str:
+        """Return the stages as numbered sentences."""
+        settings, has_free_end = self.settings, bool(self.model.problem().free_ends)
+        whose = "the series" if self.is_series else "a new individual"
+        start = (
+            f"{settings.warm_start_steps} steps of the warm start"
+            if settings.warm_start
+            else "`initial_drift`"
+        )
+        stages = [
+            self.decoder is not None and "Learn the map from states to counts.",
+            self.guesses_states and "Guess the states behind the rows, and their scale.",
+            bool(self.parameters) and "Learn the likelihoods' parameters.",
+            self.search is not None and self.search.describe(),
+            self.stores_paths and f"Draw a path of {whose} under each draw of the posterior.",
+            has_free_end and not self.stores_paths and "Learn the free ends.",
+            self.learns_growth and "Learn the rate of growth.",
+            self.trains_drifts
+            and f"Fit the drifts: {start}, then up to {settings.iterations} iterations of "
+            f"{settings.steps} steps each way, with {settings.num_particles} particles.",
+            self.rival is not None
+            and "Also fit a bridge with memory, and keep the one that foretells the tracks better.",
+        ]
+        return "\n".join(f"{k}. {text}" for k, text in enumerate(filter(None, stages), 1))
+
+
+def make_plan(
+    model: BridgeModel,
+    options: Options,
+    processes: int = 1,
+    families: Sequence[str] = FAMILIES,
+    known: Posterior | None = None,
+) -> Plan:
+    """Decide how to fit a model, or refuse it. Nothing is learned here."""
+    require_fittable(model)
+    problem, is_series = model.problem(), _is_series(model)
+    is_deterministic = model.kernel().is_deterministic(model.grid, model.states)
+    is_own_law = model.program is not None and (model.has_effects or is_deterministic)
+    stores_paths = is_series or (is_own_law and model.growth is None)
+    known, earlier = known or Posterior(), options.earlier
+    if earlier is not None and earlier.model is model and options.posterior is None:
+        known = earlier.posterior
+        options = replace(options, initial_drift=None) if stores_paths else options
+    if stores_paths:
+        _require_no_drift(model, options)
+    if not is_series:
+        _warn_of_rows_at_given_ends(model)
+
+    decoder = decoder_of(problem)
+    parameters = likelihood_parameters(problem) if options.learn_likelihood else []
+    if options.learn_likelihood and not parameters and decoder is None:
+        raise ValueError(
+            "`learn_likelihood=True`, but no likelihood has a parameter. Use pyro.param, a "
+            "module, or a ready likelihood with learn=True."
+        )
+    search = _search(model, options, families, is_series) if known.estimate.is_empty else None
+    rival = None
+    if search is not None and search.on_tracks and _may_have_memory(model, options):
+        warm_start_only = replace(options, iterations=options.iterations or 0)
+        rival = make_plan(_anonymous(model), warm_start_only, processes, families=())
+    return Plan(
+        model=model,
+        options=options,
+        settings=resolve(options, model, processes, stores_paths=stores_paths),
+        processes=processes,
+        families=families,
+        is_series=is_series,
+        is_deterministic=is_deterministic,
+        stores_paths=stores_paths,
+        decoder=decoder,
+        parameters=parameters,
+        known=known,
+        search=search,
+        rival=rival,
+    )
+
+
+def _is_series(model: BridgeModel) -> bool:
+    """Whether the rows are readings of one path with a free end.
+
+    A given ``initial`` is then the prior of its first state. That takes a model with something to
+    learn: for a reference that is given too, a given end stays the bridge's marginal.
+    """
+    snapshots = model.all_snapshots
+    has_unknowns = model.dynamics is not None or any(s.program.constants for s in snapshots)
+    is_open = isinstance(model.terminal, Free) and (has_unknowns or isinstance(model.initial, Free))
+    if not (is_open and snapshots) or model.growth is not None or model.tracks:
+        return False
+    windows = in_windows(model.problem()).all_snapshots
+    return all(s.counts_once and (s.pooling.one_individual or len(s) == 1) for s in windows)
+
+
+def _search(
+    model: BridgeModel, options: Options, families: Sequence[str], is_series: bool
+) -> Search | None:
+    """Return how to learn the dynamics and the constants, unless there is nothing to learn."""
+    dynamics, earlier = model.dynamics, options.earlier
+    if dynamics is None and model.reference_is_open and earlier is not None:
+        before = earlier.posterior  # whose dynamics are learned again, and no others are tried
+        dynamics, families = before.name if before.estimate.family else before.program, ()
+    if callable(dynamics):
+        return Search(program=dynamics)
+    has_constants = model.prior is not None
+    if not model.reference_is_open:
+        return Search() if is_series or has_constants else None
+    if not (dynamics or families or is_series or has_constants):
+        return None
+
+    windows = in_windows(model.problem())
+    is_plentiful = all(item.is_distribution for item in windows.all_snapshots)
+    is_small = model.example.numel() <= _CHOSEN_UP_TO
+    intervals = len(windows.known_indices) - 1
+    if (
+        dynamics == "brownian"
+        and is_plentiful
+        and intervals
+        and not (model.tracks or has_constants)
+    ):
+        return Search(candidates=("brownian",), centred=True)
+    if dynamics or is_series:
+        return Search(family=dynamics or "brownian")
+    if model.tracks and is_small:
+        return Search(candidates=FAMILIES, on_tracks=True)
+    # Clouds behind a likelihood are smoothed by the reference, which a network would learn.
+    names = [name for name in families if windows.sees_states or name != "neural"]
+    names = [n for n in names if is_plentiful and is_small and intervals >= FEWEST_INTERVALS[n]]
+    if has_constants:
+        return Search(candidates=tuple(names), family="linear")
+    return Search(candidates=tuple(names)) if names else None
+
+
+def _may_have_memory(model: BridgeModel, options: Options) -> bool:
+    """Whether tracks of states could favour a bridge with memory over a learned family.
+
+    A bridge through a few individuals learns their routes by heart. It then foretells their own
+    tracks well, and no others. So the snapshots have to show a population.
+    """
+    snapshots, tracks = model.all_snapshots, model.tracks
+    anonymous = sum(map(len, snapshots)) - sum(len(item.row_numbers) for item in tracks)
+    individuals = sum(len(item.owners.unique()) for item in tracks) + anonymous / len(snapshots)
+    is_open = model.prior is None and model.memory is None and options.starts_warm
+    return is_open and individuals >= FEWEST_TO_SPLIT and any(item.are_states for item in tracks)
+
+
+def _anonymous(model: BridgeModel) -> BridgeModel:
+    """Return the model that takes no row as tracked."""
+    observations = list(map(copy.copy, model.observations))
+    for item in observations:
+        item.individuals = None
+    return redeclare(model, observations=observations)
+
+
+def _require_no_drift(model: BridgeModel, options: Options) -> None:
+    """Refuse what only a learned drift could honour, for a fit that stores its paths."""
+    if model.memory is not None and model.memory.isfinite().any():
+        raise ValueError(NO_MEMORY)
+    if not options.starts_warm:
+        raise ValueError(
+            "For one series, with each_individual(), or with no noise, paths follow the dynamics "
+            "themselves, so there is no drift to start from. Drop `initial_drift` and `warm_start`."
+        )
+
+
+def _warn_of_rows_at_given_ends(model: BridgeModel) -> None:
+    tracked = {tracks.readings.name for tracks in model.tracks}
+    observed = {item.index for item in model.all_snapshots if item.name not in tracked}
+    if observed & {0, model.grid.num_steps} - set(model.problem().free_ends):
+        warnings.warn(
+            "The bridge does not use observations at the two ends of `time_span`, where `initial` "
+            "and `terminal` fix the distribution. Pass isb.Free(...) to learn an end from them.",
+            stacklevel=5,
+        )

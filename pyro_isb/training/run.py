@@ -1,0 +1,99 @@
+"""Carrying out a plan. :func:`_fit` is the way through a fit, from top to bottom."""
+
+from dataclasses import replace
+from pathlib import Path
+
+from pyro_isb._support.files import section
+from pyro_isb._support.parallel import World
+from pyro_isb._support.random import seeded
+from pyro_isb.fitted.displacement import Displacement
+from pyro_isb.fitted.fitted import Fitted
+from pyro_isb.history import History
+from pyro_isb.model.bridge_model import redeclare
+from pyro_isb.nn.drift import Drifts
+from pyro_isb.training import stages
+from pyro_isb.training.checkpoint import Checkpoint, open_checkpoint
+from pyro_isb.training.growth import levelled
+from pyro_isb.training.memory import Increments, narrowed
+from pyro_isb.training.plan import Plan
+from pyro_isb.training.prepared import Prepared
+from pyro_isb.training.progress import Progress
+
+RIVAL_SUFFIX = ".memory"  # of the checkpoint of a plan's rival
+
+
+def carry_out(
+    plan: Plan,
+    seed: int | None,
+    show_progress: bool,
+    path: Path | None,
+    world: World,
+    shared: stages.Shared | None = None,
+) -> Fitted:
+    """Fit, or go on from the checkpoint at ``path``. Any tracks then narrow the memory."""
+    rival_path = path and Path(f"{path}{RIVAL_SUFFIX}")
+    if path and rival_path and not path.exists() and world.rank == 0:
+        rival_path.unlink(missing_ok=True)  # which an earlier fit has left
+    rival = plan.rival
+    plan, checkpoint = open_checkpoint(plan, path, seed, world)
+    progress = Progress(show_progress and world.rank == 0, plan.settings.num_particles)
+    fitted = _fit(plan, checkpoint, world, progress, shared)
+
+    increments = Increments.of(plan.model)
+    if not increments.groups or fitted.history.stopped == "interrupted":
+        return fitted
+    if rival is None:
+        return narrowed(fitted, increments)[0] if fitted.forgets else fitted
+    other = carry_out(rival, checkpoint.seed, show_progress, rival_path, world)
+    other = replace(other, model=redeclare(other.model, observations=plan.model.observations))
+    (_, own_score), (other, other_score) = (narrowed(item, increments) for item in (fitted, other))
+    return other if world.agree(other_score > own_score) else fitted
+
+
+def _fit(
+    plan: Plan,
+    checkpoint: Checkpoint,
+    world: World,
+    progress: Progress,
+    shared: stages.Shared | None,
+) -> Fitted:
+    with seeded(checkpoint.seed):
+        found, held_back = stages.hold_back(plan)
+        drifts = stages.new_drifts(found, world)
+        if checkpoint.tensors:
+            found = found.restored(section("prepared", checkpoint.tensors))
+        else:
+            found = stages.relate_rows_to_states(found, progress)
+            if plan.search is not None:
+                found = stages.learn_constants(found, progress, shared)
+            found = stages.store_paths(found) if plan.stores_paths else stages.learn_ends(found)
+            if plan.learns_growth:
+                found = stages.learn_growth(found, progress)
+            found = stages.agree(found, world)
+        history = stages.train_drifts(found, held_back, drifts, checkpoint, world, progress)
+    with seeded(checkpoint.seed, 3):
+        return _result(found, drifts, history, checkpoint)
+
+
+def _result(found: Prepared, drifts: Drifts, history: History, checkpoint: Checkpoint) -> Fitted:
+    """Level the growth, work out what the constants' uncertainty adds, and gather everything."""
+    plan, problem, model = found.plan, found.complete, found.completed_model()
+    rate = levelled(problem, drifts)
+    follows_drifts = problem.posterior.paths is None
+    is_displaced = follows_drifts and "displacement" not in checkpoint.omitted
+    forward = drifts.forward.kernel(problem.reference)
+    settings = found.settings.describe(model, problem) | {
+        "seed": checkpoint.seed,
+        "processes": plan.processes,
+        "unexplained": found.unexplained,
+    }
+    return Fitted(
+        model=model,
+        posterior=problem.posterior,
+        drifts=drifts if follows_drifts or history.scores else None,
+        rate=rate,
+        memory=plan.memory(assumed=problem.assumed and "memory" not in checkpoint.omitted),
+        displacement=Displacement.of(problem, forward) if is_displaced else Displacement(),
+        history=history,
+        settings=settings,
+    )

@@ -1,0 +1,214 @@
+"""The stages of a fit. Each is a function of the plan and of what has been learned so far."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+
+import torch
+
+from pyro_isb._support.files import prefixed
+from pyro_isb._support.parallel import World
+from pyro_isb._support.random import seeded
+from pyro_isb.fitted.fitted import Fitted
+from pyro_isb.fitted.forecast import new_individuals
+from pyro_isb.history import History
+from pyro_isb.learning.decoder import learn_decoder
+from pyro_isb.learning.likelihoods import ascend
+from pyro_isb.likelihoods import Counts
+from pyro_isb.model import defaults
+from pyro_isb.model.marginals import is_open
+from pyro_isb.model.windows import in_windows
+from pyro_isb.nn.drift import Drifts
+from pyro_isb.training import constants, scoring
+from pyro_isb.training.checkpoint import Checkpoint
+from pyro_isb.training.evidence import Data
+from pyro_isb.training.growth import learn_rate
+from pyro_isb.training.loop import Loop, particle_filter
+from pyro_isb.training.networks import build_drifts
+from pyro_isb.training.plan import Plan
+from pyro_isb.training.prepared import DECODER, Prepared
+from pyro_isb.training.progress import Progress
+from pyro_isb.training.state import State
+from pyro_isb.training.tempering import Tempering
+from pyro_isb.warm_start.clouds import find_clouds
+from pyro_isb.warm_start.free_ends import rough_clouds
+from pyro_isb.warm_start.matching import reference_bridges
+from pyro_isb.warm_start.stored_paths import StoredPaths
+from pyro_isb.warm_start.tracked import tracked_segments
+
+Shared = Callable[[Data], constants.Found]
+"""Gives one arm its part of a posterior that is found from the data of a whole experiment."""
+
+_MOST_ROUNDS = 8  # of EM
+_SETTLED = 0.002  # gain in log-likelihood per row
+_GUESSED = 8  # times of a series, at which its states are guessed to find their scale
+
+
+def hold_back(plan: Plan) -> tuple[Prepared, scoring.HeldBack]:
+    """Split off the rows that only the score sees."""
+    settings = plan.settings
+    problem, held_back = scoring.hold_back(plan.model.problem(), settings.held_back)
+    problem = replace(problem, growth_penalty=settings.growth_penalty, effort=settings.effort)
+    return Prepared(plan, problem, plan.known), held_back
+
+
+def new_drifts(found: Prepared, world: World) -> Drifts:
+    """Build the drifts and the filter now, so that a bad `network` or budget is refused at once."""
+    problem, settings = found.declared, found.plan.settings
+    drifts = build_drifts(problem.inner(), settings)
+    world.copy_from_first(value for drift in drifts for value in drift.parameters())
+    particle_filter(problem.process(problem.reference), settings, 1)
+    return drifts
+
+
+def relate_rows_to_states(found: Prepared, progress: Progress) -> Prepared:
+    """Learn any map to counts, the states' scale, and the likelihoods' parameters."""
+    plan = found.plan
+    if plan.decoder is not None:
+        progress.note("learning the map from states to counts")
+        found = _learn_decoder(found, plan.decoder)
+    if plan.guesses_states:
+        progress.note("finding the states")
+        found = _guess_states(found)
+    if plan.parameters and not plan.is_series:  # whose parameters are learned with its constants
+        found = _learn_likelihoods(found)
+    return found
+
+
+def learn_constants(found: Prepared, progress: Progress, shared: Shared | None) -> Prepared:
+    """Learn the dynamics and all the constants, from every row."""
+    data = Data.of(found)
+    with seeded(0, _stream()):
+        result = constants.learn(data, progress) if shared is None else shared(data)
+    found = replace(found, unexplained=result.unexplained)
+    if result.estimate is None:
+        return found
+    found = found.with_estimate(result.estimate)
+    if found.plan.stores_paths:
+        return replace(found, guesses={**found.guesses, **result.predicted})
+    if not result.predicted:
+        return found
+    problem = in_windows(found.problem)
+    if found.plan.declares_start:
+        problem = replace(problem, initial=result.predicted[0])
+    wanted = (0, problem.grid.num_steps, *problem.snapshots)
+    known = {index: x for index, x in result.predicted.items() if index in wanted}
+    return replace(found, clouds=dict(find_clouds(problem, known, predicted=True)))
+
+
+def store_paths(found: Prepared) -> Prepared:
+    """Draw a new individual under each draw, unless a series has been smoothed already."""
+    problem, estimate = found.problem, found.posterior.estimate
+    if "paths" not in estimate.states:
+        origin = found.guesses.get(0) if is_open(problem.initial) else problem.initial
+        with seeded(0, _stream(), 1):
+            paths = new_individuals(
+                problem, None if found.plan.declares_start else origin, problem.grid.times
+            )
+        found = found.with_estimate(replace(estimate, states=estimate.states | paths))
+    stored = found.posterior.estimate.states["paths"]
+    spread = defaults.spread([stored[:, :32].flatten(0, 1)])
+    return replace(found, spread=spread, ends={index: stored[index] for index in problem.free_ends})
+
+
+def learn_ends(found: Prepared) -> Prepared:
+    """Find the states of any free end."""
+    problem = found.problem
+    if not problem.free_ends:
+        return found
+    clouds = found.find_clouds()
+    if problem.tracks:
+        segments = tracked_segments(problem, clouds)
+        clouds = {0: segments[0].cloud(0), segments[-1].end: segments[-1].cloud(1)}
+    return replace(found, ends={index: clouds[index] for index in problem.free_ends})
+
+
+def learn_growth(found: Prepared, progress: Progress) -> Prepared:
+    """Learn the rate of growth from the pairs that unbalanced transport makes."""
+    progress.note("learning the growth")
+    problem = in_windows(found.problem)
+    bridges = reference_bridges(problem, found.find_clouds(), False, 1)
+    rate = learn_rate(problem, bridges, found.plan.settings.dynamics_steps)
+    return replace(found, rate=rate.tensors(), bridges=bridges)
+
+
+def agree(found: Prepared, world: World) -> Prepared:
+    """Every process has run the stages so far. Give them all the first one's result."""
+    if world.size == 1:
+        return found
+    found = found.restored(world.copy_named(found.tensors(), found.plan.model.device))
+    world.copy_from_first(found.plan.parameters)
+    return found
+
+
+def train_drifts(
+    found: Prepared,
+    held_back: scoring.HeldBack,
+    drifts: Drifts,
+    checkpoint: Checkpoint,
+    world: World,
+    progress: Progress,
+) -> History:
+    """Train the drifts in place, by the warm start and then by the iterations of the ISB."""
+    plan, whole = found.plan, found.complete
+    problem, settings, bridges = whole.inner(), found.settings, found.bridges
+    history = History(observation_times=problem.grid.times[list(problem.snapshots)].tolist())
+    state = State(drifts, plan.parameters, history, Tempering(problem, settings))
+    if checkpoint.tensors:
+        state.resume(checkpoint.tensors, checkpoint.history)
+    elif isinstance(settings.initial_drift, Fitted):
+        state.best = state.weights()
+
+    def write() -> None:
+        if checkpoint.path is not None:
+            checkpoint.write(state.tensors() | prefixed("prepared", found.tensors()), state.history)
+
+    if not (plan.trains_drifts or state.history.scores):
+        write()
+        return replace(history, stopped="the paths follow the dynamics, so no drift was trained")
+    if (stored := found.posterior.paths) is not None:
+        bridges = StoredPaths(whole, stored)
+    held_back = held_back.completed(problem)
+    arguments = settings, state, checkpoint.seed, world, progress, write, found.clouds, bridges
+    Loop(whole, held_back, *arguments).train()
+    for drift in drifts:
+        drift.requires_grad_(False)
+    return state.history
+
+
+def _stream() -> int:
+    """Return a random stream that belongs to this fit, and whose use moves no other stream."""
+    return int(torch.initial_seed() % 2**31)
+
+
+def _learn_decoder(found: Prepared, decoder: Counts) -> Prepared:
+    """Learn it, unless an earlier bridge has already decided what the states mean."""
+    earlier = found.plan.options.earlier
+    sets = () if earlier is None else earlier.model.observations
+    known = [item.likelihood for item in sets if isinstance(item.likelihood, Counts)]
+    if known and known[0].loadings.shape == decoder.loadings.shape:
+        decoder.assign(*(getattr(known[0], name).clone() for name in DECODER))
+    else:
+        learn_decoder(decoder, found.declared)
+    return replace(found, decoder={name: getattr(decoder, name) for name in DECODER})
+
+
+def _guess_states(found: Prepared) -> Prepared:
+    """Find rough clouds, and set the scale by them. A series needs them at only a few times."""
+    problem = in_windows(found.declared)
+    if found.plan.is_series:
+        every = found.plan.model.snapshots
+        some = list(every)[:: math.ceil(len(every) / _GUESSED)]
+        problem = replace(problem, snapshots={index: every[index] for index in some})
+    guesses, spread, diffusion = rough_clouds(problem)
+    return replace(found, guesses=guesses, spread=spread, diffusion=diffusion)
+
+
+def _learn_likelihoods(found: Prepared) -> Prepared:
+    """Alternate between finding the clouds and fitting the parameters to them, which is EM."""
+    for _ in range(math.ceil(_MOST_ROUNDS * found.declared.effort)):
+        gain = ascend(found.plan.parameters, in_windows(found.problem), found.find_clouds())
+        found = replace(found, clouds={})
+        if gain < _SETTLED:
+            break
+    return found

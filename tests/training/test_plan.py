@@ -1,0 +1,64 @@
+"""The plan is decided before any work, and the fit keeps to it."""
+
+import pyro.distributions as dist
+import pytest
+import torch
+
+import pyro_isb as isb
+from pyro_isb.training.options import Options
+from pyro_isb.training.plan import make_plan
+from tests.fitted import kinds
+from tests.support import QUICK, close
+
+
+@pytest.mark.parametrize(
+    ("model", "stages"),
+    [
+        (lambda: kinds.snapshots(diffusion=1.0), ["Fit the drifts"]),
+        (kinds.snapshots, ["Try the dynamics brownian, linear, neural on the snap", "Fit the"]),
+        (lambda: kinds.snapshots(diffusion=1.0, growth="learn"), ["rate of growth", "Fit the"]),
+        (kinds.series, ["Guess the states", "'relaxation'", "a path of the series"]),
+        (kinds.ode, ["Guess the states", "'decay'", "a path of a new individual"]),
+        (kinds.counts, ["map from states to counts", "Guess the states", "free ends", "Fit the"]),
+        (lambda: kinds.tracks(60), ["Guess", "held-back tracks", "free", "Fit", "with memory"]),
+    ],
+)
+def test_each_kind_of_model_has_its_stages(model, stages):
+    lines = make_plan(model(), Options()).describe().splitlines()
+    assert [words in line for words, line in zip(stages, lines, strict=True)] == [True] * len(lines)
+
+
+def test_both_candidates_for_tracks_have_the_options_as_given():
+    plan = make_plan(kinds.tracks(60), Options(iterations=2, keep="last"))
+    assert [(p.settings.iterations, p.settings.keep) for p in (plan, plan.rival)] == [
+        (2, "last")
+    ] * 2
+    bridge = isb.fit(plan.model, **QUICK | {"iterations": 2, "keep": "last"})
+    assert (bridge.history.iterations, bridge.history.best_iteration) == (2, 2)
+
+
+def test_what_only_a_drift_could_honour_is_refused_for_a_series(bridge):
+    with pytest.raises(ValueError, match="Drop `initial_drift`"):
+        isb.fit(kinds.series(), initial_drift=bridge)
+    with pytest.raises(ValueError, match="`memory` does not work with one series"):
+        isb.fit(kinds.series(memory=1.0))
+
+
+def test_a_fit_leaves_its_model_as_it_was_declared():
+    model = kinds.snapshots(dynamics=kinds.relaxation)
+    before = dict(vars(model))
+    assert isb.fit(model, **QUICK).model is model
+    assert all(vars(model)[name] is value for name, value in before.items())
+
+
+def test_arms_with_no_dynamics_share_the_constant_of_their_likelihood():
+    def arm(seed):
+        torch.manual_seed(seed)
+        ruler = isb.likelihoods.Gaussian(dist.LogNormal(-1.0, 1.0))
+        rows = torch.cat([0.1 * torch.randn(40, 1) + 0.5 * torch.randn(40, 1)])
+        seen = isb.Observations([0.5] * 40, rows, likelihood=ruler)
+        return isb.BridgeModel(*(0.1 * torch.randn(2, 100, 1)), seen, num_steps=10)
+
+    arms = isb.fit(isb.Experiment({"a": arm(0), "b": arm(1)}), **QUICK | {"dynamics_steps": 100})
+    assert torch.equal(arms["a"].posterior["scale"], arms["b"].posterior["scale"])
+    close(arms.posterior["scale"].median(), 0.5, 0.1)
