@@ -42,10 +42,11 @@ benchmarks: $(READY)
 # moscot and CellRank get an environment of their own, and exchange files with ours.
 peers: $(READY) .venv-peers/.installed
 	$(BIN)/python benchmarks/beside_moscot.py .venv-peers/bin/python
+	$(BIN)/python benchmarks/beside_numpyro.py .venv-peers/bin/python
 
 .venv-peers/.installed:
 	$(PYTHON312) -m venv .venv-peers
-	.venv-peers/bin/python -m pip install --disable-pip-version-check --quiet moscot cellrank
+	.venv-peers/bin/python -m pip install --disable-pip-version-check --quiet moscot cellrank scvelo numpyro
 	@touch $@
 
 test-newest: .venv-newest/.installed

@@ -1,14 +1,18 @@
 """Sections on the posterior of the constants."""
 
+import os
+from collections import Counter
 from functools import partial
 
 import calibration as simulated
+import generated
 import numpy as np
 import pandas as pd
 import series
 import torch
+import untuned
 from problems import data_file, timed_fit
-from report import table
+from report import peak_gigabytes, table
 
 
 def _agreement(bridge, seconds, found, draws, evidence):
@@ -99,4 +103,47 @@ def calibration(seeds):
     table("Held by 90% intervals", rows, seeds[:1])
 
 
-SECTIONS = [known_posteriors, long_series, dosing, calibration]
+def untuned_posteriors(seeds):
+    def row(file, make, refer, linear):
+        data = pd.read_csv(data_file(f"series/{file}.csv")) if file else untuned.anonymous_rows()
+        draws, _ = refer(data)
+
+        def measure(seed):
+            bridge, seconds = timed_fit(make(data), seed=seed)
+            found = {k: x if k in linear else x.log() for k, x in bridge.posterior.items()}
+            return {
+                "worst quantile": series.disagreement(found, draws),
+                "warnings": len(bridge.summary().warnings),
+                "seconds": seconds,
+                "peak GB": peak_gigabytes(),
+            }
+
+        return measure
+
+    table("Models of other kinds", {k: row(*v) for k, v in untuned.PROBLEMS.items()}, seeds)
+
+
+def generated_models(_):
+    """A hundred models, from the seed PYRO_ISB_FIRST_CASE on. Each failure is printed."""
+    first, counts = int(os.environ.get("PYRO_ISB_FIRST_CASE", 1000)), Counter()
+    times = []
+    for case in map(generated.Case.draw, range(first, first + 100)):
+        misses, complaints, seconds = generated.judge(case)
+        is_right = max(misses.values()) < 0.5
+        if complaints or not is_right:
+            print(case, misses, complaints, flush=True)
+        counts["right" if is_right else "wrong", "warns" if complaints else "quiet"] += 1
+        times.append(seconds)
+    row = {" and ".join(key): count for key, count in sorted(counts.items())}
+    row |= {"median seconds": np.median(times), "most seconds": max(times)}
+    table("Generated models", {"of 100": lambda _: row}, [0])
+
+
+SECTIONS = [
+    known_posteriors,
+    untuned_posteriors,
+    generated_models,
+    long_series,
+    dosing,
+    calibration,
+]

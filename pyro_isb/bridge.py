@@ -399,9 +399,9 @@ class Bridge:
         return transitions.transitions(self.fitted, data, label=label, **options)
 
     def paths_of(
-        self, individual: Any, num_samples: int = 100, *, seed: int | None = None
+        self, individual: Any, num_samples: int = 100, *, times: Any = None, seed: int | None = None
     ) -> Tensor:
-        """Draw paths ``[num_times, num_samples, *event]`` of a tracked individual, on the grid.
+        """Draw paths ``[num_times, num_samples, *event]`` of a tracked individual.
 
         They are the fitted paths given that individual's own readings, each under its own draw
         of the constants.
@@ -409,6 +409,7 @@ class Bridge:
         Args:
             individual: Its label, one of :attr:`individuals`.
             num_samples: How many paths.
+            times: Any times within the span; by default those of the grid.
             seed: Fixes the draws.
 
         Example:
@@ -416,7 +417,9 @@ class Bridge:
             >>> isb.fit(tracks, seed=0).paths_of("a", 20).shape[1:]
             torch.Size([20, 2])
         """
-        return self._space.outward(individuals.paths_of(self.fitted, individual, num_samples, seed))
+        return self._space.outward(
+            individuals.paths_of(self.fitted, individual, num_samples, times, seed)
+        )
 
     def annotate(self, adata: Any, *, label: str | None = None, **options: Any) -> None:
         """Write each cell's velocity, growth and fates into ``adata``, in place.
@@ -481,7 +484,8 @@ class Bridge:
         paths. ``log_density`` is the mean log predictive density of the rows. ``divergence`` is
         the Sinkhorn divergence from the paths, or from observations drawn at them, to the data;
         ``floor`` is what sampling alone would give. ``alone`` is the divergence if the paths
-        follow only the learned dynamics from the observed time before.
+        follow only the learned dynamics from the observed time before. A series or a set of tracks
+        has one row, with the size and the correlation of its one-step residuals.
 
         Args:
             num_samples: How many paths; by default 2,000.

@@ -1,5 +1,6 @@
 """``fit``: documents and checks its arguments, makes the plan, and has it carried out."""
 
+import math
 import os
 from collections.abc import Callable
 from pathlib import Path
@@ -8,6 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from pyro_isb._support import deadline
 from pyro_isb._support.parallel import World
 from pyro_isb._support.random import seeded
 from pyro_isb.bridge import Bridge
@@ -27,6 +29,7 @@ def fit(
     *,
     seed: int | None = None,
     iterations: int | None = None,
+    max_seconds: float | None = None,
     progress: bool = True,
     warm_start: bool | None = None,
     initial_drift: str | Bridge | None = None,
@@ -67,6 +70,8 @@ def fit(
         seed: Fixes the result.
         iterations: How many to run. By default up to 12, stopping when the score stops improving;
             for a series, individual effects or dynamics with no noise, none.
+        max_seconds: The time that the stages share. The fit then returns the best that it has,
+            and the summary says what was cut short. The result depends on the machine's speed.
         progress: Show a bar, and the score and ESS of each iteration.
         warm_start: Begin with bridge matching. On unless ``initial_drift`` is given.
         initial_drift: Begin from ``"zero"``, the ``"reference"`` drift, or an earlier bridge.
@@ -111,6 +116,7 @@ def fit(
         )
     options = Options(
         iterations=iterations,
+        max_seconds=max_seconds,
         warm_start=warm_start,
         initial_drift=initial_drift.fitted if isinstance(initial_drift, Bridge) else initial_drift,
         smooth_mean=smooth_mean,
@@ -135,7 +141,8 @@ def fit(
         cache_megabytes=cache_megabytes,
     )
     path = _checkpoint_path(checkpoint, resume)
-    with seeded(0):  # every stage has its own stream, and nothing between them sees an autocast
+    # Every stage has its own random stream, and nothing between them sees an autocast.
+    with seeded(0), deadline.within(max_seconds or math.inf):
         if isinstance(model, Experiment):
             arms = {k: arm if device is None else arm.to(device) for k, arm in model.items()}
             return Bridges(fit_arms(arms, options, seed, progress, path), model.dynamics)

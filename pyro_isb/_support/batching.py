@@ -1,5 +1,6 @@
 """Running a function that is written for one input on a whole batch of them."""
 
+import math
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -9,6 +10,7 @@ from torch import Tensor
 
 Function = Callable[..., tuple[Tensor, ...]]
 
+_LOOKED_AT = 512  # values, from which a quantile is taken
 _CANNOT_VECTORISE = (RuntimeError, TypeError, ValueError)
 
 
@@ -40,3 +42,55 @@ def _vectorised(function: Function, inputs: Any, chunk: int | None, randomness: 
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "There is a performance drop")
         return torch.func.vmap(function, randomness=randomness, chunk_size=chunk)(*inputs)
+
+
+def on_whole_batch(function: Callable[..., Any], *inputs: Tensor) -> Any:
+    """Call ``function`` once, with the entries of an enclosing ``vmap`` as a first dimension.
+
+    It must treat leading dimensions as a batch, in inputs of one rank. It may then branch on its
+    data, and lay them out as it likes.
+    """
+    if not any(map(is_batched, inputs)):
+        return function(*inputs)
+    return _WholeBatch.apply(function, *inputs)
+
+
+def quantile_of_batch(values: Tensor, level: float) -> float:
+    """Return a quantile of all the values, over every entry of an enclosing ``vmap`` too.
+
+    The result is one Python number, so a loop that adapts to it still runs as one batch.
+    """
+    every = _unwrapped(values.detach()).flatten()
+    every = every if level == 1 else every[:: len(every) // _LOOKED_AT | 1]
+    return float(every.nan_to_num(0).kthvalue(math.ceil(level * len(every))).values)
+
+
+def is_batched(values: Tensor) -> bool:
+    """Whether a tensor stands for all the entries of an enclosing ``vmap``."""
+    return _unwrapped(values) is not values
+
+
+def _unwrapped(values: Tensor) -> Tensor:
+    """Return the tensor of all those entries. Torch has a public way only from version 2.7."""
+    functorch = torch._C._functorch  # noqa: SLF001
+    while functorch.is_functorch_wrapped_tensor(values):
+        values = functorch.get_unwrapped(values)
+    return values
+
+
+class _WholeBatch(torch.autograd.Function):
+    @staticmethod
+    def forward(function: Callable[..., Any], *inputs: Tensor) -> Any:
+        return function(*inputs)
+
+    @staticmethod
+    def setup_context(*_: Any) -> None:
+        pass
+
+    @staticmethod
+    def vmap(info: Any, dims: Any, function: Callable[..., Any], *inputs: Tensor) -> Any:
+        pairs = zip(inputs, dims[1:], strict=True)
+        found = on_whole_batch(
+            function, *(x[None] if k is None else x.movedim(k, 0) for x, k in pairs)
+        )
+        return tuple(x.expand(info.batch_size, *x.shape[1:]) for x in found), (0,) * len(found)

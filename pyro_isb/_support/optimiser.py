@@ -1,11 +1,13 @@
 """One run of gradient descent: a schedule, averaged gradients and a fused update."""
 
+import time
 from collections.abc import Iterable
 
 import torch
 from torch import Tensor
 from torch.optim.adam import adam
 
+from pyro_isb._support import deadline
 from pyro_isb._support.parallel import World
 
 
@@ -25,6 +27,12 @@ class Optimiser:
         # The fused kernel walks memory, so it needs every tensor in the order of its gradient.
         self.fused = all(parameter.is_contiguous() for parameter in self.parameters)
         self.rate, self.steps, self.world, self.done = rate, steps, world, 0
+        self._planned, self._began = steps, time.perf_counter()
+
+    def keep_to_deadline(self, stage: str) -> None:
+        """Shorten the schedule, so that the rate falls to zero in the time that is left."""
+        each = (time.perf_counter() - self._began) / self.done
+        self.steps = self.done + deadline.affordable(stage, self._planned - self.done, each)
 
     def step(self, loss: Tensor) -> Tensor:
         """Descend on ``loss``, and return its mean over the ranks."""

@@ -44,6 +44,18 @@ def from_normal(distribution: Any, z: Tensor) -> Tensor:
         return _tabulated(distribution, levels)
 
 
+def is_gaussian(start: Any) -> bool:
+    """Whether a start is one state, or a distribution whose draws are linear in normal ones."""
+    if isinstance(start, Tensor):
+        return True
+    try:
+        like = start.sample()
+        line = from_normal(start, torch.stack([like * 0 + z for z in (-2.0, 0.5, 3.0)]))
+    except (NotImplementedError, AttributeError):
+        return False
+    return bool((line.diff(n=2, dim=0).abs() <= 1e-3 * (line[2] - line[0]).abs()).all())
+
+
 def _tabulated(distribution: Any, levels: Tensor) -> Tensor:
     """Invert the distribution function, by summing the density in the unconstrained space."""
     transform = biject_to(distribution.support)

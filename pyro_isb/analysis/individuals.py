@@ -1,6 +1,5 @@
 """The paths of one tracked individual, given its own readings."""
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,29 +8,35 @@ from torch import Tensor
 
 from pyro_isb._support.arrays import Times, flatten, require_count
 from pyro_isb._support.random import draw_rows, new_seed, seeded
+from pyro_isb.equation.grid import TimeGrid
 from pyro_isb.fitted.fitted import Fitted
+from pyro_isb.fitted.requests import path_times
+from pyro_isb.learning.tracks import smooth_tracks
 from pyro_isb.model import marginals
 from pyro_isb.model.posterior import DRAWS
 from pyro_isb.model.tracks import Tracks
-from pyro_isb.smc.tracks import smooth_tracks
+from pyro_isb.smc.sampling import require_room
 
 _TRIES, _ENSEMBLE = 16, 512  # the fewest candidates for each path, and for all of them together
 
 
 @torch.no_grad()
-def paths_of(fitted: Fitted, individual: Any, num_samples: int, seed: int | None) -> Tensor:
+def paths_of(
+    fitted: Fitted, individual: Any, num_samples: int, times: Any, seed: int | None
+) -> Tensor:
     """Do the work of :meth:`Bridge.paths_of`, and return internal states."""
     problem, count = fitted.problem, require_count(num_samples, "num_samples")
     track = _track_of(fitted, individual)
-    finer = replace(problem, grid=problem.grid.including(track.times))
+    _, times = path_times(problem.grid, times, None, forward=True, has_start=False)
+    grid = TimeGrid(np.array(problem.grid.span)).including(track.times).including(times)
+    require_room(count, len(grid.times), problem.example)
     with seeded(seed):
         clouds = fitted.marginals(256, None, seed=0)[track.indices.unique()]
-        paths = smooth_tracks(finer, track, marginals.draw(clouds.flatten(0, 1), 1024), count)[:, 0]
+        population = marginals.draw(clouds.flatten(0, 1), 1024)
+        paths = smooth_tracks(problem, track, population, count, grid)[:, 0]
         if fitted.forgets:
-            _join_readings(
-                fitted, paths, finer.grid.times, np.unique(finer.grid.nearest(track.times))
-            )
-    return paths[finer.grid.nearest(problem.grid.times)]
+            _join_readings(fitted, paths, grid.times, np.unique(grid.nearest(track.times)))
+    return paths[grid.nearest(times)]
 
 
 def _track_of(fitted: Fitted, individual: Any) -> Tracks:

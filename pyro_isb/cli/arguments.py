@@ -27,7 +27,7 @@ def _add_fit(parser: argparse.ArgumentParser) -> None:
     add("--clock", metavar="COLUMN", help="the time of day, if --time has only the date")
     add("--out", type=Path, metavar="FOLDER", help="where to write the results")
     add("--columns", nargs="+", metavar="NAME", help="the coordinates (default: those of numbers)")
-    add("--dry-run", action="store_true", help="print what was read, and stop")
+    add("--dry-run", action="store_true", help="print what was read and the plan, and stop")
     again = parser.add_mutually_exclusive_group().add_argument
     again("--resume", action="store_true", help="go on from the checkpoint in FOLDER")
     again("--overwrite", action="store_true", help="replace earlier results in FOLDER")
@@ -53,6 +53,7 @@ def _add_fit(parser: argparse.ArgumentParser) -> None:
     add("--individual", metavar="COLUMN", help="the IDs of tracked individuals, or: none")
     add("--label", metavar="COLUMN", help="cell types or the like, for fates and transitions")
     add("--iterations", type=int, metavar="N", help="(default: until the score stops improving)")
+    add("--max-seconds", type=float, metavar="S", help="return the best fit by then")
     add("--particles", type=int, metavar="N", help="the filter's particles (default: 1000)")
     add("--num-steps", type=int, metavar="N", help="time steps (default: 100 to 400)")
     add("--quiet", action="store_true", help="show no progress")

@@ -43,6 +43,7 @@ def run(arguments: Namespace) -> None:
         model,
         seed=arguments.seed,
         iterations=arguments.iterations,
+        max_seconds=arguments.max_seconds,
         num_particles=arguments.particles,
         progress=not arguments.quiet,
         checkpoint=folder / _CHECKPOINT,

@@ -17,7 +17,7 @@ from pyro_isb.experiments.interpolation import are_numbers
 from pyro_isb.tables.arms import as_text
 
 _FIGURES = ("paths", "marginals", "drift", "ess", "predictive_check")
-_PICTURES = tuple(f"{name}.png" for name in (*_FIGURES, "arms", "dose_response"))
+_PICTURES = tuple(f"{name}.png" for name in (*_FIGURES, "residuals", "arms", "dose_response"))
 FILES = ("bridge.safetensors", "summary.txt", "arviz.nc", *_PICTURES)
 
 
@@ -80,7 +80,8 @@ def _write_experiment(arms: Bridges, arguments: Namespace, folder: Path) -> None
 
 
 def _write_arm(bridge: Bridge, arguments: Namespace, folder: Path) -> None:
-    for name in _FIGURES if bridge.model.snapshots else _FIGURES[:3]:
+    names = list(_FIGURES if bridge.model.snapshots else _FIGURES[:3])
+    for name in names + ["residuals"] * bool(bridge.fitted.posterior.estimate.residuals):
         try:
             write_figure(getattr(_plots(), name)(bridge), folder / f"{name}.png")
         except LikelihoodError as error:

@@ -30,6 +30,12 @@ _FAULTS = {
         ("equations",),
     ),
     "readings unexplained": ("The model cannot produce them.", ("rows", "equations", "wider")),
+    "residuals have a pattern": (
+        "The model does not predict each reading from the earlier ones, so its intervals are not "
+        "to be trusted. plot.residuals shows where.",
+        ("equations", "wander"),
+    ),
+    "out of time": ("These stages were cut short, so the result is rough.", ("seconds",)),
     "posterior not converged": ("Its intervals are not to be trusted.", ("priors", "sampler")),
     "unfinished": ("", ("again",)),
 }
@@ -76,6 +82,8 @@ def _mends(fitted: Fitted) -> dict[str, tuple[bool, str]]:
             '`lower=`, and ends="free"',
         ),
         "equations": (True, "check the equations, their priors and their units"),
+        "wander": (True, "give the dynamics noise, or the states that they lack"),
+        "seconds": (True, f"raise `max_seconds` from {settings.get('max_seconds')}"),
         "priors": (True, "narrow the priors"),
         "sampler": (True, f"raise `dynamics_steps` from {settings.get('dynamics_steps')}"),
         "again": (True, "fit again, or resume from the checkpoint"),

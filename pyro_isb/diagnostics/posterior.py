@@ -1,11 +1,12 @@
 """What the summary says about the posterior of the constants: how it was found, and how well."""
 
 from pyro_isb.fitted.fitted import Fitted
-from pyro_isb.learning.tempering import LEAST_ESS, MOST_R_HAT
+from pyro_isb.learning.levels import TOLERATED_SHIFT
+from pyro_isb.learning.sampler import LEAST_ESS, MOST_R_HAT
 from pyro_isb.model.posterior import CHAINS
 
 _MOST_NAMED = 8
-_SIMULATION_ERROR = 2.5  # beyond which a sampler has not converged
+_REFINEMENTS = {"solver_error": "shorter steps", "simulation_error": "more particles"}
 _ROUGH_BELOW = 0.1  # the importance ESS, as a share, of a Laplace approximation that fits
 
 
@@ -15,12 +16,15 @@ def sampler_faults(fitted: Fitted) -> list[str]:
     if "r_hat" not in report:
         return []
     signs = {
-        "it ran out of stages": not report["finished"],
+        "it ran out of stages or time": not report["finished"],
         f"R-hat {report['r_hat']:.2f}": report["r_hat"] > MOST_R_HAT,
         f"ESS {report['ess']:.0f}": report["ess"] < LEAST_ESS,
-        f"the simulation errs by {report['simulation_error']:.1f} in the log-likelihood": (
-            report["simulation_error"] > _SIMULATION_ERROR
-        ),
+        **{
+            f"{words} would move it by {report[name]:.1f} standard deviations": report[name]
+            > 2 * TOLERATED_SHIFT
+            for name, words in _REFINEMENTS.items()
+            if "solver_error" in report
+        },
     }
     return [text for text, applies in signs.items() if applies]
 

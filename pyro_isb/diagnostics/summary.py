@@ -25,6 +25,7 @@ from pyro_isb.diagnostics.extent import (
     times_between,
 )
 from pyro_isb.diagnostics.posterior import posterior_notes, sampler_faults
+from pyro_isb.diagnostics.residuals import Residuals
 from pyro_isb.errors import FilterError, LikelihoodError
 from pyro_isb.export.predictive import comparable
 from pyro_isb.fitted.fitted import Fitted
@@ -35,13 +36,18 @@ from pyro_isb.model.windows import in_windows
 from pyro_isb.smc.resampler import effective_sample_size
 
 _COLLAPSED = 0.02  # share of the paths
+_SERIES_PATHS = 1000
 _MISSED = 30  # floors, by which the dynamics alone may miss a snapshot
 _COLUMNS = ["time", "data", "rows", "ess", "pareto_k", "log_density", "divergence", "floor"]
+_OPTIONAL = ("alone", "residual_sd", "residual_correlation")
 _LAYOUT: Any = {
     "index": False,
     "na_rep": "-",
     "float_format": "{:.3g}".format,
-    "formatters": {"ess": "{:.0f}".format, "time": "{:g}".format},
+    "formatters": {
+        "ess": "{:.0f}".format,
+        "time": lambda time: "-" if math.isnan(time) else f"{time:g}",
+    },
 }
 
 
@@ -95,7 +101,9 @@ def summarise(fitted: Fitted, *, num_samples: int = 2000, seed: int = 0) -> Summ
     """Do the work of :meth:`Bridge.summary`, which describes the arguments."""
     require_count(num_samples, "num_samples", minimum=100)
     model, problem, is_series = fitted.model, fitted.problem, fitted.posterior.is_series
-    snapshots = in_windows(problem).all_snapshots
+    windows, checks = in_windows(problem).all_snapshots, list(Residuals.of(fitted))
+    # The residuals judge individuals' readings, unless those are enough to be a snapshot too.
+    snapshots = [s for s in windows if s.is_distribution or s.name not in {c.name for c in checks}]
 
     start, end = model.time_span
     times = [*(item.time for item in snapshots), end]
@@ -109,7 +117,8 @@ def summarise(fitted: Fitted, *, num_samples: int = 2000, seed: int = 0) -> Summ
             _snapshot_row(fitted, s, x, summary) for s, x in zip(snapshots, paths, strict=False)
         ]
         rows.append(_end_row(fitted, "terminal", paths[-2], summary))
-        for number, time in enumerate(times):
+        # A free end of a few tracks is no snapshot: their residuals judge the dynamics instead.
+        for number, time in enumerate(times if snapshots or not checks else ()):
             before = max((k for k, t in enumerate(times) if t < time), default=-1)
             x = moved_alone(fitted, paths[before], [*times, start][before], time)
             found = None
@@ -128,6 +137,7 @@ def summarise(fitted: Fitted, *, num_samples: int = 2000, seed: int = 0) -> Summ
         rows = rows[1:-1] if is_series else rows  # whose ends are its own paths
         clouds, plentiful = _clouds(fitted, snapshots, paths)
         share = crossing_share(fitted, plentiful, seed)
+        rows += [_residuals_row(fitted, check, seed, summary) for check in checks]
     overall = {
         "paths cross empty space": f"{share:.0%} of them" if share else None,
         "stray paths": None if is_series else stray_paths(fitted, clouds, between),
@@ -140,15 +150,19 @@ def summarise(fitted: Fitted, *, num_samples: int = 2000, seed: int = 0) -> Summ
         summary.causes["values at a limit"] = piled
     if faults := sampler_faults(fitted):
         summary.causes["posterior not converged"] = faults
+    if cut := fitted.settings.get("cut_short"):
+        summary.causes["out of time"] = cut
     if fitted.history.stopped.startswith(("diverged", "interrupted")):
         summary.causes["unfinished"] = [fitted.history.stopped.rstrip(".")]
-    if len(snapshots) < len(model.all_snapshots):
+    if len(windows) < len(model.all_snapshots) and snapshots:
         summary.notes.append("Small snapshots at close times were joined.")
     for name, item in zip(model.observation_names, model.observations, strict=True):
-        if len(item) and not any(snapshot.name == name for snapshot in snapshots):
+        if len(item) and not any(snapshot.name == name for snapshot in windows):
             summary.notes.append(f"{name!r} was not checked: pass its `likelihood` to load().")
     return Summary(
-        pd.DataFrame(rows, columns=_COLUMNS + ["alone"] * any("alone" in row for row in rows)),
+        pd.DataFrame(
+            rows, columns=_COLUMNS + [k for k in _OPTIONAL if any(k in row for row in rows)]
+        ),
         summary.causes,
         summary.notes,
         {cause: advise(fitted, cause) for cause in summary.causes},
@@ -174,7 +188,11 @@ def _end_row(fitted: Fitted, name: str, x: Tensor, summary: Summary) -> dict[str
     end = getattr(fitted.problem, name)
     data = marginals.typical_points(end)
     time = model.time_span[name == "terminal"]
-    found = _measure_states(fitted, x, data)
+    worth = _worth(fitted)
+    if isinstance(end, marginals.Free):  # whose many points were learned from fewer individuals
+        sizes = [len(item) for item in in_windows(fitted.problem).all_snapshots]
+        worth = min(1.0, max(*sizes, len(fitted.individuals), 1) / len(data))
+    found = _measure_states(fitted, x, data, worth)
     if not fitted.posterior.is_series and (fault := found.fault(f"the {name} end", "end missed")):
         summary.causes.setdefault(fault[0], []).append(fault[1])
     rows = len(end) if isinstance(end, Tensor) else len(data)
@@ -213,6 +231,19 @@ def _snapshot_row(
     return row
 
 
+def _residuals_row(fitted: Fitted, check: Residuals, seed: int, summary: Summary) -> dict[str, Any]:
+    """Judge a series or a set of tracks as a whole."""
+    if faults := check.faults():
+        summary.causes.setdefault("residuals have a pattern", []).extend(faults)
+    own = [item for item in fitted.problem.all_snapshots if item.name == check.name]
+    if fitted.posterior.is_series and own:
+        paths = fitted.marginals(_SERIES_PATHS, [item.time for item in own], seed=seed)
+        for item, x in zip(own, paths, strict=True):
+            _check_readings(item, x, summary)
+    row = {"data": check.name, "rows": len(check.values)}
+    return row | {"residual_sd": check.spread, "residual_correlation": check.correlation}
+
+
 def _check_readings(snapshot: Snapshot, x: Tensor, summary: Summary) -> None:
     """Check a series' readings against those that are drawn at its smoothed paths."""
     try:
@@ -242,12 +273,17 @@ def _measure_snapshot(fitted: Fitted, snapshot: Snapshot, x: Tensor) -> Discrepa
     )
 
 
-def _measure_states(fitted: Fitted, x: Tensor, data: Tensor) -> Discrepancy:
+def _measure_states(
+    fitted: Fitted, x: Tensor, data: Tensor, worth: float | None = None
+) -> Discrepancy:
     """Compare states, with narrow columns stretched to the units of the widest."""
     spread = fitted.model.spread
     stretch = spread.max() / spread
     return measure(
-        flatten(x * stretch), flatten(data * stretch), float(spread.max()) / 2, _worth(fitted)
+        flatten(x * stretch),
+        flatten(data * stretch),
+        float(spread.max()) / 2,
+        worth or _worth(fitted),
     )
 
 

@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
 import pyro.distributions as dist
 import torch
 from torch import Tensor
@@ -117,7 +118,7 @@ def _as_start(initial: Any, example: Tensor) -> Any:
                 parts = [torch.as_tensor(p, device=example.device).to(example) for p in initial]
                 initial = torch.stack(torch.broadcast_tensors(*parts), -example.dim())
             state = torch.as_tensor(initial, device=example.device).to(example)
-            return state.expand(torch.broadcast_shapes(state.shape, example.shape))
+            return state.expand(np.broadcast_shapes(state.shape, example.shape))
         rank = example.dim() - len(initial.event_shape)
         if len(initial.batch_shape) < rank:
             initial = initial.expand(example.shape[:rank])

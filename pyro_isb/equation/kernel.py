@@ -10,8 +10,9 @@ from torch import Tensor
 
 from pyro_isb._support.arrays import broadcasts_to, flatten
 from pyro_isb.equation.diffusion import Diffusion, StateDiffusion, evaluate, time_tensor
+from pyro_isb.equation.flow import Flow
 from pyro_isb.equation.grid import TimeGrid
-from pyro_isb.equation.solver import INSET, Euler, Solver, Step
+from pyro_isb.equation.solver import INSET, Euler, Exponential, Solver, Step
 from pyro_isb.equation.space import Space
 
 DriftFunction = Callable[[Tensor, Any], Tensor]
@@ -64,16 +65,26 @@ class Kernel:
         Where individuals take steps of their own, they are the last batch dimension of ``x``.
         """
         path, draws = [x], None if noise is None else iter(noise)
+        flow = Flow(self, noisy=draws is not None) if isinstance(self.solver, Exponential) else None
         for step in steps:
-            added = None if draws is None else self.increment(x, step, next(draws))
-            if self.drift is not None:
-                x = self.solver.step(self.velocity, x, step, self._length(step), added)
-            elif added is not None:
-                x = x + added
-            x = self.space.reflect(x)
-            x = x if self.solver.bounds is None else x.clamp(*self.solver.bounds)
-            path.append(x)
+            if flow is not None:
+                moved = flow.over(flow.vectors(x), [step])
+                x = flow.states(
+                    moved.mean if draws is None else moved.draw(flow.vectors(next(draws)))
+                )
+            else:
+                added = None if draws is None else self.increment(x, step, next(draws))
+                if self.drift is not None:
+                    x = self.solver.step(self.velocity, x, step, self._length(step), added)  # type: ignore[attr-defined]
+                elif added is not None:
+                    x = x + added
+            path.append(x := self.confined(x))
         return path
+
+    def confined(self, x: Tensor) -> Tensor:
+        """Return the states reflected at any walls, and kept within any bounds of the solver."""
+        x = self.space.reflect(x)
+        return x if self.solver.bounds is None else x.clamp(*self.solver.bounds)
 
     def draw(self, x: Tensor, before: float, after: float) -> Tensor:
         """Draw the states at the time ``after``, given the states ``x`` at the time ``before``."""

@@ -1,11 +1,10 @@
 """Solvers of ``dx = f(x, t) dt + g(t) dβ``: where their steps lie, and how each is taken."""
 
 import math
-from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import pairwise
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import torch
@@ -32,27 +31,33 @@ class Step(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Solver(ABC):
-    """A scheme, with the steps that one equation needs.
+class Solver:
+    """The steps that one equation needs. Each subclass is a scheme for taking them.
 
     Attributes:
-        order: The scheme's weak order.
         longest: The length that no step exceeds.
         times: Increasing times at which a step has to end.
         autonomous: Whether the equation ignores the time. Individuals that are at different times
             can then take their steps together.
         bounds: The corners of a box that no state leaves, if there is one.
+        scale: How much each coordinate varies, against which errors are measured.
+        is_linear: Whether the drift is affine, and the noise the same at all states.
+        is_uniform: Whether, beyond that, they are the same for all individuals.
+        precision: How many times the steps have been refined, since a check found them too coarse.
     """
 
-    order: ClassVar[int]
     longest: float = math.inf
     times: Times = field(default_factory=lambda: np.empty(0))
     autonomous: bool = False
     bounds: tuple[Tensor, Tensor] | None = None
+    scale: Tensor | None = None
+    is_linear: bool = False
+    is_uniform: bool = False
+    precision: int = 0
 
-    @abstractmethod
-    def step(self, f: Velocity, x: Tensor, step: Step, h: Any, noise: Tensor | None) -> Tensor:
-        """Return ``x`` after one step of the length ``h``, in which ``g dβ`` adds ``noise``."""
+    def refined(self) -> Self:
+        """Return the solver with shorter steps, and a tighter tolerance where it adapts them."""
+        return replace(self, longest=self.longest / 2, precision=self.precision + 1)
 
     def steps(self, before: Any, after: Any, breaks: Sequence[Any] = ()) -> list[Step]:
         """Return the steps from one time to another; or forward, from one for each individual."""
@@ -97,9 +102,8 @@ class Solver(ABC):
 class Euler(Solver):
     """The Euler-Maruyama scheme. Its step is Gaussian, and a bridge's drift is defined by it."""
 
-    order = 1
-
     def step(self, f: Velocity, x: Tensor, step: Step, h: Any, noise: Tensor | None) -> Tensor:
+        """Return ``x`` after one step of the length ``h``, in which ``g dβ`` adds ``noise``."""
         mean = x + h * f(x, step.start)
         return mean if noise is None else mean + noise
 
@@ -110,8 +114,6 @@ class RungeKutta(Solver):
     It has order four without noise, and weak order two with it (Wong and Zakai's approximation).
     Learned dynamics use it, since Euler's error would bias their constants.
     """
-
-    order = 2
 
     def step(self, f: Velocity, x: Tensor, step: Step, h: Any, noise: Tensor | None) -> Tensor:
         def ahead(origin: Tensor, slope: Tensor, share: float) -> Tensor:
@@ -125,3 +127,10 @@ class RungeKutta(Solver):
         third = f(ahead(halfway, second, 0.5), middle)
         fourth = f(ahead(whole, third, 1.0), step.time_at(1 - INSET))
         return ahead(whole, torch.add(first + fourth, second + third, alpha=2), 1 / 6)
+
+
+class Exponential(Solver):
+    """The scheme for stiff equations: each step solves the equation as linearised along the way.
+
+    It is stable for any rates, and exact for a linear equation. :class:`Flow` takes its steps.
+    """

@@ -11,10 +11,12 @@ from torch import Tensor
 from torch.distributions import constraints
 
 from pyro_isb._support.arrays import flatten
+from pyro_isb._support.random import seeded
 from pyro_isb.equation.diffusion import evaluate, time_tensor
 from pyro_isb.equation.dynamics import Dynamics
 from pyro_isb.equation.grid import TimeGrid
 from pyro_isb.equation.space import Scale, Space
+from pyro_isb.equation.step_size import is_linear
 
 _OPEN = (constraints.greater_than, constraints.less_than)
 _CLOSER = 5.0  # by how much the logarithm of a state's distance from its bound is lowered
@@ -57,14 +59,26 @@ def declared_space(
 def suited_to(space: Space, dynamics: Dynamics, x: Tensor, grid: TimeGrid) -> Space:
     """Reflect at the bounds that the user's ``dynamics`` can reach from the states ``x``.
 
-    The log is the better scale where the equation is tame on it: no step of the grid may change
-    the log by one, neither by the drift at ``x`` nor by the noise much nearer to the bound.
+    The log is the better scale where the equation is tame on it: neither the noise nor a fast
+    drift may grow by leaps on that scale, as the bound comes nearer.
     """
     z, step = space.inward(x), grid.duration / grid.num_steps
     wild = torch.zeros_like(z, dtype=torch.bool)
+
+    def rate(y: Tensor, time: float) -> Tensor:
+        """Return how fast the drift changes each internal coordinate, if that alone is at ``y``."""
+        flat, moved, found = flatten(z), flatten(y), []
+        for column in range(flat.shape[1]) if z.dim() == 2 else [slice(None)]:
+            point = flat.clone()
+            point[:, column] = moved[:, column]
+            velocity = dynamics.drift(space.outward(point.view_as(z)), time_tensor(time))  # type: ignore[misc]
+            found.append(flatten(velocity / space.slope(y))[:, column].reshape(len(z), -1))
+        return torch.cat(found, 1).view_as(z).abs()
+
     for time in (grid.midpoints[0], grid.midpoints[-1]):
-        if dynamics.drift is not None:
-            wild |= (0 * x + dynamics.drift(x, time_tensor(time)) * step).abs() > space.slope(z)
+        for side in (-_CLOSER, _CLOSER) if dynamics.drift is not None else ():
+            here, closer, closest = (rate(z + k * side, time) for k in range(3))
+            wild |= (here * step > 1) & (closest > _CLOSER * closer)
         for near in (z - _CLOSER, z + _CLOSER) if dynamics.diffusion is not None else ():
             sizes = [evaluate(dynamics.diffusion, time, space.outward(y)) for y in (z, near)]
             closer = space.slope(near) < space.slope(z)
@@ -87,6 +101,9 @@ def implied_space(
     if x.dim() > 2 or any(item.diffusion is None for item in candidates):
         return Space()
     flat, time = flatten(x), time_tensor(grid.midpoints[0])
+    with seeded(0):  # a linear equation is solved exactly as it is, but not on the log scale
+        if is_linear(candidates[0], x, x.abs().mean(0), grid.midpoints[0]):
+            return Space()
     stays = (flat > 0).all(0)
     for column in stays.nonzero()[:, 0].tolist():
         at_zero = flat.index_fill(1, flat.new_tensor([column]).long(), 0).view_as(x)

@@ -12,7 +12,7 @@ from typing import Any
 
 import torch
 
-from pyro_isb._support import files
+from pyro_isb._support import deadline, files
 from pyro_isb._support.parallel import World
 from pyro_isb._support.random import resolve_seed, seeded
 from pyro_isb.errors import ConvergenceWarning
@@ -20,8 +20,8 @@ from pyro_isb.experiments.borrowing import borrowed
 from pyro_isb.fitted.fitted import Fitted
 from pyro_isb.fitted.prior import grid_with
 from pyro_isb.learning.decoder import decoder_of, learn_decoder
+from pyro_isb.learning.levels import Run
 from pyro_isb.learning.target import Target
-from pyro_isb.learning.tempering import Run
 from pyro_isb.learning.unknowns import Unknowns
 from pyro_isb.model.bridge_model import BridgeModel, redeclare
 from pyro_isb.model.joint import JointPrior
@@ -107,12 +107,15 @@ def _run(
 ) -> dict[Any, Fitted]:
     """Fit this rank's arms. It builds the others from the last checkpoints of their own ranks."""
     found, shared = {}, _shared_posterior(plans, seed, progress)
-    for label in list(plans)[world.rank :: world.size]:
+    own = list(plans)[world.rank :: world.size]
+    for number, label in enumerate(own):
         if progress:
             print(f"arm {as_text(label)}", file=sys.stderr)
-        found[label] = carry_out(
-            plans[label], seed, progress, paths[label], World(), shared.get(label)
-        )
+        # The first arm also finds any posterior that they all share.
+        with deadline.share(max(1 / (len(own) - number), 0.7 * bool(shared) * (number == 0))):
+            found[label] = carry_out(
+                plans[label], seed, progress, paths[label], World(), shared.get(label)
+            )
         if found[label].history.stopped == "interrupted" and world.size == 1:
             warnings.warn(f"Only the arms {list(found)} were fitted.", ConvergenceWarning, 4)
             return found

@@ -56,7 +56,9 @@ def under(near: Fitted, program: Any) -> Posterior:
     """
     posterior, model = near.posterior, near.model
     states = {k: v for k, v in posterior.estimate.states.items() if k == "visited"}
-    estimate = replace(posterior.estimate, states=states, effects={}, effects_noise={})
+    estimate = replace(
+        posterior.estimate, states=states, effects={}, effects_noise={}, residuals={}
+    )
     if program is None:
         return replace(posterior, estimate=estimate)
     if isinstance(program.func, Unsaved):

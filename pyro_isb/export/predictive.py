@@ -27,17 +27,12 @@ def comparable(snapshot: Snapshot, x: Tensor) -> tuple[Tensor, Tensor, list[int]
 
     Columns that are masked or mostly missing are dropped, and then incomplete rows.
     """
-    values, likelihood = snapshot.rows.values, snapshot.program.likelihood
+    values, likelihood = _as_censored(snapshot), snapshot.program.likelihood
     if snapshot.holds_states and snapshot.is_distribution:
         drawn: Values = x
     else:
         rows = snapshot.rows[draw_rows(len(snapshot), len(x), x.device)]
         drawn = map_values(lambda y: y[:, 0], snapshot.program.draw(x[:, None], rows[:, None]))
-    if isinstance(likelihood, ReadyLikelihood) and likelihood.limits:  # as draws are censored
-        rows_seen, limits = snapshot.rows.tensors[0], likelihood.limits
-        values = rows_seen.clamp(
-            *(limits[k].to(rows_seen) if k in limits else None for k in ("lower", "upper"))
-        )
     pairs = matched(drawn, values)
     predicted, observed = (
         torch.cat([flatten(p[side]) for p in pairs.values()], 1) for side in (0, 1)
@@ -51,6 +46,30 @@ def comparable(snapshot: Snapshot, x: Tensor) -> tuple[Tensor, Tensor, list[int]
     observed = observed[:, usable]
     complete = observed[~observed.isnan().any(1)]
     return predicted[:, usable].to(observed), complete, usable.nonzero()[:, 0].tolist()
+
+
+def normal_scores(snapshot: Snapshot, x: Tensor) -> Tensor:
+    """Return each entry's rank among draws at states ``[N, rows, *event]``, as a normal score.
+
+    Ties are broken at random, so counts and censored values have continuous scores too.
+    """
+    pairs = matched(snapshot.program.draw(x, snapshot.rows[None]), _as_censored(snapshot)).values()
+    drawn = torch.cat([flatten(part, 2) for part, _ in pairs], 2)
+    seen = torch.cat([flatten(part) for _, part in pairs], 1)
+    ranks = (drawn < seen).sum(0) + torch.rand_like(seen) * (1 + (drawn == seen).sum(0))
+    levels = (ranks / (len(x) + 1)).clamp(0.1 / len(x), 1 - 0.1 / len(x))
+    return torch.special.ndtri(levels).where(~seen.isnan(), torch.nan)
+
+
+def _as_censored(snapshot: Snapshot) -> Values:
+    """Return the rows' values, kept within any limits of detection as their draws are."""
+    likelihood = snapshot.program.likelihood
+    if not (isinstance(likelihood, ReadyLikelihood) and likelihood.limits):
+        return snapshot.rows.values
+    values, limits = snapshot.rows.tensors[0], likelihood.limits
+    return values.clamp(
+        *(limits[k].to(values) if k in limits else None for k in ("lower", "upper"))
+    )
 
 
 def matched(drawn: Values, observed: Values) -> dict[str, tuple[Tensor, Tensor]]:

@@ -12,7 +12,7 @@ from pyro_isb.equation.diffusion import evaluate
 from pyro_isb.equation.solver import Solver
 from pyro_isb.fitted.forecast import choose_steps, draws_near, forecast
 from pyro_isb.fitted.paths import Departure, FittedProcess, Paths, Request
-from pyro_isb.fitted.stored import read_paths, step_towards
+from pyro_isb.fitted.stored import joined, read_paths
 from pyro_isb.model import marginals
 from pyro_isb.model.ito import outward_velocity
 from pyro_isb.model.memory import NO_MEMORY
@@ -40,9 +40,7 @@ class PosteriorDynamics(FittedProcess):
         problem, times = self.problem, request.times
         if request.start is None:
             with seeded(request.seed, 2):
-                found = read_paths(
-                    self.stored, request.draws, problem.grid, problem.reference, times
-                )
+                found = read_paths(problem, self.stored, request.draws, times)
             return Paths.unweighted(found)
         self._require_reversible(request.forward, "from a `start`")
         with seeded(request.seed, 1):
@@ -126,7 +124,14 @@ class _Replay:
         grid, (before, time) = self.owner.problem.grid, process.step_times(index)
         ahead = int(grid.step_from(before, process.forward)) + process.forward
         goal = self.owner.stored[ahead, draws]
-        return step_towards(process.kernel, x, goal, (before, time, float(grid.times[ahead])))
+        if time == grid.times[ahead]:
+            return goal
+        order = 1 if process.forward else -1
+        pins, times = (
+            torch.stack([x, x, goal][::order]),
+            np.array([before, time, grid.times[ahead]][::order]),
+        )
+        return joined(self.owner.problem, pins, times, np.array([True, False, True]), draws)[1]
 
 
 @dataclass(frozen=True, eq=False)

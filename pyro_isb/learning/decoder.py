@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from pyro_isb._support.arrays import flatten
+from pyro_isb._support.deadline import is_late
 from pyro_isb._support.optimiser import Optimiser
 from pyro_isb._support.parallel import World
 from pyro_isb.likelihoods import Counts
@@ -88,6 +89,8 @@ def _ascend(counts: Counts, y: Tensor, exposure: Tensor, times: Tensor) -> tuple
         return counts.inner_product(x[:, None], rows, relative=relative).sum()
 
     for step in range(_STEPS):
+        if is_late("the map from states to counts"):
+            break
         bound = log_likelihood(log_concentration.detach().exp(), relative=True) + log_widths.sum()
         bound = bound + _log_prior(states, (2 * log_widths).exp(), times)
         optimiser.step(loadings.square().sum() / 2 - bound)  # a rare gene's loadings stay small

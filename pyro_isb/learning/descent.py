@@ -7,6 +7,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from pyro_isb._support.deadline import is_late
 from pyro_isb._support.optimiser import Optimiser
 from pyro_isb._support.parallel import World
 from pyro_isb.learning.target import Target
@@ -30,6 +31,8 @@ def descend(
     shift = torch.zeros_like(origin).requires_grad_()
     optimiser, usual = Optimiser([shift], rate * _RATE, steps, World()), math.inf
     for step in range(steps):
+        if step and is_late("the descent on the dynamics"):
+            break
         vector = (origin + units * shift).detach()
         if step % _ADAPT_EVERY == 0:
             solver = replace(target.with_solver(vector[None], rough=True).solver, bounds=bounds)

@@ -1,31 +1,34 @@
-"""The evidence of tracked individuals that each have effects of their own.
+"""The evidence of individuals that each have effects of their own.
 
-Each individual's effects are integrated out by importance sampling, from a Gaussian around their
-posterior's mode. That mode is found once, for a probable draw of the constants. For any other draw
-it is carried over, and improved by one step of Newton's method, as in adaptive quadrature.
+Each individual's effects are integrated out by importance sampling, from the Gaussian approximation
+of their posterior. That is found once, for a probable draw of the constants, and carried over to
+any other. Its random numbers are fixed, so the evidence is a smooth function of the constants.
 """
 
 import math
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Self
 
 import torch
 from torch import Tensor
 
+from pyro_isb._support.linalg import determinant, diagonal, inverse, product, root, times
+from pyro_isb._support.random import new_seed
 from pyro_isb.equation.solver import Solver
 from pyro_isb.learning.anchors import Anchor, Proposal
-from pyro_isb.learning.evidence import FEWEST_PARTICLES, MANY_STREAMS, Evidence
-from pyro_isb.learning.filtering import TrackEvidence
+from pyro_isb.learning.evidence import FEWEST_PARTICLES, MANY_STREAMS, ONLY_STREAM, Evidence
+from pyro_isb.learning.readings import ReadingsEvidence
 from pyro_isb.learning.transitions import TransitionEvidence
+from pyro_isb.likelihoods.program import IMPOSSIBLE
 from pyro_isb.model.prior import Draw
-from pyro_isb.smc.guide import IMPOSSIBLE
-from pyro_isb.smc.noise import Balanced
-from pyro_isb.smc.probes import parabola
+from pyro_isb.model.snapshot import Snapshot
+from pyro_isb.smc.gaussian import Gaussian, Parabola, condition, update
+from pyro_isb.smc.noise import Stratified
 
-_TUNING_STEPS = 8
-_LONGEST_STEP, _MOST_NARROWING = 5.0, 5.0  # in one step of Newton's method, by the present widths
+_LONGEST_STEP = 5.0  # of Newton's method, in the present widths
+_MATCHING_ROUNDS, _MATCHING_DRAWS = 2, 256
 _WIDER = 1.15  # the proposal than the parabola, whose tails may be too light
-_ONLY_STREAM = torch.zeros((), dtype=torch.long, device="cpu")
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -35,17 +38,21 @@ class EffectsEvidence(Evidence):
     Attributes:
         given_effects: The evidence of the same tracks, where the effects are known.
         anchor: The individuals' posteriors under the draw to which this level is tuned.
+        is_refitted: Whether each draw improves what is carried over by a step of Newton's method.
         settled: Whether the proposals have been tuned a second time with all the data in use.
     """
 
-    given_effects: TrackEvidence | TransitionEvidence
+    given_effects: ReadingsEvidence | TransitionEvidence
     anchor: Anchor | None = None
+    is_refitted: bool = True
     settled: bool = False
 
     def __call__(self, draw: Draw, solver: Solver, stream: Tensor) -> tuple[Tensor, Tensor]:
         like = self.problem.example.new_empty(draw.num_effects)
-        source = Balanced(self.particles, like, self.seed, stream, MANY_STREAMS)
-        log_weights = self._weighted(draw, solver, stream, source.normal(1, len(like)))[1]
+        points = Stratified(self.particles, like, self.seed, ONLY_STREAM, 1).normal(
+            self.count, len(like)
+        )
+        log_weights = self._weighted(draw, solver, stream, points)[1]
         terms = log_weights.logsumexp(0).double() - math.log(self.particles)
         return terms.sum(), terms - terms.mean()  # whose common slope is no information
 
@@ -56,22 +63,26 @@ class EffectsEvidence(Evidence):
         """Draw each individual's effects' noise from its posterior: ``[individuals, size]``."""
         shape = self.particles, self.count, draw.num_effects
         points = torch.randn(shape, dtype=self.states.dtype, device=self.states.device)
-        noise, log_weights = self._weighted(draw, solver, _ONLY_STREAM, points)
+        noise, log_weights = self._weighted(draw, solver, ONLY_STREAM, points)
         chosen = (log_weights - (-torch.rand_like(log_weights).log()).log()).argmax(0)
         return noise.gather(0, chosen[None, :, None].expand(1, *shape[1:]))[0]
 
     @property
     def count(self) -> int:
         """How many individuals this level has."""
-        return math.ceil(self.share * len(self.given_effects.tracks.owners.unique()))
+        return math.ceil(self.share * self.given_effects.individuals)
 
     @property
     def rows(self) -> int:
-        return 2 * len(self.given_effects.tracks.owners.unique())  # so that a level has a few
+        return 2 * self.given_effects.individuals  # so that a level has a few
 
     @property
     def width(self) -> int:
-        return math.ceil(self.share * self.given_effects.width) * self.particles
+        return self.given_effects.width * self.particles
+
+    @property
+    def is_density(self) -> bool:
+        return self.given_effects.is_density
 
     def next_level(self, draw: Draw, solver: Solver) -> Self | None:
         if self.share == 1 and not self.settled:
@@ -80,30 +91,47 @@ class EffectsEvidence(Evidence):
 
     @torch.no_grad()
     def adapted(self, draw: Draw, solver: Solver) -> Self:
-        inner = replace(self.given_effects, share=1.0).adapted(draw, solver)
-        found, identity = (
-            replace(self, given_effects=inner),
-            torch.eye(draw.num_effects, device="cpu"),
-        )
-        roots = identity.to(self.states).expand(self.count, -1, -1)
-        proposal = Proposal(torch.zeros_like(roots[:, 0]), roots)
-        for _ in range(_TUNING_STEPS):
-            proposal = EffectsEvidence._improved(found, proposal, draw, solver, _ONLY_STREAM)
+        share = (
+            self.count / self.given_effects.individuals - 1e-9
+        )  # so that each has all its readings
+        typical = draw.given(self.states.new_zeros(1, draw.num_effects), self.problem.example)
+        inner = replace(self.given_effects, share=share).adapted(typical, solver)
+        found, prior = replace(self, given_effects=inner), self._prior(draw)
+        likelihood = partial(found._log_likelihoods, draw=draw, solver=solver, stream=ONLY_STREAM)
+        mean, covariance = condition(prior, likelihood, self._every(draw))[0].posterior
+        proposal = Proposal(mean.to(self.states), root(covariance).to(self.states))
+        for _ in range(_MATCHING_ROUNDS):  # since a skewed posterior is wider than at its mode
+            points = proposal.mean.new_empty(_MATCHING_DRAWS, *proposal.mean.shape).normal_()
+            noise, log_weights = found._importance(proposal, draw, solver, ONLY_STREAM, points)
+            weights = log_weights.softmax(0)[..., None]
+            mean = (weights * noise).sum(0)
+            scatter = (weights * (noise - mean)).movedim(0, -1) @ (noise - mean).movedim(0, 1)
+            doubt = (4 * weights.square().sum(0)[..., None]).clamp_max(1)
+            covariance = scatter.lerp(proposal.root @ proposal.root.mT, doubt)
+            proposal = Proposal(mean, root(covariance.double()).to(mean))
         anchor = Anchor.of(proposal, draw, inner.states, self.problem, solver)
-        return replace(found, anchor=anchor, states=inner.states)
+        return replace(found, anchor=anchor, states=inner.states, is_refitted=self.share < 1)
 
     def resized(self, particles: int) -> Self:
-        inner = self.given_effects
-        if inner.particles > 1:
-            inner = inner.resized(max(FEWEST_PARTICLES, particles))
+        inner = self.given_effects.resized(max(FEWEST_PARTICLES, particles))
         return replace(self, particles=particles, given_effects=inner)
 
-    def differentiable(self) -> Self:
-        inner = self.given_effects
-        return replace(self, given_effects=inner.differentiable()) if inner.particles > 1 else self
+    @property
+    def is_random(self) -> bool:
+        return self.given_effects.is_random
 
-    def for_sampling(self) -> Self:
-        return replace(self, given_effects=self.given_effects.for_sampling())
+    def residuals(self, draw: Draw, solver: Solver) -> list[tuple[Snapshot, Tensor]]:
+        assert self.anchor is not None
+        own = draw.given(self.anchor.carried_to(draw).mean, self.problem.example)
+        return self.given_effects.residuals(own, solver)
+
+    def in_full(self) -> Self:
+        return replace(self, given_effects=self.given_effects.in_full(), is_refitted=True)
+
+    def for_checking(self, draw: Draw, solver: Solver) -> Self:
+        typical = draw.given(self.states.new_zeros(1, draw.num_effects), self.problem.example)
+        inner = self.given_effects.for_checking(typical, solver)
+        return replace(self, given_effects=inner, particles=2 * self.particles, seed=new_seed())
 
     def _weighted(
         self, draw: Draw, solver: Solver, stream: Tensor, points: Tensor
@@ -111,29 +139,40 @@ class EffectsEvidence(Evidence):
         """Return the effects' noise at standard normal ``points``, and its log-weights."""
         assert self.anchor is not None
         with torch.no_grad():
-            mean, root = self._improved(self.anchor.carried_to(draw), draw, solver, stream)
-        noise, root = Proposal(mean, _WIDER * root).at(points), _WIDER * root
-        log_ratio = (points.square().sum(2) - noise.square().sum(2)) / 2 + root.slogdet()[1]
+            proposal = self.anchor.carried_to(draw)
+            if self.is_refitted:
+                proposal = self._improved(proposal, draw, solver, stream)
+        return self._importance(proposal, draw, solver, stream, points)
+
+    def _importance(
+        self, proposal: Proposal, draw: Draw, solver: Solver, stream: Tensor, points: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        mean, factor = proposal
+        noise = Proposal(mean, _WIDER * factor).at(points)
+        log_ratio = (points.square().sum(2) - noise.square().sum(2)) / 2
+        log_ratio = log_ratio + determinant(_WIDER * factor).abs().log()
         return noise, self._log_likelihoods(noise, draw, solver, stream) + log_ratio
 
     def _improved(self, old: Proposal, draw: Draw, solver: Solver, stream: Tensor) -> Proposal:
-        """Take a step of Newton's method, on a parabola through the log-likelihood."""
-        size = old.mean.shape[1]
-        design, solution = parabola(size, old.mean.dtype, old.mean.device)
-        values = self._log_likelihoods(old.at(design), draw, solver, stream)
-        values = values.maximum(values.amax(0) - 1e4)  # a point that is ruled out
-        fitted = (values - values[0]).T @ solution
-        sizes, axes = torch.linalg.eigh(fitted[:, size:].reshape(-1, size, size))
-        curvature = (axes * sizes.clamp_min(0)[:, None]) @ axes.mT + old.root.mT @ old.root
-        sizes, axes = torch.linalg.eigh(curvature)
-        slope = fitted[:, :size] - (old.root * old.mean[..., None]).sum(1)
-        step = (axes * ((axes * slope[..., None]).sum(1) / sizes)[:, None]).sum(2)
-        step = step * (_LONGEST_STEP / step.norm(dim=1, keepdim=True)).clamp_max(1)
-        widths = sizes.clamp(_MOST_NARROWING**-2, _MOST_NARROWING**2).rsqrt()
-        return Proposal(old.at(step[None])[0], old.root @ (axes * widths[:, None]) @ axes.mT)
+        """Take a step of Newton's method."""
+        likelihood = partial(self._log_likelihoods, draw=draw, solver=solver, stream=stream)
+        start, seen = old.mean.double(), self._every(draw)
+        precision = inverse(product(old.root, old.root.mT).double())
+        parabola = Parabola.through(likelihood, start, diagonal(precision).rsqrt(), seen)
+        mean, covariance = update(self._prior(draw), parabola, seen).posterior
+        length = ((mean - start) * times(precision, mean - start)).sum(1, keepdim=True).sqrt()
+        mean = start + (mean - start) * (_LONGEST_STEP / length).clamp_max(1)
+        return Proposal(mean.to(old.mean), root(covariance).to(old.mean))
+
+    def _prior(self, draw: Draw) -> Gaussian:
+        identity = torch.eye(draw.num_effects, dtype=torch.float64, device=self.states.device)
+        return Gaussian(identity.new_zeros(self.count, draw.num_effects), identity)
+
+    def _every(self, draw: Draw) -> Tensor:
+        return torch.arange(draw.num_effects, device=self.states.device)
 
     def _log_likelihoods(self, noise: Tensor, draw: Draw, solver: Solver, stream: Tensor) -> Tensor:
         """Return each individual's, ``[m, n]``, for the effects' noise ``[m, n, size]``."""
-        draw = draw.given(noise.flatten(0, 1), self.problem.example)
-        found = self.given_effects.by_individual(draw, solver, stream, *noise.shape[:2])
+        draw = draw.given(noise.flatten(0, 1).to(self.states), self.problem.example)
+        found = self.given_effects.by_individual(draw, solver, stream, len(noise))
         return found.to(noise).nan_to_num(IMPOSSIBLE, IMPOSSIBLE, IMPOSSIBLE)

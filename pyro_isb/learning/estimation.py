@@ -8,13 +8,15 @@ import torch
 from torch import Tensor
 
 from pyro_isb._support.batching import over_batch
+from pyro_isb._support.random import draw_evenly
 from pyro_isb.errors import DivergenceError
-from pyro_isb.learning.filtering import FilterEvidence
 from pyro_isb.learning.laplace import fit_axes, laplace
+from pyro_isb.learning.levels import Levels, Run
 from pyro_isb.learning.metropolis import StudentT
+from pyro_isb.learning.populations import PopulationEvidence
+from pyro_isb.learning.sampler import spaced
 from pyro_isb.learning.starts import HIDDEN
 from pyro_isb.learning.target import Target
-from pyro_isb.learning.tempering import Run, Sampler, spaced
 from pyro_isb.model.families import Family
 from pyro_isb.model.posterior import CHAINS, DRAWS, Estimate
 
@@ -30,7 +32,7 @@ def find_posterior(
     method: str,
     plentiful: bool,
     effort: float,
-    advance: Callable[[int], object],
+    report: Callable[[float], object],
 ) -> Run:
     """Sample from around the priors, or from a Laplace approximation with this ``root``.
 
@@ -39,35 +41,29 @@ def find_posterior(
     """
     count, widths = target.unknowns.sampled, target.unknowns.widths
     if count == 0:
-        target = (target.adapted(target.point[:0], whole=True) or target).for_sampling()
-        draws = widths.new_zeros(CHAINS, 1, 0)
-        return _checked(Run(target, draws, target(draws), target(draws)[:, 0]))
-    sampler = Sampler(
-        target, StudentT(target.point[None, :count], widths[:count].diag()), effort, advance
+        target, draws = (
+            target.adapted(target.point[:0], whole=True) or target,
+            widths.new_zeros(CHAINS, 1, 0),
+        )
+        exact = target.with_more_particles(target.point[:0]) or target
+        return Run(exact, draws, exact(draws), exact(draws)[:, 0])
+    levels = Levels(
+        target, StudentT(target.point[None, :count], widths[:count].diag()), effort, report
     )
     if root is None and (plentiful or method == "laplace"):
-        while len(sampler.stages) < _SEARCH_STAGES and sampler.next_level(_SEARCH_SWEEPS):
+        while len(levels.sampler.stages) < _SEARCH_STAGES and levels.advance(_SEARCH_SWEEPS):
             pass  # a level that takes fewer stages has hardly narrowed the priors
-        draws, best = sampler.run.draws.flatten(0, 1), sampler.run.log_density.argmax()[None]
+        draws, best = levels.sampler.draws.flatten(0, 1), levels.sampler.log_density.argmax()[None]
         starts = draws[torch.cat([best, spaced(len(draws), _RIVALS)])]
-        target, root, alone = laplace(sampler.run.target, starts, widths)
+        target, root, alone = laplace(levels.target, starts, widths)
         root = root if alone or method == "laplace" else None
     if root is not None and method == "laplace":
         return _gaussian(target, _triangular(fit_axes(target, root), count))
     if root is not None:
-        start = StudentT(target.point[None, :count], _triangular(root, count))
-        sampler = Sampler(target.for_sampling(), start, effort, advance)
-    return _checked(sampler.finish(_WORTH[plentiful or bool(target.unknowns.prior.effects)]))
-
-
-def _checked(run: Run) -> Run:
-    """Simulate some draws again with more particles, to find and remove the evidence's bias."""
-    larger = run.target.for_checking()
-    rows = _affordable(run.draws, larger, 32)
-    gains = larger(run.draws[:, rows]) - run.log_density[:, rows]
-    run.report["simulation_error"] = (gains - gains.mean()).std().nan_to_num(math.inf)
-    run.log_evidence += gains.logsumexp(1) - math.log(len(rows))
-    return run
+        levels = Levels(
+            target, StudentT(target.point[None, :count], _triangular(root, count)), effort, report
+        )
+    return levels.finish(_WORTH[plentiful or bool(target.unknowns.prior.effects)])
 
 
 def _gaussian(target: Target, root: Tensor) -> Run:
@@ -86,7 +82,7 @@ def _gaussian(target: Target, root: Tensor) -> Run:
 def estimate_of(run: Run, arm: int) -> tuple[Estimate, Tensor, Tensor]:
     """Return an arm's estimate; and the draws and the most probable one as vectors."""
     target, unknowns, report = run.target.of_arm(arm), run.target.unknowns, dict(run.report)
-    vectors = run.draws[:, spaced(run.draws.shape[1], DRAWS // CHAINS)].flatten(0, 1)
+    vectors = torch.cat([_thinned(chain, DRAWS // CHAINS) for chain in run.draws])
     best = run.draws.flatten(0, 1)[run.log_density.argmax()]
     prior, mode, parameters = unknowns.prior.of_arm(arm, *unknowns.split(best, target.point))
     values = target.at(best).values
@@ -98,8 +94,7 @@ def estimate_of(run: Run, arm: int) -> tuple[Estimate, Tensor, Tensor]:
             f"The posterior of {broken} is NaN for some draws. Keep those sites finite wherever "
             "the priors allow."
         )
-    inner = [getattr(part, "given_effects", part) for part in run.target.parts]
-    if all(isinstance(part, FilterEvidence) and part.is_density for part in inner):
+    if all(part.is_density for part in run.target.parts):
         report["log_evidence"] = run.log_evidence + _other_rows(run)
     narrowing = _spread(vectors) / unknowns.widths[: unknowns.sampled]
     parts = [
@@ -124,10 +119,17 @@ def estimate_of(run: Run, arm: int) -> tuple[Estimate, Tensor, Tensor]:
     return estimate, vectors, best
 
 
+def _thinned(chain: Tensor, count: int) -> Tensor:
+    """Keep ``count`` of a chain's draws, in their order, such that every region has its share."""
+    if len(chain) <= count or not chain.shape[1]:
+        return chain[spaced(len(chain), count)]
+    return chain[draw_evenly(chain / (chain.std(0) + 1e-30), count).sort().values]
+
+
 def _other_rows(run: Run) -> Tensor | float:
     """Return the log predictive density of the rows that were too many for the posterior."""
     parts = [
-        replace(part, most_rows=math.inf) if isinstance(part, FilterEvidence) else part
+        replace(part, most_rows=math.inf) if isinstance(part, PopulationEvidence) else part
         for part in run.target.parts
     ]
     if sum(part.rows for part in parts) == sum(part.rows for part in run.target.parts):

@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
 from typing import Self
 
+import torch
 from torch import Tensor
 
 from pyro_isb._support.random import new_seed
@@ -11,10 +12,12 @@ from pyro_isb.equation.kernel import DriftFunction, Kernel
 from pyro_isb.equation.solver import Solver
 from pyro_isb.model.prior import Draw
 from pyro_isb.model.problem import Problem
+from pyro_isb.model.snapshot import Snapshot
 
 SIZE_ERROR = 0.02  # of the log of a ratio of population sizes
 FEWEST_PARTICLES = 16
 STREAMS, MANY_STREAMS = 8, 64  # of random numbers; many for a filter that has no bias
+ONLY_STREAM = torch.zeros((), dtype=torch.long, device="cpu")
 _FEWEST_ROWS = 5  # at the first level
 
 
@@ -26,6 +29,7 @@ class Evidence(ABC):
 
     Attributes:
         states: Some ``[n, *event]`` that paths reach.
+        particles: Those of the simulation; none if the log-likelihood is worked out without one.
         share: How much of the data this level uses; zero before the first.
     """
 
@@ -58,8 +62,13 @@ class Evidence(ABC):
         """About how many numbers one operation of a simulation works on."""
 
     @property
-    def is_biased(self) -> bool:
-        """Whether the likelihood's estimate is off on average, unless the particles are many."""
+    def is_random(self) -> bool:
+        """Whether the log-likelihood depends on the stream of random numbers."""
+        return self.particles > 0
+
+    @property
+    def is_density(self) -> bool:
+        """Whether this is the declared density of the rows, as none of them are states."""
         return False
 
     def next_level(self, draw: Draw, solver: Solver) -> Self | None:
@@ -83,17 +92,26 @@ class Evidence(ABC):
         """Return this level as Newton's method needs it: smooth, with particles for its rows."""
         return self
 
-    def for_sampling(self) -> Self:
-        """Undo what :meth:`differentiable` does to the bias."""
+    def residuals(self, draw: Draw, solver: Solver) -> list[tuple[Snapshot, Tensor]]:
+        """Return individuals' rows, each with its misses ``[rows, width]`` given the earlier ones.
+
+        They are independent and standard normal if the model is right.
+        """
+        return []
+
+    def in_full(self) -> Self:
+        """Return this level without the short cuts that held for one draw."""
         return self
 
-    def for_checking(self) -> Self:
-        """Return a more exact simulation of this level, on other random numbers."""
-        return replace(self, seed=new_seed()).resized(max(FEWEST_PARTICLES, 4 * self.particles))
+    def for_checking(self, draw: Draw, solver: Solver) -> Self:
+        """Return a more exact simulation of this level, or this level if it is exact."""
+        return (
+            replace(self, seed=new_seed()).resized(4 * self.particles) if self.particles else self
+        )
 
     def resized(self, particles: int) -> Self:
         """Return this level with another number of particles."""
-        return replace(self, particles=particles)
+        return replace(self, particles=particles) if self.particles else self
 
     def equation(self, draw: Draw, solver: Solver) -> tuple[Kernel, DriftFunction | None]:
         """Return the kernel and the growth of a draw. A reference that is given stays as it is."""

@@ -30,7 +30,8 @@ class Features:
         rows = sorted(map(len, clouds))[len(clouds) // 2]
         kept = min(_AXES, sizes.shape[1], rows // 40)  # few rows say too little about a shape
         self.axes = (axes / sizes.clamp_min(0.01).sqrt()[:, None]).flip(2)[..., :kept].to(self.mean)
-        self.pairs = torch.triu_indices(kept, kept, 1, device=spread.device)
+        # Squares along the axes show the correlations, but a lone axis adds nothing to the sizes.
+        self.pairs = torch.triu_indices(kept, kept, int(kept == 1), device=spread.device)
         self.seen = [self(x[:, None], slice(k, k + 1))[:, 0].double() for k, x in enumerate(flat)]
         self.goal = torch.stack([values.mean(0) for values in self.seen])
 

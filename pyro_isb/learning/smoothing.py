@@ -1,67 +1,59 @@
-"""The states that the filter finds under the posterior: paths, effects, or predicted clouds."""
+"""The states that the readings give under the posterior: paths, effects and one-step residuals."""
 
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
-from itertools import pairwise
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from pyro_isb._support.batching import over_batch
 from pyro_isb._support.random import new_seed
+from pyro_isb.equation.solver import Solver
 from pyro_isb.errors import DivergenceError
 from pyro_isb.learning.effects import EffectsEvidence
-from pyro_isb.learning.filtering import FilterEvidence
+from pyro_isb.learning.populations import PopulationEvidence
+from pyro_isb.learning.readings import ReadingsEvidence
 from pyro_isb.learning.target import Target
-from pyro_isb.smc.stages import Stage
+from pyro_isb.model.prior import Draw
 
-_HELD = 2**25  # numbers of all the particles, at all times, in one batch
+_HELD = 2**23  # numbers that the smoother keeps, for all the draws of one batch
 _CLOUD = 2048
-_AT_ONCE = 2**16  # numbers in one operation on a batch of draws
+_AT_ONCE = 2**17  # numbers in one operation on a batch of draws
 
 
-def smoothed_paths(target: Target, vectors: Tensor) -> Tensor:
-    """Return ``[num_times, len(vectors), *event]``: a path given all readings, under each draw."""
+def smoother(evidence: ReadingsEvidence, best: Draw, solver: Solver) -> ReadingsEvidence:
+    """Return what draws paths for these readings: the particle filter, unless that is needless."""
+    tuned = replace(evidence, share=1.0).adapted(best, solver)
+    return tuned if tuned.particles else tuned.for_checking(best, solver)
+
+
+def smoothed_paths(target: Target, vectors: Tensor, best: Tensor) -> Tensor:
+    """Return ``[num_times, len(vectors), *event]``: a series' path on the grid, under each draw."""
     (evidence,) = target.parts
-    assert isinstance(evidence, FilterEvidence)
-    grid = evidence.problem.grid
-    readings = {int(grid.nearest(s.times[-1])): s.readings for s in evidence.stages}
-    edges = [0, *sorted({0, *readings, grid.num_steps})]
-    stages = [
-        Stage(grid.times[[0, 0] if b == 0 else slice(a, b + 1)], readings.get(b, ()))
-        for a, b in pairwise(edges)
-    ]
-    count = evidence.particles
-
-    def one(
-        evidence: FilterEvidence, streams: int, vector: Tensor, stream: Tensor
-    ) -> tuple[Tensor]:
-        draw = target.at(vector)
-        with draw.scope():
-            smoother = evidence.filter(draw, target.solver, evidence.noise(stream, streams))
-            return (smoother.smooth(evidence.start(draw), stages)[:, 0],)
-
+    assert isinstance(evidence, ReadingsEvidence)
+    on_grid = replace(evidence, readings=evidence.readings.including(evidence.problem.grid.times))
+    evidence = smoother(on_grid, target.at(best), target.solver)
     parts: list[Tensor] = []
-    for some in vectors.split(
-        max(1, _HELD // (count * len(grid.times) * evidence.problem.example.numel()))
-    ):
-        fresh = replace(evidence, seed=new_seed(), by_moments=False)
-        streams = torch.arange(len(some), device="cpu")
+
+    def one(fresh: ReadingsEvidence, streams: int, vector: Tensor, stream: Tensor) -> tuple[Tensor]:
+        return (fresh.paths(target.at(vector), target.solver, stream, streams)[:, 0],)
+
+    for some in vectors.split(max(1, _HELD // (evidence.width * len(evidence.readings)))):
+        streams, fresh = torch.arange(len(some), device="cpu"), replace(evidence, seed=new_seed())
         parts += over_batch(partial(one, fresh, len(some)), some, streams, randomness="different")
     paths = torch.cat(parts).transpose(0, 1).contiguous()
     if not paths.isfinite().all():
         raise DivergenceError(
-            "The dynamics blow up within `time_span` under some draws of the constants. Raise "
-            "`num_steps` if they are only stiff, or end the span at the last reading."
+            "The dynamics blow up within `time_span` under some draws of the constants. Narrow "
+            "their priors, or end the span at the last reading."
         )
     return paths
 
 
-def effects_of_tracks(target: Target, vectors: Tensor) -> dict[str, Any]:
-    """Return the tracked individuals' ``effects`` and their ``effects_noise``, under each draw."""
+def effects_of_tracks(target: Target, vectors: Tensor, sets: Sequence[Any]) -> dict[str, Any]:
+    """Return the ``effects`` and the ``effects_noise`` of these tracks under each draw."""
 
     def one(part: EffectsEvidence, vector: Tensor) -> tuple[Tensor, ...]:
         draw = target.at(vector)
@@ -73,30 +65,37 @@ def effects_of_tracks(target: Target, vectors: Tensor) -> dict[str, Any]:
 
     names: list[str] = []
     by_set, found = {}, []
-    for part in (part for part in target.parts if isinstance(part, EffectsEvidence)):
-        tracks, chunk = part.given_effects.tracks, max(1, _AT_ONCE // part.width)
-        noise, *effects = over_batch(
-            partial(one, part), vectors, chunk=chunk, randomness="different"
-        )
-        by_label = noise.new_zeros(len(noise), len(tracks.labels), noise.shape[2])
-        by_set[tracks.readings.name] = by_label.index_copy(1, tracks.owners.unique(), noise)
-        found.append(effects)
+    for part, tracks in zip(target.parts, sets, strict=False):
+        if isinstance(part, EffectsEvidence):
+            chunk = max(1, _AT_ONCE // part.width)
+            noise, *effects = over_batch(
+                partial(one, part), vectors, chunk=chunk, randomness="different"
+            )
+            by_label = noise.new_zeros(len(noise), len(tracks.labels), noise.shape[2])
+            by_set[tracks.readings.name] = by_label.index_copy(1, tracks.owners.unique(), noise)
+            found.append(effects)
     joined = [torch.cat(parts, 1) for parts in zip(*found, strict=True)]
     return {"effects": dict(zip(names, joined, strict=True)), "effects_noise": by_set}
 
 
+def residuals(target: Target, best: Tensor) -> dict[str, Tensor]:
+    """Return the one-step residuals of each set of readings by row, or NaN where there is none."""
+    found, draw = {}, target.at(best)
+    for item, scores in (
+        pair for part in target.parts for pair in part.residuals(draw, target.solver)
+    ):
+        table = scores.new_full((int(item.row_numbers.max()) + 1, scores.shape[1]), torch.nan)
+        found[item.name] = table.index_copy(0, item.row_numbers, scores).float()
+    return found
+
+
 def predicted_clouds(target: Target, vector: Tensor, indices: Sequence[int]) -> dict[int, Tensor]:
-    """Return the filter's particles under one draw, at both ends and at these grid indices."""
+    """Return the population's particles under one draw, at both ends and at these grid indices."""
     evidence = target.parts[-1]
-    assert isinstance(evidence, FilterEvidence)
+    assert isinstance(evidence, PopulationEvidence)
     grid = evidence.problem.grid
-    readings = {int(grid.nearest(s.times[-1])): s.readings for s in evidence.stages}
-    edges = [0, *sorted({0, *indices, *(k for k in readings if readings[k]), grid.num_steps})]
-    stages = [
-        Stage(grid.times[np.array(pair)], readings.get(pair[1], ())) for pair in pairwise(edges)
-    ]
-    large = replace(
-        evidence, stages=stages, particles=_CLOUD, share=1.0, by_moments=True, blocks=None
+    wanted = sorted({0, *indices, grid.num_steps})
+    clouds = replace(evidence, particles=_CLOUD).clouds(
+        target.at(vector), target.solver, grid.times[wanted].tolist()
     )
-    filtered = large.run(target.at(vector), target.solver)
-    return {index: stage.particles[:, 0] for index, stage in zip(edges[1:], filtered, strict=True)}
+    return {index: cloud.x[:, 0] for index, cloud in zip(wanted, clouds, strict=True)}

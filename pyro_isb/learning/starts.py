@@ -1,6 +1,6 @@
 """The start of the filter, with those of its numbers that are unknown as further constants."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -11,11 +11,12 @@ from torch import Tensor
 from torch.distributions import biject_to
 
 from pyro_isb._support.random import seeded
+from pyro_isb.equation.flow import DENSE_UP_TO
 from pyro_isb.likelihoods.constants import PriorError, locate
 from pyro_isb.model import marginals
 from pyro_isb.model.problem import Problem
-from pyro_isb.smc.guide import IMPOSSIBLE
-from pyro_isb.smc.stages import Stage
+from pyro_isb.smc.gaussian import Gaussian, Parabola, update
+from pyro_isb.smc.readings import Readings
 from pyro_isb.smc.starts import Cloud
 
 HIDDEN = "_start"  # begins the names of these constants, which the posterior does not show
@@ -25,21 +26,30 @@ _SAMPLED_UP_TO = 16  # dimensions
 class Start:
     """Takes the start that the dynamics declare, or else the model's, and returns the one to use.
 
-    A series has only one first state, so that is a constant. The filter then needs few particles
-    even where the noise is small. A population whose start is a cloud has that cloud's mean and
-    spread as constants: open for a free end, and known to within sampling for samples.
+    A series has only one first state. Unless the model is linear and Gaussian, that is a constant,
+    so that the filter sets out from a point, which suits it even where the noise is small.
+
+    A population whose start is a cloud has that cloud's mean and spread as constants: open for a
+    free end, and known to within sampling for samples.
 
     Args:
         guesses: For a free start, first guesses of the clouds at the observed times, in order.
-        stages: What the filter will meet.
+        first: The first stage of one individual's readings, if the rows are such.
+        is_constant: Whether its first state is to be a constant.
         arm: Of an experiment, in which each has a start of its own.
     """
 
     def __init__(
-        self, problem: Problem, guesses: list[Tensor], stages: Sequence[Stage], arm: int
+        self,
+        problem: Problem,
+        guesses: list[Tensor],
+        first: Readings | None,
+        arm: int,
+        *,
+        is_constant: bool,
     ) -> None:
         self.name = f"{HIDDEN}{arm}"
-        series, self.first = any(stage.readings for stage in stages), stages[0]
+        series, self.first, self.is_constant = first is not None, first, is_constant
         self.series, self.example = series, problem.example
         self.own: Any = problem.initial
         self.small = problem.example.numel() <= _SAMPLED_UP_TO
@@ -70,7 +80,7 @@ class Start:
             return replace(
                 start, mean=mean, deviation=start.deviation * (self.doubt[1] * stretch).exp()
             )
-        if self.series and self.located is None:
+        if self.is_constant and self.located is None:
             try:
                 start.log_prob(start.sample())
                 self.located = tuple(part.to(self.example) for part in locate(HIDDEN, start))
@@ -86,21 +96,19 @@ class Start:
         """
         assert self.located is not None
         (centre, width), transform = self.located, biject_to(start.support)
-        if self.first.rests and self.first.readings:
-            axes = (
-                torch.eye(centre.numel(), device=centre.device).to(centre).view(-1, *centre.shape)
-            )
-            points = transform(centre + width * torch.cat([0 * axes[:1], axes, -axes]))
+        if (first := self.first) is not None and first.rests and centre.numel() <= DENSE_UP_TO:
+
+            def log_likelihood(z: Tensor) -> Tensor:
+                points = transform(centre + width * z.to(centre).view(-1, *centre.shape))
+                return first.log_likelihood(points[:, None].to(self.example), constants)
+
+            identity = torch.eye(centre.numel(), dtype=torch.float64, device=centre.device)
+            prior, seen = Gaussian(0 * identity[:1], identity), identity.nonzero()[:, 0]
             with seeded(0):
-                values = self.first.log_likelihood(points[:, None].to(self.example), constants)[
-                    :, 0
-                ]
-            ahead, behind = ((values[1:] - values[0]) * (values.min() > IMPOSSIBLE)).view(
-                2, *centre.shape
-            )
-            precision = 1 + (-ahead - behind).clamp_min(0)
-            centre = centre + width * ((ahead - behind) / (2 * precision)).clamp(-4, 4)
-            width = width / precision.sqrt()
+                parabola = Parabola.through(log_likelihood, prior.mean, prior.deviations, seen)
+            found = update(prior, parabola, seen).posterior
+            centre = centre + width * found.mean.clamp(-4, 4).to(centre).view_as(centre)
+            width = width * found.deviations.to(centre).view_as(centre)
         standard = dist.Normal(torch.zeros_like(self.located[0]), 1.0).to_event(centre.dim())
         z = pyro.sample(self.name, standard)
         real = centre + width * z

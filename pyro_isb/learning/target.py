@@ -10,17 +10,17 @@ import torch
 from torch import Tensor
 
 from pyro_isb._support.batching import can_vectorise, over_batch
-from pyro_isb.equation.solver import Euler, RungeKutta, Solver
+from pyro_isb.equation.solver import Euler, Exponential, Solver
 from pyro_isb.equation.step_size import choose_solver
 from pyro_isb.learning.evidence import FEWEST_PARTICLES, MANY_STREAMS, STREAMS, Evidence
 from pyro_isb.learning.unknowns import Unknowns
+from pyro_isb.likelihoods.program import IMPOSSIBLE
 from pyro_isb.model.prior import Draw
-from pyro_isb.smc.guide import IMPOSSIBLE
 
 _PROBES, _CANDIDATES = 16, 8  # draws that choose the number of particles, and the solver's steps
 _TOLERANCE = 0.45  # of the simulation's error in the log-likelihood, as it varies between draws
 _MOST_WIDTH = 2**12  # beyond which the particles are not doubled
-_CHUNK = 2**16  # numbers in one operation on a batch of draws
+_CHUNK = 2**17  # numbers in one operation on a batch of draws
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,6 +40,7 @@ class Target:
     solver: Solver = Euler()  # noqa: RUF009
     offsets: Tensor | None = None
     excess: float = math.inf
+    precision: int = 0  # how many times a check has refined the solver's steps
     arm: int | None = None  # the one of an experiment that :meth:`at` gives, if not all
 
     def __call__(self, vectors: Tensor) -> Tensor:
@@ -72,13 +73,21 @@ class Target:
         )
         return [part.unflatten(0, vectors.shape[:-1]) for part in found]
 
-    def for_sampling(self) -> "Target":
-        """Return the target without what Newton's method needed to make it smooth."""
-        return replace(self, parts=[part.for_sampling() for part in self.parts])
+    def with_finer_steps(self, best: Tensor) -> "Target":
+        """Return the target with a more precise solver, and with no short cuts."""
+        parts, solver = [part.in_full() for part in self.parts], self.solver.refined()
+        return replace(self, parts=parts, solver=solver, precision=self.precision + 1)
 
-    def for_checking(self) -> "Target":
-        """Return the target with more particles, and other random numbers."""
-        return replace(self, parts=[part.for_checking() for part in self.parts], offsets=None)
+    def with_more_particles(self, best: Tensor) -> "Target | None":
+        """Return the target with a larger simulation of each part that is not exact, if any."""
+        draw = self.at(best)
+        parts = [part.for_checking(draw.of_arm(part.arm), self.solver) for part in self.parts]
+        return None if parts == list(self.parts) else replace(self, parts=parts, offsets=None)
+
+    @property
+    def is_random(self) -> bool:
+        """Whether the log density is estimated by simulation."""
+        return any(part.is_random for part in self.parts)
 
     @property
     def can_grow(self) -> bool:
@@ -108,7 +117,8 @@ class Target:
         """Return the target with steps that suit these draws."""
         if self.unknowns.prior.program is None:
             times = np.unique(np.concatenate([part.problem.grid.times for part in self.parts]))
-            return replace(self, solver=Euler(times=times))
+            scale = self.parts[0].problem.spread
+            return replace(self, solver=Euler(times=times, scale=scale))
         draws, solvers = list(map(self.at, vectors[:: -(-len(vectors) // _CANDIDATES)])), []
         for arm in {part.arm for part in self.parts}:
             parts = self.of_arm(arm).parts
@@ -117,9 +127,17 @@ class Target:
             solvers.append(
                 choose_solver(candidates, states, problem.spread, problem.grid, rough=rough)
             )
-        times = np.unique(np.concatenate([item.times for item in solvers]))
-        longest, autonomous = min(s.longest for s in solvers), all(s.autonomous for s in solvers)
-        return replace(self, solver=RungeKutta(longest, times, autonomous))
+        stiff = [item for item in solvers if isinstance(item, Exponential)] or solvers
+        solver = replace(
+            min(stiff, key=lambda item: item.longest),
+            times=np.unique(np.concatenate([item.times for item in solvers])),
+            autonomous=all(item.autonomous for item in solvers),
+            is_linear=all(item.is_linear for item in solvers),
+            is_uniform=all(item.is_uniform for item in solvers),
+        )
+        for _ in range(self.precision):
+            solver = solver.refined()
+        return replace(self, solver=solver)
 
     def adapted(self, vector: Tensor, *, whole: bool) -> "Target | None":
         """Return the next level for Newton's method, or the last if ``whole``; tuned to one draw.
@@ -131,7 +149,7 @@ class Target:
             (p.last_level if whole and p.share < 1 else p.next_level)(draw.of_arm(p.arm), solver)
             for p in self.parts
         ]
-        if not any(levels) and solver.longest > 0.7 * self.solver.longest:
+        if not any(levels) and not self._is_finer(solver):
             return None
         parts = [(new or old).differentiable() for new, old in zip(levels, self.parts, strict=True)]
         return replace(self, parts=parts, offsets=None, excess=math.inf).with_solver(vector[None])
@@ -147,8 +165,8 @@ class Target:
         solver = self.with_solver(probes, rough=first).solver
         best = self.at(vectors[log_density.argmax()])
         levels = [part.next_level(best.of_arm(part.arm), solver) for part in self.parts]
-        target, span = self, self.parts[0].problem.grid.duration
-        if any(levels) or solver.longest < 0.7 * min(self.solver.longest, span):
+        target = self
+        if any(levels) or self._is_finer(solver):
             parts = [new or old for new, old in zip(levels, self.parts, strict=True)]
             target = replace(self, parts=parts, solver=solver)
             if any(
@@ -158,7 +176,7 @@ class Target:
         elif self.excess <= 1 and not fresh:
             return None
         # These draws are wider than the next level's will be, so they overstate its error.
-        tries = 2 if target is self or target.parts[0].particles == 1 else int(not first)
+        tries = 2 if target is self else int(not first)
         offsets, excess = target.errors(probes)
         while excess > 1 and tries and target.can_grow:
             factor, tries = 4 if excess > 3 else 2, tries - 1
@@ -170,6 +188,11 @@ class Target:
             if target is self and not fresh
             else replace(target, offsets=offsets, excess=excess)
         )
+
+    def _is_finer(self, solver: Solver) -> bool:
+        """Whether a solver's steps are clearly shorter, where the parts do not choose their own."""
+        longest = min(self.solver.longest, self.parts[0].problem.grid.duration)
+        return self.is_random and solver.longest < 0.7 * longest
 
     def _of_one(self, vector: Tensor, stream: Tensor) -> tuple[Tensor, Tensor]:
         draw = self.at(vector)
@@ -183,6 +206,8 @@ class Target:
         An error that is the same for all draws does not move the posterior. Nor does one that is
         small beside the differences between the draws.
         """
+        if not self.is_random:
+            return None, 0.0
         streams = torch.arange(STREAMS, device="cpu").repeat(len(probes))
         (table,) = self.evaluate(probes.repeat_interleave(STREAMS, 0), streams, terms=False)
         table = table.view(-1, STREAMS)
@@ -190,7 +215,7 @@ class Target:
         if len(table) < max(
             2, int(possible.sum()) / 2
         ):  # particles miss readings that others explain
-            return None, math.inf if possible.any() or self.parts[0].particles == 1 else 0.0
+            return None, math.inf if possible.any() else 0.0
         table = table[table.mean(1) >= table.mean(1).median()]  # which this level will keep
         errors = table - table.mean(1, keepdim=True)
         offsets = errors.quantile(0.5, 0)

@@ -38,7 +38,8 @@ class Censored(dist.TorchDistribution):
     def __init__(self, readings: Any, lower: Any = None, upper: Any = None) -> None:
         self.readings, self.lower, self.upper = readings, lower, upper
         shapes = [limit.shape for limit in (lower, upper) if limit is not None]
-        super().__init__(torch.broadcast_shapes(readings.batch_shape, *shapes), validate_args=False)
+        batch_shape = torch.Size(np.broadcast_shapes(readings.batch_shape, *shapes))
+        super().__init__(batch_shape, validate_args=False)
 
     def expand(self, batch_shape: Any, _instance: Any = None) -> "Censored":
         return Censored(self.readings.expand(batch_shape), self.lower, self.upper)

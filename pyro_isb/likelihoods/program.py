@@ -28,6 +28,7 @@ from pyro_isb.likelihoods.rows import Rows, Values
 
 Likelihood = Callable[..., Any]
 
+IMPOSSIBLE = -1e30  # stands for a log-likelihood of -inf or NaN
 PROGRAM_FAULTS = (RuntimeError, ValueError, TypeError, IndexError, KeyError, AssertionError)
 
 

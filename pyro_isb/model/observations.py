@@ -81,7 +81,8 @@ class Observations:
             self.individuals = (
                 individuals if known else Individuals.of(individuals, self.times.numpy())
             )
-            self.individuals.require_one_place(self.rows.tensors)
+            if likelihood is None:
+                self.individuals.require_one_place(self.rows.tensors)
         self.columns = column_names(values)
         self.likelihood = likelihood
         self.pooling = pooling

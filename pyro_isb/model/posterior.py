@@ -15,7 +15,7 @@ from pyro_isb._support.random import seeded
 from pyro_isb.equation.dynamics import Dynamics, DynamicsProgram
 from pyro_isb.equation.grid import TimeGrid
 from pyro_isb.equation.kernel import Kernel
-from pyro_isb.equation.solver import Solver
+from pyro_isb.equation.solver import Exponential, Solver
 from pyro_isb.equation.space import Space
 from pyro_isb.equation.step_size import choose_solver, slopes
 from pyro_isb.likelihoods.program import Unsaved
@@ -51,6 +51,7 @@ class Estimate:
             is ``path_noise`` ``[DRAWS, size]``, new individuals whose effects have that noise.
         effects: Each tracked individual's, ``[DRAWS, individuals, ...]``.
         effects_noise: The standard normal noise behind them, for each set of tracks by name.
+        residuals: The one-step residuals ``[rows, width]`` of each series or set of tracks.
     """
 
     mode: Tensors = field(default_factory=dict)
@@ -64,6 +65,7 @@ class Estimate:
     states: Tensors = field(default_factory=dict)
     effects: Tensors = field(default_factory=dict)
     effects_noise: Tensors = field(default_factory=dict)
+    residuals: Tensors = field(default_factory=dict)
 
     def tensors(self) -> Tensors:
         """Return everything in one dictionary."""
@@ -210,6 +212,8 @@ class Posterior:
 
     def stable_for(self, solver: Solver, draws: Tensor, noise: Tensor, spread: Tensor) -> Solver:
         """Shorten the steps for the stiffest individual, given the effects' noise by draw."""
+        if isinstance(solver, Exponential):
+            return solver
 
         def stiffness(draw: Draw, own: Tensor) -> tuple[Tensor]:
             assert self.prior is not None

@@ -75,9 +75,10 @@ class Tracks:
         times = times.clip(*grid.span)
         indices, order = grid.nearest(times), np.lexsort((times, owners))
         order = order[owners[order] >= 0]
-        repeated = (np.diff(owners[order]) == 0) & (np.diff(times[order]) == 0)
-        order = order[np.concatenate([[True], ~repeated])[: len(order)]]
-        order = order[np.bincount(owners[order])[owners[order]] > 1]
+        is_new = (np.diff(owners[order], prepend=-1) != 0) | (np.diff(times[order], prepend=0) != 0)
+        visits = np.bincount(owners[order], is_new)[owners[order]]
+        # Several readings at one time all count, but a state that is listed twice is one state.
+        order = order[(visits > 1) & (is_new | (item.likelihood is not None))]
         if len(order) == 0:
             return None
         rows, kept, places = (

@@ -63,8 +63,8 @@ def regress(
     per_chunk = min(max(per_chunk, 1), _MOST_STEPS_PER_CHUNK, budget.refresh_every)
     losses: list[float] = []
     try:
-        for done in range(0, budget.steps, per_chunk):
-            count = min(per_chunk, budget.steps - done)
+        while optimiser.done < optimiser.steps:
+            count = min(per_chunk, optimiser.steps - optimiser.done)
             with torch.no_grad():
                 chunk = sampler(count * rows)
             with torch.enable_grad():
@@ -73,10 +73,11 @@ def regress(
             losses.append(float(torch.stack(values).mean()))
             if not losses[-1] <= _DIVERGED * max(first, 1.0):
                 raise DivergenceError(
-                    f"The loss diverged to {losses[-1]:.3g} within {done + count} steps; lower "
+                    f"The loss diverged to {losses[-1]:.3g} within {optimiser.done} steps; lower "
                     "`learning_rate`."
                 )
             advance(count)
+            optimiser.keep_to_deadline("the training of the drifts")
     finally:
         networks.eval()
     world.copy_from_first(networks.buffers())  # running statistics, as DistributedDataParallel does

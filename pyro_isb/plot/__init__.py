@@ -3,7 +3,7 @@
 ``dims`` picks one or two coordinates, by name or position; by default the first two.
 """
 
-from pyro_isb.plot.checks import ess, predictive_check
+from pyro_isb.plot.checks import ess, predictive_check, residuals
 from pyro_isb.plot.experiment import arms, contrast, dose_response
 from pyro_isb.plot.future import forecast
 from pyro_isb.plot.lineage import fates, flows, tracks
@@ -23,5 +23,6 @@ __all__ = [
     "marginals",
     "paths",
     "predictive_check",
+    "residuals",
     "tracks",
 ]

@@ -12,12 +12,14 @@ from numpy.typing import NDArray
 
 from pyro_isb._support.random import seeded
 from pyro_isb.bridge import Bridge
+from pyro_isb.diagnostics.residuals import Residuals
 from pyro_isb.export.predictive import comparable
 from pyro_isb.model.snapshot import sees_whole_state
 from pyro_isb.plot import canvas
 from pyro_isb.plot.canvas import DATA_COLOUR, PATH_COLOUR, TIME_COLOURS, literal
 
 _MOST_LABELS = 8
+_MOST_COLUMNS = 8  # of a reading, whose residuals are drawn
 
 
 def ess(bridge: Bridge, *, ax: Axes | None = None) -> Axes:
@@ -107,4 +109,42 @@ def predictive_check(
     axes[0].set_ylabel("cumulative share")
     if axes[0].lines:
         axes[0].legend(fontsize="small")
+    return axes
+
+
+def residuals(bridge: Bridge, *, name: str | None = None, axes: Any = None) -> NDArray[Any]:
+    """Draw the one-step residuals of a series or of tracks: by time, and each against the next.
+
+    Each is a reading's miss of what the earlier ones predict, as a standard normal score. If the
+    model is right, nine in ten lie within the band, and neither panel shows a pattern.
+
+    Args:
+        bridge: A fit of a series, or of tracks under declared dynamics.
+        name: Which ``Observations``, if there are several.
+        axes: Two axes to draw on.
+
+    Example:
+        >>> series = isb.BridgeModel(isb.Free(2), isb.Free(2), isb.Observations(
+        ...     range(12), torch.randn(12, 2).cumsum(0), pooling=isb.pooling.Product()))
+        >>> axes = isb.plot.residuals(isb.fit(series, seed=0))
+    """
+    checks = {check.name: check for check in Residuals.of(bridge.fitted)}
+    if (check := checks.get(name or next(iter(checks), ""))) is None:
+        raise ValueError(
+            f"`bridge` has no residuals{f' named {name!r}' if name else ''}; "
+            f"it has {list(checks)}. Only a series, or tracks under declared dynamics, have any."
+        )
+    axes = canvas.row_of_axes(axes, 2, shared=False, width=4.2)
+    names = bridge.model.value_names(check.name) or ()
+    axes[0].axhspan(-1.645, 1.645, color="0.92", zorder=0)
+    for column, values in enumerate(check.values.T[:_MOST_COLUMNS]):
+        label = literal(names[column] if len(names) == check.values.shape[1] else f"y[{column}]")
+        axes[0].plot(check.times, values, ".", label=label)
+    if check.values.shape[1] > 1:
+        axes[0].legend(fontsize="small")
+    axes[0].set(xlabel=literal(bridge.model.time_name), ylabel="residual")
+    axes[0].set_title(f"root mean square {check.spread:.2f}", fontsize="medium")
+    axes[1].plot(*check.neighbours, ".", color=PATH_COLOUR)
+    axes[1].set(xlabel="residual", ylabel="next residual")
+    axes[1].set_title(f"correlation {check.correlation:.2f}", fontsize="medium")
     return axes

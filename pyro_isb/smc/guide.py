@@ -1,6 +1,6 @@
 """A guided proposal that needs no gradient, for many filters at once.
 
-The log-likelihood of the next reading is replaced by a parabola through a few of its values, and
+The log-likelihood of the next reading is replaced by its Gaussian approximation, a parabola, and
 both the ancestors and the noise on the way there are drawn given that parabola: an auxiliary
 particle filter (Pitt and Shephard, 1999). For a Gaussian likelihood and a linear drift this is the
 best proposal. A poor approximation costs ESS but adds no bias.
@@ -9,19 +9,53 @@ best proposal. A poor approximation costs ESS but adds no bias.
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from pyro_isb._support.arrays import flatten
+from pyro_isb._support.linalg import times
 from pyro_isb.equation.kernel import Kernel
 from pyro_isb.equation.solver import Step
+from pyro_isb.smc.gaussian import Gaussian, condition
 from pyro_isb.smc.noise import Noise
-from pyro_isb.smc.probes import Stretches, parabola
 
-GUIDED_UP_TO = 8  # dimensions
-IMPOSSIBLE = -1e30  # stands for a log-likelihood of -inf or NaN
+_MOST_STRETCHES = 4
+
+
+@dataclass(frozen=True, eq=False)
+class Stretches:
+    """The solver's steps in a few groups, within each of which the noise is taken to act alike.
+
+    Attributes:
+        of_step: The stretch of each step.
+        shares: Each step's weight in its stretch's standard normal noise: a number, or
+            ``[individuals, 1]``.
+    """
+
+    of_step: list[int]
+    shares: list[Any]
+
+    @classmethod
+    def of(cls, steps: Sequence[Step], like: Tensor) -> "Stretches":
+        count = min(len(steps), _MOST_STRETCHES)
+        of_step, totals = [k * count // len(steps) for k in range(len(steps))], [1e-300] * count
+        for step, stretch in zip(steps, of_step, strict=True):
+            totals[stretch] = totals[stretch] + step.length
+        shares = [(step.length / totals[k]) ** 0.5 for step, k in zip(steps, of_step, strict=True)]
+        return cls(
+            of_step, [s.to(like).reshape(-1, 1) if isinstance(s, Tensor) else s for s in shares]
+        )
+
+    def __len__(self) -> int:
+        return self.of_step[-1] + 1
+
+    def noise(self, pushes: Tensor, shape: torch.Size) -> list[Tensor]:
+        """Return each step's noise ``[n, individuals, *shape]``, from ``[n, stretches, d]``."""
+        pairs = zip(self.of_step, self.shares, strict=True)
+        return [(share * pushes[:, k, None]).reshape(len(pushes), -1, *shape) for k, share in pairs]
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,7 +90,6 @@ class Guide:
 
         # Where each particle goes without noise, and how the first responds to the noise
         identity, pushes = _tables(size, count, len(stretches), x.dtype, x.device)
-        design, solution = parabola(size, x.dtype, x.device)
         points = torch.cat([x, *[x[:1]] * (len(pushes) - count)])
         ends = flatten(kernel.path(points, steps, stretches.noise(pushes, shape))[-1], 2)
         centre = ends[:count].mean(0)
@@ -75,15 +108,19 @@ class Guide:
                 for k, share in pairs
             ]
 
-        values = log_likelihood((centre + scale * design).reshape(-1, individuals, *shape))
-        fitted = ((values - values[0]).T @ solution) * (values.amin(0) > IMPOSSIBLE)[:, None]
-        slope, curvature = fitted[:, :size], fitted[:, size:].reshape(-1, size, size)
+        def of_standardised(z: Tensor) -> Tensor:
+            return log_likelihood((centre + scale * z.to(x)).reshape(-1, individuals, *shape))
+
+        covariance = Gaussian.of(predicted).covariance + response.mT @ response
+        prior, seen = Gaussian(0 * centre.double(), covariance), torch.arange(size, device=x.device)
+        parabola = condition(prior, of_standardised, seen)[1]
+        slope, curvature = parabola.slope_at(prior.mean).to(x), parabola.curvature.to(x)
         root, failed = torch.linalg.cholesky_ex(identity + response @ curvature @ response.mT)
         usable = (failed == 0)[:, None]
         root = torch.where(usable[..., None], root, identity)
         root = torch.linalg.solve_triangular(root, identity.expand_as(root), upper=False)
-        slopes = slope - _times(curvature, predicted)
-        pulls = (_times(root @ response, slopes) * usable).nan_to_num(0, 0, 0)
+        slopes = slope - times(curvature, predicted)
+        pulls = (times(root @ response, slopes) * usable).nan_to_num(0, 0, 0)
         log_forecasts = (
             ((slope + slopes) * predicted * usable + pulls.square()).sum(2) / 2
         ).nan_to_num(0, 0, 0)
@@ -92,22 +129,15 @@ class Guide:
     def noise(self, pulls: Tensor, source: Noise) -> tuple[list[Tensor], Tensor]:
         """Return each step's noise for particles with these ``pulls``, and its log-weight."""
         draws = source.normal(*pulls.shape[1:])
-        summed = _times(self.root, pulls + draws)
+        summed = times(self.root, pulls + draws)
         log_volume = self.root.diagonal(dim1=1, dim2=2).log().sum(1)
         log_weights = (draws.square() - summed.square()).sum(2) / 2 + log_volume
         parts = [summed]
         if self.steps:  # free noise for each step, made to have that combination
             free = [(basis, source.normal(*pulls.shape[1:])) for basis in self.steps]
-            excess = summed - sum(_times(basis.mT, part) for basis, part in free)
-            parts = [part + _times(basis, excess) for basis, part in free]
+            excess = summed - sum(times(basis.mT, part) for basis, part in free)
+            parts = [part + times(basis, excess) for basis, part in free]
         return [part.reshape(*pulls.shape[:2], *source.like.shape) for part in parts], log_weights
-
-
-def _times(matrices: Tensor, vectors: Tensor) -> Tensor:
-    """Multiply ``[N, individuals, d]`` by each individual's matrix."""
-    if vectors.shape[-1] == 1:  # a sum over one number would be the slowest part of a step
-        return matrices[..., 0] * vectors
-    return (matrices * vectors[..., None, :]).sum(-1)
 
 
 @lru_cache

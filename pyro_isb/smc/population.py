@@ -8,16 +8,25 @@ from torch import Tensor
 
 from pyro_isb._support.arrays import flatten
 from pyro_isb.errors import LikelihoodError
+from pyro_isb.likelihoods.program import IMPOSSIBLE
 from pyro_isb.likelihoods.ready import ReadyLikelihood
 from pyro_isb.model.snapshot import Snapshot
 from pyro_isb.pooling import logsumexp
-from pyro_isb.smc.guide import IMPOSSIBLE
-from pyro_isb.smc.stages import log_likelihoods
 from pyro_isb.smc.starts import whitener
 
 _SHARP_BELOW = 0.05  # the share of the particles that explain a typical row
 _DRAWS = 16  # observations at each particle, for their mean and covariance
 _SMOOTHED_UP_TO = 8  # numbers in a row
+
+
+def log_likelihoods(snapshot: Snapshot, x: Tensor, constants: Mapping[str, Tensor]) -> Tensor:
+    """Return ``[N, rows]``, which is finite: a state that gives NaN counts as impossible."""
+    program, rows = snapshot.program.given(constants), snapshot.rows[None]
+    if snapshot.row_terms is None:
+        values = program.log_prob(x, rows)
+    else:
+        values = program.log_prob(x, rows, relative=True) + snapshot.row_terms
+    return values.to(x).nan_to_num(IMPOSSIBLE, IMPOSSIBLE, IMPOSSIBLE)
 
 
 def log_densities(

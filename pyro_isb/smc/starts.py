@@ -5,6 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.distributions import Normal
@@ -63,7 +64,7 @@ def draw_start(start: Any, noise: Noise) -> Tensor:
     if isinstance(start, Cloud):
         return start.draw(torch.erf(noise.normal(1, 1)[:, 0, 0].abs() / math.sqrt(2)))[:, None]
     if isinstance(start, Tensor):  # the sum makes it a whole batch, which a drift may write into
-        shape = torch.broadcast_shapes(start.shape, (noise.count, 1, *noise.like.shape))
+        shape = np.broadcast_shapes(start.shape, (noise.count, 1, *noise.like.shape))
         return (start + 0 * noise.stream).expand(shape)
     z = noise.states(1)
     try:

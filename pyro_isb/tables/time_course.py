@@ -197,8 +197,9 @@ class TimeCourse:
         if not asked:
             labels = labels.mask(self.extras.duplicated(["individual", "exact"]))
         individuals = Individuals.of(labels, self.extras["exact"].to_numpy(), "individual")
-        values = torch.tensor(self.values.to_numpy())
-        individuals.require_one_place([values], "individual", self.values.index)
+        if self.instrument.likelihood is None:
+            values = torch.tensor(self.values.to_numpy())
+            individuals.require_one_place([values], "individual", self.values.index)
         return individuals
 
 

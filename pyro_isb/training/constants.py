@@ -8,13 +8,15 @@ from functools import partial
 from pyro_isb.equation.dynamics import DynamicsProgram
 from pyro_isb.learning import choice, estimation, smoothing
 from pyro_isb.learning.descent import descend
-from pyro_isb.learning.effects import EffectsEvidence
 from pyro_isb.learning.evidence import Evidence
-from pyro_isb.learning.filtering import FilterEvidence, TrackEvidence
 from pyro_isb.learning.laplace import laplace
+from pyro_isb.learning.levels import Run
+from pyro_isb.learning.populations import PopulationEvidence
+from pyro_isb.learning.readings import ReadingsEvidence
+from pyro_isb.learning.snapshots import SnapshotEvidence
 from pyro_isb.learning.starts import Start
 from pyro_isb.learning.target import Target
-from pyro_isb.learning.tempering import Run
+from pyro_isb.learning.transitions import TransitionEvidence
 from pyro_isb.learning.unknowns import Unknowns
 from pyro_isb.model.families import Family
 from pyro_isb.model.posterior import Estimate
@@ -101,13 +103,8 @@ def sample(data: Data, target: Target, trial: Target | None, progress: Progress)
     unknowns, settings = target.unknowns, data.plan.settings
     program, budget, root = unknowns.prior.program, settings.dynamics_steps, None
     plentiful = any(item.is_distribution for item in data.windows.all_snapshots)
-    costly = plentiful and type(target.parts[-1]) is FilterEvidence
-    # Each of many tracks needs a filter of its own, and SMC then takes minutes.
-    filtered = [getattr(part, "given_effects", part) for part in target.parts]
-    many_tracks = plentiful and any(
-        isinstance(part, TrackEvidence) and part.particles > 1 for part in filtered
-    )
-    many = unknowns.sampled > _SAMPLED_UP_TO[costly] or unknowns.has_network or many_tracks
+    costly = plentiful and isinstance(target.parts[-1], PopulationEvidence)
+    many = unknowns.sampled > _SAMPLED_UP_TO[costly] or unknowns.has_network
     ready = isinstance(program, Family) and not data.plan.is_series
     if ready or unknowns.prior.parameters or unknowns.sampled > _SAMPLED_UP_TO[False]:
         share, rate = 1.5 if unknowns.has_network else _SHORT, 1.0
@@ -118,10 +115,10 @@ def sample(data: Data, target: Target, trial: Target | None, progress: Progress)
         progress.stage("dynamics", math.ceil(share * budget))
         target = descend(target, units, math.ceil(share * budget), progress.advance, rate)
         target, root, _ = laplace(target, target.point[None, : len(unknowns.widths)], units)
-    progress.stage("posterior", None)
+    progress.stage("posterior", 100)
     method = settings.posterior or ("laplace" if many else "smc")
     effort = budget / DYNAMICS_STEPS
-    run = estimation.find_posterior(target, root, method, plentiful, effort, progress.advance)
+    run = estimation.find_posterior(target, root, method, plentiful, effort, progress.reach)
     progress.close()
     unknowns.prior.parameters.assign(unknowns.split(target.point)[1])
     return run
@@ -131,10 +128,14 @@ def conclude(data: Data, chosen: Chosen, run: Run, arm: int = 0) -> Found:
     """Return the estimate, with the states that these data have under it."""
     estimate, vectors, best = estimation.estimate_of(run, arm)
     target, predicted = run.target.of_arm(arm), {}
-    estimate = replace(estimate, **smoothing.effects_of_tracks(target, vectors))
+    estimate = replace(
+        estimate, **smoothing.effects_of_tracks(target, vectors, data.problem.tracks)
+    )
+    if data.plan.is_series or not estimate.family:  # a family is not meant to follow every fix
+        estimate = replace(estimate, residuals=smoothing.residuals(target, best))
     if data.plan.is_series:
-        estimate.states["paths"] = smoothing.smoothed_paths(target, vectors)
-    elif type(target.parts[-1]) is FilterEvidence and not data.problem.tracks:
+        estimate.states["paths"] = smoothing.smoothed_paths(target, vectors, best)
+    elif isinstance(target.parts[-1], PopulationEvidence) and not data.problem.tracks:
         predicted = smoothing.predicted_clouds(target, best, data.windows.known_indices)
     return Found(estimate, chosen.unexplained, predicted)
 
@@ -152,13 +153,26 @@ def _trial(
 def _target(
     data: Data, arm: int, program: DynamicsProgram | None, parts: Sequence[Evidence]
 ) -> Target:
-    problem, last, start = data.problem, parts[-1], None
-    learned = data.plan.parameters if isinstance(last, FilterEvidence | EffectsEvidence) else ()
-    if type(last) is FilterEvidence:
-        start = Start(problem, [data.guesses[k] for k in sorted(data.guesses)], last.stages, arm)
-    states = parts[0].states[:32]
-    prior = Prior(
-        program, problem.all_snapshots, states, problem.grid, problem.space, start, learned
+    problem, last = data.problem, parts[-1]
+    learned = (
+        () if isinstance(last, SnapshotEvidence | TransitionEvidence) else data.plan.parameters
     )
-    unknowns = Unknowns(prior)
+    guesses = [data.guesses[index] for index in sorted(data.guesses)]
+
+    def prior(start: Start | None) -> Prior:
+        states = parts[0].states[:32]
+        return Prior(
+            program, problem.all_snapshots, states, problem.grid, problem.space, start, learned
+        )
+
+    if isinstance(last, PopulationEvidence):
+        found = prior(Start(problem, guesses, None, arm, is_constant=False))
+    elif isinstance(last, ReadingsEvidence) and last.individuals == 1 and not problem.tracks:
+        start = partial(Start, problem, guesses, last.readings.by_stage[0], arm)
+        found = prior(start(is_constant=False))
+        if not evidence.is_exact(last, found.at(found.centres)):
+            found = prior(start(is_constant=True))
+    else:
+        found = prior(None)
+    unknowns = Unknowns(found)
     return Target(unknowns, [replace(part, arm=arm) for part in parts], unknowns.start)

@@ -10,24 +10,28 @@ import torch
 from torch import Tensor
 
 from pyro_isb._support.random import new_seed
+from pyro_isb.equation.step_size import choose_solver
 from pyro_isb.learning.effects import EffectsEvidence
-from pyro_isb.learning.evidence import FEWEST_PARTICLES, Evidence
-from pyro_isb.learning.filtering import FilterEvidence, TrackEvidence, as_readings
+from pyro_isb.learning.evidence import Evidence
+from pyro_isb.learning.populations import MOST_ROWS, PopulationEvidence, rows_to_score
+from pyro_isb.learning.readings import ReadingsEvidence
 from pyro_isb.learning.snapshots import Interval, SnapshotEvidence
 from pyro_isb.learning.transitions import TransitionEvidence
 from pyro_isb.model import marginals
+from pyro_isb.model.prior import Draw
 from pyro_isb.model.problem import Problem
-from pyro_isb.model.snapshot import by_index
+from pyro_isb.model.snapshot import Snapshot, by_index
 from pyro_isb.model.tracks import Tracks
 from pyro_isb.model.windows import in_windows
-from pyro_isb.smc.stages import stages_by_time
+from pyro_isb.smc.readings import Readings
 from pyro_isb.training.plan import Plan
 from pyro_isb.training.prepared import Prepared
 from pyro_isb.warm_start.bridges import Clouds
 from pyro_isb.warm_start.clouds import given_clouds, has_gradient
 from pyro_isb.warm_start.segments import Segment
 
-_EFFECT_DRAWS = 8  # for each individual, at first
+_EFFECT_DRAWS = 16  # for each individual, at first
+_PROBED_ROWS = 16  # which show whether a model is linear and Gaussian
 _LAGS = 8  # the fewest into which tracks are cut, over the span
 
 
@@ -77,7 +81,7 @@ def of_all_rows(data: Data, *, declared: bool) -> list[Evidence]:
     problem = data.problem
     parts = [of_tracks(data, t if declared else spaced(data, t)) for t in problem.tracks]
     if not parts:
-        return [_of_anonymous_rows(data, declared)]
+        return _of_anonymous_rows(data, declared)
     if data.plan.model.has_effects:
         parts = [_over_effects(data, part) for part in parts]
     labelled = {tracks.readings.name: tracks.row_numbers for tracks in problem.tracks}
@@ -87,7 +91,7 @@ def of_all_rows(data: Data, *, declared: bool) -> list[Evidence]:
     ]
     if rest := [item for item in rest if item.is_distribution]:
         anonymous = replace(problem, snapshots=by_index(rest), tracks=())
-        parts.append(_of_anonymous_rows(replace(data, problem=anonymous), declared))
+        parts += _of_anonymous_rows(replace(data, problem=anonymous), declared)
     return parts
 
 
@@ -96,14 +100,17 @@ def of_tracks(data: Data, tracks: Tracks) -> Evidence:
     if tracks.are_states:
         states = marginals.draw(tracks.readings.rows.tensors[0], 256)
         return TransitionEvidence.of(tracks, problem=data.problem, states=states)
-    return TrackEvidence.of(
-        tracks,
-        None if data.plan.declares_start else data.states,
-        problem=data.problem,
-        states=data.states,
-        seed=new_seed(),
-        particles=1 if data.plan.is_deterministic else FEWEST_PARTICLES,
+    start = data.problem.grid.span[0] if data.plan.declares_start else None
+    return _of_readings(
+        data, Readings.of_tracks(tracks, start), data.states if start is None else None
     )
+
+
+def _of_readings(
+    data: Data, readings: Readings, population: Tensor | None = None
+) -> ReadingsEvidence:
+    fields: Any = {"problem": data.problem, "states": data.states, "seed": new_seed()}
+    return ReadingsEvidence(readings=readings, population=population, **fields)
 
 
 def spaced(data: Data, tracks: Tracks) -> Tracks:
@@ -137,7 +144,7 @@ def between_clouds(data: Data, *, centred: bool = False) -> SnapshotEvidence:
     )
 
 
-def _of_anonymous_rows(data: Data, declared: bool) -> Evidence:
+def _of_anonymous_rows(data: Data, declared: bool) -> list[Evidence]:
     plan, problem, snapshots = data.plan, data.problem, data.windows.all_snapshots
     # A cloud's states would not reveal their effects, so those need paths from the start.
     by_clouds = (data.windows.sees_states or plan.learns_growth) and not plan.model.has_effects
@@ -147,12 +154,50 @@ def _of_anonymous_rows(data: Data, declared: bool) -> Evidence:
         }
         by_clouds |= any(item.name not in sloped for item in snapshots)
     if by_clouds and len(data.windows.known_indices) + plan.declares_start > 1:
-        return between_clouds(data)
-    rows = as_readings(problem if declared else data.windows)
-    stages = stages_by_time(problem.grid.span[0], rows, series=plan.is_series)
-    return FilterEvidence(
-        problem=problem, states=data.states, stages=stages, particles=1, seed=new_seed()
+        return [between_clouds(data)]
+    rows, start = rows_to_score(problem if declared else data.windows), problem.grid.span[0]
+    own = [item for item in rows if plan.is_series or item.pooling.one_individual]
+    parts: list[Evidence] = (
+        [_of_readings(data, Readings.of_snapshots(own, start, series=True))] if own else []
     )
+    if not (others := [item for item in rows if item not in own]):
+        return parts
+    if (
+        plan.declares_start
+        and problem.growth is None
+        and not own
+        and (lone := _of_lone_rows(data, others))
+    ):
+        return [lone]
+    return [
+        *parts,
+        PopulationEvidence(problem=problem, states=data.states, snapshots=others, seed=new_seed()),
+    ]
+
+
+def _of_lone_rows(data: Data, snapshots: list[Snapshot]) -> Evidence | None:
+    """Take each row as an individual with one reading, if that is exact given any effects."""
+    model, problem = data.plan.model, data.problem
+    assert model.prior is not None
+    if any(item.holds_states for item in snapshots):
+        return None
+    thinned = [item[:MOST_ROWS] for item in snapshots]
+    evidence = _of_readings(
+        data, Readings.of_snapshots(thinned, problem.grid.span[0], series=False)
+    )
+    if not is_exact(evidence, model.prior.at(model.prior.centres)):
+        return None
+    return _over_effects(data, evidence) if model.has_effects else evidence
+
+
+def is_exact(evidence: ReadingsEvidence, draw: Draw) -> bool:
+    """Whether the model is linear and Gaussian, or has no noise at all, as one draw shows it."""
+    problem = evidence.problem
+    draw = draw.given(problem.example.new_zeros(1, draw.num_effects), problem.example)
+    dynamics = replace(draw.dynamics, drift=draw.dynamics.drift or problem.reference.drift)
+    solver = choose_solver([dynamics], evidence.states, problem.spread, problem.grid)
+    few = replace(evidence, share=min(1.0, _PROBED_ROWS / evidence.rows))
+    return evidence.can_approximate and solver.is_linear and few.adapted(draw, solver).is_exact
 
 
 def _over_effects(data: Data, tracks: Any) -> Evidence:

@@ -13,6 +13,7 @@ from pyro_isb.smc.sampling import simulate_weighted
 from pyro_isb.warm_start.bridges import ReferenceBridges
 
 _BATCH, _RATE = 512, 0.02
+_STEPS_BETWEEN_CLOCKS = 50
 _PATHS = 4096
 
 
@@ -33,10 +34,12 @@ def learn_rate(problem: Problem, bridges: ReferenceBridges, steps: int) -> Rate:
     }
     network = RateNetwork(tables)
     optimiser = Optimiser(network.parameters(), _RATE, steps, World())
-    for _ in range(steps):
+    while optimiser.done < optimiser.steps:
         x, step, log_mass = bridges.growth_targets(_BATCH)
         with torch.enable_grad():
             optimiser.step((network(x, step) / network.units[step] - log_mass).square().mean())
+        if optimiser.done % _STEPS_BETWEEN_CLOCKS == 0:
+            optimiser.keep_to_deadline("the rate of growth")
     return Rate(network.requires_grad_(False), problem.grid, torch.zeros_like(network.units))
 
 

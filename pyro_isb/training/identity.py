@@ -22,7 +22,8 @@ from pyro_isb.model.parameters import Parameters
 from pyro_isb.model.prior import Prior
 from pyro_isb.training.settings import Settings
 
-_IGNORED = ("iterations", "patience", "observation_noise", "spread")  # so a fit can be extended
+# These may change, so that a fit can be extended.
+_IGNORED = ("iterations", "patience", "max_seconds", "observation_noise", "spread")
 _VALUES = "values of "
 _STATES, _ROWS, _SNAPSHOTS, _KEPT = 6, 3, 5, 512
 

@@ -12,6 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from pyro_isb._support import deadline
 from pyro_isb._support.parallel import World
 from pyro_isb._support.random import seeded
 from pyro_isb.equation.kernel import Kernel
@@ -93,6 +94,8 @@ class Loop:
             iteration, forward = half // 2 + 1, half % 2 == 0
             if forward and self._out_of_patience():
                 return "the held-back score stopped improving"
+            if forward and self._has_no_time_for_more():
+                return "`max_seconds` was reached"
             self.half_iteration(iteration, forward)
             if not forward:
                 self.evaluate(iteration)
@@ -212,6 +215,12 @@ class Loop:
         """
         gentle = bool(self.state.tempering.factors) and not is_image(self.problem.example)
         return gentle and not self.settings.warm_start
+
+    def _has_no_time_for_more(self) -> bool:
+        """Whether another iteration would take too long, once there is a result to return."""
+        history = self.state.history
+        with deadline.within(deadline.seconds_left() - sum(p.seconds for p in history.passes[-2:])):
+            return bool(history.scores) and deadline.is_late("the iterations")
 
     def _out_of_patience(self) -> bool:
         history, patience = self.state.history, self.settings.patience or math.inf

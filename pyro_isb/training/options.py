@@ -15,6 +15,7 @@ class Options:
     """The arguments of :func:`fit`, which documents them, each checked. ``None`` is left open."""
 
     iterations: int | None = None
+    max_seconds: float | None = None
     warm_start: bool | None = None
     initial_drift: str | Fitted | None = None
     smooth_mean: bool | None = None
@@ -46,8 +47,9 @@ class Options:
             if getattr(self, name) is not None:
                 require_count(getattr(self, name), name, minimum)
         require_count(self.refresh_every, "refresh_every")
-        if self.learning_rate is not None:
-            require_positive(self.learning_rate, "learning_rate")
+        for name in ("learning_rate", "max_seconds"):
+            if getattr(self, name) is not None:
+                require_positive(getattr(self, name), name)
         require_positive(self.growth_penalty, "growth_penalty")
         require_positive(self.cache_megabytes, "cache_megabytes")
         require_choice(self.loss, "loss", ("exact", "paper"))

@@ -63,7 +63,6 @@ class Plan:
     Attributes:
         families: The ready dynamics that were open to this plan.
         is_series: Whether the rows are readings of one path, which the fit then smooths.
-        is_deterministic: Whether the dynamics have no noise.
         stores_paths: Whether the answer is the dynamics' own paths, for which no drift could stand.
             That is so for a series, for individuals with effects, and where there is no noise.
         decoder: The map from states to counts, if it is to be learned.
@@ -80,7 +79,6 @@ class Plan:
     processes: int
     families: Sequence[str]
     is_series: bool
-    is_deterministic: bool
     stores_paths: bool
     decoder: Counts | None
     parameters: list[Tensor]
@@ -99,6 +97,27 @@ class Plan:
         is_simulated = self.stores_paths and self.declares_start
         is_simulated &= self.model.at_centres.diffusion is not None
         return bool(self.model.problem().free_ends) and not is_simulated
+
+    @property
+    def imitates_tracks(self) -> bool:
+        """Whether the drifts imitate whole smoothed tracks, as no snapshot says more than those."""
+        model = self.model
+        is_all = sum(map(len, model.all_snapshots)) == sum(len(t.row_numbers) for t in model.tracks)
+        is_sparse = not any(item.is_distribution for item in model.all_snapshots)
+        return model.program is not None and is_all and is_sparse and self._has_free_ends
+
+    @property
+    def may_imitate_dynamics(self) -> bool:
+        """Whether the dynamics say all about a population, so that they may need no correction."""
+        model = self.model
+        is_plain = self._has_free_ends and model.growth is None and not model.tracks
+        return (
+            self.declares_start and is_plain and all(s.is_distribution for s in model.all_snapshots)
+        )
+
+    @property
+    def _has_free_ends(self) -> bool:
+        return len(self.model.problem().free_ends) == 2
 
     @property
     def learns_growth(self) -> bool:
@@ -157,6 +176,11 @@ def make_plan(
 ) -> Plan:
     """Decide how to fit a model, or refuse it. Nothing is learned here."""
     require_fittable(model)
+    if options.max_seconds is not None and processes > 1:
+        raise ValueError(
+            "`max_seconds` does not work with several processes on one model, which have to take "
+            "the same steps. Set the budgets of steps instead."
+        )
     problem, is_series = model.problem(), _is_series(model)
     is_deterministic = model.kernel().is_deterministic(model.grid, model.states)
     is_own_law = model.program is not None and (model.has_effects or is_deterministic)
@@ -189,7 +213,6 @@ def make_plan(
         processes=processes,
         families=families,
         is_series=is_series,
-        is_deterministic=is_deterministic,
         stores_paths=stores_paths,
         decoder=decoder,
         parameters=parameters,

@@ -16,8 +16,8 @@ class Progress:
         self.shown, self.num_particles = shown, num_particles
         self.bar: Any = None
 
-    def stage(self, name: str, steps: int | None) -> None:
-        """Start a bar for one stage of training; a plain counter, if its length is not known."""
+    def stage(self, name: str, steps: int) -> None:
+        """Start a bar for one stage of training."""
         self.close()
         if self.shown:
             self.bar = tqdm(desc=name, total=steps, unit="step", leave=False, mininterval=0.5)
@@ -30,6 +30,11 @@ class Progress:
     def advance(self, steps: int) -> None:
         if self.bar is not None:
             self.bar.update(steps)
+
+    def reach(self, share: float) -> None:
+        """Move the bar on to this share of its stage."""
+        if self.bar is not None:
+            self.advance(max(0, round(share * self.bar.total) - self.bar.n))
 
     def report(self, history: History, iteration: int) -> None:
         """Print an iteration's score, with the mean ESS of its two passes."""

@@ -3,6 +3,7 @@
 from dataclasses import replace
 from pathlib import Path
 
+from pyro_isb._support import deadline
 from pyro_isb._support.files import section
 from pyro_isb._support.parallel import World
 from pyro_isb._support.random import seeded
@@ -37,7 +38,9 @@ def carry_out(
     rival = plan.rival
     plan, checkpoint = open_checkpoint(plan, path, seed, world)
     progress = Progress(show_progress and world.rank == 0, plan.settings.num_particles)
-    fitted = _fit(plan, checkpoint, world, progress, shared)
+    with deadline.share(0.6 if rival else 1.0), deadline.recording() as cut_short:
+        fitted = _fit(plan, checkpoint, world, progress, shared)
+    fitted.settings["cut_short"] = cut_short
 
     increments = Increments.of(plan.model)
     if not increments.groups or fitted.history.stopped == "interrupted":
@@ -63,14 +66,18 @@ def _fit(
         if checkpoint.tensors:
             found = found.restored(section("prepared", checkpoint.tensors))
         else:
-            found = stages.relate_rows_to_states(found, progress)
+            with deadline.share(0.25):
+                found = stages.relate_rows_to_states(found, progress)
             if plan.search is not None:
-                found = stages.learn_constants(found, progress, shared)
+                with deadline.share(0.7 if plan.stores_paths else 0.5):
+                    found = stages.learn_constants(found, progress, shared)
             found = stages.store_paths(found) if plan.stores_paths else stages.learn_ends(found)
             if plan.learns_growth:
-                found = stages.learn_growth(found, progress)
+                with deadline.share(0.3):
+                    found = stages.learn_growth(found, progress)
             found = stages.agree(found, world)
-        history = stages.train_drifts(found, held_back, drifts, checkpoint, world, progress)
+        with deadline.share(0.85):
+            history = stages.train_drifts(found, held_back, drifts, checkpoint, world, progress)
     with seeded(checkpoint.seed, 3):
         return _result(found, drifts, history, checkpoint)
 

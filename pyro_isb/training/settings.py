@@ -34,6 +34,7 @@ class Settings:
     """:class:`Options` with every choice made."""
 
     iterations: int
+    max_seconds: float | None
     warm_start: bool
     initial_drift: str | Fitted | None  # None after a warm start
     smooth_mean: bool
@@ -131,17 +132,21 @@ def _defaults(
     share = min(processes, 2) if options.batch_size is None and not image else 1
     warm_start_steps = 2000 if image else min(max(1000 + 125 * segments, 1500), 3000)
     states = plentiful and all(item.states is not None for item in snapshots)
-    # The warm start already meets plentiful states, so iterations only check it, unless asked for.
-    light = warm and states and options.iterations is None and not image
+    # The warm start already meets plentiful states, tracks, and what declared dynamics predict. So
+    # there iterations only check it, unless they are asked for.
+    is_met = states or bool(model.tracks) or (plentiful and model.program is not None)
+    light = warm and is_met and options.iterations is None and not image
     particles = 256 if image or light else max(250, 1000 // processes)
     if light and model.event_shape.numel() <= FEW_DIMENSIONS:
-        warm_start_steps = min(warm_start_steps, 275 * max(segments, 4))
+        clouds = len({item.index for item in snapshots if item.is_distribution})
+        warm_start_steps = min(warm_start_steps, 275 * max(clouds + 1, 4))
     smoothed = warm and stores_paths and options.schedule is None
     steps = 30 if light else 600 if scratch or not (warm or image) else 200
     return {
         "iterations": 0 if smoothed else _MOST_ITERATIONS,
         "initial_drift": None if warm else "reference",
         "smooth_mean": warm and plain and model.reference_is_open and plentiful,
+        "max_seconds": None,
         "network": None,
         "schedule": None,
         "num_particles": particles,

@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import torch
 
+from pyro_isb._support.deadline import is_late
 from pyro_isb._support.files import prefixed
 from pyro_isb._support.parallel import World
 from pyro_isb._support.random import seeded
@@ -15,7 +16,7 @@ from pyro_isb.history import History
 from pyro_isb.learning.decoder import learn_decoder
 from pyro_isb.learning.likelihoods import ascend
 from pyro_isb.likelihoods import Counts
-from pyro_isb.model import defaults
+from pyro_isb.model import defaults, marginals
 from pyro_isb.model.marginals import is_open
 from pyro_isb.model.windows import in_windows
 from pyro_isb.nn.drift import Drifts
@@ -33,8 +34,8 @@ from pyro_isb.training.tempering import Tempering
 from pyro_isb.warm_start.clouds import find_clouds
 from pyro_isb.warm_start.free_ends import rough_clouds
 from pyro_isb.warm_start.matching import reference_bridges
-from pyro_isb.warm_start.stored_paths import StoredPaths
-from pyro_isb.warm_start.tracked import tracked_segments
+from pyro_isb.warm_start.stored_paths import StoredPaths, paths_that_meet
+from pyro_isb.warm_start.tracked import tracked_segments, whole_tracks
 
 Shared = Callable[[Data], constants.Found]
 """Gives one arm its part of a posterior that is found from the data of a whole experiment."""
@@ -112,10 +113,18 @@ def store_paths(found: Prepared) -> Prepared:
 
 
 def learn_ends(found: Prepared) -> Prepared:
-    """Find the states of any free end."""
-    problem = found.problem
+    """Find the states of any free end, and any whole paths for the drifts to imitate."""
+    problem, plan, paths = found.problem, found.plan, None
     if not problem.free_ends:
         return found
+    if plan.imitates_tracks:
+        guesses = [marginals.draw(x, 32) for x in found.guesses.values()] or [plan.model.states]
+        paths = torch.cat([whole_tracks(problem, t, torch.cat(guesses)) for t in problem.tracks], 1)
+    elif plan.may_imitate_dynamics:
+        paths = paths_that_meet(problem)
+    if paths is not None:
+        ends = {0: paths[0], len(paths) - 1: paths[-1]}
+        return replace(found, ends=ends, bridges=StoredPaths(problem, paths))
     clouds = found.find_clouds()
     if problem.tracks:
         segments = tracked_segments(problem, clouds)
@@ -209,6 +218,6 @@ def _learn_likelihoods(found: Prepared) -> Prepared:
     for _ in range(math.ceil(_MOST_ROUNDS * found.declared.effort)):
         gain = ascend(found.plan.parameters, in_windows(found.problem), found.find_clouds())
         found = replace(found, clouds={})
-        if gain < _SETTLED:
+        if gain < _SETTLED or is_late("the likelihoods' parameters"):
             break
     return found

@@ -23,6 +23,7 @@ class ReferenceBridges(ABC):
 
     def __init__(self, problem: Problem, segments: Sequence[Segment]) -> None:
         self.segments = [(item.start, item.end) for item in segments]
+        self.legs = self.segments  # at whose ends the paths' moments are mended
         positions = [
             (number, index, index < end, index > start)
             for number, (start, end) in enumerate(self.segments)

@@ -32,7 +32,7 @@ def correct(forward: Drift, backward: Drift, bridges: ReferenceBridges, problem:
     narrows = problem.example.numel() > FEW_DIMENSIONS or (hidden and problem.assumed)
     for drift in (forward, backward):
         _match_noise(drift, bridges, problem, list(range(problem.grid.num_steps)))
-        if narrows and not problem.tracks:
+        if isinstance(bridges, StoredPaths) or (narrows and not problem.tracks):
             _match_moments(drift, bridges, problem)
 
 
@@ -43,11 +43,10 @@ def _match_noise(
 
     That is the reference's, but for less on the way into a tight cloud, and more where paths part.
     """
-    plain = problem.reference.has_plain_noise(problem.grid)
-    if bridges.fresh is None or not (
-        problem.assumed or (plain and isinstance(bridges, StoredPaths))
-    ):
+    is_imitated = isinstance(bridges, StoredPaths) and not problem.reference.noise_varies
+    if bridges.fresh is None or not (problem.assumed or is_imitated):
         return
+
     side = 0 if drift.is_forward else 1
     positions = (bridges.can_advance, bridges.can_retreat)[side].nonzero()[:, 0]
     lengths, variances = problem.reference.noise(problem.grid)
@@ -58,14 +57,14 @@ def _match_noise(
         missed = (wanted.velocity - drift.velocity(wanted.x, wanted.steps)).unflatten(0, (-1, rows))
         unexplained = lengths[some] ** 2 * missed.square().mean(1)
         variance = bridges.fresh[positions[some], side] + unexplained
-        factor = (variance / variances[some]).sqrt().clamp_min(LEAST_NOISE)
+        factor = (variance / variances[some]).nan_to_num(1, 1).sqrt().clamp_min(LEAST_NOISE)
         drift.noise[some] = factor.masked_fill(factor.log().abs() < math.log(_MATTERS), 1)
 
 
 def _match_moments(drift: Drift, bridges: ReferenceBridges, problem: Problem) -> None:
     """Run paths from cloud to cloud, and mend their means and spreads along the way."""
     count = int(np.clip(problem.effort * _PATH_ENTRIES / problem.example.numel(), *_PATHS))
-    legs = bridges.segments if drift.is_forward else [leg[::-1] for leg in bridges.segments[::-1]]
+    legs = bridges.legs if drift.is_forward else [leg[::-1] for leg in bridges.legs[::-1]]
     x, times = bridges.states_at(legs[0][0], count), problem.grid.times
     for first, last in legs:
         way = range(first, last + 1) if drift.is_forward else range(first, last - 1, -1)

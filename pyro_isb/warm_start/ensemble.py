@@ -11,6 +11,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from pyro_isb._support.deadline import is_late
 from pyro_isb._support.random import seeded
 from pyro_isb.smc.modes import value_and_gradient
 from pyro_isb.transport.permutations import reshuffle, sorted_pairing, take
@@ -64,6 +65,8 @@ class Ensemble:
                 self._step(move, blind=True)
             if (steps - 1 - step) % (steps // (4 * _KEPT)) == 0:
                 kept.append(self.x)
+                if len(kept) >= _KEPT and is_late("the search for the states"):
+                    break
         return torch.cat(kept[-_KEPT:], 1)
 
     def _log_likelihoods(self, x: Tensor) -> tuple[Tensor, Tensor]:

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from pyro_isb._support.arrays import flatten
+from pyro_isb._support.deadline import is_late
 from pyro_isb._support.random import draw_columns, draw_rows, seeded
 from pyro_isb.model.snapshot import Snapshot
 from pyro_isb.smc.modes import LogDensity, chain_likelihood, climb, value_and_gradient
@@ -100,7 +101,7 @@ def find_states(snapshot: Snapshot, cloud: Tensor) -> Tensor:
         )
         if change < _SETTLED:
             last = min(last, 3 * number - 2)  # EM that settles slowly still has a way to go
-        if number >= last:
+        if number >= last or is_late("the search for the states"):
             break
         prior = refitted
     found = x[possible].reshape(-1, *cloud.shape[1:])

@@ -8,12 +8,12 @@ from torch import Tensor
 
 from pyro_isb._support.arrays import flatten, nearest
 from pyro_isb._support.random import draw_rows
+from pyro_isb.learning.tracks import smooth_tracks
 from pyro_isb.model import marginals
 from pyro_isb.model.problem import Problem
 from pyro_isb.model.tracks import Tracks
 from pyro_isb.model.windows import in_windows
 from pyro_isb.smc.resampler import systematic_indices
-from pyro_isb.smc.tracks import smooth_tracks
 from pyro_isb.warm_start.bridges import Clouds
 from pyro_isb.warm_start.segments import Segment
 
@@ -45,6 +45,12 @@ def tracked_segments(problem: Problem, clouds: Clouds) -> list[Segment]:
     return segments
 
 
+def whole_tracks(problem: Problem, tracks: Tracks, population: Tensor) -> Tensor:
+    """Return paths ``[K + 1, n, *event]`` on the grid: equally many of each individual, in turn."""
+    copies = math.ceil(_PATHS / len(tracks.owners.unique()))
+    return smooth_tracks(problem, tracks, population, copies, problem.grid).flatten(1, 2)
+
+
 def tracked_clouds(problem: Problem, clouds: Clouds) -> tuple[Tensor, Tensor, Tensor]:
     """Return paths' states ``[knots, n, *event]``, where each is present, and their weights.
 
@@ -54,9 +60,9 @@ def tracked_clouds(problem: Problem, clouds: Clouds) -> tuple[Tensor, Tensor, Te
     knots, parts = population.new_tensor(sorted(clouds), dtype=torch.long), []
     for tracks in problem.tracks:
         owners = tracks.owners.unique(return_inverse=True)[1]
-        copies = math.ceil(_PATHS / (int(owners.max()) + 1))
-        paths = smooth_tracks(problem, tracks, population, copies).flatten(1, 2)
+        paths = whole_tracks(problem, tracks, population)
         count = paths.shape[1]
+        copies = count // (int(owners.max()) + 1)
         homes = _homes(tracks, problem)
         offsets = (tracks.indices - homes)[draw_rows(len(tracks), count, knots.device)]
         places = knots[:, None] + offsets * torch.isin(knots, homes)[:, None]

@@ -105,7 +105,7 @@ def test_both_modes_are_kept_and_paths_without_noise_have_the_posteriors_width()
     assert "do not determine" not in str(bridge.summary(num_samples=100))
 
 
-def test_very_many_readings_keep_their_times_and_are_filtered_in_blocks():
+def test_very_many_readings_keep_their_times_and_are_filtered():
     values = series.relaxing_readings(260, 1)
     seen = isb.Observations(
         range(260), values, likelihood=Gaussian(0.5), pooling=isb.pooling.Product()

@@ -20,6 +20,9 @@ def assert_same_results(fitted, name):
     found = make.results(fitted)
     stored = {key.partition(".")[2] for key in EXPECTED if key.startswith(f"{name}.")}
     assert found.keys() == stored - {"forecast"}
+    if name == "series":  # whose release left out the drift between the grid's times
+        step = float(fitted.times.diff().max())
+        close(found.pop("between"), EXPECTED["series.between"], 0.25 * step**0.5)
     for key, value in found.items():
         close(value, EXPECTED[f"{name}.{key}"], 1e-3)
 

@@ -3,7 +3,7 @@ import pytest
 import torch
 
 import pyro_isb as isb
-from pyro_isb.smc.stages import log_likelihoods
+from pyro_isb.smc.population import log_likelihoods
 
 
 @pytest.mark.parametrize("learned", [False, True])

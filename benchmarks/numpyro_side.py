@@ -1,0 +1,82 @@
+"""NumPyro's NUTS on two of the known posteriors, for beside_numpyro.py.
+
+It prints the seconds, with compilation, for as many draws as give each constant the wanted ESS.
+"""
+
+import sys
+import time
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+import pandas as pd
+from jax.experimental.ode import odeint
+from numpyro.diagnostics import effective_sample_size
+from numpyro.infer import MCMC, NUTS, init_to_median
+
+MONTH = 2 * np.pi / 12
+
+
+def lynx_and_hare(y):
+    def rate(name, mean, scale):
+        return numpyro.sample(name, dist.FoldedDistribution(dist.Normal(mean, scale)))
+
+    def drift(x, t, alpha, beta, gamma, delta):
+        return jnp.stack([(alpha - beta * x[1]) * x[0], (delta * x[0] - gamma) * x[1]])
+
+    alpha, gamma = rate("alpha", 1.0, 0.5), rate("gamma", 1.0, 0.5)
+    beta, delta = rate("beta", 0.05, 0.05), rate("delta", 0.05, 0.05)
+    start = numpyro.sample("start", dist.LogNormal(np.log(10), 1).expand([2]))
+    sigma = numpyro.sample("sigma", dist.LogNormal(-1, 1).expand([2]))
+    times, limits = jnp.arange(float(len(y))), {"rtol": 1e-6, "atol": 1e-5, "mxstep": 1000}
+    x = odeint(drift, start, times, alpha, beta, gamma, delta, **limits)
+    numpyro.sample("y", dist.LogNormal(jnp.log(x), sigma), obs=y)
+
+
+def uk_drivers(y):
+    priors = {"level": -3.5, "slope": -7.0, "season": -5.0, "scale": -2.5}
+    level, slope, season, scale = (
+        numpyro.sample(name, dist.LogNormal(centre, 1.0)) ** 2 for name, centre in priors.items()
+    )
+    c, s, seen = np.cos(MONTH), np.sin(MONTH), jnp.array([1.0, 0, 1, 0])
+    flow = jnp.array([[1, 1, 0, 0], [0, 1, 0, 0], [0, 0, c, s], [0, 0, -s, c]])
+    trend = jnp.array([[level + slope / 3, slope / 2], [slope / 2, slope]])
+    added = jax.scipy.linalg.block_diag(trend, season * jnp.eye(2))
+
+    def step(state, reading):
+        mean, covariance = state
+        total, miss = seen @ covariance @ seen + scale, reading - seen @ mean
+        gain = covariance @ seen / total
+        mean, covariance = mean + gain * miss, covariance - total * jnp.outer(gain, gain)
+        evidence = -(miss**2 / total + jnp.log(2 * np.pi * total)) / 2
+        return (flow @ mean, flow @ covariance @ flow.T + added), evidence
+
+    start = jnp.array([7.4, 0, 0, 0]), jnp.diag(jnp.array([0.3, 0.01, 0.2, 0.2]) ** 2)
+    numpyro.factor("y", jax.lax.scan(step, start, y[:, 0])[1].sum())
+
+
+def seconds_for(model, y, wanted, seed):
+    """Warm up four chains for 500 steps, and draw 100 from each until the ESS is met."""
+    began, parts = time.perf_counter(), []
+    kernel, lengths = (
+        NUTS(model, init_strategy=init_to_median),
+        {"num_warmup": 500, "num_samples": 100},
+    )
+    mcmc = MCMC(kernel, **lengths, num_chains=4, chain_method="vectorized", progress_bar=False)
+    for _ in range(30):
+        mcmc.run(mcmc.last_state.rng_key if parts else jax.random.PRNGKey(seed), y)
+        mcmc.post_warmup_state = mcmc.last_state
+        draws = mcmc.get_samples(group_by_chain=True).values()
+        parts.append(np.concatenate([np.reshape(x, (4, 100, -1)) for x in draws], 2))
+        if (ess := effective_sample_size(np.concatenate(parts, 1)).min()) >= wanted:
+            break
+    return time.perf_counter() - began, ess
+
+
+if __name__ == "__main__":
+    numpyro.enable_x64()
+    name, file, wanted, seed, *columns = sys.argv[1:]
+    model = {"lynx_hare": lynx_and_hare, "uk_drivers": uk_drivers}[name]
+    print(*seconds_for(model, pd.read_csv(file)[columns].to_numpy(), float(wanted), int(seed)))

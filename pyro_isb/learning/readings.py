@@ -1,0 +1,347 @@
+"""The evidence of individuals' own readings: of a series, of tracks, or of lone rows."""
+
+import math
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import Any, Self
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from pyro_isb._support.arrays import flatten
+from pyro_isb._support.linalg import diagonal, identity_like, root, times
+from pyro_isb._support.quantiles import is_gaussian
+from pyro_isb._support.random import new_seed, seeded
+from pyro_isb.equation.flow import DENSE_UP_TO
+from pyro_isb.equation.solver import Solver
+from pyro_isb.errors import LikelihoodError
+from pyro_isb.export.predictive import normal_scores
+from pyro_isb.learning.evidence import FEWEST_PARTICLES, MANY_STREAMS, ONLY_STREAM, Evidence
+from pyro_isb.likelihoods.program import IMPOSSIBLE
+from pyro_isb.model.marginals import draw as draw_states
+from pyro_isb.model.prior import Draw
+from pyro_isb.model.snapshot import Snapshot
+from pyro_isb.smc.batch_filter import BatchFilter
+from pyro_isb.smc.gaussian import Gaussian, Parabola
+from pyro_isb.smc.kalman import KalmanFilter
+from pyro_isb.smc.noise import Balanced, Stratified
+from pyro_isb.smc.readings import Readings
+from pyro_isb.smc.starts import FirstStates, draw_start
+
+_PROBED = 12  # stages, on which the ways of filtering are tried
+_NEGLIGIBLE = 0.01  # the change in those stages' log evidence, if the noise is left out
+_STENCIL = 8.0  # of the readings' standard deviations
+_MOST_RECENTRINGS = 4
+_PREDICTED = 200  # readings, among which each real one is ranked
+_ROUNDING = 1e-4  # of a log-likelihood's size
+_START_POINTS, _DESCENT_INDIVIDUALS, _CHECKING_PARTICLES = 64, 48, 32
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class ReadingsEvidence(Evidence):
+    """The Gaussian approximation's evidence; or, if it has ``particles``, the particle filter's.
+
+    A level takes a share of the individuals, or the first readings of a series.
+
+    Attributes:
+        population: States whose moments are each individual's prior at its first reading, unless
+            the draw has a start.
+        seen: The flat coordinates on which the likelihoods depend.
+        near: Where to fit their parabolas, if they are parabolas.
+        has_noise: Whether the paths' noise matters, or the start's.
+        is_exact: Whether the approximation is no approximation.
+        first: The particle filter's proposal at the first readings, under ``population``.
+    """
+
+    readings: Readings
+    population: Tensor | None = None
+    particles: int = 0
+    seen: Tensor | None = None
+    near: tuple[Tensor, Tensor] | None = None
+    has_noise: bool = True
+    is_exact: bool = False
+    guided: bool = False
+    first: FirstStates | None = None
+
+    def __call__(self, draw: Draw, solver: Solver, stream: Tensor) -> tuple[Tensor, Tensor]:
+        terms = self._terms(draw, solver, stream, 1).flatten()
+        return terms.sum(), terms
+
+    def by_individual(self, draw: Draw, solver: Solver, stream: Tensor, copies: int) -> Tensor:
+        """Return the log-likelihoods ``[copies, individuals]``; each copy has its own effects."""
+        return self._terms(draw, solver, stream, copies).sum(0).view(copies, -1)
+
+    def loss(self, draw: Draw, solver: Solver, progress: float) -> Tensor:
+        """The horizon grows as learning goes on, since far times mislead a poor drift."""
+        readings, stages = (
+            self.readings,
+            math.ceil(len(self.readings) * min(1, 0.2 + 1.3 * progress)),
+        )
+        some = torch.randperm(readings.individuals, device="cpu")[:_DESCENT_INDIVIDUALS].numpy()
+        part = readings.part(range(max(2, stages)), some)
+        first = self.first and self.first[some]
+        batch = replace(self, readings=part, share=1.0, near=None, first=first, seed=new_seed())
+        return -batch(draw, solver, ONLY_STREAM)[0] * readings.individuals / len(some)
+
+    def paths(self, draw: Draw, solver: Solver, stream: Tensor, streams: int) -> Tensor:
+        """Draw the states ``[stages, individuals, *event]`` given all the readings."""
+        with draw.scope():
+            if self.particles:
+                noise = Stratified(self.particles, self.problem.example, self.seed, stream, streams)
+                return self._particle_filter(draw, solver, self.part, noise).smooth(
+                    self._start(draw, 1)
+                )
+            kalman = self._kalman(draw, solver, 1)
+            if not self.has_noise:
+                return kalman.without_noise(draw.dynamics.initial + 0 * stream)[0]
+            return kalman.smooth(self._moments(draw, stream))
+
+    def predictions(self, draw: Draw, solver: Solver) -> Gaussian:
+        """Return the states ``[stages x individuals]``, each given the earlier readings alone."""
+        with draw.scope():
+            kalman = self._kalman(draw, solver, 1)
+            if not self.has_noise:
+                mean = flatten(
+                    kalman.without_noise(draw.dynamics.initial)[0].flatten(0, 1)
+                ).double()
+                return Gaussian(mean, mean.new_zeros(1, 1, 1))
+            found = [stage.predicted for stage in kalman.run(self._moments(draw, ONLY_STREAM))]
+        covariances = [item.covariance.expand(*item.mean.shape, -1) for item in found]
+        return Gaussian(torch.cat([item.mean for item in found]), torch.cat(covariances))
+
+    def residuals(self, draw: Draw, solver: Solver) -> list[tuple[Snapshot, Tensor]]:
+        readings = self.part
+        if len(readings) == 1 or (self.has_noise and not self.can_approximate):
+            return []
+        mean, covariance = self.predictions(draw, solver)
+        noise = mean.new_empty(_PREDICTED, *mean.shape).normal_()
+        x = mean + times(root(covariance), noise) if self.has_noise else mean.expand_as(noise)
+        x, found = x.to(self.states).view(*x.shape[:2], *self.problem.example.shape), []
+        for item, stage, owner in zip(readings.sets, readings.stages, readings.owners, strict=True):
+            with (
+                draw.scope(),
+                suppress(LikelihoodError),
+            ):  # which a likelihood that cannot draw gives
+                found.append(
+                    (
+                        item,
+                        normal_scores(
+                            item.given(draw.values), x[:, stage * readings.individuals + owner]
+                        ),
+                    )
+                )
+        return found
+
+    @cached_property
+    def part(self) -> Readings:
+        """The readings of this level."""
+        wanted = self.share * self.readings.individuals
+        stages = math.ceil(len(self.readings) * min(1.0, wanted))
+        return self.readings.part(range(stages), np.arange(math.ceil(wanted)))
+
+    @property
+    def individuals(self) -> int:
+        return self.readings.individuals
+
+    @property
+    def rows(self) -> int:
+        return sum(map(len, self.readings.sets))
+
+    @property
+    def width(self) -> int:
+        size = self.problem.example.numel()
+        return self.part.individuals * size * (self.particles or size)
+
+    @property
+    def is_density(self) -> bool:
+        return not any(item.holds_states for item in self.readings.sets)
+
+    @cached_property
+    def can_approximate(self) -> bool:
+        """Whether the states are few enough for a covariance, and no likelihood is random."""
+        is_random = any(item.program.is_random for item in self.readings.sets)
+        return self.problem.example.numel() <= DENSE_UP_TO and not is_random
+
+    @torch.no_grad()
+    def adapted(self, draw: Draw, solver: Solver) -> Self:
+        """Find the cheapest way of filtering that gives the same evidence under this draw."""
+        with seeded(self.seed), draw.scope():
+            found = replace(self, near=None, has_noise=self._has_noise(draw, solver))
+            if found.has_noise and (self.particles or not self.can_approximate):
+                return found._for_particles(draw, solver, self.particles or FEWEST_PARTICLES)
+            if found.has_noise:
+                found = found._for_parabolas(draw, solver)
+            states = found.predictions(draw, solver).mean.view(-1, *self.problem.example.shape)
+        is_linear = solver.is_linear and (
+            self.population is not None or is_gaussian(draw.dynamics.initial)
+        )
+        is_exact = not found.has_noise or (
+            is_linear and found.near is not None and not self.problem.space.has_walls
+        )
+        return found._visiting(states, is_exact=is_exact, particles=0)
+
+    def in_full(self) -> Self:
+        """Return this level with any noise that was left out."""
+        return (
+            replace(self, has_noise=True)
+            if self.seen is not None and self.can_approximate
+            else self
+        )
+
+    def for_checking(self, draw: Draw, solver: Solver) -> Self:
+        if self.is_exact:
+            return self
+        with seeded(self.seed), draw.scope():
+            more = max(_CHECKING_PARTICLES, 4 * self.particles)
+            return replace(self, seed=new_seed())._for_particles(draw, solver, more)
+
+    def _terms(self, draw: Draw, solver: Solver, stream: Tensor, copies: int) -> Tensor:
+        """Return the log evidence ``[stages, copies x individuals]`` of each reading."""
+        with seeded(self.seed), draw.scope():
+            if self.particles:
+                tables = self._cache.setdefault((solver, copies), [])
+                noise = Stratified(
+                    self.particles, self.problem.example, self.seed, stream, MANY_STREAMS, tables
+                )
+                run = self._particle_filter(draw, solver, self._repeated(copies), noise).run(
+                    self._start(draw, copies)
+                )
+                return torch.stack([stage.weighed for stage in run]).double()
+            kalman = self._kalman(draw, solver, copies)
+            if not self.has_noise:
+                return kalman.without_noise(draw.dynamics.initial + 0 * stream)[1]
+            return torch.stack(
+                [stage.log_evidence for stage in kalman.run(self._moments(draw, stream))]
+            )
+
+    def _kalman(self, draw: Draw, solver: Solver, copies: int) -> KalmanFilter:
+        size, near = self.problem.example.numel(), self.near
+        seen = torch.arange(size, device=self.states.device) if self.seen is None else self.seen
+        if near is not None:
+            by_stage = (part.view(len(self.part), -1, size).repeat(1, copies, 1) for part in near)
+            near = tuple(part.flatten(0, 1) for part in by_stage)  # type: ignore[assignment]
+        return KalmanFilter(
+            self.equation(draw, solver)[0], self._repeated(copies), draw.values, seen, near
+        )
+
+    def _particle_filter(
+        self, draw: Draw, solver: Solver, readings: Readings, noise: Stratified
+    ) -> BatchFilter:
+        return BatchFilter(
+            self.equation(draw, solver)[0], readings, draw.values, noise, self.guided
+        )
+
+    def _start(self, draw: Draw, copies: int) -> Any:
+        if self.first is None:
+            return draw.dynamics.initial
+        return self.first[np.tile(np.arange(self.part.individuals), copies)]
+
+    def _moments(self, draw: Draw, stream: Tensor) -> Gaussian:
+        """Return the start as a Gaussian, batched under ``vmap`` as ``stream`` is."""
+        if self.population is not None:
+            mean, covariance = Gaussian.of(flatten(self.population)[:, None])
+            return Gaussian(mean + 0 * stream, covariance * identity_like(covariance))
+        noise = Balanced(_START_POINTS, self.problem.example, 0, 0 * stream, 1)
+        return Gaussian.of(flatten(draw_start(draw.dynamics.initial, noise), 2))
+
+    def _has_noise(self, draw: Draw, solver: Solver) -> bool:
+        """Whether the evidence depends on the noise, which does not where that is tiny."""
+        if not isinstance(draw.dynamics.initial, Tensor) or self.population is not None:
+            return True
+        if self.equation(draw, solver)[0].is_deterministic(self.problem.grid, self.states):
+            return False
+        if not self.can_approximate or self.particles:
+            return True
+        first = self.part.part(range(_PROBED))
+        kalman = replace(self, readings=first, share=1.0, near=None)._kalman(draw, solver, 1)
+        stages = list(kalman.run(self._moments(draw, ONLY_STREAM)))
+        means = torch.cat([stage.predicted.mean for stage in stages]).to(self.states)
+        plain = first.log_likelihood(means.view(1, -1, *self.problem.example.shape), draw.values)
+        return not (torch.cat([s.log_evidence for s in stages]) - plain).abs().sum() < _NEGLIGIBLE
+
+    def _for_parabolas(self, draw: Draw, solver: Solver) -> Self:
+        """Find which coordinates the likelihoods see, and whether they are parabolas in those."""
+        readings, shape = self.part, self.problem.example.shape
+        count, size = readings.times[1:].size, shape.numel()
+        scale = flatten(self.problem.spread[None] if solver.scale is None else solver.scale[None])
+        centres = flatten(draw_states(self.states, count))
+
+        def values(x: Tensor) -> Tensor:
+            return readings.log_likelihood(x.view(len(x), count, *shape), draw.values).double()
+
+        x, step = (scale * torch.randn_like(centres) for _ in range(2))
+        x, axes = centres + x, torch.eye(size + 1, size, device=x.device)[:, None]
+        apart = values(x + axes * step)
+        is_seen = (apart[:-1] != apart[-1]).any(1) | (apart[-1] < IMPOSSIBLE / 2).all()
+        seen = is_seen.nonzero()[:, 0] if is_seen.any() else None
+        line = values(torch.stack([x + share * step for share in (-3, -1, 1, 3)]))
+        bend = line.diff(n=3, dim=0)[0].abs()
+        found = replace(self, seen=seen)
+        if line.min() < IMPOSSIBLE / 2 or (bend > _ROUNDING * line.abs().amax(0)).any():
+            return found
+        return found._recentred(draw, solver, (centres.double(), scale.double().expand(count, -1)))
+
+    def _recentred(self, draw: Draw, solver: Solver, near: tuple[Tensor, Tensor]) -> Self:
+        """Move the parabolas to the filtered states, and make them a few readings wide.
+
+        There they are most precise. A first guess may be far off, so this goes on until they stay.
+        """
+        shape = self.problem.example.shape
+
+        def values(x: Tensor) -> Tensor:
+            return self.part.log_likelihood(
+                x.to(self.states).view(*x.shape[:2], *shape), draw.values
+            )
+
+        for _ in range(_MOST_RECENTRINGS):
+            kalman = replace(self, near=near)._kalman(draw, solver, 1)
+            stages = list(kalman.run(self._moments(draw, ONLY_STREAM)))
+            means = torch.cat([stage.filtered.mean for stage in stages])
+            if not means.isfinite().all():
+                break
+            gaps = (means - near[0]).abs()
+            widest = near[1].maximum(gaps)
+            own = Parabola.through(values, means, widest, kalman.seen)
+            widths = widest.index_copy(1, kalman.seen, _STENCIL * diagonal(own.curvature).rsqrt())
+            has_stayed, near = (gaps < _STENCIL * near[1]).all(), (means, widths.minimum(widest))
+            if has_stayed:
+                break
+        return replace(self, near=near)
+
+    def _for_particles(self, draw: Draw, solver: Solver, particles: int) -> Self:
+        """Return the particle filter's evidence. It is guided, unless that clearly wastes more."""
+        first = self.first
+        if self.population is not None:
+            likelihood = partial(self.readings.by_stage[0].log_likelihood, constants=draw.values)
+            first = FirstStates.find(self.population, self.individuals, likelihood)
+        found = replace(self, particles=particles, first=first, guided=self.can_approximate)
+        if found.guided:
+            few = replace(
+                found,
+                readings=self.part.part(range(4 * _PROBED), np.arange(self.part.individuals)),
+                share=1.0,
+            )
+            guided, plain = (
+                replace(few, guided=flag)(draw, solver, ONLY_STREAM)[1] for flag in (True, False)
+            )
+            found = replace(found, guided=bool((guided - plain).sum() > -math.sqrt(len(plain))))
+        if self.particles and self.can_approximate:
+            return found
+        return found._visiting(found.paths(draw, solver, ONLY_STREAM, 1).flatten(0, 1))
+
+    def _visiting(self, states: Tensor, **changes: Any) -> Self:
+        states = states.to(self.states)
+        states = states[flatten(states).isfinite().all(1)]
+        return replace(self, states=states if len(states) else self.states, **changes)
+
+    def _repeated(self, copies: int) -> Readings:
+        if copies not in self._cache:
+            self._cache[copies] = self.part.repeated(copies) if copies > 1 else self.part
+        return self._cache[copies]
+
+    @cached_property
+    def _cache(self) -> dict[Any, Any]:
+        """Copies of the readings, and the particle filter's random numbers."""
+        return {}
