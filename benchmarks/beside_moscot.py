@@ -9,11 +9,14 @@ import subprocess
 import sys
 import tempfile
 import warnings
+from functools import partial
 from pathlib import Path
 
 import anndata
+import conversion
 import numpy as np
 import pandas as pd
+import populations
 import real_individuals
 import simulated
 import torch
@@ -77,6 +80,32 @@ def individuals(problem, folder):
     return real_individuals.scores(problem, predict)
 
 
+def moscot_plans(rows, x, folder):
+    as_anndata(rows, x).write_h5ad(folder / "cells.h5ad")
+    return {name: list(map(np.array, plans)) for name, plans in peer(folder, "moscot").items()}
+
+
+def blood(size, folder, seed):
+    """Return the share of the monocytes that moscot converts, where no cell changes its type."""
+    rows = populations.dealt_unevenly(conversion.blood(), seed, size)
+    groups = [(rows.type[rows.time == time] == "Monocyte").to_numpy() for time in (0, 1)]
+    plans = moscot_plans(rows.time.to_numpy(), rows.filter(like="x").to_numpy(), folder)
+    return {name: share_that_leaves(own, groups) for name, own in plans.items()}
+
+
+def clones(size, folder):
+    adata, scores = conversion.blood(), {}
+    days = adata.obs.time_info.astype(int).to_numpy()
+    types = pd.get_dummies(adata.obs.state_info.astype(str)).astype(float)
+    for name, plans in moscot_plans(days, np.array(adata.obsm["X_pca"][:, :size]), folder).items():
+        fates = types.copy()
+        for day, plan in zip((4, 2), plans[::-1], strict=True):
+            later = plan @ fates[days == day + 2].to_numpy()
+            fates[days == day] = later / later.sum(1, keepdims=True).clip(1e-300)
+        scores[name] = conversion.clone_scores(adata, lambda _, fates=fates: fates)
+    return scores
+
+
 def cellrank(folder):
     adata = anndata.read_h5ad(data_file("haematopoiesis.h5ad"))
     days = {"2": "D6", "4": "D8", "6": "D10"}  # as text, the last one would sort first
@@ -106,6 +135,10 @@ if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as name:
         rows = {key: lambda _, case=case: growth(*case, Path(name)) for key, case in cases.items()}
         table("Share of the resting group that leaves it", rows, [0])
+        rows = {f"{size} components": partial(blood, size, Path(name)) for size in (10, 40)}
+        table("Monocytes that moscot converts", rows, [0])
+        rows = {f"{k} components": lambda _, k=k: clones(k, Path(name)) for k in (10, 40)}
+        table("moscot's Brier score on the clones", rows, [0])
         problems = real_individuals.problems()
         rows = {k: lambda _, p=p: individuals(p, Path(name)) for k, p in problems.items()}
         table("moscot on real individuals", rows, [0])

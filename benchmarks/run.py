@@ -8,6 +8,7 @@ from functools import partial
 from pathlib import Path
 
 import conditions
+import conversion
 import hard
 import kernels
 import lineage
@@ -211,6 +212,7 @@ if __name__ == "__main__":
         *posteriors.SECTIONS,
         *noise.SECTIONS,
         *lineage.SECTIONS,
+        *conversion.SECTIONS,
         *real_individuals.SECTIONS,
         *conditions.SECTIONS,
         *hard.SECTIONS,

@@ -387,7 +387,8 @@ class Bridge:
                 later population, which sum to one in all.
             intervals: Return a long table instead: ``from``, ``to``, ``share``, the 90% interval
                 from ``low`` to ``high``, and the ``cells`` of the first label. The interval
-                covers the sampling of the cells at both times, and the memory.
+                covers the sampling of the cells at both times, the memory, and both growth and
+                conversion where the snapshots cannot tell them apart.
             memory: Another value or prior than the model's.
             seed: Fixes the paths.
             options: For the reader, such as ``time`` and ``basis``.

@@ -142,7 +142,7 @@ class Bridges(Mapping[Any, Bridge]):
             sides.append(
                 Side.of(cells, Flows.between(cells, start_time, end, memory, seed), of, random)
             )
-        return difference(sides[0], sides[1], (a, b))
+        return difference(sides[0], sides[1], (a, b), random)
 
     def annotate(self, adata: Any, *, label: str | None = None, **options: Any) -> None:
         """Write each cell's results under its own arm, as :meth:`Bridge.annotate` does.

@@ -99,7 +99,8 @@ def fit(
         learn_likelihood: Also learn the likelihoods' parameters, in place.
         posterior: How to find that of the constants: ``"smc"``, or the ``"laplace"``
             approximation. By default SMC, unless it would be slow, as with over 32 constants.
-        growth_penalty: The price of growth against movement, where either could explain a change.
+        growth_penalty: Above 1, groups must lie further apart before they may grow at different
+            rates; below 1, less far.
         cache_megabytes: The most memory for cached trajectories.
         checkpoint: A file to write after every half-iteration.
         resume: Go on from ``checkpoint`` if it exists.

@@ -11,6 +11,7 @@ import torch
 
 from pyro_isb._support.arrays import flatten
 from pyro_isb.analysis.cells import Cells
+from pyro_isb.analysis.expected import all_fates
 from pyro_isb.analysis.fates import descendants
 from pyro_isb.analysis.time_label import TimeLabel
 from pyro_isb.analysis.transitions import DIES, NEARLY_NONE
@@ -98,18 +99,6 @@ def _results(
             found[f"fate_{str(name).replace('/', '_')}"] = table[name].to_numpy()
         found |= {} if fitted.model.growth is None else {"descendants": offspring}
     return cells.index.to_numpy(), found
-
-
-def all_fates(cells: Cells, memory: Any, seed: int | None) -> tuple[pd.DataFrame, np.ndarray]:
-    """Return every row's fates among the labels of the last time, and its expected descendants."""
-    times, order, parts = np.unique(cells.times), [], []
-    for time in times:
-        found, labels = cells.descendants(time, times[-1], memory, seed)
-        order.append(cells.at(time))
-        parts.append(found.sum(1, dtype=float))
-    counts = np.concatenate(parts)[np.concatenate(order).argsort()]
-    total = counts.sum(1, keepdims=True)
-    return pd.DataFrame(counts / total, cells.index, labels.categories), total[:, 0]
 
 
 @torch.no_grad()

@@ -1,5 +1,6 @@
 """The rows of a table or of AnnData, placed among a fitted bridge's states."""
 
+import math
 import warnings
 from dataclasses import dataclass, replace
 from typing import Any
@@ -23,7 +24,7 @@ from pyro_isb.tables.roles import Roles
 from pyro_isb.tables.sources import read_any
 from pyro_isb.tables.text import key
 
-_ANCHORS, _PATHS = 1000, 48  # cells of one time whose paths are drawn, and paths from each
+_ANCHORS, PATHS = 1000, 48  # cells of one time whose paths are drawn, and paths from each
 _MOST_LABELLED = 20_000
 
 
@@ -108,6 +109,24 @@ class Cells:
         """Return the positions of one time's rows."""
         return np.flatnonzero(self.times == time)
 
+    def clouds(self, start: float = -math.inf, end: float = math.inf) -> dict[float, Tensor]:
+        """Return the internal states of each time from ``start`` to ``end``."""
+        times = [float(time) for time in np.unique(self.times) if start <= time <= end]
+        return {t: self.fitted.model.space.inward(self.states[self.at(t)], t) for t in times}
+
+    def ends(self, time: float, seed: int | None) -> Ends:
+        """Return the labelled states of one time. Of very many, some stand for all."""
+        assert self.labels is not None
+        rows = self.at(time)
+        if self.labels[rows].isna().all():
+            raise ValueError(
+                f"`label` is missing in every row of time {time:g}, so nothing tells what cells "
+                "become. Label some of them, or ask about another time."
+            )
+        with seeded(seed):
+            some = torch.randperm(len(rows), device="cpu")[:_MOST_LABELLED].numpy()
+        return Ends(time, self.states[rows[some]], with_unlabelled(self.labels[rows])[some])
+
     def descendants(
         self, start: float, end: float, memory: Any, seed: int | None
     ) -> tuple[np.ndarray, pd.Categorical]:
@@ -117,21 +136,14 @@ class Cells:
         rows, some stand for all.
         """
         assert self.labels is not None
-        x, later = self.states[self.at(start)], self.at(end)
-        if self.labels[later].isna().all():
-            raise ValueError(
-                f"`label` is missing in every row of time {end:g}, so nothing tells what cells "
-                "become. Label some of them, or ask about another time."
-            )
-        labels = with_unlabelled(self.labels[later])
+        x, ends = self.states[self.at(start)], self.ends(end, seed)
+        labels = with_unlabelled(self.labels[self.at(end)])
         if start == end:
             own = np.eye(len(labels.categories))[labels.codes]
             return np.broadcast_to(own[:, None] / LEVELS, (len(own), LEVELS, own.shape[1])), labels
         with seeded(seed):
             anchors = x if len(x) <= _ANCHORS else x[draw_evenly(x, _ANCHORS)]
-            some = torch.randperm(len(later), device="cpu")[:_MOST_LABELLED].numpy()
-        ends = Ends(end, self.states[later[some]], labels[some])
-        found = ends.descendants_of(self.fitted, anchors, start, _PATHS, memory, seed).astype("f4")
+        found = ends.descendants_of(self.fitted, anchors, start, PATHS, memory, seed).astype("f4")
         if anchors is x:
             return found, labels
         z, known = (

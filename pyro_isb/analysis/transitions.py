@@ -8,12 +8,14 @@ import pandas as pd
 
 from pyro_isb._support.arrays import Times, as_times, require_choice
 from pyro_isb.analysis.cells import Cells
+from pyro_isb.analysis.explanations import Explanations
 from pyro_isb.analysis.fates import LEVELS, with_unlabelled
 from pyro_isb.fitted.fitted import Fitted
 
 KINDS = ("descendants", "ancestors", "population")
 DIES, NEARLY_NONE = "dies", 0.1  # the fate of a cell with fewer expected descendants than this
 
+_AXES: dict[str, Any] = {"descendants": -1, "ancestors": -2, "population": (-2, -1)}
 _BALANCING_STEPS = 5
 _DRAWS = 100 * LEVELS
 _MOST_CELLS = 2000  # of one label that are drawn one by one; more are joined at random
@@ -56,6 +58,7 @@ class Flows:
     descendants: np.ndarray
     first: pd.Categorical
     last: pd.Categorical
+    cells_read: Cells
 
     @classmethod
     def between(
@@ -70,7 +73,7 @@ class Flows:
                 "`start_time` must lie before `end_time`; for origins pass of='ancestors'."
             )
         found, last = cells.descendants(start, end, memory, seed)
-        return cls((start, end), found, with_unlabelled(cells.labels[cells.at(start)]), last)
+        return cls((start, end), found, with_unlabelled(cells.labels[cells.at(start)]), last, cells)
 
     @property
     def cells(self) -> np.ndarray:
@@ -90,7 +93,8 @@ class Flows:
         """Return tables ``[draws, ...]`` by the Bayesian bootstrap, at each level of the memory.
 
         Each first label also gets one imagined cell, whose fate is open. So few cells give a wide
-        interval, even if they agree.
+        interval, even if they agree. Half of the tables are moved to the other explanation of any
+        change that could be growth as well as conversion.
         """
         totals, size = [], self.descendants.shape[2]
         for code in range(len(self.first.categories)):
@@ -103,7 +107,25 @@ class Flows:
                 found + own.sum() / len(own) * random.gamma(1 / size, size=(*shape, size))
             )
         flows, later = np.stack(totals, 2).reshape(_DRAWS, -1, size), np.bincount(self.last.codes)
-        return self._shares(flows * random.gamma(later, size=(_DRAWS, 1, size)) / later, of)
+        shares = self._shares(flows * random.gamma(later, size=(_DRAWS, 1, size)) / later, of)
+        is_other = random.random((_DRAWS, 1, 1)) < 0.5
+        return (shares + is_other * self._change_if_explained_otherwise(of)).clip(0, 1)
+
+    def _change_if_explained_otherwise(self, of: str) -> Any:
+        """Return what the other of growth and conversion would add to the table."""
+        fitted = self.cells_read.fitted
+        found = Explanations.of(fitted, self.cells_read.clouds(*self.times))
+        if not found.may_differ or not set(self.times) <= found.rows.keys():
+            return 0.0
+        first, last = (np.eye(len(own.categories))[own.codes] for own in (self.first, self.last))
+        counts, tables = first[found.rows[self.times[0]]].sum(0)[:, None], {}
+        for grows in (True, False):
+            flows = found.flows(first, last, grows=grows)[:, self._kept(of)]
+            dying = (flows.sum(1, keepdims=True) < NEARLY_NONE * counts) & (of == "descendants")
+            shares = flows / flows.sum(_AXES[of], keepdims=True).clip(1e-300) * ~dying
+            tables[grows] = np.hstack([shares, dying]) if self._dying(of).any() else shares
+        has_grown = fitted.model.growth is not None and fitted.model.growth.known is None
+        return tables[not has_grown] - tables[has_grown]
 
     def within(self, first: np.ndarray, last: np.ndarray, of: str) -> np.ndarray:
         """Return the shares as some of the cells show them: those flagged at each of the times.
@@ -139,8 +161,7 @@ class Flows:
         flows, dying = flows[..., self._kept(of)], self._dying(of)[:, None]
         if dying.any():
             flows = np.concatenate([flows * ~dying, dying + 0 * flows[..., :1]], -1)
-        axis = {"descendants": -1, "ancestors": -2, "population": (-2, -1)}[of]
-        return flows / flows.sum(axis, keepdims=True)  # type: ignore[call-overload]
+        return flows / flows.sum(_AXES[of], keepdims=True)
 
 
 def _among(known: Times, time: Any, name: str) -> float:

@@ -51,6 +51,7 @@ def _add_fit(parser: argparse.ArgumentParser) -> None:
     add("--growth", metavar="HOW", help="learn, a column of prior rates, or file.py:function")
     add("--sizes", nargs="+", metavar="TIME=SIZE", help="the population's sizes, or: rows")
     add("--individual", metavar="COLUMN", help="the IDs of tracked individuals, or: none")
+    add("--clone", metavar="COLUMN", help="barcodes of clones; for AnnData also a key of obsm")
     add("--label", metavar="COLUMN", help="cell types or the like, for fates and transitions")
     add("--iterations", type=int, metavar="N", help="(default: until the score stops improving)")
     add("--max-seconds", type=float, metavar="S", help="return the best fit by then")

@@ -67,7 +67,14 @@ def as_roles(arguments: Namespace) -> Roles:
             raise ValueError(f"--sizes takes rows, or pairs such as 0=100, not {sizes}.") from None
     off = individual is not None and individual.casefold() in ("none", "false")
     design = {"condition": arguments.condition, "replicate": arguments.replicate}
-    return Roles(False if off else individual, growth, sizes, arguments.label, **design)
+    return Roles(
+        False if off else individual,
+        growth,
+        sizes,
+        arguments.label,
+        clone=arguments.clone,
+        **design,
+    )
 
 
 def with_scale(course: TimeCourse) -> TimeCourse:

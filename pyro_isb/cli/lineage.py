@@ -28,8 +28,8 @@ def check_labels(course: TimeCourse) -> None:
 def write_lineage(bridge: Bridge, arguments: Namespace, folder: Path) -> None:
     """Write each row's fates, and the table and the figure of the flows between the labels."""
     from pyro_isb import plot
-    from pyro_isb.analysis.annotation import all_fates
     from pyro_isb.analysis.cells import Cells
+    from pyro_isb.analysis.expected import all_fates
     from pyro_isb.analysis.transitions import Flows
 
     cells = Cells.read(bridge.fitted, arguments.table, arguments.label)

@@ -16,7 +16,8 @@ _FAULTS = {
     "paths too wide": ("They have too much spread.", (*_LONGER, "quieter", "finer", "narrower")),
     "stray paths": ("They go far beyond all the data.", (*_LONGER, "finer", "drift")),
     "paths cross empty space": (
-        "They pass where no snapshot has data, and so change the shares of groups.",
+        "Nobody was seen on the way between those groups, so snapshots cannot tell this "
+        "conversion from growth. The intervals of transitions span both.",
         ("growth",),
     ),
     "one column dwarfs the others": ("It may be an ID or a checksum.", ("columns",)),

@@ -7,14 +7,14 @@ from torch import Tensor
 
 from pyro_isb._support.arrays import nearest
 from pyro_isb._support.random import draw_evenly
-from pyro_isb.diagnostics.groups import misplaced_share
+from pyro_isb.groups.groups import Groups
 from pyro_isb.metrics import sinkhorn_divergence
 from pyro_isb.model.defaults import PLENTIFUL
 
 _MOST_POINTS, _MOST_COMPARED = 2000, 500
 _TOLERATED_DISTANCE = 0.5  # standard deviations, beyond the floor
 _TOLERATED_SHIFT = 0.3  # of the mean, likewise
-_TOLERATED_SHARE = 0.1
+_TOLERATED_SHARE, _TOLERATED_MISPLACED = 0.1, 0.06
 _TOLERATED_VARIANCE = (0.11, 0.5)  # relative errors of the total, and of one coordinate
 _STANDARD_ERRORS = (4.0, 6.0)  # likewise
 
@@ -95,9 +95,22 @@ def measure(paths: Tensor, data: Tensor, least_scale: float, worth: float = 1.0)
     shift = float(((paths.mean(0) - data.mean(0)).abs() / widths).max())
     far |= divergence > 1.5 * floor + slack * scale**2
     far |= shift > _TOLERATED_SHIFT + 4 / math.sqrt(len(data))
-    misplaced = misplaced_share(paths, data, least_scale, worth * len(data))
+    misplaced = _misplaced_share(paths, data, least_scale, worth * len(data))
     variance = _variance_ratio(paths, data, scale, worth)
     return Discrepancy(divergence, floor, uncovered, stray, far, misplaced, variance)
+
+
+def _misplaced_share(paths: Tensor, data: Tensor, least_gap: float, rows: float) -> float | None:
+    """Return the share of the paths that would have to change groups, unless it is small.
+
+    The data are worth so many independent ``rows``.
+    """
+    groups = Groups.find(data, blur=least_gap / 4)
+    found, wanted = (groups(x).bincount(minlength=len(groups)) / len(x) for x in (paths, data))
+    errors = (wanted * (1 - wanted) * (1 / len(paths) + 1 / rows)).sqrt()
+    by_chance = float(errors.sum() / 2 + 1.5 * errors.max())
+    share = float((found - wanted).abs().sum()) / 2
+    return share if share > max(_TOLERATED_MISPLACED, by_chance) else None
 
 
 def _variance_ratio(paths: Tensor, data: Tensor, scale: float, worth: float) -> float | None:

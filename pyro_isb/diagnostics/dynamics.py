@@ -25,8 +25,9 @@ def dynamics_notes(fitted: Fitted) -> list[str]:
     if posterior.name == GIVEN:
         why = "no family explains" if shares else "no family can be checked on"
         why = f"{why} these snapshots"
-        if model.tracks:
-            why = "a bridge with memory foretells the tracks better than a learned family"
+        if model.tracks or (model.declaration.clones and not shares and len(model.snapshots) > 1):
+            known = "tracks" if model.tracks else "clones"
+            why = f"a bridge with memory foretells the {known} better than a learned family"
         return [
             f"Dynamics: brownian, as {why}.{tried} The diffusion is assumed, so "
             "any forecast is a guess; `dynamics` declares your own."
@@ -58,9 +59,8 @@ def memory_notes(fitted: Fitted, seed: int) -> list[str]:
     kept = "the correlation of a state at the start with the same path's halfway"
     if low == high:
         return [f"Memory: {low:.3g}, as stated; {kept} is {(short + long) / 2:.2f}."]
-    source = (
-        "from the tracks" if any(t.are_states for t in model.tracks) else "from its prior alone"
-    )
+    source = "from its prior alone" if model.declaration.clones is None else "from the clones"
+    source = "from the tracks" if any(t.are_states for t in model.tracks) else source
     return [
         f"Memory: {low:.3g} to {high:.3g} (90%), {source}. Across that range, {kept} runs from "
         f"{short:.2f} to {long:.2f}. Paths and fates carry this; `memory=` tries one value."

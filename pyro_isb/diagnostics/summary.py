@@ -13,7 +13,6 @@ from torch import Tensor
 from pyro_isb._support.arrays import flatten, require_count
 from pyro_isb._support.random import seeded
 from pyro_isb.diagnostics.advice import advise
-from pyro_isb.diagnostics.crossing import crossing_share
 from pyro_isb.diagnostics.discrepancy import Discrepancy, measure
 from pyro_isb.diagnostics.dynamics import dynamics_notes, memory_notes, moved_alone
 from pyro_isb.diagnostics.extent import (
@@ -24,6 +23,7 @@ from pyro_isb.diagnostics.extent import (
     stray_paths,
     times_between,
 )
+from pyro_isb.diagnostics.lineage import check_lineages
 from pyro_isb.diagnostics.posterior import posterior_notes, sampler_faults
 from pyro_isb.diagnostics.residuals import Residuals
 from pyro_isb.errors import FilterError, LikelihoodError
@@ -136,16 +136,16 @@ def summarise(fitted: Fitted, *, num_samples: int = 2000, seed: int = 0) -> Summ
                     summary.causes.setdefault("dynamics miss the data", []).append(place)
         rows = rows[1:-1] if is_series else rows  # whose ends are its own paths
         clouds, plentiful = _clouds(fitted, snapshots, paths)
-        share = crossing_share(fitted, plentiful, seed)
+        crossing, lineage_notes = check_lineages(fitted, plentiful, seed)
         rows += [_residuals_row(fitted, check, seed, summary) for check in checks]
     overall = {
-        "paths cross empty space": f"{share:.0%} of them" if share else None,
+        "paths cross empty space": crossing,
         "stray paths": None if is_series else stray_paths(fitted, clouds, between),
         "one column dwarfs the others": None if is_series else dwarfing_column(fitted, clouds),
     }
     summary.causes.update({cause: [place] for cause, place in overall.items() if place})
     summary.notes.extend(dynamics_notes(fitted) + posterior_notes(fitted) + size_notes(fitted))
-    summary.notes.extend(memory_notes(fitted, seed) + space_notes(fitted))
+    summary.notes.extend(memory_notes(fitted, seed) + lineage_notes + space_notes(fitted))
     if piled := piled_values(fitted):
         summary.causes["values at a limit"] = piled
     if faults := sampler_faults(fitted):

@@ -13,11 +13,16 @@ from pyro_isb.analysis.transitions import Flows
 
 @dataclass(frozen=True, eq=False)
 class Side:
-    """One arm's shares by ``(from, to)``: in all, by bootstrap draw, and by replicate."""
+    """One arm's shares by ``(from, to)``: in all, by bootstrap draw, and by replicate.
+
+    ``later`` counts the cells of each later label. It is empty for shares of ancestors, which a
+    label with no cells does not have.
+    """
 
     shares: pd.Series
     draws: pd.DataFrame
     replicates: pd.DataFrame
+    later: pd.Series
 
     @classmethod
     def of(cls, cells: Cells, flows: Flows, of: str, random: np.random.Generator) -> "Side":
@@ -30,10 +35,12 @@ class Side:
             flows.within(first == name, last == name, of)
             for name in pd.Series(last).dropna().unique()
         ]
+        later = pd.Series(np.bincount(flows.last.codes), flows.last.categories.astype(object))
         return cls(
             pd.Series(table.to_numpy().ravel(), index),
             pd.DataFrame(draws, columns=index),
             pd.DataFrame(np.reshape(tables, (-1, table.size)), columns=index),
+            later.iloc[:0] if of == "ancestors" else later,
         )
 
     def on(self, index: pd.Index) -> "Side":
@@ -44,8 +51,25 @@ class Side:
         }
         return replace(self, shares=self.shares.reindex(index, fill_value=0.0), **parts)
 
+    def draws_beside(self, other: "Side", random: np.random.Generator) -> pd.DataFrame:
+        """Return the draws, in which a later label that only the ``other`` arm has may be rare.
 
-def difference(a: Side, b: Side, labels: tuple[Any, Any]) -> pd.DataFrame:
+        It gets about one imagined cell, which arises as that label's cells do in the other arm.
+        """
+        draws, ends = self.draws.copy(), self.draws.columns.get_level_values(1)
+        for label in other.later.index.difference(self.later.index, sort=False):
+            one_cell = other.later.sum() / self.later.sum() / other.later[label]
+            cells = one_cell * random.exponential(size=(len(draws), 1))
+            draws.loc[:, ends == label] = (cells * other.shares[ends == label].to_numpy()).clip(
+                0, 1
+            )
+        before, after = (part.T.groupby(level=0).transform("sum").T for part in (self.draws, draws))
+        return draws * (before / after).fillna(1.0)
+
+
+def difference(
+    a: Side, b: Side, labels: tuple[Any, Any], random: np.random.Generator
+) -> pd.DataFrame:
     """Return the long table of ``a`` less ``b``, for the first labels that both arms have.
 
     The interval is the wider of two: from the sampling of cells, and Welch's from the replicates.
@@ -57,7 +81,9 @@ def difference(a: Side, b: Side, labels: tuple[Any, Any]) -> pd.DataFrame:
     )
     a, b = a.on(index), b.on(index)
     change, count = a.shares - b.shares, min(len(a.replicates), len(b.replicates))
-    low, high = np.quantile(a.draws - b.draws, [0.05, 0.95], axis=0)
+    low, high = np.quantile(
+        a.draws_beside(b, random) - b.draws_beside(a, random), [0.05, 0.95], axis=0
+    )
     margin: Any = 0.0
     if count > 1:
         from scipy.special import stdtrit  # slow to import, and seldom needed

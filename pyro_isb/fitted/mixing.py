@@ -3,7 +3,8 @@
 Adding the drift ``A ∇log p / 2`` and noise of covariance ``A`` leaves a marginal ``p`` as it is.
 Here ``A`` is twice the covariance of an individual's group, over its memory, and ``p`` is a mixture
 of Gaussians fitted to the process's own paths. A move picks a component by its responsibility, and
-takes an autoregressive step within it. That keeps the mixture exactly, however thin it is.
+takes an autoregressive step within it. That keeps the mixture exactly, however thin it is. A
+move that would leave the individual's group is rejected, which keeps it too.
 """
 
 import math
@@ -16,7 +17,8 @@ from torch import Tensor
 from pyro_isb._support.arrays import flatten
 from pyro_isb._support.random import draw_columns, seeded
 from pyro_isb.equation.grid import TimeGrid
-from pyro_isb.fitted.mixture import ROUNDS, Mixture, clusters
+from pyro_isb.groups.groups import Groups
+from pyro_isb.groups.mixture import ROUNDS, Mixture, clusters
 from pyro_isb.model.defaults import PLENTIFUL
 from pyro_isb.model.problem import Problem
 from pyro_isb.model.process import Process
@@ -25,6 +27,10 @@ from pyro_isb.smc.sampling import stretches
 
 _PATHS, _STRETCH = 2048, 10  # to which the mixtures are fitted; steps that share their clusters
 _ROWS_PER_COMPONENT, _FEWEST_COMPONENTS = 50, 12
+_GROUPED, _CAUTION = (
+    1000,
+    0.4,
+)  # paths that show the groups, whose valleys are shallower than the data's
 _COARSE_CLUSTERS = 3
 _MOST_FORGOTTEN, _MOST_MOVES = 0.06, 8  # in one move; and moves in one step
 _BLOCK = 8192
@@ -37,6 +43,7 @@ class _MixingKernel:
     Attributes:
         centre: With ``axes`` ``[d, d]``, it takes states in spreads to the mixture's points.
         colouring: From each component's own leading coordinates to the points', ``[k, r, r]``.
+        groups: Which group each component belongs to, ``[k, groups]``.
         ratios: In its own coordinates, the variances of its group, ``[k, d]``.
     """
 
@@ -46,17 +53,20 @@ class _MixingKernel:
     colouring: Tensor
     whitening: Tensor
     ratios: Tensor
+    groups: Tensor
 
     @classmethod
-    def of(cls, centre: Tensor, axes: Tensor, mixture: Mixture, shares: Tensor) -> "_MixingKernel":
-        (covariances, variances), inverse = mixture.groups(shares), mixture.root.inverse()
+    def of(cls, centre: Tensor, axes: Tensor, mixture: Mixture, groups: Tensor) -> "_MixingKernel":
+        (covariances, variances), inverse = mixture.joined(groups), mixture.root.inverse()
         sizes, turns = torch.linalg.eigh(inverse @ covariances @ inverse.mT)
         ratios = torch.cat([sizes.clamp_min(0), variances / mixture.variances], 1)
-        return cls(centre, axes, mixture, mixture.root @ turns, turns.mT @ inverse, ratios)
+        members = torch.nn.functional.one_hot(groups.unique(return_inverse=True)[1]).float()
+        return cls(centre, axes, mixture, mixture.root @ turns, turns.mT @ inverse, ratios, members)
 
     def __call__(self, x: Tensor, forgotten: Tensor) -> Tensor:
         points, rank = (x - self.centre) @ self.axes, self.colouring.shape[1]
-        own = draw_columns(self.mixture.responsibilities(points))[:, 0]
+        shares = self.mixture.responsibilities(points)
+        own = draw_columns(shares)[:, 0]
         lead, rest = (points - self.mixture.means[own]).tensor_split([rank], 1)
         deviations = self.mixture.variances[own].sqrt()
         z = torch.cat([(self.whitening[own] * lead[:, None]).sum(2), rest / deviations], 1)
@@ -64,6 +74,10 @@ class _MixingKernel:
         change = (pull * (2 - pull)).sqrt() * torch.randn_like(z, dtype=torch.float32) - pull * z
         lead, rest = change.tensor_split([rank], 1)
         change = torch.cat([(self.colouring[own] * lead[:, None]).sum(2), rest * deviations], 1)
+        if self.groups.shape[1] > 1:
+            both = shares, self.mixture.responsibilities(points + change)
+            before, after = ((part @ self.groups).argmax(1) for part in both)
+            change = change * (before == after)[:, None]
         return x + change @ self.axes.T
 
 
@@ -114,13 +128,14 @@ def _fitted(paths: Tensor, weights: Tensor, count: int) -> list[_MixingKernel]:
     coarse = clusters(ends, _COARSE_CLUSTERS).double()  # which shows the scale within groups
     within = ends - coarse @ (coarse.T @ ends / coarse.sum(0).clamp_min(1)[:, None])
     shares = clusters(ends / within.std(0).clamp_min(1e-3), count)
+    groups = Groups.find(paths[-1, :_GROUPED], caution=_CAUTION)(paths[-1])
+    groups = torch.nn.functional.one_hot(groups).to(shares)
     moves: list[_MixingKernel] = []
     middle = (paths - centres)[len(paths) // 2]
     axes = torch.linalg.eigh(middle.T @ middle)[1].flip(1)
     for points, centre, weight in zip((paths - centres) @ axes, centres, weights, strict=True):
         for _ in range(1 if moves else ROUNDS):
             shares = Mixture.fit(points, weight[:, None] * shares).responsibilities(points)
-        moves.append(
-            _MixingKernel.of(centre, axes, Mixture.fit(points, weight[:, None] * shares), shares)
-        )
+        mixture = Mixture.fit(points, weight[:, None] * shares)
+        moves.append(_MixingKernel.of(centre, axes, mixture, (shares.T @ groups).argmax(1)))
     return moves

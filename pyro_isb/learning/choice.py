@@ -11,7 +11,7 @@ from torch import Tensor
 from pyro_isb._support.arrays import flatten
 from pyro_isb.equation.dynamics import FAMILIES
 from pyro_isb.learning.evidence import Evidence
-from pyro_isb.learning.snapshots import SnapshotEvidence
+from pyro_isb.learning.snapshots import Interval, SnapshotEvidence
 from pyro_isb.learning.target import Target
 from pyro_isb.model import marginals
 from pyro_isb.model.families import Family
@@ -27,6 +27,7 @@ _FEWEST_HELD = {"brownian": 0, "linear": 5, "neural": 150}  # readings of tracke
 _FEWEST_FOR_VARYING = 20  # likewise, for noise that depends on the state
 _CLEAR_GAIN = 0.05  # in log density per reading
 _EXACT = 2.0  # floors, by which a misfit may exceed the floor
+_BY_CHANCE, _SHUFFLES = 1e-4, 24  # that a population at rest seems to change; how that is found
 _NEGLIGIBLE = 1e-4  # squared spreads
 _POINTS, _DIRECTIONS = 1024, 32
 
@@ -73,7 +74,7 @@ def try_families(names: Sequence[str], evidence: SnapshotEvidence, descend: Desc
     held = list(range(min(count // 2, 4), count, 8)) if count > 2 else []
     training = [item for k, item in enumerate(evidence.intervals) if k not in held]
     compare = Comparison(evidence)
-    for name in (name for name in names if compare.changes):
+    for name in (name for name in names if compare.clearest is not None):
         part, interval = (
             replace(evidence, intervals=training),
             evidence.problem.grid.duration / count,
@@ -84,6 +85,8 @@ def try_families(names: Sequence[str], evidence: SnapshotEvidence, descend: Desc
         shares = [compare.share(left)]
         if held:  # which are fewer, and need the dynamics where training may have had no data
             shares.append(float((left - 2 * floor)[held].sum() / change[held].sum()) / 2)
+        if not compare.beats_rest(target):
+            shares.append(1.0)
         exact = max(shares) <= UNEXPLAINED and bool((left / floor).mean() <= _EXACT)
         trials.append(Trial(name, target, max(0.0, *shares), exact))
         if exact:
@@ -142,8 +145,9 @@ class Comparison:
     Attributes:
         floor: What sampling gives.
         change: The distance from the interval's start, as it is.
-        changes: Whether any snapshot clearly differs from the first. If none does, motion and rest
-            look alike.
+        clearest: The interval, from the first snapshot or from the one before, over which the
+            population changes most clearly. There is none if chance explains them all, and motion
+            and rest then look alike.
     """
 
     def __init__(self, evidence: SnapshotEvidence) -> None:
@@ -158,22 +162,57 @@ class Comparison:
         before, after = (torch.stack(list(map(self._noise, side))).cpu() for side in (starts, ends))
         self.floor = before + after + _NEGLIGIBLE
         self.change = self._distances(starts) - self.floor
-        overall = self._distances(starts[:1] * len(ends)) / (before[0] + after + _NEGLIGIBLE)
-        self.changes = bool(overall.max() > 2 + _EXACT)
+        spans = {(k, k) for k in range(len(ends))}
+        if all(item.log_masses is None for item in evidence.intervals):
+            spans |= {(0, k) for k in range(len(ends))}
+        chances = {(a, b): self._chance(starts[a], ends[b]) for a, b in sorted(spans)}
+        for k, item in enumerate(evidence.intervals):
+            if (
+                item.log_masses is not None
+            ):  # snapshots that stay alike say nothing under growth either
+                plain = replace(item, log_masses=None).starts(len(starts[k]))
+                chances[k, k] = max(chances[k, k], self._chance(plain, ends[k]))
+        (first, last), chance = min(chances.items(), key=lambda item: item[1])
+        one, other = evidence.intervals[first], evidence.intervals[last]
+        self.clearest = None
+        if chance * len(spans) < _BY_CHANCE:
+            self.clearest = replace(one, span=(one.span[0], other.span[1]), end=other.end)
+
+    def beats_rest(self, target: Target) -> bool:
+        """Whether the dynamics foretell the clearest change far better than "nothing changes"."""
+        assert self.clearest is not None
+        end = self._quantiles(_most(self.clearest.end))
+        clouds = self._moved(target, [self.clearest])[0], self.clearest.starts(_POINTS)
+        moved, resting = (_typical(self._quantiles(cloud) - end) for cloud in clouds)
+        return bool(moved < resting / 2)
 
     def left(self, target: Target) -> Tensor:
         """Return the distance from each interval's start, once the dynamics have moved it."""
-        intervals, solver = (
-            self.evidence.intervals,
-            target.with_solver(target.point[None], rough=True).solver,
-        )
+        return self._distances(self._moved(target, self.evidence.intervals)) - self.floor
+
+    def _moved(self, target: Target, intervals: Sequence[Interval]) -> list[Tensor]:
+        solver = target.with_solver(target.point[None], rough=True).solver
         starts = torch.stack([item.starts(_POINTS) for item in intervals], 1)
         moved, growth = self.evidence.move(target.at(target.point), solver, starts, intervals)
-        clouds = [
-            x[systematic_indices(w, _POINTS)]
-            for x, w in zip(moved.unbind(1), growth.T, strict=True)
-        ]
-        return self._distances(clouds) - self.floor
+        pairs = zip(moved.unbind(1), growth.T, strict=True)
+        return [x[systematic_indices(log_weights, _POINTS)] for x, log_weights in pairs]
+
+    def _chance(self, first: Tensor, last: Tensor) -> float:
+        """Return the chance that two samples of one population would differ so much.
+
+        It comes from a scaled χ² distribution with the moments of the distances between shuffles.
+        """
+        both = torch.cat([first, last])
+        orders = [torch.randperm(len(both), device=both.device) for _ in range(_SHUFFLES)]
+        pairs = [(first, last), *(both[order].tensor_split([len(first)]) for order in orders)]
+        found, *others = (_typical(self._quantiles(a) - self._quantiles(b)) for a, b in pairs)
+        variance, mean = torch.var_mean(torch.stack(others).double())
+        rate = mean / variance.clamp_min(1e-300)
+        return float(
+            torch.special.gammaincc(
+                mean * rate, (found - _NEGLIGIBLE).clamp_min(0) * rate
+            ).nan_to_num(1.0)
+        )
 
     def share(self, left: Tensor) -> float:
         """Return how much of the change is left, beyond what chance would explain."""

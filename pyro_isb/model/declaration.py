@@ -11,6 +11,7 @@ from pyro_isb.equation.grid import TimeGrid
 from pyro_isb.equation.places import Places
 from pyro_isb.equation.space import Space
 from pyro_isb.likelihoods.program import Unsaved
+from pyro_isb.model.labels import RowLabels
 from pyro_isb.model.observations import default_names
 
 
@@ -38,6 +39,8 @@ class Declaration:
         memory: Its draws, if it is declared.
         places: How longitudes are held, if the states are places on the globe.
         source: The reader's options and choices, with which it reads the same data again.
+        labels: The rows' cell types or the like, by which the summary names groups and fates.
+        clones: The rows' barcodes, if some of them are seen at two times.
         table: The rows as the reader had them, and its arguments for the model. They are kept only
             if a checkpoint may have been begun on another reading of those rows.
         layout: If it is not to be worked out anew.
@@ -62,6 +65,8 @@ class Declaration:
     device: Any = None
     places: Places | None = None
     source: dict[str, Any] | None = None
+    labels: RowLabels | None = None
+    clones: RowLabels | None = None
     table: Any = None
     layout: Layout | None = None
 

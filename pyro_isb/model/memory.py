@@ -13,6 +13,7 @@ from pyro_isb.model.defaults import MANY_COLUMNS
 from pyro_isb.model.posterior import DRAWS
 
 SPANS_PER_MEMORY = (0.05, 5.0)  # between which the default prior is log-uniform
+_WIDER = (0.02, 20.0)  # where clones are to narrow it
 NO_MEMORY = (
     "`memory` does not work with one series, each_individual() or dynamics with no noise, whose "
     "paths are those of the dynamics themselves. Drop it."
@@ -44,10 +45,10 @@ def require_positive_memory(draws: Tensor) -> Tensor:
     return draws
 
 
-def default_memory(duration: float) -> Tensor:
-    """Return draws from the wide prior that serves where the diffusion is only assumed."""
+def default_memory(duration: float, *, is_wide: bool = False) -> Tensor:
+    """Return draws from the prior that serves where the diffusion is only assumed."""
     levels = (torch.arange(DRAWS, dtype=torch.float64, device="cpu") + 0.5) / DRAWS
-    low, high = map(math.log, SPANS_PER_MEMORY)
+    low, high = map(math.log, _WIDER if is_wide else SPANS_PER_MEMORY)
     return _shuffled(duration / (low + levels * (high - low)).exp())
 
 

@@ -30,8 +30,10 @@ from pyro_isb.storage.codec import Code, UnsavableError, decode, encode
 from pyro_isb.storage.population import (
     decode_growth,
     decode_individuals,
+    decode_labels,
     encode_growth,
     encode_individuals,
+    encode_labels,
 )
 from pyro_isb.storage.reference import decode_reference, encode_reference
 
@@ -85,6 +87,7 @@ def _encode(fitted: Fitted) -> tuple[dict[str, Tensor], dict[str, Any]]:
         "memory": encode(fitted.memory if fitted.forgets else None, tensors),
         "declared_memory": encode(model.memory, tensors),
         "source": model.declaration.source,
+        **encode_labels(model.declaration, tensors),
         "observations": [_encode_observations(item, tensors) for item in model.observations],
         "network": network,
         "history": fitted.history.to_dict(),
@@ -189,6 +192,7 @@ def _decode_model(
         source=content["source"],
         device=device,
         **plain,
+        **decode_labels(content, tensors),
         **decode_reference(content, {k: v.to(device) for k, v in tensors.items()}, code),
         **decode_growth(content["growth"], tensors, code),
     )

@@ -113,6 +113,7 @@ def _from_3(content: Content, tensors: Tensors) -> None:
     name = content["dynamics"] = content["dynamics"] or GIVEN
     is_family = any(key.startswith("dynamics.family.") for key in tensors)
     content["declared_dynamics"] = None if name == GIVEN else name if is_family else "code"
+    content |= dict.fromkeys(("labels", "clones"))
     content["declared_memory"] = content["memory"]
     if "dynamics.states.paths" in tensors:  # whose drifts only imitated those paths
         content["network"] = None

@@ -1,4 +1,4 @@
-"""The parts of a saved bridge that say who goes where: its growth, and its rows' individuals."""
+"""The parts of a saved bridge that say who goes where: its growth, and whose its rows are."""
 
 from typing import Any
 
@@ -8,9 +8,13 @@ from torch import Tensor
 from pyro_isb._support import files
 from pyro_isb.fitted.fitted import Fitted
 from pyro_isb.likelihoods.program import Unsaved
+from pyro_isb.model.declaration import Declaration
 from pyro_isb.model.growth import RowRates
 from pyro_isb.model.individuals import Individuals
+from pyro_isb.model.labels import RowLabels
 from pyro_isb.storage.codec import Code, decode, encode
+
+_LABELS = ("labels", "clones")
 
 
 def encode_growth(fitted: Fitted, tensors: dict[str, Tensor]) -> Any:
@@ -51,3 +55,14 @@ def encode_individuals(individuals: Individuals | None, tensors: dict[str, Tenso
 def decode_individuals(parts: list[Any] | None) -> Individuals | None:
     """Rebuild them from what :func:`decode` makes of that description."""
     return None if parts is None else Individuals(parts[0], parts[1].numpy(), parts[2].numpy())
+
+
+def encode_labels(declaration: Declaration, tensors: dict[str, Tensor]) -> dict[str, Any]:
+    """Describe the rows' labels and clones."""
+    found = {name: getattr(declaration, name) for name in _LABELS}
+    return {name: labels and encode(vars(labels), tensors) for name, labels in found.items()}
+
+
+def decode_labels(content: dict[str, Any], tensors: dict[str, Tensor]) -> dict[str, Any]:
+    """Invert :func:`encode_labels`, as fields of a ``Declaration``."""
+    return {k: content[k] and RowLabels(**decode(content[k], tensors)) for k in _LABELS}

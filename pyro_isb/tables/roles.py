@@ -16,9 +16,7 @@ _MOVEBANK_IDS = ("individual-local-identifier", "individual-id", "local-identifi
 
 @dataclass(frozen=True)
 class Roles:
-    """The readers' ``individual``, ``growth`` and ``sizes``, a column of labels to keep, and
-    the columns of an experiment's design.
-    """
+    """The readers' options that name such columns, and their ``sizes``."""
 
     individual: str | bool | None = None
     growth: Any = None
@@ -26,6 +24,14 @@ class Roles:
     label: str | None = None
     condition: str | Sequence[str] | None = None
     replicate: str | None = None
+    clone: str | None = None
+
+    def __post_init__(self) -> None:
+        if self.clone is not None and self.individual:
+            raise ValueError(
+                "`clone` and `individual` both say which rows are related. Keep `individual` if "
+                "each is seen again, and `clone` if only its relatives are."
+            )
 
     @property
     def conditions(self) -> list[str]:
@@ -35,7 +41,8 @@ class Roles:
     @property
     def of_labels(self) -> list[str]:
         """The names of the columns whose cells are labels."""
-        return [name for name in (self.label, self.replicate, *self.conditions) if name is not None]
+        names = self.label, self.replicate, self.clone, *self.conditions
+        return [name for name in names if name is not None]
 
     @property
     def names(self) -> list[str]:
@@ -47,8 +54,11 @@ class Roles:
         """Return the position of the column for each role that has one."""
         wanted = {"individual": self.individual, "label": self.label, "replicate": self.replicate}
         wanted |= {f"condition {number}": name for number, name in enumerate(self.conditions)}
+        wanted["clone"] = self.clone
         wanted["growth"] = None if self.growth == "learn" else self.growth
-        if self.individual is True or (self.individual is None and movebank and not self.growth):
+        if self.individual is True or (
+            self.individual is None and movebank and not (self.growth or self.clone)
+        ):
             keys = list(map(key, names))
             found = next((names[keys.index(key(n))] for n in _MOVEBANK_IDS if key(n) in keys), None)
             if found is None and self.individual:

@@ -17,6 +17,7 @@ from pyro_isb.model.defaults import DEFAULT_BASIS
 from pyro_isb.tables import cells
 from pyro_isb.tables.annotated import is_anndata, opened
 from pyro_isb.tables.basis import BYTES_PER_VALUE, chosen_basis, read_basis
+from pyro_isb.tables.clones import clones_of_matrix
 from pyro_isb.tables.columns import coordinates, is_named_like_design, locate, note_design
 from pyro_isb.tables.files import read_frame
 from pyro_isb.tables.instrument import Instrument
@@ -156,8 +157,13 @@ def read_anndata(
         basis = chosen_basis(view, basis, instrument.decodes, notes)
         values, totals = read_basis(view, basis, _as_list(columns), instrument.decodes, notes)
         names = view.cells() if roles.label is not None else None
-        positions = _role_columns(view.columns, instrument, roles, notes, movebank=False)
+        in_matrix = roles.clone in list(view.obsm) and roles.clone not in view.columns
+        in_columns = replace(roles, clone=None) if in_matrix else roles
+        positions = _role_columns(view.columns, instrument, in_columns, notes, movebank=False)
         found = {role: view.column(position) for role, position in positions.items()}
+        if in_matrix:
+            name = str(roles.clone)
+            found["clone"] = clones_of_matrix(view.matrix("obsm", name), name, notes)
         others = [k for k in range(len(view.columns)) if k not in positions.values()]
         if not roles.conditions:
             note_design(

@@ -17,9 +17,11 @@ from pyro_isb.model.bridge_model import BridgeModel, declare
 from pyro_isb.model.defaults import MANY_COLUMNS, many_columns_note
 from pyro_isb.model.growth import RowRates
 from pyro_isb.model.individuals import Individuals
+from pyro_isb.model.labels import RowLabels
 from pyro_isb.model.marginals import Free
 from pyro_isb.model.observations import Observations
 from pyro_isb.pooling import Population
+from pyro_isb.tables.clones import why_useless
 from pyro_isb.tables.instrument import Instrument
 from pyro_isb.tables.places import find_places
 from pyro_isb.tables.roles import Roles
@@ -75,6 +77,8 @@ class TimeCourse:
             usable &= ~_incomplete_ends(values, np.where(usable, times, np.nan), notes)
             if values.shape[1] >= MANY_COLUMNS:
                 notes.append(many_columns_note(values.shape[1]))
+        if "clone" in extras and (why := why_useless(extras["clone"][usable], times[usable])):
+            notes.append(f"`clone` changes nothing, since {why}.")
         labels = source["time_values"]
         source = source | {
             "time_values": labels
@@ -171,9 +175,28 @@ class TimeCourse:
                 declared,
                 places=self.places if is_on_globe else None,
                 source=self.source,
+                labels=self._labels("label", rows),
+                clones=self._labels("clone", rows),
                 table=table if may_differ else None,
             )
         )
+
+    def _labels(self, role: str, observed: NDArray[np.bool_]) -> RowLabels | None:
+        """Return the rows' labels or clones, if there are any of use."""
+        if role not in self.extras or (
+            role == "clone" and why_useless(self.extras[role], self.times)
+        ):
+            return None
+        codes, names = pd.factorize(self.extras[role].astype("string"))
+        first, last = (
+            (self.times == time) & (not self.instrument.frees_ends)
+            for time in (self.times.min(), self.times.max())
+        )
+        parts = (
+            torch.tensor(codes[rows], dtype=torch.int32, device="cpu")
+            for rows in (first, observed, last)
+        )
+        return RowLabels(list(map(str, names)), *parts)
 
     def _growth(self, observed: NDArray[np.bool_]) -> dict[str, Any]:
         """Return the model's ``growth`` and ``sizes``. A missing prior rate is the mean."""

@@ -137,7 +137,8 @@ def between_clouds(data: Data, *, centred: bool = False) -> SnapshotEvidence:
         masses = None
         if learns_growth:
             every = (torch.arange(len(clouds[k]), device=clouds[k].device) for k in (a, b))
-            masses = Segment(problem, a, b, clouds[a], clouds[b]).log_masses(*every)
+            segment = Segment(problem, a, b, clouds[a], clouds[b])
+            masses = segment.masses(clouds[a], segment.lineages(clouds[a]))(*every)
         intervals.append(Interval((times[a], times[b]), clouds[a], clouds[b], masses))
     return SnapshotEvidence(
         problem=problem, states=_pooled(clouds), intervals=intervals, seed=new_seed()

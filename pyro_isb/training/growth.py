@@ -14,7 +14,7 @@ from pyro_isb.warm_start.bridges import ReferenceBridges
 
 _BATCH, _RATE = 512, 0.02
 _STEPS_BETWEEN_CLOCKS = 50
-_PATHS = 4096
+_PATHS, _TARGETS = 4096, 2**15
 
 
 def learn_rate(problem: Problem, bridges: ReferenceBridges, steps: int) -> Rate:
@@ -22,7 +22,8 @@ def learn_rate(problem: Problem, bridges: ReferenceBridges, steps: int) -> Rate:
 
     Under the drift that is fitted to the same pairs, that rate gives the bridges' marginals.
     """
-    x, times = bridges.growth_targets(4096)[0], problem.grid.times
+    x, on_steps, growth = bridges.growth_targets(min(_TARGETS, 2**24 // problem.example.numel()))
+    times = problem.grid.times
     lengths = [
         times[end] - times[start] for start, end in bridges.segments for _ in range(start, end)
     ]
@@ -35,9 +36,12 @@ def learn_rate(problem: Problem, bridges: ReferenceBridges, steps: int) -> Rate:
     network = RateNetwork(tables)
     optimiser = Optimiser(network.parameters(), _RATE, steps, World())
     while optimiser.done < optimiser.steps:
-        x, step, log_mass = bridges.growth_targets(_BATCH)
+        rows = torch.randint(len(x), (_BATCH,), device=x.device)
+        step = on_steps[rows]
         with torch.enable_grad():
-            optimiser.step((network(x, step) / network.units[step] - log_mass).square().mean())
+            optimiser.step(
+                (network(x[rows], step) / network.units[step] - growth[rows]).square().mean()
+            )
         if optimiser.done % _STEPS_BETWEEN_CLOCKS == 0:
             optimiser.keep_to_deadline("the rate of growth")
     return Rate(network.requires_grad_(False), problem.grid, torch.zeros_like(network.units))

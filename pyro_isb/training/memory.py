@@ -1,7 +1,8 @@
-"""What tracked individuals say about the memory, and how well a bridge foretells them."""
+"""What tracks or clones say about the memory, and how well a bridge foretells them."""
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import torch
@@ -9,6 +10,8 @@ from torch import Tensor
 
 from pyro_isb._support.arrays import flatten
 from pyro_isb._support.random import draw_rows, seeded
+from pyro_isb.analysis import clones
+from pyro_isb.analysis.own_rows import own_cells
 from pyro_isb.fitted.fitted import Fitted
 from pyro_isb.model.bridge_model import BridgeModel
 from pyro_isb.smc.resampler import systematic_indices
@@ -38,6 +41,16 @@ class Increments:
                 own = rows[(spans == span).all(1)]
                 groups.append((*grid.times[span.tolist()].tolist(), x[own], x[own + 1]))
         return cls(groups)  # type: ignore[arg-type]
+
+    @classmethod
+    def of_clones(cls, fitted: Fitted) -> "Increments":
+        """Return pairs of relatives, as if each earlier cell had moved on to the later one."""
+        cells = own_cells(fitted)
+        x, rows = fitted.model.space.inward(cells.states), clones.pairs(cells).head(_MOST_MOVES)
+        parts: Any = rows.groupby(["time", "time_later"])
+        return cls(
+            [(a, b, x[own.row.tolist()], x[own.row_later.tolist()]) for (a, b), own in parts]
+        )
 
     def log_densities(self, fitted: Fitted, memories: Tensor) -> Tensor:
         """Return the moves' total under each memory, by Gaussians fitted to simulated paths."""

@@ -70,7 +70,7 @@ class Plan:
         known: The posterior, if it was found before; otherwise a point mass.
         search: How to find it, if there is anything to learn.
         rival: A bridge with memory through the same rows as if they were anonymous. Whichever of
-            the two foretells the tracks better is the result.
+            the two foretells the tracks or the clones better is the result.
     """
 
     model: BridgeModel
@@ -120,6 +120,10 @@ class Plan:
         return len(self.model.problem().free_ends) == 2
 
     @property
+    def has_clones(self) -> bool:
+        return self.model.declaration.clones is not None and not self.stores_paths
+
+    @property
     def learns_growth(self) -> bool:
         return self.model.growth is not None and self.model.growth.known is None
 
@@ -133,7 +137,9 @@ class Plan:
         if model.memory is not None:
             return model.memory
         forgets = assumed and can_mix(model.example)
-        return default_memory(model.grid.duration) if forgets else as_memory(math.inf)
+        if not forgets:
+            return as_memory(math.inf)
+        return default_memory(model.grid.duration, is_wide=self.has_clones)
 
     def revised(self, **changes: object) -> "Plan":
         """Return the plan for another ``model``, or for other ``options`` or ``families``."""
@@ -161,8 +167,10 @@ class Plan:
             self.trains_drifts
             and f"Fit the drifts: {start}, then up to {settings.iterations} iterations of "
             f"{settings.steps} steps each way, with {settings.num_particles} particles.",
+            self.has_clones and "Narrow any memory by the clones.",
             self.rival is not None
-            and "Also fit a bridge with memory, and keep the one that foretells the tracks better.",
+            and "If a family was taken, also fit a bridge with memory, and keep the one that "
+            f"foretells the {'clones' if self.has_clones else 'tracks'} better.",
         ]
         return "\n".join(f"{k}. {text}" for k, text in enumerate(filter(None, stages), 1))
 
@@ -203,7 +211,7 @@ def make_plan(
         )
     search = _search(model, options, families, is_series) if known.estimate.is_empty else None
     rival = None
-    if search is not None and search.on_tracks and _may_have_memory(model, options):
+    if search is not None and search.candidates and _may_have_memory(model, options, search):
         warm_start_only = replace(options, iterations=options.iterations or 0)
         rival = make_plan(_anonymous(model), warm_start_only, processes, families=())
     return Plan(
@@ -276,16 +284,18 @@ def _search(
     return Search(candidates=tuple(names)) if names else None
 
 
-def _may_have_memory(model: BridgeModel, options: Options) -> bool:
-    """Whether tracks of states could favour a bridge with memory over a learned family.
+def _may_have_memory(model: BridgeModel, options: Options, search: Search) -> bool:
+    """Whether clones, or tracks of states, could favour a bridge with memory over a learned family.
 
     A bridge through a few individuals learns their routes by heart. It then foretells their own
     tracks well, and no others. So the snapshots have to show a population.
     """
+    is_open = model.prior is None and model.memory is None and options.starts_warm
+    if not search.on_tracks:
+        return is_open and model.dynamics is None and model.declaration.clones is not None
     snapshots, tracks = model.all_snapshots, model.tracks
     anonymous = sum(map(len, snapshots)) - sum(len(item.row_numbers) for item in tracks)
     individuals = sum(len(item.owners.unique()) for item in tracks) + anonymous / len(snapshots)
-    is_open = model.prior is None and model.memory is None and options.starts_warm
     return is_open and individuals >= FEWEST_TO_SPLIT and any(item.are_states for item in tracks)
 
 

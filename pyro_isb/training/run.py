@@ -31,7 +31,7 @@ def carry_out(
     world: World,
     shared: stages.Shared | None = None,
 ) -> Fitted:
-    """Fit, or go on from the checkpoint at ``path``. Any tracks then narrow the memory."""
+    """Fit, or go on from the checkpoint at ``path``. Tracks or clones then narrow the memory."""
     rival_path = path and Path(f"{path}{RIVAL_SUFFIX}")
     if path and rival_path and not path.exists() and world.rank == 0:
         rival_path.unlink(missing_ok=True)  # which an earlier fit has left
@@ -42,10 +42,10 @@ def carry_out(
         fitted = _fit(plan, checkpoint, world, progress, shared)
     fitted.settings["cut_short"] = cut_short
 
-    increments = Increments.of(plan.model)
+    increments = Increments.of_clones(fitted) if plan.has_clones else Increments.of(plan.model)
     if not increments.groups or fitted.history.stopped == "interrupted":
         return fitted
-    if rival is None:
+    if rival is None or fitted.problem.assumed:
         return narrowed(fitted, increments)[0] if fitted.forgets else fitted
     other = carry_out(rival, checkpoint.seed, show_progress, rival_path, world)
     other = replace(other, model=redeclare(other.model, observations=plan.model.observations))

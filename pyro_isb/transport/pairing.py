@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from pyro_isb._support.random import draw_columns, draw_rows
+from pyro_isb.groups.lineages import Lineages
 from pyro_isb.transport import sinkhorn
 
 Masses = Callable[[Tensor, Tensor], Tensor]
@@ -17,6 +18,7 @@ BLOCK = 1024
 FEW_DIMENSIONS = 8  # up to here a block holds close partners
 _TOLERANCE = 0.01
 _MOST_STEPS = 400
+_BARRED = 1.0  # of the mean cost, which is added for a pair from two lineages
 _SHARPEST = 2000.0  # variance, in units of the noise, beyond which the plan hardly changes
 
 
@@ -30,11 +32,17 @@ def pair(first: Tensor, second: Tensor, count: int, most_blocks: int) -> Tensor:
 
 
 def pair_growing(
-    first: Tensor, second: Tensor, count: int, most_blocks: int, masses: Masses | None
+    first: Tensor,
+    second: Tensor,
+    count: int,
+    most_blocks: int,
+    masses: Masses | None,
+    lineages: Lineages | None = None,
 ) -> tuple[Tensor, Tensor]:
     """Like :func:`pair`, where the first points multiply. Also return each pair's log mass.
 
-    Each block gets masses of its own, so the chance shares of its draw move no point.
+    Each block gets masses of its own, so the chance shares of its draw move no point. Pairs
+    keep within any ``lineages``, as in many dimensions they would swap partners between them.
     """
     first, second = (cloud - cloud.mean(0) for cloud in (first, second))  # shifts change no plan
     variance = float(first.square().mean() * second.square().mean()) ** 0.5
@@ -50,6 +58,10 @@ def pair_growing(
     for sources, targets in zip(rows, columns, strict=True):
         a, b = first[sources], second[targets]
         cost = sinkhorn.squared_distances(a - a.mean(0), b - b.mean(0)).div_(2)
+        if lineages is not None:
+            cost += (
+                _BARRED * cost.mean() * (lineages.first[sources, None] != lineages.last[targets])
+            )
         if masses is None:
             log_mass, weights = torch.zeros_like(cost[:, 0]), torch.full_like(cost[0], 1 / len(b))
             plan = sinkhorn.solve(

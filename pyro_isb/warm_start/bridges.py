@@ -37,7 +37,8 @@ class ReferenceBridges(ABC):
         self.num_steps = problem.grid.num_steps
         self.lengths, self.variances = problem.reference.noise(problem.grid)
         self.offsets: Tensor | None = None  # (K + 1, *event) added to every path
-        self.log_masses: Tensor | None = None  # (segments, pairs) if they multiply
+        self.log_masses: Tensor | None = None  # (segments, pairs, 2), as Segment.pair has them
+        self._parts = segments
         self.fresh: Tensor | None = (
             None  # (positions, 2, *event) a step's variance, given its target
         )
@@ -55,7 +56,7 @@ class ReferenceBridges(ABC):
                 (times[a : b + 1] - times[a]) / (times[b] - times[a]) for a, b in self.segments
             ]
             passed = self.log_masses.new_tensor(np.concatenate(shares))[:, None]
-            weights = (passed * self.log_masses[self.segment_of]).double().softmax(1)
+            weights = (passed * self.log_masses[self.segment_of, :, 0]).double().softmax(1)
             self._levels = weights.flatten().cumsum(0)  # position p has those from p to p + 1
 
     def _choose(self, positions: Tensor) -> Tensor:
@@ -66,14 +67,20 @@ class ReferenceBridges(ABC):
         return (torch.searchsorted(self._levels, levels) - count * positions).clamp(0, count - 1)
 
     def growth_targets(self, count: int) -> tuple[Tensor, Tensor, Tensor]:
-        """Draw states, their steps, and their paths' log growth over the whole segment."""
+        """Draw states, their steps, and their rates of growth times the length of the segment."""
         assert self.log_masses is not None
         steps = torch.randint(self.num_steps, (count,), device=self.index_of.device)
         positions = self.can_advance.nonzero()[steps, 0]
         chosen = self._choose(positions)
         x = self._draw(positions, chosen)[0]
         x = x if self.offsets is None else x + self.offsets[steps]
-        return x, steps, self.log_masses[self.segment_of[positions], chosen].to(x)
+        growth = self.log_masses[self.segment_of[positions], chosen, 1].to(x)
+        for item in self._parts:
+            times = item.problem.grid.times[item.start : item.end + 1]
+            for step, share in enumerate((times[:-1] - times[0]) / np.ptp(times), item.start):
+                if (rows := steps == step).any():
+                    growth[rows] += np.ptp(times) * item.rate(x[rows], float(share))
+        return x, steps, growth
 
     def targets(self, positions: Tensor) -> tuple[Targets, Targets]:
         """Return forward and backward targets on one draw of the states at ``positions``."""

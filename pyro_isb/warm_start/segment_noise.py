@@ -13,13 +13,14 @@ from torch import Tensor
 
 from pyro_isb._support.arrays import flatten, nearest
 from pyro_isb.equation.diffusion import StepDiffusion
+from pyro_isb.groups.lineages import Lineages
 from pyro_isb.model import marginals
 from pyro_isb.model.problem import Problem
 from pyro_isb.transport import pairing
 from pyro_isb.warm_start.bridges import Clouds
 
 LEAST_NOISE = 1e-3  # of the assumed one, since a step needs some
-_POINTS = 256
+_POINTS, _MEASURED = 256, 2048
 
 
 def with_segment_noise(problem: Problem, clouds: Clouds) -> Problem:
@@ -34,10 +35,32 @@ def with_segment_noise(problem: Problem, clouds: Clouds) -> Problem:
         first, last = clouds[start] / noise, clouds[end] / noise
         extent = (first.var(0, correction=0) + last.var(0, correction=0)) / 2
         extent += (last.mean(0) - first.mean(0)).square()
-        needed = 0.0 if problem.growth is not None else _parting(first, last, end - start)
-        factor = extent.clamp_max(max(1.0, needed)).sqrt()
+        if problem.growth is None:
+            needed = max(1.0, _parting(first, last, end - start))
+        else:
+            needed = _within_lineages(first, last, problem.growth_penalty)
+        factor = extent.clamp_max(needed).sqrt()
         values[start:end] *= factor.clamp_min(LEAST_NOISE)
     return replace(problem, reference=replace(reference, diffusion=StepDiffusion(grid, values)))
+
+
+def _within_lineages(first: Tensor, last: Tensor, caution: float) -> float:
+    """Return the largest variance within lineages, as a share of the clouds' largest.
+
+    Noise on the scale of the whole clouds would carry paths from one lineage into another.
+    """
+    found, sizes = Lineages.of(first, last, caution), []
+    for cloud, own in ((first, found.first), (last, found.last)):
+        x, members = (
+            flatten(cloud[:_MEASURED]),
+            torch.nn.functional.one_hot(own[:_MEASURED]).to(cloud),
+        )
+        centres = x.mean(0), members @ (members.T @ x / members.sum(0).clamp_min(1)[:, None])
+        sizes.append(
+            torch.stack([torch.linalg.matrix_norm(x - centre, 2) ** 2 for centre in centres])
+        )
+    total, within = sizes[0] + sizes[1]
+    return float(within / total) if total > 0 else 1.0
 
 
 def _parting(first: Tensor, last: Tensor, steps: int) -> float:

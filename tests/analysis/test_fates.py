@@ -100,7 +100,8 @@ def test_intervals_count_the_cells_and_are_wide_for_one(cells):
     table = cells[0].transitions(adata, label="type", intervals=True).set_index(["from", "to"])
     assert list(table) == ["share", "low", "high", "cells"]
     assert table.cells["none", "=B"] == 1
-    assert table.low["none", "=B"] < 0.5 < 0.9 < table.low["=B", "=B"]
+    assert table.low["none", "=B"] < 0.5 < 0.9 < table.low["T/NK", "T/NK"]
+    assert table.low["=B", "=B"] < 0.6 < 0.95 < table.share["=B", "=B"]  # it may have converted
     assert table.share["none", "=B"] > 0.95
 
 

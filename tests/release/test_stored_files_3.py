@@ -10,6 +10,7 @@ from tests.release.version3 import make
 from tests.support import QUICK, close
 
 EXPECTED = safetensors.torch.load_file(make.FOLDER / "results.safetensors")
+UNMIXED = safetensors.torch.load_file(make.FOLDER / "without_mixing.safetensors")
 
 
 def load(name):
@@ -23,6 +24,10 @@ def assert_same_results(fitted, name):
     if name == "series":  # whose release left out the drift between the grid's times
         step = float(fitted.times.diff().max())
         close(found.pop("between"), EXPECTED["series.between"], 0.25 * step**0.5)
+    if name in make.WITH_MEMORY:  # whose groups are found anew, so single mixed paths differ
+        found = {key: value for key, value in found.items() if "posterior" in key}
+        for key, value in make.without_mixing(fitted).items():
+            close(value, UNMIXED[f"{name}.{key}"], 0.03 if "correlation" in key else 1e-3)
     for key, value in found.items():
         close(value, EXPECTED[f"{name}.{key}"], 1e-3)
 

@@ -10,7 +10,7 @@ import torch
 
 import pyro_isb as isb
 from benchmarks.simulated import resting_types, snapshot_model, splitting
-from pyro_isb.transport.masses import log_masses
+from pyro_isb.groups.lineages import Lineages
 from tests.support import QUICK, close, normal
 
 SHORT = QUICK | {"warm_start_steps": 250, "dynamics_steps": 150, "num_particles": 300}
@@ -37,11 +37,15 @@ def right_side(x, t):
 
 
 def test_masses_change_between_groups_and_not_within_a_moving_one():
+    def log_masses(first, second):
+        every = torch.arange(500)
+        return Lineages.of(first, second).log_masses(torch.zeros(500), every, every)
+
     first, second = resting_types(count=500, times=[0, 1])
-    found, right = log_masses(first, second, torch.zeros(500)).exp(), first[:, 0] > 0
+    found, right = log_masses(first, second).exp(), first[:, 0] > 0
     close(found[right].sum() / 500, (second[:, 0] > 0).double().mean(), 0.004)
     for first, second in (splitting(times=[0, 1]), (torch.randn(500, 2), 9 + torch.randn(500, 2))):
-        assert log_masses(first, second, torch.zeros(500)).std() < 0.1
+        assert log_masses(first, second).std() < 0.1
 
 
 def test_learned_growth_keeps_types_apart_and_works_with_everything_else(tmp_path):

@@ -4,6 +4,7 @@ Running this module wrote them, under the release that had that format. They are
 again: the tests import the problems to resume the checkpoints and to supply the user's code.
 """
 
+import math
 from pathlib import Path
 
 import pyro
@@ -91,6 +92,7 @@ CHECKPOINTS = {
     "tracks": with_tracks,
     "doses": EXPERIMENTS["doses"],
 }
+WITH_MEMORY = ("memory", "transform", "arms")
 PROGRAMS = {"series": decay, "effects": walkers, "state_noise": crowding, "doses": uptake}
 
 
@@ -110,9 +112,31 @@ def results(fitted):
     return paths(fitted) | draws
 
 
+def without_mixing(fitted):
+    """For a fit with memory: its drifts' paths, and the correlation that the memory leaves."""
+    if isinstance(fitted, isb.Bridges):
+        return {
+            f"{k}.{key}": v for k, arm in fitted.items() for key, v in without_mixing(arm).items()
+        }
+    x = fitted.sample(8000, times=fitted.model.time_span, seed=0)[..., 0]
+    return {
+        "forward": fitted.sample(4, seed=1, memory=math.inf),
+        "backward": fitted.sample(4, seed=2, direction="backward", memory=math.inf),
+        "correlation": x.corrcoef()[0, 1],
+    }
+
+
 def forecast_moments(bridge):
     x = bridge.forecast(4000, times=[1.25 * bridge.model.time_span[1]], seed=0)[0]
     return torch.stack([x.mean(0), x.std(0)])
+
+
+def save_without_mixing():
+    fits = {name: isb.load(FOLDER / f"{name}.safetensors") for name in WITH_MEMORY}
+    found = {
+        f"{k}.{key}": v.clone() for k, fit in fits.items() for key, v in without_mixing(fit).items()
+    }
+    safetensors.torch.save_file(found, FOLDER / "without_mixing.safetensors")
 
 
 if __name__ == "__main__":
@@ -128,3 +152,4 @@ if __name__ == "__main__":
             expected[f"{name}.forecast"] = forecast_moments(fitted)
     expected = {name: value.contiguous().clone() for name, value in expected.items()}
     safetensors.torch.save_file(expected, FOLDER / "results.safetensors")
+    save_without_mixing()

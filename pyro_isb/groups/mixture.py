@@ -1,6 +1,6 @@
-"""Mixtures of Gaussians that describe a cloud, and the groups that their components form."""
+"""Mixtures of Gaussians that describe a cloud."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import torch
@@ -10,9 +10,8 @@ from pyro_isb._support.arrays import nearest
 from pyro_isb._support.random import draw_columns
 
 ROUNDS = 5  # of k-means, and then of EM
-_CORRELATED = 6  # leading coordinates
+CORRELATED = 6  # leading coordinates
 _FLOOR, _RIDGE = 1e-12, 1e-4  # added to each variance: a number, and a share of itself
-_HOPS = 2**8  # between overlapping components, which reach all of a group
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,7 +34,7 @@ class Mixture:
         """Take the M-step of EM. ``responsibilities`` ``[n, components]`` include any weights."""
         sizes, size = responsibilities.sum(0).clamp_min(1e-300), x.shape[1]
         moments = (responsibilities / sizes).T @ _powers(x)
-        means, rank = moments[:, :size], min(size, _CORRELATED)
+        means, rank = moments[:, :size], min(size, CORRELATED)
         squares, others = (moments - _powers(means))[:, size:].tensor_split([rank**2], 1)
         covariances = squares.view(-1, rank, rank)
         ridge = _RIDGE * covariances.diagonal(dim1=1, dim2=2).abs() + _FLOOR
@@ -43,23 +42,37 @@ class Mixture:
 
     def responsibilities(self, x: Tensor) -> Tensor:
         """Return each component's share ``[n, components]`` of the density at the points."""
-        logits = torch.addmm(self._natural[0], _powers(x), self._natural[1])
+        logits = self._logits(x)
         logits = logits.sub_(logits.amax(1, keepdim=True)).float().clamp_min_(-60).exp_()
         return logits.div_(logits.sum(1, keepdim=True))
 
-    def groups(self, responsibilities: Tensor) -> tuple[Tensor, Tensor]:
-        """Return the covariances and variances of each component's group.
+    def pooled(self) -> "Mixture":
+        """Return the mixture whose components all have the mean of these covariances."""
+        shares = self.log_shares.softmax(0)
+        covariance, variance = (
+            torch.tensordot(shares, x, 1) for x in (self.covariances, self.variances)
+        )
+        return replace(
+            self,
+            covariances=covariance.expand_as(self.covariances),
+            variances=variance.expand_as(self.variances),
+        )
 
-        That is all that a long walk between overlapping components reaches from it.
-        """
-        overlaps = (responsibilities.T @ responsibilities).double()
-        overlaps.diagonal().add_(1e-300)
-        reached = torch.linalg.matrix_power(overlaps / overlaps.sum(1, keepdim=True), _HOPS)
-        gaps = self.means - (reached @ self.means)[:, None]
+    def log_density(self, x: Tensor) -> Tensor:
+        """Return the log density at the points, up to a constant."""
+        return self._logits(x).logsumexp(1) - self.log_shares.logsumexp(0)
+
+    def joined(self, groups: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the covariances and variances of each component's group, given those ``[k]``."""
+        members = self.log_shares.where(groups[:, None] == groups, -torch.inf).softmax(1)
+        gaps = self.means - (members @ self.means)[:, None]
         lead, rest = gaps.tensor_split([self.covariances.shape[1]], 2)
-        between = (reached[..., None] * lead).mT @ lead
-        within = torch.tensordot(reached, self.covariances, 1)
-        return between + within, (reached[..., None] * (self.variances + rest.square())).sum(1)
+        between = (members[..., None] * lead).mT @ lead
+        within = torch.tensordot(members, self.covariances, 1)
+        return between + within, (members[..., None] * (self.variances + rest.square())).sum(1)
+
+    def _logits(self, x: Tensor) -> Tensor:
+        return torch.addmm(self._natural[0], _powers(x), self._natural[1])
 
     @cached_property
     def root(self) -> Tensor:
@@ -81,7 +94,7 @@ class Mixture:
 
 def _powers(x: Tensor) -> Tensor:
     """Return the coordinates, the products of the leading ones, and the squares of the others."""
-    lead, rest = x.tensor_split([_CORRELATED], 1)
+    lead, rest = x.tensor_split([CORRELATED], 1)
     return torch.cat([x, (lead[:, :, None] * lead[:, None]).flatten(1), rest.square()], 1)
 
 

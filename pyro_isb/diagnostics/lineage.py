@@ -1,0 +1,97 @@
+"""What the summary says about who goes where: growth against conversion, and the clones' score."""
+
+import math
+from collections.abc import Mapping
+
+import numpy as np
+import pandas as pd
+from torch import Tensor
+
+from pyro_isb.analysis import clones
+from pyro_isb.analysis.explanations import Explanations
+from pyro_isb.analysis.own_rows import own_cells
+from pyro_isb.fitted.fitted import Fitted
+from pyro_isb.likelihoods.program import Unsaved
+
+_TOLERATED = 0.1  # share of the population
+_MOST_NAMED = 4
+
+
+def check_lineages(
+    fitted: Fitted, clouds: Mapping[float, Tensor], seed: int
+) -> tuple[str | None, list[str]]:
+    """Return where paths convert although growth would do as well, and notes.
+
+    ``clouds`` are the plentiful states by time, which serve unless the rows have labels.
+    """
+    declared, labels, notes = fitted.model.declaration, None, []
+    can_place = not any(isinstance(item.likelihood, Unsaved) for item in fitted.model.observations)
+    if can_place and (declared.labels or declared.clones) and not fitted.model.tracks:
+        cells = own_cells(fitted)
+        notes += (
+            _clone_notes(clones.brier_scores(cells, seed), cells.labels) if declared.clones else []
+        )
+        if cells.labels is not None:
+            clouds = cells.clouds()
+            labels = {time: cells.labels[cells.at(time)] for time in clouds}
+    found = Explanations.of(fitted, clouds)
+    for time, item in zip(list(found.rows)[1:], found.intervals, strict=True):
+        is_new = item.lineages.is_new.cpu().numpy()
+        if is_new.mean() > _TOLERATED:
+            names = _named(labels[time][found.rows[time]] if labels else None, is_new)
+            notes.append(
+                f"At time {time:g} {names} has appeared, and no individual was seen on the way "
+                "there. Paths reach it from the nearest group, but it may have immigrated, or have "
+                "grown from a few that were missed. Snapshots cannot tell."
+            )
+    if (change := _changed_shares(found, clouds, labels)) is None:
+        return None, notes
+    if fitted.model.growth is None or fitted.model.growth.known is not None:
+        return change, notes
+    return None, [
+        f"Growth or conversion: {change}. The fit puts that down to growth, as nobody was seen on "
+        "the way between them. The intervals of transitions span both.",
+        *notes,
+    ]
+
+
+def _changed_shares(
+    found: Explanations,
+    clouds: Mapping[float, Tensor],
+    labels: Mapping[float, pd.Categorical] | None,
+) -> str | None:
+    """Describe the largest change in the lineages' shares, unless chance would explain it."""
+    if not found.may_differ:
+        return None
+    start, *later = found.rows
+    shares = [float(np.abs(ratios - 1).mean()) / 2 for ratios in found.growth]
+    share, time, ratios = max(zip(shares, later, found.growth, strict=True), key=lambda x: x[0])
+    by_chance = 1.5 * math.sqrt(1 / len(clouds[start]) + 1 / len(clouds[time]))
+    if share < max(_TOLERATED, by_chance):
+        return None
+    own = labels[start][found.rows[start]] if labels else None
+    gaining, losing = (_named(own, rows) for rows in (ratios > 1, ratios <= 1))
+    return f"by time {time:g}, {gaining} gains {share:.0%} of the population from {losing}"
+
+
+def _named(labels: pd.Categorical | None, rows: np.ndarray) -> str:
+    """Name some rows by the labels that mostly lie among them, or else by their share."""
+    if labels is not None:
+        table = pd.Series(rows).groupby(pd.Series(labels), observed=True).agg(["mean", "sum"])
+        names = table[table["mean"] > 0.5].nlargest(_MOST_NAMED, "sum").index
+        if len(names):
+            return "the group of " + " and ".join(map(repr, names))
+    return f"a group of {rows.mean():.0%}"
+
+
+def _clone_notes(
+    scores: tuple[float, float, int] | None, labels: pd.Categorical | None
+) -> list[str]:
+    if scores is None:
+        return ["Too few clones reach the last time to score the fates against held-back ones."]
+    kinds = f"{clones.CLUSTERS} clusters, as no `label` was read" if labels is None else "labels"
+    return [
+        f"Against held-back clones, {scores[2]} cells' fates have a Brier score of "
+        f"{scores[0]:.2f}; ignoring the cell gives {scores[1]:.2f}. Lower is better. Fates are the "
+        f"last time's {kinds}."
+    ]

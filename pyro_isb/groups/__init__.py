@@ -1,0 +1,1 @@
+"""The groups of a cloud, which memory, growth and the summary share."""
