@@ -117,8 +117,11 @@ def cellrank(folder):
     for number, coupling in enumerate(couplings.values()):
         coupling.write_h5ad(folder / f"coupling {number}.h5ad")
     (folder / "keys.pickle").write_bytes(pickle.dumps(list(couplings)))
+    genes = adata.uns["genes"] = list(conversion.GRANULE_GENES)
     adata.write_h5ad(folder / "cells.h5ad")
-    return peer(folder, "cellrank")
+    drivers = bridge.drivers(adata, label="state_info", among="undiff")
+    order = drivers.gene[drivers.fate == "Neutrophil"].tolist()
+    return peer(folder, "cellrank") | {f"our rank of {g}": order.index(g) + 1 for g in genes}
 
 
 if __name__ == "__main__":
@@ -142,4 +145,8 @@ if __name__ == "__main__":
         problems = real_individuals.problems()
         rows = {k: lambda _, p=p: individuals(p, Path(name)) for k, p in problems.items()}
         table("moscot on real individuals", rows, [0])
-        table("CellRank's fates against ours", {"correlation": lambda _: cellrank(Path(name))}, [0])
+        table(
+            "CellRank's fates against ours, and drivers",
+            {"blood": lambda _: cellrank(Path(name))},
+            [0],
+        )

@@ -1,5 +1,6 @@
-"""Sections on growth against conversion, on controls, and on clones."""
+"""Sections on growth against conversion, on controls, on clones, and on genes."""
 
+import tracemalloc
 import warnings
 from functools import partial
 
@@ -7,12 +8,15 @@ import anndata
 import numpy as np
 import pandas as pd
 import populations
+import scipy.sparse
 import simulated
 import torch
 from problems import data_file, timed_fit
 from report import seconds, table
 
 import pyro_isb as isb
+
+GRANULE_GENES = ("Elane", "Mpo", "Prtn3", "Ctsg")
 
 
 def blood():
@@ -141,4 +145,47 @@ def many_times(seeds):
     table("24,000 cells at 15 times", {"30 dimensions": measure}, seeds)
 
 
-SECTIONS = [changing_shares, controls, clones, many_times]
+def genes(seeds):
+    def simulated_branching(seed):
+        adata, truth = populations.branching_genes(seed)
+        bridge = timed_fit(isb.BridgeModel.from_anndata(adata), seed=seed)[0]
+        up = bridge.drivers(adata, label="type", among="stem").query("fate == 'up'")
+        idle, names = up[up.gene.str.startswith("idle")], ["early", "late", "clock"]
+        found = bridge.trends(adata, names, label="type", times=np.arange(9) / 2)
+        misses = found["mean"] - [truth(row.gene, row.fate, row.time) for row in found.itertuples()]
+        return {
+            "drivers in the first two": up.gene[:2].isin(["early", "responder"]).sum(),
+            "idle intervals without zero": (idle.low * idle.high > 0).mean(),
+            "worst trend, in sd": (misses.abs() / found.gene.map(adata.to_df().std())).max(),
+        }
+
+    def real(seed):
+        adata = blood()
+        bridge = timed_fit(
+            isb.BridgeModel.from_anndata(adata, "time_info", columns=range(10)), seed=seed
+        )[0]
+        found = bridge.drivers(adata, label="state_info", among="undiff")
+        order = found.gene[found.fate == "Neutrophil"].tolist()
+        return {f"rank of {gene}": order.index(gene) + 1 for gene in GRANULE_GENES}
+
+    def large(seed):
+        small = populations.branching_genes(seed, count=20_000, idle=0)[0]
+        block = scipy.sparse.random(1000, 20_000, 0.05, "csr", np.float32, seed)
+        adata = anndata.AnnData(scipy.sparse.vstack([block] * 100), small.obs, obsm=small.obsm)
+        bridge = timed_fit(isb.BridgeModel.from_anndata(adata), seed=seed)[0]
+        fates = seconds(lambda: bridge.annotate(adata, label="type"))
+        taken = seconds(lambda: bridge.drivers(adata, label="type"))
+        tracemalloc.start()
+        bridge.drivers(adata, label="type")
+        peak = tracemalloc.get_traced_memory()[1]
+        tracemalloc.stop()
+        return {
+            "seconds beyond the fates": taken - fates,
+            "GB of arrays beyond the data": peak / 1e9,
+        }
+
+    table("Genes", {"a branching": simulated_branching, "blood": real}, seeds)
+    table("Drivers of 100,000 cells by 20,000 genes", {"5% filled": large}, seeds[:1])
+
+
+SECTIONS = [genes, changing_shares, controls, clones, many_times]

@@ -44,12 +44,28 @@ def cellrank(adata, folder):
     estimator.set_terminal_states(types.where(last).cat.remove_unused_categories())
     estimator.compute_fate_probabilities(use_petsc=False, solver="direct", show_progress_bar=False)
     theirs = estimator.fate_probabilities
-    return {
+    found = {
         name: float(
             np.corrcoef(theirs[name].X.ravel()[~last], adata.obs[f"fate_{name}"][~last])[0, 1]
         )
         for name in ("Monocyte", "Neutrophil", "Baso")
     }
+    adata.obs["early"] = ((types == "undiff") & ~last).astype(str).astype("category")
+    order = estimator.compute_lineage_drivers(
+        "Neutrophil", cluster_key="early", clusters="True"
+    ).index
+    found |= {
+        f"CellRank's rank of {gene}": list(order).index(gene) + 1 for gene in adata.uns["genes"]
+    }
+    return found | {"scVelo's streamlines": scvelo_streamlines(adata)}
+
+
+def scvelo_streamlines(adata):
+    """Return how many segments scVelo draws from the velocities that annotate() wrote."""
+    import scvelo
+
+    ax = scvelo.pl.velocity_embedding_stream(adata, basis="umap", color="state_info", show=False)
+    return sum(len(item.get_segments()) for item in ax.collections if hasattr(item, "get_segments"))
 
 
 if __name__ == "__main__":

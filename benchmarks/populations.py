@@ -72,3 +72,35 @@ def renewing(seed, count=300, days=4):
     kinds = np.digitize(clouds[..., 0], [1.5, 3.5])
     labels = np.array(["stem", "transit", "mature"])[kinds]
     return as_table(clouds, labels, rate=0.8 * (1 - kinds.ravel()))
+
+
+def branching_genes(seed, count=400, days=5, idle=200, responds=True):
+    """Cells that lean to one of two fates from the start, as AnnData with genes of four kinds.
+
+    Also return the true mean of each gene among a fate's ancestors, as a function.
+    """
+    import anndata
+
+    random = np.random.default_rng(seed)
+    time, lean = np.repeat(np.arange(days), count), random.normal(size=days * count)
+    ramp = time / (days - 1)
+
+    def genes(lean, ramp):
+        return {
+            "early": lean,
+            "responder": lean * responds,
+            "late": 4 * (lean > 0) * np.clip(2 * ramp - 1, 0, 1) ** 2,
+            "clock": 3 * np.sin(2 * ramp) + 0 * lean,
+        }
+
+    values = pd.DataFrame(genes(lean, ramp) | {f"idle{k}": 0 * lean for k in range(idle)})
+    values += 0.5 * random.normal(size=values.shape)
+    x = np.c_[4 * ramp, lean + 3 * ramp * np.sign(lean)] + 0.1 * random.normal(size=(len(time), 2))
+    types = np.where(ramp < 0.7, "stem", np.where(lean > 0, "up", "down"))
+    obs = pd.DataFrame({"time": time, "type": types}).rename(str)
+
+    def truth(gene, fate, day):
+        own = lean[(lean > 0) == (fate == "up")]
+        return genes(own, day / (days - 1))[gene].mean()
+
+    return anndata.AnnData(values.rename(str), obs, obsm={"X_pca": x}), truth

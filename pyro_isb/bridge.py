@@ -11,7 +11,7 @@ import numpy as np
 from torch import Tensor
 
 from pyro_isb._support.arrays import as_times, require_count
-from pyro_isb.analysis import annotation, fates, individuals, observed, transitions
+from pyro_isb.analysis import annotation, drivers, fates, individuals, observed, transitions, trends
 from pyro_isb.diagnostics.summary import summarise
 from pyro_isb.fitted.fitted import Fitted
 from pyro_isb.fitted.prior import BridgePrior
@@ -398,6 +398,66 @@ class Bridge:
             ['from', 'to', 'share', 'low', 'high', 'cells']
         """
         return transitions.transitions(self.fitted, data, label=label, **options)
+
+    def drivers(
+        self, data: Any, *, label: str, among: Any = None, layer: str | None = None, **options: Any
+    ) -> Any:
+        """Return each gene's correlation with each fate's probability, within each time.
+
+        The long table has ``fate``, ``gene``, ``correlation``, and its 90% interval from ``low``
+        to ``high``. It is sorted within each fate. These are associations, and no proof of a cause.
+
+        Args:
+            data: AnnData, a data frame or a path, read as the fit's data were. Its variables or
+                numeric columns are the genes, and need not be coordinates of the fit.
+            label: The column of cell types. Fates are the types of the last time.
+            among: The cells that count, of those before the last time: labels, or a mask of the
+                rows. Without the committed cells, early genes rank above the mature markers.
+            layer: The genes of AnnData: a layer or ``"raw"``; by default ``X``. Raw counts are
+                normalised, with a note.
+            memory: Another value or prior than the model's.
+            seed: Fixes the paths.
+            options: For the reader, such as ``time``, or ``replicate``.
+
+        Example:
+            >>> bridge.drivers(cells, label="type").columns.tolist()
+            ['fate', 'gene', 'correlation', 'low', 'high']
+        """
+        return drivers.drivers(self.fitted, data, label=label, among=among, layer=layer, **options)
+
+    def trends(
+        self,
+        data: Any,
+        genes: Any,
+        *,
+        label: str,
+        times: Any = None,
+        layer: str | None = None,
+        **options: Any,
+    ) -> Any:
+        """Return genes' means over time, among the ancestors of each fate.
+
+        The long table has ``fate``, ``gene``, ``time``, ``mean``, and its 90% interval from
+        ``low`` to ``high``. A cell counts as much as it has descendants with that fate.
+
+        Args:
+            data: As for :meth:`drivers`, like ``label``.
+            genes: One name, or several.
+            times: Any within the data's; by default theirs. Between those the means are
+                interpolated, with no overshoot.
+            layer: The genes of AnnData: a layer or ``"raw"``; by default ``X``. Raw counts are
+                normalised, with a note.
+            memory: Another value or prior than the model's.
+            seed: Fixes the paths.
+            options: For the reader, such as ``time``, or ``replicate``.
+
+        Example:
+            >>> len(bridge.trends(cells, "pc2", label="type", times=[0.5, 1.5]))
+            4
+        """
+        return trends.trends(
+            self.fitted, data, genes, label=label, times=times, layer=layer, **options
+        )
 
     def paths_of(
         self, individual: Any, num_samples: int = 100, *, times: Any = None, seed: int | None = None

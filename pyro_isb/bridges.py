@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import torch
 from torch import Tensor
 
@@ -138,7 +139,7 @@ class Bridges(Mapping[Any, Bridge]):
         random, spans = np.random.default_rng(seed), [self[arm].model.time_span for arm in (a, b)]
         end, sides = min(span[1] for span in spans) if end_time is None else end_time, []
         for arm in (a, b):
-            cells = Cells.read(self[arm].fitted, data, label, **self._reading(arm, options))
+            cells = Cells.read(self[arm].fitted, data, label, **self.reading(arm, options))
             sides.append(
                 Side.of(cells, Flows.between(cells, start_time, end, memory, seed), of, random)
             )
@@ -152,8 +153,38 @@ class Bridges(Mapping[Any, Bridge]):
         Example:
             >>> arms.annotate(adata, label="type")
         """
-        arms = [(fitted, self._reading(arm, options)) for arm, fitted in self._fitted.items()]
+        arms = [(fitted, self.reading(arm, options)) for arm, fitted in self._fitted.items()]
         annotate_all(arms, adata, label)
+
+    def drivers(
+        self, data: Any, *, label: str, among: Any = None, layer: str | None = None, **options: Any
+    ) -> Any:
+        """Return :meth:`Bridge.drivers` of each arm's own cells, with a column ``condition``.
+
+        Example:
+            >>> arms.drivers(cells, label="type")["condition"].unique().tolist()
+            [1.0, 10.0]
+        """
+        return self._by_arm(Bridge.drivers, data, label=label, among=among, layer=layer, **options)
+
+    def trends(
+        self,
+        data: Any,
+        genes: Any,
+        *,
+        label: str,
+        times: Any = None,
+        layer: str | None = None,
+        **options: Any,
+    ) -> Any:
+        """Return :meth:`Bridge.trends` of each arm's own cells, with a column ``condition``.
+
+        Example:
+            >>> table = arms.trends(cells, ["pc1", "pc2"], label="type")
+        """
+        return self._by_arm(
+            Bridge.trends, data, genes, label=label, times=times, layer=layer, **options
+        )
 
     def summary(self, **options: Any) -> Any:
         """Check every arm as :meth:`Bridge.summary` does, and predict each from the others.
@@ -201,6 +232,16 @@ class Bridges(Mapping[Any, Bridge]):
 
     def __repr__(self) -> str:
         return f"Bridges({list(self)})"
+
+    def _by_arm(
+        self, method: Callable[..., pd.DataFrame], *arguments: Any, **options: Any
+    ) -> pd.DataFrame:
+        """Join the tables that a method of :class:`Bridge` gives for each arm's own rows."""
+        tables = []
+        for arm, bridge in self.items():
+            table = method(bridge, *arguments, **self.reading(arm, options))
+            tables.append(table.assign(condition=[arm] * len(table)))
+        return pd.concat(tables, ignore_index=True)
 
     def _own_label(self, label: Any) -> Any:
         """Return the label that equals this one, or reads like it, as a file's "True" does."""
@@ -262,7 +303,7 @@ class Bridges(Mapping[Any, Bridge]):
         points = torch.stack([cloud.points for cloud in clouds]).to(near.model.example)
         return scale_of(near.model).outward(points.view(len(times), -1, *near.model.event_shape))
 
-    def _reading(self, arm: Any, options: dict[str, Any]) -> dict[str, Any]:
+    def reading(self, arm: Any, options: dict[str, Any]) -> dict[str, Any]:
         """Return the reader's options, with what tells this arm's rows from the others'."""
         options, source = dict(options), self[arm].model.declaration.source or {}
         design = dict(source.get("design", {}))

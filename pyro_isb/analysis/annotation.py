@@ -11,6 +11,7 @@ import torch
 
 from pyro_isb._support.arrays import flatten
 from pyro_isb.analysis.cells import Cells
+from pyro_isb.analysis.embedding import embedded_velocity
 from pyro_isb.analysis.expected import all_fates
 from pyro_isb.analysis.fates import descendants
 from pyro_isb.analysis.time_label import TimeLabel
@@ -84,6 +85,9 @@ def _results(
         states_at_times(fitted.model, cells.states, cells.times),
     )
     velocity = flatten(fitted.law.velocity(*placed, forward=True))
+    if "X_umap" in adata.obsm:
+        embedding = np.asarray(adata.obsm["X_umap"])[cells.index]
+        found["velocity_umap"] = embedded_velocity(cells.states, velocity, embedding)
     if basis not in adata.obsm or any(item.likelihood for item in fitted.model.observations):
         basis, found["X_isb"] = "X_isb", flatten(cells.states)
     else:  # each component goes in its own place in the basis, and any other does not move

@@ -40,6 +40,7 @@ class Cells:
     options: dict[str, Any]  # with which they were read
     columns: list[str]  # the names of the coordinates, or of the genes
     extras: pd.DataFrame  # by role; for labelled AnnData also each cell's "name"
+    roles: Roles
 
     @classmethod
     def read(cls, fitted: Fitted, data: Any, label: str | None, **options: Any) -> "Cells":
@@ -49,7 +50,9 @@ class Cells:
         binned, exposure = source.pop("binned", False), source.pop("exposure", None)
         design, arm = (options.pop(name, source.pop(name, None)) for name in ("design", "arm"))
         design = design and Design(**design)
-        roles = Roles(False, label=label, **({} if design is None else design.columns))
+        columns = {} if design is None else design.columns
+        columns |= {"replicate": options.pop("replicate")} if "replicate" in options else {}
+        roles = Roles(False, label=label, **columns)
         likelihood = next((item.likelihood for item in model.observations), None)
         decodes = isinstance(likelihood, Counts)
         instrument = Instrument(likelihood if decodes else None, "free", exposure=exposure)
@@ -103,6 +106,7 @@ class Cells:
             options,
             list(course.values.columns),
             course.extras,
+            roles,
         )
 
     def at(self, time: float) -> np.ndarray:

@@ -12,6 +12,7 @@ from pyro_isb.analysis.observed import states_of
 from pyro_isb.fitted.fitted import Fitted
 from pyro_isb.model.labels import RowLabels
 from pyro_isb.model.observations import Observations
+from pyro_isb.tables.roles import Roles
 
 _MOST_ROWS = 20_000  # of which those with a clone come first
 
@@ -54,6 +55,7 @@ def own_cells(fitted: Fitted) -> Cells:
         options={},
         columns=model.coordinate_names,
         extras=pd.DataFrame({"clone": clones[kept]}),
+        roles=Roles(),
     )
 
 

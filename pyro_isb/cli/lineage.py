@@ -9,11 +9,12 @@ import pandas as pd
 
 from pyro_isb.bridge import Bridge
 from pyro_isb.bridges import Bridges
+from pyro_isb.cli.genes import GENE_FILES, write_genes
 from pyro_isb.cli.output import write_csv, write_figure
 from pyro_isb.tables.arms import as_text
 from pyro_isb.tables.time_course import TimeCourse
 
-LINEAGE_FILES = ("fates.csv", "transitions.csv", "flows.png", "contrasts.csv")
+LINEAGE_FILES = ("fates.csv", "transitions.csv", "flows.png", "contrasts.csv", *GENE_FILES)
 
 
 def check_labels(course: TimeCourse) -> None:
@@ -29,7 +30,7 @@ def write_lineage(bridge: Bridge, arguments: Namespace, folder: Path) -> None:
     """Write each row's fates, and the table and the figure of the flows between the labels."""
     from pyro_isb import plot
     from pyro_isb.analysis.cells import Cells
-    from pyro_isb.analysis.expected import all_fates
+    from pyro_isb.analysis.genes import Ancestry
     from pyro_isb.analysis.transitions import Flows
 
     cells = Cells.read(bridge.fitted, arguments.table, arguments.label)
@@ -40,7 +41,9 @@ def write_lineage(bridge: Bridge, arguments: Namespace, folder: Path) -> None:
     )
     for role, name in {"row": "row", "name": "cell", "file": "file"}.items():
         rows |= {name: cells.extras[role].to_numpy()} if role in cells.extras else {}
-    fates = all_fates(cells, None, seed)[0].add_prefix("fate_").reset_index(drop=True)
+    ancestry = Ancestry.of(arguments.table, cells, None, seed)
+    counts = pd.DataFrame(ancestry.by_memory[0], columns=ancestry.fates).add_prefix("fate_")
+    fates = counts.div(counts.sum(axis=1), axis=0)
     write_csv(pd.concat([pd.DataFrame(rows), fates], axis=1), folder / "fates.csv")
     shares = Flows.between(cells, None, None, None, seed).table("descendants").rename(columns=str)
     write_csv(shares.reset_index(names="from", allow_duplicates=True), folder / "transitions.csv")
@@ -49,6 +52,7 @@ def write_lineage(bridge: Bridge, arguments: Namespace, folder: Path) -> None:
         Flows.between(cells, *pair, None, seed).table("population") for pair in pairwise(times)
     ]
     write_figure(plot.flows(flows), folder / "flows.png")
+    write_genes(bridge, ancestry, folder)
 
 
 def write_contrasts(arms: Bridges, arguments: Namespace, folder: Path) -> None:

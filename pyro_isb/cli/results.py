@@ -17,7 +17,10 @@ from pyro_isb.experiments.interpolation import are_numbers
 from pyro_isb.tables.arms import as_text
 
 _FIGURES = ("paths", "marginals", "drift", "ess", "predictive_check")
-_PICTURES = tuple(f"{name}.png" for name in (*_FIGURES, "residuals", "arms", "dose_response"))
+_PICTURES = tuple(
+    f"{name}.png" for name in (*_FIGURES, "residuals", "tracks", "arms", "dose_response")
+)
+_MOST_PANELS = 3  # coordinates of the arms, and times of the response
 FILES = ("bridge.safetensors", "summary.txt", "arviz.nc", *_PICTURES)
 
 
@@ -69,9 +72,14 @@ def _remove_earlier_reports(folder: Path) -> None:
 def _write_experiment(arms: Bridges, arguments: Namespace, folder: Path) -> None:
     with replacing(folder / "arviz.nc") as scratch:
         arms.to_arviz(path=scratch)
-    write_figure(_plots().arms(arms), folder / "arms.png")
+    plots = _plots()
+    dims, times = plots.experiment.most_different(arms, _MOST_PANELS)
+    write_figure(plots.arms(arms, dim=dims), folder / "arms.png")
     if len(arms) > 1 and are_numbers(arms):
-        write_figure(_plots().dose_response(arms), folder / "dose_response.png")
+        axes = plots.canvas.row_of_axes(None, len(times), shared=True, width=3.6)
+        for ax, time in zip(axes, sorted(times), strict=True):
+            plots.dose_response(arms, time, dim=dims[0], ax=ax)
+        write_figure(axes, folder / "dose_response.png")
     for number, (label, bridge) in enumerate(arms.items(), 1):
         name = re.sub(r"[^\w.]+", "_", as_text(label))[:50].strip("_.")  # safe on any system
         _write_arm(bridge, arguments, folder / "arms" / f"{number}_{name}")
@@ -81,7 +89,8 @@ def _write_experiment(arms: Bridges, arguments: Namespace, folder: Path) -> None
 
 def _write_arm(bridge: Bridge, arguments: Namespace, folder: Path) -> None:
     names = list(_FIGURES if bridge.model.snapshots else _FIGURES[:3])
-    for name in names + ["residuals"] * bool(bridge.fitted.posterior.estimate.residuals):
+    names += ["residuals"] * bool(bridge.fitted.posterior.estimate.residuals)
+    for name in names + ["tracks"] * bool(bridge.individuals):
         try:
             write_figure(getattr(_plots(), name)(bridge), folder / f"{name}.png")
         except LikelihoodError as error:

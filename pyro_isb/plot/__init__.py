@@ -4,8 +4,10 @@
 """
 
 from pyro_isb.plot.checks import ess, predictive_check, residuals
+from pyro_isb.plot.embedding import streams
 from pyro_isb.plot.experiment import arms, contrast, dose_response
 from pyro_isb.plot.future import forecast
+from pyro_isb.plot.genes import drivers, trends
 from pyro_isb.plot.lineage import fates, flows, tracks
 from pyro_isb.plot.process import animate, drift, images, marginals, paths
 
@@ -15,6 +17,7 @@ __all__ = [
     "contrast",
     "dose_response",
     "drift",
+    "drivers",
     "ess",
     "fates",
     "flows",
@@ -24,5 +27,7 @@ __all__ = [
     "paths",
     "predictive_check",
     "residuals",
+    "streams",
     "tracks",
+    "trends",
 ]

@@ -7,6 +7,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import torch
 from matplotlib.axes import Axes
+from matplotlib.ticker import Locator, MaxNLocator, NullLocator
 from numpy.typing import NDArray
 from torch import Tensor
 
@@ -42,6 +43,11 @@ def row_of_axes(axes: Any, count: int, *, shared: bool, width: float = 2.4) -> N
     if np.size(axes) < count:
         raise ValueError(f"`axes` holds {np.size(axes)} axes, but the figure needs {count}.")
     return np.ravel(axes)[:count]
+
+
+def colour(number: int) -> Any:
+    """Return one of twenty colours for labels, of which the first ten are the darker ones."""
+    return plt.get_cmap("tab20")(2 * number % 20 + number // 10 % 2)
 
 
 def literal(text: str) -> str:
@@ -115,8 +121,47 @@ def set_scales(ax: Axes, model: BridgeModel, dims: Sequence[int | None]) -> None
             scale, set_scale = model.space.scales[0], getattr(ax, f"set_{name}scale")
             if scale.lower == 0:
                 set_scale("log")
-            else:  # which log1p is too, away from zero
-                set_scale("asinh", linear_width=scale.cofactor)
+                continue
+            axis = getattr(ax, f"{name}axis")
+            set_scale("asinh", linear_width=scale.cofactor)  # which log1p is too, away from zero
+            axis.set_major_locator(_RoundTicks(scale.cofactor))
+            axis.set_major_formatter(
+                lambda value, _: f"{value:.3g}" if abs(value) < 1e3 else f"{value / 1e3:g}k"
+            )
+            axis.set_minor_locator(NullLocator())
+            if scale.lower == -1 and _least(model) >= 0:  # such as counts
+                ax.autoscale_view()
+                getattr(ax, f"set_{name}lim")(
+                    max(axis.get_view_interval()[0], -0.2), None, auto=None
+                )
+
+
+def _least(model: BridgeModel) -> float:
+    """Return the least value of the given ends."""
+    ends = [end for end in (model.initial, model.terminal) if isinstance(end, Tensor)]
+    return min((float(end.min()) for end in ends), default=-1.0)
+
+
+class _RoundTicks(Locator):
+    """Zero and round numbers, which keep their distance on an asinh scale."""
+
+    def __init__(self, cofactor: float) -> None:
+        self.cofactor = cofactor
+
+    def __call__(self) -> Any:
+        assert self.axis is not None
+        low, high = np.sort(np.arcsinh(np.array(self.axis.get_view_interval()) / self.cofactor))
+        powers = 10.0 ** (np.arange(12, -2, -1) + np.round(np.log10(self.cofactor)))
+        ticks: list[float] = []
+        for value in np.append(0, np.multiply.outer([1, -1, 3, -3, 2, -2, 5, -5], powers)):
+            place, *others = np.arcsinh(np.array([value, *ticks]) / self.cofactor)
+            if low <= place <= high and (np.abs(place - others) > (high - low) / 6).all():
+                ticks.append(value)
+        return (
+            sorted(ticks)
+            if len(ticks) > 1
+            else MaxNLocator(4).tick_values(*self.axis.get_view_interval())
+        )
 
 
 def bin_edges(model: BridgeModel, values: Any, count: int) -> list[float]:

@@ -2,14 +2,17 @@
 
 from typing import Any
 
+import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.axes import Axes
 from numpy.typing import NDArray
 
+from pyro_isb._support.arrays import flatten
 from pyro_isb.bridges import Bridges
+from pyro_isb.experiments.borrowing import scale_of
 from pyro_isb.experiments.interpolation import are_numbers
 from pyro_isb.plot import canvas
-from pyro_isb.plot.canvas import DATA_COLOUR, PATH_COLOUR, literal
+from pyro_isb.plot.canvas import DATA_COLOUR, PATH_COLOUR, Dims, literal
 from pyro_isb.tables.arms import as_text
 
 _DOSES = 25
@@ -18,7 +21,7 @@ _DOSES = 25
 def arms(
     bridges: Bridges,
     *,
-    dim: int | str = 0,
+    dim: Dims = None,
     num_samples: int = 1000,
     seed: int = 0,
     axes: Any = None,
@@ -27,40 +30,74 @@ def arms(
 
     Args:
         bridges: The fitted experiment.
-        dim: The coordinate, by name or position.
+        dim: The coordinate, by name or position; by default the one on which the arms differ most.
+            Several give a row of panels each.
         num_samples: How many paths make the bands.
         seed: Fixes them.
-        axes: One for each arm.
+        axes: One for each panel.
 
     Example:
         >>> len(isb.plot.arms(arms, dim="pc2"))
         2
     """
-    axes = canvas.row_of_axes(axes, len(bridges), shared=True, width=2.8)
-    for ax, (label, bridge) in zip(axes, bridges.items(), strict=True):
+    names = next(iter(bridges.values())).model.coordinate_names
+    chosen = canvas.choose(names, most_different(bridges, 1)[0] if dim is None else dim, most=6)
+    if axes is None and len(chosen) > 1:
+        size = 0.6 + 2.2 * len(bridges), 2.3 * len(chosen)
+        figure = plt.figure(figsize=size, layout="constrained")
+        axes = figure.subplots(len(chosen), len(bridges), sharex=True, sharey="row")
+    axes = canvas.row_of_axes(axes, len(chosen) * len(bridges), shared=True, width=2.8)
+    for number, (label, bridge) in enumerate(bridges.items()):
         bridge = bridge.unwrapped()
-        model = bridge.model
-        chosen = canvas.choose(model.coordinate_names, dim, most=1)
-        values = canvas.project(bridge.population(num_samples, seed=seed), chosen, 2)[..., 0]
-        canvas.bands(ax, model.grid.times, np.quantile(values, canvas.LEVELS, axis=1), PATH_COLOUR)
-        data = canvas.given_ends(bridge.fitted, chosen, 40)
-        for time, seen in (data | canvas.observed_states(model, chosen, 40)).items():
-            ax.scatter(np.full(len(seen), time), seen[:, 0], 4, DATA_COLOUR, linewidths=0)
-        canvas.label(ax, model, chosen)
-        ax.set_title(literal(as_text(label)), fontsize="medium")
-        ax.set_ylabel(ax.get_ylabel() * (ax is axes[0]))
+        model, column = bridge.model, axes[number :: len(bridges)]
+        values = canvas.project(bridge.population(num_samples, seed=seed), chosen, 2)
+        levels = np.quantile(values, canvas.LEVELS, axis=1)
+        data = canvas.given_ends(bridge.fitted, chosen, 40) | canvas.observed_states(
+            model, chosen, 40
+        )
+        for row, ax in enumerate(column):
+            canvas.bands(ax, model.grid.times, levels[..., row], PATH_COLOUR)
+            for time, seen in data.items():
+                ax.scatter(np.full(len(seen), time), seen[:, row], 4, DATA_COLOUR, linewidths=0)
+            canvas.label(ax, model, [chosen[row]])
+            ax.set_ylabel(ax.get_ylabel() * (not number))
+        column[0].set_title(literal(as_text(label)), fontsize="medium")
     return axes
 
 
+def most_different(bridges: Bridges, count: int) -> tuple[list[int], list[float]]:
+    """Return up to ``count`` coordinates on which the arms differ most, and times when they do.
+
+    The difference is that of their quantiles, in standard deviations.
+    """
+    models = [bridge.model for bridge in bridges.values()]
+    start, end = max(m.time_span[0] for m in models), min(m.time_span[1] for m in models)
+    times = np.unique(
+        [start, end, *(item.time for model in models for item in model.all_snapshots)]
+    )
+    if not len(times := times[(start <= times) & (times <= end)]):
+        return [0], [end]
+    scale = scale_of(models[0])
+    clouds = [scale.inward(b.population(500, times=times, seed=0)) for b in bridges.values()]
+    x = np.stack([flatten(cloud, 2).cpu().numpy() for cloud in clouds])
+    gaps = np.quantile(x, canvas.LEVELS[1:-1], axis=2).std(1).mean(0) / (x.std((0, 1, 2)) + 1e-30)
+    dims = np.argsort(-gaps.max(0))[:count]
+    return dims.tolist(), times[np.argsort(-gaps[:, dims[0]])[:count]].tolist()
+
+
 def dose_response(
-    bridges: Bridges, time: float | None = None, *, dim: int | str = 0, ax: Axes | None = None
+    bridges: Bridges,
+    time: float | None = None,
+    *,
+    dim: int | str | None = None,
+    ax: Axes | None = None,
 ) -> Axes:
     """Draw the median and the 50% and 90% bands of a coordinate against a numeric condition.
 
     Args:
         bridges: The fitted experiment. Its own arms' medians are marked.
-        time: When; by default the last time that all arms reach.
-        dim: The coordinate, by name or position.
+        time: When; by default the time of the data at which the arms differ most.
+        dim: The coordinate, by name or position; by default the one on which they do.
         ax: Where to draw.
 
     Example:
@@ -69,8 +106,10 @@ def dose_response(
     if len(bridges) < 2 or not are_numbers(bridges):
         raise ValueError(f"`bridges` needs two numeric labels or more, but has {list(bridges)}.")
     doses, model = np.array(sorted(bridges), float), next(iter(bridges.values())).model
+    if dim is None or time is None:
+        (best,), (when,) = most_different(bridges, 1)
+        dim, time = best if dim is None else dim, when if time is None else time
     chosen, ax = canvas.choose(model.coordinate_names, dim, most=1), canvas.one_axes(ax)
-    time = min(bridge.model.time_span[1] for bridge in bridges.values()) if time is None else time
     least = doses[doses > 0].min(initial=np.inf)
     wide = doses[0] >= 0 and doses[-1] > 10 * least
     places = np.arcsinh(doses / least) if wide else doses

@@ -4,6 +4,7 @@ from typing import Any
 
 import matplotlib.pyplot as plt
 import numpy as np
+import pandas as pd
 from matplotlib.axes import Axes
 from numpy.typing import NDArray
 
@@ -30,12 +31,23 @@ def flows(table: Any, *, ax: Axes | None = None) -> Axes:
         shares = np.asarray(item, float) if hasattr(item, "columns") else np.zeros(0)
         if not (shares >= 0).all() or not shares.any():
             raise ValueError("`table` must be a data frame of shares, as Bridge.transitions gives.")
-    if ax is None:
-        ax = plt.subplots(figsize=(2 + 4 * len(tables) ** 0.7, 4.5), layout="constrained")[1]
-    labels = list(dict.fromkeys(label for item in tables for label in item.index))
-    colours = plt.get_cmap("tab10" if len(labels) <= 10 else "tab20")
+    sides: list[list[pd.Series]] = [[] for _ in range(len(tables) + 1)]
     for number, item in enumerate(tables):
-        _ribbons(ax, item, number, [colours(labels.index(k) % colours.N) for k in item.index])
+        for side in (0, 1):
+            sides[number + side].append(item.sum(axis=1 - side) / item.sum().sum())
+    labels = list(dict.fromkeys(label for item in tables for axis in item.axes for label in axis))
+    bars = [_bars(parts, labels) for parts in sides]
+    if ax is None:
+        size = 2 + 4 * len(tables) ** 0.7, max(4.5, 0.45 * max(map(len, bars)))
+        ax = plt.subplots(figsize=size, layout="constrained")[1]
+    for number, item in enumerate(tables):
+        _ribbons(ax, item, number, bars[number : number + 2], labels)
+    for number, own in enumerate(bars):
+        ax.bar(number, own["size"], 0.04, own["top"], color="0.25")
+        place, align = (number + 0.04, "left") if number else (-0.04, "right")
+        backing = {"facecolor": "w", "alpha": 0.7, "linewidth": 0, "pad": 1}
+        for name, middle in (own["top"] + own["size"] / 2).items():
+            ax.text(place, middle, literal(str(name)), ha=align, va="center", bbox=backing)
     names = [tables[0].index.name, *(item.columns.name for item in tables)]
     ax.set_xticks(range(len(names)), [literal(str(name or "")) for name in names])
     ax.set(xlim=(-0.35, len(tables) + 0.35), yticks=[], frame_on=False)
@@ -43,22 +55,29 @@ def flows(table: Any, *, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def _ribbons(ax: Axes, table: Any, left: int, colours: list[Any]) -> None:
-    shares = np.asarray(table, float) / np.asarray(table, float).sum()
-    sizes = shares.sum(1), shares.sum(0)
-    tops = [np.cumsum(part + _GAP) - part - _GAP * (len(part) + 1) / 2 for part in sizes]
-    along, places = np.linspace(0, 1, 50), (left + 0.02, left + 0.98)
-    curve, x = along**2 * (3 - 2 * along), np.linspace(*places, 50)
+def _bars(sides: list[pd.Series], labels: list[Any]) -> pd.DataFrame:
+    """Return the size and the top of each label's bar at one time, from the tables beside it."""
+    sizes = pd.concat(sides, axis=1).fillna(0).mean(axis=1)
+    sizes = sizes.loc[[label for label in labels if label in sizes.index]]
+    return pd.DataFrame(
+        {"size": sizes, "top": (sizes + _GAP).cumsum() - sizes - _GAP * (len(sizes) + 1) / 2}
+    )
+
+
+def _ribbons(ax: Axes, table: Any, left: int, bars: list[pd.DataFrame], labels: list[Any]) -> None:
+    """Draw one interval's ribbons, which fill the bars at both of their ends."""
+    table = table.reindex(index=bars[0].index, columns=bars[1].index, fill_value=0)
+    shares, edges = np.asarray(table, float), []
+    for own, parts in zip(bars, (shares, shares.T), strict=True):
+        heights = parts / parts.sum(1, keepdims=True).clip(1e-300) * own[["size"]].to_numpy()
+        lower = own[["top"]].to_numpy() + heights.cumsum(1)
+        edges.append(np.stack([lower - heights, lower], 2))
+    along = np.linspace(0, 1, 50)
+    curve, x = along**2 * (3 - 2 * along), left + 0.02 + 0.96 * along
     for row, column in np.argwhere(shares > 0):
-        start = tops[0][row] + shares[row, :column].sum()
-        upper = start + curve * (tops[1][column] + shares[:row, column].sum() - start)
-        ax.fill_between(x, upper, upper + shares[row, column], color=colours[row], alpha=0.6, lw=0)
-    for side, names in enumerate((table.index, table.columns)):
-        ax.bar(places[side], sizes[side], 0.03, tops[side], color="0.25")
-        middles = tops[side] + sizes[side] / 2
-        for name, middle in zip(names, middles, strict=True) if side or not left else ():
-            align = ("right", "left")[side]
-            ax.text(left + 1.06 * side - 0.02, middle, literal(str(name)), ha=align, va="center")
+        start, end = edges[0][row, column, :, None], edges[1][column, row, :, None]
+        colour = canvas.colour(labels.index(table.index[row]))
+        ax.fill_between(x, *(start + curve * (end - start)), color=colour, alpha=0.6, lw=0)
 
 
 def fates(adata: Any, *, basis: str | None = None, axes: Any = None) -> NDArray[Any]:
@@ -133,7 +152,7 @@ def tracks(
         span = slice(int(seen.min()), int(seen.max()) + 1)
         paths = paths[span]
         x = model.grid.times[span] if len(chosen) == 1 else paths[..., 0]
-        colour = plt.get_cmap("tab20")(2 * number % 20 + number // 10 % 2)
+        colour = canvas.colour(number)
         lines = ax.plot(x, paths[..., -1], color=colour, linewidth=0.7, alpha=0.6)
         lines[0].set_label(literal(str(label)))
     canvas.label(ax, model, chosen)

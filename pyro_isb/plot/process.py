@@ -3,19 +3,26 @@
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import torch
 from matplotlib.animation import FuncAnimation
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from numpy.typing import NDArray
+from torch import Tensor
 
-from pyro_isb._support.arrays import as_times, flatten
+from pyro_isb._support.arrays import as_times, flatten, nearest
+from pyro_isb._support.random import seeded
+from pyro_isb.analysis.fates import UNLABELLED
 from pyro_isb.bridge import Bridge
 from pyro_isb.equation.grid import within_span
 from pyro_isb.model.bridge_model import BridgeModel
 from pyro_isb.model.defaults import PLENTIFUL
 from pyro_isb.plot import canvas
 from pyro_isb.plot.canvas import DATA_COLOUR, PATH_COLOUR, TIME_COLOURS, Dims, literal
+from pyro_isb.smc.resampler import systematic_indices
+
+_CANDIDATES, _MOST_FATES = 10, 10  # paths for each that is drawn; in the legend
 
 
 def paths(
@@ -27,6 +34,9 @@ def paths(
     ax: Axes | None = None,
 ) -> Axes:
     """Draw paths and observations: two coordinates in their plane, or one against time.
+
+    Under growth they are the pasts of the last population. If the reader was given a ``label``,
+    they are coloured by their fates.
 
     Args:
         bridge: The fit.
@@ -41,11 +51,15 @@ def paths(
     bridge = bridge.unwrapped()
     model = bridge.model
     chosen, times = canvas.choose(model.coordinate_names, dims), model.grid.times
-    points, ax = (
-        canvas.project(bridge.sample(num_samples, seed=seed), chosen, 2),
-        canvas.one_axes(ax),
-    )
-    if len(chosen) == 1:
+    states, ax = _ancestral_paths(bridge, num_samples, seed), canvas.one_axes(ax)
+    points = canvas.project(states, chosen, 2)
+    if (fates := _fates(model, states[-1])) is not None:
+        for number, name in enumerate(fates.value_counts().index):
+            own = points[:, (fates == name).to_numpy()]
+            x = times if len(chosen) == 1 else own[..., 0]
+            drawn = ax.plot(x, own[..., -1], color=canvas.colour(number), alpha=0.5, linewidth=0.6)
+            drawn[0].set_label(literal(f"to {name}") if number < _MOST_FATES else None)
+    elif len(chosen) == 1:
         ax.plot(times, points[..., 0], color=PATH_COLOUR, alpha=0.25, linewidth=0.6)
     else:
         gaps = np.full_like(points[1:], np.nan)  # so that one line holds a step of all the paths
@@ -71,6 +85,24 @@ def paths(
     if ax.get_legend_handles_labels()[0]:
         ax.legend(loc="upper right", fontsize="small")
     return ax
+
+
+def _ancestral_paths(bridge: Bridge, count: int, seed: int) -> Tensor:
+    """Draw paths in proportion to their descendants."""
+    if bridge.model.growth is None:
+        return bridge.sample(count, seed=seed)
+    states, weights = bridge.sample(_CANDIDATES * count, weights=True, seed=seed)
+    with seeded(seed):
+        return states[:, systematic_indices(weights[-1].log(), count)]
+
+
+def _fates(model: BridgeModel, ends: Tensor) -> pd.Series | None:
+    """Return the label of the terminal row that is nearest to each end, if those have labels."""
+    labels, terminal = model.declaration.labels, model.ends[1]
+    if labels is None or not isinstance(terminal, Tensor):
+        return None
+    rows = nearest(model.space.inward(ends) / model.spread, terminal / model.spread)[:, 0]
+    return pd.Series(np.array([*labels.names, UNLABELLED])[labels.terminal[rows].cpu().numpy()])
 
 
 def marginals(

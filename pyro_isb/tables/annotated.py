@@ -37,6 +37,10 @@ class InMemory:
         """Return ``obs_names``."""
         return np.asarray(self.adata.obs_names, object)
 
+    def colours(self, label: str) -> Any:
+        """Return those that scanpy keeps for the categories of a column, if there are any."""
+        return self.adata.uns.get(f"{label}_colors")
+
     def genes(self, place: str) -> list[str]:
         """Return the ``var_names`` that go with the matrix in ``place``."""
         return list(map(str, (self.adata.raw if place == "raw" else self.adata).var_names))
@@ -65,6 +69,10 @@ class OnDisk(InMemory):
     def cells(self) -> Any:
         obs = self.root["obs"]
         return np.asarray(self._read(obs[obs.attrs["_index"]]), object)
+
+    def colours(self, label: str) -> Any:
+        element = self.root.get(f"uns/{label}_colors")
+        return None if element is None else self._read(element)
 
     def genes(self, place: str) -> list[str]:
         var = self.root["raw/var" if place == "raw" else "var"]

@@ -25,7 +25,7 @@ def chosen_basis(view: InMemory, basis: str | None, counts: bool, notes: list[st
         layers = sorted(view.layers, key=lambda name: name != "counts")
         named = [name for name in layers if re.search("count|raw|umi", str(name).casefold())]
         options = [*named[: "counts" in named], "X", *named, *["raw"] * view.has_raw]
-        basis = next((name for name in options if _holds_counts(view, name)), options[0])
+        basis = next((name for name in options if holds_counts(view, name)), options[0])
         notes.append(f"The counts were read from {basis!r}; `basis` names another layer.")
     elif basis is DEFAULT_BASIS and basis in view.obsm:
         others = [name for name in view.obsm if name != basis]
@@ -34,12 +34,12 @@ def chosen_basis(view: InMemory, basis: str | None, counts: bool, notes: list[st
     return None if basis is None else str(basis)
 
 
-def _holds_counts(view: InMemory, basis: str) -> bool:
+def holds_counts(view: InMemory, basis: str) -> bool:
     """Whether the first rows of a matrix are whole numbers, none of them negative."""
     if basis == "X" and view.matrix("X", basis) is None:
         return False
     matrix = basis_of(view, basis)[0]
-    block = _computed(matrix[: min(_BLOCK, matrix.shape[0])])
+    block = computed(matrix[: min(_BLOCK, matrix.shape[0])])
     numbers = block.data if hasattr(block, "toarray") else np.asarray(block)
     return not ((numbers < 0) | (numbers > np.floor(numbers))).any()
 
@@ -100,11 +100,12 @@ def _dense_columns(matrix: Any, positions: list[int], dtype: Any) -> tuple[Any, 
     dense, totals = np.empty((count, len(positions)), dtype), np.empty(count)
     for start in range(0, count, _BLOCK):
         rows = slice(start, min(start + _BLOCK, count))
-        block = _computed(matrix[rows])
+        block = computed(matrix[rows])
         totals[rows], block = np.ravel(block.sum(1)), block[:, positions]
         dense[rows] = block.toarray() if hasattr(block, "toarray") else block
     return dense, totals
 
 
-def _computed(block: Any) -> Any:
+def computed(block: Any) -> Any:
+    """Return a block of a matrix that may be lazy."""
     return block.compute() if hasattr(block, "compute") else block

@@ -1,0 +1,146 @@
+"""The genes of AnnData, or the markers of a table, read in tiles that take little memory."""
+
+import difflib
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import scipy.sparse
+
+from pyro_isb.analysis.cells import Cells
+from pyro_isb.likelihoods import Counts
+from pyro_isb.tables.annotated import is_anndata, opened
+from pyro_isb.tables.basis import basis_of, computed, holds_counts
+from pyro_isb.tables.instrument import Instrument
+from pyro_isb.tables.sources import read_table
+
+_ENTRIES = 2**25  # of a tile, if it were dense
+
+
+@dataclass(frozen=True, eq=False)
+class Expression:
+    """A matrix of cells by genes, which may be dense, sparse, backed or lazy.
+
+    Attributes:
+        rows: The row of each of the bridge's cells.
+        are_counts: Whether it holds raw counts, which are normalised as they are read.
+    """
+
+    matrix: Any
+    genes: list[str]
+    rows: np.ndarray
+    are_counts: bool
+
+    def positions(self, genes: Any) -> list[int]:
+        """Return the columns of these genes, or refuse one that is unknown."""
+        wanted = list(dict.fromkeys(map(str, [genes] if isinstance(genes, str) else genes)))
+        if not wanted:
+            raise ValueError("`genes` is empty; name at least one.")
+        places = {name: k for k, name in reversed(list(enumerate(self.genes)))}
+        for name in (name for name in wanted if name not in places):
+            spellings = {known.casefold(): known for known in self.genes}
+            near = [
+                spellings[k] for k in difflib.get_close_matches(name.casefold(), spellings, 3, 0.3)
+            ]
+            raise ValueError(
+                f"`genes` names {name!r}, which the data do not have. The nearest names are "
+                f"{near or self.genes[:3]}."
+            )
+        return [places[name] for name in wanted]
+
+    def tiles(self) -> Iterator[tuple[np.ndarray, slice, Any]]:
+        """Yield some of the cells, some columns, and their values: in float64, and with no NaN."""
+        owners = np.full(self.matrix.shape[0], -1)
+        owners[self.rows] = np.arange(len(self.rows))
+        for rows, columns, tile in self._raw_tiles():
+            if (is_own := owners[rows] >= 0).any():
+                tile = (tile if is_own.all() else tile[is_own]).astype(np.float64)
+                cells = owners[rows][is_own]
+                if self.are_counts:
+                    tile = (
+                        scipy.sparse.diags(self._factors[self.rows[cells]])
+                        @ scipy.sparse.csr_matrix(tile)
+                    ).log1p()
+                if not np.isfinite(tile.data if scipy.sparse.issparse(tile) else tile).all():
+                    raise ValueError(
+                        "The genes hold missing or infinite values. Fill them in, or name another "
+                        "`layer`."
+                    )
+                yield cells, columns, tile
+
+    def dense(self, positions: Sequence[int]) -> np.ndarray:
+        """Return the cells' values ``[cells, len(positions)]`` of some columns."""
+        found, wanted = np.zeros((len(self.rows), len(positions))), np.array(positions)
+        for cells, columns, tile in self.tiles():
+            inside = np.flatnonzero((columns.start <= wanted) & (wanted < columns.stop))
+            part = tile[:, wanted[inside] - columns.start]
+            found[np.ix_(cells, inside)] = part.toarray() if scipy.sparse.issparse(part) else part
+        return found
+
+    @cached_property
+    def _factors(self) -> np.ndarray:
+        """What brings each row's total count to the median of all."""
+        totals = np.zeros(self.matrix.shape[0])
+        for rows, _, tile in self._raw_tiles():
+            totals[rows] += np.ravel(tile.sum(1, dtype=np.float64))
+        return max(float(np.median(totals)), 1.0) / totals.clip(min=1)
+
+    def _raw_tiles(self) -> Iterator[tuple[slice, slice, Any]]:
+        by_column = getattr(self.matrix, "format", None) == "csc"
+        length, width = self.matrix.shape[:: -1 if by_column else 1]
+        size = max(1, _ENTRIES // width // (1 if hasattr(self.matrix, "format") else 4))
+        for start in range(0, length, size):
+            parts = slice(start, min(start + size, length)), slice(0, width)
+            rows, columns = parts[::-1] if by_column else parts
+            tile = computed(self.matrix[:, columns] if by_column else self.matrix[rows])
+            yield rows, columns, tile.tocsr() if scipy.sparse.issparse(tile) else np.asarray(tile)
+
+
+@contextmanager
+def expression(data: Any, cells: Cells, layer: str | None) -> Iterator[Expression]:
+    """Open the genes of the data from which the ``cells`` were read."""
+    if not is_anndata(data):
+        if layer is not None:
+            raise ValueError("`layer` is for AnnData, but `data` is a table. Drop it.")
+        yield _of_table(data, cells)
+        return
+    with opened(data) as view:
+        known = (
+            ["X"] * (view.matrix("X", "X") is not None) + [*view.layers] + ["raw"] * view.has_raw
+        )
+        if (name := layer or "X") not in known:
+            raise ValueError(f"`layer` is {name!r}, but the AnnData has genes only in {known}.")
+        matrix, genes = basis_of(view, name)
+        yield _noted(Expression(matrix, genes, cells.index.to_numpy(), holds_counts(view, name)))
+
+
+def _of_table(table: Any, cells: Cells) -> Expression:
+    """Return all the columns of measured numbers. A missing value counts as its time's mean."""
+    options: Any = cells.options | {"columns": None, "places": False}
+    course = read_table(
+        table, bins=0, instrument=Instrument(None, "free"), roles=cells.roles, **options
+    )
+    values = course.values.reindex(cells.index)
+    values = values.fillna(values.groupby(cells.times).transform("mean")).fillna(values.mean())
+    is_frame = isinstance(table, pd.DataFrame)
+    whole = values.reindex(table.index if is_frame else course.values.index).fillna(0)
+    are_counts = any(
+        isinstance(item.likelihood, Counts) for item in cells.fitted.model.observations
+    )
+    rows = whole.index.get_indexer(cells.index)
+    return _noted(Expression(whole.to_numpy(), list(map(str, whole)), rows, are_counts))
+
+
+def _noted(found: Expression) -> Expression:
+    if found.are_counts:
+        warnings.warn(
+            "The genes are raw counts, so each cell's were scaled to the median total, and then "
+            "given as log(1 + x). `layer` names values that you have normalised yourself.",
+            stacklevel=6,
+        )
+    return found
