@@ -1,30 +1,51 @@
-"""The paper's Beneš and ESS tables and its ablation of the initial drift.
+"""The paper's tables, with the settings of its authors' code and its full budget of steps."""
 
-Its single-cell table is embryoid_body.py.
-"""
-
+import math
 from functools import cache, partial
 
+import numpy as np
 import problems
 import torch
-from problems import fitted, paper_recipe, timed_fit
+from problems import fitted, timed_fit
 from report import main, table
 
 import pyro_isb as isb
-from pyro_isb.datasets import flyway, two_circles
+from pyro_isb.datasets import embryoid_body, embryoid_body_snapshots, flyway, two_circles
 from pyro_isb.metrics import wasserstein
 from pyro_isb.pooling import NearestKernel
 from pyro_isb.schedules import Bilinear, Constant, Exponential
 
 
+def cells(seeds):
+    """g² = 2, 400 time steps, the nearest cell, and a noise of 1 and then 0.7."""
+    settings = {"diffusion": 2**0.5, "num_steps": 400}
+    seen = {"likelihood": isb.likelihoods.Gaussian(0.7), "pooling": NearestKernel(1)}
+
+    def scores(bridge, seed):
+        """Time 0 is reached by the backward drift, as the forward paths start on it."""
+        start = bridge.sample(1000, times=[0], direction="backward", seed=seed)[0]
+        found = {"W2 at 0": wasserstein(start, embryoid_body_snapshots()[0])}
+        found |= problems.embryoid_scores(bridge, seed)
+        return found | {"mean of 1 to 4": np.mean(list(found.values())[1:])}
+
+    def schedule(iteration):
+        return 1 / 0.7 if iteration == 1 else 1.0
+
+    published = partial(embryoid_body, **settings, **seen)
+    rows = {
+        "the paper's recipe": fitted(published, scores, recipe="paper", schedule=schedule),
+        "our defaults": fitted(embryoid_body, scores),
+    }
+    table("Single cells", rows, seeds)
+
+
 def benes(seeds):
     model, row = problems.benes_model, partial(fitted, scores=problems.benes_scores, timed=False)
     free = partial(model, observed=False, reference_drift=lambda x, t: x.tanh())
+    recipe = {"recipe": "paper", "iterations": 3, "schedule": Constant()}
     rows = {
-        "no observations, the paper's recipe": row(
-            free, **paper_recipe(3, initial_drift="reference")
-        ),
-        "the paper's recipe": row(partial(model, pooling=NearestKernel(10)), **paper_recipe(3)),
+        "no observations, the paper's recipe": row(free, **recipe, initial_drift="reference"),
+        "the paper's recipe": row(partial(model, pooling=NearestKernel(10)), **recipe),
         "our defaults": row(model),
     }
     table("Beneš", rows, seeds)
@@ -32,11 +53,16 @@ def benes(seeds):
 
 def ess(seeds):
     """The forward filter's ESS of 1,000 particles on the two circles."""
-    rising, model = Exponential(1.0, 1.25), two_circles(pooling=NearestKernel(1))
+
+    def falling(t):
+        return math.sqrt(2 * (1 - 0.999 * float(t)))
+
+    circles = partial(two_circles, radii=(8, 10), diffusion=falling)
+    rising, model = Exponential(1.0, 1.25), circles(pooling=NearestKernel(3))
 
     @cache
     def unobserved(seed):
-        return timed_fit(two_circles(observed=False), seed=seed)[0]
+        return timed_fit(circles(observed=False), seed=seed)[0]
 
     def by_iteration(values):
         return {str(iteration): value for iteration, (value,) in enumerate(values, 1)}
@@ -46,13 +72,12 @@ def ess(seeds):
         return by_iteration(run(noise_factor=rising(k)).ess for k in range(1, 7))
 
     def recipe(schedule, seed):
-        options = paper_recipe(
-            6, initial_drift=unobserved(seed), schedule=schedule, learning_rate=0.0033
-        )
-        return by_iteration(timed_fit(model, seed=seed, **options)[0].history.ess())
+        # Half-iterations from an earlier bridge take 30% of the rate: the paper's 0.001.
+        options = {"initial_drift": unobserved(seed), "schedule": schedule, "learning_rate": 0.0033}
+        return by_iteration(timed_fit(model, seed=seed, recipe="paper", **options)[0].history.ess())
 
     def defaults(seed):
-        bridge = timed_fit(two_circles(), seed=seed, iterations=6, schedule=rising)[0]
+        bridge = timed_fit(circles(), seed=seed, iterations=6, schedule=rising)[0]
         return by_iteration(bridge.history.ess())
 
     rows = {
@@ -80,7 +105,12 @@ def initial_drift(seeds):
             "W2 at the end": wasserstein(paths[-1], model.terminal),
         }
 
-    recipe = paper_recipe(12, 300, schedule=Bilinear(14, 0.7, 6))
+    recipe = {
+        "recipe": "paper",
+        "iterations": 12,
+        "refresh_every": 1000,
+        "schedule": Bilinear(14, 0.7, 6),
+    }
 
     def from_bridge(seed):
         start = timed_fit(flyway(observed=False, **settings), seed=seed)[0]
@@ -96,4 +126,4 @@ def initial_drift(seeds):
 
 
 if __name__ == "__main__":
-    main(__doc__, {section.__name__: section for section in (benes, ess, initial_drift)})
+    main(__doc__, {section.__name__: section for section in (cells, benes, ess, initial_drift)})

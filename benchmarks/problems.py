@@ -157,27 +157,3 @@ def fitted(make_model, scores, timed=True, **options):
         return scores(bridge, seed) | ({"seconds": taken} if timed else {})
 
     return measure
-
-
-def paper_recipe(iterations, steps=1000, **changes):
-    """The paper's algorithm, as arguments of ``fit``. It trains for 5,000 steps, not 1,000."""
-    return {
-        "iterations": iterations,
-        "initial_drift": "zero",
-        "loss": "paper",
-        "schedule": isb.schedules.Constant(),
-        "resampler": isb.OTResampler(0.01, correct_shrinkage=False),
-        "steps": steps,
-        "learning_rate": 2e-3,  # half-iterations from zero take half: the paper's 0.001
-        "min_ess": 0.0,
-        "held_back": 0.0,
-        "keep": "last",
-    } | changes
-
-
-def paper_embryoid_model():
-    settings = {
-        "likelihood": isb.likelihoods.Gaussian(0.7),
-        "pooling": isb.pooling.NearestKernel(10),
-    }
-    return isb.datasets.embryoid_body(diffusion=1.0, **settings)

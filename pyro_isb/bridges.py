@@ -29,6 +29,7 @@ from pyro_isb.experiments.interpolation import Interpolator, are_numbers
 from pyro_isb.fitted.fitted import Fitted
 from pyro_isb.storage import bridge_file
 from pyro_isb.tables.arms import Design, as_text
+from pyro_isb.tables.names import folded
 from pyro_isb.tables.roles import Roles
 
 
@@ -139,7 +140,7 @@ class Bridges(Mapping[Any, Bridge]):
         random, spans = np.random.default_rng(seed), [self[arm].model.time_span for arm in (a, b)]
         end, sides = min(span[1] for span in spans) if end_time is None else end_time, []
         for arm in (a, b):
-            cells = Cells.read(self[arm].fitted, data, label, **self.reading(arm, options))
+            cells = Cells.read(self[arm].fitted, data, label, **self._reading(arm, options))
             sides.append(
                 Side.of(cells, Flows.between(cells, start_time, end, memory, seed), of, random)
             )
@@ -153,7 +154,7 @@ class Bridges(Mapping[Any, Bridge]):
         Example:
             >>> arms.annotate(adata, label="type")
         """
-        arms = [(fitted, self.reading(arm, options)) for arm, fitted in self._fitted.items()]
+        arms = [(fitted, self._reading(arm, options)) for arm, fitted in self._fitted.items()]
         annotate_all(arms, adata, label)
 
     def drivers(
@@ -162,8 +163,8 @@ class Bridges(Mapping[Any, Bridge]):
         """Return :meth:`Bridge.drivers` of each arm's own cells, with a column ``condition``.
 
         Example:
-            >>> arms.drivers(cells, label="type")["condition"].unique().tolist()
-            [1.0, 10.0]
+            >>> "condition" in arms.drivers(cells, label="type")
+            True
         """
         return self._by_arm(Bridge.drivers, data, label=label, among=among, layer=layer, **options)
 
@@ -239,13 +240,15 @@ class Bridges(Mapping[Any, Bridge]):
         """Join the tables that a method of :class:`Bridge` gives for each arm's own rows."""
         tables = []
         for arm, bridge in self.items():
-            table = method(bridge, *arguments, **self.reading(arm, options))
+            table = method(bridge, *arguments, **self._reading(arm, options))
             tables.append(table.assign(condition=[arm] * len(table)))
         return pd.concat(tables, ignore_index=True)
 
     def _own_label(self, label: Any) -> Any:
         """Return the label that equals this one, or reads like it, as a file's "True" does."""
-        alike = [own for own in self if own == label or as_text(own) == as_text(label)]
+        alike = [
+            own for own in self if own == label or folded(as_text(own)) == folded(as_text(label))
+        ]
         if not alike:
             raise KeyError(f"There is no arm {label!r}; the arms are {list(self)}.")
         return alike[0]
@@ -303,7 +306,7 @@ class Bridges(Mapping[Any, Bridge]):
         points = torch.stack([cloud.points for cloud in clouds]).to(near.model.example)
         return scale_of(near.model).outward(points.view(len(times), -1, *near.model.event_shape))
 
-    def reading(self, arm: Any, options: dict[str, Any]) -> dict[str, Any]:
+    def _reading(self, arm: Any, options: dict[str, Any]) -> dict[str, Any]:
         """Return the reader's options, with what tells this arm's rows from the others'."""
         options, source = dict(options), self[arm].model.declaration.source or {}
         design = dict(source.get("design", {}))

@@ -28,6 +28,7 @@ def fit(
     model: Any,
     *,
     seed: int | None = None,
+    recipe: str | None = None,
     iterations: int | None = None,
     max_seconds: float | None = None,
     progress: bool = True,
@@ -44,10 +45,10 @@ def fit(
     batch_size: int | None = None,
     learning_rate: float | None = None,
     refresh_every: int = 500,
-    loss: str = "exact",
-    min_ess: float = 0.05,
-    held_back: float = 0.1,
-    keep: str = "best",
+    loss: str | None = None,
+    min_ess: float | None = None,
+    held_back: float | None = None,
+    keep: str | None = None,
     patience: int | None = None,
     learn_likelihood: bool = False,
     posterior: str | None = None,
@@ -68,6 +69,8 @@ def fit(
         model: A :class:`BridgeModel` with a ``terminal`` end, which gives a :class:`Bridge`; or an
             :class:`Experiment`, which gives :class:`Bridges`.
         seed: Fixes the result.
+        recipe: ``"paper"`` runs the published algorithm: six iterations of 5,000 steps from a zero
+            drift, with its losses, resampler and rising noise. Any other argument overrides it.
         iterations: How many to run. By default up to 12, stopping when the score stops improving;
             for a series, individual effects or dynamics with no noise, none.
         max_seconds: The time that the stages share. The fit then returns the best that it has,
@@ -90,11 +93,11 @@ def fit(
         batch_size: Rows per gradient step, over all processes.
         learning_rate: The warm start's peak rate. Half-iterations use a share of it.
         refresh_every: Gradient steps between filter passes, within a half-iteration.
-        loss: Mean matching on the ``"exact"`` reversal of each step, or with the ``"paper"``'s two
-            losses, one between observations and one at them.
-        min_ess: The share of the particles below which the filter flattens its weights.
-        held_back: The share of each large snapshot, up to 500 rows, that only the score sees.
-        keep: Return the ``"best"`` iteration or the ``"last"``.
+        loss: Mean matching on the ``"exact"`` reversal of each step, which is the default; or with
+            the ``"paper"``'s two losses, one between observations and one at them.
+        min_ess: The share of the particles below which the filter flattens its weights; 0.05.
+        held_back: The share of each large snapshot, up to 500 rows, that only the score sees; 0.1.
+        keep: Return the ``"best"`` iteration, by default, or the ``"last"``.
         patience: Stop after this many iterations without a better score.
         learn_likelihood: Also learn the likelihoods' parameters, in place.
         posterior: How to find that of the constants: ``"smc"``, or the ``"laplace"``
@@ -115,7 +118,8 @@ def fit(
         raise TypeError(
             f"`model` must be a BridgeModel or an Experiment, not a {type(model).__name__}."
         )
-    options = Options(
+    options = Options.of(
+        recipe,
         iterations=iterations,
         max_seconds=max_seconds,
         warm_start=warm_start,

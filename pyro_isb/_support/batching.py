@@ -1,8 +1,11 @@
 """Running a function that is written for one input on a whole batch of them."""
 
+import linecache
 import math
+import traceback
 import warnings
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import torch
@@ -11,6 +14,7 @@ from torch import Tensor
 Function = Callable[..., tuple[Tensor, ...]]
 
 _LOOKED_AT = 512  # values, from which a quantile is taken
+_LIBRARIES = ("torch", "pyro", "pyro_isb", "numpy", "contextlib", "functools")
 _CANNOT_VECTORISE = (RuntimeError, TypeError, ValueError)
 
 
@@ -31,11 +35,21 @@ def over_batch(
 
 def can_vectorise(function: Function, *inputs: Tensor) -> bool:
     """Whether :func:`over_batch` can do without the loop."""
+    return obstacle(function, *inputs) is None
+
+
+def obstacle(function: Function, *inputs: Tensor) -> str | None:
+    """Return the line of the user's code that ``vmap`` cannot run, if there is one."""
     try:
         _vectorised(function, inputs, None, "same")
-    except _CANNOT_VECTORISE:
-        return False
-    return True
+    except _CANNOT_VECTORISE as error:
+        for frame, number in reversed(list(traceback.walk_tb(error.__traceback__))):
+            if frame.f_globals.get("__name__", "").partition(".")[0] not in _LIBRARIES:
+                file = frame.f_code.co_filename
+                line = linecache.getline(file, number).strip()
+                return f"line {number} of {Path(file).name}, `{line}`"
+        return f"a line that gives {str(error)!r:.80}"
+    return None
 
 
 def _vectorised(function: Function, inputs: Any, chunk: int | None, randomness: str) -> Any:

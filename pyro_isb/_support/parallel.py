@@ -2,8 +2,8 @@
 
 import atexit
 import os
-from collections.abc import Callable, Iterable, Sequence
-from contextlib import suppress
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from datetime import timedelta
 from typing import Any
@@ -14,6 +14,7 @@ import torch.distributed
 from torch import Tensor
 
 _TIMEOUT, _PATIENCE = timedelta(minutes=10), timedelta(minutes=1)
+_FOR_EVER = timedelta(days=20)
 
 
 def rank() -> int:
@@ -74,6 +75,18 @@ class World:
             post = torch.device("cuda", torch.cuda.current_device()) if on_gpu else None
             return cls(group.get_rank(), group.get_world_size(), post)
         return cls()
+
+    @contextmanager
+    def apart(self) -> Iterator[None]:
+        """Let each rank work by itself in a block, and then wait for the others, however long.
+
+        A rank that dies closes its connections, which ends the wait.
+        """
+        patient = self.size > 1 and torch.distributed.new_group(backend="gloo", timeout=_FOR_EVER)
+        yield
+        if patient:
+            self._talk(torch.distributed.barrier, patient)
+            torch.distributed.destroy_process_group(patient)
 
     def average(self, tensors: Sequence[Tensor]) -> None:
         """Replace each tensor by its mean over the ranks, with one message."""

@@ -3,6 +3,7 @@
 from typing import Any
 
 import torch
+from pyro.distributions import FoldedDistribution
 from torch import Tensor
 from torch.distributions import (
     Independent,
@@ -11,6 +12,8 @@ from torch.distributions import (
     TransformedDistribution,
     biject_to,
 )
+
+from pyro_isb._support.density import log_density
 
 _NODES, _REACH = 200, 4.5  # of a table whose nodes are sinh-spaced, out to 45 standard deviations
 
@@ -38,6 +41,8 @@ def from_normal(distribution: Any, z: Tensor) -> Tensor:
     if distribution.event_shape or distribution.support.is_discrete:
         raise NotImplementedError
     levels = torch.special.ndtr(z).clamp(1e-7, 1 - 1e-7)
+    if isinstance(distribution, FoldedDistribution):
+        return _tabulated(distribution, levels)
     try:
         return distribution.icdf(levels)
     except NotImplementedError:
@@ -58,15 +63,20 @@ def is_gaussian(start: Any) -> bool:
 
 def _tabulated(distribution: Any, levels: Tensor) -> Tensor:
     """Invert the distribution function, by summing the density in the unconstrained space."""
-    transform = biject_to(distribution.support)
-    mean, deviation = distribution.mean.nan_to_num(0, 1, -1), distribution.stddev.nan_to_num(1, 1)
+    if isinstance(distribution, FoldedDistribution):
+        deviation = distribution.base_dist.stddev
+        mean = distribution.base_dist.mean.hypot(deviation)
+    else:
+        mean, deviation = distribution.mean, distribution.stddev
+    transform = biject_to(getattr(distribution, "component_distribution", distribution).support)
+    mean, deviation = mean.nan_to_num(0, 1, -1), deviation.nan_to_num(1, 1)
     centre = transform.inv(mean)
     width = deviation / transform.log_abs_det_jacobian(centre, mean).exp()
     nodes = torch.linspace(-_REACH, _REACH, _NODES + 1, device=mean.device).sinh().to(mean)
     nodes = centre + width * nodes.view(-1, *(1,) * levels.dim())
     middles = (nodes[1:] + nodes[:-1]) / 2
     x = transform(middles)
-    log_density = distribution.log_prob(x) + transform.log_abs_det_jacobian(middles, x)
-    masses = (log_density.nan_to_num(-1e30, -1e30) + nodes.diff(dim=0).log()).softmax(0)
+    log_densities = log_density(distribution, x) + transform.log_abs_det_jacobian(middles, x)
+    masses = (log_densities.nan_to_num(-1e30, -1e30) + nodes.diff(dim=0).log()).softmax(0)
     passed = ((levels.to(mean) - masses.cumsum(0)) / masses.clamp_min(1e-30) + 1).clamp(0, 1)
     return transform(nodes[0] + (passed * nodes.diff(dim=0)).sum(0))

@@ -19,6 +19,7 @@ from pyro_isb.tables.basis import basis_of, computed, holds_counts
 from pyro_isb.tables.instrument import Instrument
 from pyro_isb.tables.sources import read_table
 
+_LOOKED_AT, _LEAST_TOTAL = 64, 100.0
 _ENTRIES = 2**25  # of a tile, if it were dense
 
 
@@ -116,7 +117,21 @@ def expression(data: Any, cells: Cells, layer: str | None) -> Iterator[Expressio
         if (name := layer or "X") not in known:
             raise ValueError(f"`layer` is {name!r}, but the AnnData has genes only in {known}.")
         matrix, genes = basis_of(view, name)
-        yield _noted(Expression(matrix, genes, cells.index.to_numpy(), holds_counts(view, name)))
+        yield _noted(
+            Expression(
+                matrix,
+                genes,
+                cells.index.to_numpy(),
+                holds_counts(view, name) or _are_scaled_counts(matrix),
+            )
+        )
+
+
+def _are_scaled_counts(matrix: Any) -> bool:
+    """Whether the first rows have one large total, as counts do that were scaled but not logged."""
+    block = computed(matrix[: min(_LOOKED_AT, matrix.shape[0])])
+    totals = np.ravel(block.sum(1))
+    return bool(block.min() >= 0 and totals.min() > max(0.999 * totals.max(), _LEAST_TOTAL))
 
 
 def _of_table(table: Any, cells: Cells) -> Expression:
@@ -139,8 +154,8 @@ def _of_table(table: Any, cells: Cells) -> Expression:
 def _noted(found: Expression) -> Expression:
     if found.are_counts:
         warnings.warn(
-            "The genes are raw counts, so each cell's were scaled to the median total, and then "
-            "given as log(1 + x). `layer` names values that you have normalised yourself.",
+            "The genes are raw counts, or counts that were only scaled. Each cell's were brought "
+            "to the median total, and given as log(1 + x). `layer` names values that are ready.",
             stacklevel=6,
         )
     return found

@@ -42,6 +42,7 @@ def run(arguments: Namespace) -> None:
     fitted = fit(
         model,
         seed=arguments.seed,
+        recipe=arguments.recipe,
         iterations=arguments.iterations,
         max_seconds=arguments.max_seconds,
         num_particles=arguments.particles,
@@ -55,7 +56,9 @@ def run(arguments: Namespace) -> None:
 
 def _planned(model: BridgeModel | Experiment, arguments: Namespace) -> str:
     """Return the plan of the fit, or that of each arm."""
-    options = Options(iterations=arguments.iterations, num_particles=arguments.particles)
+    options = Options.of(
+        arguments.recipe, iterations=arguments.iterations, num_particles=arguments.particles
+    )
     if isinstance(model, BridgeModel):
         return f"Plan:\n{make_plan(model, options).describe()}"
     plans = ((as_text(label), make_plan(arm, options)) for label, arm in model.items())
@@ -107,6 +110,7 @@ def _read(arguments: Namespace) -> TimeCourse:
     shared["time"] = (
         arguments.time if arguments.clock is None else [arguments.time, arguments.clock]
     )
+    shared["compensate"] = not arguments.no_compensation
     shared["places"] = not arguments.flat
     shared["basis"] = arguments.basis or DEFAULT_BASIS
     for name in ("files", "decimal", "encoding", "sheet", "time_format"):

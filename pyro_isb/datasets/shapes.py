@@ -7,6 +7,7 @@ import math
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 import pyro.distributions as dist
 import torch
 from torch import Tensor
@@ -36,11 +37,18 @@ def shifted_gaussians(shift: float = 10.0, **options: Any) -> BridgeModel:
     return assemble(ends[0], ends[1], [0.5] * 4, values, **{"diffusion": 1.0, **options})
 
 
-def two_circles(num_samples: int = 10_000, *, seed: int = 0, **options: Any) -> BridgeModel:
-    """Rings of radius 5 and 10, with ten observations at t = 0.5 on a smaller circle.
+def two_circles(
+    num_samples: int = 10_000,
+    *,
+    radii: tuple[float, float] = (5.0, 10.0),
+    seed: int = 0,
+    **options: Any,
+) -> BridgeModel:
+    """Two rings, with ten observations at t = 0.5 on a smaller circle.
 
     Args:
         num_samples: Points that stand for an end.
+        radii: The inner and the outer one. The paper's authors' code has 8 and 10.
         seed: Fixes the data.
         options: As for :func:`shifted_gaussians`.
 
@@ -48,12 +56,14 @@ def two_circles(num_samples: int = 10_000, *, seed: int = 0, **options: Any) -> 
         >>> isb.datasets.two_circles(500).event_shape
         torch.Size([2])
     """
+    if np.shape(radii) != (2,) or not 0 < radii[0] <= radii[1] < math.inf:
+        raise ValueError(f"`radii` must be two positive numbers, the inner one first, not {radii}.")
 
     def rings(along: Tensor, second: Tensor) -> Tensor:
-        return _arc(2 * math.pi * along) * torch.where(second, 0.5, 1.0)[:, None]
+        return _arc(2 * math.pi * along) * torch.where(second, radii[0] / radii[1], 1.0)[:, None]
 
     values = 3 * _arc(2 * math.pi * torch.arange(10) / 10) + torch.tensor([1.5, 0.0])
-    return _from_gaussian(_trace(rings, 10, num_samples, seed), [0.5] * 10, values, options)
+    return _from_gaussian(_trace(rings, radii[1], num_samples, seed), [0.5] * 10, values, options)
 
 
 def two_moons(num_samples: int = 10_000, *, seed: int = 0, **options: Any) -> BridgeModel:

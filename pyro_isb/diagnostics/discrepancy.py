@@ -73,8 +73,9 @@ def measure(paths: Tensor, data: Tensor, least_scale: float, worth: float = 1.0)
     plentiful = len(data) >= PLENTIFUL
     if plentiful:  # half of the data stands in for perfect paths
         count = min(len(data) // 2, len(first), _MOST_COMPARED)
-        found, target, ideal = first[:count], data[:count], data[count : 2 * count]
-        floor = sinkhorn_divergence(ideal, target, blur=0.1 * scale)
+        floor = sinkhorn_divergence(data[count : 2 * count], data[:count], blur=0.1 * scale)
+        # Even draws keep the chance shares of distant groups from passing for a fault.
+        found, target = (cloud[draw_evenly(cloud, count)] for cloud in (first, data))
     else:  # as many paths as there are data stand in for those
         found, target = first, data
         floor = sinkhorn_divergence(first, second[: len(data)], blur=0.1 * scale)

@@ -44,6 +44,7 @@ def check_lineages(
                 "there. Paths reach it from the nearest group, but it may have immigrated, or have "
                 "grown from a few that were missed. Snapshots cannot tell."
             )
+            break
     if (change := _changed_shares(found, clouds, labels)) is None:
         return None, notes
     if fitted.model.growth is None or fitted.model.growth.known is not None:
@@ -67,7 +68,9 @@ def _changed_shares(
     shares = [float(np.abs(ratios - 1).mean()) / 2 for ratios in found.growth]
     share, time, ratios = max(zip(shares, later, found.growth, strict=True), key=lambda x: x[0])
     by_chance = 1.5 * math.sqrt(1 / len(clouds[start]) + 1 / len(clouds[time]))
-    if share < max(_TOLERATED, by_chance):
+    # Individuals who leave a resting group for an empty place show that travel goes unseen.
+    unseen = sum(float(item.lineages.is_new.double().mean()) for item in found.intervals)
+    if share < max(_TOLERATED, by_chance, 2 * unseen):
         return None
     own = labels[start][found.rows[start]] if labels else None
     gaining, losing = (_named(own, rows) for rows in (ratios > 1, ratios <= 1))

@@ -108,17 +108,18 @@ def _run(
     """Fit this rank's arms. It builds the others from the last checkpoints of their own ranks."""
     found, shared = {}, _shared_posterior(plans, seed, progress)
     own = list(plans)[world.rank :: world.size]
-    for number, label in enumerate(own):
-        if progress:
-            print(f"arm {as_text(label)}", file=sys.stderr)
-        # The first arm also finds any posterior that they all share.
-        with deadline.share(max(1 / (len(own) - number), 0.7 * bool(shared) * (number == 0))):
-            found[label] = carry_out(
-                plans[label], seed, progress, paths[label], World(), shared.get(label)
-            )
-        if found[label].history.stopped == "interrupted" and world.size == 1:
-            warnings.warn(f"Only the arms {list(found)} were fitted.", ConvergenceWarning, 4)
-            return found
+    with world.apart():
+        for number, label in enumerate(own):
+            if progress:
+                print(f"arm {as_text(label)}", file=sys.stderr)
+            # The first arm also finds any posterior that they all share.
+            with deadline.share(max(1 / (len(own) - number), 0.7 * bool(shared) * (number == 0))):
+                found[label] = carry_out(
+                    plans[label], seed, progress, paths[label], World(), shared.get(label)
+                )
+            if found[label].history.stopped == "interrupted" and world.size == 1:
+                warnings.warn(f"Only the arms {list(found)} were fitted.", ConvergenceWarning, 4)
+                return found
     for number, (label, plan) in enumerate(plans.items() if world.size > 1 else ()):
         owner = number % world.size
         for suffix in ("", RIVAL_SUFFIX):

@@ -69,15 +69,40 @@ def to_arviz(
             else export.bridge_groups(fitted, num_samples, own, seed, len(arms))
         )
     labels, groups = pd.Index(list(map(as_text, arms)), name="condition", dtype=object), {}
-    for name in parts[0]:
+    rows = [dict(part.get("log_likelihood", xr.Dataset()).sizes) for part in parts]
+    for name in dict.fromkeys(name for part in parts for name in part):
         sets = [_padded(part.get(name, xr.Dataset())) for part in parts]
+        if name not in ("posterior", "sample_stats") and any(sizes != rows[0] for sizes in rows):
+            groups[name] = _stacked(sets, labels)  # since az.loo cannot pass over padding
+            continue
         once = [k for k in sets[0].data_vars if name == "posterior" and k in shared]
         rest = [data.drop_vars(once, errors="ignore") for data in sets]
+        if not all(sets):  # an arm that lacks the group gets missing values
+            like = next((data for data in rest if data), xr.Dataset())
+            rest = [data or like.where(False) for data in rest]
         joined = xr.concat(
             rest, labels, data_vars="all", coords="different", compat="equals", join="outer"
         )
         groups[name] = joined.merge(sets[0][once])
     return assemble(groups) if path is None else write_groups(groups, path)
+
+
+def _stacked(sets: list[xr.Dataset], labels: pd.Index) -> xr.Dataset:
+    """Put the arms' rows one after another. Each row's arm is in ``row_condition``."""
+    found = []
+    for row in dict.fromkeys(
+        str(k) for data in sets for k in data.dims if f"{k}_time" in data.coords
+    ):
+        parts = [
+            data[[k for k in data if row in data[k].dims]].assign_coords(
+                {f"{row}_condition": (row, [label] * data.sizes[row])}
+            )
+            for data, label in zip(sets, labels, strict=True)
+            if row in data.dims
+        ]
+        joined = xr.concat(parts, row, data_vars="all", coords="minimal", join="outer")
+        found.append(joined.assign_coords({row: np.arange(joined.sizes[row])}))
+    return xr.merge(found)
 
 
 def _padded(data: xr.Dataset) -> xr.Dataset:

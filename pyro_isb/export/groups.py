@@ -23,6 +23,7 @@ from pyro_isb.model.posterior import CHAINS
 from pyro_isb.model.snapshot import Snapshot
 
 MOST_PREDICTED = 10**7  # numbers, for each Observations
+_TAKEN = ("x", "time", "state", "chain", "draw", "descendants", "individual", "condition")
 FILTER_STATISTICS = {
     "filter_ess": "ess",
     "sinkhorn_error": "sinkhorn_error",
@@ -58,20 +59,9 @@ def of_paths(model: BridgeModel, paths: Tensor, times: Any) -> xr.Dataset:
 
 def of_constants(constants: dict[str, Tensor], *leading: str) -> xr.Dataset:
     """Return the draws of some sites, under names that no dimension has."""
-    data = xr.Dataset()
-    for site, draws in constants.items():
-        name = site.replace("/", "_")
-        if name in (
-            "x",
-            "time",
-            "state",
-            "chain",
-            "draw",
-            "descendants",
-            "individual",
-            "condition",
-        ):
-            name = f"dynamics_{name}"
+    data, sites = xr.Dataset(), sorted(constants, key=lambda site: "/" in site)
+    names = (f"dynamics_{site}" if site in _TAKEN else site.replace("/", "_") for site in sites)
+    for name, draws in zip(distinct(list(names)), map(constants.__getitem__, sites), strict=True):
         own = (f"{name}_dim_{axis}" for axis in range(draws.dim() - 1 - len(leading)))
         data[name] = (("chain", "draw", *leading, *own), by_chain(draws))
     return data

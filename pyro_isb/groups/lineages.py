@@ -30,9 +30,11 @@ class Lineages:
     is_new: Tensor
 
     @classmethod
-    def of(cls, first: Tensor, last: Tensor, caution: float = 1.0) -> "Lineages":
-        """Find them for two clouds. ``caution`` is that of :meth:`Groups.find`."""
-        groups = Groups.find(torch.cat([first, last]), caution=caution)
+    def of(
+        cls, first: Tensor, last: Tensor, *, caution: float = 1.0, blur: float = 0.0
+    ) -> "Lineages":
+        """Find them for two clouds. The options are those of :meth:`Groups.find`."""
+        groups = Groups.find(torch.cat([first, last]), caution=caution, blur=blur)
         owners = groups(first), groups(last)
         members = [torch.nn.functional.one_hot(own, len(groups)).double() for own in owners]
         shares = torch.stack([part.mean(0) for part in members])

@@ -27,13 +27,16 @@ _FEWEST_HELD = {"brownian": 0, "linear": 5, "neural": 150}  # readings of tracke
 _FEWEST_FOR_VARYING = 20  # likewise, for noise that depends on the state
 _CLEAR_GAIN = 0.05  # in log density per reading
 _EXACT = 2.0  # floors, by which a misfit may exceed the floor
-_BY_CHANCE, _SHUFFLES = 1e-4, 24  # that a population at rest seems to change; how that is found
+_BY_CHANCE, _SHUFFLES = 1e-4, 48  # that a population at rest seems to change; how that is found
+_BEYOND_DOUBT = 40.0  # floors, for which no shuffle is needed
+_FIRST_LOOK, _HOPELESS = 80, 0.4  # the budget of a first short trial; the share that ends it
+
 _NEGLIGIBLE = 1e-4  # squared spreads
 _POINTS, _DIRECTIONS = 1024, 32
 
 
-Descend = Callable[[Family, Evidence, float], Target]
-"""Fits a new family to the evidence, given the typical time between its data."""
+Descend = Callable[[Family, Evidence, float, int], Target]
+"""Fits a new family to the evidence, given the typical time between its data, and the steps."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,34 +71,42 @@ def steps_for(name: str, budget: int) -> int:
     return math.ceil(_TRIAL * STEPS[name] * budget)
 
 
-def try_families(names: Sequence[str], evidence: SnapshotEvidence, descend: Descend) -> list[Trial]:
-    """Fit each family with some intervals held back, and score it on all. Stop at an exact one."""
+def try_families(
+    names: Sequence[str], evidence: SnapshotEvidence, descend: Descend, budget: int
+) -> list[Trial]:
+    """Fit each family with some intervals held back, and score it on all. Stop at an exact one.
+
+    A family gets a short trial first, and its whole ``budget`` only if that leaves hope.
+    """
     count, trials = len(evidence.intervals), []
     held = list(range(min(count // 2, 4), count, 8)) if count > 2 else []
     training = [item for k, item in enumerate(evidence.intervals) if k not in held]
+    part, interval = replace(evidence, intervals=training), evidence.problem.grid.duration / count
     compare = Comparison(evidence)
-    for name in (name for name in names if compare.clearest is not None):
-        part, interval = (
-            replace(evidence, intervals=training),
-            evidence.problem.grid.duration / count,
-        )
-        target = descend(new_family(name, part, interval), part, interval)
+
+    def trial(name: str, steps: int) -> Trial:
+        target = descend(new_family(name, part, interval), part, interval, steps)
         left = compare.left(target)
         change, floor = compare.change.maximum(compare.floor), compare.floor
         shares = [compare.share(left)]
         if held:  # which are fewer, and need the dynamics where training may have had no data
             shares.append(float((left - 2 * floor)[held].sum() / change[held].sum()) / 2)
-        if not compare.beats_rest(target):
+        if max(shares) <= UNEXPLAINED and not compare.beats_rest(target):
             shares.append(1.0)
         exact = max(shares) <= UNEXPLAINED and bool((left / floor).mean() <= _EXACT)
-        trials.append(Trial(name, target, max(0.0, *shares), exact))
-        if exact:
+        return Trial(name, target, max(0.0, *shares), exact)
+
+    for name in names if compare.clearest is not None else ():
+        short, whole = math.ceil(STEPS[name] * _FIRST_LOOK), steps_for(name, budget)
+        first = trial(name, short) if 2 * short < whole and len(names) > 1 else None
+        trials.append(first if first and first.unexplained > _HOPELESS else trial(name, whole))
+        if trials[-1].exact:
             break
     return trials
 
 
 def try_on_tracks(
-    tracks: Tracks, evidence_of: Callable[[Tracks], Evidence], descend: Descend
+    tracks: Tracks, evidence_of: Callable[[Tracks], Evidence], descend: Descend, budget: int
 ) -> Target:
     """Return the smallest family that no larger one clearly beats, on held-back individuals.
 
@@ -109,7 +120,9 @@ def try_on_tracks(
     interval = training.problem.grid.duration / 5
     names = [name for name in FAMILIES if held.sum() - len(labels) >= _FEWEST_HELD[name]]
     families = [new_family(name, training, interval) for name in names]
-    best, *larger = (descend(family, training, interval) for family in families)
+    best, *larger = (
+        descend(family, training, interval, steps_for(family.size, budget)) for family in families
+    )
     test = evidence_of(tracks[held.nonzero()[:, 0]]) if larger else training
 
     def scores(target: Target) -> Tensor:
@@ -127,7 +140,7 @@ def try_on_tracks(
     chosen = best.unknowns.prior.program
     assert isinstance(chosen, Family)
     varying = Family(chosen.scales | {"varying": torch.ones_like(chosen.scales["pace"])})
-    return better(best, descend(varying, training, interval))
+    return better(best, descend(varying, training, interval, steps_for(chosen.size, budget)))
 
 
 def choose(trials: Sequence[Trial]) -> Trial | None:
@@ -162,21 +175,27 @@ class Comparison:
         before, after = (torch.stack(list(map(self._noise, side))).cpu() for side in (starts, ends))
         self.floor = before + after + _NEGLIGIBLE
         self.change = self._distances(starts) - self.floor
-        spans = {(k, k) for k in range(len(ends))}
-        if all(item.log_masses is None for item in evidence.intervals):
-            spans |= {(0, k) for k in range(len(ends))}
-        chances = {(a, b): self._chance(starts[a], ends[b]) for a, b in sorted(spans)}
-        for k, item in enumerate(evidence.intervals):
-            if (
-                item.log_masses is not None
-            ):  # snapshots that stay alike say nothing under growth either
-                plain = replace(item, log_masses=None).starts(len(starts[k]))
-                chances[k, k] = max(chances[k, k], self._chance(plain, ends[k]))
-        (first, last), chance = min(chances.items(), key=lambda item: item[1])
-        one, other = evidence.intervals[first], evidence.intervals[last]
-        self.clearest = None
-        if chance * len(spans) < _BY_CHANCE:
-            self.clearest = replace(one, span=(one.span[0], other.span[1]), end=other.end)
+        self.clearest = self._clearest(starts, ends, before, after)
+
+    def _clearest(
+        self, starts: list[Tensor], ends: list[Tensor], before: Tensor, after: Tensor
+    ) -> Interval | None:
+        """Find the largest change in floors, from the clouds and their own sampling noises."""
+        intervals, options = self.evidence.intervals, []
+        grows = any(item.log_masses is not None for item in intervals)
+        for last in range(len(ends)):
+            for first in {last} if grows else {0, last}:
+                clouds = [starts[first]]
+                if grows:  # snapshots that stay alike say nothing under growth either
+                    clouds.append(replace(intervals[first], log_masses=None).starts(len(clouds[0])))
+                distances = [float(_typical(self._quantiles(x) - self.ends[last])) for x in clouds]
+                floors = min(distances) / float(before[first] + after[last] + _NEGLIGIBLE)
+                options.append((floors, first, last, clouds[distances.index(min(distances))]))
+        floors, first, last, cloud = max(options, key=lambda option: option[0])
+        if floors < _BEYOND_DOUBT and self._chance(cloud, ends[last]) * len(options) > _BY_CHANCE:
+            return None
+        span = intervals[first].span[0], intervals[last].span[1]
+        return replace(intervals[first], span=span, end=intervals[last].end)
 
     def beats_rest(self, target: Target) -> bool:
         """Whether the dynamics foretell the clearest change far better than "nothing changes"."""

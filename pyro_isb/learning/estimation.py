@@ -21,6 +21,7 @@ from pyro_isb.model.families import Family
 from pyro_isb.model.posterior import CHAINS, DRAWS, Estimate
 
 _SEARCH_STAGES, _SEARCH_SWEEPS = 4, 3  # the fewest stages of a search, and the most sweeps at each
+_MOST_REDRAWS = 30
 _RIVALS = 7  # starts of Newton's method beside the best, to find other modes
 _WORTH = {False: 1200, True: 400}  # fresh draws, where each is cheap and where it is costly
 _CHECKED = 2**16  # numbers in one operation on all the draws that are checked
@@ -70,7 +71,14 @@ def _gaussian(target: Target, root: Tensor) -> Run:
     """Draw from the Gaussian. Importance weights give the evidence, and say how well it fits."""
     z = root.new_empty(CHAINS, DRAWS // CHAINS, len(root)).normal_()
     z[0, 0] = 0  # the mode, which stays the most probable draw
-    draws = target.point[: len(root)] + z @ root.T
+    for _ in range(_MOST_REDRAWS):  # of those that lie outside a prior's support
+        draws = target.point[: len(root)] + z @ root.T
+        (log_prior,) = over_batch(
+            lambda v: (target.at(v).log_prior + 0 * v[0],), draws.flatten(0, 1)
+        )
+        if not (is_outside := (log_prior == -math.inf).view(*z.shape[:2], 1).cpu()).any():
+            break
+        z = torch.randn_like(z).where(is_outside, z)
     log_normal = -(z.square() + math.log(2 * math.pi)).sum(2) / 2 - root.diagonal().log().sum()
     rows = _affordable(draws, target, 64)
     log_weights = target.smoothly(draws[:, rows])[0] - log_normal[:, rows]

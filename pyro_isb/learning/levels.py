@@ -82,7 +82,14 @@ class Levels:
         return Run(self.target, sampler.draws, sampler.log_density, log_evidence, report)
 
     def _temper_to(self, later: Target, most_sweeps: int) -> None:
-        self.vectorises = self.vectorises if self.sampler.levels else later.vectorises
+        if not self.sampler.levels and later.obstacle is not None:
+            self.vectorises = False
+            warnings.warn(
+                f"torch.func.vmap cannot run {later.obstacle}. So the draws of the constants run "
+                "in a loop, about ten times as slowly. Keep constants as tensors: torch.where in "
+                "place of `if`, and no float(), math or NumPy on them.",
+                stacklevel=2,
+            )
         count = self._count(later.width if self.vectorises else _BUDGET)
         before, after = (math.sqrt(self._share(item)) for item in (self.target, later))
 

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 from torch.distributions import biject_to
 
+from pyro_isb._support.density import log_density
 from pyro_isb._support.random import seeded
 from pyro_isb.equation.flow import DENSE_UP_TO
 from pyro_isb.likelihoods.constants import PriorError, locate
@@ -114,5 +115,5 @@ class Start:
         real = centre + width * z
         state = transform(real)
         volume = transform.log_abs_det_jacobian(real, state).sum() + width.log().sum()
-        pyro.factor(f"{self.name}_prior", start.log_prob(state) + volume - standard.log_prob(z))
+        pyro.factor(f"{self.name}_prior", log_density(start, state) + volume - standard.log_prob(z))
         return state.to(self.example)

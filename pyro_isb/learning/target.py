@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pyro_isb._support.batching import can_vectorise, over_batch
+from pyro_isb._support.batching import obstacle, over_batch
 from pyro_isb.equation.solver import Euler, Exponential, Solver
 from pyro_isb.equation.step_size import choose_solver
 from pyro_isb.learning.evidence import FEWEST_PARTICLES, MANY_STREAMS, STREAMS, Evidence
@@ -108,10 +108,10 @@ class Target:
         return max(part.width for part in self.parts)
 
     @cached_property
-    def vectorises(self) -> bool:
-        """Whether a batch of draws runs at once, and not in a loop."""
+    def obstacle(self) -> str | None:
+        """The line that keeps a batch of draws from running at once, if there is one."""
         vectors = self.point[: self.unknowns.sampled].expand(2, -1)
-        return can_vectorise(self._of_one, vectors, torch.arange(2, device="cpu"))
+        return obstacle(self._of_one, vectors, torch.arange(2, device="cpu"))
 
     def with_solver(self, vectors: Tensor, *, rough: bool = False) -> "Target":
         """Return the target with steps that suit these draws."""

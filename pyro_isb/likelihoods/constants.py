@@ -10,6 +10,7 @@ from pyro.poutine.messenger import Messenger
 from torch import Tensor
 from torch.distributions import Distribution, biject_to
 
+from pyro_isb._support.density import innermost
 from pyro_isb._support.random import seeded
 
 _DRAWS = 512
@@ -92,7 +93,7 @@ class Constants(Messenger):
 
 def locate(name: str, prior: Any) -> tuple[Tensor, Tensor]:
     """Return a prior's centre and width in Pyro's unconstrained space, or refuse it by name."""
-    kind = type(_innermost(prior)).__name__
+    kind = type(innermost(prior)).__name__
     try:
         if prior.support.is_discrete:
             raise PriorError(
@@ -115,9 +116,3 @@ def locate(name: str, prior: Any) -> tuple[Tensor, Tensor]:
             "prior of a positive one, write a wide LogNormal."
         )
     return (low + high) / 2, width
-
-
-def _innermost(prior: Any) -> Any:
-    while isinstance(prior, torch.distributions.Independent):
-        prior = prior.base_dist
-    return prior

@@ -72,6 +72,7 @@ def program_scope(rank: int) -> Iterator[None]:
 
     Its own plates count dimensions from -1, whatever plates enclose it. Torch's argument checks
     are off: they would reject NaN, and make an error of a state outside a moving support.
+    ``log_density`` gives such a state no density instead.
     """
     plates, validating = _DIM_ALLOCATOR._stack, Distribution._validate_args
     token = batch_rank.set(rank)

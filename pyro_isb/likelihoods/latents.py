@@ -17,6 +17,7 @@ from pyro.distributions.util import scale_and_mask
 from torch import Tensor
 
 from pyro_isb._support.arrays import flatten
+from pyro_isb._support.density import log_density
 from pyro_isb.errors import LikelihoodError
 from pyro_isb.likelihoods.handlers import Chooser, Site
 
@@ -127,7 +128,7 @@ class _Sum:
         terms = {}
         for name, site in trace.items():
             if name not in keys:
-                log_prob = site["fn"].log_prob(site["value"])
+                log_prob = log_density(site["fn"], site["value"])
                 if name in possible:
                     log_prob = log_prob.masked_fill(~possible[name], -math.inf)
                 else:

@@ -2,19 +2,24 @@
 
 import warnings
 from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from functools import reduce
 from typing import Any
 
 import numpy as np
 import torch
+from pyro import poutine
 from torch import Tensor
 
 from pyro_isb._support.arrays import Times, require_choice, require_count
 from pyro_isb._support.parallel import own_device
-from pyro_isb.equation.diffusion import as_diffusion
+from pyro_isb._support.random import seeded
+from pyro_isb.equation.diffusion import as_diffusion, time_tensor
 from pyro_isb.equation.dynamics import FAMILIES, Dynamics
 from pyro_isb.equation.grid import TimeGrid, as_span, within_span
+from pyro_isb.likelihoods.handlers import hide_samples
+from pyro_isb.likelihoods.program import PROGRAM_FAULTS, density_sites
 from pyro_isb.model import marginals
 from pyro_isb.model.declaration import Declaration
 from pyro_isb.model.marginals import End, is_open
@@ -172,6 +177,20 @@ def as_equation(reference_drift: Any, diffusion: Any, like: Tensor) -> Dynamics:
     return Dynamics(
         reference_drift, None if diffusion is None else as_diffusion(diffusion, like.dim())
     )
+
+
+def require_no_sites(declared: Declaration, states: Tensor) -> None:
+    """Refuse Pyro's sites in a drift or a growth that is given, where nothing would learn them."""
+    for name in ("reference_drift", "growth"):
+        if callable(function := getattr(declared, name)):
+            # Any other fault is reported later, with its own message.
+            with seeded(0), hide_samples(), poutine.trace() as tracer, suppress(*PROGRAM_FAULTS):
+                function(states, time_tensor(declared.time_span[0]))
+            if sites := list(density_sites(tracer.trace)):
+                raise ValueError(
+                    f"`{name}` has the Pyro sites {sites}, but it is taken as given. Sample them "
+                    "in a program that returns isb.Dynamics(...), and pass that as `dynamics`."
+                )
 
 
 def require_one_motion(dynamics: Any, diffusion: Any, reference_drift: Any) -> None:

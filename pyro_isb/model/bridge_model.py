@@ -136,6 +136,8 @@ class BridgeModel:
         self.memory, self.transform = declared.memory, declared.transform
         self.given = arguments.as_equation(declared.reference_drift, declared.diffusion, states[0])
 
+        arguments.require_no_sites(declared, states)
+
         self.layout = layout = declared.layout or derivation.layout(declared, self.given, states)
         self.space, self.grid = layout.space, layout.grid
         self.spread = layout.spread.to(states.device)

@@ -13,6 +13,7 @@ import torch
 from pyro.poutine.messenger import Messenger
 from torch import Tensor
 
+from pyro_isb._support.density import innermost
 from pyro_isb._support.quantiles import from_normal
 from pyro_isb.equation.diffusion import StateDiffusion, evaluate
 from pyro_isb.equation.dynamics import Dynamics
@@ -77,8 +78,9 @@ class Effects(Messenger):
             message["value"] = self.values[name] = from_normal(prior, z)
         except NotImplementedError:
             raise PriorError(
-                f"The effect {name!r} cannot be drawn from a {type(prior).__name__}. Give it a "
-                "continuous distribution of single numbers, or a MultivariateNormal."
+                f"The effect {name!r} cannot be drawn from a {type(innermost(prior)).__name__}, "
+                "which is discrete, or of vectors, or has no known mean. Give it a common "
+                "continuous distribution of single numbers, a mixture, or a MultivariateNormal."
             ) from None
         message["stop"] = True
 

@@ -30,10 +30,11 @@ from pyro_isb.model.families import Family
 from pyro_isb.model.ito import inward_dynamics
 from pyro_isb.model.modules import as_if_called, finding_modules
 from pyro_isb.model.parameters import Parameters
-from pyro_isb.model.sites import Density, Once, OnlyConstants
+from pyro_isb.model.sites import Density, FixedSites, Once, OnlyConstants
 from pyro_isb.model.snapshot import Snapshot
 
 MOST_CONSTANTS = 256  # each costs two simulations in every step towards the posterior's mode
+_TRIES = 200
 _TYPICAL = 64  # individuals, who stand in until a draw is given its own
 
 
@@ -121,6 +122,7 @@ class Prior:
         self.parameters = Parameters([*own, *(p for p in learned if all(p is not q for q in own))])
         self._learns_likelihood = bool(learned)
         self._reads_late = self._functions_read()
+        self.centres = self._possible_constants()
         if (count := sum(value.numel() for value in self.centres.values())) > MOST_CONSTANTS:
             raise ValueError(
                 f"The model samples {count} constants, and a posterior is found for at most "
@@ -219,14 +221,17 @@ class Prior:
         passed: dict[str, Any] = {k: 1 * v for k, v in parts.items() if isinstance(v, Tensor)}
         return replace(dynamics, **passed)
 
-    def _call_functions(self, dynamics: Dynamics) -> None:
-        """Call each function once, since a ``PyroSample`` is drawn only when it is first read."""
-        x = self.space.outward(self.states[:1] if self.effects else self.states)
+    def _call_functions(self, dynamics: Dynamics, end: int = 0) -> None:
+        """Call each function once, since a ``PyroSample`` is drawn only when it is first read.
+
+        The call is at the first or the last ``end`` of the span, each with states of its own.
+        """
+        x = self.space.outward((self.states[:1] if self.effects else self.states) + end / 7)
         for function in (dynamics.drift, dynamics.growth):
             if function is not None:
-                function(x, time_tensor(self.grid.span[0]))
+                function(x, time_tensor(self.grid.span[end]))
         if callable(dynamics.diffusion):
-            evaluate(dynamics.diffusion, self.grid.midpoints[0], x)
+            evaluate(dynamics.diffusion, self.grid.midpoints[end], x)
 
     def _check(self) -> tuple[Density, list[Tensor]]:
         """Run at the priors' centres, check the result, and find the parameters behind it."""
@@ -242,12 +247,23 @@ class Prior:
                     x = x[torch.arange(PROBED, device=x.device) % len(x)]
                 outputs = checked_outputs(dynamics, x, self.grid, individually=bool(self.effects))
             self._run(Once(compares=True), nullcontext, self._median_individual())
-        if not math.isfinite(density.log_prior):
-            raise PriorError(
-                f"The log density of {list(density.reals)}, with any observed sites of `dynamics`, "
-                "is not finite at the centre of their priors. Check those sites' arguments."
-            )
+
         return density, leaves(outputs)
+
+    def _possible_constants(self) -> dict[str, Tensor]:
+        """Return the priors' centres; or a point near them, if an observed site rules those out."""
+        with seeded(0):
+            for spread in torch.linspace(0, 4, _TRIES, device="cpu").tolist():
+                reals = {
+                    k: v + spread * self.widths[k] * torch.randn_like(v)
+                    for k, v in self.centres.items()
+                }
+                if math.isfinite(self.at(reals).log_prior):
+                    return reals
+        raise PriorError(
+            f"The log density of {list(self.centres)}, with any observed sites of `dynamics`, is "
+            "not finite at the centre of their priors, nor around it. Check those sites' arguments."
+        )
 
     def _functions_read(self) -> bool:
         """Whether the drift, diffusion or growth reads a site or a parameter when it is called."""
@@ -256,8 +272,12 @@ class Prior:
             with self._median_individual():
                 dynamics, before = self._dynamics(), self.parameters.reads
             with Once() as once, _unobserved():
-                self._call_functions(dynamics)
-        return bool(once.values or self._modules) or self.parameters.reads > before
+                first, second = FixedSites(), FixedSites()
+                for sites, order in ((first, 0), (second, -1)):
+                    with sites:
+                        self._call_functions(dynamics, order)
+        first.require_same(second)
+        return bool(once.values or self._modules or first.values) or self.parameters.reads > before
 
 
 def _unobserved() -> Any:

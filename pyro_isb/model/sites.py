@@ -1,14 +1,17 @@
 """The effect handlers under which the programs that draw constants are run."""
 
+import math
 from collections.abc import Mapping
 from typing import Any
 
 import torch
+from pyro.distributions import Delta
 from pyro.distributions.util import scale_and_mask
 from pyro.poutine.messenger import Messenger
 from torch import Tensor
 from torch.distributions import biject_to
 
+from pyro_isb._support.density import CIRCULAR, innermost, log_density
 from pyro_isb.likelihoods.constants import PriorError, full_name, is_constant, locate
 from pyro_isb.likelihoods.handlers import is_bookkeeping
 
@@ -65,6 +68,11 @@ class OnlyConstants(Messenger):
             message["stop"] = True
 
 
+def is_reparameterised(message: Any) -> bool:
+    """Whether a site is a function of others, as ``poutine.reparam`` leaves it."""
+    return isinstance(innermost(message["fn"]), Delta)
+
+
 class Density(Messenger):
     """Sets each latent site from its unconstrained value in ``reals``, and sums the log density.
 
@@ -89,16 +97,50 @@ class Density(Messenger):
                 self.values[name] = message["value"]
             return
         volume: Any = 0.0
+        if message["value"] is not None and is_reparameterised(message):
+            self.values[name] = message["value"]  # which poutine.reparam has made of other sites
         if message["value"] is None:
             if name not in self.reals:
                 self.reals[name], self.widths[name] = locate(name, prior)
             transform, mask = biject_to(prior.support), None  # a masked latent keeps its prior
             message["value"] = self.values[name] = transform(self.reals[name])
             volume = transform.log_abs_det_jacobian(self.reals[name], message["value"]).sum()
+            if isinstance(innermost(prior), CIRCULAR):  # whose density repeats without end
+                volume = volume + (self.values[name].abs() <= math.pi).all().log()
             if self.checks and prior.log_prob(self.values[name].detach()).requires_grad:
                 raise PriorError(
                     f"The prior of {name!r} depends on a pyro.param or a module, which would "
                     "shrink it onto one value. Sample that number too, with a prior of its own."
                 )
-        log_prob = scale_and_mask(prior.log_prob(message["value"]), message["scale"], mask)
+        log_prob = scale_and_mask(log_density(prior, message["value"]), message["scale"], mask)
         self.terms[name] = log_prob.sum() + volume
+
+
+class FixedSites(Messenger):
+    """Refuses the observed sites of a drift, a diffusion or a growth, and collects derived ones.
+
+    Those functions are called for each step of the solver, so a term in them has no one value.
+    """
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.values: dict[str, Tensor] = {}
+
+    def _pyro_sample(self, message: Any) -> None:
+        if message["infer"].get("_deterministic"):
+            self.values[message["name"]] = message["value"]
+        elif message["is_observed"]:
+            raise PriorError(
+                f"The site {message['name']!r} is a pyro.factor, or is observed, inside a drift, a "
+                "diffusion or a growth, which run at every step of the solver. Move it to the "
+                "program itself if it concerns constants, or to a likelihood if it concerns states."
+            )
+
+    def require_same(self, other: "FixedSites") -> None:
+        """Refuse a deterministic site that has another value for other states or times."""
+        for name, value in self.values.items():
+            if not torch.equal(value, other.values.get(name, value)):
+                raise PriorError(
+                    f"The pyro.deterministic {name!r} depends on the state or the time, so the "
+                    "posterior has no one value of it. Compute it from bridge.sample() instead."
+                )

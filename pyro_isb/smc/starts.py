@@ -11,6 +11,7 @@ from torch import Tensor
 from torch.distributions import Normal
 
 from pyro_isb._support.arrays import flatten
+from pyro_isb._support.density import log_density
 from pyro_isb._support.quantiles import from_normal
 from pyro_isb._support.random import spatial_order
 from pyro_isb.smc.noise import Noise
@@ -115,4 +116,4 @@ class FirstStates:
         return x, self._log_ratio(x)
 
     def _log_ratio(self, x: Tensor) -> Tensor:
-        return flatten(self.prior.log_prob(x) - self.proposal.log_prob(x), 2).sum(2)
+        return flatten(log_density(self.prior, x) - self.proposal.log_prob(x), 2).sum(2)

@@ -58,7 +58,7 @@ class OnDisk(InMemory):
 
     def __init__(self, root: Any, io: Any, path: Path) -> None:
         self.root, self.io, self.path = root, io, path
-        self.columns = list(map(str, root["obs"].attrs["column-order"]))
+        self.columns = list(map(_text, root["obs"].attrs["column-order"]))
         self.obsm, self.layers = (root.get(name, {}) for name in ("obsm", "layers"))
         self.has_raw = "raw/X" in root
 
@@ -68,7 +68,7 @@ class OnDisk(InMemory):
 
     def cells(self) -> Any:
         obs = self.root["obs"]
-        return np.asarray(self._read(obs[obs.attrs["_index"]]), object)
+        return np.asarray(self._read(obs[_text(obs.attrs["_index"])]), object)
 
     def colours(self, label: str) -> Any:
         element = self.root.get(f"uns/{label}_colors")
@@ -76,11 +76,11 @@ class OnDisk(InMemory):
 
     def genes(self, place: str) -> list[str]:
         var = self.root["raw/var" if place == "raw" else "var"]
-        return list(map(str, self._read(var[var.attrs["_index"]])))
+        return list(map(_text, self._read(var[_text(var.attrs["_index"])])))
 
     def matrix(self, place: str, name: str) -> Any:
         element = self.root.get({"X": "X", "raw": "raw/X"}.get(place, f"{place}/{name}"))
-        kind = None if element is None else element.attrs.get("encoding-type", "array")
+        kind = None if element is None else _text(element.attrs.get("encoding-type", "array"))
         if kind in ("csr_matrix", "csc_matrix"):
             return self.io.sparse_dataset(element)
         return element if kind in (None, "array") else self._read(element)
@@ -89,6 +89,11 @@ class OnDisk(InMemory):
         fault = f"{element.name} in {self.path} cannot be read"
         with as_format_error(fault, "If a newer anndata wrote it, upgrade anndata."):
             return self.io.read_elem(element)
+
+
+def _text(name: Any) -> str:
+    """Return a name as text. Writers other than Python's store them as bytes of a fixed length."""
+    return name.decode() if isinstance(name, bytes) else str(name)
 
 
 def is_anndata(data: Any) -> bool:
@@ -113,7 +118,7 @@ def opened(adata: Any) -> Iterator[InMemory]:
     library = require("zarr" if zarr else "h5py", "anndata", path)
     try:
         root = library.open_group(str(path), mode="r") if zarr else library.File(path, "r")
-        current = root["obs"].attrs.get("encoding-version", "0.1.0") != "0.1.0"
+        current = _text(root["obs"].attrs.get("encoding-version", "0.1.0")) != "0.1.0"
     except (OSError, KeyError, ValueError) as error:
         kind = "AnnData store of Zarr" if zarr else ".h5ad file"
         raise FormatError(f"{path} is not a readable {kind} ({error}).") from None
@@ -133,7 +138,7 @@ def opened(adata: Any) -> Iterator[InMemory]:
 def _restore_factors(obs: pd.DataFrame, levels: Mapping[str, Any]) -> None:
     """Give back their labels to R's factors, which some converters leave as bare codes."""
     for name in (name for name in levels if name in obs and obs[name].dtype.kind in "iu"):
-        labels = [item.decode() if isinstance(item, bytes) else item for item in levels[name][:]]
+        labels = [_text(item) if isinstance(item, bytes) else item for item in levels[name][:]]
         codes = obs[name].to_numpy(np.int64)
         codes = codes - (codes.max() == len(labels))  # R counts from one
         obs[name] = pd.Categorical.from_codes(codes.clip(min=-1).tolist(), pd.Index(labels))

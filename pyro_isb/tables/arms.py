@@ -8,6 +8,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from pyro_isb.errors import FormatError
+from pyro_isb.tables.names import folded
 from pyro_isb.tables.time_course import TimeCourse
 
 
@@ -48,14 +49,18 @@ class Design:
 
     def rows(self, course: TimeCourse, label: Any, start: float) -> NDArray[np.bool_]:
         """Return which rows an arm has. With none of its own at ``start``, it has all of those."""
-        label = tuple(label) if isinstance(label, list) else label
-        codes, labels = pd.factorize(self._labels(course))
-        own = np.append([item == label for item in labels], False)[codes].astype(bool)
+        codes, labels = pd.factorize(self._labels(course, label := folded(label)))
+        own = np.append([folded(item) == label for item in labels], False)[codes].astype(bool)
         first = course.times <= start
         return own | first if self.shared_start or not own[first].any() else own
 
-    def _labels(self, course: TimeCourse) -> pd.Series:
-        parts = [course.extras[f"condition {k}"].astype(object) for k in range(len(self.condition))]
+    def _labels(self, course: TimeCourse, like: Any = None) -> pd.Series:
+        """Return the rows' labels. They are text wherever the label ``like`` is."""
+        kinds = like if isinstance(like, tuple) else [like] * len(self.condition)
+        parts = [
+            course.extras["text of " * isinstance(kind, str) + f"condition {k}"].astype(object)
+            for k, kind in enumerate(kinds)
+        ]
         if len(parts) == 1:
             return parts[0]
         labels = pd.Series(list(zip(*parts, strict=True)), parts[0].index, object)

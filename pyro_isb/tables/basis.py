@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.sparse import issparse
 
 from pyro_isb._support.memory import require_memory
 from pyro_isb.errors import FormatError
@@ -40,7 +41,7 @@ def holds_counts(view: InMemory, basis: str) -> bool:
         return False
     matrix = basis_of(view, basis)[0]
     block = computed(matrix[: min(_BLOCK, matrix.shape[0])])
-    numbers = block.data if hasattr(block, "toarray") else np.asarray(block)
+    numbers = block.data if issparse(block) else np.asarray(block)
     return not ((numbers < 0) | (numbers > np.floor(numbers))).any()
 
 
@@ -102,7 +103,7 @@ def _dense_columns(matrix: Any, positions: list[int], dtype: Any) -> tuple[Any, 
         rows = slice(start, min(start + _BLOCK, count))
         block = computed(matrix[rows])
         totals[rows], block = np.ravel(block.sum(1)), block[:, positions]
-        dense[rows] = block.toarray() if hasattr(block, "toarray") else block
+        dense[rows] = block.toarray() if issparse(block) else block
     return dense, totals
 
 

@@ -36,6 +36,11 @@ _DESIGN = re.compile(
 _MOST_ARMS = 50
 
 
+def is_clock(name: Any) -> bool:
+    """Whether a column is named like an instrument's own clock."""
+    return bool(_CLOCK.fullmatch(_words(re.sub(r" \(.*\)$", "", str(name)))))
+
+
 def looks_like_design(column: pd.Series) -> bool:
     """Whether a column is named like a dose or a genotype, and has a few values that repeat."""
     return is_named_like_design(column.name) and 1 < column.nunique() <= min(
@@ -123,7 +128,7 @@ def coordinates(
             reason = why
         elif location and position not in location and is_tag_reading(column.name):
             reason = "a tag's reading"
-        elif positions is None and _CLOCK.fullmatch(_words(column.name)):
+        elif positions is None and is_clock(column.name):
             reason = "a clock"
         elif positions is None and is_embedding and _QUALITY.fullmatch(_words(column.name)):
             reason = "a measure of quality, or a picture"
@@ -165,6 +170,13 @@ def _reason_to_leave_out(column: pd.Series, numbers: pd.Series) -> str:
         return "empty"
     if len(present) <= column.count() / 2:
         return "not numbers"
+    others = column[column.notna() & numbers.isna()].astype(str)
+    if (
+        len(others) > 1
+        and others.str.fullmatch("[A-Z]").all()
+        and present.isin(range(-9, 10)).all()
+    ):
+        return "codes"
     if not column.name or (_is_whole(present) and _IDENTIFIER.fullmatch(words)):
         return "an index or ID"
     if looks_like_design(column):

@@ -1,7 +1,7 @@
 """Opening a table by what its file holds: delimited text, an Excel workbook, Parquet or FCS."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -16,12 +16,17 @@ from pyro_isb.tables.workbook import read_workbook
 
 
 def read_frame(
-    table: Any, column: str | None, encoding: str | None, sheet: str | None, notes: list[str]
+    table: Any,
+    column: str | None,
+    encoding: str | None,
+    sheet: str | None,
+    notes: list[str],
+    **options: Any,
 ) -> tuple[pd.DataFrame, str | None]:
     """Like :func:`read_file`, for a path, a data frame or a dictionary of columns."""
     delimiter = None
     if isinstance(table, str | os.PathLike):
-        table, delimiter = read_file(Path(table), column, encoding, sheet, notes)
+        table, delimiter = read_file(Path(table), column, encoding, sheet, notes, **options)
     if not isinstance(table, pd.DataFrame | Mapping):
         raise TypeError(f"`table` must be a data frame or a path, not a {type(table).__name__}.")
     frame = pd.DataFrame(table)
@@ -45,19 +50,29 @@ def _is_nested(column: pd.Series) -> bool:
 
 
 def read_file(
-    path: Path, column: str | None, encoding: str | None, sheet: str | None, notes: list[str]
+    path: Path,
+    column: str | None,
+    encoding: str | None,
+    sheet: str | None,
+    notes: list[str],
+    *,
+    texts: Collection[str] = (),
+    compensate: bool = True,
 ) -> tuple[pd.DataFrame, str | None]:
-    """Return the table, and its delimiter if it was text. Its header names ``column``, if given."""
+    """Return the table, and its delimiter if it was text. Its header names ``column``, if given.
+
+    The columns ``texts`` of a text file stay text. ``compensate`` is for an FCS file.
+    """
     if is_parquet(path):
         return read_parquet(path, notes), None
     if not path.is_file():
         raise FileNotFoundError(f"There is no file at {path}; check the path of the table.")
     if is_fcs(path):
-        return read_fcs(path, notes), None
+        return read_fcs(path, notes, compensate=compensate), None
     with path.open("rb") as handle:
         is_zip = handle.read(4) == b"PK\x03\x04"
     member = packed_alone(path) if is_zip else None
     if member or not is_zip:
-        return parse_text(read_text(path, member, encoding, notes), column, path, notes)
+        return parse_text(read_text(path, member, encoding, notes), column, path, notes, texts)
     name, text = read_workbook(path, column, sheet)
-    return parse_text(text, column, f"Sheet {name!r} of {path}", notes)
+    return parse_text(text, column, f"Sheet {name!r} of {path}", notes, texts)

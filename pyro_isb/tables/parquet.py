@@ -32,6 +32,9 @@ def read_parquet(path: Path, notes: list[str]) -> pd.DataFrame:
     unusable = (kinds.is_nested, kinds.is_binary, kinds.is_large_binary, kinds.is_fixed_size_binary)
     try:
         data = datasets.dataset(path, partitioning="hive")
+        schemas = [data.schema, *(part.physical_schema for part in data.get_fragments())]
+        schema = arrow.unify_schemas(schemas, promote_options="permissive")
+        data = datasets.dataset(path, schema, partitioning="hive")
         kept = [item.name for item in data.schema if not any(f(item.type) for f in unusable)]
         parts = [part.metadata for part in data.get_fragments()]
         groups = [part.row_group(k) for part in parts for k in range(part.num_row_groups)]
@@ -43,11 +46,17 @@ def read_parquet(path: Path, notes: list[str]) -> pd.DataFrame:
         if others := [name for name in data.schema.names if name not in kept]:
             notes.append(nested_note(others))
         texts = [item.name for item in data.schema if kinds.is_string(item.type)]
-        once = datasets.ParquetFileFormat(
-            dictionary_columns=texts
-        )  # each distinct text is held once
-        table = datasets.dataset(path, format=once, partitioning="hive").to_table(kept)
-        frame: pd.DataFrame = table.to_pandas(ignore_metadata=bool(others))
+        stored = [name for name in texts if any(name in part.names for part in schemas[1:])]
+        once = datasets.ParquetFileFormat(dictionary_columns=stored)  # each text is then held once
+        held = arrow.dictionary(arrow.int32(), arrow.string())
+        fields = [item.with_type(held) if item.name in stored else item for item in schema]
+        table = datasets.dataset(path, arrow.schema(fields), once, partitioning="hive").to_table(
+            kept
+        )
+        frame: pd.DataFrame = table.to_pandas(ignore_metadata=True)
+        saved = (schema.pandas_metadata or {}).get("index_columns", ())
+        if index := [name for name in saved if name in kept]:
+            frame = frame.set_index(index)
     except (arrow.ArrowException, OSError, LookupError, TypeError, ValueError) as error:
         if isinstance(error, MemoryError | FormatError):
             raise

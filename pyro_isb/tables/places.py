@@ -25,6 +25,8 @@ _POINT = r"^(?:POINT(?: Z)? ?|c)?\(? *([-+.\deE]+)[ ,|]+([-+.\deE]+)[-+.\deE ,|]
 _TAG_READING = re.compile(
     r"(eobs|gps|argos|tag)(?!alt|height|elev|depth).*"
     r"|.*(checksum|satellite|battery|voltage|accuracy).*"
+    r"|(lc|loc(ation)?(class|quality)|smaj|smin|eor|(error)?(radius|ellipse.*))"
+    r"|(error)?(semi(maj|min)or.*|orientation)"
     r"|([hvp]?dop|heading|bearing|course|(ground)?speed|visible)([(\[].*)?"
 )
 _TRUE = {"true", "t", "1", "1.0", "yes", "wahr", "vrai", "verdadero", "vero", "waar"}

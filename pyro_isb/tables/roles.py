@@ -9,6 +9,7 @@ import pandas as pd
 from pyro_isb.errors import FormatError
 from pyro_isb.tables import cells
 from pyro_isb.tables.columns import locate
+from pyro_isb.tables.names import as_numbers, unified
 from pyro_isb.tables.text import key
 
 _MOVEBANK_IDS = ("individual-local-identifier", "individual-id", "local-identifier", "track-id")
@@ -45,6 +46,14 @@ class Roles:
         return [name for name in names if name is not None]
 
     @property
+    def of_text(self) -> list[str]:
+        """The names of the columns that have to be read as text: labels, and IDs."""
+        return [
+            *self.of_labels,
+            *([self.individual] if isinstance(self.individual, str) else _MOVEBANK_IDS),
+        ]
+
+    @property
     def names(self) -> list[str]:
         """The names of all the columns that have a role."""
         others = (self.individual, None if self.growth == "learn" else self.growth)
@@ -73,18 +82,34 @@ class Roles:
 
 
 def read_roles(
-    columns: dict[str, pd.Series], decimal: str, index: pd.Index, notes: list[str]
+    columns: dict[str, pd.Series],
+    decimal: str,
+    index: pd.Index,
+    notes: list[str],
+    *,
+    are_typed: bool = True,
 ) -> pd.DataFrame:
-    """Return the cleaned ``columns`` by role: labels as they are, and the others as numbers."""
+    """Return the cleaned ``columns`` by role.
+
+    Labels that ``are_typed``, as a data frame's are, stay as they are. Those of a text file become
+    numbers if they can, as conditions always do. Each of those also keeps its text.
+    """
     table = pd.DataFrame(index=index)
-    for role, column in columns.items():
+    for role, given in columns.items():
+        column = given
         if role in ("exposure", "growth"):
             table[role] = cells.to_numbers(column, decimal)
             cells.refuse_bad_cells(column, table[role], "a finite number")
         elif role.startswith("condition"):
-            table[role] = _as_condition(column, decimal)
+            if str(column.dtype) == "float32":  # whose 0.3 was meant as 0.3
+                column = column.astype(str).astype(float)
+            text = unified(cells.clean(column.astype(object), labels=True), notes, by_case=True)
+            numbers = as_numbers(column if column.dtype.kind in "iuf" else text, decimal)
+            table[role], table[f"text of {role}"] = text if numbers is None else numbers, text
         else:
-            table[role] = column
+            table[role] = labels = unified(column, notes, by_case=role in ("label", "replicate"))
+            if not are_typed and (numbers := as_numbers(labels, decimal)) is not None:
+                table[role] = numbers.astype(int) if (numbers % 1 == 0).all() else numbers
     if "growth" in table and table["growth"].isna().all():
         raise FormatError(f"`growth` names the column {columns['growth'].name!r}, which is empty.")
     if "growth" in table and table["growth"].min() >= 1:
@@ -93,12 +118,3 @@ def read_roles(
             "growth, as moscot's are, pass their logarithm: a rate of 0 means no growth."
         )
     return table
-
-
-def _as_condition(column: pd.Series, decimal: str) -> pd.Series:
-    """Return labels as numbers if all of them are, and otherwise as text."""
-    if str(column.dtype) == "float32":  # whose 0.3 was meant as 0.3
-        column = column.astype(str).astype(float)
-    text = cells.clean(column.astype(object), labels=True)
-    numbers = cells.to_numbers(column if column.dtype.kind in "iuf" else text, decimal)
-    return numbers if numbers.count() == text.count() else text

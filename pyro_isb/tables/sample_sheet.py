@@ -41,6 +41,7 @@ class SampleSheet:
     basis: str | None
     encoding: str | None
     decimal: str | None
+    compensate: bool
 
     def read(
         self, table: Any, worksheet: str | None, spelling: Spelling, notes: list[str]
@@ -68,7 +69,14 @@ class SampleSheet:
     ) -> tuple[pd.DataFrame, pd.Series]:
         """Return the sheet's rows that are not empty, and their paths. Its times are checked."""
         try:
-            sheet, delimiter = read_frame(table, self.files, self.encoding, worksheet, notes)
+            sheet, delimiter = read_frame(
+                table,
+                self.files,
+                self.encoding,
+                worksheet,
+                notes,
+                texts=[self.files, *self.roles.of_text],
+            )
         except MissingColumnError as error:
             message = str(error).replace("time column with `time`", "column of paths with `files`")
             raise FormatError(message) from None
@@ -76,7 +84,8 @@ class SampleSheet:
         sheet = sheet[sheet.apply(cells.clean, labels=True).notna().any(axis=1)]
         if sheet.empty:
             raise FormatError("The sample sheet has no rows. Give it one for each file.")
-        numbers = sheet.drop(columns=sheet.columns[position]).items()
+        texts = set(map(key, [self.files, *self.roles.of_text]))
+        numbers = [(name, column) for name, column in sheet.items() if key(name) not in texts]
         shown = self.decimal or cells.find_decimal((cells.clean(c) for _, c in numbers), delimiter)
         if key(self.time[0]) not in map(key, sheet.columns):
             notes.append(
@@ -84,7 +93,13 @@ class SampleSheet:
             )
         elif len(self.time) == 1:  # while a fault can still be reported by the sheet's own row
             times = sheet.iloc[:, locate(list(sheet.columns), self.time[0], "time")]
-            read_times(times, spelling, shown or ".", [])
+            is_timed = read_times(times, spelling, shown or ".", []).values.notna().to_numpy()
+            if not is_timed.all() and is_timed.any():
+                names = sheet.iloc[~is_timed, position].tolist()
+                notes.append(
+                    f"Dropped the files {names[:8]}, whose rows of the sheet have no time."
+                )
+                sheet = sheet[is_timed]
         return sheet.rename(columns=tidy), cells.clean(sheet.iloc[:, position], labels=True)
 
     def _parts(self, paths: list[Path], in_sheet: set[str], notes: list[str]) -> list[pd.DataFrame]:
@@ -115,8 +130,16 @@ class SampleSheet:
 
     def _table(self, path: Path, anchor: str | None, notes: list[str]) -> pd.DataFrame:
         """Return a table whose numbers are read by its own decimal mark."""
-        table, delimiter = read_frame(path, anchor, self.encoding, None, notes)
-        kept = set(map(key, [*self.roles.of_labels, self.roles.individual]))
+        table, delimiter = read_frame(
+            path,
+            anchor,
+            self.encoding,
+            None,
+            notes,
+            texts=self.roles.of_text,
+            compensate=self.compensate,
+        )
+        kept = set(map(key, self.roles.of_text))
         texts = {
             position: cells.clean(column)
             for position, (name, column) in enumerate(table.items())

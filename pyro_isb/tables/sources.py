@@ -43,6 +43,7 @@ def read_table(
     encoding: str | None = None,
     sheet: str | None = None,
     places: bool = True,
+    compensate: bool = True,
     instrument: Instrument = _PLAIN,
     roles: Roles = _NO_ROLES,
     tracking: bool = True,
@@ -56,15 +57,20 @@ def read_table(
     notes: list[str] = []
     spelling, parts = Spelling(**spelled), _as_list(time, "time") or ["time"]
     source: dict[str, Any] = {"encoding": encoding, "sheet": sheet, "decimal": decimal}
+    source |= {} if compensate else {"compensate": False}
     columns = _as_list(columns)
     of_sheet: list[str] = []
     beside: dict[str, pd.Series] = {}
     if decimal is not None:
         require_choice(decimal, "decimal", (".", ","))
     if files is None:
-        frame, delimiter = read_frame(table, parts[0], encoding, sheet, notes)
+        frame, delimiter = read_frame(
+            table, parts[0], encoding, sheet, notes, texts=roles.of_text, compensate=compensate
+        )
     else:
-        samples = SampleSheet(files, parts, columns, roles, instrument, basis, encoding, decimal)
+        samples = SampleSheet(
+            files, parts, columns, roles, instrument, basis, encoding, decimal, compensate
+        )
         frame, of_sheet, beside = samples.read(table, sheet, spelling, notes)
         source |= {"files": files, "basis": samples.basis}
         delimiter, columns = None, samples.columns
@@ -76,7 +82,10 @@ def read_table(
     if tracking and not is_named and (undeployed := undeployed_rows(frame, notes)).any():
         frame = frame[~undeployed]
     stamps, others = _split_off_times(frame, parts, roles.of_labels, notes)
-    shown = decimal or cells.find_decimal([cells.clean(stamps[0]), *others], delimiter)
+    measured = [column for column in others if key(column.name) not in map(key, roles.of_text)]
+    doses = [column for column in others if key(column.name) in map(key, roles.conditions)]
+    shown = decimal or cells.find_decimal([cells.clean(stamps[0]), *measured], delimiter)
+    shown = shown or cells.find_decimal(doses, delimiter)
     mark = shown or "."
     clock = read_times(joined(stamps), spelling, mark, notes)
     others += [cells.to_numbers(column, ".") for column in from_geometry(others)]
@@ -84,7 +93,13 @@ def read_table(
     axes = None if instrument.decodes or not (tracking or places) else Axes.among(names)
     exported = axes is not None and axes.exported
     found = _role_columns(names, instrument, roles, notes, movebank=exported and tracking)
-    extras = read_roles({role: others[k] for role, k in found.items()}, mark, frame.index, notes)
+    extras = read_roles(
+        {role: others[k] for role, k in found.items()},
+        mark,
+        frame.index,
+        notes,
+        are_typed=delimiter is None and files is None,
+    )
     extras = extras.assign(**beside)
     if not roles.conditions:
         note_design((item for k, item in enumerate(others) if k not in found.values()), notes)
@@ -141,6 +156,7 @@ def read_anndata(
     files: str | None = None,
     columns: Any = None,
     bins: int | None = None,
+    compensate: bool = True,
     instrument: Instrument = _PLAIN,
     roles: Roles = _NO_ROLES,
     **spelled: Any,
@@ -148,7 +164,9 @@ def read_anndata(
     """Read ``adata.obs[time]`` and ``adata.obsm[basis]``; ``"X"`` or a layer gives the genes."""
     if files is not None:
         shared: Any = {"bins": bins, "instrument": instrument, "roles": roles} | spelled
-        return read_table(adata, time, columns, files=files, basis=basis, **shared)
+        return read_table(
+            adata, time, columns, files=files, basis=basis, compensate=compensate, **shared
+        )
     notes: list[str] = []
     spelling, parts = Spelling(**spelled), _as_list(time, "time") or ["time"]
     with opened(adata) as view:
@@ -212,6 +230,16 @@ def read_with(
         named = options.keys() & {item.name for item in fields(kind)}
         options[name] = kind(**{argument: options.pop(argument) for argument in named})
     own = options.keys() & {*inspect.signature(reader).parameters, *vars(Spelling())}
+    if "covariates" in options:
+        raise ValueError(
+            "The readers take no `covariates`, but for `exposure`. Build the rows yourself, as "
+            "isb.Observations(times, values, covariates=...), and pass them to BridgeModel."
+        )
+    known = {*own, *inspect.signature(BridgeModel).parameters, "pooling", "to_state"}
+    if unknown := sorted(options.keys() - known):
+        raise TypeError(
+            f'The reader has no options {unknown}; "Tables and AnnData" in the manual lists them.'
+        )
     course = reader(*source, **{name: options.pop(name) for name in own})
     course.note_scale(options)
     return course, options

@@ -5,6 +5,7 @@ import io
 import re
 import statistics
 import unicodedata
+from collections.abc import Collection
 from itertools import pairwise, zip_longest
 from pathlib import Path
 from typing import Any
@@ -37,12 +38,12 @@ def key(name: Any) -> str:
 
 
 def parse_text(
-    text: str, column: str | None, path: Path | str, notes: list[str]
+    text: str, column: str | None, path: Path | str, notes: list[str], texts: Collection[str] = ()
 ) -> tuple[pd.DataFrame, str]:
     """Return the table, and its delimiter. Its header names ``column``, if one is given.
 
-    The index holds the rows' numbers as a spreadsheet shows them. Cells stay text wherever a comma
-    might be a decimal mark. ``path`` is for messages.
+    The index holds the rows' numbers as a spreadsheet shows them. Cells stay text in the columns
+    ``texts``, and wherever a comma might be a decimal mark. ``path`` is for messages.
     """
     text = text.lstrip("\ufeff").rstrip("\x1a").replace("\r\r\n", "\n")
     text = text.replace("\r\n", "\n").replace("\r", "\n")
@@ -55,7 +56,7 @@ def parse_text(
         if (turned := _transposed(text, str(column))) is None:
             raise
         notes.append(transposed_note(str(column)))
-        return parse_text(turned, column, path, notes)
+        return parse_text(turned, column, path, notes, texts)
     delimiter, position, header = found
     below = [line for line in lines[position + 1 : -1] or lines[position + 1 :] if line.strip()]
     rows = [_split(line, delimiter) for line in below]
@@ -66,6 +67,7 @@ def parse_text(
     if not data.strip():
         raise FormatError(f"{path} has a header but no rows.")
     del text
+    labelled = [k for k, name in enumerate(header) if key(name) in map(key, texts)]
 
     def parse(as_text: bool) -> pd.DataFrame:
         return pd.read_csv(
@@ -74,7 +76,7 @@ def parse_text(
             header=None,
             names=range(width),
             index_col=False,
-            dtype=str if as_text else None,
+            dtype=str if as_text else dict.fromkeys(labelled, str),
             keep_default_na=False,
             na_values=sorted(_EMPTY),
             skip_blank_lines=False,
@@ -189,10 +191,13 @@ def _header_above_numbers(lines: list[str], path: Path | str) -> tuple[str, int,
         width = statistics.median_low(len(row) for _, row in rows) if rows else 0
         full = [(k, row) for k, row in rows if len(row) >= max(fewest, width - 1)]
         for (position, row), (_, after) in pairwise(full if width >= fewest else ()):
-            named = sum(map(bool, row)) >= max(1, width - 1) and not any(
-                map(_NUMBER.fullmatch, row)
+            cells = zip(row[::-1], after[::-1], strict=False)  # R's row names have no header
+            is_named = any(
+                name not in _EMPTY and not _NUMBER.fullmatch(name) and _NUMBER.fullmatch(cell)
+                for name, cell in cells
             )
-            if named and any(map(_NUMBER.fullmatch, after)):
+            is_first = position == full[0][0] or not any(map(_NUMBER.fullmatch, row))
+            if is_named and is_first and sum(map(bool, row)) >= max(1, width - 1):
                 return delimiter, position, row
     raise FormatError(
         f"{path} has no header above rows of numbers. Name its columns in a first row."

@@ -75,7 +75,7 @@ def choose(data: Data, progress: Progress, arm: int = 0) -> Chosen:
     progress.stage("dynamics", sum(choice.steps_for(name, budget) for name in search.candidates))
     if search.on_tracks:
         tracks = evidence.spaced(data, max(data.problem.tracks, key=len))
-        trial = choice.try_on_tracks(tracks, partial(evidence.of_tracks, data), descent)
+        trial = choice.try_on_tracks(tracks, partial(evidence.of_tracks, data), descent, budget)
         return Chosen(
             target_of(trial.unknowns.prior.program, [evidence.of_tracks(data, tracks)]), trial
         )
@@ -83,7 +83,7 @@ def choose(data: Data, progress: Progress, arm: int = 0) -> Chosen:
     unexplained = {}
     if search.candidates:
         clouds = evidence.between_clouds(data, centred=search.centred)
-        trials = choice.try_families(search.candidates, clouds, descent)
+        trials = choice.try_families(search.candidates, clouds, descent, budget)
         unexplained = {item.name: item.unexplained for item in trials}
         if (best := choice.choose(trials)) is not None:
             is_final = search.centred or data.windows.sees_states
@@ -141,12 +141,11 @@ def conclude(data: Data, chosen: Chosen, run: Run, arm: int = 0) -> Found:
 
 
 def _trial(
-    data: Data, progress: Progress, family: Family, part: Evidence, interval: float
+    data: Data, progress: Progress, family: Family, part: Evidence, interval: float, steps: int
 ) -> Target:
     """Return a new family after a short descent."""
     target = _target(data, 0, family, [part])
     units = target.unknowns.units(part.states, data.problem, interval)
-    steps = choice.steps_for(family.size, data.plan.settings.dynamics_steps)
     return descend(target, units, steps, progress.advance)
 
 

@@ -2,12 +2,14 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 from torch import Tensor, nn
 
 from pyro_isb._support.arrays import require_choice, require_count, require_positive
 from pyro_isb.fitted.fitted import Fitted
-from pyro_isb.schedules import Schedule
+from pyro_isb.schedules import Exponential, Schedule
+from pyro_isb.smc.ot_resampler import OTResampler
 
 
 @dataclass(frozen=True)
@@ -38,6 +40,27 @@ class Options:
     posterior: str | None = None
     growth_penalty: float = 1.0
     cache_megabytes: float = 512
+
+    @classmethod
+    def of(cls, recipe: str | None, **given: Any) -> "Options":
+        """Return the options that are ``given``, on top of those of any recipe."""
+        given = {name: value for name, value in given.items() if value is not None}
+        if recipe is None:
+            return cls(**given)
+        require_choice(recipe, "recipe", ("paper",))
+        published = {
+            "initial_drift": None if given.get("warm_start") else "zero",
+            "iterations": 6,
+            "steps": 5000,
+            "learning_rate": 0.002,  # of which half-iterations take half
+            "loss": "paper",
+            "schedule": Exponential(1.0, 1.25),
+            "resampler": OTResampler(0.01, correct_shrinkage=False),
+            "min_ess": 0.0,
+            "held_back": 0.0,
+            "keep": "last",
+        }
+        return cls(**published | given)
 
     def __post_init__(self) -> None:
         self._check_start()

@@ -18,6 +18,7 @@ from pyro_isb.model import marginals
 from pyro_isb.model.problem import Problem
 from pyro_isb.transport import pairing
 from pyro_isb.warm_start.bridges import Clouds
+from pyro_isb.warm_start.segments import Segment
 
 LEAST_NOISE = 1e-3  # of the assumed one, since a step needs some
 _POINTS, _MEASURED = 256, 2048
@@ -38,18 +39,21 @@ def with_segment_noise(problem: Problem, clouds: Clouds) -> Problem:
         if problem.growth is None:
             needed = max(1.0, _parting(first, last, end - start))
         else:
-            needed = _within_lineages(first, last, problem.growth_penalty)
+            lineages = Segment(problem, start, end, clouds[start], clouds[end]).lineages(
+                clouds[start]
+            )
+            needed = _within_lineages(first, last, lineages)
         factor = extent.clamp_max(needed).sqrt()
         values[start:end] *= factor.clamp_min(LEAST_NOISE)
     return replace(problem, reference=replace(reference, diffusion=StepDiffusion(grid, values)))
 
 
-def _within_lineages(first: Tensor, last: Tensor, caution: float) -> float:
+def _within_lineages(first: Tensor, last: Tensor, found: Lineages) -> float:
     """Return the largest variance within lineages, as a share of the clouds' largest.
 
     Noise on the scale of the whole clouds would carry paths from one lineage into another.
     """
-    found, sizes = Lineages.of(first, last, caution), []
+    sizes = []
     for cloud, own in ((first, found.first), (last, found.last)):
         x, members = (
             flatten(cloud[:_MEASURED]),

@@ -16,6 +16,7 @@ from pyro_isb.model.problem import Problem
 from pyro_isb.transport import pairing
 
 _MOST_ROWS, _NODES = 2048, 8  # that lend their prior rates; of the integral of a rate
+_CLUMPS = 0.25  # spreads, up to which states that were found behind a likelihood clump by chance
 _PARTNERS, _SHARPNESS = 8, 8.0  # of each point; one over the blur of their transport, in spreads
 
 
@@ -93,8 +94,10 @@ class Segment:
 
     def lineages(self, moved: Tensor) -> Lineages:
         """Return those of the two clouds, given where the first one's points are expected."""
-        spread = self.problem.spread
-        return Lineages.of(moved / spread, self.last / spread, self.problem.growth_penalty)
+        problem = self.problem
+        blur = 0.0 if problem.sees_states else _CLUMPS
+        clouds = moved / problem.spread, self.last / problem.spread
+        return Lineages.of(*clouds, caution=problem.growth_penalty, blur=blur)
 
     def rate(self, x: Tensor, share: float) -> Tensor:
         """Return the known or prior rate of growth, when this share of the segment has passed.

@@ -80,6 +80,12 @@ def test_raw_counts_are_normalised_and_constant_genes_are_left_out(branching):
     adata.X = np.random.default_rng(0).poisson(depths * np.exp(adata.X / 4) * (np.arange(30) != 9))
     with pytest.warns(UserWarning, match="raw counts"), pytest.warns(UserWarning, match="idle5"):
         found = bridge.drivers(adata, label="type").query("fate == 'up'").set_index("gene")
+    adata.X = 1e3 * adata.X / adata.X.sum(1, keepdims=True)
+    with pytest.warns(UserWarning, match="only scaled"), pytest.warns(UserWarning, match="idle5"):
+        assert (
+            bridge.drivers(adata, label="type").query("fate == 'up'").gene.iloc[0]
+            in found.index[:2]
+        )
     assert "idle5" not in found.index
     assert found.correlation["early"] > 0.3 > found.correlation.filter(like="idle").abs().max()
 

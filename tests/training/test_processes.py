@@ -46,11 +46,18 @@ torch.save((bridge.sample(500, seed=0), bridge.history.ess()), f"{folder}/result
 
 
 ARMS = """
-import os, sys
+import os, sys, time
+from datetime import timedelta
 import torch
 import pyro_isb as isb
+from pyro_isb._support import parallel
+from pyro_isb.experiments import fitting
 from tests.support import QUICK, normal
 
+if os.environ["RANK"] == "1":  # whose arm ends long after the others would have timed out
+    carry_out, waits = fitting.carry_out, [9]
+    fitting.carry_out = lambda *a: time.sleep(waits.pop() if waits else 0) or carry_out(*a)
+parallel._TIMEOUT = timedelta(seconds=6)
 models = {k: isb.BridgeModel(normal([0.0]), normal([float(k)]), num_steps=5) for k in (1, 2, 3)}
 arms = isb.fit(isb.Experiment(models), **QUICK | {"progress": True})
 paths = torch.stack([bridge.sample(9, seed=0) for bridge in arms.values()])
