@@ -10,6 +10,7 @@ from pathlib import Path
 import numpy as np
 import ot
 import pandas as pd
+import populations
 import simulated
 import torch
 from problems import data_file, timed_fit
@@ -115,7 +116,32 @@ def tracks(seeds):
         torch.manual_seed(seed)
         return {"turn": simulated.turning_rate(timed_fit(simulated.ring(**options), seed=seed)[0])}
 
+    def foraging(individual, seed):
+        with warnings.catch_warnings(action="ignore"):
+            model = isb.BridgeModel.from_table(
+                populations.foragers(seed), "time", ["east", "north"], individual=individual
+            )
+        bridge, _ = timed_fit(model, seed=seed)
+        west = (bridge.sample(seed=seed)[..., 0] < -0.5).float().mean()
+        return {"west of the nest": west, "warnings": len(bridge.summary().warnings)}
+
+    def seal(seed):
+        fixes = pd.read_csv(data_file("series/seal.csv"))
+        out, places = fixes.index % 5 == 2, ["east", "north"]
+        with warnings.catch_warnings(action="ignore"):
+            model = isb.BridgeModel.from_table(
+                fixes[~out].assign(id="seal"), "day", places, individual="id"
+            )
+        days, truth = fixes.day[out].to_numpy(), fixes.loc[out, places].to_numpy()
+        found = timed_fit(model, seed=seed)[0].paths_of("seal", 1000, times=days, seed=seed).mean(1)
+        lines = np.stack([np.interp(days, fixes.day[~out], fixes[k][~out]) for k in places], 1)
+        misses = {"median error, km": found.numpy() - truth, "of straight lines": lines - truth}
+        return {name: np.median(np.linalg.norm(miss, axis=1)) for name, miss in misses.items()}
+
     rows = {
+        "foragers with IDs": partial(foraging, "bird"),
+        "foragers without": partial(foraging, False),
+        "a seal, without every fifth fix": seal,
         "ring": turning,
         "ring, a sixth labelled": partial(turning, labelled=10),
         "ring, through a likelihood": partial(turning, likelihood=isb.likelihoods.Gaussian(0.1)),

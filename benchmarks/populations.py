@@ -104,3 +104,13 @@ def branching_genes(seed, count=400, days=5, idle=200, responds=True):
         return genes(own, day / (days - 1))[gene].mean()
 
     return anndata.AnnData(values.rename(str), obs, obsm={"X_pca": x}), truth
+
+
+def foragers(seed, birds=25, days=40):
+    """Birds that are located twice a day. Each rests at one nest, but for a ten-day trip east."""
+    random, time = np.random.default_rng(seed), np.arange(0, days + 0.5, 0.5)
+    starts, lengths = random.uniform(0, days - 10, (birds, 1)), random.uniform(5, 10, (birds, 1))
+    east = lengths * np.sin(np.pi * ((time - starts) / 10).clip(0, 1))
+    x = np.c_[east.ravel(), 0 * east.ravel()] + 0.05 * random.normal(size=(east.size, 2))
+    rows = {"time": np.tile(time, birds), "bird": np.repeat(range(birds), len(time))}
+    return pd.DataFrame(rows).assign(east=x[:, 0], north=x[:, 1])

@@ -104,23 +104,64 @@ def names(assumed, tmp_path, monkeypatch):
 
 def test_each_problem_of_the_first_page_gets_its_answer(names):
     cells, arms, tracks, series, paper = map(run, examples("docs/start.md"))
-    close(cells["fates"].share.to_numpy(), 0.5, 0.1)
+    last = cells["cells"].query("day == 4").type.value_counts(normalize=True)
+    close(cells["fates"].share.to_numpy(), last[cells["fates"]["to"]].to_numpy(), 0.08)
+    assert last["muscle"] > 0.65
     close(arms["between"].mean(), 5.9, 0.3)
     close(tracks["third"][[0, -1]].norm(dim=2).mean(), 6, 0.5)
     close(series["bridge"].posterior["beta"].median(), 1.73, 0.1)
     close((paper["middle"][..., 1] > 0).float().mean(), 0.5, 0.15)
+    assert paper["middle"][..., 1].abs().mean() > 1.5  # with no observations it would be 0.9
 
 
-@pytest.mark.parametrize("page", ["data", "diagnostics", "files", "lineage", "method"])
-def test_the_short_examples_of_a_guide_run(page, names):
-    before = dict(names)
+def guide(page, names):
     exec("\n".join(examples(f"docs/{page}.md")), names)
-    assert any(value is not before.get(name) for name, value in names.items() if name[0] != "_")
+    return names
+
+
+def test_the_examples_of_data_read_the_counts(names):
+    (seen,) = guide("data", names)["model"].observations
+    assert np.array_equal(seen.values, anndata.read_h5ad("cells.h5ad").X)
+
+
+def test_the_examples_of_diagnostics_export_the_paths_and_rank_both_fits(names):
+    guide("diagnostics", names)
+    close(names["data"].posterior.x.sel(state="pc1").mean(("chain", "draw")).values, [1, 2], 0.2)
+    assert set(names["ranking"].index) == {"gaussian", "student"}
+    assert names["ranking"].elpd.is_monotonic_decreasing
+
+
+def test_the_examples_of_files_save_and_resume_the_same_paths(names):
+    paths = names["bridge"].sample(5, seed=0)
+    assert torch.equal(guide("files", names)["bridge"].sample(5, seed=0), paths)
+    assert torch.equal(isb.load("bridge.safetensors").sample(5, seed=0), paths)
+
+
+def test_the_examples_of_lineage_keep_the_population_and_read_the_clones(names):
+    guide("lineage", names)
+    close(names["descendants"].mean(1), 1, 0.1)
+    close(names["snapshot"][0, :, 0].mean(), 1.5, 0.2)
+    assert len(names["seen"].individuals.labels) == 4
+    assert len(names["model"].declaration.clones.names) == 80
+
+
+def test_the_examples_of_genes_find_the_coordinate_that_defines_the_types(names):
+    guide("genes", names)
+    assert names["drivers"].query("fate == 'high'").gene.iloc[0] == "pc2"
+    last = names["trends"].query("gene == 'pc2' and time == 2").set_index("fate")["mean"]
+    expected = names["cells"].query("day == 2").groupby("type").pc2.mean()
+    close(last[expected.index].to_numpy(), expected.to_numpy(), 1e-4)
+
+
+def test_the_example_of_the_recipe_runs_the_published_algorithm(names):
+    bridge = guide("method", names)["bridge"]
+    assert (bridge.settings["loss"], bridge.history.warm_start_loss) == ("paper", [])
+    close(bridge.model.terminal.norm(dim=1).quantile(torch.tensor([0.25, 0.75])), [8, 10], 0.05)
 
 
 def test_every_page_with_python_is_run():
     run_here = "README api data diagnostics dynamics files likelihoods lineage method posterior"
-    expected = {*run_here.split(), "start", "states"}
+    expected = {*run_here.split(), "genes", "start", "states"}
     assert {page.stem for page in PAGES if examples(page)} == expected
 
 

@@ -8,7 +8,7 @@ import pyro_isb as isb
 from pyro_isb.training.options import Options
 from pyro_isb.training.plan import make_plan
 from tests.fitted import kinds
-from tests.support import QUICK, close
+from tests.support import QUICK, close, small_model
 
 
 @pytest.mark.parametrize(
@@ -62,3 +62,26 @@ def test_arms_with_no_dynamics_share_the_constant_of_their_likelihood():
     arms = isb.fit(isb.Experiment({"a": arm(0), "b": arm(1)}), **QUICK | {"dynamics_steps": 100})
     assert torch.equal(arms["a"].posterior["scale"], arms["b"].posterior["scale"])
     close(arms.posterior["scale"].median(), 0.5, 0.1)
+
+
+def test_the_papers_recipe_is_its_ten_arguments_and_yields_to_any_of_them():
+    model, short = small_model(diffusion=1.0), {"iterations": 2, "steps": 5, "num_particles": 50}
+    published = {
+        "initial_drift": "zero",
+        "learning_rate": 0.002,
+        "loss": "paper",
+        "schedule": isb.schedules.Exponential(1.0, 1.25),
+        "resampler": isb.OTResampler(0.01, correct_shrinkage=False),
+        "min_ess": 0.0,
+        "held_back": 0.0,
+        "keep": "last",
+    }
+    fits = [
+        isb.fit(model, seed=0, progress=False, **short, **own)
+        for own in ({"recipe": "paper"}, published)
+    ]
+    assert torch.equal(*(bridge.sample(5, seed=0) for bridge in fits))
+    settings = isb.fit(model, recipe="paper", warm_start=True, loss="exact", **QUICK).settings
+    assert (settings["warm_start"], settings["loss"], settings["keep"]) == (True, "exact", "last")
+    with pytest.raises(ValueError, match="`recipe` must be 'paper'"):
+        isb.fit(model, recipe="published")
