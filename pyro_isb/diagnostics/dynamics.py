@@ -27,7 +27,7 @@ def dynamics_notes(fitted: Fitted) -> list[str]:
         why = f"{why} these snapshots"
         if model.tracks or (model.declaration.clones and not shares and len(model.snapshots) > 1):
             known = "tracks" if model.tracks else "clones"
-            why = f"a bridge with memory foretells the {known} better than a learned family"
+            why = f"a bridge with memory describes the {known} better than a learned family"
         return [
             f"Dynamics: brownian, as {why}.{tried} The diffusion is assumed, so "
             "any forecast is a guess; `dynamics` declares your own."

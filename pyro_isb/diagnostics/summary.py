@@ -288,8 +288,8 @@ def _measure_states(
 
 
 def _worth(fitted: Fitted) -> float:
-    """Return about what share of the rows of one time are different individuals."""
-    snapshots, tracks = fitted.model.all_snapshots, fitted.model.tracks
+    """Return about what share of the rows of one window of time are different individuals."""
+    snapshots, tracks = in_windows(fitted.problem).all_snapshots, fitted.model.tracks
     repeats = sum(max(0, len(t) - len(t.owners.unique()) * len(snapshots)) for t in tracks)
     return 1 - repeats / max(1, sum(map(len, snapshots)))
 

@@ -35,7 +35,10 @@ def descend(
             break
         vector = (origin + units * shift).detach()
         if step % _ADAPT_EVERY == 0:
-            solver = replace(target.with_solver(vector[None], rough=True).solver, bounds=bounds)
+            # A term whose coefficient is zero here, as a new network's is, still has a gradient.
+            # So the solver also has to suit the equation one step further on.
+            near = torch.stack([vector, vector + rate * _RATE * units])
+            solver = replace(target.with_solver(near, rough=True).solver, bounds=bounds)
             draw = target.at(vector)
             parts = [
                 replace(p, share=1.0).adapted(draw.of_arm(p.arm), solver) for p in target.parts

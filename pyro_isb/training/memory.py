@@ -1,4 +1,4 @@
-"""What tracks or clones say about the memory, and how well a bridge foretells them."""
+"""What tracks or clones say about the memory, and how well a bridge describes them."""
 
 import math
 from dataclasses import dataclass
@@ -18,6 +18,7 @@ from pyro_isb.smc.resampler import systematic_indices
 
 _LAGS = 6  # into which the span is cut, unless the readings lie further apart
 _MOST_MOVES, _PATHS, _LEVELS = 600, 24, 7  # moves that are scored; paths for each; memories tried
+_MARGIN = 0.25  # standard deviations of the rows, by which a path may leave their range
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,6 +73,22 @@ class Increments:
             terms = variance.log() + _PATHS * (squares / (_PATHS + 1)).log1p()
             total -= terms.sum((1, 2)).cpu() / 2
         return total
+
+
+def stray_share(fitted: Fitted) -> float:
+    """Return the share of the paths, at the readings' times, that lie beyond all the tracks.
+
+    A family has one law of motion for all. If animals rest for long and then set out, the noise
+    that covers their trips also blows them off their resting place.
+    """
+    tracks = [item for item in fitted.model.tracks if item.are_states]
+    if not tracks:
+        return 0.0
+    rows = torch.cat([item.readings.rows.tensors[0] for item in tracks])
+    indices = torch.cat([item.indices for item in tracks]).unique().tolist()
+    x = fitted.marginals(_MOST_MOVES, fitted.model.grid.times[indices].tolist(), seed=0)
+    beyond = torch.maximum(rows.amin(0) - x, x - rows.amax(0)) > _MARGIN * rows.std(0)
+    return float(beyond.float().mean((0, 1)).max())
 
 
 def narrowed(fitted: Fitted, increments: Increments) -> tuple[Fitted, float]:

@@ -69,8 +69,8 @@ class Plan:
         parameters: Those of the likelihoods that are to be learned, in place.
         known: The posterior, if it was found before; otherwise a point mass.
         search: How to find it, if there is anything to learn.
-        rival: A bridge with memory through the same rows as if they were anonymous. Whichever of
-            the two foretells the tracks or the clones better is the result.
+        rival: A bridge with memory through the same rows as if they were anonymous. It is taken
+            if it keeps closer to where the individuals were, or foretells them better.
     """
 
     model: BridgeModel
@@ -124,6 +124,18 @@ class Plan:
         return self.model.declaration.clones is not None and not self.stores_paths
 
     @property
+    def shows_a_population(self) -> bool:
+        """Whether there are enough individuals to compare two fits by how they foretell them.
+
+        A bridge through a few learns their routes by heart. It then foretells their own tracks
+        well, and no others.
+        """
+        snapshots, tracks = self.model.all_snapshots, self.model.tracks
+        anonymous = sum(map(len, snapshots)) - sum(len(item.row_numbers) for item in tracks)
+        tracked = sum(len(item.owners.unique()) for item in tracks)
+        return not tracks or tracked + anonymous / len(snapshots) >= FEWEST_TO_SPLIT
+
+    @property
     def learns_growth(self) -> bool:
         return self.model.growth is not None and self.model.growth.known is None
 
@@ -156,6 +168,7 @@ class Plan:
             if settings.warm_start
             else "`initial_drift`"
         )
+        doubt = "a family was taken" if self.shows_a_population else "the paths stray"
         stages = [
             self.decoder is not None and "Learn the map from states to counts.",
             self.guesses_states and "Guess the states behind the rows, and their scale.",
@@ -169,8 +182,7 @@ class Plan:
             f"{settings.steps} steps each way, with {settings.num_particles} particles.",
             self.has_clones and "Narrow any memory by the clones.",
             self.rival is not None
-            and "If a family was taken, also fit a bridge with memory, and keep the one that "
-            f"foretells the {'clones' if self.has_clones else 'tracks'} better.",
+            and f"If {doubt}, also fit a bridge with memory, and keep the better of the two.",
         ]
         return "\n".join(f"{k}. {text}" for k, text in enumerate(filter(None, stages), 1))
 
@@ -212,8 +224,7 @@ def make_plan(
     search = _search(model, options, families, is_series) if known.estimate.is_empty else None
     rival = None
     if search is not None and search.candidates and _may_have_memory(model, options, search):
-        warm_start_only = replace(options, iterations=options.iterations or 0)
-        rival = make_plan(_anonymous(model), warm_start_only, processes, families=())
+        rival = make_plan(_anonymous(model), options, processes, families=())
     return Plan(
         model=model,
         options=options,
@@ -285,18 +296,12 @@ def _search(
 
 
 def _may_have_memory(model: BridgeModel, options: Options, search: Search) -> bool:
-    """Whether clones, or tracks of states, could favour a bridge with memory over a learned family.
-
-    A bridge through a few individuals learns their routes by heart. It then foretells their own
-    tracks well, and no others. So the snapshots have to show a population.
-    """
+    """Whether clones or tracks of states could favour a bridge with memory over a family."""
     is_open = model.prior is None and model.memory is None and options.starts_warm
-    if not search.on_tracks:
-        return is_open and model.dynamics is None and model.declaration.clones is not None
-    snapshots, tracks = model.all_snapshots, model.tracks
-    anonymous = sum(map(len, snapshots)) - sum(len(item.row_numbers) for item in tracks)
-    individuals = sum(len(item.owners.unique()) for item in tracks) + anonymous / len(snapshots)
-    return is_open and individuals >= FEWEST_TO_SPLIT and any(item.are_states for item in tracks)
+    if search.on_tracks:
+        is_plentiful = any(s.is_distribution for s in in_windows(model.problem()).all_snapshots)
+        return is_open and is_plentiful and any(item.are_states for item in model.tracks)
+    return is_open and model.dynamics is None and model.declaration.clones is not None
 
 
 def _anonymous(model: BridgeModel) -> BridgeModel:

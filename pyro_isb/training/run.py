@@ -15,12 +15,13 @@ from pyro_isb.nn.drift import Drifts
 from pyro_isb.training import stages
 from pyro_isb.training.checkpoint import Checkpoint, open_checkpoint
 from pyro_isb.training.growth import levelled
-from pyro_isb.training.memory import Increments, narrowed
+from pyro_isb.training.memory import Increments, narrowed, stray_share
 from pyro_isb.training.plan import Plan
 from pyro_isb.training.prepared import Prepared
 from pyro_isb.training.progress import Progress
 
 RIVAL_SUFFIX = ".memory"  # of the checkpoint of a plan's rival
+_ASTRAY = 0.025  # the share of the paths that may lie where no individual was
 
 
 def carry_out(
@@ -47,10 +48,16 @@ def carry_out(
         return fitted
     if rival is None or fitted.problem.assumed:
         return narrowed(fitted, increments)[0] if fitted.forgets else fitted
+    astray = stray_share(fitted)
+    is_astray = world.agree(astray > _ASTRAY)
+    if not (is_astray or plan.shows_a_population):
+        return fitted
     other = carry_out(rival, checkpoint.seed, show_progress, rival_path, world)
     other = replace(other, model=redeclare(other.model, observations=plan.model.observations))
     (_, own_score), (other, other_score) = (narrowed(item, increments) for item in (fitted, other))
-    return other if world.agree(other_score > own_score) else fitted
+    keeps_closer = is_astray and stray_share(other) < astray / 2
+    foretells_better = plan.shows_a_population and other_score > own_score
+    return other if world.agree(keeps_closer or foretells_better) else fitted
 
 
 def _fit(

@@ -170,7 +170,8 @@ def test_a_cloud_that_only_shifts_goes_on_shifting_although_its_mixing_is_unknow
     bridge = isb.fit(snapshot_model(range(5), clouds, num_steps=20), **LEARN)
     assert bridge.settings["dynamics"] == "linear"
     restoring, noise = -bridge.posterior["matrix"][:, 1, 1], bridge.posterior["diffusion"][:, 1]
-    assert restoring.log().std() > 0.25  # which trades off with the noise, at a variance of one
+    low, high = restoring.quantile(torch.tensor([0.16, 0.84])).log()  # its prior reaches below zero
+    assert (high - low) / 2 > 0.25  # as it trades off with the noise, at a variance of one
     close((noise**2 / (2 * restoring)).median(), 1, 0.2)
     found = bridge.forecast(2000, times=[7], seed=0)[0]
     close(found.mean(0), [7 * speed, 0], 1.2)  # five noisy means, carried three times on
