@@ -2,6 +2,7 @@
 
 import math
 from pathlib import Path
+from unittest.mock import patch
 
 import flowio
 import pyro
@@ -9,6 +10,7 @@ import pyro.distributions as dist
 import torch
 
 import pyro_isb as isb
+from pyro_isb.model import arguments
 
 ROOT = Path(__file__).parents[1]
 QUICK = {
@@ -20,6 +22,12 @@ QUICK = {
     "steps": 10,
     "num_particles": 64,
 }
+
+
+def coarse_grids():
+    """Return a patch under which models take few time steps, for examples on a token budget."""
+    whole = arguments.as_grid
+    return patch.object(arguments, "as_grid", lambda seen, span, n: whole(seen, span, min(n, 16)))
 
 
 def normal(mean, scale=1.0, dtype=torch.float32):

@@ -16,7 +16,7 @@ import torch
 import pyro_isb as isb
 from pyro_isb.cli import main
 from pyro_isb.fitting import fit
-from tests.support import QUICK, ROOT, close
+from tests.support import QUICK, ROOT, close, coarse_grids
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -85,7 +85,7 @@ def test_the_example_of_effects_finds_their_mean():
 @pytest.fixture(scope="module")
 def assumed():
     """The names that the examples assume, from short fits."""
-    with patch.object(isb, "fit", short_fit):
+    with patch.object(isb, "fit", short_fit), coarse_grids():
         return run(*examples("docs/api.md"))
 
 
@@ -99,7 +99,8 @@ def names(assumed, tmp_path, monkeypatch):
     counts = np.random.default_rng(0).poisson(3.0, (len(adata), 6)).astype("f4")
     anndata.AnnData(counts, adata.obs, obsm=dict(adata.obsm)).write_h5ad("cells.h5ad")
     assumed["cells"].assign(day=lambda rows: 2 * rows.day).to_csv("cells.csv")
-    return assumed | {"adata": adata}
+    with coarse_grids():
+        yield assumed | {"adata": adata}
 
 
 def test_each_problem_of_the_first_page_gets_its_answer(names):
@@ -207,7 +208,8 @@ def test_a_tutorials_notebook_needs_no_other_file(tmp_path, monkeypatch):
     monkeypatch.setenv("PYRO_ISB_OUTPUT", str(tmp_path))
     gallery = runpy.run_path(str(ROOT / "docs/_tools/gallery.py"))
     cells = gallery["notebook_of"](ROOT / "tutorials/01_first_bridge.py").cells
-    run(*(cell.source for cell in cells if cell.cell_type == "code"))
+    with coarse_grids():
+        run(*(cell.source for cell in cells if cell.cell_type == "code"))
     assert (tmp_path / "first_bridge.png").exists()
 
 

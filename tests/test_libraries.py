@@ -24,7 +24,7 @@ def test_a_parameter_trains_alike_in_any_layout(layout):
     start, goal = torch.randn(2, 2, 3, 4, 5)
     results = []
     for weight in (start.clone().requires_grad_(), layout(start).requires_grad_()):
-        optimiser = Optimiser([weight], 0.1, 20, parallel.World())
+        optimiser = Optimiser([weight], 0.1, 20)
         for _ in range(20):
             optimiser.step((weight - goal).square().sum())
         results.append(weight.detach())

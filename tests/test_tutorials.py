@@ -8,7 +8,7 @@ import jupytext
 import matplotlib.pyplot as plt
 import pytest
 
-from tests.support import ROOT
+from tests.support import ROOT, coarse_grids
 
 TUTORIALS = sorted((ROOT / "tutorials").glob("[0-9]*.py"))
 
@@ -25,7 +25,8 @@ def test_it_runs_and_draws_its_figures(script, tmp_path, request, monkeypatch):
     monkeypatch.setenv("PYRO_ISB_OUTPUT", str(tmp_path))
     monkeypatch.syspath_prepend(script.parent)
     monkeypatch.delitem(sys.modules, "common", raising=False)  # which reads the environment
-    runpy.run_path(str(script), run_name="__main__")
+    with coarse_grids():
+        runpy.run_path(str(script), run_name="__main__")
     assert figures
     for name in figures:
         assert plt.imread(tmp_path / f"{name}.png").std() > 0.01

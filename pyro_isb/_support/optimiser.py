@@ -1,4 +1,4 @@
-"""One run of gradient descent: a schedule, averaged gradients and a fused update."""
+"""One run of gradient descent: a schedule and a fused update."""
 
 import time
 from collections.abc import Iterable
@@ -8,7 +8,6 @@ from torch import Tensor
 from torch.optim.adam import adam
 
 from pyro_isb._support import deadline
-from pyro_isb._support.parallel import World
 
 
 class Optimiser:
@@ -17,7 +16,7 @@ class Optimiser:
     It calls torch's functional Adam, because the class imports the compiler, which takes seconds.
     """
 
-    def __init__(self, parameters: Iterable[Tensor], rate: float, steps: int, world: World) -> None:
+    def __init__(self, parameters: Iterable[Tensor], rate: float, steps: int) -> None:
         self.parameters = [parameter for parameter in parameters if parameter.requires_grad]
         self.means = [torch.zeros_like(parameter) for parameter in self.parameters]
         self.squares = [torch.zeros_like(parameter) for parameter in self.parameters]
@@ -26,7 +25,7 @@ class Optimiser:
         ]
         # The fused kernel walks memory, so it needs every tensor in the order of its gradient.
         self.fused = all(parameter.is_contiguous() for parameter in self.parameters)
-        self.rate, self.steps, self.world, self.done = rate, steps, world, 0
+        self.rate, self.steps, self.done = rate, steps, 0
         self._planned, self._began = steps, time.perf_counter()
 
     def keep_to_deadline(self, stage: str) -> None:
@@ -35,14 +34,11 @@ class Optimiser:
         self.steps = self.done + deadline.affordable(stage, self._planned - self.done, each)
 
     def step(self, loss: Tensor) -> Tensor:
-        """Descend on ``loss``, and return its mean over the ranks."""
-        found = torch.autograd.grad(loss, self.parameters, materialize_grads=True)
-        gradients, loss = [gradient.contiguous() for gradient in found], loss.detach()
-        self.world.average([loss, *gradients])
-        self.apply(gradients)
-        return loss
+        """Descend on ``loss``, and return its value."""
+        self.apply(torch.autograd.grad(loss, self.parameters, materialize_grads=True))
+        return loss.detach()
 
-    def apply(self, gradients: list[Tensor]) -> None:
+    def apply(self, gradients: Iterable[Tensor]) -> None:
         """Descend along these gradients, one for each parameter."""
         ramp = min(1.0, (self.done + 1) / (0.03 * self.steps + 1))
         with torch.no_grad():

@@ -14,7 +14,6 @@ from torch import Tensor, nn
 
 from pyro_isb._support.arrays import flatten, nearest
 from pyro_isb._support.optimiser import Optimiser
-from pyro_isb._support.parallel import World
 from pyro_isb._support.random import draw_columns, draw_rows, resolve_seed, seeded
 from pyro_isb.analysis.cells import PATHS, Cells
 from pyro_isb.analysis.fates import Ends
@@ -114,7 +113,7 @@ class _Network(nn.Module):
         self, x: Tensor, clouds: Tensor, ranges: Tensor, fates: Tensor, weights: Tensor
     ) -> None:
         """Do Poisson regression, whose optimum is the expectation whatever the weights are."""
-        optimiser = Optimiser(self.parameters(), _RATE, _STEPS, World())
+        optimiser = Optimiser(self.parameters(), _RATE, _STEPS)
         chances, every = (
             1 / clouds.bincount()[clouds].double(),
             torch.arange(_BATCH, device=x.device),

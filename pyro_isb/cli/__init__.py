@@ -21,12 +21,13 @@ _EXPLAINED = (ValueError, TypeError, OSError, MemoryError, ImportError, RuntimeE
 _SAME_NAME = (
     "basis bins columns decimal diffusion dynamics encoding iterations num_steps seed time "
     "time_format time_values sheet times growth sizes individual label condition replicate "
-    "shared_start files transform"
+    "shared_start files transform clone recipe"
 )
 _FLAGS = {
     "dayfirst=True": "--dayfirst",
     "dayfirst=False": "--monthfirst",
     "individual=False": "--individual none",
+    "compensate=False": "--no-compensation",
     "places=False": "--flat",
     "num_samples": "-n",
     "likelihood": "--likelihood",

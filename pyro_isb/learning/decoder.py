@@ -12,7 +12,6 @@ from torch import Tensor
 from pyro_isb._support.arrays import flatten
 from pyro_isb._support.deadline import is_late
 from pyro_isb._support.optimiser import Optimiser
-from pyro_isb._support.parallel import World
 from pyro_isb.likelihoods import Counts
 from pyro_isb.likelihoods.rows import Rows
 from pyro_isb.model import marginals
@@ -77,9 +76,9 @@ def _ascend(counts: Counts, y: Tensor, exposure: Tensor, times: Tensor) -> tuple
     states, loadings, offsets = _principal_components(y, exposure, counts.state_dim)
     log_widths, log_concentration = torch.full_like(states, -1.0), torch.ones_like(offsets)
     fast = [item.requires_grad_() for item in (states, log_widths, loadings, offsets)]
-    optimiser = Optimiser(fast, _RATE, _STEPS, World())
+    optimiser = Optimiser(fast, _RATE, _STEPS)
     slow = Optimiser(
-        [log_concentration.requires_grad_()], 4 * _RATE, _STEPS // _STEPS_PER_DISPERSION, World()
+        [log_concentration.requires_grad_()], 4 * _RATE, _STEPS // _STEPS_PER_DISPERSION
     )
     rows = Rows(y[:, None], {"exposure": exposure[:, None]})
 

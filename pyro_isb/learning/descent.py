@@ -9,7 +9,6 @@ from torch import Tensor
 
 from pyro_isb._support.deadline import is_late
 from pyro_isb._support.optimiser import Optimiser
-from pyro_isb._support.parallel import World
 from pyro_isb.learning.target import Target
 
 _RATE = 0.1
@@ -29,7 +28,7 @@ def descend(
     margin = _REACH * (states.amax(0) - states.amin(0) + target.parts[0].problem.spread)
     bounds = states.amin(0) - margin, states.amax(0) + margin
     shift = torch.zeros_like(origin).requires_grad_()
-    optimiser, usual = Optimiser([shift], rate * _RATE, steps, World()), math.inf
+    optimiser, usual = Optimiser([shift], rate * _RATE, steps), math.inf
     for step in range(steps):
         if step and is_late("the descent on the dynamics"):
             break

@@ -8,7 +8,6 @@ from torch import Tensor
 
 from pyro_isb._support.graph import leaves
 from pyro_isb._support.optimiser import Optimiser
-from pyro_isb._support.parallel import World
 from pyro_isb.model import marginals
 from pyro_isb.model.problem import Problem
 
@@ -29,7 +28,7 @@ def likelihood_parameters(problem: Problem) -> list[Tensor]:
 def ascend(parameters: list[Tensor], problem: Problem, clouds: Mapping[int, Tensor]) -> float:
     """Take the M-step of EM in place, given the states. Return the gain per row."""
     steps = math.ceil(_STEPS * problem.effort)
-    optimiser, losses = Optimiser(parameters, _RATE, steps, World()), []
+    optimiser, losses = Optimiser(parameters, _RATE, steps), []
     snapshots = problem.all_snapshots
     rows = sum(map(len, snapshots))
     points = {k: marginals.draw(clouds[k], max(32, _POINTS // len(snapshots))) for k in clouds}

@@ -16,7 +16,7 @@ from pyro_isb.nn.drift import Drift
 from pyro_isb.nn.mlp import MLP
 
 _CHUNK_ENTRIES = 2**20  # of states that are drawn and standardised together
-_MOST_STEPS_PER_CHUNK = 50
+_MOST_STEPS_PER_CHUNK, _STEPS_PER_MESSAGE = 50, 10
 _DIVERGED = 1e4  # times the first loss
 
 
@@ -54,23 +54,31 @@ def regress(
     """Train the drifts' networks, and return the mean loss of each stretch of steps.
 
     Drifts that share a two-headed network must be given the same states. The ranks of ``world``
-    split each batch.
+    split each batch, step on their own shares, and average their weights every few steps. That is
+    local SGD (Stich, 2019): a message costs more than a step of the MLP.
     """
     networks = torch.nn.ModuleList(dict.fromkeys(drift.network for drift in drifts))
-    optimiser = Optimiser(networks.train().parameters(), budget.learning_rate, budget.steps, world)
+    optimiser = Optimiser(networks.train().parameters(), budget.learning_rate, budget.steps)
     rows = 2 * math.ceil(budget.batch_size / (2 * world.size))
     per_chunk = _CHUNK_ENTRIES // (rows * drifts[0].centre[0].numel())
     per_chunk = min(max(per_chunk, 1), _MOST_STEPS_PER_CHUNK, budget.refresh_every)
+    weights = [parameter.detach() for parameter in optimiser.parameters]
     losses: list[float] = []
     try:
         while optimiser.done < optimiser.steps:
             count = min(per_chunk, optimiser.steps - optimiser.done)
             with torch.no_grad():
                 chunk = sampler(count * rows)
+            values = []
             with torch.enable_grad():
-                values = [optimiser.step(loss) for loss in _losses(drifts, chunk, rows)]
-            first = float(values[0]) if not losses else losses[0]
-            losses.append(float(torch.stack(values).mean()))
+                for step, loss in enumerate(_losses(drifts, chunk, rows), 1):
+                    values.append(optimiser.step(loss))
+                    if step % _STEPS_PER_MESSAGE == 0 and step < count:
+                        world.average(weights)
+            found = torch.stack(values)
+            world.average([found, *weights])
+            first = losses[0] if losses else float(found[0])
+            losses.append(float(found.mean()))
             if not losses[-1] <= _DIVERGED * max(first, 1.0):
                 raise DivergenceError(
                     f"The loss diverged to {losses[-1]:.3g} within {optimiser.done} steps; lower "

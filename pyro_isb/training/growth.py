@@ -5,7 +5,6 @@ import torch
 from torch import Tensor
 
 from pyro_isb._support.optimiser import Optimiser
-from pyro_isb._support.parallel import World
 from pyro_isb.model.problem import Problem
 from pyro_isb.nn.drift import Drifts
 from pyro_isb.nn.rate import Rate, RateNetwork
@@ -34,7 +33,7 @@ def learn_rate(problem: Problem, bridges: ReferenceBridges, steps: int) -> Rate:
         "units": 1 / x.new_tensor(lengths),
     }
     network = RateNetwork(tables)
-    optimiser = Optimiser(network.parameters(), _RATE, steps, World())
+    optimiser = Optimiser(network.parameters(), _RATE, steps)
     while optimiser.done < optimiser.steps:
         rows = torch.randint(len(x), (_BATCH,), device=x.device)
         step = on_steps[rows]

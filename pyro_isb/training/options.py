@@ -48,7 +48,7 @@ class Options:
         if recipe is None:
             return cls(**given)
         require_choice(recipe, "recipe", ("paper",))
-        published = {
+        published: dict[str, Any] = {
             "initial_drift": None if given.get("warm_start") else "zero",
             "iterations": 6,
             "steps": 5000,

@@ -54,10 +54,11 @@ def carry_out(
         return fitted
     other = carry_out(rival, checkpoint.seed, show_progress, rival_path, world)
     other = replace(other, model=redeclare(other.model, observations=plan.model.observations))
-    (_, own_score), (other, other_score) = (narrowed(item, increments) for item in (fitted, other))
-    keeps_closer = is_astray and stray_share(other) < astray / 2
-    foretells_better = plan.shows_a_population and other_score > own_score
-    return other if world.agree(keeps_closer or foretells_better) else fitted
+    other, score = narrowed(other, increments)
+    is_better = is_astray and stray_share(other) < astray / 2
+    if plan.shows_a_population and not is_better:
+        is_better = score > narrowed(fitted, increments)[1]
+    return other if world.agree(is_better) else fitted
 
 
 def _fit(

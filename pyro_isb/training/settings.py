@@ -128,7 +128,7 @@ def _defaults(
     segments = len(model.snapshots) + 1
     snapshots = model.all_snapshots
     plentiful = bool(snapshots) and all(item.is_distribution for item in snapshots)
-    # A step of the MLP is cheaper than a message, so ranks take fewer steps on larger batches.
+    # A step of the MLP is hardly quicker on half a batch, so ranks take fewer and larger steps.
     share = min(processes, 2) if options.batch_size is None and not image else 1
     warm_start_steps = 2000 if image else min(max(1000 + 125 * segments, 1500), 3000)
     states = plentiful and all(item.states is not None for item in snapshots)
