@@ -16,7 +16,7 @@ from jax.experimental.ode import odeint
 from numpyro.diagnostics import effective_sample_size
 from numpyro.infer import MCMC, NUTS, init_to_median
 
-MONTH = 2 * np.pi / 12
+MONTH, PILOT = 2 * np.pi / 12, 1000
 
 
 def lynx_and_hare(y):
@@ -57,22 +57,20 @@ def uk_drivers(y):
     numpyro.factor("y", jax.lax.scan(step, start, y[:, 0])[1].sum())
 
 
+def nuts(model, y, count, seed):
+    """Return the seconds and the least ESS of one chain, compiled afresh, after 500 of warm-up."""
+    jax.clear_caches()
+    began, kernel = time.perf_counter(), NUTS(model, init_strategy=init_to_median)
+    mcmc = MCMC(kernel, num_warmup=500, num_samples=count, progress_bar=False)
+    mcmc.run(jax.random.PRNGKey(seed), y)
+    draws = np.concatenate([np.reshape(x, (1, count, -1)) for x in mcmc.get_samples().values()], 2)
+    return time.perf_counter() - began, effective_sample_size(draws).min()
+
+
 def seconds_for(model, y, wanted, seed):
-    """Warm up four chains for 500 steps, and draw 100 from each until the ESS is met."""
-    began, parts = time.perf_counter(), []
-    kernel, lengths = (
-        NUTS(model, init_strategy=init_to_median),
-        {"num_warmup": 500, "num_samples": 100},
-    )
-    mcmc = MCMC(kernel, **lengths, num_chains=4, chain_method="vectorized", progress_bar=False)
-    for _ in range(30):
-        mcmc.run(mcmc.last_state.rng_key if parts else jax.random.PRNGKey(seed), y)
-        mcmc.post_warmup_state = mcmc.last_state
-        draws = mcmc.get_samples(group_by_chain=True).values()
-        parts.append(np.concatenate([np.reshape(x, (4, 100, -1)) for x in draws], 2))
-        if (ess := effective_sample_size(np.concatenate(parts, 1)).min()) >= wanted:
-            break
-    return time.perf_counter() - began, ess
+    """A first run, which does not count, says how many draws the wanted ESS takes."""
+    _, ess = nuts(model, y, PILOT, seed)
+    return nuts(model, y, round(PILOT * wanted / ess), seed)
 
 
 if __name__ == "__main__":

@@ -118,6 +118,9 @@ def initial_drift(seeds):
 
     rows = {
         "no observations": fitted(partial(flyway, observed=False, **settings), scores, False),
+        "the paper's recipe, from zero, with no observations and 500 steps": fitted(
+            partial(flyway, observed=False, **settings), scores, False, **recipe, steps=500
+        ),
         "the paper's recipe, from zero": fitted(lambda: model, scores, False, **recipe),
         "the paper's recipe, from the bridge without observations": from_bridge,
         "our defaults": fitted(partial(flyway, **settings), scores, False),
