@@ -22,6 +22,7 @@ import pyro_isb as isb
 ROWS = ("series", "tracks", "population", "tracks of states", "snapshots of states")
 GRID = np.linspace(-2.5, 2.5, 201)  # of u
 PRIOR, START, BEND, TURN = 0.5, 0.4, 0.3, 2 * math.pi
+ROUNDING = 2e-7  # of float32, which is the only noise on rows that are states
 NO_ROWS = (), np.empty(0)
 LEVELS = [0.05, 0.5, 0.95]
 
@@ -196,7 +197,7 @@ class Case:
         mean, covariance = self.law(u, [*shares, *others])
         is_row = np.arange(len(mean)) < len(shares) * self.size
         kept = ~is_row | (np.arange(len(mean)) % self.size < self.seen)
-        scale = 1e-5 if "states" in self.rows else float(self.parts(torch.tensor(u))[-1])
+        scale = ROUNDING if "states" in self.rows else float(self.parts(torch.tensor(u))[-1])
         return mean[kept], (covariance + np.diag(is_row * scale**2))[kept][:, kept]
 
     @cached_property

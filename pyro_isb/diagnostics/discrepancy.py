@@ -14,7 +14,7 @@ from pyro_isb.model.defaults import PLENTIFUL
 _MOST_POINTS, _MOST_COMPARED = 2000, 500
 _TOLERATED_DISTANCE = 0.5  # standard deviations, beyond the floor
 _TOLERATED_SHIFT = 0.3  # of the mean, likewise
-_TOLERATED_SHARE, _TOLERATED_MISPLACED = 0.1, 0.06
+_TOLERATED_SHARE, _TOLERATED_MISPLACED, _TOLERATED_STRAY = 0.1, 0.06, 0.25
 _TOLERATED_VARIANCE = (0.11, 0.5)  # relative errors of the total, and of one coordinate
 _STANDARD_ERRORS = (4.0, 6.0)  # likewise
 
@@ -94,7 +94,7 @@ def measure(paths: Tensor, data: Tensor, least_scale: float, worth: float = 1.0)
     slack = _TOLERATED_DISTANCE**2 / 2 + 1.5 / math.sqrt(len(target))
     widths = data.std(0).clamp_min(scale)
     shift = float(((paths.mean(0) - data.mean(0)).abs() / widths).max())
-    far |= divergence > 1.5 * floor + slack * scale**2
+    far |= divergence > 1.5 * floor + slack * scale**2 or stray > _TOLERATED_STRAY
     far |= shift > _TOLERATED_SHIFT + 4 / math.sqrt(len(data))
     misplaced = _misplaced_share(paths, data, least_scale, worth * len(data))
     variance = _variance_ratio(paths, data, scale, worth)

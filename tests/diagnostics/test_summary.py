@@ -141,3 +141,12 @@ def test_a_notebook_shows_a_table_in_which_users_text_stays_text(bridge):
     assert len(page.findall(".//tbody/tr")) == len(summary.table)
     for text in ("<script>1</script>", "<img src=x>", "a & <b>"):
         assert text in "".join(page.itertext())
+
+
+def test_one_broad_cloud_does_not_pass_for_two_groups_with_its_mean_and_variance():
+    def fork(count):
+        return 0.3 * torch.randn(count, 2) + torch.tensor([[0, 2.0], [0, -2]]).repeat(count // 2, 1)
+
+    data, right = fork(600), fork(2000)[torch.randperm(2000)]
+    assert measure(data.std(0) * torch.randn(2000, 2), data, 0.1).fault("", "missed")[0] == "missed"
+    assert measure(right, data, 0.1).fault("", "missed") is None
