@@ -91,15 +91,17 @@ def try_families(
         shares = [compare.share(left)]
         if held:  # which are fewer, and need the dynamics where training may have had no data
             shares.append(float((left - 2 * floor)[held].sum() / change[held].sum()) / 2)
-        if max(shares) <= UNEXPLAINED and not compare.beats_rest(target):
-            shares.append(1.0)
         exact = max(shares) <= UNEXPLAINED and bool((left / floor).mean() <= _EXACT)
         return Trial(name, target, max(0.0, *shares), exact)
 
     for name in names if compare.clearest is not None else ():
         short, whole = math.ceil(STEPS[name] * _FIRST_LOOK), steps_for(name, budget)
         first = trial(name, short) if 2 * short < whole and len(names) > 1 else None
-        trials.append(first if first and first.unexplained > _HOPELESS else trial(name, whole))
+        found = first if first and first.unexplained > _HOPELESS else trial(name, whole)
+        # This looks far ahead, which a short trial cannot be asked to do.
+        if found.unexplained <= UNEXPLAINED and not compare.beats_rest(found.target):
+            found = replace(found, unexplained=1.0, exact=False)
+        trials.append(found)
         if trials[-1].exact:
             break
     return trials
