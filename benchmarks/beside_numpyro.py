@@ -33,4 +33,4 @@ if __name__ == "__main__":
         "lynx and hare": partial(measure, "lynx_hare", series.lynx_and_hare, ["hare", "lynx"]),
         "UK drivers": partial(measure, "uk_drivers", untuned.uk_drivers, ["log_casualties"]),
     }
-    table("Beside NumPyro", rows, range(3))
+    table("Beside NumPyro", rows, [0])
