@@ -46,11 +46,11 @@ def uk_drivers(y):
     added = jax.scipy.linalg.block_diag(trend, season * jnp.eye(2))
 
     def step(state, reading):
-        mean, covariance = state
-        total, miss = seen @ covariance @ seen + scale, reading - seen @ mean
-        gain = covariance @ seen / total
+        (mean, covariance), is_read = state, ~jnp.isnan(reading)
+        total, miss = seen @ covariance @ seen + scale, jnp.nan_to_num(reading) - seen @ mean
+        gain = is_read * covariance @ seen / total
         mean, covariance = mean + gain * miss, covariance - total * jnp.outer(gain, gain)
-        evidence = -(miss**2 / total + jnp.log(2 * np.pi * total)) / 2
+        evidence = is_read * (miss**2 / total + jnp.log(2 * np.pi * total)) / -2
         return (flow @ mean, flow @ covariance @ flow.T + added), evidence
 
     start = jnp.array([7.4, 0, 0, 0]), jnp.diag(jnp.array([0.3, 0.01, 0.2, 0.2]) ** 2)
