@@ -174,6 +174,7 @@ class Bridge:
         *,
         times: Any = None,
         direction: str = "forward",
+        memory: Any = None,
         seed: int | None = None,
     ) -> Tensor:
         """Draw snapshots ``[num_times, num_samples, *event]``, as an experiment would see them.
@@ -185,6 +186,8 @@ class Bridge:
             num_samples: Points at each time.
             times: By default every time of the grid.
             direction: ``"backward"`` runs from the last time to earlier ones.
+            memory: Another value or prior than the model's. It changes no snapshot, only how they
+                are linked, and ``math.inf`` is the quickest to draw.
             seed: Fixes the draws.
 
         Example:
@@ -192,7 +195,8 @@ class Bridge:
             torch.Size([1, 100, 2])
         """
         count, forward = require_count(num_samples, "num_samples"), is_forward(direction)
-        return self._space.outward(self.fitted.population(count, times, forward=forward, seed=seed))
+        clouds = self.fitted.population(count, times, forward=forward, memory=memory, seed=seed)
+        return self._space.outward(clouds)
 
     def growth(self, x: Any, t: Any) -> Tensor:
         """Return births less deaths ``[*batch]``, per individual and unit of time.

@@ -140,5 +140,7 @@ def nearest(points: Tensor, cloud: Tensor, count: int = 1) -> Tensor:
     found = points.new_empty(len(points), count, dtype=torch.long)
     rows = max(1, _DISTANCES // len(cloud))
     for block, out in zip(points.split(rows), found.split(rows), strict=True):
-        out.copy_(torch.addmm(sizes, block, cloud.T, alpha=-2).topk(count, largest=False).indices)
+        gaps = torch.addmm(sizes, block, cloud.T, alpha=-2)  # squared, less a constant for each row
+        best = gaps.min(1, keepdim=True) if count == 1 else gaps.topk(count, largest=False)
+        out.copy_(best.indices)
     return found

@@ -10,6 +10,7 @@ import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from importlib import import_module
+from types import ModuleType
 from typing import Any
 
 from pyro_isb.cli.arguments import build_parser
@@ -17,6 +18,7 @@ from pyro_isb.cli.arguments import build_parser
 __all__ = ["main"]
 
 _INTERRUPTED = 130
+_LARGE_BLOCK = 30 * 2**20  # bytes; glibc takes no notice of one over 32 MiB
 _EXPLAINED = (ValueError, TypeError, OSError, MemoryError, ImportError, RuntimeError)
 _SAME_NAME = (
     "basis bins columns decimal diffusion dynamics encoding iterations num_steps seed time "
@@ -42,10 +44,11 @@ def main(argv: Sequence[str] | None = None) -> int:
         if isinstance(stream, io.TextIOWrapper):  # a console may lack the letters of a name
             stream.reconfigure(errors="backslashreplace")
     arguments = build_parser().parse_args(argv)
-    with warnings.catch_warnings(), _few_collections():
+    with warnings.catch_warnings():
         warnings.showwarning = _show_warning
         try:
-            import_module(f"pyro_isb.cli.{arguments.command}").run(arguments)
+            with _loaded(arguments.command) as command:
+                command.run(arguments)
         except KeyboardInterrupt:
             print("pyro-isb: interrupted", file=sys.stderr)
             return _INTERRUPTED
@@ -63,14 +66,24 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 @contextmanager
-def _few_collections() -> Iterator[None]:
-    """Importing makes millions of lasting objects, which the collector would walk for seconds."""
+def _loaded(command: str) -> Iterator[ModuleType]:
+    """Import the module of a command, and spare it needless work on memory while it runs.
+
+    Importing makes a million lasting objects, which the garbage collector would walk again and
+    again. And glibc hands freed memory back to the system, to fault it in again for the next
+    tensor, until it has seen one block freed that is larger than those tensors.
+    """
     thresholds = gc.get_threshold()
-    gc.set_threshold(200_000, *thresholds[1:])
-    atexit.register(gc.freeze)  # or it walks them all once more at the exit
+    atexit.register(gc.freeze)  # or the collector walks them all once more at the exit
     try:
-        yield
+        gc.set_threshold(0)
+        module = import_module(f"pyro_isb.cli.{command}")
+        gc.freeze()
+        gc.set_threshold(200_000, *thresholds[1:])
+        bytes(_LARGE_BLOCK)
+        yield module
     finally:
+        gc.unfreeze()
         gc.set_threshold(*thresholds)
 
 

@@ -15,11 +15,13 @@ _METHODS = {".gz": "gzip", ".bz2": "bz2", ".xz": "xz", ".zip": "zip"}
 def write_figure(axes: Any, path: Path) -> None:
     """Write the figure of one axes or of several, atomically, and close it."""
     from matplotlib import pyplot
+    from matplotlib.backends.backend_agg import FigureCanvasAgg
 
     figure = np.ravel(axes)[0].figure
-    with replacing(path) as scratch:
-        figure.savefig(scratch, format="png", dpi=130)
     pyplot.close(figure)
+    figure.set_dpi(130)
+    with replacing(path) as scratch:
+        FigureCanvasAgg(figure).print_png(scratch)  # savefig would lay it out and draw it twice
 
 
 def write_csv(table: pd.DataFrame, path: Path | None) -> None:

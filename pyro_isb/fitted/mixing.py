@@ -18,7 +18,7 @@ from pyro_isb._support.arrays import flatten
 from pyro_isb._support.random import draw_columns, seeded
 from pyro_isb.equation.grid import TimeGrid
 from pyro_isb.groups.groups import Groups
-from pyro_isb.groups.mixture import ROUNDS, Mixture, clusters
+from pyro_isb.groups.mixture import ROUNDS, Mixture, Statistics, clusters
 from pyro_isb.model.defaults import PLENTIFUL
 from pyro_isb.model.problem import Problem
 from pyro_isb.model.process import Process
@@ -65,7 +65,7 @@ class _MixingKernel:
 
     def __call__(self, x: Tensor, forgotten: Tensor) -> Tensor:
         points, rank = (x - self.centre) @ self.axes, self.colouring.shape[1]
-        shares = self.mixture.responsibilities(points)
+        shares = self.mixture.responsibilities(Statistics(points)).T
         own = draw_columns(shares)[:, 0]
         lead, rest = (points - self.mixture.means[own]).tensor_split([rank], 1)
         deviations = self.mixture.variances[own].sqrt()
@@ -75,7 +75,7 @@ class _MixingKernel:
         lead, rest = change.tensor_split([rank], 1)
         change = torch.cat([(self.colouring[own] * lead[:, None]).sum(2), rest * deviations], 1)
         if self.groups.shape[1] > 1:
-            both = shares, self.mixture.responsibilities(points + change)
+            both = shares, self.mixture.responsibilities(Statistics(points + change)).T
             before, after = ((part @ self.groups).argmax(1) for part in both)
             change = change * (before == after)[:, None]
         return x + change @ self.axes.T
@@ -127,15 +127,16 @@ def _fitted(paths: Tensor, weights: Tensor, count: int) -> list[_MixingKernel]:
     ends, centres = paths[[0, -1]].transpose(0, 1).flatten(1), paths.mean(1, keepdim=True)
     coarse = clusters(ends, _COARSE_CLUSTERS).double()  # which shows the scale within groups
     within = ends - coarse @ (coarse.T @ ends / coarse.sum(0).clamp_min(1)[:, None])
-    shares = clusters(ends / within.std(0).clamp_min(1e-3), count)
+    shares = clusters(ends / within.std(0).clamp_min(1e-3), count).T
     groups = Groups.find(paths[-1, :_GROUPED], caution=_CAUTION)(paths[-1])
     groups = torch.nn.functional.one_hot(groups).to(shares)
     moves: list[_MixingKernel] = []
     middle = (paths - centres)[len(paths) // 2]
     axes = torch.linalg.eigh(middle.T @ middle)[1].flip(1)
     for points, centre, weight in zip((paths - centres) @ axes, centres, weights, strict=True):
+        statistics = Statistics(points)
         for _ in range(1 if moves else ROUNDS):
-            shares = Mixture.fit(points, weight[:, None] * shares).responsibilities(points)
-        mixture = Mixture.fit(points, weight[:, None] * shares)
-        moves.append(_MixingKernel.of(centre, axes, mixture, (shares.T @ groups).argmax(1)))
+            shares = Mixture.fit(statistics, weight * shares).responsibilities(statistics)
+        mixture = Mixture.fit(statistics, weight * shares)
+        moves.append(_MixingKernel.of(centre, axes, mixture, (shares @ groups).argmax(1)))
     return moves

@@ -15,7 +15,7 @@ from torch import Tensor
 
 from pyro_isb._support.arrays import flatten
 from pyro_isb._support.random import seeded
-from pyro_isb.groups.mixture import CORRELATED, Mixture, clusters
+from pyro_isb.groups.mixture import CORRELATED, Mixture, Statistics, clusters
 
 _VALLEY = 0.4  # of the density at the lower of two components, below which they may be apart
 _REACH = 2.5  # of a component, in standard deviations
@@ -66,22 +66,25 @@ class Groups:
 
     def __call__(self, x: Tensor) -> Tensor:
         """Return the group ``[n]`` of each state."""
-        shares = self.mixture.responsibilities((flatten(x) - self.centre) @ self.axes)
-        totals = shares.new_zeros(len(x), len(self)).index_add_(1, self.of_component, shares)
-        return totals.argmax(1)
+        shares = self.mixture.responsibilities(Statistics((flatten(x) - self.centre) @ self.axes))
+        totals = shares.new_zeros(len(self), len(x)).index_add_(0, self.of_component, shares)
+        return totals.max(0).indices
 
 
 def _best_mixture(points: Tensor) -> Mixture:
     """Return the mixture with the best BIC, whose components may or may not share a covariance."""
-    (count, size), failures = points.shape, 0
+    count, size = points.shape
+    statistics = Statistics(points)
+    failures = 0
     best: tuple[float, Mixture | None] = (-math.inf, None)
     for components in (k for k in _COMPONENTS if k == 1 or 2 * _FEWEST * k <= count):
-        shares, failures = clusters(points, components).double(), failures + 1
+        shares = clusters(points, components).T
+        failures += 1
         for is_pooled in (True, False)[: 1 + (1 < components <= count / (3 * size))]:
-            mixture, shares = _fitted(points, shares, is_pooled)
-            kept, entries = shares.shape[1], size * (size + 1) / 2
+            mixture, shares = _fitted(statistics, shares, is_pooled)
+            kept, entries = len(shares), size * (size + 1) / 2
             parameters = kept * (size + 1) + entries * (1 if is_pooled else kept)
-            score = float(mixture.log_density(points).sum()) - parameters * math.log(count) / 2
+            score = float(mixture.log_density(statistics).sum()) - parameters * math.log(count) / 2
             if score > best[0]:
                 best, failures = (score, mixture), 0
         if failures == 2:
@@ -90,15 +93,14 @@ def _best_mixture(points: Tensor) -> Mixture:
     return best[1]
 
 
-def _fitted(points: Tensor, shares: Tensor, is_pooled: bool) -> tuple[Mixture, Tensor]:
+def _fitted(statistics: Statistics, shares: Tensor, is_pooled: bool) -> tuple[Mixture, Tensor]:
     """Run EM from these responsibilities, dropping the components that have too few points."""
-    fewest = min(
-        _FEWEST * (1 if is_pooled else points.shape[1] / 2 + 0.5), len(points) / shares.shape[1] / 2
-    )
-    for _ in range(_STEPS if shares.shape[1] > 1 else 1):
-        mixture = Mixture.fit(points, shares[:, shares.sum(0) >= fewest])
+    components, count = shares.shape
+    fewest = min(_FEWEST * (1 if is_pooled else statistics.size / 2 + 0.5), count / components / 2)
+    for _ in range(_STEPS if components > 1 else 1):
+        mixture = Mixture.fit(statistics, shares[shares.sum(1) >= fewest])
         mixture = mixture.pooled() if is_pooled else mixture
-        shares = mixture.responsibilities(points).double()
+        shares = mixture.responsibilities(statistics)
     return mixture, shares
 
 
@@ -108,7 +110,8 @@ def _joined(mixture: Mixture, points: Tensor, caution: float) -> Tensor:
     Neither they nor the groups that they have so far may be apart. Without the second test, one
     broad component of stray points would join everything.
     """
-    owners, means = mixture.responsibilities(points).argmax(1), mixture.means
+    owners = mixture.responsibilities(Statistics(points)).max(0).indices
+    means = mixture.means
     groups = torch.arange(len(means), device=points.device)
 
     def axis(i: int, j: int, covariances: Tensor, gap: Tensor) -> Tensor:

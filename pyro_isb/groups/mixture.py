@@ -14,6 +14,22 @@ CORRELATED = 6  # leading coordinates
 _FLOOR, _RIDGE = 1e-12, 1e-4  # added to each variance: a number, and a share of itself
 
 
+class Statistics:
+    """The sufficient statistics of points ``[n, d]``, in which both steps of EM are linear.
+
+    Attributes:
+        values: ``[statistics, n]``: one, the coordinates, the products of the leading ones, and
+            the squares of the others.
+    """
+
+    def __init__(self, points: Tensor) -> None:
+        x = points.T.contiguous()
+        lead, rest = x.tensor_split([CORRELATED])
+        products = (lead[:, None] * lead).flatten(0, 1)
+        self.size = len(x)
+        self.values = torch.cat([torch.ones_like(x[:1]), x, products, rest.square()])
+
+
 @dataclass(frozen=True, eq=False)
 class Mixture:
     """Gaussians for float64 points ``[n, d]`` of about size one, on their principal axes.
@@ -30,21 +46,25 @@ class Mixture:
     variances: Tensor
 
     @classmethod
-    def fit(cls, x: Tensor, responsibilities: Tensor) -> "Mixture":
-        """Take the M-step of EM. ``responsibilities`` ``[n, components]`` include any weights."""
-        sizes, size = responsibilities.sum(0).clamp_min(1e-300), x.shape[1]
-        moments = (responsibilities / sizes).T @ _powers(x)
-        means, rank = moments[:, :size], min(size, CORRELATED)
-        squares, others = (moments - _powers(means))[:, size:].tensor_split([rank**2], 1)
-        covariances = squares.view(-1, rank, rank)
-        ridge = _RIDGE * covariances.diagonal(dim1=1, dim2=2).abs() + _FLOOR
-        return cls(sizes.log(), means, covariances + ridge.diag_embed(), others.abs() + _FLOOR)
+    def fit(cls, statistics: Statistics, responsibilities: Tensor) -> "Mixture":
+        """Take the M-step of EM. ``responsibilities`` ``[components, n]`` include any weights."""
+        totals = responsibilities.double() @ statistics.values.T
+        sizes = totals[:, 0].clamp_min(1e-300)
+        size, rank = statistics.size, min(statistics.size, CORRELATED)
+        means, products, squares = (totals[:, 1:] / sizes[:, None]).split(
+            [size, rank**2, size - rank], 1
+        )
+        lead, rest = means.split([rank, size - rank], 1)
+        covariances = products.view(-1, rank, rank) - lead[:, :, None] * lead[:, None]
+        diagonal = covariances.diagonal(dim1=1, dim2=2)
+        diagonal += _RIDGE * diagonal.abs() + _FLOOR
+        return cls(sizes.log(), means, covariances, (squares - rest.square()).abs() + _FLOOR)
 
-    def responsibilities(self, x: Tensor) -> Tensor:
-        """Return each component's share ``[n, components]`` of the density at the points."""
-        logits = self._logits(x)
-        logits = logits.sub_(logits.amax(1, keepdim=True)).float().clamp_min_(-60).exp_()
-        return logits.div_(logits.sum(1, keepdim=True))
+    def responsibilities(self, statistics: Statistics) -> Tensor:
+        """Return each component's share ``[components, n]`` of the density at the points."""
+        logits = self._natural @ statistics.values
+        logits = logits.sub_(logits.amax(0)).float().clamp_min_(-60).exp_()
+        return logits.div_(logits.sum(0))
 
     def pooled(self) -> "Mixture":
         """Return the mixture whose components all have the mean of these covariances."""
@@ -58,9 +78,9 @@ class Mixture:
             variances=variance.expand_as(self.variances),
         )
 
-    def log_density(self, x: Tensor) -> Tensor:
+    def log_density(self, statistics: Statistics) -> Tensor:
         """Return the log density at the points, up to a constant."""
-        return self._logits(x).logsumexp(1) - self.log_shares.logsumexp(0)
+        return (self._natural @ statistics.values).logsumexp(0) - self.log_shares.logsumexp(0)
 
     def joined(self, groups: Tensor) -> tuple[Tensor, Tensor]:
         """Return the covariances and variances of each component's group, given those ``[k]``."""
@@ -71,31 +91,21 @@ class Mixture:
         within = torch.tensordot(members, self.covariances, 1)
         return between + within, (members[..., None] * (self.variances + rest.square())).sum(1)
 
-    def _logits(self, x: Tensor) -> Tensor:
-        return torch.addmm(self._natural[0], _powers(x), self._natural[1])
-
     @cached_property
     def root(self) -> Tensor:
         """The Cholesky factors of the covariances."""
         return torch.linalg.cholesky(self.covariances)
 
     @cached_property
-    def _natural(self) -> tuple[Tensor, Tensor]:
-        """The log densities' constants, and their coefficients on the powers of a point."""
+    def _natural(self) -> Tensor:
+        """The natural parameters: each log density's coefficients on a point's statistics."""
         precisions = torch.cholesky_inverse(self.root)
         lead, rest = self.means.tensor_split([precisions.shape[1]], 1)
         slopes = torch.cat([(precisions @ lead[..., None])[..., 0], rest / self.variances], 1)
         volumes = 2 * self.root.diagonal(dim1=1, dim2=2).log().sum(1) + self.variances.log().sum(1)
         constants = self.log_shares - ((slopes * self.means).sum(1) + volumes) / 2
-        return constants, torch.cat(
-            [slopes, precisions.flatten(1) / -2, -0.5 / self.variances], 1
-        ).T
-
-
-def _powers(x: Tensor) -> Tensor:
-    """Return the coordinates, the products of the leading ones, and the squares of the others."""
-    lead, rest = x.tensor_split([CORRELATED], 1)
-    return torch.cat([x, (lead[:, :, None] * lead[:, None]).flatten(1), rest.square()], 1)
+        quadratic = [precisions.flatten(1) / -2, -0.5 / self.variances]
+        return torch.cat([constants[:, None], slopes, *quadratic], 1)
 
 
 def clusters(points: Tensor, count: int) -> Tensor:

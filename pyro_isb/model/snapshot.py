@@ -27,7 +27,7 @@ from pyro_isb.likelihoods.rows import Rows
 from pyro_isb.model import defaults
 from pyro_isb.model.marginals import convert
 from pyro_isb.model.observations import Observations
-from pyro_isb.pooling import Pooling, Population
+from pyro_isb.pooling import Pooling, Population, logsumexp
 
 _BLOCK_ENTRIES = 2**20  # of particles x observations x dimensions, in one evaluation
 
@@ -118,9 +118,10 @@ class Snapshot:
         for start in range(0, len(self), size):
             rows = self.rows[None, start : start + size]
             block = self.program.log_prob(x[:, None], rows, relative=relative)
-            if allow_unexplained and block.isnan().any():  # such as the log of a negative state
-                block = block.masked_fill(block.isnan() & ~block.isnan().all(0), -math.inf)
             best = block.detach().amax(0)  # (m,) NaN if any is
+            if allow_unexplained and best.isnan().any():  # such as the log of a negative state
+                block = block.masked_fill(block.isnan() & ~block.isnan().all(0), -math.inf)
+                best = block.detach().amax(0)
             if allow_unexplained:
                 best = best.clamp_min(0)
             if not best.isfinite().all():
@@ -131,7 +132,7 @@ class Snapshot:
     def log_predictive(self, x: Tensor) -> Tensor:
         """Return each row's log density under the equally weighted states ``x``: ``[M]``."""
         blocks = self.log_likelihoods(x, allow_unexplained=True)
-        return torch.cat([block.logsumexp(0) for block in blocks]) - math.log(len(x))
+        return torch.cat([logsumexp(block, 0) for block in blocks]) - math.log(len(x))
 
     def weigh(self, x: Tensor, log_weights: Tensor) -> tuple[Tensor, Tensor]:
         """Return the states' new normalised log-weights ``[N]``, and the log evidence."""

@@ -8,6 +8,10 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+_NATIVE_BFLOAT16 = bool(getattr(torch.cpu, "_is_avx512_bf16_supported", bool)())
+_HAS_ONEDNN = hasattr(torch.ops.mkldnn, "_linear_pointwise")
+_FEWEST_ROWS = 128  # that repay the cost of a call to oneDNN
+
 
 class TimeEmbedding(nn.Module):
     """Features of a time in [0, 1]: smooth within a segment, and free to jump at its knots."""
@@ -67,10 +71,19 @@ class TwoHeadedNetwork(nn.Module, ABC):
         self.config["breaks"] = self.time.split(breaks)
 
 
+def linear(x: Tensor, weight: Tensor, bias: Tensor) -> Tensor:
+    """Return ``x @ weight.T + bias`` for rows ``x``, with one bias for all rows or one for each.
+
+    Simulating paths is mostly this product. torch gives it to MKL, which leaves the widest vector
+    instructions of AMD's processors unused. Where no gradient is needed, oneDNN takes it instead.
+    """
+    is_plain = x.is_cpu and x.dtype == torch.float32 and not torch.is_grad_enabled()
+    if not (is_plain and _HAS_ONEDNN and len(x) >= _FEWEST_ROWS and bias.numel() == len(weight)):
+        return torch.addmm(bias, x, weight.T)
+    return torch.ops.mkldnn._linear_pointwise(x, weight, bias.flatten(), "none", [], "")  # noqa: SLF001
+
+
 def low_precision(x: Tensor) -> torch.autocast:
     """Return a context that computes in bfloat16, on processors that do so natively."""
     fast = x.device.type == "cpu" and x.dtype == torch.float32 and _NATIVE_BFLOAT16
     return torch.autocast("cpu", dtype=torch.bfloat16, enabled=fast, cache_enabled=False)
-
-
-_NATIVE_BFLOAT16 = bool(getattr(torch.cpu, "_is_avx512_bf16_supported", bool)())

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from torch.nn.functional import silu
 
 from pyro_isb._support.arrays import flatten
-from pyro_isb.nn.base import TimeEmbedding, TwoHeadedNetwork
+from pyro_isb.nn.base import TimeEmbedding, TwoHeadedNetwork, linear
 
 _NUM_WAVES = 24
 _HIGHEST_FREQUENCY = 8.0  # radians per standard deviation
@@ -74,8 +74,10 @@ class MLP(TwoHeadedNetwork):
 
     def from_features(self, of_states: Tensor, of_times: Tensor, segments: Tensor) -> Tensor:
         """Finish :meth:`forward`."""
-        reuse, time = not torch.is_grad_enabled(), self.time.from_features(of_times, segments)
-        hidden = silu(torch.addmm(time, of_states, self.entry.weight.T), reuse)  # (B, width)
+        in_place = not torch.is_grad_enabled()
+        time = self.time.from_features(of_times, segments)
+        hidden = silu(linear(of_states, self.entry.weight, time), in_place)  # (B, width)
         for layer in self.hidden:
-            hidden = silu(layer(hidden), reuse)
-        return self.exit(hidden).view(len(hidden), 2, *self.config["event_shape"])
+            hidden = silu(linear(hidden, layer.weight, layer.bias), in_place)
+        output = linear(hidden, self.exit.weight, self.exit.bias)
+        return output.view(len(hidden), 2, *self.config["event_shape"])

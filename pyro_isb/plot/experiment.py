@@ -1,5 +1,6 @@
 """Figures of an experiment: its arms side by side, a dose-response curve, and a contrast."""
 
+import math
 from typing import Any
 
 import matplotlib.pyplot as plt
@@ -50,7 +51,8 @@ def arms(
     for number, (label, bridge) in enumerate(bridges.items()):
         bridge = bridge.unwrapped()
         model, column = bridge.model, axes[number :: len(bridges)]
-        values = canvas.project(bridge.population(num_samples, seed=seed), chosen, 2)
+        states = bridge.population(num_samples, seed=seed, memory=math.inf)
+        values = canvas.project(states, chosen, 2)
         levels = np.quantile(values, canvas.LEVELS, axis=1)
         data = canvas.given_ends(bridge.fitted, chosen, 40) | canvas.observed_states(
             model, chosen, 40
@@ -78,7 +80,10 @@ def most_different(bridges: Bridges, count: int) -> tuple[list[int], list[float]
     if not len(times := times[(start <= times) & (times <= end)]):
         return [0], [end]
     scale = scale_of(models[0])
-    clouds = [scale.inward(b.population(500, times=times, seed=0)) for b in bridges.values()]
+    clouds = [
+        scale.inward(b.population(500, times=times, seed=0, memory=math.inf))
+        for b in bridges.values()
+    ]
     x = np.stack([flatten(cloud, 2).cpu().numpy() for cloud in clouds])
     gaps = np.quantile(x, canvas.LEVELS[1:-1], axis=2).std(1).mean(0) / (x.std((0, 1, 2)) + 1e-30)
     dims = np.argsort(-gaps.max(0))[:count]
@@ -120,7 +125,10 @@ def dose_response(
         [canvas.project(cloud, chosen)[:, 0] for cloud in clouds], canvas.LEVELS, axis=1
     )
     canvas.bands(ax, values, levels, PATH_COLOUR)
-    own = [bridges[dose].population(times=[time], seed=0)[0] for dose in sorted(bridges)]
+    own = [
+        bridges[dose].population(times=[time], seed=0, memory=math.inf)[0]
+        for dose in sorted(bridges)
+    ]
     medians = [np.median(canvas.project(cloud, chosen)) for cloud in own]
     canvas.mark(ax, doses, medians, sparse=True, label="the arms' medians")
     canvas.label(ax, model, chosen)

@@ -1,5 +1,6 @@
 """The figure of a forecast."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -43,7 +44,8 @@ def forecast(
     (last,) = as_times(end + model.grid.duration / 4 if until is None else until, "until")
     if last <= end:
         raise ValueError(f"`until` is {last:g}; pass a time after the last one, {end:g}.")
-    ahead, past = np.linspace(end, last, 60), bridge.population(num_samples, seed=seed)
+    ahead = np.linspace(end, last, 60)
+    past = bridge.population(num_samples, seed=seed, memory=math.inf)
     future = bridge.forecast(num_samples, times=ahead, seed=seed)
     data = canvas.given_ends(bridge.fitted, chosen, 40)
     data |= canvas.observed_states(model, chosen, 40)

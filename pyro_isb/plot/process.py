@@ -1,5 +1,6 @@
 """Figures of the learned process: paths, marginals, the drift, images and an animation."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -133,7 +134,8 @@ def marginals(
     chosen = canvas.choose(model.coordinate_names, dims)
     data = canvas.end_states(model, chosen) | canvas.observed_states(model, chosen)
     times = _panel_times(bridge) if times is None else as_times(times, "times")
-    clouds = canvas.project(bridge.population(num_samples, times=times, seed=seed), chosen, 2)
+    states = bridge.population(num_samples, times=times, seed=seed, memory=math.inf)
+    clouds = canvas.project(states, chosen, 2)
     axes = canvas.row_of_axes(axes, len(times), shared=len(chosen) == 2)
     for ax, time, cloud in zip(axes, times, clouds, strict=True):
         near = [points for t, points in data.items() if abs(t - time) < 1e-6 * model.grid.duration]
@@ -203,7 +205,8 @@ def drift(
     chosen = canvas.choose(model.coordinate_names, dims)
     asked = as_times(np.mean(model.time_span) if time is None else time, "time")
     time = float(within_span(asked, model.time_span, "time", "Pick a time within it.")[0])
-    states, ax = bridge.population(1000, times=[time], seed=seed)[0], canvas.one_axes(ax)
+    states = bridge.population(1000, times=[time], seed=seed, memory=math.inf)[0]
+    ax = canvas.one_axes(ax)
     points, velocity = (canvas.project(v, chosen) for v in (states, bridge.drift(states, time)))
     name = literal(model.coordinate_names[chosen[0]])
     if len(chosen) == 1:
