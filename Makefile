@@ -6,16 +6,13 @@ READY := .venv/.installed
 
 PYTHON312 ?= python3.12
 
-.PHONY: demo test test-slow lint install docs figures tutorials benchmarks peers test-newest test-install
+.PHONY: demo test lint install docs figures tutorials benchmarks peers test-newest test-install
 
 demo: $(READY)
 	$(BIN)/python tutorials/demo.py
 
 test: $(READY)
-	$(BIN)/python -m pytest --numprocesses 2 --dist worksteal -m "not slow"
-
-test-slow: $(READY)
-	$(BIN)/python -m pytest --numprocesses 2 --dist worksteal -m slow
+	$(BIN)/python -m pytest --numprocesses 2 --dist worksteal
 
 lint: $(READY)
 	$(BIN)/ruff check .

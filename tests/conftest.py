@@ -13,6 +13,7 @@ from tests.support import QUICK, small_model
 
 plt.switch_backend("Agg")
 gc.set_threshold(100_000)  # or the collector walks torch's objects again and again
+bytes(30 * 2**20)  # or glibc hands each freed tensor back to the system, as the command explains
 torch.set_num_threads(1)
 os.environ["OMP_NUM_THREADS"] = "1"  # for the processes that tests start
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)

@@ -36,12 +36,16 @@ def choose_solver(
     grid: TimeGrid,
     *,
     rough: bool = False,
+    may_leap: bool = False,
 ) -> Solver:
     """Return a solver over the grid's span that serves the ``candidates`` around ``states``.
 
     In one Runge-Kutta step, neighbouring states part by at most half their distance; by all of it
     if ``rough``. If that takes far more steps than the grid has, the equation is stiff, and gets
     the exponential scheme. Steps also end wherever a function of time jumps or bends sharply.
+
+    A caller that needs no states on the way ``may_leap``. A linear equation that is the same for
+    all individuals and times then gets the exponential scheme too, whose one step is exact.
     """
     states, usual = states[:: -(-len(states) // _STATES)], grid.duration / grid.num_steps
     first, scale = candidates[0], _scale(states, spread)
@@ -55,7 +59,8 @@ def choose_solver(
     rate = max(np.quantile(rates, 0.75) / (1.0 if rough else 0.5), max(rates) / _STABLE)
     longest = 1 / max(float(rate), 1e-9 / grid.duration)
     scheme: type[Solver] = RungeKutta
-    if longest < usual / 2 and states[0].numel() <= DENSE_UP_TO:
+    leaps = may_leap and uniform and autonomous and first.drift is not None
+    if (leaps or longest < usual / 2) and states[0].numel() <= DENSE_UP_TO:
         scheme, longest = Exponential, math.inf if linear else usual
     if of_time:
         longest = min(longest, usual)

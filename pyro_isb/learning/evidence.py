@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import ClassVar, Self
 
 import torch
 from torch import Tensor
@@ -31,7 +31,10 @@ class Evidence(ABC):
         states: Some ``[n, *event]`` that paths reach.
         particles: Those of the simulation; none if the log-likelihood is worked out without one.
         share: How much of the data this level uses; zero before the first.
+        may_leap: Whether the simulation needs no states between the times of the data.
     """
+
+    may_leap: ClassVar[bool] = False
 
     problem: Problem
     states: Tensor

@@ -48,6 +48,8 @@ class PopulationEvidence(Evidence):
         sharp: The names of those whose rows are too sharp for the particles, and are smoothed.
     """
 
+    may_leap = True
+
     snapshots: Sequence[Snapshot]
     most_rows: float = MOST_ROWS
     sharp: frozenset[str] = frozenset()

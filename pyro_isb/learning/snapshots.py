@@ -8,7 +8,6 @@ from typing import Any, Self
 
 import numpy as np
 import torch
-from geomloss import SamplesLoss
 from torch import Tensor
 
 from pyro_isb._support.arrays import flatten
@@ -29,7 +28,6 @@ _SIMULATED, _COPIES = 2**13, 4  # particles of a calibration in all, and the few
 _FAR = 100.0  # the dispersion above which a draw says nothing about the errors near the mode
 _MOST_DISPERSION = 1e4  # or a draw that blows up would leave no likelihood at all
 _SMOOTH = 64  # particles of each interval, for Newton's method
-_ENERGY = SamplesLoss("energy", backend="tensorized")
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,6 +75,8 @@ class SnapshotEvidence(Evidence):
     calibrates it at a better draw. A small simulation then only has to give the change from there.
     """
 
+    may_leap = True
+
     intervals: Sequence[Interval]
     calibration: _Calibration | None = None
     starts: Tensor | None = None  # (STREAMS, particles / 2, intervals, *event)
@@ -99,11 +99,7 @@ class SnapshotEvidence(Evidence):
         )
         x, y = (self._scaled(z) @ self._metrics[chosen] for z in (x.transpose(0, 1), y))
         weights = grown.T.softmax(1)
-        energy = 2 * _ENERGY(weights, x, torch.full_like(weights, 1 / _BATCH), y)
-        # GeomLoss pairs each particle with itself too, which would favour a narrow cloud.
-        own = weights.square().sum(1)
-        within = (weights[:, None] @ torch.cdist(x, x) @ weights[..., None]).flatten()
-        energy = energy - within * own / (1 - own).clamp_min(1e-3)
+        energy = _energy(x, weights, y)
         spans = [item.span for item in intervals]
         misses = self.size_misses(draw, grown.logsumexp(0) - math.log(_BATCH), spans)
         return self.rows * (energy.mean() + misses.square().sum() / len(intervals))
@@ -249,3 +245,14 @@ class SnapshotEvidence(Evidence):
 
     def _scaled(self, x: Tensor) -> Tensor:
         return flatten((x - self.states[0]) / self.problem.spread, 2)
+
+
+def _energy(x: Tensor, weights: Tensor, y: Tensor) -> Tensor:
+    """Return the energy distances from weighted clouds ``[k, n, d]`` to others, up to a constant.
+
+    No particle is paired with itself, which would favour a narrow cloud.
+    """
+    distances = (weights[:, None] @ torch.cdist(x, torch.cat([y, x], 1)))[:, 0]
+    to_rows, to_particles = distances.tensor_split([y.shape[1]], 1)
+    distinct = (1 - weights.square().sum(1)).clamp_min(1e-3)
+    return 2 * to_rows.mean(1) - (to_particles * weights).sum(1) / distinct

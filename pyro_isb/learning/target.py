@@ -124,9 +124,10 @@ class Target:
             parts = self.of_arm(arm).parts
             candidates, problem = [draw.of_arm(arm).dynamics for draw in draws], parts[0].problem
             states = torch.cat([part.states for part in parts])
-            solvers.append(
-                choose_solver(candidates, states, problem.spread, problem.grid, rough=rough)
-            )
+            needs_paths = problem.space.has_walls or problem.growth is not None
+            may_leap = all(part.may_leap for part in parts) and not (rough or needs_paths)
+            arguments = candidates, states, problem.spread, problem.grid
+            solvers.append(choose_solver(*arguments, rough=rough, may_leap=may_leap))
         stiff = [item for item in solvers if isinstance(item, Exponential)] or solvers
         solver = replace(
             min(stiff, key=lambda item: item.longest),

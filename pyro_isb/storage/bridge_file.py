@@ -206,7 +206,7 @@ def _decode_drifts(
     network: nn.Module | None,
 ) -> Drifts:
     if described["arguments"] is not None:
-        network = _built(described, files.section("forward.network", tensors))
+        network = _built(described, files.section("forward.network", tensors), model.example)
     elif network is None:
         raise ValueError(
             f"This bridge was fitted with your own {described['class']}. Pass a module like it: "
@@ -224,18 +224,21 @@ def _decode_drifts(
     return drifts
 
 
-def _built(described: dict[str, Any], weights: dict[str, Tensor]) -> nn.Module:
-    """Return the network that is described, once its shapes are known to be the saved ones."""
+def _built(described: dict[str, Any], weights: dict[str, Tensor], example: Tensor) -> nn.Module:
+    """Return the network that is described, unless its shapes are not those of the saved weights.
+
+    One that would be far larger than those is refused before any memory is taken for it.
+    """
     build, arguments = _NETWORKS[described["class"]], described["arguments"]
-    shapes = None
-    with suppress(RuntimeError, TypeError, ValueError), torch.device("meta"):  # allocates nothing
-        if arguments.get("depth", 0) <= len(weights):
-            shapes = {name: value.shape for name, value in build(**arguments).named_parameters()}
-    if shapes is None or any(k not in weights or weights[k].shape != v for k, v in shapes.items()):
-        raise FormatError(
-            f"The file is damaged: its tensors do not fit its {described['class']} of "
-            f"{arguments!r:.200}. Copy or save it again."
-        )
-    with torch.device("cpu"):
-        network: nn.Module = build(**arguments).float()
-    return network
+    with suppress(KeyError, RuntimeError, TypeError, ValueError), torch.device("cpu"):
+        width, depth = arguments["width"], arguments.get("depth", 2)
+        least = width + (depth - 1) * width**2  # weights, of either kind of network
+        could_fit = width > 0 and least <= sum(map(Tensor.numel, weights.values()))
+        if could_fit and math.prod(arguments["event_shape"]) == example.numel():
+            network: nn.Module = build(**arguments).float()
+            if all(weights[k].shape == v.shape for k, v in network.named_parameters()):
+                return network
+    raise FormatError(
+        f"The file is damaged: its tensors do not fit its {described['class']} of "
+        f"{arguments!r:.200}. Copy or save it again."
+    )

@@ -56,7 +56,6 @@ def test_a_lost_mode_is_named():
     assert "observations out of reach" not in found
 
 
-@pytest.mark.slow
 def test_comparison_prefers_heavy_tails_on_heavy_tailed_data():
     options = QUICK | {"warm_start_steps": 60}
     fits = {"gaussian": Gaussian(0.2), "student": StudentT(3, 0.2)}

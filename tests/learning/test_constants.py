@@ -186,7 +186,6 @@ def test_dynamics_that_miss_the_snapshots_and_a_sampler_that_is_cut_short_say_so
 
 
 @pytest.mark.parametrize("declared", [True, False], ids=["breaks", "no breaks"])
-@pytest.mark.slow
 def test_doses_and_their_unknown_onset_are_found(declared):
     options = LEARN | {"dynamics_steps": 100}
     found = isb.fit(calibration.infusions(declared), **options).posterior

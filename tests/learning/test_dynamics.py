@@ -119,7 +119,6 @@ def test_parameters_are_point_estimates_and_open_constants_stay_wide():
     assert torch.equal(bridge.forecast(5, times=[3], seed=0), expected)
 
 
-@pytest.mark.slow
 def test_a_drift_that_blows_up_or_fails_under_trial_values_is_still_learned():
     def program():
         rate, power = pyro.sample("c", dist.Normal(torch.tensor([6.0, 3.0]), 4.0).to_event(1))

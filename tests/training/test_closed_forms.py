@@ -33,7 +33,6 @@ def test_the_default_fit_is_the_gaussian_bridge():
 
 
 @pytest.mark.parametrize("loss", ["exact", "paper"])
-@pytest.mark.slow
 def test_mean_matching_alone_is_ipfp(loss):
     options = {"initial_drift": "zero", "iterations": 4, "keep": "last", "steps": 100}
     model = gaussians([2.0], num_steps=50)
@@ -41,7 +40,6 @@ def test_mean_matching_alone_is_ipfp(loss):
     assert_gaussian_bridge(bridge, [2.0], 0.09)  # seeds scatter by 0.04
 
 
-@pytest.mark.slow
 def test_an_ornstein_uhlenbeck_reference_gives_its_own_closed_form():
     bridge = isb.fit(
         gaussians([10.0, 0.0], reference_drift=lambda x, t: -x), seed=0, progress=False

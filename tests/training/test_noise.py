@@ -62,7 +62,6 @@ def test_tracks_give_a_volatility_where_no_logarithm_is_taken():
     close(posterior["growth"].mean(), 0.1, 0.15)
 
 
-@pytest.mark.slow
 def test_the_steered_bridge_of_geometric_motion_is_gaussian_in_the_logarithm(tmp_path):
     """The states are negative, so the fit does not take that logarithm itself."""
     flip = dist.transforms.AffineTransform(0.0, -1.0)

@@ -33,7 +33,6 @@ def test_an_interval_needs_no_gradient(options):
     assert max(problem.errors(isb.fit(problem.model, **options), 0).values()) < 0.1
 
 
-@pytest.mark.slow
 def test_an_earlier_bridge_gives_up_readings_that_the_model_lacks_and_keeps_the_others():
     problem = exact.TwoReadings(0.7)
     earlier = isb.fit(exact.TwoReadings(0.7, (2.0, 0.0)).model, iterations=0, **SHORT)

@@ -60,7 +60,6 @@ def test_an_unobserved_coordinate_stays_as_it_was(how):
     close(middle[:, 1].var(), 0.125 + math.sqrt(1.25) / 4, 0.06)
 
 
-@pytest.mark.slow
 def test_student_t_resists_gross_outliers():
     truth = torch.tensor([1.0, 0.0]) + 0.3 * torch.randn(300, 2)
     values = truth + 0.1 * torch.randn(300, 2)
@@ -72,7 +71,6 @@ def test_student_t_resists_gross_outliers():
     assert errors[0] < 0.5 * errors[1]
 
 
-@pytest.mark.slow
 def test_one_observation_pulls_without_collapse_however_long_the_fit():
     options = SHORT | {"iterations": 6, "keep": "last"}
     middle, end = fit_through([[1.5, 0.0]], Gaussian(0.4), scale=1.0, **options)

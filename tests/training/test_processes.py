@@ -90,7 +90,6 @@ def launch(folder, ranks, victim="nobody", script=SCRIPT):
 
 
 @pytest.mark.parametrize("ranks", [1, 2])
-@pytest.mark.slow
 def test_a_killed_fit_resumes_to_the_same_result(tmp_path, ranks):
     whole, killed = tmp_path / "whole", tmp_path / "killed"
     outputs = launch(whole, ranks)
@@ -117,7 +116,6 @@ def test_a_killed_fit_resumes_to_the_same_result(tmp_path, ranks):
         assert "lost contact" in ends[0][0]
 
 
-@pytest.mark.slow
 def test_two_ranks_share_out_the_arms_and_give_the_result_of_one(tmp_path):
     outputs = [launch(tmp_path, ranks, script=ARMS) for ranks in (1, 2)]
     assert [code for output in outputs for _, code in output] == [0, 0, 0], outputs

@@ -24,7 +24,6 @@ def test_a_ring_turns(options):
     close(turning_rate(isb.fit(ring(num_steps=50, **options), **SHORT)), 0.8, 0.08)
 
 
-@pytest.mark.slow
 def test_uneven_times_with_gaps_give_the_turn_and_each_path(tmp_path):
     times = (torch.rand(30, 6) * 5).sort().values.flatten()
     labels = np.repeat([f"bird {k}" for k in range(30)], 6)
@@ -86,7 +85,6 @@ def test_what_tracks_cannot_do_is_refused():
         ring(growth="learn")
 
 
-@pytest.mark.slow
 def test_birds_that_rest_and_then_set_out_stay_where_birds_were():
     """No family with Gaussian steps describes them, so the bridge with memory has to be taken."""
     rows = populations.foragers(1, birds=20, days=20)

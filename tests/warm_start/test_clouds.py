@@ -55,7 +55,6 @@ def test_missing_entries_are_hidden_coordinates():
     close(cloud.T.cov(), problem.covariance, 0.08)
 
 
-@pytest.mark.slow
 def test_wide_noise_is_taken_out():
     problem = exact.TwoModes()
     assert isb.metrics.wasserstein(clouds_of(problem.model)[50], problem.states) < 0.17
