@@ -12,6 +12,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import problems
+import simulated
 import torch
 from report import main, peak_gigabytes, seconds, table
 
@@ -86,6 +87,15 @@ def cells_case(seed):
     return problems.embryoid_scores(bridge, seed) | timing
 
 
+def posterior_case(seed):
+    """Noisy snapshots of a spiral, whose constants take most of the time."""
+    return shared_fit(simulated.linear_system(seed, noise=0.3)[0], seed=seed)[1]
+
+
+def short_case(seed):
+    return shared_fit(isb.datasets.embryoid_body(), seed=seed)[1]
+
+
 def images_case(seed):
     """A short warm start of the U-Net. Its time does not depend on what the images show."""
     torch.manual_seed(0)
@@ -142,7 +152,13 @@ def ranks(seeds):
     def row(case, launcher):
         return lambda seed: in_process(case, launcher, threads=1, seed=seed)
 
-    for title, case in (("Ranks: embryoid body", cells_case), ("Ranks: images", images_case)):
+    cases = {
+        "Ranks: embryoid body, by default": short_case,
+        "Ranks: embryoid body, two iterations": cells_case,
+        "Ranks: a posterior": posterior_case,
+        "Ranks: images": images_case,
+    }
+    for title, case in cases.items():
         rows = {"one rank": row(case, ()), "two ranks": row(case, torchrun)}
         one, two = (means["seconds"] for means in table(title, rows, seeds).values())
         print(f"\nSpeed-up, with one thread per rank: {one / two:.2f}")

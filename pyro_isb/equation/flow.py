@@ -85,6 +85,7 @@ class Flow:
         self.scale = self.vectors(scale)
         self.is_steady = solver.is_linear and solver.autonomous
         self._length = math.inf  # that the next step tries
+        self._follows_all = True  # until some state needs more steps than can be afforded
         self._steady: dict[Any, Any] = {}  # the linearisation and the operators, if they stay
 
     def vectors(self, x: Tensor) -> Tensor:
@@ -123,6 +124,7 @@ class Flow:
                 error = 0.0 if errors is None else self._error(errors, total.mean)
                 if longest > 0 and (error > 0.01 or share * longest * 4 > self._length):
                     self._length = share * longest * min(max(0.9 / (error + 1e-30) ** 0.3, 0.2), 4)
+                self._follows_all &= error <= 1.5 or budget >= 0
                 if error <= 1.5 or budget < 0:
                     total, left = total.then(transition), 0 if share >= left else left - share
         return total
@@ -131,12 +133,14 @@ class Flow:
         """Return a batch's error as a multiple of what is tolerated.
 
         Most states have to be precise, and all have to be roughly right, so that none is lost for
-        being fast. Only those that have left the data's scale far behind are given up.
+        being fast. Those that have left the data's scale far behind are given up. So are the
+        fastest, once following them has used up the budget of a step: they are blowing up, and
+        would leave no steps for the others.
         """
         precision = self.kernel.solver.precision
         is_lost = ~((x / self.scale).abs() < _LOST).flatten(-len(self.shape)).all(-1)
         usual = quantile_of_batch(errors, 1 - _NEGLECTED / 3**precision)
-        worst = quantile_of_batch(errors.where(~is_lost, 0), 1)
+        worst = quantile_of_batch(errors.where(~is_lost, 0), 1) if self._follows_all else 0.0
         return max(usual, worst / _ROUGHLY) / (_TOLERANCE / 5**precision)
 
     def _attempt(self, so_far: Transition, step: Step) -> tuple[Transition, Tensor | None]:

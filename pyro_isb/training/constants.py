@@ -5,6 +5,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 
+import torch
+
+from pyro_isb._support.files import prefixed, section
 from pyro_isb.equation.dynamics import DynamicsProgram
 from pyro_isb.learning import choice, estimation, smoothing
 from pyro_isb.learning.descent import descend
@@ -19,7 +22,7 @@ from pyro_isb.learning.target import Target
 from pyro_isb.learning.transitions import TransitionEvidence
 from pyro_isb.learning.unknowns import Unknowns
 from pyro_isb.model.families import Family
-from pyro_isb.model.posterior import Estimate
+from pyro_isb.model.posterior import Estimate, Tensors
 from pyro_isb.model.prior import Prior
 from pyro_isb.training import evidence
 from pyro_isb.training.evidence import Data
@@ -55,6 +58,25 @@ class Found:
     estimate: Estimate | None
     unexplained: dict[str, float]
     predicted: Clouds = field(default_factory=dict)
+
+    def tensors(self) -> Tensors:
+        """Return what one process sends to the others."""
+        shares = {name: torch.tensor(v, device="cpu") for name, v in self.unexplained.items()}
+        return (
+            prefixed("estimate", {} if self.estimate is None else self.estimate.tensors())
+            | prefixed("unexplained", shares)
+            | prefixed("predicted", {str(index): x for index, x in self.predicted.items()})
+        )
+
+    @classmethod
+    def of(cls, tensors: Tensors) -> "Found":
+        """Invert :meth:`tensors`."""
+        estimate = section("estimate", tensors)
+        return cls(
+            Estimate.of(estimate) if estimate else None,
+            {name: float(share) for name, share in section("unexplained", tensors).items()},
+            {int(index): x for index, x in section("predicted", tensors).items()},
+        )
 
 
 def learn(data: Data, progress: Progress) -> Found:

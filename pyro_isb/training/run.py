@@ -78,7 +78,7 @@ def _fit(
                 found = stages.relate_rows_to_states(found, progress)
             if plan.search is not None:
                 with deadline.share(0.7 if plan.stores_paths else 0.5):
-                    found = stages.learn_constants(found, progress, shared)
+                    found = stages.learn_constants(found, progress, shared, world)
             found = stages.store_paths(found) if plan.stores_paths else stages.learn_ends(found)
             if plan.learns_growth:
                 with deadline.share(0.3):

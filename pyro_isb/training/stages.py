@@ -76,11 +76,21 @@ def relate_rows_to_states(found: Prepared, progress: Progress) -> Prepared:
     return found
 
 
-def learn_constants(found: Prepared, progress: Progress, shared: Shared | None) -> Prepared:
-    """Learn the dynamics and all the constants, from every row."""
-    data = Data.of(found)
-    with seeded(0, _stream()):
-        result = constants.learn(data, progress) if shared is None else shared(data)
+def learn_constants(
+    found: Prepared, progress: Progress, shared: Shared | None, world: World
+) -> Prepared:
+    """Learn the dynamics and all the constants, from every row.
+
+    Of several processes the first does so, and the others leave it the processor meanwhile.
+    """
+    data, result = Data.of(found), constants.Found(None, {})
+    with world.apart(), seeded(0, _stream()):
+        if world.rank == 0:
+            result = constants.learn(data, progress) if shared is None else shared(data)
+    if world.size > 1:
+        sent = world.copy_named(result.tensors(), found.plan.model.device)
+        result = result if world.rank == 0 else constants.Found.of(sent)
+        world.copy_from_first(found.plan.parameters)
     found = replace(found, unexplained=result.unexplained)
     if result.estimate is None:
         return found
@@ -142,7 +152,7 @@ def learn_growth(found: Prepared, progress: Progress) -> Prepared:
 
 
 def agree(found: Prepared, world: World) -> Prepared:
-    """Every process has run the stages so far. Give them all the first one's result."""
+    """Give every process the first one's result of the stages so far."""
     if world.size == 1:
         return found
     found = found.restored(world.copy_named(found.tensors(), found.plan.model.device))
