@@ -77,8 +77,9 @@ def linear(x: Tensor, weight: Tensor, bias: Tensor) -> Tensor:
     Simulating paths is mostly this product. torch gives it to MKL, which leaves the widest vector
     instructions of AMD's processors unused. Where no gradient is needed, oneDNN takes it instead.
     """
-    is_plain = x.is_cpu and x.dtype == torch.float32 and not torch.is_grad_enabled()
-    if not (is_plain and _HAS_ONEDNN and len(x) >= _FEWEST_ROWS and bias.numel() == len(weight)):
+    is_allowed = _HAS_ONEDNN and torch.backends.mkldnn.enabled and not torch.is_grad_enabled()
+    is_plain = x.is_cpu and x.dtype == torch.float32 and bias.numel() == len(weight)
+    if not (is_allowed and is_plain and len(x) >= _FEWEST_ROWS):
         return torch.addmm(bias, x, weight.T)
     return torch.ops.mkldnn._linear_pointwise(x, weight, bias.flatten(), "none", [], "")  # noqa: SLF001
 

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -30,6 +31,7 @@ class MLP(TwoHeadedNetwork):
     """
 
     frequencies: Tensor
+    hidden: Any  # a ModuleList of linear layers
 
     def __init__(
         self,

@@ -1,3 +1,4 @@
+import gc
 import io
 import subprocess
 import sys
@@ -20,6 +21,12 @@ def table(tmp_path, monkeypatch):
     frame = pd.DataFrame(clouds(40).flatten(0, 1).numpy(), columns=["=1+1", "b"])
     frame.assign(date=np.repeat(pd.date_range("2024-03-01", periods=4), 40)).to_csv("table.csv")
     return ["fit", "table.csv", "--time", "date", "--particles", "50", "--num-steps", "12"]
+
+
+def test_the_command_leaves_the_garbage_collector_as_it_was(table):
+    before = gc.get_threshold()
+    assert main([*table, "--dry-run"]) == 0
+    assert (gc.get_threshold(), gc.get_freeze_count()) == (before, 0)
 
 
 def test_help_does_not_import_torch():

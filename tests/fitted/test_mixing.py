@@ -98,3 +98,9 @@ def test_many_small_groups_of_few_rows_stay_apart():
     )
     x = isb.fit(model, **SHORT).sample(2000, times=[0, 1], memory=0.2, seed=0)[..., 0]
     assert ((x[1] - x[0]).abs() > 5).float().mean() < 0.02
+
+
+def test_a_population_takes_another_memory_as_paths_do(resting):
+    for memory in (0.1, math.inf):
+        options = {"times": [0.2, 0.6], "memory": memory, "seed": 0}
+        assert torch.equal(resting.population(50, **options), resting.sample(50, **options))

@@ -8,8 +8,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import pyro_isb as isb
+from pyro_isb.equation.grid import TimeGrid
 from pyro_isb.equation.kernel import Kernel
-from pyro_isb.equation.solver import RungeKutta
+from pyro_isb.equation.solver import Exponential, RungeKutta
+from pyro_isb.equation.step_size import choose_solver
 from tests.support import close
 
 
@@ -43,3 +45,33 @@ def test_individuals_move_between_their_own_times(pairs, autonomous):
     kernel = Kernel(drift, 1.0, torch.zeros(1), RungeKutta(0.1, autonomous=autonomous))
     found = kernel.path(torch.ones(3, len(pairs), 1), kernel.steps(before, after))[-1]
     close(found[..., 0], np.exp(before - after if autonomous else (before**2 - after**2) / 2), 1e-4)
+
+
+@given(st.floats(0.05, 30), st.floats(0.1, 3))
+def test_a_linear_equation_leaps_to_its_exact_moments(rate, duration):
+    dynamics, example = isb.Dynamics(lambda x, t: 1 - rate * x, 0.5), torch.zeros(1).double()
+    grid = TimeGrid(np.linspace(0, duration, 11))
+    solver = choose_solver(
+        [dynamics], torch.randn(32, 1).double(), example + 1, grid, may_leap=True
+    )
+    kernel = Kernel(dynamics.drift, 0.5, example, solver)
+    (step,) = kernel.steps(0.0, duration)
+    mean, pushed = kernel.path(2 + example.repeat(2, 1), [step], [torch.tensor([[0.0], [1.0]])])[-1]
+    close(mean, 1 / rate + (2 - 1 / rate) * math.exp(-rate * duration), 1e-3)
+    variance = -0.25 * math.expm1(-2 * rate * duration) / (2 * rate)
+    close((pushed - mean).square() / variance, 1, 0.01)
+
+
+def test_states_that_blow_up_leave_steps_for_the_others():
+    calls = []
+
+    def drift(x, t):
+        calls.append(t)
+        return x.square()
+
+    solver = Exponential(0.1, scale=torch.ones(1).double())
+    kernel = Kernel(drift, 0.0, torch.zeros(1).double(), solver)
+    x = torch.cat([torch.linspace(-2, 0.3, 190), 1 / torch.linspace(0.05, 1.95, 10)]).double()
+    ends = kernel.path(x[:, None], kernel.steps(0.0, 2.0))[-1][:, 0]
+    close(ends[:190], (x / (1 - 2 * x))[:190], 0.01)
+    assert len(calls) < 500

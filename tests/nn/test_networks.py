@@ -23,3 +23,14 @@ def test_allowing_more_jumps_leaves_the_function_alone():
     rebuilt.load_state_dict(network.state_dict())
     assert len(rebuilt.time.segments) == 4
     close(rebuilt(x, t), before, 1e-6)
+
+
+@pytest.mark.filterwarnings("ignore:There is a performance drop")
+@pytest.mark.parametrize("times", [1, 300])
+def test_simulation_and_training_see_the_same_network(times):
+    network, x, t = MLP((3,)), torch.randn(2, 300, 3), torch.rand(times)
+    torch.nn.init.normal_(network.exit.weight)
+    expected = torch.stack([network(part, t).detach() for part in x])
+    with torch.no_grad():
+        close(network(x[0], t), expected[0], 1e-4)
+        close(torch.vmap(lambda part: network(part, t))(x), expected, 1e-4)

@@ -126,7 +126,9 @@ def test_a_change_to_any_byte_is_refused(saved, data):
         isb.load(saved.with_name("changed"))
 
 
-@pytest.mark.parametrize("size", [{"width": 10**6}, {"depth": 10**9}])
+@pytest.mark.parametrize(
+    "size", [{"width": 10**6}, {"depth": 10**9}, {"width": 64}, {"event_shape": [10**9]}]
+)
 def test_a_network_that_the_tensors_do_not_have_is_refused_before_it_is_built(saved, size):
     tensors, content, _ = files.read(saved, "bridge")
     content["network"]["arguments"] |= size
