@@ -230,7 +230,8 @@ class Case:
         for k, u in enumerate(GRID):
             for times, rows in groups.items():
                 mean, covariance = self.of_rows(u, times)
-                root = np.linalg.cholesky(covariance)
+                sizes, axes = np.linalg.eigh(covariance)  # which rounding may leave just negative
+                root = np.linalg.cholesky((axes * sizes.clip(ROUNDING**2)) @ axes.T)
                 terms = np.linalg.solve(root, (rows - mean).T).T ** 2 / 2 + np.log(root.diagonal())
                 logs[k] -= terms[:, self.size * (self.rows == "tracks of states") :].sum()
         from scipy.interpolate import CubicSpline
