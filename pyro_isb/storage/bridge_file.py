@@ -232,7 +232,7 @@ def _built(described: dict[str, Any], weights: dict[str, Tensor], example: Tenso
     build, arguments = _NETWORKS[described["class"]], described["arguments"]
     with suppress(KeyError, RuntimeError, TypeError, ValueError), torch.device("cpu"):
         width, depth = arguments["width"], arguments.get("depth", 2)
-        least = width + (depth - 1) * width**2  # weights, of either kind of network
+        least = width + max(depth - 1, 0) * width**2  # weights, of either kind of network
         could_fit = width > 0 and least <= sum(map(Tensor.numel, weights.values()))
         if could_fit and math.prod(arguments["event_shape"]) == example.numel():
             network: nn.Module = build(**arguments).float()

@@ -135,3 +135,12 @@ def test_a_network_that_the_tensors_do_not_have_is_refused_before_it_is_built(sa
     files.write(saved.with_name("large"), "bridge", tensors, content)
     with pytest.raises(FormatError, match="do not fit its MLP"):
         isb.load(saved.with_name("large"))
+
+
+def test_no_depth_lets_a_huge_width_be_built(saved, monkeypatch):
+    tensors, content, _ = files.read(saved, "bridge")
+    content["network"]["arguments"] |= {"width": 10**9, "depth": 0}
+    files.write(saved.with_name("large"), "bridge", tensors, content)
+    monkeypatch.setattr(isb.nn.MLP, "__init__", lambda *_, **__: pytest.fail("it was built"))
+    with pytest.raises(FormatError, match="do not fit its MLP"):
+        isb.load(saved.with_name("large"))
