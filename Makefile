@@ -6,13 +6,16 @@ READY := .venv/.installed
 
 PYTHON312 ?= python3.12
 
-.PHONY: demo test lint install docs figures tutorials benchmarks peers test-newest test-install
+.PHONY: demo test test-data lint install docs figures tutorials benchmarks peers test-newest test-install
 
 demo: $(READY)
 	$(BIN)/python tutorials/demo.py
 
 test: $(READY)
 	$(BIN)/python -m pytest --numprocesses 2 --dist worksteal
+
+test-data: $(READY)
+	$(BIN)/python -m pytest --numprocesses 2 --dist worksteal -m data
 
 lint: $(READY)
 	$(BIN)/ruff check .

@@ -36,7 +36,16 @@ def bridge():
 
 @pytest.fixture
 def data_folder():
+    return Path(os.environ["PYRO_ISB_DATA"])
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """Mark the tests that read real data, and skip them where there are none."""
     folder = os.environ.get("PYRO_ISB_DATA")
-    if not folder or not Path(folder, "white_storks.csv").is_file():
-        pytest.skip("PYRO_ISB_DATA does not name the folder of real data")
-    return Path(folder)
+    is_missing = not folder or not Path(folder, "white_storks.csv").is_file()
+    for item in items:
+        if "data_folder" in item.fixturenames:
+            item.add_marker("data")
+        if is_missing and item.get_closest_marker("data"):
+            item.add_marker(pytest.mark.skip("PYRO_ISB_DATA does not name the folder of real data"))

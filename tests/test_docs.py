@@ -191,10 +191,15 @@ def test_the_reference_lists_every_public_name():
         assert members == set(LISTED[f"pyro_isb.{kind.__name__}"])
 
 
-@pytest.mark.parametrize("path", [path for path in LISTED if ".errors." not in path])
-def test_the_docstrings_have_examples_that_run(path, names, request):
-    if "embryoid" in path:
-        request.getfixturevalue("data_folder")
+@pytest.mark.parametrize(
+    "path",
+    [
+        pytest.param(path, marks=[pytest.mark.data] * ("embryoid" in path))
+        for path in LISTED
+        if ".errors." not in path
+    ],
+)
+def test_the_docstrings_have_examples_that_run(path, names):
     owner = REFERENCE["resolved"](path)
     members = [getattr(owner, name) for name in LISTED[path]]
     for item in (owner, *filter(callable, members)):

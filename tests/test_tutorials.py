@@ -13,12 +13,22 @@ from tests.support import ROOT, coarse_grids
 TUTORIALS = sorted((ROOT / "tutorials").glob("[0-9]*.py"))
 
 
-@pytest.mark.parametrize("script", [ROOT / "tutorials/demo.py", *TUTORIALS], ids=lambda p: p.stem)
-def test_it_runs_and_draws_its_figures(script, tmp_path, request, monkeypatch):
+def runs():
+    """Yield each script on its own stand-ins, and on the real data if it can read them."""
+    for script in [ROOT / "tutorials/demo.py", *TUTORIALS]:
+        source = script.read_text(encoding="utf-8")
+        if "embryoid_body" not in source:  # which has no stand-in, and would download
+            yield pytest.param(script, False, id=script.stem)
+        if "PYRO_ISB_DATA" in source:
+            yield pytest.param(script, True, id=f"{script.stem}-real", marks=pytest.mark.data)
+
+
+@pytest.mark.parametrize(("script", "is_real"), list(runs()))
+def test_it_runs_and_draws_its_figures(script, is_real, tmp_path, monkeypatch):
     source = script.read_text(encoding="utf-8")
     figures = set(re.findall(r'^save\("(\w+)"\)', source, re.MULTILINE))
-    if "embryoid_body" in source:
-        request.getfixturevalue("data_folder")  # or it would download
+    if not is_real:
+        monkeypatch.delenv("PYRO_ISB_DATA", raising=False)
     for name in ("MNIST_FOLDER", "MNIST_BUDGET", "MOVEBANK_CSV"):
         monkeypatch.delenv(name, raising=False)
     monkeypatch.setenv("PYRO_ISB_SHORT", "1")

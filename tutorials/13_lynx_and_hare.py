@@ -71,7 +71,8 @@ else:
     torch.manual_seed(0)
     truth = {"birth": 0.55, "death": 0.8, "loss": 0.028, "gain": 0.024, "start": [34.0, 6.0]}
     truth = {name: torch.tensor(value) for name, value in truth.items()}
-    states = pyro.condition(model_of(range(1900, 1921), torch.ones(21, 2)), truth)()[::5]
+    blank = model_of(range(1900, 1921), torch.ones(21, 2))
+    states = pyro.condition(blank, truth)()[blank.times == blank.times.round()]  # at whole years
     counts = states * (0.25 * torch.randn(21, 2)).exp()
     table = pd.DataFrame(counts.numpy(), columns=["hare", "lynx"]).assign(year=range(1900, 1921))
 
