@@ -17,6 +17,7 @@ import numpy as np
 import objective
 import posteriors
 import problems
+import real_cells
 import real_individuals
 import systems
 import torch
@@ -207,6 +208,7 @@ def ablation(seeds):
 if __name__ == "__main__":
     timed = [peers, command, kernels.resampler, kernels.particle_filter, kernels.training_step]
     sections = [
+        *real_cells.SECTIONS,
         *objective.SECTIONS,
         *systems.SECTIONS,
         *posteriors.SECTIONS,

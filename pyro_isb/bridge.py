@@ -198,19 +198,27 @@ class Bridge:
         clouds = self.fitted.population(count, times, forward=forward, memory=memory, seed=seed)
         return self._space.outward(clouds)
 
-    def growth(self, x: Any, t: Any) -> Tensor:
+    def growth(self, x: Any, t: Any, *, intervals: bool = False) -> Tensor:
         """Return births less deaths ``[*batch]``, per individual and unit of time.
 
         Args:
             x: States ``[*batch, *event]``.
             t: One time, or one for each state.
+            intervals: Return ``[3, *batch]`` instead: the rate, and the low and the high end of
+                its 90% interval. That covers other groupings of the cells, and their sampling.
 
         Example:
             >>> bridge.growth([[1.0, 0.5]], 1.0)  # this model has no growth
             tensor([0.])
         """
-        rates = self.fitted.growth(*states_at_times(self.model, x, t))
-        return rates.reshape(np.shape(x)[: np.ndim(x) - len(self.model.event_shape)])
+        if intervals and self.model.growth is not None and not self.fitted.has_growth_intervals:
+            raise ValueError(
+                "`intervals=True` needs a rate that was learned in closed form, by the default "
+                "warm start. This one is declared, or a network's. Drop `intervals`."
+            )
+        rates = self.fitted.growth(*states_at_times(self.model, x, t), intervals=intervals)
+        batch = np.shape(x)[: np.ndim(x) - len(self.model.event_shape)]
+        return rates.reshape((*rates.shape[:-1], *batch))
 
     def drift(self, x: Any, t: Any, *, direction: str = "forward") -> Tensor:
         """Return the learned velocity, shaped like ``x``, per unit of time travelled.

@@ -34,6 +34,17 @@ def bridge():
     return isb.fit(small_model(), **{**QUICK, "warm_start_steps": 300, "num_particles": 200})
 
 
+@pytest.fixture(scope="session")
+def network_bridge():
+    """The same, from the network's own warm start."""
+    options = {
+        "warm_start_steps": 300,
+        "num_particles": 200,
+        "network": isb.nn.MLP([2], knots=[1 / 3, 2 / 3]),
+    }
+    return isb.fit(small_model(), **QUICK | options)
+
+
 @pytest.fixture
 def data_folder():
     return Path(os.environ["PYRO_ISB_DATA"])

@@ -87,7 +87,8 @@ def test_too_many_samples_are_refused_at_once(bridge):
 
 
 @pytest.mark.parametrize("push", [-30.0, 30.0])
-def test_a_faulty_network_cannot_drive_paths_far_from_the_data(bridge, push):
+def test_a_faulty_network_cannot_drive_paths_far_from_the_data(network_bridge, push):
+    bridge = network_bridge
     faulty = copy.deepcopy(bridge)
     faulty.forward_drift.network.exit.bias += push
     shift = faulty.sample(times=[3.0], seed=0)[0].mean(0) - bridge.model.terminal.mean(0)

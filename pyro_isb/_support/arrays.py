@@ -132,6 +132,13 @@ def first_true(flags: Tensor) -> int:
     return int(flags.nonzero()[0, 0])
 
 
+def canonical_order(points: Tensor) -> Tensor:
+    """Return an order of the rows that depends on their values alone, and not on their places."""
+    flat = flatten(points).double()
+    direction = torch.arange(1, flat.shape[1] + 1, dtype=flat.dtype, device=flat.device).sin()
+    return (flat * direction).sum(1).argsort(stable=True)
+
+
 def nearest(points: Tensor, cloud: Tensor, count: int = 1) -> Tensor:
     """Return the indices ``[n, count]`` of each point's nearest ones in ``cloud``, in blocks."""
     centre = cloud.mean(0)

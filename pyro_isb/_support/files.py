@@ -18,7 +18,7 @@ from torch import Tensor
 from pyro_isb._version import __version__
 from pyro_isb.errors import FormatError
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 _KEY = "pyro_isb"
 _BLANK = "0" * 64  # stands in the place of the checksum while that is computed
 

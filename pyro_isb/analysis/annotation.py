@@ -9,11 +9,12 @@ import numpy as np
 import pandas as pd
 import torch
 
-from pyro_isb._support.arrays import flatten
+from pyro_isb._support.arrays import flatten, nearest
+from pyro_isb._support.random import resolve_seed
 from pyro_isb.analysis.cells import Cells
 from pyro_isb.analysis.embedding import embedded_velocity
 from pyro_isb.analysis.expected import all_fates
-from pyro_isb.analysis.fates import descendants
+from pyro_isb.analysis.fates import arrivals
 from pyro_isb.analysis.time_label import TimeLabel
 from pyro_isb.analysis.transitions import DIES, NEARLY_NONE
 from pyro_isb.fitted.fitted import Fitted
@@ -23,6 +24,7 @@ from pyro_isb.tables.basis import basis_of
 from pyro_isb.tables.columns import locate, positions_of
 
 _PATHS = 2**16  # from the cells of one time, shared between them
+_GROWTH_COLUMNS = ("growth_rate", "growth_rate_low", "growth_rate_high")
 _NEIGHBOURS = 5  # among which a path's end is shared
 
 
@@ -43,7 +45,7 @@ def annotate(
 @torch.no_grad()
 def annotate_all(arms: Sequence[tuple[Fitted, dict[str, Any]]], adata: Any, label: Any) -> None:
     """Write the results of bridges, each with its options. A cell of several gets their mean."""
-    if label is not None and (str(label) == "fate" or str(label) in ("descendants", "growth_rate")):
+    if label is not None and str(label) in ("fate", "descendants", *_GROWTH_COLUMNS):
         raise ValueError(
             f"`label` is {label!r}, a column that annotate() writes, so yours would be lost. "
             "Rename it."
@@ -96,7 +98,10 @@ def _results(
         velocity = velocity.new_zeros(len(velocity), len(names)).index_copy_(1, places, velocity)
     found[f"velocity_{basis.removeprefix('X_')}"] = velocity
     if fitted.model.growth is not None:
-        found["growth_rate"] = fitted.growth(*placed)
+        rates = fitted.growth(*placed, intervals=True)
+        found |= dict(
+            zip(_GROWTH_COLUMNS, rates[: 3 if fitted.has_growth_intervals else 1], strict=False)
+        )
     if label is not None:
         table, offspring = all_fates(cells, memory, seed)
         for name in table:  # a slash would not save
@@ -130,14 +135,13 @@ def couplings(
     for start, end in pairwise(times):
         first, second = cells.at(start), cells.at(end)
         count, blocks = min(max(_PATHS // len(first), 2), 64), []
-        x, later = cells.states[first], cells.states[second]
-        for near, weights in descendants(
-            fitted, x, start, end, later, count, memory, seed, _NEIGHBOURS
-        ):
-            values = weights[..., None].expand_as(near).flatten().cpu().numpy()
-            rows = np.repeat(np.arange(len(near)), near[0].numel())
+        (x, later), spread = cells.clouds(start, end).values(), fitted.model.spread
+        for ends, weights in arrivals(fitted, x, start, end, count, memory, resolve_seed(seed)):
+            near = nearest(ends / spread, later / spread, _NEIGHBOURS)
+            values = weights[:, None].expand_as(near).flatten().cpu().numpy()
+            rows = np.repeat(np.arange(len(near) // count), count * near.shape[1])
             entries = values, (rows, near.flatten().cpu().numpy())
-            blocks.append(scipy.sparse.csr_matrix(entries, (len(near), len(second))))
+            blocks.append(scipy.sparse.csr_matrix(entries, (len(near) // count, len(second))))
         matrix = scipy.sparse.vstack(blocks, "csr")
         obs, var = (pd.DataFrame(index=names[k]) for k in (first, second))
         found[keys[start], keys[end]] = anndata.AnnData(matrix / matrix.sum(), obs, var)

@@ -10,9 +10,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from pyro_isb._support.arrays import Times, nearest
-from pyro_isb._support.random import draw_evenly, seeded
-from pyro_isb.analysis.fates import LEVELS, Ends, with_unlabelled
+from pyro_isb._support.arrays import Times
 from pyro_isb.analysis.observed import states_of
 from pyro_isb.equation.grid import within_span
 from pyro_isb.fitted.fitted import Fitted
@@ -23,9 +21,6 @@ from pyro_isb.tables.instrument import Instrument
 from pyro_isb.tables.roles import Roles
 from pyro_isb.tables.sources import read_any
 from pyro_isb.tables.text import key
-
-_ANCHORS, PATHS = 1000, 48  # cells of one time whose paths are drawn, and paths from each
-_MOST_LABELLED = 20_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -117,40 +112,3 @@ class Cells:
         """Return the internal states of each time from ``start`` to ``end``."""
         times = [float(time) for time in np.unique(self.times) if start <= time <= end]
         return {t: self.fitted.model.space.inward(self.states[self.at(t)], t) for t in times}
-
-    def ends(self, time: float, seed: int | None) -> Ends:
-        """Return the labelled states of one time. Of very many, some stand for all."""
-        assert self.labels is not None
-        rows = self.at(time)
-        if self.labels[rows].isna().all():
-            raise ValueError(
-                f"`label` is missing in every row of time {time:g}, so nothing tells what cells "
-                "become. Label some of them, or ask about another time."
-            )
-        with seeded(seed):
-            some = torch.randperm(len(rows), device="cpu")[:_MOST_LABELLED].numpy()
-        return Ends(time, self.states[rows[some]], with_unlabelled(self.labels[rows])[some])
-
-    def descendants(
-        self, start: float, end: float, memory: Any, seed: int | None
-    ) -> tuple[np.ndarray, pd.Categorical]:
-        """Return the expected descendants of the rows at ``start``, and the labels at ``end``.
-
-        The first is ``[rows, levels, labels]``, as :meth:`Ends.descendants_of` has it. Of many
-        rows, some stand for all.
-        """
-        assert self.labels is not None
-        x, ends = self.states[self.at(start)], self.ends(end, seed)
-        labels = with_unlabelled(self.labels[self.at(end)])
-        if start == end:
-            own = np.eye(len(labels.categories))[labels.codes]
-            return np.broadcast_to(own[:, None] / LEVELS, (len(own), LEVELS, own.shape[1])), labels
-        with seeded(seed):
-            anchors = x if len(x) <= _ANCHORS else x[draw_evenly(x, _ANCHORS)]
-        found = ends.descendants_of(self.fitted, anchors, start, PATHS, memory, seed).astype("f4")
-        if anchors is x:
-            return found, labels
-        z, known = (
-            self.fitted.model.space.inward(y) / self.fitted.model.spread for y in (x, anchors)
-        )
-        return sum(found[near] for near in nearest(z, known, 4).cpu().numpy().T) / 4, labels  # type: ignore[return-value]

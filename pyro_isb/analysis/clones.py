@@ -6,8 +6,9 @@ import pandas as pd
 from pyro_isb._support.arrays import flatten
 from pyro_isb._support.random import seeded
 from pyro_isb.analysis.cells import Cells
-from pyro_isb.analysis.fates import Ends, with_unlabelled
-from pyro_isb.groups.mixture import clusters
+from pyro_isb.analysis.fates import arrivals, calibrated_on_population, shares_of
+from pyro_isb.analysis.labels import Classifier, with_unlabelled
+from pyro_isb.groups.mixture import k_means
 
 CLUSTERS = 4  # of the last time, which stand in for labels
 
@@ -57,17 +58,21 @@ def brier_scores(cells: Cells, seed: int) -> tuple[float, float, int] | None:
             points = flatten(
                 cells.fitted.model.space.inward(cells.states[last]) / cells.fitted.model.spread
             )
-            labels = pd.Categorical(clusters(points, CLUSTERS).argmax(1).cpu().numpy())
+            labels = pd.Categorical(k_means(points, CLUSTERS)[0].argmax(0).cpu().numpy())
     else:
         labels = cells.labels[last]
-    ends = Ends(end, cells.states[last], with_unlabelled(labels))
-    own = pd.DataFrame(np.eye(len(ends.labels.categories))[ends.labels.codes], last)
+    fitted, labels = cells.fitted, with_unlabelled(labels)
+    classifier = Classifier.of(fitted, end, cells.states[last], labels)
+    classifier = calibrated_on_population(fitted, classifier, end, seed)
+    own = pd.DataFrame(np.eye(len(labels.categories))[labels.codes], last)
     truth = own.loc[late.row].groupby(late.clone.to_numpy()).mean().loc[early.clone].to_numpy()
     fates = np.zeros_like(truth)
     for time in early.time.unique():
         here = (early.time == time).to_numpy()
-        x = cells.states[early.row.to_numpy()[here]]
-        fates[here] = ends.descendants_of(cells.fitted, x, time, _PATHS, None, seed).sum(1)
-    guesses = fates / fates.sum(1, keepdims=True), own.mean().to_numpy()
+        x = fitted.model.space.inward(cells.states[early.row.to_numpy()[here]], time)
+        fates[here] = shares_of(
+            arrivals(fitted, x, time, end, _PATHS, None, seed), classifier, _PATHS
+        )
+    guesses = fates, own.mean().to_numpy()
     ours, ignoring = (float(((guess - truth) ** 2).sum(1).mean()) for guess in guesses)
     return ours, ignoring, len(early)

@@ -64,7 +64,7 @@ def chosen_cells(cells: Cells, genes: Expression, among: Any) -> np.ndarray:
 def table_of_drivers(ancestry: Ancestry, genes: Expression, chosen: np.ndarray) -> pd.DataFrame:
     """Return the long table for the ``chosen`` cells."""
     times = np.unique(ancestry.cells.times, return_inverse=True)[1]
-    fates = ancestry.by_memory / ancestry.by_memory.sum(2, keepdims=True).clip(1e-300)
+    fates = ancestry.variants / ancestry.variants.sum(2, keepdims=True).clip(1e-300)
     for time in np.unique(times[chosen]):
         rows = chosen & (times == time)
         fates[:, rows] -= fates[:, rows].mean(1, keepdims=True)
@@ -74,7 +74,7 @@ def table_of_drivers(ancestry: Ancestry, genes: Expression, chosen: np.ndarray) 
     _note_constant(np.array(genes.genes)[~varies], "genes do not vary")
     _note_constant(ancestry.fates[~is_open], "fates' probabilities do not vary")
 
-    z = _fisher(sums.by_memory, sums.genes.sum(0), (fates[:, chosen] ** 2).sum(1))
+    z = _fisher(sums.by_variant, sums.genes.sum(0), (fates[:, chosen] ** 2).sum(1))
     half = np.zeros_like(z[0])
     for parts in (np.arange(len(replicates)), replicates):  # the wider of the two
         if (count := len(np.unique(parts))) > 1:
@@ -94,7 +94,7 @@ class _Sums(NamedTuple):
     products: np.ndarray  # (batches, genes, fates)
     genes: np.ndarray  # (batches, genes)
     fates: np.ndarray  # (batches, fates)
-    by_memory: np.ndarray  # (3, genes, fates), the products over all the batches
+    by_variant: np.ndarray  # (variants, genes, fates), the products over all the batches
 
     @classmethod
     def of(
@@ -103,7 +103,7 @@ class _Sums(NamedTuple):
         """Pass once over the genes. A cell of the batch -1 does not count."""
         count, size, kinds = batches.max() + 1, len(genes.genes), fates.shape[2]
         at_time, beside = np.eye(times.max() + 1)[times], np.hstack(list(fates))
-        products, by_memory = np.zeros((count, size, kinds)), np.zeros((size, 3 * kinds))
+        products, by_variant = np.zeros((count, size, kinds)), np.zeros((size, len(fates) * kinds))
         squares, totals = np.zeros((count, size)), np.zeros((count, at_time.shape[1], size))
         for cells, columns, tile in genes.tiles():
             for batch in np.unique(batches[cells][batches[cells] >= 0]):
@@ -111,7 +111,7 @@ class _Sums(NamedTuple):
                 x, own = tile[rows], cells[rows]
                 found = x.T @ beside[own]
                 products[batch, columns] += found[:, :kinds]
-                by_memory[columns] += found
+                by_variant[columns] += found
                 is_sparse = scipy.sparse.issparse(x)
                 squares[batch, columns] += np.ravel((x.power(2) if is_sparse else x**2).sum(0))
                 by_time = scipy.sparse.csr_matrix(at_time[own].T) @ x
@@ -124,7 +124,9 @@ class _Sums(NamedTuple):
             products[batch] -= means.T @ ((at_time * weights[:, None]).T @ fates[0])
         centred = squares - 2 * (totals * means).sum(1) + sizes @ means**2
         centred *= centred.sum(0) > _ROUNDING * squares.sum(0)
-        return cls(products, centred, members @ fates[0] ** 2, np.stack(np.hsplit(by_memory, 3)))
+        return cls(
+            products, centred, members @ fates[0] ** 2, np.stack(np.hsplit(by_variant, len(fates)))
+        )
 
     def jackknife(self, parts: np.ndarray) -> np.ndarray:
         """Return the variance of Fisher's z, from leaving out each part's batches in turn."""

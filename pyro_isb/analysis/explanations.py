@@ -23,6 +23,7 @@ from pyro_isb.transport.pairing import pair_growing
 from pyro_isb.warm_start.segments import Segment
 
 _POINTS, _PARTNERS = 600, 16  # of each snapshot; and of each point
+_ATTEMPTS = 5  # at the lineages, of which the median by their number is taken
 _SHARPNESS = 4.0  # one over the transport's blur, in spreads
 
 
@@ -76,7 +77,8 @@ class Explanations:
                 if is_declared:
                     process = problem.process(problem.reference)
                     moved = simulate(process, len(first), np.array([end]), first, start)[0]
-                intervals.append(Interval(segment, moved, segment.lineages(moved)))
+                attempts = sorted(segment.attempts_at_lineages(moved, _ATTEMPTS), key=len)
+                intervals.append(Interval(segment, moved, attempts[_ATTEMPTS // 2]))
         return cls(rows, intervals)
 
     @property

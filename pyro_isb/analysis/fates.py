@@ -1,7 +1,6 @@
 """What becomes of individuals, and where they came from."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
@@ -9,15 +8,19 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from pyro_isb._support.arrays import nearest, require_count
+from pyro_isb._support.arrays import require_count
 from pyro_isb._support.random import resolve_seed
+from pyro_isb.analysis.labels import Classifier, with_unlabelled
 from pyro_isb.fitted.fitted import Fitted
 from pyro_isb.fitted.requests import as_states
 from pyro_isb.model.posterior import DRAWS
+from pyro_isb.warm_start.closed_form import MEMBERS
 
-_ENTRIES = 2**18  # of states that move at once
-UNLABELLED = "unlabelled"
-LEVELS = 12  # of the memory, at which an answer is kept apart to show how it depends on that
+STRATA = MEMBERS
+"""Paths are dealt to this many strata in turn. Each has one member and one range of the memory."""
+
+_ENTRIES = 2**21  # of states that move at once
+_POPULATION = 4096  # paths on which labels are calibrated
 
 
 def fates(
@@ -33,10 +36,8 @@ def fates(
     seed: int | None = 0,
 ) -> pd.DataFrame:
     """Do the work of :meth:`Bridge.fates`, which describes the arguments."""
-    points, known = (
-        as_states(fitted.model, start, "start"),
-        as_states(fitted.model, states, "states"),
-    )
+    points = as_states(fitted.model, start, "start")
+    known = as_states(fitted.model, states, "states")
     if np.ndim(labels) != 1 or len(labels) != len(known):
         raise ValueError(
             f"`labels` has shape {list(np.shape(labels))}, but there are {len(known)} `states`. "
@@ -46,85 +47,68 @@ def fates(
     if classes.isna().all():
         raise ValueError("`labels` are all missing; label at least one of the `states`.")
     classes, time = with_unlabelled(classes), fitted.model.time_span[1] if time is None else time
-    ends = Ends(time, known, classes)
-    counts = ends.descendants_of(fitted, points, start_time, num_samples, memory, seed).sum(1)
+    count, seed = require_count(num_samples, "num_samples"), resolve_seed(seed)
+    classifier = calibrated_on_population(
+        fitted, Classifier.of(fitted, time, known, classes), time, seed
+    )
+    x = fitted.model.space.inward(points, start_time)
+    shares = shares_of(
+        arrivals(fitted, x, start_time, time, count, memory, seed), classifier, count
+    )
     index = start.index if isinstance(start, pd.DataFrame) else None
-    return pd.DataFrame(counts / counts.sum(1, keepdims=True), index, classes.categories)
+    return pd.DataFrame(shares, index, classes.categories)
 
 
-def with_unlabelled(labels: pd.Categorical) -> pd.Categorical:
-    """Return the labels that occur, with :data:`UNLABELLED` for any that is missing."""
-    labels = labels.remove_unused_categories()
-    if labels.isna().any() and UNLABELLED not in labels.categories:
-        labels = labels.add_categories([UNLABELLED])
-    return labels.fillna(UNLABELLED) if labels.isna().any() else labels
+def shares_of(
+    blocks: Iterable[tuple[Tensor, Tensor]], classifier: Classifier, count: int
+) -> np.ndarray:
+    """Return the labels' shares among each start's descendants, given its :func:`arrivals`."""
+    totals = [
+        (weights[:, None] * classifier(x)).unflatten(0, (-1, count)).sum(1) for x, weights in blocks
+    ]
+    counts = torch.cat(totals).cpu().numpy()
+    return counts / counts.sum(1, keepdims=True)
 
 
-@dataclass(frozen=True, eq=False)
-class Ends:
-    """Labelled states at one time."""
-
-    time: float
-    states: Tensor
-    labels: pd.Categorical
-
-    def descendants_of(
-        self, fitted: Fitted, x: Tensor, time: float, count: int, memory: Any, seed: int | None
-    ) -> np.ndarray:
-        """Return the expected descendants ``[n, levels, labels]`` of the states ``x`` at ``time``.
-
-        Each of the :data:`LEVELS` has a share of the ``count`` paths, from short memories to long.
-        """
-        codes = torch.tensor(self.labels.codes, dtype=torch.long, device=x.device)
-        size, parts = len(self.labels.categories), []
-        levels = (
-            torch.arange(require_count(count, "num_samples"), device=x.device) * LEVELS // count
-        )
-        for near, weights in descendants(
-            fitted, x, time, self.time, self.states, count, memory, seed
-        ):
-            total = weights.new_zeros(len(weights), LEVELS * size)
-            parts.append(total.scatter_add_(1, levels * size + codes[near[..., 0]], weights))
-        return torch.cat(parts).view(len(x), LEVELS, size).cpu().numpy()
+def calibrated_on_population(
+    fitted: Fitted, classifier: Classifier, time: float, seed: int
+) -> Classifier:
+    """Return the classifier under which the population at ``time`` has the labels' shares."""
+    if not classifier.is_sample:
+        return classifier
+    votes = classifier.votes(fitted.marginals(_POPULATION, [time], seed=seed)[0])
+    return classifier.calibrated(votes, torch.ones_like(votes[:, 0]))
 
 
-def descendants(
+def arrivals(
     fitted: Fitted,
     start: Tensor,
     start_time: float,
     time: float,
-    states: Tensor,
     count: int,
     memory: Any,
-    seed: int | None,
-    neighbours: int = 1,
+    seed: int,
 ) -> Iterator[tuple[Tensor, Tensor]]:
-    """Yield blocks of the nearest ``states`` ``[n, count, neighbours]`` to each start's paths.
+    """Yield where ``count`` paths from each internal state are at ``time``, and their descendants.
 
-    Each comes with the paths' weights ``[n, count]``, which sum to the expected descendants. Each
-    start's paths run through the quantiles of the memory, in increasing order.
+    They come in blocks of whole starts, with each start's paths together. Over all the blocks,
+    path ``p`` lies in the stratum ``p % STRATA``.
     """
-    count, spread, seed = (
-        require_count(count, "num_samples"),
-        fitted.model.spread,
-        resolve_seed(seed),
-    )
-    space = fitted.model.space
-    start, states = space.inward(start, start_time), space.inward(states, time)
-    ranks = ((torch.arange(count, device="cpu") + 0.5) * DRAWS / count).long()
-    quantiles = fitted.memory_or(memory).sort().values[ranks]
-    forward = time >= start_time
-    for number, block in enumerate(start.split(max(1, _ENTRIES // (count * spread.numel())))):
-        paths, log_weights = fitted.paths(
-            count * len(block),
+    memories, forward = fitted.memory_or(memory).sort().values, time >= start_time
+    size = STRATA * max(1, _ENTRIES // (STRATA * count * start[0].numel()))
+    for number, block in enumerate(start.split(size)):
+        paths = torch.arange(count * len(block), device="cpu")
+        strata = paths % STRATA
+        within = (paths // STRATA * (5**0.5 - 1) / 2 + 0.5) % 1  # a low-discrepancy sequence
+        states, log_weights = fitted.paths(
+            len(paths),
             [time],
             weighted=forward,
             forward=forward,
             start=block.repeat_interleave(count, 0),
             start_time=start_time,
-            memory=quantiles.repeat(len(block)),
+            memory=memories[((strata + within) * DRAWS / STRATA).long().clamp_max(DRAWS - 1)],
+            members=strata,
             seed=seed + number,
         )
-        found = nearest(paths[0] / spread, states / spread, neighbours)
-        weights = log_weights[0].exp()
-        yield found.view(len(block), count, -1), weights.double().view(len(block), count) / count
+        yield states[0], log_weights[0].double().exp()

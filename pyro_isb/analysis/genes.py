@@ -1,6 +1,7 @@
 """What the analyses of genes share: each cell's descendants, and how the cells were sampled."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -10,12 +11,12 @@ from pyro_isb.analysis.cells import Cells
 from pyro_isb.analysis.expected import expected_descendants
 from pyro_isb.fitted.fitted import Fitted
 
-_QUARTERS_APART = 2.54  # the means of a normal's first and last quarters, in standard deviations
+_MODES = 4
 
 
 @dataclass(frozen=True, eq=False)
 class Ancestry:
-    """Cells with their ``descendants`` ``[cells, ranges of the memory, fates]``."""
+    """Cells with their ``descendants`` ``[cells, strata, fates]``."""
 
     data: Any
     cells: Cells
@@ -37,11 +38,18 @@ class Ancestry:
     def of(cls, data: Any, cells: Cells, memory: Any, seed: int | None) -> "Ancestry":
         return cls(data, cells, *expected_descendants(cells, memory, seed))
 
-    @property
-    def by_memory(self) -> np.ndarray:
-        """The descendants ``[3, cells, fates]``: in all, under short memories, and under long."""
-        found = self.descendants
-        return np.stack([found.mean(1), found[:, 0], found[:, -1]]).astype(np.float64)
+    @cached_property
+    def variants(self) -> np.ndarray:
+        """The descendants ``[1 + modes, cells, fates]``: the estimate, and then variants of it.
+
+        Each variant adds one standard deviation of a principal mode in which the strata differ. So
+        together they stand for the memory and for the other fits of the ensemble.
+        """
+        mean = self.descendants.mean(1, dtype=np.float64)
+        deviations = (self.descendants - mean[:, None].astype(np.float32)).transpose(1, 0, 2)
+        flat = deviations.reshape(len(deviations), -1)
+        modes = np.linalg.eigh(flat @ flat.T)[1][:, -_MODES:].T @ flat / np.sqrt(len(flat) - 1)
+        return np.stack([mean, *(mean + modes.reshape(-1, *mean.shape)).clip(mean / 100)])
 
     @property
     def replicates(self) -> np.ndarray:
@@ -51,9 +59,14 @@ class Ancestry:
         return pd.factorize(self.cells.extras["replicate"], use_na_sentinel=False)[0]
 
 
-def margin(variance: np.ndarray, freedom: float, by_memory: np.ndarray) -> np.ndarray:
-    """Return half of a 90% interval, from a sampling variance and the estimates by memory."""
+def margin(variance: np.ndarray, freedom: float, by_variant: np.ndarray) -> np.ndarray:
+    """Return half of a 90% interval, from a sampling variance and the estimates by variant.
+
+    ``by_variant`` has the estimate first, as :attr:`Ancestry.variants` does.
+    """
     from scipy.special import stdtrit
 
-    of_memory = stdtrit(np.inf, 0.95) * (by_memory[2] - by_memory[1]) / _QUARTERS_APART
-    return np.sqrt(stdtrit(freedom, 0.95) ** 2 * variance + of_memory**2)
+    between_fits = np.square(by_variant[1:] - by_variant[0]).sum(0)
+    return np.sqrt(
+        stdtrit(freedom, 0.95) ** 2 * variance + stdtrit(np.inf, 0.95) ** 2 * between_fits
+    )

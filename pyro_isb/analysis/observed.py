@@ -84,7 +84,7 @@ def states_of(
         process = fitted.law.process(forward=True, memory=fitted.memory)
         grid = grid_with(fitted.model, [observations])
         process = replace(process, grid=grid, snapshots=by_index(snapshots))
-        can_guide = process.drawn is None and process.rate is None
+        can_guide = process.matches_kernel and process.rate is None
         options: Any = (
             {"proposal": "guided"}
             if can_guide

@@ -8,8 +8,10 @@ import pandas as pd
 
 from pyro_isb._support.arrays import Times, as_times, require_choice
 from pyro_isb.analysis.cells import Cells
+from pyro_isb.analysis.expected import Descendants
 from pyro_isb.analysis.explanations import Explanations
-from pyro_isb.analysis.fates import LEVELS, with_unlabelled
+from pyro_isb.analysis.fates import STRATA
+from pyro_isb.analysis.labels import with_unlabelled
 from pyro_isb.fitted.fitted import Fitted
 
 KINDS = ("descendants", "ancestors", "population")
@@ -17,7 +19,7 @@ DIES, NEARLY_NONE = "dies", 0.1  # the fate of a cell with fewer expected descen
 
 _AXES: dict[str, Any] = {"descendants": -1, "ancestors": -2, "population": (-2, -1)}
 _BALANCING_STEPS = 5
-_DRAWS = 100 * LEVELS
+_DRAWS = 75 * STRATA
 _MOST_CELLS = 2000  # of one label that are drawn one by one; more are joined at random
 
 
@@ -52,7 +54,7 @@ def transitions(
 
 @dataclass(frozen=True, eq=False)
 class Flows:
-    """The expected descendants ``[cells, levels, labels]`` of each cell of one time, at another."""
+    """The expected descendants ``[cells, strata, labels]`` of each cell of one time, at another."""
 
     times: tuple[float, float]
     descendants: np.ndarray
@@ -72,8 +74,9 @@ class Flows:
             raise ValueError(
                 "`start_time` must lie before `end_time`; for origins pass of='ancestors'."
             )
-        found, last = cells.descendants(start, end, memory, seed)
-        return cls((start, end), found, with_unlabelled(cells.labels[cells.at(start)]), last, cells)
+        descendants = Descendants.of(cells, end, memory, seed)
+        first = with_unlabelled(cells.labels[cells.at(start)])
+        return cls((start, end), descendants.at(start), first, descendants.labels, cells)
 
     @property
     def cells(self) -> np.ndarray:
@@ -90,7 +93,7 @@ class Flows:
         return table.rename_axis(index=f"{self.times[0]:g}", columns=f"{self.times[1]:g}")
 
     def draws(self, of: str, random: np.random.Generator) -> np.ndarray:
-        """Return tables ``[draws, ...]`` by the Bayesian bootstrap, at each level of the memory.
+        """Return tables ``[draws, ...]`` by the Bayesian bootstrap, in each stratum of the paths.
 
         Each first label also gets one imagined cell, whose fate is open. So few cells give a wide
         interval, even if they agree. Half of the tables are moved to the other explanation of any
@@ -100,11 +103,11 @@ class Flows:
         for code in range(len(self.first.categories)):
             own = self.descendants[self.first.codes == code]
             parts = np.array_split(own[random.permutation(len(own))], min(len(own), _MOST_CELLS))
-            shape = LEVELS, _DRAWS // LEVELS
+            shape = STRATA, _DRAWS // STRATA
             weights = random.gamma([len(part) for part in parts], size=(*shape, len(parts)))
-            found = weights @ np.stack([LEVELS * part.mean(0) for part in parts], 1)
+            found = weights @ np.stack([part.mean(0) for part in parts], 1)
             totals.append(
-                found + own.sum() / len(own) * random.gamma(1 / size, size=(*shape, size))
+                found + own.mean(1).sum() / len(own) * random.gamma(1 / size, size=(*shape, size))
             )
         flows, later = np.stack(totals, 2).reshape(_DRAWS, -1, size), np.bincount(self.last.codes)
         shares = self._shares(flows * random.gamma(later, size=(_DRAWS, 1, size)) / later, of)
@@ -133,7 +136,7 @@ class Flows:
         A first label with none of its cells among them keeps all, as a shared start does.
         """
         own = np.zeros_like(self._totals)
-        np.add.at(own, self.first.codes[first], self.descendants[first].sum(1))
+        np.add.at(own, self.first.codes[first], self.descendants[first].mean(1))
         totals = np.where(own.any(1, keepdims=True), own, self._totals)
         size, later = totals.shape[1], np.bincount(self.last.codes)
         wanted = np.bincount(self.last.codes[last], minlength=size) + later / later.sum()
@@ -147,7 +150,7 @@ class Flows:
     @property
     def _totals(self) -> np.ndarray:
         totals = np.zeros((len(self.first.categories), self.descendants.shape[2]))
-        np.add.at(totals, self.first.codes, self.descendants.sum(1))
+        np.add.at(totals, self.first.codes, self.descendants.mean(1))
         return totals
 
     def _dying(self, of: str) -> np.ndarray:

@@ -38,7 +38,7 @@ def table_of_trends(ancestry: Ancestry, values: pd.DataFrame, times: Times) -> p
     """Return the long table for the cells' ``values``, which have a column for each gene."""
     from scipy.interpolate import PchipInterpolator
 
-    known, x, weights = np.unique(ancestry.cells.times), values.to_numpy(), ancestry.by_memory
+    known, x, weights = np.unique(ancestry.cells.times), values.to_numpy(), ancestry.variants
     replicates = ancestry.replicates
     at_times = [
         _at_one_time(x[rows], weights[:, rows], replicates[rows])

@@ -48,7 +48,7 @@ def _tables(ancestry: Ancestry) -> tuple[pd.DataFrame, pd.DataFrame]:
         drivers = table_of_drivers(ancestry, genes, chosen_cells(cells, genes, None))
         if drivers.empty:
             raise ValueError("No gene varies together with a fate.")
-        sizes = pd.Series(ancestry.by_memory[0][cells.at(cells.times.max())].sum(0), ancestry.fates)
+        sizes = pd.Series(ancestry.variants[0][cells.at(cells.times.max())].sum(0), ancestry.fates)
         largest = sizes[drivers["fate"].unique()].nlargest(_FATES).index
         top = drivers[drivers["fate"].isin(largest)].groupby("fate", observed=True).head(_GENES)
         names = list(top["gene"].unique())

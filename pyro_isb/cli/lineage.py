@@ -42,7 +42,7 @@ def write_lineage(bridge: Bridge, arguments: Namespace, folder: Path) -> None:
     for role, name in {"row": "row", "name": "cell", "file": "file"}.items():
         rows |= {name: cells.extras[role].to_numpy()} if role in cells.extras else {}
     ancestry = Ancestry.of(arguments.table, cells, None, seed)
-    counts = pd.DataFrame(ancestry.by_memory[0], columns=ancestry.fates).add_prefix("fate_")
+    counts = pd.DataFrame(ancestry.variants[0], columns=ancestry.fates).add_prefix("fate_")
     fates = counts.div(counts.sum(axis=1), axis=0)
     write_csv(pd.concat([pd.DataFrame(rows), fates], axis=1), folder / "fates.csv")
     shares = Flows.between(cells, None, None, None, seed).table("descendants").rename(columns=str)

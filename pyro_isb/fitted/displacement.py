@@ -15,10 +15,10 @@ from torch import Tensor
 
 from pyro_isb._support.arrays import Times
 from pyro_isb.equation.grid import TimeGrid
-from pyro_isb.equation.kernel import Kernel
 from pyro_isb.model.posterior import DRAWS
 from pyro_isb.model.prior import Draw
 from pyro_isb.model.problem import Problem
+from pyro_isb.model.process import Process
 from pyro_isb.model.windows import in_windows
 from pyro_isb.smc.sampling import simulate
 
@@ -40,12 +40,12 @@ class Displacement:
     tables: Mapping[str, Tensor] = field(default_factory=dict)
 
     @classmethod
-    def of(cls, problem: Problem, forward: Kernel) -> "Displacement":
-        """Return that of the bridge with this ``forward`` kernel, or none if it is negligible."""
+    def of(cls, problem: Problem, forward: Process) -> "Displacement":
+        """Return that of the bridge with this ``forward`` process, or none if it is negligible."""
         posterior = problem.posterior
         if not posterior.estimate.reals or posterior.best.dynamics.drift is None:
             return cls()
-        paths = simulate(problem.process(forward), _PATHS, np.arange(len(problem.grid.times)))
+        paths = simulate(forward, _PATHS, np.arange(len(problem.grid.times)))
         shift, log_stretch = _tabulate(problem, paths, _PILOT_DRAWS)
         width = paths.std(1, keepdim=True).maximum(problem.spread / 10)
         if ((shift / width).square() + log_stretch.square()).mean(1).max() < _NEGLIGIBLE**2:

@@ -16,17 +16,18 @@ from pyro_isb.equation.grid import within_span
 from pyro_isb.fitted.displacement import Displacement
 from pyro_isb.fitted.forecast import forecast, forecast_population
 from pyro_isb.fitted.learned_sde import LearnedSDE
-from pyro_isb.fitted.paths import Departure, FittedProcess, Paths, Request, in_turn
+from pyro_isb.fitted.paths import Departure, FittedProcess, Paths, Request, in_turn, members_of
 from pyro_isb.fitted.posterior_dynamics import PosteriorDynamics
 from pyro_isb.fitted.requests import forecast_times, path_times
 from pyro_isb.history import History
+from pyro_isb.mixtures.ensemble import MixtureEnsemble
 from pyro_isb.model.bridge_model import BridgeModel
 from pyro_isb.model.growth import rate_at
 from pyro_isb.model.memory import as_memory, require_positive_memory
 from pyro_isb.model.posterior import Posterior, Tensors, posterior_indices
 from pyro_isb.model.problem import Problem
 from pyro_isb.nn.drift import Drifts
-from pyro_isb.nn.rate import with_rate
+from pyro_isb.nn.rate import EnsembleRate, with_rate
 from pyro_isb.smc.sampling import require_room
 
 _GROWING_STARTS = 4096  # the fewest points from which a growing population is forecast
@@ -38,14 +39,16 @@ class Fitted:
 
     Attributes:
         model: As it was declared, with any free ends and any map to counts filled in.
-        drifts: The learned ones. A fit that stores its paths needs none.
-        rate: The tensors of the fitted rate of growth, if there is growth.
+        mixtures: The bridge in closed form, where the warm start had one.
+        drifts: The learned ones, which add to that. A fit that stores its paths needs none.
+        rate: The tensors of the fitted rate of growth, unless the mixtures give it.
         memory: Its value under each draw from the posterior; infinite if paths never forget.
         settings: Every option of the fit, as plain values.
     """
 
     model: BridgeModel
     posterior: Posterior
+    mixtures: MixtureEnsemble | None
     drifts: Drifts | None
     rate: Tensors
     memory: Tensor
@@ -56,7 +59,7 @@ class Fitted:
     @cached_property
     def problem(self) -> Problem:
         """The model's problem at the most probable constants, with the fitted growth."""
-        return with_rate(self.model.problem().under(self.posterior), self.rate)
+        return with_rate(self.model.problem().under(self.posterior), self.rate, self.mixtures)
 
     @cached_property
     def law(self) -> FittedProcess:
@@ -64,7 +67,7 @@ class Fitted:
         if self.posterior.paths is not None:
             return PosteriorDynamics(self.problem, self.posterior.paths)
         assert self.drifts is not None
-        return LearnedSDE(self.problem, self.drifts, self.displacement)
+        return LearnedSDE(self.problem, self.mixtures, self.drifts, self.displacement)
 
     @torch.no_grad()
     def paths(
@@ -110,14 +113,25 @@ class Fitted:
             return forecast(problem, departure, begin, times).states
 
     @torch.no_grad()
-    def growth(self, x: Tensor, times: Times) -> Tensor:
-        """Return the rate of growth of states at one time, or at one each."""
-        growth, rates = self.problem.growth, x.new_zeros(len(x))
-        if growth is not None and growth.rate is not None:
-            for time in np.unique(times):
-                rows = np.broadcast_to(times == time, len(x)).copy()
-                rates[rows] = rate_at(growth.rate, x[rows], float(time), x.dim() - 1)
-        return rates
+    def growth(self, x: Tensor, times: Times, *, intervals: bool = False) -> Tensor:
+        """Return the rate of growth of states at one time, or at one each.
+
+        With ``intervals`` it is the first of three rows, and its 90% interval the others.
+        """
+        growth, rates = self.problem.growth, x.new_zeros(3, len(x))
+        for time in np.unique(times) if growth is not None else ():
+            assert growth is not None
+            rows = np.broadcast_to(times == time, len(x)).copy()
+            if intervals and isinstance(growth.rate, EnsembleRate):
+                rates[:, rows] = growth.rate.with_interval(x[rows], float(time))
+            elif growth.rate is not None:
+                rates[:, rows] = rate_at(growth.rate, x[rows], float(time), x.dim() - 1)
+        return rates if intervals else rates[0]
+
+    @property
+    def has_growth_intervals(self) -> bool:
+        """Whether the rate of growth is that of an ensemble, which shows how sure it is."""
+        return isinstance(getattr(self.problem.growth, "rate", None), EnsembleRate)
 
     def request(
         self,
@@ -129,8 +143,12 @@ class Fitted:
         start: Tensor | None = None,
         start_time: float | None = None,
         memory: Any = None,
+        members: Tensor | None = None,
     ) -> Request:
-        """Check a request for ``count`` paths, whose arguments are as for ``Bridge.sample``."""
+        """Check a request for ``count`` paths, whose arguments are as for ``Bridge.sample``.
+
+        ``members`` names each path's member of the ensemble, in place of that of its draw.
+        """
         seed, grid = resolve_seed(seed), self.model.grid
         begin, times = path_times(
             grid, times, start_time, forward=forward, has_start=start is not None
@@ -141,7 +159,8 @@ class Fitted:
         else:
             memory = self.memory_or(memory)[posterior_indices(count, seed)]
         start = None if start is None else in_turn(start, count)
-        return Request(count, times, seed, forward, start, begin, memory)
+        members = members_of(posterior_indices(count, seed)) if members is None else members
+        return Request(count, times, seed, forward, start, begin, memory, members)
 
     def memory_or(self, other: Any) -> Tensor:
         """Return the draws of another value or prior of the memory, or for ``None`` the fit's."""

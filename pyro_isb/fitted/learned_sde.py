@@ -1,8 +1,10 @@
 """The paths of a population: those of the bridge's drift, with its memory and growth."""
 
+import math
 import warnings
-from dataclasses import dataclass, replace
-from functools import cached_property
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 import torch
@@ -10,17 +12,20 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from pyro_isb._support.arrays import Times, flatten
-from pyro_isb._support.random import draw_rows, seeded
+from pyro_isb._support.random import seeded
 from pyro_isb.equation.diffusion import evaluate
 from pyro_isb.fitted.displacement import Displacement
-from pyro_isb.fitted.mixing import Mixing
-from pyro_isb.fitted.paths import Departure, FittedProcess, Paths, Request
+from pyro_isb.fitted.mixing import PathMixing
+from pyro_isb.fitted.paths import Departure, FittedProcess, Paths, Request, members_of
+from pyro_isb.fitted.steps import PopulationSteps
+from pyro_isb.mixtures.ensemble import MixtureEnsemble
 from pyro_isb.model import marginals
 from pyro_isb.model.ito import outward_velocity
 from pyro_isb.model.posterior import DRAWS
 from pyro_isb.model.problem import Problem
 from pyro_isb.model.process import Process
 from pyro_isb.nn.drift import Drifts
+from pyro_isb.nn.rate import EnsembleRate
 from pyro_isb.smc.sampling import populate, simulate, simulate_weighted
 
 _CLOUD_WIDTH = 4.0  # standard deviations from a cloud's centre to its edge
@@ -29,15 +34,16 @@ _AVERAGED_DRAWS = 16  # over which the velocity of displaced paths is averaged
 
 @dataclass(frozen=True, eq=False)
 class LearnedSDE(FittedProcess):
-    """Euler steps of the learned drift, after each of which individuals mix within their groups.
+    """The closed form's steps, if there is one, plus Euler steps of the learned ``drifts``.
 
-    The drifts were fitted at the most probable constants. ``displacement`` carries their paths
-    over to the other draws of the posterior.
+    Before each step individuals mix within their groups. The bridge was fitted at the most probable
+    constants. ``displacement`` carries its paths over to the other draws of the posterior.
     """
 
     problem: Problem
+    mixtures: MixtureEnsemble | None
     drifts: Drifts
-    displacement: Displacement
+    displacement: Displacement = field(default_factory=Displacement)
 
     def paths(self, request: Request, *, weighted: bool = False) -> Paths:
         process, first, wanted = self._route(request)
@@ -47,8 +53,9 @@ class LearnedSDE(FittedProcess):
         else:
             self._warn_if_far(start)
             start = self.displacement.undo(start, since, draws)
-        if request.memory.isfinite().any():
-            process = replace(process, drawn=_Steps(self, request.memory, Displacement(), since))
+        if self.mixtures is not None or request.memory.isfinite().any():
+            steps = self._steps(request.forward, request.memory, request.members, since)
+            process = replace(process, drawn=replace(steps, in_order=True))
         with seeded(request.seed):
             if weighted:
                 paths = Paths(*simulate_weighted(process, request.count, wanted, start, first))
@@ -89,51 +96,85 @@ class LearnedSDE(FittedProcess):
     def process(
         self, *, forward: bool, memory: Tensor, origin: marginals.End | None = None
     ) -> Process:
-        process = self._at_the_mode[forward]
+        process = self.at_the_mode(forward)
         if origin is not None:
             self._warn_if_far(marginals.typical_points(origin))
             process = replace(process, origin=origin)
         if memory.isinf().all() and not self.displacement:
             return process
         since = self.problem.grid.span[not forward]
-        return replace(process, drawn=_Steps(self, memory, self.displacement, since))
+        steps = self._steps(forward, memory, members_of(torch.arange(DRAWS, device="cpu")), since)
+        return replace(process, drawn=replace(steps, displacement=self.displacement))
 
-    @cached_property
-    def mixing(self) -> Mixing:
-        """The moves within groups, which are fitted when they are first needed."""
-        return Mixing.of(self.problem, self._at_the_mode[True])
+    def at_the_mode(self, forward: bool) -> Process:
+        """Return the process at the most probable constants, with no memory.
 
-    @cached_property
-    def _at_the_mode(self) -> dict[bool, Process]:
-        """The processes of the two drifts alone, by whether they run forward."""
+        Its kernel is the Euler step of the ensemble's mean velocity. That stands in for the closed
+        form's own steps only where a Gaussian density is needed.
+        """
         problem = self.problem
-        return {
-            d.is_forward: problem.process(d.kernel(problem.reference), forward=d.is_forward)
-            for d in self.drifts
-        }
+        kernel = self.drifts.towards(forward).kernel(problem.reference)
+        if self.mixtures is None:
+            return problem.process(kernel, forward=forward)
+        kernel = replace(kernel, drift=partial(self._mean_velocity, forward=forward))
+        members = torch.arange(len(self.mixtures), device="cpu")
+        memory = torch.full(members.shape, math.inf, dtype=torch.float64, device="cpu")
+        steps = self._steps(forward, memory, members, problem.grid.span[not forward])
+        return replace(problem.process(kernel, forward=forward), drawn=steps)
+
+    def _steps(
+        self, forward: bool, memory: Tensor, members: Tensor, since: float
+    ) -> PopulationSteps:
+        growth = self.problem.growth
+        if growth is not None and not isinstance(growth.fitted, EnsembleRate):
+            growth = None
+        drift = self.drifts.towards(forward)
+        return PopulationSteps(
+            self.mixtures, drift, lambda: self._path_mixing, growth, memory, members, since
+        )
+
+    @cached_property
+    def _path_mixing(self) -> PathMixing:
+        return PathMixing.of(self.problem, self.at_the_mode(True))
+
+    def _mean_velocity(self, x: Tensor, time: Any, *, forward: bool) -> Tensor:
+        """Return the mean velocity of states on the step that leaves a time, over all members."""
+        drift, grid = self.drifts.towards(forward), self.problem.grid
+        if self.mixtures is None:
+            return drift(x, time)
+        step = int(grid.step_from(float(time), forward))
+        end = float(grid.times[step + forward])
+        start = float(time) if float(time) != end else float(grid.times[step + 1 - forward])
+        velocity = self.mixtures.mean_change(x, start, end) / abs(end - start)
+        return velocity + drift(x, time) if drift.is_used else velocity
 
     def _route(self, request: Request) -> tuple[Process, int, NDArray[np.intp]]:
         """Return the process on a grid with all the times, the first index, and those wanted."""
         begin = np.array([request.start_time])
         grid = self.problem.grid.including(begin).including(request.times)
-        process = replace(self._at_the_mode[request.forward], grid=grid)
+        process = replace(self.at_the_mode(request.forward), grid=grid)
         return process, int(grid.nearest(begin)[0]), grid.nearest(request.times)
 
     def _displaced_velocity(self, x: Tensor, steps: Tensor, forward: bool) -> Tensor:
         """Return the internal velocity on these steps, averaged over the posterior."""
-        drift, grid = self.drifts.towards(forward), self.problem.grid
-        if not self.displacement:
-            return drift.velocity(x, steps)
+        grid = self.problem.grid
+        if not self.displacement and self.mixtures is None:
+            return self.drifts.towards(forward).velocity(x, steps)
+        every = DRAWS // _AVERAGED_DRAWS if self.displacement else DRAWS
+        draws = torch.arange(0, DRAWS, every, device="cpu")
         total = torch.zeros_like(x)
         for step in steps.unique().tolist():
             rows = (steps == step).expand(len(x))
             before, after = grid.times[step : step + 2][:: 1 if forward else -1].tolist()
             length = abs(after - before)
-            for draw in torch.arange(0, DRAWS, DRAWS // _AVERAGED_DRAWS, device="cpu").split(1):
+            for draw in draws.split(1):
                 y = self.displacement.undo(x[rows], before, draw)
-                y = y + length * drift.velocity(y, steps.new_tensor([step]))
-                total[rows] += (self.displacement.apply(y, after, draw) - x[rows]) / length
-        return total / len(range(0, DRAWS, DRAWS // _AVERAGED_DRAWS))
+                velocity = self._mean_velocity(y, before, forward=forward)
+                if self.displacement:
+                    arrived = self.displacement.apply(y + length * velocity, after, draw)
+                    velocity = (arrived - x[rows]) / length
+                total[rows] += velocity
+        return total / len(draws)
 
     def _warn_if_far(self, start: Tensor) -> None:
         """Warn of states that lie further from all the fitted clouds than those are wide."""
@@ -148,24 +189,3 @@ class LearnedSDE(FittedProcess):
                 "Check their units and the order of their columns.",
                 stacklevel=2,
             )
-
-
-@dataclass(frozen=True, eq=False)
-class _Steps:
-    """Steps of paths that each have an entry of ``memory``, and mix after the time ``since``."""
-
-    sde: LearnedSDE
-    memory: Tensor
-    displacement: Displacement
-    since: float
-
-    def draws_at(self, x: Tensor, time: float) -> Tensor:
-        return draw_rows(len(self.memory), len(x), self.memory.device)
-
-    def advance(self, process: Process, x: Tensor, index: int, draws: Tensor) -> Tensor:
-        before, time = process.step_times(index)
-        x = process.kernel_step(self.displacement.undo(x, before, draws), index)
-        memory = self.memory[draws]
-        if (time - self.since) * (time - before) > 0 and memory.isfinite().any():
-            x = self.sde.mixing(x, before, time, memory)
-        return self.displacement.apply(x, time, draws)

@@ -1,142 +1,96 @@
-"""Mixing individuals within their groups, in a way that changes no marginal.
+"""The density within which a memory mixes, where a network has moved the paths.
 
-Adding the drift ``A ∇log p / 2`` and noise of covariance ``A`` leaves a marginal ``p`` as it is.
-Here ``A`` is twice the covariance of an individual's group, over its memory, and ``p`` is a mixture
-of Gaussians fitted to the process's own paths. A move picks a component by its responsibility, and
-takes an autoregressive step within it. That keeps the mixture exactly, however thin it is. A
-move that would leave the individual's group is rejected, which keeps it too.
+The closed form knows its own density. That of a network's paths has to be estimated from them.
 """
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from pyro_isb._support.arrays import flatten
-from pyro_isb._support.random import draw_columns, seeded
+from pyro_isb._support.random import seeded
 from pyro_isb.equation.grid import TimeGrid
-from pyro_isb.groups.groups import Groups
-from pyro_isb.groups.mixture import ROUNDS, Mixture, Statistics, clusters
+from pyro_isb.groups.mixture import Mixture, k_means, statistics
+from pyro_isb.mixtures.basis import Basis
+from pyro_isb.mixtures.density import Density
+from pyro_isb.mixtures.mixing import Mixing
 from pyro_isb.model.defaults import PLENTIFUL
 from pyro_isb.model.problem import Problem
 from pyro_isb.model.process import Process
 from pyro_isb.model.windows import in_windows
-from pyro_isb.smc.sampling import stretches
+from pyro_isb.smc.sampling import simulate_weighted
+from pyro_isb.warm_start.closed_form import find_groups
 
 _PATHS, _STRETCH = 2048, 10  # to which the mixtures are fitted; steps that share their clusters
 _ROWS_PER_COMPONENT, _FEWEST_COMPONENTS = 50, 12
-_GROUPED, _CAUTION = (
-    1000,
-    0.4,
-)  # paths that show the groups, whose valleys are shallower than the data's
-_COARSE_CLUSTERS = 3
-_MOST_FORGOTTEN, _MOST_MOVES = 0.06, 8  # in one move; and moves in one step
-_BLOCK = 8192
+_COARSE_CLUSTERS, _EM_STEPS = 3, 5
 
 
 @dataclass(frozen=True, eq=False)
-class _MixingKernel:
-    """The moves at one time, in coordinates in which each component is standard normal.
-
-    Attributes:
-        centre: With ``axes`` ``[d, d]``, it takes states in spreads to the mixture's points.
-        colouring: From each component's own leading coordinates to the points', ``[k, r, r]``.
-        groups: Which group each component belongs to, ``[k, groups]``.
-        ratios: In its own coordinates, the variances of its group, ``[k, d]``.
-    """
-
-    centre: Tensor
-    axes: Tensor
-    mixture: Mixture
-    colouring: Tensor
-    whitening: Tensor
-    ratios: Tensor
-    groups: Tensor
-
-    @classmethod
-    def of(cls, centre: Tensor, axes: Tensor, mixture: Mixture, groups: Tensor) -> "_MixingKernel":
-        (covariances, variances), inverse = mixture.joined(groups), mixture.root.inverse()
-        sizes, turns = torch.linalg.eigh(inverse @ covariances @ inverse.mT)
-        ratios = torch.cat([sizes.clamp_min(0), variances / mixture.variances], 1)
-        members = torch.nn.functional.one_hot(groups.unique(return_inverse=True)[1]).float()
-        return cls(centre, axes, mixture, mixture.root @ turns, turns.mT @ inverse, ratios, members)
-
-    def __call__(self, x: Tensor, forgotten: Tensor) -> Tensor:
-        points, rank = (x - self.centre) @ self.axes, self.colouring.shape[1]
-        shares = self.mixture.responsibilities(Statistics(points)).T
-        own = draw_columns(shares)[:, 0]
-        lead, rest = (points - self.mixture.means[own]).tensor_split([rank], 1)
-        deviations = self.mixture.variances[own].sqrt()
-        z = torch.cat([(self.whitening[own] * lead[:, None]).sum(2), rest / deviations], 1)
-        pull = (forgotten[:, None] * self.ratios[own]).clamp_max(1)
-        change = (pull * (2 - pull)).sqrt() * torch.randn_like(z, dtype=torch.float32) - pull * z
-        lead, rest = change.tensor_split([rank], 1)
-        change = torch.cat([(self.colouring[own] * lead[:, None]).sum(2), rest * deviations], 1)
-        if self.groups.shape[1] > 1:
-            both = shares, self.mixture.responsibilities(Statistics(points + change)).T
-            before, after = ((part @ self.groups).argmax(1) for part in both)
-            change = change * (before == after)[:, None]
-        return x + change @ self.axes.T
-
-
-@dataclass(frozen=True, eq=False)
-class Mixing:
-    """The moves at each time of a grid."""
+class PathMixing:
+    """A mixture of the paths at each time of a grid, with the moves that keep it."""
 
     grid: TimeGrid
-    spread: Tensor
-    moves: list[_MixingKernel]
+    tables: list[tuple[Density, Mixing]]
 
     @classmethod
-    def of(cls, problem: Problem, process: Process) -> "Mixing":
+    def of(cls, problem: Problem, process: Process) -> "PathMixing":
         """Fit the forward ``process``, with as many components as the problem's rows can show."""
-        rows = [len(s) for s in in_windows(problem).all_snapshots if len(s) >= PLENTIFUL]
-        ends = problem.initial, problem.terminal
-        rows = rows or [len(end) if isinstance(end, Tensor) else _PATHS for end in ends]
-        spread = problem.spread.flatten().double()
-        count = min(np.median(rows), _PATHS) // _ROWS_PER_COMPONENT
-        count = int(np.clip(count, _FEWEST_COMPONENTS, _FEWEST_COMPONENTS * len(spread) ** 2))
-        moves: list[_MixingKernel] = []
+        tables: list[tuple[Density, Mixing]] = []
+        x, grown = None, process.example.new_zeros(_PATHS)
+        last = problem.grid.num_steps
         with seeded(0):
-            for paths, log_weights in stretches(process, _PATHS, _STRETCH):
-                found = _fitted(flatten(paths, 2) / spread, log_weights.double().softmax(1), count)
-                moves += found[bool(moves) :]
-        return cls(problem.grid, spread, moves)
+            for start, end in pairwise([*range(0, last, _STRETCH), last]):
+                wanted = np.arange(start, end + 1)
+                paths, log_weights = simulate_weighted(process, _PATHS, wanted, x, start)
+                stretch = list(_followed(problem, paths, (grown + log_weights).softmax(1)))
+                tables += stretch[1:] if tables else stretch
+                x, grown = paths[-1], grown + log_weights[-1]
+        return cls(problem.grid, tables)
 
-    def __call__(self, x: Tensor, before: float, time: float, memory: Tensor) -> Tensor:
-        """Mix the states that have come from ``before`` to ``time``; each has its own ``memory``.
-
-        Between the times of the grid nothing is done, and the next one makes up for it.
-        """
-        index = int(self.grid.nearest(np.array([time]))[0])
-        if not math.isclose(self.grid.times[index], time, abs_tol=1e-9 * self.grid.duration):
+    def __call__(self, x: Tensor, before: float, after: float, memory: Tensor) -> Tensor:
+        """Mix states that leave a time of the grid, for as long as its whole step takes."""
+        index = int(self.grid.nearest(np.array([before]))[0])
+        if not math.isclose(self.grid.times[index], before, abs_tol=1e-9 * self.grid.duration):
             return x
-        rates = float(self.grid.lengths[index - (time > before)]) / memory.to(x.device)
-        counts = (rates / _MOST_FORGOTTEN).ceil().clamp_max(_MOST_MOVES)
-        flat, forgotten = flatten(x) / self.spread, -torch.expm1(-rates / counts)
-        for number in range(int(counts.max())):
-            for rows in (counts > number).nonzero()[:, 0].split(_BLOCK):
-                flat[rows] = self.moves[index](flat[rows], forgotten[rows])
-        return (flat * self.spread).to(x).view_as(x)
+        density, mixing = self.tables[index]
+        length = float(self.grid.lengths[index - (after < before)])
+        return mixing(density, x, torch.zeros_like(memory, dtype=torch.long), length / memory)
 
 
-def _fitted(paths: Tensor, weights: Tensor, count: int) -> list[_MixingKernel]:
-    """Cluster paths ``[times, n, d]`` by both their ends, and follow the clusters by EM."""
-    ends, centres = paths[[0, -1]].transpose(0, 1).flatten(1), paths.mean(1, keepdim=True)
-    coarse = clusters(ends, _COARSE_CLUSTERS).double()  # which shows the scale within groups
-    within = ends - coarse @ (coarse.T @ ends / coarse.sum(0).clamp_min(1)[:, None])
-    shares = clusters(ends / within.std(0).clamp_min(1e-3), count).T
-    groups = Groups.find(paths[-1, :_GROUPED], caution=_CAUTION)(paths[-1])
-    groups = torch.nn.functional.one_hot(groups).to(shares)
-    moves: list[_MixingKernel] = []
-    middle = (paths - centres)[len(paths) // 2]
-    axes = torch.linalg.eigh(middle.T @ middle)[1].flip(1)
-    for points, centre, weight in zip((paths - centres) @ axes, centres, weights, strict=True):
-        statistics = Statistics(points)
-        for _ in range(1 if moves else ROUNDS):
-            shares = Mixture.fit(statistics, weight * shares).responsibilities(statistics)
-        mixture = Mixture.fit(statistics, weight * shares)
-        moves.append(_MixingKernel.of(centre, axes, mixture, (shares @ groups).argmax(1)))
-    return moves
+def _followed(problem: Problem, paths: Tensor, weights: Tensor) -> Iterator[tuple[Density, Mixing]]:
+    """Cluster paths ``[times, n, *event]`` by both their ends, and follow the clusters by EM.
+
+    A network learns a few rows by heart, so its paths clump. Groups are therefore found among no
+    more paths than a snapshot has rows.
+    """
+    rows, size = _typical_rows(problem), problem.example.numel()
+    count = np.clip(rows // _ROWS_PER_COMPONENT, _FEWEST_COMPONENTS, _FEWEST_COMPONENTS * size**2)
+    ends = flatten((paths[[0, -1]] / problem.spread).transpose(0, 1))
+    coarse = k_means(ends, _COARSE_CLUSTERS)[0].to(ends)  # which shows the scale within groups
+    within = ends - coarse.T @ (coarse @ ends / coarse.sum(1, keepdim=True).clamp_min(1))
+    shares = k_means(ends / within.std(0).clamp_min(1e-3), int(count))
+    groups = torch.nn.functional.one_hot(find_groups(problem, paths[-1], paths[-1, :rows])).float()
+
+    basis = Basis.principal(list(paths), problem.spread)
+    rank = basis.rank
+    for number, (x, weight) in enumerate(zip(paths, weights, strict=True)):
+        sufficient = statistics(basis.inward(x), rank)
+        for _ in range(1 if number else _EM_STEPS):
+            shares = Mixture.fit(sufficient, weight * shares, rank).responsibilities(sufficient)
+        mixture = Mixture.fit(sufficient, weight * shares, rank)
+        covariances = mixture.group_covariances((shares @ groups).argmax(2))
+        yield Density.of(basis, mixture), Mixing.of(mixture, covariances)
+
+
+def _typical_rows(problem: Problem) -> int:
+    """Return the median size of the plentiful snapshots, or else of the two ends."""
+    rows = [len(item) for item in in_windows(problem).all_snapshots if len(item) >= PLENTIFUL]
+    ends = problem.initial, problem.terminal
+    rows = rows or [len(end) if isinstance(end, Tensor) else _PATHS for end in ends]
+    return int(np.clip(np.median(rows), PLENTIFUL, _PATHS))

@@ -11,6 +11,9 @@ from pyro_isb._support.arrays import Times
 from pyro_isb.model.marginals import End
 from pyro_isb.model.posterior import posterior_indices
 from pyro_isb.model.process import Process
+from pyro_isb.warm_start.closed_form import MEMBERS
+
+_GOLDEN_RATIO = (1 + 5**0.5) / 2
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,6 +25,7 @@ class Request:
         start: The state ``[count, *event]`` of each path at ``start_time``. Without it, paths set
             out from the end of the span, as the fitted population or series does.
         memory: That of each path, ``[count]``.
+        members: Each path's number in any ensemble, modulo the ensemble's size.
     """
 
     count: int
@@ -31,6 +35,7 @@ class Request:
     start: Tensor | None
     start_time: float
     memory: Tensor
+    members: Tensor
 
     @property
     def draws(self) -> Tensor:
@@ -82,6 +87,14 @@ class FittedProcess(ABC):
 
         With an ``origin`` its paths are those that :meth:`paths` gives for a ``start``.
         """
+
+
+def members_of(draws: Tensor) -> Tensor:
+    """Return the member of the ensemble that goes with each draw from the posterior.
+
+    Multiples of the golden ratio spread any evenly spaced draws evenly over the members.
+    """
+    return (draws.double() * _GOLDEN_RATIO % 1 * MEMBERS).long()
 
 
 def in_turn(points: Tensor, count: int) -> Tensor:

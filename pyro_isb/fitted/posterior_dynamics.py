@@ -109,8 +109,17 @@ class PosteriorDynamics(FittedProcess):
             )
 
 
+class _WithoutGrowth:
+    """What the two kinds of steps below share."""
+
+    matches_kernel = False
+
+    def log_growth(self, process: Process, x: Tensor, index: int, draws: Tensor) -> None:
+        return None
+
+
 @dataclass(frozen=True, eq=False)
-class _Replay:
+class _Replay(_WithoutGrowth):
     """Steps along the stored paths."""
 
     owner: PosteriorDynamics
@@ -120,22 +129,26 @@ class _Replay:
         known = self.owner.stored[int(problem.grid.nearest(np.array([time]))[0])]
         return draw_near(x / problem.spread, known / problem.spread)
 
-    def advance(self, process: Process, x: Tensor, index: int, draws: Tensor) -> Tensor:
+    def advance(
+        self, process: Process, x: Tensor, index: int, draws: Tensor
+    ) -> tuple[Tensor, None]:
         grid, (before, time) = self.owner.problem.grid, process.step_times(index)
         ahead = int(grid.step_from(before, process.forward)) + process.forward
         goal = self.owner.stored[ahead, draws]
         if time == grid.times[ahead]:
-            return goal
+            return goal, None
         order = 1 if process.forward else -1
         pins, times = (
             torch.stack([x, x, goal][::order]),
             np.array([before, time, grid.times[ahead]][::order]),
         )
-        return joined(self.owner.problem, pins, times, np.array([True, False, True]), draws)[1]
+        return joined(self.owner.problem, pins, times, np.array([True, False, True]), draws)[
+            1
+        ], None
 
 
 @dataclass(frozen=True, eq=False)
-class _Solve:
+class _Solve(_WithoutGrowth):
     """Steps of the dynamics, each under the path's own draw."""
 
     problem: Problem
@@ -144,10 +157,12 @@ class _Solve:
     def draws_at(self, x: Tensor, time: float) -> Tensor:
         return draw_rows(DRAWS, len(x), torch.device("cpu"))
 
-    def advance(self, process: Process, x: Tensor, index: int, draws: Tensor) -> Tensor:
+    def advance(
+        self, process: Process, x: Tensor, index: int, draws: Tensor
+    ) -> tuple[Tensor, None]:
         before, time = process.step_times(index)
         start, times = Departure(x, draws), np.array([time])
-        return forecast(self.problem, start, before, times, solver=self.solver).states[0]
+        return forecast(self.problem, start, before, times, solver=self.solver).states[0], None
 
 
 def _require_no_memory(memory: Tensor) -> None:

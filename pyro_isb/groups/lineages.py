@@ -11,7 +11,7 @@ from pyro_isb.groups.groups import Groups
 _PRESENT = 0.04  # of a group's share of both snapshots, below which one has only strays in it
 _AS_NEAR = 1.5  # times the distance of the nearest group, within which another may be the origin
 _MISSED = 5.0  # individuals that a group should have had, before it is taken to have died out
-_WIDEST = 6.0  # of a log mass, about its prior
+LARGEST_LOG_CHANGE = 6.0  # of a log mass, about its prior
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,7 +34,13 @@ class Lineages:
         cls, first: Tensor, last: Tensor, *, caution: float = 1.0, blur: float = 0.0
     ) -> "Lineages":
         """Find them for two clouds. The options are those of :meth:`Groups.find`."""
-        groups = Groups.find(torch.cat([first, last]), caution=caution, blur=blur)
+        return cls.among(
+            Groups.find(torch.cat([first, last]), caution=caution, blur=blur), first, last
+        )
+
+    @classmethod
+    def among(cls, groups: Groups, first: Tensor, last: Tensor) -> "Lineages":
+        """Find them, given the groups of both clouds together."""
         owners = groups(first), groups(last)
         members = [torch.nn.functional.one_hot(own, len(groups)).double() for own in owners]
         shares = torch.stack([part.mean(0) for part in members])
@@ -67,7 +73,7 @@ class Lineages:
         prior = log_prior.double().softmax(0)
         expected = prior.new_zeros(count).index_add_(0, own, prior)
         found = self.last[targets].bincount(minlength=count) / len(targets)
-        change = (found / expected)[own].log().clamp(-_WIDEST, _WIDEST)
+        change = (found / expected)[own].log().clamp(-LARGEST_LOG_CHANGE, LARGEST_LOG_CHANGE)
         return (log_prior + change).log_softmax(0) + prior.new_tensor(len(own)).log()
 
 

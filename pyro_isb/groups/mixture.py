@@ -1,123 +1,157 @@
-"""Mixtures of Gaussians that describe a cloud."""
+"""Gaussian mixtures, and the steps of k-means and of EM for whole batches of them."""
 
+import math
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from pyro_isb._support.arrays import nearest
+from pyro_isb._support.block_diagonal import BlockDiagonal
 from pyro_isb._support.random import draw_columns
 
-ROUNDS = 5  # of k-means, and then of EM
-CORRELATED = 6  # leading coordinates
-_FLOOR, _RIDGE = 1e-12, 1e-4  # added to each variance: a number, and a share of itself
+CORRELATED = 6  # leading principal axes, among which a component has a full covariance
+_LLOYD_STEPS = 4
+_LEAST_VARIANCE = 1e-10
+_LEAST_LOGIT = -60.0  # below the largest; smaller responsibilities would be slow denormal numbers
 
 
-class Statistics:
-    """The sufficient statistics of points ``[n, d]``, in which both steps of EM are linear.
+def statistics(points: Tensor, rank: int) -> Tensor:
+    """Return the sufficient statistics ``(1, x, x xᵀ)`` of points ``[..., d]``, as vectors.
 
-    Attributes:
-        values: ``[statistics, n]``: one, the coordinates, the products of the leading ones, and
-            the squares of the others.
+    Both steps of EM are linear in them. ``x xᵀ`` is packed as a :class:`BlockDiagonal`.
     """
-
-    def __init__(self, points: Tensor) -> None:
-        x = points.T.contiguous()
-        lead, rest = x.tensor_split([CORRELATED])
-        products = (lead[:, None] * lead).flatten(0, 1)
-        self.size = len(x)
-        self.values = torch.cat([torch.ones_like(x[:1]), x, products, rest.square()])
+    products = BlockDiagonal.outer(points, rank)
+    parts = [torch.ones_like(points[..., :1]), points, products.block.flatten(-2), products.tail]
+    return torch.cat(parts, -1)
 
 
 @dataclass(frozen=True, eq=False)
 class Mixture:
-    """Gaussians for float64 points ``[n, d]`` of about size one, on their principal axes.
+    """A batch of mixtures of ``k`` Gaussians, for float64 points of about size one.
 
     Attributes:
-        means: ``[components, d]``.
-        covariances: Those of the leading coordinates, ``[components, r, r]``.
-        variances: Those of the others, which are independent, ``[components, d - r]``.
+        weights: ``[*batch, k]``. A component with no weight only pads the batch.
+        means: ``[*batch, k, d]``.
+        covariances: ``[*batch, k]`` matrices.
     """
 
-    log_shares: Tensor
+    weights: Tensor
     means: Tensor
-    covariances: Tensor
-    variances: Tensor
+    covariances: BlockDiagonal
+
+    def __getitem__(self, index: Any) -> "Mixture":
+        """Index the batch and the components, from the left."""
+        return Mixture(self.weights[index], self.means[index], self.covariances[index])
 
     @classmethod
-    def fit(cls, statistics: Statistics, responsibilities: Tensor) -> "Mixture":
-        """Take the M-step of EM. ``responsibilities`` ``[components, n]`` include any weights."""
-        totals = responsibilities.double() @ statistics.values.T
-        sizes = totals[:, 0].clamp_min(1e-300)
-        size, rank = statistics.size, min(statistics.size, CORRELATED)
-        means, products, squares = (totals[:, 1:] / sizes[:, None]).split(
-            [size, rank**2, size - rank], 1
-        )
-        lead, rest = means.split([rank, size - rank], 1)
-        covariances = products.view(-1, rank, rank) - lead[:, :, None] * lead[:, None]
-        diagonal = covariances.diagonal(dim1=1, dim2=2)
-        diagonal += _RIDGE * diagonal.abs() + _FLOOR
-        return cls(sizes.log(), means, covariances, (squares - rest.square()).abs() + _FLOOR)
+    def fit(cls, statistics: Tensor, responsibilities: Tensor, rank: int) -> "Mixture":
+        """Take the M-step of EM, given ``responsibilities`` ``[*batch, k, n]`` for ``n`` points.
 
-    def responsibilities(self, statistics: Statistics) -> Tensor:
-        """Return each component's share ``[components, n]`` of the density at the points."""
-        logits = self._natural @ statistics.values
-        logits = logits.sub_(logits.amax(0)).float().clamp_min_(-60).exp_()
-        return logits.div_(logits.sum(0))
+        The new weights are each component's total responsibility, so they count points.
+        """
+        return cls.of_totals(responsibilities.double() @ statistics, rank)
+
+    @classmethod
+    def of_totals(cls, totals: Tensor, rank: int) -> "Mixture":
+        """Return the mixture whose components have these sums of :func:`statistics`."""
+        counts, size = totals[..., 0], (totals.shape[-1] - 1 - rank**2 + rank) // 2
+        moments = totals[..., 1:] / counts.clamp_min(1e-300)[..., None]
+        means, squares = moments.tensor_split([size], -1)
+        scatter = BlockDiagonal.unpacked(squares, rank) - BlockDiagonal.outer(means, rank)
+        return cls(counts, means, scatter + scatter.identity() * _LEAST_VARIANCE)
+
+    def shrunk(self) -> "Mixture":
+        """Shrink each covariance towards the pooled one, scaled to that component's own size.
+
+        With ``n`` points, ``Σ ← (n Σ + ν c P) / (n + ν)``, where ``P`` is the pooled covariance.
+        The prior's weight ``ν`` grows with the size of the block and with the dimension. The size
+        ``c = (n tr Σ / tr P + 1) / (n + 1)`` lets a tight component stay tight.
+        """
+        counts, pooled = self.weights, self.pooled().covariances
+        traces = self.covariances.diagonal().sum(-1) / pooled.diagonal().sum(-1)
+        size = (counts * traces + 1) / (counts + 1)
+        prior = max(self.covariances.rank / 2 + 1, self.means.shape[-1] / 8)
+        own = counts / (counts + prior)
+        return replace(self, covariances=self.covariances * own + pooled * (size * (1 - own)))
 
     def pooled(self) -> "Mixture":
-        """Return the mixture whose components all have the mean of these covariances."""
-        shares = self.log_shares.softmax(0)
-        covariance, variance = (
-            torch.tensordot(shares, x, 1) for x in (self.covariances, self.variances)
-        )
-        return replace(
-            self,
-            covariances=covariance.expand_as(self.covariances),
-            variances=variance.expand_as(self.variances),
-        )
+        """Return the mixture whose components all have the weighted mean of these covariances."""
+        entries = self.covariances.packed()
+        shares = self.weights / self.weights.sum(-1, keepdim=True)
+        mean = (shares[..., None, :] @ entries).expand_as(entries)
+        return replace(self, covariances=BlockDiagonal.unpacked(mean, self.covariances.rank))
 
-    def log_density(self, statistics: Statistics) -> Tensor:
-        """Return the log density at the points, up to a constant."""
-        return (self._natural @ statistics.values).logsumexp(0) - self.log_shares.logsumexp(0)
+    def group_covariances(self, groups: Tensor) -> BlockDiagonal:
+        """Return, for each component, the total covariance of all that share its group number."""
+        shares = (groups[..., :, None] == groups[..., None, :]) * self.weights[..., None, :]
+        shares = shares / shares.sum(-1, keepdim=True).clamp_min(1e-300)
+        rank = self.covariances.rank
+        between = BlockDiagonal.outer(self.means - shares @ self.means, rank)
+        return BlockDiagonal.unpacked(shares @ (self.covariances + between).packed(), rank)
 
-    def joined(self, groups: Tensor) -> tuple[Tensor, Tensor]:
-        """Return the covariances and variances of each component's group, given those ``[k]``."""
-        members = self.log_shares.where(groups[:, None] == groups, -torch.inf).softmax(1)
-        gaps = self.means - (members @ self.means)[:, None]
-        lead, rest = gaps.tensor_split([self.covariances.shape[1]], 2)
-        between = (members[..., None] * lead).mT @ lead
-        within = torch.tensordot(members, self.covariances, 1)
-        return between + within, (members[..., None] * (self.variances + rest.square())).sum(1)
+    def log_joint(self, statistics: Tensor) -> Tensor:
+        """Return ``log w_k N(x; μ_k, Σ_k)`` as ``[*batch, k, n]``, for normalised weights."""
+        return self.natural_parameters @ statistics.mT
 
-    @cached_property
-    def root(self) -> Tensor:
-        """The Cholesky factors of the covariances."""
-        return torch.linalg.cholesky(self.covariances)
+    def log_density(self, statistics: Tensor) -> Tensor:
+        """Return the mixture's log density at the points, ``[*batch, n]``."""
+        return self.log_joint(statistics).logsumexp(-2)
+
+    def responsibilities(self, statistics: Tensor) -> Tensor:
+        """Take the E-step of EM: each component's posterior probability, ``[*batch, k, n]``."""
+        return normalised(self.log_joint(statistics))
 
     @cached_property
-    def _natural(self) -> Tensor:
-        """The natural parameters: each log density's coefficients on a point's statistics."""
-        precisions = torch.cholesky_inverse(self.root)
-        lead, rest = self.means.tensor_split([precisions.shape[1]], 1)
-        slopes = torch.cat([(precisions @ lead[..., None])[..., 0], rest / self.variances], 1)
-        volumes = 2 * self.root.diagonal(dim1=1, dim2=2).log().sum(1) + self.variances.log().sum(1)
-        constants = self.log_shares - ((slopes * self.means).sum(1) + volumes) / 2
-        quadratic = [precisions.flatten(1) / -2, -0.5 / self.variances]
-        return torch.cat([constants[:, None], slopes, *quadratic], 1)
+    def cholesky(self) -> BlockDiagonal:
+        """The factors ``L`` of the covariances ``L Lᵀ``."""
+        return self.covariances.cholesky()
+
+    @cached_property
+    def whitening(self) -> BlockDiagonal:
+        """The inverses ``L⁻¹``."""
+        return self.cholesky.inverse()
+
+    @cached_property
+    def natural_parameters(self) -> Tensor:
+        """The coefficients of :meth:`log_joint` on a point's :func:`statistics`."""
+        precisions = self.whitening.T @ self.whitening
+        linear = precisions(self.means)
+        log_weights = (self.weights / self.weights.sum(-1, keepdim=True)).log().clamp_min(-1e30)
+        log_volumes = (math.sqrt(2 * math.pi) * self.cholesky.diagonal()).log().sum(-1)
+        constant = log_weights - log_volumes - (linear * self.means).sum(-1) / 2
+        return torch.cat([constant[..., None], linear, precisions.packed() / -2], -1)
 
 
-def clusters(points: Tensor, count: int) -> Tensor:
-    """Return the memberships ``[n, count]`` of k-means, which gives even a small far group one."""
+def normalised(logits: Tensor) -> Tensor:
+    """Return the float32 softmax over the components of ``[..., k, n]``, overwriting the logits."""
+    shares = logits.sub_(logits.amax(-2, keepdim=True)).float().clamp_min_(_LEAST_LOGIT).exp_()
+    return shares.div_(shares.sum(-2, keepdim=True))
+
+
+def k_means(points: Tensor, count: int, runs: int = 1) -> Tensor:
+    """Return one-hot memberships ``[runs, count, n]`` of independent runs on points ``[n, d]``.
+
+    Each run starts by k-means++ (Arthur and Vassilvitskii, 2007), which gives even a small and
+    distant group a cluster. Clusters stay empty if there are fewer distinct points.
+    """
     points = (points - points.mean(0)).float()
-    chosen, squares = [], torch.ones_like(points[:, 0])
+    norms = points.square().sum(1)
+
+    def squared_distances(centres: Tensor) -> Tensor:
+        return (centres @ points.T).mul_(-2).add_(centres.square().sum(-1, keepdim=True))
+
+    chosen, nearest = [], torch.ones_like(norms).expand(runs, -1)
     for number in range(count):
-        chosen.append(draw_columns(squares[None] + 1e-30)[0])
-        new = (points - points[chosen[-1]]).square().sum(1)
-        squares = squares.minimum(new) if number else new
-    centres = points[torch.cat(chosen)]
-    for _ in range(ROUNDS):
-        members = torch.nn.functional.one_hot(nearest(points, centres)[:, 0], count).float()
-        centres = members.T @ points / members.sum(0).clamp_min(1)[:, None]
+        chosen.append(points[draw_columns(nearest + 1e-30)[:, 0]])
+        distances = squared_distances(chosen[-1]).add_(norms).clamp_min_(0)
+        nearest = nearest.minimum(distances) if number else distances
+    centres = torch.stack(chosen, 1)
+    for _ in range(_LLOYD_STEPS):
+        distances = squared_distances(centres)
+        owners = distances.min(1, keepdim=True).indices
+        members = distances.zero_().scatter_(1, owners, 1)
+        sizes = members.sum(2, keepdim=True)
+        centres = (members @ points / sizes.clamp_min(1)).where(sizes > 0, centres)
     return members

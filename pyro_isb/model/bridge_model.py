@@ -293,7 +293,9 @@ class BridgeModel:
         process, before = self.process(), self.space.inward(state["x"])
         self._arrive(state, x := process.arrive(before, index, state["draws"].cpu()), index)
         if process.rate is not None:
-            pyro.factor(f"growth_{index}", process.log_growth(before, x, index))
+            pyro.factor(
+                f"growth_{index}", process.log_growth(before, x, index, state["draws"].cpu())
+            )
 
     def _arrive(self, state: MutableMapping[str, Tensor], x: Tensor, index: int) -> None:
         state["x"] = self.space.seamless.outward(x)

@@ -23,11 +23,23 @@ from pyro_isb.model.snapshot import Snapshot
 class DrawnSteps(Protocol):
     """Steps that depend on a draw from the posterior, which a path keeps from start to end."""
 
+    @property
+    def matches_kernel(self) -> bool:
+        """Whether the kernel's Gaussian step approximates these, as the grid's steps shrink."""
+
     def draws_at(self, x: Tensor, time: float) -> Tensor:
         """Return the draws ``[n]`` of paths that set out from the states ``[n, *event]``."""
 
-    def advance(self, process: "Process", x: Tensor, index: int, draws: Tensor) -> Tensor:
-        """Draw the states at grid ``index``, given those ``[n, *event]`` one step earlier."""
+    def advance(
+        self, process: "Process", x: Tensor, index: int, draws: Tensor
+    ) -> tuple[Tensor, Tensor | None]:
+        """Draw the states at grid ``index``, given those ``[n, *event]`` one step earlier.
+
+        Also return an estimate of :meth:`log_growth` that the step yields at no further cost.
+        """
+
+    def log_growth(self, process: "Process", x: Tensor, index: int, draws: Tensor) -> Tensor | None:
+        """Return that step's log-weights ``[n]``, or ``None`` if the process's rate gives them."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,7 +68,7 @@ class Process:
         for index in self.indices[1:]:
             path.append(self.arrive(path[-1], index, draws))
             if self.rate is not None:
-                pyro.factor(f"growth_{index}", self.log_growth(path[-2], path[-1], index))
+                pyro.factor(f"growth_{index}", self.log_growth(path[-2], path[-1], index, draws))
             self.observe(path[-1], index, predict=predict)
         states = torch.broadcast_tensors(*(path if self.forward else path[::-1]))
         return self.space.outward(torch.stack(states))
@@ -100,9 +112,30 @@ class Process:
         """Like :meth:`transition`, but with no Pyro site, and by the kernel alone."""
         return self.kernel.space.reflect(self._step(x, index, None).rsample())
 
-    def log_growth(self, before: Tensor, after: Tensor, index: int) -> Tensor:
+    def advance(self, x: Tensor, index: int, draws: Tensor) -> tuple[Tensor, Tensor | None]:
+        """Take one step of the paths ``[n, *event]``, with no Pyro site.
+
+        Also return its log-weights, if there is growth.
+        """
+        if self.drawn is None:
+            after, log_growth = self.kernel_step(x, index), None
+        else:
+            after, log_growth = self.drawn.advance(self, x, index, draws)
+            after = self.kernel.space.reflect(after)
+        if self.rate is None:
+            return after, None
+        return after, self.log_growth(x, after, index, draws) if log_growth is None else log_growth
+
+    def log_growth(self, before: Tensor, after: Tensor, index: int, draws: Tensor) -> Tensor:
         """Return the log-weight ``[*batch]`` of the step to ``index``; backward, its negative."""
         assert self.rate is not None
+        if self.drawn is not None:
+            x = before.expand_as(after)
+            batch = x.shape[: x.dim() - self.example.dim()]
+            rows = x.reshape(-1, *self.example.shape)
+            own = self.drawn.log_growth(self, rows, index, draws.expand(batch).flatten())
+            if own is not None:
+                return own.view(batch)
         step = index - 1 if self.forward else index
         start, end = self.grid.times[step : step + 2].tolist()
         earlier, length = (before, end - start) if self.forward else (after, start - end)
@@ -130,6 +163,11 @@ class Process:
     def example(self) -> Tensor:
         """A state, for its shape, dtype and device."""
         return self.kernel.example
+
+    @property
+    def matches_kernel(self) -> bool:
+        """Whether the kernel's Gaussian steps may stand in, where a density is needed."""
+        return self.drawn is None or self.drawn.matches_kernel
 
     @cached_property
     def has_plain_noise(self) -> bool:
@@ -202,13 +240,14 @@ class _Drawn(_Solved):
         x = self.x.expand(*sample_shape, *self.x.shape)
         draws = self.draws.expand((*sample_shape, *self.batch_shape)).flatten()
         rows = x.reshape(-1, *self.event_shape)
-        return self.process.drawn.advance(self.process, rows, self.index, draws).reshape(x.shape)
+        return self.process.drawn.advance(self.process, rows, self.index, draws)[0].reshape(x.shape)
 
     def log_prob(self, value: Tensor) -> Tensor:
-        warnings.warn(
-            "The density of a fitted step leaves out the `memory` and the uncertainty of the "
-            "constants, which its draws carry. NUTS and SVI therefore see paths without them, "
-            "as with memory=math.inf.",
-            stacklevel=1,
-        )
+        if not self.process.matches_kernel:
+            warnings.warn(
+                "The density of a fitted step leaves out the `memory` and the uncertainty of the "
+                "constants, which its draws carry. NUTS and SVI therefore see paths without them, "
+                "as with memory=math.inf.",
+                stacklevel=1,
+            )
         return super().log_prob(value)

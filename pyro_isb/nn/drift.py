@@ -81,6 +81,11 @@ class Drift(nn.Module):
         lengths = lengths.reshape(-1, *(1,) * (self.centre.dim() - 1))
         self.register_buffer("lengths", lengths, persistent=False)
 
+    @property
+    def is_used(self) -> bool:
+        """Whether the network counts on any step."""
+        return bool(self.trust.any())
+
     def kernel(self, reference: Kernel) -> Kernel:
         """Return the kernel of this drift, with the reference's noise times ``noise``."""
         diffusion = reference.diffusion
@@ -140,6 +145,22 @@ class Drift(nn.Module):
         self.intercept[step], self.slope[step], left = self._line(step, x, velocity, floor)
         misfit = left.square().mean(shared).sqrt()
         self.gain[step] = misfit + 0.01 * floor / float(self.grid.lengths[step])
+
+    def calibrate_residual(self, paths: Tensor, deviations: Tensor, signal: float) -> None:
+        """Prepare to learn what another process leaves, and stay unused until then.
+
+        Args:
+            paths: That process's, ``[K + 1, n, *event]``. They standardise the network's inputs.
+            deviations: Of each step's noise, ``[K, *event]``.
+            signal: The size of the network's outputs, as a share of that noise's velocity.
+        """
+        x = paths[:-1] if self.is_forward else paths[1:]
+        self.centre.copy_(x.mean(1))
+        self.scale.copy_((x.var(1) + deviations.square()).sqrt())
+        self.low.copy_((x.amin(1) - self.centre) / self.scale - 1)
+        self.high.copy_((x.amax(1) - self.centre) / self.scale + 1)
+        self.gain.copy_(signal * deviations / self.lengths)
+        self.trust.zero_()
 
     def recalibrate(self, step: int, x: Tensor, velocity: Tensor, floor: Tensor) -> None:
         """Add the affine part of what a trained drift misses. Its network keeps its meaning."""

@@ -1,7 +1,7 @@
 """A fitted rate of growth, in the user's units."""
 
 from collections.abc import Mapping
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
@@ -12,10 +12,12 @@ from pyro_isb._support.arrays import flatten
 from pyro_isb._support.random import seeded
 from pyro_isb.equation.grid import TimeGrid
 from pyro_isb.equation.kernel import DriftFunction
-from pyro_isb.model.growth import rate_at
+from pyro_isb.mixtures.ensemble import MixtureEnsemble
+from pyro_isb.model.growth import Growth, rate_at
 from pyro_isb.model.problem import Problem
 
 _WIDTH = 64
+_QUANTILES = 30  # that stand for one member's sampling error
 
 
 class RateNetwork(nn.Module):
@@ -78,11 +80,48 @@ class Rate:
         return cls(network.requires_grad_(False), grid, tensors["levels"])
 
 
-def with_rate(problem: Problem, tensors: Mapping[str, Tensor]) -> Problem:
-    """Return the problem whose growth, if it has any, is the rate with these tensors."""
+@dataclass(frozen=True, eq=False)
+class EnsembleRate:
+    """The closed form's rate, as the mean over its members, shifted to meet any known sizes."""
+
+    mixtures: MixtureEnsemble
+    growth: Growth
+    grid: TimeGrid
+
+    def __call__(self, x: Tensor, t: Any) -> Tensor:
+        return self.by_member(x, float(t)).mean(1)
+
+    def with_interval(self, x: Tensor, time: float) -> Tensor:
+        """Return the rate, and the ends of its 90% interval, as ``[3, n]``.
+
+        Each member's rate is normal about its estimate, with its sampling error. The interval is
+        that of their mixture.
+        """
+        rates, errors = self.by_member(x, time), self.mixtures.growth_errors(x, time)
+        levels = (torch.arange(_QUANTILES, device=x.device, dtype=x.dtype) + 0.5) / _QUANTILES
+        draws = (rates[..., None] + errors[..., None] * torch.special.ndtri(levels)).flatten(1)
+        ranks = [round(level * (draws.shape[1] - 1)) for level in (0.05, 0.95)]
+        low, high = draws.sort(1).values[:, ranks].T
+        mean = rates.mean(1)
+        return torch.stack([mean, low.minimum(mean), high.maximum(mean)])
+
+    def by_member(self, x: Tensor, time: float) -> Tensor:
+        """Return each member's rate for the states, ``[n, members]``."""
+        step = int(self.grid.step_from(time))
+        before, after = self.growth.log_sizes(self.grid.times[step : step + 2])
+        return self.mixtures.growth_rates(x, time) + (after - before) / self.grid.lengths[step]
+
+
+def with_rate(
+    problem: Problem, tensors: Mapping[str, Tensor], mixtures: MixtureEnsemble | None
+) -> Problem:
+    """Return the problem with any growth fitted: by these tensors, or else by the closed form."""
     if (growth := problem.growth) is None:
         return problem
-    tensors = tensors or {"levels": problem.example.new_zeros(problem.grid.num_steps)}
-    return replace(
-        problem, growth=replace(growth, fitted=Rate.of(tensors, growth.known, problem.grid))
-    )
+    rate: Rate | EnsembleRate
+    if mixtures is not None and growth.known is None and not tensors:
+        rate = EnsembleRate(mixtures, growth, problem.grid)
+    else:
+        tensors = tensors or {"levels": problem.example.new_zeros(problem.grid.num_steps)}
+        rate = Rate.of(tensors, growth.known, problem.grid)
+    return replace(problem, growth=replace(growth, fitted=rate))

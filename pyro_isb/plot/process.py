@@ -14,7 +14,7 @@ from torch import Tensor
 
 from pyro_isb._support.arrays import as_times, flatten, nearest
 from pyro_isb._support.random import seeded
-from pyro_isb.analysis.fates import UNLABELLED
+from pyro_isb.analysis.labels import UNLABELLED
 from pyro_isb.bridge import Bridge
 from pyro_isb.equation.grid import within_span
 from pyro_isb.model.bridge_model import BridgeModel

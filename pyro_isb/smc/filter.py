@@ -94,7 +94,9 @@ class ParticleFilter:
                 "effects of their own. Fit the rows with `individuals`, and use Bridge.paths_of."
             )
         process = model.process(direction) if isinstance(model, BridgeModel) else model
-        if proposal == "guided" and process.drawn is not None:
+        if proposal == "guided" and process.matches_kernel:
+            process = replace(process, drawn=None)  # as the proposal tilts Gaussian steps
+        elif proposal == "guided":
             warnings.warn(
                 "`proposal='guided'` cannot steer steps that carry a `memory` or the posterior's "
                 "draws, so the bootstrap proposal is used. For sharp readings raise "
@@ -127,9 +129,11 @@ class ParticleFilter:
         indices, recorder = process.indices, _MeanRecorder(self._kept)
         particles: list[Tensor] = []
         updates: list[Update] = []
-        with seeded(seed), hide_samples(), Copies(count), recorder if keep_means else nullcontext():
+        draws: list[Tensor] = []
+        recording = recorder if keep_means and process.drawn is None else nullcontext()
+        with seeded(seed), hide_samples(), Copies(count), recording:
             x = process.start()
-            move = _Move(process, x, guided=self.proposal == "guided")
+            move = _Move(process, x, guided=self.proposal == "guided", has_lines=not keep_means)
             resample = partial(self._resample, recorder, move)
             for step in particle_filter(x, None, indices, move, self._weigh, resample):
                 x = equal = step.particles
@@ -139,14 +143,16 @@ class ParticleFilter:
                 if step.log_weights is not None and not keep_means:
                     equal = x[systematic_indices(step.log_weights, count)]
                 particles.append(equal[self._kept].contiguous())
+                draws.append(move.draws[self._kept])
             lines = move.lines(step.log_weights, self._kept)
         require_finite_particles(x, float(process.grid.times[indices[-1]]))
         order = 1 if process.forward else -1
-        means = torch.stack(recorder.means[::order]) if keep_means else None
+        means = torch.stack(recorder.means[::order]) if recorder.means else None
         tempered = self.noise_factor != 1 or self.min_ess > 0
         path = process.space.outward(torch.stack(particles[::order]))
+        own_draws = torch.stack(draws[::order]) if keep_means else None
         return FilterResult(
-            self.model, process, path, tuple(updates[::order]), tempered, means, lines
+            self.model, process, path, tuple(updates[::order]), tempered, means, lines, own_draws
         )
 
     def _require_memory(self, kept: int) -> None:
@@ -200,8 +206,9 @@ class ParticleFilter:
 class _Move:
     """Takes particles one step on as a Pyro site; or, to an observation, by the guided proposal."""
 
-    def __init__(self, process: Process, x: Tensor, guided: bool) -> None:
+    def __init__(self, process: Process, x: Tensor, guided: bool, has_lines: bool) -> None:
         self.process, self.guided = process, guided
+        self.has_lines = has_lines and process.drawn is not None
         self.draws = process.draws_at(x)
         self.history: list[list[Tensor]] = []  # by time, the states and any ancestors after them
         self.depart(x, process.indices[0])
@@ -219,7 +226,8 @@ class _Move:
             scale = x.detach().std(0).clamp_min(1e-30)
             ancestors = draw_near(new.particles.detach() / scale, x.detach() / scale)
         self.draws = self.draws[ancestors.cpu()]
-        self.history[-1].append(ancestors)
+        if self.history:
+            self.history[-1].append(ancestors)
 
     def lines(self, log_weights: Tensor | None, kept: slice) -> Tensor | None:
         """Return the whole paths of the last particles, by increasing time, if steps are drawn."""
@@ -235,11 +243,15 @@ class _Move:
 
     def __call__(self, x: Tensor, log_weights: Any, index: int) -> tuple[Tensor, Any, None]:
         process, position = self.process, self.process.indices.index(index)
-        before, x = x, process.transition(x, index, self.draws) if position else x
-        if process.drawn is not None:
+        growth = None
+        if position and process.drawn is not None:
+            x, growth = process.advance(x, index, self.draws)
+        elif position:  # as a site, whose mean may be recorded
+            before, x = x, process.transition(x, index)
+            growth = process.rate and process.log_growth(before, x, index, self.draws)
+        if self.has_lines:
             self.history.append([x])
-        if process.rate is not None and position:
-            growth = process.log_growth(before, x, index)
+        if growth is not None:
             log_weights = (growth if log_weights is None else log_weights + growth).log_softmax(0)
         if index in process.snapshots:
             if log_weights is None:

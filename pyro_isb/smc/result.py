@@ -55,6 +55,7 @@ class FilterResult:
     tempered: bool  # whether the weights may be other than the likelihood's
     step_means: Tensor | None = None  # (num_steps, N, *event) where each step set out to
     lines: Tensor | None = None  # (num_times, N, *event) the last particles' own, internal paths
+    draws: Tensor | None = None  # (num_times, N) on which each particle's steps depend
 
     @property
     def times(self) -> Tensor:
@@ -82,8 +83,8 @@ class FilterResult:
 
         This is backward simulation (Godsill et al., 2004), which converges to the smoothing
         distribution as the particles grow in number, and costs particles x samples per step.
-        Steps that carry a memory or draws of the constants have no density for that, so there each
-        path is the line of ancestors of one last particle.
+        Steps that depend on a path's own memory, constants or member of an ensemble are not
+        Gaussian, so there each path is the line of ancestors of one last particle.
 
         Args:
             num_samples: How many paths; by default as many as there are particles.

@@ -1,8 +1,6 @@
 """Drawing a process's paths, with no filtering."""
 
-from collections.abc import Iterator
 from dataclasses import replace
-from itertools import pairwise
 
 import numpy as np
 import torch
@@ -43,16 +41,6 @@ def simulate_weighted(
     return _run(process, count, wanted, start, first, resample=False)
 
 
-def stretches(process: Process, count: int, steps: int) -> Iterator[tuple[Tensor, Tensor]]:
-    """Yield forward paths and their log descendants, about so many ``steps`` at a time."""
-    edges, x = [*range(0, process.grid.num_steps, steps), process.grid.num_steps], None
-    grown = process.example.new_zeros(count)
-    for first, last in pairwise(edges):
-        paths, log_weights = simulate_weighted(process, count, np.arange(first, last + 1), x, first)
-        yield paths, grown + log_weights
-        x, grown = paths[-1], grown + log_weights[-1]
-
-
 def populate(
     process: Process,
     count: int,
@@ -87,18 +75,19 @@ def _run(
     weights = weights if process.rate is None else weights.clone()
     first = process.indices[0] if first is None else first
     last = int(wanted.max() if process.forward else wanted.min())
-    numbers = torch.arange(count, device="cpu")  # by which drawn steps tell the paths apart
     with hide_samples(), Copies(count):
         if start is None:
             x = process.start()
         else:
             x = start[torch.arange(count, device=start.device) % len(start)]
+        draws = process.draws_at(x)
         for index in range(first, last + step, step):
-            before, x = x, x if index == first else process.transition(x, index, numbers)
-            if process.rate is not None and index != first:
-                weight = weight + process.log_growth(before, x, index)
+            x, log_growth = (x, None) if index == first else process.advance(x, index, draws)
+            if log_growth is not None:
+                weight = weight + log_growth
                 if resample and effective_sample_size(weight) < _RESAMPLE_BELOW * count:
-                    x, weight = x[systematic_indices(weight, count)], torch.zeros_like(weight)
+                    rows = systematic_indices(weight, count)
+                    x, draws, weight = x[rows], draws[rows.cpu()], torch.zeros_like(weight)
             for row in np.flatnonzero(wanted == index):
                 paths[row] = x
                 if process.rate is not None:

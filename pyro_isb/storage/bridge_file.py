@@ -17,6 +17,7 @@ from pyro_isb.fitted.displacement import Displacement
 from pyro_isb.fitted.fitted import Fitted
 from pyro_isb.history import History
 from pyro_isb.likelihoods.program import Unsaved
+from pyro_isb.mixtures.ensemble import MixtureEnsemble
 from pyro_isb.model import marginals
 from pyro_isb.model.arguments import as_device
 from pyro_isb.model.bridge_model import BridgeModel, declare
@@ -73,6 +74,8 @@ def _encode(fitted: Fitted) -> tuple[dict[str, Tensor], dict[str, Any]]:
     model, network = fitted.model, None
     tensors = files.prefixed("dynamics", fitted.posterior.estimate.tensors())
     tensors |= files.prefixed("displacement", fitted.displacement.tables)
+    if fitted.mixtures is not None:
+        tensors |= files.prefixed("mixtures", fitted.mixtures.tensors())
     if fitted.drifts is not None:
         tensors |= fitted.drifts.tensors()
         module = fitted.drifts.forward.network
@@ -108,9 +111,11 @@ def decode_fit(
     name, estimate = content["dynamics"], Estimate.of(files.section("dynamics", tensors))
     states = marginals.typical_points(model.problem().terminal, 32)
     program = None if name == GIVEN else code.dynamics
+    mixtures = files.section("mixtures", tensors)
     return Fitted(
         model=model,
         posterior=Posterior.of(estimate, name, program, states, model.grid, model.space),
+        mixtures=MixtureEnsemble.of(mixtures) if mixtures else None,
         drifts=content["network"]
         and _decode_drifts(content["network"], tensors, model, code.network),
         rate=files.section("rate", tensors),

@@ -1,6 +1,7 @@
 """All that knows of earlier file formats. Whatever is read through here is in today's format.
 
-The functions ``_from_N`` take a bridge's content from version N to the next, in place.
+The functions ``_from_N`` take a bridge's content from version N to the next, in place. Format 5
+only adds tensors that a bridge may lack, so format 4 needs none.
 """
 
 import math

@@ -6,7 +6,7 @@ from torch import Tensor
 
 from pyro_isb._support.optimiser import Optimiser
 from pyro_isb.model.problem import Problem
-from pyro_isb.nn.drift import Drifts
+from pyro_isb.model.process import Process
 from pyro_isb.nn.rate import Rate, RateNetwork
 from pyro_isb.smc.sampling import simulate_weighted
 from pyro_isb.warm_start.bridges import ReferenceBridges
@@ -46,22 +46,18 @@ def learn_rate(problem: Problem, bridges: ReferenceBridges, steps: int) -> Rate:
     return Rate(network.requires_grad_(False), problem.grid, torch.zeros_like(network.units))
 
 
-def levelled(problem: Problem, drifts: Drifts) -> dict[str, Tensor]:
+def levelled(problem: Problem, process: Process) -> dict[str, Tensor]:
     """Return the rate's tensors, shifted on each step so that the total weight follows the sizes.
 
     Without sizes a learned rate keeps the total at one, and a known rate stays as it is.
     """
     growth, grid = problem.growth, problem.grid
-    if growth is None:
+    if growth is None or not isinstance(growth.fitted, Rate):  # the closed form's is level already
         return {}
-    assert isinstance(growth.fitted, Rate)
     tensors = growth.fitted.tensors()
     if growth.known is not None and not growth.sizes:
         return tensors
-    every, process = (
-        np.arange(len(grid.times)),
-        problem.process(drifts.forward.kernel(problem.reference)),
-    )
+    every = np.arange(len(grid.times))
     count = max(256, min(_PATHS, 2**24 // (len(every) * problem.example.numel())))
     totals = simulate_weighted(process, count, every, None, None)[1].double().logsumexp(1)
     misses = totals.new_tensor(np.diff(growth.log_sizes(grid.times))) - totals.diff()

@@ -15,20 +15,22 @@ from torch import Tensor
 from pyro_isb._support import deadline
 from pyro_isb._support.parallel import World
 from pyro_isb._support.random import seeded
-from pyro_isb.equation.kernel import Kernel
 from pyro_isb.errors import ConvergenceWarning, DivergenceError
+from pyro_isb.fitted.learned_sde import LearnedSDE
 from pyro_isb.history import HalfIteration
+from pyro_isb.mixtures.ensemble import MixtureEnsemble
 from pyro_isb.model.problem import Problem
 from pyro_isb.model.process import Process
-from pyro_isb.model.snapshot import Snapshot
+from pyro_isb.model.snapshot import Snapshot, by_index
 from pyro_isb.model.windows import in_windows
 from pyro_isb.nn.base import TwoHeadedNetwork
 from pyro_isb.nn.regression import regress
 from pyro_isb.smc.filter import ParticleFilter
 from pyro_isb.smc.result import FilterResult
-from pyro_isb.smc.sampling import populate
-from pyro_isb.training.mean_matching import MeanMatching
+from pyro_isb.smc.sampling import populate, simulate
+from pyro_isb.training.mean_matching import SIGNAL_SHARE, MeanMatching
 from pyro_isb.training.progress import Progress
+from pyro_isb.training.residual_matching import ResidualMatching
 from pyro_isb.training.scoring import NUM_PATHS, HeldBack
 from pyro_isb.training.settings import Settings, is_image
 from pyro_isb.training.state import State
@@ -39,6 +41,7 @@ from pyro_isb.warm_start.correction import correct
 
 _WARM_START, _HALF_ITERATION, _CORRECTION = 1, 2, 4  # random streams
 _MOST_ROWS = 2048  # of a population snapshot, in one filter pass
+_CALIBRATION_PATHS = 256
 _CACHE_COPIES = 5  # particles and step means, each listed and then stacked, and the old cache
 
 
@@ -56,6 +59,7 @@ class Loop:
     checkpoint: Callable[[], None]
     clouds: Clouds | None = None  # for the warm start, if they have been found already
     bridges: ReferenceBridges | None = None  # likewise
+    mixtures: MixtureEnsemble | None = None  # the closed form, to which the drifts then add
 
     def __post_init__(self) -> None:
         self.problem = self.whole.inner()
@@ -87,7 +91,7 @@ class Loop:
         """Alternate until the score stops improving, and return why training ended."""
         settings, history = self.settings, self.state.history
         if settings.warm_start and 0 not in history.scores:
-            self.warm_start()
+            self.warm_start() if self.mixtures is None else self.start_from_closed_form()
             self.evaluate(0)
             self.checkpoint()
         for half in range(len(history), 2 * settings.iterations):
@@ -126,6 +130,24 @@ class Loop:
         self.world.copy_from_first(table for drift in drifts for table in drift.buffers())
         state.history.warm_start_loss = losses
 
+    def start_from_closed_form(self) -> None:
+        """Scale the networks' inputs and outputs to the closed form, and leave them unused."""
+        assert self.mixtures is not None
+        state, problem = self.state, self.problem
+        deviations = (
+            self.mixtures.step_deviations().to(problem.example).view(-1, *problem.example.shape)
+        )
+        for drift in state.drifts:
+            drift.trust.zero_()
+        with seeded(self.seed, _WARM_START):
+            every = np.arange(len(problem.grid.times))
+            paths = simulate(self._process(forward=True), _CALIBRATION_PATHS, every)
+        for drift in state.drifts:
+            drift.calibrate_residual(paths, deviations, SIGNAL_SHARE)
+            if problem.assumed:
+                drift.noise.copy_(deviations / problem.step_variances().sqrt())
+        state.best = state.weights()
+
     def half_iteration(self, iteration: int, forward: bool) -> None:
         """Filter particles in one direction, and fit the opposite drift to retrace them."""
         began, settings, budget = time.perf_counter(), self.settings, self.settings.budget()
@@ -133,11 +155,9 @@ class Loop:
         learner = self.state.drifts.towards(not forward)
         self.progress.stage(f"iteration {iteration}, {direction}", budget.steps)
         with seeded(self.seed, _HALF_ITERATION, iteration, forward, self.world.rank):
-            sampler = MeanMatching(
-                partial(self.filter, iteration, forward),
-                refresh_rows=settings.refresh_every * budget.batch_size // self.world.size,
-                loss=settings.loss,
-            )
+            sampler = self._sampler(iteration, forward)
+            if self.mixtures is not None:
+                learner.trust.fill_(1)
             if self._from_scratch or self._refits_tables:
                 sampler.calibrate(learner, self.problem, trained=not self._from_scratch)
                 self.world.copy_from_first(learner.buffers())
@@ -173,14 +193,16 @@ class Loop:
         ]
         passes_left = 2 * (self.settings.iterations - iteration) + 1 + forward
         snapshots = self.state.tempering.snapshots(snapshots, passes_left)
-        process = self.problem.process(self._kernel(forward), snapshots, forward=forward)
+        process = replace(self._process(forward), snapshots=by_index(snapshots))
+        if self.settings.loss == "paper":  # which is defined for Euler steps
+            process = replace(process, drawn=None)
         return particle_filter(process, self.settings, iteration).run(seed, keep_means=True)
 
     def evaluate(self, iteration: int) -> None:
         """Score the forward drift's unfiltered paths, and keep the drifts if they are the best."""
         state, history = self.state, self.state.history
         count = min(NUM_PATHS, max(256, self.settings.num_particles))
-        process, wanted = self.problem.process(self._kernel(True)), np.array(self.held_back.indices)
+        process, wanted = self._process(True), np.array(self.held_back.indices)
         with seeded(self.seed):  # the same noise every time, so that differences are the drift's
             paths = populate(process, count, wanted)
         with seeded(self.seed):
@@ -195,13 +217,23 @@ class Loop:
             history.best_iteration = iteration
         self.progress.report(history, iteration)
 
-    def _kernel(self, forward: bool) -> Kernel:
-        """Return the kernel of the learned drift, or of the initial one until there is that."""
-        reference, state = self.problem.reference, self.state
+    def _sampler(self, iteration: int, forward: bool) -> MeanMatching | ResidualMatching:
+        """Return the targets of the drift that retraces a pass of the filter."""
+        settings, budget = self.settings, self.settings.budget()
+        run_filter = partial(self.filter, iteration, forward)
+        rows = min(settings.refresh_every, budget.steps) * budget.batch_size // self.world.size
+        if self.mixtures is not None and settings.loss == "exact":
+            return ResidualMatching(run_filter, rows)
+        return MeanMatching(run_filter, rows, settings.loss, self.mixtures)
+
+    def _process(self, forward: bool) -> Process:
+        """Return the process of the learned drift, or of the initial one until there is that."""
+        problem, state = self.problem, self.state
         if self._from_scratch and not state.history.passes:
             zero = self.settings.initial_drift == "zero"
-            return replace(reference, drift=None) if zero else reference
-        return state.drifts.towards(forward).kernel(reference)
+            kernel = replace(problem.reference, drift=None) if zero else problem.reference
+            return problem.process(kernel, forward=forward)
+        return LearnedSDE(problem, self.mixtures, state.drifts).at_the_mode(forward)
 
     @property
     def _from_scratch(self) -> bool:

@@ -21,20 +21,29 @@ import torch
 from torch import Tensor
 
 from pyro_isb.equation.solver import Step
+from pyro_isb.mixtures.ensemble import MixtureEnsemble
 from pyro_isb.model.problem import Problem
 from pyro_isb.nn.drift import Drift
 from pyro_isb.nn.regression import Targets
 from pyro_isb.smc.result import FilterResult
 
-_SIGNAL_SHARE = 0.2  # of the targets' size; the rest is noise, which the pairs cancel
+SIGNAL_SHARE = 0.2  # of the targets' size; the rest is noise, which the pairs cancel
 
 
 class MeanMatching:
-    """A sampler of targets, whose cache ``run_filter`` refreshes after ``refresh_rows`` rows."""
+    """A sampler of targets, whose cache ``run_filter`` refreshes after ``refresh_rows`` rows.
+
+    If the drift adds to the closed form of ``mixtures``, their velocity is taken off the targets.
+    """
 
     def __init__(
-        self, run_filter: Callable[[], FilterResult], refresh_rows: int, loss: str
+        self,
+        run_filter: Callable[[], FilterResult],
+        refresh_rows: int,
+        loss: str,
+        mixtures: MixtureEnsemble | None = None,
     ) -> None:
+        self.mixtures = mixtures
         self.run_filter, self.refresh_rows, self.loss = run_filter, refresh_rows, loss
         result = run_filter()
         self.first_updates, self.process = result.updates, result.process
@@ -60,7 +69,7 @@ class MeanMatching:
                 drift.recalibrate(step, targets.x, targets.velocity, deviation)
             else:
                 drift.calibrate(step, targets.x, targets.velocity, deviation)
-                drift.gain[step] *= _SIGNAL_SHARE
+                drift.gain[step] *= SIGNAL_SHARE
 
     def _store(self, result: FilterResult) -> None:
         assert result.step_means is not None
@@ -93,6 +102,11 @@ class MeanMatching:
             velocity = -noise / lengths - self._drift(x, steps)
         else:
             velocity = (self.departures[steps, particles] - means - noise) / lengths
+        for step in steps.unique().tolist() if self.mixtures is not None else ():
+            assert self.mixtures is not None
+            before, after = self.process.step_times(step + self.process.forward)
+            back = self.mixtures.mean_change(x[steps == step], after, before)
+            velocity[steps == step] -= back / self.lengths[step]
         return Targets(x, steps, velocity, torch.ones_like(steps, dtype=torch.bool))
 
     def _drift(self, x: Tensor, steps: Tensor) -> Tensor:

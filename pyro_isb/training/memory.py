@@ -67,12 +67,35 @@ class Increments:
                 seed=number,
             )
             ends = flatten(paths[0]).double().view(len(memories), _PATHS, len(first), -1)
-            variance = ends.var(1) + (1e-3 * fitted.model.spread.flatten()) ** 2
-            squares = (flatten(last) - ends.mean(1)).square() / variance
+            mean, variance = _pooled_moments(flatten(first).double(), ends)
+            variance = variance + (1e-3 * fitted.model.spread.flatten()) ** 2
+            squares = (flatten(last) - mean).square() / variance
             # Student's t allows for the few paths, and keeps one wild move from deciding.
             terms = variance.log() + _PATHS * (squares / (_PATHS + 1)).log1p()
             total -= terms.sum((1, 2)).cpu() / 2
         return total
+
+
+def _pooled_moments(starts: Tensor, ends: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the mean and variance of each start's ``ends`` ``[memories, paths, n, d]``.
+
+    A few paths give noisy moments, whose noise would decide between memories that are alike. So
+    both are shrunk as James and Stein do: the means towards their regression on the ``starts``, and
+    the log variances towards their average.
+    """
+    count = ends.shape[1]
+    variance, mean = torch.var_mean(ends, 1)
+    design = torch.cat([torch.ones_like(starts[:, :1]), starts - starts.mean(0)], 1)
+    logs = variance.clamp_min(1e-300).log()
+
+    def shrunk(values: Tensor, target: Tensor, noise: Tensor | float) -> Tensor:
+        scatter = (values - target).square().mean(1, keepdim=True).clamp_min(1e-300)
+        return target + (1 - noise / scatter).clamp_min(0) * (values - target)
+
+    line = design @ (torch.linalg.pinv(design) @ mean)
+    mean = shrunk(mean, line, variance.mean(1, keepdim=True) / count)
+    logs = shrunk(logs, logs.mean(1, keepdim=True), 2 / (count - 1)) + 1 / (count - 1)
+    return mean, logs.exp()
 
 
 def stray_share(fitted: Fitted) -> float:

@@ -140,6 +140,15 @@ class Plan:
         return self.model.growth is not None and self.model.growth.known is None
 
     @property
+    def tries_closed_form(self) -> bool:
+        """Whether the warm start is in closed form, should the reference turn out linear."""
+        model, options, growth = self.model, self.options, self.model.growth
+        is_default = options.starts_warm and options.network is None and options.loss == "exact"
+        has_known_rate = growth is not None and growth.known is not None
+        is_anonymous = not (model.tracks or self.stores_paths)
+        return is_default and is_anonymous and not has_known_rate and model.example.dim() <= 1
+
+    @property
     def trains_drifts(self) -> bool:
         return not self.stores_paths or self.settings.iterations > 0
 
@@ -168,6 +177,8 @@ class Plan:
             if settings.warm_start
             else "`initial_drift`"
         )
+        if self.tries_closed_form:
+            start = f"the closed form between mixtures (unless the reference is nonlinear: {start})"
         doubt = "a family was taken" if self.shows_a_population else "the paths stray"
         stages = [
             self.decoder is not None and "Learn the map from states to counts.",
@@ -224,7 +235,8 @@ def make_plan(
     search = _search(model, options, families, is_series) if known.estimate.is_empty else None
     rival = None
     if search is not None and search.candidates and _may_have_memory(model, options, search):
-        rival = make_plan(_anonymous(model), options, processes, families=())
+        with warnings.catch_warnings(action="ignore"):  # of a model that is not the user's
+            rival = make_plan(_anonymous(model), options, processes, families=())
     return Plan(
         model=model,
         options=options,

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from pyro_isb._support.files import prefixed, section
 from pyro_isb.likelihoods import Counts
+from pyro_isb.mixtures.ensemble import MixtureEnsemble
 from pyro_isb.model import defaults, marginals
 from pyro_isb.model.bridge_model import BridgeModel, redeclare
 from pyro_isb.model.marginals import Free, is_open
@@ -35,7 +36,8 @@ class Prepared:
         spread: The states' own, if an end is free; like the ``diffusion`` that is then assumed.
         unexplained: The share of the change between snapshots that each family tried has left.
         ends: States for each free end, by grid index.
-        rate: The tensors of a learned rate of growth.
+        mixtures: The bridge in closed form, if there is one; ``losses`` are those of its EM.
+        rate: The tensors of a learned rate of growth, unless the mixtures give it.
         guesses: First guesses of the clouds, if an end is free. This and the two below only save
             work for later stages, so a checkpoint leaves them out.
         clouds: The states at the observed times under :attr:`problem`, once they have been found.
@@ -50,6 +52,8 @@ class Prepared:
     diffusion: Tensor | None = None
     unexplained: dict[str, float] = field(default_factory=dict)
     ends: Clouds = field(default_factory=dict)
+    mixtures: MixtureEnsemble | None = None
+    losses: list[float] = field(default_factory=list)
     rate: Tensors = field(default_factory=dict)
     guesses: Clouds = field(default_factory=dict)
     clouds: dict[int, Tensor] = field(default_factory=dict)
@@ -67,7 +71,7 @@ class Prepared:
     def complete(self) -> Problem:
         """That problem with its learned ends and growth too, on which the drifts are trained."""
         ends = {name: Free(*x.shape[1:], points=x) for name, x in self._named_ends.items()}
-        return with_rate(replace(self.problem, **ends), self.rate)
+        return with_rate(replace(self.problem, **ends), self.rate, self.mixtures)
 
     @property
     def settings(self) -> Settings:
@@ -76,6 +80,13 @@ class Prepared:
             self.plan.options.smooth_mean is None and self.problem.reference.drift is not None
         )
         return replace(self.plan.settings, smooth_mean=False) if has_drift else self.plan.settings
+
+    @property
+    def grows_in_closed_form(self) -> bool:
+        """Whether the mixtures were fitted with learned growth, so that they give its rate."""
+        earlier = self.plan.options.earlier
+        has_rates = earlier is None or (earlier.model.growth is not None and not earlier.rate)
+        return self.mixtures is not None and has_rates
 
     def find_clouds(self) -> Clouds:
         """Return the states at the observed times, which are found when they are first needed."""
@@ -121,6 +132,7 @@ class Prepared:
             | prefixed("dynamics", self.posterior.estimate.tensors())
             | prefixed("tried", shares)
             | prefixed("cloud", {str(index): x for index, x in self.ends.items()})
+            | prefixed("mixtures", {} if self.mixtures is None else self.mixtures.tensors())
             | prefixed("rate", self.rate)
         )
 
@@ -129,7 +141,7 @@ class Prepared:
         tensors = {name: value.to(self.plan.model.device) for name, value in tensors.items()}
         if self.plan.decoder is not None:
             self.plan.decoder.assign(*(tensors[f"decoder.{name}"] for name in DECODER))
-        estimate = section("dynamics", tensors)
+        estimate, mixtures = section("dynamics", tensors), section("mixtures", tensors)
         return replace(
             self.with_estimate(Estimate.of(estimate)) if estimate else self,
             decoder=section("decoder", tensors),
@@ -137,6 +149,7 @@ class Prepared:
             diffusion=tensors.get("diffusion"),
             unexplained={name: float(share) for name, share in section("tried", tensors).items()},
             ends={int(index): x for index, x in section("cloud", tensors).items()},
+            mixtures=MixtureEnsemble.of(mixtures) if mixtures else None,
             rate=section("rate", tensors),
             clouds=self.clouds,
         )

@@ -9,6 +9,7 @@ from pyro_isb._support.parallel import World
 from pyro_isb._support.random import seeded
 from pyro_isb.fitted.displacement import Displacement
 from pyro_isb.fitted.fitted import Fitted
+from pyro_isb.fitted.learned_sde import LearnedSDE
 from pyro_isb.history import History
 from pyro_isb.model.bridge_model import redeclare
 from pyro_isb.nn.drift import Drifts
@@ -80,7 +81,8 @@ def _fit(
                 with deadline.share(0.7 if plan.stores_paths else 0.5):
                     found = stages.learn_constants(found, progress, shared, world)
             found = stages.store_paths(found) if plan.stores_paths else stages.learn_ends(found)
-            if plan.learns_growth:
+            found = stages.find_closed_form(found, progress)
+            if plan.learns_growth and not found.grows_in_closed_form:
                 with deadline.share(0.3):
                     found = stages.learn_growth(found, progress)
             found = stages.agree(found, world)
@@ -93,10 +95,10 @@ def _fit(
 def _result(found: Prepared, drifts: Drifts, history: History, checkpoint: Checkpoint) -> Fitted:
     """Level the growth, work out what the constants' uncertainty adds, and gather everything."""
     plan, problem, model = found.plan, found.complete, found.completed_model()
-    rate = levelled(problem, drifts)
+    forward = LearnedSDE(problem, found.mixtures, drifts).at_the_mode(True)
+    rate = levelled(problem, forward)
     follows_drifts = problem.posterior.paths is None
     is_displaced = follows_drifts and "displacement" not in checkpoint.omitted
-    forward = drifts.forward.kernel(problem.reference)
     settings = found.settings.describe(model, problem) | {
         "seed": checkpoint.seed,
         "processes": plan.processes,
@@ -105,6 +107,7 @@ def _result(found: Prepared, drifts: Drifts, history: History, checkpoint: Check
     return Fitted(
         model=model,
         posterior=problem.posterior,
+        mixtures=found.mixtures,
         drifts=drifts if follows_drifts or history.scores else None,
         rate=rate,
         memory=plan.memory(assumed=problem.assumed and "memory" not in checkpoint.omitted),

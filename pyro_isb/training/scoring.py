@@ -74,6 +74,14 @@ class HeldBack:
         return Score(sum(values) / len(values), torch.cat(influences) / len(values))
 
 
+def without_fixed_ends(problem: Problem) -> Problem:
+    """Return the problem without its observations at a given end, which they cannot change."""
+    fixed = {0, problem.grid.num_steps} - set(problem.free_ends)
+    return replace(
+        problem, snapshots={k: s for k, s in problem.snapshots.items() if k not in fixed}
+    )
+
+
 def hold_back(problem: Problem, share: float) -> tuple[Problem, HeldBack]:
     """Split off a ``share`` of the terminal samples and of every plentiful snapshot.
 

@@ -31,7 +31,8 @@ from pyro_isb.training.prepared import DECODER, Prepared
 from pyro_isb.training.progress import Progress
 from pyro_isb.training.state import State
 from pyro_isb.training.tempering import Tempering
-from pyro_isb.warm_start.clouds import find_clouds
+from pyro_isb.warm_start.closed_form import closed_form
+from pyro_isb.warm_start.clouds import find_clouds, given_clouds
 from pyro_isb.warm_start.free_ends import rough_clouds
 from pyro_isb.warm_start.matching import reference_bridges
 from pyro_isb.warm_start.stored_paths import StoredPaths, paths_that_meet
@@ -42,6 +43,7 @@ Shared = Callable[[Data], constants.Found]
 
 _MOST_ROUNDS = 8  # of EM
 _SETTLED = 0.002  # gain in log-likelihood per row
+_TRAINED_MEMBERS = 4  # of the ensemble, which the iterations filter
 _GUESSED = 8  # times of a series, at which its states are guessed to find their scale
 
 
@@ -142,6 +144,34 @@ def learn_ends(found: Prepared) -> Prepared:
     return replace(found, ends={index: clouds[index] for index in problem.free_ends})
 
 
+def find_closed_form(found: Prepared, progress: Progress) -> Prepared:
+    """Fit the ensemble of bridges between mixtures, or take that of an earlier bridge.
+
+    Where all the rows are states, the mixtures see the held-back ones too. Otherwise the chance of
+    which were held back would change the fates of small samples.
+    """
+    plan, earlier = found.plan, found.plan.options.earlier
+    if earlier is not None and earlier.mixtures is not None:
+        return replace(found, mixtures=earlier.mixtures.to(plan.model.device))
+    reference = found.problem.reference
+    is_gaussian = not reference.noise_varies and reference.diffusions(found.problem.grid).all()
+    if not (plan.tries_closed_form and is_gaussian) or found.bridges is not None:
+        return found
+    progress.note("fitting the mixtures")
+    problem = in_windows(found.problem)
+    if problem.sees_states:
+        whole = in_windows(scoring.without_fixed_ends(plan.model.problem()))
+        problem = replace(problem, snapshots=whole.snapshots)
+        clouds = {**found.ends, **given_clouds(whole)}
+    else:
+        clouds = dict(found.find_clouds())
+    with seeded(0, _stream(), 2):
+        result = closed_form(problem, clouds, found.settings.smooth_mean)
+    if result is None:
+        return found
+    return replace(found, mixtures=result[0], losses=result[1].tolist())
+
+
 def learn_growth(found: Prepared, progress: Progress) -> Prepared:
     """Learn the rate of growth from the pairs that unbalanced transport makes."""
     progress.note("learning the growth")
@@ -171,7 +201,8 @@ def train_drifts(
     """Train the drifts in place, by the warm start and then by the iterations of the ISB."""
     plan, whole = found.plan, found.complete
     problem, settings, bridges = whole.inner(), found.settings, found.bridges
-    history = History(observation_times=problem.grid.times[list(problem.snapshots)].tolist())
+    observed = problem.grid.times[list(problem.snapshots)].tolist()
+    history = History(observation_times=observed, warm_start_loss=found.losses)
     state = State(drifts, plan.parameters, history, Tempering(problem, settings))
     if checkpoint.tensors:
         state.resume(checkpoint.tensors, checkpoint.history)
@@ -188,8 +219,9 @@ def train_drifts(
     if (stored := found.posterior.paths) is not None:
         bridges = StoredPaths(whole, stored)
     held_back = held_back.completed(problem)
+    mixtures = found.mixtures and found.mixtures.first(_TRAINED_MEMBERS)
     arguments = settings, state, checkpoint.seed, world, progress, write, found.clouds, bridges
-    Loop(whole, held_back, *arguments).train()
+    Loop(whole, held_back, *arguments, mixtures).train()
     for drift in drifts:
         drift.requires_grad_(False)
     return state.history

@@ -24,14 +24,21 @@ LEAST_NOISE = 1e-3  # of the assumed one, since a step needs some
 _POINTS, _MEASURED = 256, 2048
 
 
+def local_diffusions(problem: Problem, clouds: Clouds) -> Tensor:
+    """Return g on each step. A degree of longitude is as long as it is at each segment's clouds."""
+    values, places = problem.reference.diffusions(problem.grid), problem.space.places
+    for start, end in pairwise(sorted(clouds)) if places is not None else ():
+        assert places is not None
+        here = places.lengths(problem.example, torch.cat([clouds[start], clouds[end]]))
+        values[start:end] *= places.lengths(problem.example) / here
+    return values
+
+
 def with_segment_noise(problem: Problem, clouds: Clouds) -> Problem:
     """Return the problem with a diffusion that suits each pair of neighbouring clouds."""
     reference, grid = problem.reference, problem.grid
-    values, lengths = reference.diffusions(grid), reference.noise(grid)[0]
+    values, lengths = local_diffusions(problem, clouds), reference.noise(grid)[0]
     for start, end in pairwise(sorted(clouds)):
-        if (places := problem.space.places) is not None:
-            here = places.lengths(problem.example, torch.cat([clouds[start], clouds[end]]))
-            values[start:end] *= places.lengths(problem.example) / here
         noise = (values.square() * lengths)[start:end].sum(0).sqrt()
         first, last = clouds[start] / noise, clouds[end] / noise
         extent = (first.var(0, correction=0) + last.var(0, correction=0)) / 2

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from pyro_isb._support.arrays import flatten, nearest
 from pyro_isb._support.random import draw_rows
+from pyro_isb.groups.groups import Groups
 from pyro_isb.groups.lineages import Lineages
 from pyro_isb.model import marginals
 from pyro_isb.model.growth import rate_at
@@ -18,6 +19,11 @@ from pyro_isb.transport import pairing
 _MOST_ROWS, _NODES = 2048, 8  # that lend their prior rates; of the integral of a rate
 _CLUMPS = 0.25  # spreads, up to which states that were found behind a likelihood clump by chance
 _PARTNERS, _SHARPNESS = 8, 8.0  # of each point; one over the blur of their transport, in spreads
+
+
+def group_blur(problem: Problem) -> float:
+    """Return the finest detail of a cloud, in spreads, that may count as a group."""
+    return 0.0 if problem.sees_states else _CLUMPS
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,10 +100,15 @@ class Segment:
 
     def lineages(self, moved: Tensor) -> Lineages:
         """Return those of the two clouds, given where the first one's points are expected."""
+        return self.attempts_at_lineages(moved, 1)[0]
+
+    def attempts_at_lineages(self, moved: Tensor, count: int) -> list[Lineages]:
+        """Return ``count`` results for :meth:`lineages`, which differ where groups are in doubt."""
         problem = self.problem
-        blur = 0.0 if problem.sees_states else _CLUMPS
         clouds = moved / problem.spread, self.last / problem.spread
-        return Lineages.of(*clouds, caution=problem.growth_penalty, blur=blur)
+        options = {"caution": problem.growth_penalty, "blur": group_blur(problem)}
+        attempts = Groups.attempts(torch.cat(clouds), count, **options)
+        return [Lineages.among(groups, *clouds) for groups in attempts]
 
     def rate(self, x: Tensor, share: float) -> Tensor:
         """Return the known or prior rate of growth, when this share of the segment has passed.

@@ -15,7 +15,7 @@ from pyro_isb._support.arrays import as_array
 from pyro_isb.model.problem import Problem
 from pyro_isb.warm_start.bridges import Clouds
 
-_LARGEST_BEND = 0.5  # of the distance between a segment's two means, which bounds overshoot
+_LARGEST_BEND = 0.2  # of a segment's chord; a cubic that bends more can turn back along it
 
 
 def bends(problem: Problem, clouds: Clouds) -> Tensor:

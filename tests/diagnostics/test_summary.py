@@ -105,7 +105,8 @@ def test_a_wrong_spread_is_named(factor, cause):
     assert measure(paths, torch.randn(1000, 50), 0.5).fault("", "")[0] == cause
 
 
-def test_paths_that_stray_between_the_snapshots_are_named(bridge):
+def test_paths_that_stray_between_the_snapshots_are_named(network_bridge):
+    bridge = network_bridge
     drift = bridge.forward_drift.on_grid(bridge.model.grid)
     maps = [Affine(torch.zeros(2), torch.ones(2), torch.full((2,), s)) for s in (0.0, 20.0, 0.0)]
     drift.conjugate(3, *maps[:2])

@@ -127,9 +127,14 @@ def test_a_line_through_a_wave_leaves_a_pattern_in_the_residuals(wave):
     assert len(isb.plot.residuals(bridge)[0].lines[0].get_xdata()) == 100
 
 
-def test_a_fit_that_runs_out_of_time_returns_paths_and_says_what_was_cut():
-    bridge = isb.fit(small_model(), **FIT, max_seconds=1e-3, warm_start_steps=10**7)
-    assert "the training of the drifts" in bridge.summary().causes["out of time"]
+@pytest.mark.parametrize(
+    ("network", "stage"),
+    [(None, "the ensemble of mixtures"), (isb.nn.MLP([2]), "the training of the drifts")],
+)
+def test_a_fit_that_runs_out_of_time_returns_paths_and_says_what_was_cut(network, stage):
+    limits = {"max_seconds": 1e-3, "warm_start_steps": 10**7}
+    bridge = isb.fit(small_model(), **FIT, **limits, network=network)
+    assert stage in bridge.summary().causes["out of time"]
     close(bridge.sample(500, times=[3.0], seed=0).mean(1), [[3.0, 0.0]], 0.2)
 
 

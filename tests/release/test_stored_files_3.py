@@ -1,9 +1,11 @@
 """What the third release saved opens whole, gives the same results, and resumes."""
 
+import math
 import shutil
 
 import pytest
 import safetensors.torch
+import torch
 
 import pyro_isb as isb
 from tests.release.version3 import make
@@ -73,7 +75,12 @@ def test_a_checkpoint_resumes(name, tmp_path):
     options = make.options(name) | {"checkpoint": checkpoint, "resume": True}
     finished = isb.fit(model, **options)
     if name == "tracks":  # its bridge with memory had no checkpoint, and is fitted again
-        close(finished.posterior["memory"][:8], EXPECTED["tracks.posterior.memory"], 0.05)
+        # 180 moves with no correlation press the memory against its prior's lower end, 0.6.
+        memory = finished.posterior["memory"].double()
+        levels = torch.logspace(math.log10(0.6), 1, 2000).double()
+        kept = (-1 / levels).exp()
+        exact = (-90 * ((1 - kept**2).log() + (1 + kept**2) / (1 - kept**2))).softmax(0) @ levels
+        close(memory.mean(), exact, 0.05)
         return
     assert_same_results(finished, name)
     extended = isb.fit(model, **options | {"iterations": 2})

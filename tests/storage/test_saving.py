@@ -79,7 +79,7 @@ def test_the_users_code_is_asked_for_only_where_it_is_needed(tmp_path):
         (lambda data: b"time,x\n0,1\n1,2\n", "not a saved bridge"),
         (lambda data: data[:-1] + bytes([data[-1] ^ 1]), "checksum"),
         (lambda data: safetensors.torch.save({"w": torch.ones(1)}), "not a bridge saved by"),
-        (lambda data: data.replace(b'format_version\\": 4', b'format_version\\": 9'), "Upgrade"),
+        (lambda data: data.replace(b'format_version\\": 5', b'format_version\\": 9'), "Upgrade"),
     ],
 )
 def test_bad_files_get_a_clear_error(bridge, tmp_path, damage, message):

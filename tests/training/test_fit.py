@@ -80,12 +80,14 @@ def test_a_start_from_the_reference_keeps_its_bend_and_one_from_zero_does_not():
         close(bridge.sample(times=[0.5], seed=0).mean(), height, 0.15)
 
 
-def test_the_cache_is_refreshed_and_kept_within_its_budget(monkeypatch):
+@pytest.mark.parametrize("network", [None, OwnNetwork()])
+def test_the_cache_is_refreshed_and_kept_within_its_budget(network, monkeypatch):
     caches, run = [], Loop.filter
     monkeypatch.setattr(Loop, "filter", lambda *args: caches.append(run(*args)) or caches[-1])
-    isb.fit(small_model(), refresh_every=4, cache_megabytes=0.02, **QUICK)
+    isb.fit(small_model(), refresh_every=4, cache_megabytes=0.02, network=network, **QUICK)
     assert len(caches) == 2 * 3
-    assert all(cache.particles.nbytes + cache.step_means.nbytes < 20_000 for cache in caches)
+    means = 0 if network is None else caches[0].step_means.nbytes
+    assert all(cache.particles.nbytes + means < 20_000 for cache in caches)
     assert caches[0].updates[0].predicted.shape == (64, 2)
 
 

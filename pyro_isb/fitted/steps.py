@@ -1,0 +1,84 @@
+"""One step of a population's paths, in all its parts."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from pyro_isb._support.random import draw_rows
+from pyro_isb.fitted.displacement import Displacement
+from pyro_isb.fitted.mixing import PathMixing
+from pyro_isb.mixtures.ensemble import MixtureEnsemble
+from pyro_isb.model.growth import Growth
+from pyro_isb.model.process import Process
+from pyro_isb.nn.drift import Drift
+
+
+@dataclass(frozen=True, eq=False)
+class PopulationSteps:
+    """Steps of paths that each have a *draw*: an entry of ``memory`` and of ``members``.
+
+    A path mixes within its group, and then moves by the closed form plus the network. With no
+    closed form it takes the Euler step of the process's kernel.
+
+    Attributes:
+        drift: The network's part of the velocity.
+        path_mixing: Returns the mixing of paths that a network moves, once that is needed.
+        growth: The model's, if it is the closed form that gives the rates.
+        since: The time from which paths mix.
+        in_order: Whether paths take the draws in order, rather than at random.
+    """
+
+    mixtures: MixtureEnsemble | None
+    drift: Drift
+    path_mixing: Callable[[], PathMixing]
+    growth: Growth | None
+    memory: Tensor
+    members: Tensor
+    since: float
+    displacement: Displacement = field(default_factory=Displacement)
+    in_order: bool = False
+
+    @property
+    def matches_kernel(self) -> bool:
+        return bool(self.memory.isinf().all()) and not self.displacement
+
+    def draws_at(self, x: Tensor, time: float) -> Tensor:
+        if self.in_order:
+            return torch.arange(len(x), device=self.memory.device) % len(self.memory)
+        return draw_rows(len(self.memory), len(x), self.memory.device)
+
+    def advance(
+        self, process: Process, x: Tensor, index: int, draws: Tensor
+    ) -> tuple[Tensor, Tensor | None]:
+        before, after = process.step_times(index)
+        x = self.displacement.undo(x, before, draws)
+        members = self.members[draws].to(x.device)
+        memory: Tensor | None = self.memory[draws].to(x.device)
+        if (after - self.since) * (after - before) <= 0 or self.memory.isinf().all():
+            memory = None
+        if memory is not None and (self.mixtures is None or self.drift.is_used):
+            x, memory = self.path_mixing()(x, before, after, memory), None
+        if self.mixtures is None:
+            return self.displacement.apply(process.kernel_step(x, index), after, draws), None
+        arrived, _, log_growth = self.mixtures.step(x, before, after, members, memory)
+        if self.drift.is_used:
+            arrived = arrived + abs(after - before) * self.drift(x, before)
+        arrived = self.displacement.apply(process.kernel.space.reflect(arrived), after, draws)
+        return arrived, None if self.growth is None else log_growth + self._change(before, after)
+
+    def log_growth(self, process: Process, x: Tensor, index: int, draws: Tensor) -> Tensor | None:
+        if self.growth is None or self.mixtures is None:
+            return None
+        before, after = process.step_times(index)
+        x = self.displacement.undo(x, before, draws)
+        rates = self.mixtures.growth_rates(x, before, process.forward)
+        own = rates[torch.arange(len(x), device=x.device), self.members[draws] % rates.shape[1]]
+        return own * (after - before) + self._change(before, after)
+
+    def _change(self, before: float, after: float) -> float:
+        """Return the change in the log of the whole population's size."""
+        assert self.growth is not None
+        return float(np.diff(self.growth.log_sizes(np.array([before, after])))[0])

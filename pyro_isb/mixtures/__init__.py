@@ -1,0 +1,1 @@
+"""The Schrödinger bridge between Gaussian mixtures in closed form, as an ensemble."""

@@ -1,0 +1,73 @@
+"""Fitting an ensemble: a mixture for each cloud, and a coupling for each pair of neighbours."""
+
+from collections.abc import Mapping
+from itertools import pairwise
+
+import torch
+from torch import Tensor
+
+from pyro_isb._support.random import seeded
+from pyro_isb.equation.grid import TimeGrid
+from pyro_isb.mixtures.basis import Basis
+from pyro_isb.mixtures.ensemble import MixtureEnsemble
+from pyro_isb.mixtures.growth import ComponentGrowth, GrowthEvidence
+from pyro_isb.mixtures.marginal import Marginal, choose_size, cluster
+from pyro_isb.mixtures.pairs import couple
+from pyro_isb.mixtures.reference import AffineGaussian, LinearReference
+
+
+def fit_ensemble(
+    grid: TimeGrid,
+    basis: Basis,
+    steps: AffineGaussian,
+    clouds: Mapping[int, Tensor],
+    groups: Mapping[int, Tensor],
+    *,
+    members: int,
+    growth: Mapping[int, GrowthEvidence] | None = None,
+) -> tuple[MixtureEnsemble, Tensor]:
+    """Return the ensemble, and its mean negative log-likelihood before each step of EM.
+
+    The members are a fixed design, like the nodes of a quadrature: the same clouds give the same
+    mixtures under any seed. Only the sampling of the couplings takes the current random stream.
+
+    Args:
+        steps: The reference on each step of the grid, in the ``basis``.
+        clouds: States by increasing grid index, from the first to the last.
+        groups: The number of each state's group, within which a memory mixes.
+        growth: If there is any, that from each cloud to the next, by the earlier one's index.
+    """
+    knots, rank = list(clouds), steps.F.rank
+    strata = {knot: groups[knot].expand(members, -1) for knot in knots}
+    for start, end in pairwise(knots if growth else ()):
+        assert growth is not None
+        own = growth[start].lineages
+        strata[start] = _refined(strata[start], torch.stack([item.first for item in own]))
+        strata[end] = _refined(strata[end], torch.stack([item.last for item in own]))
+
+    clusterings, marginals = {}, []
+    for knot, cloud in clouds.items():
+        points = basis.inward(cloud)
+        count = choose_size(points, rank)
+        with seeded(0, len(marginals)):
+            clustering = clusterings[knot] = cluster(points, strata[knot], count, rank)
+        covariances = clustering.mixture.group_covariances(groups[knot][clustering.exemplars])
+        marginals.append(Marginal(clustering.mixture, covariances))
+
+    couplings = []
+    for start, end in pairwise(knots):
+        first, last = clusterings[start], clusterings[end]
+        if growth:
+            grown = ComponentGrowth.of(growth[start], basis.inward(clouds[start]), first, last)
+        else:
+            grown = ComponentGrowth.none(first.mixture, last.mixture)
+        reference = LinearReference(steps.at(slice(start, end)))
+        couplings.append(couple(first.mixture, last.mixture, reference, grown))
+    losses = torch.stack([item.losses for item in clusterings.values()]).mean(0)
+    return MixtureEnsemble(grid, basis, steps, knots, marginals, couplings), losses
+
+
+def _refined(first: Tensor, second: Tensor) -> Tensor:
+    """Number the cells of the common refinement of two partitions ``[members, n]``."""
+    codes = first * (second.max() + 1) + second
+    return torch.stack([own.unique(return_inverse=True)[1] for own in codes])

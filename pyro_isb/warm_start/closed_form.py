@@ -1,0 +1,201 @@
+"""The warm start in closed form: an ensemble of bridges between the clouds' Gaussian mixtures."""
+
+from itertools import pairwise
+
+import torch
+from torch import Tensor
+
+from pyro_isb._support.arrays import canonical_order, flatten, nearest
+from pyro_isb._support.block_diagonal import BlockDiagonal
+from pyro_isb._support.deadline import is_late
+from pyro_isb.equation.solver import Euler
+from pyro_isb.groups.groups import Groups
+from pyro_isb.mixtures.basis import Basis
+from pyro_isb.mixtures.ensemble import MixtureEnsemble
+from pyro_isb.mixtures.fitting import fit_ensemble
+from pyro_isb.mixtures.growth import GrowthEvidence
+from pyro_isb.mixtures.reference import AffineGaussian
+from pyro_isb.model import marginals
+from pyro_isb.model.defaults import PLENTIFUL
+from pyro_isb.model.problem import Problem
+from pyro_isb.warm_start.bridges import Clouds
+from pyro_isb.warm_start.segment_noise import LEAST_NOISE, local_diffusions
+from pyro_isb.warm_start.segments import Segment, group_blur
+from pyro_isb.warm_start.trend import bends
+
+MEMBERS = 16
+_LARGEST_BLOCK = 64  # dimensions that a linear drift may couple
+_PROBES = 128  # states on which a drift is linearised, beyond two for each dimension
+_TOLERATED_KL = 0.01  # from the reference to its linearisation, over a whole path
+_OFF_BLOCK = 1e-4  # of the largest entry of a matrix, below which an entry counts as zero
+
+
+def closed_form(
+    problem: Problem, clouds: Clouds, smooth_mean: bool
+) -> tuple[MixtureEnsemble, Tensor] | None:
+    """Return the ensemble and the losses of its EM, or ``None`` unless the reference is linear.
+
+    A drift is first linearised on the clouds. It is then compared with that linearisation along
+    the ensemble's own paths, on every step.
+    """
+    clouds = {knot: clouds[knot][canonical_order(clouds[knot])] for knot in sorted(clouds)}
+    scales = problem.step_variances().sum(0).sqrt()
+    basis = Basis.principal(list(clouds.values()), scales, problem.reference.correlation)
+    if problem.reference.drift is None:
+        steps: AffineGaussian | None = _brownian_steps(problem, clouds, basis)
+    else:
+        steps = _linearised_steps(problem, clouds, basis)
+    if steps is None:
+        return None
+    reference = steps
+    if smooth_mean:
+        shifts = basis.analysis(flatten(bends(problem, clouds)).double().diff(dim=0))
+        steps = steps._replace(c=steps.c + shifts)
+    is_hurried = problem.effort < 1 or is_late("the ensemble of mixtures")
+    members = MEMBERS // 4 if is_hurried else MEMBERS
+    ensemble, losses = fit_ensemble(
+        problem.grid,
+        basis,
+        steps,
+        clouds,
+        {knot: find_groups(problem, cloud) for knot, cloud in clouds.items()},
+        members=members,
+        growth=None if problem.growth is None else _growth_evidence(problem, clouds, members),
+    )
+    if problem.reference.drift is None:
+        return ensemble, losses
+    error = _linearisation_error(problem, ensemble, reference, clouds[0])
+    return (ensemble, losses) if error < _TOLERATED_KL else None
+
+
+def find_groups(problem: Problem, cloud: Tensor, sample: Tensor | None = None) -> Tensor:
+    """Return each state's group, as the cloud or a ``sample`` of it shows them.
+
+    A few states are point masses, so each is a group.
+    """
+    if len(cloud) < PLENTIFUL:
+        return torch.arange(len(cloud), device=cloud.device)
+    shown = cloud if sample is None else sample
+    groups = Groups.find(shown / problem.spread, blur=group_blur(problem))
+    return groups(cloud / problem.spread).unique(return_inverse=True)[1]
+
+
+def _brownian_steps(problem: Problem, clouds: Clouds, basis: Basis) -> AffineGaussian:
+    """Return the reference's noise on each step, without any drift."""
+    deviations = _step_deviations(problem, clouds)
+    Q = _noise_in_basis(problem, deviations, basis)
+    Q = Q.with_rank(_smallest_rank(basis, Q))
+    rank = Q.rank
+    for start, end in pairwise(clouds if problem.assumed else ()):
+        variances = Q[start:end].diagonal().sum(0)
+        factors = _noise_factors(basis.inward(clouds[start]), basis.inward(clouds[end]), variances)
+        scaled = BlockDiagonal.from_diagonal(factors, rank).congruence(Q[start:end])
+        Q.block[start:end], Q.tail[start:end] = scaled.block, scaled.tail
+    identity = BlockDiagonal.from_diagonal(torch.ones_like(deviations), rank)
+    return AffineGaussian(identity, torch.zeros_like(deviations), Q)
+
+
+def _noise_factors(first: Tensor, last: Tensor, variances: Tensor) -> Tensor:
+    """Return the factors ``[d]`` on an assumed noise, which has these variances between two clouds.
+
+    The noise is raised to cover the distance from a row to its nearest neighbour. In many
+    dimensions that is large, and no finer pairing is supported by the rows. On each axis it is then
+    limited to the clouds' extent, so tight clouds stay tight and a constant column stays constant.
+    """
+    gaps = [_squared_gap(cloud) for cloud in (first, last) if len(cloud) >= PLENTIFUL]
+    raised = variances * max([1.0, *(gap / float(variances.sum()) for gap in gaps)])
+    extent = (first.var(0, correction=0) + last.var(0, correction=0)) / 2
+    extent += (last.mean(0) - first.mean(0)).square()
+    return (raised.minimum(extent) / variances).sqrt().clamp_min(LEAST_NOISE)
+
+
+def _squared_gap(cloud: Tensor) -> float:
+    """Return the mean squared distance from a point to its nearest neighbour."""
+    some = cloud[:: 1 + len(cloud) // _PROBES]
+    return float((some - cloud[nearest(some, cloud, 2)[:, 1]]).square().sum(1).mean())
+
+
+def _linearised_steps(problem: Problem, clouds: Clouds, basis: Basis) -> AffineGaussian | None:
+    """Regress each step's mean on the state, unless that shows the drift to be nonlinear."""
+    size, process = len(basis.centre), problem.process(problem.reference)
+    if size > _LARGEST_BLOCK:
+        return None
+    count = _PROBES + 2 * size
+    x = marginals.draw(torch.cat([marginals.draw(c, count) for c in clouds.values()]), count)
+    x = x + problem.spread * torch.randn_like(x)
+    y = basis.inward(x)
+    design = torch.cat([y, torch.ones_like(y[:, :1])], 1)
+    means = [basis.inward(process.moments(x, index)[0]) for index in process.indices[1:]]
+    changes = (torch.stack(means) - y).nan_to_num(1e30, 1e30, -1e30)
+    coefficients = torch.linalg.pinv(design) @ changes
+    deviations = _step_deviations(problem, clouds)
+    Q = _noise_in_basis(problem, deviations, basis)
+    if not _divergence(changes - design @ coefficients, Q) < _TOLERATED_KL:
+        return None
+
+    F = BlockDiagonal.of(coefficients[:, :-1].mT, size) + Q.identity()
+    if not isinstance(problem.reference.solver, Euler):  # whose drift acts on the noise in a step
+        middle = (F + F.identity()) * 0.5
+        Q = (Q + middle.congruence(Q) * 4.0 + F.congruence(Q)) * (1 / 6)  # Simpson's rule
+    rank = _smallest_rank(basis, F - F.identity(), Q)
+    return AffineGaussian(F.with_rank(rank), coefficients[:, -1], Q.with_rank(rank))
+
+
+def _linearisation_error(
+    problem: Problem, ensemble: MixtureEnsemble, steps: AffineGaussian, start: Tensor
+) -> float:
+    """Return the KL divergence between the reference and ``steps``, along the ensemble's paths."""
+    process, basis = problem.process(problem.reference), ensemble.basis
+    x = marginals.draw(start, _PROBES)
+    members, errors = torch.arange(len(x), device=x.device), []
+    for step in range(problem.grid.num_steps):
+        F, c, _ = steps.at(step)
+        errors.append(basis.inward(process.moments(x, step + 1)[0]) - F(basis.inward(x)) - c)
+        x = ensemble.step(x, *process.step_times(step + 1), members).states
+    return _divergence(torch.stack(errors), steps.Q)
+
+
+def _divergence(errors: Tensor, Q: BlockDiagonal) -> float:
+    """Return Girsanov's ``E Σₖ eₖᵀ Qₖ⁻¹ eₖ / 2``, for errors ``[steps, n, d]`` of the means."""
+    whitened = errors @ Q.cholesky().inverse().dense().mT
+    return float(whitened.square().sum((0, 2)).mean()) / 2
+
+
+def _smallest_rank(basis: Basis, *matrices: BlockDiagonal) -> int:
+    """Return the basis's own rank if the matrices are block diagonal with it, or else theirs."""
+    for matrix in matrices:
+        outside = matrix.block - BlockDiagonal.of(matrix.block, basis.rank).dense()
+        if outside.abs().max() > _OFF_BLOCK * matrix.block.abs().max():
+            return matrix.rank
+    return basis.rank
+
+
+def _step_deviations(problem: Problem, clouds: Clouds) -> Tensor:
+    """Return the standard deviation of each coordinate's noise on each step, ``[K, d]``."""
+    if problem.assumed:
+        lengths = problem.reference.noise(problem.grid)[0]
+        return flatten(local_diffusions(problem, clouds) * lengths.sqrt()).double()
+    return flatten(problem.step_variances()).double().sqrt()
+
+
+def _noise_in_basis(problem: Problem, deviations: Tensor, basis: Basis) -> BlockDiagonal:
+    """Return the covariance of each step's noise in the basis, given its ``deviations``."""
+    root = BlockDiagonal.from_diagonal(deviations, basis.analysis.rank)
+    if (correlation := problem.reference.correlation) is not None:
+        root = root @ BlockDiagonal.of(correlation.double(), root.rank)
+    root = basis.analysis @ root
+    return root @ root.T
+
+
+def _growth_evidence(problem: Problem, clouds: Clouds, members: int) -> dict[int, GrowthEvidence]:
+    """Return the lineages and any prior rates from each cloud to the next, by the earlier index."""
+    evidence, process = {}, problem.process(problem.reference)
+    for start, end in pairwise(clouds):
+        segment = Segment(problem, start, end, clouds[start], clouds[end])
+        moved = clouds[start]
+        for step in range(start, end) if problem.reference.drift is not None else ():
+            moved = process.moments(moved, step + 1)[0]
+        duration = problem.grid.times[end] - problem.grid.times[start]
+        log_prior = duration * segment.rate(clouds[start], 0.0)
+        evidence[start] = GrowthEvidence(segment.attempts_at_lineages(moved, members), log_prior)
+    return evidence
