@@ -95,26 +95,28 @@ def fifty_dimensions(seeds):
 
 
 def corrections(seeds):
-    """Each of the warm start's corrections, on a problem that needs it: with it, and without."""
+    """Each correction of the network's warm start, on a problem that needs it, and without it."""
+
+    def warm_start(model, seed):
+        knots = [model.grid.fraction(item.time) for item in model.all_snapshots]
+        network = isb.nn.MLP(model.event_shape, knots=knots)
+        return problems.timed_fit(model, seed=seed, iterations=0, network=network)[0]
 
     def nest(seed):
-        bridge = problems.timed_fit(nest_model(), seed=seed, iterations=0)[0]
+        bridge = warm_start(nest_model(), seed)
         away = (bridge.sample(times=[2, 8], seed=seed) - torch.tensor([10, 50])).norm(dim=2)
         return {"at the nest": (away[1] < 0.5).float().mean(), "furthest": away[0].max()}
 
-    def genes(seed):
-        bridge = problems.timed_fit(genes_model(), seed=seed, iterations=0)[0]
-        return {"variance": genes_scores(bridge, seed)["variance / data's, at the end"]}
-
-    def gaussians(seed):
-        model = problems.gaussian_model(50, shift=2.0)
-        bridge = problems.timed_fit(model, seed=seed, iterations=0)[0]
-        return problems.gaussian_errors(bridge, seed, shift=2.0)
+    def wide(seed):
+        torch.manual_seed(seed)
+        clouds = [t + torch.randn(300, 50) for t in range(3)]
+        paths = warm_start(snapshot_model(range(3), clouds), seed).sample(times=[2], seed=seed)
+        return {"variance": paths[0].var(0).sum() / clouds[2].var(0).sum()}
 
     def tails(seed):
         torch.manual_seed(seed)
         clouds = [t + torch.distributions.StudentT(4).sample((800, 2)) for t in range(3)]
-        bridge = problems.timed_fit(snapshot_model(range(3), clouds), seed=seed, iterations=0)[0]
+        bridge = warm_start(snapshot_model(range(3), clouds), seed)
         paths = bridge.sample(start=3 * clouds[0], memory=float("inf"), seed=seed)
         return {"furthest": paths[-1].abs().max() / paths[0].abs().max()}
 
@@ -139,14 +141,8 @@ def corrections(seeds):
         "no overshoot: the furthest end over the furthest start, from beyond the data": row(
             tails, "furthest", "nn.drift.Drift.fence", nothing
         ),
-        "pairs' lost variance: the middle's error for 50-dimensional Gaussians": row(
-            gaussians, "middle variance", "transport.pairing.excess_distance", lambda x: 0 * x[0]
-        ),
-        "means and spreads: the variance of 600 genes over the data's": row(
-            genes, "variance", "warm_start.correction._match_moments", nothing
-        ),
-        "leaving out the network: the same": row(
-            genes, "variance", "warm_start.correction._ASTRAY", float("inf")
+        "means and spreads: the variance in 50 dimensions over the data's": row(
+            wide, "variance", "warm_start.correction._match_moments", nothing
         ),
     }
     table("The warm start's corrections", rows, seeds[:1])

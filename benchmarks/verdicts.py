@@ -90,8 +90,13 @@ def _other_data(name, change):
 
 
 def _other_drift(name, change):
+    """Change the drift of a fit from the network's warm start."""
+
     def spoil(fits, seed):
-        bridge = fits[name]
+        model = fits[name].model
+        knots = [model.grid.fraction(item.time) for item in model.all_snapshots]
+        network = isb.nn.MLP(model.event_shape, knots=knots)
+        bridge = isb.fit(model, seed=seed, progress=False, network=network, iterations=0)
         drifts = [copy.deepcopy(item) for item in (bridge.forward_drift, bridge.backward_drift)]
         drifts[0].least.fill_(-math.inf)
         drifts[0].most.fill_(math.inf)
@@ -119,7 +124,7 @@ def _detour(drift):
 
 
 COLD = {"initial_drift": "zero", "iterations": 1, "steps": 100}
-UNTRAINED = {"warm_start_steps": 1, "iterations": 0}
+UNTRAINED = {"warm_start_steps": 1, "iterations": 0, "network": isb.nn.MLP([2])}
 SPOILED = {
     "shifted by 0.6": _other_data("a moving Gaussian", lambda x: x + 0.6),
     "too narrow": _other_data("a moving Gaussian", _stretched(1.3)),

@@ -59,11 +59,14 @@ def _mends(fitted: Fitted) -> dict[str, tuple[bool, str]]:
     given = not model.reference_is_open
     filtered = bool(history.best_iteration)
     budget = "warm_start_steps" if warm else "steps"
+    longer = f"raise `{budget}` from {settings[budget]}"
+    if warm and fitted.mixtures is not None:  # which no budget of steps improves
+        longer = "pass `iterations`, so that a network learns what the mixtures leave"
     return {
         "pool": (pooled, "use pooling.Population() for different individuals"),
         "warm": (not warm, "turn the warm start on"),
         "unfinished": (history.power(history.best_iteration) < 1, "raise `iterations`"),
-        "longer": (True, f"raise `{budget}` from {settings[budget]}"),
+        "longer": (True, longer),
         "particles": (filtered, f"raise `num_particles` from {settings['num_particles']}"),
         "wider": (True, "widen the likelihood" if declared else "declare a wider `likelihood`"),
         "narrower": (declared, "check that the likelihood is not too wide"),

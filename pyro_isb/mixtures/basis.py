@@ -11,6 +11,7 @@ from pyro_isb._support.block_diagonal import BlockDiagonal
 from pyro_isb.groups.mixture import CORRELATED
 from pyro_isb.model.defaults import MANY_COLUMNS
 
+_FULL_UP_TO = 10  # dimensions, in which a full covariance costs no more than a block does in fifty
 _TIE_BREAK = 1e-6  # keeps directions in which only the means differ apart from constant columns
 
 
@@ -55,7 +56,8 @@ class Basis:
     @property
     def rank(self) -> int:
         """The number of leading axes among which covariances are full, unless more are needed."""
-        return min(CORRELATED, self.analysis.rank)
+        size = self.analysis.rank
+        return size if size <= _FULL_UP_TO else CORRELATED
 
     def inward(self, x: Tensor) -> Tensor:
         """Map states ``[n, *event]`` to float64 coordinates ``[n, d]``."""

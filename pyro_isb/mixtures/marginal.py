@@ -11,16 +11,7 @@ from pyro_isb._support.random import seeded
 from pyro_isb.groups.mixture import Mixture, k_means, normalised, statistics
 from pyro_isb.model.defaults import PLENTIFUL
 
-_SIZES = (
-    1,
-    2,
-    3,
-    5,
-    8,
-    13,
-    24,
-    40,
-)  # of a mixture, which are tried until two in turn are no better
+_SIZES = (1, 2, 3, 5, 8, 13, 24, 40)  # which are tried until two in turn are refused
 _FEWEST_ROWS = 6  # of an average component
 _FOLDS, _VALIDATED_ROWS, _MOST_RUNS = 3, 1500, 4
 _EM_STEPS, _EM_ROWS = 4, 2048
@@ -49,30 +40,43 @@ class Clustering(NamedTuple):
 
 
 def choose_size(points: Tensor, rank: int) -> int:
-    """Return the number of components whose cross-validated log-likelihood is the best.
+    """Return the most components that cross-validation does not show to be too many.
 
-    It is that of the average of a few mixtures, as in the ensemble, and is scaled up from a fold's
-    rows to all of them. No seed changes it. A few rows are point masses, with a component each.
+    Too few components blur real cells, while an ensemble averages out the noise of too many. So a
+    size is refused only if its held-out log-likelihood is two standard errors below the best. No
+    seed changes the result. A few rows are point masses, with a component each.
     """
     if len(points) < PLENTIFUL:
         return len(points)
+    scores: dict[int, Tensor] = {}
     with seeded(0):
         sample = points[torch.randperm(len(points), device=points.device)[:_VALIDATED_ROWS]]
-        sufficient = statistics(sample, rank)
-        runs = min(_VALIDATED_ROWS // len(sample), _MOST_RUNS)
-        folds = torch.arange(len(sample), device=points.device) % _FOLDS
-        is_held = torch.nn.functional.one_hot(folds).T.float()
-        scores: dict[int, float] = {}
         for size in (size for size in _SIZES if size * _FEWEST_ROWS <= len(points)):
-            shares = k_means(sample, size, runs * _FOLDS).unflatten(0, (runs, _FOLDS))
-            for _ in range(_EM_STEPS if size > 1 else 1):
-                mixture = Mixture.fit(sufficient, shares * (1 - is_held)[:, None], rank).shrunk()
-                shares = mixture.responsibilities(sufficient)
-            scores[size] = float((mixture.log_density(sufficient).logsumexp(0) * is_held).sum())
-            best = max(scores, key=lambda size: scores[size])
-            if best not in list(scores)[-2:]:
+            scores[size] = _held_out_log_densities(sample, size, rank)
+            best = max(scores.values(), key=lambda values: float(values.sum()))
+            adequate = [size for size, values in scores.items() if not _is_below(values, best)]
+            if adequate[-1] not in list(scores)[-2:]:
                 break
-    return min(best * _FOLDS // (_FOLDS - 1), _SIZES[-1])
+    return adequate[-1]
+
+
+def _held_out_log_densities(points: Tensor, size: int, rank: int) -> Tensor:
+    """Return each point's log density under the average of a few mixtures of the other folds."""
+    sufficient, runs = statistics(points, rank), min(_VALIDATED_ROWS // len(points), _MOST_RUNS)
+    folds = torch.arange(len(points), device=points.device) % _FOLDS
+    is_held = torch.nn.functional.one_hot(folds).T.float()
+    shares = k_means(points, size, runs * _FOLDS).unflatten(0, (runs, _FOLDS))
+    for _ in range(_EM_STEPS - 1 if size > 1 else 0):
+        mixture = Mixture.fit(sufficient, shares * (1 - is_held)[:, None], rank).shrunk()
+        shares = mixture.responsibilities(sufficient)
+    mixture = Mixture.fit(sufficient, shares * (1 - is_held)[:, None], rank).shrunk()
+    return (mixture.log_density(sufficient).logsumexp(0) * is_held).sum(0)
+
+
+def _is_below(values: Tensor, best: Tensor) -> bool:
+    """Whether the mean of the paired differences is negative by two standard errors."""
+    differences = values - best
+    return bool(differences.mean() < -2 * differences.std() / len(differences) ** 0.5)
 
 
 def cluster(points: Tensor, strata: Tensor, size: int, rank: int) -> Clustering:

@@ -79,21 +79,3 @@ def pair_growing(
     found = torch.cat(pairs)
     chosen = draw_rows(len(found), count, found.device)
     return found[chosen], torch.cat(log_masses)[chosen]
-
-
-def excess_distance(cloud: Tensor) -> Tensor:
-    """Return, per coordinate, the squared distance that pairing in finite blocks adds.
-
-    In many dimensions a block holds no close partner, so pairs lie too far apart and the points
-    between them too near the mean. Pairing a cloud with itself measures that: the excess is what
-    exceeds the closed form for independent Gaussian coordinates, an upper bound for any others.
-    """
-    cloud = cloud[draw_rows(len(cloud), min(len(cloud), 2 * BLOCK), cloud.device)]
-    if len(cloud) < 2 * cloud.shape[1] + 2 and len(cloud) < BLOCK // 8:
-        return torch.zeros_like(cloud[0])
-    first, second = cloud.tensor_split(2)
-    pairs = pair(first, second, 4 * BLOCK, 1)
-    measured = (first[pairs[:, 0]] - second[pairs[:, 1]]).var(0)
-    variance = cloud.var(0)
-    exact = 1 - 1 / ((1 + 4 * variance.square()).sqrt() + 2 * variance)
-    return (measured - exact).clamp_min(0)

@@ -7,7 +7,6 @@ from torch import Tensor
 
 from pyro_isb._support.arrays import flatten
 from pyro_isb.model.problem import Problem
-from pyro_isb.transport import pairing
 from pyro_isb.warm_start.bridges import ReferenceBridges
 from pyro_isb.warm_start.segments import Segment
 
@@ -17,8 +16,7 @@ _PAIRS_PER_BLOCK = 4096
 class BrownianBridges(ReferenceBridges):
     """``x = (1 - s) a + s b + r ξ`` for paired points ``a`` and ``b``.
 
-    ``s`` is the share of the segment's noise that has passed, and ``r² = λ σ² s (1 - s)``. The
-    factor λ is 1 but for :func:`pairing.excess_distance`, whose lost variance it gives back.
+    ``s`` is the share of the segment's noise that has passed, and ``r² = σ² s (1 - s)``.
     """
 
     def __init__(self, problem: Problem, segments: Sequence[Segment], blocks: int) -> None:
@@ -32,12 +30,8 @@ class BrownianBridges(ReferenceBridges):
             pairs.append(found + found.new_tensor([offset, offset + len(first)]))
             masses.append(log_mass)
             offset += len(first) + len(second)
-            inflation = torch.ones_like(first[0])
-            if len(inflation) > pairing.FEW_DIMENSIONS and problem.example.dim() == 1:
-                excess = pairing.excess_distance(first) * pairing.excess_distance(second)
-                inflation += (1 - item.share) * excess.sqrt()
             lengths = self.lengths[item.start : item.end]
-            tables.append(_tables(variances, lengths, inflation.view(noise.shape)))
+            tables.append(_tables(variances, lengths))
         self.points = torch.cat([cloud for item in segments for cloud in (item.first, item.last)])
         self.pairs = torch.stack(pairs)  # (segments, pairs, 2)
         joined = torch.cat(tables).to(problem.example.dtype)
@@ -55,7 +49,7 @@ class BrownianBridges(ReferenceBridges):
         return first + share * gap + radius * noise, forward, backward
 
 
-def _tables(variances: Tensor, lengths: Tensor, inflation: Tensor) -> Tensor:
+def _tables(variances: Tensor, lengths: Tensor) -> Tensor:
     """Return the tables of one segment, by position.
 
     They are ``s`` and ``r``; each direction's velocity per unit of ``b - a`` and of ``ξ``; and the
@@ -63,7 +57,7 @@ def _tables(variances: Tensor, lengths: Tensor, inflation: Tensor) -> Tensor:
     """
     zero, total = torch.zeros_like(variances[:1]), variances.sum(0)
     share = (torch.cat([zero, variances.cumsum(0)]) / total).clamp_max(1)  # (n + 1, *event)
-    radius = (inflation * total * share * (1 - share)).sqrt()
+    radius = (total * share * (1 - share)).sqrt()
     travel = share.diff(dim=0) / lengths
 
     def contraction(now: Tensor, then: Tensor, fresh: Tensor) -> Tensor:

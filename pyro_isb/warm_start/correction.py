@@ -20,7 +20,6 @@ _ROWS = 128  # per step, for its noise
 _TARGETS = 8  # states of the bridges, per path
 _MOST_STRETCH = 2.0
 _CHANCE = 2.0  # times the squared standard error, which is taken off each correction
-_ASTRAY = 0.025  # the squared errors of the means and spreads, as a share of the variance
 _MATTERS = 1.25  # a factor on a step's noise; below it, the reported diffusion stays the true one
 
 
@@ -31,14 +30,12 @@ def correct(forward: Drift, backward: Drift, bridges: ReferenceBridges, problem:
     hidden = any(s.is_distribution and s.states is None for s in problem.all_snapshots)
     narrows = problem.example.numel() > FEW_DIMENSIONS or (hidden and problem.assumed)
     for drift in (forward, backward):
-        _match_noise(drift, bridges, problem, list(range(problem.grid.num_steps)))
+        _match_noise(drift, bridges, problem)
         if isinstance(bridges, StoredPaths) or (narrows and not problem.tracks):
             _match_moments(drift, bridges, problem)
 
 
-def _match_noise(
-    drift: Drift, bridges: ReferenceBridges, problem: Problem, steps: list[int]
-) -> None:
+def _match_noise(drift: Drift, bridges: ReferenceBridges, problem: Problem) -> None:
     """Give each step the variance that the bridges' steps have around the drift's.
 
     That is the reference's, but for less on the way into a tight cloud, and more where paths part.
@@ -52,7 +49,7 @@ def _match_noise(
     lengths, variances = problem.reference.noise(problem.grid)
     rows = min(_ROWS, max(32, _PATH_ENTRIES // 4 // problem.example.numel()))
     together = max(1, _PATH_ENTRIES // (rows * problem.example.numel()))
-    for some in positions.new_tensor(steps).split(together):
+    for some in torch.arange(len(positions), device=positions.device).split(together):
         wanted = bridges.targets(positions[some].repeat_interleave(rows))[side]
         missed = (wanted.velocity - drift.velocity(wanted.x, wanted.steps)).unflatten(0, (-1, rows))
         unexplained = lengths[some] ** 2 * missed.square().mean(1)
@@ -70,7 +67,8 @@ def _match_moments(drift: Drift, bridges: ReferenceBridges, problem: Problem) ->
         way = range(first, last + 1) if drift.is_forward else range(first, last - 1, -1)
         steps, origin = [min(pair) for pair in pairwise(way)], x.mean(0)
         target = bridges.states_at(last, _TARGETS * count)
-        x = _arrivals(drift, bridges, problem, x, way, steps, target)
+        process = problem.process(drift.kernel(problem.reference), forward=drift.is_forward)
+        x = populate(process, len(x), np.array([last]), x, first)[0]
         blur = drift.kernel(problem.reference).noise(problem.grid)[1][steps[-1]]
         mend, variance, maps = _mend(x, target, blur), x.var(0), []
         for index, step in zip(way, steps, strict=False):  # variance is added at an even pace
@@ -82,39 +80,6 @@ def _match_moments(drift: Drift, bridges: ReferenceBridges, problem: Problem) ->
             drift.conjugate(step, before, after)
             drift.noise[step] *= after.factor.masked_fill(drift.noise[step] == 1, 1)
         x = mend(x)
-
-
-def _arrivals(
-    drift: Drift,
-    bridges: ReferenceBridges,
-    problem: Problem,
-    x: Tensor,
-    way: range,
-    steps: list[int],
-    target: Tensor,
-) -> Tensor:
-    """Return where paths from ``x`` end. The network is left out if they do far better without.
-
-    With fewer rows than dimensions it learns the rows by heart, and drives any other state away.
-    """
-
-    def run() -> tuple[Tensor, float]:
-        process = problem.process(drift.kernel(problem.reference), forward=drift.is_forward)
-        found = populate(process, len(x), np.array([way[-1]]), x, way[0])[0]
-        a, b = found / problem.spread, target / problem.spread
-        misses = (a.mean(0) - b.mean(0)).square() + (a.std(0) - b.std(0)).square()
-        return found, float(misses.sum() / b.var(0).sum())
-
-    noise = drift.noise.clone()
-    found, miss = run()
-    if miss > _ASTRAY:
-        drift.trust[steps] = 0
-        _match_noise(drift, bridges, problem, steps)
-        plain, left = run()
-        if left < miss / 2:
-            return plain
-        drift.trust[steps], drift.noise[steps] = 1, noise[steps]
-    return found
 
 
 def _mend(x: Tensor, target: Tensor, blur: Tensor) -> Affine:
