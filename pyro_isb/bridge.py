@@ -363,7 +363,9 @@ class Bridge:
         return self._space.outward(observed.states_of(self.fitted, observations, **options))
 
     def fates(self, start: Any, start_time: float, **options: Any) -> Any:
-        """Return, for each start, the share of its descendants that end nearest to each label.
+        """Return, for each start, the share of its descendants that end among each label's states.
+
+        From 20 ``states`` on, the labels are scaled so that the whole population has their shares.
 
         Args:
             start: States ``[n, *event]``.
@@ -399,8 +401,8 @@ class Bridge:
                 later population, which sum to one in all.
             intervals: Return a long table instead: ``from``, ``to``, ``share``, the 90% interval
                 from ``low`` to ``high``, and the ``cells`` of the first label. The interval
-                covers the sampling of the cells at both times, the memory, and both growth and
-                conversion where the snapshots cannot tell them apart.
+                covers the sampling of the cells at both times, the memory, other fits of the same
+                cells, and both growth and conversion where the snapshots cannot tell them apart.
             memory: Another value or prior than the model's.
             seed: Fixes the paths.
             options: For the reader, such as ``time`` and ``basis``.

@@ -76,18 +76,20 @@ def fit(
         max_seconds: The time that the stages share. The fit then returns the best that it has,
             and the summary says what was cut short. The result depends on the machine's speed.
         progress: Show a bar, and the score and ESS of each iteration.
-        warm_start: Begin with bridge matching. On unless ``initial_drift`` is given.
+        warm_start: Begin with the closed form between Gaussian mixtures, or else with
+            bridge matching. On unless ``initial_drift`` is given.
         initial_drift: Begin from ``"zero"``, the ``"reference"`` drift, or an earlier bridge.
         smooth_mean: Let the warm start's mean follow a spline through plentiful snapshots, rather
             than straight lines. On if no drift is given or learned, and no diffusion is given.
         network: A module ``network(x, t)`` from standardised states ``[B, *event]`` and times
-            ``[B]`` in [0, 1] to ``[B, *event]``. It is copied for each direction.
+            ``[B]`` in [0, 1] to ``[B, *event]``. It is copied for each direction, and learns the
+            whole drift, with no closed form.
         schedule: The factor on the observation noise by iteration; see ``schedules``.
         resampler: The filter's resampler; by default OT.
         num_particles: The filter's particles, on each process.
         steps: Gradient steps per half-iteration.
-        warm_start_steps: Gradient steps of the warm start. Under 100 also shorten its search for
-            the states at the observed times.
+        warm_start_steps: Gradient steps of bridge matching. Under 100 also shorten the search for
+            the states at the observed times, and leave the closed form four members of its 16.
         dynamics_steps: Gradient steps for neural dynamics, by default 400; smaller ones take a
             share of them. The sampler's particles grow and shrink with it.
         batch_size: Rows per gradient step, over all processes.

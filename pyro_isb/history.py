@@ -42,7 +42,8 @@ class History:
     Attributes:
         observation_times: The times that each ``ess`` refers to.
         passes: Two half-iterations per iteration.
-        warm_start_loss: The warm start's loss, averaged over stretches of steps.
+        warm_start_loss: The warm start's loss, averaged over stretches of steps. For the closed
+            form it is the mixtures' negative log-likelihood, by step of EM.
         scores: The held-back score by iteration, where 0 is the warm start. Lower is better.
         best_iteration: The iteration whose drifts the bridge holds.
         stopped: Why training ended.

@@ -9,6 +9,8 @@ from torch import Tensor
 
 from pyro_isb._support import linalg
 
+_BLAS_FROM = 8  # smaller matrices torch multiplies by a loop, four times as slowly as NumPy
+
 
 @dataclass(frozen=True, eq=False)
 class BlockDiagonal:
@@ -23,33 +25,33 @@ class BlockDiagonal:
     tail: Tensor
 
     @classmethod
-    def of(cls, dense: Tensor, rank: int) -> "BlockDiagonal":
-        """Keep the leading block of size ``rank`` and the diagonal of matrices ``[..., d, d]``."""
-        return cls(dense[..., :rank, :rank], linalg.diagonal(dense)[..., rank:])
+    def of(cls, dense: Tensor, block_size: int) -> "BlockDiagonal":
+        """Keep the leading block and the diagonal of matrices ``[..., d, d]``."""
+        return cls(dense[..., :block_size, :block_size], linalg.diagonal(dense)[..., block_size:])
 
     @classmethod
-    def from_diagonal(cls, diagonal: Tensor, rank: int) -> "BlockDiagonal":
+    def from_diagonal(cls, diagonal: Tensor, block_size: int) -> "BlockDiagonal":
         """Return the matrices with these diagonals ``[..., d]``, and zeros elsewhere."""
-        return cls(diagonal[..., :rank].diag_embed(), diagonal[..., rank:])
+        return cls(diagonal[..., :block_size].diag_embed(), diagonal[..., block_size:])
 
     @classmethod
-    def outer(cls, vectors: Tensor, rank: int) -> "BlockDiagonal":
+    def outer(cls, vectors: Tensor, block_size: int) -> "BlockDiagonal":
         """Return the leading block and the diagonal of ``v vᵀ``, for vectors ``[..., d]``."""
-        lead, rest = vectors.tensor_split([rank], -1)
+        lead, rest = vectors.tensor_split([block_size], -1)
         return cls(lead[..., :, None] * lead[..., None, :], rest.square())
 
     @classmethod
-    def unpacked(cls, entries: Tensor, rank: int) -> "BlockDiagonal":
+    def unpacked(cls, entries: Tensor, block_size: int) -> "BlockDiagonal":
         """Invert :meth:`packed`."""
-        block, tail = entries.tensor_split([rank**2], -1)
-        return cls(block.unflatten(-1, (rank, rank)), tail)
+        block, tail = entries.tensor_split([block_size**2], -1)
+        return cls(block.unflatten(-1, (block_size, block_size)), tail)
 
     def packed(self) -> Tensor:
         """Return each matrix as one vector ``[*batch, r² + d - r]``: the block, then the tail."""
         return torch.cat([self.block.flatten(-2), self.tail], -1)
 
     @property
-    def rank(self) -> int:
+    def block_size(self) -> int:
         """The size ``r`` of the block."""
         return self.block.shape[-1]
 
@@ -80,7 +82,7 @@ class BlockDiagonal:
 
     def __call__(self, vectors: Tensor) -> Tensor:
         """Multiply each vector ``[*batch, d]`` by its matrix."""
-        lead, rest = vectors.tensor_split([self.rank], -1)
+        lead, rest = vectors.tensor_split([self.block_size], -1)
         lead = lead @ self.block.T if self.block.dim() == 2 else linalg.times(self.block, lead)
         return torch.cat([lead, self.tail * rest], -1) if rest.shape[-1] else lead
 
@@ -88,9 +90,9 @@ class BlockDiagonal:
         """Return the matrices with the dtype and the device of a tensor."""
         return BlockDiagonal(self.block.to(like), self.tail.to(like))
 
-    def with_rank(self, rank: int) -> "BlockDiagonal":
+    def with_block_size(self, block_size: int) -> "BlockDiagonal":
         """Return the matrices with a block of another size. A smaller one drops entries."""
-        return self if rank == self.rank else BlockDiagonal.of(self.dense(), rank)
+        return self if block_size == self.block_size else BlockDiagonal.of(self.dense(), block_size)
 
     def congruence(self, middle: "BlockDiagonal") -> "BlockDiagonal":
         """Return ``A M Aᵀ``, where ``A`` are these matrices and ``M`` is ``middle``."""
@@ -108,7 +110,7 @@ class BlockDiagonal:
     def dense(self) -> Tensor:
         """Return ordinary matrices ``[*batch, d, d]``."""
         matrices = self.diagonal().diag_embed()
-        matrices[..., : self.rank, : self.rank] = self.block
+        matrices[..., : self.block_size, : self.block_size] = self.block
         return matrices
 
     def cholesky(self) -> "BlockDiagonal":
@@ -133,4 +135,8 @@ def _product(left: Tensor, right: Tensor) -> Tensor:
     """Multiply matrices. A batch times one matrix is done as one large product, for speed."""
     if right.dim() == 2:
         return (left.reshape(-1, left.shape[-1]) @ right).view(left.shape)
-    return _product(right.mT, left.T).mT if left.dim() == 2 else linalg.product(left, right)
+    if left.dim() == 2:
+        return _product(right.mT, left.T).mT
+    if left.is_cpu and left.shape[-1] < _BLAS_FROM:
+        return torch.from_numpy(left.numpy() @ right.numpy())
+    return left @ right

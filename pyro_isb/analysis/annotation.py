@@ -54,8 +54,11 @@ def annotate_all(arms: Sequence[tuple[Fitted, dict[str, Any]]], adata: Any, labe
     sums: dict[str, np.ndarray] = {}
     fate_names: dict[str, None] = {}
     owners = np.zeros(count, np.float32)
+    lacks_intervals = not all(fitted.has_growth_intervals for fitted, _ in arms)
     for fitted, options in arms:
         rows, found = _results(fitted, adata, label, **options)
+        for name in _GROWTH_COLUMNS[1:] if lacks_intervals else ():
+            found.pop(name, None)
         owners[rows] += 1
         for name, values in found.items():
             values = np.asarray(values.cpu() if isinstance(values, torch.Tensor) else values)
@@ -99,9 +102,7 @@ def _results(
     found[f"velocity_{basis.removeprefix('X_')}"] = velocity
     if fitted.model.growth is not None:
         rates = fitted.growth(*placed, intervals=True)
-        found |= dict(
-            zip(_GROWTH_COLUMNS, rates[: 3 if fitted.has_growth_intervals else 1], strict=False)
-        )
+        found |= dict(zip(_GROWTH_COLUMNS, rates, strict=True))
     if label is not None:
         table, offspring = all_fates(cells, memory, seed)
         for name in table:  # a slash would not save

@@ -16,7 +16,7 @@ from pyro_isb.analysis.fates import STRATA, arrivals, calibrated_on_population
 from pyro_isb.analysis.labels import Classifier, with_unlabelled
 from pyro_isb.analysis.smoothing import basis_functions, smoothed_outcomes
 
-_PATHS_PER_CELL, _PATHS_IN_ALL = 192, 2**17  # at the most
+_PATHS_PER_CELL, _PATHS_IN_ALL = 128, 2**17  # at the most
 _PATHS_TO_REGRESS = 2**14  # from the cells of one time, if only a regression uses them
 
 
@@ -56,7 +56,8 @@ class Descendants:
     def at(self, time: float) -> np.ndarray:
         """Return the expected descendants ``[cells, STRATA, labels]`` of one time's cells.
 
-        Their mean over the strata is the estimate. The strata differ as other fits would.
+        Their mean over the strata is the estimate. Their spread is that over the members and the
+        memory, with some Monte Carlo noise.
         """
         if time == self.end:
             own = np.eye(len(self.labels.categories), dtype=np.float32)[self.labels.codes]
@@ -113,7 +114,14 @@ class Descendants:
             with seeded(self.seed):
                 chosen = chosen[draw_evenly(x[chosen], min(budget, len(x)))]
         blocks = arrivals(
-            self.cells.fitted, x[chosen], time, self.end, count, self.memory, self.seed
+            self.cells.fitted,
+            x[chosen],
+            time,
+            self.end,
+            count,
+            self.memory,
+            self.seed,
+            is_stratified=True,
         )
         votes, weights = zip(*((self._classifier.votes(y), w) for y, w in blocks), strict=True)
         return _Paths(chosen, torch.cat(votes), torch.cat(weights))

@@ -17,7 +17,8 @@ from pyro_isb.model.posterior import DRAWS
 from pyro_isb.warm_start.closed_form import MEMBERS
 
 STRATA = MEMBERS
-"""Paths are dealt to this many strata in turn. Each has one member and one range of the memory."""
+"""Paths are a stratified sample: stratum ``k`` has member ``k`` of the ensemble, and the ``k``-th
+quantile bin of the memory's prior or posterior."""
 
 _ENTRIES = 2**21  # of states that move at once
 _POPULATION = 4096  # paths on which labels are calibrated
@@ -88,11 +89,14 @@ def arrivals(
     count: int,
     memory: Any,
     seed: int,
+    *,
+    is_stratified: bool = False,
 ) -> Iterator[tuple[Tensor, Tensor]]:
-    """Yield where ``count`` paths from each internal state are at ``time``, and their descendants.
+    """Simulate ``count`` paths from each of the internal states ``start``, until ``time``.
 
-    They come in blocks of whole starts, with each start's paths together. Over all the blocks,
-    path ``p`` lies in the stratum ``p % STRATA``.
+    Yield their ends ``[n, *event]`` and their weights under growth ``[n]``, in batches. Each
+    start's paths are consecutive and in one batch. If the sample ``is_stratified``, path ``p`` of
+    them all has the stratum ``p % STRATA``.
     """
     memories, forward = fitted.memory_or(memory).sort().values, time >= start_time
     size = STRATA * max(1, _ENTRIES // (STRATA * count * start[0].numel()))
@@ -100,6 +104,9 @@ def arrivals(
         paths = torch.arange(count * len(block), device="cpu")
         strata = paths % STRATA
         within = (paths // STRATA * (5**0.5 - 1) / 2 + 0.5) % 1  # a low-discrepancy sequence
+        levels = (strata + within) / STRATA
+        if not is_stratified:  # each start still has to see the whole range of the memory
+            levels = (paths % count + within) / count
         states, log_weights = fitted.paths(
             len(paths),
             [time],
@@ -107,7 +114,7 @@ def arrivals(
             forward=forward,
             start=block.repeat_interleave(count, 0),
             start_time=start_time,
-            memory=memories[((strata + within) * DRAWS / STRATA).long().clamp_max(DRAWS - 1)],
+            memory=memories[(levels * DRAWS).long().clamp_max(DRAWS - 1)],
             members=strata,
             seed=seed + number,
         )

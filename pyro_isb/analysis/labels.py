@@ -30,15 +30,17 @@ def with_unlabelled(labels: pd.Categorical) -> pd.Categorical:
 
 @dataclass(frozen=True, eq=False)
 class Classifier:
-    """Label probabilities from the nearest labelled states, each label scaled by one factor.
+    """Kernel-weighted nearest neighbours, with a correction for label shift.
 
     In many dimensions the nearest state is mostly of a common type, so rare types lose their share.
-    The factors give it back (Saerens et al., 2002). A few states are prototypes and no sample of a
-    population, so there the nearest one alone decides.
+    One factor for each label gives it back (Saerens et al., 2002). Under 20 states are prototypes,
+    and no sample of a population, so there the nearest one alone decides.
 
     Attributes:
-        points: The labelled internal states, in units of ``spread``, with their label ``codes``.
+        points: The labelled states on the fit's scale, divided by the model's ``spread``.
+        codes: Their labels.
         shares: Each label's share of all the labelled states.
+        scales: The factors.
     """
 
     spread: Tensor
@@ -51,7 +53,7 @@ class Classifier:
     def of(
         cls, fitted: Fitted, time: float, states: Tensor, labels: pd.Categorical
     ) -> "Classifier":
-        """Return the unscaled one, for the user's ``states`` of one time."""
+        """Return the classifier with all factors one, for the user's ``states`` of one time."""
         spread = fitted.model.spread
         points = flatten(fitted.model.space.inward(states, time) / spread)
         codes = torch.tensor(labels.codes, dtype=torch.long, device=points.device)

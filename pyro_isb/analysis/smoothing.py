@@ -19,10 +19,10 @@ _ITERATIONS = 100
 
 
 class Features(NamedTuple):
-    """The cells' leading principal ``components``, and their ``shares`` in a few mixtures."""
+    """The cells' leading principal components, and their responsibilities in a few mixtures."""
 
-    components: np.ndarray
-    shares: np.ndarray
+    scores: np.ndarray
+    responsibilities: np.ndarray
 
 
 def basis_functions(x: Tensor) -> Features:
@@ -33,10 +33,12 @@ def basis_functions(x: Tensor) -> Features:
     if flat.shape[1] > _MOST_AXES:
         flat = flat @ torch.svd_lowrank(flat, min(_MOST_AXES, len(flat)))[2]
     basis = Basis.principal([flat], torch.ones_like(flat[0]))
-    points, rank = basis.inward(flat), basis.rank
+    points, block_size = basis.inward(flat), basis.block_size
     size = int(np.clip(len(points) // _CELLS_PER_COMPONENT, 1, _COMPONENTS))
     strata = points.new_zeros(_MIXTURES, len(points), dtype=torch.long)
-    shares = cluster(points, strata, size, rank).mixture.responsibilities(statistics(points, rank))
+    shares = cluster(points, strata, size, block_size).mixture.responsibilities(
+        statistics(points, block_size)
+    )
     linear = points / points[:, 0].square().mean().sqrt().clamp_min(1e-12)
     parts = linear, shares.flatten(0, 1).T
     return Features(*(part[order.argsort()].cpu().numpy() for part in parts))
@@ -61,8 +63,9 @@ def smoothed_outcomes(features: Features, sources: np.ndarray, outcomes: np.ndar
         noise = by_cell.var(1, ddof=1).sum(1, keepdims=True) / count
         signal = max(np.square(residuals).sum(1).mean() - noise.mean(), noise.mean() / count, 1e-12)
         estimate[sources] += residuals * signal / (signal + noise)
+    estimate = estimate.clip(0) * outcomes.any(0)  # a label that no path reaches stays empty
 
-    design = np.hstack([features.shares, estimate])
+    design = np.hstack([features.responsibilities, estimate])
     owners = sources.repeat(count)
     by_stratum = np.empty((len(estimate), STRATA, outcomes.shape[1]), np.float32)
     for stratum in range(STRATA):

@@ -113,6 +113,7 @@ class Fitted:
             return forecast(problem, departure, begin, times).states
 
     @torch.no_grad()
+    @seeded(0)  # so that threads take turns, and no autocast rounds the rates
     def growth(self, x: Tensor, times: Times, *, intervals: bool = False) -> Tensor:
         """Return the rate of growth of states at one time, or at one each.
 

@@ -84,7 +84,8 @@ class LearnedSDE(FittedProcess):
     def velocity(self, x: Tensor, time: Times, *, forward: bool) -> Tensor:
         drift, grid = self.drifts.towards(forward), self.problem.grid
         steps = torch.as_tensor(grid.step_from(time, forward), device=x.device)
-        velocity = self._displaced_velocity(x, steps, forward)
+        with seeded(0):  # so that threads take turns at the tables, and no autocast rounds them
+            velocity = self._displaced_velocity(x, steps, forward)
         noise = torch.zeros_like(x)
         if self.problem.space.bends:  # then Itô's formula needs the noise
             diffusion = drift.kernel(self.problem.reference).diffusion
@@ -130,7 +131,13 @@ class LearnedSDE(FittedProcess):
             growth = None
         drift = self.drifts.towards(forward)
         return PopulationSteps(
-            self.mixtures, drift, lambda: self._path_mixing, growth, memory, members, since
+            self.mixtures,
+            drift,
+            partial(getattr, self, "_path_mixing"),
+            growth,
+            memory,
+            members,
+            since,
         )
 
     @cached_property

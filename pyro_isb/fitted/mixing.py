@@ -1,6 +1,6 @@
-"""The density within which a memory mixes, where a network has moved the paths.
+"""Langevin dynamics within groups, for a process whose marginals have no closed form.
 
-The closed form knows its own density. That of a network's paths has to be estimated from them.
+A finite memory needs the density at each time, which is estimated here from simulated states.
 """
 
 import math
@@ -33,7 +33,7 @@ _COARSE_CLUSTERS, _EM_STEPS = 3, 5
 
 @dataclass(frozen=True, eq=False)
 class PathMixing:
-    """A mixture of the paths at each time of a grid, with the moves that keep it."""
+    """At each time of a grid, a Gaussian mixture of the states and a kernel that keeps it."""
 
     grid: TimeGrid
     tables: list[tuple[Density, Mixing]]
@@ -78,12 +78,14 @@ def _followed(problem: Problem, paths: Tensor, weights: Tensor) -> Iterator[tupl
     groups = torch.nn.functional.one_hot(find_groups(problem, paths[-1], paths[-1, :rows])).float()
 
     basis = Basis.principal(list(paths), problem.spread)
-    rank = basis.rank
+    block_size = basis.block_size
     for number, (x, weight) in enumerate(zip(paths, weights, strict=True)):
-        sufficient = statistics(basis.inward(x), rank)
+        sufficient = statistics(basis.inward(x), block_size)
         for _ in range(1 if number else _EM_STEPS):
-            shares = Mixture.fit(sufficient, weight * shares, rank).responsibilities(sufficient)
-        mixture = Mixture.fit(sufficient, weight * shares, rank)
+            shares = Mixture.fit(sufficient, weight * shares, block_size).responsibilities(
+                sufficient
+            )
+        mixture = Mixture.fit(sufficient, weight * shares, block_size)
         covariances = mixture.group_covariances((shares @ groups).argmax(2))
         yield Density.of(basis, mixture), Mixing.of(mixture, covariances)
 

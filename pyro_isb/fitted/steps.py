@@ -18,17 +18,20 @@ from pyro_isb.nn.drift import Drift
 
 @dataclass(frozen=True, eq=False)
 class PopulationSteps:
-    """Steps of paths that each have a *draw*: an entry of ``memory`` and of ``members``.
+    """The transition kernel of a fitted population: mixing, the closed form, and the network.
 
-    A path mixes within its group, and then moves by the closed form plus the network. With no
-    closed form it takes the Euler step of the process's kernel.
+    Each path has a *draw*, its index into ``memory`` and ``members``. With no closed form, the step
+    after the mixing is the Euler step of the process's kernel. The methods are ``DrawnSteps``'.
 
     Attributes:
         drift: The network's part of the velocity.
-        path_mixing: Returns the mixing of paths that a network moves, once that is needed.
-        growth: The model's, if it is the closed form that gives the rates.
+        path_mixing: Returns the Langevin kernel for paths that a network moves, when first needed.
+        growth: The declared growth, with any known sizes, if ``mixtures`` give the rates.
+        memory: The relaxation time of each draw's mixing.
+        members: Each draw's index in the ensemble.
         since: The time from which paths mix.
-        in_order: Whether paths take the draws in order, rather than at random.
+        displacement: The map from states at the posterior's mode to those under each draw.
+        in_order: Whether path ``i`` takes the draw ``i``, rather than a random one.
     """
 
     mixtures: MixtureEnsemble | None
@@ -70,13 +73,13 @@ class PopulationSteps:
         return arrived, None if self.growth is None else log_growth + self._change(before, after)
 
     def log_growth(self, process: Process, x: Tensor, index: int, draws: Tensor) -> Tensor | None:
+        """A Pyro factor has to be a function of the sites, so it averages over the members."""
         if self.growth is None or self.mixtures is None:
             return None
         before, after = process.step_times(index)
         x = self.displacement.undo(x, before, draws)
         rates = self.mixtures.growth_rates(x, before, process.forward)
-        own = rates[torch.arange(len(x), device=x.device), self.members[draws] % rates.shape[1]]
-        return own * (after - before) + self._change(before, after)
+        return rates.mean(1) * (after - before) + self._change(before, after)
 
     def _change(self, before: float, after: float) -> float:
         """Return the change in the log of the whole population's size."""

@@ -64,6 +64,15 @@ class Lineages:
     def __len__(self) -> int:
         return len(self.first.unique())
 
+    @property
+    def changed_share(self) -> float:
+        """The total variation distance between the lineages' shares of the two snapshots."""
+        count = int(max(self.first.max(), self.last.max())) + 1
+        before, after = (
+            own.bincount(minlength=count) / len(own) for own in (self.first, self.last)
+        )
+        return float((after - before).abs().sum()) / 2
+
     def log_masses(self, log_prior: Tensor, sources: Tensor, targets: Tensor) -> Tensor:
         """Return by how much the first points ``sources`` multiply to make up the ``targets``.
 

@@ -17,12 +17,12 @@ _LEAST_VARIANCE = 1e-10
 _LEAST_LOGIT = -60.0  # below the largest; smaller responsibilities would be slow denormal numbers
 
 
-def statistics(points: Tensor, rank: int) -> Tensor:
+def statistics(points: Tensor, block_size: int) -> Tensor:
     """Return the sufficient statistics ``(1, x, x xᵀ)`` of points ``[..., d]``, as vectors.
 
     Both steps of EM are linear in them. ``x xᵀ`` is packed as a :class:`BlockDiagonal`.
     """
-    products = BlockDiagonal.outer(points, rank)
+    products = BlockDiagonal.outer(points, block_size)
     parts = [torch.ones_like(points[..., :1]), points, products.block.flatten(-2), products.tail]
     return torch.cat(parts, -1)
 
@@ -46,20 +46,22 @@ class Mixture:
         return Mixture(self.weights[index], self.means[index], self.covariances[index])
 
     @classmethod
-    def fit(cls, statistics: Tensor, responsibilities: Tensor, rank: int) -> "Mixture":
+    def fit(cls, statistics: Tensor, responsibilities: Tensor, block_size: int) -> "Mixture":
         """Take the M-step of EM, given ``responsibilities`` ``[*batch, k, n]`` for ``n`` points.
 
         The new weights are each component's total responsibility, so they count points.
         """
-        return cls.of_totals(responsibilities.double() @ statistics, rank)
+        return cls.of_totals(responsibilities.double() @ statistics, block_size)
 
     @classmethod
-    def of_totals(cls, totals: Tensor, rank: int) -> "Mixture":
+    def of_totals(cls, totals: Tensor, block_size: int) -> "Mixture":
         """Return the mixture whose components have these sums of :func:`statistics`."""
-        counts, size = totals[..., 0], (totals.shape[-1] - 1 - rank**2 + rank) // 2
+        counts, size = totals[..., 0], (totals.shape[-1] - 1 - block_size**2 + block_size) // 2
         moments = totals[..., 1:] / counts.clamp_min(1e-300)[..., None]
         means, squares = moments.tensor_split([size], -1)
-        scatter = BlockDiagonal.unpacked(squares, rank) - BlockDiagonal.outer(means, rank)
+        scatter = BlockDiagonal.unpacked(squares, block_size) - BlockDiagonal.outer(
+            means, block_size
+        )
         return cls(counts, means, scatter + scatter.identity() * _LEAST_VARIANCE)
 
     def shrunk(self) -> "Mixture":
@@ -72,7 +74,7 @@ class Mixture:
         counts, pooled = self.weights, self.pooled().covariances
         traces = self.covariances.diagonal().sum(-1) / pooled.diagonal().sum(-1)
         size = (counts * traces + 1) / (counts + 1)
-        prior = max(self.covariances.rank / 2 + 1, self.means.shape[-1] / 8)
+        prior = max(self.covariances.block_size / 2 + 1, self.means.shape[-1] / 8)
         own = counts / (counts + prior)
         return replace(self, covariances=self.covariances * own + pooled * (size * (1 - own)))
 
@@ -81,15 +83,15 @@ class Mixture:
         entries = self.covariances.packed()
         shares = self.weights / self.weights.sum(-1, keepdim=True)
         mean = (shares[..., None, :] @ entries).expand_as(entries)
-        return replace(self, covariances=BlockDiagonal.unpacked(mean, self.covariances.rank))
+        return replace(self, covariances=BlockDiagonal.unpacked(mean, self.covariances.block_size))
 
     def group_covariances(self, groups: Tensor) -> BlockDiagonal:
         """Return, for each component, the total covariance of all that share its group number."""
         shares = (groups[..., :, None] == groups[..., None, :]) * self.weights[..., None, :]
         shares = shares / shares.sum(-1, keepdim=True).clamp_min(1e-300)
-        rank = self.covariances.rank
-        between = BlockDiagonal.outer(self.means - shares @ self.means, rank)
-        return BlockDiagonal.unpacked(shares @ (self.covariances + between).packed(), rank)
+        block_size = self.covariances.block_size
+        between = BlockDiagonal.outer(self.means - shares @ self.means, block_size)
+        return BlockDiagonal.unpacked(shares @ (self.covariances + between).packed(), block_size)
 
     def log_joint(self, statistics: Tensor) -> Tensor:
         """Return ``log w_k N(x; μ_k, Σ_k)`` as ``[*batch, k, n]``, for normalised weights."""
@@ -126,6 +128,8 @@ class Mixture:
 
 def normalised(logits: Tensor) -> Tensor:
     """Return the float32 softmax over the components of ``[..., k, n]``, overwriting the logits."""
+    if logits.requires_grad:
+        return logits.softmax(-2).float()
     shares = logits.sub_(logits.amax(-2, keepdim=True)).float().clamp_min_(_LEAST_LOGIT).exp_()
     return shares.div_(shares.sum(-2, keepdim=True))
 

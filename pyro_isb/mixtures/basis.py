@@ -42,7 +42,7 @@ class Basis:
         is_diagonal = len(scales) >= MANY_COLUMNS and correlation is None
         root = BlockDiagonal.from_diagonal(scales, 1 if is_diagonal else len(scales))
         if correlation is not None:
-            root = root @ BlockDiagonal.of(correlation.double(), root.rank)
+            root = root @ BlockDiagonal.of(correlation.double(), root.block_size)
         points = [root.inverse()(x - centre) for x in points]
         size = float(torch.stack([x.square().mean(0) for x in points]).mean(0).sum()) ** 0.5 or 1.0
         if not is_diagonal:
@@ -50,13 +50,13 @@ class Basis:
             within = torch.stack([x.T.cov(correction=0).view(shape) for x in points]).mean(0)
             between = torch.stack([x.mean(0) for x in points]).T.cov(correction=0).view(shape)
             axes = torch.linalg.eigh(within + _TIE_BREAK * between)[1].flip(1)
-            root = root @ BlockDiagonal.of(axes, root.rank)
+            root = root @ BlockDiagonal.of(axes, root.block_size)
         return cls(centre, root.inverse() * (1 / size), root * size)
 
     @property
-    def rank(self) -> int:
-        """The number of leading axes among which covariances are full, unless more are needed."""
-        size = self.analysis.rank
+    def block_size(self) -> int:
+        """The size of the covariances' dense block, unless a linear reference couples more axes."""
+        size = self.analysis.block_size
         return size if size <= _FULL_UP_TO else CORRELATED
 
     def inward(self, x: Tensor) -> Tensor:

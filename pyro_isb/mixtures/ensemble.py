@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, reduce
 from itertools import pairwise
 from typing import Any
 
@@ -17,8 +17,8 @@ from pyro_isb.groups.mixture import Mixture
 from pyro_isb.mixtures.basis import Basis
 from pyro_isb.mixtures.marginal import Marginal
 from pyro_isb.mixtures.pairs import Coupling, GaussianBridges
-from pyro_isb.mixtures.piece import Move, Piece, TableCache
 from pyro_isb.mixtures.reference import AffineGaussian, LinearReference
+from pyro_isb.mixtures.step import Move, StepKernel, TableCache
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,12 +49,12 @@ class MixtureEnsemble:
         """Draw the states at the time ``after``, given the states ``[n, *event]`` at ``before``.
 
         Args:
-            members: Each path's number in the ensemble, modulo its size.
-            memory: Each path's, if any of them mix.
+            members: Each path's index in the ensemble ``[n]``, modulo its size.
+            memory: Each path's relaxation time ``[n]``, or ``None`` for no mixing.
         """
         log_growth = x.new_zeros(len(x))
-        for piece in self._pieces(before, after):
-            x, noise, grown = piece.move(x, members, memory)
+        for kernel in self._kernels(before, after):
+            x, noise, grown = kernel.move(x, members, memory)
             log_growth += grown
         return Move(x, noise, log_growth)
 
@@ -63,42 +63,64 @@ class MixtureEnsemble:
     ) -> Tensor:
         """Return a step's ``E[x' − x | x]`` under each state's member, or averaged over all."""
         total = torch.zeros_like(x)
-        for piece in self._pieces(before, after):
-            total = total + piece.mean_change(x + total, members)
+        for kernel in self._kernels(before, after):
+            total = total + kernel.mean_change(x + total, members)
         return total
 
     def growth_rates(self, x: Tensor, time: float, forward: bool = True) -> Tensor:
         """Return each member's rate of growth, relative to its population's: ``[n, members]``."""
-        piece = self._leaving(time, forward)
-        return piece.mean_log_growth(x) / (piece.length if forward else -piece.length)
+        kernel = self._leaving(time, forward)
+        return kernel.mean_log_growth(x) / (kernel.length if forward else -kernel.length)
 
     def growth_errors(self, x: Tensor, time: float) -> Tensor:
         """Return the standard errors of :meth:`growth_rates`, from the sampling of the cells."""
-        piece = self._leaving(time, True)
-        return piece.growth_errors(x) / piece.length
+        kernel = self._leaving(time, True)
+        return kernel.growth_errors(x) / kernel.length
 
     def step_deviations(self) -> Tensor:
         """Return the standard deviation of the reference's noise in the states, ``[K, d]``."""
         synthesis = self.basis.synthesis
-        return synthesis.congruence(self.steps.Q.with_rank(synthesis.rank)).diagonal().sqrt()
-
-    def first(self, count: int) -> "MixtureEnsemble":
-        """Return the ensemble of the first ``count`` members."""
-        return self.of(
-            {
-                name: value[:count] if name.startswith(("marginal", "coupling")) else value
-                for name, value in self.tensors().items()
-            }
+        return (
+            synthesis.congruence(self.steps.Q.with_block_size(synthesis.block_size))
+            .diagonal()
+            .sqrt()
         )
 
-    def _leaving(self, time: float, forward: bool) -> Piece:
+    def reduced(self, members: int, grid: TimeGrid) -> "MixtureEnsemble":
+        """Return the first so many members, stepping only to the knots and the times of ``grid``.
+
+        Their marginals at those times are the same as before.
+        """
+        is_shared = np.isclose(
+            self.grid.times,
+            grid.times[grid.nearest(self.grid.times)],
+            atol=1e-9 * grid.duration,
+            rtol=0,
+        )
+        kept = np.union1d(np.flatnonzero(is_shared), self.knots)
+        steps = [
+            reduce(AffineGaussian.then, map(self.steps.at, range(*ends)))
+            for ends in pairwise(kept.tolist())
+        ]
+        tensors = {
+            name: value[:members] if name.startswith(("marginal", "coupling")) else value
+            for name, value in self.tensors().items()
+        }
+        tensors["times"] = torch.from_numpy(self.grid.times[kept])
+        tensors["knots"] = torch.from_numpy(kept.searchsorted(self.knots))
+        tensors["steps.F"] = torch.stack([step.F.packed() for step in steps])
+        tensors["steps.c"] = torch.stack([step.c for step in steps])
+        tensors["steps.Q"] = torch.stack([step.Q.packed() for step in steps])
+        return self.of(tensors)
+
+    def _leaving(self, time: float, forward: bool) -> StepKernel:
         """Return the whole step of the grid that a path takes when it leaves a time."""
         step = int(self.grid.step_from(time, forward))
-        return self._pieces(*self.grid.times[step : step + 2][:: 1 if forward else -1])[0]
+        return self._kernels(*self.grid.times[step : step + 2][:: 1 if forward else -1])[0]
 
-    def _pieces(self, before: float, after: float) -> list[Piece]:
-        """Cut the way from one time to another at the grid's times."""
-        times, pieces = self.grid.times, []
+    def _kernels(self, before: float, after: float) -> list[StepKernel]:
+        """Return the kernels from one time to another, one for each step of the grid between."""
+        times, kernels = self.grid.times, []
         ends = np.interp([before, after], times, np.arange(len(times))).round(6)
         inside = range(int(np.floor(ends.min())) + 1, int(np.ceil(ends.max())))
         for start, end in pairwise([ends[0], *inside[:: 1 if before < after else -1], ends[1]]):
@@ -107,8 +129,8 @@ class MixtureEnsemble:
             first, bridges = self.knots[segment], self._bridges[segment]
             length = float(abs(end - start) * self.grid.lengths[step])
             positions = float(start - first), float(end - first)
-            pieces.append(Piece(self._tables, self.basis, bridges, *positions, length))
-        return pieces
+            kernels.append(StepKernel(self._tables, self.basis, bridges, *positions, length))
+        return kernels
 
     @cached_property
     def _bridges(self) -> list[GaussianBridges]:
@@ -126,7 +148,7 @@ class MixtureEnsemble:
             **prefixed("basis.synthesis", vars(self.basis.synthesis)),
             "times": torch.from_numpy(self.grid.times.copy()),
             "knots": torch.tensor(self.knots, device="cpu"),
-            "rank": torch.tensor(self.steps.F.rank, device="cpu"),
+            "block_size": torch.tensor(self.steps.F.block_size, device="cpu"),
             "steps.F": self.steps.F.packed(),
             "steps.c": self.steps.c,
             "steps.Q": self.steps.Q.packed(),
@@ -146,10 +168,10 @@ class MixtureEnsemble:
     @classmethod
     def of(cls, tensors: Mapping[str, Tensor]) -> "MixtureEnsemble":
         """Invert :meth:`tensors`."""
-        knots, rank = tensors["knots"].tolist(), int(tensors["rank"])
+        knots, block_size = tensors["knots"].tolist(), int(tensors["block_size"])
 
         def matrices(name: str) -> BlockDiagonal:
-            return BlockDiagonal.unpacked(tensors[name], rank)
+            return BlockDiagonal.unpacked(tensors[name], block_size)
 
         def marginal(name: str) -> Marginal:
             weights, means = tensors[f"{name}.weights"], tensors[f"{name}.means"]

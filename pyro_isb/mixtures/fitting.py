@@ -28,29 +28,29 @@ def fit_ensemble(
 ) -> tuple[MixtureEnsemble, Tensor]:
     """Return the ensemble, and its mean negative log-likelihood before each step of EM.
 
-    The members are a fixed design, like the nodes of a quadrature: the same clouds give the same
-    mixtures under any seed. Only the sampling of the couplings takes the current random stream.
+    The members' k-means starts and bootstraps have a fixed seed, so the same clouds always give the
+    same mixtures. Only the sampling of the couplings takes the current random stream.
 
     Args:
         steps: The reference on each step of the grid, in the ``basis``.
         clouds: States by increasing grid index, from the first to the last.
-        groups: The number of each state's group, within which a memory mixes.
+        groups: The label of each state's group, by the same indices.
         growth: If there is any, that from each cloud to the next, by the earlier one's index.
     """
-    knots, rank = list(clouds), steps.F.rank
-    strata = {knot: groups[knot].expand(members, -1) for knot in knots}
+    knots, block_size = list(clouds), steps.F.block_size
+    partitions = {knot: groups[knot].expand(members, -1) for knot in knots}
     for start, end in pairwise(knots if growth else ()):
         assert growth is not None
         own = growth[start].lineages
-        strata[start] = _refined(strata[start], torch.stack([item.first for item in own]))
-        strata[end] = _refined(strata[end], torch.stack([item.last for item in own]))
+        partitions[start] = _refined(partitions[start], torch.stack([item.first for item in own]))
+        partitions[end] = _refined(partitions[end], torch.stack([item.last for item in own]))
 
     clusterings, marginals = {}, []
     for knot, cloud in clouds.items():
         points = basis.inward(cloud)
-        count = choose_size(points, rank)
+        count = choose_size(points, block_size)
         with seeded(0, len(marginals)):
-            clustering = clusterings[knot] = cluster(points, strata[knot], count, rank)
+            clustering = clusterings[knot] = cluster(points, partitions[knot], count, block_size)
         covariances = clustering.mixture.group_covariances(groups[knot][clustering.exemplars])
         marginals.append(Marginal(clustering.mixture, covariances))
 
@@ -68,6 +68,6 @@ def fit_ensemble(
 
 
 def _refined(first: Tensor, second: Tensor) -> Tensor:
-    """Number the cells of the common refinement of two partitions ``[members, n]``."""
+    """Label the parts of the common refinement of two partitions ``[members, n]``."""
     codes = first * (second.max() + 1) + second
     return torch.stack([own.unique(return_inverse=True)[1] for own in codes])

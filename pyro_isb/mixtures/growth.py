@@ -17,8 +17,8 @@ class GrowthEvidence(NamedTuple):
     """What is known of the growth from one cloud to the next.
 
     Attributes:
-        lineages: Each member's.
-        log_prior: Each earlier row's prior rate times the duration, ``[n]``; zero if it has none.
+        lineages: For each member, the lineage of every row of the two clouds.
+        log_prior: The user's prior rate for each earlier row, times the duration; or zeros.
     """
 
     lineages: Sequence[Lineages]
@@ -32,12 +32,14 @@ class ComponentGrowth(NamedTuple):
 
     Attributes:
         errors: The standard error of ``log_growth``, from the sampling of the cells.
+        lineages: That of each earlier component.
         crosses: Whether each earlier component and each later one lie in different lineages.
     """
 
     log_growth: Tensor
     slopes: Tensor
     errors: Tensor
+    lineages: Tensor
     crosses: Tensor
 
     @classmethod
@@ -45,16 +47,16 @@ class ComponentGrowth(NamedTuple):
         """Return that of a population in which nothing grows."""
         zeros = torch.zeros_like(first.weights)
         crosses = (zeros[:, :, None] * last.weights[:, None]).bool()
-        return cls(zeros, first.means[..., :0], zeros, crosses)
+        return cls(zeros, first.means[..., :0], zeros, zeros.long(), crosses)
 
     @classmethod
     def of(
         cls, evidence: GrowthEvidence, points: Tensor, first: Clustering, last: Clustering
     ) -> "ComponentGrowth":
-        """Follow the prior within each lineage, and scale each lineage to meet its later share.
+        """Regress the prior log growth on the earlier ``points``, and add a constant by lineage.
 
-        The error is that of two multinomial samples, by the delta method. ``points`` are the
-        earlier rows.
+        The constant gives each lineage its share of the later cloud. Its standard error is that of
+        two multinomial samples, by the delta method.
         """
         earlier = torch.stack([item.first for item in evidence.lineages]).gather(1, first.exemplars)
         later = torch.stack([item.last for item in evidence.lineages]).gather(1, last.exemplars)
@@ -76,7 +78,7 @@ class ComponentGrowth(NamedTuple):
             (1 - share).clamp_min(0) / (count * share).clamp_min(1)
             for share, count in zip((before, after), sizes, strict=True)
         ]
-        return cls(log_growth, slopes, (variances[0] + variances[1]).sqrt(), crosses)
+        return cls(log_growth, slopes, (variances[0] + variances[1]).sqrt(), earlier, crosses)
 
 
 def _regression(mixture: Mixture, points: Tensor, values: Tensor) -> tuple[Tensor, Tensor]:
@@ -88,7 +90,7 @@ def _regression(mixture: Mixture, points: Tensor, values: Tensor) -> tuple[Tenso
         return torch.zeros_like(mixture.weights), mixture.means[..., :0]
     every = 1 + len(points) // _REGRESSED_ROWS
     points, values = points[::every], values[::every].double()
-    shares = mixture.responsibilities(statistics(points, mixture.covariances.rank)).double()
+    shares = mixture.responsibilities(statistics(points, mixture.covariances.block_size)).double()
     shares = shares / shares.sum(2, keepdim=True)
     means = shares @ values
     covariances = (shares * (values - means[..., None])) @ points

@@ -11,10 +11,10 @@ from pyro_isb._support.random import seeded
 from pyro_isb.groups.mixture import Mixture, k_means, normalised, statistics
 from pyro_isb.model.defaults import PLENTIFUL
 
-_SIZES = (1, 2, 3, 5, 8, 13, 24, 40)  # which are tried until two in turn are refused
+_SIZES, _MOST_COMPONENTS = (1, 2, 3, 5, 9), 40  # that are cross-validated; and that are used
 _FEWEST_ROWS = 6  # of an average component
 _FOLDS, _VALIDATED_ROWS, _MOST_RUNS = 3, 1500, 4
-_EM_STEPS, _EM_ROWS = 4, 2048
+_EM_STEPS, _EM_ROWS = 4, 1500
 _BLOCK = 1024  # rows whose responsibilities are held at once
 
 
@@ -30,7 +30,7 @@ class Clustering(NamedTuple):
     """The members' mixtures of one cloud.
 
     Attributes:
-        exemplars: For each component ``[members, k]``, a row that lies in the same stratum.
+        exemplars: For each component ``[members, k]``, a row with its label in the partition.
         losses: The mean negative log-likelihood of a row, before each step of EM.
     """
 
@@ -39,37 +39,39 @@ class Clustering(NamedTuple):
     losses: Tensor
 
 
-def choose_size(points: Tensor, rank: int) -> int:
-    """Return the most components that cross-validation does not show to be too many.
+def choose_size(points: Tensor, block_size: int) -> int:
+    """Return the number of components for a cloud, which no seed changes.
 
-    Too few components blur real cells, while an ensemble averages out the noise of too many. So a
-    size is refused only if its held-out log-likelihood is two standard errors below the best. No
-    seed changes the result. A few rows are point masses, with a component each.
+    Too few blur real cells, while the ensemble averages out the noise of too many. So a cloud gets
+    as many as its rows allow, unless cross-validation prefers a few Gaussians. It then gets the
+    most whose held-out log-likelihood is within two standard errors of the best. Under 20 rows are
+    point masses, with a component each.
     """
     if len(points) < PLENTIFUL:
         return len(points)
-    scores: dict[int, Tensor] = {}
+    most = min(_MOST_COMPONENTS, len(points) // _FEWEST_ROWS)
     with seeded(0):
         sample = points[torch.randperm(len(points), device=points.device)[:_VALIDATED_ROWS]]
-        for size in (size for size in _SIZES if size * _FEWEST_ROWS <= len(points)):
-            scores[size] = _held_out_log_densities(sample, size, rank)
-            best = max(scores.values(), key=lambda values: float(values.sum()))
-            adequate = [size for size, values in scores.items() if not _is_below(values, best)]
-            if adequate[-1] not in list(scores)[-2:]:
-                break
-    return adequate[-1]
+        scores = {k: _held_out_log_densities(sample, k, block_size) for k in _SIZES if k <= most}
+    best = max(scores, key=lambda size: float(scores[size].sum()))
+    if best == _SIZES[-1]:
+        return most
+    return max(size for size, values in scores.items() if not _is_below(values, scores[best]))
 
 
-def _held_out_log_densities(points: Tensor, size: int, rank: int) -> Tensor:
+def _held_out_log_densities(points: Tensor, size: int, block_size: int) -> Tensor:
     """Return each point's log density under the average of a few mixtures of the other folds."""
-    sufficient, runs = statistics(points, rank), min(_VALIDATED_ROWS // len(points), _MOST_RUNS)
+    sufficient, runs = (
+        statistics(points, block_size),
+        min(_VALIDATED_ROWS // len(points), _MOST_RUNS),
+    )
     folds = torch.arange(len(points), device=points.device) % _FOLDS
     is_held = torch.nn.functional.one_hot(folds).T.float()
     shares = k_means(points, size, runs * _FOLDS).unflatten(0, (runs, _FOLDS))
     for _ in range(_EM_STEPS - 1 if size > 1 else 0):
-        mixture = Mixture.fit(sufficient, shares * (1 - is_held)[:, None], rank).shrunk()
+        mixture = Mixture.fit(sufficient, shares * (1 - is_held)[:, None], block_size).shrunk()
         shares = mixture.responsibilities(sufficient)
-    mixture = Mixture.fit(sufficient, shares * (1 - is_held)[:, None], rank).shrunk()
+    mixture = Mixture.fit(sufficient, shares * (1 - is_held)[:, None], block_size).shrunk()
     return (mixture.log_density(sufficient).logsumexp(0) * is_held).sum(0)
 
 
@@ -79,7 +81,7 @@ def _is_below(values: Tensor, best: Tensor) -> bool:
     return bool(differences.mean() < -2 * differences.std() / len(differences) ** 0.5)
 
 
-def cluster(points: Tensor, strata: Tensor, size: int, rank: int) -> Clustering:
+def cluster(points: Tensor, partitions: Tensor, size: int, block_size: int) -> Clustering:
     """Fit each member's mixture by EM, from its own k-means start and under its own bootstrap.
 
     The Bayesian bootstrap weighs the rows in all but the last step, which counts each row once.
@@ -88,55 +90,57 @@ def cluster(points: Tensor, strata: Tensor, size: int, rank: int) -> Clustering:
 
     Args:
         points: ``[n, d]``.
-        strata: A number for each point, ``[members, n]``. No component spans two strata.
-        size: The number of components, unless there are more strata.
+        partitions: Each member's label of each point, ``[members, n]``. No component spans two.
+        size: The number of components, unless there are more labels.
     """
-    rows = _stratified_sample(strata)
-    shares = _stratified_k_means(points[rows], strata[:, rows], size)
+    rows = _covering_sample(partitions)
+    shares = _partitioned_k_means(points[rows], partitions[:, rows], size)
     exemplars = rows[shares.argmax(2)]
-    component_strata = strata.gather(1, exemplars)
-    sufficient = statistics(points, rank)
+    component_parts = partitions.gather(1, exemplars)
+    sufficient = statistics(points, block_size)
     bootstrap = torch.empty_like(shares[:, :1]).exponential_()
 
     def e_step(mixture: Mixture, rows: Tensor) -> tuple[Tensor, Tensor]:
         logits = mixture.log_joint(sufficient[rows])
-        if strata.any():
-            logits.masked_fill_(component_strata[..., None] != strata[:, None, rows], -1e29)
+        if partitions.any():
+            logits.masked_fill_(component_parts[..., None] != partitions[:, None, rows], -1e29)
         largest = logits.amax(1)
         shares = normalised(logits)
         return shares, (shares.amax(1).log() - largest).mean()
 
-    mixture = Mixture.fit(sufficient[rows], shares, rank).shrunk()
+    mixture = Mixture.fit(sufficient[rows], shares, block_size).shrunk()
     losses = []
     for _ in range(_EM_STEPS - 1):
         shares, loss = e_step(mixture, rows)
-        mixture = Mixture.fit(sufficient[rows], shares * bootstrap, rank).shrunk()
+        mixture = Mixture.fit(sufficient[rows], shares * bootstrap, block_size).shrunk()
         losses.append(loss)
     totals = points.new_zeros(())
     for block in torch.arange(len(points), device=points.device).split(_BLOCK):
         totals = totals + e_step(mixture, block)[0].double() @ sufficient[block]
-    final = Mixture.of_totals(totals, rank).shrunk()
+    final = Mixture.of_totals(totals, block_size).shrunk()
     weights = final.weights.where(final.weights > 1e-6, 0) / len(points)
     return Clustering(
         Mixture(weights, final.means, final.covariances), exemplars, torch.stack(losses)
     )
 
 
-def _stratified_sample(strata: Tensor) -> Tensor:
-    """Return at most about :data:`_EM_ROWS` random rows, among which every stratum occurs."""
-    order = torch.randperm(strata.shape[1], device=strata.device)
+def _covering_sample(partitions: Tensor) -> Tensor:
+    """Return at most about :data:`_EM_ROWS` random rows, among which every label occurs."""
+    order = torch.randperm(partitions.shape[1], device=partitions.device)
     if len(order) <= _EM_ROWS:
         return order
-    ones = [(own == label).nonzero()[0] for own in strata.unique(dim=0) for label in own.unique()]
+    ones = [
+        (own == label).nonzero()[0] for own in partitions.unique(dim=0) for label in own.unique()
+    ]
     return torch.cat([order[:_EM_ROWS], *ones]).unique()
 
 
-def _stratified_k_means(points: Tensor, strata: Tensor, size: int) -> Tensor:
-    """Return memberships ``[members, k, n]`` in clusters that each lie within one stratum."""
-    partitions, which = strata.unique(dim=0, return_inverse=True)
-    size = max(size, *(len(own.unique()) for own in partitions))
-    shares = points.new_zeros(len(strata), size, len(points), dtype=torch.float32)
-    for number, own in enumerate(partitions):
+def _partitioned_k_means(points: Tensor, partitions: Tensor, size: int) -> Tensor:
+    """Return memberships ``[members, k, n]`` in clusters that each have one label."""
+    distinct, which = partitions.unique(dim=0, return_inverse=True)
+    size = max(size, *(len(own.unique()) for own in distinct))
+    shares = points.new_zeros(len(partitions), size, len(points), dtype=torch.float32)
+    for number, own in enumerate(distinct):
         members = (which == number).nonzero()[:, 0]
         counts, first = own.bincount(), 0
         for label, clusters in enumerate(_apportioned(counts, size).tolist()):

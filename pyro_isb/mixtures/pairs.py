@@ -19,18 +19,21 @@ _SMALLEST_PLAN = 32  # entries that are sampled, however few the components are
 
 
 class Coupling(NamedTuple):
-    """Each member's pairs of components, ``[members, pairs, ...]``. Those with no weight pad.
+    """Each member's sparse transport plan, as ``[members, pairs, ...]`` padded by zero weights.
 
     Attributes:
-        sources: The component of the earlier snapshot, and ``targets`` that of the later one.
+        sources: The index of each pair's earlier component, and ``targets`` that of its later one.
         weights: The pair's share of the earlier population.
+        lineages: The lineage of its earlier component; all zero without growth.
         log_growth: The log of the factor by which that share changes until the later time.
-        growth_slopes: As :class:`ComponentGrowth` has them, like the ``growth_errors``.
+        growth_slopes: The gradient of an individual's log growth in its whitened state.
+        growth_errors: The standard error of ``log_growth``.
     """
 
     sources: Tensor
     targets: Tensor
     weights: Tensor
+    lineages: Tensor
     log_growth: Tensor
     growth_slopes: Tensor
     growth_errors: Tensor
@@ -62,7 +65,15 @@ def couple(
     own = torch.arange(len(plan), device=plan.device)[:, None], sources
     log_growth = growth.log_growth[own]
     weights = masses / log_growth.exp()
-    return Coupling(sources, targets, weights, log_growth, growth.slopes[own], growth.errors[own])
+    return Coupling(
+        sources,
+        targets,
+        weights,
+        growth.lineages[own],
+        log_growth,
+        growth.slopes[own],
+        growth.errors[own],
+    )
 
 
 @dataclass(frozen=True, eq=False)
@@ -106,14 +117,18 @@ class GaussianBridges:
 
     @cached_property
     def group_axes(self) -> BlockDiagonal:
-        """Axes along which each pair's group is about uncorrelated, once the pair is whitened."""
+        """Approximate eigenvectors of the whitened :meth:`group_covariances`, at all positions."""
         first, last = (
             end.mixture.whitening.congruence(end.group_covariances) for end in self._ends
         )
         return (first + last).eigenvectors()
 
     def group_covariances(self, position: float) -> BlockDiagonal:
-        """Return that of each pair's group. Its excess over the pair's own is linear in time."""
+        """Return the covariance that preconditions each pair's mixing.
+
+        At each end it is the covariance of the group that holds that end's component. In between,
+        its excess over the pair's own covariance is linear in time.
+        """
         first, last = (end.group_covariances - end.mixture.covariances for end in self._ends)
         share = position / len(self.reference)
         return self.marginal(position).covariances + first * (1 - share) + last * share

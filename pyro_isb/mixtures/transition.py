@@ -17,7 +17,7 @@ from pyro_isb.mixtures.pairs import GaussianBridges
 
 
 @dataclass(frozen=True, eq=False)
-class Transport:
+class GaussianStep:
     """Each pair's step ``y' − y = (μ' − μ) + (G − I) (y − μ) + H ξ``.
 
     That is Gaussian conditioning: ``G = Cov(y', y) Σ⁻¹``, and ``H Hᵀ = Σ' − G Σ Gᵀ``.
@@ -27,75 +27,75 @@ class Transport:
     """
 
     table: Tensor
-    rank: int
+    block_size: int
 
     @classmethod
-    def of(cls, bridges: GaussianBridges, before: float, after: float) -> "Transport":
+    def of(cls, bridges: GaussianBridges, before: float, after: float) -> "GaussianStep":
         """Tabulate the step from one position to another, forward or backward."""
         start, end = bridges.marginal(before), bridges.marginal(after)
         whitened = bridges.covariance(after, before) @ start.whitening.T
         G = whitened @ start.whitening
         H = (end.covariances - whitened @ whitened.T).cholesky()
         table = torch.cat([end.means - start.means, (G - G.identity()).packed(), H.packed()], -1)
-        return cls(table.flatten(0, 1).float(), G.rank)
+        return cls(table.flatten(0, 1).float(), G.block_size)
 
     def draw(self, deviations: Tensor, pairs: Tensor) -> tuple[Tensor, Tensor]:
         """Return the mean change of points with these ``y − μ`` ``[n, d]``, and their ``H ξ``."""
         shift, slope, H = split_table(
-            self.table.index_select(0, pairs), deviations.shape[1], self.rank
+            self.table.index_select(0, pairs), deviations.shape[1], self.block_size
         )
         return slope(deviations).add_(shift), H(torch.randn_like(deviations))
 
-    def mean_change(self, density: Density, selection: "Selection", y: Tensor) -> Tensor:
+    def mean_change(self, density: Density, tilt: "GrowthTilt", y: Tensor) -> Tensor:
         """Return ``E[y' − y | y]`` over the pairs, for points ``[members, n, d]``."""
         y = y.to(density.natural_parameters)
-        shift, slope, _ = split_table(self.table.to(y), y.shape[2], self.rank)
-        if selection.slopes.shape[1]:
-            shift = shift - selection.differentials - slope(selection.differentials.to(y))
+        shift, slope, _ = split_table(self.table.to(y), y.shape[2], self.block_size)
+        if tilt.slopes.shape[1]:
+            shift = shift - tilt.differentials - slope(tilt.differentials.to(y))
         coefficients = torch.cat([shift - slope(density.means.to(y)), slope.packed()], 1)
         averaged = density.responsibilities(y).mT.to(y) @ coefficients.unflatten(0, (len(y), -1))
         intercept, slopes = averaged.tensor_split([y.shape[-1]], -1)
-        return intercept + BlockDiagonal.unpacked(slopes, self.rank)(y)
+        return intercept + BlockDiagonal.unpacked(slopes, self.block_size)(y)
 
 
 @dataclass(frozen=True, eq=False)
-class Selection:
-    """The growth over a step, whose log is ``a + b · (y − μ)`` within each pair.
+class GrowthTilt:
+    """The Feynman-Kac weight of growth over a step: ``exp(a + b · (y − μ))`` within each pair.
 
-    Weighing ``N(μ, Σ)`` by that moves its mean by the selection differential ``Σ b``. Individuals
-    move back by as much, so the weighted population keeps to the closed form's marginals.
+    That exponential tilt moves the mean of ``N(μ, Σ)`` by the selection differential ``Σ b``.
+    States are shifted back by it, so the weighted population keeps the closed form's marginals.
 
     Attributes:
-        levels: ``a``, under which each member's whole population keeps its size.
-        slopes: ``b``, like the ``differentials``. Both are empty unless there are prior rates.
+        intercepts: ``a``, under which each member's population keeps its total mass.
+        slopes: ``b``. It and the ``differentials`` are empty unless the user gave prior rates.
     """
 
-    levels: Tensor
+    intercepts: Tensor
     slopes: Tensor
     differentials: Tensor
 
     @classmethod
-    def of(cls, bridges: GaussianBridges, before: float, after: float) -> "Selection":
+    def of(cls, bridges: GaussianBridges, before: float, after: float) -> "GrowthTilt":
         share, coupling = (after - before) / len(bridges.reference), bridges.coupling
         totals = [bridges.weights(position).sum(1, keepdim=True) for position in (before, after)]
         slopes = differentials = share * coupling.growth_slopes
-        levels = share * coupling.log_growth - (totals[1] / totals[0]).log()
-        levels = levels - slopes.square().sum(2) / 2
+        intercepts = share * coupling.log_growth - (totals[1] / totals[0]).log()
+        intercepts = intercepts - slopes.square().sum(2) / 2
         if slopes.shape[2]:
             mixture = bridges.marginal(before)
             slopes, differentials = mixture.whitening.T(slopes), mixture.cholesky(slopes)
-        return cls(*(value.flatten(0, 1).float() for value in (levels, slopes, differentials)))
+        return cls(*(value.flatten(0, 1).float() for value in (intercepts, slopes, differentials)))
 
     def weigh(self, deviations: Tensor, pairs: Tensor) -> tuple[Tensor, Tensor]:
-        """Return the log growth of points with these ``y − μ`` ``[n, d]``, and where they move."""
+        """Return the log-weights of points with these ``y − μ``, and ``y − μ`` after the shift."""
         if not self.slopes.shape[1]:
-            return self.levels[pairs], deviations
-        log_growth = self.levels[pairs] + (self.slopes[pairs] * deviations).sum(1)
+            return self.intercepts[pairs], deviations
+        log_growth = self.intercepts[pairs] + (self.slopes[pairs] * deviations).sum(1)
         return log_growth, deviations - self.differentials[pairs]
 
     def mean_log_growth(self, density: Density, y: Tensor) -> Tensor:
         """Return the mean over the pairs, for points ``[members, n, d]``: ``[members, n]``."""
-        values = self.levels.view(len(y), -1, 1).double()
+        values = self.intercepts.view(len(y), -1, 1).double()
         if self.slopes.shape[1]:
             slopes = self.slopes.double()
             centred = values - (slopes * density.means).sum(1).view_as(values)

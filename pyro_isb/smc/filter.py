@@ -244,7 +244,9 @@ class _Move:
     def __call__(self, x: Tensor, log_weights: Any, index: int) -> tuple[Tensor, Any, None]:
         process, position = self.process, self.process.indices.index(index)
         growth = None
-        if position and process.drawn is not None:
+        # The closed form draws a pair, which has no gradient. Its kernel's step has one.
+        is_gaussian = process.drawn is None or (x.requires_grad and process.matches_kernel)
+        if position and not is_gaussian:
             x, growth = process.advance(x, index, self.draws)
         elif position:  # as a site, whose mean may be recorded
             before, x = x, process.transition(x, index)

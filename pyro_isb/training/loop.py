@@ -15,7 +15,9 @@ from torch import Tensor
 from pyro_isb._support import deadline
 from pyro_isb._support.parallel import World
 from pyro_isb._support.random import seeded
+from pyro_isb.equation.grid import TimeGrid
 from pyro_isb.errors import ConvergenceWarning, DivergenceError
+from pyro_isb.fitted.fitted import Fitted
 from pyro_isb.fitted.learned_sde import LearnedSDE
 from pyro_isb.history import HalfIteration
 from pyro_isb.mixtures.ensemble import MixtureEnsemble
@@ -41,6 +43,8 @@ from pyro_isb.warm_start.correction import correct
 
 _WARM_START, _HALF_ITERATION, _CORRECTION = 1, 2, 4  # random streams
 _MOST_ROWS = 2048  # of a population snapshot, in one filter pass
+_FILTERED_MEMBERS = 4  # of the ensemble
+_TARGETS_PER_STEP = 512  # the fewest that repay a step of the filter
 _CALIBRATION_PATHS = 256
 _CACHE_COPIES = 5  # particles and step means, each listed and then stacked, and the old cache
 
@@ -63,6 +67,8 @@ class Loop:
 
     def __post_init__(self) -> None:
         self.problem = self.whole.inner()
+        self.grid = self._simulated_grid()
+        self.filtered = self.mixtures and self.mixtures.reduced(_FILTERED_MEMBERS, self.grid)
 
     def train(self) -> None:
         """Run the loop, and leave the best drifts in the state whatever happens."""
@@ -94,6 +100,8 @@ class Loop:
             self.warm_start() if self.mixtures is None else self.start_from_closed_form()
             self.evaluate(0)
             self.checkpoint()
+        elif self._imitates_earlier and not history.passes:
+            self.warm_start()
         for half in range(len(history), 2 * settings.iterations):
             iteration, forward = half // 2 + 1, half % 2 == 0
             if forward and self._out_of_patience():
@@ -126,7 +134,11 @@ class Loop:
         if backward.network is forward.network:
             backward.network = copy.deepcopy(forward.network)
         with seeded(self.seed, _CORRECTION, self.world.rank):
-            correct(*drifts, bridges, self.problem)
+            if self._imitates_earlier:  # whose drift is wanted, under this model's own noise
+                for drift in drifts:
+                    drift.noise.fill_(1)
+            else:
+                correct(*drifts, bridges, self.problem)
         self.world.copy_from_first(table for drift in drifts for table in drift.buffers())
         state.history.warm_start_loss = losses
 
@@ -140,7 +152,7 @@ class Loop:
         for drift in state.drifts:
             drift.trust.zero_()
         with seeded(self.seed, _WARM_START):
-            every = np.arange(len(problem.grid.times))
+            every = self.grid.nearest(problem.grid.times)
             paths = simulate(self._process(forward=True), _CALIBRATION_PATHS, every)
         for drift in state.drifts:
             drift.calibrate_residual(paths, deviations, SIGNAL_SHARE)
@@ -164,7 +176,8 @@ class Loop:
                 if self.state.best_score is None:
                     self.state.best = self.state.weights()
             losses = regress([learner], sampler, budget, self.world, self.progress.advance)
-        updates = [item for item in sampler.first_updates if item.index in self.problem.snapshots]
+        observed = self._on_simulated_grid(list(self.problem.snapshots))
+        updates = [item for item in sampler.first_updates if item.index in observed]
         factors = [settings.noise_factor(iteration, item) for item in self.problem.all_snapshots]
         self.state.history.passes.append(
             HalfIteration(
@@ -193,6 +206,8 @@ class Loop:
         ]
         passes_left = 2 * (self.settings.iterations - iteration) + 1 + forward
         snapshots = self.state.tempering.snapshots(snapshots, passes_left)
+        indices = self._on_simulated_grid([item.index for item in snapshots]).tolist()
+        snapshots = [replace(item, index=k) for item, k in zip(snapshots, indices, strict=True)]
         process = replace(self._process(forward), snapshots=by_index(snapshots))
         if self.settings.loss == "paper":  # which is defined for Euler steps
             process = replace(process, drawn=None)
@@ -202,7 +217,7 @@ class Loop:
         """Score the forward drift's unfiltered paths, and keep the drifts if they are the best."""
         state, history = self.state, self.state.history
         count = min(NUM_PATHS, max(256, self.settings.num_particles))
-        process, wanted = self._process(True), np.array(self.held_back.indices)
+        process, wanted = self._process(True), self._on_simulated_grid(self.held_back.indices)
         with seeded(self.seed):  # the same noise every time, so that differences are the drift's
             paths = populate(process, count, wanted)
         with seeded(self.seed):
@@ -223,8 +238,8 @@ class Loop:
         run_filter = partial(self.filter, iteration, forward)
         rows = min(settings.refresh_every, budget.steps) * budget.batch_size // self.world.size
         if self.mixtures is not None and settings.loss == "exact":
-            return ResidualMatching(run_filter, rows)
-        return MeanMatching(run_filter, rows, settings.loss, self.mixtures)
+            return ResidualMatching(run_filter, rows, self.problem.grid)
+        return MeanMatching(run_filter, rows, settings.loss, self.filtered)
 
     def _process(self, forward: bool) -> Process:
         """Return the process of the learned drift, or of the initial one until there is that."""
@@ -233,11 +248,36 @@ class Loop:
             zero = self.settings.initial_drift == "zero"
             kernel = replace(problem.reference, drift=None) if zero else problem.reference
             return problem.process(kernel, forward=forward)
-        return LearnedSDE(problem, self.mixtures, state.drifts).at_the_mode(forward)
+        process = LearnedSDE(problem, self.filtered, state.drifts).at_the_mode(forward)
+        return replace(process, grid=self.grid)
+
+    def _simulated_grid(self) -> TimeGrid:
+        """Return the grid on which to filter and to score.
+
+        The closed form is exact at any step size. So where the warm start already meets the rows,
+        a light iteration takes only as many steps as its few targets can inform.
+        """
+        grid, settings = self.problem.grid, self.settings
+        is_met = settings.warm_start and all(s.is_distribution for s in self.problem.all_snapshots)
+        if self.mixtures is None or not is_met:
+            return grid
+        stride = grid.num_steps * _TARGETS_PER_STEP // (settings.steps * settings.batch_size)
+        regular = range(0, grid.num_steps, max(stride, 1))
+        needed = [*self.mixtures.knots, *self.problem.snapshots, *self.held_back.indices]
+        return TimeGrid(grid.times[np.union1d(regular, needed)])
+
+    def _on_simulated_grid(self, indices: list[int]) -> np.ndarray:
+        return self.grid.nearest(self.problem.grid.times[indices])
 
     @property
     def _from_scratch(self) -> bool:
         return isinstance(self.settings.initial_drift, str)
+
+    @property
+    def _imitates_earlier(self) -> bool:
+        """Whether networks have to learn an earlier closed form, which cannot itself be kept."""
+        start = self.settings.initial_drift
+        return isinstance(start, Fitted) and start.mixtures is not None and self.mixtures is None
 
     @property
     def _refits_tables(self) -> bool:

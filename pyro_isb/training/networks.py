@@ -23,7 +23,9 @@ def build_drifts(problem: Problem, settings: Settings) -> Drifts:
         forward, backward = (
             drift.on_grid(problem.grid).to(problem.example.device) for drift in start.drifts
         )
-        for drift in (forward, backward):
+        for drift, old in zip((forward, backward), start.drifts, strict=True):
+            if start.mixtures is not None:  # whose noise that table describes
+                drift.noise.copy_(old.noise[old.grid.step_from(problem.grid.midpoints)])
             drift.network.requires_grad_(True)
             if isinstance(drift.network, TwoHeadedNetwork):
                 drift.network.allow_jumps(knots)

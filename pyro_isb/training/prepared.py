@@ -83,9 +83,9 @@ class Prepared:
 
     @property
     def grows_in_closed_form(self) -> bool:
-        """Whether the mixtures were fitted with learned growth, so that they give its rate."""
+        """Whether the mixtures were fitted to this model, so that they give its learned rate."""
         earlier = self.plan.options.earlier
-        has_rates = earlier is None or (earlier.model.growth is not None and not earlier.rate)
+        has_rates = earlier is None or (earlier.model is self.plan.model and not earlier.rate)
         return self.mixtures is not None and has_rates
 
     def find_clouds(self) -> Clouds:

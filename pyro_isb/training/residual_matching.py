@@ -8,10 +8,12 @@ closed form's marginals as they are, so the network learns only what the closed 
 import math
 from collections.abc import Callable
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from pyro_isb._support.random import draw_rows
+from pyro_isb.equation.grid import TimeGrid
 from pyro_isb.fitted.steps import PopulationSteps
 from pyro_isb.model.problem import Problem
 from pyro_isb.nn.drift import Drift
@@ -20,9 +22,16 @@ from pyro_isb.smc.result import FilterResult
 
 
 class ResidualMatching:
-    """A sampler of targets, which filters again after every ``refresh_rows`` rows."""
+    """A buffer of regression targets for one drift, to be called as a ``nn.regression.Sampler``.
 
-    def __init__(self, run_filter: Callable[[], FilterResult], refresh_rows: int) -> None:
+    After ``refresh_rows`` training samples, the filter is run again to refill it. Its steps may be
+    longer than those of the drift's ``grid``.
+    """
+
+    def __init__(
+        self, run_filter: Callable[[], FilterResult], refresh_rows: int, grid: TimeGrid
+    ) -> None:
+        self.grid = grid
         self.run_filter, self.refresh_rows = run_filter, refresh_rows
         result = run_filter()
         self.first_updates = result.updates
@@ -39,11 +48,22 @@ class ResidualMatching:
         return [Targets(x, steps, velocity, torch.ones_like(steps, dtype=torch.bool))]
 
     def calibrate(self, drift: Drift, problem: Problem, *, trained: bool) -> None:
-        """Add to the drift's tables the affine part of what it misses."""
+        """Regress each step's remaining error on the state, and add that to the affine part.
+
+        The signature is that of ``MeanMatching``. On top of a closed form a drift is ``trained``.
+        """
         count = self.result.particles.shape[1]
-        for step, deviation in enumerate(problem.step_variances().sqrt()):
+        deviations = problem.step_variances().sqrt()
+        for step, own in enumerate(self._own_steps.tolist()):
             x, velocity = _antithetic_targets(self.result, step, count)
-            drift.recalibrate(step, x.flatten(0, 1), velocity.flatten(0, 1), deviation)
+            drift.recalibrate(own, x.flatten(0, 1), velocity.flatten(0, 1), deviations[own])
+
+    @property
+    def _own_steps(self) -> np.ndarray:
+        """For each step of the filter, the drift's step on which its targets set out."""
+        process = self.result.process
+        arrivals = process.grid.times[1:] if process.forward else process.grid.times[:-1]
+        return self.grid.step_from(arrivals, not process.forward)
 
     def _store(self, result: FilterResult) -> None:
         """Draw all the targets that are used until the next refresh, evenly over the steps."""
@@ -51,7 +71,8 @@ class ResidualMatching:
         count = math.ceil(self.refresh_rows / (2 * grid.num_steps))
         pairs = [_antithetic_targets(result, step, count) for step in range(grid.num_steps)]
         self.x, self.velocity = map(torch.cat, zip(*pairs, strict=True))
-        self.steps = torch.arange(len(self.x), device=self.x.device) // count
+        steps = torch.as_tensor(self._own_steps, device=self.x.device)
+        self.steps = steps.repeat_interleave(count)
         self.order, self.rows_drawn = torch.randperm(len(self.x), device=self.x.device), 0
 
 

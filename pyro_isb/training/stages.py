@@ -18,6 +18,7 @@ from pyro_isb.learning.likelihoods import ascend
 from pyro_isb.likelihoods import Counts
 from pyro_isb.model import defaults, marginals
 from pyro_isb.model.marginals import is_open
+from pyro_isb.model.problem import Problem
 from pyro_isb.model.windows import in_windows
 from pyro_isb.nn.drift import Drifts
 from pyro_isb.training import constants, scoring
@@ -43,7 +44,7 @@ Shared = Callable[[Data], constants.Found]
 
 _MOST_ROUNDS = 8  # of EM
 _SETTLED = 0.002  # gain in log-likelihood per row
-_TRAINED_MEMBERS = 4  # of the ensemble, which the iterations filter
+_IMITATED = 4096  # paths of an earlier closed form, whose noise does not suit the new model
 _GUESSED = 8  # times of a series, at which its states are guessed to find their scale
 
 
@@ -152,7 +153,9 @@ def find_closed_form(found: Prepared, progress: Progress) -> Prepared:
     """
     plan, earlier = found.plan, found.plan.options.earlier
     if earlier is not None and earlier.mixtures is not None:
-        return replace(found, mixtures=earlier.mixtures.to(plan.model.device))
+        if _has_same_noise(earlier.problem, found.problem):
+            return replace(found, mixtures=earlier.mixtures.to(plan.model.device))
+        return found
     reference = found.problem.reference
     is_gaussian = not reference.noise_varies and reference.diffusions(found.problem.grid).all()
     if not (plan.tries_closed_form and is_gaussian) or found.bridges is not None:
@@ -218,13 +221,29 @@ def train_drifts(
         return replace(history, stopped="the paths follow the dynamics, so no drift was trained")
     if (stored := found.posterior.paths) is not None:
         bridges = StoredPaths(whole, stored)
+    earlier = plan.options.earlier
+    if earlier is not None and earlier.mixtures is not None and found.mixtures is None:
+        paths = earlier.paths(_IMITATED, problem.grid.times, memory=math.inf, seed=0).states
+        bridges = StoredPaths(whole, paths.to(problem.example))
     held_back = held_back.completed(problem)
-    mixtures = found.mixtures and found.mixtures.first(_TRAINED_MEMBERS)
     arguments = settings, state, checkpoint.seed, world, progress, write, found.clouds, bridges
-    Loop(whole, held_back, *arguments, mixtures).train()
+    Loop(whole, held_back, *arguments, found.mixtures).train()
     for drift in drifts:
         drift.requires_grad_(False)
     return state.history
+
+
+def _has_same_noise(old: Problem, new: Problem) -> bool:
+    """Whether a closed form of the ``old`` problem has the noise that the ``new`` one declares."""
+    if new.assumed or new.reference.noise_varies:
+        return new.assumed and old.assumed
+    first, second = old.reference, new.reference
+    noise = torch.ones_like(new.example).cumsum(-1)  # on which to compare the correlations
+    pairs = [
+        (first.diffusions(new.grid), second.diffusions(new.grid)),
+        (first.correlated(noise.to(old.example)), second.correlated(noise)),
+    ]
+    return not old.assumed and all(torch.allclose(a.to(b), b, rtol=0.01) for a, b in pairs)
 
 
 def _stream() -> int:

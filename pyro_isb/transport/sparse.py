@@ -5,7 +5,8 @@ import torch
 from torch import Tensor
 
 _NEWTON_STEPS, _LONGEST_STEP = 25, 2.0
-_NEGLIGIBLE = 1e-6  # share of a row's mass
+_TOLERANCE = 1e-9  # of a marginal of the entropic plan
+_NEGLIGIBLE = 0.01  # share of both its row and its column, below which an entry is dropped
 
 
 def sparse_plans(cost: Tensor, sources: Tensor, targets: Tensor, entries: int) -> Tensor:
@@ -13,7 +14,8 @@ def sparse_plans(cost: Tensor, sources: Tensor, targets: Tensor, entries: int) -
 
     About so many ``entries`` of the entropic plan are sampled, with Horvitz-Thompson weights. The
     result is scaled down until it exceeds no marginal (Altschuler et al., 2017), and exact
-    transport moves the mass that is left. So the marginals hold exactly.
+    transport moves the mass that is left. Negligible entries are then dropped, so the sources'
+    marginal holds exactly, and the targets' to about a percent.
 
     Args:
         cost: ``[batch, k, l]``.
@@ -27,7 +29,9 @@ def sparse_plans(cost: Tensor, sources: Tensor, targets: Tensor, entries: int) -
     plan *= (sources / plan.sum(2).clamp_min(1e-300)).clamp_max(1)[:, :, None]
     plan *= (targets / plan.sum(1).clamp_min(1e-300)).clamp_max(1)[:, None, :]
     plan += _exact(cost, sources - plan.sum(2), targets - plan.sum(1))[0]
-    return plan.where(plan > _NEGLIGIBLE * sources[:, :, None], 0).to(device)
+    smaller = sources[:, :, None].minimum(targets[:, None])
+    plan *= (plan > _NEGLIGIBLE * smaller) & (smaller > 0)
+    return (plan * (sources / plan.sum(2).clamp_min(1e-300))[:, :, None]).to(device)
 
 
 def _exact(cost: Tensor, sources: Tensor, targets: Tensor) -> tuple[Tensor, Tensor]:
@@ -61,7 +65,7 @@ def _entropic(cost: Tensor, sources: Tensor, targets: Tensor, potentials: Tensor
         transitions = log_transitions().clamp_min(-100).exp()
         plan = sources[..., None] * transitions
         gradient = targets - plan.sum(1)
-        if gradient.abs().max() < _NEGLIGIBLE**1.5:
+        if gradient.abs().max() < _TOLERANCE:
             break
         hessian = (plan.sum(1) + 1e-12).diag_embed() - plan.mT @ transitions
         step = torch.linalg.solve(hessian, gradient)

@@ -10,6 +10,8 @@ from pyro_isb._support.block_diagonal import BlockDiagonal
 from pyro_isb._support.deadline import is_late
 from pyro_isb.equation.solver import Euler
 from pyro_isb.groups.groups import Groups
+from pyro_isb.groups.lineages import Lineages
+from pyro_isb.groups.mixture import CORRELATED
 from pyro_isb.mixtures.basis import Basis
 from pyro_isb.mixtures.ensemble import MixtureEnsemble
 from pyro_isb.mixtures.fitting import fit_ensemble
@@ -25,6 +27,7 @@ from pyro_isb.warm_start.trend import bends
 
 MEMBERS = 16
 _LARGEST_BLOCK = 64  # dimensions that a linear drift may couple
+_GROUPED = 1000  # states at most, which show the groups within which a memory mixes
 _PROBES = 128  # states on which a drift is linearised, beyond two for each dimension
 _TOLERATED_KL = 0.01  # from the reference to its linearisation, over a whole path
 _OFF_BLOCK = 1e-4  # of the largest entry of a matrix, below which an entry counts as zero
@@ -69,13 +72,14 @@ def closed_form(
 
 
 def find_groups(problem: Problem, cloud: Tensor, sample: Tensor | None = None) -> Tensor:
-    """Return each state's group, as the cloud or a ``sample`` of it shows them.
+    """Label each state by its well-separated cluster, by :meth:`Groups.find`.
 
-    A few states are point masses, so each is a group.
+    The clusters are found on the cloud, or on a ``sample`` of it. Under 20 states are point masses,
+    so each gets a label of its own.
     """
     if len(cloud) < PLENTIFUL:
         return torch.arange(len(cloud), device=cloud.device)
-    shown = cloud if sample is None else sample
+    shown = cloud[:: 1 + len(cloud) // _GROUPED] if sample is None else sample
     groups = Groups.find(shown / problem.spread, blur=group_blur(problem))
     return groups(cloud / problem.spread).unique(return_inverse=True)[1]
 
@@ -84,26 +88,28 @@ def _brownian_steps(problem: Problem, clouds: Clouds, basis: Basis) -> AffineGau
     """Return the reference's noise on each step, without any drift."""
     deviations = _step_deviations(problem, clouds)
     Q = _noise_in_basis(problem, deviations, basis)
-    Q = Q.with_rank(_smallest_rank(basis, Q))
-    rank = Q.rank
+    Q = Q.with_block_size(_smallest_block(basis, Q))
+    block_size = Q.block_size
     for start, end in pairwise(clouds if problem.assumed else ()):
         variances = Q[start:end].diagonal().sum(0)
         factors = _noise_factors(basis.inward(clouds[start]), basis.inward(clouds[end]), variances)
-        scaled = BlockDiagonal.from_diagonal(factors, rank).congruence(Q[start:end])
+        scaled = BlockDiagonal.from_diagonal(factors, block_size).congruence(Q[start:end])
         Q.block[start:end], Q.tail[start:end] = scaled.block, scaled.tail
-    identity = BlockDiagonal.from_diagonal(torch.ones_like(deviations), rank)
+    identity = BlockDiagonal.from_diagonal(torch.ones_like(deviations), block_size)
     return AffineGaussian(identity, torch.zeros_like(deviations), Q)
 
 
 def _noise_factors(first: Tensor, last: Tensor, variances: Tensor) -> Tensor:
-    """Return the factors ``[d]`` on an assumed noise, which has these variances between two clouds.
+    """Return factors ``[d]`` on the default diffusion, whose noise has these total variances.
 
-    The noise is raised to cover the distance from a row to its nearest neighbour. In many
-    dimensions that is large, and no finer pairing is supported by the rows. On each axis it is then
-    limited to the clouds' extent, so tight clouds stay tight and a constant column stays constant.
+    In many dimensions a row is far from its nearest neighbour, and the rows support no finer
+    pairing. So the noise is raised to cover that distance, except on the leading axes, along which
+    it would carry paths between groups. On each axis it is then limited to the clouds' extent, so
+    tight clouds stay tight and a constant column stays constant.
     """
     gaps = [_squared_gap(cloud) for cloud in (first, last) if len(cloud) >= PLENTIFUL]
     raised = variances * max([1.0, *(gap / float(variances.sum()) for gap in gaps)])
+    raised[:CORRELATED] = variances[:CORRELATED]
     extent = (first.var(0, correction=0) + last.var(0, correction=0)) / 2
     extent += (last.mean(0) - first.mean(0)).square()
     return (raised.minimum(extent) / variances).sqrt().clamp_min(LEAST_NOISE)
@@ -137,8 +143,10 @@ def _linearised_steps(problem: Problem, clouds: Clouds, basis: Basis) -> AffineG
     if not isinstance(problem.reference.solver, Euler):  # whose drift acts on the noise in a step
         middle = (F + F.identity()) * 0.5
         Q = (Q + middle.congruence(Q) * 4.0 + F.congruence(Q)) * (1 / 6)  # Simpson's rule
-    rank = _smallest_rank(basis, F - F.identity(), Q)
-    return AffineGaussian(F.with_rank(rank), coefficients[:, -1], Q.with_rank(rank))
+    block_size = _smallest_block(basis, F - F.identity(), Q)
+    return AffineGaussian(
+        F.with_block_size(block_size), coefficients[:, -1], Q.with_block_size(block_size)
+    )
 
 
 def _linearisation_error(
@@ -161,13 +169,13 @@ def _divergence(errors: Tensor, Q: BlockDiagonal) -> float:
     return float(whitened.square().sum((0, 2)).mean()) / 2
 
 
-def _smallest_rank(basis: Basis, *matrices: BlockDiagonal) -> int:
-    """Return the basis's own rank if the matrices are block diagonal with it, or else theirs."""
+def _smallest_block(basis: Basis, *matrices: BlockDiagonal) -> int:
+    """Return the basis's usual block size, or the full size if the matrices need a dense one."""
     for matrix in matrices:
-        outside = matrix.block - BlockDiagonal.of(matrix.block, basis.rank).dense()
+        outside = matrix.block - BlockDiagonal.of(matrix.block, basis.block_size).dense()
         if outside.abs().max() > _OFF_BLOCK * matrix.block.abs().max():
-            return matrix.rank
-    return basis.rank
+            return matrix.block_size
+    return basis.block_size
 
 
 def _step_deviations(problem: Problem, clouds: Clouds) -> Tensor:
@@ -180,9 +188,9 @@ def _step_deviations(problem: Problem, clouds: Clouds) -> Tensor:
 
 def _noise_in_basis(problem: Problem, deviations: Tensor, basis: Basis) -> BlockDiagonal:
     """Return the covariance of each step's noise in the basis, given its ``deviations``."""
-    root = BlockDiagonal.from_diagonal(deviations, basis.analysis.rank)
+    root = BlockDiagonal.from_diagonal(deviations, basis.analysis.block_size)
     if (correlation := problem.reference.correlation) is not None:
-        root = root @ BlockDiagonal.of(correlation.double(), root.rank)
+        root = root @ BlockDiagonal.of(correlation.double(), root.block_size)
     root = basis.analysis @ root
     return root @ root.T
 
@@ -197,5 +205,19 @@ def _growth_evidence(problem: Problem, clouds: Clouds, members: int) -> dict[int
             moved = process.moments(moved, step + 1)[0]
         duration = problem.grid.times[end] - problem.grid.times[start]
         log_prior = duration * segment.rate(clouds[start], 0.0)
-        evidence[start] = GrowthEvidence(segment.attempts_at_lineages(moved, members), log_prior)
+        evidence[start] = GrowthEvidence(
+            _trimmed(segment.attempts_at_lineages(moved, members // 2)), log_prior
+        )
     return evidence
+
+
+def _trimmed(attempts: list[Lineages]) -> list[Lineages]:
+    """Rank the attempts by the growth that they imply, and deal the middle half to the members.
+
+    EM now and then misses a clear split, or finds a false one. A split that is really in doubt is
+    still found by some of the middle half.
+    """
+    ranked = sorted(attempts, key=lambda lineages: lineages.changed_share)
+    middle = ranked[len(ranked) // 4 : len(ranked) - len(ranked) // 4]
+    # Any few members in a row then span the range, and are unrelated to the memory's strata.
+    return [middle[3 * member % len(middle)] for member in range(2 * len(attempts))]

@@ -82,11 +82,11 @@ def test_annotate_transitions_and_fates_agree_and_no_seed_changes_them():
 
 def test_the_intervals_of_a_trend_cover_the_ensemble():
     """Early cells lean one way or the other only if they remember, which snapshots cannot tell."""
-    adata = populations.branching_genes(0, count=150, days=2, idle=0)[0]
-    bridge = isb.fit(isb.BridgeModel.from_anndata(adata, num_steps=20), seed=0, **WARM)
+    rows = populations.unchanging(0, count=150, days=2)
+    bridge = fit(rows)
     memories = bridge.posterior["memory"].quantile(torch.tensor([0.15, 0.85])).tolist()
     overall, short, long = (
-        bridge.trends(adata, "early", label="type", times=[0], memory=memory)
+        bridge.trends(rows, "x0", label="type", times=[0], memory=memory)
         for memory in (None, *memories)
     )
     for given in (short, long):
@@ -119,3 +119,14 @@ def test_annotate_writes_the_interval_of_growth():
     model = isb.BridgeModel.from_anndata(adata, growth="learn", num_steps=6)
     isb.fit(model, **QUICK).annotate(adata)
     assert adata.obs.eval("growth_rate_low < growth_rate < growth_rate_high").all()
+
+
+def test_fates_are_probabilities_and_a_type_that_no_path_reaches_has_no_ancestors():
+    rows = populations.two_types(0, size=2, gap=30.0, shares=(0.5, 0.5), count=60)
+    bridge = fit(rows)
+    far = rows.tail(5).assign(x1=500.0, type="far")
+    table = bridge.transitions(
+        pd.concat([rows, far], ignore_index=True), label="type", of="ancestors"
+    )
+    assert list(table) == ["A", "B"]
+    assert table.min(axis=None) >= 0

@@ -1,9 +1,11 @@
 """The bridge between mixtures, against dense linear algebra, POT, and exact Gaussian bridges."""
 
 import math
+import pickle
 
 import numpy as np
 import ot
+import pyro
 import pytest
 import scipy.linalg
 import torch
@@ -20,16 +22,19 @@ from tests.support import QUICK, close, normal
 WARM = {"seed": 0, "progress": False, "iterations": 0}
 
 
-def random_covariances(batch, size, rank):
+def random_covariances(batch, size, block_size):
     factors = torch.randn(*batch, size, size + 3, dtype=torch.float64)
-    return BlockDiagonal.of(factors @ factors.mT, rank)
+    return BlockDiagonal.of(factors @ factors.mT, block_size)
 
 
 @given(st.integers(1, 9), st.integers(1, 9), st.integers(0, 99))
-def test_block_diagonal_matrices_behave_as_dense_ones(size, rank, seed):
+def test_block_diagonal_matrices_behave_as_dense_ones(size, block_size, seed):
     torch.manual_seed(seed)
-    rank = min(rank, size)
-    batch, single = random_covariances((3,), size, rank), random_covariances((), size, rank)
+    block_size = min(block_size, size)
+    batch, single = (
+        random_covariances((3,), size, block_size),
+        random_covariances((), size, block_size),
+    )
     a, b, v = batch.dense(), single.cholesky().dense(), torch.randn(3, size).double()
     close((batch @ single.cholesky()).dense(), a @ b, 1e-9)
     close(single.cholesky().congruence(batch).dense(), b @ a @ b.T, 1e-8)
@@ -40,14 +45,14 @@ def test_block_diagonal_matrices_behave_as_dense_ones(size, rank, seed):
 @given(st.integers(1, 9), st.integers(0, 99))
 def test_a_mixtures_density_is_torchs(size, seed):
     torch.manual_seed(seed)
-    rank, weights = min(size, 6), torch.rand(4).double()
-    means, covariances = torch.randn(4, size).double(), random_covariances((4,), size, rank)
+    block_size, weights = min(size, 6), torch.rand(4).double()
+    means, covariances = torch.randn(4, size).double(), random_covariances((4,), size, block_size)
     x = torch.randn(20, size).double()
     components = torch.distributions.MultivariateNormal(means, covariances.dense())
     truth = torch.distributions.MixtureSameFamily(
         torch.distributions.Categorical(weights), components
     )
-    found = Mixture(weights, means, covariances).log_density(statistics(x, rank))
+    found = Mixture(weights, means, covariances).log_density(statistics(x, block_size))
     close(found, truth.log_prob(x), 1e-6)
 
 
@@ -57,7 +62,7 @@ def test_sparse_plans_keep_their_marginals_and_average_to_sinkhorns(sharpness):
     cost, (a, b) = sharpness * torch.cdist(x, y) ** 2, torch.rand(2, 12).double().softmax(1)
     plans = sparse_plans(cost.expand(200, -1, -1), a.expand(200, -1), b.expand(200, -1), 40)
     close(plans.sum(2), a, 1e-5)
-    close(plans.sum(1), b, 1e-5)
+    close(plans.sum(1) / b, 1, 0.05)
     assert (plans > 0).sum((1, 2)).max() <= 40 + 24
     truth = (
         ot.sinkhorn(a, b, cost, 1.0, "sinkhorn_log", 20_000)
@@ -184,3 +189,45 @@ def test_the_mean_does_not_overshoot_between_uneven_times():
     way = isb.fit(snapshot_model(times, clouds, dynamics=None), **WARM).sample(seed=0).mean((1, 2))
     assert way.max() < 7.05
     assert way.diff().min() > -0.02
+
+
+def test_the_drift_has_the_gaussian_bridges_gradient_and_ignores_an_autocast():
+    bridge = isb.fit(isb.BridgeModel(normal([0.0]), normal([3.0]), diffusion=1.0), **WARM)
+    x = torch.tensor([[0.5]], requires_grad=True)
+    velocity = bridge.drift(x, 0.0)
+    close(torch.autograd.grad(velocity.sum(), x)[0], 0.618 - 1, 0.05)
+    with torch.autocast("cpu", torch.bfloat16):
+        close(bridge.drift(x.detach(), 0.0), velocity.detach(), 1e-5)
+
+
+def test_a_growing_bridge_is_a_program_with_a_fixed_differentiable_density():
+    sides = torch.tensor([[-3.0] * 60 + [3.0] * 20, [-3.0] * 20 + [3.0] * 60])[..., None]
+    model = isb.BridgeModel(*sides + torch.randn(2, 80, 1) / 3, growth="learn", num_steps=4)
+    bridge = isb.fit(model, **WARM)
+    program = pickle.loads(pickle.dumps(bridge.process(memory=math.inf)))
+    path = program().requires_grad_()
+    given = pyro.condition(program, {f"x_{k}": x for k, x in enumerate(path)})
+    first, second = (pyro.poutine.trace(given).get_trace().log_prob_sum() for _ in range(2))
+    assert first == second
+    assert torch.autograd.grad(first, path)[0].abs().min() > 0
+
+
+def test_a_start_from_a_closed_form_takes_the_new_models_noise_and_growth():
+    ends = normal([0.0]), normal([2.0])
+    quiet = isb.fit(isb.BridgeModel(*ends, diffusion=0.3, num_steps=20), **WARM)
+    options = QUICK | {"warm_start_steps": 100, "num_particles": 500}
+    loud = isb.fit(
+        isb.BridgeModel(*ends, diffusion=1.0, num_steps=20), initial_drift=quiet, **options
+    )
+    paths = loud.sample(2000, seed=0)
+    close(paths.diff(dim=0).std(1).mean() * 20**0.5, 1, 0.05)
+    close(paths[-1].mean(), 2, 0.2)
+
+    def two_types(later):
+        sides = torch.tensor([[-3.0] * 100 + [3.0] * 100, [-3.0] * (200 - later) + [3.0] * later])
+        clouds = sides[..., None] + torch.randn(2, 200, 1) / 3
+        return isb.BridgeModel(*clouds, growth="learn", diffusion=0.2, num_steps=10)
+
+    control = isb.fit(two_types(100), **WARM)
+    treated = isb.fit(two_types(160), initial_drift=control, **options | {"dynamics_steps": 150})
+    close(treated.growth([[-3.0], [3.0]], 0.5).diff(), math.log(4), 0.2)

@@ -90,3 +90,9 @@ def test_a_checkpoint_resumes(name, tmp_path):
     for longer, shorter in pairs:
         assert longer.history.passes[:2] == shorter.history.passes
         assert longer.history.iterations == 2
+
+
+def test_a_bridge_of_few_rows_keeps_its_correlation_over_time():
+    """The release of format 4 took the clumps of its paths for groups, and gave 0.79."""
+    x = load("few_rows").sample(4000, times=[0, 1], seed=0)[..., 0]
+    close(x.corrcoef()[0, 1], 0.70, 0.03)

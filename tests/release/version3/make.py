@@ -139,6 +139,15 @@ def save_without_mixing():
     safetensors.torch.save_file(found, FOLDER / "without_mixing.safetensors")
 
 
+def save_with_few_rows():
+    """The network learns 80 rows by heart, so its paths clump. That release's correlation: 0.70."""
+    clouds = [k + torch.randn(80, 2, generator=torch.Generator().manual_seed(k)) for k in range(3)]
+    model = isb.BridgeModel(
+        clouds[0], clouds[2], isb.Observations([1.0] * 80, clouds[1]), time_span=(0, 2)
+    )
+    isb.fit(model, seed=0, progress=False).save(FOLDER / "few_rows.safetensors")
+
+
 if __name__ == "__main__":
     expected = {}
     for name, make in (BRIDGES | EXPERIMENTS | CHECKPOINTS).items():
@@ -153,3 +162,4 @@ if __name__ == "__main__":
     expected = {name: value.contiguous().clone() for name, value in expected.items()}
     safetensors.torch.save_file(expected, FOLDER / "results.safetensors")
     save_without_mixing()
+    save_with_few_rows()

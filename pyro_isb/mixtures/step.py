@@ -1,4 +1,4 @@
-"""A way within one step of the grid, whose tables are made when they are first needed."""
+"""The ensemble's transition kernel over one step of the grid, or over part of one."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -12,7 +12,7 @@ from pyro_isb.mixtures.basis import Basis
 from pyro_isb.mixtures.density import Density
 from pyro_isb.mixtures.mixing import Mixing
 from pyro_isb.mixtures.pairs import GaussianBridges
-from pyro_isb.mixtures.transition import Selection, Transport
+from pyro_isb.mixtures.transition import GaussianStep, GrowthTilt
 
 _CACHE_BYTES = 2**28
 
@@ -28,9 +28,10 @@ class Move(NamedTuple):
 
 
 class TableCache:
-    """Keeps the tables of whole positions, until they fill :data:`_CACHE_BYTES`.
+    """Memoises the kernels' coefficients at the grid's own times, up to :data:`_CACHE_BYTES`.
 
-    None is ever replaced, since paths that run through all the steps in turn would gain nothing.
+    Once it is full, others are computed anew on each use. Eviction would gain nothing, since a
+    simulation scans all the steps in turn.
     """
 
     def __init__(self) -> None:
@@ -49,8 +50,11 @@ class TableCache:
 
 
 @dataclass(frozen=True, eq=False)
-class Piece:
-    """The way between two positions of the ``bridges``, which takes ``length`` of time."""
+class StepKernel:
+    """The transition from the position ``before`` of the ``bridges`` to the position ``after``.
+
+    It takes ``length`` of time. Its coefficients are computed when they are first needed.
+    """
 
     cache: TableCache
     basis: Basis
@@ -63,8 +67,8 @@ class Piece:
         """Mix the states if they have a ``memory``, weigh them by growth, and carry them on."""
         forgetting = None
         if memory is not None:
-            rates = self.length / memory
-            x, forgetting = self._mixing.all_but_last_move(self._density, x, members, rates)
+            elapsed = self.length / memory
+            x, forgetting = self._mixing.all_but_last_move(self._density, x, members, elapsed)
         moves = [
             self._move(x[rows], members[rows], None if forgetting is None else forgetting[rows])
             for rows in self._density.blocks(len(x))
@@ -74,14 +78,14 @@ class Piece:
     def mean_change(self, x: Tensor, members: Tensor | None) -> Tensor:
         """Return ``E[x' − x | x]`` under each state's member, or averaged over all of them."""
         density, y = self._density, self.basis.inward(x)
-        mean_change = partial(self._transport.mean_change, density, self._selection)
+        mean_change = partial(self._gaussian_step.mean_change, density, self._tilt)
         if members is None:
             return self.basis.displacement(density.for_all_members(mean_change, y).mean(1), x)
         return self.basis.displacement(density.for_own_member(mean_change, y, members), x)
 
     def mean_log_growth(self, x: Tensor) -> Tensor:
         """Return each state's expected log growth under each member, ``[n, members]``."""
-        mean = partial(self._selection.mean_log_growth, self._density)
+        mean = partial(self._tilt.mean_log_growth, self._density)
         return self._density.for_all_members(mean, self.basis.inward(x)).to(x.dtype)
 
     def growth_errors(self, x: Tensor) -> Tensor:
@@ -96,12 +100,12 @@ class Piece:
 
     def _move(self, x: Tensor, members: Tensor, forgetting: Tensor | None) -> Move:
         """One draw of the pair serves the last mixing move, the growth and the transport."""
-        deviations, pairs = self._density.assign(x, members)
+        deviations, pairs, _ = assigned = self._density.assign(x, members)
         start = deviations
         if forgetting is not None:
-            deviations = deviations + self._mixing.draw(deviations, pairs, forgetting)
-        log_growth, deviations = self._selection.weigh(deviations, pairs)
-        change, noise = self._transport.draw(deviations, pairs)
+            deviations = deviations + self._mixing.draw(self._density, assigned, forgetting)
+        log_growth, deviations = self._tilt.weigh(deviations, pairs)
+        change, noise = self._gaussian_step.draw(deviations, pairs)
         change = (
             change.add_(noise) if deviations is start else change.add_(noise + deviations - start)
         )
@@ -110,7 +114,9 @@ class Piece:
     @cached_property
     def _density(self) -> Density:
         def make() -> Density:
-            return Density.of(self.basis, self.bridges.marginal(self.before))
+            return Density.of(
+                self.basis, self.bridges.marginal(self.before), self.bridges.coupling.lineages
+            )
 
         return self.cache.get((Density, self.bridges), (self.before,), make)
 
@@ -123,11 +129,11 @@ class Piece:
         return self.cache.get((Mixing, self.bridges), (self.before,), make)
 
     @cached_property
-    def _selection(self) -> Selection:
-        make = partial(Selection.of, self.bridges, self.before, self.after)
-        return self.cache.get((Selection, self.bridges), (self.before, self.after), make)
+    def _tilt(self) -> GrowthTilt:
+        make = partial(GrowthTilt.of, self.bridges, self.before, self.after)
+        return self.cache.get((GrowthTilt, self.bridges), (self.before, self.after), make)
 
     @cached_property
-    def _transport(self) -> Transport:
-        make = partial(Transport.of, self.bridges, self.before, self.after)
-        return self.cache.get((Transport, self.bridges), (self.before, self.after), make)
+    def _gaussian_step(self) -> GaussianStep:
+        make = partial(GaussianStep.of, self.bridges, self.before, self.after)
+        return self.cache.get((GaussianStep, self.bridges), (self.before, self.after), make)
