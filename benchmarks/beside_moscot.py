@@ -17,11 +17,12 @@ import conversion
 import numpy as np
 import pandas as pd
 import populations
+import real_cells
 import real_individuals
 import simulated
 import torch
 from problems import data_file, timed_fit
-from report import table
+from report import seconds, table
 
 import pyro_isb as isb
 
@@ -106,6 +107,15 @@ def clones(size, folder):
     return scores
 
 
+def speed(folder, seed):
+    """Time a fit of the blood and one table of transitions, on either side."""
+    adata = real_cells.labelled("blood")
+    adata.write_h5ad(folder / "cells.h5ad")
+    real_cells.fit_cells(adata, seed, iterations=0)  # for the imports
+    ours = seconds(lambda: real_cells.fit_cells(adata, seed).transitions(adata, label="type"))
+    return peer(folder, "timing") | {"pyro-isb": ours}
+
+
 def cellrank(folder):
     adata = anndata.read_h5ad(data_file("haematopoiesis.h5ad"))
     days = {"2": "D6", "4": "D8", "6": "D10"}  # as text, the last one would sort first
@@ -136,6 +146,7 @@ if __name__ == "__main__":
         "dividing cells": (as_anndata(cells.time, dividing), dividing.sum(1) < 1),
     }
     with tempfile.TemporaryDirectory() as name:
+        table("Seconds for the blood", {"": partial(speed, Path(name))}, range(3))
         rows = {key: lambda _, case=case: growth(*case, Path(name)) for key, case in cases.items()}
         table("Share of the resting group that leaves it", rows, [0])
         rows = {f"{size} components": partial(blood, size, Path(name)) for size in (10, 40)}

@@ -5,6 +5,7 @@ import json
 import pickle
 import runpy
 import sys
+import time
 from pathlib import Path
 
 import anndata
@@ -22,6 +23,18 @@ def moscot(adata, folder):
             np.asarray(solutions[key].transport_matrix).tolist() for key in sorted(solutions)
         ]
     return plans
+
+
+def timing(adata, folder):
+    """Time the fit and one table of transitions, with JAX's compilation and without the imports."""
+    from moscot.problems.time import TemporalProblem
+
+    adata.obs["type"] = adata.obs["type"].astype("category")
+    began = time.perf_counter()
+    problem = TemporalProblem(adata).prepare("time", joint_attr="X_pca").solve(epsilon=0.001)
+    times = sorted(adata.obs.time.unique())
+    problem.cell_transition(times[0], times[-1], "type", "type", forward=True, key_added=None)
+    return {"moscot": time.perf_counter() - began}
 
 
 class KeysAlone(pickle.Unpickler):
@@ -69,6 +82,7 @@ def scvelo_streamlines(adata):
 
 
 if __name__ == "__main__":
-    task, folder = {"moscot": moscot, "cellrank": cellrank}[sys.argv[1]], Path(sys.argv[2])
+    task = {"moscot": moscot, "timing": timing, "cellrank": cellrank}[sys.argv[1]]
+    folder = Path(sys.argv[2])
     result = task(anndata.read_h5ad(folder / "cells.h5ad"), folder)
     (folder / "result.json").write_text(json.dumps(result))

@@ -29,7 +29,7 @@ _CLEAR_GAIN = 0.05  # in log density per reading
 _EXACT = 2.0  # floors, by which a misfit may exceed the floor
 _BY_CHANCE, _SHUFFLES = 1e-4, 48  # that a population at rest seems to change; how that is found
 _BEYOND_DOUBT = 40.0  # floors, for which no shuffle is needed
-_FIRST_LOOK, _HOPELESS = 80, 0.4  # the budget of a first short trial; the share that ends it
+_FIRST_LOOK, _HOPELESS = 60, 0.4  # the budget of a first short trial; the share that ends it
 
 _NEGLIGIBLE = 1e-4  # squared spreads
 _POINTS, _DIRECTIONS = 1024, 32
