@@ -22,6 +22,7 @@ import real_individuals
 import systems
 import torch
 import verdicts
+import workflow
 from peers import OTCFM
 from problems import Storks, fitted
 from report import main, seconds, table
@@ -212,6 +213,7 @@ if __name__ == "__main__":
         *objective.SECTIONS,
         *systems.SECTIONS,
         *posteriors.SECTIONS,
+        *workflow.SECTIONS,
         *noise.SECTIONS,
         *lineage.SECTIONS,
         *conversion.SECTIONS,

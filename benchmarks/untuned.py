@@ -308,20 +308,21 @@ def oral_dose():
     spreads = pyro.sample("spreads", dist.LogNormal(-torch.ones(3), 1.0).to_event(1))
     with isb.each_individual():
         ka, ke, v = pyro.sample("own", dist.Normal(means, spreads).to_event(1)).exp().unbind(-1)
+        dose, v = isb.covariate("dose"), v * isb.covariate("weight") / 70
 
     def drift(x, t):
         return torch.stack([-ka * x[:, 0], ka * x[:, 0] / v - ke * x[:, 1]], 1)
 
-    return isb.Dynamics(drift, 0.0, initial=[1.0, 0.0])
+    return isb.Dynamics(drift, 0.0, initial=[dose, 0.0])
 
 
-def assay(x, y=None, *, factor):
+def assay(x, y=None):
     noise = isb.constant("noise", dist.LogNormal(0.0, 1.0))
-    return pyro.sample("y", dist.Normal(x[..., 1] * factor, noise), obs=y)
+    return pyro.sample("y", dist.Normal(x[..., 1], noise), obs=y)
 
 
 def warfarin(table):
-    own = {"covariates": {"factor": table.dose * 70 / table.weight}, "individuals": table.subject}
+    own = {"covariates": {"dose": table.dose, "weight": table.weight}, "individuals": table.subject}
     seen = isb.Observations(table.hour, table.concentration, likelihood=assay, **own)
     ends, span = (isb.Free(2), isb.Free(2)), (0, table.hour.max())
     return isb.BridgeModel(*ends, seen, time_span=span, dynamics=oral_dose)

@@ -30,6 +30,7 @@ if TYPE_CHECKING:
     from pyro_isb.likelihoods.constants import constant
     from pyro_isb.loading import load
     from pyro_isb.model.bridge_model import BridgeModel
+    from pyro_isb.model.covariates import covariate
     from pyro_isb.model.effects import each_individual
     from pyro_isb.model.marginals import Free
     from pyro_isb.model.observations import Observations
@@ -52,6 +53,7 @@ __all__ = [
     "SystematicResampler",
     "compare",
     "constant",
+    "covariate",
     "datasets",
     "each_individual",
     "errors",
@@ -79,6 +81,7 @@ _HOMES = {
     "SystematicResampler": "smc.resampler",
     "compare": "comparison",
     "constant": "likelihoods.constants",
+    "covariate": "model.covariates",
     "each_individual": "model.effects",
     "fit": "fitting",
     "load": "loading",

@@ -14,7 +14,6 @@
 
 # %%
 import arviz as az
-import pandas as pd
 import pyro
 import pyro.distributions as dist
 import torch
@@ -29,14 +28,6 @@ def lotka_volterra(x, rates):
     return torch.stack([hares * (birth - loss * lynx), lynx * (gain * hares - death)], -1)
 
 
-torch.manual_seed(0)
-truth, census = torch.tensor([1.0, 0.4, 0.1, 0.4]), []
-x = torch.tensor([5.0, 4.0]) + 0.2 * torch.randn(9, 100, 2)
-for year in range(9):
-    census.append(pd.DataFrame(x[year].numpy(), columns=["hares", "lynx"]).assign(year=year))
-    for _ in range(200):
-        x = x + lotka_volterra(x, truth) / 200 + 0.05 * torch.randn_like(x) / 200**0.5
-
 # %% [markdown]
 # The dynamics are a Pyro program of no arguments. Its priors say little: each rate is 1, within a
 # factor of about seven.
@@ -49,7 +40,19 @@ def predator_prey():
     return isb.Dynamics(drift=lambda x, t: lotka_volterra(x, rates), diffusion=noise)
 
 
-model = isb.BridgeModel.from_table(pd.concat(census), time="year", dynamics=predator_prey)
+# %% [markdown]
+# The first census is the start. The later ones are placeholders, which `simulate` fills in under
+# rates that the fit then has to find.
+
+# %%
+torch.manual_seed(0)
+first, years = torch.tensor([5.0, 4.0]) + 0.2 * torch.randn(100, 2), torch.arange(1, 9)
+later = isb.Observations(years.repeat_interleave(100), first.repeat(8, 1))
+names = {"state_names": ["hares", "lynx"], "time_name": "year"}
+blank = isb.BridgeModel(
+    first, isb.Free(2), later, time_span=(0, 8), dynamics=predator_prey, **names
+)
+model = blank.simulate({"rates": [1.0, 0.4, 0.1, 0.4], "noise": 0.05}, seed=0)
 bridge = isb.fit(model, **budget())
 print(bridge.summary())
 

@@ -61,19 +61,16 @@ def model_of(years, counts):
 
 
 # %% [markdown]
-# The model is itself a Pyro program, so it can simulate the stand-in.
+# A model can simulate rows of its own, which gives the stand-in.
 
 # %%
 path = Path(os.environ.get("PYRO_ISB_DATA", "."), "series", "lynx_hare.csv")
 if path.is_file():
     table = pd.read_csv(path)
 else:
-    torch.manual_seed(0)
     truth = {"birth": 0.55, "death": 0.8, "loss": 0.028, "gain": 0.024, "start": [34.0, 6.0]}
-    truth = {name: torch.tensor(value) for name, value in truth.items()}
     blank = model_of(range(1900, 1921), torch.ones(21, 2))
-    states = pyro.condition(blank, truth)()[blank.times == blank.times.round()]  # at whole years
-    counts = states * (0.25 * torch.randn(21, 2)).exp()
+    counts = blank.simulate(truth | {"sigma": 0.25}, seed=0).observations[0].values
     table = pd.DataFrame(counts.numpy(), columns=["hare", "lynx"]).assign(year=range(1900, 1921))
 
 bridge = isb.fit(model_of(table.year, table[["hare", "lynx"]]), **budget() | {"iterations": 0})

@@ -27,7 +27,7 @@ def over_batch(
     tensor into a Python number, or branches on it, runs in a loop instead.
     """
     try:
-        return _vectorised(function, inputs, chunk, randomness)
+        return vectorised(function, inputs, chunk, randomness)
     except _CANNOT_VECTORISE:
         results = [function(*entry) for entry in zip(*inputs, strict=True)]
         return tuple(map(torch.stack, zip(*results, strict=True)))
@@ -41,18 +41,25 @@ def can_vectorise(function: Function, *inputs: Tensor) -> bool:
 def obstacle(function: Function, *inputs: Tensor) -> str | None:
     """Return the line of the user's code that ``vmap`` cannot run, if there is one."""
     try:
-        _vectorised(function, inputs, None, "same")
+        vectorised(function, inputs, None, "same")
     except _CANNOT_VECTORISE as error:
-        for frame, number in reversed(list(traceback.walk_tb(error.__traceback__))):
-            if frame.f_globals.get("__name__", "").partition(".")[0] not in _LIBRARIES:
-                file = frame.f_code.co_filename
-                line = linecache.getline(file, number).strip()
-                return f"line {number} of {Path(file).name}, `{line}`"
-        return f"a line that gives {str(error)!r:.80}"
+        return users_line(error)
     return None
 
 
-def _vectorised(function: Function, inputs: Any, chunk: int | None, randomness: str) -> Any:
+def users_line(error: Exception) -> str:
+    """Return words for the last line of the user's own code that an error passed through."""
+    for frame, number in reversed(list(traceback.walk_tb(error.__traceback__))):
+        if frame.f_globals.get("__name__", "").partition(".")[0] not in _LIBRARIES:
+            file = frame.f_code.co_filename
+            return (
+                f"line {number} of {Path(file).name}, `{linecache.getline(file, number).strip()}`"
+            )
+    return f"a line that gives {str(error)!r:.80}"
+
+
+def vectorised(function: Function, inputs: Any, chunk: int | None, randomness: str) -> Any:
+    """Call ``torch.func.vmap``, without its warnings about operations that it runs in a loop."""
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "There is a performance drop")
         return torch.func.vmap(function, randomness=randomness, chunk_size=chunk)(*inputs)
@@ -77,6 +84,18 @@ def quantile_of_batch(values: Tensor, level: float) -> float:
     every = _unwrapped(values.detach()).flatten()
     every = every if level == 1 else every[:: len(every) // _LOOKED_AT | 1]
     return float(every.nan_to_num(0).kthvalue(math.ceil(level * len(every))).values)
+
+
+def largest_of_batch(values: Tensor) -> Tensor:
+    """Return each entry's maximum over an enclosing ``vmap``, as a plain tensor to branch on."""
+    results = []
+
+    def keep(every: Tensor) -> tuple[Tensor]:
+        results.append(every.reshape(-1, *values.shape).amax(0))
+        return (every,)
+
+    on_whole_batch(keep, values.detach())
+    return results[0]
 
 
 def is_batched(values: Tensor) -> bool:

@@ -47,7 +47,9 @@ class Cells:
         design = design and Design(**design)
         columns = {} if design is None else design.columns
         columns |= {"replicate": options.pop("replicate")} if "replicate" in options else {}
-        roles = Roles(False, label=label, **columns)
+        # The likelihood's covariates are read again, but for an exposure, which has its own rules.
+        taken = {name for item in model.all_snapshots for name in item.rows.covariates}
+        roles = Roles(False, label=label, covariates=sorted(taken - {"exposure"}), **columns)
         likelihood = next((item.likelihood for item in model.observations), None)
         decodes = isinstance(likelihood, Counts)
         instrument = Instrument(likelihood if decodes else None, "free", exposure=exposure)
@@ -87,9 +89,8 @@ class Cells:
                 .view(-1, *model.event_shape)
             )
         else:
-            covariates = {k: course.extras[k].to_numpy() for k in {"exposure"} & {*course.extras}}
             states = model.space.outward(
-                states_of(fitted, Observations(times, course.values, covariates=covariates))
+                states_of(fitted, Observations(times, course.values, covariates=course.covariates))
             )
         labels = None if label is None else pd.Categorical(course.extras["label"])
         return cls(

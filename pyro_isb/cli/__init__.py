@@ -23,7 +23,7 @@ _EXPLAINED = (ValueError, TypeError, OSError, MemoryError, ImportError, RuntimeE
 _SAME_NAME = (
     "basis bins columns decimal diffusion dynamics encoding iterations num_steps seed time "
     "time_format time_values sheet times growth sizes individual label condition replicate "
-    "shared_start files transform clone recipe"
+    "shared_start files transform clone recipe covariates"
 )
 _FLAGS = {
     "dayfirst=True": "--dayfirst",

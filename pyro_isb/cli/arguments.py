@@ -52,6 +52,7 @@ def _add_fit(parser: argparse.ArgumentParser) -> None:
     add("--sizes", nargs="+", metavar="TIME=SIZE", help="the population's sizes, or: rows")
     add("--individual", metavar="COLUMN", help="the IDs of tracked individuals, or: none")
     add("--clone", metavar="COLUMN", help="barcodes of clones; for AnnData also a key of obsm")
+    add("--covariates", nargs="+", metavar="COLUMN", help="for your own dynamics or likelihood")
     add("--label", metavar="COLUMN", help="cell types or the like, for fates and transitions")
     add("--recipe", choices=["paper"], help="run the published algorithm, from a zero drift")
     add("--iterations", type=int, metavar="N", help="(default: until the score stops improving)")

@@ -73,6 +73,7 @@ def as_roles(arguments: Namespace) -> Roles:
         sizes,
         arguments.label,
         clone=arguments.clone,
+        covariates=arguments.covariates,
         **design,
     )
 

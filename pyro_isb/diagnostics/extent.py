@@ -85,12 +85,17 @@ def space_notes(fitted: Fitted) -> list[str]:
     kinds: dict[str, list[str]] = {}
     for name, scale in zip(names if len(space.scales) > 1 else ["all"], space.scales, strict=True):
         if scale != Scale():
-            reflected = scale.kind == "linear"
-            kind = "reflected at its bounds" if reflected else f"on the {scale.kind} scale"
+            kind = _at_bounds(scale) if scale.kind == "linear" else f"on the {scale.kind} scale"
             kinds.setdefault(kind, []).append(name)
     parts = [f"{', '.join(found[:8])} {kind}" for kind, found in kinds.items()]
     units = " Distances and densities in the table are on that scale." * space.bends
     return [f"Coordinates: {'; '.join(parts)}.{units}"] if parts else []
+
+
+def _at_bounds(scale: Scale) -> str:
+    bounds = {scale.lower: scale.absorbs_lower, scale.upper: scale.absorbs_upper}
+    absorbing = [f"{bound:g}" for bound, absorbs in bounds.items() if absorbs]
+    return f"absorbed at {' and '.join(absorbing)}" if absorbing else "reflected at its bounds"
 
 
 def size_notes(fitted: Fitted) -> list[str]:

@@ -18,7 +18,6 @@ from pyro_isb.equation.diffusion import (
     check_correlation,
     check_diffusion,
     evaluate,
-    is_named_like_a_state,
     needed_arguments,
     time_tensor,
 )
@@ -68,13 +67,17 @@ class Dynamics:
         return Kernel(*parts, default.space)
 
 
+class IndividualDynamics(Dynamics):
+    """Dynamics whose functions differ from one state of a batch to the next, by their effects."""
+
+
 DynamicsProgram = Callable[[], Dynamics]
 
 
 def takes_condition(program: Any) -> bool:
-    """Whether ``program`` takes an arm's label: one argument, not named like a state or a time."""
+    """Whether ``program`` takes an arm's label: one needed argument, not named ``x`` or ``t``."""
     names = needed_arguments(program) if callable(program) else []
-    return len(names) == 1 and not is_named_like_a_state(names[0]) and names[0] != "t"
+    return len(names) == 1 and names[0] not in ("x", "t")
 
 
 def require_program(program: Any) -> None:
@@ -84,7 +87,8 @@ def require_program(program: Any) -> None:
     except TypeError:
         raise TypeError(
             f"`dynamics` must be {', '.join(map(repr, FAMILIES))}, or a Pyro program of no "
-            f"arguments that returns isb.Dynamics(...), not {program!r:.80}."
+            f"arguments that returns isb.Dynamics(...), not {program!r:.80}. In an Experiment it "
+            "may take the arm's condition as its one argument, under any name but `x` or `t`."
         ) from None
 
 

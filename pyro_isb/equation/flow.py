@@ -17,7 +17,16 @@ import torch
 from torch import Tensor
 
 from pyro_isb._support.batching import is_batched, on_whole_batch, quantile_of_batch
-from pyro_isb._support.linalg import diagonal, identity_like, product, root, times
+from pyro_isb._support.linalg import (
+    determinant,
+    diagonal,
+    identity_like,
+    inverse,
+    product,
+    regular,
+    root,
+    times,
+)
 from pyro_isb.equation.diffusion import StateDiffusion, evaluate
 from pyro_isb.equation.exponential import exponentials
 from pyro_isb.equation.solver import INSET, Euler, Step
@@ -29,6 +38,7 @@ _NOISE_CHANGE = 0.3  # the share by which the noise may change within half a ste
 _NEGLECTED, _ROUGHLY = 0.15, 20.0  # the share of a batch whose error may be larger; by this factor
 _LOST = 1e4  # times the states' scale
 _MOST_STEPS = 40  # between two of the solver's times
+_RESOLUTION = 1e-6  # of a state's size, to which float32 holds it
 _NUDGE = 0.01  # of the scale, over which the Jacobian is taken
 
 
@@ -96,6 +106,25 @@ class Flow:
         """Invert :meth:`vectors`."""
         example = self.kernel.example
         return x.to(example.dtype).reshape((*x.shape[: -len(self.shape)], *example.shape))
+
+    def log_density(self, start: Tensor, transition: Transition, end: Tensor) -> Tensor:
+        """Return the Gaussian log density ``[*batch]`` of the vectors ``end`` after a transition.
+
+        Coordinates that are NaN are integrated out. Each variance is at least the square of what
+        float32 can resolve at the ``start``, so that a coordinate with no noise has a density.
+        """
+        is_seen = ~end.isnan()
+        miss = (end.nan_to_num() - transition.mean).where(is_seen, 0)
+        covariance = self.resolved(start, transition.covariance)
+        unseen = identity_like(covariance) / (2 * math.pi)  # whose density at zero is one
+        covariance = covariance.where(is_seen[..., None] & is_seen[..., None, :], unseen)
+        squares = (miss * times(inverse(covariance), miss)).sum(-1)
+        terms = squares + determinant(2 * math.pi * covariance).log()
+        return (terms if len(self.shape) == 1 else terms.sum(-1)) / -2
+
+    def resolved(self, x: Tensor, covariance: Tensor) -> Tensor:
+        """Return a covariance plus the variance of float32's rounding at the vectors ``x``."""
+        return regular(covariance, (_RESOLUTION * (x.abs() + self.scale)).square())
 
     def between(self, x: Tensor, before: Any, after: Any) -> Transition:
         """Return the transition of vectors between two times, or two for each individual."""

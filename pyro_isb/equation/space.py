@@ -21,12 +21,16 @@ class Scale:
     Attributes:
         kind: ``"linear"``, as it is, and reflected at any bound; ``"log"``, of the distance from
             its one bound; ``"logit"``, between two; or ``"asinh"``, of the value over ``cofactor``.
+        absorbs_lower: Whether a linear coordinate stops at its lower bound, and is not reflected.
+        absorbs_upper: The same for the upper bound.
     """
 
     kind: str = "linear"
     lower: float = -math.inf
     upper: float = math.inf
     cofactor: float = 1.0
+    absorbs_lower: bool = False
+    absorbs_upper: bool = False
 
     def inward(self, x: Tensor) -> Tensor:
         if self.kind == "linear":
@@ -54,10 +58,23 @@ class Scale:
         if self.kind != "linear":
             return z
         if math.isfinite(self.lower):
-            z = z.maximum(2 * self.lower - z)
+            z = z.clamp_min(self.lower) if self.absorbs_lower else z.maximum(2 * self.lower - z)
         if math.isfinite(self.upper):
-            z = z.minimum(2 * self.upper - z).clamp_min(self.lower)
+            z = z.clamp_max(self.upper) if self.absorbs_upper else z.minimum(2 * self.upper - z)
+            z = z.clamp_min(self.lower)
         return z
+
+    def is_absorbed(self, z: Tensor) -> Tensor:
+        return ((z <= self.lower) & self.absorbs_lower) | ((z >= self.upper) & self.absorbs_upper)
+
+    @property
+    def constraint(self) -> constraints.Constraint:
+        """The values that the coordinate can have, in the user's units."""
+        if math.isfinite(self.lower) and math.isfinite(self.upper):
+            return constraints.interval(self.lower, self.upper)
+        if math.isfinite(self.lower):
+            return constraints.greater_than_eq(self.lower)
+        return constraints.less_than(self.upper) if math.isfinite(self.upper) else constraints.real
 
     def slope(self, z: Tensor) -> Tensor:
         """Return the derivative of :meth:`outward`."""
@@ -103,8 +120,18 @@ class Space:
         return x if self.places is None else self.places.wrap(x)
 
     def reflect(self, z: Tensor) -> Tensor:
-        """Return internal states that have crossed a bound to its inner side."""
+        """Mirror internal states that have crossed a bound, or stop them there if it absorbs."""
         return self._each("reflect", z) if self.has_walls else z
+
+    def is_absorbed(self, z: Tensor) -> Tensor:
+        """Return which coordinates of internal states lie on an absorbing bound."""
+        return self._each("is_absorbed", z)
+
+    def support(self, rank: int) -> constraints.Constraint:
+        """Return the constraint on the user's states, which have ``rank`` dimensions."""
+        parts = [scale.constraint for scale in self.scales]
+        whole = parts[0] if len(parts) == 1 else constraints.cat(parts, -1)
+        return constraints.independent(whole, rank)
 
     def slope(self, z: Tensor) -> Tensor:
         return self._each("slope", z)
@@ -119,8 +146,13 @@ class Space:
 
     @cached_property
     def has_walls(self) -> bool:
-        """Whether any coordinate is reflected at a bound."""
+        """Whether any coordinate is reflected or absorbed at a bound."""
         return any(scale.kind == "linear" and scale != Scale() for scale in self.scales)
+
+    @cached_property
+    def absorbs(self) -> bool:
+        """Whether any bound is absorbing."""
+        return any(scale.absorbs_lower or scale.absorbs_upper for scale in self.scales)
 
     @property
     def is_flat(self) -> bool:

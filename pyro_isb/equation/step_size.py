@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import replace
 from functools import partial
 from itertools import pairwise
 from typing import Any
@@ -15,7 +14,7 @@ from pyro_isb._support.arrays import flatten
 from pyro_isb._support.batching import can_vectorise, over_batch
 from pyro_isb._support.random import seeded
 from pyro_isb.equation.diffusion import StateDiffusion, time_tensor
-from pyro_isb.equation.dynamics import Dynamics
+from pyro_isb.equation.dynamics import Dynamics, IndividualDynamics
 from pyro_isb.equation.flow import DENSE_UP_TO
 from pyro_isb.equation.grid import TimeGrid
 from pyro_isb.equation.solver import INSET, Exponential, RungeKutta, Solver
@@ -55,7 +54,7 @@ def choose_solver(
     with seeded(0):
         rates = [max(_rate(item, states, spread, t) for t in times) for item in candidates]
         linear = all(is_linear(item, states, scale, times[-1]) for item in candidates)
-        uniform = linear and _is_uniform(first, states, scale, times[-1])
+    uniform = linear and not isinstance(first, IndividualDynamics)
     rate = max(np.quantile(rates, 0.75) / (1.0 if rough else 0.5), max(rates) / _STABLE)
     longest = 1 / max(float(rate), 1e-9 / grid.duration)
     scheme: type[Solver] = RungeKutta
@@ -94,15 +93,6 @@ def is_linear(dynamics: Dynamics, states: Tensor, scale: Tensor, time: float) ->
             return False
     low, middle, high = along(dynamics.drift or (lambda x, t: 0 * x))
     return is_zero(low + high - 2 * middle, high)
-
-
-def _is_uniform(dynamics: Dynamics, states: Tensor, scale: Tensor, time: float) -> bool:
-    """Whether individuals at one state all move alike, as they do unless they have effects."""
-    x = (states[:1] + (scale + states[:1].abs()) * torch.randn_like(scale)).repeat(
-        8, *(1,) * (states.dim() - 1)
-    )
-    values = [0 * x + f(x, time_tensor(time)) for f in _functions(replace(dynamics, growth=None))]
-    return all(torch.allclose(value, value[:1], 1e-4, 0) for value in values)
 
 
 def _functions(dynamics: Dynamics) -> list[Any]:

@@ -4,6 +4,7 @@ import math
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from itertools import product
 from typing import Any
 
 import torch
@@ -19,6 +20,7 @@ from pyro_isb.equation.space import Scale, Space
 from pyro_isb.equation.step_size import is_linear
 
 _OPEN = (constraints.greater_than, constraints.less_than)
+_TRIED = 32  # states, on which it is checked whether a bound absorbs
 _CLOSER = 5.0  # by how much the logarithm of a state's distance from its bound is lowered
 
 
@@ -89,6 +91,45 @@ def suited_to(space: Space, dynamics: Dynamics, x: Tensor, grid: TimeGrid) -> Sp
     return Space(tuple(replace(s, kind="linear") if flag else s for s, flag in pairs))
 
 
+def with_absorption(
+    space: Space, candidates: Sequence[Dynamics], x: Tensor, grid: TimeGrid
+) -> Space:
+    """Let each bound that paths can reach absorb, if the drift and the noise both vanish on it.
+
+    They have to under all the ``candidates``, at the middle of every step, and with the other
+    coordinates as in the user's states ``x``. A noise that is not declared does not vanish.
+    """
+    x = x[:: -(-len(x) // _TRIED)]
+
+    def vanishes(column: int | slice, bound: float) -> bool:
+        if not math.isfinite(bound) or any(item.diffusion is None for item in candidates):
+            return False
+        on_bound = flatten(x).clone()
+        on_bound[:, column] = bound
+        on_bound = on_bound.view_as(x)
+        for item, time in product(candidates, grid.midpoints):
+            drift = 0.0 if item.drift is None else item.drift(on_bound, time_tensor(time))
+            for value in (evaluate(item.diffusion, time, on_bound), drift):
+                if flatten(0 * x + value)[:, column].nan_to_num(0).any():
+                    return False
+        return True
+
+    def decided(scale: Scale, column: int | slice) -> Scale:
+        if scale.kind != "linear":
+            return scale
+        lower, upper = vanishes(column, scale.lower), vanishes(column, scale.upper)
+        return replace(scale, absorbs_lower=lower, absorbs_upper=upper)
+
+    if x.dim() != 2:
+        return Space((decided(space.scales[0], slice(None)),))
+    scales = space.scales * (x.shape[1] // len(space.scales))
+    return _shared_if_alike([decided(scale, column) for column, scale in enumerate(scales)])
+
+
+def _shared_if_alike(scales: Sequence[Scale]) -> Space:
+    return Space(tuple(scales[:1] if len(set(scales)) == 1 else scales))
+
+
 def implied_space(
     candidates: Sequence[Dynamics], x: Tensor, grid: TimeGrid, *, has_data: bool
 ) -> Space:
@@ -97,6 +138,9 @@ def implied_space(
     That is so if it is positive in the states ``x``, and if under each of the ``candidates`` its
     noise fades in proportion to it, and its drift at zero is not negative. One with no noise at
     all gains from the log only if there are data of states, which are then compared on that scale.
+
+    Noise that fades more slowly, such as a square root, does reach zero. That coordinate stays as
+    it is, and is absorbed there if its drift vanishes too.
     """
     if x.dim() > 2 or any(item.diffusion is None for item in candidates):
         return Space()
@@ -118,8 +162,14 @@ def implied_space(
             )
     scales = [Scale("log", 0.0) if flag else Scale() for flag in stays.tolist()]
     found = suited_to(Space(tuple(scales)), candidates[0], x, grid).scales
-    scales = [scale if scale.kind == "log" else Scale() for scale in found]
-    return Space(tuple(scales[:1] if len(set(scales)) == 1 else scales))
+    is_noisy = flatten(0 * x + evaluate(candidates[0].diffusion, time, x)).any(0)
+    may_absorb = (is_noisy & (flat >= 0).all(0)).tolist()
+    scales = [
+        scale if scale.kind == "log" else Scale("linear", 0.0) if flag else Scale()
+        for scale, flag in zip(found, may_absorb, strict=True)
+    ]
+    scales = list(with_absorption(Space(tuple(scales)), candidates, x, grid).scales)
+    return _shared_if_alike([s if s.kind == "log" or s.absorbs_lower else Scale() for s in scales])
 
 
 def _transformed(transform: Any) -> Scale:

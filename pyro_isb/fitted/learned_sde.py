@@ -29,6 +29,7 @@ from pyro_isb.nn.rate import EnsembleRate
 from pyro_isb.smc.sampling import populate, simulate, simulate_weighted
 
 _CLOUD_WIDTH = 4.0  # standard deviations from a cloud's centre to its edge
+_OUTLIERS = 0.05  # the share of any real cloud that may lie far from the rest
 _AVERAGED_DRAWS = 16  # over which the velocity of displaced paths is averaged
 
 
@@ -189,7 +190,7 @@ class LearnedSDE(FittedProcess):
         reach = _CLOUD_WIDTH * torch.cat([drift.scale for drift in self.drifts])
         low, high = (centres - reach).amin(0), (centres + reach).amax(0)
         is_far = flatten((start < 2 * low - high) | (start > 2 * high - low)).any(1)
-        if is_far.any():
+        if is_far.double().mean() > _OUTLIERS:
             warnings.warn(
                 f"{is_far.double().mean():.0%} of the states in `start` lie far outside all the "
                 "data. The drift was not learned there, so their paths and fates are guesses. "

@@ -4,7 +4,7 @@ import copy
 from collections.abc import Iterable
 from dataclasses import replace
 from functools import cached_property, reduce
-from typing import Any
+from typing import Any, NoReturn
 
 import torch
 from torch import Tensor
@@ -60,6 +60,12 @@ class BridgePrior(BridgeModel):
 
     def process(self, direction: str = "forward") -> Process:
         return self._forward if is_forward(direction) else self._with_readings(forward=False)
+
+    def generative(self) -> NoReturn:
+        raise ValueError(
+            "generative() and simulate() do not work with as_model(), whose paths are the fit's. "
+            "Call this model itself, which is a Pyro program of one individual."
+        )
 
     def to(self, device: torch.device | str) -> "BridgePrior":
         if torch.empty(0, device=device).device != self.device:

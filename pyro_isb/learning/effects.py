@@ -37,23 +37,28 @@ class EffectsEvidence(Evidence):
 
     Attributes:
         given_effects: The evidence of the same tracks, where the effects are known.
-        anchor: The individuals' posteriors under the draw to which this level is tuned.
+        known: The noise ``[individuals, 1]`` that selects each one's covariates, or
+            ``[individuals, 0]``.
+        anchor: The individuals' posteriors under the draw to which this level is tuned. There is
+            none if they have covariates alone, which leaves nothing to integrate out.
         is_refitted: Whether each draw improves what is carried over by a step of Newton's method.
         settled: Whether the proposals have been tuned a second time with all the data in use.
     """
 
     given_effects: ReadingsEvidence | TransitionEvidence
+    known: Tensor
     anchor: Anchor | None = None
     is_refitted: bool = True
     settled: bool = False
 
     def __call__(self, draw: Draw, solver: Solver, stream: Tensor) -> tuple[Tensor, Tensor]:
+        draw = self._knowing(draw)
         like = self.problem.example.new_empty(draw.num_effects)
         points = Stratified(self.particles, like, self.seed, ONLY_STREAM, 1).normal(
             self.count, len(like)
         )
         log_weights = self._weighted(draw, solver, stream, points)[1]
-        terms = log_weights.logsumexp(0).double() - math.log(self.particles)
+        terms = log_weights.logsumexp(0).double() - math.log(len(log_weights))
         return terms.sum(), terms - terms.mean()  # whose common slope is no information
 
     def loss(self, draw: Draw, solver: Solver, progress: float) -> Tensor:
@@ -61,11 +66,13 @@ class EffectsEvidence(Evidence):
 
     def sample(self, draw: Draw, solver: Solver) -> Tensor:
         """Draw each individual's effects' noise from its posterior: ``[individuals, size]``."""
+        draw = self._knowing(draw)
         shape = self.particles, self.count, draw.num_effects
         points = torch.randn(shape, dtype=self.states.dtype, device=self.states.device)
         noise, log_weights = self._weighted(draw, solver, ONLY_STREAM, points)
         chosen = (log_weights - (-torch.rand_like(log_weights).log()).log()).argmax(0)
-        return noise.gather(0, chosen[None, :, None].expand(1, *shape[1:]))[0]
+        noise = noise.gather(0, chosen[None, :, None].expand(1, *shape[1:]))[0]
+        return torch.cat([noise, self.known[: self.count].to(noise)], 1)
 
     @property
     def count(self) -> int:
@@ -94,8 +101,10 @@ class EffectsEvidence(Evidence):
         share = (
             self.count / self.given_effects.individuals - 1e-9
         )  # so that each has all its readings
-        typical = draw.given(self.states.new_zeros(1, draw.num_effects), self.problem.example)
-        inner = replace(self.given_effects, share=share).adapted(typical, solver)
+        draw = self._knowing(draw)
+        inner = replace(self.given_effects, share=share).adapted(self._median(draw), solver)
+        if not draw.num_effects:
+            return replace(self, given_effects=inner, states=inner.states, particles=1)
         found, prior = replace(self, given_effects=inner), self._prior(draw)
         likelihood = partial(found._log_likelihoods, draw=draw, solver=solver, stream=ONLY_STREAM)
         mean, covariance = condition(prior, likelihood, self._every(draw))[0].posterior
@@ -114,30 +123,34 @@ class EffectsEvidence(Evidence):
 
     def resized(self, particles: int) -> Self:
         inner = self.given_effects.resized(max(FEWEST_PARTICLES, particles))
-        return replace(self, particles=particles, given_effects=inner)
+        return replace(self, particles=particles if self.anchor else 1, given_effects=inner)
 
     @property
     def is_random(self) -> bool:
         return self.given_effects.is_random
 
     def residuals(self, draw: Draw, solver: Solver) -> list[tuple[Snapshot, Tensor]]:
-        assert self.anchor is not None
-        own = draw.given(self.anchor.carried_to(draw).mean, self.problem.example)
+        draw = self._knowing(draw)
+        own = self._median(draw)
+        if self.anchor is not None:
+            own = draw.given(self.anchor.carried_to(draw).mean, self.problem.example)
         return self.given_effects.residuals(own, solver)
 
     def in_full(self) -> Self:
         return replace(self, given_effects=self.given_effects.in_full(), is_refitted=True)
 
     def for_checking(self, draw: Draw, solver: Solver) -> Self:
-        typical = draw.given(self.states.new_zeros(1, draw.num_effects), self.problem.example)
-        inner = self.given_effects.for_checking(typical, solver)
+        inner = self.given_effects.for_checking(self._median(self._knowing(draw)), solver)
+        if self.anchor is None:
+            return self if inner is self.given_effects else replace(self, given_effects=inner)
         return replace(self, given_effects=inner, particles=2 * self.particles, seed=new_seed())
 
     def _weighted(
         self, draw: Draw, solver: Solver, stream: Tensor, points: Tensor
     ) -> tuple[Tensor, Tensor]:
         """Return the effects' noise at standard normal ``points``, and its log-weights."""
-        assert self.anchor is not None
+        if self.anchor is None:
+            return points, self._log_likelihoods(points, draw, solver, stream)
         with torch.no_grad():
             proposal = self.anchor.carried_to(draw)
             if self.is_refitted:
@@ -163,6 +176,14 @@ class EffectsEvidence(Evidence):
         length = ((mean - start) * times(precision, mean - start)).sum(1, keepdim=True).sqrt()
         mean = start + (mean - start) * (_LONGEST_STEP / length).clamp_max(1)
         return Proposal(mean.to(old.mean), root(covariance).to(old.mean))
+
+    def _knowing(self, draw: Draw) -> Draw:
+        """Return the draw for this level's individuals, whose covariates are known."""
+        return draw.knowing(self.known[: self.count])
+
+    def _median(self, draw: Draw) -> Draw:
+        """Return such a draw with every effect at its median."""
+        return draw.given(self.states.new_zeros(self.count, draw.num_effects), self.problem.example)
 
     def _prior(self, draw: Draw) -> Gaussian:
         identity = torch.eye(draw.num_effects, dtype=torch.float64, device=self.states.device)

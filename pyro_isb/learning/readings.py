@@ -22,13 +22,13 @@ from pyro_isb.learning.evidence import FEWEST_PARTICLES, MANY_STREAMS, ONLY_STRE
 from pyro_isb.likelihoods.program import IMPOSSIBLE
 from pyro_isb.model.marginals import draw as draw_states
 from pyro_isb.model.prior import Draw
+from pyro_isb.model.readings import Readings
 from pyro_isb.model.snapshot import Snapshot
 from pyro_isb.smc.batch_filter import BatchFilter
 from pyro_isb.smc.gaussian import Gaussian, Parabola
 from pyro_isb.smc.kalman import KalmanFilter
 from pyro_isb.smc.noise import Balanced, Stratified
-from pyro_isb.smc.readings import Readings
-from pyro_isb.smc.starts import FirstStates, draw_start
+from pyro_isb.smc.starts import FirstStates, as_start, draw_start
 
 _PROBED = 12  # stages, on which the ways of filtering are tried
 _NEGLIGIBLE = 0.01  # the change in those stages' log evidence, if the noise is left out
@@ -95,7 +95,7 @@ class ReadingsEvidence(Evidence):
                 )
             kalman = self._kalman(draw, solver, 1)
             if not self.has_noise:
-                return kalman.without_noise(draw.dynamics.initial + 0 * stream)[0]
+                return kalman.without_noise(self._initial(draw) + 0 * stream)[0]
             return kalman.smooth(self._moments(draw, stream))
 
     def predictions(self, draw: Draw, solver: Solver) -> Gaussian:
@@ -103,9 +103,7 @@ class ReadingsEvidence(Evidence):
         with draw.scope():
             kalman = self._kalman(draw, solver, 1)
             if not self.has_noise:
-                mean = flatten(
-                    kalman.without_noise(draw.dynamics.initial)[0].flatten(0, 1)
-                ).double()
+                mean = flatten(kalman.without_noise(self._initial(draw))[0].flatten(0, 1)).double()
                 return Gaussian(mean, mean.new_zeros(1, 1, 1))
             found = [stage.predicted for stage in kalman.run(self._moments(draw, ONLY_STREAM))]
         covariances = [item.covariance.expand(*item.mean.shape, -1) for item in found]
@@ -175,7 +173,7 @@ class ReadingsEvidence(Evidence):
                 found = found._for_parabolas(draw, solver)
             states = found.predictions(draw, solver).mean.view(-1, *self.problem.example.shape)
         is_linear = solver.is_linear and (
-            self.population is not None or is_gaussian(draw.dynamics.initial)
+            self.population is not None or is_gaussian(self._initial(draw))
         )
         is_exact = not found.has_noise or (
             is_linear and found.near is not None and not self.problem.space.has_walls
@@ -211,7 +209,7 @@ class ReadingsEvidence(Evidence):
                 return torch.stack([stage.weighed for stage in run]).double()
             kalman = self._kalman(draw, solver, copies)
             if not self.has_noise:
-                return kalman.without_noise(draw.dynamics.initial + 0 * stream)[1]
+                return kalman.without_noise(self._initial(draw) + 0 * stream)[1]
             return torch.stack(
                 [stage.log_evidence for stage in kalman.run(self._moments(draw, stream))]
             )
@@ -233,9 +231,17 @@ class ReadingsEvidence(Evidence):
             self.equation(draw, solver)[0], readings, draw.values, noise, self.guided
         )
 
+    def _initial(self, draw: Draw) -> Any:
+        """Return the start that the draw has, or else the problem's own."""
+        return self._given_start if draw.dynamics.initial is None else draw.dynamics.initial
+
+    @cached_property
+    def _given_start(self) -> Any:
+        return None if self.population is not None else as_start(self.problem.initial)
+
     def _start(self, draw: Draw, copies: int) -> Any:
         if self.first is None:
-            return draw.dynamics.initial
+            return self._initial(draw)
         return self.first[np.tile(np.arange(self.part.individuals), copies)]
 
     def _moments(self, draw: Draw, stream: Tensor) -> Gaussian:
@@ -244,11 +250,11 @@ class ReadingsEvidence(Evidence):
             mean, covariance = Gaussian.of(flatten(self.population)[:, None])
             return Gaussian(mean + 0 * stream, covariance * identity_like(covariance))
         noise = Balanced(_START_POINTS, self.problem.example, 0, 0 * stream, 1)
-        return Gaussian.of(flatten(draw_start(draw.dynamics.initial, noise), 2))
+        return Gaussian.of(flatten(draw_start(self._initial(draw), noise), 2))
 
     def _has_noise(self, draw: Draw, solver: Solver) -> bool:
         """Whether the evidence depends on the noise, which does not where that is tiny."""
-        if not isinstance(draw.dynamics.initial, Tensor) or self.population is not None:
+        if not isinstance(self._initial(draw), Tensor) or self.population is not None:
             return True
         if self.equation(draw, solver)[0].is_deterministic(self.problem.grid, self.states):
             return False

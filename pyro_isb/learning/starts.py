@@ -16,9 +16,9 @@ from pyro_isb.equation.flow import DENSE_UP_TO
 from pyro_isb.likelihoods.constants import PriorError, locate
 from pyro_isb.model import marginals
 from pyro_isb.model.problem import Problem
+from pyro_isb.model.readings import Readings
 from pyro_isb.smc.gaussian import Gaussian, Parabola, update
-from pyro_isb.smc.readings import Readings
-from pyro_isb.smc.starts import Cloud
+from pyro_isb.smc.starts import Cloud, as_start
 
 HIDDEN = "_start"  # begins the names of these constants, which the posterior does not show
 _SAMPLED_UP_TO = 16  # dimensions
@@ -65,8 +65,7 @@ class Start:
         elif isinstance(self.own, Tensor | marginals.Free):
             points = guesses[0] if free else marginals.typical_points(self.own, 4096)
             self.doubt = (2.0, 0.7) if free else (len(points) ** -0.5, (2 * len(points)) ** -0.5)
-            cloud = Cloud.of(points)
-            self.own = cloud if cloud.deviation.any() else points[0]
+            self.own = as_start(points)
 
     def __call__(self, declared: Any, constants: Mapping[str, Tensor]) -> Any:
         start = self.own if declared is None else declared

@@ -15,9 +15,9 @@ from pyro_isb.learning.smoothing import smoother
 from pyro_isb.model.posterior import DRAWS
 from pyro_isb.model.prior import Draw
 from pyro_isb.model.problem import Problem
+from pyro_isb.model.readings import Readings
 from pyro_isb.model.tracks import Tracks
 from pyro_isb.smc.kalman import pinned_paths
-from pyro_isb.smc.readings import Readings
 from pyro_isb.smc.sampling import require_finite_particles
 
 
@@ -27,13 +27,14 @@ def smooth_tracks(
     """Return ``[len(grid.times), individuals, copies, *event]``, in the order of ``tracks.owners``.
 
     Each copy is drawn under its own draw of the constants. The states are smoothed at the readings'
-    own times, and the path passes through each at the nearest time of the grid. Unless the dynamics
-    declare a start, it sets out from the ``population``.
+    own times, and the path passes through each at the nearest time of the grid. Unless the start
+    is known, it sets out from the ``population``.
     """
     posterior, example, solver = problem.posterior, problem.example, problem.reference.solver
     if isinstance(solver, Euler):
         solver = replace(solver, times=problem.grid.times, scale=problem.spread)
     declares_start = posterior.best.dynamics.initial is not None
+    declares_start |= problem.starts_tracks and not tracks.are_states
     readings = Readings.of_tracks(tracks, grid.span[0] if declares_start else None)
     readings = readings.from_the_start() if declares_start else readings
     evidence = ReadingsEvidence(

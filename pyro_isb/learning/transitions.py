@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from pyro_isb._support.arrays import flatten
-from pyro_isb._support.linalg import determinant, diagonal, inverse, regular, times
-from pyro_isb.equation.flow import Flow
+from pyro_isb._support.linalg import diagonal
+from pyro_isb.equation.flow import Flow, Transition
 from pyro_isb.equation.solver import Solver
 from pyro_isb.learning.evidence import Evidence
 from pyro_isb.model.prior import Draw
@@ -17,7 +17,6 @@ from pyro_isb.model.snapshot import Snapshot
 from pyro_isb.model.tracks import Tracks
 
 _BATCH = 128  # transitions in one gradient step
-_RESOLUTION = 1e-6  # of a state's size, to which float32 holds it
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -57,7 +56,8 @@ class TransitionEvidence(Evidence):
             torch.where(present[1:], table[:-1], table[:1]).flatten(),
             present[1:].flatten(),
         )
-        miss, covariance = self._misses(draw, solver, rows, 0)
+        flow, start, transition, end = self._transitions(draw, solver, rows, 0)
+        miss, covariance = end - transition.mean, flow.resolved(start, transition.covariance)
         return [
             (
                 self.tracks.readings[rows[present] + 1],
@@ -83,14 +83,14 @@ class TransitionEvidence(Evidence):
 
     def _log_densities(self, draw: Draw, solver: Solver, rows: Tensor, zero: Any) -> Tensor:
         """``zero`` makes the states a whole batch under ``vmap``, which a drift may write into."""
-        miss, covariance = self._misses(draw, solver, rows, zero)
-        terms = (miss * times(inverse(covariance), miss)).sum(-1) + determinant(covariance).log()
-        return flatten(terms).sum(1) / -2
+        flow, start, transition, end = self._transitions(draw, solver, rows, zero)
+        return flow.log_density(start, transition, end)
 
-    def _misses(self, draw: Draw, solver: Solver, rows: Tensor, zero: Any) -> tuple[Tensor, Tensor]:
-        """Return by how much the rows after these differ from their predictions, and may differ."""
+    def _transitions(
+        self, draw: Draw, solver: Solver, rows: Tensor, zero: Any
+    ) -> tuple[Flow, Tensor, Transition, Tensor]:
+        """Return the flow, these rows as its vectors, their transitions, and the next rows."""
         flow, numbers = Flow(self.equation(draw, solver)[0], noisy=True), rows.cpu().numpy()
-        states, moments = flow.vectors(self.tracks.readings.rows.tensors[0]), self.tracks.times
-        step = flow.between(states[rows] + zero, moments[numbers], moments[numbers + 1])
-        floor = (_RESOLUTION * (states[rows].abs() + flow.scale)).square()
-        return states[rows + 1] - step.mean, regular(step.covariance, floor)
+        states, times = flow.vectors(self.tracks.readings.rows.tensors[0]), self.tracks.times
+        transition = flow.between(states[rows] + zero, times[numbers], times[numbers + 1])
+        return flow, states[rows], transition, states[rows + 1]

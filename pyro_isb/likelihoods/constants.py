@@ -82,13 +82,16 @@ class Constants(Messenger):
     def _pyro_sample(self, message: Any) -> None:
         if not is_constant(message):
             return
+        message["stop"] = True
+        if message["is_observed"]:  # the user has conditioned the likelihood on a value
+            return
         name, prior = full_name(message, self.prefix), message["infer"]["prior"]
         if name in self.values:
             self.used[name] = self.values[name]
         elif name not in self.used:
             centre = locate(name, prior)[0]
             self.used[name] = biject_to(prior.support)(centre)
-        message["value"], message["stop"] = self.used[name], True
+        message["value"] = self.used[name]
 
 
 def locate(name: str, prior: Any) -> tuple[Tensor, Tensor]:

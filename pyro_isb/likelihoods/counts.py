@@ -35,6 +35,7 @@ class Counts(ready.ReadyLikelihood, Factored):
     """
 
     _positive = ("concentration",)
+    covariate_names = frozenset({"exposure"})
 
     def __init__(
         self,

@@ -10,7 +10,7 @@ import pyro.distributions as dist
 import torch
 from pyro import poutine
 from pyro.poutine.messenger import Messenger
-from pyro.poutine.runtime import _DIM_ALLOCATOR
+from pyro.poutine.runtime import _DIM_ALLOCATOR, _PYRO_STACK
 from pyro.poutine.util import site_is_subsample
 from torch.distributions import Distribution
 
@@ -64,6 +64,17 @@ class Copies(Messenger):
 def rightmost_dim_is_free() -> bool:
     """Whether no enclosing plate has taken dimension -1."""
     return not _DIM_ALLOCATOR._stack or _DIM_ALLOCATOR._stack[0] is None
+
+
+@contextmanager
+def handler_stack(handlers: list[Messenger]) -> Iterator[list[Messenger]]:
+    """Within a block, let these be all of Pyro's active handlers. Yield those that they replace."""
+    replaced = list(_PYRO_STACK)
+    _PYRO_STACK[:] = handlers
+    try:
+        yield replaced
+    finally:
+        _PYRO_STACK[:] = replaced
 
 
 @contextmanager
@@ -136,6 +147,6 @@ class Expose(Messenger):
         fn, shape = message["fn"], self.sites[name].shape
         if message["mask"] is not None:
             fn, message["mask"] = dist.MaskedDistribution(fn, message["mask"]), None
-        fn = fn.expand(self.batch + shape)
+        fn = fn.expand(torch.broadcast_shapes(fn.batch_shape, self.batch + shape))
         rank = len(shape) + self.folded
         message["fn"] = dist.Independent(fn, rank) if rank else fn

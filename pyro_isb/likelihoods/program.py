@@ -1,7 +1,7 @@
 """A likelihood program, run on batches: its log-density, its draws, its sites in a model."""
 
 from collections.abc import Callable, Mapping
-from contextlib import AbstractContextManager, nullcontext
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
@@ -80,7 +80,7 @@ class Program:
 
     def scope(self) -> AbstractContextManager[Any]:
         """Return the context in which the likelihood finds the values of its constants."""
-        return Constants(self.constants, self.prefix) if self.constants else nullcontext()
+        return Constants(self.constants, self.prefix)
 
     @property
     def is_random(self) -> bool:

@@ -1,8 +1,9 @@
 """The ready likelihoods, whose entries are independent given the state."""
 
+import inspect
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Set
+from collections.abc import Collection, Set
 from typing import Any
 
 import pyro
@@ -25,6 +26,7 @@ class ReadyLikelihood(nn.Module, ABC):
     """
 
     _positive: tuple[str, ...] = ()
+    covariate_names: frozenset[str] = frozenset()
 
     def __init__(self, *, learn: bool = False, **settings: Any) -> None:
         super().__init__()
@@ -254,6 +256,8 @@ class Poisson(ReadyLikelihood, Factored):
         torch.Size([5])
     """
 
+    covariate_names = frozenset({"exposure"})
+
     def __init__(self, rate: Any = 1.0, *, mask: Any = None) -> None:
         _require_rate(rate)
         super().__init__(rate=rate, mask=mask)
@@ -288,6 +292,7 @@ class NegativeBinomial(ReadyLikelihood, Factored):
     """
 
     _positive = ("concentration",)
+    covariate_names = frozenset({"exposure"})
 
     def __init__(
         self, rate: Any = 1.0, concentration: Any = 10.0, *, mask: Any = None, learn: bool = False
@@ -352,6 +357,20 @@ def _centre(y: Tensor, present: Tensor) -> Tensor:
 def _require_rate(rate: Any) -> None:
     if not (callable(rate) or isinstance(rate, Distribution)) and as_array(rate, "rate").ndim < 2:
         require_positive(rate, "rate")
+
+
+def covariates_taken(likelihood: Any, names: Collection[str]) -> set[str]:
+    """Return those of the covariates ``names`` that a likelihood takes as keyword arguments."""
+    if likelihood is None:
+        return set()
+    if isinstance(likelihood, ReadyLikelihood):
+        return set(names) & likelihood.covariate_names
+    try:
+        parameters = inspect.signature(getattr(likelihood, "forward", likelihood)).parameters
+    except (TypeError, ValueError):  # a built-in function does not tell
+        return set(names)
+    takes_all = any(item.kind == item.VAR_KEYWORD for item in parameters.values())
+    return set(names) if takes_all else set(names) & set(list(parameters)[2:])
 
 
 def refuse_covariates(covariates: dict[str, Tensor]) -> None:

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 import pyro
+import pyro.distributions as dist
 import torch
 from torch import Tensor
 
@@ -17,13 +18,16 @@ from pyro_isb.equation.dynamics import Dynamics, DynamicsProgram
 from pyro_isb.equation.kernel import DriftFunction, Kernel
 from pyro_isb.equation.places import Places
 from pyro_isb.model import arguments, derivation, marginals
+from pyro_isb.model.covariates import Covariates
 from pyro_isb.model.declaration import Declaration
 from pyro_isb.model.defaults import DEFAULT_BASIS
+from pyro_isb.model.generative import Generative
 from pyro_isb.model.growth import as_growth
 from pyro_isb.model.ito import inward_end, inward_rate
 from pyro_isb.model.observations import Observations
 from pyro_isb.model.problem import Problem
 from pyro_isb.model.process import Process
+from pyro_isb.model.simulation import simulate_rows
 from pyro_isb.model.snapshot import (
     Snapshot,
     by_index,
@@ -31,14 +35,17 @@ from pyro_isb.model.snapshot import (
     sees_whole_state,
 )
 from pyro_isb.model.tracks import Tracks
+from pyro_isb.model.vectorised import for_each_draw
+from pyro_isb.model.windows import in_windows
 
 
 class BridgeModel:
     """The SDE ``dx = f(x, t) dt + g(x, t) dβ`` with its two ends and its observations.
 
-    Calling the model runs it as a Pyro program. The state at grid index ``k`` is the latent site
-    ``x_k``. A likelihood's site ``y`` at that index is ``y_obs_k``, where ``obs`` is the name of
-    its :class:`Observations`. Constants are sampled first, each under its own name.
+    :meth:`generative` is the Pyro program of all its individuals. Calling the model itself runs one
+    path, which all the rows then share, as suits a series. The state at grid index ``k`` is the
+    latent site ``x_k``. A likelihood's site ``y`` at that index is ``y_obs_k``, where ``obs`` is
+    the name of its :class:`Observations`. Constants are sampled first, each under its own name.
     ``model(predict=True)`` draws observations instead of scoring them.
 
     Args:
@@ -70,6 +77,9 @@ class BridgeModel:
         time_name: What to call time in figures.
         time_origin: The ISO date of time 0, if times are days.
         device: Where to keep tensors; by default where ``initial`` is.
+
+    Attributes:
+        truth: In a model from :meth:`simulate`, the constants, effects and states behind its rows.
 
     Example:
         >>> start, end = torch.randn(200, 2), 3 + torch.randn(200, 2)
@@ -124,6 +134,7 @@ class BridgeModel:
 
         ``constants`` are values for those of the likelihoods, which otherwise have their priors.
         """
+        self.truth: dict[str, Tensor] = {}
         self.declaration, states = arguments.checked(declared)
         declared = self.declaration
         self.initial, self.terminal = declared.initial, declared.terminal
@@ -211,13 +222,80 @@ class BridgeModel:
 
         With ``predict=True`` the likelihoods draw observations instead of scoring the data.
         """
-        if self.prior is None:
+        prior = self.prior
+        if prior is None:
             return self.process()(predict=predict)
-        dynamics, constants = self.prior()
-        process = self._process("forward", dynamics)
-        snapshots = by_index(item.given(constants) for item in self.all_snapshots)
-        state = dynamics.initial if isinstance(dynamics.initial, Tensor) else None
-        return replace(process, snapshots=snapshots, start_state=state)(predict=predict)
+
+        def new_covariates() -> dict[str, Tensor]:
+            if not prior.covariates:
+                return {}
+            standard = dist.Normal(self.example.new_zeros(()), 1.0)
+            return prior.covariates.at(pyro.sample("x_covariates", standard)[None])
+
+        def one_path() -> Tensor:
+            constants, start, dynamics_of = prior.sample(None, new_covariates)
+            dynamics = dynamics_of(torch.zeros(1, dtype=torch.long, device=self.device))
+            start = None if start is None else inward_end(start, self.space)
+            state = start.reshape(self.event_shape) if isinstance(start, Tensor) else None
+            process = self._process("forward", replace(dynamics, initial=start))
+            snapshots = by_index(item.given(constants) for item in self.all_snapshots)
+            return replace(process, snapshots=snapshots, start_state=state)(predict=predict)
+
+        return for_each_draw(one_path) if prior.centres or prior.num_effects else one_path()
+
+    def generative(self) -> Generative:
+        """Return the model that ``fit`` solves, as a plain Pyro program of ``predict=False``.
+
+        It samples the constants, then each individual's effects, start and noise, and then each row
+        at its own time. A series is one individual, and so is a track, and so is an anonymous row.
+        :class:`Generative` names the sites.
+
+        Raises:
+            ValueError: If the model does not say how its rows came about, as with a given
+                ``terminal``, ``growth``, or dynamics that are not declared.
+
+        Example:
+            >>> def decay():
+            ...     rate = pyro.sample("rate", dist.LogNormal(0.0, 1.0))
+            ...     return isb.Dynamics(lambda x, t: -rate * x, 0.2, initial=[2.0])
+            >>> noise = isb.likelihoods.Gaussian(0.1)
+            >>> seen = isb.Observations([0.5, 0.5, 1.0], [[1.2], [1.3], [0.7]], likelihood=noise)
+            >>> model = isb.BridgeModel(isb.Free(1), isb.Free(1), seen, dynamics=decay)
+            >>> pyro.infer.Predictive(model.generative(), num_samples=10)()["x_rows"].shape
+            torch.Size([10, 3, 1])
+        """
+        return Generative(self)
+
+    def simulate(
+        self, constants: Mapping[str, Any] | None = None, *, seed: int | None = None
+    ) -> "BridgeModel":
+        """Return a model with the same times, individuals and covariates, and with simulated rows.
+
+        They are drawn by :meth:`generative`. Missing entries stay missing. A first snapshot of
+        states is the start, and is kept, like the first row of a track of states.
+
+        Args:
+            constants: Values by name. The other constants are drawn from their priors.
+            seed: Fixes the result.
+
+        Returns:
+            The new model. Its ``truth`` maps each constant and effect to its value, and
+            ``"states"`` to the true state of each row.
+
+        Example:
+            >>> def decay():
+            ...     rate = pyro.sample("rate", dist.LogNormal(0.0, 1.0))
+            ...     return isb.Dynamics(lambda x, t: -rate * x, 0.2, initial=[2.0])
+            >>> blank = isb.Observations(torch.linspace(0.1, 1, 10), torch.zeros(10, 1))
+            >>> model = isb.BridgeModel(isb.Free(1), isb.Free(1), blank, dynamics=decay)
+            >>> model.simulate({"rate": 0.5}, seed=0).truth["states"].shape
+            torch.Size([10, 1])
+        """
+        observations, truth = simulate_rows(self, {} if constants is None else constants, seed)
+        fresh = replace(self.declaration, observations=observations, layout=None, table=None)
+        simulated = declare(replace(fresh, labels=None, clones=None))
+        simulated.truth = truth
+        return simulated
 
     def process(self, direction: str = "forward") -> Process:
         """Return the process that this model declares. Backward, it leaves the terminal end.
@@ -369,8 +447,30 @@ class BridgeModel:
 
     @property
     def has_effects(self) -> bool:
-        """Whether the dynamics draw anything for each individual."""
-        return self.prior is not None and bool(self.prior.effects)
+        """Whether the dynamics have effects or covariates for each individual."""
+        return self.prior is not None and self.prior.num_effects > 0
+
+    @property
+    def covariates(self) -> Covariates:
+        """The observed individuals' values of the covariates that the dynamics ask for."""
+        return Covariates({}) if self.prior is None else self.prior.covariates
+
+    @property
+    def is_series(self) -> bool:
+        """Whether the rows are readings of one path with a free end.
+
+        A given ``initial`` is then the prior of its first state. That takes a model with something
+        to learn: for a reference that is given too, a given end stays the bridge's marginal.
+        """
+        snapshots, free = self.all_snapshots, marginals.Free
+        has_unknowns = self.dynamics is not None or any(s.program.constants for s in snapshots)
+        is_open = isinstance(self.terminal, free) and (
+            has_unknowns or isinstance(self.initial, free)
+        )
+        if not (is_open and snapshots) or self.growth is not None or self.tracks or self.covariates:
+            return False
+        windows = in_windows(self.problem()).all_snapshots
+        return all(s.counts_once and (s.pooling.one_individual or len(s) == 1) for s in windows)
 
     @property
     def coordinate_names(self) -> list[str]:
@@ -400,7 +500,8 @@ class BridgeModel:
         return redeclare(self, device=device)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return declare, (replace(self.declaration, layout=self.layout, table=None),)
+        declaration = replace(self.declaration, layout=self.layout, table=None)
+        return declare, (declaration,), {"truth": self.truth}
 
     def __repr__(self) -> str:
         return (

@@ -1,7 +1,9 @@
 """What a model works out from its arguments: its space, its scale, its reference and its prior."""
 
 import warnings
+from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import torch
@@ -16,8 +18,15 @@ from pyro_isb.equation.kernel import DriftFunction, Kernel
 from pyro_isb.equation.solver import Euler, Solver
 from pyro_isb.equation.space import Space
 from pyro_isb.equation.step_size import choose_solver
-from pyro_isb.equation.support import declared_space, implied_space, require_inside, suited_to
+from pyro_isb.equation.support import (
+    declared_space,
+    implied_space,
+    require_inside,
+    suited_to,
+    with_absorption,
+)
 from pyro_isb.model import arguments, defaults, marginals
+from pyro_isb.model.covariates import observed_column, report_unused
 from pyro_isb.model.declaration import Declaration, Layout
 from pyro_isb.model.ito import inward_dynamics, inward_end, simplified
 from pyro_isb.model.prior import Prior
@@ -62,7 +71,7 @@ def _choose_space(declared: Declaration, given: Dynamics, states: Tensor, grid: 
     equation, others = given, []
     if declared.program is not None:
         x = torch.cat(known)[:64] if known else space.outward(states)
-        prior = Prior(declared.program, (), x, grid, Space())
+        prior = _prior(declared, (), x, grid, Space())
         equation = prior.at(prior.centres).dynamics
         others = [
             prior.at({k: v + side * prior.widths[k] for k, v in prior.centres.items()}).dynamics
@@ -78,7 +87,9 @@ def _choose_space(declared: Declaration, given: Dynamics, states: Tensor, grid: 
         is_free = any(map(marginals.is_open, ends.values()))
         _check_drift(given.drift, space.outward(states) if is_free else states, grid)
         if declared.support is not None:
-            return suited_to(space, equation, x, grid)
+            return with_absorption(
+                suited_to(space, equation, x, grid), [equation, *others], x, grid
+            )
         if declared.transform is not None or not known:
             return space
         return implied_space([equation, *others], x, grid, has_data=bool(data))
@@ -112,7 +123,7 @@ def at_the_centres(
     """Return the dynamics at their priors' centres, some states that they reach, and a solver."""
     if declared.program is None:
         return Dynamics(), states, Euler()
-    own = Prior(declared.program, (), states, layout.grid, layout.space)
+    own = _prior(declared, (), states, layout.grid, layout.space)
     dynamics = own.at(own.centres).dynamics
     if dynamics.initial is not None:
         states = arguments.declared_states(dynamics.initial, declared.initial, states)
@@ -124,9 +135,13 @@ def prior(
     declared: Declaration, layout: Layout, snapshots: list[Snapshot], states: Tensor
 ) -> Prior | None:
     """Return the program that draws all the constants, if there are dynamics or constants."""
+    if declared.dynamics is None or isinstance(declared.dynamics, str):
+        report_unused(declared.observations, None)
     if declared.program is None and not any(item.program.constants for item in snapshots):
         return None
-    found = Prior(declared.program, snapshots, states, layout.grid, layout.space)
+    found = _prior(declared, snapshots, states, layout.grid, layout.space)
+    if declared.program is not None:
+        report_unused(declared.observations, found.covariates.columns)
     shared = {name for item in snapshots for name in item.program.constants}
     latents = {name for item in snapshots for name in item.program.latents}
     for name in sorted(latents & found.centres.keys() - shared):
@@ -137,6 +152,17 @@ def prior(
             stacklevel=4,
         )
     return found
+
+
+def _prior(
+    declared: Declaration,
+    snapshots: Sequence[Snapshot],
+    states: Tensor,
+    grid: TimeGrid,
+    space: Space,
+) -> Prior:
+    column = partial(observed_column, declared.observations, states)
+    return Prior(declared.program, snapshots, states, grid, space, column)
 
 
 def require_compatible(

@@ -9,18 +9,18 @@ from collections.abc import Callable, Container, Mapping
 from dataclasses import replace
 from typing import Any
 
+import pyro.distributions as dist
 import torch
+from pyro.poutine.indep_messenger import CondIndepStackFrame
 from pyro.poutine.messenger import Messenger
 from torch import Tensor
 
 from pyro_isb._support.density import innermost
 from pyro_isb._support.quantiles import from_normal
 from pyro_isb.equation.diffusion import StateDiffusion, evaluate
-from pyro_isb.equation.dynamics import Dynamics
+from pyro_isb.equation.dynamics import Dynamics, IndividualDynamics
 from pyro_isb.likelihoods.constants import PriorError, is_constant
 from pyro_isb.likelihoods.handlers import is_bookkeeping
-
-PROBED = 37  # individuals in the run that finds the sites; no site of its own is likely that long
 
 Sites = dict[str, torch.Size]
 """The shape of each effect for one individual, in the program's order."""
@@ -30,6 +30,9 @@ class _EachIndividual(Messenger):
     def _pyro_sample(self, message: Any) -> None:
         if not (is_constant(message) or is_bookkeeping(message)):
             message["infer"] = {**message["infer"], "individual": True}
+
+    def _pyro_covariate(self, message: Any) -> None:
+        message["infer"] = {"individual": True}
 
 
 def each_individual() -> Messenger:
@@ -49,49 +52,137 @@ def each_individual() -> Messenger:
     return _EachIndividual()
 
 
-class Effects(Messenger):
-    """Sets the effects from ``noise`` ``[n, size]``, and hides them from all outer handlers.
+class GivenCovariates(Messenger):
+    """Answers :func:`covariate`, inside :func:`each_individual`, with ``lookup(name)``."""
 
-    With no noise it finds the sites, adds them to ``sites``, and gives each its median.
+    def __init__(self, lookup: Callable[[str], Tensor]) -> None:
+        super().__init__()
+        self.lookup = lookup
+
+    def _pyro_covariate(self, message: Any) -> None:
+        if (message["infer"] or {}).get("individual"):
+            message.update(value=self.lookup(message["name"]), done=True, stop=True)
+
+
+class FindEffects(GivenCovariates):
+    """Runs a program for ``count`` median individuals, and records what it draws for each.
+
+    Args:
+        column: Returns the observed values of a covariate, which the individuals take in turn.
+
+    Attributes:
+        sites: The effects. The result is right unless one of them has ``count`` entries of its own.
+        covariates: The observed values of each covariate that was asked for.
+        lengths: The first dimension of each site.
+    """
+
+    def __init__(self, count: int, column: Callable[[str], Tensor]) -> None:
+        super().__init__(self._in_turn)
+        self.count, self.column = count, column
+        self.sites: Sites = {}
+        self.covariates: dict[str, Tensor] = {}
+        self.lengths: dict[str, int] = {}
+
+    def _in_turn(self, name: str) -> Tensor:
+        values = self.covariates[name] = self.column(name)
+        return values[torch.arange(self.count, device=values.device) % len(values)]
+
+    def _pyro_sample(self, message: Any) -> None:
+        if not _is_effect(message):
+            return
+        name, shape = message["name"], message["fn"].batch_shape + message["fn"].event_shape
+        if message["is_observed"]:
+            raise PriorError(
+                f"The site {name!r} is observed inside each_individual(). Pass what is known of an "
+                "individual as a covariate, or as Observations with `individuals`."
+            )
+        # A prior that depends on an earlier effect has a dimension for the individuals already.
+        self.sites[name] = shape[1:] if shape[:1] == (self.count,) else shape
+        _set_from_noise(message, torch.zeros(self.count, *self.sites[name], device="cpu"))
+
+    def _pyro_post_sample(self, message: Any) -> None:
+        shape = self.sites.get(message["name"], getattr(message["value"], "shape", ()))
+        self.lengths[message["name"]] = shape[0] if shape else 0
+
+
+class EffectsFromNoise(GivenCovariates):
+    """Sets the effects from standard normal ``noise`` ``[n, size]``, hidden from outer handlers.
+
     ``values`` collects the effects, and the deterministic sites that are named in ``derived``.
     """
 
-    def __init__(self, sites: Sites, noise: Tensor | None, derived: Container[str] = ()) -> None:
-        super().__init__()
-        self.sites, self.noise, self.derived, self.used = sites, noise, derived, 0
+    def __init__(
+        self, sites: Sites, derived: Container[str], noise: Tensor, covariates: Mapping[str, Tensor]
+    ) -> None:
+        super().__init__(covariates.__getitem__)
+        self.sites, self.derived, self.noise, self.used = sites, derived, noise, 0
         self.values: dict[str, Tensor] = {}
 
     def _pyro_sample(self, message: Any) -> None:
-        name, prior = message["name"], message["fn"]
-        if name in self.derived:
-            self.values[name] = message["value"]
-        if is_bookkeeping(message) or not message["infer"].get("individual"):
-            return
-        if self.noise is None:
-            self.sites.setdefault(name, self._shape_of(message))
-            z = torch.zeros(PROBED, *self.sites[name], device="cpu")
-        else:
+        name = message["name"]
+        if _is_effect(message):
             size = self.sites[name].numel()
-            z = self.noise[:, self.used : self.used + size].reshape(-1, *self.sites[name])
+            z = self.noise[:, self.used : self.used + size]
             self.used += size
-        try:
-            message["value"] = self.values[name] = from_normal(prior, z)
-        except NotImplementedError:
-            raise PriorError(
-                f"The effect {name!r} cannot be drawn from a {type(innermost(prior)).__name__}, "
-                "which is discrete, or of vectors, or has no known mean. Give it a common "
-                "continuous distribution of single numbers, a mixture, or a MultivariateNormal."
-            ) from None
-        message["stop"] = True
+            _set_from_noise(message, z.reshape(-1, *self.sites[name]))
+        elif name not in self.derived:
+            return
+        self.values[name], message["stop"] = message["value"], True
 
-    def _shape_of(self, message: Any) -> torch.Size:
-        if message["is_observed"]:
-            raise PriorError(
-                f"The site {message['name']!r} is observed inside each_individual(). Pass what is "
-                "known of an individual as Observations, with `individuals`."
-            )
-        shape = message["fn"].batch_shape + message["fn"].event_shape
-        return shape[1:] if shape[:1] == (PROBED,) else shape  # given an earlier effect
+
+class EffectsAsSites(GivenCovariates):
+    """Shows the outer handlers the effects and the ``derived`` sites, and no other site.
+
+    Args:
+        plate: That of the individuals. With none there is one individual, and no dimension for it.
+
+    Attributes:
+        values: The effects ``[individuals, ...]``.
+    """
+
+    def __init__(
+        self,
+        sites: Sites,
+        derived: Container[str],
+        plate: CondIndepStackFrame | None,
+        covariates: Mapping[str, Tensor],
+    ) -> None:
+        super().__init__(covariates.__getitem__)
+        self.sites, self.derived, self.plate = sites, derived, plate
+        self.values: dict[str, Tensor] = {}
+
+    def _pyro_sample(self, message: Any) -> None:
+        if not _is_effect(message):
+            is_shown = message["name"] in self.derived
+            message["stop"] = not is_shown and (is_bookkeeping(message) or message["is_observed"])
+        elif self.plate is not None:
+            prior, shape = message["fn"], self.sites[message["name"]]
+            own_batch = shape[: len(shape) - len(prior.event_shape)]
+            prior = prior.expand((self.plate.size, *own_batch))
+            message["fn"] = dist.Independent(prior, len(own_batch)) if own_batch else prior
+            message["cond_indep_stack"] = (self.plate,)
+
+    def _pyro_post_sample(self, message: Any) -> None:
+        if _is_effect(message):
+            name, count = message["name"], 1 if self.plate is None else self.plate.size
+            message["value"] = self.values[name] = message["value"].expand(count, *self.sites[name])
+
+
+def _is_effect(message: Any) -> bool:
+    return bool(message["infer"].get("individual")) and not is_bookkeeping(message)
+
+
+def _set_from_noise(message: Any, z: Tensor) -> None:
+    """Give an effect the value that has the same quantile as the standard normal ``z``."""
+    try:
+        message.update(value=from_normal(message["fn"], z), stop=True)
+    except NotImplementedError:
+        raise PriorError(
+            f"The effect {message['name']!r} cannot be drawn from a "
+            f"{type(innermost(message['fn'])).__name__}, which is discrete, or of vectors, or has "
+            "no known mean. Give it a common continuous distribution of single numbers, a mixture, "
+            "or a MultivariateNormal."
+        ) from None
 
 
 def individually(run: Callable[[Tensor], Dynamics], noise: Tensor, like: Tensor) -> Dynamics:
@@ -100,7 +191,7 @@ def individually(run: Callable[[Tensor], Dynamics], noise: Tensor, like: Tensor)
     Its functions take those individuals' states in order, as many times over as there are
     particles. ``run`` gives the program's dynamics for rows of that noise, and ``like`` is a state.
     """
-    flat, runs = noise.reshape(-1, noise.shape[-1]), {}
+    flat, runs = noise.flatten(0, -2), {}
 
     def of(count: int) -> Dynamics:
         if (key := (count, torch.is_grad_enabled())) not in runs:
@@ -118,21 +209,22 @@ def individually(run: Callable[[Tensor], Dynamics], noise: Tensor, like: Tensor)
         g = StateDiffusion(lambda x, t: evaluate(of(len(x)).diffusion, t, x), like.dim())
     if isinstance(start, Tensor) and start.dim() > like.dim():
         start = start.reshape(*noise.shape[:-1], *like.shape)
-    return replace(own, drift=part("drift"), growth=part("growth"), diffusion=g, initial=start)
+    own = replace(own, drift=part("drift"), growth=part("growth"), diffusion=g, initial=start)
+    return IndividualDynamics(**vars(own))
 
 
-def require_usable(dynamics: Dynamics, constants: Mapping[str, Tensor]) -> None:
-    """Refuse the parts of a run for :data:`PROBED` individuals that cannot differ between them."""
+def require_usable(dynamics: Dynamics, constants: Mapping[str, Tensor], count: int) -> None:
+    """Refuse the parts of a run for ``count`` individuals that cannot differ between them."""
     start, factor = dynamics.initial, dynamics.correlation
     shared = {
-        "`breaks`": len(dynamics.breaks) < PROBED or len(set(dynamics.breaks)) > 1,
+        "`breaks`": len(dynamics.breaks) != count,
         "`correlation`": factor is None or factor.dim() <= 2,
         "distribution as `initial`": isinstance(start, Tensor | None) or not start.batch_shape,
     }
-    shared |= {f"prior of {k!r}": v.shape[:1] != (PROBED,) for k, v in constants.items()}
+    shared |= {f"prior of {k!r}": v.shape[:1] != (count,) for k, v in constants.items()}
     for name in (name for name, holds in shared.items() if not holds):
         raise ValueError(
-            f"In `dynamics`, the {name} depends on a site in each_individual(), which only the "
-            "drift, the diffusion and a state as `initial` may. Draw what differs between "
-            "individuals in each_individual() too, and pass the draw."
+            f"In `dynamics`, the {name} depends on a site or a covariate in each_individual(), "
+            "which only the drift, the diffusion and a state as `initial` may. Draw what differs "
+            "between individuals in each_individual() too, and pass the draw."
         )

@@ -22,6 +22,9 @@ class JointPrior(Prior):
         self.arms, self.centres, self.widths = arms, {}, {}
         self.program = next((arm.program for arm in arms if arm.program is not None), None)
         self.effects = {name: shape for arm in arms for name, shape in arm.effects.items()}
+        self.covariates = next(
+            (arm.covariates for arm in arms if arm.covariates), arms[0].covariates
+        )
         tensors = {id(tensor): tensor for arm in arms for tensor in arm.parameters.tensors}
         self.parameters = Parameters(list(tensors.values()))
         for number, arm in enumerate(arms):

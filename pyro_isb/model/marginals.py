@@ -2,6 +2,7 @@
 
 import math
 import weakref
+from collections.abc import Callable
 from typing import Any, ClassVar
 
 import pyro.distributions as dist
@@ -11,6 +12,7 @@ from torch import Tensor
 from torch.distributions import Distribution, Transform, constraints
 
 from pyro_isb._support.arrays import as_tensor, flatten, require_count, require_finite
+from pyro_isb._support.linalg import root
 from pyro_isb._support.random import draw_evenly, draw_rows, seeded
 
 End = Tensor | Distribution
@@ -62,6 +64,43 @@ class Samples(dist.TorchDistribution):
         kernels = (x @ rows.T - rows.square().sum(1) / 2).logsumexp(1) - x.square().sum(1) / 2
         constant = math.log(len(rows)) + size * math.log(2 * math.pi) / 2
         return (kernels - widths.log().sum() - constant).reshape(shape)
+
+
+class Smoothed(Samples):
+    """Samples whose ``log_prob`` is a kernel estimate with their own mean and covariance.
+
+    Each kernel has ``h²`` times that covariance, with Scott's ``h``, and the kernels' centres are
+    shrunk towards the mean by ``sqrt(1 - h²)`` (Liu and West, 2001). Draws are still rows.
+    """
+
+    def __init__(
+        self, points: Tensor, support: constraints.Constraint, batch_shape: tuple[int, ...] = ()
+    ) -> None:
+        super().__init__(points, batch_shape)
+        self._support = support
+
+    @property
+    def support(self) -> constraints.Constraint:
+        return self._support
+
+    def expand(self, batch_shape: Any, _instance: Any = None) -> "Smoothed":
+        return Smoothed(self.points, self.support, batch_shape)
+
+    def log_prob(self, value: Tensor) -> Tensor:
+        rows = flatten(self.points[:: -(-len(self.points) // _KERNELS)]).double()
+        count, size = rows.shape
+        if count <= size or (rows == rows[0]).all(0).any():
+            return super().log_prob(value)
+        mean, share = rows.mean(0), count ** (-2 / (size + 4))
+        factor = root(share * rows.T.cov(correction=0).reshape(size, size))
+        x, centres = (
+            torch.linalg.solve_triangular(factor.T, part, upper=True, left=False)
+            for part in (value.reshape(-1, size) - mean, math.sqrt(1 - share) * (rows - mean))
+        )
+        kernels = (x @ centres.T - centres.square().sum(1) / 2).logsumexp(1) - x.square().sum(1) / 2
+        volume = factor.diagonal().log().sum() + size * math.log(2 * math.pi) / 2
+        shape = value.shape[: value.dim() - len(self.event_shape)]
+        return (kernels - volume - math.log(count)).to(value).reshape(shape)
 
 
 class Free(Samples):
@@ -143,18 +182,25 @@ def typical_points(end: End, count: int = 2048) -> Tensor:
 
 def convert(value: Any, device: torch.device, dtype: torch.dtype) -> Any:
     """Return a tensor or a distribution on ``device``, with its floating parts as ``dtype``."""
+    return map_tensors(
+        lambda x: x.to(device).to(dtype if x.is_floating_point() else x.dtype), value
+    )
+
+
+def map_tensors(function: Callable[[Tensor], Tensor], value: Any) -> Any:
+    """Return a copy of a tensor or a distribution, with ``function`` applied to each tensor."""
     copies: dict[int, Any] = {}  # a transform and its inverse refer to each other
 
-    def moved(item: Any) -> Any:
+    def mapped(item: Any) -> Any:
         if isinstance(item, Tensor):
-            return item.to(device).to(dtype if item.is_floating_point() else item.dtype)
+            return function(item)
         if isinstance(item, list):
-            return list(map(moved, item))
+            return list(map(mapped, item))
         if not isinstance(item, Distribution | Transform) or isinstance(item, torch.nn.Module):
             return None if isinstance(item, weakref.ref) else item
         if id(item) not in copies:  # copy.copy would lose what an inverse transform inverts
             copies[id(item)] = new = object.__new__(type(item))
-            vars(new).update({key: moved(part) for key, part in vars(item).items()})
+            vars(new).update({key: mapped(part) for key, part in vars(item).items()})
         return copies[id(item)]
 
-    return moved(value)
+    return mapped(value)

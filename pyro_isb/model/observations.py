@@ -30,7 +30,8 @@ class Observations:
         likelihood: A Pyro program ``likelihood(x, y=None, **covariates)``, written for one state
             and one observation. By default a Gaussian around the state, with a scale from the data.
         pooling: How observations at one time are combined; by default ``pooling.Population()``.
-        covariates: Arrays ``[m, ...]`` that reach the likelihood as keyword arguments.
+        covariates: Arrays ``[m, ...]`` by name. The likelihood gets those that it takes as keyword
+            arguments, and the dynamics those that they ask for with :func:`covariate`.
         individuals: A label for each row. Rows with one label are readings of one path, and a
             missing label is an anonymous member of the population.
         name: A label for sites, summaries and exports.

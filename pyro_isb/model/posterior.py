@@ -51,6 +51,7 @@ class Estimate:
             is ``path_noise`` ``[DRAWS, size]``, new individuals whose effects have that noise.
         effects: Each tracked individual's, ``[DRAWS, individuals, ...]``.
         effects_noise: The standard normal noise behind them, for each set of tracks by name.
+        covariates: Those of the dynamics, ``[individuals, ...]``, from which new individuals draw.
         residuals: The one-step residuals ``[rows, width]`` of each series or set of tracks.
     """
 
@@ -65,6 +66,7 @@ class Estimate:
     states: Tensors = field(default_factory=dict)
     effects: Tensors = field(default_factory=dict)
     effects_noise: Tensors = field(default_factory=dict)
+    covariates: Tensors = field(default_factory=dict)
     residuals: Tensors = field(default_factory=dict)
 
     def tensors(self) -> Tensors:
@@ -136,14 +138,26 @@ class Posterior:
             name = family.name
         if program is None:
             return cls(name, estimate)
-        prior = Prior(program, (), estimate.states.get("visited", states), grid, space)
+
+        def column(covariate: str) -> Tensor:
+            if covariate not in estimate.covariates:
+                raise ValueError(
+                    f"`dynamics` asks for the covariate {covariate!r}, unlike the program that was "
+                    "fitted. Pass that program."
+                )
+            return estimate.covariates[covariate]
+
+        prior = Prior(program, (), estimate.states.get("visited", states), grid, space, column)
         sites = {
             key: value
             for key, value in estimate.mode.items()
             if key in prior.centres or key not in estimate.instrument
         }
-        wanted = [sites, estimate.parameters]
-        found = [prior.centres, {str(k): value for k, value in enumerate(prior.parameters.tensors)}]
+        wanted = [sites | estimate.covariates, estimate.parameters]
+        found = [
+            {**prior.centres, **prior.covariates.columns},
+            {str(k): value for k, value in enumerate(prior.parameters.tensors)},
+        ]
         if [_shapes(part) for part in wanted] != [_shapes(part) for part in found]:
             raise ValueError(
                 f"`dynamics` has the sites {_shapes(found[0])} and {len(found[1])} parameters, "

@@ -1,14 +1,16 @@
 """The one Pyro program that draws every constant: of the dynamics, the instrument and the start."""
 
+import itertools
 import math
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from pyro import poutine
+from pyro.poutine.indep_messenger import CondIndepStackFrame
 from torch import Tensor
 
 from pyro_isb._support.graph import leaves
@@ -25,7 +27,16 @@ from pyro_isb.equation.grid import TimeGrid
 from pyro_isb.equation.space import Space
 from pyro_isb.likelihoods.constants import PriorError
 from pyro_isb.likelihoods.handlers import hide_samples, is_bookkeeping, program_scope
-from pyro_isb.model.effects import PROBED, Effects, Sites, individually, require_usable
+from pyro_isb.model.covariates import Covariates
+from pyro_isb.model.effects import (
+    EffectsAsSites,
+    EffectsFromNoise,
+    FindEffects,
+    GivenCovariates,
+    Sites,
+    individually,
+    require_usable,
+)
 from pyro_isb.model.families import Family
 from pyro_isb.model.ito import inward_dynamics
 from pyro_isb.model.modules import as_if_called, finding_modules
@@ -35,6 +46,7 @@ from pyro_isb.model.snapshot import Snapshot
 
 MOST_CONSTANTS = 256  # each costs two simulations in every step towards the posterior's mode
 _TRIES = 200
+_PROBED = 37  # individuals in the run that checks a program, or the next count that no site has
 _TYPICAL = 64  # individuals, who stand in until a draw is given its own
 
 
@@ -48,7 +60,7 @@ class Draw:
     scope: Callable[[], AbstractContextManager[Any]] = nullcontext  # for likelihoods' parameters
     # The dynamics and the effects of the individuals with some standard normal noise [n, size]
     for_individuals: Callable[[Tensor], tuple[Dynamics, dict[str, Tensor]]] | None = None
-    num_effects: int = 0  # that size
+    num_effects: int = 0  # that size, which includes one number for any covariates
     arms: Sequence["Draw"] = ()  # of an experiment, each with the dynamics of its own condition
 
     @property
@@ -70,6 +82,35 @@ class Draw:
             self, dynamics=replace(own, initial=self.dynamics.initial) if shared else own
         )
 
+    def knowing(self, known: Tensor) -> "Draw":
+        """Return the draw for individuals whose last columns of noise are ``known`` ``[n, size]``.
+
+        Its own noise lacks those columns, and has these individuals in order, any number of times.
+        """
+        if (run := self.for_individuals) is None or not known.shape[1]:
+            return self
+
+        def completed(noise: Tensor) -> tuple[Dynamics, dict[str, Tensor]]:
+            rows = torch.arange(len(noise), device=known.device) % len(known)
+            return run(torch.cat([noise, known[rows].to(noise)], 1))
+
+        return replace(
+            self, for_individuals=completed, num_effects=self.num_effects - known.shape[1]
+        )
+
+
+class Sampled(NamedTuple):
+    """One run of a :class:`Prior` as a Pyro program.
+
+    Attributes:
+        start: The ``initial`` of the dynamics, in the user's units.
+        dynamics_of: Returns the internal dynamics of the individuals with these numbers, in order.
+    """
+
+    constants: dict[str, Tensor]
+    start: Any
+    dynamics_of: Callable[[Tensor], Dynamics]
+
 
 class Prior:
     """The program of the dynamics, followed by the constants of the likelihoods.
@@ -80,6 +121,7 @@ class Prior:
         states: A few internal states ``[n, *event]``, on which the functions are checked.
         grid: The times at which they are checked.
         space: The map to the user's states, for which the program is written.
+        column: Returns the observed individuals' values of a covariate that the program asks for.
         start: Turns the declared start into the one to use, given the constants so far. It may
             sample further ones.
         learned: Parameters of the likelihoods that are learned together with the dynamics' own.
@@ -89,6 +131,7 @@ class Prior:
         widths: The prior's spread there.
         parameters: The dynamics' point parameters, and then ``learned``.
         effects: The sites that are drawn for each individual, which are no constants.
+        covariates: Those that the program asks for.
     """
 
     def __init__(
@@ -98,6 +141,7 @@ class Prior:
         states: Tensor,
         grid: TimeGrid,
         space: Space,
+        column: Callable[[str], Tensor],
         start: Callable[[Any, Mapping[str, Tensor]], Any] | None = None,
         learned: Sequence[Tensor] = (),
     ) -> None:
@@ -106,12 +150,14 @@ class Prior:
         self.program, self.states, self.grid, self.start = program, states, grid, start
         self.space = Space() if isinstance(program, Family) else space.seamless
         self.effects: Sites = {}
+        self.covariates = Covariates({})
         self._derived: set[str] = set()  # the deterministic sites that depend on effects
         self.snapshots = list({s.name: s for s in snapshots if s.program.constants}.values())
         self._reads_late = True  # whether the functions themselves read constants or parameters
         self._modules: list[Any] = []
         with seeded(0), torch.enable_grad(), finding_modules(self._modules):
-            first, second = self._check(), self._check()
+            count = self._unused_length(column)
+            first, second = self._check(count, column), self._check(count, column)
         if list(map(id, first[1])) != list(map(id, second[1])):
             raise ValueError(
                 "`dynamics` makes new parameters each time that it runs, so they cannot be "
@@ -131,23 +177,58 @@ class Prior:
 
     @property
     def num_effects(self) -> int:
-        """The size of one individual's effects' noise."""
-        return sum(shape.numel() for shape in self.effects.values())
+        """The size of the standard normal noise behind one individual's effects and covariates."""
+        return sum(shape.numel() for shape in self.effects.values()) + bool(self.covariates)
 
-    def __call__(self) -> tuple[Dynamics, dict[str, Tensor]]:
-        """Run as a Pyro program. Return the dynamics, and the value of each constant."""
-        return self._run(Once(), nullcontext, nullcontext())
+    @property
+    def individual_sites(self) -> list[str]:
+        """The names of the effects, and of the deterministic sites that depend on them."""
+        return [*self.effects, *sorted(self._derived)]
+
+    def sample_constants(self) -> tuple[Dynamics, dict[str, Tensor]]:
+        """Run the constants as Pyro sites. Return the median individual's dynamics, and them."""
+        once = Once()
+        return self._sample_constants(once), once.values
+
+    def sample(
+        self, plate: CondIndepStackFrame | None, covariates: Callable[[], Mapping[str, Tensor]]
+    ) -> Sampled:
+        """Run as a Pyro program: first the constants, and then the individuals' effects.
+
+        Args:
+            plate: That of the individuals, or ``None`` for a single one.
+            covariates: Returns theirs, ``[individuals, ...]``.
+        """
+        declared, constants = self.sample_constants()
+        if not self.num_effects:
+            shared = self._internal(replace(declared, initial=None), constants, nullcontext)
+            return Sampled(constants, declared.initial, lambda _: shared)
+        known = covariates()
+        effects = EffectsAsSites(self.effects, self._derived, plate, known)
+        with Once(constants), effects, as_if_called(self._modules):
+            start = self._dynamics().initial
+
+        def rerun(numbers: Tensor) -> Dynamics:
+            own = {name: value[numbers[:, 0]] for name, value in effects.values.items()}
+            lookup = GivenCovariates(lambda name: known[name][numbers[:, 0]])
+            with hide_samples(), Once(constants | own), lookup, program_scope(0):
+                with as_if_called(self._modules):
+                    dynamics = self._dynamics()
+                return self._internal(replace(dynamics, initial=None), constants, nullcontext)
+
+        return Sampled(
+            constants, start, lambda who: individually(rerun, who[:, None], self.states[0])
+        )
 
     def at(self, reals: Mapping[str, Tensor], parameters: Sequence[Tensor] | None = None) -> Draw:
         """Return the model at these unconstrained constants, and by default today's parameters."""
         values = self.parameters.current() if parameters is None else parameters
         scope, density = partial(self.parameters.replaced_by, values), Density(reals)
         with hide_samples(), density, program_scope(0), scope():
-            dynamics, constants = self._run(Once(), scope, self._median_individual())
-        shared = {k: v for k, v in density.values.items() if k not in self._derived}
-        draw = Draw(dynamics, shared, density.terms)
+            dynamics, constants = self._run(Once(), scope)
+        draw = Draw(dynamics, density.values, density.terms)
         draw = replace(draw, scope=scope) if self._learns_likelihood else draw
-        if not self.effects:
+        if not self.num_effects:
             return draw
         run = partial(self._for_individuals, constants, scope)
         draw = replace(draw, for_individuals=run, num_effects=self.num_effects)
@@ -161,9 +242,18 @@ class Prior:
         """Return one arm's prior, and its share of these values. A lone model has them all."""
         return self, dict(reals), list(parameters)
 
-    def _run(self, once: Once, scope: Any, effects: Any) -> tuple[Dynamics, dict[str, Tensor]]:
+    def _run(self, once: Once, scope: Any) -> tuple[Dynamics, dict[str, Tensor]]:
+        """Return the median individual's internal dynamics and start, and the constants."""
+        dynamics = self._internal(self._sample_constants(once), once.values, scope)
+        if self.start is not None:
+            with once, as_if_called(self._modules):
+                dynamics = replace(dynamics, initial=self.start(dynamics.initial, once.values))
+        return dynamics, once.values
+
+    def _sample_constants(self, once: Once) -> Dynamics:
+        """Sample the dynamics' constants and the likelihoods'. Return the dynamics as declared."""
         with once, as_if_called(self._modules):
-            with effects:
+            with self._median_individual():
                 dynamics = self._dynamics()
             if self._reads_late:
                 with _unobserved():
@@ -175,19 +265,20 @@ class Prior:
                         program.likelihood(
                             program.seen(self.states[k]), row.values, **row.covariates
                         )
-            dynamics = self._internal(dynamics, once.values, scope)
-            if self.start is not None:
-                dynamics = replace(dynamics, initial=self.start(dynamics.initial, once.values))
-        return dynamics, once.values
+        return dynamics
 
     def _for_individuals(
         self, constants: Mapping[str, Tensor], scope: Any, noise: Tensor
     ) -> tuple[Dynamics, dict[str, Tensor]]:
-        effects = Effects(self.effects, noise, self._derived)
+        effects = self._effects_from(noise)
         with hide_samples(), Once(constants), effects, program_scope(0), scope():
             with as_if_called(self._modules):
                 dynamics = self._dynamics()
             return self._internal(dynamics, constants, scope), effects.values
+
+    def _effects_from(self, noise: Tensor) -> EffectsFromNoise:
+        covariates = self.covariates.at(noise[:, -1])
+        return EffectsFromNoise(self.effects, self._derived, noise, covariates)
 
     def _internal(
         self, dynamics: Dynamics, constants: Mapping[str, Tensor], scope: Any
@@ -204,7 +295,7 @@ class Prior:
         return inward_dynamics(dynamics, self.space, self.states.dim() - 1)
 
     def _median_individual(self) -> Any:
-        return Effects(self.effects, self._typical[:1]) if self.effects else nullcontext()
+        return self._effects_from(self._typical[:1]) if self.num_effects else nullcontext()
 
     @cached_property
     def _typical(self) -> Tensor:
@@ -226,28 +317,40 @@ class Prior:
 
         The call is at the first or the last ``end`` of the span, each with states of its own.
         """
-        x = self.space.outward((self.states[:1] if self.effects else self.states) + end / 7)
+        x = self.space.outward((self.states[:1] if self.num_effects else self.states) + end / 7)
         for function in (dynamics.drift, dynamics.growth):
             if function is not None:
                 function(x, time_tensor(self.grid.span[end]))
         if callable(dynamics.diffusion):
             evaluate(dynamics.diffusion, self.grid.midpoints[end], x)
 
-    def _check(self) -> tuple[Density, list[Tensor]]:
-        """Run at the priors' centres, check the result, and find the parameters behind it."""
-        density = Density({}, checks=True)
-        with hide_samples(), density, program_scope(0):
-            with Once(compares=True), _unobserved(), Effects(self.effects, None):
-                dynamics, x = self._dynamics(), self.space.outward(self.states)
-                if self.effects:
-                    require_usable(dynamics, density.reals)
-                    self._derived = {
-                        k for k, v in density.values.items() if v.shape[:1] == (PROBED,)
-                    }
-                    x = x[torch.arange(PROBED, device=x.device) % len(x)]
-                outputs = checked_outputs(dynamics, x, self.grid, individually=bool(self.effects))
-            self._run(Once(compares=True), nullcontext, self._median_individual())
+    def _unused_length(self, column: Callable[[str], Tensor]) -> int:
+        """Return a number of individuals that cannot be mistaken for a dimension of one of them."""
+        single = FindEffects(1, column)
+        with hide_samples(), Density({}), program_scope(0), Once(), _unobserved(), single:
+            breaks = self._dynamics().breaks
+        used = {len(breaks), *single.lengths.values(), *self.states.shape[1:]}
+        return next(count for count in itertools.count(_PROBED) if count not in used)
 
+    def _check(self, count: int, column: Callable[[str], Tensor]) -> tuple[Density, list[Tensor]]:
+        """Run at the priors' centres, check the result, and find the parameters behind it.
+
+        The effects and the covariates are found too, from a run for ``count`` individuals.
+        """
+        density, individuals = Density({}, checks=True), FindEffects(count, column)
+        with hide_samples(), density, program_scope(0):
+            with Once(compares=True), _unobserved(), individuals:
+                dynamics, x = self._dynamics(), self.space.outward(self.states)
+                self.effects, self.covariates = (
+                    individuals.sites,
+                    Covariates(individuals.covariates),
+                )
+                if self.num_effects:
+                    require_usable(dynamics, density.reals, count)
+                    self._derived = {k for k, n in individuals.lengths.items() if n == count}
+                    x = x[torch.arange(count, device=x.device) % len(x)]
+                outputs = checked_outputs(dynamics, x, self.grid, individually=self.num_effects > 0)
+            self._run(Once(compares=True), nullcontext)
         return density, leaves(outputs)
 
     def _possible_constants(self) -> dict[str, Tensor]:

@@ -66,6 +66,15 @@ class Problem:
         return [index for index, end in ends.items() if isinstance(end, Free)]
 
     @property
+    def starts_tracks(self) -> bool:
+        """Whether ``initial`` is the prior of each individual's state at the start of the span.
+
+        Samples between two given ends are not: those are the first rows of the tracks themselves.
+        """
+        is_law = not isinstance(self.initial, Tensor) or isinstance(self.terminal, Free)
+        return is_law and not isinstance(self.initial, Free)
+
+    @property
     def known_indices(self) -> list[int]:
         """The grid indices of the given ends and of the snapshots."""
         return sorted({0, self.grid.num_steps} - set(self.free_ends) | set(self.snapshots))

@@ -11,6 +11,8 @@ import pyro.distributions as dist
 import torch
 from torch import Tensor
 
+from pyro_isb._support.batching import largest_of_batch
+from pyro_isb.equation.diffusion import evaluate
 from pyro_isb.equation.grid import TimeGrid
 from pyro_isb.equation.kernel import DriftFunction, Kernel
 from pyro_isb.equation.solver import Euler
@@ -18,6 +20,7 @@ from pyro_isb.equation.space import Space
 from pyro_isb.model import marginals
 from pyro_isb.model.growth import rate_at
 from pyro_isb.model.snapshot import Snapshot
+from pyro_isb.model.vectorised import plate_shape
 
 
 class DrawnSteps(Protocol):
@@ -63,10 +66,11 @@ class Process:
     def __call__(self, *, predict: bool = False) -> Tensor:
         """Return the path ``[num_times, *batch, *event]``, in order of increasing time."""
         path = [self.arrive(None, self.indices[0])]
+        arrive = self.arrive if self.drawn is not None or self._has_density else self._from_noise
         draws = self.draws_at(path[0])
         self.observe(path[0], self.indices[0], predict=predict)
         for index in self.indices[1:]:
-            path.append(self.arrive(path[-1], index, draws))
+            path.append(arrive(path[-1], index, draws))
             if self.rate is not None:
                 pyro.factor(f"growth_{index}", self.log_growth(path[-2], path[-1], index, draws))
             self.observe(path[-1], index, predict=predict)
@@ -84,6 +88,43 @@ class Process:
         step = marginals.as_distribution(self.origin) if x is None else self._step(x, index, draws)
         shown = dist.TransformedDistribution(step, self.space.transform(rank), validate_args=False)
         return self.space.inward(pyro.sample(name, shown))
+
+    def _from_noise(self, x: Tensor, index: int, draws: Tensor) -> Tensor:
+        """Like :meth:`arrive`, for a step that has no density.
+
+        The state is then a deterministic site. It follows from the standard normal site
+        ``x_k_noise``, which has a row for each of the solver's steps, unless there is no noise at
+        all.
+        """
+        steps, rank, noise = self.kernel.steps(*self.step_times(index)), self.example.dim(), None
+        x = x.expand(torch.broadcast_shapes(x.shape, plate_shape() + self.example.shape))
+        if self._noise_sizes.any():
+            standard = dist.Normal(x.new_zeros(len(steps), *self.example.shape), 1.0)
+            noise = pyro.sample(f"x_{index}_noise", standard.to_event(rank + 1)).unbind(-rank - 1)
+        arrived = self.space.outward(self._confined(x, self.kernel.path(x, steps, noise)[-1]))
+        return self.space.inward(pyro.deterministic(f"x_{index}", arrived, rank))
+
+    @property
+    def _has_density(self) -> bool:
+        """Whether every step has a density in every coordinate."""
+        return bool(self._noise_sizes.all()) and not self.kernel.space.absorbs
+
+    @cached_property
+    def _noise_sizes(self) -> Tensor:
+        """The largest g ``[K, *event]`` near the example state, under any draw of a ``vmap``."""
+        x = torch.stack([self.example, self.example + 1, self.example / 2])
+        sizes = [0 * x + evaluate(self.kernel.diffusion, float(t), x) for t in self.grid.midpoints]
+        return largest_of_batch(torch.stack(sizes).amax(1))
+
+    def _confined(self, before: Tensor, after: Tensor) -> Tensor:
+        """Apply the bounds to a step. Forward in time, a coordinate that was absorbed stays so."""
+        space = self.kernel.space
+        after = space.reflect(after)
+        return (
+            before.where(space.is_absorbed(before), after)
+            if space.absorbs and self.forward
+            else after
+        )
 
     def start(self) -> Tensor:
         """Sample the state at the end from which paths set out."""
@@ -106,11 +147,11 @@ class Process:
 
     def transition(self, x: Tensor, index: int, draws: Tensor | None = None) -> Tensor:
         """Sample the state at grid ``index``, given the state one step earlier on the way."""
-        return self.kernel.space.reflect(pyro.sample(f"x_{index}", self._step(x, index, draws)))
+        return self._confined(x, pyro.sample(f"x_{index}", self._step(x, index, draws)))
 
     def kernel_step(self, x: Tensor, index: int) -> Tensor:
         """Like :meth:`transition`, but with no Pyro site, and by the kernel alone."""
-        return self.kernel.space.reflect(self._step(x, index, None).rsample())
+        return self._confined(x, self._step(x, index, None).rsample())
 
     def advance(self, x: Tensor, index: int, draws: Tensor) -> tuple[Tensor, Tensor | None]:
         """Take one step of the paths ``[n, *event]``, with no Pyro site.
@@ -121,7 +162,7 @@ class Process:
             after, log_growth = self.kernel_step(x, index), None
         else:
             after, log_growth = self.drawn.advance(self, x, index, draws)
-            after = self.kernel.space.reflect(after)
+            after = self._confined(x, after)
         if self.rate is None:
             return after, None
         return after, self.log_growth(x, after, index, draws) if log_growth is None else log_growth

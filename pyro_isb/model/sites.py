@@ -17,12 +17,18 @@ from pyro_isb.likelihoods.handlers import is_bookkeeping
 
 
 class Once(Messenger):
-    """Lets the first site of each name through, and gives later ones the same value."""
+    """Lets the first latent site of each name through, and gives later ones the same value.
+
+    That value may come from an outer handler that conditions on it.
+    """
 
     def __init__(self, values: Mapping[str, Tensor] | None = None, compares: bool = False) -> None:
         super().__init__()
         self.values, self.compares = dict(values or {}), compares
         self.priors: dict[str, Any] = {}
+        self._pending: set[str] = (
+            set()
+        )  # the sites that have been let through, and have no value yet
 
     def _pyro_sample(self, message: Any) -> None:
         if is_bookkeeping(message) or message["is_observed"]:
@@ -38,11 +44,12 @@ class Once(Messenger):
             )
         if name in self.values:
             message["value"], message["stop"] = self.values[name], True
+        else:
+            self._pending.add(name)
 
     def _pyro_post_sample(self, message: Any) -> None:
-        if not (
-            is_bookkeeping(message) or message["is_observed"] or message["name"] in self.values
-        ):
+        if message["name"] in self._pending:
+            self._pending.remove(message["name"])
             self.values[message["name"]] = message["value"]
 
 
@@ -62,7 +69,7 @@ class OnlyConstants(Messenger):
         self.prefix = prefix
 
     def _pyro_sample(self, message: Any) -> None:
-        if is_constant(message):
+        if is_constant(message) and not message["is_observed"]:
             message["name"] = full_name(message, self.prefix)
         else:
             message["stop"] = True

@@ -22,7 +22,7 @@ from pyro_isb.likelihoods import Counts
 from pyro_isb.likelihoods.checks import check_likelihood
 from pyro_isb.likelihoods.handlers import rightmost_dim_is_free
 from pyro_isb.likelihoods.program import Program, Unsaved
-from pyro_isb.likelihoods.ready import Gaussian, StudentT
+from pyro_isb.likelihoods.ready import Gaussian, StudentT, covariates_taken
 from pyro_isb.likelihoods.rows import Rows
 from pyro_isb.model import defaults
 from pyro_isb.model.marginals import convert
@@ -240,8 +240,14 @@ def group_rows(
 
 
 def aligned_rows(observations: Observations, name: str, states: Tensor) -> Rows:
-    """Return the rows on the states' device; values that are states also get their shape."""
-    rows = observations.rows.map(lambda value: convert(value, states.device, states.dtype))
+    """Return the rows on the states' device, with the covariates that their likelihood takes.
+
+    Values that are states also get the states' shape.
+    """
+    taken = covariates_taken(observations.likelihood, observations.covariates)
+    covariates = {key: value for key, value in observations.covariates.items() if key in taken}
+    rows = Rows(observations.values, covariates)
+    rows = rows.map(lambda value: convert(value, states.device, states.dtype))
     values, event_shape = rows.values, states.shape[1:]
     if isinstance(values, Tensor) and sees_whole_state(observations):
         if values.shape[1:] == event_shape:

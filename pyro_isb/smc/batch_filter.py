@@ -15,10 +15,10 @@ from torch import Tensor
 
 from pyro_isb._support.arrays import flatten
 from pyro_isb.equation.kernel import Kernel
+from pyro_isb.model.readings import Readings
 from pyro_isb.smc.core import Filtered, particle_filter
 from pyro_isb.smc.guide import Guide
 from pyro_isb.smc.noise import Stratified
-from pyro_isb.smc.readings import Readings
 from pyro_isb.smc.starts import FirstStates, draw_start
 
 

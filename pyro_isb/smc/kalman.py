@@ -18,8 +18,8 @@ from pyro_isb._support.arrays import Times
 from pyro_isb._support.linalg import inverse, regular, root, times
 from pyro_isb.equation.flow import Flow, Transition
 from pyro_isb.equation.kernel import Kernel
+from pyro_isb.model.readings import Readings
 from pyro_isb.smc.gaussian import Gaussian, Parabola, condition, update
-from pyro_isb.smc.readings import Readings
 
 _RESOLUTION = 1e-6  # of a coordinate's scale, below which its variance counts as none
 

@@ -13,7 +13,8 @@ from torch.distributions import Normal
 from pyro_isb._support.arrays import flatten
 from pyro_isb._support.density import log_density
 from pyro_isb._support.quantiles import from_normal
-from pyro_isb._support.random import spatial_order
+from pyro_isb._support.random import seeded, spatial_order
+from pyro_isb.model.marginals import End, Free, typical_points
 from pyro_isb.smc.noise import Noise
 
 _ROUNDS, _DRAWS, _ELITE = 10, 256, 32
@@ -58,6 +59,16 @@ def whitener(centred: Tensor, weights: Any) -> tuple[Tensor, Tensor]:
     root = torch.linalg.cholesky_ex(covariance * (1 + 1e-5 * identity) + 1e-30 * identity)[0]
     inverse = torch.linalg.solve_triangular(root, identity, upper=False).T.to(centred)
     return inverse, -root.diagonal().log().sum().to(centred)
+
+
+def as_start(end: End) -> Any:
+    """Return an end as :func:`draw_start` takes it: a distribution, one state, or a cloud."""
+    if not isinstance(end, Tensor | Free):
+        return end
+    points = typical_points(end, 4096)
+    with seeded(0):
+        cloud = Cloud.of(points)
+    return cloud if cloud.deviation.any() else points[0]
 
 
 def draw_start(start: Any, noise: Noise) -> Tensor:

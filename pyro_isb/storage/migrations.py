@@ -68,7 +68,8 @@ def earlier_models(model: BridgeModel) -> Iterator[tuple[BridgeModel, str]]:
     if course is not None and course.instrument.ends == "free":
         given = replace(course, instrument=Instrument(course.instrument.likelihood))
         arguments = options | {"to_state": lambda counts: np.log(counts + 0.5)}
-        if course.values.min(axis=None) >= 0 and not course.instrument.decodes:
+        could_be_ends = course.values.min(axis=None) >= 0 and model.at_centres.initial is None
+        if could_be_ends and not course.instrument.decodes:
             yield given.to_model(**arguments).to(model.device), _EARLIER_READING
     even = TimeGrid(np.linspace(*model.time_span, model.num_steps + 1))
     yield redeclare(model, layout=replace(model.layout, grid=even)), _EARLIER_GRID

@@ -1,6 +1,6 @@
 """Columns that say something other than where a row is: whose it is, its growth, its label."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -26,8 +26,15 @@ class Roles:
     condition: str | Sequence[str] | None = None
     replicate: str | None = None
     clone: str | None = None
+    covariates: str | Sequence[str] | None = None
 
     def __post_init__(self) -> None:
+        names = self.covariate_names
+        if isinstance(self.covariates, Mapping) or not all(isinstance(name, str) for name in names):
+            raise ValueError(
+                "A reader's `covariates` are names of columns, such as ['dose', 'weight']. To pass "
+                "arrays, build isb.Observations(times, values, covariates=...) yourself."
+            )
         if self.clone is not None and self.individual:
             raise ValueError(
                 "`clone` and `individual` both say which rows are related. Keep `individual` if "
@@ -38,6 +45,12 @@ class Roles:
     def conditions(self) -> list[str]:
         """The names of the columns that together tell the arms apart."""
         return [self.condition] if isinstance(self.condition, str) else list(self.condition or ())
+
+    @property
+    def covariate_names(self) -> list[str]:
+        return (
+            [self.covariates] if isinstance(self.covariates, str) else list(self.covariates or ())
+        )
 
     @property
     def of_labels(self) -> list[str]:
@@ -57,12 +70,17 @@ class Roles:
     def names(self) -> list[str]:
         """The names of all the columns that have a role."""
         others = (self.individual, None if self.growth == "learn" else self.growth)
-        return [*self.of_labels, *(name for name in others if isinstance(name, str))]
+        return [
+            *self.of_labels,
+            *(name for name in others if isinstance(name, str)),
+            *self.covariate_names,
+        ]
 
     def columns(self, names: Sequence[Any], *, movebank: bool, notes: list[str]) -> dict[str, int]:
         """Return the position of the column for each role that has one."""
         wanted = {"individual": self.individual, "label": self.label, "replicate": self.replicate}
         wanted |= {f"condition {number}": name for number, name in enumerate(self.conditions)}
+        wanted |= {f"covariates {name}": name for name in self.covariate_names}
         wanted["clone"] = self.clone
         wanted["growth"] = None if self.growth == "learn" else self.growth
         if self.individual is True or (
@@ -97,7 +115,7 @@ def read_roles(
     table = pd.DataFrame(index=index)
     for role, given in columns.items():
         column = given
-        if role in ("exposure", "growth"):
+        if role in ("exposure", "growth") or role.startswith("covariates"):
             table[role] = cells.to_numbers(column, decimal)
             cells.refuse_bad_cells(column, table[role], "a finite number")
         elif role.startswith("condition"):

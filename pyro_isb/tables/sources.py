@@ -230,11 +230,6 @@ def read_with(
         named = options.keys() & {item.name for item in fields(kind)}
         options[name] = kind(**{argument: options.pop(argument) for argument in named})
     own = options.keys() & {*inspect.signature(reader).parameters, *vars(Spelling())}
-    if "covariates" in options:
-        raise ValueError(
-            "The readers take no `covariates`, but for `exposure`. Build the rows yourself, as "
-            "isb.Observations(times, values, covariates=...), and pass them to BridgeModel."
-        )
     known = {*own, *inspect.signature(BridgeModel).parameters, "pooling", "to_state"}
     if unknown := sorted(options.keys() - known):
         raise TypeError(

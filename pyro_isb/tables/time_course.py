@@ -73,6 +73,13 @@ class TimeCourse:
         times[usable] = bin_times(times[usable], bins, notes)
         if not usable.any():
             raise FormatError(f"No row has both a time in {clock.name!r} and values; check them.")
+        for name in roles.covariate_names:
+            if (is_missing := usable & extras[f"covariates {name}"].isna().to_numpy()).any():
+                raise FormatError(
+                    f"The column {name!r} of `covariates` is missing in {is_missing.sum()} rows "
+                    f"(the first is row {values.index[is_missing][0]}). Fill it in, or drop those "
+                    "rows."
+                )
         if not instrument.frees_ends:
             usable &= ~_incomplete_ends(values, np.where(usable, times, np.nan), notes)
             if values.shape[1] >= MANY_COLUMNS:
@@ -101,6 +108,13 @@ class TimeCourse:
         """Return the course of some of the rows."""
         parts = {name: getattr(self, name)[rows] for name in ("times", "values", "extras")}
         return replace(self, read_again=None, **parts)
+
+    @property
+    def covariates(self) -> dict[str, NDArray[Any]]:
+        """The rows' covariates by name, with any exposure."""
+        roles = {name: f"covariates {name}" for name in self.roles.covariate_names}
+        roles |= {"exposure": "exposure"} if "exposure" in self.extras else {}
+        return {name: self.extras[role].to_numpy() for name, role in roles.items()}
 
     def on_the_globe(self) -> "TimeCourse":
         """Return this course with circular longitudes, if it has longitudes and latitudes."""
@@ -147,13 +161,15 @@ class TimeCourse:
             ends = [values[self.times == time].to_numpy() for time in (start, end)]
             ends = ends if to_state is None else [to_state(rows) for rows in ends]
             rows = rows if individuals else (start < self.times) & (self.times < end)
+            if self.roles.covariates and not individuals:  # an end would lose its rows' covariates
+                ends[1], rows = Free(*np.shape(ends[0])[1:]), start < self.times
             same_space = np.shape(ends[0])[1:] == self.values.shape[1:]
         observations = Observations(
             self.times[rows],
             values if rows.all() else values[rows],
             likelihood=likelihood,
             pooling=pooling,
-            covariates={k: self.extras[k].to_numpy()[rows] for k in {"exposure"} & {*self.extras}},
+            covariates={name: column[rows] for name, column in self.covariates.items()},
             individuals=individuals,
         )
         defaults: dict[str, Any] = {
@@ -192,6 +208,8 @@ class TimeCourse:
             (self.times == time) & (not self.instrument.frees_ends)
             for time in (self.times.min(), self.times.max())
         )
+        if self.roles.covariates and "individual" not in self.extras:
+            last = last & ~observed
         parts = (
             torch.tensor(codes[rows], dtype=torch.int32, device="cpu")
             for rows in (first, observed, last)

@@ -11,6 +11,7 @@ from pyro_isb._support.files import prefixed, section
 from pyro_isb.equation.dynamics import DynamicsProgram
 from pyro_isb.learning import choice, estimation, smoothing
 from pyro_isb.learning.descent import descend
+from pyro_isb.learning.effects import EffectsEvidence
 from pyro_isb.learning.evidence import Evidence
 from pyro_isb.learning.laplace import laplace
 from pyro_isb.learning.levels import Run
@@ -150,9 +151,8 @@ def conclude(data: Data, chosen: Chosen, run: Run, arm: int = 0) -> Found:
     """Return the estimate, with the states that these data have under it."""
     estimate, vectors, best = estimation.estimate_of(run, arm)
     target, predicted = run.target.of_arm(arm), {}
-    estimate = replace(
-        estimate, **smoothing.effects_of_tracks(target, vectors, data.problem.tracks)
-    )
+    effects = smoothing.effects_of_tracks(target, vectors, data.problem.tracks)
+    estimate = replace(estimate, covariates=dict(data.plan.model.covariates.columns), **effects)
     if data.plan.is_series or not estimate.family:  # a family is not meant to follow every fix
         estimate = replace(estimate, residuals=smoothing.residuals(target, best))
     if data.plan.is_series:
@@ -182,11 +182,17 @@ def _target(
 
     def prior(start: Start | None) -> Prior:
         states = parts[0].states[:32]
+        column = data.plan.model.covariates.columns.__getitem__
+        snapshots = problem.all_snapshots
         return Prior(
-            program, problem.all_snapshots, states, problem.grid, problem.space, start, learned
+            program, snapshots, states, problem.grid, problem.space, column, start, learned
         )
 
-    if isinstance(last, PopulationEvidence):
+    rows = last.given_effects if isinstance(last, EffectsEvidence) else last
+    are_lone = (
+        isinstance(rows, ReadingsEvidence) and len(rows.readings) == 1 and not data.plan.is_series
+    )
+    if isinstance(last, PopulationEvidence) or are_lone:
         found = prior(Start(problem, guesses, None, arm, is_constant=False))
     elif isinstance(last, ReadingsEvidence) and last.individuals == 1 and not problem.tracks:
         start = partial(Start, problem, guesses, last.readings.by_stage[0], arm)

@@ -6,6 +6,7 @@ from functools import cached_property
 from itertools import pairwise
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -20,10 +21,10 @@ from pyro_isb.learning.transitions import TransitionEvidence
 from pyro_isb.model import marginals
 from pyro_isb.model.prior import Draw
 from pyro_isb.model.problem import Problem
+from pyro_isb.model.readings import Readings
 from pyro_isb.model.snapshot import Snapshot, by_index
 from pyro_isb.model.tracks import Tracks
 from pyro_isb.model.windows import in_windows
-from pyro_isb.smc.readings import Readings
 from pyro_isb.training.plan import Plan
 from pyro_isb.training.prepared import Prepared
 from pyro_isb.warm_start.bridges import Clouds
@@ -83,13 +84,18 @@ def of_all_rows(data: Data, *, declared: bool) -> list[Evidence]:
     if not parts:
         return _of_anonymous_rows(data, declared)
     if data.plan.model.has_effects:
-        parts = [_over_effects(data, part) for part in parts]
+        parts = [
+            _over_effects(data, part, _first_rows(tracks))
+            for part, tracks in zip(parts, problem.tracks, strict=True)
+        ]
     labelled = {tracks.readings.name: tracks.row_numbers for tracks in problem.tracks}
     rest = [
         item[~torch.isin(item.row_numbers, labelled.get(item.name, item.row_numbers[:0]))]
         for item in data.windows.all_snapshots
     ]
-    if rest := [item for item in rest if item.is_distribution]:
+    if rest := [
+        item for item in rest if item.is_distribution or (len(item) and data.plan.model.covariates)
+    ]:
         anonymous = replace(problem, snapshots=by_index(rest), tracks=())
         parts += _of_anonymous_rows(replace(data, problem=anonymous), declared)
     return parts
@@ -100,7 +106,11 @@ def of_tracks(data: Data, tracks: Tracks) -> Evidence:
     if tracks.are_states:
         states = marginals.draw(tracks.readings.rows.tensors[0], 256)
         return TransitionEvidence.of(tracks, problem=data.problem, states=states)
-    start = data.problem.grid.span[0] if data.plan.declares_start else None
+    start = (
+        data.problem.grid.span[0]
+        if data.plan.declares_start or data.problem.starts_tracks
+        else None
+    )
     return _of_readings(
         data, Readings.of_tracks(tracks, start), data.states if start is None else None
     )
@@ -163,32 +173,38 @@ def _of_anonymous_rows(data: Data, declared: bool) -> list[Evidence]:
     )
     if not (others := [item for item in rows if item not in own]):
         return parts
-    if (
-        plan.declares_start
-        and problem.growth is None
-        and not own
-        and (lone := _of_lone_rows(data, others))
-    ):
-        return [lone]
+    if plan.model.covariates:  # which particles that all the rows share would not respect
+        observed = [item for item in others if item.name in plan.model.observation_names]
+        parts += [_of_lone_rows(data, observed)] if observed else []
+        if not (others := [item for item in others if item not in observed]):
+            return parts
+    elif (prior := plan.model.prior) and plan.model.program and problem.growth is None and not own:
+        has_start = plan.declares_start or problem.starts_tracks
+        if has_start and not any(item.holds_states for item in others):
+            lone = _of_lone_rows(data, others)
+            readings: Any = lone.given_effects if isinstance(lone, EffectsEvidence) else lone
+            if is_exact(readings, prior.at(prior.centres)):
+                return [lone]
     return [
         *parts,
         PopulationEvidence(problem=problem, states=data.states, snapshots=others, seed=new_seed()),
     ]
 
 
-def _of_lone_rows(data: Data, snapshots: list[Snapshot]) -> Evidence | None:
-    """Take each row as an individual with one reading, if that is exact given any effects."""
-    model, problem = data.plan.model, data.problem
-    assert model.prior is not None
-    if any(item.holds_states for item in snapshots):
-        return None
+def _of_lone_rows(data: Data, snapshots: list[Snapshot]) -> Any:
+    """Take each row as an individual with one reading."""
     thinned = [item[:MOST_ROWS] for item in snapshots]
-    evidence = _of_readings(
-        data, Readings.of_snapshots(thinned, problem.grid.span[0], series=False)
-    )
-    if not is_exact(evidence, model.prior.at(model.prior.centres)):
-        return None
-    return _over_effects(data, evidence) if model.has_effects else evidence
+    readings = Readings.of_snapshots(thinned, data.problem.grid.span[0], series=False)
+    evidence = _of_readings(data, readings)
+    if not data.plan.model.has_effects:
+        return evidence
+    return _over_effects(data, evidence, list(zip(readings.sets, readings.owners, strict=True)))
+
+
+def _first_rows(tracks: Tracks) -> list[tuple[Snapshot, Any]]:
+    """Return one row of each tracked individual, with the individuals' positions."""
+    rows = tracks.readings[tracks.table()[0][0]]
+    return [(rows, np.arange(len(rows)))]
 
 
 def is_exact(evidence: ReadingsEvidence, draw: Draw) -> bool:
@@ -201,12 +217,23 @@ def is_exact(evidence: ReadingsEvidence, draw: Draw) -> bool:
     return evidence.can_approximate and solver.is_linear and few.adapted(draw, solver).is_exact
 
 
-def _over_effects(data: Data, tracks: Any) -> Evidence:
-    """Return the evidence of tracks, with each individual's effects integrated out."""
+def _over_effects(data: Data, given: Any, rows: list[tuple[Snapshot, Any]]) -> Evidence:
+    """Return the evidence of individuals, with their effects integrated out.
+
+    Args:
+        given: Their evidence given those effects.
+        rows: A row of each, from which its covariates are read, with the individuals' positions.
+    """
+    model = data.plan.model
+    known = data.states.new_zeros(given.individuals, int(bool(model.covariates)))
+    for item, positions in rows if model.covariates else ():
+        observations = model.observations[model.observation_names.index(item.name)]
+        known[positions, 0] = model.covariates.noise_of(observations, item.row_numbers).to(known)
     return EffectsEvidence(
         problem=data.problem,
-        states=tracks.states,
-        given_effects=tracks,
+        states=given.states,
+        given_effects=given,
+        known=known,
         particles=_EFFECT_DRAWS,
         seed=new_seed(),
     )

@@ -37,6 +37,7 @@ def identify(model: BridgeModel, settings: Settings, run: dict[str, int]) -> dic
     data += [model.times, model.step_diffusions()]
     for snapshot in model.all_snapshots:
         data += [*snapshot.rows.tensors, *snapshot.rows.covariates.values()]
+    data += model.covariates.columns.values()
     programs = [(s.program.likelihood, s.pooling) for s in model.all_snapshots]
     described = {
         k: v
@@ -51,7 +52,10 @@ def identify(model: BridgeModel, settings: Settings, run: dict[str, int]) -> dic
         "reference_drift": model.reference_drift is not None,
         "times": [item.index for item in model.all_snapshots],
         "individuals": _digest(part for t in model.tracks for part in (t.owners, t.row_numbers)),
-        "support": model.space.describe(),
+        "support": [
+            {key: value for key, value in scale.items() if not key.startswith("absorbs")}
+            for scale in model.space.describe()  # which bounds absorb follows from the equation
+        ],
         "growth": model.growth is not None,
         "sizes": model.growth and sorted((model.growth.sizes or {}).items()),
         **{_VALUES + name: _sampled(parts) for name, parts in values.items()},

@@ -14,7 +14,6 @@ from pyro_isb.learning.decoder import decoder_of
 from pyro_isb.learning.likelihoods import likelihood_parameters
 from pyro_isb.likelihoods import Counts
 from pyro_isb.model.bridge_model import BridgeModel, redeclare
-from pyro_isb.model.marginals import Free
 from pyro_isb.model.memory import NO_MEMORY, as_memory, can_mix, default_memory
 from pyro_isb.model.posterior import Posterior, program_name
 from pyro_isb.model.windows import in_windows
@@ -212,7 +211,7 @@ def make_plan(
             "`max_seconds` does not work with several processes on one model, which have to take "
             "the same steps. Set the budgets of steps instead."
         )
-    problem, is_series = model.problem(), _is_series(model)
+    problem, is_series = model.problem(), model.is_series
     is_deterministic = model.kernel().is_deterministic(model.grid, model.states)
     is_own_law = model.program is not None and (model.has_effects or is_deterministic)
     stores_paths = is_series or (is_own_law and model.growth is None)
@@ -251,21 +250,6 @@ def make_plan(
         search=search,
         rival=rival,
     )
-
-
-def _is_series(model: BridgeModel) -> bool:
-    """Whether the rows are readings of one path with a free end.
-
-    A given ``initial`` is then the prior of its first state. That takes a model with something to
-    learn: for a reference that is given too, a given end stays the bridge's marginal.
-    """
-    snapshots = model.all_snapshots
-    has_unknowns = model.dynamics is not None or any(s.program.constants for s in snapshots)
-    is_open = isinstance(model.terminal, Free) and (has_unknowns or isinstance(model.initial, Free))
-    if not (is_open and snapshots) or model.growth is not None or model.tracks:
-        return False
-    windows = in_windows(model.problem()).all_snapshots
-    return all(s.counts_once and (s.pooling.one_individual or len(s) == 1) for s in windows)
 
 
 def _search(

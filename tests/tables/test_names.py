@@ -88,10 +88,9 @@ def test_codes_and_error_ellipses_are_left_out(codes):
         assert isb.BridgeModel.from_table(table).state_names == ("lon", "lat")
 
 
-@pytest.mark.parametrize("option", ["covariates", "colums"])
-def test_an_option_that_the_readers_lack_is_refused_by_name(option):
-    with pytest.raises((ValueError, TypeError), match=f"reader.*{option}"):
-        isb.BridgeModel.from_table(rows(["a"]), **{option: ["x"]})
+def test_an_option_that_the_readers_lack_is_refused_by_name():
+    with pytest.raises(TypeError, match=r"reader.*colums"):
+        isb.BridgeModel.from_table(rows(["a"]), colums=["x"])
 
 
 def test_parquet_parts_may_differ_in_their_types_and_columns(tmp_path):

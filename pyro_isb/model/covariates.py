@@ -1,0 +1,165 @@
+"""Covariates of the dynamics: individual effects whose values are known.
+
+A random effect is a function of standard normal noise. So are the covariates, by inverse transform
+sampling from their empirical distribution: one more number of noise selects an observed individual.
+A new individual draws that number, and an observed one has the number that selects its own values.
+"""
+
+import warnings
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import torch
+from pyro.poutine.runtime import effectful
+from torch import Tensor
+
+from pyro_isb._support.arrays import first_true, flatten
+from pyro_isb.errors import LikelihoodError
+from pyro_isb.likelihoods.ready import covariates_taken
+from pyro_isb.model.marginals import convert
+from pyro_isb.model.observations import Observations, default_names
+
+
+def covariate(name: str) -> Tensor:
+    """Return each individual's known value of a covariate, inside :func:`each_individual`.
+
+    An observed individual has the value of its rows. A new one, as in a forecast, takes all its
+    covariates from an observed individual that is drawn at random.
+
+    Args:
+        name: A key of ``Observations(covariates=)``, or a column in a reader's ``covariates``.
+
+    Returns:
+        ``[n, ...]``, like an effect: a value for each of the states that the drift gets.
+
+    Example:
+        >>> def clearance():
+        ...     rate = pyro.sample("rate", dist.LogNormal(0.0, 1.0))
+        ...     with isb.each_individual():
+        ...         own = rate * (isb.covariate("weight") / 70) ** 0.75
+        ...     return isb.Dynamics(lambda x, t: -own.unsqueeze(-1) * x, 0.1, initial=[1.0])
+        >>> known = {"covariates": {"weight": [60.0, 80.0]}}
+        >>> seen = isb.Observations([1.0, 1.0], [[0.4], [0.3]], **known)
+        >>> model = isb.BridgeModel(isb.Free(1), isb.Free(1), seen, dynamics=clearance)
+    """
+    return _unanswered(name, name=name)
+
+
+@effectful(type="covariate")
+def _unanswered(name: str) -> Tensor:
+    """Send a Pyro message of the type ``"covariate"``. The body runs only if no handler answers."""
+    raise ValueError(
+        f"covariate({name!r}) has a value only inside `with isb.each_individual():`, in the "
+        "`dynamics` of a BridgeModel. A likelihood gets its covariates as keyword arguments."
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class Covariates:
+    """The empirical distribution of the covariates that the dynamics ask for.
+
+    Attributes:
+        columns: Each covariate's values ``[individuals, ...]``, in one order of the individuals.
+    """
+
+    columns: Mapping[str, Tensor]
+
+    def __bool__(self) -> bool:
+        return bool(self.columns)
+
+    def at(self, noise: Tensor) -> dict[str, Tensor]:
+        """Return the covariates ``[n, ...]`` that belong to standard normal ``noise`` ``[n]``."""
+        if not self.columns:
+            return {}
+        order = self._order
+        ranks = (len(order) * torch.special.ndtr(noise.double())).long().clamp_max(len(order) - 1)
+        individuals = order.index_select(0, ranks)
+        return {name: column.index_select(0, individuals) for name, column in self.columns.items()}
+
+    def noise_of(self, observations: Observations, rows: Tensor) -> Tensor:
+        """Invert :meth:`at` for these rows of a set that was observed. The result is float64."""
+        own = {
+            name: observations.covariates[name].to(column)[rows]
+            for name, column in self.columns.items()
+        }
+        table = torch.cat([_as_matrix(self.columns)[self._order], _as_matrix(own)])
+        groups = table.unique(dim=0, return_inverse=True)[1]
+        observed, wanted = groups.split([len(self._order), len(rows)])
+        ranks = torch.searchsorted(observed, wanted)
+        return torch.special.ndtri((ranks.double() + 0.5) / len(observed))
+
+    @cached_property
+    def _order(self) -> Tensor:
+        """The individuals in lexicographic order of their covariates."""
+        groups = _as_matrix(self.columns).unique(dim=0, return_inverse=True)[1]
+        return groups.argsort(stable=True)
+
+
+def _as_matrix(columns: Mapping[str, Tensor]) -> Tensor:
+    return torch.cat([flatten(column).double() for column in columns.values()], 1)
+
+
+def observed_column(sets: Sequence[Observations], like: Tensor, name: str) -> Tensor:
+    """Return each observed individual's covariate, with the dtype and device of ``like``.
+
+    Raises:
+        ValueError: If a set lacks the covariate, or if it varies within an individual.
+    """
+    if not sets:
+        raise ValueError(
+            f"`dynamics` asks for the covariate {name!r}, but the model has no `observations`. "
+            f"Pass Observations(..., covariates={{{name!r}: ...}})."
+        )
+    parts = []
+    for label, item in zip(default_names([item.name for item in sets]), sets, strict=True):
+        if name not in item.covariates:
+            raise ValueError(
+                f"`dynamics` asks for the covariate {name!r}, but the observations {label!r} have "
+                f"{sorted(item.covariates) or 'none'}. Add it to their `covariates`."
+            )
+        parts.append(convert(_by_individual(item, name), like.device, like.dtype))
+    if len({part.shape[1:] for part in parts}) > 1:
+        raise ValueError(
+            f"The covariate {name!r} has the shapes {[list(part.shape[1:]) for part in parts]} in "
+            "the sets of `observations`. Give it one shape in all."
+        )
+    return torch.cat(parts)
+
+
+def _by_individual(item: Observations, name: str) -> Tensor:
+    """Return the covariate once for each label, and once for each anonymous row."""
+    values = item.covariates[name]
+    if item.individuals is None:
+        return values
+    codes = item.individuals.codes
+    owners = np.where(codes < 0, -1 - np.arange(len(codes)), codes)
+    _, first_rows, positions = np.unique(owners, return_index=True, return_inverse=True)
+    varies = flatten(values != values[first_rows[positions]]).any(1)
+    if varies.any():
+        row = first_true(varies)
+        raise ValueError(
+            f"The covariate {name!r} varies within the individual "
+            f"{item.individuals.labels[codes[row]]!r} (rows {first_rows[positions[row]]} and {row}"
+            "). `dynamics` takes one value for each individual: give its first, or its mean."
+        )
+    return values[first_rows]
+
+
+def report_unused(sets: Sequence[Observations], asked: Collection[str] | None) -> None:
+    """Warn of covariates that their likelihood does not take, and that were not ``asked`` for.
+
+    That is an error if the model has no program of the dynamics, for which ``asked`` is ``None``.
+    """
+    for item in sets:
+        taken: Any = covariates_taken(item.likelihood, item.covariates)
+        if unused := sorted(item.covariates.keys() - taken - set(asked or ())):
+            message = (
+                f"The likelihood has no use for the covariates {unused}, and `dynamics` does not "
+                "ask for them with isb.covariate. Check their names, or drop them."
+            )
+            if asked is None:
+                raise LikelihoodError(message)
+            warnings.warn(message, stacklevel=5)

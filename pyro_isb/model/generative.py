@@ -1,0 +1,296 @@
+"""The model that a fit solves, as a plain Pyro program with a plate of individuals."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+import pyro
+import pyro.distributions as dist
+import torch
+from pyro.poutine.runtime import get_plates
+from torch import Tensor
+from torch.distributions import Distribution
+
+from pyro_isb._support.arrays import flatten
+from pyro_isb._support.memory import require_memory
+from pyro_isb._support.random import seeded
+from pyro_isb.equation.dynamics import Dynamics
+from pyro_isb.equation.kernel import Kernel
+from pyro_isb.equation.solver import Euler, Solver, Step
+from pyro_isb.equation.step_size import choose_solver
+from pyro_isb.model import marginals
+from pyro_isb.model.cohorts import Cohort, find_cohorts
+from pyro_isb.model.prior import Sampled
+from pyro_isb.model.snapshot import Snapshot
+from pyro_isb.model.state_rows import StateRows, last_steps
+from pyro_isb.model.vectorised import for_each_draw
+
+if TYPE_CHECKING:
+    from pyro_isb.model.bridge_model import BridgeModel
+
+_CANDIDATES = 16  # draws from the prior, for which the solver's steps are chosen
+
+
+class Generative:
+    """What :meth:`BridgeModel.generative` returns. Call it with no arguments, or ``predict=True``.
+
+    Its sites are, in order:
+
+    - each constant, under its own name;
+    - in the plate ``individuals``: each effect, under its own name; the start ``x_0``; and the
+      standard normal ``x_noise`` ``[steps, *event]``, from which the solver makes the path;
+    - in the plate ``rows_obs``: a likelihood's site ``y`` as ``y_obs``, with the name of its
+      ``Observations`` in place of ``obs``. Rows that are states are the site ``y_obs`` too;
+    - the deterministic ``x_rows``, which is the true state behind each row of each set in turn.
+
+    It returns ``x_rows`` as ``[rows, *batch, *event]``, where ``batch`` is that of any outer
+    plates.
+
+    Args:
+        constants: Unconstrained values that the solver's steps have to suit. By default they suit
+            draws from the prior.
+    """
+
+    def __init__(self, model: "BridgeModel", constants: dict[str, Tensor] | None = None) -> None:
+        _require_generative(model)
+        self.model, self.origin = model, _origin(model)
+        starts_at_rows = isinstance(self.origin, Tensor)
+        self.cohorts = find_cohorts(model, starts_at_rows=starts_at_rows)
+        self.count = sum(len(cohort.members) for cohort in self.cohorts)
+        self.needs_start = not all(cohort.is_given[0].all() for cohort in self.cohorts)
+        if self.needs_start and self.origin is None and model.at_centres.initial is None:
+            raise ValueError(
+                _refusal(
+                    "a free `initial`, which has no distribution",
+                    "Give it as a distribution or as samples, or return Dynamics(initial=...)",
+                )
+            )
+        candidates = self._candidates(constants or {})
+        self.solver = self._solver(candidates)
+        self.has_noise = not all(
+            self._kernel(item).is_deterministic(model.grid, model.states) for item in candidates
+        )
+        breaks = {tuple(map(float, item.breaks)) for item in candidates}
+        self.learns_breaks = len(breaks) > 1
+        self.covariates = self._covariates()
+        self.__name__ = "generative"  # which Pyro's tools read
+
+    def __call__(self, *, predict: bool = False) -> Tensor:
+        if not (predict or self.has_noise) and any(cohort.holds_states for cohort in self.cohorts):
+            raise ValueError(
+                _refusal(
+                    "rows of states under dynamics with no `diffusion`, where they have no density",
+                    "Give their Observations a `likelihood`, or only draw them, with predict=True",
+                )
+            )
+        return for_each_draw(lambda: self.run(predict=predict)[0])
+
+    def run(self, *, predict: bool) -> tuple[Tensor, dict[str, Any]]:
+        """Run for one draw of the constants. Return the rows' states, and the rows by set."""
+        model, space = self.model, self.model.space.seamless
+        individuals = pyro.plate("individuals", self.count, dim=-1)
+        with individuals:
+            frame = get_plates()[-1]
+        sampled = Sampled({}, None, lambda _: Dynamics())
+        if model.prior is not None:
+            sampled = model.prior.sample(frame, lambda: self.covariates)
+        kernels = [self._kernel(sampled.dynamics_of(cohort.members)) for cohort in self.cohorts]
+        steps = list(map(self._steps, kernels, self.cohorts))
+        start = self._start(sampled.start)
+        with individuals:
+            x = space.inward(self._first_states(start))
+            noise = self._noise(max(sum(map(len, stages)) for stages in steps))
+
+        states, rows = {}, {}
+        for cohort, kernel, stages in zip(self.cohorts, kernels, steps, strict=True):
+            readings, members = cohort.readings, cohort.members
+            if cohort.holds_states:
+                law = start if isinstance(start, Distribution) else None
+                last = last_steps(cohort, self.solver.longest)
+                fn = StateRows(cohort, kernel, x[members], law, stages, last, noise[members])
+                (item,) = readings.sets
+                states[item.name] = rows[item.name] = self._observe_states(item, fn, predict)
+                continue
+            table = _solve(kernel, x[members], stages, noise[members] if self.has_noise else None)
+            for item, *places in zip(readings.sets, readings.stages, readings.owners, strict=True):
+                at_rows = table[tuple(places)]
+                rows[item.name] = _observe(item.given(sampled.constants), at_rows, predict)
+                states[item.name] = space.outward(at_rows)
+        joined = torch.cat([states[name] for name in model.observation_names])
+        return pyro.deterministic("x_rows", joined), rows
+
+    def kept_rows(self, name: str) -> Tensor:
+        """Return the numbers of a set's rows that are not drawn, since paths set out from them."""
+        for cohort in self.cohorts:
+            readings = cohort.readings
+            if readings.sets[0].name == name:
+                is_given = cohort.is_given[readings.stages[0], readings.owners[0]]
+                return readings.sets[0].row_numbers[torch.from_numpy(is_given)]
+        return torch.empty(0, dtype=torch.long, device=self.model.device)
+
+    def _start(self, declared: Any) -> Any:
+        """Return the first state or its distribution, in the user's units, if paths need one."""
+        if not self.needs_start:
+            return None
+        if declared is not None or not isinstance(self.origin, Tensor):
+            return self.origin if declared is None else declared
+        if (self.origin == self.origin[0]).all():
+            return self.origin[0]
+        return marginals.Smoothed(self.origin, self.model.space.support(self.origin.dim() - 1))
+
+    def _first_states(self, start: Any) -> Tensor:
+        shape = (self.count, *self.model.event_shape)
+        if start is None:
+            return self.model.space.outward(self.model.example).expand(shape)
+        if isinstance(start, Tensor):
+            return pyro.deterministic("x_0", start.expand(shape), len(shape) - 1)
+        return pyro.sample("x_0", start).to(self.model.example).expand(shape)
+
+    def _noise(self, num_steps: int) -> Tensor:
+        example = self.model.example
+        shape = (self.count, num_steps, *example.shape)
+        if not (self.has_noise and num_steps):
+            return example.new_zeros(()).expand(shape)
+        request = (
+            f"{self.count:,} individuals x {num_steps:,} steps x {example.numel():,} dimensions"
+        )
+        require_memory(4 * self.count * num_steps * example.nbytes, request, "Lower `num_steps`.")
+        standard = dist.Normal(example.new_zeros(()), 1.0).expand(shape[1:])
+        return pyro.sample("x_noise", standard.to_event(len(shape) - 1)).expand(shape)
+
+    def _observe_states(self, item: Snapshot, rows: StateRows, predict: bool) -> Tensor:
+        """Run rows of states as one site. Return all the set's rows, with NaN for any it lacks."""
+        values = self.model.space.seamless.outward(item.rows.tensors[0])
+        with pyro.plate(f"rows_{item.name}", len(item), dim=-1):
+            values = pyro.sample(f"y_{item.name}", rows, obs=None if predict else values)
+        count = len(self.model.observations[self.model.observation_names.index(item.name)])
+        table = values.new_full((count, *values.shape[1:]), torch.nan)
+        return table.index_copy(0, item.row_numbers, values.to(table).expand(rows.shape()))
+
+    def _kernel(self, dynamics: Dynamics) -> Kernel:
+        if self.model.program is None:
+            return replace(self.model.reference, solver=self.solver)
+        return dynamics.kernel(self.model.reference, self.solver)
+
+    def _steps(self, kernel: Kernel, cohort: Cohort) -> list[list[Step]]:
+        """Return the solver's steps to each stage of a cohort; for states, all but the last."""
+        if self.learns_breaks:  # as tensors, each makes a step of its own wherever it falls
+            breaks = [torch.as_tensor(t, dtype=torch.float64, device="cpu") for t in kernel.breaks]
+            kernel = replace(kernel, breaks=breaks)
+        pairs = zip(cohort.readings.times, last_steps(cohort, self.solver.longest), strict=False)
+        return [
+            kernel.steps(before, after) if (after > before).any() else [] for before, after in pairs
+        ]
+
+    @torch.no_grad()
+    def _candidates(self, fixed: dict[str, Tensor]) -> list[Dynamics]:
+        """Return the dynamics under some draws that are spread like the prior."""
+        prior = self.model.prior
+        if prior is None or self.model.program is None:
+            return [Dynamics()]
+        with seeded(0):
+            draws = [
+                {k: v + prior.widths[k] * torch.randn_like(v) for k, v in prior.centres.items()}
+                for _ in range(_CANDIDATES if prior.centres.keys() - fixed.keys() else 1)
+            ]
+        return [prior.at(reals | fixed).dynamics for reals in draws]
+
+    @torch.no_grad()
+    def _solver(self, candidates: Sequence[Dynamics]) -> Solver:
+        """Return the fit's scheme, with at least the model's ``num_steps`` over the span."""
+        model, grid = self.model, self.model.grid
+        usual = grid.duration / model.num_steps
+        if model.program is None:
+            return Euler(float(grid.lengths.max()), grid.times, scale=model.spread)
+        solver = choose_solver(candidates, model.states, model.spread, grid)
+        return replace(solver, longest=min(solver.longest, usual))
+
+    def _covariates(self) -> dict[str, Tensor]:
+        """Return the covariates of the dynamics ``[individuals, ...]``."""
+        model, columns = self.model, {}
+        for name, observed in model.covariates.columns.items():
+            columns[name] = observed.new_empty(self.count, *observed.shape[1:])
+            for cohort in self.cohorts:
+                (item,), (owners,) = cohort.readings.sets, cohort.readings.owners
+                own = model.observations[model.observation_names.index(item.name)].covariates[name]
+                columns[name][cohort.members[owners]] = own.to(observed)[item.row_numbers]
+        return columns
+
+
+def _solve(
+    kernel: Kernel, x: Tensor, steps: Sequence[Sequence[Step]], noise: Tensor | None
+) -> Tensor:
+    """Return the states ``[stages, n, *event]``, given the noise ``[n, steps, *event]``."""
+    increments, table = None if noise is None else iter(noise.unbind(1)), []
+    for stage in steps:
+        table.append(x := kernel.path(x, stage, increments)[-1])
+    return torch.stack(table)
+
+
+def _observe(item: Snapshot, x: Tensor, predict: bool) -> Any:
+    """Run a likelihood in a plate of its rows, each of which has its own state in ``x``."""
+    with pyro.plate(f"rows_{item.name}", len(item), dim=-1):
+        options: Any = {"suffix": f"_{item.name}", "folded": 0, "predict": predict}
+        return item.program.expose(x, item.rows, torch.Size([len(item)]), **options)
+
+
+def _origin(model: "BridgeModel") -> marginals.End | None:
+    """Return the model's ``initial``, or else a first snapshot of states, in the user's units."""
+    if model.at_centres.initial is not None:
+        return None
+    if not marginals.is_open(model.initial):
+        return model.initial.points if isinstance(model.initial, marginals.Free) else model.initial
+    first = [item.rows.tensors[0] for item in model.snapshots.get(0, ()) if item.holds_states]
+    if not first:
+        return None
+    rows = model.space.seamless.outward(torch.cat(first))
+    complete = rows[~flatten(rows).isnan().any(1)]
+    return complete if len(complete) else None
+
+
+def _require_generative(model: "BridgeModel") -> None:
+    """Refuse a model that does not say how its rows came about."""
+    if model.terminal is not None and not isinstance(model.terminal, marginals.Free):
+        raise ValueError(
+            _refusal(
+                "a given `terminal`, which conditions the paths on where they end",
+                "Pass isb.Free(...) for it, and its rows as Observations; for a table, ends='free'",
+            )
+        )
+    if model.growth is not None:
+        raise ValueError(_refusal("`growth`, under which individuals divide and die", "Drop it"))
+    if model.memory is not None and model.memory.isfinite().any():
+        raise ValueError(_refusal("a finite `memory`, which belongs to a fitted bridge", "Drop it"))
+    if model.program is None and (model.dynamics is not None or model.reference_is_open):
+        raise ValueError(
+            _refusal(
+                "`dynamics` that are left to the fit, or whose code or condition is not at hand",
+                "Pass a program that returns isb.Dynamics(...), or a `reference_drift` and a "
+                "`diffusion`",
+            )
+        )
+    if not model.observations:
+        raise ValueError(
+            _refusal("a model with no `observations`", "Call the model itself for a path")
+        )
+    with_gaps = {item.readings.name for item in model.tracks if not item.are_states}
+    for item in model.all_snapshots:
+        pooling = item.pooling
+        if not (pooling.one_individual or pooling.independent_rows):
+            raise ValueError(
+                _refusal(
+                    f"the `pooling` {pooling!r}, which is no likelihood",
+                    "Use Population() or Product()",
+                )
+            )
+        if item.holds_states and (pooling.one_individual or item.name in with_gaps):
+            raise ValueError(
+                _refusal(
+                    f"{item.name!r}, a series of states or tracks of states with missing entries",
+                    "Give those Observations a `likelihood`",
+                )
+            )
+
+
+def _refusal(what: str, mend: str) -> str:
+    return f"generative() and simulate() do not work with {what}. {mend}."

@@ -1,0 +1,261 @@
+"""Running a Pyro program that is written for one draw of the constants, under any outer handlers.
+
+``Predictive(parallel=True)`` and ``vectorize_particles=True`` put a plate around a model, and
+expect it to broadcast. A user's drift does not: ``-rate * x`` would pair draws with coordinates. So
+the program runs under ``torch.func.vmap``, where it sees one draw, and each of its sites is passed
+on to the outer handlers with the plates' batch shape.
+"""
+
+import math
+import weakref
+from collections.abc import Callable
+from itertools import dropwhile
+from typing import Any, ClassVar
+
+import pyro.distributions as dist
+import torch
+from pyro.distributions.util import scale_and_mask
+from pyro.poutine.messenger import Messenger
+from pyro.poutine.runtime import apply_stack, get_mask, get_plates
+from pyro.poutine.util import site_is_subsample
+from torch import Tensor
+from torch.distributions import Distribution, Transform, constraints
+
+from pyro_isb._support.batching import is_batched, on_whole_batch, users_line, vectorised
+from pyro_isb.likelihoods.handlers import handler_stack, program_scope
+from pyro_isb.model.marginals import map_tensors
+
+_PLAIN = (int, float, str, type(None), constraints.Constraint, weakref.ref)
+
+
+def for_each_draw(program: Callable[[], Tensor]) -> Tensor:
+    """Run ``program`` once for each entry of the enclosing plates, as one vectorised call.
+
+    Args:
+        program: Returns ``[m, *event]``.
+
+    Returns:
+        ``[m, *batch, *event]``, where ``batch`` is the shape of the enclosing plates.
+    """
+    batch, is_scored = plate_shape(), get_mask() is not False
+    with handler_stack([]) as outer, program_scope(0):
+        if not batch:
+            with _Boundary(outer):
+                return program()
+
+        def one(draw: Tensor) -> tuple[Tensor]:
+            with _BatchedBoundary(outer, batch, draw, is_scored):
+                return (program(),)
+
+        try:
+            (result,) = vectorised(
+                one, [torch.arange(batch.numel(), device="cpu")], None, "different"
+            )
+        except RuntimeError as error:
+            if "vmap" not in str(error):
+                raise
+            raise ValueError(
+                f"The model cannot run inside a plate, because torch.func.vmap cannot run "
+                f"{users_line(error)}. Use torch.where in place of a branch on a constant; or pass "
+                "parallel=False, or vectorize_particles=False."
+            ) from error
+    return result.transpose(0, 1).unflatten(1, batch)
+
+
+def plate_shape() -> torch.Size:
+    """Return the batch shape that the enclosing plates give to a sample site."""
+    sizes = {frame.dim: frame.size for frame in get_plates() if frame.dim is not None}
+    return torch.Size(sizes.get(dim, 1) for dim in range(min(sizes, default=0), 0))
+
+
+class _Boundary(Messenger):
+    """The outermost handler of a private stack, which hands each site to the ``outer`` handlers.
+
+    A handler such as ``poutine.do`` or ``poutine.reparam`` sends further messages through the whole
+    stack. Across this boundary they do not reach the program's own handlers a second time.
+    """
+
+    def __init__(self, outer: list[Messenger]) -> None:
+        super().__init__()
+        self.outer = outer
+
+    def _pyro_param(self, message: Any) -> None:
+        message.update(value=self._send(message), done=True)
+
+    def _pyro_sample(self, message: Any) -> None:
+        value = self._send(message) if site_is_subsample(message) else self._value_of(message)
+        message.update(value=value, done=True)
+
+    def _value_of(self, message: Any) -> Any:
+        """Return a site's value, without the leading dimensions of size one that Pyro may add."""
+        value, shape = self._send(message), message["fn"].shape()
+        value = torch.as_tensor(value) if isinstance(value, int | float) else value
+        if message["is_observed"] or not isinstance(value, Tensor):
+            return value
+        return value.reshape(shape) if _is_padded(value.shape, shape) else value
+
+    def _send(self, message: Any, **changes: Any) -> Any:
+        """Pass a copy of the message through the outer handlers, and return the value it gets."""
+        sent: Any = {**message, "infer": dict(message["infer"] or {}), **changes}
+        with handler_stack(self.outer):
+            apply_stack(sent)
+        return sent["value"]
+
+
+class _BatchedBoundary(_Boundary):
+    """A boundary inside ``vmap``. Outside it, the draws have the shape ``batch``.
+
+    Args:
+        draw: Which of them the program is running for: a scalar that stands for them all.
+        is_scored: Whether the outer handlers want densities, which ``Predictive`` does not.
+    """
+
+    def __init__(
+        self, outer: list[Messenger], batch: torch.Size, draw: Tensor, is_scored: bool
+    ) -> None:
+        super().__init__(outer)
+        self.batch, self.draw, self.is_scored = batch, draw, is_scored
+        taken = [dim for dim, size in enumerate(reversed(batch)) if size > 1]
+        self.free_dims = min(
+            taken, default=len(batch) - 1
+        )  # on the right, for the program's plates
+
+    def _value_of(self, message: Any) -> Any:
+        fn, given = message["fn"], message["value"]
+        batch_shape, event_shape, plates = (
+            fn.batch_shape,
+            fn.event_shape,
+            message["cond_indep_stack"],
+        )
+        if len(batch_shape) > self.free_dims:  # then the program's plates become event dimensions
+            fn = dist.Independent(fn, len(batch_shape))
+            batch_shape, event_shape, plates = fn.batch_shape, fn.event_shape, ()
+        outer_shape = self.batch[: len(self.batch) - len(batch_shape)] + batch_shape
+
+        def gathered(value: Tensor, event: torch.Size = event_shape) -> Tensor:
+            """Return a tensor of the program with the draws as its batch dimensions."""
+            return self._all_draws(value.expand(batch_shape + event)).reshape(outer_shape + event)
+
+        changes: dict[str, Any] = {"fn": fn, "cond_indep_stack": plates}
+        if isinstance(given, Tensor) and is_batched(given):
+            changes["value"] = gathered(given)
+        if varies := _varies(fn, message["scale"], message["mask"]):
+            sample = (
+                None if given is not None else self._sample(fn).reshape(outer_shape + event_shape)
+            )
+            changes |= {"fn": _Evaluated(fn, outer_shape, sample), "scale": 1.0, "mask": None}
+        value = self._outside(lambda: self._send(message, **changes))
+
+        own = given
+        if value is not changes.get("value", given):
+            own = self._own_draw(message["name"], value, outer_shape + event_shape, fn.shape())
+        if varies and self.is_scored:
+            log_prob = message["fn"].log_prob(own)
+            log_prob = scale_and_mask(log_prob, message["scale"], message["mask"])
+            log_prob = log_prob.expand(batch_shape) if batch_shape else log_prob.sum()
+            changes["fn"].scored = value, gathered(log_prob, torch.Size())
+        return own
+
+    def _sample(self, fn: Any) -> Tensor:
+        """Return a sample for each draw, as a plain tensor ``[draws, ...]``."""
+        try:
+            return self._all_draws(fn() if torch.is_grad_enabled() else fn.sample())
+        except RuntimeError:  # vmap refuses many of torch's samplers, such as those of Beta
+            return self._sample_in_a_loop(fn)
+
+    def _sample_in_a_loop(self, fn: Any) -> Tensor:
+        """Build each draw's own distribution from plain tensors, outside ``vmap``, and sample it."""
+        every: dict[int, Tensor] = {}  # all the draws of each tensor in the distribution
+        map_tensors(lambda tensor: every.setdefault(id(tensor), self._all_draws(tensor)), fn)
+
+        def sample(number: int) -> Tensor:
+            return map_tensors(lambda tensor: every[id(tensor)][number], fn)()
+
+        return self._outside(lambda: torch.stack(list(map(sample, range(self.batch.numel())))))
+
+    def _own_draw(self, name: str, value: Any, shape: torch.Size, own_shape: torch.Size) -> Tensor:
+        """Return this draw's part of a value of the outer handlers, which should have ``shape``."""
+        value = torch.as_tensor(value)
+        try:
+            value = value if _is_padded(value.shape, shape, 1) else value.expand(shape)
+        except RuntimeError:
+            raise ValueError(
+                f"The site {name!r} was given the shape {list(value.shape)}, where the enclosing "
+                f"plates ask for {list(shape)}. To enumerate it, pass vectorize_particles=False."
+            ) from None
+        draws = value.reshape(self.batch.numel(), *own_shape)
+        return draws.index_select(0, self.draw[None].to(draws.device))[0]
+
+    def _all_draws(self, value: Tensor) -> Tensor:
+        """Return the plain tensor ``[draws, ...]`` behind a tensor of the program."""
+        every = self._outside(lambda x: x, value)
+        return every.expand(self.batch.numel(), *value.shape)
+
+    def _outside(self, function: Callable[..., Any], *inputs: Tensor) -> Any:
+        """Call ``function`` outside ``vmap``, on the inputs with the draws as a first dimension."""
+        results = []
+
+        def call(draws: Tensor, *plain: Tensor) -> tuple[Tensor]:
+            results.append(function(*plain))
+            return (draws,)
+
+        on_whole_batch(call, self.draw, *inputs)
+        return results[0]
+
+
+def _is_padded(given: torch.Size, shape: torch.Size, kept: int = 0) -> bool:
+    """Whether two shapes differ only by dimensions of size one that follow the ``kept`` first."""
+
+    def stripped(sizes: torch.Size) -> tuple[int, ...]:
+        return (*sizes[:kept], *dropwhile(lambda size: size == 1, sizes[kept:]))
+
+    return stripped(given) == stripped(shape)
+
+
+def _varies(*parts: Any) -> bool:
+    """Whether a distribution or a tensor may differ between the draws of a ``vmap``.
+
+    A distribution that holds a function, or any other object that cannot be searched, may.
+    """
+    pending, searched = list(parts), set()
+    while pending:
+        item = pending.pop()
+        if isinstance(item, Distribution | Transform):
+            pending += [] if id(item) in searched else vars(item).values()
+            searched.add(id(item))
+        elif isinstance(item, list | tuple):
+            pending += item
+        elif is_batched(item) if isinstance(item, Tensor) else not isinstance(item, _PLAIN):
+            return True
+    return False
+
+
+class _Evaluated(dist.TorchDistribution):
+    """Stands outside ``vmap`` for a distribution that differs between the draws.
+
+    That distribution ends with the ``vmap``, so only one ``sample`` of it is kept, and the log
+    density of the value that the site finally takes.
+    """
+
+    arg_constraints: ClassVar[dict[str, Any]] = {}
+
+    def __init__(self, original: Any, batch_shape: torch.Size, sample: Tensor | None) -> None:
+        super().__init__(batch_shape, original.event_shape, validate_args=False)
+        self.has_rsample, self.drawn = original.has_rsample, sample
+        self.scored: tuple[Tensor, Tensor] | None = None
+
+    def rsample(self, sample_shape: Any = ()) -> Tensor:
+        if self.drawn is None or math.prod(sample_shape) != 1:
+            raise NotImplementedError(_ONLY_ITS_OWN)
+        return self.drawn.expand(*sample_shape, *self.drawn.shape)
+
+    def log_prob(self, value: Tensor) -> Tensor:
+        if self.scored is None or value is not self.scored[0]:
+            raise NotImplementedError(_ONLY_ITS_OWN)
+        return self.scored[1]
+
+
+_ONLY_ITS_OWN = (
+    "Inside a plate, a site that depends on the constants has one draw, and the density of its own "
+    "value. For more, run the model outside the plate: pass vectorize_particles=False."
+)
