@@ -45,7 +45,8 @@ def fit_ensemble(
         partitions[start] = _refined(partitions[start], torch.stack([item.first for item in own]))
         partitions[end] = _refined(partitions[end], torch.stack([item.last for item in own]))
 
-    clusterings, marginals = {}, []
+    clusterings = {}
+    marginals: list = []
     for knot, cloud in clouds.items():
         points = basis.inward(cloud)
         count = choose_size(points, block_size)

@@ -164,7 +164,7 @@ class _BatchedBoundary(_Boundary):
             return self._sample_in_a_loop(fn)
 
     def _sample_in_a_loop(self, fn: Any) -> Tensor:
-        """Build each draw's own distribution from plain tensors, outside ``vmap``, and sample it."""
+        """Build each draw's distribution from plain tensors, outside ``vmap``, and sample it."""
         every: dict[int, Tensor] = {}  # all the draws of each tensor in the distribution
         map_tensors(lambda tensor: every.setdefault(id(tensor), self._all_draws(tensor)), fn)
 

@@ -22,8 +22,10 @@ class TimeEmbedding(nn.Module):
 
     def __init__(self, width: int, knots: Sequence[float], breaks: Sequence[float]) -> None:
         super().__init__()
-        self.register_buffer("knots", torch.tensor([0.0, *knots, 1.0]), persistent=False)
-        self.register_buffer("breaks", torch.tensor(list(breaks)), persistent=False)
+        self.register_buffer(
+            "knots", torch.tensor([0.0, *map(float, knots), 1.0]), persistent=False
+        )
+        self.register_buffer("breaks", torch.tensor(list(map(float, breaks))), persistent=False)
         self.register_buffer("frequencies", math.pi * torch.arange(1.0, 7.0), persistent=False)
         self.smooth = nn.Linear(2 * len(self.frequencies) + 2, width, bias=False)
         self.segments = nn.Parameter(0.3 * torch.randn(len(breaks) + 1, width))

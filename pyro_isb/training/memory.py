@@ -58,15 +58,10 @@ class Increments:
         total = torch.zeros_like(memories)
         for number, (start, end, first, last) in enumerate(self.groups):
             count = _PATHS * len(first)
-            paths, _ = fitted.paths(
-                count * len(memories),
-                [end],
-                start=first,
-                start_time=start,
-                memory=memories.repeat_interleave(count),
-                seed=number,
-            )
-            ends = flatten(paths[0]).double().view(len(memories), _PATHS, len(first), -1)
+            # One seed for all the memories: with common random numbers, their differences are smooth.
+            options: Any = {"start": first, "start_time": start, "seed": number}
+            paths = [fitted.paths(count, [end], memory=m, **options).states[0] for m in memories]
+            ends = flatten(torch.cat(paths)).double().view(len(memories), _PATHS, len(first), -1)
             mean, variance = _pooled_moments(flatten(first).double(), ends)
             variance = variance + (1e-3 * fitted.model.spread.flatten()) ** 2
             squares = (flatten(last) - mean).square() / variance
