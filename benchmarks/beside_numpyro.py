@@ -10,16 +10,17 @@ import pandas as pd
 import series
 import torch
 import untuned
+from five_problems import PROBLEMS
 from problems import data_file, timed_fit
 from report import table
 
 
 def measure(name, make, columns, seed):
-    file = data_file(f"series/{name}.csv")
+    file = data_file(f"{name}.csv")
     bridge, seconds = timed_fit(make(pd.read_csv(file)), seed=seed)
     ess = float(bridge.to_arviz().sample_stats["ess"])
     script = Path(__file__).with_name("numpyro_side.py")
-    line = map(str, [sys.argv[1], script, name, file, ess, seed, *columns])
+    line = map(str, [sys.argv[1], script, Path(name).name, file, ess, seed, *columns])
     theirs, their_ess = map(float, subprocess.check_output(list(line)).split())
     row = {"our ESS": ess, "our seconds": seconds, "NUTS's ESS": their_ess, "its seconds": theirs}
     return row | {"ratio": theirs / seconds}
@@ -30,7 +31,12 @@ if __name__ == "__main__":
     if hasattr(os, "sched_setaffinity"):  # JAX has no setting for one thread
         os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})
     rows = {
-        "lynx and hare": partial(measure, "lynx_hare", series.lynx_and_hare, ["hare", "lynx"]),
-        "UK drivers": partial(measure, "uk_drivers", untuned.uk_drivers, ["log_casualties"]),
+        "lynx and hare": partial(
+            measure, "series/lynx_hare", series.lynx_and_hare, ["hare", "lynx"]
+        ),
+        "UK drivers": partial(measure, "series/uk_drivers", untuned.uk_drivers, ["log_casualties"]),
+        "hopping": partial(
+            measure, "nonlinear/hopping", lambda _: PROBLEMS["hopping"].model(), ["y"]
+        ),
     }
     table("Beside NumPyro", rows, [0])

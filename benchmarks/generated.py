@@ -282,12 +282,10 @@ def judge(case):
         warnings.simplefilter("always")
         bridge, seconds = fit(case, arms)
     found = bridge.posterior["u"].double().numpy()
-    if case.rows == "snapshots of states":  # which have no exact posterior of ours to match
+    if "dispersion" in bridge.fitted.posterior.estimate.sampler:  # a cautious, synthetic likelihood
         low, high = np.quantile(found, [0.005, 0.995])
-        draws, misses = (
-            found,
-            {"u": float(not low < case.truth < high or found.std() > 0.8 * PRIOR)},
-        )
+        draws = found
+        misses = {"u": float(not low < case.truth < high or found.std() > 0.8 * PRIOR)}
     else:
         draws = case.posterior([item for arm in arms for item in arm])
         misses = {"u": miss(found, draws)}

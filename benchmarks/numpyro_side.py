@@ -1,4 +1,4 @@
-"""NumPyro's NUTS on two of the known posteriors, for beside_numpyro.py.
+"""NumPyro's NUTS on three of the known posteriors, for beside_numpyro.py.
 
 It prints the seconds, with compilation, for as many draws as give each constant the wanted ESS.
 """
@@ -57,13 +57,25 @@ def uk_drivers(y):
     numpyro.factor("y", jax.lax.scan(step, start, y[:, 0])[1].sum())
 
 
+def hopping(y, steps=10):
+    """The states are latents, on Euler steps of a tenth of the time between readings."""
+    k, g = (numpyro.sample(name, dist.LogNormal(0.0, 1.0)) for name in ("k", "g"))
+    scale = numpyro.sample("scale", dist.LogNormal(-1.2, 0.5))
+    x = numpyro.sample("x", dist.Normal(0.0, 1.0).expand([steps * len(y) + 1]).mask(False))
+    means = x[:-1] + k * x[:-1] * (1 - x[:-1] ** 2) / steps
+    path = dist.Normal(means, g / steps**0.5).log_prob(x[1:]).sum()
+    numpyro.factor("path", dist.Normal(1.0, 0.5).log_prob(x[0]) + path)
+    numpyro.sample("y", dist.Normal(x[steps::steps], scale), obs=y[:, 0])
+
+
 def nuts(model, y, count, seed):
     """Return the seconds and the least ESS of one chain, compiled afresh, after 500 of warm-up."""
     jax.clear_caches()
     began, kernel = time.perf_counter(), NUTS(model, init_strategy=init_to_median)
     mcmc = MCMC(kernel, num_warmup=500, num_samples=count, progress_bar=False)
     mcmc.run(jax.random.PRNGKey(seed), y)
-    draws = np.concatenate([np.reshape(x, (1, count, -1)) for x in mcmc.get_samples().values()], 2)
+    constants = [x for name, x in mcmc.get_samples().items() if name != "x"]
+    draws = np.concatenate([np.reshape(x, (1, count, -1)) for x in constants], 2)
     return time.perf_counter() - began, effective_sample_size(draws).min()
 
 
@@ -76,5 +88,5 @@ def seconds_for(model, y, wanted, seed):
 if __name__ == "__main__":
     numpyro.enable_x64()
     name, file, wanted, seed, *columns = sys.argv[1:]
-    model = {"lynx_hare": lynx_and_hare, "uk_drivers": uk_drivers}[name]
+    model = {"lynx_hare": lynx_and_hare, "uk_drivers": uk_drivers, "hopping": hopping}[name]
     print(*seconds_for(model, pd.read_csv(file)[columns].to_numpy(), float(wanted), int(seed)))

@@ -5,13 +5,16 @@ from collections import Counter
 from functools import partial
 
 import calibration as simulated
+import five_problems
 import generated
+import nonlinear
 import numpy as np
 import pandas as pd
 import series
 import torch
 import untuned
 from problems import data_file, timed_fit
+from real_cells import unit
 from report import peak_gigabytes, table
 
 
@@ -139,10 +142,44 @@ def generated_models(_):
     table("Generated models", {"of 100": lambda _: row}, [0])
 
 
+def nonlinear_problems(seeds):
+    u = unit()
+
+    def row(problem):
+        reference = problem.reference()
+
+        def measure(seed):
+            bridge, seconds = timed_fit(problem.model(), seed=seed)
+            scores = {"worst quantile": problem.miss(bridge, reference), "seconds / U": seconds / u}
+            return scores | {
+                "warnings": len(bridge.summary().warnings),
+                "peak GB": peak_gigabytes(),
+            }
+
+        return measure
+
+    table("Five nonlinear problems", {k: row(v) for k, v in five_problems.PROBLEMS.items()}, seeds)
+
+
+def generated_nonlinear(_):
+    """PYRO_ISB_CASES models, or a hundred, from PYRO_ISB_FIRST_CASE on. Each is printed."""
+    first, counts, u = int(os.environ.get("PYRO_ISB_FIRST_CASE", 1000)), Counter(), unit()
+    for seed in range(first, first + int(os.environ.get("PYRO_ISB_CASES", 100))):
+        constants, state, complaints, seconds = nonlinear.judge(case := nonlinear.Case.draw(seed))
+        print(case, f"{constants:.2f} {state:.3f} {seconds / u:.2f} U", complaints, flush=True)
+        is_right = constants < 0.5 and state < 0.125
+        counts["right" if is_right else "wrong", "warns" if complaints else "quiet"] += 1
+        counts["passes",] += is_right and not complaints and seconds < u
+    row = {" and ".join(key): count for key, count in sorted(counts.items())}
+    table("Generated nonlinear models", {"": lambda _: row}, [0])
+
+
 SECTIONS = [
     known_posteriors,
     untuned_posteriors,
     generated_models,
+    nonlinear_problems,
+    generated_nonlinear,
     long_series,
     dosing,
     calibration,

@@ -535,7 +535,7 @@ class Bridge:
     def to_arviz(self, **options: Any) -> Any:
         """Export the constants, the paths, predictions, the data and the training record to ArviZ.
 
-        Under SMC, the constants' chains are independent runs. Only a series has a
+        The constants' chains are separate samples, so R-hat checks them. Only a series has a
         ``log_likelihood`` group: other paths are not a posterior given the rows, so ``az.loo``
         would mislead. Use :func:`compare` on held-out rows.
 

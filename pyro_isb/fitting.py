@@ -102,8 +102,9 @@ def fit(
         keep: Return the ``"best"`` iteration, by default, or the ``"last"``.
         patience: Stop after this many iterations without a better score.
         learn_likelihood: Also learn the likelihoods' parameters, in place.
-        posterior: How to find that of the constants: ``"smc"``, or the ``"laplace"``
-            approximation. By default SMC, unless it would be slow, as with over 32 constants.
+        posterior: What proposes the constants: ``"smc"``, which samples from the priors, or the
+            ``"laplace"`` approximation, which is the default above 32 constants. Either is then
+            weighted under the particle estimate of the likelihood.
         growth_penalty: Above 1, groups must lie further apart before they may grow at different
             rates; below 1, less far.
         cache_megabytes: The most memory for cached trajectories.

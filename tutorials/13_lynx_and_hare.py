@@ -77,7 +77,7 @@ bridge = isb.fit(model_of(table.year, table[["hare", "lynx"]]), **budget() | {"i
 print(bridge.summary())
 
 # %% [markdown]
-# The posterior comes from four independent runs of an SMC sampler, so ArviZ's R-hat tells whether
+# The posterior comes from four separately weighted samples, so ArviZ's R-hat tells whether
 # they agree. `bridge.log_evidence` would compare this model with another.
 
 # %%

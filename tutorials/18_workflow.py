@@ -90,9 +90,9 @@ save("prior_predictive")
 
 # %%
 bridge = isb.fit(model, **budget() | {"iterations": 0})
-draws = 10 if SHORT else 500
+draws = 10 if SHORT else 300
 chain = MCMC(
-    NUTS(model.generative(), max_tree_depth=2 if SHORT else 6),
+    NUTS(model.generative(), max_tree_depth=2 if SHORT else 5),
     draws,
     warmup_steps=draws // 2,
     disable_progbar=True,

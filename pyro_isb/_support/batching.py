@@ -86,6 +86,11 @@ def quantile_of_batch(values: Tensor, level: float) -> float:
     return float(every.nan_to_num(0).kthvalue(math.ceil(level * len(every))).values)
 
 
+def share_of_batch(flags: Tensor) -> float:
+    """Return the share of true flags, over every entry of an enclosing ``vmap`` too."""
+    return float(_unwrapped(flags).float().mean())
+
+
 def largest_of_batch(values: Tensor) -> Tensor:
     """Return each entry's maximum over an enclosing ``vmap``, as a plain tensor to branch on."""
     results = []
@@ -96,6 +101,11 @@ def largest_of_batch(values: Tensor) -> Tensor:
 
     on_whole_batch(keep, values.detach())
     return results[0]
+
+
+def entries_of_batch(values: Tensor) -> int:
+    """Return the size of a tensor, times that of an enclosing ``vmap`` if it is batched."""
+    return _unwrapped(values).numel()
 
 
 def is_batched(values: Tensor) -> bool:

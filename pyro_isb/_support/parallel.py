@@ -72,7 +72,8 @@ class World:
             atexit.register(lambda: group.is_initialized() and group.destroy_process_group())
         if group.is_available() and group.is_initialized():
             on_gpu = "cpu:" not in group.get_backend_config()  # as with NCCL alone
-            post = torch.device("cuda", torch.cuda.current_device()) if on_gpu else None
+            own = device if device.type == "cuda" else own_device(torch.device("cuda"))
+            post = own if on_gpu else None
             return cls(group.get_rank(), group.get_world_size(), post)
         return cls()
 

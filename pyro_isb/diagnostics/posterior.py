@@ -1,52 +1,115 @@
 """What the summary says about the posterior of the constants: how it was found, and how well."""
 
+import math
+
+from pyro_isb.equation.status import TOLERATED_UNSOLVED
 from pyro_isb.fitted.fitted import Fitted
-from pyro_isb.learning.levels import TOLERATED_SHIFT
+from pyro_isb.learning.importance import MOST_PARETO_K
+from pyro_isb.learning.judge import AGREEING_SHIFT, CORRECTED_SHIFT
 from pyro_isb.learning.sampler import LEAST_ESS, MOST_R_HAT
 from pyro_isb.model.posterior import CHAINS
 
 _MOST_NAMED = 8
-_REFINEMENTS = {"solver_error": "shorter steps", "simulation_error": "more particles"}
-_ROUGH_BELOW = 0.1  # the importance ESS, as a share, of a Laplace approximation that fits
 
 
 def sampler_faults(fitted: Fitted) -> list[str]:
-    """Return the signs, if any, that the SMC sampler has not converged."""
-    report = _report(fitted)
-    if "r_hat" not in report:
+    """Return the signs, if any, that the posterior is not to be trusted.
+
+    A ready family's constants only serve the bridge, so their poor weights are left to a note.
+    """
+    report, is_family = _report(fitted), bool(fitted.posterior.estimate.family)
+    return _faults_of_chains(report) + ([] if is_family else _faults_of_weights(report))
+
+
+def _faults_of_chains(report: dict[str, float]) -> list[str]:
+    if "finished" not in report:
         return []
     signs = {
         "it ran out of stages or time": not report["finished"],
         f"R-hat {report['r_hat']:.2f}": report["r_hat"] > MOST_R_HAT,
         f"ESS {report['ess']:.0f}": report["ess"] < LEAST_ESS,
-        **{
-            f"{words} would move it by {report[name]:.1f} standard deviations": report[name]
-            > 2 * TOLERATED_SHIFT
-            for name, words in _REFINEMENTS.items()
-            if "solver_error" in report
-        },
     }
     return [text for text, applies in signs.items() if applies]
+
+
+def _faults_of_weights(report: dict[str, float]) -> list[str]:
+    ess, k = report.get("importance_ess", math.inf), report.get("pareto_k", 0.0)
+    error = max(report.get(name, 0.0) for name in ("simulation_error", "solver_error"))
+    shift = report.get("particle_shift", 0.0)
+    unsolved = report.get("unsolved", 0.0)
+    signs = {
+        f"importance ESS {ess:.0f}": ess < LEAST_ESS / 2,
+        f"Pareto k {k:.2f}": k > MOST_PARETO_K and ess < 2 * LEAST_ESS,
+        f"more particles and shorter steps move it by {error:.1f} standard deviations": error
+        > 2 * CORRECTED_SHIFT,
+        f"a more general likelihood would move it by {shift:.1f} standard deviations": shift
+        > 2 * AGREEING_SHIFT,
+        "too many particles would be needed to check its Gaussian approximation": report.get(
+            "unchecked", 0
+        )
+        > 1,
+        f"the solver ran out of steps for {unsolved:.0%} of the states": unsolved
+        > TOLERATED_UNSOLVED,
+    }
+    return [text for text, applies in signs.items() if applies]
+
+
+def misfit(fitted: Fitted) -> list[str]:
+    """Say by how much snapshots of states scatter more than the declared dynamics allow."""
+    dispersion = _report(fitted).get("dispersion", 1.0)
+    if dispersion == 1 or fitted.posterior.estimate.family:
+        return []
+    return [f"the snapshots' moments ({dispersion:.1f} times the variance that sampling explains)"]
+
+
+def explains_states(fitted: Fitted) -> bool:
+    """Whether declared dynamics were fitted to the rows' own likelihood, and not to their moments.
+
+    Individuals that cross between groups are then what the user's model says.
+    """
+    report, estimate = _report(fitted), fitted.posterior.estimate
+    return "importance_ess" in report and "dispersion" not in report and not estimate.family
+
+
+def _method_note(report: dict[str, float]) -> str:
+    """Return the sampler and what its checks say. Earlier formats have fewer of those."""
+    if "finished" in report:
+        parts = [
+            f"SMC, {CHAINS} chains that share proposals",
+            f"R-hat {report['r_hat']:.2f}",
+            f"ESS {report['ess']:.0f}",
+        ]
+    elif "importance_ess" in report:
+        start = " from a Laplace approximation" * ("laplace" in report)
+        parts = [f"importance sampling{start}", f"ESS {report['importance_ess']:.0f}"]
+        parts += [f"Pareto k {report['pareto_k']:.2f}"] * math.isfinite(report["pareto_k"])
+    else:
+        parts = ["Laplace approximation", f"importance ESS {report['importance_share']:.0%}"]
+    if "unchecked" in report:
+        parts.append("not checked by particles, since too many would be needed")
+    elif "particle_shift" in report:
+        parts.append(f"weights under particles move it by {report['particle_shift']:.2f} sd")
+    if "simulation_error" in report:
+        parts.append(f"a finer simulation moves it by {report['simulation_error']:.2f} sd")
+    return f"Posterior: {', '.join(parts)}."
 
 
 def posterior_notes(fitted: Fitted) -> list[str]:
     """Say how the posterior was found, which constants are still open, and which sites are none."""
     report, estimate, notes = _report(fitted), fitted.posterior.estimate, []
-    evidence = (
-        "" if estimate.log_evidence is None else f" Log evidence {estimate.log_evidence:.2f}."
+    rough = bool(_faults_of_weights(report)) or (
+        "r_hat" not in report and report.get("importance_share", 1) < 0.1
     )
-    rough = report.get("importance_share", 1) < _ROUGH_BELOW
-    if "r_hat" in report:
-        notes.append(
-            f"Posterior: SMC, {CHAINS} independent chains, R-hat {report['r_hat']:.2f}, ESS "
-            f"{report['ess']:.0f}, simulation error {report['simulation_error']:.2f}.{evidence}"
-        )
-    elif "importance_share" in report:
-        notes.append(
-            f"Posterior: Laplace approximation, importance ESS {report['importance_share']:.0%}."
-            + evidence
-            + " It is rough, so its intervals may be off; posterior='smc' samples instead." * rough
-        )
+    if report.keys() & {"r_hat", "importance_ess", "importance_share"}:
+        notes.append(_method_note(report))
+        if estimate.log_evidence is not None:
+            notes[0] += f" Log evidence {estimate.log_evidence:.2f}."
+        if "dispersion" in report:
+            notes[0] += (
+                " Particles cannot serve here, so the likelihood is a synthetic one of the "
+                "snapshots' moments, whose intervals are cautious."
+            )
+        notes[0] += " It is rough, so its intervals may be off." * rough
     if not (rough or sampler_faults(fitted)) and (names := estimate.undetermined):
         notes.append(
             f"The data do not determine {_listed(names)}: the posterior is nearly the prior."

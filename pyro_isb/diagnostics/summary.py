@@ -7,7 +7,6 @@ from typing import Any
 
 import pandas as pd
 import torch
-from pyro.ops.stats import fit_generalized_pareto
 from torch import Tensor
 
 from pyro_isb._support.arrays import flatten, require_count
@@ -24,7 +23,7 @@ from pyro_isb.diagnostics.extent import (
     times_between,
 )
 from pyro_isb.diagnostics.lineage import check_lineages
-from pyro_isb.diagnostics.posterior import posterior_notes, sampler_faults
+from pyro_isb.diagnostics.posterior import explains_states, misfit, posterior_notes, sampler_faults
 from pyro_isb.diagnostics.residuals import Residuals
 from pyro_isb.errors import FilterError, LikelihoodError
 from pyro_isb.export.predictive import comparable
@@ -33,7 +32,7 @@ from pyro_isb.model import marginals
 from pyro_isb.model.defaults import PLENTIFUL
 from pyro_isb.model.snapshot import Snapshot
 from pyro_isb.model.windows import in_windows
-from pyro_isb.smc.resampler import effective_sample_size
+from pyro_isb.smc.resampler import effective_sample_size, pareto_k
 
 _COLLAPSED = 0.02  # share of the paths
 _SERIES_PATHS = 1000
@@ -139,7 +138,7 @@ def summarise(fitted: Fitted, *, num_samples: int = 2000, seed: int = 0) -> Summ
         crossing, lineage_notes = check_lineages(fitted, plentiful, seed)
         rows += [_residuals_row(fitted, check, seed, summary) for check in checks]
     overall = {
-        "paths cross empty space": crossing,
+        "paths cross empty space": None if explains_states(fitted) else crossing,
         "stray paths": None if is_series else stray_paths(fitted, clouds, between),
         "one column dwarfs the others": None if is_series else dwarfing_column(fitted, clouds),
     }
@@ -148,6 +147,8 @@ def summarise(fitted: Fitted, *, num_samples: int = 2000, seed: int = 0) -> Summ
     summary.notes.extend(memory_notes(fitted, seed) + lineage_notes + space_notes(fitted))
     if piled := piled_values(fitted):
         summary.causes["values at a limit"] = piled
+    if scatter := misfit(fitted):
+        summary.causes.setdefault("dynamics miss the data", []).extend(scatter)
     if faults := sampler_faults(fitted):
         summary.causes["posterior not converged"] = faults
     if cut := fitted.settings.get("cut_short"):
@@ -296,15 +297,3 @@ def _worth(fitted: Fitted) -> float:
 
 def _distances(found: Discrepancy) -> dict[str, float]:
     return {"divergence": found.divergence, "floor": found.floor}
-
-
-def pareto_k(log_weights: Tensor) -> float:
-    """Return the shape of the weights' upper tail (Vehtari et al., 2024); over 0.7 is heavy."""
-    size = int(min(len(log_weights) / 5, 3 * math.sqrt(len(log_weights))))
-    largest = log_weights.double().cpu().topk(size + 1).values
-    excess = (largest - largest[0]).exp()
-    excess = (excess[:-1] - excess[-1]).flip(0)
-    if not excess[-1] > 0:
-        return -math.inf if largest[0] > -math.inf else math.inf  # flat, or all zero
-    shape = float(fit_generalized_pareto(excess.clamp_min(1e-300))[0])
-    return shape if math.isfinite(shape) else math.inf

@@ -5,11 +5,11 @@ import math
 import torch
 from torch import Tensor
 
-from pyro_isb._support.linalg import diagonal, identity_like, inverse
+from pyro_isb._support.linalg import identity_like, inverse
 
 _GAMMA = 1 - 0.5**0.5  # which makes the rational approximation of the exponential L-stable
 _MOST_DOUBLINGS = 16
-_LOOKED_AT = 200  # matrices of a batch, which decide the number of doublings
+_LOOKED_AT = 50  # matrices of a batch, which decide the number of doublings
 _ENTRYWISE_UP_TO = 4  # coordinates, whose matrices are multiplied fastest entry by entry
 
 
@@ -47,14 +47,15 @@ def exponentials(
 def _doublings(z: Tensor, *, noisy: bool) -> int:
     """Return how often the step is halved, so that the rational approximation holds.
 
-    A fast decay is over however roughly it is followed, unless there is noise for it to damp.
+    That depends on the eigenvalues λ of z, which no change of units alters. A fast decay is over
+    however roughly it is followed, unless there is noise for it to damp. So without noise only
+    oscillation and growth count in full: ``Im(λ)² + max(Re(λ), 0)²``.
     """
     z = z.detach().flatten(0, -3) if z.dim() > 2 else z.detach()[None]
-    z = z[:: len(z) // _LOOKED_AT | 1]
-    pairs = z * z.mT  # which do not depend on the coordinates' units
-    every = pairs.abs().sum((-2, -1))
-    lasting = pairs.clamp_max(0).abs().sum((-2, -1)) + diagonal(z).clamp_min(0).square().sum(-1)
-    sizes = lasting.maximum(every if noisy else every.clamp_max(1)).flatten().nan_to_num(0, 0)
+    z = z[:: len(z) // _LOOKED_AT | 1].nan_to_num(0, 0, 0)
+    rates = torch.linalg.eigvals(z) if z.shape[-1] > 1 else z[..., 0] + 0j
+    every, lasting = rates.abs().square(), rates.imag.square() + rates.real.clamp_min(0).square()
+    sizes = lasting.maximum(every if noisy else every.clamp_max(1)).sum(-1).nan_to_num(0, 0)
     size = float(sizes.kthvalue(math.ceil(0.98 * len(sizes))).values) ** 0.5
     return min(max(math.ceil(math.log2(size + 1e-30)) + 4, 3 if noisy else 1), _MOST_DOUBLINGS)
 

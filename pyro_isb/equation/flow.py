@@ -16,7 +16,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pyro_isb._support.batching import is_batched, on_whole_batch, quantile_of_batch
+from pyro_isb._support.batching import is_batched, on_whole_batch, quantile_of_batch, share_of_batch
 from pyro_isb._support.linalg import (
     determinant,
     diagonal,
@@ -30,6 +30,7 @@ from pyro_isb._support.linalg import (
 from pyro_isb.equation.diffusion import StateDiffusion, evaluate
 from pyro_isb.equation.exponential import exponentials
 from pyro_isb.equation.solver import INSET, Euler, Step
+from pyro_isb.equation.status import report_unsolved
 
 DENSE_UP_TO = 12  # coordinates, whose covariances are kept; without noise, thrice as many
 
@@ -37,7 +38,7 @@ _TOLERANCE = 0.02  # of a step's error, in the states' scale. The estimate is of
 _NOISE_CHANGE = 0.3  # the share by which the noise may change within half a step
 _NEGLECTED, _ROUGHLY = 0.15, 20.0  # the share of a batch whose error may be larger; by this factor
 _LOST = 1e4  # times the states' scale
-_MOST_STEPS = 40  # between two of the solver's times
+_STEPS_FOR_ALL, _MOST_STEPS = 40, 400  # attempts between two of the solver's times; see _error
 _RESOLUTION = 1e-6  # of a state's size, to which float32 holds it
 _NUDGE = 0.01  # of the scale, over which the Jacobian is taken
 
@@ -130,47 +131,55 @@ class Flow:
         """Return the transition of vectors between two times, or two for each individual."""
         solver, diffusion = self.kernel.solver, self.kernel.diffusion
         if isinstance(diffusion, StateDiffusion) or not callable(diffusion):
-            solver = replace(solver, longest=math.inf)  # since the steps adapt by themselves
+            solver = replace(solver, longest=math.inf, halvings=0)  # as the steps adapt themselves
         return self.over(x, solver.steps(before, after, self.kernel.breaks))
 
     def over(self, x: Tensor, steps: Sequence[Step]) -> Transition:
-        """Return the transition over these steps, each of which is cut up as its error demands."""
+        """Return the transition over these steps, each of which is cut up as its error demands.
+
+        States whose error is too large once the attempts are spent are reported as unsolved.
+        """
         total, precision = Transition(x), self.kernel.solver.precision
         for step in steps:
             longest = step.length
             longest = quantile_of_batch(longest, 1) if isinstance(longest, Tensor) else longest
-            left, budget = 1.0, _MOST_STEPS * 2**precision
+            left, attempts = 1.0, 0  # the share of the step that is still to go
             while left > 0:
+                attempts += 1
+                is_spent = attempts > _MOST_STEPS * 2**precision
                 pieces = max(1, math.ceil(left * longest / self._length - 0.2))
-                share, budget = (
-                    left / (pieces if budget > 0 else min(pieces, 1 + 8 * left)),
-                    budget - 1,
-                )
+                share = left / (min(pieces, 1 + 8 * left) if is_spent else pieces)
                 part = Step(
                     step.time_at(1 - left), step.time_at(1 - left + share), share * step.length
                 )
                 transition, errors = self._attempt(total, part)
-                error = 0.0 if errors is None else self._error(errors, total.mean)
+                errors = None if errors is None else self._in_tolerances(errors, total.mean)
+                self._follows_all &= attempts <= _STEPS_FOR_ALL * 2**precision
+                error = 0.0 if errors is None else self._error(errors)
                 if longest > 0 and (error > 0.01 or share * longest * 4 > self._length):
                     self._length = share * longest * min(max(0.9 / (error + 1e-30) ** 0.3, 0.2), 4)
-                self._follows_all &= error <= 1.5 or budget >= 0
-                if error <= 1.5 or budget < 0:
+                if error <= 1.5 or is_spent:
                     total, left = total.then(transition), 0 if share >= left else left - share
+                    if errors is not None and not self._follows_all:
+                        report_unsolved(share_of_batch(errors > 1.5 * _ROUGHLY))
         return total
 
-    def _error(self, errors: Tensor, x: Tensor) -> float:
+    def _in_tolerances(self, errors: Tensor, x: Tensor) -> Tensor:
+        """Return errors as multiples of the tolerance. States that have blown up count as zero."""
+        is_in_range = ((x / self.scale).abs() < _LOST).flatten(-len(self.shape)).all(-1)
+        return errors.where(is_in_range, 0) / (_TOLERANCE / 5**self.kernel.solver.precision)
+
+    def _error(self, errors: Tensor) -> float:
         """Return a batch's error as a multiple of what is tolerated.
 
         Most states have to be precise, and all have to be roughly right, so that none is lost for
-        being fast. Those that have left the data's scale far behind are given up. So are the
-        fastest, once following them has used up the budget of a step: they are blowing up, and
-        would leave no steps for the others.
+        being fast. Once that has taken many attempts, only the median counts: the fastest may be
+        blowing up, and would leave no steps for the others.
         """
-        precision = self.kernel.solver.precision
-        is_lost = ~((x / self.scale).abs() < _LOST).flatten(-len(self.shape)).all(-1)
-        usual = quantile_of_batch(errors, 1 - _NEGLECTED / 3**precision)
-        worst = quantile_of_batch(errors.where(~is_lost, 0), 1) if self._follows_all else 0.0
-        return max(usual, worst / _ROUGHLY) / (_TOLERANCE / 5**precision)
+        if not self._follows_all:
+            return quantile_of_batch(errors, 0.5)
+        usual = quantile_of_batch(errors, 1 - _NEGLECTED / 3**self.kernel.solver.precision)
+        return max(usual, quantile_of_batch(errors, 1) / _ROUGHLY)
 
     def _attempt(self, so_far: Transition, step: Step) -> tuple[Transition, Tensor | None]:
         """Take one step. Also return its error for each state, unless it can have none."""

@@ -43,7 +43,8 @@ class Solver:
         scale: How much each coordinate varies, against which errors are measured.
         is_linear: Whether the drift is affine, and the noise the same at all states.
         is_uniform: Whether, beyond that, they are the same for all individuals.
-        precision: How many times the steps have been refined, since a check found them too coarse.
+        halvings: How many times each step is halved.
+        precision: How many times the tolerance of adaptive steps has been tightened.
     """
 
     longest: float = math.inf
@@ -53,11 +54,16 @@ class Solver:
     scale: Tensor | None = None
     is_linear: bool = False
     is_uniform: bool = False
+    halvings: int = 0
     precision: int = 0
 
     def refined(self) -> Self:
-        """Return the solver with shorter steps, and a tighter tolerance where it adapts them."""
-        return replace(self, longest=self.longest / 2, precision=self.precision + 1)
+        """Return the solver with twice the steps, and a tighter tolerance where it adapts them.
+
+        It no longer relies on the probe that found the equation linear.
+        """
+        changes: Any = {"halvings": self.halvings + 1, "precision": self.precision + 1}
+        return replace(self, is_linear=False, is_uniform=False, **changes)
 
     def steps(self, before: Any, after: Any, breaks: Sequence[Any] = ()) -> list[Step]:
         """Return the steps from one time to another; or forward, from one for each individual."""
@@ -96,7 +102,7 @@ class Solver:
         return [Step(start, end, abs(end - start)) for start, end in pairwise(nodes)]
 
     def _count(self, length: float) -> int:
-        return max(1, math.ceil(length / self.longest - 1e-6))
+        return max(1, math.ceil(length / self.longest - 1e-6)) * 2**self.halvings
 
 
 class Euler(Solver):
@@ -109,10 +115,11 @@ class Euler(Solver):
 
 
 class RungeKutta(Solver):
-    """The classical four-stage scheme, with the noise as a force that is steady over each step.
+    """The classical four-stage scheme, of order four without noise and weak order two with it.
 
-    It has order four without noise, and weak order two with it (Wong and Zakai's approximation).
-    Learned dynamics use it, since Euler's error would bias their constants.
+    The stages, whose weights b are (1, 2, 2, 1) / 6, see the shares c = (0, 0, 1, 1) of the step's
+    noise. That meets the conditions ``Σ b c = Σ b c² = 1/2`` for an additive noise. Learned
+    dynamics use it, since Euler's error would bias their constants.
     """
 
     def step(self, f: Velocity, x: Tensor, step: Step, h: Any, noise: Tensor | None) -> Tensor:
@@ -121,10 +128,10 @@ class RungeKutta(Solver):
                 return torch.addcmul(origin, h, slope, value=share)
             return torch.add(origin, slope, alpha=share * h)
 
-        halfway, whole = (x, x) if noise is None else (torch.add(x, noise, alpha=0.5), x + noise)
+        whole = x if noise is None else x + noise
         first, middle = f(x, step.time_at(INSET)), step.time_at(0.5)
-        second = f(ahead(halfway, first, 0.5), middle)
-        third = f(ahead(halfway, second, 0.5), middle)
+        second = f(ahead(x, first, 0.5), middle)
+        third = f(ahead(whole, second, 0.5), middle)
         fourth = f(ahead(whole, third, 1.0), step.time_at(1 - INSET))
         return ahead(whole, torch.add(first + fourth, second + third, alpha=2), 1 / 6)
 

@@ -25,6 +25,7 @@ _STATES = 128
 _STABLE = 2.0  # a Runge-Kutta step times the fastest rate; it fails from 2.8
 _ROUNDING = 3e-5  # of a function's size
 _NOISE_CHANGE = 0.02  # the variance, in one step, of the log of noise that depends on the state
+_MOST_CUTS = 32  # of one of the grid's steps, into Runge-Kutta steps
 
 
 @torch.no_grad()
@@ -36,6 +37,7 @@ def choose_solver(
     *,
     rough: bool = False,
     may_leap: bool = False,
+    for_particles: bool = False,
 ) -> Solver:
     """Return a solver over the grid's span that serves the ``candidates`` around ``states``.
 
@@ -45,29 +47,41 @@ def choose_solver(
 
     A caller that needs no states on the way ``may_leap``. A linear equation that is the same for
     all individuals and times then gets the exponential scheme too, whose one step is exact.
+    That scheme costs far more for each state, so ``for_particles`` a nonlinear one has to be
+    stiffer.
     """
     states, usual = states[:: -(-len(states) // _STATES)], grid.duration / grid.num_steps
     first, scale = candidates[0], _scale(states, spread)
     of_time = callable(first.diffusion) and not isinstance(first.diffusion, StateDiffusion)
     autonomous = not (len(first.breaks) or of_time or _reads_time(first, states, grid))
     times = np.linspace(*grid.span, 1 if autonomous else 5)
+    level = 0.9 if for_particles else 0.75  # noise takes particles further out than their mean
     with seeded(0):
-        rates = [max(_rate(item, states, spread, t) for t in times) for item in candidates]
-        linear = all(is_linear(item, states, scale, times[-1]) for item in candidates)
+        rates = [max(_rate(item, states, spread, t, level) for t in times) for item in candidates]
+        linear = all(is_linear(item, states, scale, t) for t in times for item in candidates)
     uniform = linear and not isinstance(first, IndividualDynamics)
-    rate = max(np.quantile(rates, 0.75) / (1.0 if rough else 0.5), max(rates) / _STABLE)
+    rate = max(
+        np.quantile(rates, level) / (1.0 if rough else 0.5),
+        max(rates) / _STABLE,
+    )
     longest = 1 / max(float(rate), 1e-9 / grid.duration)
     scheme: type[Solver] = RungeKutta
     leaps = may_leap and uniform and autonomous and first.drift is not None
-    if (leaps or longest < usual / 2) and states[0].numel() <= DENSE_UP_TO:
+    is_stiff = (
+        np.median(rates) * usual > _MOST_CUTS / 2
+        if for_particles and not linear
+        else longest < usual / 2
+    )
+    if (leaps or is_stiff) and states[0].numel() <= DENSE_UP_TO:
         scheme, longest = Exponential, math.inf if linear else usual
     if of_time:
         longest = min(longest, usual)
     if first.growth is not None:  # which may jump with the state, so no bend shows its scale
         longest = min(longest, 4 * usual)
+    shortest = usual / (_MOST_CUTS / 8 if rough and for_particles else _MOST_CUTS)
     few = states[:: -(-len(states) // 4)]
     nodes = np.unique([] if autonomous else _all_bends(candidates, few, grid))
-    return scheme(max(longest, usual / 16), nodes, autonomous, None, scale, linear, uniform)
+    return scheme(max(longest, shortest), nodes, autonomous, None, scale, linear, uniform)
 
 
 def _scale(states: Tensor, spread: Tensor) -> Tensor:
@@ -116,16 +130,18 @@ def _reads_time(dynamics: Dynamics, states: Tensor, grid: TimeGrid) -> bool:
         return True
 
 
-def _rate(dynamics: Dynamics, x: Tensor, spread: Tensor, time: float) -> float:
-    """Return the rate at which neighbouring states part, by the drift or by their noise."""
-    rate = 0.0 if dynamics.drift is None else _slope(dynamics.drift, x, spread, time)
+def _rate(dynamics: Dynamics, x: Tensor, spread: Tensor, time: float, level: float) -> float:
+    """Return a quantile of the rate at which neighbouring states part, by drift or by noise."""
+    rate = 0.0 if dynamics.drift is None else _slope(dynamics.drift, x, spread, time, level)
     if isinstance(dynamics.diffusion, StateDiffusion):
-        rate = max(rate, _slope(dynamics.diffusion, x, spread, time) ** 2 / (2 * _NOISE_CHANGE))
+        rate = max(
+            rate, _slope(dynamics.diffusion, x, spread, time, 0.75) ** 2 / (2 * _NOISE_CHANGE)
+        )
     return rate
 
 
-def _slope(function: Any, x: Tensor, spread: Tensor, time: float) -> float:
-    return float(slopes(function, x, spread, time).quantile(0.75))
+def _slope(function: Any, x: Tensor, spread: Tensor, time: float, level: float) -> float:
+    return float(slopes(function, x, spread, time).quantile(level))
 
 
 def slopes(function: Any, x: Tensor, spread: Tensor, time: float) -> Tensor:

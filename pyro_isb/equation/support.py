@@ -123,10 +123,11 @@ def with_absorption(
     if x.dim() != 2:
         return Space((decided(space.scales[0], slice(None)),))
     scales = space.scales * (x.shape[1] // len(space.scales))
-    return _shared_if_alike([decided(scale, column) for column, scale in enumerate(scales)])
+    return shared_if_alike([decided(scale, column) for column, scale in enumerate(scales)])
 
 
-def _shared_if_alike(scales: Sequence[Scale]) -> Space:
+def shared_if_alike(scales: Sequence[Scale]) -> Space:
+    """Return the space with these scales, or with one for all if they are the same."""
     return Space(tuple(scales[:1] if len(set(scales)) == 1 else scales))
 
 
@@ -169,7 +170,7 @@ def implied_space(
         for scale, flag in zip(found, may_absorb, strict=True)
     ]
     scales = list(with_absorption(Space(tuple(scales)), candidates, x, grid).scales)
-    return _shared_if_alike([s if s.kind == "log" or s.absorbs_lower else Scale() for s in scales])
+    return shared_if_alike([s if s.kind == "log" or s.absorbs_lower else Scale() for s in scales])
 
 
 def _transformed(transform: Any) -> Scale:

@@ -20,7 +20,7 @@ from pyro_isb.experiments.borrowing import borrowed
 from pyro_isb.fitted.fitted import Fitted
 from pyro_isb.fitted.prior import grid_with
 from pyro_isb.learning.decoder import decoder_of, learn_decoder
-from pyro_isb.learning.levels import Run
+from pyro_isb.learning.judge import Run
 from pyro_isb.learning.target import Target
 from pyro_isb.learning.unknowns import Unknowns
 from pyro_isb.model.bridge_model import BridgeModel, redeclare
@@ -165,6 +165,12 @@ def _without_idle_searches(plans: Mapping[Any, Plan], seed: int, progress: bool)
     return {label: plan.revised(families=()) for label, plan in searching.items()}
 
 
+def _joint(targets: list[Target]) -> Target:
+    """Return the target of all the arms, in which one name is one constant."""
+    unknowns = Unknowns(JointPrior([target.unknowns.prior for target in targets]))
+    return Target(unknowns, [part for target in targets for part in target.parts], unknowns.start)
+
+
 def _shared_posterior(
     plans: Mapping[Any, Plan], seed: int, progress: bool
 ) -> dict[Any, stages.Shared]:
@@ -181,9 +187,12 @@ def _shared_posterior(
         with seeded(seed, 7):
             chosen = [constants.choose(data, bar, number) for number, data in enumerate(arms)]
             targets = [item.target for item in chosen if item.target is not None]
-            unknowns = Unknowns(JointPrior([target.unknowns.prior for target in targets]))
-            joint = Target(unknowns, [part for t in targets for part in t.parts], unknowns.start)
-            return chosen, constants.sample(arms[-1], joint, None, bar)
+            run = constants.sample(arms[-1], _joint(targets), None, bar)
+            others = [constants.synthetic_instead(data, run, k) for k, data in enumerate(arms)]
+            if any(others):
+                targets = [new or old for new, old in zip(others, targets, strict=True)]
+                run = constants.sample(arms[-1], _joint(targets), None, bar)
+            return chosen, run
 
     def part(number: int, data: Data) -> constants.Found:
         chosen, run = sampled()

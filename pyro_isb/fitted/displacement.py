@@ -43,7 +43,9 @@ class Displacement:
     def of(cls, problem: Problem, forward: Process) -> "Displacement":
         """Return that of the bridge with this ``forward`` process, or none if it is negligible."""
         posterior = problem.posterior
-        if not posterior.estimate.reals or posterior.best.dynamics.drift is None:
+        if posterior.prior is None or not posterior.prior.centres:  # the dynamics have no constants
+            return cls()
+        if posterior.best.dynamics.drift is None:
             return cls()
         paths = simulate(forward, _PATHS, np.arange(len(problem.grid.times)))
         shift, log_stretch = _tabulate(problem, paths, _PILOT_DRAWS)

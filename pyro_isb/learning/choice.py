@@ -30,7 +30,7 @@ _EXACT = 2.0  # floors, by which a misfit may exceed the floor
 _BY_CHANCE, _SHUFFLES = 1e-4, 48  # that a population at rest seems to change; how that is found
 _BEYOND_DOUBT = 40.0  # floors, for which no shuffle is needed
 _FIRST_LOOK, _HOPELESS = 60, 0.4  # the budget of a first short trial; the share that ends it
-
+_FEWEST_STEPS = 10  # of that trial, without which even a diffusion stays near its first guess
 _NEGLIGIBLE = 1e-4  # squared spreads
 _POINTS, _DIRECTIONS = 1024, 32
 
@@ -95,7 +95,10 @@ def try_families(
         return Trial(name, target, max(0.0, *shares), exact)
 
     for name in names if compare.clearest is not None else ():
-        short, whole = math.ceil(STEPS[name] * _FIRST_LOOK), steps_for(name, budget)
+        short, whole = (
+            max(math.ceil(STEPS[name] * _FIRST_LOOK), _FEWEST_STEPS),
+            steps_for(name, budget),
+        )
         first = trial(name, short) if 2 * short < whole and len(names) > 1 else None
         found = first if first and first.unexplained > _HOPELESS else trial(name, whole)
         # This looks far ahead, which a short trial cannot be asked to do.

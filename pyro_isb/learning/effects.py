@@ -17,7 +17,7 @@ from pyro_isb._support.linalg import determinant, diagonal, inverse, product, ro
 from pyro_isb._support.random import new_seed
 from pyro_isb.equation.solver import Solver
 from pyro_isb.learning.anchors import Anchor, Proposal
-from pyro_isb.learning.evidence import FEWEST_PARTICLES, MANY_STREAMS, ONLY_STREAM, Evidence
+from pyro_isb.learning.evidence import ONLY_STREAM, STREAMS, Evidence
 from pyro_isb.learning.readings import ReadingsEvidence
 from pyro_isb.learning.transitions import TransitionEvidence
 from pyro_isb.likelihoods.program import IMPOSSIBLE
@@ -62,7 +62,7 @@ class EffectsEvidence(Evidence):
         return terms.sum(), terms - terms.mean()  # whose common slope is no information
 
     def loss(self, draw: Draw, solver: Solver, progress: float) -> Tensor:
-        return -self(draw, solver, torch.randint(MANY_STREAMS, (), device="cpu"))[0]
+        return -self(draw, solver, torch.randint(STREAMS, (), device="cpu"))[0]
 
     def sample(self, draw: Draw, solver: Solver) -> Tensor:
         """Draw each individual's effects' noise from its posterior: ``[individuals, size]``."""
@@ -121,13 +121,21 @@ class EffectsEvidence(Evidence):
         anchor = Anchor.of(proposal, draw, inner.states, self.problem, solver)
         return replace(found, anchor=anchor, states=inner.states, is_refitted=self.share < 1)
 
-    def resized(self, particles: int) -> Self:
-        inner = self.given_effects.resized(max(FEWEST_PARTICLES, particles))
-        return replace(self, particles=particles if self.anchor else 1, given_effects=inner)
-
     @property
     def is_random(self) -> bool:
         return self.given_effects.is_random
+
+    @property
+    def is_noisy(self) -> bool:
+        return self.given_effects.is_noisy
+
+    @property
+    def is_unchecked(self) -> bool:
+        return self.given_effects.is_unchecked
+
+    @property
+    def seems_exact(self) -> bool:
+        return self.given_effects.seems_exact
 
     def residuals(self, draw: Draw, solver: Solver) -> list[tuple[Snapshot, Tensor]]:
         draw = self._knowing(draw)
@@ -136,14 +144,20 @@ class EffectsEvidence(Evidence):
             own = draw.given(self.anchor.carried_to(draw).mean, self.problem.example)
         return self.given_effects.residuals(own, solver)
 
-    def in_full(self) -> Self:
-        return replace(self, given_effects=self.given_effects.in_full(), is_refitted=True)
+    def by_particles(self, draw: Draw, solver: Solver) -> Self:
+        inner = self.given_effects.by_particles(self._median(self._knowing(draw)), solver)
+        return self if inner is self.given_effects else replace(self, given_effects=inner)
 
-    def for_checking(self, draw: Draw, solver: Solver) -> Self:
-        inner = self.given_effects.for_checking(self._median(self._knowing(draw)), solver)
+    def with_less_noise(self, factor: int) -> Self:
+        return replace(self, given_effects=self.given_effects.with_less_noise(factor))
+
+    def with_less_bias(self) -> Self:
+        inner = self.given_effects.with_less_bias()
         if self.anchor is None:
             return self if inner is self.given_effects else replace(self, given_effects=inner)
-        return replace(self, given_effects=inner, particles=2 * self.particles, seed=new_seed())
+        return replace(
+            self, particles=4 * self.particles, is_refitted=not self.is_random, seed=new_seed()
+        )
 
     def _weighted(
         self, draw: Draw, solver: Solver, stream: Tensor, points: Tensor

@@ -8,23 +8,26 @@ import torch
 from torch import Tensor
 
 from pyro_isb._support.batching import over_batch
-from pyro_isb._support.random import draw_evenly
+from pyro_isb.equation.status import solver_status
 from pyro_isb.errors import DivergenceError
+from pyro_isb.learning.importance import Weighted, fitted_proposal
+from pyro_isb.learning.judge import Judge, Run
 from pyro_isb.learning.laplace import fit_axes, laplace
-from pyro_isb.learning.levels import Levels, Run
-from pyro_isb.learning.metropolis import StudentT
+from pyro_isb.learning.levels import Levels
+from pyro_isb.learning.pace import Pace
 from pyro_isb.learning.populations import PopulationEvidence
-from pyro_isb.learning.sampler import spaced
+from pyro_isb.learning.proposals import Mixture, StudentT
+from pyro_isb.learning.sampler import agreement, spaced
 from pyro_isb.learning.starts import HIDDEN
 from pyro_isb.learning.target import Target
 from pyro_isb.model.families import Family
 from pyro_isb.model.posterior import CHAINS, DRAWS, Estimate
 
 _SEARCH_STAGES, _SEARCH_SWEEPS = 4, 3  # the fewest stages of a search, and the most sweeps at each
-_MOST_REDRAWS = 30
 _RIVALS = 7  # starts of Newton's method beside the best, to find other modes
-_WORTH = {False: 1200, True: 400}  # fresh draws, where each is cheap and where it is costly
-_CHECKED = 2**16  # numbers in one operation on all the draws that are checked
+_WORTH = {False: 1200, True: 400}  # fresh draws of SMC, where each is cheap and where it is costly
+_WEIGHTS_AFTER_SMC = 3  # rounds of importance sampling, before Metropolis moves take over
+_HOPELESS = 20.0  # the ESS below which weighted draws are worse than their proposal's
 
 
 def find_posterior(
@@ -33,65 +36,110 @@ def find_posterior(
     method: str,
     plentiful: bool,
     effort: float,
-    report: Callable[[float], object],
+    progress: Callable[[float], object],
 ) -> Run:
-    """Sample from around the priors, or from a Laplace approximation with this ``root``.
+    """Propose draws of the constants, and hand them to the :class:`Judge`.
 
-    Tempering all the way is slow under ``plentiful`` rows. There the first levels only search. If
-    Newton's method then finds a single mode, the sampler starts again from its Gaussian.
+    The proposal comes from one of three places:
+
+    - a Laplace approximation, if its covariance's ``root`` is given, or is asked for as the
+      ``method``, or if the rows are ``plentiful`` and Newton's method finds a single mode;
+    - importance sampling that adapts from the priors, if the likelihood is a particle estimate;
+    - otherwise tempered SMC from the priors, which also serves where the weights stay poor.
     """
-    count, widths = target.unknowns.sampled, target.unknowns.widths
+    count, widths, pace = target.unknowns.sampled, target.unknowns.widths, Pace()
     if count == 0:
-        target, draws = (
-            target.adapted(target.point[:0], whole=True) or target,
-            widths.new_zeros(CHAINS, 1, 0),
-        )
-        exact = target.with_more_particles(target.point[:0]) or target
-        return Run(exact, draws, exact(draws), exact(draws)[:, 0])
-    levels = Levels(
-        target, StudentT(target.point[None, :count], widths[:count].diag()), effort, report
+        return _without_constants(target)
+    priors = StudentT(target.point[None, :count], widths[:count].diag())
+    is_simulated = target.has_particles
+    with solver_status():  # draws from the priors may be wild; the judge reports on its own
+        if root is None and method != "laplace" and is_simulated:
+            judge = Judge(target, Mixture.of(priors), effort, pace, progress)
+            judge.pass_levels()
+            return judge.conclude()
+
+        levels = Levels(target, priors, effort, pace, progress)
+        if root is None and (plentiful or method == "laplace"):
+            target, root, is_alone = _search(levels)
+            root = root if is_alone or method == "laplace" else None
+        if root is None:
+            levels.pass_levels()
+            return _after_smc(levels, plentiful)
+
+        gaussian = StudentT(target.point[None, :count], _triangular(fit_axes(target, root), count))
+        judge = Judge(target, Mixture.of(gaussian), effort, pace, progress)
+        judge.adapt_to(target)
+        if method != "laplace" and not judge.sampler.is_adapted and not is_simulated:
+            levels = Levels(target, gaussian, effort, pace, progress)
+            levels.pass_levels()
+            return _after_smc(levels, plentiful)
+        run = judge.conclude()
+        run.record(laplace=True, importance_share=run.sample.share)
+        if run.sample.ess < _HOPELESS:
+            run.sample, run.log_evidence = _unweighted(target, gaussian), run.sample.log_evidence
+        return run
+
+
+def _search(levels: Levels) -> tuple[Target, Tensor, bool]:
+    """Temper through the first levels, climb from several draws, and return as :func:`laplace`."""
+    sampler = levels.sampler
+    while len(sampler.stages) < _SEARCH_STAGES and levels.advance(_SEARCH_SWEEPS):
+        pass  # a level that takes fewer stages has hardly narrowed the priors
+    draws, best = sampler.draws.flatten(0, 1), sampler.log_density.argmax()[None]
+    starts = draws[torch.cat([best, spaced(len(draws), _RIVALS)])]
+    return laplace(levels.target, starts, levels.target.unknowns.widths)
+
+
+def _after_smc(levels: Levels, is_costly: bool) -> Run:
+    """Importance-sample from a mixture that is fitted to the SMC sampler's particles.
+
+    Along thin ridges no such mixture fits. Then the chains move on, and their own draws are judged.
+    """
+    sampler, draws = levels.sampler, levels.sampler.draws.flatten(0, 1)
+    distinct, copies = draws.unique(dim=0, return_counts=True)
+    proposal = fitted_proposal(distinct, copies.double().log())
+    judge = Judge(levels.target, proposal, levels.effort, levels.pace, levels.progress)
+    weighted, run = judge.extend(_WEIGHTS_AFTER_SMC), None
+    if not judge.has_good_weights:
+        report = sampler.finish(_WORTH[is_costly], lambda share: levels.progress(0.6 + 0.3 * share))
+        chains = Weighted(sampler.draws, sampler.log_density, torch.zeros_like(sampler.log_density))
+        run = Run(levels.target, chains, report, weighted.log_evidence)
+        run.record(unsolved=judge.unsolved)
+    run = judge.conclude(run)
+    run.report |= sampler.history
+    return run
+
+
+def _without_constants(target: Target) -> Run:
+    """Return the point mass of a model that has only parameters, with its particle evidence."""
+    nothing = target.point[:0]
+    target = target.adapted(nothing, whole=True) or target
+    target = (
+        (target.by_particles(nothing[None], nothing) or target)
+        .with_more_particles()
+        .with_less_noise(4)
     )
-    if root is None and (plentiful or method == "laplace"):
-        while len(levels.sampler.stages) < _SEARCH_STAGES and levels.advance(_SEARCH_SWEEPS):
-            pass  # a level that takes fewer stages has hardly narrowed the priors
-        draws, best = levels.sampler.draws.flatten(0, 1), levels.sampler.log_density.argmax()[None]
-        starts = draws[torch.cat([best, spaced(len(draws), _RIVALS)])]
-        target, root, alone = laplace(levels.target, starts, widths)
-        root = root if alone or method == "laplace" else None
-    if root is not None and method == "laplace":
-        return _gaussian(target, _triangular(fit_axes(target, root), count))
-    if root is not None:
-        levels = Levels(
-            target, StudentT(target.point[None, :count], _triangular(root, count)), effort, report
-        )
-    return levels.finish(_WORTH[plentiful or bool(target.unknowns.prior.effects)])
+    draws = nothing.expand(CHAINS, 1, 0)
+    log_density = target(draws)
+    return Run(target, Weighted(draws, log_density, log_density))
 
 
-def _gaussian(target: Target, root: Tensor) -> Run:
-    """Draw from the Gaussian. Importance weights give the evidence, and say how well it fits."""
-    z = root.new_empty(CHAINS, DRAWS // CHAINS, len(root)).normal_()
+def _unweighted(target: Target, gaussian: StudentT) -> Weighted:
+    """Return the draws of a Laplace approximation that lie within the priors' support."""
+    z = gaussian.mean.new_empty(CHAINS, DRAWS // CHAINS, len(gaussian.root)).normal_()
     z[0, 0] = 0  # the mode, which stays the most probable draw
-    for _ in range(_MOST_REDRAWS):  # of those that lie outside a prior's support
-        draws = target.point[: len(root)] + z @ root.T
-        (log_prior,) = over_batch(
-            lambda v: (target.at(v).log_prior + 0 * v[0],), draws.flatten(0, 1)
-        )
-        if not (is_outside := (log_prior == -math.inf).view(*z.shape[:2], 1).cpu()).any():
-            break
-        z = torch.randn_like(z).where(is_outside, z)
-    log_normal = -(z.square() + math.log(2 * math.pi)).sum(2) / 2 - root.diagonal().log().sum()
-    rows = _affordable(draws, target, 64)
-    log_weights = target.smoothly(draws[:, rows])[0] - log_normal[:, rows]
-    share = 1 / log_weights.flatten().softmax(0).square().sum() / log_weights.numel()
-    log_evidence = log_weights.logsumexp(1) - math.log(len(rows))
-    return Run(target, draws, log_normal, log_evidence, {"importance_share": share.nan_to_num(0)})
+    draws = gaussian.mean + z @ gaussian.root.T
+    (log_prior,) = over_batch(lambda v: (target.at(v).log_prior + 0 * v[0],), draws.flatten(0, 1))
+    is_inside = (log_prior > -math.inf).view(z.shape[:2]).cpu()
+    return Weighted(draws, -z.square().sum(2) / 2, is_inside.double().log())
 
 
 def estimate_of(run: Run, arm: int) -> tuple[Estimate, Tensor, Tensor]:
     """Return an arm's estimate; and the draws and the most probable one as vectors."""
     target, unknowns, report = run.target.of_arm(arm), run.target.unknowns, dict(run.report)
-    vectors = torch.cat([_thinned(chain, DRAWS // CHAINS) for chain in run.draws])
-    best = run.draws.flatten(0, 1)[run.log_density.argmax()]
+    vectors, best = run.vectors, run.best
+    if "importance_ess" in report:  # then the chains are the resampled ones
+        report["r_hat"], report["ess"] = agreement(vectors.view(CHAINS, DRAWS // CHAINS, -1))
     prior, mode, parameters = unknowns.prior.of_arm(arm, *unknowns.split(best, target.point))
     values = target.at(best).values
     names = [name for name in values if not name.startswith(HIDDEN)]
@@ -103,7 +151,7 @@ def estimate_of(run: Run, arm: int) -> tuple[Estimate, Tensor, Tensor]:
             "the priors allow."
         )
     if all(part.is_density for part in run.target.parts):
-        report["log_evidence"] = run.log_evidence + _other_rows(run)
+        report["log_evidence"] = run.evidence + _other_rows(run)
     narrowing = _spread(vectors) / unknowns.widths[: unknowns.sampled]
     parts = [
         mode,
@@ -127,13 +175,6 @@ def estimate_of(run: Run, arm: int) -> tuple[Estimate, Tensor, Tensor]:
     return estimate, vectors, best
 
 
-def _thinned(chain: Tensor, count: int) -> Tensor:
-    """Keep ``count`` of a chain's draws, in their order, such that every region has its share."""
-    if len(chain) <= count or not chain.shape[1]:
-        return chain[spaced(len(chain), count)]
-    return chain[draw_evenly(chain / (chain.std(0) + 1e-30), count).sort().values]
-
-
 def _other_rows(run: Run) -> Tensor | float:
     """Return the log predictive density of the rows that were too many for the posterior."""
     parts = [
@@ -142,14 +183,9 @@ def _other_rows(run: Run) -> Tensor | float:
     ]
     if sum(part.rows for part in parts) == sum(part.rows for part in run.target.parts):
         return 0.0
-    draws = run.draws[:, spaced(run.draws.shape[1], 8)]
+    draws = run.vectors.view(CHAINS, DRAWS // CHAINS, -1)[:, spaced(DRAWS // CHAINS, 8)]
     gains = replace(run.target, parts=parts).smoothly(draws)[0] - run.target.smoothly(draws)[0]
     return gains.logsumexp(1) - math.log(gains.shape[1])
-
-
-def _affordable(draws: Tensor, target: Target, most: int) -> Tensor:
-    """Return the positions of as many draws of each chain as a check can simulate."""
-    return spaced(draws.shape[1], min(max(_CHECKED // target.width // CHAINS, 8), most))
 
 
 def _triangular(root: Tensor, count: int) -> Tensor:

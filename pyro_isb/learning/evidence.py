@@ -16,8 +16,9 @@ from pyro_isb.model.snapshot import Snapshot
 
 SIZE_ERROR = 0.02  # of the log of a ratio of population sizes
 FEWEST_PARTICLES = 16
-STREAMS, MANY_STREAMS = 8, 64  # of random numbers; many for a filter that has no bias
+STREAMS = 16  # of random numbers, among which each draw picks one if the estimate is unbiased
 ONLY_STREAM = torch.zeros((), dtype=torch.long, device="cpu")
+_MOST_WIDTH = 2**12  # beyond which the particles are not multiplied
 _FEWEST_ROWS = 5  # at the first level
 
 
@@ -32,9 +33,12 @@ class Evidence(ABC):
         particles: Those of the simulation; none if the log-likelihood is worked out without one.
         share: How much of the data this level uses; zero before the first.
         may_leap: Whether the simulation needs no states between the times of the data.
+        is_unbiased: Whether the likelihood's estimate is. Otherwise the draws of a chain share
+            their random numbers, so that most of its error is the same for them all.
     """
 
     may_leap: ClassVar[bool] = False
+    is_unbiased: ClassVar[bool] = False
 
     problem: Problem
     states: Tensor
@@ -66,8 +70,33 @@ class Evidence(ABC):
 
     @property
     def is_random(self) -> bool:
-        """Whether the log-likelihood depends on the stream of random numbers."""
+        """Whether the log-likelihood is estimated by simulation."""
         return self.particles > 0
+
+    @property
+    def is_noisy(self) -> bool:
+        """Whether it depends on the stream of random numbers."""
+        return self.is_random and self.is_unbiased
+
+    @property
+    def is_unchecked(self) -> bool:
+        """Whether this is a Gaussian approximation of random paths, and no particle estimate."""
+        return False
+
+    @property
+    def seems_exact(self) -> bool:
+        """Whether probes found nothing that such an approximation would leave out."""
+        return True
+
+    @property
+    def can_grow(self) -> bool:
+        """Whether more particles can be afforded."""
+        return self.width <= _MOST_WIDTH
+
+    @property
+    def is_synthetic(self) -> bool:
+        """Whether it is the likelihood of summary statistics, and not of the rows."""
+        return False
 
     @property
     def is_density(self) -> bool:
@@ -102,15 +131,19 @@ class Evidence(ABC):
         """
         return []
 
-    def in_full(self) -> Self:
-        """Return this level without the short cuts that held for one draw."""
+    def by_particles(self, draw: Draw, solver: Solver) -> Self:
+        """Return the particle estimate of the same likelihood, which assumes no Gaussian shape."""
         return self
 
-    def for_checking(self, draw: Draw, solver: Solver) -> Self:
-        """Return a more exact simulation of this level, or this level if it is exact."""
-        return (
-            replace(self, seed=new_seed()).resized(4 * self.particles) if self.particles else self
-        )
+    def with_less_noise(self, factor: int) -> Self:
+        """Return an unbiased estimate with so many times the particles."""
+        return self.resized(factor * self.particles) if self.is_noisy else self
+
+    def with_less_bias(self) -> Self:
+        """Return any other simulation with four times the particles, and new random numbers."""
+        if self.is_unbiased or not self.particles:
+            return self
+        return replace(self, seed=new_seed()).resized(4 * self.particles)
 
     def resized(self, particles: int) -> Self:
         """Return this level with another number of particles."""

@@ -18,7 +18,7 @@ from pyro_isb.equation.flow import DENSE_UP_TO
 from pyro_isb.equation.solver import Solver
 from pyro_isb.errors import LikelihoodError
 from pyro_isb.export.predictive import normal_scores
-from pyro_isb.learning.evidence import FEWEST_PARTICLES, MANY_STREAMS, ONLY_STREAM, Evidence
+from pyro_isb.learning.evidence import FEWEST_PARTICLES, ONLY_STREAM, STREAMS, Evidence
 from pyro_isb.likelihoods.program import IMPOSSIBLE
 from pyro_isb.model.marginals import draw as draw_states
 from pyro_isb.model.prior import Draw
@@ -27,7 +27,7 @@ from pyro_isb.model.snapshot import Snapshot
 from pyro_isb.smc.batch_filter import BatchFilter
 from pyro_isb.smc.gaussian import Gaussian, Parabola
 from pyro_isb.smc.kalman import KalmanFilter
-from pyro_isb.smc.noise import Balanced, Stratified
+from pyro_isb.smc.noise import Balanced, Independent, Stratified
 from pyro_isb.smc.starts import FirstStates, as_start, draw_start
 
 _PROBED = 12  # stages, on which the ways of filtering are tried
@@ -36,7 +36,13 @@ _STENCIL = 8.0  # of the readings' standard deviations
 _MOST_RECENTRINGS = 4
 _PREDICTED = 200  # readings, among which each real one is ranked
 _ROUNDING = 1e-4  # of a log-likelihood's size
-_START_POINTS, _DESCENT_INDIVIDUALS, _CHECKING_PARTICLES = 64, 48, 32
+_START_POINTS, _DESCENT_INDIVIDUALS = 64, 48
+_PILOT, _PILOT_STAGES = 128, 48  # the particles and stages of the run that sizes the filter
+_PILOT_INDIVIDUALS = 32
+_CHECKED_VARIANCE, _MOST_CHECKED_WIDTH = 2.0, 2**15  # of a filter that checks the approximation
+_SORTING_GAIN = 2.0  # by which quasi-random noise cuts the filter's variance, in one coordinate
+_MOST_AT_FIRST = 128  # particles; the sampler adds more if it measures too much noise
+_BOOTSTRAP_UP_TO = 1024  # particles of all the individuals; beyond that, guiding them costs less
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -51,9 +57,11 @@ class ReadingsEvidence(Evidence):
         seen: The flat coordinates on which the likelihoods depend.
         near: Where to fit their parabolas, if they are parabolas.
         has_noise: Whether the paths' noise matters, or the start's.
-        is_exact: Whether the approximation is no approximation.
+        is_exact: Whether probes found the approximation to be none. Particles still check it.
         first: The particle filter's proposal at the first readings, under ``population``.
     """
+
+    is_unbiased = True
 
     readings: Readings
     population: Tensor | None = None
@@ -85,11 +93,11 @@ class ReadingsEvidence(Evidence):
         batch = replace(self, readings=part, share=1.0, near=None, first=first, seed=new_seed())
         return -batch(draw, solver, ONLY_STREAM)[0] * readings.individuals / len(some)
 
-    def paths(self, draw: Draw, solver: Solver, stream: Tensor, streams: int) -> Tensor:
+    def paths(self, draw: Draw, solver: Solver, stream: Tensor) -> Tensor:
         """Draw the states ``[stages, individuals, *event]`` given all the readings."""
         with draw.scope():
             if self.particles:
-                noise = Stratified(self.particles, self.problem.example, self.seed, stream, streams)
+                noise = Independent(self.particles, self.problem.example, stream)
                 return self._particle_filter(draw, solver, self.part, noise).smooth(
                     self._start(draw, 1)
                 )
@@ -168,7 +176,7 @@ class ReadingsEvidence(Evidence):
         with seeded(self.seed), draw.scope():
             found = replace(self, near=None, has_noise=self._has_noise(draw, solver))
             if found.has_noise and (self.particles or not self.can_approximate):
-                return found._for_particles(draw, solver, self.particles or FEWEST_PARTICLES)
+                return found._for_particles(draw, solver)
             if found.has_noise:
                 found = found._for_parabolas(draw, solver)
             states = found.predictions(draw, solver).mean.view(-1, *self.problem.example.shape)
@@ -180,20 +188,32 @@ class ReadingsEvidence(Evidence):
         )
         return found._visiting(states, is_exact=is_exact, particles=0)
 
-    def in_full(self) -> Self:
-        """Return this level with any noise that was left out."""
-        return (
-            replace(self, has_noise=True)
-            if self.seen is not None and self.can_approximate
-            else self
-        )
-
-    def for_checking(self, draw: Draw, solver: Solver) -> Self:
-        if self.is_exact:
+    @torch.no_grad()
+    def by_particles(self, draw: Draw, solver: Solver) -> Self:
+        if self.particles or self._is_deterministic(draw, solver):  # where one particle is all
             return self
         with seeded(self.seed), draw.scope():
-            more = max(_CHECKING_PARTICLES, 4 * self.particles)
-            return replace(self, seed=new_seed())._for_particles(draw, solver, more)
+            chosen, needed, _ = replace(self, has_noise=True)._tuned_filter(draw, solver)
+        chosen = replace(
+            chosen, particles=_power_of_two(needed / _CHECKED_VARIANCE, 2 * _MOST_AT_FIRST)
+        )
+        if needed > _CHECKED_VARIANCE * 4 * _MOST_AT_FIRST or chosen.width > _MOST_CHECKED_WIDTH:
+            return replace(self, has_noise=True, near=None) if self.can_approximate else chosen
+        return chosen
+
+    def with_less_noise(self, factor: int) -> Self:
+        """The guided proposal is the best one for a linear and Gaussian model, however sharp."""
+        if self.particles and self.is_exact and self.can_approximate and not self.guided:
+            return replace(self, guided=True)
+        return super().with_less_noise(factor)
+
+    @property
+    def is_unchecked(self) -> bool:
+        return self.has_noise and not self.particles
+
+    @property
+    def seems_exact(self) -> bool:
+        return self.is_exact
 
     def _terms(self, draw: Draw, solver: Solver, stream: Tensor, copies: int) -> Tensor:
         """Return the log evidence ``[stages, copies x individuals]`` of each reading."""
@@ -201,7 +221,7 @@ class ReadingsEvidence(Evidence):
             if self.particles:
                 tables = self._cache.setdefault((solver, copies), [])
                 noise = Stratified(
-                    self.particles, self.problem.example, self.seed, stream, MANY_STREAMS, tables
+                    self.particles, self.problem.example, self.seed, stream, STREAMS, tables
                 )
                 run = self._particle_filter(draw, solver, self._repeated(copies), noise).run(
                     self._start(draw, copies)
@@ -225,7 +245,7 @@ class ReadingsEvidence(Evidence):
         )
 
     def _particle_filter(
-        self, draw: Draw, solver: Solver, readings: Readings, noise: Stratified
+        self, draw: Draw, solver: Solver, readings: Readings, noise: Stratified | Independent
     ) -> BatchFilter:
         return BatchFilter(
             self.equation(draw, solver)[0], readings, draw.values, noise, self.guided
@@ -252,11 +272,17 @@ class ReadingsEvidence(Evidence):
         noise = Balanced(_START_POINTS, self.problem.example, 0, 0 * stream, 1)
         return Gaussian.of(flatten(draw_start(self._initial(draw), noise), 2))
 
+    def _is_deterministic(self, draw: Draw, solver: Solver) -> bool:
+        """Whether neither the start nor the path is random."""
+        if not isinstance(self._initial(draw), Tensor) or self.population is not None:
+            return False
+        return self.equation(draw, solver)[0].is_deterministic(self.problem.grid, self.states)
+
     def _has_noise(self, draw: Draw, solver: Solver) -> bool:
         """Whether the evidence depends on the noise, which does not where that is tiny."""
         if not isinstance(self._initial(draw), Tensor) or self.population is not None:
             return True
-        if self.equation(draw, solver)[0].is_deterministic(self.problem.grid, self.states):
+        if self._is_deterministic(draw, solver):
             return False
         if not self.can_approximate or self.particles:
             return True
@@ -316,26 +342,51 @@ class ReadingsEvidence(Evidence):
                 break
         return replace(self, near=near)
 
-    def _for_particles(self, draw: Draw, solver: Solver, particles: int) -> Self:
-        """Return the particle filter's evidence. It is guided, unless that clearly wastes more."""
+    def _for_particles(self, draw: Draw, solver: Solver) -> Self:
+        """Return the particle filter's evidence, with its proposal and size from a pilot run."""
+        chosen, needed, visited = self._tuned_filter(draw, solver)
+        return chosen._visiting(visited, particles=_power_of_two(needed, _MOST_AT_FIRST))
+
+    def _tuned_filter(self, draw: Draw, solver: Solver) -> tuple[Self, float, Tensor]:
+        """Return this evidence with a proposal for its particles, and that one's :meth:`_pilot`.
+
+        The bootstrap filter serves if a few particles do. Otherwise the guided proposal is tried.
+        """
         first = self.first
         if self.population is not None:
             likelihood = partial(self.readings.by_stage[0].log_likelihood, constants=draw.values)
             first = FirstStates.find(self.population, self.individuals, likelihood)
-        found = replace(self, particles=particles, first=first, guided=self.can_approximate)
-        if found.guided:
-            few = replace(
-                found,
-                readings=self.part.part(range(4 * _PROBED), np.arange(self.part.individuals)),
-                share=1.0,
-            )
-            guided, plain = (
-                replace(few, guided=flag)(draw, solver, ONLY_STREAM)[1] for flag in (True, False)
-            )
-            found = replace(found, guided=bool((guided - plain).sum() > -math.sqrt(len(plain))))
-        if self.particles and self.can_approximate:
-            return found
-        return found._visiting(found.paths(draw, solver, ONLY_STREAM, 1).flatten(0, 1))
+        chosen = replace(self, first=first, guided=False)
+        needed, visited = chosen._pilot(draw, solver)
+        if needed * self.part.individuals > _BOOTSTRAP_UP_TO and self.can_approximate:
+            guided = replace(chosen, guided=True)
+            if (trial := guided._pilot(draw, solver))[0] < needed / 2:
+                return guided, *trial
+        return chosen, needed, visited
+
+    def _pilot(self, draw: Draw, solver: Solver) -> tuple[float, Tensor]:
+        """Return how many particles the filter needs, and some of the states that it visits.
+
+        With N particles, a stage whose weights have the effective size E adds about
+        ``(N / E - 1) / N`` to the variance of the log-likelihood, whose total is to be one.
+        """
+        has_own = draw.num_effects > 0  # whose rows of noise are those of all the individuals
+        count = self.part.individuals if has_own else min(self.part.individuals, _PILOT_INDIVIDUALS)
+        part = self.part.part(range(_PILOT_STAGES), np.arange(count))
+        start = self._initial(draw) if self.first is None else self.first[np.arange(count)]
+        noise = Stratified(_PILOT, self.problem.example, self.seed, ONLY_STREAM, 1)
+        stages = list(self._particle_filter(draw, solver, part, noise).run(start))
+        log_weights = torch.stack([stage.log_weights for stage in stages], 1)
+        shares = (2 * log_weights).exp().sum(0).nan_to_num(1.0)  # 1 / E
+        # A stage that leaves a single particle says only that many more are needed.
+        excess = ((_PILOT * shares - 1) / (1 - shares).clamp_min(0.01)).sum()
+        chosen = log_weights.nan_to_num(IMPOSSIBLE).flatten(1).T.softmax(1).multinomial(2, True).T
+        particles = torch.stack([stage.particles for stage in stages], 1).flatten(1, 2)
+        visited = particles[chosen, torch.arange(chosen.shape[1], device=chosen.device)]
+        gain = _SORTING_GAIN if self.problem.example.numel() == 1 and not self.guided else 1.0
+        return float(excess) * self.part.times[1:].size / part.times[
+            1:
+        ].size / gain, visited.flatten(0, 1)
 
     def _visiting(self, states: Tensor, **changes: Any) -> Self:
         states = states.to(self.states)
@@ -351,3 +402,7 @@ class ReadingsEvidence(Evidence):
     def _cache(self) -> dict[Any, Any]:
         """Copies of the readings, and the particle filter's random numbers."""
         return {}
+
+
+def _power_of_two(particles: float, most: int) -> int:
+    return 2 ** round(math.log2(min(max(particles, FEWEST_PARTICLES), most)))

@@ -10,12 +10,14 @@ import math
 from collections.abc import Callable
 
 import torch
-from pyro.ops.stats import autocovariance, split_gelman_rubin
+from pyro.ops.stats import effective_sample_size, split_gelman_rubin
 from torch import Tensor
 
 from pyro_isb._support.deadline import is_late
 from pyro_isb.errors import FilterError
-from pyro_isb.learning.metropolis import Density, MetropolisKernel, Particles, StudentT
+from pyro_isb.learning.importance import NO_DRAW_FITS
+from pyro_isb.learning.metropolis import Density, MetropolisKernel, Particles
+from pyro_isb.learning.proposals import StudentT
 from pyro_isb.model.posterior import CHAINS, DRAWS
 from pyro_isb.smc.resampler import largest_power, systematic_indices
 
@@ -75,8 +77,7 @@ class Sampler:
     def finish(self, worth: int, report: Callable[[float], object]) -> dict[str, Tensor]:
         """Sweep until the draws are ``worth`` so many fresh ones, and the chains agree.
 
-        Return the diagnostics by name. Those that begin with ``stage_`` have an entry for each
-        stage: its level, its power, and each chain's ESS and rate of acceptance.
+        Return the diagnostics by name.
         """
         most, goal = (
             math.ceil(2 * MOST_SWEEPS * min(self.effort, 1)),
@@ -87,14 +88,17 @@ class Sampler:
             sweeps += self.metropolis.renew(sweeps[-1], self.density, self.density, 1.0, goal, most)
             settled = sweeps[(len(sweeps) + 2) // 4 :]
             self.draws = torch.stack([item.x for item in settled], 2).flatten(1, 2)
-            r_hat, ess = _agreement(self.draws)
+            r_hat, ess = agreement(self.draws)
             report(min(1.0, float(ess) / (2 * LEAST_ESS)))
             if (r_hat <= MOST_R_HAT and ess >= 2 * LEAST_ESS) or is_late("the sampler"):
                 break
         self.log_density = torch.stack([item.later for item in settled], 2).flatten(1, 2)
-        stages = {f"stage_{k}": torch.stack([s[k] for s in self.stages]) for k in self.stages[0]}
-        finished = torch.tensor(self.finished, device="cpu")
-        return stages | {"finished": finished, "r_hat": r_hat, "ess": ess}
+        return {"finished": torch.tensor(self.finished, device="cpu"), "r_hat": r_hat, "ess": ess}
+
+    @property
+    def history(self) -> dict[str, Tensor]:
+        """Each stage's level and power, and each chain's ESS and rate of acceptance in it."""
+        return {f"stage_{k}": torch.stack([s[k] for s in self.stages]) for k in self.stages[0]}
 
 
 def spaced(size: int, count: int) -> Tensor:
@@ -102,19 +106,25 @@ def spaced(size: int, count: int) -> Tensor:
     return torch.linspace(0, size - 1, count, device="cpu").round().long()
 
 
-def _agreement(draws: Tensor) -> tuple[Tensor, Tensor]:
-    """Return the worst constant's rank-normalised R-hat and ESS."""
-    ranks = draws.flatten(0, 1).argsort(0).argsort(0).view(draws.shape)
-    scores = torch.special.ndtri((ranks + 0.5) / draws.shape[:2].numel())
-    r_hat = split_gelman_rubin(scores).nan_to_num(math.inf).max()
-    # Geyer's estimate of the autocorrelation time, as Stan has it
-    covariances, between = autocovariance(scores, 1).mean(0), scores.mean(1).var(0)
-    correlations = (covariances + between) / (covariances[0] + between)
-    pairs = correlations[: len(correlations) // 2 * 2].unflatten(0, (-1, 2)).sum(1)
-    lengths = 2 * pairs.clamp_min(0).cummin(0).values.sum(0) - 1
-    return r_hat, (draws.shape[:2].numel() / lengths.clamp_min(1)).nan_to_num(1.0).clamp(
-        1, DRAWS
-    ).min()
+def agreement(draws: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the worst constant's R-hat and bulk ESS, given draws ``[chains, n, D]``.
+
+    As in Vehtari et al. (2021), the draws are rank-normalised, and R-hat is the larger of theirs
+    and that of their distances from the median, which sees a chain of another width.
+    """
+
+    def normal_scores(values: Tensor) -> Tensor:
+        ranks = values.flatten(0, 1).argsort(0).argsort(0).view(values.shape)
+        return torch.special.ndtri((ranks + 0.5) / values.shape[:2].numel())
+
+    bulk, folded = (
+        normal_scores(draws),
+        normal_scores((draws - draws.flatten(0, 1).median(0).values).abs()),
+    )
+    r_hat = split_gelman_rubin(torch.cat([bulk, folded], 2)).nan_to_num(math.inf).max()
+    with torch.device("cpu"):
+        ess = effective_sample_size(bulk)
+    return r_hat, ess.nan_to_num(1.0).clamp(1, DRAWS).min()
 
 
 def _temper(particles: Particles, power: float, hurried: bool) -> tuple[float, Particles, Tensor]:
@@ -122,10 +132,7 @@ def _temper(particles: Particles, power: float, hurried: bool) -> tuple[float, P
     gains = (particles.later - particles.earlier).nan_to_num(-math.inf, -math.inf, -math.inf)
     possible = gains.isfinite().sum(1)
     if not possible.all():
-        raise FilterError(
-            "No draw of the constants can explain the data: the likelihood is zero or NaN, or the "
-            "dynamics blow up, under each of them. Check the priors, the start, and the rows."
-        )
+        raise FilterError(NO_DRAW_FITS)
     shares = [
         1.0 if hurried else largest_power(((1 - power) * gain).mul, float(count) / 2)
         for gain, count in zip(gains, possible, strict=True)

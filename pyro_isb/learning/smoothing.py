@@ -9,7 +9,6 @@ import torch
 from torch import Tensor
 
 from pyro_isb._support.batching import over_batch
-from pyro_isb._support.random import new_seed
 from pyro_isb.equation.solver import Solver
 from pyro_isb.errors import DivergenceError
 from pyro_isb.learning.effects import EffectsEvidence
@@ -20,13 +19,19 @@ from pyro_isb.model.prior import Draw
 
 _HELD = 2**23  # numbers that the smoother keeps, for all the draws of one batch
 _CLOUD = 2048
+_FEWEST_SMOOTHING, _MOST_SMOOTHING = 128, 256  # particles of a bootstrap filter that draws a path
 _AT_ONCE = 2**17  # numbers in one operation on a batch of draws
 
 
 def smoother(evidence: ReadingsEvidence, best: Draw, solver: Solver) -> ReadingsEvidence:
     """Return what draws paths for these readings: the particle filter, unless that is needless."""
-    tuned = replace(evidence, share=1.0).adapted(best, solver)
-    return tuned if tuned.particles else tuned.for_checking(best, solver)
+    tuned = replace(evidence, share=1.0)
+    tuned = tuned if tuned.particles else tuned.adapted(best, solver)
+    if tuned.is_exact:
+        return tuned
+    tuned = tuned.by_particles(best, solver)
+    particles = min(max(tuned.particles, _FEWEST_SMOOTHING), _MOST_SMOOTHING)
+    return tuned.resized(particles // 4 if tuned.guided else particles)
 
 
 def smoothed_paths(target: Target, vectors: Tensor, best: Tensor) -> Tensor:
@@ -36,13 +41,18 @@ def smoothed_paths(target: Target, vectors: Tensor, best: Tensor) -> Tensor:
     on_grid = replace(evidence, readings=evidence.readings.including(evidence.problem.grid.times))
     evidence = smoother(on_grid, target.at(best), target.solver)
     parts: list[Tensor] = []
+    solver = target.solver
+    if (
+        evidence.particles
+    ):  # a path's error does not add up over the readings, as the likelihood's does
+        solver = replace(solver, longest=2 * solver.longest, halvings=0)
 
-    def one(fresh: ReadingsEvidence, streams: int, vector: Tensor, stream: Tensor) -> tuple[Tensor]:
-        return (fresh.paths(target.at(vector), target.solver, stream, streams)[:, 0],)
+    def one(vector: Tensor, stream: Tensor) -> tuple[Tensor]:
+        return (evidence.paths(target.at(vector), solver, stream)[:, 0],)
 
     for some in vectors.split(max(1, _HELD // (evidence.width * len(evidence.readings)))):
-        streams, fresh = torch.arange(len(some), device="cpu"), replace(evidence, seed=new_seed())
-        parts += over_batch(partial(one, fresh, len(some)), some, streams, randomness="different")
+        streams = torch.zeros(len(some), dtype=torch.long, device=evidence.states.device)
+        parts += over_batch(one, some, streams, randomness="different")
     paths = torch.cat(parts).transpose(0, 1).contiguous()
     if not paths.isfinite().all():
         raise DivergenceError(

@@ -11,10 +11,9 @@ import torch
 from torch import Tensor
 
 from pyro_isb._support.arrays import flatten
-from pyro_isb._support.batching import over_batch
 from pyro_isb._support.random import draw_rows, spatial_order
 from pyro_isb.equation.solver import Solver
-from pyro_isb.learning.evidence import SIZE_ERROR, STREAMS, Evidence
+from pyro_isb.learning.evidence import ONLY_STREAM, SIZE_ERROR, Evidence
 from pyro_isb.learning.features import Features, whitening
 from pyro_isb.model.growth import log_growth
 from pyro_isb.model.prior import Draw
@@ -26,8 +25,8 @@ _BATCH, _MOST_INTERVALS = 64, 12  # points of each cloud, and intervals, in one 
 _MOST_ROWS = 1000  # of a cloud, behind the posterior
 _SIMULATED, _COPIES = 2**13, 4  # particles of a calibration in all, and the fewest for one row
 _FAR = 100.0  # the dispersion above which a draw says nothing about the errors near the mode
+_BEYOND_CHANCE = 5.0  # standard deviations of a chi-square
 _MOST_DISPERSION = 1e4  # or a draw that blows up would leave no likelihood at all
-_SMOOTH = 64  # particles of each interval, for Newton's method
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,15 +77,15 @@ class SnapshotEvidence(Evidence):
     may_leap = True
 
     intervals: Sequence[Interval]
+    particles: int = 64
     calibration: _Calibration | None = None
-    starts: Tensor | None = None  # (STREAMS, particles / 2, intervals, *event)
-    offsets: Tensor | None = None  # (STREAMS, m) from the small simulation to the large one
+    starts: Tensor | None = None  # (particles / 2, intervals, *event)
+    offsets: Tensor | None = None  # (m,) from the small simulation to the large one
 
     def __call__(self, draw: Draw, solver: Solver, stream: Tensor) -> tuple[Tensor, Tensor]:
         assert self.calibration is not None and self.offsets is not None  # noqa: PT018
-        stream = stream % STREAMS
-        offset = self.offsets.index_select(0, stream.reshape(1))[0]
-        terms = self.calibration.whitening @ (self.small_residuals(draw, solver, stream) + offset)
+        residuals = self.small_residuals(draw, solver, 0 * stream) + self.offsets
+        terms = self.calibration.whitening @ residuals
         return terms.square().sum() / -2, terms
 
     def loss(self, draw: Draw, solver: Solver, progress: float) -> Tensor:
@@ -137,21 +136,23 @@ class SnapshotEvidence(Evidence):
         found = _Calibration(draw, solver, residuals, matrix, dispersion, settled)
         return replace(self, calibration=found, share=1.0).resized(self.particles)
 
-    def differentiable(self) -> Self:
-        return self if self.particles >= _SMOOTH else self.resized(_SMOOTH)
+    @property
+    def is_synthetic(self) -> bool:
+        return True
+
+    @property
+    def misfit(self) -> float:
+        """The dispersion of the moments' residuals, if chance cannot explain it; otherwise one."""
+        assert self.calibration is not None
+        dispersion, count = self.calibration.dispersion, len(self.calibration.residuals)
+        return dispersion if dispersion > 1 + _BEYOND_CHANCE * math.sqrt(2 / count) else 1.0
 
     def resized(self, particles: int) -> Self:
         known = self.calibration
         assert known is not None
-        halves = [
-            torch.stack([i.starts(particles // 2) for i in self.intervals], 1)
-            for _ in range(STREAMS)
-        ]
-        other = replace(self, particles=particles, starts=torch.stack(halves))
-        streams = torch.arange(STREAMS, device="cpu")
-        (small,) = over_batch(
-            lambda k: (other.small_residuals(known.draw, known.solver, k),), streams
-        )
+        starts = torch.stack([item.starts(particles // 2) for item in self.intervals], 1)
+        other = replace(self, particles=particles, starts=starts)
+        small = other.small_residuals(known.draw, known.solver, ONLY_STREAM)
         offsets = (known.residuals - small).nan_to_num(0, 0, 0) * (known.dispersion <= _FAR)
         return replace(other, offsets=offsets)
 
@@ -185,8 +186,8 @@ class SnapshotEvidence(Evidence):
     def small_residuals(self, draw: Draw, solver: Solver, stream: Tensor) -> Tensor:
         """Return the residuals of a simulation of few particles."""
         assert self.starts is not None
-        half = self.starts.index_select(0, stream.reshape(1))[0]
-        noise = Balanced(self.particles, self.problem.example, self.seed, stream, STREAMS)
+        half = self.starts + stream  # which is zero, and makes them a whole batch under vmap
+        noise = Balanced(self.particles, self.problem.example, self.seed, stream, 1)
         x, grown = self.move(draw, solver, torch.cat([half, half]), self.intervals, noise)
         return self._residuals(draw, self._features(x), grown - math.log(len(x)))
 

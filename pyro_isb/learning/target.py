@@ -12,14 +12,14 @@ from torch import Tensor
 from pyro_isb._support.batching import obstacle, over_batch
 from pyro_isb.equation.solver import Euler, Exponential, Solver
 from pyro_isb.equation.step_size import choose_solver
-from pyro_isb.learning.evidence import FEWEST_PARTICLES, MANY_STREAMS, STREAMS, Evidence
+from pyro_isb.learning.evidence import STREAMS, Evidence
 from pyro_isb.learning.unknowns import Unknowns
 from pyro_isb.likelihoods.program import IMPOSSIBLE
+from pyro_isb.model.posterior import CHAINS
 from pyro_isb.model.prior import Draw
 
-_PROBES, _CANDIDATES = 16, 8  # draws that choose the number of particles, and the solver's steps
-_TOLERANCE = 0.45  # of the simulation's error in the log-likelihood, as it varies between draws
-_MOST_WIDTH = 2**12  # beyond which the particles are not doubled
+_CANDIDATES = {False: 8, True: 24}  # draws that choose the solver's steps; more for particles
+_ROWS_AT_FULL_STEP = 100
 _CHUNK = 2**17  # numbers in one operation on a batch of draws
 
 
@@ -29,30 +29,24 @@ class Target:
 
     Attributes:
         point: A whole vector of unknowns. It completes shorter ones with the fitted parameters.
-        offsets: By how much a few streams of random numbers err for all draws alike, if that is
-            so much that the luckiest stream would otherwise win every comparison.
-        excess: The rest of the simulation's error, as a multiple of what is tolerated.
     """
 
     unknowns: Unknowns
     parts: Sequence[Evidence]
     point: Tensor
     solver: Solver = Euler()  # noqa: RUF009
-    offsets: Tensor | None = None
-    excess: float = math.inf
-    precision: int = 0  # how many times a check has refined the solver's steps
     arm: int | None = None  # the one of an experiment that :meth:`at` gives, if not all
 
-    def __call__(self, vectors: Tensor) -> Tensor:
-        """Estimate the log density of vectors ``[..., D]``, each under a random stream."""
+    def __call__(self, vectors: Tensor, chains: Tensor | None = None) -> Tensor:
+        """Estimate the log density of vectors ``[CHAINS, n, D]``, or ``[n, D]`` of some ``chains``.
+
+        Each takes a random stream whose remainder by ``CHAINS`` is its chain; by default the first.
+        """
         flat = vectors.flatten(0, -2)
-        streams = torch.randint(
-            MANY_STREAMS if self.offsets is None else STREAMS, flat.shape[:1], device="cpu"
-        )
-        log_density = self.evaluate(flat, streams, terms=False)[0]
-        return (log_density if self.offsets is None else log_density - self.offsets[streams]).view(
-            vectors.shape[:-1]
-        )
+        if chains is None:
+            chains = torch.arange(len(flat), device="cpu") // vectors.shape[-2]
+        streams = chains + CHAINS * torch.randint(STREAMS // CHAINS, chains.shape, device="cpu")
+        return self.evaluate(flat, streams, terms=False)[0].view(vectors.shape[:-1])
 
     def evaluate(self, vectors: Tensor, streams: Tensor, *, terms: bool) -> tuple[Tensor, ...]:
         """Return the log densities, which are -inf wherever a run fails, and perhaps the terms."""
@@ -60,7 +54,7 @@ class Target:
         def one(vector: Tensor, stream: Tensor) -> tuple[Tensor, ...]:
             return self._of_one(vector, stream)[: 1 + terms]
 
-        log_density, *rest = over_batch(one, vectors, streams, chunk=max(1, _CHUNK // self.width))
+        log_density, *rest = over_batch(one, vectors, streams, chunk=self.batch_size)
         return log_density.where(
             log_density.isfinite() & (log_density > IMPOSSIBLE / 2), -math.inf
         ), *rest
@@ -73,16 +67,37 @@ class Target:
         )
         return [part.unflatten(0, vectors.shape[:-1]) for part in found]
 
-    def with_finer_steps(self, best: Tensor) -> "Target":
-        """Return the target with a more precise solver, and with no short cuts."""
-        parts, solver = [part.in_full() for part in self.parts], self.solver.refined()
-        return replace(self, parts=parts, solver=solver, precision=self.precision + 1)
+    def by_particles(self, vectors: Tensor, best: Tensor) -> "Target | None":
+        """Return the target under the particle estimate, or ``None`` if it is so already.
 
-    def with_more_particles(self, best: Tensor) -> "Target | None":
-        """Return the target with a larger simulation of each part that is not exact, if any."""
-        draw = self.at(best)
-        parts = [part.for_checking(draw.of_arm(part.arm), self.solver) for part in self.parts]
-        return None if parts == list(self.parts) else replace(self, parts=parts, offsets=None)
+        It is tuned to some draws of the posterior, and to the ``best``. Its solver has half the
+        steps' length, and takes no short cut for a linear equation.
+        """
+        draw, solver = self.at(best), self.solver
+        if isinstance(solver, Exponential):
+            solver = self.with_solver(vectors, for_particles=True).solver
+        solver = solver.refined()
+        parts = [part.by_particles(draw.of_arm(part.arm), solver) for part in self.parts]
+        return None if parts == list(self.parts) else replace(self, parts=parts, solver=solver)
+
+    def with_finer_steps(self) -> "Target":
+        """Return the target with a more precise solver.
+
+        A synthetic likelihood is calibrated to its random numbers, so its exact steps stay whole.
+        """
+        is_synthetic = all(part.is_synthetic for part in self.parts)
+        if is_synthetic and isinstance(self.solver, Exponential) and self.solver.is_linear:
+            return replace(self, solver=replace(self.solver, precision=self.solver.precision + 1))
+        return replace(self, solver=self.solver.refined())
+
+    def with_more_particles(self) -> "Target":
+        """Return the target with more particles wherever too few would bias it, or else itself."""
+        parts = [part.with_less_bias() for part in self.parts]
+        return self if parts == list(self.parts) else replace(self, parts=parts)
+
+    def with_less_noise(self, factor: int) -> "Target":
+        """Return the target with so many times the particles in each unbiased estimate."""
+        return replace(self, parts=[part.with_less_noise(factor) for part in self.parts])
 
     @property
     def is_random(self) -> bool:
@@ -90,9 +105,29 @@ class Target:
         return any(part.is_random for part in self.parts)
 
     @property
+    def is_noisy(self) -> bool:
+        """Whether two estimates of one draw's log density differ."""
+        return any(part.is_noisy for part in self.parts)
+
+    @property
+    def differs_by_chain(self) -> bool:
+        """Whether each chain has a simulation of its own, whose error is mostly a constant."""
+        return any(part.is_random and not part.is_noisy for part in self.parts)
+
+    @property
+    def share(self) -> float:
+        """The share of the data that is in use."""
+        return min(part.share for part in self.parts)
+
+    @property
+    def batch_size(self) -> int:
+        """How many draws are simulated at once."""
+        return max(1, _CHUNK // self.width)
+
+    @property
     def can_grow(self) -> bool:
         """Whether more particles can be afforded."""
-        return self.width <= _MOST_WIDTH
+        return all(part.can_grow for part in self.parts)
 
     def at(self, vector: Tensor) -> Draw:
         draw = self.unknowns.at(vector, self.point)
@@ -113,13 +148,19 @@ class Target:
         vectors = self.point[: self.unknowns.sampled].expand(2, -1)
         return obstacle(self._of_one, vectors, torch.arange(2, device="cpu"))
 
-    def with_solver(self, vectors: Tensor, *, rough: bool = False) -> "Target":
+    def with_solver(
+        self, vectors: Tensor, *, rough: bool = False, for_particles: bool = False
+    ) -> "Target":
         """Return the target with steps that suit these draws."""
         if self.unknowns.prior.program is None:
             times = np.unique(np.concatenate([part.problem.grid.times for part in self.parts]))
             scale = self.parts[0].problem.spread
             return replace(self, solver=Euler(times=times, scale=scale))
-        draws, solvers = list(map(self.at, vectors[:: -(-len(vectors) // _CANDIDATES)])), []
+        for_particles |= self.has_particles
+        draws, solvers = (
+            list(map(self.at, vectors[:: -(-len(vectors) // _CANDIDATES[for_particles])])),
+            [],
+        )
         for arm in {part.arm for part in self.parts}:
             parts = self.of_arm(arm).parts
             candidates, problem = [draw.of_arm(arm).dynamics for draw in draws], parts[0].problem
@@ -127,7 +168,11 @@ class Target:
             needs_paths = problem.space.has_walls or problem.growth is not None
             may_leap = all(part.may_leap for part in parts) and not (rough or needs_paths)
             arguments = candidates, states, problem.spread, problem.grid
-            solvers.append(choose_solver(*arguments, rough=rough, may_leap=may_leap))
+            solvers.append(
+                choose_solver(
+                    *arguments, rough=rough, may_leap=may_leap, for_particles=for_particles
+                )
+            )
         stiff = [item for item in solvers if isinstance(item, Exponential)] or solvers
         solver = replace(
             min(stiff, key=lambda item: item.longest),
@@ -136,8 +181,11 @@ class Target:
             is_linear=all(item.is_linear for item in solvers),
             is_uniform=all(item.is_uniform for item in solvers),
         )
-        for _ in range(self.precision):
-            solver = solver.refined()
+        if self.has_particles:  # whose bias, of order two, has to fall as the posterior narrows
+            rows = sum(part.share * part.rows for part in self.parts)
+            solver = replace(
+                solver, longest=solver.longest / max(1.0, rows / _ROWS_AT_FULL_STEP) ** 0.25
+            )
         return replace(self, solver=solver)
 
     def adapted(self, vector: Tensor, *, whole: bool) -> "Target | None":
@@ -153,42 +201,35 @@ class Target:
         if not any(levels) and not self._is_finer(solver):
             return None
         parts = [(new or old).differentiable() for new, old in zip(levels, self.parts, strict=True)]
-        return replace(self, parts=parts, offsets=None, excess=math.inf).with_solver(vector[None])
+        return replace(self, parts=parts).with_solver(vector[None])
 
-    def next_level(self, vectors: Tensor, log_density: Tensor, fresh: bool) -> "Target | None":
-        """Return a more exact target, given draws from this one, or ``None`` if this will do.
+    def next_level(self, vectors: Tensor, best: Tensor) -> "Target | None":
+        """Return the target with more of the data, or with the shorter steps that its draws need.
 
-        The next has more of the data, shorter steps, or more particles. A sampler that is ``fresh``
-        has yet to run on this one, so it always gets a target.
+        Args:
+            vectors: Draws from this target.
+            best: The most probable one.
         """
-        probes = vectors[torch.randperm(len(vectors), device="cpu")[:_PROBES]]
-        first = not self.parts[0].share
-        solver = self.with_solver(probes, rough=first).solver
-        best = self.at(vectors[log_density.argmax()])
-        levels = [part.next_level(best.of_arm(part.arm), solver) for part in self.parts]
-        target = self
-        if any(levels) or self._is_finer(solver):
-            parts = [new or old for new, old in zip(levels, self.parts, strict=True)]
-            target = replace(self, parts=parts, solver=solver)
-            if any(
-                new.states is not old.states for new, old in zip(parts, self.parts, strict=True)
-            ):
-                target = target.with_solver(probes, rough=first)
-        elif self.excess <= 1 and not fresh:
+        probes = vectors[torch.randperm(len(vectors), device="cpu")[: _CANDIDATES[True]]]
+        is_first = not self.parts[0].share
+        solver, draw = self.with_solver(probes, rough=is_first).solver, self.at(best)
+        levels = [part.next_level(draw.of_arm(part.arm), solver) for part in self.parts]
+        if not (any(levels) or self._is_finer(solver)):
             return None
-        # These draws are wider than the next level's will be, so they overstate its error.
-        tries = 2 if target is self else int(not first)
-        offsets, excess = target.errors(probes)
-        while excess > 1 and tries and target.can_grow:
-            factor, tries = 4 if excess > 3 else 2, tries - 1
-            parts = [p.resized(max(FEWEST_PARTICLES, factor * p.particles)) for p in target.parts]
-            target = replace(target, parts=parts)
-            offsets, excess = target.errors(probes)
-        return (
-            None
-            if target is self and not fresh
-            else replace(target, offsets=offsets, excess=excess)
+        parts = [new or old for new, old in zip(levels, self.parts, strict=True)]
+        target = replace(self, parts=parts, solver=solver)
+        has_moved = any(
+            new.states is not old.states for new, old in zip(parts, self.parts, strict=True)
         )
+        if not (has_moved or target.is_random):
+            return target
+        # Particles first adapt to new rows under rough steps, chosen for draws that are too wide.
+        return target.with_solver(probes, rough=is_first or (any(levels) and self.has_particles))
+
+    @property
+    def has_particles(self) -> bool:
+        """Whether a part is the particle estimate of its rows' own likelihood."""
+        return any(part.is_random and not part.is_synthetic for part in self.parts)
 
     def _is_finer(self, solver: Solver) -> bool:
         """Whether a solver's steps are clearly shorter, where the parts do not choose their own."""
@@ -197,34 +238,7 @@ class Target:
 
     def _of_one(self, vector: Tensor, stream: Tensor) -> tuple[Tensor, Tensor]:
         draw = self.at(vector)
+        stream = stream.to(self.parts[0].states.device)
         found = [part(draw.of_arm(part.arm), self.solver, stream) for part in self.parts]
         log_density, terms = zip(*found, strict=True)
         return (sum(log_density) + draw.log_prior).cpu(), torch.cat(terms).cpu()
-
-    def errors(self, probes: Tensor) -> tuple[Tensor | None, float]:
-        """Return each stream's offset, and the other error as a multiple of what is tolerated.
-
-        An error that is the same for all draws does not move the posterior. Nor does one that is
-        small beside the differences between the draws.
-        """
-        if not self.is_random:
-            return None, 0.0
-        streams = torch.arange(STREAMS, device="cpu").repeat(len(probes))
-        (table,) = self.evaluate(probes.repeat_interleave(STREAMS, 0), streams, terms=False)
-        table = table.view(-1, STREAMS)
-        possible, table = table.isfinite().any(1), table[table.isfinite().all(1)]
-        if len(table) < max(
-            2, int(possible.sum()) / 2
-        ):  # particles miss readings that others explain
-            return None, math.inf if possible.any() else 0.0
-        table = table[table.mean(1) >= table.mean(1).median()]  # which this level will keep
-        errors = table - table.mean(1, keepdim=True)
-        offsets = errors.quantile(0.5, 0)
-        tolerated = max(_TOLERANCE, _deviation(table.mean(1)) / 20)
-        excess = 1.2 * _deviation(errors - offsets) / tolerated
-        return offsets - offsets.mean() if offsets.std() > 1 else None, excess
-
-
-def _deviation(values: Tensor) -> float:
-    """Return a standard deviation that a few wild values do not change."""
-    return 1.483 * float((values - values.median()).abs().median())

@@ -61,7 +61,7 @@ def smooth_tracks(
         if tracks.are_states:
             states = tracks.readings.rows.tensors[0][tracks.table()[0]] + 0 * stream
         else:
-            states = evidence.paths(draw, solver, stream, copies)
+            states = evidence.paths(draw, solver, stream)
         pins = states[nearest, individuals]
         free = population.mean(0) + population.std(0) * torch.randn_like(pins[0])
         first = pins[0].where(
@@ -70,7 +70,7 @@ def smooth_tracks(
         kernel, pins = evidence.equation(draw, solver)[0], torch.cat([first[None], pins[1:]])
         return (pinned_paths(kernel, grid.times, pins, is_pinned, population.var(0)),)
 
-    (paths,) = posterior.over_draws(one, draws, streams, noise)
+    (paths,) = posterior.over_draws(one, draws, streams.to(example.device), noise)
     require_finite_particles(paths, grid.span[1])
     return paths.movedim(0, 2)
 

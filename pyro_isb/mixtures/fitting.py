@@ -24,6 +24,7 @@ def fit_ensemble(
     groups: Mapping[int, Tensor],
     *,
     members: int,
+    has_real_noise: bool,
     growth: Mapping[int, GrowthEvidence] | None = None,
 ) -> tuple[MixtureEnsemble, Tensor]:
     """Return the ensemble, and its mean negative log-likelihood before each step of EM.
@@ -35,6 +36,9 @@ def fit_ensemble(
         steps: The reference on each step of the grid, in the ``basis``.
         clouds: States by increasing grid index, from the first to the last.
         groups: The label of each state's group, by the same indices.
+        has_real_noise: Whether the diffusion is declared or learned. The clouds then get the fewest
+            components that fit, since the bridge between two components is Schrödinger's, while
+            that between two mixtures is only near it.
         growth: If there is any, that from each cloud to the next, by the earlier one's index.
     """
     knots, block_size = list(clouds), steps.F.block_size
@@ -49,7 +53,7 @@ def fit_ensemble(
     marginals: list = []
     for knot, cloud in clouds.items():
         points = basis.inward(cloud)
-        count = choose_size(points, block_size)
+        count = choose_size(points, block_size, fewest=has_real_noise)
         with seeded(0, len(marginals)):
             clustering = clusterings[knot] = cluster(points, partitions[knot], count, block_size)
         covariances = clustering.mixture.group_covariances(groups[knot][clustering.exemplars])

@@ -12,6 +12,7 @@ from pyro_isb.groups.mixture import Mixture, k_means, normalised, statistics
 from pyro_isb.model.defaults import PLENTIFUL
 
 _SIZES, _MOST_COMPONENTS = (1, 2, 3, 5, 9), 40  # that are cross-validated; and that are used
+_ROWS_PER_COORDINATE = 20  # from which cross-validation would see any shape that matters
 _FEWEST_ROWS = 6  # of an average component
 _FOLDS, _VALIDATED_ROWS, _MOST_RUNS = 3, 1500, 4
 _EM_STEPS, _EM_ROWS = 4, 1500
@@ -39,13 +40,14 @@ class Clustering(NamedTuple):
     losses: Tensor
 
 
-def choose_size(points: Tensor, block_size: int) -> int:
+def choose_size(points: Tensor, block_size: int, *, fewest: bool = False) -> int:
     """Return the number of components for a cloud, which no seed changes.
 
     Too few blur real cells, while the ensemble averages out the noise of too many. So a cloud gets
     as many as its rows allow, unless cross-validation prefers a few Gaussians. It then gets the
-    most whose held-out log-likelihood is within two standard errors of the best. Under 20 rows are
-    point masses, with a component each.
+    most whose held-out log-likelihood is within two standard errors of the best; or the fewest, if
+    rows are plentiful for their dimension or ``fewest`` is asked for. Under 20 rows are point
+    masses, with a component each.
     """
     if len(points) < PLENTIFUL:
         return len(points)
@@ -56,7 +58,9 @@ def choose_size(points: Tensor, block_size: int) -> int:
     best = max(scores, key=lambda size: float(scores[size].sum()))
     if best == _SIZES[-1]:
         return most
-    return max(size for size, values in scores.items() if not _is_below(values, scores[best]))
+    sizes = [size for size, values in scores.items() if not _is_below(values, scores[best])]
+    has_power = len(points) >= _ROWS_PER_COORDINATE * points.shape[1]
+    return min(sizes) if fewest or has_power else max(sizes)
 
 
 def _held_out_log_densities(points: Tensor, size: int, block_size: int) -> Tensor:

@@ -41,7 +41,8 @@ class Generative:
       standard normal ``x_noise`` ``[steps, *event]``, from which the solver makes the path;
     - in the plate ``rows_obs``: a likelihood's site ``y`` as ``y_obs``, with the name of its
       ``Observations`` in place of ``obs``. Rows that are states are the site ``y_obs`` too;
-    - the deterministic ``x_rows``, which is the true state behind each row of each set in turn.
+    - in the plate ``rows``: the deterministic ``x_rows``, the true state behind each row of each
+      set.
 
     It returns ``x_rows`` as ``[rows, *batch, *event]``, where ``batch`` is that of any outer
     plates.
@@ -117,7 +118,8 @@ class Generative:
                 rows[item.name] = _observe(item.given(sampled.constants), at_rows, predict)
                 states[item.name] = space.outward(at_rows)
         joined = torch.cat([states[name] for name in model.observation_names])
-        return pyro.deterministic("x_rows", joined), rows
+        with pyro.plate("rows", len(joined), dim=-1):
+            return pyro.deterministic("x_rows", joined, joined.dim() - 1), rows
 
     def kept_rows(self, name: str) -> Tensor:
         """Return the numbers of a set's rows that are not drawn, since paths set out from them."""

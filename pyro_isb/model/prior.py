@@ -163,7 +163,10 @@ class Prior:
                 "`dynamics` makes new parameters each time that it runs, so they cannot be "
                 "learned. Build modules outside the program, or use pyro.param."
             )
-        self.centres, self.widths, own = first[0].reals, first[0].widths, first[1]
+        # A prior of plain numbers is on the CPU, but its draws have to meet the states.
+        self.centres = {name: value.to(states.device) for name, value in first[0].reals.items()}
+        self.widths = {name: value.to(states.device) for name, value in first[0].widths.items()}
+        own = first[1]
         self.num_own_parameters = len(own)
         self.parameters = Parameters([*own, *(p for p in learned if all(p is not q for q in own))])
         self._learns_likelihood = bool(learned)

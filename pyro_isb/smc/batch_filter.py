@@ -18,7 +18,8 @@ from pyro_isb.equation.kernel import Kernel
 from pyro_isb.model.readings import Readings
 from pyro_isb.smc.core import Filtered, particle_filter
 from pyro_isb.smc.guide import Guide
-from pyro_isb.smc.noise import Stratified
+from pyro_isb.smc.noise import Independent, Stratified
+from pyro_isb.smc.quasi_random import sorted_path, spatial_order
 from pyro_isb.smc.starts import FirstStates, draw_start
 
 
@@ -35,7 +36,7 @@ class BatchFilter:
     kernel: Kernel
     readings: Readings
     constants: Mapping[str, Tensor]
-    noise: Stratified
+    noise: Stratified | Independent
     guided: bool
 
     def run(self, start: Any) -> Iterator[Filtered]:
@@ -82,10 +83,9 @@ class BatchFilter:
         ancestors = _sorted_systematic(x, log_weights - total, self.noise)
         x, log_weights = _take(x, ancestors), (total - math.log(len(x))).expand_as(log_weights)
         if guide is None:
-            noise = [self.noise.states(x.shape[1]) for _ in steps]
-        else:
-            noise, log_ratio = guide.noise(_take(guide.pulls, ancestors), self.noise)
-            log_weights = log_weights + log_ratio - _take(guide.log_forecasts, ancestors)
+            return sorted_path(self.kernel, x, steps, self.noise)[-1], log_weights, ancestors
+        noise, log_ratio = guide.noise(_take(guide.pulls, ancestors), self.noise)
+        log_weights = log_weights + log_ratio - _take(guide.log_forecasts, ancestors)
         return self.kernel.path(x, steps, noise)[-1], log_weights, ancestors
 
     def _weigh(self, x: Tensor, log_weights: Tensor, stage: Readings) -> tuple[Tensor, Tensor, Any]:
@@ -94,12 +94,14 @@ class BatchFilter:
         return x, log_weights - log_evidence, log_evidence
 
 
-def _sorted_systematic(particles: Tensor, log_weights: Tensor, noise: Stratified) -> Tensor:
-    """Return systematic ancestors ``[N, individuals]``, in order of their first coordinate.
+def _sorted_systematic(
+    particles: Tensor, log_weights: Tensor, noise: Stratified | Independent
+) -> Tensor:
+    """Return systematic ancestors ``[N, individuals]``, in an order that keeps neighbours.
 
     That has no bias, and a small change of the weights swaps only near neighbours.
     """
-    order = flatten(particles, 2)[..., 0].T.contiguous().argsort(1)
+    order = spatial_order(flatten(particles, 2).detach())
     cumulative = log_weights.T.gather(1, order).exp().cumsum(1)
     levels = noise.levels(len(order)) * cumulative[:, -1:]
     return order.gather(1, torch.searchsorted(cumulative, levels).clamp_max(len(particles) - 1)).T

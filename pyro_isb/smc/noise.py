@@ -47,8 +47,8 @@ class Noise(ABC):
 class Stratified(Noise):
     """Sobol points under a random shift, for particles that are sorted when they are resampled.
 
-    That is sequential quasi-Monte Carlo (Gerber and Chopin, 2015), with opposite numbers for
-    neighbours. Each particle's own are independent and normal, so the evidence stays unbiased.
+    That is sequential quasi-Monte Carlo (Gerber and Chopin, 2015).
+    Each particle's own are independent and normal, so the evidence stays unbiased.
     """
 
     def __init__(
@@ -65,14 +65,34 @@ class Stratified(Noise):
         self.tables, self.calls = tables, 0
 
     def normal(self, individuals: int, size: int) -> Tensor:
-        def table(generator: np.random.Generator) -> Tensor:
-            columns = np.arange(self.used - size, self.used) % _SOBOL_DIMENSIONS
-            shifts = generator.random((self.streams, 1, individuals, size))
-            half = _quantiles(_sobol(-(-self.count // 2))[:, None, columns] + shifts)
-            return torch.stack([half, -half], 2).flatten(1, 2)[:, : self.count]
-
         self.used += size
+        return self._next(
+            lambda generator: self._table(generator, individuals, self.used - size, size)
+        )
+
+    def increments(self, individuals: int, steps: int) -> Tensor:
+        """Return the noise of some steps, ``[count, individuals, steps x coordinates]``.
+
+        The first and most even coordinates of the points decide its sum over the steps, and later
+        ones its finer detail, through an orthogonal cosine transform.
+        """
+        size = self.like.numel()
+
+        def table(generator: np.random.Generator) -> Tensor:
+            from scipy.fft import idct
+
+            modes = self._table(generator, individuals, 0, steps * size).unflatten(3, (steps, size))
+            return torch.from_numpy(idct(modes.numpy(), axis=3, norm="ortho")).flatten(3)
+
         return self._next(table)
+
+    def _table(
+        self, generator: np.random.Generator, individuals: int, first: int, size: int
+    ) -> Tensor:
+        """Return ``[streams, count, individuals, size]``, from these coordinates of the points."""
+        columns = np.arange(first, first + size) % _SOBOL_DIMENSIONS
+        shifts = generator.random((self.streams, 1, individuals, size))
+        return _quantiles(_sobol(self.count)[:, None, columns] + shifts)
 
     def levels(self, individuals: int) -> Tensor:
         """Return evenly spaced levels in (0, 1) for each individual: ``[individuals, count]``.
@@ -95,6 +115,22 @@ class Stratified(Noise):
         if tables is not None:
             tables.append(table)
         return self._own(table)
+
+
+class Independent(Noise):
+    """Fresh numbers from torch, which under ``vmap`` differ between its entries."""
+
+    def __init__(self, count: int, like: Tensor, stream: Tensor) -> None:
+        super().__init__(count, like, 0, stream, 1)
+
+    def normal(self, individuals: int, size: int) -> Tensor:
+        shape = self.count, individuals, size
+        return torch.randn(shape, dtype=self.like.dtype, device=self.like.device)
+
+    def levels(self, individuals: int) -> Tensor:
+        """Return evenly spaced levels in (0, 1) for each individual: ``[individuals, count]``."""
+        offsets = torch.rand(individuals, 1, dtype=self.like.dtype, device=self.like.device)
+        return (torch.arange(self.count, device=offsets.device) + offsets) / self.count
 
 
 class Balanced(Noise):

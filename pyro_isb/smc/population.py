@@ -1,85 +1,83 @@
-"""The density of a population's rows, given particles that stand for the population."""
+"""The density of a population's rows, given particles that stand for the population.
+
+A row ``y`` behind a likelihood has ``p(y) = Σ_i w_i p(y | x_i)``. For a row that is a state,
+``p(y | x_i)`` is the Gaussian density of the particle's last step (Pedersen, 1995).
+"""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 
 import torch
 from torch import Tensor
 
 from pyro_isb._support.arrays import flatten
-from pyro_isb.errors import LikelihoodError
+from pyro_isb._support.batching import entries_of_batch
+from pyro_isb._support.linalg import determinant, inverse, times
+from pyro_isb.equation.kernel import Kernel
+from pyro_isb.equation.solver import Step
 from pyro_isb.likelihoods.program import IMPOSSIBLE
-from pyro_isb.likelihoods.ready import ReadyLikelihood
 from pyro_isb.model.snapshot import Snapshot
 from pyro_isb.pooling import logsumexp
-from pyro_isb.smc.starts import whitener
 
-_SHARP_BELOW = 0.05  # the share of the particles that explain a typical row
-_DRAWS = 16  # observations at each particle, for their mean and covariance
-_SMOOTHED_UP_TO = 8  # numbers in a row
+LogLikelihoods = Callable[[slice], Tensor]
+"""Returns ``log p(y_j | x_i)`` as ``[rows, particles]``, for some of the rows."""
+
+_BLOCK = 2**19  # pairs of a particle and a row in one operation, under all the draws of a vmap
 
 
 def log_likelihoods(snapshot: Snapshot, x: Tensor, constants: Mapping[str, Tensor]) -> Tensor:
-    """Return ``[N, rows]``, which is finite: a state that gives NaN counts as impossible."""
+    """Return ``[N, rows]`` for states ``[N, 1, *event]``. NaN counts as impossible."""
     program, rows = snapshot.program.given(constants), snapshot.rows[None]
-    if snapshot.row_terms is None:
+    if not program.has_fast_path:  # operations are quickest along the last dimension, the longest
+        values = program.log_prob(x.transpose(0, 1), snapshot.rows[:, None]).T
+    elif snapshot.row_terms is None:
         values = program.log_prob(x, rows)
     else:
         values = program.log_prob(x, rows, relative=True) + snapshot.row_terms
     return values.to(x).nan_to_num(IMPOSSIBLE, IMPOSSIBLE, IMPOSSIBLE)
 
 
-def log_densities(
-    snapshot: Snapshot, x: Tensor, log_weights: Tensor, constants: Mapping[str, Tensor]
-) -> Tensor:
-    """Return each row's: the log of its mean likelihood under particles ``[N, 1, *event]``."""
-    return logsumexp(log_likelihoods(snapshot, x, constants) + log_weights, 0)
+def unscented_step(kernel: Kernel, x: Tensor, steps: Sequence[Step]) -> tuple[Tensor, Tensor]:
+    """Return the mean ``[N, d]`` and covariance ``[N, d, d]`` after some short steps from ``x``.
 
-
-def is_sharp(snapshot: Snapshot, x: Tensor, constants: Mapping[str, Tensor]) -> bool:
-    """Whether most rows fall between the particles, so that their mean likelihood is too low."""
-    shares = log_likelihoods(snapshot[:64], x, constants).softmax(0)
-    return bool((1 / shares.square().sum(0)).median() < _SHARP_BELOW * len(x))
-
-
-def can_smooth(snapshot: Snapshot, x: Tensor) -> bool:
-    """Whether the rows are a few real numbers that are all alike, as a kernel estimate needs."""
-    rows, sites = snapshot.rows, snapshot.program.sites.values()
-    plain = (
-        isinstance(rows.values, Tensor) and not rows.covariates and rows.width <= _SMOOTHED_UP_TO
-    )
-    if not plain or any(site.discrete for site in sites) or rows.tensors[0].isnan().any():
-        return False
-    likelihood, points = snapshot.program.likelihood, rows.tensors[0]
-    if isinstance(likelihood, ReadyLikelihood):
-        return likelihood.counted(points) is None and not likelihood.limits
-    try:
-        return isinstance(snapshot.program.draw(x[:1], rows[None, :1]), Tensor)
-    except LikelihoodError:
-        return False
-
-
-def smoothed_log_densities(
-    snapshot: Snapshot, x: Tensor, log_weights: Tensor, constants: Mapping[str, Tensor]
-) -> Tensor:
-    """Like :func:`log_densities`, by a kernel estimate from observations drawn at the particles.
-
-    The kernel is shaped like their cloud. They are first drawn towards their mean, so that the
-    estimate has the cloud's own covariance (Liu and West, 2001), and a wide kernel does no harm.
+    They are those of the solver's paths under the noise's 2 d sigma points, ``± sqrt(d) e_i``
+    (Julier and Uhlmann, 1997). Unlike a linearisation, that sees the drift's curvature.
     """
-    drawn = snapshot.program.given(constants).draw(
-        x.expand(-1, _DRAWS, *x.shape[2:]), snapshot.rows[None, :1]
-    )
-    assert isinstance(drawn, Tensor)
-    drawn, weights = flatten(drawn, 2).to(x), log_weights.exp()
-    mean, size = (weights * drawn.mean(1)).sum(0), drawn.shape[2]
-    share = len(x) ** (-1 / (size + 4))  # of the variance, which the kernel takes over
-    inverse, volume = whitener(
-        (drawn - mean).flatten(0, 1), share * weights.repeat_interleave(_DRAWS, 0) / _DRAWS
-    )
-    centres = drawn[:, 0] - (weights * drawn[:, 0]).sum(0)
-    centres = math.sqrt(1 / share - 1) * centres @ whitener(centres, weights)[0]
-    rows = (flatten(snapshot.rows.tensors[0]) - mean) @ inverse
-    kernels = torch.addmm(log_weights - centres.square().sum(1, keepdim=True) / 2, centres, rows.T)
-    found = logsumexp(kernels, 0) - (rows.square().sum(1) + size * math.log(2 * math.pi)) / 2
-    return (found + volume).nan_to_num(IMPOSSIBLE, IMPOSSIBLE, IMPOSSIBLE)
+    size, length = kernel.example.numel(), sum(step.length for step in steps)
+    axes = math.sqrt(size) * torch.eye(size, dtype=x.dtype, device=x.device)
+    points = torch.cat([axes, -axes]).view(2 * size, 1, *x.shape[1:])
+    noise = [points * (step.length / length) ** 0.5 for step in steps]
+    ends = flatten(kernel.path(x + 0 * points, steps, noise)[-1], 2).double()
+    centred = ends - ends.mean(0)
+    return ends.mean(0), (centred[..., None] * centred[..., None, :]).mean(0)
+
+
+def gaussian_log_likelihoods(rows: Tensor, mean: Tensor, covariance: Tensor) -> LogLikelihoods:
+    """Return those of states ``[m, d]`` under Gaussians ``[N, d]`` and ``[N, d, d]``.
+
+    With the precision P, ``log N(y; μ, P⁻¹) = c + (P μ)ᵀ y - yᵀ P y / 2`` is one inner product.
+    """
+    centre = rows.mean(0)
+    y, mean, precision = rows - centre, mean - centre, inverse(covariance)
+    linear = times(precision, mean)
+    constant = (linear * mean).sum(1) + determinant(2 * math.pi * covariance).log()
+    of_particles = torch.cat([constant[:, None] / -2, linear, flatten(precision) / -2], 1)
+    is_usable = of_particles.isfinite().all(1, keepdim=True)
+    unusable = IMPOSSIBLE * torch.eye(1, of_particles.shape[1], device=rows.device)
+    columns = of_particles.where(is_usable, unusable).float().T.contiguous()
+    of_rows = torch.cat(
+        [torch.ones_like(y[:, :1]), y, flatten(y[:, :, None] * y[:, None])], 1
+    ).float()
+    return lambda some: of_rows[some] @ columns
+
+
+def log_densities(
+    likelihoods: LogLikelihoods, count: int, log_weights: Tensor, width: int
+) -> Tensor:
+    """Return each of ``count`` rows' log density under particles with ``log_weights`` ``[N, 1]``.
+
+    ``width`` is how many numbers the likelihood works on for one particle and one row.
+    """
+    size = max(1, _BLOCK // (entries_of_batch(log_weights) * width))
+    blocks = (likelihoods(slice(start, start + size)) for start in range(0, count, size))
+    return torch.cat([logsumexp(block + log_weights.T, 1) for block in blocks])

@@ -15,6 +15,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import torch
+from pyro.ops.stats import fit_generalized_pareto
 from torch import Tensor
 
 from pyro_isb._support.arrays import as_tensor, require_finite
@@ -103,6 +104,18 @@ def effective_sample_size(log_weights: Tensor) -> float:
 def flatten_weights(log_weights: Tensor, goal: float) -> Tensor:
     """Raise the weights to the largest power that leaves an ESS of ``goal``."""
     return (log_weights * largest_power(lambda power: log_weights * power, goal)).log_softmax(0)
+
+
+def pareto_k(log_weights: Tensor) -> float:
+    """Return the shape of the weights' upper tail (Vehtari et al., 2024); over 0.7 is heavy."""
+    size = int(min(len(log_weights) / 5, 3 * math.sqrt(len(log_weights))))
+    largest = log_weights.double().cpu().topk(size + 1).values
+    excess = (largest - largest[0]).exp()
+    excess = (excess[:-1] - excess[-1]).flip(0)
+    if not excess[-1] > 0:
+        return -math.inf if largest[0] > -math.inf else math.inf  # flat, or all zero
+    shape = float(fit_generalized_pareto(excess.clamp_min(1e-300))[0])
+    return shape if math.isfinite(shape) else math.inf
 
 
 def largest_power(log_weights: Callable[[float], Tensor], goal: float) -> float:

@@ -1,5 +1,7 @@
 """What a run of the particle filter returns, and smoothing from it."""
 
+import math
+import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import pairwise
@@ -10,11 +12,13 @@ from torch import Tensor
 
 from pyro_isb._support.arrays import flatten, require_count
 from pyro_isb._support.random import draw_columns, draw_rows, seeded
+from pyro_isb.errors import WeightCollapseWarning
 from pyro_isb.model.bridge_model import BridgeModel
 from pyro_isb.model.process import Process
 from pyro_isb.transport.sinkhorn import squared_distances
 
 _BLOCK_ENTRIES = 2**22
+_FEW_ANCESTORS = 50
 _NEAR = 1e-3  # of the particles' spread
 
 
@@ -132,6 +136,8 @@ class FilterResult:
         if self.model is None:
             raise ValueError("Only the filter of a BridgeModel can be exported, not of a process.")
         paths = self.smooth(groups.whole_chains(num_samples), seed=seed)
+        if (self.particles[1] != self.particles[1, 0]).any():  # or all paths are rightly the same
+            _warn_of_few_ancestors(paths)
         statistics = {
             name: [getattr(item, field) for item in self.updates]
             for name, field in groups.FILTER_STATISTICS.items()
@@ -145,6 +151,22 @@ class FilterResult:
         return (
             f"FilterResult(particles={list(self.particles.shape)}, "
             f"log_evidence={float(self.log_evidence.detach()):.4g})"
+        )
+
+
+def _warn_of_few_ancestors(paths: Tensor) -> None:
+    """Warn if paths ``[num_times, n, *event]`` have coalesced, which ArviZ's ESS cannot see.
+
+    The two ends do not count, since either may be one point.
+    """
+    counts = [len(flatten(states).unique(dim=0)) for states in paths]
+    distinct = min(counts[1:-1], default=math.inf)
+    if distinct < min(_FEW_ANCESTORS, paths.shape[1] / 4):
+        warnings.warn(
+            f"At some time the {paths.shape[1]} paths pass through only {distinct} distinct "
+            "states, so ArviZ's ESS overstates what they are worth there. Raise `num_particles`.",
+            WeightCollapseWarning,
+            stacklevel=5,
         )
 
 

@@ -13,10 +13,11 @@ from pyro_isb.learning import choice, estimation, smoothing
 from pyro_isb.learning.descent import descend
 from pyro_isb.learning.effects import EffectsEvidence
 from pyro_isb.learning.evidence import Evidence
+from pyro_isb.learning.judge import CORRECTED_SHIFT, Run
 from pyro_isb.learning.laplace import laplace
-from pyro_isb.learning.levels import Run
 from pyro_isb.learning.populations import PopulationEvidence
 from pyro_isb.learning.readings import ReadingsEvidence
+from pyro_isb.learning.sampler import LEAST_ESS
 from pyro_isb.learning.snapshots import SnapshotEvidence
 from pyro_isb.learning.starts import Start
 from pyro_isb.learning.target import Target
@@ -33,7 +34,7 @@ from pyro_isb.warm_start.bridges import Clouds
 
 # Constants, above which the default is the Laplace approximation. There are fewer for plentiful
 # rows behind a likelihood, where each draw has to weigh every row against every particle.
-_SAMPLED_UP_TO = {False: 32, True: 12}
+_SAMPLED_UP_TO = {False: 32, True: evidence.WEIGHTED_UP_TO}
 _SHORT = 0.25  # of the budget, for descent on a few numbers
 
 
@@ -85,7 +86,41 @@ def learn(data: Data, progress: Progress) -> Found:
     chosen = choose(data, progress)
     if chosen.target is None:
         return Found(None, chosen.unexplained)
-    return conclude(data, chosen, sample(data, chosen.target, chosen.trial, progress))
+    run = sample(data, chosen.target, chosen.trial, progress)
+    if (other := synthetic_instead(data, run)) is not None:
+        run = sample(data, other, None, progress)
+    return conclude(data, chosen, run)
+
+
+def synthetic_instead(data: Data, run: Run, arm: int = 0) -> Target | None:
+    """Return the target with a synthetic likelihood, if particles have not served a population.
+
+    They have not if more of them would still move the posterior, or if exact states scatter more
+    than the model allows, which the synthetic likelihood answers with wider intervals.
+    """
+    target = run.target.of_arm(arm)
+    last, model = target.parts[-1], data.plan.model
+    if not (isinstance(last, PopulationEvidence) and evidence.can_compare_clouds(data)):
+        return None
+    is_plain = all(
+        s.is_distribution and not s.program.constants for s in data.windows.all_snapshots
+    )
+    if (
+        not is_plain
+        or model.program is None
+        or model.has_effects
+        or len(target.parts) > 1
+        or data.plan.parameters
+    ):
+        return None
+    has_failed = run.report.get("simulation_error", 0) > 2 * CORRECTED_SHIFT
+    has_failed |= run.report.get("importance_ess", math.inf) < LEAST_ESS / 2
+    if not (has_failed or last.are_exact):
+        return None
+    clouds, draw = evidence.between_clouds(data), target.at(run.best)
+    if not has_failed and clouds.last_level(draw, target.solver).misfit == 1:
+        return None
+    return _target(data, arm, model.program, [clouds])
 
 
 def choose(data: Data, progress: Progress, arm: int = 0) -> Chosen:
@@ -142,6 +177,9 @@ def sample(data: Data, target: Target, trial: Target | None, progress: Progress)
     method = settings.posterior or ("laplace" if many else "smc")
     effort = budget / DYNAMICS_STEPS
     run = estimation.find_posterior(target, root, method, plentiful, effort, progress.reach)
+    synthetic = [part for part in run.target.parts if isinstance(part, SnapshotEvidence)]
+    if synthetic:
+        run.record(dispersion=max(part.misfit for part in synthetic))
     progress.close()
     unknowns.prior.parameters.assign(unknowns.split(target.point)[1])
     return run
@@ -157,7 +195,9 @@ def conclude(data: Data, chosen: Chosen, run: Run, arm: int = 0) -> Found:
         estimate = replace(estimate, residuals=smoothing.residuals(target, best))
     if data.plan.is_series:
         estimate.states["paths"] = smoothing.smoothed_paths(target, vectors, best)
-    elif isinstance(target.parts[-1], PopulationEvidence) and not data.problem.tracks:
+    elif isinstance(last := target.parts[-1], PopulationEvidence) and not (
+        data.problem.tracks or last.are_exact
+    ):
         predicted = smoothing.predicted_clouds(target, best, data.windows.known_indices)
     return Found(estimate, chosen.unexplained, predicted)
 
@@ -193,13 +233,20 @@ def _target(
         isinstance(rows, ReadingsEvidence) and len(rows.readings) == 1 and not data.plan.is_series
     )
     if isinstance(last, PopulationEvidence) or are_lone:
-        found = prior(Start(problem, guesses, None, arm, is_constant=False))
+        found = prior(Start(last.problem, guesses, None, arm, is_constant=False))
     elif isinstance(last, ReadingsEvidence) and last.individuals == 1 and not problem.tracks:
         start = partial(Start, problem, guesses, last.readings.by_stage[0], arm)
         found = prior(start(is_constant=False))
-        if not evidence.is_exact(last, found.at(found.centres)):
+        draw = found.at(found.centres)
+        # Particles can find the first state, unless it is read before any noise has spread them.
+        is_filtered = (
+            evidence.with_particles(last, draw).particles and not last.readings.by_stage[0].rests
+        )
+        if not (is_filtered or evidence.is_exact(last, draw)):
             found = prior(start(is_constant=True))
     else:
         found = prior(None)
     unknowns = Unknowns(found)
+    if unknowns.sampled <= evidence.WEIGHTED_UP_TO and not found.parameters:
+        parts = [evidence.with_particles(part, found.at(found.centres)) for part in parts]
     return Target(unknowns, [replace(part, arm=arm) for part in parts], unknowns.start)

@@ -9,16 +9,20 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
+from torch.distributions import Distribution
 
+from pyro_isb._support.arrays import flatten
 from pyro_isb._support.random import new_seed
+from pyro_isb.equation.solver import Euler
 from pyro_isb.equation.step_size import choose_solver
 from pyro_isb.learning.effects import EffectsEvidence
-from pyro_isb.learning.evidence import Evidence
+from pyro_isb.learning.evidence import FEWEST_PARTICLES, Evidence
 from pyro_isb.learning.populations import MOST_ROWS, PopulationEvidence, rows_to_score
 from pyro_isb.learning.readings import ReadingsEvidence
 from pyro_isb.learning.snapshots import Interval, SnapshotEvidence
 from pyro_isb.learning.transitions import TransitionEvidence
 from pyro_isb.model import marginals
+from pyro_isb.model.defaults import PLENTIFUL
 from pyro_isb.model.prior import Draw
 from pyro_isb.model.problem import Problem
 from pyro_isb.model.readings import Readings
@@ -33,6 +37,8 @@ from pyro_isb.warm_start.segments import Segment
 
 _EFFECT_DRAWS = 16  # for each individual, at first
 _PROBED_ROWS = 16  # which show whether a model is linear and Gaussian
+_PARTICLES_UP_TO = 4  # coordinates, in which particles can cover a cloud
+WEIGHTED_UP_TO = 12  # constants, for which importance sampling adapts from the priors
 _LAGS = 8  # the fewest into which tracks are cut, over the span
 
 
@@ -164,8 +170,9 @@ def _of_anonymous_rows(data: Data, declared: bool) -> list[Evidence]:
             s.name for s in snapshots if has_gradient(s, data.guesses.get(s.index, data.states))
         }
         by_clouds |= any(item.name not in sloped for item in snapshots)
-    if by_clouds and len(data.windows.known_indices) + plan.declares_start > 1:
-        return [between_clouds(data)]
+    if by_clouds and can_compare_clouds(data):
+        exact = _of_exact_states(data) if declared else None
+        return [exact or between_clouds(data)]
     rows, start = rows_to_score(problem if declared else data.windows), problem.grid.span[0]
     own = [item for item in rows if plan.is_series or item.pooling.one_individual]
     parts: list[Evidence] = (
@@ -189,6 +196,56 @@ def _of_anonymous_rows(data: Data, declared: bool) -> list[Evidence]:
         *parts,
         PopulationEvidence(problem=problem, states=data.states, snapshots=others, seed=new_seed()),
     ]
+
+
+def can_compare_clouds(data: Data) -> bool:
+    """Whether there are two clouds, or a cloud and a declared start, for a synthetic likelihood."""
+    return len(data.windows.known_indices) + data.plan.declares_start > 1
+
+
+def _of_exact_states(data: Data) -> PopulationEvidence | None:
+    """Return the particle estimate for snapshots of states, if their last steps have a density.
+
+    That takes a known start, noise in every coordinate, no growth, no bound that paths reach, and
+    few coordinates and constants.
+    """
+    problem, model = data.problem, data.plan.model
+    has_noise = model.kernel().diffusions(problem.grid, data.states).all()
+    if model.program is None or model.prior is None or model.prior.parameters:
+        return None
+    constants = sum(centre.numel() for centre in model.prior.centres.values())
+    is_small = problem.example.numel() <= _PARTICLES_UP_TO and constants <= WEIGHTED_UP_TO
+    if not (has_noise and is_small) or problem.space.has_walls or problem.growth is not None:
+        return None
+    rows = [
+        s[~flatten(s.rows.tensors[0]).isnan().any(1)]
+        for s in rows_to_score(problem, are_exact=True)
+    ]
+    first = [item.rows.tensors[0] for item in rows if item.index == 0]
+    if not isinstance(model.at_centres.initial, Distribution):  # so rows there have no density
+        rows = [item for item in rows if item.index > 0]
+    if not data.plan.declares_start and isinstance(problem.initial, marginals.Free):
+        if sum(map(len, first)) < PLENTIFUL:
+            return None
+        problem = replace(problem, initial=torch.cat(first))
+    fields: Any = {"problem": problem, "states": data.states, "seed": new_seed()}
+    return PopulationEvidence(
+        snapshots=[s for s in rows if len(s)], are_exact=True, most_rows=2 * MOST_ROWS, **fields
+    )
+
+
+def with_particles(part: Evidence, draw: Draw) -> Evidence:
+    """Let the particle filter propose for a nonlinear model whose noise mixes its particles.
+
+    That is so if in each coordinate the noise over the span exceeds a cloud's spread. With less
+    noise, or in more coordinates, the Gaussian approximation is the better proposal.
+    """
+    problem = part.problem
+    if not isinstance(part, ReadingsEvidence) or problem.example.numel() > _PARTICLES_UP_TO:
+        return part
+    g = part.equation(draw, Euler())[0].diffusions(problem.grid, part.states).mean(0)
+    mixes = (g * problem.grid.duration**0.5 > problem.spread / 2).all()
+    return replace(part, particles=FEWEST_PARTICLES) if mixes and not is_exact(part, draw) else part
 
 
 def _of_lone_rows(data: Data, snapshots: list[Snapshot]) -> Any:

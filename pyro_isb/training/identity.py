@@ -5,6 +5,7 @@ Data are known by a checksum. Code cannot be, so it is known by its values on a 
 
 import json
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,8 @@ from torch import Tensor
 from pyro_isb._support import files
 from pyro_isb._support.random import seeded
 from pyro_isb.equation.diffusion import evaluate, time_tensor
+from pyro_isb.equation.space import Scale
+from pyro_isb.equation.support import shared_if_alike
 from pyro_isb.learning.decoder import decoder_of
 from pyro_isb.learning.likelihoods import likelihood_parameters
 from pyro_isb.model import marginals
@@ -52,14 +55,23 @@ def identify(model: BridgeModel, settings: Settings, run: dict[str, int]) -> dic
         "reference_drift": model.reference_drift is not None,
         "times": [item.index for item in model.all_snapshots],
         "individuals": _digest(part for t in model.tracks for part in (t.owners, t.row_numbers)),
-        "support": [
-            {key: value for key, value in scale.items() if not key.startswith("absorbs")}
-            for scale in model.space.describe()  # which bounds absorb follows from the equation
-        ],
+        "support": _support(model),
         "growth": model.growth is not None,
         "sizes": model.growth and sorted((model.growth.sizes or {}).items()),
         **{_VALUES + name: _sampled(parts) for name, parts in values.items()},
     }
+
+
+def _support(model: BridgeModel) -> list[dict[str, Any]]:
+    """Describe the space without what absorption adds, which follows from the equation."""
+    is_declared = model.declaration.support is not None
+    scales = [
+        replace(scale, absorbs_lower=False, absorbs_upper=False)
+        if is_declared or not scale.absorbs_lower
+        else Scale()
+        for scale in model.space.scales
+    ]
+    return shared_if_alike(scales).describe() if model.space.absorbs else model.space.describe()
 
 
 def differences(saved: dict[str, Any], identity: dict[str, Any]) -> list[str]:

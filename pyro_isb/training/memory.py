@@ -58,7 +58,7 @@ class Increments:
         total = torch.zeros_like(memories)
         for number, (start, end, first, last) in enumerate(self.groups):
             count = _PATHS * len(first)
-            # One seed for all the memories: with common random numbers, their differences are smooth.
+            # Common random numbers make the differences between the memories smooth.
             options: Any = {"start": first, "start_time": start, "seed": number}
             paths = [fitted.paths(count, [end], memory=m, **options).states[0] for m in memories]
             ends = flatten(torch.cat(paths)).double().view(len(memories), _PATHS, len(first), -1)

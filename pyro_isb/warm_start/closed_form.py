@@ -63,6 +63,7 @@ def closed_form(
         clouds,
         {knot: find_groups(problem, cloud) for knot, cloud in clouds.items()},
         members=members,
+        has_real_noise=not problem.assumed,
         growth=None if problem.growth is None else _growth_evidence(problem, clouds, members),
     )
     if problem.reference.drift is None:

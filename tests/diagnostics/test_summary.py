@@ -125,8 +125,8 @@ def test_a_column_that_dwarfs_the_others_is_named():
 def test_advice_is_only_what_would_change_something(bridge):
     cold = isb.fit(small_model(pooling=isb.pooling.NearestKernel(1)), **COLD | {"steps": 2})
     for words in ("Population", "warm start on"):
-        assert words not in advise(bridge, "mode lost")
-        assert words in advise(cold, "mode lost")
+        assert words not in advise(bridge.fitted, "mode lost")
+        assert words in advise(cold.fitted, "mode lost")
 
 
 def test_shares_of_a_few_tracked_individuals_are_left_to_chance():

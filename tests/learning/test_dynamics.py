@@ -68,7 +68,7 @@ def test_it_is_saved_resumed_checked_exported_and_drawn(declared, tmp_path):
     summary = bridge.summary(num_samples=400)
     assert summary.warnings == []
     assert summary.notes[0] == "Dynamics: spiral, learned."
-    assert summary.notes[1].startswith("Posterior: SMC, 4 independent chains, R-hat 1.0")
+    assert summary.notes[1].startswith("Posterior: importance sampling")
     assert (summary.table.alone < 3 * summary.table.floor)[1:].all()
     table = az.summary(bridge.to_arviz(times=[1.0]), var_names=["decay", "turn"], kind="stats")
     close(table["mean"].to_numpy(), [0.5, 1], 0.05)

@@ -35,7 +35,8 @@ def test_the_variance_has_weak_order_two():
         ends = kernel.path(torch.zeros(len(steps), 1).double(), steps, pushes[..., None])[-1]
         return abs(ends.square().sum() + math.expm1(-2) / 2)
 
-    close(error(0.25) / error(0.125), 4, 0.2)
+    close(error(1 / 32) / error(1 / 64), 4, 0.2)
+    assert error(0.25) < 0.003
 
 
 @given(st.lists(st.tuples(st.floats(0, 2), st.floats(0, 2)), min_size=1, max_size=4), st.booleans())

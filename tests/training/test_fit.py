@@ -28,7 +28,8 @@ def test_a_seed_fixes_the_fit_and_global_state_is_untouched():
         return generators, flags, torch.get_default_dtype(), list(pyro.get_param_store())
 
     before = state()
-    first, again, other = (isb.fit(small_model(), **QUICK | {"seed": s}) for s in (1, 1, 2))
+    options = QUICK | {"keep": "last"}  # since no seed changes the closed form of one Gaussian
+    first, again, other = (isb.fit(small_model(), **options | {"seed": s}) for s in (1, 1, 2))
     first.summary(num_samples=100)
     assert torch.equal(draw(first), draw(again))
     assert not torch.equal(draw(first), draw(other))

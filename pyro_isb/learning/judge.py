@@ -1,0 +1,264 @@
+"""The last stage of every posterior: importance weights under the particle estimate.
+
+A quick likelihood or a coarse simulation has proposed the draws. They are accepted if a more exact
+estimate agrees. Otherwise that estimate becomes the target, and the proposal adapts to it.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from pyro_isb._support.deadline import is_late
+from pyro_isb.equation.status import solver_status
+from pyro_isb.learning.checks import Check, CheckPoints
+from pyro_isb.learning.importance import MOST_PARETO_K, ImportanceSampler, Weighted, fitted_proposal
+from pyro_isb.learning.pace import Pace
+from pyro_isb.learning.proposals import Mixture
+from pyro_isb.learning.target import Target
+from pyro_isb.model.posterior import CHAINS, DRAWS
+
+AGREEING_SHIFT = 0.25  # in standard deviations, within which a quick likelihood is accepted
+CORRECTED_SHIFT = 0.6  # within which a finer simulation's smoothed weights stand in for it
+MOST_NOISE = 2.0  # of the log-weights in a check, beyond which it says too little
+
+_FILTER_NOISE = 0.8  # the standard deviation of a filter's log-likelihood that is aimed at
+_PROBES, _OUTLYING = 16, 6.0  # draws that measure that in each round; the most that one may count
+_ADAPTING_ROUNDS, _FINAL_ROUNDS, _MOST_REFINEMENTS, _MOST_LEVELS = 10, 8, 2, 14
+_GOAL = 500.0  # the ESS at which sampling stops
+
+
+@dataclass(eq=False)
+class Run:
+    """A weighted sample of the ``target``, and a ``report`` of how it was found, by name."""
+
+    target: Target
+    sample: Weighted
+    report: dict[str, Tensor] = field(default_factory=dict)
+    log_evidence: Tensor | None = None  # of each chain, unless the sample's weights give it
+
+    @cached_property
+    def vectors(self) -> Tensor:
+        """The equally weighted draws ``[DRAWS, D]``, chain after chain. All arms share them."""
+        if not self.sample.draws.shape[2]:
+            return self.sample.draws.new_empty(DRAWS, 0)
+        return self.sample.resampled(DRAWS // CHAINS).flatten(0, 1)
+
+    @property
+    def best(self) -> Tensor:
+        return self.sample.best
+
+    @property
+    def evidence(self) -> Tensor:
+        """Each chain's log evidence."""
+        return self.sample.log_evidence if self.log_evidence is None else self.log_evidence
+
+    def record(self, **values: float) -> None:
+        self.report |= {k: torch.tensor(float(v), device="cpu") for k, v in values.items()}
+
+
+class Judge:
+    """Importance-samples a target, and refines it until a finer one agrees.
+
+    Args:
+        effort: Scales the number of rounds.
+        progress: Is told the share of the work that is done.
+    """
+
+    def __init__(
+        self,
+        target: Target,
+        proposal: Mixture,
+        effort: float,
+        pace: Pace,
+        progress: Callable[[float], object],
+    ) -> None:
+        self.target, self.sampler = target, ImportanceSampler(proposal)
+        self.effort, self.pace, self.progress = effort, pace, progress
+        self.noise, self.unsolved = 0.0, 0.0  # in the latest round
+        self._probes = proposal.parts.mean[0, 0, :0]
+
+    def pass_levels(self) -> None:
+        """Adapt to more and more of the data."""
+        draws = self.sampler.proposal.sample_evenly(64)
+        best = self.sampler.proposal.parts.mean[0, 0, 0]
+        for _ in range(_MOST_LEVELS):
+            if (later := self.target.next_level(draws, best)) is None:
+                break
+            self.adapt_to(later)
+            draws, best = self.sampler.sample.typical(64)[0], self.sampler.sample.best
+            self.progress(0.5 * math.sqrt(later.share))
+
+    def adapt_to(self, target: Target) -> None:
+        """Change the target, and take rounds until its weights need no tempering."""
+        self.target = target
+        self.sampler.retarget()
+        for _ in range(self._rounds(_ADAPTING_ROUNDS)):
+            self._step()
+            if self.sampler.is_adapted or is_late("the sampler"):
+                break
+
+    def extend(self, rounds: int = _FINAL_ROUNDS) -> Weighted:
+        """Take further rounds, until the weights are good or those are spent."""
+        for _ in range(self._rounds(rounds)):
+            if self.sampler.rounds and (self.has_good_weights or is_late("the sampler")):
+                break
+            self._step()
+        return self.sampler.sample
+
+    @property
+    def has_good_weights(self) -> bool:
+        """Whether the weights leave enough effective draws, and have no heavy tail.
+
+        Sobol draws of a smooth simulation are worth more than their ESS says, and cost the most.
+        """
+        sample, is_smooth = self.sampler.sample, self.target.is_random and not self.target.is_noisy
+        return sample.ess >= _GOAL / (1 + is_smooth) and not sample.pareto_k > MOST_PARETO_K
+
+    def conclude(self, run: Run | None = None) -> Run:
+        """Return the final weighted sample.
+
+        Args:
+            run: A finished sample of the present target, if another sampler has made it.
+        """
+        sample = self.sampler.sample if run is None else run.sample
+        if (general := self.target.by_particles(sample.typical(8)[0], sample.best)) is not None:
+            general, check = self._check_quick(general, sample)
+            is_unchecked = check.noise > 2 * MOST_NOISE or any(
+                p.is_unchecked for p in general.parts
+            )
+            if (
+                check.shift <= AGREEING_SHIFT
+                or is_unchecked
+                or is_late("the check of the evidence")
+            ):
+                run = run or self._run(self.extend())
+                if is_unchecked:
+                    run.record(unchecked=1 + (not all(p.seems_exact for p in self.target.parts)))
+                if check.noise <= 2 * MOST_NOISE:
+                    run.record(particle_shift=check.shift)
+                    run.log_evidence = run.evidence + check.log_ratio
+                return run
+            self.sampler.proposal = _reweighted_proposal(sample, check)
+            self.adapt_to(general)
+            run, sample = None, self.sampler.sample
+
+        for attempts in reversed(range(_MOST_REFINEMENTS + 1)):
+            points = CheckPoints.of(sample, self.target, is_noisy=self.target.is_random)
+            finest = self.target.with_more_particles().with_finer_steps()
+            check = points.check(finest)
+            if (
+                (
+                    check.shift <= CORRECTED_SHIFT
+                    and (check.noise < MOST_NOISE or self.target.is_noisy)
+                )
+                or not attempts
+                or is_late("the check of the evidence")
+            ):
+                break
+            if (finer := self._refined(points, check)) is None:
+                break
+            self.sampler.proposal = _reweighted_proposal(sample, check)
+            self.adapt_to(finer)
+            run, sample = None, self.sampler.sample
+        self.progress(0.7)
+        run = run or self._run(self.extend())
+        run.log_evidence = run.evidence + check.log_ratio
+        if not self.target.is_noisy:  # a filter's check is too noisy to correct the tails
+            run.sample = run.sample.reweighted(check.trend(run.sample.draws))
+        run.record(simulation_error=check.shift)
+        return run
+
+    def _check_quick(self, general: Target, sample: Weighted) -> tuple[Target, Check]:
+        """Compare a quick target with the particles', adding particles while those may err."""
+        points = CheckPoints.of(sample, self.target, is_noisy=general.is_random)
+        check = points.check(general)
+        earlier = math.inf
+        while general.is_noisy and general.can_grow and not is_late("the check of the evidence"):
+            # A filter's own error falls with more particles, and a wrong approximation's does not.
+            may_be_its_own = AGREEING_SHIFT < check.shift < 0.7 * earlier
+            if not (may_be_its_own or MOST_NOISE < check.noise < 4 * MOST_NOISE):
+                break
+            general, earlier = general.with_less_noise(4), check.shift
+            check = points.check(general)
+        return general, check
+
+    def _refined(self, points: CheckPoints, check: Check) -> Target | None:
+        """Return the target with more particles, shorter steps or both, as ``check`` demands."""
+        target, larger = self.target, self.target.with_more_particles()
+        if larger is target:
+            return target.with_finer_steps()
+        by_particles = points.check(larger)
+        by_steps = points.compare(by_particles.log_density, check.log_density)
+        refined = (
+            larger
+            if target.can_grow
+            and 2 * (by_particles.shift + by_particles.noise / 3) > by_steps.shift
+            else target
+        )
+        refined = refined.with_finer_steps() if by_steps.shift > CORRECTED_SHIFT / 2 else refined
+        return None if refined is target else refined
+
+    def _step(self) -> None:
+        """Take one round. A filter whose likelihood is too noisy then gets more particles.
+
+        That noise is measured in the same batch, by evaluating earlier draws twice.
+        """
+        target, probes = self.target, self._probes
+
+        def density(draws: Tensor) -> Tensor:
+            vectors = torch.cat([draws.flatten(0, 1), probes, probes])
+            chains = (torch.arange(len(vectors), device="cpu") // draws.shape[1]).clamp_max(
+                CHAINS - 1
+            )
+            with solver_status() as status:
+                values = self.pace.timed(target, vectors, chains)
+            own, first, second = values.split([draws.shape[:2].numel(), len(probes), len(probes)])
+            errors = (first - second).nan_to_num(0).clamp(-_OUTLYING, _OUTLYING) / math.sqrt(2)
+            self.noise = float(errors.abs().mean().nan_to_num(0)) * math.sqrt(math.pi / 2)
+            self.unsolved = status.unsolved
+            return own.view(draws.shape[:2])
+
+        is_informed = bool(self.sampler.rounds)  # so that the probes are draws of this target
+        self.sampler.step(density, self._count(), differs_by_chain=target.differs_by_chain)
+        if target.is_noisy:
+            self._probes = self.sampler.sample.typical(_PROBES)[0]
+        has_stalled = self.sampler.is_adapted or len(self.sampler.rounds) > 2
+        is_wasteful = self.sampler.rounds[-1].share < math.exp(-(_FILTER_NOISE**2)) / 1.5
+        if (
+            is_informed
+            and has_stalled
+            and is_wasteful
+            and self.noise > _FILTER_NOISE
+            and target.can_grow
+        ):
+            self.target = target.with_less_noise(4 if self.noise > 2 * _FILTER_NOISE else 2)
+
+    def _count(self) -> int:
+        """Return the draws of one chain in a round: a power of two, larger where they are cheap."""
+        wanted: float = max(
+            self.target.batch_size // (4 if self.target.is_random else 1),
+            16 * self.target.unknowns.sampled,
+            256,
+        )
+        wanted = min(wanted, 1024) * min(1.0, 2 * math.sqrt(self.effort))
+        if self.target.obstacle is not None:
+            wanted /= 4
+        return max(8, 2 ** round(math.log2(wanted / CHAINS)))
+
+    def _rounds(self, usual: int) -> int:
+        return math.ceil(usual * min(4 * self.effort, max(1, self.effort)))
+
+    def _run(self, sample: Weighted) -> Run:
+        run = Run(self.target, sample)
+        run.record(importance_ess=sample.ess, pareto_k=sample.pareto_k, unsolved=self.unsolved)
+        return run
+
+
+def _reweighted_proposal(sample: Weighted, check: Check) -> Mixture:
+    """Return a proposal that has moved towards the more exact target of a check."""
+    moved = sample.reweighted(check.trend(sample.draws))
+    return fitted_proposal(moved.draws.flatten(0, 1), moved.tempered(sample.ess / 2))

@@ -1,0 +1,129 @@
+"""Student's t distributions and their mixtures, which propose constants."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from pyro_isb._support.linalg import root
+from pyro_isb._support.random import new_seed
+
+_FREEDOM = 8
+_EM_STEPS = 3
+
+
+@dataclass(frozen=True, eq=False)
+class StudentT:
+    """A multivariate t distribution, with a ``mean`` ``[..., 1, D]`` and a triangular ``root``.
+
+    Calling it gives the log density.
+    """
+
+    mean: Tensor
+    root: Tensor
+
+    def sample(self, *shape: int) -> Tensor:
+        z = self.mean.new_empty(*shape, self.mean.shape[-1] + _FREEDOM).normal_()
+        z = z[..., _FREEDOM:] / z[..., :_FREEDOM].square().mean(-1, keepdim=True).sqrt()
+        return self.mean + z @ self.root.mT
+
+    def whiten(self, shifts: Tensor) -> Tensor:
+        return torch.linalg.solve_triangular(self.root, shifts.mT, upper=False).mT
+
+    def __call__(self, x: Tensor) -> Tensor:
+        size, squares = x.shape[-1], self.whiten(x - self.mean).square().sum(-1)
+        constant = math.lgamma((_FREEDOM + size) / 2) - math.lgamma(_FREEDOM / 2)
+        constant -= size / 2 * math.log(_FREEDOM * math.pi)
+        volume = self.root.diagonal(dim1=-2, dim2=-1).log().sum(-1, keepdim=True)
+        return constant - volume - (_FREEDOM + size) / 2 * (squares / _FREEDOM).log1p()
+
+
+@dataclass(frozen=True, eq=False)
+class Mixture:
+    """A batch of mixtures of t distributions ``[batch, k]``, with their ``log_shares``.
+
+    Calling it gives the log density ``[batch, m]`` of points ``[batch, m, D]``.
+    """
+
+    log_shares: Tensor
+    parts: StudentT
+
+    @classmethod
+    def of(cls, single: StudentT) -> "Mixture":
+        """Return a batch of one mixture with one component."""
+        parts = StudentT(single.mean[None, None], single.root[None, None])
+        return cls(single.mean.new_zeros(1, 1), parts)
+
+    @classmethod
+    def m_step(cls, x: Tensor, responsibilities: Tensor) -> "Mixture":
+        """Take the M-step of EM, for points ``[batch, m, D]`` and weights ``[batch, k, m]``.
+
+        The weights sum to the effective number of points. A component of few is shrunk towards the
+        pooled covariance, so that it cannot collapse.
+        """
+        dimension, sizes = x.shape[2], responsibilities.sum(2) + 1e-9
+        total = sizes.sum(1, keepdim=True)
+        weights = (responsibilities / sizes[..., None])[..., None]
+        mean = weights.mT @ x[:, None]
+        covariance = (weights * (x[:, None] - mean)).mT @ (x[:, None] - mean)
+        pooled = ((sizes / total)[..., None, None] * covariance).sum(1, keepdim=True)
+        shrinkage = (dimension / (dimension + sizes))[..., None, None]
+        ridge = pooled.diagonal(dim1=2, dim2=3) * ((dimension / total[..., None]) ** 3 + 1e-10)
+        factors = root(covariance + shrinkage * pooled + torch.diag_embed(ridge + 1e-18))
+        return cls((sizes / total).log(), StudentT(mean, factors))
+
+    @classmethod
+    def fit(
+        cls, x: Tensor, weights: Tensor, count: int, earlier: "Mixture | None" = None
+    ) -> "Mixture":
+        """Fit ``count`` components to points with these ``weights`` ``[batch, m]``, by EM.
+
+        It starts from the ``earlier`` mixture if none of that one's components has faded.
+        """
+        if count == 1:
+            return cls.m_step(x, weights[:, None])
+        if earlier is None or earlier.log_shares.min() < math.log(0.02 / count):
+            single = cls.m_step(x, weights[:, None]).parts
+            z = (x - single.mean[:, 0]) / single.root[:, 0].norm(dim=2)[:, None]
+            centres = z.gather(1, weights.multinomial(count)[..., None].expand(-1, -1, x.shape[2]))
+            earlier = cls.m_step(
+                x, (-4 * torch.cdist(centres, z).square()).softmax(1) * weights[:, None]
+            )
+        for _ in range(_EM_STEPS):
+            earlier = cls.m_step(x, earlier.terms(x).softmax(1) * weights[:, None])
+        return earlier
+
+    def joined(self, other: "Mixture", share: float) -> "Mixture":
+        """Return the mixture in which the ``other`` has this share."""
+        log_shares = [self.log_shares + math.log(1 - share), other.log_shares + math.log(share)]
+        means = torch.cat([self.parts.mean, other.parts.mean], 1)
+        roots = torch.cat([self.parts.root, other.parts.root], 1)
+        return Mixture(torch.cat(log_shares, 1), StudentT(means, roots))
+
+    def terms(self, x: Tensor) -> Tensor:
+        """Return each component's share of the log density of the points, ``[batch, k, m]``."""
+        return self.log_shares[..., None] + self.parts(x[:, None])
+
+    def __call__(self, x: Tensor) -> Tensor:
+        return self.terms(x).logsumexp(1)
+
+    def sample(self, count: int) -> Tensor:
+        """Return independent draws ``[batch, count, D]``."""
+        chosen = torch.multinomial(self.log_shares.exp(), count, replacement=True)
+        draws = self.parts.sample(*self.log_shares.shape, count)
+        return draws.gather(1, chosen[:, None, :, None].expand_as(draws[:, :1]))[:, 0]
+
+    def sample_evenly(self, count: int) -> Tensor:
+        """Return draws ``[count, D]`` of the first mixture, from scrambled Sobol points."""
+        from scipy.special import chdtri
+
+        means, roots = self.parts.mean[0, :, 0], self.parts.root[0]
+        with torch.device("cpu"):
+            engine = torch.quasirandom.SobolEngine(means.shape[1] + 2, True, new_seed())
+            levels = engine.draw(count, dtype=torch.float64).clamp(1e-9, 1 - 1e-9)
+        chi_squares = torch.from_numpy(chdtri(_FREEDOM, levels[:, -1:].numpy()))
+        z = torch.special.ndtri(levels[:, :-2]) / (chi_squares / _FREEDOM).sqrt()
+        shares = self.log_shares[0].exp().cumsum(0)
+        chosen = torch.searchsorted(shares, levels[:, -2].contiguous()).clamp_max(len(means) - 1)
+        return (means[:, None] + z @ roots.mT)[chosen, torch.arange(count, device="cpu")]
