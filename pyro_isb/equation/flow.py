@@ -37,6 +37,7 @@ DENSE_UP_TO = 12  # coordinates, whose covariances are kept; without noise, thri
 _TOLERANCE = 0.02  # of a step's error, in the states' scale. The estimate is of a lower order
 _NOISE_CHANGE = 0.3  # the share by which the noise may change within half a step
 _NEGLECTED, _ROUGHLY = 0.15, 20.0  # the share of a batch whose error may be larger; by this factor
+_MOST_ERROR = 0.1 / _TOLERANCE  # the sum of a step's local errors, in tolerances
 _LOST = 1e4  # times the states' scale
 _STEPS_FOR_ALL, _MOST_STEPS = 40, 400  # attempts between two of the solver's times; see _error
 _RESOLUTION = 1e-6  # of a state's size, to which float32 holds it
@@ -137,13 +138,14 @@ class Flow:
     def over(self, x: Tensor, steps: Sequence[Step]) -> Transition:
         """Return the transition over these steps, each of which is cut up as its error demands.
 
-        States whose error is too large once the attempts are spent are reported as unsolved.
+        A step that takes many attempts reports the states whose local errors add up to too much.
         """
         total, precision = Transition(x), self.kernel.solver.precision
         for step in steps:
             longest = step.length
             longest = quantile_of_batch(longest, 1) if isinstance(longest, Tensor) else longest
             left, attempts = 1.0, 0  # the share of the step that is still to go
+            accumulated: Any = 0.0
             while left > 0:
                 attempts += 1
                 is_spent = attempts > _MOST_STEPS * 2**precision
@@ -160,8 +162,9 @@ class Flow:
                     self._length = share * longest * min(max(0.9 / (error + 1e-30) ** 0.3, 0.2), 4)
                 if error <= 1.5 or is_spent:
                     total, left = total.then(transition), 0 if share >= left else left - share
-                    if errors is not None and not self._follows_all:
-                        report_unsolved(share_of_batch(errors > 1.5 * _ROUGHLY))
+                    accumulated = accumulated if errors is None else accumulated + errors
+            if isinstance(accumulated, Tensor) and attempts > _STEPS_FOR_ALL:
+                report_unsolved(share_of_batch(accumulated > _MOST_ERROR * 5**precision))
         return total
 
     def _in_tolerances(self, errors: Tensor, x: Tensor) -> Tensor:

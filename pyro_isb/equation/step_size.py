@@ -38,6 +38,7 @@ def choose_solver(
     rough: bool = False,
     may_leap: bool = False,
     for_particles: bool = False,
+    for_clouds: bool = False,
 ) -> Solver:
     """Return a solver over the grid's span that serves the ``candidates`` around ``states``.
 
@@ -47,8 +48,8 @@ def choose_solver(
 
     A caller that needs no states on the way ``may_leap``. A linear equation that is the same for
     all individuals and times then gets the exponential scheme too, whose one step is exact.
-    That scheme costs far more for each state, so ``for_particles`` a nonlinear one has to be
-    stiffer.
+    That scheme costs far more for each state, so ``for_clouds`` of many states a nonlinear one has
+    to be stiffer. A likelihood's estimate needs shorter steps ``for_particles`` in the tails.
     """
     states, usual = states[:: -(-len(states) // _STATES)], grid.duration / grid.num_steps
     first, scale = candidates[0], _scale(states, spread)
@@ -69,7 +70,7 @@ def choose_solver(
     leaps = may_leap and uniform and autonomous and first.drift is not None
     is_stiff = (
         np.median(rates) * usual > _MOST_CUTS / 2
-        if for_particles and not linear
+        if for_clouds and not linear
         else longest < usual / 2
     )
     if (leaps or is_stiff) and states[0].numel() <= DENSE_UP_TO:
@@ -78,7 +79,7 @@ def choose_solver(
         longest = min(longest, usual)
     if first.growth is not None:  # which may jump with the state, so no bend shows its scale
         longest = min(longest, 4 * usual)
-    shortest = usual / (_MOST_CUTS / 8 if rough and for_particles else _MOST_CUTS)
+    shortest = usual / (_MOST_CUTS / 8 if rough and for_clouds else _MOST_CUTS)
     few = states[:: -(-len(states) // 4)]
     nodes = np.unique([] if autonomous else _all_bends(candidates, few, grid))
     return scheme(max(longest, shortest), nodes, autonomous, None, scale, linear, uniform)

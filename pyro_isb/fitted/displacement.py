@@ -62,6 +62,15 @@ class Displacement:
     def __bool__(self) -> bool:
         return bool(self.tables)
 
+    def stratified_draws(self, count: int) -> Tensor:
+        """Return draws of the posterior that lie evenly along the largest draw's shift."""
+        if not self:
+            return torch.zeros(1, dtype=torch.long, device="cpu")
+        shifts = self.tables["shift"].transpose(0, 1).flatten(1)
+        order = (shifts @ shifts[shifts.norm(dim=1).argmax()]).argsort().cpu()
+        rows = order[((torch.arange(count, device="cpu") + 0.5) * len(order) / count).long()]
+        return -(-rows * DRAWS // len(order))
+
     def apply(self, x: Tensor, time: float, draws: Tensor) -> Tensor:
         """Return where the states ``[n, *event]`` at the mode lie under their ``draws``."""
         if not self:

@@ -168,8 +168,7 @@ class LearnedSDE(FittedProcess):
         grid = self.problem.grid
         if not self.displacement and self.mixtures is None:
             return self.drifts.towards(forward).velocity(x, steps)
-        every = DRAWS // _AVERAGED_DRAWS if self.displacement else DRAWS
-        draws = torch.arange(0, DRAWS, every, device="cpu")
+        draws = self.displacement.stratified_draws(_AVERAGED_DRAWS)
         total = torch.zeros_like(x)
         for step in steps.unique().tolist():
             rows = (steps == step).expand(len(x))

@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from pyro_isb._support.linalg import root
+from pyro_isb.learning.evidence import STREAMS
 from pyro_isb.learning.importance import Weighted
 from pyro_isb.learning.target import Target
 
@@ -56,18 +57,16 @@ class CheckPoints:
     mean: Tensor
     whitening: Tensor  # (D, k) onto as many principal axes as the draws can support
     is_noisy: bool  # whether either target is estimated by simulation
+    are_both_noisy: bool
 
     @classmethod
-    def of(cls, sample: Weighted, target: Target, *, is_noisy: bool) -> "CheckPoints":
-        """Choose draws from a ``sample`` of the ``target``."""
-        size = sample.draws.shape[2]
-        wanted = min(
-            max(
-                _DRAWS_PER_TERM[is_noisy and not target.differs_by_chain] * (2 * size + 1),
-                _FEWEST_DRAWS,
-            ),
-            _MOST_DRAWS,
-        )
+    def of(cls, sample: Weighted, target: Target, finer: Target) -> "CheckPoints":
+        """Choose draws from a ``sample`` of the ``target``, to compare it with a ``finer`` one."""
+        size, is_noisy = sample.draws.shape[2], finer.is_random
+        wanted = _DRAWS_PER_TERM[is_noisy and not target.differs_by_chain] * (2 * size + 1)
+        if finer.is_noisy:  # whose noise hides a trend in few draws, and whose batch is as quick
+            wanted = max(wanted, finer.batch_size // 4)
+        wanted = min(max(wanted, _FEWEST_DRAWS), _MOST_DRAWS)
         draws, log_density = sample.typical(wanted)
         if target.is_noisy:  # the weights have favoured lucky estimates
             log_density = target(draws)
@@ -75,7 +74,7 @@ class CheckPoints:
         mean = weights @ every
         factor = root((weights[:, None] * (every - mean)).T @ (every - mean))
         whitening = torch.linalg.inv(factor).T[:, : max(1, len(draws) // 4)]
-        return cls(draws, log_density, mean, whitening, is_noisy)
+        return cls(draws, log_density, mean, whitening, is_noisy, target.is_random)
 
     def design(self, draws: Tensor) -> Tensor:
         """Return the columns 1, z and z² of the regression, for whitened draws z."""
@@ -108,9 +107,9 @@ class CheckPoints:
         shift = math.sqrt(max(0.0, variance - by_chance))
         if not self.is_noisy:  # then the residual is no noise, and moves the posterior too
             shift = math.sqrt(variance + noise_variance)
-        log_ratio = float(centre + gains.mean())
-        doubt = noise_variance / 2 + 3 * math.sqrt(
-            noise_variance / len(gains)
-        )  # log L errs downward
+        # The log of an unbiased estimate errs downward, by half its variance if it is normal.
+        bias = noise_variance / 2 * (self.is_noisy and not self.are_both_noisy)
+        log_ratio = float(centre + gains.mean()) + bias
+        doubt = noise_variance / 4 + 3 * math.sqrt(noise_variance / min(len(gains), STREAMS))
         log_ratio *= abs(log_ratio) > doubt * self.is_noisy
         return Check(shift, math.sqrt(noise_variance), log_ratio, fine, coefficients, self)

@@ -131,7 +131,11 @@ class Evidence(ABC):
         """
         return []
 
-    def by_particles(self, draw: Draw, solver: Solver) -> Self:
+    def for_solver(self, solver: Solver) -> Self:
+        """Return this level with anything recomputed that was calibrated under another solver."""
+        return self
+
+    def by_particles(self, draw: Draw, solver: Solver) -> "Evidence":
         """Return the particle estimate of the same likelihood, which assumes no Gaussian shape."""
         return self
 

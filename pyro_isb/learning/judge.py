@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from pyro_isb._support.deadline import is_late
-from pyro_isb.equation.status import solver_status
+from pyro_isb.equation.status import TOLERATED_UNSOLVED, solver_status
 from pyro_isb.learning.checks import Check, CheckPoints
 from pyro_isb.learning.importance import MOST_PARETO_K, ImportanceSampler, Weighted, fitted_proposal
 from pyro_isb.learning.pace import Pace
@@ -25,6 +25,7 @@ AGREEING_SHIFT = 0.25  # in standard deviations, within which a quick likelihood
 CORRECTED_SHIFT = 0.6  # within which a finer simulation's smoothed weights stand in for it
 MOST_NOISE = 2.0  # of the log-weights in a check, beyond which it says too little
 
+_AGREEING_LOG_RATIO = 1.0  # of the two evidences, within which a quick likelihood is accepted
 _FILTER_NOISE = 0.8  # the standard deviation of a filter's log-likelihood that is aimed at
 _PROBES, _OUTLYING = 16, 6.0  # draws that measure that in each round; the most that one may count
 _ADAPTING_ROUNDS, _FINAL_ROUNDS, _MOST_REFINEMENTS, _MOST_LEVELS = 10, 8, 2, 14
@@ -78,11 +79,12 @@ class Judge:
     ) -> None:
         self.target, self.sampler = target, ImportanceSampler(proposal)
         self.effort, self.pace, self.progress = effort, pace, progress
+
         self.noise, self.unsolved = 0.0, 0.0  # in the latest round
         self._probes = proposal.parts.mean[0, 0, :0]
 
-    def pass_levels(self) -> None:
-        """Adapt to more and more of the data."""
+    def pass_levels(self, *, may_give_up: bool = False) -> bool:
+        """Adapt to more and more of the data. Return false on giving up at poor weights."""
         draws = self.sampler.proposal.sample_evenly(64)
         best = self.sampler.proposal.parts.mean[0, 0, 0]
         for _ in range(_MOST_LEVELS):
@@ -91,6 +93,9 @@ class Judge:
             self.adapt_to(later)
             draws, best = self.sampler.sample.typical(64)[0], self.sampler.sample.best
             self.progress(0.5 * math.sqrt(later.share))
+            if may_give_up and not self.sampler.is_adapted:
+                return False
+        return True
 
     def adapt_to(self, target: Target) -> None:
         """Change the target, and take rounds until its weights need no tempering."""
@@ -125,16 +130,19 @@ class Judge:
             run: A finished sample of the present target, if another sampler has made it.
         """
         sample = self.sampler.sample if run is None else run.sample
-        if (general := self.target.by_particles(sample.typical(8)[0], sample.best)) is not None:
+        general = self.target.by_particles(sample.typical(8)[0], sample.best)
+        if general is not None and general.share < 1:  # a synthetic likelihood only proposes
+            trial = Judge(general, self.sampler.proposal, self.effort, self.pace, self.progress)
+            if trial.pass_levels(may_give_up=True):
+                return trial.conclude()
+        elif general is not None:
             general, check = self._check_quick(general, sample)
             is_unchecked = check.noise > 2 * MOST_NOISE or any(
                 p.is_unchecked for p in general.parts
             )
-            if (
-                check.shift <= AGREEING_SHIFT
-                or is_unchecked
-                or is_late("the check of the evidence")
-            ):
+            agrees = check.shift <= AGREEING_SHIFT
+            agrees &= not general.is_noisy or abs(check.log_ratio) < _AGREEING_LOG_RATIO
+            if agrees or is_unchecked or is_late("the check of the evidence"):
                 run = run or self._run(self.extend())
                 if is_unchecked:
                     run.record(unchecked=1 + (not all(p.seems_exact for p in self.target.parts)))
@@ -147,17 +155,10 @@ class Judge:
             run, sample = None, self.sampler.sample
 
         for attempts in reversed(range(_MOST_REFINEMENTS + 1)):
-            points = CheckPoints.of(sample, self.target, is_noisy=self.target.is_random)
             finest = self.target.with_more_particles().with_finer_steps()
+            points = CheckPoints.of(sample, self.target, finest)
             check = points.check(finest)
-            if (
-                (
-                    check.shift <= CORRECTED_SHIFT
-                    and (check.noise < MOST_NOISE or self.target.is_noisy)
-                )
-                or not attempts
-                or is_late("the check of the evidence")
-            ):
+            if self._accepts(check) or not attempts or is_late("the check of the evidence"):
                 break
             if (finer := self._refined(points, check)) is None:
                 break
@@ -167,14 +168,21 @@ class Judge:
         self.progress(0.7)
         run = run or self._run(self.extend())
         run.log_evidence = run.evidence + check.log_ratio
-        if not self.target.is_noisy:  # a filter's check is too noisy to correct the tails
-            run.sample = run.sample.reweighted(check.trend(run.sample.draws))
+        run.sample = run.sample.reweighted(check.trend(run.sample.draws))
         run.record(simulation_error=check.shift)
         return run
 
+    def _accepts(self, check: Check) -> bool:
+        """Whether a finer simulation agrees. A filter's noisy check can correct less of a shift."""
+        if self.unsolved > TOLERATED_UNSOLVED:
+            return False
+        if self.target.is_noisy:
+            return check.shift <= AGREEING_SHIFT
+        return check.shift <= CORRECTED_SHIFT and check.noise < MOST_NOISE
+
     def _check_quick(self, general: Target, sample: Weighted) -> tuple[Target, Check]:
         """Compare a quick target with the particles', adding particles while those may err."""
-        points = CheckPoints.of(sample, self.target, is_noisy=general.is_random)
+        points = CheckPoints.of(sample, self.target, general)
         check = points.check(general)
         earlier = math.inf
         while general.is_noisy and general.can_grow and not is_late("the check of the evidence"):
@@ -207,7 +215,7 @@ class Judge:
 
         That noise is measured in the same batch, by evaluating earlier draws twice.
         """
-        target, probes = self.target, self._probes
+        target, probes = self.target.reseeded(), self._probes
 
         def density(draws: Tensor) -> Tensor:
             vectors = torch.cat([draws.flatten(0, 1), probes, probes])

@@ -345,7 +345,7 @@ class ReadingsEvidence(Evidence):
     def _for_particles(self, draw: Draw, solver: Solver) -> Self:
         """Return the particle filter's evidence, with its proposal and size from a pilot run."""
         chosen, needed, visited = self._tuned_filter(draw, solver)
-        return chosen._visiting(visited, particles=_power_of_two(needed, _MOST_AT_FIRST))
+        return chosen._visiting(visited, particles=_power_of_two(2 * needed, _MOST_AT_FIRST))
 
     def _tuned_filter(self, draw: Draw, solver: Solver) -> tuple[Self, float, Tensor]:
         """Return this evidence with a proposal for its particles, and that one's :meth:`_pilot`.

@@ -26,6 +26,7 @@ _MOST_ROWS = 1000  # of a cloud, behind the posterior
 _SIMULATED, _COPIES = 2**13, 4  # particles of a calibration in all, and the fewest for one row
 _FAR = 100.0  # the dispersion above which a draw says nothing about the errors near the mode
 _BEYOND_CHANCE = 5.0  # standard deviations of a chi-square
+_PROPOSED_SHARE = 1 / 16  # of the rows, whose exact posterior is about as wide as this one
 _MOST_DISPERSION = 1e4  # or a draw that blows up would leave no likelihood at all
 
 
@@ -72,11 +73,15 @@ class SnapshotEvidence(Evidence):
     The first needs no scale and has no bias. The second knows how the rows of each time err, as
     the end of one interval and the start of the next, so it gives the uncertainty. Each level
     calibrates it at a better draw. A small simulation then only has to give the change from there.
+
+    Attributes:
+        exact: The particle estimate of the rows' own likelihood, if they have one.
     """
 
     may_leap = True
 
     intervals: Sequence[Interval]
+    exact: Evidence | None = None
     particles: int = 64
     calibration: _Calibration | None = None
     starts: Tensor | None = None  # (particles / 2, intervals, *event)
@@ -135,6 +140,16 @@ class SnapshotEvidence(Evidence):
         settled = self.calibration is not None and dispersion > 0.7 * self.calibration.dispersion
         found = _Calibration(draw, solver, residuals, matrix, dispersion, settled)
         return replace(self, calibration=found, share=1.0).resized(self.particles)
+
+    def for_solver(self, solver: Solver) -> Self:
+        assert self.calibration is not None
+        return self.last_level(self.calibration.draw, solver)
+
+    def by_particles(self, draw: Draw, solver: Solver) -> Evidence:
+        """Rows that scatter more than the model allows keep these intervals, which are wider."""
+        if self.exact is None or self.last_level(draw, solver).misfit > 1:
+            return self
+        return replace(self.exact, arm=self.arm, share=_PROPOSED_SHARE)
 
     @property
     def is_synthetic(self) -> bool:

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from pyro_isb._support.batching import obstacle, over_batch
+from pyro_isb._support.random import new_seed
 from pyro_isb.equation.solver import Euler, Exponential, Solver
 from pyro_isb.equation.step_size import choose_solver
 from pyro_isb.learning.evidence import STREAMS, Evidence
@@ -71,7 +72,8 @@ class Target:
         """Return the target under the particle estimate, or ``None`` if it is so already.
 
         It is tuned to some draws of the posterior, and to the ``best``. Its solver has half the
-        steps' length, and takes no short cut for a linear equation.
+        steps' length, and takes no short cut for a linear equation. In place of a synthetic
+        likelihood it has only a share of the rows as yet.
         """
         draw, solver = self.at(best), self.solver
         if isinstance(solver, Exponential):
@@ -88,12 +90,18 @@ class Target:
         is_synthetic = all(part.is_synthetic for part in self.parts)
         if is_synthetic and isinstance(self.solver, Exponential) and self.solver.is_linear:
             return replace(self, solver=replace(self.solver, precision=self.solver.precision + 1))
-        return replace(self, solver=self.solver.refined())
+        solver = self.solver.refined()
+        return replace(self, parts=[part.for_solver(solver) for part in self.parts], solver=solver)
 
     def with_more_particles(self) -> "Target":
         """Return the target with more particles wherever too few would bias it, or else itself."""
         parts = [part.with_less_bias() for part in self.parts]
         return self if parts == list(self.parts) else replace(self, parts=parts)
+
+    def reseeded(self) -> "Target":
+        """Return the target with new random numbers in each unbiased estimate."""
+        parts = [replace(p, seed=new_seed()) if p.is_noisy else p for p in self.parts]
+        return replace(self, parts=parts) if self.is_noisy else self
 
     def with_less_noise(self, factor: int) -> "Target":
         """Return the target with so many times the particles in each unbiased estimate."""
@@ -170,7 +178,11 @@ class Target:
             arguments = candidates, states, problem.spread, problem.grid
             solvers.append(
                 choose_solver(
-                    *arguments, rough=rough, may_leap=may_leap, for_particles=for_particles
+                    *arguments,
+                    rough=rough,
+                    may_leap=may_leap,
+                    for_particles=for_particles,
+                    for_clouds=for_particles or self.is_random,
                 )
             )
         stiff = [item for item in solvers if isinstance(item, Exponential)] or solvers

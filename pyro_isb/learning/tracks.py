@@ -34,7 +34,10 @@ def smooth_tracks(
     if isinstance(solver, Euler):
         solver = replace(solver, times=problem.grid.times, scale=problem.spread)
     declares_start = posterior.best.dynamics.initial is not None
-    declares_start |= problem.starts_tracks and not tracks.are_states
+    is_read_at_start = len(tracks.owners[tracks.indices == 0].unique()) == len(
+        tracks.owners.unique()
+    )
+    declares_start |= problem.starts_tracks and not (tracks.are_states or is_read_at_start)
     readings = Readings.of_tracks(tracks, grid.span[0] if declares_start else None)
     readings = readings.from_the_start() if declares_start else readings
     evidence = ReadingsEvidence(

@@ -11,7 +11,7 @@ from pyro_isb.equation.grid import TimeGrid
 from pyro_isb.mixtures.basis import Basis
 from pyro_isb.mixtures.ensemble import MixtureEnsemble
 from pyro_isb.mixtures.growth import ComponentGrowth, GrowthEvidence
-from pyro_isb.mixtures.marginal import Marginal, choose_size, cluster
+from pyro_isb.mixtures.marginal import Marginal, choose_sizes, cluster
 from pyro_isb.mixtures.pairs import couple
 from pyro_isb.mixtures.reference import AffineGaussian, LinearReference
 
@@ -36,9 +36,7 @@ def fit_ensemble(
         steps: The reference on each step of the grid, in the ``basis``.
         clouds: States by increasing grid index, from the first to the last.
         groups: The label of each state's group, by the same indices.
-        has_real_noise: Whether the diffusion is declared or learned. The clouds then get the fewest
-            components that fit, since the bridge between two components is Schrödinger's, while
-            that between two mixtures is only near it.
+        has_real_noise: Whether the diffusion is declared or learned, and not only assumed.
         growth: If there is any, that from each cloud to the next, by the earlier one's index.
     """
     knots, block_size = list(clouds), steps.F.block_size
@@ -51,9 +49,9 @@ def fit_ensemble(
 
     clusterings = {}
     marginals: list = []
-    for knot, cloud in clouds.items():
-        points = basis.inward(cloud)
-        count = choose_size(points, block_size, fewest=has_real_noise)
+    projected = [basis.inward(cloud) for cloud in clouds.values()]
+    counts = choose_sizes(projected, block_size, has_real_noise=has_real_noise)
+    for knot, points, count in zip(knots, projected, counts, strict=True):
         with seeded(0, len(marginals)):
             clustering = clusterings[knot] = cluster(points, partitions[knot], count, block_size)
         covariances = clustering.mixture.group_covariances(groups[knot][clustering.exemplars])

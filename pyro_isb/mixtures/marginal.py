@@ -1,5 +1,6 @@
 """The ensemble's Gaussian mixtures for the cloud of one time."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -40,27 +41,39 @@ class Clustering(NamedTuple):
     losses: Tensor
 
 
-def choose_size(points: Tensor, block_size: int, *, fewest: bool = False) -> int:
-    """Return the number of components for a cloud, which no seed changes.
+def choose_sizes(clouds: Sequence[Tensor], block_size: int, *, has_real_noise: bool) -> list[int]:
+    """Return the number of components for each cloud, which no seed changes.
 
-    Too few blur real cells, while the ensemble averages out the noise of too many. So a cloud gets
-    as many as its rows allow, unless cross-validation prefers a few Gaussians. It then gets the
-    most whose held-out log-likelihood is within two standard errors of the best; or the fewest, if
-    rows are plentiful for their dimension or ``fewest`` is asked for. Under 20 rows are point
-    masses, with a component each.
+    Too few blur real cells, and lose which part of a cloud goes where, while the ensemble averages
+    out the noise of too many. So each cloud gets the most that :func:`_plausible_sizes` allows.
+
+    If one Gaussian fits every cloud, each gets one, since the bridge between Gaussians is exactly
+    Schrödinger's. That takes plentiful rows for their dimension, or a diffusion that is declared or
+    learned, which ``has_real_noise`` says.
+    """
+    sizes = [_plausible_sizes(points, block_size) for points in clouds]
+    has_power = all(len(x) >= _ROWS_PER_COORDINATE * x.shape[1] for x in clouds if len(x) > 1)
+    if all(1 in own for own in sizes) and (has_real_noise or has_power):
+        return [1] * len(clouds)
+    return [max(own) for own in sizes]
+
+
+def _plausible_sizes(points: Tensor, block_size: int) -> list[int]:
+    """Return the sizes whose held-out log-likelihood is within two standard errors of the best.
+
+    If the largest size that is tried is the best, the cloud gets as many as its rows allow. Under
+    20 rows are point masses, with a component each.
     """
     if len(points) < PLENTIFUL:
-        return len(points)
+        return [len(points)]
     most = min(_MOST_COMPONENTS, len(points) // _FEWEST_ROWS)
     with seeded(0):
         sample = points[torch.randperm(len(points), device=points.device)[:_VALIDATED_ROWS]]
         scores = {k: _held_out_log_densities(sample, k, block_size) for k in _SIZES if k <= most}
     best = max(scores, key=lambda size: float(scores[size].sum()))
     if best == _SIZES[-1]:
-        return most
-    sizes = [size for size, values in scores.items() if not _is_below(values, scores[best])]
-    has_power = len(points) >= _ROWS_PER_COORDINATE * points.shape[1]
-    return min(sizes) if fewest or has_power else max(sizes)
+        return [most]
+    return [size for size, values in scores.items() if not _is_below(values, scores[best])]
 
 
 def _held_out_log_densities(points: Tensor, size: int, block_size: int) -> Tensor:

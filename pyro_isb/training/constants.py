@@ -95,8 +95,7 @@ def learn(data: Data, progress: Progress) -> Found:
 def synthetic_instead(data: Data, run: Run, arm: int = 0) -> Target | None:
     """Return the target with a synthetic likelihood, if particles have not served a population.
 
-    They have not if more of them would still move the posterior, or if exact states scatter more
-    than the model allows, which the synthetic likelihood answers with wider intervals.
+    They have not if more of them would still move the posterior, or if their weights are poor.
     """
     target = run.target.of_arm(arm)
     last, model = target.parts[-1], data.plan.model
@@ -115,12 +114,9 @@ def synthetic_instead(data: Data, run: Run, arm: int = 0) -> Target | None:
         return None
     has_failed = run.report.get("simulation_error", 0) > 2 * CORRECTED_SHIFT
     has_failed |= run.report.get("importance_ess", math.inf) < LEAST_ESS / 2
-    if not (has_failed or last.are_exact):
-        return None
-    clouds, draw = evidence.between_clouds(data), target.at(run.best)
-    if not has_failed and clouds.last_level(draw, target.solver).misfit == 1:
-        return None
-    return _target(data, arm, model.program, [clouds])
+    return (
+        _target(data, arm, model.program, [evidence.between_clouds(data)]) if has_failed else None
+    )
 
 
 def choose(data: Data, progress: Progress, arm: int = 0) -> Chosen:
@@ -232,6 +228,8 @@ def _target(
     are_lone = (
         isinstance(rows, ReadingsEvidence) and len(rows.readings) == 1 and not data.plan.is_series
     )
+    if isinstance(last, SnapshotEvidence) and last.exact is not None:
+        last = last.exact
     if isinstance(last, PopulationEvidence) or are_lone:
         found = prior(Start(last.problem, guesses, None, arm, is_constant=False))
     elif isinstance(last, ReadingsEvidence) and last.individuals == 1 and not problem.tracks:

@@ -172,7 +172,7 @@ def _of_anonymous_rows(data: Data, declared: bool) -> list[Evidence]:
         by_clouds |= any(item.name not in sloped for item in snapshots)
     if by_clouds and can_compare_clouds(data):
         exact = _of_exact_states(data) if declared else None
-        return [exact or between_clouds(data)]
+        return [replace(between_clouds(data), exact=exact)]
     rows, start = rows_to_score(problem if declared else data.windows), problem.grid.span[0]
     own = [item for item in rows if plan.is_series or item.pooling.one_individual]
     parts: list[Evidence] = (

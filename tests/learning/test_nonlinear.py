@@ -1,6 +1,7 @@
 """Nonlinear posteriors against a grid, and the checks that say when one is not to be trusted."""
 
 import math
+import warnings
 from unittest.mock import patch
 
 import arviz as az
@@ -206,17 +207,18 @@ def van_der_pol(x, t):
 
 
 def test_a_long_gap_is_solved_or_reported():
-    kernel = Kernel(van_der_pol, 0.0, torch.zeros(2), Exponential(autonomous=True, precision=2))
-    start = torch.tensor([[2.0, 0.0]]).double()
+    def solved(precision):
+        solver = Exponential(autonomous=True, precision=precision)
+        motion = flow.Flow(Kernel(van_der_pol, 0.0, torch.zeros(2), solver), noisy=False)
+        return motion.between(torch.tensor([[2.0, 0.0]]).double(), 0.0, 30.0).mean[0]
+
     exact = solve_ivp(
         lambda t, x: van_der_pol(torch.tensor(x)[None], t)[0], (0, 30), [2, 0], rtol=1e-8
     )
-    close(flow.Flow(kernel, noisy=False).between(start, 0.0, 30.0).mean[0, 0], exact.y[0, -1], 0.03)
-    with (
-        patch.object(flow, "_MOST_STEPS", 41),
-        pytest.warns(isb.errors.ConvergenceWarning, match="ran out"),
-    ):
-        flow.Flow(kernel, noisy=False).between(start, 0.0, 30.0)
+    with pytest.warns(isb.errors.ConvergenceWarning, match="ran out"):
+        solved(0)
+    with warnings.catch_warnings(action="error"):
+        close(solved(3), exact.y[:, -1], 0.03)
 
 
 @pytest.mark.parametrize("unit", [1.0, 1e4])
