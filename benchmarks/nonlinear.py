@@ -6,7 +6,7 @@ The three constants are the logs of factors on the drift, the noise and the inst
 import math
 import time
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import fokker_planck
@@ -42,6 +42,7 @@ class Case:
     modes: int
     start_of: str
     unknown: tuple
+    fineness: int = 1  # of the grid in the plane: its steps are so many times shorter
 
     @classmethod
     def draw(cls, seed):
@@ -189,7 +190,8 @@ class Case:
 
         In the plane the axis is Lamperti's transform of the state, on which the noise is constant.
         """
-        axis = np.linspace(-5.5, 5.5, 161) if self.size == 1 else np.linspace(-3.9, 3.9, 53)
+        count = round(53 * self.fineness**0.5)
+        axis = np.linspace(-5.5, 5.5, 161) if self.size == 1 else np.linspace(-3.9, 3.9, count)
         x = 2 * np.sinh(axis / 2) if self.size == 2 and self.noise == "varying" else axis
         return axis, x, np.gradient(x)
 
@@ -209,7 +211,9 @@ class Case:
                 variance = (g * self.shape(x)) ** 2
                 return fokker_planck.birth_and_death(x, velocity(x[:, None])[:, 0], variance, STEP)
             drift = transformed if self.noise == "varying" else velocity
-            return fokker_planck.splitting(axis, lambda z: drift(z).clip(-20, 20), g, STEP)
+            length = STEP / self.fineness
+            step = fokker_planck.splitting(axis, lambda z: drift(z).clip(-20, 20), g, length)
+            return lambda masses, count: step(masses, count * self.fineness)
 
         early = phase(True)
         late = phase(False) if self.ends else early
@@ -274,8 +278,24 @@ class Case:
         return np.exp(np.array(totals[:-1]) - totals[-1])
 
     def reference(self):
+        """Return weighted draws of the constants.
+
+        Exact states in the plane are sharp enough to show the splitting's error. A finer grid's
+        gain in log-likelihood is regressed on a few draws, and corrects the weights.
+        """
         widths = [WIDTHS[name] for name in self.unknown]
-        return fokker_planck.posterior(self.log_likelihood, [0] * len(widths), widths)
+        return self.corrected(
+            *fokker_planck.posterior(self.log_likelihood, [0] * len(widths), widths)
+        )
+
+    def corrected(self, z, weights):
+        if self.size == 1 or self.rows != "states":
+            return z, weights
+        finer, some = replace(self, fineness=4), z[np.argsort(-weights)[:: len(z) // 12][:6]]
+        gains = [finer.log_likelihood(u) - self.log_likelihood(u) for u in some]
+        slopes = np.linalg.lstsq(np.c_[some, np.ones(len(some))], gains)[0][:-1]
+        weights = weights * np.exp((z - some[0]) @ slopes)
+        return z, weights / weights.sum()
 
     def misses(self, bridge, reference):
         """Return the worst quantile's error in sd, and that of a state's distribution function."""

@@ -41,6 +41,7 @@ _PILOT, _PILOT_STAGES = 128, 48  # the particles and stages of the run that size
 _PILOT_INDIVIDUALS = 32
 _CHECKED_VARIANCE, _MOST_CHECKED_WIDTH = 2.0, 2**15  # of a filter that checks the approximation
 _SORTING_GAIN = 2.0  # by which quasi-random noise cuts the filter's variance, in one coordinate
+_FEWEST_IN_ALL = 256  # particles of all the individuals, since one pilot run may have been lucky
 _MOST_AT_FIRST = 128  # particles; the sampler adds more if it measures too much noise
 _BOOTSTRAP_UP_TO = 1024  # particles of all the individuals; beyond that, guiding them costs less
 
@@ -345,7 +346,8 @@ class ReadingsEvidence(Evidence):
     def _for_particles(self, draw: Draw, solver: Solver) -> Self:
         """Return the particle filter's evidence, with its proposal and size from a pilot run."""
         chosen, needed, visited = self._tuned_filter(draw, solver)
-        return chosen._visiting(visited, particles=_power_of_two(2 * needed, _MOST_AT_FIRST))
+        wanted = max(2 * needed, _FEWEST_IN_ALL * self.share / self.part.individuals)
+        return chosen._visiting(visited, particles=_power_of_two(wanted, _MOST_AT_FIRST))
 
     def _tuned_filter(self, draw: Draw, solver: Solver) -> tuple[Self, float, Tensor]:
         """Return this evidence with a proposal for its particles, and that one's :meth:`_pilot`.
