@@ -280,7 +280,7 @@ class Case:
     def reference(self):
         """Return weighted draws of the constants.
 
-        Exact states in the plane are sharp enough to show the splitting's error. A finer grid's
+        Snapshots in the plane have enough rows to show the splitting's error. A finer grid's
         gain in log-likelihood is regressed on a few draws, and corrects the weights.
         """
         widths = [WIDTHS[name] for name in self.unknown]
@@ -289,7 +289,7 @@ class Case:
         )
 
     def corrected(self, z, weights):
-        if self.size == 1 or self.rows != "states":
+        if self.size == 1 or self.rows in ("series", "tracks"):
             return z, weights
         finer, some = replace(self, fineness=4), z[np.argsort(-weights)[:: len(z) // 12][:6]]
         gains = [finer.log_likelihood(u) - self.log_likelihood(u) for u in some]

@@ -5,7 +5,7 @@ import math
 from pyro_isb.equation.status import TOLERATED_UNSOLVED
 from pyro_isb.fitted.fitted import Fitted
 from pyro_isb.learning.importance import MOST_PARETO_K
-from pyro_isb.learning.judge import AGREEING_SHIFT, CORRECTED_SHIFT
+from pyro_isb.learning.judge import AGREEING_SHIFT, UNTRUSTED_SHIFT
 from pyro_isb.learning.sampler import LEAST_ESS, MOST_R_HAT
 from pyro_isb.model.posterior import CHAINS
 
@@ -41,7 +41,7 @@ def _faults_of_weights(report: dict[str, float]) -> list[str]:
         f"importance ESS {ess:.0f}": ess < LEAST_ESS / 2,
         f"Pareto k {k:.2f}": k > MOST_PARETO_K and ess < 2 * LEAST_ESS,
         f"more particles and shorter steps move it by {error:.1f} standard deviations": error
-        > 2 * CORRECTED_SHIFT,
+        > UNTRUSTED_SHIFT,
         f"a more general likelihood would move it by {shift:.1f} standard deviations": shift
         > 2 * AGREEING_SHIFT,
         "too many particles would be needed to check its Gaussian approximation": report.get(

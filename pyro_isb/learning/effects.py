@@ -151,12 +151,12 @@ class EffectsEvidence(Evidence):
     def with_less_noise(self, factor: int) -> Self:
         return replace(self, given_effects=self.given_effects.with_less_noise(factor))
 
-    def with_less_bias(self) -> Self:
-        inner = self.given_effects.with_less_bias()
+    def with_less_bias(self, factor: int) -> Self:
+        inner = self.given_effects.with_less_bias(factor)
         if self.anchor is None:
             return self if inner is self.given_effects else replace(self, given_effects=inner)
         return replace(
-            self, particles=4 * self.particles, is_refitted=not self.is_random, seed=new_seed()
+            self, particles=factor * self.particles, is_refitted=not self.is_random, seed=new_seed()
         )
 
     def _weighted(

@@ -116,7 +116,7 @@ def _without_constants(target: Target) -> Run:
     target = target.adapted(nothing, whole=True) or target
     target = (
         (target.by_particles(nothing[None], nothing) or target)
-        .with_more_particles()
+        .with_more_particles(4)
         .with_less_noise(4)
     )
     draws = nothing.expand(CHAINS, 1, 0)

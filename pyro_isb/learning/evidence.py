@@ -143,11 +143,11 @@ class Evidence(ABC):
         """Return an unbiased estimate with so many times the particles."""
         return self.resized(factor * self.particles) if self.is_noisy else self
 
-    def with_less_bias(self) -> Self:
-        """Return any other simulation with four times the particles, and new random numbers."""
+    def with_less_bias(self, factor: int) -> Self:
+        """Return any other simulation with so many times the particles, and new random numbers."""
         if self.is_unbiased or not self.particles:
             return self
-        return replace(self, seed=new_seed()).resized(4 * self.particles)
+        return replace(self, seed=new_seed()).resized(factor * self.particles)
 
     def resized(self, particles: int) -> Self:
         """Return this level with another number of particles."""

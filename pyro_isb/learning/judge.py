@@ -6,7 +6,7 @@ estimate agrees. Otherwise that estimate becomes the target, and the proposal ad
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import torch
@@ -14,7 +14,7 @@ from torch import Tensor
 
 from pyro_isb._support.deadline import is_late
 from pyro_isb.equation.status import TOLERATED_UNSOLVED, solver_status
-from pyro_isb.learning.checks import Check, CheckPoints
+from pyro_isb.learning.checks import Check, compare
 from pyro_isb.learning.importance import MOST_PARETO_K, ImportanceSampler, Weighted, fitted_proposal
 from pyro_isb.learning.pace import Pace
 from pyro_isb.learning.proposals import Mixture
@@ -22,7 +22,8 @@ from pyro_isb.learning.target import Target
 from pyro_isb.model.posterior import CHAINS, DRAWS
 
 AGREEING_SHIFT = 0.25  # in standard deviations, within which a quick likelihood is accepted
-CORRECTED_SHIFT = 0.6  # within which a finer simulation's smoothed weights stand in for it
+_CORRECTED_SHIFT = 0.9  # within which a finer simulation's smoothed weights stand in for it
+UNTRUSTED_SHIFT = 1.2  # beyond which the posterior counts as not converged
 MOST_NOISE = 2.0  # of the log-weights in a check, beyond which it says too little
 
 _AGREEING_LOG_RATIO = 1.0  # of the two evidences, within which a quick likelihood is accepted
@@ -129,46 +130,52 @@ class Judge:
         Args:
             run: A finished sample of the present target, if another sampler has made it.
         """
-        sample = self.sampler.sample if run is None else run.sample
+        sample = self._sample(run)
         general = self.target.by_particles(sample.typical(8)[0], sample.best)
-        if general is not None and general.share < 1:  # a synthetic likelihood only proposes
+        if general is None:
+            return self._refine(run)
+        if general.share < 1:  # a synthetic likelihood only proposes
             trial = Judge(general, self.sampler.proposal, self.effort, self.pace, self.progress)
-            if trial.pass_levels(may_give_up=True):
-                return trial.conclude()
-        elif general is not None:
-            general, check = self._check_quick(general, sample)
-            is_unchecked = check.noise > 2 * MOST_NOISE or any(
-                p.is_unchecked for p in general.parts
-            )
-            agrees = check.shift <= AGREEING_SHIFT
-            agrees &= not general.is_noisy or abs(check.log_ratio) < _AGREEING_LOG_RATIO
-            if agrees or is_unchecked or is_late("the check of the evidence"):
-                run = run or self._run(self.extend())
-                if is_unchecked:
-                    run.record(unchecked=1 + (not all(p.seems_exact for p in self.target.parts)))
-                if check.noise <= 2 * MOST_NOISE:
-                    run.record(particle_shift=check.shift)
-                    run.log_evidence = run.evidence + check.log_ratio
-                return run
-            self.sampler.proposal = _reweighted_proposal(sample, check)
-            self.adapt_to(general)
-            run, sample = None, self.sampler.sample
+            return trial.conclude() if trial.pass_levels(may_give_up=True) else self._refine(run)
 
-        for attempts in reversed(range(_MOST_REFINEMENTS + 1)):
-            finest = self.target.with_more_particles().with_finer_steps()
-            points = CheckPoints.of(sample, self.target, finest)
-            check = points.check(finest)
-            if self._accepts(check) or not attempts or is_late("the check of the evidence"):
+        general, check = self._check_quick(general, sample)
+        is_too_noisy = check.noise > 2 * MOST_NOISE
+        is_unchecked = is_too_noisy or any(part.is_unchecked for part in general.parts)
+        agrees = check.shift <= AGREEING_SHIFT
+        agrees &= not general.is_noisy or abs(check.log_ratio) < _AGREEING_LOG_RATIO
+        if not (agrees or is_unchecked or is_late("the check of the evidence")):
+            self._move_to(general, sample, check)
+            return self._refine(None)
+        run = run or self._run(self.extend())
+        if is_unchecked:
+            run.record(unchecked=1 + (not all(part.seems_exact for part in self.target.parts)))
+        if not is_too_noisy:
+            run.record(particle_shift=check.shift)
+            run.log_evidence = run.evidence + check.log_ratio
+        return run
+
+    def _refine(self, run: Run | None) -> Run:
+        """Compare the target with a finer simulation until they agree, and correct what is left.
+
+        A simulation that all of a chain's draws share errs smoothly. The trend of its error is then
+        added to it, as a control variate, which costs less than taking the finer one.
+        """
+        for attempt in range(_MOST_REFINEMENTS + 1):
+            target, sample = self.target, self._sample(run)
+            factor = 4 * 2 ** min(attempt + 1, 2) if target.has_shared_particles else 4
+            finer = target.with_more_particles(factor).with_finer_steps()
+            check = compare(sample, target, finer)
+            is_last = attempt == _MOST_REFINEMENTS or is_late("the check of the evidence")
+            if self._accepts(check) or is_last:
                 break
-            if (finer := self._refined(points, check)) is None:
-                break
-            self.sampler.proposal = _reweighted_proposal(sample, check)
-            self.adapt_to(finer)
-            run, sample = None, self.sampler.sample
+            if target.has_shared_particles and self.unsolved <= TOLERATED_UNSOLVED:
+                finer = replace(target, corrections=(*target.corrections, check.trend))
+            self._move_to(finer, sample, check)
+            run = None
         self.progress(0.7)
         run = run or self._run(self.extend())
         run.log_evidence = run.evidence + check.log_ratio
-        run.sample = run.sample.reweighted(check.trend(run.sample.draws))
+        run.sample = check.trend.reweigh(run.sample)
         run.record(simulation_error=check.shift)
         return run
 
@@ -178,37 +185,29 @@ class Judge:
             return False
         if self.target.is_noisy:
             return check.shift <= AGREEING_SHIFT
-        return check.shift <= CORRECTED_SHIFT and check.noise < MOST_NOISE
+        return check.shift <= _CORRECTED_SHIFT and check.noise < MOST_NOISE
 
     def _check_quick(self, general: Target, sample: Weighted) -> tuple[Target, Check]:
         """Compare a quick target with the particles', adding particles while those may err."""
-        points = CheckPoints.of(sample, self.target, general)
-        check = points.check(general)
-        earlier = math.inf
+        check, earlier = compare(sample, self.target, general), math.inf
         while general.is_noisy and general.can_grow and not is_late("the check of the evidence"):
             # A filter's own error falls with more particles, and a wrong approximation's does not.
             may_be_its_own = AGREEING_SHIFT < check.shift < 0.7 * earlier
             if not (may_be_its_own or MOST_NOISE < check.noise < 4 * MOST_NOISE):
                 break
             general, earlier = general.with_less_noise(4), check.shift
-            check = points.check(general)
+            check = compare(sample, self.target, general)
         return general, check
 
-    def _refined(self, points: CheckPoints, check: Check) -> Target | None:
-        """Return the target with more particles, shorter steps or both, as ``check`` demands."""
-        target, larger = self.target, self.target.with_more_particles()
-        if larger is target:
-            return target.with_finer_steps()
-        by_particles = points.check(larger)
-        by_steps = points.compare(by_particles.log_density, check.log_density)
-        refined = (
-            larger
-            if target.can_grow
-            and 2 * (by_particles.shift + by_particles.noise / 3) > by_steps.shift
-            else target
-        )
-        refined = refined.with_finer_steps() if by_steps.shift > CORRECTED_SHIFT / 2 else refined
-        return None if refined is target else refined
+    def _move_to(self, target: Target, sample: Weighted, check: Check) -> None:
+        """Adapt to a more exact target, from a proposal that the check's trend has moved."""
+        moved = check.trend.reweigh(sample)
+        draws, log_weights = moved.draws.flatten(0, 1), moved.tempered(sample.ess / 2)
+        self.sampler.proposal = fitted_proposal(draws, log_weights)
+        self.adapt_to(target)
+
+    def _sample(self, run: Run | None) -> Weighted:
+        return self.sampler.sample if run is None else run.sample
 
     def _step(self) -> None:
         """Take one round. A filter whose likelihood is too noisy then gets more particles.
@@ -264,9 +263,3 @@ class Judge:
         run = Run(self.target, sample)
         run.record(importance_ess=sample.ess, pareto_k=sample.pareto_k, unsolved=self.unsolved)
         return run
-
-
-def _reweighted_proposal(sample: Weighted, check: Check) -> Mixture:
-    """Return a proposal that has moved towards the more exact target of a check."""
-    moved = sample.reweighted(check.trend(sample.draws))
-    return fitted_proposal(moved.draws.flatten(0, 1), moved.tempered(sample.ess / 2))

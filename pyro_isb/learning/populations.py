@@ -215,6 +215,7 @@ def _of_last_step(
     else:
         mean, _, covariance = flow.between(flow.vectors(x), time, item.time)
     rows = flow.vectors(item.rows.tensors[0])
+    mean, covariance = population.with_defensive_component(mean, covariance)
     return population.gaussian_log_likelihoods(rows, mean, flow.resolved(mean, covariance))
 
 

@@ -1,7 +1,7 @@
 """The unnormalised posterior of the constants, and how to make it more exact."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -30,6 +30,7 @@ class Target:
 
     Attributes:
         point: A whole vector of unknowns. It completes shorter ones with the fitted parameters.
+        corrections: Functions of the vectors and their chains, which the log density adds.
     """
 
     unknowns: Unknowns
@@ -37,6 +38,7 @@ class Target:
     point: Tensor
     solver: Solver = Euler()  # noqa: RUF009
     arm: int | None = None  # the one of an experiment that :meth:`at` gives, if not all
+    corrections: tuple[Callable[[Tensor, Tensor], Tensor], ...] = ()
 
     def __call__(self, vectors: Tensor, chains: Tensor | None = None) -> Tensor:
         """Estimate the log density of vectors ``[CHAINS, n, D]``, or ``[n, D]`` of some ``chains``.
@@ -47,7 +49,9 @@ class Target:
         if chains is None:
             chains = torch.arange(len(flat), device="cpu") // vectors.shape[-2]
         streams = chains + CHAINS * torch.randint(STREAMS // CHAINS, chains.shape, device="cpu")
-        return self.evaluate(flat, streams, terms=False)[0].view(vectors.shape[:-1])
+        log_density = self.evaluate(flat, streams, terms=False)[0]
+        log_density = sum((correct(flat, chains) for correct in self.corrections), log_density)
+        return log_density.view(vectors.shape[:-1])
 
     def evaluate(self, vectors: Tensor, streams: Tensor, *, terms: bool) -> tuple[Tensor, ...]:
         """Return the log densities, which are -inf wherever a run fails, and perhaps the terms."""
@@ -93,10 +97,10 @@ class Target:
         solver = self.solver.refined()
         return replace(self, parts=[part.for_solver(solver) for part in self.parts], solver=solver)
 
-    def with_more_particles(self) -> "Target":
-        """Return the target with more particles wherever too few would bias it, or else itself."""
-        parts = [part.with_less_bias() for part in self.parts]
-        return self if parts == list(self.parts) else replace(self, parts=parts)
+    def with_more_particles(self, factor: int) -> "Target":
+        """Return the target with so many times the particles, wherever too few would bias it."""
+        parts = [part.with_less_bias(factor) for part in self.parts]
+        return replace(self, parts=parts, corrections=())
 
     def reseeded(self) -> "Target":
         """Return the target with new random numbers in each unbiased estimate."""
@@ -242,6 +246,11 @@ class Target:
     def has_particles(self) -> bool:
         """Whether a part is the particle estimate of its rows' own likelihood."""
         return any(part.is_random and not part.is_synthetic for part in self.parts)
+
+    @property
+    def has_shared_particles(self) -> bool:
+        """Whether such an estimate is biased, since all the rows share its particles."""
+        return self.has_particles and self.differs_by_chain and not self.is_noisy
 
     def _is_finer(self, solver: Solver) -> bool:
         """Whether a solver's steps are clearly shorter, where the parts do not choose their own."""

@@ -22,6 +22,7 @@ from pyro_isb.pooling import logsumexp
 LogLikelihoods = Callable[[slice], Tensor]
 """Returns ``log p(y_j | x_i)`` as ``[rows, particles]``, for some of the rows."""
 
+_DEFENSIVE_VARIANCE = 2.0  # times the cloud's
 _BLOCK = 2**19  # pairs of a particle and a row in one operation, under all the draws of a vmap
 
 
@@ -50,6 +51,18 @@ def unscented_step(kernel: Kernel, x: Tensor, steps: Sequence[Step]) -> tuple[Te
     ends = flatten(kernel.path(x + 0 * points, steps, noise)[-1], 2).double()
     centred = ends - ends.mean(0)
     return ends.mean(0), (centred[..., None] * centred[..., None, :]).mean(0)
+
+
+def with_defensive_component(mean: Tensor, covariance: Tensor) -> tuple[Tensor, Tensor]:
+    """Replace one of N Gaussians by a wide one over the whole cloud (Hesterberg, 1995).
+
+    That changes the mixture by O(1 / N). Without it, a row where no particle happens to be would
+    get a narrow Gaussian's far tail as its density, and outweigh all the others.
+    """
+    covariance = covariance.expand(len(mean), -1, -1)
+    centred = mean - mean.mean(0)
+    wide = _DEFENSIVE_VARIANCE * (centred.T @ centred / len(mean) + covariance.mean(0))
+    return torch.cat([mean.mean(0)[None], mean[1:]]), torch.cat([wide[None], covariance[1:]])
 
 
 def gaussian_log_likelihoods(rows: Tensor, mean: Tensor, covariance: Tensor) -> LogLikelihoods:

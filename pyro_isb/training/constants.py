@@ -13,7 +13,7 @@ from pyro_isb.learning import choice, estimation, smoothing
 from pyro_isb.learning.descent import descend
 from pyro_isb.learning.effects import EffectsEvidence
 from pyro_isb.learning.evidence import Evidence
-from pyro_isb.learning.judge import CORRECTED_SHIFT, Run
+from pyro_isb.learning.judge import UNTRUSTED_SHIFT, Run
 from pyro_isb.learning.laplace import laplace
 from pyro_isb.learning.populations import PopulationEvidence
 from pyro_isb.learning.readings import ReadingsEvidence
@@ -112,7 +112,7 @@ def synthetic_instead(data: Data, run: Run, arm: int = 0) -> Target | None:
         or data.plan.parameters
     ):
         return None
-    has_failed = run.report.get("simulation_error", 0) > 2 * CORRECTED_SHIFT
+    has_failed = run.report.get("simulation_error", 0) > UNTRUSTED_SHIFT
     has_failed |= run.report.get("importance_ess", math.inf) < LEAST_ESS / 2
     return (
         _target(data, arm, model.program, [evidence.between_clouds(data)]) if has_failed else None

@@ -244,7 +244,10 @@ def with_particles(part: Evidence, draw: Draw) -> Evidence:
     if not isinstance(part, ReadingsEvidence) or problem.example.numel() > _PARTICLES_UP_TO:
         return part
     g = part.equation(draw, Euler())[0].diffusions(problem.grid, part.states).mean(0)
-    mixes = (g * problem.grid.duration**0.5 > problem.spread / 2).all()
+    spread, start = problem.spread, draw.dynamics.initial
+    if isinstance(start, Distribution):  # which is known, where the rows' spread is a guess
+        spread = spread.minimum(marginals.typical_points(start, 256).std(0))
+    mixes = (g * problem.grid.duration**0.5 > spread / 2).all()
     return replace(part, particles=FEWEST_PARTICLES) if mixes and not is_exact(part, draw) else part
 
 
