@@ -4,8 +4,8 @@ import os
 import subprocess
 import sys
 import tempfile
-from functools import partial
-from pathlib import Path
+import time
+from functools import cache, partial
 
 import conditions
 import conversion
@@ -57,26 +57,51 @@ def peers(seeds):
 
 
 def command(seeds):
-    """The whole command, less a process that only times the same fit."""
+    """The whole command from a fresh process, and beyond a process's time for the same fit."""
     source = problems.data_file("embryoid_body.csv")
     code = "import sys, time, pyro_isb as isb; fit, model = isb.fit, isb.BridgeModel.from_table("
     code += "sys.argv[1]); began = time.perf_counter(); fit(model, seed=int(sys.argv[2]), "
     code += "progress=False); print(time.perf_counter() - began)"
     environment = os.environ | {"OMP_NUM_THREADS": str(torch.get_num_threads())}
+    blood = problems.data_file("haematopoiesis.h5ad"), "--time", "time_info"
+    blood += "--growth", "learn", "--label", "state_info"
 
     def python(*words):
         line = [sys.executable, *map(str, words)]
         return subprocess.run(line, env=environment, check=True, capture_output=True).stdout
 
-    def measure(seed):
+    def whole(seed, *words):
         with tempfile.TemporaryDirectory() as folder:
             flags = ("--out", folder, "--seed", seed, "--quiet")
-            whole = seconds(lambda: python("-m", "pyro_isb", "fit", source, *flags))
-            size = Path(folder, "arviz.nc").stat().st_size / 1e6
-        added = whole - float(python("-c", code, source, seed))
-        return {"seconds": whole, "beyond the fit": added, "ArviZ file, MB": size}
+            return seconds(lambda: python("-m", "pyro_isb", "fit", *words, *flags))
 
-    table("The command", {"embryoid body": measure}, seeds)
+    def measure(seed):
+        taken = {"blood": whole(seed, *blood)}
+        unit = real_cells.unit(seed)
+        taken["embryoid body, beyond the fit"] = whole(seed, source) - float(
+            python("-c", code, source, seed)
+        )
+        return taken | {f"{name} / U": value / unit for name, value in taken.items()}
+
+    table("The command's seconds", {"": measure}, seeds)
+
+
+def validation(seeds):
+    """The README's table."""
+
+    @cache
+    def validated(seed):
+        began = time.perf_counter()
+        scores = isb.validate(embryoid_body(), seed=seed, progress=False)
+        return scores, (time.perf_counter() - began) / 3
+
+    def measure(method, seed):
+        rows = validated(seed)[0].loc[lambda rows: rows.method == method]
+        scores = {f"W1 at {row.time:g}": row.w1 for row in rows.itertuples()}
+        return scores | {"variance": rows.variance.mean(), "seconds a time": validated(seed)[1]}
+
+    methods = ("bridge", "transport", "pooled", "previous", "floor")
+    table("Left-out times of the embryoid body", {k: partial(measure, k) for k in methods}, seeds)
 
 
 def leave_one_out(seeds):
@@ -223,6 +248,7 @@ if __name__ == "__main__":
         *verdicts.SECTIONS,
         *timed,
         kernels.profile,
+        validation,
         leave_one_out,
         accuracy,
         robustness,

@@ -38,6 +38,7 @@ if TYPE_CHECKING:
     from pyro_isb.smc.ot_resampler import OTResampler
     from pyro_isb.smc.resampler import SystematicResampler
     from pyro_isb.smc.result import FilterResult
+    from pyro_isb.validation import validate
 
 __all__ = [
     "Bridge",
@@ -65,6 +66,7 @@ __all__ = [
     "plot",
     "pooling",
     "schedules",
+    "validate",
 ]
 
 _HOMES = {
@@ -85,6 +87,7 @@ _HOMES = {
     "each_individual": "model.effects",
     "fit": "fitting",
     "load": "loading",
+    "validate": "validation",
 }
 
 

@@ -5,13 +5,14 @@ import os
 from collections.abc import Iterable
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 from torch import Tensor
 
 from pyro_isb._support.arrays import as_times, require_count
 from pyro_isb.analysis import annotation, drivers, fates, individuals, observed, transitions, trends
+from pyro_isb.analysis.cells import Reading
 from pyro_isb.diagnostics.summary import summarise
 from pyro_isb.fitted.fitted import Fitted
 from pyro_isb.fitted.prior import BridgePrior
@@ -362,7 +363,18 @@ class Bridge:
         """
         return self._space.outward(observed.states_of(self.fitted, observations, **options))
 
-    def fates(self, start: Any, start_time: float, **options: Any) -> Any:
+    def fates(
+        self,
+        start: Any,
+        start_time: float,
+        *,
+        states: Any,
+        labels: Any,
+        time: float | None = None,
+        num_samples: int = 200,
+        memory: Any = None,
+        seed: int | None = 0,
+    ) -> Any:
         """Return, for each start, the share of its descendants that end among each label's states.
 
         From 20 ``states`` on, the labels are scaled so that the whole population has their shares.
@@ -378,7 +390,8 @@ class Bridge:
             seed: Fixes the paths.
 
         Returns:
-            A data frame with a row for each start, and a column for each label.
+            A data frame with a row for each start, and a column for each label. Under growth it
+            has one for ``"dies"`` too, if a start leaves almost no descendants.
 
         Example:
             >>> last = cells[cells.day == 2]
@@ -386,9 +399,23 @@ class Bridge:
             >>> list(bridge.fates([[0.0, 0.0]], 0.0, **ends).columns)
             ['high', 'low']
         """
-        return fates.fates(self.fitted, start, start_time, **options)
+        return fates.fates(
+            self.fitted, start, start_time, states, labels, time, num_samples, memory, seed
+        )
 
-    def transitions(self, data: Any, *, label: str, **options: Any) -> Any:
+    def transitions(
+        self,
+        data: Any,
+        *,
+        label: str,
+        start_time: float | None = None,
+        end_time: float | None = None,
+        of: str = "descendants",
+        intervals: bool = False,
+        memory: Any = None,
+        seed: int | None = 0,
+        **reading: Unpack[Reading],
+    ) -> Any:
         """Return a table from the labels at one time (rows) to those at a later one (columns).
 
         Args:
@@ -396,25 +423,45 @@ class Bridge:
             label: The column of labels. Missing ones count as ``"unlabelled"``.
             start_time: A time of the data; by default the first.
             end_time: Likewise; by default the last.
-            of: ``"descendants"``: each row sums to one, and a label that leaves almost none
-                ``"dies"``. ``"ancestors"``: each column does. ``"population"``: shares of the
-                later population, which sum to one in all.
+            of: ``"descendants"``: each row sums to one, with a column ``"dies"`` if cells leave far
+                fewer than the population's mean. ``"ancestors"``: each column does.
+                ``"population"``: shares of the later population, which sum to one in all.
             intervals: Return a long table instead: ``from``, ``to``, ``share``, the 90% interval
                 from ``low`` to ``high``, and the ``cells`` of the first label. The interval
                 covers the sampling of the cells at both times, the memory, other fits of the same
                 cells, and both growth and conversion where the snapshots cannot tell them apart.
             memory: Another value or prior than the model's.
             seed: Fixes the paths.
-            options: For the reader, such as ``time`` and ``basis``.
+            reading: For the reader, such as ``time`` and ``basis``.
 
         Example:
             >>> list(bridge.transitions(adata, label="type", intervals=True).columns)
             ['from', 'to', 'share', 'low', 'high', 'cells']
         """
-        return transitions.transitions(self.fitted, data, label=label, **options)
+        return transitions.transitions(
+            self.fitted,
+            data,
+            label,
+            start_time,
+            end_time,
+            of,
+            intervals,
+            memory,
+            seed,
+            dict(reading),
+        )
 
     def drivers(
-        self, data: Any, *, label: str, among: Any = None, layer: str | None = None, **options: Any
+        self,
+        data: Any,
+        *,
+        label: str,
+        among: Any = None,
+        layer: str | None = None,
+        end_time: float | None = None,
+        memory: Any = None,
+        seed: int | None = 0,
+        **reading: Unpack[Reading],
     ) -> Any:
         """Return each gene's correlation with each fate's probability, within each time.
 
@@ -424,20 +471,23 @@ class Bridge:
         Args:
             data: AnnData, a data frame or a path, read as the fit's data were. Its variables or
                 numeric columns are the genes, and need not be coordinates of the fit.
-            label: The column of cell types. Fates are the types of the last time.
-            among: The cells that count, of those before the last time: labels, or a mask of the
+            label: The column of cell types. Fates are the types at ``end_time``.
+            among: The cells that count, of those before ``end_time``: labels, or a mask of the
                 rows. Without the committed cells, early genes rank above the mature markers.
             layer: The genes of AnnData: a layer or ``"raw"``; by default ``X``. Raw counts are
                 normalised, with a note.
+            end_time: The time of the data whose labels are the fates; by default the last.
             memory: Another value or prior than the model's.
             seed: Fixes the paths.
-            options: For the reader, such as ``time``, or ``replicate``.
+            reading: For the reader, such as ``time``, or ``replicate``.
 
         Example:
             >>> bridge.drivers(cells, label="type").columns.tolist()
             ['fate', 'gene', 'correlation', 'low', 'high']
         """
-        return drivers.drivers(self.fitted, data, label=label, among=among, layer=layer, **options)
+        return drivers.drivers(
+            self.fitted, data, label, among, layer, end_time, memory, seed, dict(reading)
+        )
 
     def trends(
         self,
@@ -447,7 +497,10 @@ class Bridge:
         label: str,
         times: Any = None,
         layer: str | None = None,
-        **options: Any,
+        end_time: float | None = None,
+        memory: Any = None,
+        seed: int | None = 0,
+        **reading: Unpack[Reading],
     ) -> Any:
         """Return genes' means over time, among the ancestors of each fate.
 
@@ -457,20 +510,21 @@ class Bridge:
         Args:
             data: As for :meth:`drivers`, like ``label``.
             genes: One name, or several.
-            times: Any within the data's; by default theirs. Between those the means are
+            times: Any up to ``end_time``; by default the data's. Between those the means are
                 interpolated, with no overshoot.
             layer: The genes of AnnData: a layer or ``"raw"``; by default ``X``. Raw counts are
                 normalised, with a note.
+            end_time: The time of the data whose labels are the fates; by default the last.
             memory: Another value or prior than the model's.
             seed: Fixes the paths.
-            options: For the reader, such as ``time``, or ``replicate``.
+            reading: For the reader, such as ``time``, or ``replicate``.
 
         Example:
             >>> len(bridge.trends(cells, "pc2", label="type", times=[0.5, 1.5]))
             4
         """
         return trends.trends(
-            self.fitted, data, genes, label=label, times=times, layer=layer, **options
+            self.fitted, data, genes, label, times, layer, end_time, memory, seed, dict(reading)
         )
 
     def paths_of(
@@ -496,24 +550,36 @@ class Bridge:
             individuals.paths_of(self.fitted, individual, num_samples, times, seed)
         )
 
-    def annotate(self, adata: Any, *, label: str | None = None, **options: Any) -> None:
+    def annotate(
+        self,
+        adata: Any,
+        *,
+        label: str | None = None,
+        end_time: float | None = None,
+        memory: Any = None,
+        seed: int | None = 0,
+        **reading: Unpack[Reading],
+    ) -> None:
         """Write each cell's velocity, growth and fates into ``adata``, in place.
 
         Args:
             adata: AnnData, read as the fit's data were.
-            label: The column of cell types. Fates are shares of the types at the last time.
+            label: The column of cell types. Fates are shares of the types at ``end_time``.
+            end_time: A time of the data; by default the last. Later cells get no fates.
             memory: Another value or prior than the model's.
             seed: Fixes the paths.
-            options: For the reader, such as ``time`` and ``basis``.
+            reading: For the reader, such as ``time`` and ``basis``.
 
         Example:
             >>> bridge.annotate(adata, label="type")
             >>> adata.obsm["velocity_pca"].shape, list(adata.obsm["fate_probabilities"])
             ((240, 2), ['high', 'low'])
         """
-        annotation.annotate(self.fitted, adata, label=label, **options)
+        annotation.annotate([(self.fitted, dict(reading))], adata, label, end_time, memory, seed)
 
-    def couplings(self, adata: Any, **options: Any) -> Any:
+    def couplings(
+        self, adata: Any, *, memory: Any = None, seed: int | None = 0, **reading: Unpack[Reading]
+    ) -> Any:
         """Return a sparse coupling from the cells of each time to those of the next.
 
         Each is AnnData, keyed by the two times as ``adata.obs`` spells them, and sums to one.
@@ -524,13 +590,13 @@ class Bridge:
             adata: AnnData, read as the fit's data were.
             memory: Another value or prior than the model's.
             seed: Fixes the paths.
-            options: For the reader, such as ``time`` and ``basis``.
+            reading: For the reader, such as ``time`` and ``basis``.
 
         Example:
             >>> bridge.couplings(adata)[0, 1].shape
             (80, 80)
         """
-        return annotation.couplings(self.fitted, adata, **options)
+        return annotation.couplings(self.fitted, adata, memory, seed, dict(reading))
 
     def to_arviz(self, **options: Any) -> Any:
         """Export the constants, the paths, predictions, the data and the training record to ArviZ.
@@ -574,6 +640,38 @@ class Bridge:
             [0.0, 1.0, 2.0]
         """
         return summarise(self.fitted, **options)
+
+    def report(
+        self,
+        path: str | os.PathLike[str],
+        data: Any = None,
+        *,
+        label: str | None = None,
+        validation: Any = None,
+        end_time: float | None = None,
+        layer: str | None = None,
+        seed: int = 0,
+        **reading: Unpack[Reading],
+    ) -> None:
+        """Write one HTML page with the verdict, the checks and the results. It needs no other file.
+
+        Args:
+            path: The file.
+            data: AnnData, a data frame or a path, read as the fit's data were.
+            label: Its column of cell types, for fates, drivers and trends. Without it the page has
+                the fates among any labels that the model was read with.
+            validation: The result of :func:`validate`, to be shown too.
+            end_time: As for :meth:`drivers`, like ``layer``.
+            seed: Fixes the paths behind the fates.
+            reading: For the reader, such as ``time`` and ``basis``.
+
+        Example:
+            >>> bridge.report("report.html", adata, label="type")
+        """
+        from pyro_isb.report.page import write_report  # Matplotlib is slow to import
+
+        readings = {None: dict(reading)}
+        write_report(self, Path(path), data, label, validation, end_time, layer, seed, readings)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the bridge to one file, atomically. :func:`load` reads it.

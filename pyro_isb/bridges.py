@@ -6,9 +6,9 @@ import os
 import warnings
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import asdict
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 import pandas as pd
@@ -16,8 +16,9 @@ import torch
 from torch import Tensor
 
 from pyro_isb._support.arrays import as_times, require_choice
-from pyro_isb.analysis.annotation import annotate_all
-from pyro_isb.analysis.cells import Cells
+from pyro_isb.analysis.annotation import annotate
+from pyro_isb.analysis.cells import ArmsReading, Cells
+from pyro_isb.analysis.expected import Descendants
 from pyro_isb.analysis.transitions import KINDS, Flows
 from pyro_isb.bridge import Bridge
 from pyro_isb.equation.grid import within_span
@@ -115,7 +116,7 @@ class Bridges(Mapping[Any, Bridge]):
         of: str = "descendants",
         memory: Any = None,
         seed: int | None = 0,
-        **options: Any,
+        **reading: Unpack[ArmsReading],
     ) -> Any:
         """Return the transitions of the arm ``a`` less those of ``b``, with 90% intervals.
 
@@ -128,7 +129,7 @@ class Bridges(Mapping[Any, Bridge]):
             a: An arm's label, like ``b``.
             label: The column of cell types or the like. The arguments after it are those of
                 :meth:`Bridge.transitions`.
-            options: For the reader. For arms that were built by hand, pass ``condition``, and any
+            reading: For the reader. For arms that were built by hand, pass ``condition``, and any
                 ``replicate`` and ``shared_start``.
 
         Example:
@@ -140,13 +141,21 @@ class Bridges(Mapping[Any, Bridge]):
         random, spans = np.random.default_rng(seed), [self[arm].model.time_span for arm in (a, b)]
         end, sides = min(span[1] for span in spans) if end_time is None else end_time, []
         for arm in (a, b):
-            cells = Cells.read(self[arm].fitted, data, label, **self._reading(arm, options))
-            sides.append(
-                Side.of(cells, Flows.between(cells, start_time, end, memory, seed), of, random)
-            )
+            cells = Cells.read(self[arm].fitted, data, label, **self._reading(arm, reading))
+            flows = Flows.of(Descendants.of(cells, end, memory, seed), start_time, of)
+            sides.append(Side.of(flows, random))
         return difference(sides[0], sides[1], (a, b), random)
 
-    def annotate(self, adata: Any, *, label: str | None = None, **options: Any) -> None:
+    def annotate(
+        self,
+        adata: Any,
+        *,
+        label: str | None = None,
+        end_time: float | None = None,
+        memory: Any = None,
+        seed: int | None = 0,
+        **reading: Unpack[ArmsReading],
+    ) -> None:
         """Write each cell's results under its own arm, as :meth:`Bridge.annotate` does.
 
         A cell of a start that several arms share gets the mean of theirs.
@@ -154,11 +163,20 @@ class Bridges(Mapping[Any, Bridge]):
         Example:
             >>> arms.annotate(adata, label="type")
         """
-        arms = [(fitted, self._reading(arm, options)) for arm, fitted in self._fitted.items()]
-        annotate_all(arms, adata, label)
+        arms = [(fitted, self._reading(arm, reading)) for arm, fitted in self._fitted.items()]
+        annotate(arms, adata, label, end_time, memory, seed)
 
     def drivers(
-        self, data: Any, *, label: str, among: Any = None, layer: str | None = None, **options: Any
+        self,
+        data: Any,
+        *,
+        label: str,
+        among: Any = None,
+        layer: str | None = None,
+        end_time: float | None = None,
+        memory: Any = None,
+        seed: int | None = 0,
+        **reading: Unpack[ArmsReading],
     ) -> Any:
         """Return :meth:`Bridge.drivers` of each arm's own cells, with a column ``condition``.
 
@@ -166,7 +184,8 @@ class Bridges(Mapping[Any, Bridge]):
             >>> "condition" in arms.drivers(cells, label="type")
             True
         """
-        return self._by_arm(Bridge.drivers, data, label=label, among=among, layer=layer, **options)
+        method = partial(Bridge.drivers, data=data, label=label, among=among, layer=layer)
+        return self._by_arm(partial(method, end_time=end_time, memory=memory, seed=seed), reading)
 
     def trends(
         self,
@@ -176,16 +195,20 @@ class Bridges(Mapping[Any, Bridge]):
         label: str,
         times: Any = None,
         layer: str | None = None,
-        **options: Any,
+        end_time: float | None = None,
+        memory: Any = None,
+        seed: int | None = 0,
+        **reading: Unpack[ArmsReading],
     ) -> Any:
         """Return :meth:`Bridge.trends` of each arm's own cells, with a column ``condition``.
 
         Example:
             >>> table = arms.trends(cells, ["pc1", "pc2"], label="type")
         """
-        return self._by_arm(
-            Bridge.trends, data, genes, label=label, times=times, layer=layer, **options
+        method = partial(
+            Bridge.trends, data=data, genes=genes, label=label, times=times, layer=layer
         )
+        return self._by_arm(partial(method, end_time=end_time, memory=memory, seed=seed), reading)
 
     def summary(self, **options: Any) -> Any:
         """Check every arm as :meth:`Bridge.summary` does, and predict each from the others.
@@ -211,6 +234,28 @@ class Bridges(Mapping[Any, Bridge]):
 
         return reports.to_arviz(self._fitted, self.posterior, **options)
 
+    def report(
+        self,
+        path: str | os.PathLike[str],
+        data: Any = None,
+        *,
+        label: str | None = None,
+        validation: Any = None,
+        end_time: float | None = None,
+        layer: str | None = None,
+        seed: int = 0,
+        **reading: Unpack[ArmsReading],
+    ) -> None:
+        """Write one page about all the arms, as :meth:`Bridge.report` does, with their contrasts.
+
+        Example:
+            >>> arms.report("arms.html")
+        """
+        from pyro_isb.report.page import write_report  # Matplotlib is slow to import
+
+        readings = {arm: self._reading(arm, reading) for arm in self if label is not None}
+        write_report(self, Path(path), data, label, validation, end_time, layer, seed, readings)
+
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write all the arms to one file, atomically. :func:`load` reads it.
 
@@ -234,13 +279,11 @@ class Bridges(Mapping[Any, Bridge]):
     def __repr__(self) -> str:
         return f"Bridges({list(self)})"
 
-    def _by_arm(
-        self, method: Callable[..., pd.DataFrame], *arguments: Any, **options: Any
-    ) -> pd.DataFrame:
+    def _by_arm(self, method: Callable[..., pd.DataFrame], reading: ArmsReading) -> pd.DataFrame:
         """Join the tables that a method of :class:`Bridge` gives for each arm's own rows."""
         tables = []
         for arm, bridge in self.items():
-            table = method(bridge, *arguments, **self._reading(arm, options))
+            table = method(bridge, **self._reading(arm, reading))
             tables.append(table.assign(condition=[arm] * len(table)))
         return pd.concat(tables, ignore_index=True)
 
@@ -306,9 +349,10 @@ class Bridges(Mapping[Any, Bridge]):
         points = torch.stack([cloud.points for cloud in clouds]).to(near.model.example)
         return scale_of(near.model).outward(points.view(len(times), -1, *near.model.event_shape))
 
-    def _reading(self, arm: Any, options: dict[str, Any]) -> dict[str, Any]:
+    def _reading(self, arm: Any, reading: ArmsReading) -> dict[str, Any]:
         """Return the reader's options, with what tells this arm's rows from the others'."""
-        options, source = dict(options), self[arm].model.declaration.source or {}
+        options: dict[str, Any] = dict(reading)
+        source = self[arm].model.declaration.source or {}
         design = dict(source.get("design", {}))
         design |= {
             k: options.pop(k) for k in ("condition", "replicate", "shared_start") if k in options

@@ -5,6 +5,8 @@ from pathlib import Path
 from unittest.mock import patch
 
 import flowio
+import numpy as np
+import pandas as pd
 import pyro
 import pyro.distributions as dist
 import torch
@@ -39,6 +41,19 @@ def clouds(count=300, seed=0):
     generator = torch.Generator().manual_seed(seed)
     centres = torch.tensor([[0.0, 0.0], [1.0, 1.5], [2.0, 1.5], [3.0, 0.0]])
     return centres[:, None] + 0.4 * torch.randn(4, count, 2, generator=generator)
+
+
+def typed_cells(snapshots, seed=0):
+    """Return a table of Gaussian types, given (x, y, count) by type for each time."""
+    random = np.random.default_rng(seed)
+    parts = [
+        pd.DataFrame(random.normal([x, y], 0.7, (count, 2)), columns=["pc1", "pc2"]).assign(
+            time=time, type=name
+        )
+        for time, types in enumerate(snapshots)
+        for name, (x, y, count) in types.items()
+    ]
+    return pd.concat(parts, ignore_index=True)
 
 
 def small_model(likelihood=None, pooling=None, **options):

@@ -1,7 +1,6 @@
 """The manual's examples run, and its links lead somewhere."""
 
 import doctest
-import math
 import re
 import runpy
 import shlex
@@ -46,19 +45,21 @@ def anchors(page):
     return {re.sub(r"[^\w\- ]", "", heading.lower()).replace(" ", "-") for heading in headings}
 
 
-def test_the_first_example_finds_its_rate_and_forecasts():
-    names = run(examples("README.md")[0])
-    close(names["rate"].mean(), 1.0, 0.1)
-    close(names["bridge"].forecast(times=[2.0], seed=0).mean(), 3 * math.exp(-2), 0.1)
+def test_the_first_example_parts_at_the_observations_and_meets_its_end():
+    middle, end = run(examples("README.md")[0])["paths"]
+    close((middle[:, 1] > 0).float().mean(), 0.5, 0.15)
+    assert middle[:, 1].abs().mean() > 1.5  # with no observations it would be 0.9
+    close(end.mean(0), [10, 0], 0.2)
 
 
 @pytest.mark.usefixtures("data_folder")
-def test_the_single_cell_example_gives_the_stated_accuracy_and_a_quiet_summary(capsys):
-    bridge = run(examples("README.md")[1])["bridge"]
-    printed = [float(line.split()[-1]) for line in capsys.readouterr().out.splitlines()]
-    row = re.search(r"^\| pyro-isb \|(.*)", PAGES[0].read_text(encoding="utf-8"), re.MULTILINE)
-    close(torch.tensor(printed), [float(cell) for cell in row[1].split("|")[:4]], 0.04)
-    assert bridge.summary().warnings == []
+def test_the_single_cell_example_gives_the_stated_accuracy_and_a_quiet_summary():
+    names = run(examples("README.md")[1])
+    w1, text = names["table"].pivot_table("w1", "method", "time"), PAGES[0].read_text("utf-8")
+    for method in w1.index:
+        row = re.search(rf"^\| [^|]*`{method}`[^|]*\|(.*)", text, re.MULTILINE)
+        close(w1.loc[method].to_numpy(), [float(cell) for cell in row[1].split("|")[:3]], 0.04)
+    assert isb.fit(names["model"], seed=0, progress=False).summary().warnings == []
 
 
 def test_the_examples_of_likelihoods_run_in_order():
@@ -93,6 +94,7 @@ def assumed():
 def names(assumed, tmp_path, monkeypatch):
     """Those names, in a folder with the files that the examples read, and with short fits."""
     monkeypatch.setattr(isb, "fit", short_fit)
+    monkeypatch.setattr("pyro_isb.validation.fit", short_fit)
     monkeypatch.chdir(tmp_path)
     adata = assumed["adata"].copy()
     adata.X, adata.obs["cell_type"] = None, adata.obs.type
@@ -154,6 +156,12 @@ def test_the_examples_of_genes_find_the_coordinate_that_defines_the_types(names)
     close(last[expected.index].to_numpy(), expected.to_numpy(), 1e-4)
 
 
+def test_the_example_of_the_report_puts_the_validation_on_the_page(names, tmp_path):
+    w1 = guide("report", names)["validation"].set_index("method").w1
+    assert w1["bridge"] < w1["previous"]
+    assert "Validation on left-out times" in (tmp_path / "report.html").read_text("utf-8")
+
+
 def test_the_example_of_the_recipe_runs_the_published_algorithm(names):
     bridge = guide("method", names)["bridge"]
     assert (bridge.settings["loss"], bridge.history.warm_start_loss) == ("paper", [])
@@ -162,13 +170,13 @@ def test_the_example_of_the_recipe_runs_the_published_algorithm(names):
 
 def test_every_page_with_python_is_run():
     run_here = "README api data diagnostics dynamics files likelihoods lineage method posterior"
-    expected = {*run_here.split(), "genes", "start", "states"}
+    expected = {*run_here.split(), "genes", "report", "start", "states"}
     assert {page.stem for page in PAGES if examples(page)} == expected
 
 
 def test_the_commands_run_and_the_scripts_and_targets_exist(names, monkeypatch):
     monkeypatch.setattr("pyro_isb.cli.fit.fit", short_fit)
-    monkeypatch.setattr("pyro_isb.cli.results._FIGURES", ())
+    monkeypatch.setattr("pyro_isb.report.figures.of_bridge", lambda _: ())
     lines = "".join(block for page in PAGES for block in examples(page, "sh")).splitlines()
     targets = re.findall(r"^([\w-]+):", (ROOT / "Makefile").read_text(), re.MULTILINE)
     for words in (shlex.split(line, comments=True) for line in lines):
@@ -194,7 +202,7 @@ def test_the_reference_lists_every_public_name():
 @pytest.mark.parametrize(
     "path",
     [
-        pytest.param(path, marks=[pytest.mark.data] * ("embryoid" in path))
+        pytest.param(path, marks=[pytest.mark.data] * ("embryoid" in path or "haemato" in path))
         for path in LISTED
         if ".errors." not in path
     ],

@@ -9,26 +9,21 @@
 # %% [markdown]
 # # From AnnData to growth and fates
 #
-# Blood progenitors on days 2, 4 and 6 (Weinreb et al.), from `haematopoiesis.h5ad` in the folder
-# `PYRO_ISB_DATA`. Without that file we simulate cells that choose between two types.
+# Blood progenitors on days 2, 4 and 6 (Weinreb et al.), from `isb.datasets.haematopoiesis()`. If
+# they cannot be had, we simulate cells that choose between two types.
 
 # %%
 import math
-import os
-from pathlib import Path
 
 import anndata
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
-from common import OUTPUT, SHORT, budget, save
+from common import OUTPUT, SHORT, blood_cells, budget, save
 
 import pyro_isb as isb
 
-source = Path(os.environ.get("PYRO_ISB_DATA", ""), "haematopoiesis.h5ad")
-if source.is_file() and not SHORT:
-    adata = anndata.read_h5ad(source)
-else:
+if (adata := blood_cells()) is None:
     random = np.random.default_rng(0)
     days = np.repeat([2, 4, 6], 25 if SHORT else 250)
     side, states = random.choice([-1, 1], len(days)), random.normal(size=(len(days), 10))
@@ -82,3 +77,12 @@ adata.write_h5ad(OUTPUT / "annotated.h5ad")
 
 # %%
 print(bridge.couplings(adata))
+
+# %% [markdown]
+# Does the bridge predict day 4 without seeing it? The report puts that beside the fates, on one
+# page that can be sent on.
+
+# %%
+validation = isb.validate(model, **budget())
+print(validation.round(2))
+bridge.report(OUTPUT / "report.html", adata, label="state_info", validation=validation)

@@ -10,24 +10,19 @@
 # # From an `.h5ad` file to fates, drivers and trends
 #
 # Which genes go with a fate before cells commit to it, and when do they rise? We use Weinreb et
-# al.'s blood progenitors, from `haematopoiesis.h5ad` in the folder `PYRO_ISB_DATA`. Without that
-# file we simulate cells that lean to one of two types.
+# al.'s blood progenitors, from `isb.datasets.haematopoiesis()`. If they cannot be had, we simulate
+# cells that lean to one of two types.
 
 # %%
-import os
-from pathlib import Path
 
 import anndata
 import numpy as np
 import pandas as pd
-from common import SHORT, budget, save
+from common import SHORT, blood_cells, budget, save
 
 import pyro_isb as isb
 
-source = Path(os.environ.get("PYRO_ISB_DATA", ""), "haematopoiesis.h5ad")
-if source.is_file() and not SHORT:
-    adata, options = anndata.read_h5ad(source), {"clone": "X_clone"}
-else:
+if (adata := blood_cells()) is None:
     random = np.random.default_rng(0)
     days = np.repeat([2, 4, 6], 30 if SHORT else 250)
     lean, states = random.normal(size=len(days)), random.normal(size=(len(days), 10)) / 2
@@ -36,16 +31,14 @@ else:
     genes.iloc[:, :4] += np.c_[lean, -lean, (days - 2) * (lean > 0), (days - 2) * (lean < 0)]
     types = np.where(days < 6, "undiff", np.where(lean > 0, "Monocyte", "Neutrophil"))
     obs = pd.DataFrame({"time_info": days, "state_info": types}, genes.index)
-    adata, options = (
-        anndata.AnnData(genes, obs, obsm={"X_pca": states, "X_umap": states[:, :2]}),
-        {},
-    )
+    adata = anndata.AnnData(genes, obs, obsm={"X_pca": states, "X_umap": states[:, :2]})
 
 # %% [markdown]
 # The fit sees ten principal components. The real cells also have clones, which show how much a
 # cell's place says about its fate. The streamlines lie on the file's own UMAP.
 
 # %%
+options = {"clone": "X_clone"} if "X_clone" in adata.obsm else {}
 model = isb.BridgeModel.from_anndata(
     adata, time="time_info", columns=range(10), label="state_info", **options
 )

@@ -1,9 +1,11 @@
-"""What the tutorials share: the short mode, and where figures go."""
+"""What the tutorials share: the short mode, real cells, and where figures go."""
 
 import os
 from pathlib import Path
 
 import matplotlib.pyplot as plt
+
+import pyro_isb as isb
 
 SHORT = bool(os.environ.get("PYRO_ISB_SHORT"))
 """Set PYRO_ISB_SHORT=1 to run every step with a token budget, as the tests do."""
@@ -21,6 +23,15 @@ def budget(**options):
         "dynamics_steps": 10,
     }
     return {"seed": 0, **options, **(token if SHORT else {})}
+
+
+def blood_cells():
+    """Return Weinreb et al.'s cells; or ``None`` in the short mode, or if they cannot be had."""
+    try:
+        return None if SHORT else isb.datasets.haematopoiesis()
+    except OSError as error:
+        print(f"{error} A simulated stand-in takes their place.")
+        return None
 
 
 def save(name):

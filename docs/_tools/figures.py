@@ -22,11 +22,25 @@ def save(path):
 def examples():
     """Run each example that an image follows, and save its figure as that image."""
     pattern = re.compile(r"^```python\n((?:(?!```).)*)```\n\n!\[[^]]*\]\((.*?)\)", re.M | re.S)
-    for page in (DOCS.parent / "README.md", DOCS / "start.md"):
-        for code, image in pattern.findall(page.read_text(encoding="utf-8")):
-            torch.manual_seed(0)
-            exec(code, {})
-            save(page.parent / image)
+    for code, image in pattern.findall((DOCS / "start.md").read_text(encoding="utf-8")):
+        torch.manual_seed(0)
+        exec(code, {})
+        save(DOCS / image)
+
+
+def blood():
+    """The README's picture of fates, and the example of a report."""
+    adata = isb.datasets.haematopoiesis()
+    model = isb.BridgeModel.from_anndata(adata, "time_info", growth="learn", label="state_info")
+    bridge, types = isb.fit(model, seed=0, progress=False), {"label": "state_info"}
+    validation = isb.validate(model, seed=0, progress=False)
+    bridge.report(DOCS / "example_report.html", adata, validation=validation, **types)
+    axes = plt.subplots(1, 2, figsize=(12, 4.4), layout="constrained")[1]
+    isb.plot.streams(bridge, adata, ax=axes[0], **types)
+    days = [{"start_time": day, "end_time": day + 2, "of": "population"} for day in (2, 4)]
+    isb.plot.flows([bridge.transitions(adata, **types, **span) for span in days], ax=axes[1])
+    axes[1].set_xlabel("day")
+    save(DOCS / "figures" / "blood.png")
 
 
 def method():
@@ -129,5 +143,5 @@ def faults():
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     plt.switch_backend("Agg")
-    for draw in (examples, method, faults):
+    for draw in (examples, blood, method, faults):
         draw()

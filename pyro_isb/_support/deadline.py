@@ -2,7 +2,7 @@
 
 import math
 import time
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
 
@@ -40,6 +40,17 @@ def recording() -> Iterator[list[str]]:
         _CUT_SHORT.reset(token)
 
 
+def cut_short() -> list[str]:
+    """Return the stages that have run out of time so far, in the innermost :func:`recording`."""
+    return list(_CUT_SHORT.get() or ())
+
+
+def record(stages: Iterable[str]) -> None:
+    """Add to the stages that have run out of time."""
+    if (recorded := _CUT_SHORT.get()) is not None:
+        recorded += [stage for stage in stages if stage not in recorded]
+
+
 def is_late(stage: str) -> bool:
     """Whether the time is up, in which case ``stage`` is recorded as cut short."""
     return affordable(stage, 1, 1e-9) == 0
@@ -48,7 +59,6 @@ def is_late(stage: str) -> bool:
 def affordable(stage: str, steps: int, seconds_each: float) -> int:
     """Return how many of these steps there is time for. If not all, ``stage`` is cut short."""
     count = int(min(steps, seconds_left() / seconds_each))
-    stages = _CUT_SHORT.get()
-    if count < steps and stages is not None and stage not in stages:
-        stages.append(stage)
+    if count < steps:
+        record([stage])
     return count

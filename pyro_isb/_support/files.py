@@ -46,6 +46,11 @@ def replacing(path: Path) -> Iterator[Path]:
         if mode is not None:
             scratch.chmod(mode)
         scratch.replace(path)
+    except OSError as error:
+        if error.errno is None:
+            raise
+        cause = f"{os.strerror(error.errno)}. Nothing was written, and any earlier file is intact"
+        raise OSError(error.errno, cause, str(path)) from error
     finally:
         scratch.unlink(missing_ok=True)
 

@@ -1,5 +1,6 @@
 """Refusing, before any work, a request that cannot fit in memory."""
 
+import sys
 from functools import cache
 from pathlib import Path, PurePosixPath
 
@@ -12,7 +13,12 @@ _MEMBERSHIP, _GROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
 
 def memory_limit() -> int:
     """Return the bytes of memory that this machine has, or its container or batch job allows."""
-    return min([int(psutil.virtual_memory().total), *_group_limits(_MEMBERSHIP, _GROUPS)])
+    limits = [int(psutil.virtual_memory().total), *_group_limits(_MEMBERSHIP, _GROUPS)]
+    if sys.platform == "linux":  # where `ulimit -v` bounds the address space
+        process = psutil.Process()
+        if (addresses := process.rlimit(psutil.RLIMIT_AS)[0]) != psutil.RLIM_INFINITY:
+            limits.append(max(0, addresses - process.memory_info().vms))
+    return min(limits)
 
 
 @cache
@@ -43,6 +49,6 @@ def require_memory(num_bytes: float, request: str, mend: str) -> None:
     limit = memory_limit()
     if num_bytes > limit:
         raise TooLargeError(
-            f"{request} would need about {num_bytes / 1e9:,.1f} GB of memory, and this machine "
-            f"has {limit / 1e9:,.1f} GB. {mend}"
+            f"{request} would need about {num_bytes / 1e9:,.1f} GB of memory, and this process "
+            f"can have {limit / 1e9:,.1f} GB. {mend}"
         )

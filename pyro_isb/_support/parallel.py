@@ -3,7 +3,7 @@
 import atexit
 import os
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from dataclasses import dataclass
 from datetime import timedelta
 from typing import Any
@@ -13,7 +13,7 @@ import torch
 import torch.distributed
 from torch import Tensor
 
-_TIMEOUT, _PATIENCE = timedelta(minutes=10), timedelta(minutes=1)
+_TIMEOUT = timedelta(minutes=10)
 _FOR_EVER = timedelta(days=20)
 
 
@@ -34,19 +34,35 @@ def own_device(device: torch.device) -> torch.device:
 def on_first(name: str, action: Callable[[], None]) -> None:
     """Do ``action`` on rank 0, while any other rank that gets here waits for it.
 
-    That is a barrier for those alone, so a script may also call this on rank 0 only.
+    That is a barrier for those alone, so a script may also call this on rank 0 only. A rank
+    raises if the action fails or never comes.
     """
-    if rank() == 0:
-        action()
     if not (torch.distributed.is_available() and torch.distributed.is_initialized()):
+        if rank() == 0:
+            action()
         return
     store = torch.distributed.distributed_c10d._get_default_store()  # noqa: SLF001
     key = f"pyro_isb/{name}/{store.add(f'pyro_isb/{name}/calls of {rank()}', 1)}"
+    outcome = b"failed"
     if rank() == 0:
-        store.set(key, "done")
-    else:
-        with suppress(RuntimeError):  # rank 0 never came, or has finished and left
-            store.wait([key], _PATIENCE)
+        try:
+            action()
+            outcome = b"done"
+        finally:
+            store.set(key, outcome.decode())
+        return
+    try:
+        store.wait([key], _TIMEOUT)
+        outcome = store.get(key)
+    except torch.distributed.DistNetworkError:  # rank 0 holds the store, and has finished and left
+        return
+    except torch.distributed.DistStoreError:
+        outcome = f"was not done within {_TIMEOUT}".encode()
+    if outcome != b"done":
+        raise RuntimeError(
+            f"Rank {rank()} waited for rank 0's {name!r}, which {outcome.decode()}. Only rank 0 "
+            "writes, so call it there too, and see that rank's own error."
+        )
 
 
 def _launched() -> bool:
@@ -72,7 +88,10 @@ class World:
             atexit.register(lambda: group.is_initialized() and group.destroy_process_group())
         if group.is_available() and group.is_initialized():
             on_gpu = "cpu:" not in group.get_backend_config()  # as with NCCL alone
-            own = device if device.type == "cuda" else own_device(torch.device("cuda"))
+            own = device if device.type == "cuda" else torch.device("cuda")
+            own = own_device(own)
+            if on_gpu and own.index is None:
+                own = torch.device("cuda", torch.cuda.current_device())
             post = own if on_gpu else None
             return cls(group.get_rank(), group.get_world_size(), post)
         return cls()

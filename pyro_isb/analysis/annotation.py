@@ -8,15 +8,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import torch
+from torch import Tensor
 
 from pyro_isb._support.arrays import flatten, nearest
 from pyro_isb._support.random import resolve_seed
 from pyro_isb.analysis.cells import Cells
 from pyro_isb.analysis.embedding import embedded_velocity
-from pyro_isb.analysis.expected import all_fates
+from pyro_isb.analysis.expected import Descendants
 from pyro_isb.analysis.fates import arrivals
+from pyro_isb.analysis.labels import GREYS
 from pyro_isb.analysis.time_label import TimeLabel
-from pyro_isb.analysis.transitions import DIES, NEARLY_NONE
 from pyro_isb.fitted.fitted import Fitted
 from pyro_isb.fitted.requests import states_at_times
 from pyro_isb.tables.annotated import InMemory
@@ -30,60 +31,85 @@ _NEIGHBOURS = 5  # among which a path's end is shared
 
 @torch.no_grad()
 def annotate(
-    fitted: Fitted,
+    arms: Sequence[tuple[Fitted, dict[str, Any]]],
     adata: Any,
-    *,
-    label: str | None = None,
-    memory: Any = None,
-    seed: int | None = 0,
-    **options: Any,
+    label: str | None,
+    end_time: float | None,
+    memory: Any,
+    seed: int | None,
 ) -> None:
-    """Do the work of :meth:`Bridge.annotate`, which describes the arguments."""
-    annotate_all([(fitted, options | {"memory": memory, "seed": seed})], adata, label)
+    """Do the work of :meth:`Bridge.annotate` for some fits, each with its options of the reader.
 
-
-@torch.no_grad()
-def annotate_all(arms: Sequence[tuple[Fitted, dict[str, Any]]], adata: Any, label: Any) -> None:
-    """Write the results of bridges, each with its options. A cell of several gets their mean."""
+    A cell that belongs to several gets the mean of their results.
+    """
     if label is not None and str(label) in ("fate", "descendants", *_GROWTH_COLUMNS):
         raise ValueError(
             f"`label` is {label!r}, a column that annotate() writes, so yours would be lost. "
             "Rename it."
         )
+    if label is None and end_time is not None:
+        raise ValueError("`end_time` says when fates are taken, so it needs `label` too.")
     count = _require_anndata(adata).n_obs
-    sums: dict[str, np.ndarray] = {}
-    fate_names: dict[str, None] = {}
-    owners = np.zeros(count, np.float32)
-    lacks_intervals = not all(fitted.has_growth_intervals for fitted, _ in arms)
-    for fitted, options in arms:
-        rows, found = _results(fitted, adata, label, **options)
-        for name in _GROWTH_COLUMNS[1:] if lacks_intervals else ():
-            found.pop(name, None)
-        owners[rows] += 1
-        for name, values in found.items():
-            values = np.asarray(values.cpu() if isinstance(values, torch.Tensor) else values)
-            sums.setdefault(name, np.zeros((count, *values.shape[1:]), np.float32))[rows] += values
-            fate_names |= {name: None} if name.startswith("fate_") else {}
-    owners[owners == 0] = np.nan
-    for name, values in sums.items():
-        np.divide(values.T, owners, out=values.T)
-        (adata.obs if values.ndim == 1 else adata.obsm)[name] = values
-    if fate_names:
-        names = [name.removeprefix("fate_") for name in fate_names]
-        shares = np.stack([sums[name] for name in fate_names], 1)
-        adata.obsm["fate_probabilities"] = pd.DataFrame(shares, adata.obs_names, names)
-        codes = np.where(np.isnan(owners), -1, np.nan_to_num(shares).argmax(1))
-        if (dying := sums.get("descendants", owners) < NEARLY_NONE).any():
-            names += [DIES] * (DIES not in names)
-            codes[dying] = names.index(DIES)
-        adata.obs["fate"] = pd.Categorical.from_codes(codes.tolist(), pd.Index(names))
+    results: dict[str, list[pd.DataFrame]] = {}
+    fates = []
+    for fitted, reading in arms:
+        cells = Cells.read(fitted, adata, label, **reading)
+        for key, values in _motion(cells, adata).items():
+            results.setdefault(key, []).append(pd.DataFrame(values.cpu().numpy(), cells.index))
+        if label is not None:
+            table, numbers = Descendants.of(cells, end_time, memory, seed).fates()
+            fates.append(table)
+            if fitted.model.growth is not None:
+                results.setdefault("descendants", []).append(pd.DataFrame(numbers, table.index))
+    for key, parts in results.items():
+        means = _by_cell(parts, count).to_numpy()
+        if key in (*_GROWTH_COLUMNS[:1], "descendants"):
+            adata.obs[key] = means[:, 0]
+        elif key not in _GROWTH_COLUMNS:
+            adata.obsm[key] = means
+        elif all(fitted.has_growth_intervals for fitted, _ in arms):
+            adata.obs[key] = means[:, 0]
+    if fates:
+        _write_fates(adata, _by_cell(fates, count), cells.colours)
 
 
-def _results(
-    fitted: Fitted, adata: Any, label: Any, memory: Any = None, seed: int | None = 0, **options: Any
-) -> tuple[np.ndarray, dict[str, Any]]:
-    """Return the positions of one bridge's cells, and its results for them by their keys."""
-    cells = Cells.read(fitted, adata, label, **options)
+def _by_cell(parts: list[pd.DataFrame], count: int) -> pd.DataFrame:
+    """Return the mean of the tables' rows for each position below ``count``, or NaN for none."""
+    table = parts[0] if len(parts) == 1 else pd.concat(parts).fillna(0.0).groupby(level=0).mean()
+    return table.reindex(range(count)).astype(np.float32)
+
+
+def _write_fates(adata: Any, table: pd.DataFrame, colours: dict[str, str]) -> None:
+    """Write the cells' fates in place of any earlier ones, and each cell's largest."""
+    earlier = getattr(adata.obsm.get("fate_probabilities"), "columns", ())
+    adata.obs.drop(columns=[f"fate_{name}" for name in earlier], errors="ignore", inplace=True)
+    names, shares = _storable(list(map(str, table.columns))), table.to_numpy()
+    for name, column in zip(names, shares.T, strict=True):
+        adata.obs[f"fate_{name}"] = column
+    adata.obsm["fate_probabilities"] = pd.DataFrame(shares, adata.obs_names, names)
+    codes = np.where(np.isnan(shares[:, 0]), -1, np.nan_to_num(shares).argmax(1))
+    adata.obs["fate"] = pd.Categorical.from_codes(codes.tolist(), pd.Index(names))
+    adata.uns["fate_colors"] = [(GREYS | colours).get(str(label), "k") for label in table.columns]
+
+
+def _storable(labels: list[str]) -> list[str]:
+    """Return distinct names without a slash, which HDF5 would take for a path.
+
+    A slash becomes ``_``, or ``|`` if that would give another label.
+    """
+    names: list[str] = []
+    for label in labels:
+        name = label.replace("/", "_")
+        name = label.replace("/", "|") if name in labels or name in names else name
+        while name in names or (name != label and name in labels):
+            name += "|"
+        names.append(name)
+    return names
+
+
+def _motion(cells: Cells, adata: Any) -> dict[str, Tensor]:
+    """Return the cells' velocities and rates of growth, by their keys in AnnData."""
+    fitted = cells.fitted
     found: dict[str, Any] = {}
     basis, placed = (
         cells.options.get("basis", "X_pca"),
@@ -103,23 +129,18 @@ def _results(
     if fitted.model.growth is not None:
         rates = fitted.growth(*placed, intervals=True)
         found |= dict(zip(_GROWTH_COLUMNS, rates, strict=True))
-    if label is not None:
-        table, offspring = all_fates(cells, memory, seed)
-        for name in table:  # a slash would not save
-            found[f"fate_{str(name).replace('/', '_')}"] = table[name].to_numpy()
-        found |= {} if fitted.model.growth is None else {"descendants": offspring}
-    return cells.index.to_numpy(), found
+    return found
 
 
 @torch.no_grad()
 def couplings(
-    fitted: Fitted, adata: Any, *, memory: Any = None, seed: int | None = 0, **options: Any
+    fitted: Fitted, adata: Any, memory: Any, seed: int | None, reading: dict[str, Any]
 ) -> dict[tuple[Any, Any], Any]:
     """Do the work of :meth:`Bridge.couplings`, which describes the arguments."""
     import anndata
     import scipy.sparse
 
-    cells = Cells.read(fitted, _require_anndata(adata), None, **options)
+    cells = Cells.read(fitted, _require_anndata(adata), None, **reading)
     view = InMemory(adata)
     column = view.column(locate(view.columns, cells.options["time"], "time"))
     spelled, times, found = column.iloc[cells.index], np.unique(cells.times), {}

@@ -2,15 +2,17 @@
 
 import math
 import warnings
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, TypedDict
 
 import numpy as np
 import pandas as pd
 import torch
 from torch import Tensor
 
-from pyro_isb._support.arrays import Times
+from pyro_isb._support.arrays import Times, as_times
+from pyro_isb.analysis.coordinates import warn_of_other_coordinates
 from pyro_isb.analysis.observed import states_of
 from pyro_isb.equation.grid import within_span
 from pyro_isb.fitted.fitted import Fitted
@@ -21,6 +23,30 @@ from pyro_isb.tables.instrument import Instrument
 from pyro_isb.tables.roles import Roles
 from pyro_isb.tables.sources import read_any
 from pyro_isb.tables.text import key
+
+
+class Reading(TypedDict, total=False):
+    """Options of the readers, which override those with which a fit's own data were read."""
+
+    time: str | Sequence[str]
+    basis: str | None
+    columns: Any
+    files: str
+    replicate: str
+    decimal: str
+    encoding: str
+    sheet: str
+    compensate: bool
+    dayfirst: bool
+    time_format: str
+    time_values: Mapping[Any, float]
+
+
+class ArmsReading(Reading, total=False):
+    """The same, with the columns that tell an experiment's arms apart."""
+
+    condition: str | Sequence[str]
+    shared_start: bool
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,6 +62,7 @@ class Cells:
     columns: list[str]  # the names of the coordinates, or of the genes
     extras: pd.DataFrame  # by role; for labelled AnnData also each cell's "name"
     roles: Roles
+    colours: dict[str, str]  # of the labels
 
     @classmethod
     def read(cls, fitted: Fitted, data: Any, label: str | None, **options: Any) -> "Cells":
@@ -93,7 +120,7 @@ class Cells:
                 states_of(fitted, Observations(times, course.values, covariates=course.covariates))
             )
         labels = None if label is None else pd.Categorical(course.extras["label"])
-        return cls(
+        cells = cls(
             fitted,
             course.values.index,
             times,
@@ -103,7 +130,40 @@ class Cells:
             list(course.values.columns),
             course.extras,
             roles,
+            course.colours,
         )
+        if likelihood is None and model.places is None:
+            warn_of_other_coordinates(model, cells.clouds())
+        return cells
+
+    def own_time(self, time: Any, argument: str) -> float:
+        """Return the time of the data that an ``argument`` names, or raise if there is none."""
+        known = np.unique(self.times)
+        closest = known[np.abs(known - as_times(time, argument)[0]).argmin()]
+        if abs(closest - float(time)) > 1e-6 * np.ptp(known):
+            raise ValueError(
+                f"`{argument}` is {time}, but the data have the times {known[:20].tolist()}."
+            )
+        return float(closest)
+
+    def until(self, end_time: float | None) -> "Cells":
+        """Return the rows up to one of the data's times; by default all."""
+        if end_time is None:
+            return self
+        rows = np.flatnonzero(self.times <= self.own_time(end_time, "end_time"))
+        return replace(
+            self,
+            index=self.index[rows],
+            times=self.times[rows],
+            states=self.states[rows],
+            labels=None if self.labels is None else self.labels[rows],
+            extras=self.extras.iloc[rows],
+        )
+
+    def coloured(self, table: pd.DataFrame) -> pd.DataFrame:
+        """Attach the labels' colours to a table of results, from which the plots take them."""
+        table.attrs["colours"] = self.colours
+        return table
 
     def at(self, time: float) -> np.ndarray:
         """Return the positions of one time's rows."""

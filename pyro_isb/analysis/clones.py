@@ -6,7 +6,7 @@ import pandas as pd
 from pyro_isb._support.arrays import flatten
 from pyro_isb._support.random import seeded
 from pyro_isb.analysis.cells import Cells
-from pyro_isb.analysis.fates import arrivals, calibrated_on_population, shares_of
+from pyro_isb.analysis.fates import arrivals, calibrated_on_population, counts_by_label
 from pyro_isb.analysis.labels import Classifier, with_unlabelled
 from pyro_isb.groups.mixture import k_means
 
@@ -70,9 +70,9 @@ def brier_scores(cells: Cells, seed: int) -> tuple[float, float, int] | None:
     for time in early.time.unique():
         here = (early.time == time).to_numpy()
         x = fitted.model.space.inward(cells.states[early.row.to_numpy()[here]], time)
-        fates[here] = shares_of(
-            arrivals(fitted, x, time, end, _PATHS, None, seed), classifier, _PATHS
-        )
+        blocks = arrivals(fitted, x, time, end, _PATHS, None, seed)
+        counts = counts_by_label(blocks, classifier, _PATHS)
+        fates[here] = counts / counts.sum(1, keepdims=True)
     guesses = fates, own.mean().to_numpy()
     ours, ignoring = (float(((guess - truth) ** 2).sum(1).mean()) for guess in guesses)
     return ours, ignoring, len(early)

@@ -8,6 +8,7 @@ import pandas as pd
 import scipy.sparse
 
 from pyro_isb.analysis.cells import Cells
+from pyro_isb.analysis.expected import Descendants
 from pyro_isb.analysis.expression import Expression, expression
 from pyro_isb.analysis.genes import Ancestry, margin
 from pyro_isb.fitted.fitted import Fitted
@@ -20,19 +21,20 @@ _ROUNDING = 1e-11  # of a gene's sum of squares, below which it does not vary
 def drivers(
     fitted: Fitted,
     data: Any,
-    *,
     label: str,
-    among: Any = None,
-    layer: str | None = None,
-    memory: Any = None,
-    seed: int | None = 0,
-    **options: Any,
+    among: Any,
+    layer: str | None,
+    end_time: float | None,
+    memory: Any,
+    seed: int | None,
+    reading: dict[str, Any],
 ) -> pd.DataFrame:
     """Do the work of :meth:`Bridge.drivers`, which describes the arguments."""
-    data, cells = Ancestry.read(fitted, data, label, options)
-    with expression(data, cells, layer) as genes:
-        chosen = chosen_cells(cells, genes, among)
-        return table_of_drivers(Ancestry.of(data, cells, memory, seed), genes, chosen)
+    data, cells = Ancestry.read(fitted, data, label, reading)
+    descendants = Descendants.of(cells, end_time, memory, seed)
+    with expression(data, descendants.cells, layer) as genes:
+        chosen = chosen_cells(descendants.cells, genes, among)
+        return table_of_drivers(Ancestry.of(descendants), genes, chosen)
 
 
 def chosen_cells(cells: Cells, genes: Expression, among: Any) -> np.ndarray:
@@ -85,7 +87,8 @@ def table_of_drivers(ancestry: Ancestry, genes: Expression, chosen: np.ndarray) 
         **{k: np.tanh(v.T.ravel()) for k, v in bounds.items()}
     )
     order = np.lexsort((-table.correlation, index.codes[0]))
-    return table.iloc[order[np.outer(is_open, varies).ravel()[order]]].reset_index(drop=True)
+    kept = order[np.outer(is_open, varies).ravel()[order]]
+    return ancestry.cells.coloured(table.iloc[kept].reset_index(drop=True))
 
 
 class _Sums(NamedTuple):

@@ -1,6 +1,6 @@
 """Every cell's expected descendants at a later time, from a bounded number of paths."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -12,6 +12,7 @@ from torch import Tensor
 from pyro_isb._support.arrays import canonical_order
 from pyro_isb._support.random import draw_evenly, resolve_seed, seeded
 from pyro_isb.analysis.cells import Cells
+from pyro_isb.analysis.deaths import population_growth, table_of_fates
 from pyro_isb.analysis.fates import STRATA, arrivals, calibrated_on_population
 from pyro_isb.analysis.labels import Classifier, with_unlabelled
 from pyro_isb.analysis.smoothing import basis_functions, smoothed_outcomes
@@ -30,15 +31,24 @@ class _Paths(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Descendants:
-    """What the cells of any earlier time become, among the labels of the time ``end``."""
+    """What the cells of any earlier time become, among the labels of the time ``end``.
+
+    Each time's paths are simulated once, so all the tables that are made from one of these agree.
+    """
 
     cells: Cells
     end: float
     memory: Any
     seed: int
+    _by_time: dict[float, np.ndarray] = field(default_factory=dict)
 
     @classmethod
-    def of(cls, cells: Cells, end: float, memory: Any, seed: int | None) -> "Descendants":
+    def of(
+        cls, cells: Cells, end_time: float | None, memory: Any, seed: int | None
+    ) -> "Descendants":
+        """Keep the cells up to the user's ``end_time``, which is by default the last time."""
+        cells = cells.until(end_time)
+        end = float(cells.times.max())
         assert cells.labels is not None
         if cells.labels[cells.at(end)].isna().all():
             raise ValueError(
@@ -59,6 +69,33 @@ class Descendants:
         Their mean over the strata is the estimate. Their spread is that over the members and the
         memory, with some Monte Carlo noise.
         """
+        if time not in self._by_time:
+            self._by_time[time] = self._estimate(time)
+        return self._by_time[time]
+
+    def population_growth(self, time: float) -> float:
+        """Return the factor by which the whole population multiplies from ``time`` to the end."""
+        return population_growth(self.cells.fitted, time, self.end, self.seed)
+
+    def of_all_cells(self) -> np.ndarray:
+        """Return :meth:`at` for every row."""
+        shape = len(self.cells.times), STRATA, len(self.labels.categories)
+        descendants = np.empty(shape, np.float32)
+        for time in np.unique(self.cells.times):
+            descendants[self.cells.at(time)] = self.at(time)
+        return descendants
+
+    def fates(self) -> tuple[pd.DataFrame, np.ndarray]:
+        """Return every row's fates, with any death, and its expected number of descendants."""
+        tables, numbers = [], np.empty(len(self.cells.times))
+        for time in np.unique(self.cells.times):
+            rows, counts = self.cells.at(time), self.at(time).mean(1, dtype=float)
+            table = table_of_fates(counts, self.population_growth(time), self.labels.categories)
+            tables.append(table.set_axis(rows))
+            numbers[rows] = counts.sum(1)
+        return pd.concat(tables).sort_index().fillna(0.0).set_axis(self.cells.index), numbers
+
+    def _estimate(self, time: float) -> np.ndarray:
         if time == self.end:
             own = np.eye(len(self.labels.categories), dtype=np.float32)[self.labels.codes]
             return np.broadcast_to(own[:, None], (len(own), STRATA, own.shape[1]))
@@ -68,14 +105,6 @@ class Descendants:
         with seeded(self.seed):
             features = basis_functions(x / self.cells.fitted.model.spread)
         return smoothed_outcomes(features, paths.cells.cpu().numpy(), outcomes.cpu().numpy())
-
-    def of_all_cells(self) -> np.ndarray:
-        """Return :meth:`at` for every row, where ``end`` is the last time."""
-        shape = len(self.cells.times), STRATA, len(self.labels.categories)
-        descendants = np.empty(shape, np.float32)
-        for time in np.unique(self.cells.times):
-            descendants[self.cells.at(time)] = self.at(time)
-        return descendants
 
     @property
     def _start(self) -> float:
@@ -125,19 +154,3 @@ class Descendants:
         )
         votes, weights = zip(*((self._classifier.votes(y), w) for y, w in blocks), strict=True)
         return _Paths(chosen, torch.cat(votes), torch.cat(weights))
-
-
-def expected_descendants(
-    cells: Cells, memory: Any, seed: int | None
-) -> tuple[np.ndarray, pd.Index]:
-    """Return ``[cells, STRATA, labels]``, and the labels of the last time."""
-    descendants = Descendants.of(cells, cells.times.max(), memory, seed)
-    return descendants.of_all_cells(), descendants.labels.categories
-
-
-def all_fates(cells: Cells, memory: Any, seed: int | None) -> tuple[pd.DataFrame, np.ndarray]:
-    """Return every row's fates among the labels of the last time, and its expected descendants."""
-    descendants, labels = expected_descendants(cells, memory, seed)
-    counts = descendants.mean(1, dtype=float)
-    total = counts.sum(1, keepdims=True)
-    return pd.DataFrame(counts / total, cells.index, labels), total[:, 0]

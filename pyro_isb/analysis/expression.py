@@ -1,10 +1,11 @@
 """The genes of AnnData, or the markers of a table, read in tiles that take little memory."""
 
 import difflib
+import itertools
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -37,12 +38,12 @@ class Expression:
     rows: np.ndarray
     are_counts: bool
 
-    def positions(self, genes: Any) -> list[int]:
+    def _positions(self, genes: Any) -> list[int]:
         """Return the columns of these genes, or refuse one that is unknown."""
         wanted = list(dict.fromkeys(map(str, [genes] if isinstance(genes, str) else genes)))
         if not wanted:
             raise ValueError("`genes` is empty; name at least one.")
-        places = {name: k for k, name in reversed(list(enumerate(self.genes)))}
+        places = {name: k for k, name in enumerate(self.genes)}
         for name in (name for name in wanted if name not in places):
             spellings = {known.casefold(): known for known in self.genes}
             near = [
@@ -74,14 +75,15 @@ class Expression:
                     )
                 yield cells, columns, tile
 
-    def dense(self, positions: Sequence[int]) -> np.ndarray:
-        """Return the cells' values ``[cells, len(positions)]`` of some columns."""
-        found, wanted = np.zeros((len(self.rows), len(positions))), np.array(positions)
+    def frame(self, genes: Any) -> pd.DataFrame:
+        """Return the cells' values of some genes, with a column for each."""
+        wanted = np.array(self._positions(genes))
+        values = np.zeros((len(self.rows), len(wanted)))
         for cells, columns, tile in self.tiles():
             inside = np.flatnonzero((columns.start <= wanted) & (wanted < columns.stop))
             part = tile[:, wanted[inside] - columns.start]
-            found[np.ix_(cells, inside)] = part.toarray() if scipy.sparse.issparse(part) else part
-        return found
+            values[np.ix_(cells, inside)] = part.toarray() if scipy.sparse.issparse(part) else part
+        return pd.DataFrame(values, columns=[self.genes[k] for k in wanted])
 
     @cached_property
     def _factors(self) -> np.ndarray:
@@ -151,11 +153,24 @@ def _of_table(table: Any, cells: Cells) -> Expression:
     return _noted(Expression(whole.to_numpy(), list(map(str, whole)), rows, are_counts))
 
 
-def _noted(found: Expression) -> Expression:
-    if found.are_counts:
+def _noted(matrix: Expression) -> Expression:
+    """Warn of raw counts, and give genes that share a name a suffix, as AnnData would."""
+    if matrix.are_counts:
         warnings.warn(
             "The genes are raw counts, or counts that were only scaled. Each cell's were brought "
             "to the median total, and given as log(1 + x). `layer` names values that are ready.",
             stacklevel=6,
         )
-    return found
+    names, taken, renamed = list(matrix.genes), set(matrix.genes), []
+    for position in np.flatnonzero(pd.Index(names).duplicated()):
+        candidates = (f"{names[position]}-{number}" for number in itertools.count(1))
+        names[position] = next(name for name in candidates if name not in taken)
+        taken.add(names[position])
+        renamed.append(names[position])
+    if renamed:
+        warnings.warn(
+            f"{len(renamed)} genes have the name of an earlier one, and are told apart by a "
+            f"suffix: {renamed[:5]}.",
+            stacklevel=6,
+        )
+    return replace(matrix, genes=names)

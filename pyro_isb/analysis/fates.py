@@ -10,6 +10,7 @@ from torch import Tensor
 
 from pyro_isb._support.arrays import require_count
 from pyro_isb._support.random import resolve_seed
+from pyro_isb.analysis.deaths import population_growth, table_of_fates
 from pyro_isb.analysis.labels import Classifier, with_unlabelled
 from pyro_isb.fitted.fitted import Fitted
 from pyro_isb.fitted.requests import as_states
@@ -21,6 +22,7 @@ STRATA = MEMBERS
 quantile bin of the memory's prior or posterior."""
 
 _ENTRIES = 2**21  # of states that move at once
+_RESOLUTION = 16  # steps from one snapshot to the next
 _POPULATION = 4096  # paths on which labels are calibrated
 
 
@@ -28,13 +30,12 @@ def fates(
     fitted: Fitted,
     start: Any,
     start_time: float,
-    *,
     states: Any,
     labels: Any,
-    time: float | None = None,
-    num_samples: int = 200,
-    memory: Any = None,
-    seed: int | None = 0,
+    time: float | None,
+    num_samples: int,
+    memory: Any,
+    seed: int | None,
 ) -> pd.DataFrame:
     """Do the work of :meth:`Bridge.fates`, which describes the arguments."""
     points = as_states(fitted.model, start, "start")
@@ -53,22 +54,20 @@ def fates(
         fitted, Classifier.of(fitted, time, known, classes), time, seed
     )
     x = fitted.model.space.inward(points, start_time)
-    shares = shares_of(
-        arrivals(fitted, x, start_time, time, count, memory, seed), classifier, count
-    )
-    index = start.index if isinstance(start, pd.DataFrame) else None
-    return pd.DataFrame(shares, index, classes.categories)
+    blocks = arrivals(fitted, x, start_time, time, count, memory, seed)
+    growth = population_growth(fitted, start_time, time, seed) if time > start_time else 1.0
+    table = table_of_fates(counts_by_label(blocks, classifier, count), growth, classes.categories)
+    return table.set_axis(start.index) if isinstance(start, pd.DataFrame) else table
 
 
-def shares_of(
+def counts_by_label(
     blocks: Iterable[tuple[Tensor, Tensor]], classifier: Classifier, count: int
 ) -> np.ndarray:
-    """Return the labels' shares among each start's descendants, given its :func:`arrivals`."""
+    """Return each start's expected descendants by label, given its ``count`` :func:`arrivals`."""
     totals = [
         (weights[:, None] * classifier(x)).unflatten(0, (-1, count)).sum(1) for x, weights in blocks
     ]
-    counts = torch.cat(totals).cpu().numpy()
-    return counts / counts.sum(1, keepdims=True)
+    return torch.cat(totals).cpu().numpy() / count
 
 
 def calibrated_on_population(
@@ -116,6 +115,7 @@ def arrivals(
             start_time=start_time,
             memory=memories[(levels * DRAWS).long().clamp_max(DRAWS - 1)],
             members=strata,
+            resolution=_RESOLUTION,
             seed=seed + number,
         )
         yield states[0], log_weights[0].double().exp()

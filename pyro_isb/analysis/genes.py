@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from pyro_isb.analysis.cells import Cells
-from pyro_isb.analysis.expected import expected_descendants
+from pyro_isb.analysis.expected import Descendants
 from pyro_isb.fitted.fitted import Fitted
 
 _MODES = 4
@@ -16,15 +16,14 @@ _MODES = 4
 
 @dataclass(frozen=True, eq=False)
 class Ancestry:
-    """Cells with their ``descendants`` ``[cells, strata, fates]``."""
+    """Cells with their expected ``descendants`` ``[cells, strata, fates]``."""
 
-    data: Any
     cells: Cells
     descendants: np.ndarray
     fates: pd.Index
 
     @staticmethod
-    def read(fitted: Fitted, data: Any, label: str, options: dict[str, Any]) -> tuple[Any, Cells]:
+    def read(fitted: Fitted, data: Any, label: str, reading: dict[str, Any]) -> tuple[Any, Cells]:
         """Return the data, whose rows can then be told by position, and their cells."""
         if isinstance(data, dict):
             data = pd.DataFrame(data)
@@ -32,11 +31,11 @@ class Ancestry:
             data.index.is_unique and data.index.nlevels == 1
         ):
             data = data.reset_index(drop=not any(data.index.names))
-        return data, Cells.read(fitted, data, label, **options)
+        return data, Cells.read(fitted, data, label, **reading)
 
     @classmethod
-    def of(cls, data: Any, cells: Cells, memory: Any, seed: int | None) -> "Ancestry":
-        return cls(data, cells, *expected_descendants(cells, memory, seed))
+    def of(cls, descendants: Descendants) -> "Ancestry":
+        return cls(descendants.cells, descendants.of_all_cells(), descendants.labels.categories)
 
     @cached_property
     def variants(self) -> np.ndarray:

@@ -9,10 +9,12 @@ from torch import Tensor
 
 from pyro_isb._support.arrays import canonical_order, flatten, nearest
 from pyro_isb._support.random import seeded
+from pyro_isb.analysis.deaths import DIES
 from pyro_isb.fitted.fitted import Fitted
 from pyro_isb.model.defaults import PLENTIFUL
 
 UNLABELLED = "unlabelled"
+GREYS = {UNLABELLED: "#b3b3b3", DIES: "#404040"}  # the colours of the two fates that are no label
 
 _NEIGHBOURS = 10
 _MOST_STATES, _FEWEST_OF_A_LABEL = 4000, 50  # that are searched

@@ -56,6 +56,7 @@ def own_cells(fitted: Fitted) -> Cells:
         columns=model.coordinate_names,
         extras=pd.DataFrame({"clone": clones[kept]}),
         roles=Roles(),
+        colours={} if declared.labels is None else declared.labels.colours,
     )
 
 

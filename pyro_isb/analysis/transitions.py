@@ -1,13 +1,16 @@
-"""Which label becomes which, and how sure that is."""
+"""The table of transitions between the labels of two times, and its intervals."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from pyro_isb._support.arrays import Times, as_times, require_choice
+from pyro_isb._support.arrays import require_choice
 from pyro_isb.analysis.cells import Cells
+from pyro_isb.analysis.deaths import DIES, death_share
 from pyro_isb.analysis.expected import Descendants
 from pyro_isb.analysis.explanations import Explanations
 from pyro_isb.analysis.fates import STRATA
@@ -15,160 +18,231 @@ from pyro_isb.analysis.labels import with_unlabelled
 from pyro_isb.fitted.fitted import Fitted
 
 KINDS = ("descendants", "ancestors", "population")
-DIES, NEARLY_NONE = "dies", 0.1  # the fate of a cell with fewer expected descendants than this
 
-_AXES: dict[str, Any] = {"descendants": -1, "ancestors": -2, "population": (-2, -1)}
 _BALANCING_STEPS = 5
 _DRAWS = 75 * STRATA
-_MOST_CELLS = 2000  # of one label that are drawn one by one; more are joined at random
+_MOST_CELLS = 2000  # of one label that the bootstrap weighs one by one; more are joined at random
 
 
 def transitions(
     fitted: Fitted,
     data: Any,
-    *,
     label: str,
-    start_time: float | None = None,
-    end_time: float | None = None,
-    of: str = "descendants",
-    intervals: bool = False,
-    memory: Any = None,
-    seed: int | None = 0,
-    **options: Any,
+    start_time: float | None,
+    end_time: float | None,
+    of: str,
+    intervals: bool,
+    memory: Any,
+    seed: int | None,
+    reading: dict[str, Any],
 ) -> pd.DataFrame:
     """Do the work of :meth:`Bridge.transitions`, which describes the arguments."""
     require_choice(of, "of", KINDS)
-    flows = Flows.between(
-        Cells.read(fitted, data, label, **options), start_time, end_time, memory, seed
-    )
-    if not intervals:
-        return flows.table(of)
-    table = flows.table(of).rename_axis(index="from", columns="to")
-    low, high = np.quantile(flows.draws(of, np.random.default_rng(seed)), [0.05, 0.95], axis=0)
-    bounds = {"low": np.minimum(low, table.to_numpy()), "high": np.maximum(high, table.to_numpy())}
-    long = pd.MultiIndex.from_product(table.axes).to_frame(index=False)
-    bounds = {"share": table.to_numpy(), **bounds}
-    long = long.assign(**{name: values.ravel() for name, values in bounds.items()})
-    return long.assign(cells=np.repeat(flows.cells, table.shape[1]))
+    cells = Cells.read(fitted, data, label, **reading)
+    flows = Flows.of(Descendants.of(cells, end_time, memory, seed), start_time, of)
+    return flows.intervals(seed) if intervals else flows.table()
 
 
 @dataclass(frozen=True, eq=False)
 class Flows:
-    """The expected descendants ``[cells, strata, labels]`` of each cell of one time, at another."""
+    """The transitions from the labels at the time ``start`` to those at ``descendants.end``.
 
-    times: tuple[float, float]
-    descendants: np.ndarray
-    first: pd.Categorical
-    last: pd.Categorical
-    cells_read: Cells
+    Its arrays of shares have a column for each later label, and a last one for death.
+
+    Attributes:
+        kind: One of :data:`KINDS`, which says whether rows, columns or all shares sum to one.
+    """
+
+    descendants: Descendants
+    start: float
+    kind: str
 
     @classmethod
-    def between(
-        cls, cells: Cells, start: float | None, end: float | None, memory: Any, seed: int | None
-    ) -> "Flows":
-        assert cells.labels is not None
-        known = np.unique(cells.times)
-        start = _among(known, known[0] if start is None else start, "start_time")
-        end = _among(known, known[-1] if end is None else end, "end_time")
-        if start >= end:
+    def of(cls, descendants: Descendants, start_time: float | None, kind: str) -> "Flows":
+        """Check the user's ``start_time``, which is by default the first time of the data."""
+        cells = descendants.cells
+        start = cells.own_time(
+            cells.times.min() if start_time is None else start_time, "start_time"
+        )
+        if start >= descendants.end:
             raise ValueError(
                 "`start_time` must lie before `end_time`; for origins pass of='ancestors'."
             )
-        descendants = Descendants.of(cells, end, memory, seed)
-        first = with_unlabelled(cells.labels[cells.at(start)])
-        return cls((start, end), descendants.at(start), first, descendants.labels, cells)
+        return cls(descendants, start, kind)
 
     @property
-    def cells(self) -> np.ndarray:
-        """How many there are of each first label."""
-        return np.bincount(self.first.codes)
+    def times(self) -> tuple[float, float]:
+        return self.start, self.descendants.end
 
-    def table(self, of: str) -> pd.DataFrame:
-        """Return the shares."""
-        columns = [*self.last.categories, DIES][: len(self.last.categories) + self._dying(of).any()]
-        shares = self._shares(self._totals, of)
-        table = pd.DataFrame(
-            shares, self.first.categories, np.array(columns, object)[self._kept(of)]
-        )
-        return table.rename_axis(index=f"{self.times[0]:g}", columns=f"{self.times[1]:g}")
+    @cached_property
+    def first(self) -> pd.Categorical:
+        """The label of each cell at the start."""
+        cells = self.descendants.cells
+        assert cells.labels is not None
+        return with_unlabelled(cells.labels[cells.at(self.start)])
 
-    def draws(self, of: str, random: np.random.Generator) -> np.ndarray:
-        """Return tables ``[draws, ...]`` by the Bayesian bootstrap, in each stratum of the paths.
+    @property
+    def last(self) -> pd.Categorical:
+        """The label of each cell at the end."""
+        return self.descendants.labels
 
-        Each first label also gets one imagined cell, whose fate is open. So few cells give a wide
-        interval, even if they agree. Half of the tables are moved to the other explanation of any
-        change that could be growth as well as conversion.
+    @cached_property
+    def columns(self) -> pd.Index:
+        """The names of the later labels, and of death."""
+        return pd.Index([*self.last.categories[self._is_kept], DIES], dtype=object)
+
+    def table(self) -> pd.DataFrame:
+        """Return the shares, with a column for death only if some cells die."""
+        table = pd.DataFrame(self.shares, self.first.categories, self.columns)
+        table = table if self.shares[:, -1].any() else table.iloc[:, :-1]
+        table = table.T.groupby(level=0, sort=False).sum().T  # a label may be called "dies" too
+        table = table.rename_axis(index=f"{self.times[0]:g}", columns=f"{self.times[1]:g}")
+        return self.descendants.cells.coloured(table)
+
+    def intervals(self, seed: int | None) -> pd.DataFrame:
+        """Return the long table, with the 5% and 95% quantiles of the :meth:`draws`."""
+        rows = self.draws(np.random.default_rng(seed))
+        low, high = np.stack([np.quantile(row, [0.05, 0.95], axis=0) for row in rows], 1)
+        values = {
+            "share": self.shares,
+            "low": np.minimum(low, self.shares),
+            "high": np.maximum(high, self.shares),
+            "cells": np.bincount(self.first.codes)[:, None].repeat(len(self.columns), 1),
+        }
+        kept = slice(None if values["high"][:, -1].any() else -1)
+        axes = [self.first.categories, self.columns[kept]]
+        table = pd.MultiIndex.from_product(axes, names=["from", "to"]).to_frame(index=False)
+        table = table.assign(**{name: part[:, kept].ravel() for name, part in values.items()})
+        return self.descendants.cells.coloured(table)
+
+    @cached_property
+    def shares(self) -> np.ndarray:
+        """The estimate, ``[first labels, columns]``."""
+        return self._normalised(self._totals, self._deaths)
+
+    def draws(self, random: np.random.Generator) -> Iterator[np.ndarray]:
+        """Yield each first label's row of the table, ``[draws, columns]``, by a Bayesian bootstrap.
+
+        The draws are spread over the strata of the paths, and weigh the cells of both times anew.
+        Where snapshots allow other :class:`Explanations`, equally many draws take each.
         """
-        totals, size = [], self.descendants.shape[2]
-        for code in range(len(self.first.categories)):
-            own = self.descendants[self.first.codes == code]
-            parts = np.array_split(own[random.permutation(len(own))], min(len(own), _MOST_CELLS))
-            shape = STRATA, _DRAWS // STRATA
-            weights = random.gamma([len(part) for part in parts], size=(*shape, len(parts)))
-            found = weights @ np.stack([part.mean(0) for part in parts], 1)
-            totals.append(
-                found + own.mean(1).sum() / len(own) * random.gamma(1 / size, size=(*shape, size))
-            )
-        flows, later = np.stack(totals, 2).reshape(_DRAWS, -1, size), np.bincount(self.last.codes)
-        shares = self._shares(flows * random.gamma(later, size=(_DRAWS, 1, size)) / later, of)
-        is_other = random.random((_DRAWS, 1, 1)) < 0.5
-        return (shares + is_other * self._change_if_explained_otherwise(of)).clip(0, 1)
+        counts = np.bincount(self.last.codes)
+        later_weights = random.gamma(counts, size=(_DRAWS, len(counts))) / counts
+        seeds = random.integers(2**32, size=len(self.first.categories))
+        changes = self._changes_by_explanation()
+        explanations = random.integers(len(changes), size=_DRAWS)
 
-    def _change_if_explained_otherwise(self, of: str) -> Any:
-        """Return what the other of growth and conversion would add to the table."""
-        fitted = self.cells_read.fitted
-        found = Explanations.of(fitted, self.cells_read.clouds(*self.times))
-        if not found.may_differ or not set(self.times) <= found.rows.keys():
-            return 0.0
-        first, last = (np.eye(len(own.categories))[own.codes] for own in (self.first, self.last))
-        counts, tables = first[found.rows[self.times[0]]].sum(0)[:, None], {}
-        for grows in (True, False):
-            flows = found.flows(first, last, grows=grows)[:, self._kept(of)]
-            dying = (flows.sum(1, keepdims=True) < NEARLY_NONE * counts) & (of == "descendants")
-            shares = flows / flows.sum(_AXES[of], keepdims=True).clip(1e-300) * ~dying
-            tables[grows] = np.hstack([shares, dying]) if self._dying(of).any() else shares
-        has_grown = fitted.model.growth is not None and fitted.model.growth.known is None
-        return tables[not has_grown] - tables[has_grown]
+        def rows() -> Iterator[tuple[np.ndarray, np.ndarray]]:
+            for code, seed in enumerate(seeds):
+                flows, deaths = self._bootstrap(code, later_weights, np.random.default_rng(seed))
+                yield flows[:, self._is_kept], deaths
 
-    def within(self, first: np.ndarray, last: np.ndarray, of: str) -> np.ndarray:
-        """Return the shares as some of the cells show them: those flagged at each of the times.
+        # The rows are drawn twice, so that no array has all the draws of the whole table.
+        column_sums: Any = 0 if self.kind == "descendants" else sum(flows for flows, _ in rows())
+        for code, (flows, deaths) in enumerate(rows()):
+            totals = flows if self.kind == "descendants" else column_sums
+            totals = totals if self.kind == "ancestors" else totals.sum(1, keepdims=True)
+            shares = self._with_deaths(flows / totals, deaths)
+            yield (shares + changes[explanations, code]).clip(0, 1)
 
-        A first label with none of its cells among them keeps all, as a shared start does.
+    def within(self, first: np.ndarray, last: np.ndarray) -> np.ndarray:
+        """Return the shares among a subset of the cells, given a mask of those at each time.
+
+        The flows of the first subset are scaled, by iterative proportional fitting, to the labels'
+        shares in the last. A first label with no cell in its subset keeps all of its cells.
         """
         own = np.zeros_like(self._totals)
-        np.add.at(own, self.first.codes[first], self.descendants[first].mean(1))
+        np.add.at(own, self.first.codes[first], self._by_cell[first].mean(1))
         totals = np.where(own.any(1, keepdims=True), own, self._totals)
-        size, later = totals.shape[1], np.bincount(self.last.codes)
-        wanted = np.bincount(self.last.codes[last], minlength=size) + later / later.sum()
-        wanted = wanted / later * self._totals.sum(0)
-        for _ in range(_BALANCING_STEPS):  # so that both times have those cells' shares of labels
+        counts = np.bincount(self.last.codes)
+        wanted = np.bincount(self.last.codes[last], minlength=len(counts)) + counts / counts.sum()
+        wanted = wanted / counts * self._totals.sum(0)
+        for _ in range(_BALANCING_STEPS):
             rows = totals.sum(1, keepdims=True)
             totals = totals * wanted / totals.sum(0).clip(1e-300)
             totals = totals * rows / totals.sum(1, keepdims=True).clip(1e-300)
-        return self._shares(totals, of)
+        return self._normalised(totals, self._deaths)
+
+    def _bootstrap(
+        self, code: int, later_weights: np.ndarray, random: np.random.Generator
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return draws of one first label's descendants ``[draws, labels]``, and of its deaths.
+
+        The Dirichlet prior is one pseudo-cell that lives and has a uniformly random fate. So few
+        cells give a wide interval, even if they agree.
+
+        Args:
+            later_weights: The factor on each later label's number of cells, by draw.
+        """
+        own = self._by_cell[self.first.codes == code]
+        parts = np.array_split(own[random.permutation(len(own))], min(len(own), _MOST_CELLS))
+        means, sizes = np.stack([part.mean(0) for part in parts], 1), list(map(len, parts))
+        weights = random.gamma(sizes, size=(STRATA, _DRAWS // STRATA, len(parts)))
+        flows = (weights @ means).reshape(_DRAWS, -1)
+        pseudo_cell = random.gamma(1 / own.shape[2], size=flows.shape)
+        deaths = np.zeros(_DRAWS)
+        if self.descendants.cells.fitted.model.growth is not None:
+            # A label's growth is its later share over its earlier one, and both are sampled.
+            weights, totals = weights.reshape(_DRAWS, -1), means.sum(2).repeat(_DRAWS // STRATA, 0)
+            later = (flows * later_weights).sum(1) / flows.sum(1)
+            factors = later * len(own) / weights.sum(1) if self._learns_growth else np.ones(_DRAWS)
+            dying = death_share(factors[:, None] * totals / self._growth)
+            deaths = (weights * dying).sum(1) / (weights.sum(1) + pseudo_cell.sum(1))
+        return (flows + own.mean((0, 1)).sum() * pseudo_cell) * later_weights, deaths
+
+    def _changes_by_explanation(self) -> np.ndarray:
+        """Return what each explanation adds to the table, beginning with zeros for the fit's."""
+        cells = self.descendants.cells
+        plans = Explanations.of(cells.fitted, cells.clouds(*self.times))
+        if not plans.alternatives or not set(self.times) <= plans.rows.keys():
+            return np.zeros((1, *self.shares.shape))
+        first, last = (np.eye(len(own.categories))[own.codes] for own in (self.first, self.last))
+        counts = first[plans.rows[self.start]].sum(0)
+        tables = []
+        for explanation in (plans.fitted_one, *plans.alternatives):
+            flows = plans.flows(first, last, explanation)
+            relative = flows.sum(1) / counts.clip(1) / (flows.sum() / counts.sum())
+            tables.append(self._normalised(flows, death_share(relative) * (counts > 0)))
+        changes = np.array(tables) - tables[0]
+        changes[..., -1] *= cells.fitted.model.growth is not None  # without which nobody dies
+        return changes
 
     @property
+    def _by_cell(self) -> np.ndarray:
+        return self.descendants.at(self.start)
+
+    @property
+    def _learns_growth(self) -> bool:
+        growth = self.descendants.cells.fitted.model.growth
+        return growth is not None and growth.known is None
+
+    @cached_property
+    def _growth(self) -> float:
+        return self.descendants.population_growth(self.start)
+
+    @cached_property
     def _totals(self) -> np.ndarray:
-        totals = np.zeros((len(self.first.categories), self.descendants.shape[2]))
-        np.add.at(totals, self.first.codes, self.descendants.mean(1))
+        totals = np.zeros((len(self.first.categories), len(self.last.categories)))
+        np.add.at(totals, self.first.codes, self._by_cell.mean(1))
         return totals
 
-    def _dying(self, of: str) -> np.ndarray:
-        return (self._totals.sum(1) < NEARLY_NONE * self.cells) & (of == "descendants")
+    @cached_property
+    def _deaths(self) -> np.ndarray:
+        """The mean of each first label's cells' shares of death."""
+        dying = death_share(self._by_cell.mean(1, dtype=float).sum(1) / self._growth)
+        return np.bincount(self.first.codes, dying) / np.bincount(self.first.codes)
 
-    def _kept(self, of: str) -> Any:
-        """Return the columns: a label that no path reaches has no ancestors."""
-        return self._totals.sum(0) > 0 if of == "ancestors" else slice(None)
+    @cached_property
+    def _is_kept(self) -> np.ndarray:
+        """Which later labels have a column: one that no path reaches has no ancestors."""
+        return (self._totals.sum(0) > 0) | (self.kind != "ancestors")
 
-    def _shares(self, flows: np.ndarray, of: str) -> np.ndarray:
-        flows, dying = flows[..., self._kept(of)], self._dying(of)[:, None]
-        if dying.any():
-            flows = np.concatenate([flows * ~dying, dying + 0 * flows[..., :1]], -1)
-        return flows / flows.sum(_AXES[of], keepdims=True)
+    def _normalised(self, flows: np.ndarray, deaths: np.ndarray) -> np.ndarray:
+        flows = flows[:, self._is_kept]
+        axis = {"descendants": 1, "ancestors": 0, "population": None}[self.kind]
+        return self._with_deaths(flows / flows.sum(axis, keepdims=True).clip(1e-300), deaths)
 
-
-def _among(known: Times, time: Any, name: str) -> float:
-    found = known[np.abs(known - as_times(time, name)[0]).argmin()]
-    if abs(found - float(time)) > 1e-6 * np.ptp(known):
-        raise ValueError(f"`{name}` is {time}, but the data have the times {known[:20].tolist()}.")
-    return float(found)
+    def _with_deaths(self, shares: np.ndarray, deaths: np.ndarray) -> np.ndarray:
+        """Append the column of death, which only a table of descendants fills."""
+        deaths = deaths[:, None] * (self.kind == "descendants")
+        return np.hstack([shares * (1 - deaths), deaths])

@@ -7,6 +7,7 @@ import pandas as pd
 
 from pyro_isb._support.arrays import Times, as_times
 from pyro_isb.analysis.cells import Cells
+from pyro_isb.analysis.expected import Descendants
 from pyro_isb.analysis.expression import expression
 from pyro_isb.analysis.genes import Ancestry, margin
 from pyro_isb.equation.grid import within_span
@@ -17,21 +18,21 @@ def trends(
     fitted: Fitted,
     data: Any,
     genes: Any,
-    *,
     label: str,
-    times: Any = None,
-    layer: str | None = None,
-    memory: Any = None,
-    seed: int | None = 0,
-    **options: Any,
+    times: Any,
+    layer: str | None,
+    end_time: float | None,
+    memory: Any,
+    seed: int | None,
+    reading: dict[str, Any],
 ) -> pd.DataFrame:
     """Do the work of :meth:`Bridge.trends`, which describes the arguments."""
-    data, cells = Ancestry.read(fitted, data, label, options)
-    asked = _checked_times(cells, times)
-    with expression(data, cells, layer) as found:
-        positions = found.positions(genes)
-        values = pd.DataFrame(found.dense(positions), columns=[found.genes[k] for k in positions])
-    return table_of_trends(Ancestry.of(data, cells, memory, seed), values, asked)
+    data, cells = Ancestry.read(fitted, data, label, reading)
+    descendants = Descendants.of(cells, end_time, memory, seed)
+    asked = _checked_times(descendants.cells, times)
+    with expression(data, descendants.cells, layer) as matrix:
+        values = matrix.frame(genes)
+    return table_of_trends(Ancestry.of(descendants), values, asked)
 
 
 def table_of_trends(ancestry: Ancestry, values: pd.DataFrame, times: Times) -> pd.DataFrame:
@@ -48,8 +49,12 @@ def table_of_trends(ancestry: Ancestry, values: pd.DataFrame, times: Times) -> p
     index = pd.MultiIndex.from_product(
         [ancestry.fates, values.columns, times], names=["fate", "gene", "time"]
     )
+    extremes = x.min(0)[:, None], x.max(0)[:, None]  # between which any weighted mean lies
     columns = {"mean": mean, "low": mean - half, "high": mean + half}
-    return index.to_frame(index=False).assign(**{k: v.ravel() for k, v in columns.items()})
+    table = index.to_frame(index=False)
+    table = table.assign(**{name: part.clip(*extremes).ravel() for name, part in columns.items()})
+    table.attrs["observed_times"] = known.tolist()
+    return ancestry.cells.coloured(table)
 
 
 def _at_one_time(x: np.ndarray, weights: np.ndarray, replicates: np.ndarray) -> np.ndarray:

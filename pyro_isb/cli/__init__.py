@@ -23,7 +23,8 @@ _EXPLAINED = (ValueError, TypeError, OSError, MemoryError, ImportError, RuntimeE
 _SAME_NAME = (
     "basis bins columns decimal diffusion dynamics encoding iterations num_steps seed time "
     "time_format time_values sheet times growth sizes individual label condition replicate "
-    "shared_start files transform clone recipe covariates"
+    "shared_start files transform clone recipe covariates steps warm_start_steps "
+    "dynamics_steps max_seconds memory support layer end_time growth_penalty"
 )
 _FLAGS = {
     "dayfirst=True": "--dayfirst",
@@ -32,9 +33,22 @@ _FLAGS = {
     "compensate=False": "--no-compensation",
     "places=False": "--flat",
     "num_samples": "-n",
+    "reference_drift": "--dynamics",
+    "individuals": "--individual",
     "likelihood": "--likelihood",
     "num_particles": "--particles",
     **{name: "--" + name.replace("_", "-") for name in _SAME_NAME.split()},
+}
+_PHRASES = {
+    "together in `time`": "with --time and --clock",
+    'growth="learn"': "--growth learn",
+    r"(pooling=isb\.)?pooling\.(Population|Product)\(\)": "--pooling \\2",
+    r"(likelihood=)?Gaussian\(scale, (\w+)=\S+\)": "--likelihood gaussian:SCALE --\\2 LIMIT",
+    "`lower=`": "--lower",
+    'ends="free"': "--ends free",
+    "likelihood='counts'": "--likelihood counts",
+    "`memory=`": "--memory",
+    "turn the warm start on": "drop --recipe",
 }
 
 
@@ -44,6 +58,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         if isinstance(stream, io.TextIOWrapper):  # a console may lack the letters of a name
             stream.reconfigure(errors="backslashreplace")
     arguments = build_parser().parse_args(argv)
+    arguments.words = list(sys.argv[1:] if argv is None else argv)
     with warnings.catch_warnings():
         warnings.showwarning = _show_warning
         try:
@@ -89,8 +104,8 @@ def _loaded(command: str) -> Iterator[ModuleType]:
 
 def with_flags(message: str) -> str:
     """Name the library's arguments by their flags."""
-    message = message.replace("together in `time`", "with --time and --clock")
-    message = message.replace('growth="learn"', "--growth learn")
+    for phrase, flag in _PHRASES.items():
+        message = re.sub(phrase, flag, message)
     return re.sub(r"`([\w=]+)`", lambda match: _FLAGS.get(match[1], match[0]), message)
 
 

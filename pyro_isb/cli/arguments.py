@@ -45,10 +45,22 @@ def _add_fit(parser: argparse.ArgumentParser) -> None:
         help="gaussian[:SCALE], student-t[:SCALE], counts[:DIM], poisson, "
         "negative-binomial[:CONCENTRATION], or file.py:function",
     )
+    add("--lower", type=float, metavar="LIMIT", help="a limit of detection of that likelihood")
+    add("--upper", type=float, metavar="LIMIT", help="likewise from above")
+    add("--ends", choices=["given", "free"], help="free: learn the ends through the likelihood")
+    add(
+        "--pooling",
+        type=str.capitalize,
+        choices=["Population", "Product"],
+        help="Product: all the rows are readings of one individual",
+    )
+    add("--support", choices=["positive", "unit_interval"], help="what no state leaves")
     add("--transform", metavar="SCALE", help="fit on this scale: log, log1p or asinh:COFACTOR")
     add("--diffusion", type=float, metavar="G", help="noise per root time (default: from the data)")
     add("--dynamics", metavar="NAME", help="brownian, linear, neural, or file.py:function")
     add("--growth", metavar="HOW", help="learn, a column of prior rates, or file.py:function")
+    add("--growth-penalty", type=float, default=1.0, metavar="P", help="above 1, fewer groups grow")
+    add("--memory", type=float, metavar="T", help="the time in which cells forget their place")
     add("--sizes", nargs="+", metavar="TIME=SIZE", help="the population's sizes, or: rows")
     add("--individual", metavar="COLUMN", help="the IDs of tracked individuals, or: none")
     add("--clone", metavar="COLUMN", help="barcodes of clones; for AnnData also a key of obsm")
@@ -59,7 +71,15 @@ def _add_fit(parser: argparse.ArgumentParser) -> None:
     add("--max-seconds", type=float, metavar="S", help="return the best fit by then")
     add("--particles", type=int, metavar="N", help="the filter's particles (default: 1000)")
     add("--num-steps", type=int, metavar="N", help="time steps (default: 100 to 400)")
+    add("--steps", type=int, metavar="N", help="gradient steps of each half-iteration")
+    add("--warm-start-steps", type=int, metavar="N", help="those of a network's warm start")
+    add("--dynamics-steps", type=int, metavar="N", help="those of the dynamics (default: 400)")
     add("--quiet", action="store_true", help="show no progress")
+
+    add = parser.add_argument_group("the report").add_argument
+    add("--validate", action="store_true", help="also fit without each inner time, and predict it")
+    add("--end-time", type=float, metavar="T", help="the time of the fates (default: the last)")
+    add("--layer", help="for AnnData: the genes of the drivers, a layer or raw (default: X)")
 
     reading = parser.add_argument_group("reading")
     add, order = reading.add_argument, reading.add_mutually_exclusive_group().add_argument

@@ -17,8 +17,25 @@ from pyro_isb.tables.time_course import TimeCourse
 _DEGREES_OF_FREEDOM = 4.0
 
 
-def as_instrument(choice: str | None) -> Instrument:
-    """Return what ``--likelihood`` stands for."""
+def as_instrument(arguments: Namespace) -> Instrument:
+    """Return what ``--likelihood`` stands for, with any ``--ends`` and limits of detection."""
+    instrument = _named_instrument(arguments.likelihood)
+    limits = {k: v for k in ("lower", "upper") if (v := getattr(arguments, k)) is not None}
+    if limits:
+        likelihood = instrument.likelihood
+        if (
+            not isinstance(likelihood, Gaussian | StudentT)
+            or likelihood.settings()["scale"] is None
+        ):
+            raise ValueError(
+                "--lower and --upper need --likelihood gaussian:SCALE or student-t:SCALE."
+            )
+        instrument = Instrument(type(likelihood)(**likelihood.settings() | limits))
+    ends = arguments.ends or ("free" if arguments.pooling == "Product" else instrument.ends)
+    return replace(instrument, ends=ends)
+
+
+def _named_instrument(choice: str | None) -> Instrument:
     if choice is None:
         return Instrument()
     if match := re.fullmatch(r"(.+\.py):(\w+)", choice):
@@ -85,7 +102,8 @@ def with_scale(course: TimeCourse) -> TimeCourse:
         return course
     snapshots: Any = replace(course, instrument=Instrument()).to_model().all_snapshots
     scale = snapshots[0].program.likelihood.scale if snapshots else 1.0
-    return replace(course, instrument=Instrument(StudentT(_DEGREES_OF_FREEDOM, scale)))
+    instrument = replace(course.instrument, likelihood=StudentT(_DEGREES_OF_FREEDOM, scale))
+    return replace(course, instrument=instrument)
 
 
 def from_file(flag: str, path: Path, name: str) -> Any:

@@ -1,27 +1,14 @@
-"""Writing figures, and tables that a spreadsheet opens as they were meant."""
+"""Writing tables that a spreadsheet opens as they were meant."""
 
 import sys
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from pyro_isb._support.files import replacing
 
 _METHODS = {".gz": "gzip", ".bz2": "bz2", ".xz": "xz", ".zip": "zip"}
-
-
-def write_figure(axes: Any, path: Path) -> None:
-    """Write the figure of one axes or of several, atomically, and close it."""
-    from matplotlib import pyplot
-    from matplotlib.backends.backend_agg import FigureCanvasAgg
-
-    figure = np.ravel(axes)[0].figure
-    pyplot.close(figure)
-    figure.set_dpi(130)
-    with replacing(path) as scratch:
-        FigureCanvasAgg(figure).print_png(scratch)  # savefig would lay it out and draw it twice
 
 
 def write_csv(table: pd.DataFrame, path: Path | None) -> None:
@@ -36,7 +23,8 @@ def write_csv(table: pd.DataFrame, path: Path | None) -> None:
             )
             words += map(str, column.unique())
     if path is None:
-        table.to_csv(sys.stdout, header=header, index=False)
+        # Standard output translates line ends itself.
+        table.to_csv(sys.stdout, header=header, index=False, lineterminator="\n")
         return
     encoding = "utf-8" if "".join(words).isascii() else "utf-8-sig"  # so that Excel reads names
     with replacing(path) as scratch:

@@ -4,13 +4,13 @@ Measured by Moon et al. (2019), preprocessed by Tong et al. (2020), and distribu
 of Tamir, Trapp and Solin (2023).
 """
 
-import os
 from pathlib import Path
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from pyro_isb.datasets.download import locate
 from pyro_isb.datasets.problem import assemble
 from pyro_isb.model.bridge_model import BridgeModel
 
@@ -68,21 +68,8 @@ def embryoid_body_snapshots(*, url: str = _URL) -> list[Tensor]:
 
 
 def _locate(name: str, url: str) -> Path:
-    import pooch
-
     advice = (
         f"Put {', '.join(_SHA256)} from {url} into a folder named embryoid_body, and set "
         "PYRO_ISB_DATA to the folder that holds it."
     )
-    if folder := os.environ.get("PYRO_ISB_DATA"):
-        for path in (Path(folder, "embryoid_body", name), Path(folder, name)):
-            if path.is_file():
-                if pooch.file_hash(str(path)) != _SHA256[name]:
-                    raise ValueError(f"{path} has the wrong SHA-256 hash. {advice}")
-                return path
-        raise FileNotFoundError(f"PYRO_ISB_DATA is {folder}, which has no {name}. {advice}")
-    try:
-        cache = pooch.os_cache("pyro-isb") / "embryoid_body"
-        return Path(pooch.retrieve(url.rstrip("/") + "/" + name, _SHA256[name], name, cache))
-    except OSError as error:
-        raise OSError(f"Could not download {name} ({type(error).__name__}). {advice}") from error
+    return locate(name, _SHA256[name], f"{url.rstrip('/')}/{name}", "embryoid_body", advice)

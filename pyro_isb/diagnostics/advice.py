@@ -20,6 +20,11 @@ _FAULTS = {
         "conversion from growth. The intervals of transitions span both.",
         ("growth",),
     ),
+    "fates miss the clones": (
+        "Held-back clones say that a single cell's fates are too confident, though the shares of "
+        "whole types may be right.",
+        ("fewer", "forget"),
+    ),
     "one column dwarfs the others": ("It may be an ID or a checksum.", ("columns",)),
     "values at a limit": (
         "They were taken as true states, so some paths lie in the gap beside them.",
@@ -80,6 +85,8 @@ def _mends(fitted: Fitted) -> dict[str, tuple[bool, str]]:
             'if some groups divide or die faster than others, fit with growth="learn"',
         ),
         "columns": (True, "leave it out with `columns`, or rescale it"),
+        "fewer": (True, "fit fewer components, with `columns`"),
+        "forget": (True, "declare a shorter `memory`"),
         "censor": (
             True,
             "if it is a limit of detection, declare it with Gaussian(scale, upper=...) or "

@@ -24,7 +24,8 @@ _TIMES, _ENTRIES = (8, 48), 2**13  # of one path
 def times_between(fitted: Fitted) -> list[float]:
     """Return grid times that are spread over the span."""
     times, count = fitted.model.grid.times, _ENTRIES // fitted.model.example.numel()
-    count = int(np.clip(count, *_TIMES))
+    has_network = fitted.mixtures is None or any(drift.is_used for drift in fitted.drifts or ())
+    count = int(np.clip(count * has_network, *_TIMES))  # only a network strays for a short while
     return times[np.unique(np.linspace(0, len(times) - 1, count).astype(int))].tolist()
 
 

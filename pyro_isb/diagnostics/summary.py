@@ -11,6 +11,7 @@ from torch import Tensor
 
 from pyro_isb._support.arrays import flatten, require_count
 from pyro_isb._support.random import seeded
+from pyro_isb.analysis.deaths import death_share
 from pyro_isb.diagnostics.advice import advise
 from pyro_isb.diagnostics.discrepancy import Discrepancy, measure
 from pyro_isb.diagnostics.dynamics import dynamics_notes, memory_notes, moved_alone
@@ -23,7 +24,7 @@ from pyro_isb.diagnostics.extent import (
     times_between,
 )
 from pyro_isb.diagnostics.lineage import check_lineages
-from pyro_isb.diagnostics.posterior import explains_states, misfit, posterior_notes, sampler_faults
+from pyro_isb.diagnostics.posterior import misfit, posterior_notes, sampler_faults
 from pyro_isb.diagnostics.residuals import Residuals
 from pyro_isb.errors import FilterError, LikelihoodError
 from pyro_isb.export.predictive import comparable
@@ -135,10 +136,10 @@ def summarise(fitted: Fitted, *, num_samples: int = 2000, seed: int = 0) -> Summ
                     summary.causes.setdefault("dynamics miss the data", []).append(place)
         rows = rows[1:-1] if is_series else rows  # whose ends are its own paths
         clouds, plentiful = _clouds(fitted, snapshots, paths)
-        crossing, lineage_notes = check_lineages(fitted, plentiful, seed)
+        lineage_faults, lineage_notes = check_lineages(fitted, plentiful, seed)
         rows += [_residuals_row(fitted, check, seed, summary) for check in checks]
     overall = {
-        "paths cross empty space": None if explains_states(fitted) else crossing,
+        **lineage_faults,
         "stray paths": None if is_series else stray_paths(fitted, clouds, between),
         "one column dwarfs the others": None if is_series else dwarfing_column(fitted, clouds),
     }
@@ -190,14 +191,30 @@ def _end_row(fitted: Fitted, name: str, x: Tensor, summary: Summary) -> dict[str
     data = marginals.typical_points(end)
     time = model.time_span[name == "terminal"]
     worth = _worth(fitted)
-    if isinstance(end, marginals.Free):  # whose many points were learned from fewer individuals
+    has_free_end = isinstance(fitted.problem.terminal, marginals.Free) and bool(model.tracks)
+    if isinstance(end, marginals.Free) or has_free_end:  # many points stand for few individuals
         sizes = [len(item) for item in in_windows(fitted.problem).all_snapshots]
         worth = min(1.0, max(*sizes, len(fitted.individuals), 1) / len(data))
-    found = _measure_states(fitted, x, data, worth)
+    reached = _with_descendants(fitted, data) if name == "initial" else data
+    if name == "initial" and fitted.mixtures is None and fitted.posterior.paths is None:
+        # Reversed Euler steps leave a narrowing cloud wider, by about half of a step's variance.
+        deviation = (fitted.problem.step_variances(data)[0] / 2).sqrt()
+        reached = reached + deviation * torch.randn_like(reached)
+    found = _measure_states(fitted, x, reached, worth)
     if not fitted.posterior.is_series and (fault := found.fault(f"the {name} end", "end missed")):
         summary.causes.setdefault(fault[0], []).append(fault[1])
     rows = len(end) if isinstance(end, Tensor) else len(data)
     return {"time": time, "data": name, "rows": rows} | _distances(found)
+
+
+def _with_descendants(fitted: Fitted, start: Tensor) -> Tensor:
+    """Return the states of the start whose lineages do not die out, so that paths lead back."""
+    if fitted.model.growth is None or fitted.model.growth.known is not None:
+        return start
+    end = [fitted.model.time_span[1]]
+    paths = fitted.paths(len(start), end, start=start, weighted=True, seed=0, resolution=1)
+    relative = len(start) * paths.log_weights[0].softmax(0)
+    return start[torch.from_numpy(death_share(relative.cpu().numpy()) < 1)]
 
 
 def _snapshot_row(

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pyro_isb.analysis.cells import Cells
+from pyro_isb.analysis.deaths import DIES
 from pyro_isb.analysis.transitions import Flows
 
 
@@ -25,22 +25,24 @@ class Side:
     later: pd.Series
 
     @classmethod
-    def of(cls, cells: Cells, flows: Flows, of: str, random: np.random.Generator) -> "Side":
-        table = flows.table(of)
-        index = pd.MultiIndex.from_product([axis.astype(object) for axis in table.axes])
-        draws = flows.draws(of, random).reshape(-1, table.size)
+    def of(cls, flows: Flows, random: np.random.Generator) -> "Side":
+        cells = flows.descendants.cells
+        index = pd.MultiIndex.from_product([flows.first.categories.astype(object), flows.columns])
+        draws = np.hstack(list(flows.draws(random)))
+        is_dead = index.get_level_values(1) == DIES
+        kept = ~is_dead | (np.quantile(draws, 0.95, axis=0) + flows.shares.ravel())[is_dead].any()
+        kept &= ~index.duplicated()
         owners = cells.extras.get("replicate", pd.Series(np.nan, cells.extras.index))
         first, last = (owners.to_numpy()[cells.at(time)] for time in flows.times)
         tables = [
-            flows.within(first == name, last == name, of)
-            for name in pd.Series(last).dropna().unique()
+            flows.within(first == name, last == name) for name in pd.Series(last).dropna().unique()
         ]
         later = pd.Series(np.bincount(flows.last.codes), flows.last.categories.astype(object))
         return cls(
-            pd.Series(table.to_numpy().ravel(), index),
-            pd.DataFrame(draws, columns=index),
-            pd.DataFrame(np.reshape(tables, (-1, table.size)), columns=index),
-            later.iloc[:0] if of == "ancestors" else later,
+            pd.Series(flows.shares.ravel()[kept], index[kept]),
+            pd.DataFrame(draws[:, kept], columns=index[kept]),
+            pd.DataFrame(np.reshape(tables, (-1, len(index)))[:, kept], columns=index[kept]),
+            later.iloc[:0] if flows.kind == "ancestors" else later,
         )
 
     def on(self, index: pd.Index) -> "Side":

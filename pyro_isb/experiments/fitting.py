@@ -1,5 +1,6 @@
 """Fitting an experiment: first what the arms share, and then each arm, on any free rank."""
 
+import math
 import sys
 import tempfile
 import warnings
@@ -125,7 +126,9 @@ def _run(
         for suffix in ("", RIVAL_SUFFIX):
             _copy_file(Path(f"{paths[label]}{suffix}"), owner, world)
         if owner != world.rank:
-            found[label] = carry_out(plan, seed, False, paths[label], World())
+            # With no time at all, this stops at the same iteration as the owner did.
+            with deadline.within(math.inf if plan.options.max_seconds is None else 0):
+                found[label] = carry_out(plan, seed, False, paths[label], World())
     return {label: found[label] for label in plans}
 
 
@@ -181,10 +184,10 @@ def _shared_posterior(
     sharing = {k: plan for k, plan in plans.items() if plan.search and plan.model.prior is not None}
 
     @cache
-    def sampled() -> tuple[list[constants.Chosen], Run]:
+    def sampled() -> tuple[list[constants.Chosen], Run, list[str]]:
         bar = Progress(progress, 0)
         arms = [_data(plan, seed, bar) for plan in sharing.values()]
-        with seeded(seed, 7):
+        with seeded(seed, 7), deadline.recording() as cut_short:
             chosen = [constants.choose(data, bar, number) for number, data in enumerate(arms)]
             targets = [item.target for item in chosen if item.target is not None]
             run = constants.sample(arms[-1], _joint(targets), None, bar)
@@ -192,10 +195,11 @@ def _shared_posterior(
             if any(others):
                 targets = [new or old for new, old in zip(others, targets, strict=True)]
                 run = constants.sample(arms[-1], _joint(targets), None, bar)
-            return chosen, run
+            return chosen, run, cut_short
 
     def part(number: int, data: Data) -> constants.Found:
-        chosen, run = sampled()
+        chosen, run, cut_short = sampled()
+        deadline.record(cut_short)
         return constants.conclude(data, chosen[number], run, number)
 
     return {label: partial(part, number) for number, label in enumerate(sharing)}

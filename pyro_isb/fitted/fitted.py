@@ -85,7 +85,9 @@ class Fitted:
         self, count: int, times: Any, *, seed: int | None, forward: bool = True
     ) -> Tensor:
         """Draw the population where each time is looked at alone, which no memory changes."""
-        return self.population(count, times, seed=seed, forward=forward, memory=math.inf)
+        return self.population(
+            count, times, seed=seed, forward=forward, memory=math.inf, resolution=1
+        )
 
     @torch.no_grad()
     def forecast(
@@ -145,10 +147,12 @@ class Fitted:
         start_time: float | None = None,
         memory: Any = None,
         members: Tensor | None = None,
+        resolution: int | None = None,
     ) -> Request:
         """Check a request for ``count`` paths, whose arguments are as for ``Bridge.sample``.
 
         ``members`` names each path's member of the ensemble, in place of that of its draw.
+        :class:`Request` describes ``resolution``.
         """
         seed, grid = resolve_seed(seed), self.model.grid
         begin, times = path_times(
@@ -161,7 +165,7 @@ class Fitted:
             memory = self.memory_or(memory)[posterior_indices(count, seed)]
         start = None if start is None else in_turn(start, count)
         members = members_of(posterior_indices(count, seed)) if members is None else members
-        return Request(count, times, seed, forward, start, begin, memory, members)
+        return Request(count, times, seed, forward, start, begin, memory, members, resolution)
 
     def memory_or(self, other: Any) -> Tensor:
         """Return the draws of another value or prior of the memory, or for ``None`` the fit's."""

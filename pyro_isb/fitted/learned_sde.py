@@ -4,6 +4,7 @@ import math
 import warnings
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from torch import Tensor
 from pyro_isb._support.arrays import Times, flatten
 from pyro_isb._support.random import seeded
 from pyro_isb.equation.diffusion import evaluate
+from pyro_isb.equation.grid import TimeGrid
 from pyro_isb.fitted.displacement import Displacement
 from pyro_isb.fitted.mixing import PathMixing
 from pyro_isb.fitted.paths import Departure, FittedProcess, Paths, Request, members_of
@@ -159,9 +161,23 @@ class LearnedSDE(FittedProcess):
     def _route(self, request: Request) -> tuple[Process, int, NDArray[np.intp]]:
         """Return the process on a grid with all the times, the first index, and those wanted."""
         begin = np.array([request.start_time])
-        grid = self.problem.grid.including(begin).including(request.times)
+        grid = self._grid(request).including(begin).including(request.times)
         process = replace(self.at_the_mode(request.forward), grid=grid)
         return process, int(grid.nearest(begin)[0]), grid.nearest(request.times)
+
+    def _grid(self, request: Request) -> TimeGrid:
+        """Return the fit's grid, thinned to any resolution if the closed form alone moves paths."""
+        problem, growth = self.problem, self.problem.growth
+        needs_steps = self.drifts.towards(request.forward).is_used or problem.space.has_walls
+        needs_steps |= growth is not None and not isinstance(growth.fitted, EnsembleRate)
+        if request.resolution is None or self.mixtures is None or needs_steps:
+            return problem.grid
+        times, knots = self.mixtures.grid.times, self.mixtures.knots
+        kept = [
+            times[first : last : max(1, (last - first) // request.resolution)]
+            for first, last in pairwise(knots)
+        ]
+        return TimeGrid(np.concatenate([*kept, times[-1:]]))
 
     def _displaced_velocity(self, x: Tensor, steps: Tensor, forward: bool) -> Tensor:
         """Return the internal velocity on these steps, averaged over the posterior."""

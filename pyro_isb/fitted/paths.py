@@ -26,6 +26,8 @@ class Request:
             out from the end of the span, as the fitted population or series does.
         memory: That of each path, ``[count]``.
         members: Each path's number in any ensemble, modulo the ensemble's size.
+        resolution: If given, the closed form takes only this many steps or a few more from one
+            snapshot to the next. Its marginals are exact at any step size.
     """
 
     count: int
@@ -36,6 +38,7 @@ class Request:
     start_time: float
     memory: Tensor
     members: Tensor
+    resolution: int | None = None
 
     @property
     def draws(self) -> Tensor:

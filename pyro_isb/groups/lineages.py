@@ -23,11 +23,13 @@ class Lineages:
 
     Attributes:
         is_new: Which later points lie in a group that has appeared beside one that stays in place.
+        is_gone: Which earlier points lie in a group from which no later one need descend.
     """
 
     first: Tensor
     last: Tensor
     is_new: Tensor
+    is_gone: Tensor
 
     @classmethod
     def of(
@@ -49,17 +51,21 @@ class Lineages:
             part.T @ flatten(cloud).double() / part.sum(0).clamp_min(1)[:, None]
             for part, cloud in zip(members, (first, last), strict=True)
         ]
-        distances = _distances(means[0], means[1], shares * present)
-        descends = (distances <= _AS_NEAR * distances.amin(0)) & present[1]
+        by_shift = _distances(means[0], means[1], shares * present)
+        links = (by_shift <= _AS_NEAR * by_shift.amin(1, keepdim=True)) & present[1]
+        distances, descends = by_shift[0], links[0].clone()
+        was_large = shares[0] * len(last) >= _MISSED
+        is_gone = present[0] & was_large & ~links.any(2).all(0)
         stays = descends.diagonal().clone()
         nearest = distances.argmin(1)
-        has_died = stays[nearest] & (shares[0] * len(last) >= _MISSED)
+        has_died = stays[nearest] & was_large
         merges = present[0] & ~descends.any(1) & ~has_died
         descends[merges, nearest[merges]] = True
         is_new = ~present[0] & descends[stays & (shares[1] > shares[0] / 4)].any(0)
         descends |= torch.diag(~present.all(0))  # strays go with the group that they lie in
         lineage = _connected(torch.nn.functional.pad(descends, (len(groups), 0, 0, len(groups))))
-        return cls(lineage[owners[0]], lineage[len(groups) + owners[1]], is_new[owners[1]])
+        earlier, later = owners
+        return cls(lineage[earlier], lineage[len(groups) + later], is_new[later], is_gone[earlier])
 
     def __len__(self) -> int:
         return len(self.first.unique())
@@ -87,10 +93,11 @@ class Lineages:
 
 
 def _distances(first: Tensor, last: Tensor, shares: Tensor) -> Tensor:
-    """Return those between the earlier and the later groups' means, under the best of three shifts.
+    """Return the distances ``[shifts, earlier, later]`` between the groups' means.
 
-    They are none, that of the whole cloud, and that of its groups if each counts alike. A group
-    with no share is infinitely far.
+    The earlier means are shifted by nothing, by the change of the cloud's mean, or by that of the
+    groups' unweighted mean. The best shift comes first, and then any that is nearly as good. A
+    group with no share is infinitely far.
     """
     shifts = [torch.zeros_like(first[0])]
     for weights in (shares, shares.sign()):
@@ -98,7 +105,8 @@ def _distances(first: Tensor, last: Tensor, shares: Tensor) -> Tensor:
         shifts.append(weights[1] @ last - weights[0] @ first)
     distances = torch.cdist(first + torch.stack(shifts)[:, None], last.expand(3, -1, -1))
     distances = distances.where(shares[0][:, None] * shares[1] > 0, torch.inf)
-    return distances[(distances.amin(1).nan_to_num(posinf=0) @ shares[1]).argmin()]
+    costs, order = (distances.amin(1).nan_to_num(posinf=0) @ shares[1]).sort(stable=True)
+    return distances[order[costs <= _AS_NEAR * costs[0]]]
 
 
 def _connected(linked: Tensor) -> Tensor:

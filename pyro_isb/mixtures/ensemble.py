@@ -119,15 +119,16 @@ class MixtureEnsemble:
         return self._kernels(*self.grid.times[step : step + 2][:: 1 if forward else -1])[0]
 
     def _kernels(self, before: float, after: float) -> list[StepKernel]:
-        """Return the kernels from one time to another, one for each step of the grid between."""
+        """Return the kernels from one time to another, one for each stretch between knots."""
         times, kernels = self.grid.times, []
-        ends = np.interp([before, after], times, np.arange(len(times))).round(6)
-        inside = range(int(np.floor(ends.min())) + 1, int(np.ceil(ends.max())))
+        indices = np.arange(len(times))
+        ends = np.interp([before, after], times, indices).round(6)
+        inside = [knot for knot in self.knots if ends.min() < knot < ends.max()]
         for start, end in pairwise([ends[0], *inside[:: 1 if before < after else -1], ends[1]]):
             step = min(int((start + end) / 2), self.grid.num_steps - 1)
             segment = int(np.searchsorted(self.knots, step, "right")) - 1
             first, bridges = self.knots[segment], self._bridges[segment]
-            length = float(abs(end - start) * self.grid.lengths[step])
+            length = float(np.ptp(np.interp([start, end], indices, times)))
             positions = float(start - first), float(end - first)
             kernels.append(StepKernel(self._tables, self.basis, bridges, *positions, length))
         return kernels

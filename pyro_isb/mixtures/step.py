@@ -1,4 +1,4 @@
-"""The ensemble's transition kernel over one step of the grid, or over part of one."""
+"""The ensemble's transition kernel over one step, of any length between two snapshots."""
 
 from collections.abc import Callable
 from dataclasses import dataclass

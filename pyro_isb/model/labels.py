@@ -1,6 +1,6 @@
 """The labels and the clones that a reader has kept for a model's rows."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from torch import Tensor
 
@@ -13,3 +13,4 @@ class RowLabels:
     initial: Tensor
     observed: Tensor
     terminal: Tensor
+    colours: dict[str, str] = field(default_factory=dict)  # of the names, in figures

@@ -8,6 +8,7 @@ from pyro_isb.plot.embedding import streams
 from pyro_isb.plot.experiment import arms, contrast, dose_response
 from pyro_isb.plot.future import forecast
 from pyro_isb.plot.genes import drivers, trends
+from pyro_isb.plot.left_out import validation
 from pyro_isb.plot.lineage import fates, flows, tracks
 from pyro_isb.plot.process import animate, drift, images, marginals, paths
 
@@ -30,4 +31,5 @@ __all__ = [
     "streams",
     "tracks",
     "trends",
+    "validation",
 ]

@@ -1,22 +1,25 @@
 """What the figures share: axes, labels, and which data can be drawn among the states."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import matplotlib.pyplot as plt
 import numpy as np
 import torch
 from matplotlib.axes import Axes
+from matplotlib.colors import is_color_like
 from matplotlib.ticker import Locator, MaxNLocator, NullLocator
 from numpy.typing import NDArray
 from torch import Tensor
 
-from pyro_isb._support.arrays import flatten
+from pyro_isb._support.arrays import flatten, require_count
+from pyro_isb.analysis.labels import GREYS
 from pyro_isb.equation.space import Scale
 from pyro_isb.fitted.fitted import Fitted
 from pyro_isb.model import marginals
 from pyro_isb.model.bridge_model import BridgeModel
 from pyro_isb.model.snapshot import sees_whole_state
+from pyro_isb.tables.palette import default_colour
 
 Dims = Sequence[int | str] | int | str | None
 Points = NDArray[Any]
@@ -45,9 +48,13 @@ def row_of_axes(axes: Any, count: int, *, shared: bool, width: float = 2.4) -> N
     return np.ravel(axes)[:count]
 
 
-def colour(number: int) -> Any:
-    """Return one of twenty colours for labels, of which the first ten are the darker ones."""
-    return plt.get_cmap("tab20")(2 * number % 20 + number // 10 % 2)
+def colours_of(labels: Iterable[Any], known: Mapping[str, str] | None) -> dict[Any, str]:
+    """Return each label's colour: that of the data's palette if it has one, or else a default."""
+    known = GREYS | dict(known or {})
+    labels = list(labels)
+    others = sorted({str(label) for label in labels if not is_color_like(known.get(str(label)))})
+    known |= {name: default_colour(number) for number, name in enumerate(others)}
+    return {label: known[str(label)] for label in labels}
 
 
 def literal(text: str) -> str:
@@ -72,6 +79,12 @@ def choose(names: Sequence[str], dims: Dims, most: int = 2) -> list[int]:
 def project(states: Tensor, dims: list[int], batch_dims: int = 1) -> Points:
     """Return the chosen coordinates as an array ``[*batch, len(dims)]``."""
     return flatten(states.detach(), batch_dims)[..., dims].cpu().numpy()
+
+
+def snapshots(fitted: Fitted, count: int, times: Any, seed: int) -> Tensor:
+    """Draw the population ``[times, count, *event]`` in the user's units, with no seam."""
+    count = require_count(count, "num_samples")
+    return fitted.model.space.seamless.outward(fitted.marginals(count, times, seed=seed))
 
 
 def given_ends(fitted: Fitted, chosen: list[int], most: int) -> dict[float, Any]:
@@ -185,4 +198,5 @@ def mark(ax: Axes, x: Any, y: Any, *, sparse: bool, label: str | None = None) ->
             x, y, 45, DATA_COLOUR, marker="X", edgecolors="w", linewidths=0.6, zorder=4, label=label
         )
     else:
-        ax.scatter(x, y, 4, DATA_COLOUR, alpha=0.5, linewidths=0, zorder=3, label=label)
+        size = 4 + 300 / max(len(x), 50)
+        ax.scatter(x, y, size, DATA_COLOUR, alpha=0.8, linewidths=0, zorder=3, label=label)

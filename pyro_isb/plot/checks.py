@@ -14,11 +14,14 @@ from pyro_isb._support.random import seeded
 from pyro_isb.bridge import Bridge
 from pyro_isb.diagnostics.residuals import Residuals
 from pyro_isb.export.predictive import comparable
+from pyro_isb.likelihoods.rows import map_values
+from pyro_isb.model.leaving_out import side_by_side
 from pyro_isb.model.snapshot import sees_whole_state
 from pyro_isb.plot import canvas
 from pyro_isb.plot.canvas import DATA_COLOUR, PATH_COLOUR, TIME_COLOURS, literal
 
 _MOST_LABELS = 8
+_READING_TIMES = 120
 _MOST_COLUMNS = 8  # of a reading, whose residuals are drawn
 
 
@@ -109,6 +112,24 @@ def predictive_check(
     axes[0].set_ylabel("cumulative share")
     if axes[0].lines:
         axes[0].legend(fontsize="small")
+    return axes
+
+
+def readings(bridge: Bridge) -> NDArray[Any]:
+    """Draw a series' first columns over the median and the bands of their predictions."""
+    model = bridge.model
+    name, seen = model.observation_names[0], model.observations[0]
+    times = np.linspace(float(seen.times.min()), float(seen.times.max()), _READING_TIMES)
+    predicted = bridge.unwrapped().predict(times=times, name=name, seed=0)
+    draws = side_by_side(map_values(lambda values: values.flatten(0, 1), predicted))
+    draws, values = draws.unflatten(0, (len(times), -1)).cpu(), side_by_side(seen.values).cpu()
+    names = model.value_names(name) or [f"y[{k}]" for k in range(values.shape[1])]
+    axes = canvas.row_of_axes(None, min(values.shape[1], _MOST_LABELS), shared=False, width=4.2)
+    for column, ax in enumerate(axes):
+        quantiles = np.quantile(draws[..., column], canvas.LEVELS, axis=1)
+        canvas.bands(ax, times, quantiles, PATH_COLOUR)
+        canvas.mark(ax, seen.times, values[:, column], sparse=False)
+        ax.set(xlabel=literal(model.time_name), ylabel=literal(names[column]))
     return axes
 
 

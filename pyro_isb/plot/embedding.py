@@ -10,6 +10,7 @@ from scipy.ndimage import gaussian_filter
 
 from pyro_isb.analysis.cells import Cells
 from pyro_isb.analysis.embedding import embedded_velocity
+from pyro_isb.analysis.labels import with_unlabelled
 from pyro_isb.bridge import Bridge
 from pyro_isb.bridges import Bridges
 from pyro_isb.fitted.requests import states_at_times
@@ -49,10 +50,14 @@ def streams(
         name = next((name for name in (f"X_{basis}", basis) if name in view.obsm), None)
         if name is None or np.shape(embedding := np.asarray(view.matrix("obsm", name)))[-1] < 2:
             raise ValueError(f"`basis` is {basis!r}; name an embedding among {list(view.obsm)}.")
-        colours = None if label is None else view.colours(label)
-    fitted = bridge.fitted
-    cells = Cells.read(fitted, adata, label)
-    points = embedding[cells.index, :2].astype(float)
+    cells = Cells.read(bridge.fitted, adata, label)
+    return streams_of(cells, embedding[cells.index, :2], basis, ax)
+
+
+@torch.no_grad()
+def streams_of(cells: Cells, embedded: np.ndarray, basis: str, ax: Axes | None = None) -> Axes:
+    """Do the work of :func:`streams`, for cells that have been read and ``embedded`` ``[n, 2]``."""
+    fitted, points = cells.fitted, embedded.astype(float)
     rows = np.random.default_rng(0).permutation(np.flatnonzero(np.isfinite(points).all(1)))[
         :_MOST_CELLS
     ]
@@ -63,24 +68,19 @@ def streams(
         dots = ax.scatter(points[:, 0], points[:, 1], size, times, alpha=0.5, linewidths=0)
         ax.figure.colorbar(dots, ax=ax, label=literal(fitted.model.time_name))
     else:
-        _labelled_cells(ax, points, cells.labels[rows], colours, size)
+        _labelled_cells(ax, points, with_unlabelled(cells.labels[rows]), cells.colours, size)
     _streamlines(ax, points, embedded_velocity(states, velocity, points).cpu().numpy())
     ax.set(xlabel=literal(f"{basis} 1"), ylabel=literal(f"{basis} 2"), xticks=[], yticks=[])
     return ax
 
 
 def _labelled_cells(
-    ax: Axes, points: np.ndarray, labels: pd.Categorical, colours: Any, size: float
+    ax: Axes, points: np.ndarray, labels: pd.Categorical, colours: dict[str, str], size: float
 ) -> None:
-    names, dots = labels.categories, {}
-    if colours is None or len(colours) < len(names):
-        colours = [canvas.colour(number) for number in range(len(names))]
-    for code in np.unique(labels.codes):
-        name, colour = (names[code], colours[code]) if code >= 0 else ("unlabelled", "0.8")
-        own = points[labels.codes == code]
-        dots[literal(str(name))] = ax.scatter(
-            own[:, 0], own[:, 1], size, color=colour, alpha=0.6, linewidths=0
-        )
+    dots = {}
+    for name, colour in canvas.colours_of(labels.categories, colours).items():
+        x, y = points[labels == name].T
+        dots[literal(str(name))] = ax.scatter(x, y, size, color=colour, alpha=0.6, linewidths=0)
     ax.legend(
         list(dots.values()),
         list(dots),

@@ -1,6 +1,5 @@
 """Figures of an experiment: its arms side by side, a dose-response curve, and a contrast."""
 
-import math
 from typing import Any
 
 import matplotlib.pyplot as plt
@@ -16,7 +15,7 @@ from pyro_isb.plot import canvas
 from pyro_isb.plot.canvas import DATA_COLOUR, PATH_COLOUR, Dims, literal
 from pyro_isb.tables.arms import as_text
 
-_DOSES = 25
+_DOSES, _TIMES = 25, 30
 
 
 def arms(
@@ -51,14 +50,17 @@ def arms(
     for number, (label, bridge) in enumerate(bridges.items()):
         bridge = bridge.unwrapped()
         model, column = bridge.model, axes[number :: len(bridges)]
-        states = bridge.population(num_samples, seed=seed, memory=math.inf)
+        observed = [item.time for item in model.all_snapshots]
+        times = np.union1d(model.grid.times[:: -(-model.grid.num_steps // _TIMES)], observed)
+        times = np.union1d(times, model.time_span)
+        states = canvas.snapshots(bridge.fitted, num_samples, times, seed)
         values = canvas.project(states, chosen, 2)
         levels = np.quantile(values, canvas.LEVELS, axis=1)
         data = canvas.given_ends(bridge.fitted, chosen, 40) | canvas.observed_states(
             model, chosen, 40
         )
         for row, ax in enumerate(column):
-            canvas.bands(ax, model.grid.times, levels[..., row], PATH_COLOUR)
+            canvas.bands(ax, times, levels[..., row], PATH_COLOUR)
             for time, seen in data.items():
                 ax.scatter(np.full(len(seen), time), seen[:, row], 4, DATA_COLOUR, linewidths=0)
             canvas.label(ax, model, [chosen[row]])
@@ -80,10 +82,7 @@ def most_different(bridges: Bridges, count: int) -> tuple[list[int], list[float]
     if not len(times := times[(start <= times) & (times <= end)]):
         return [0], [end]
     scale = scale_of(models[0])
-    clouds = [
-        scale.inward(b.population(500, times=times, seed=0, memory=math.inf))
-        for b in bridges.values()
-    ]
+    clouds = [scale.inward(canvas.snapshots(b.fitted, 500, times, 0)) for b in bridges.values()]
     x = np.stack([flatten(cloud, 2).cpu().numpy() for cloud in clouds])
     gaps = np.quantile(x, canvas.LEVELS[1:-1], axis=2).std(1).mean(0) / (x.std((0, 1, 2)) + 1e-30)
     dims = np.argsort(-gaps.max(0))[:count]
@@ -125,10 +124,7 @@ def dose_response(
         [canvas.project(cloud, chosen)[:, 0] for cloud in clouds], canvas.LEVELS, axis=1
     )
     canvas.bands(ax, values, levels, PATH_COLOUR)
-    own = [
-        bridges[dose].population(times=[time], seed=0, memory=math.inf)[0]
-        for dose in sorted(bridges)
-    ]
+    own = [canvas.snapshots(bridges[dose].fitted, 1000, [time], 0)[0] for dose in sorted(bridges)]
     medians = [np.median(canvas.project(cloud, chosen)) for cloud in own]
     canvas.mark(ax, doses, medians, sparse=True, label="the arms' medians")
     canvas.label(ax, model, chosen)

@@ -5,11 +5,12 @@ from typing import Any
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
+from matplotlib.lines import Line2D
 from numpy.typing import NDArray
 
 from pyro_isb._support.arrays import require_choice, require_count
 from pyro_isb.plot import canvas
-from pyro_isb.plot.canvas import DATA_COLOUR, PATH_COLOUR, literal
+from pyro_isb.plot.canvas import literal
 from pyro_isb.tables.arms import as_text
 
 _MOST_NAMED = 60  # genes of a heat map
@@ -27,18 +28,23 @@ def drivers(table: Any, *, most: int = 10, axes: Any = None) -> NDArray[Any]:
         >>> axes = isb.plot.drivers(bridge.drivers(cells, label="type"))
     """
     _require_columns(table, "drivers", "correlation")
-    height = 1 + 0.18 * min(require_count(most, "most"), table["gene"].nunique())
+    height = 1.3 + 0.18 * min(require_count(most, "most"), table["gene"].nunique())
     axes, panels = _panels(table, "fate", axes, height)
+    palette = canvas.colours_of(table["fate"].unique(), table.attrs.get("colours"))
     for ax, (title, rows) in zip(axes, panels, strict=True):
         rows = rows.nlargest(most, "correlation")
         places = np.arange(len(rows))
-        colours = np.where(rows["low"] > 0, DATA_COLOUR, PATH_COLOUR).tolist()
-        ax.hlines(places, rows["low"], rows["high"], colours)
-        ax.scatter(rows["correlation"], places, 16, colours or None)
+        colour = palette[rows["fate"].iloc[0]] if len(rows) else "k"
+        fills = [colour if low > 0 else "w" for low in rows["low"]]
+        ax.hlines(places, rows["low"], rows["high"], colour)
+        ax.scatter(rows["correlation"], places, 22, fills or None, edgecolors=colour, zorder=3)
         ax.axvline(0, color="0.5", linewidth=0.8)
         ax.set_yticks(places, [literal(str(gene)) for gene in rows["gene"]], fontsize="small")
         ax.set(xlabel="correlation with the fate", ylim=(len(rows) - 0.4, -0.6))
         ax.set_title(title, fontsize="medium")
+    meanings = {"90% interval above zero": "0.3", "90% interval holds zero": "w"}
+    marks = [Line2D([], [], color="0.3", marker="o", mfc=fill) for fill in meanings.values()]
+    _legend(axes, marks, list(meanings))
     return axes
 
 
@@ -47,8 +53,9 @@ def trends(table: Any, kind: str = "lines", *, axes: Any = None) -> NDArray[Any]
 
     Args:
         table: That method's result.
-        kind: ``"lines"`` with 90% bands, in a panel for each gene. Or a ``"heatmap"`` for each
-            fate, of each gene between its lowest and highest mean, in the order of their peaks.
+        kind: ``"lines"`` with 90% bands and a point at each measured time, in a panel for each
+            gene. Or a ``"heatmap"`` for each fate, of each gene between its lowest and highest
+            mean, in the order of their peaks.
         axes: One for each panel; by default in a new figure.
 
     Example:
@@ -58,22 +65,35 @@ def trends(table: Any, kind: str = "lines", *, axes: Any = None) -> NDArray[Any]
     require_choice(kind, "kind", ("lines", "heatmap"))
     if kind == "heatmap":
         return _heat_maps(table, axes)
-    (axes, panels), fates = _panels(table, "gene", axes, 2.3), list(table["fate"].unique())
+    axes, panels = _panels(table, "gene", axes, 2.3)
+    palette = canvas.colours_of(table["fate"].unique(), table.attrs.get("colours"))
+    observed = np.array(table.attrs.get("observed_times", []))
     lines: dict[str, Any] = {}
     first: dict[str, Any] = {}  # of the axes of each gene
     for ax, (title, rows) in zip(axes, panels, strict=True):
         for fate, own in rows.sort_values("time").groupby("fate", sort=False, observed=True):
-            colour = canvas.colour(fates.index(fate))
+            colour = palette[fate]
             ax.fill_between(own["time"], own["low"], own["high"], color=colour, alpha=0.2, lw=0)
             (lines[literal(str(fate))],) = ax.plot(own["time"], own["mean"], color=colour)
+            times = observed[(own["time"].min() <= observed) & (observed <= own["time"].max())]
+            ax.scatter(times, np.interp(times, own["time"], own["mean"]), 16, colour, zorder=3)
         if len(rows) and (other := first.setdefault(rows["gene"].iloc[0], ax)) is not ax:
             other.update_datalim(ax.dataLim)
             ax.sharey(other)
             other.autoscale_view()
         ax.set(xlabel="time", ylabel="mean in the ancestors")
         ax.set_title(title, fontsize="medium")
-    axes[0].legend(list(lines.values()), list(lines), fontsize="small")
+    _legend(axes, list(lines.values()), list(lines))
     return axes
+
+
+def _legend(axes: NDArray[Any], marks: list[Any], names: list[str]) -> None:
+    """Put a legend above the panels, or within the first if the figure holds others too."""
+    figure = axes[0].figure
+    if len(figure.axes) == len(axes) and figure.get_constrained_layout():
+        figure.legend(marks, names, loc="outside upper center", ncols=4, frameon=False)
+    else:
+        axes[0].legend(marks, names, fontsize="small")
 
 
 def _heat_maps(table: pd.DataFrame, axes: Any) -> NDArray[Any]:

@@ -6,11 +6,13 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
+from matplotlib.colors import LinearSegmentedColormap
 from numpy.typing import NDArray
 
 from pyro_isb.bridge import Bridge
 from pyro_isb.plot import canvas
 from pyro_isb.plot.canvas import Dims, literal
+from pyro_isb.tables.palette import default_colour
 
 _GAP = 0.06  # between bars, which add up to one
 _MOST_FATES, _MOST_TRACKS = 7, 20
@@ -36,14 +38,15 @@ def flows(table: Any, *, ax: Axes | None = None) -> Axes:
         for side in (0, 1):
             sides[number + side].append(item.sum(axis=1 - side) / item.sum().sum())
     labels = list(dict.fromkeys(label for item in tables for axis in item.axes for label in axis))
+    colours = canvas.colours_of(labels, tables[-1].attrs.get("colours"))
     bars = [_bars(parts, labels) for parts in sides]
     if ax is None:
         size = 2 + 4 * len(tables) ** 0.7, max(4.5, 0.45 * max(map(len, bars)))
         ax = plt.subplots(figsize=size, layout="constrained")[1]
     for number, item in enumerate(tables):
-        _ribbons(ax, item, number, bars[number : number + 2], labels)
+        _ribbons(ax, item, number, bars[number : number + 2], colours)
     for number, own in enumerate(bars):
-        ax.bar(number, own["size"], 0.04, own["top"], color="0.25")
+        ax.bar(number, own["size"], 0.04, own["top"], color=[colours[k] for k in own.index])
         place, align = (number + 0.04, "left") if number else (-0.04, "right")
         backing = {"facecolor": "w", "alpha": 0.7, "linewidth": 0, "pad": 1}
         for name, middle in (own["top"] + own["size"] / 2).items():
@@ -64,7 +67,9 @@ def _bars(sides: list[pd.Series], labels: list[Any]) -> pd.DataFrame:
     )
 
 
-def _ribbons(ax: Axes, table: Any, left: int, bars: list[pd.DataFrame], labels: list[Any]) -> None:
+def _ribbons(
+    ax: Axes, table: Any, left: int, bars: list[pd.DataFrame], colours: dict[Any, str]
+) -> None:
     """Draw one interval's ribbons, which fill the bars at both of their ends."""
     table = table.reindex(index=bars[0].index, columns=bars[1].index, fill_value=0)
     shares, edges = np.asarray(table, float), []
@@ -76,7 +81,7 @@ def _ribbons(ax: Axes, table: Any, left: int, bars: list[pd.DataFrame], labels: 
     curve, x = along**2 * (3 - 2 * along), left + 0.02 + 0.96 * along
     for row, column in np.argwhere(shares > 0):
         start, end = edges[0][row, column, :, None], edges[1][column, row, :, None]
-        colour = canvas.colour(labels.index(table.index[row]))
+        colour = colours[table.index[row]]
         ax.fill_between(x, *(start + curve * (end - start)), color=colour, alpha=0.6, lw=0)
 
 
@@ -96,24 +101,44 @@ def fates(adata: Any, *, basis: str | None = None, axes: Any = None) -> NDArray[
     basis = next(iter(known), None) if basis is None else basis
     if basis not in adata.obsm:
         raise ValueError(f"`basis` is {basis!r}, but the AnnData has only {list(adata.obsm)}.")
-    panels: list[tuple[str, Any, dict[str, Any]]] = []
-    if "fate_probabilities" in adata.obsm:
-        table = adata.obsm["fate_probabilities"]
-        for name in table.mean().nlargest(_MOST_FATES).index:
-            panels.append((f"fate: {name}", table[name], {"vmin": 0, "vmax": 1}))
-    if "growth_rate" in adata.obs:
-        size = adata.obs["growth_rate"].abs().max()
-        style = {"cmap": "coolwarm", "vmin": -size, "vmax": size}
-        panels.append(("growth rate", adata.obs["growth_rate"], style))
-    if not panels:
+    table = adata.obsm.get("fate_probabilities", pd.DataFrame())
+    shares, rates = table[table.mean().nlargest(_MOST_FATES).index], adata.obs.get("growth_rate")
+    if shares.empty and rates is None:
         raise ValueError("`adata` has no fates; call bridge.annotate(adata, label=...) first.")
     points = np.asarray(adata.obsm[basis])[:, :2]
-    axes = canvas.row_of_axes(axes, len(panels), shared=True, width=3.2)
-    for ax, (title, values, style) in zip(axes, panels, strict=True):
-        dots = ax.scatter(*points.T, min(8, 2e4 / len(points) + 0.3), values, linewidths=0, **style)
-        ax.figure.colorbar(dots, ax=ax)
-        ax.set(title=literal(title), xticks=[], yticks=[], xlabel=literal(str(basis)))
+    axes = canvas.row_of_axes(axes, shares.shape[1] + (rates is not None), shared=True, width=3.2)
+    if not shares.empty:
+        known = adata.uns.get("fate_colors", ())
+        colours = dict(zip(table.columns, known, strict=False))
+        fate_panels(points, shares, colours, str(basis), axes)
+    if rates is not None:
+        limit = rates.abs().max() or 1.0
+        _coloured_cells(axes[-1], points, rates.to_numpy(), "coolwarm", (-limit, limit))
+        axes[-1].set(title="growth rate", xlabel=literal(str(basis)))
     return axes
+
+
+def fate_panels(
+    points: np.ndarray, shares: pd.DataFrame, colours: dict[str, str], basis: str, axes: Any = None
+) -> NDArray[Any]:
+    """Draw cells ``[n, 2]`` once for each fate, from grey to its colour by their ``shares``."""
+    axes = canvas.row_of_axes(axes, shares.shape[1], shared=True, width=3.2)
+    for ax, (name, colour) in zip(axes, canvas.colours_of(shares, colours).items(), strict=True):
+        shades = LinearSegmentedColormap.from_list("", ["0.9", colour])
+        _coloured_cells(ax, points, shares[name].to_numpy(), shades, (0, 1))
+        ax.set(title=literal(f"fate: {name}"), xlabel=literal(basis))
+    return axes
+
+
+def _coloured_cells(
+    ax: Axes, points: np.ndarray, values: np.ndarray, shades: Any, limits: tuple[float, float]
+) -> None:
+    """Draw cells with a colour bar, and with the largest values on top."""
+    order, size = np.argsort(np.abs(values)), min(10, 2e4 / len(points) + 0.3)
+    x, y = points[order].T
+    dots = ax.scatter(x, y, size, values[order], cmap=shades, linewidths=0, clim=limits)
+    ax.figure.colorbar(dots, ax=ax, ticks=limits, format="%.2g")
+    ax.set(xticks=[], yticks=[])
 
 
 def tracks(
@@ -152,7 +177,7 @@ def tracks(
         span = slice(int(seen.min()), int(seen.max()) + 1)
         paths = paths[span]
         x = model.grid.times[span] if len(chosen) == 1 else paths[..., 0]
-        colour = canvas.colour(number)
+        colour = default_colour(number)
         lines = ax.plot(x, paths[..., -1], color=colour, linewidth=0.7, alpha=0.6)
         lines[0].set_label(literal(str(label)))
     canvas.label(ax, model, chosen)

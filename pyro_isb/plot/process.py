@@ -1,6 +1,5 @@
 """Figures of the learned process: paths, marginals, the drift, images and an animation."""
 
-import math
 from typing import Any
 
 import numpy as np
@@ -10,6 +9,7 @@ from matplotlib.animation import FuncAnimation
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from numpy.typing import NDArray
+from scipy.ndimage import gaussian_filter1d
 from torch import Tensor
 
 from pyro_isb._support.arrays import as_times, flatten, nearest
@@ -24,6 +24,7 @@ from pyro_isb.plot.canvas import DATA_COLOUR, PATH_COLOUR, TIME_COLOURS, Dims, l
 from pyro_isb.smc.resampler import systematic_indices
 
 _CANDIDATES, _MOST_FATES = 10, 10  # paths for each that is drawn; in the legend
+_FAINT_PATHS = 3  # of each fate
 
 
 def paths(
@@ -37,7 +38,7 @@ def paths(
     """Draw paths and observations: two coordinates in their plane, or one against time.
 
     Under growth they are the pasts of the last population. If the reader was given a ``label``,
-    they are coloured by their fates.
+    each fate's mean path is drawn over a few of its own, and over the ends of all.
 
     Args:
         bridge: The fit.
@@ -55,11 +56,7 @@ def paths(
     states, ax = _ancestral_paths(bridge, num_samples, seed), canvas.one_axes(ax)
     points = canvas.project(states, chosen, 2)
     if (fates := _fates(model, states[-1])) is not None:
-        for number, name in enumerate(fates.value_counts().index):
-            own = points[:, (fates == name).to_numpy()]
-            x = times if len(chosen) == 1 else own[..., 0]
-            drawn = ax.plot(x, own[..., -1], color=canvas.colour(number), alpha=0.5, linewidth=0.6)
-            drawn[0].set_label(literal(f"to {name}") if number < _MOST_FATES else None)
+        _paths_by_fate(ax, model, points, fates)
     elif len(chosen) == 1:
         ax.plot(times, points[..., 0], color=PATH_COLOUR, alpha=0.25, linewidth=0.6)
     else:
@@ -78,14 +75,32 @@ def paths(
             zorder=3,
             label="ends of paths",
         )
-    for number, (time, seen) in enumerate(canvas.observed_states(model, chosen, 150).items()):
+    observed = canvas.observed_states(model, chosen, 150) if fates is None else {}
+    for number, (time, seen) in enumerate(observed.items()):
         x = np.full(len(seen), time) if len(chosen) == 1 else seen[:, 0]
         name = None if number else "observations"
         canvas.mark(ax, x, seen[:, -1], sparse=len(seen) < PLENTIFUL, label=name)
     canvas.label(ax, model, chosen)
-    if ax.get_legend_handles_labels()[0]:
+    if fates is not None:
+        ax.legend(fontsize="small", loc="center left", bbox_to_anchor=(1, 0.5), title="mean path")
+    elif ax.get_legend_handles_labels()[0]:
         ax.legend(loc="upper right", fontsize="small")
     return ax
+
+
+def _paths_by_fate(ax: Axes, model: BridgeModel, points: Any, fates: pd.Series) -> None:
+    """Draw each fate's mean of the paths ``[times, n, 1 or 2]``, over a few of them."""
+    assert model.declaration.labels is not None
+    colours = canvas.colours_of(fates.unique(), model.declaration.labels.colours)
+    if points.shape[2] == 1:
+        points = np.dstack([np.broadcast_to(model.grid.times[:, None], points.shape[:2]), points])
+    for name in fates.value_counts().index[:_MOST_FATES]:
+        own, colour = points[:, (fates == name).to_numpy()], colours[name]
+        ax.plot(*own[:, :_FAINT_PATHS].transpose(2, 0, 1), color=colour, alpha=0.25, linewidth=0.6)
+        ax.scatter(own[-1, :, 0], own[-1, :, 1], 10, colour, alpha=0.5, linewidths=0)
+        mean = gaussian_filter1d(own.mean(1), len(own) / 25, axis=0, mode="nearest")
+        ax.plot(*mean.T, color=colour, linewidth=2.2, label=literal(f"to {name}"), zorder=3)
+        ax.scatter(mean[-1, 0], mean[-1, 1], 50, colour, edgecolors="k", linewidths=0.6, zorder=4)
 
 
 def _ancestral_paths(bridge: Bridge, count: int, seed: int) -> Tensor:
@@ -134,7 +149,7 @@ def marginals(
     chosen = canvas.choose(model.coordinate_names, dims)
     data = canvas.end_states(model, chosen) | canvas.observed_states(model, chosen)
     times = _panel_times(bridge) if times is None else as_times(times, "times")
-    states = bridge.population(num_samples, times=times, seed=seed, memory=math.inf)
+    states = canvas.snapshots(bridge.fitted, num_samples, times, seed)
     clouds = canvas.project(states, chosen, 2)
     axes = canvas.row_of_axes(axes, len(times), shared=len(chosen) == 2)
     for ax, time, cloud in zip(axes, times, clouds, strict=True):
@@ -144,13 +159,13 @@ def marginals(
             ax.set(xlabel=literal(model.coordinate_names[chosen[0]]), yticks=[])
             canvas.set_scales(ax, model, [chosen[0], None])
         else:
-            ax.scatter(*cloud.T, s=4, color=PATH_COLOUR, alpha=0.5, linewidths=0, label="paths")
+            ax.scatter(*cloud.T, s=4, color=PATH_COLOUR, alpha=0.35, linewidths=0, label="paths")
             for seen in near:
                 canvas.mark(ax, *seen.T, sparse=len(seen) < PLENTIFUL, label="data")
             canvas.label(ax, model, chosen)
             ax.label_outer()
         ax.set_title(f"{literal(model.time_name)} = {time:.4g}", fontsize="medium")
-    axes[0].legend(fontsize="small")
+    axes[0].legend(fontsize="small", markerscale=2)
     return axes
 
 
@@ -205,7 +220,7 @@ def drift(
     chosen = canvas.choose(model.coordinate_names, dims)
     asked = as_times(np.mean(model.time_span) if time is None else time, "time")
     time = float(within_span(asked, model.time_span, "time", "Pick a time within it.")[0])
-    states = bridge.population(1000, times=[time], seed=seed, memory=math.inf)[0]
+    states = canvas.snapshots(bridge.fitted, 1000, [time], seed)[0]
     ax = canvas.one_axes(ax)
     points, velocity = (canvas.project(v, chosen) for v in (states, bridge.drift(states, time)))
     name = literal(model.coordinate_names[chosen[0]])

@@ -39,7 +39,8 @@ class InMemory:
 
     def colours(self, label: str) -> Any:
         """Return those that scanpy keeps for the categories of a column, if there are any."""
-        return self.adata.uns.get(f"{label}_colors")
+        colours = self.adata.uns.get(f"{label}_colors")
+        return colours.compute() if hasattr(colours, "compute") else colours
 
     def genes(self, place: str) -> list[str]:
         """Return the ``var_names`` that go with the matrix in ``place``."""

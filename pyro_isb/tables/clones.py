@@ -7,6 +7,7 @@ import pandas as pd
 
 from pyro_isb._support.arrays import Times
 from pyro_isb.errors import FormatError
+from pyro_isb.tables.basis import computed
 
 
 def clones_of_matrix(matrix: Any, name: str, notes: list[str]) -> pd.Series:
@@ -14,9 +15,8 @@ def clones_of_matrix(matrix: Any, name: str, notes: list[str]) -> pd.Series:
     from scipy.sparse import csr_matrix
 
     try:
-        entries = csr_matrix(
-            matrix.to_memory() if hasattr(matrix, "to_memory") else matrix, dtype=float
-        )
+        loaded = matrix.to_memory() if hasattr(matrix, "to_memory") else computed(matrix)
+        entries = csr_matrix(loaded, dtype=float)
     except (TypeError, ValueError):
         raise FormatError(
             f"`clone` names obsm[{name!r}], which is no matrix of numbers. Give a cells-by-clones "

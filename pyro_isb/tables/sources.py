@@ -21,6 +21,7 @@ from pyro_isb.tables.clones import clones_of_matrix
 from pyro_isb.tables.columns import coordinates, is_named_like_design, locate, note_design
 from pyro_isb.tables.files import read_frame
 from pyro_isb.tables.instrument import Instrument
+from pyro_isb.tables.palette import palette
 from pyro_isb.tables.places import Axes, flagged_rows, from_geometry, undeployed_rows
 from pyro_isb.tables.roles import Roles, read_roles
 from pyro_isb.tables.sample_sheet import SampleSheet
@@ -179,6 +180,9 @@ def read_anndata(
         in_columns = replace(roles, clone=None) if in_matrix else roles
         positions = _role_columns(view.columns, instrument, in_columns, notes, movebank=False)
         found = {role: view.column(position) for role, position in positions.items()}
+        colours = {}
+        if "label" in found:
+            colours = palette(found["label"], view.colours(str(found["label"].name)))
         if in_matrix:
             name = str(roles.clone)
             found["clone"] = clones_of_matrix(view.matrix("obsm", name), name, notes)
@@ -200,7 +204,8 @@ def read_anndata(
         extras["exposure"] = totals
         notes.append("Each cell's total count is its exposure; exposure=False turns that off.")
     source = {"time": time, "basis": basis, **vars(spelling)}
-    return TimeCourse.of(clock, values, extras, bins, notes, instrument, roles, source)
+    course = TimeCourse.of(clock, values, extras, bins, notes, instrument, roles, source)
+    return replace(course, colours=course.colours | colours)
 
 
 def read_any(data: Any, **options: Any) -> TimeCourse:

@@ -1,7 +1,7 @@
 """Rows with times, whatever they were read from, and the model that they make."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -23,6 +23,7 @@ from pyro_isb.model.observations import Observations
 from pyro_isb.pooling import Population
 from pyro_isb.tables.clones import why_useless
 from pyro_isb.tables.instrument import Instrument
+from pyro_isb.tables.palette import palette
 from pyro_isb.tables.places import find_places
 from pyro_isb.tables.roles import Roles
 from pyro_isb.tables.scale import scale_notes
@@ -45,6 +46,7 @@ class TimeCourse:
     source: dict[str, Any]  # the options that read the same columns again
     places: Places | None = None  # if the values are longitudes and latitudes
     read_again: Callable[..., "TimeCourse"] | None = None  # a table of places, with other options
+    colours: dict[str, str] = field(default_factory=dict)  # of the labels
 
     @classmethod
     def of(
@@ -96,7 +98,8 @@ class TimeCourse:
             "binned": not np.array_equal(times[usable], extras["exact"][usable]),
         }
         values = values if usable.all() else values[usable]
-        return cls(times[usable], values, extras[usable], clock, notes, instrument, roles, source)
+        course = cls(times[usable], values, extras[usable], clock, notes, instrument, roles, source)
+        return replace(course, colours=palette(extras["label"])) if "label" in extras else course
 
     def note_scale(self, options: Mapping[str, Any]) -> None:
         """Note heavy tails and limits of detection, given the ``options`` of the model to come."""
@@ -214,7 +217,9 @@ class TimeCourse:
             torch.tensor(codes[rows], dtype=torch.int32, device="cpu")
             for rows in (first, observed, last)
         )
-        return RowLabels(list(map(str, names)), *parts)
+        initial, between, terminal = parts
+        colours = self.colours if role == "label" else {}
+        return RowLabels(list(map(str, names)), initial, between, terminal, colours)
 
     def _growth(self, observed: NDArray[np.bool_]) -> dict[str, Any]:
         """Return the model's ``growth`` and ``sizes``. A missing prior rate is the mean."""

@@ -8,7 +8,7 @@ from typing import Any
 
 from torch import Tensor
 
-from pyro_isb._support import files
+from pyro_isb._support import deadline, files
 from pyro_isb._support.parallel import World
 from pyro_isb._support.random import resolve_seed
 from pyro_isb.history import History
@@ -29,6 +29,8 @@ class Checkpoint:
         tensors: Those that were saved, like the ``history``. A new fit has none.
         omitted: Which of a default ``"memory"`` and a ``"displacement"`` the result goes without,
             so that it is the one that this fit would have given when it was begun.
+        max_seconds: The time that the fit was given.
+        cut_short: The stages behind the ``tensors`` that ran out of it.
     """
 
     path: Path | None
@@ -37,28 +39,39 @@ class Checkpoint:
     tensors: dict[str, Tensor] = field(default_factory=dict)
     history: History = field(default_factory=History)
     omitted: Sequence[str] = ()
+    max_seconds: float | None = None
+    cut_short: Sequence[str] = ()
 
     def write(self, tensors: dict[str, Tensor], history: History) -> None:
         if self.path is not None:
-            content = {"identity": self.identity, "omitted": list(self.omitted)}
+            content: dict[str, Any] = {"identity": self.identity, "omitted": list(self.omitted)}
+            content |= {"max_seconds": self.max_seconds, "cut_short": deadline.cut_short()}
             files.write(self.path, "checkpoint", tensors, content | {"history": history.to_dict()})
 
 
 def open_checkpoint(
     plan: Plan, path: Path | None, seed: int | None, world: World
 ) -> tuple[Plan, Checkpoint]:
-    """Return the checkpoint, and the plan as it was when that was begun."""
-    own_path = path if world.rank == 0 else None
+    """Return the checkpoint, and the plan as it was when that was begun.
+
+    If stages were cut short and there is more time now, the fit begins again with the same seed.
+    """
+    own_path, seconds = path if world.rank == 0 else None, plan.options.max_seconds
     if path is None or not path.exists():
         seed = world.agree(resolve_seed(seed)) if world.size > 1 else resolve_seed(seed)
-        return plan, Checkpoint(own_path, seed, _identity(plan, seed) if path else {})
+        identity = _identity(plan, seed) if path else {}
+        return plan, Checkpoint(own_path, seed, identity, max_seconds=seconds)
     tensors, content = migrations.read(path, "checkpoint")
     saved = content["identity"]
     seed = resolve_seed(saved["seed"] if seed is None else seed)
     budgets = {name: saved[name] for name in _BUDGETS if getattr(plan.options, name) is None}
     plan = _as_begun(plan.revised(options=replace(plan.options, **budgets)), seed, saved, path)
-    history = History.from_dict(content["history"])
-    return plan, Checkpoint(own_path, seed, saved, tensors, history, content["omitted"])
+    fresh = Checkpoint(own_path, seed, saved, omitted=content["omitted"], max_seconds=seconds)
+    if cut_short := content.get("cut_short", ()):
+        if seconds is None or seconds > content["max_seconds"]:
+            return plan, fresh
+        fresh = replace(fresh, max_seconds=content["max_seconds"], cut_short=cut_short)
+    return plan, replace(fresh, tensors=tensors, history=History.from_dict(content["history"]))
 
 
 def _as_begun(plan: Plan, seed: int, saved: dict[str, Any], path: Path) -> Plan:

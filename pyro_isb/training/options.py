@@ -1,7 +1,7 @@
 """What the caller asked of a fit."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from typing import Any
 
 from torch import Tensor, nn
@@ -84,6 +84,15 @@ class Options:
         schedule = self.schedule
         if schedule is not None and (not callable(schedule) or isinstance(schedule, type)):
             raise TypeError("`schedule` must be one such as schedules.Exponential(1.0, 1.25).")
+
+    def given(self) -> dict[str, str]:
+        """Return the options that are not the defaults, as code. Objects are only named."""
+        values = {item.name: getattr(self, item.name) for item in fields(self)}
+        return {
+            name: repr(value) if isinstance(value, int | float | str) else type(value).__name__
+            for name, value in values.items()
+            if value is not getattr(Options, name) and value != getattr(Options, name)
+        }
 
     @property
     def starts_warm(self) -> bool:

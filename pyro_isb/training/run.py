@@ -41,6 +41,7 @@ def carry_out(
     plan, checkpoint = open_checkpoint(plan, path, seed, world)
     progress = Progress(show_progress and world.rank == 0, plan.settings.num_particles)
     with deadline.share(0.6 if rival else 1.0), deadline.recording() as cut_short:
+        deadline.record(checkpoint.cut_short)
         fitted = _fit(plan, checkpoint, world, progress, shared)
     fitted.settings["cut_short"] = cut_short
 
@@ -101,6 +102,7 @@ def _result(found: Prepared, drifts: Drifts, history: History, checkpoint: Check
     is_displaced = follows_drifts and "displacement" not in checkpoint.omitted
     settings = found.settings.describe(model, problem) | {
         "seed": checkpoint.seed,
+        "given": plan.options.given(),
         "processes": plan.processes,
         "unexplained": found.unexplained,
     }

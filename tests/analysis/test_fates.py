@@ -82,7 +82,7 @@ def test_the_command_writes_fates_with_labels_as_text(cells, tmp_path, monkeypat
     adata = cells[1]
     adata.obs.assign(x=adata.obsm["X_pca"][:, 0]).to_csv(tmp_path / "cells.csv", index=False)
     monkeypatch.setattr("pyro_isb.cli.fit.fit", lambda model, **_: isb.fit(model, **SHORT))
-    monkeypatch.setattr("pyro_isb.cli.results._FIGURES", ())
+    monkeypatch.setattr("pyro_isb.report.figures.of_bridge", lambda _: ())
     flags = "--time day --growth learn --sizes 0=1 2=2 --label type --diffusion 0.2 --num-steps 12"
     assert main(["fit", str(tmp_path / "cells.csv"), "--out", str(tmp_path), *flags.split()]) == 0
     assert set(pd.read_csv(tmp_path / "fates.csv").label) == {"'=B", "T/NK"}
@@ -144,7 +144,7 @@ def test_the_command_takes_late_labels_and_the_word_none(tmp_path, monkeypatch, 
     rows.to_csv(path := tmp_path / "cells.csv", index=False)
     drawn = []
     monkeypatch.setattr("pyro_isb.cli.fit.fit", lambda model, **_: isb.fit(model, **QUICK))
-    monkeypatch.setattr("pyro_isb.cli.results._FIGURES", ())
+    monkeypatch.setattr("pyro_isb.report.figures.of_bridge", lambda _: ())
     monkeypatch.setattr("pyro_isb.plot.lineage._ribbons", lambda _, table, *__: drawn.append(table))
     flags = ["--time", "day", "--label", "type", "--num-steps", "6", "--overwrite"]
     assert main(["fit", str(path), "--out", str(tmp_path), *flags]) == 0

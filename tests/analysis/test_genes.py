@@ -148,7 +148,7 @@ def test_the_command_writes_genes_as_text_and_streamlines(branching, tmp_path, m
     adata.uns["type_colors"] = ["#ff0000", "#00ff00", "#0000ff"]
     adata.write_h5ad(tmp_path / "cells.h5ad")
     monkeypatch.setattr("pyro_isb.cli.fit.fit", lambda *_, **__: bridge)
-    monkeypatch.setattr("pyro_isb.cli.results._FIGURES", ())
+    monkeypatch.setattr("pyro_isb.report.figures.of_bridge", lambda _: ())
     assert (
         main(["fit", str(tmp_path / "cells.h5ad"), "--label", "type", "--out", str(tmp_path)]) == 0
     )

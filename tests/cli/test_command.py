@@ -161,7 +161,7 @@ def test_a_sheet_of_fcs_files_becomes_arms_and_a_later_failure_loses_nothing(
     ]
     close(np.array(ends), [6, 8], 0.15)
 
-    monkeypatch.setattr(results, "write_figure", lambda *_: 1 / 0)
+    monkeypatch.setattr(results, "write_report", lambda *_: 1 / 0)
     assert main([*command, "--out", "run", "--iterations", "0", "--resume"]) == 1
     assert "condition" in (tmp_path / "run" / "summary.txt").read_text()
     assert list(isb.load("run/bridge.safetensors")) == ["../a", "=b"]

@@ -1,6 +1,8 @@
 import random
+import sys
 
 import numpy as np
+import psutil
 import pyro
 import pyro.distributions as dist
 import pytest
@@ -179,3 +181,26 @@ def test_schedules_give_the_papers_factors():
     assert isb.schedules.Constant(0.7)(5) == 0.7
     close([isb.schedules.Exponential(0.5, 1.25)(k) for k in (1, 3)], [0.5, 0.78125], 1e-6)
     close([isb.schedules.Bilinear(2, 1, 4)(k) ** 2 for k in (1, 2, 4, 7)], [4, 3, 1, 4], 1e-6)
+
+
+def test_stages_that_were_cut_short_are_done_again_with_more_time_and_else_still_warn(tmp_path):
+    options = QUICK | {"checkpoint": tmp_path / "checkpoint", "resume": True}
+    model = small_model(dynamics="linear")
+    cut = isb.fit(model, max_seconds=1e-3, **options).settings["cut_short"]
+    assert "the descent on the dynamics" in cut
+    assert isb.fit(model, max_seconds=1e-3, **options).settings["cut_short"] == cut
+    resumed = isb.fit(model, **options)
+    assert resumed.settings["cut_short"] == []
+    assert torch.equal(resumed.sample(9, seed=0), isb.fit(model, **QUICK).sample(9, seed=0))
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux bounds the address space")
+def test_a_limit_on_the_address_space_refuses_a_sample_by_name(bridge):
+    process = psutil.Process()
+    before = process.rlimit(psutil.RLIMIT_AS)
+    process.rlimit(psutil.RLIMIT_AS, (process.memory_info().vms + 2**29, before[1]))
+    try:
+        with pytest.raises(isb.errors.TooLargeError, match="Lower `num_samples`"):
+            bridge.sample(3_000_000)
+    finally:
+        process.rlimit(psutil.RLIMIT_AS, before)

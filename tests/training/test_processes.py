@@ -5,11 +5,13 @@ import signal
 import socket
 import subprocess
 import sys
+from datetime import timedelta
 
 import pytest
 import torch
 
 import pyro_isb as isb
+from pyro_isb._support import parallel
 from pyro_isb._support.parallel import World
 from tests.support import ROOT, close
 
@@ -133,3 +135,16 @@ def test_messages_go_where_the_callers_backend_can_send_them(monkeypatch, config
         monkeypatch.setattr(torch.distributed, name, lambda answer=answer: answer)
     monkeypatch.setattr(torch.cuda, "current_device", lambda: 1)
     assert World.join(torch.device("cpu")).post == (post and torch.device(post))
+
+
+@pytest.mark.parametrize(("outcome", "message"), [(None, "not done within"), ("failed", "failed")])
+def test_a_rank_that_waits_in_vain_for_a_save_raises(monkeypatch, outcome, message):
+    store = torch.distributed.HashStore()
+    if outcome:
+        store.set("pyro_isb/save/1", outcome)
+    monkeypatch.setattr(torch.distributed, "is_initialized", lambda: True)
+    monkeypatch.setattr(torch.distributed, "get_rank", lambda: 1)
+    monkeypatch.setattr(torch.distributed.distributed_c10d, "_get_default_store", lambda: store)
+    monkeypatch.setattr(parallel, "_TIMEOUT", timedelta(seconds=0.1))
+    with pytest.raises(RuntimeError, match=message):
+        parallel.on_first("save", lambda: None)

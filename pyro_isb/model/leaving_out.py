@@ -1,0 +1,127 @@
+"""A model's snapshots as they were measured, and the model without one of them."""
+
+import copy
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from pyro_isb._support.arrays import flatten
+from pyro_isb._support.random import seeded
+from pyro_isb.likelihoods.program import Likelihood
+from pyro_isb.likelihoods.rows import map_values
+from pyro_isb.model import marginals
+from pyro_isb.model.bridge_model import BridgeModel, declare
+from pyro_isb.model.growth import RowRates
+from pyro_isb.model.observations import Observations
+from pyro_isb.model.snapshot import sees_whole_state
+
+_FEWEST_ROWS = 4  # of a snapshot, so that each of its halves has a spread
+
+
+@dataclass(frozen=True, eq=False)
+class Course:
+    """The complete rows, by time, of a model's largest set of ``observations``.
+
+    Where those rows are in the states' own coordinates, any given ends are among the ``clouds``.
+    """
+
+    model: BridgeModel
+    name: str
+    observations: Observations
+    clouds: dict[float, Tensor]
+
+    @classmethod
+    def of(cls, model: BridgeModel) -> "Course":
+        sets = dict(zip(model.observation_names, model.observations, strict=True))
+        sets = {name: item for name, item in sets.items() if not item.is_series}
+        if not sets:
+            return cls(model, "", Observations([], []), {})
+        name = max(sets, key=lambda name: len(sets[name]))
+        largest = sets[name]
+        of_states = [item for item in sets.values() if item.likelihood is None]
+        times, values = [], []
+        for item in of_states if largest.likelihood is None else [largest]:
+            times.append(item.times)
+            values.append(side_by_side(item.values))
+        at, rows = torch.cat(times), torch.cat(values).cpu()
+        is_complete = ~rows.isnan().any(1)
+        clouds = {t: rows[is_complete & (at == t)] for t in at[is_complete].unique().tolist()}
+        for time, end in zip(model.time_span, (model.initial, model.terminal), strict=True):
+            if end is not None and not marginals.is_open(end) and sees_whole_state(largest):
+                clouds[time] = flatten(marginals.typical_points(end))
+        return cls(model, name, largest, dict(sorted(clouds.items())))
+
+    @property
+    def inner_times(self) -> list[float]:
+        """The times that can be left out: those with enough rows, and others on both sides."""
+        return [t for t in list(self.clouds)[1:-1] if len(self.clouds[t]) >= _FEWEST_ROWS]
+
+    def neighbours(self, time: float) -> tuple[float, float]:
+        """Return the times before and after an inner one."""
+        times = list(self.clouds)
+        return times[times.index(time) - 1], times[times.index(time) + 1]
+
+    def read(self, states: Tensor, seed: int) -> Tensor:
+        """Draw one row through the likelihood at each state, with any constants from the prior."""
+        snapshot = next(item for item in self.model.all_snapshots if item.name == self.name)
+        with seeded(seed):
+            rows = snapshot.rows[torch.randint(len(snapshot), (len(states), 1))]
+            drawn = snapshot.program.draw(self.model.space.inward(states)[:, None], rows)
+        return side_by_side(drawn)
+
+
+def side_by_side(values: Tensor | dict[str, Tensor]) -> Tensor:
+    """Return rows ``[m, entries]``, with a dictionary's arrays joined in the order of its keys."""
+    parts = [values] if isinstance(values, Tensor) else [values[key] for key in sorted(values)]
+    return torch.cat([flatten(part).double() for part in parts], 1)
+
+
+def without_time(model: BridgeModel, time: float) -> BridgeModel:
+    """Return the model without the rows of one time, with its defaults chosen from the others."""
+    declared = model.declaration
+    masks = [item.times != time for item in model.observations]
+    observations = [
+        _subset(item, name, kept)
+        for item, name, kept in zip(model.observations, model.observation_names, masks, strict=True)
+        if kept.any()
+    ]
+    growth, clones, sizes = declared.growth, declared.clones, declared.sizes
+    if isinstance(growth, RowRates):  # which, like clones, come from a reader's one set of rows
+        growth = replace(growth, observed=growth.observed[masks[0]])
+    if clones is not None:
+        clones = replace(clones, observed=clones.observed[masks[0]])
+    if sizes is not None:
+        sizes = {t: size for t, size in sizes.items() if not np.isclose(float(t), time)}
+    return declare(
+        replace(
+            declared,
+            observations=observations,
+            growth=growth,
+            clones=clones,
+            sizes=sizes if sizes is not None and len(sizes) > 1 else None,
+            labels=None,
+            table=None,
+            layout=None,
+        )
+    )
+
+
+def _subset(item: Observations, name: str, kept: Tensor) -> Observations:
+    subset = copy.copy(item)
+    subset.name, subset.times = name, item.times[kept]
+    subset.values = map_values(lambda values: values[kept], item.values)
+    subset.covariates = {key: values[kept] for key, values in item.covariates.items()}
+    subset.likelihood = _own_copy(item.likelihood)
+    if (individuals := item.individuals) is not None:
+        rows = kept.numpy()
+        subset.individuals = replace(
+            individuals, codes=individuals.codes[rows], times=individuals.times[rows]
+        )
+    return subset
+
+
+def _own_copy(likelihood: Likelihood | None) -> Likelihood | None:
+    """Copy a module, whose parameters a fit may learn in place."""
+    return copy.deepcopy(likelihood) if isinstance(likelihood, torch.nn.Module) else likelihood
