@@ -15,12 +15,14 @@ from pyro_isb._support.arrays import flatten
 from pyro_isb._support.memory import require_memory
 from pyro_isb._support.random import seeded
 from pyro_isb.equation.dynamics import Dynamics
+from pyro_isb.equation.flow import Flow
 from pyro_isb.equation.kernel import Kernel
 from pyro_isb.equation.solver import Euler, Solver, Step
 from pyro_isb.equation.step_size import choose_solver
 from pyro_isb.model import marginals
 from pyro_isb.model.cohorts import Cohort, find_cohorts
 from pyro_isb.model.prior import Sampled
+from pyro_isb.model.readings import Readings
 from pyro_isb.model.snapshot import Snapshot
 from pyro_isb.model.state_rows import StateRows, last_steps
 from pyro_isb.model.vectorised import for_each_draw
@@ -29,6 +31,7 @@ if TYPE_CHECKING:
     from pyro_isb.model.bridge_model import BridgeModel
 
 _CANDIDATES = 16  # draws from the prior, for which the solver's steps are chosen
+_ODE_PRECISION = 2  # of the adaptive solver; each unit divides its tolerance by five
 
 
 class Generative:
@@ -112,7 +115,10 @@ class Generative:
                 (item,) = readings.sets
                 states[item.name] = rows[item.name] = self._observe_states(item, fn, predict)
                 continue
-            table = _solve(kernel, x[members], stages, noise[members] if self.has_noise else None)
+            if self.has_noise:
+                table = _solve_sde(kernel, x[members], stages, noise[members])
+            else:
+                table = _solve_ode(kernel, x[members], readings)
             for item, *places in zip(readings.sets, readings.stages, readings.owners, strict=True):
                 at_rows = table[tuple(places)]
                 rows[item.name] = _observe(item.given(sampled.constants), at_rows, predict)
@@ -219,14 +225,28 @@ class Generative:
         return columns
 
 
-def _solve(
-    kernel: Kernel, x: Tensor, steps: Sequence[Sequence[Step]], noise: Tensor | None
-) -> Tensor:
+def _solve_sde(kernel: Kernel, x: Tensor, steps: Sequence[Sequence[Step]], noise: Tensor) -> Tensor:
     """Return the states ``[stages, n, *event]``, given the noise ``[n, steps, *event]``."""
-    increments, table = None if noise is None else iter(noise.unbind(1)), []
+    increments, table = iter(noise.unbind(1)), []
     for stage in steps:
         table.append(x := kernel.path(x, stage, increments)[-1])
     return torch.stack(table)
+
+
+def _solve_ode(kernel: Kernel, x: Tensor, readings: Readings) -> Tensor:
+    """Return the states ``[stages, n, *event]`` of an equation with no noise.
+
+    No site fixes the number of steps here, so they adapt to each draw. Fixed Runge-Kutta steps that
+    are too long for a fast decay would make it look slow, and give NUTS a spurious mode.
+    """
+    solver = replace(kernel.solver, is_linear=False, is_uniform=False, precision=_ODE_PRECISION)
+    flow = Flow(replace(kernel, solver=solver), noisy=False)
+    x, table = flow.vectors(x), []
+    for stage in readings.by_stage:
+        if not stage.rests:
+            x = flow.between(x, *stage.times).mean
+        table.append(x)
+    return flow.states(torch.stack(table))
 
 
 def _observe(item: Snapshot, x: Tensor, predict: bool) -> Any:

@@ -282,3 +282,20 @@ def test_what_is_no_generative_model_is_refused_by_name(changes, name):
     model = isb.BridgeModel(**usual | {"diffusion": 1.0, "num_steps": 2} | changes)
     with pytest.raises(ValueError, match=f"generative.*`{name}`"):
         model.generative()()
+
+
+@pytest.mark.parametrize("rate", [0.5, 5.2, 40.0])
+def test_an_ode_is_solved_right_far_out_in_its_priors_tail(rate):
+    """At the rate 5.2, Runge-Kutta steps of 0.5 decay as slowly as the rate 0.5 does."""
+
+    def decay():
+        own = pyro.sample("rate", dist.LogNormal(-0.7, 0.2))
+        return isb.Dynamics(lambda x, t: -own * x, diffusion=0.0, initial=[10.0])
+
+    times, seen = torch.tensor([0.5, 1.0, 2.0]), isb.likelihoods.Gaussian(0.3)
+    rows = isb.Observations(times, torch.zeros(3, 1), likelihood=seen)
+    model = isb.BridgeModel(
+        isb.Free(1), isb.Free(1), rows, time_span=(0, 2), dynamics=decay, num_steps=4
+    )
+    states = pyro.condition(model.generative(), {"rate": torch.tensor(rate)})()
+    assert torch.allclose(states[:, 0], 10 * (-rate * times).exp(), atol=1e-3)
