@@ -139,7 +139,7 @@ def corrections(seeds):
             nest, "at the nest", "warm_start.correction._match_noise", nothing
         ),
         "no overshoot: the furthest end over the furthest start, from beyond the data": row(
-            tails, "furthest", "nn.drift.Drift.fence", nothing
+            tails, "furthest", "nn.drift.Drift.set_clipping_bounds", nothing
         ),
         "means and spreads: the variance in 50 dimensions over the data's": row(
             wide, "variance", "warm_start.correction._match_moments", nothing

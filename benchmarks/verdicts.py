@@ -98,8 +98,8 @@ def _other_drift(name, change):
         network = isb.nn.MLP(model.event_shape, knots=knots)
         bridge = isb.fit(model, seed=seed, progress=False, network=network, iterations=0)
         drifts = [copy.deepcopy(item) for item in (bridge.forward_drift, bridge.backward_drift)]
-        drifts[0].least.fill_(-math.inf)
-        drifts[0].most.fill_(math.inf)
+        drifts[0].min_arrival.fill_(-math.inf)
+        drifts[0].max_arrival.fill_(math.inf)
         change(drifts[0])
         return isb.Bridge(replace(bridge.fitted, drifts=Drifts(*drifts)))
 

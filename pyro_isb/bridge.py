@@ -2,7 +2,7 @@
 
 import copy
 import os
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, Unpack
@@ -20,6 +20,7 @@ from pyro_isb.fitted.requests import as_states, is_forward, path_count, states_a
 from pyro_isb.model.bridge_model import BridgeModel
 from pyro_isb.model.observations import Observations
 from pyro_isb.model.process import Process
+from pyro_isb.model.snapshot import Snapshot
 from pyro_isb.smc.filter import ParticleFilter
 from pyro_isb.smc.result import FilterResult
 from pyro_isb.storage import bridge_file
@@ -268,24 +269,41 @@ class Bridge:
         *,
         memory: Any = None,
         seed: int | None = None,
-        **options: Any,
+        num_particles: int = 1000,
+        resampler: Callable[[Tensor, Tensor], Tensor] | None = None,
+        direction: str = "forward",
+        proposal: str = "bootstrap",
+        ess_threshold: float = 1.0,
+        noise_factor: float | Callable[[Snapshot], float] = 1.0,
+        min_ess: float = 0.0,
+        keep: int | None = None,
     ) -> FilterResult:
         """Filter one new individual, with this bridge as the prior.
 
-        The prior is the paths of :meth:`sample`, with their memory and growth.
+        The prior is the paths of :meth:`sample`, with their memory and growth. The arguments from
+        ``num_particles`` on are those of :class:`ParticleFilter`.
 
         Args:
             observations: That individual's readings.
             memory: Another value or prior than the model's.
             seed: Fixes the draws.
-            options: For :class:`ParticleFilter`.
 
         Example:
             >>> paths = bridge.filter(readings, num_particles=100, seed=0).smooth(20)
             >>> paths.shape[1:]
             torch.Size([20, 2])
         """
-        return ParticleFilter(self.as_model(observations, memory=memory), **options).run(seed)
+        return ParticleFilter(
+            self.as_model(observations, memory=memory),
+            num_particles=num_particles,
+            resampler=resampler,
+            direction=direction,
+            proposal=proposal,
+            ess_threshold=ess_threshold,
+            noise_factor=noise_factor,
+            min_ess=min_ess,
+            keep=keep,
+        ).run(seed)
 
     def forecast(
         self,
@@ -322,7 +340,13 @@ class Bridge:
         return self._space.outward(self.fitted.forecast(count, times, points, start_time, seed))
 
     def predict(
-        self, num_samples: int = 1000, *, times: Any, seed: int | None = None, **options: Any
+        self,
+        num_samples: int = 1000,
+        *,
+        times: Any,
+        seed: int | None = None,
+        name: str | None = None,
+        covariates: Mapping[str, Any] | None = None,
     ) -> Any:
         """Draw observations ``[num_times, num_samples, *obs_event]`` along unfiltered paths.
 
@@ -342,10 +366,18 @@ class Bridge:
             torch.Size([1, 100, 2])
         """
         return observed.predict(
-            self.fitted, self._space, num_samples, times=times, seed=seed, **options
+            self.fitted,
+            self._space,
+            num_samples,
+            times=times,
+            seed=seed,
+            name=name,
+            covariates=covariates,
         )
 
-    def states_of(self, observations: Observations, **options: Any) -> Tensor:
+    def states_of(
+        self, observations: Observations, *, num_samples: int = 4000, seed: int = 0
+    ) -> Tensor:
         """Return each row's posterior mean state ``[m, *event]``, with the bridge as the prior.
 
         A row is weighed against ``num_samples`` paths. Where it is too sharp for that, its
@@ -354,14 +386,15 @@ class Bridge:
 
         Args:
             observations: The ``m`` rows, with their times.
-            num_samples: Paths against which a row is weighed; by default 4,000.
+            num_samples: Paths against which a row is weighed.
             seed: Fixes the paths.
 
         Example:
             >>> bridge.states_of(readings).shape
             torch.Size([2, 2])
         """
-        return self._space.outward(observed.states_of(self.fitted, observations, **options))
+        states = observed.states_of(self.fitted, observations, num_samples=num_samples, seed=seed)
+        return self._space.outward(states)
 
     def fates(
         self,
@@ -598,7 +631,9 @@ class Bridge:
         """
         return annotation.couplings(self.fitted, adata, memory, seed, dict(reading))
 
-    def to_arviz(self, **options: Any) -> Any:
+    def to_arviz(
+        self, *, num_samples: int = 1000, times: Any = None, seed: int = 0, path: Path | None = None
+    ) -> Any:
         """Export the constants, the paths, predictions, the data and the training record to ArviZ.
 
         The constants' chains are separate samples, so R-hat checks them. Only a series has a
@@ -606,9 +641,10 @@ class Bridge:
         would mislead. Use :func:`compare` on held-out rows.
 
         Args:
-            num_samples: Draws in all four chains together; by default 1,000.
+            num_samples: Draws in all four chains together.
             times: Those of the paths; by default every time of the grid.
             seed: Fixes the draws.
+            path: Write the command's small NetCDF file there instead, and return nothing.
 
         Example:
             >>> bridge.to_arviz(times=[1.0], num_samples=100).posterior["x"].dims
@@ -616,9 +652,9 @@ class Bridge:
         """
         from pyro_isb.diagnostics.export import to_arviz  # xarray is slow to import
 
-        return to_arviz(self.fitted, **options)
+        return to_arviz(self.fitted, num_samples=num_samples, times=times, seed=seed, path=path)
 
-    def summary(self, **options: Any) -> Any:
+    def summary(self, *, num_samples: int = 2000, seed: int = 0) -> Any:
         """Compare ``num_samples`` unfiltered paths with both ends and with every observed time.
 
         ``ess`` and ``pareto_k`` describe the weights that the observations would give those
@@ -629,7 +665,7 @@ class Bridge:
         has one row, with the size and the correlation of its one-step residuals.
 
         Args:
-            num_samples: How many paths; by default 2,000.
+            num_samples: How many paths.
             seed: Fixes them.
 
         Returns:
@@ -639,7 +675,7 @@ class Bridge:
             >>> bridge.summary(num_samples=200).table["time"].tolist()
             [0.0, 1.0, 2.0]
         """
-        return summarise(self.fitted, **options)
+        return summarise(self.fitted, num_samples=num_samples, seed=seed)
 
     def report(
         self,

@@ -210,7 +210,7 @@ class Bridges(Mapping[Any, Bridge]):
         )
         return self._by_arm(partial(method, end_time=end_time, memory=memory, seed=seed), reading)
 
-    def summary(self, **options: Any) -> Any:
+    def summary(self, *, num_samples: int = 2000, seed: int = 0) -> Any:
         """Check every arm as :meth:`Bridge.summary` does, and predict each from the others.
 
         Example:
@@ -219,11 +219,12 @@ class Bridges(Mapping[Any, Bridge]):
         """
         from pyro_isb.experiments import reports  # xarray is slow to import
 
-        return reports.summarise(
-            self._fitted, self._interpolator if self._interpolates else None, options
-        )
+        interpolator = self._interpolator if self._interpolates else None
+        return reports.summarise(self._fitted, interpolator, num_samples, seed)
 
-    def to_arviz(self, **options: Any) -> Any:
+    def to_arviz(
+        self, *, num_samples: int = 1000, times: Any = None, seed: int = 0, path: Path | None = None
+    ) -> Any:
         """Export as :meth:`Bridge.to_arviz` does, with a dimension ``condition`` of text labels.
 
         Example:
@@ -232,7 +233,9 @@ class Bridges(Mapping[Any, Bridge]):
         """
         from pyro_isb.experiments import reports
 
-        return reports.to_arviz(self._fitted, self.posterior, **options)
+        return reports.to_arviz(
+            self._fitted, self.posterior, num_samples=num_samples, times=times, seed=seed, path=path
+        )
 
     def report(
         self,

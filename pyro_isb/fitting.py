@@ -3,6 +3,7 @@
 import math
 import os
 from collections.abc import Callable
+from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
@@ -121,33 +122,10 @@ def fit(
         raise TypeError(
             f"`model` must be a BridgeModel or an Experiment, not a {type(model).__name__}."
         )
-    options = Options.of(
-        recipe,
-        iterations=iterations,
-        max_seconds=max_seconds,
-        warm_start=warm_start,
-        initial_drift=initial_drift.fitted if isinstance(initial_drift, Bridge) else initial_drift,
-        smooth_mean=smooth_mean,
-        network=network,
-        schedule=schedule,
-        resampler=resampler,
-        num_particles=num_particles,
-        steps=steps,
-        warm_start_steps=warm_start_steps,
-        dynamics_steps=dynamics_steps,
-        batch_size=batch_size,
-        learning_rate=learning_rate,
-        refresh_every=refresh_every,
-        loss=loss,
-        min_ess=min_ess,
-        held_back=held_back,
-        keep=keep,
-        patience=patience,
-        learn_likelihood=learn_likelihood,
-        posterior=posterior,
-        growth_penalty=growth_penalty,
-        cache_megabytes=cache_megabytes,
-    )
+    if isinstance(initial_drift, Bridge):
+        initial_drift = initial_drift.fitted  # type: ignore[assignment]
+    arguments = locals()
+    options = Options.of(recipe, **{item.name: arguments[item.name] for item in fields(Options)})
     path = _checkpoint_path(checkpoint, resume)
     # Every stage has its own random stream, and nothing between them sees an autocast.
     with seeded(0), deadline.within(max_seconds or math.inf):

@@ -2,6 +2,7 @@
 
 import linecache
 import math
+import sys
 import traceback
 import warnings
 from collections.abc import Callable
@@ -10,11 +11,12 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.func import debug_unwrap
 
 Function = Callable[..., tuple[Tensor, ...]]
 
 _LOOKED_AT = 512  # values, from which a quantile is taken
-_LIBRARIES = ("torch", "pyro", "pyro_isb", "numpy", "contextlib", "functools")
+_LIBRARIES = {"torch", "pyro", "pyro_isb", "numpy", "scipy", "pandas", *sys.stdlib_module_names}
 _CANNOT_VECTORISE = (RuntimeError, TypeError, ValueError)
 
 
@@ -47,10 +49,15 @@ def obstacle(function: Function, *inputs: Tensor) -> str | None:
     return None
 
 
+def is_library(module_name: str) -> bool:
+    """Whether a module belongs to Python, to this package or to one that it builds on."""
+    return module_name.partition(".")[0] in _LIBRARIES
+
+
 def users_line(error: Exception) -> str:
     """Return words for the last line of the user's own code that an error passed through."""
     for frame, number in reversed(list(traceback.walk_tb(error.__traceback__))):
-        if frame.f_globals.get("__name__", "").partition(".")[0] not in _LIBRARIES:
+        if not is_library(frame.f_globals.get("__name__", "")):
             file = frame.f_code.co_filename
             return (
                 f"line {number} of {Path(file).name}, `{linecache.getline(file, number).strip()}`"
@@ -81,14 +88,14 @@ def quantile_of_batch(values: Tensor, level: float) -> float:
 
     The result is one Python number, so a loop that adapts to it still runs as one batch.
     """
-    every = _unwrapped(values.detach()).flatten()
+    every = debug_unwrap(values.detach()).flatten()
     every = every if level == 1 else every[:: len(every) // _LOOKED_AT | 1]
     return float(every.nan_to_num(0).kthvalue(math.ceil(level * len(every))).values)
 
 
 def share_of_batch(flags: Tensor) -> float:
     """Return the share of true flags, over every entry of an enclosing ``vmap`` too."""
-    return float(_unwrapped(flags).float().mean())
+    return float(debug_unwrap(flags).float().mean())
 
 
 def largest_of_batch(values: Tensor) -> Tensor:
@@ -105,20 +112,12 @@ def largest_of_batch(values: Tensor) -> Tensor:
 
 def entries_of_batch(values: Tensor) -> int:
     """Return the size of a tensor, times that of an enclosing ``vmap`` if it is batched."""
-    return _unwrapped(values).numel()
+    return debug_unwrap(values).numel()
 
 
 def is_batched(values: Tensor) -> bool:
     """Whether a tensor stands for all the entries of an enclosing ``vmap``."""
-    return _unwrapped(values) is not values
-
-
-def _unwrapped(values: Tensor) -> Tensor:
-    """Return the tensor of all those entries. Torch has a public way only from version 2.7."""
-    functorch = torch._C._functorch  # noqa: SLF001
-    while functorch.is_functorch_wrapped_tensor(values):
-        values = functorch.get_unwrapped(values)
-    return values
+    return debug_unwrap(values) is not values
 
 
 class _WholeBatch(torch.autograd.Function):

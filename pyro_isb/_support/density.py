@@ -23,6 +23,8 @@ from torch.distributions import (
 )
 from torch.distributions.utils import lazy_property
 
+from pyro_isb._support.private_api import given_parameter, mask_of
+
 CIRCULAR = (VonMises, dist.SineBivariateVonMises, dist.SineSkewed)
 
 
@@ -33,8 +35,8 @@ def log_density(fn: Any, value: Tensor) -> Tensor:
     """
     if isinstance(fn, Independent):
         return sum_rightmost(log_density(fn.base_dist, value), fn.reinterpreted_batch_ndims)
-    if isinstance(fn, dist.MaskedDistribution) and fn._mask is not False:  # noqa: SLF001
-        mask = None if fn._mask is True else fn._mask  # noqa: SLF001
+    if isinstance(fn, dist.MaskedDistribution) and mask_of(fn) is not False:
+        mask = None if mask_of(fn) is True else mask_of(fn)
         return scale_and_mask(log_density(fn.base_dist, value), mask=mask)
     if isinstance(fn, dist.MaskedDistribution):
         return fn.log_prob(value)
@@ -77,7 +79,7 @@ def _support_checks(fn: Any, value: Tensor) -> Iterator[Tensor]:
 
 def _parameter_checks(fn: Any) -> Iterator[Tensor]:
     """Yield where each parameter is in its range, by batch entry."""
-    given = vars(fn).get("_param")  # of probs and logits, the other may have been rounded
+    given = given_parameter(fn)  # of probs and logits, the other may have been rounded
     for name, constraint in _declared(fn, "arg_constraints", {}).items():
         is_lazy = isinstance(getattr(type(fn), name, None), lazy_property)
         parameter = vars(fn).get(name) if is_lazy else getattr(fn, name, None)

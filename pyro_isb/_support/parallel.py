@@ -13,6 +13,8 @@ import torch
 import torch.distributed
 from torch import Tensor
 
+from pyro_isb._support.private_api import process_group_store
+
 _TIMEOUT = timedelta(minutes=10)
 _FOR_EVER = timedelta(days=20)
 
@@ -41,7 +43,7 @@ def on_first(name: str, action: Callable[[], None]) -> None:
         if rank() == 0:
             action()
         return
-    store = torch.distributed.distributed_c10d._get_default_store()  # noqa: SLF001
+    store = process_group_store()
     key = f"pyro_isb/{name}/{store.add(f'pyro_isb/{name}/calls of {rank()}', 1)}"
     outcome = b"failed"
     if rank() == 0:

@@ -4,6 +4,7 @@ from typing import Any
 
 import torch
 from pyro.distributions import FoldedDistribution
+from pyro.distributions.torch_distribution import ExpandedDistribution
 from torch import Tensor
 from torch.distributions import (
     Independent,
@@ -24,7 +25,7 @@ def from_normal(distribution: Any, z: Tensor) -> Tensor:
     Raises:
         NotImplementedError: For a discrete distribution, or one of vectors that is not normal.
     """
-    if isinstance(distribution, Independent) or hasattr(distribution, "_unexpanded_batch_shape"):
+    if isinstance(distribution, Independent | ExpandedDistribution):
         return from_normal(distribution.base_dist, z)
     if isinstance(distribution, TransformedDistribution) and all(
         transform.bijective for transform in distribution.transforms

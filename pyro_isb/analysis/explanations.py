@@ -36,7 +36,7 @@ class Explanation(Enum):
 
 
 @dataclass(frozen=True, eq=False)
-class Interval:
+class SnapshotPair:
     """Two neighbouring snapshots, and where any declared dynamics take the first one's points."""
 
     segment: Segment
@@ -71,7 +71,7 @@ class Explanations:
     """Some ``rows`` of each snapshot, by time, and the ``intervals`` between them."""
 
     rows: dict[float, np.ndarray]
-    intervals: list[Interval]
+    intervals: list[SnapshotPair]
     fitted_one: Explanation = Explanation.CONVERSION
 
     @classmethod
@@ -95,7 +95,7 @@ class Explanations:
                     process = problem.process(problem.reference)
                     moved = simulate(process, len(first), np.array([end]), first, start)[0]
                 attempts = sorted(segment.attempts_at_lineages(moved, _ATTEMPTS), key=len)
-                intervals.append(Interval(segment, moved, attempts[_ATTEMPTS // 2]))
+                intervals.append(SnapshotPair(segment, moved, attempts[_ATTEMPTS // 2]))
         learns_growth = model.growth is not None and model.growth.known is None
         return cls(rows, intervals, Explanation.GROWTH if learns_growth else Explanation.CONVERSION)
 

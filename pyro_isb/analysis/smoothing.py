@@ -18,14 +18,14 @@ _PRIOR_PRECISION = 0.02  # of each coefficient
 _ITERATIONS = 100
 
 
-class Features(NamedTuple):
+class CellFeatures(NamedTuple):
     """The cells' leading principal components, and their responsibilities in a few mixtures."""
 
     scores: np.ndarray
     responsibilities: np.ndarray
 
 
-def basis_functions(x: Tensor) -> Features:
+def basis_functions(x: Tensor) -> CellFeatures:
     """Return the features of the states ``[n, *event]``, whatever their order."""
     order = canonical_order(x)
     flat = flatten(x[order]).double()
@@ -41,10 +41,12 @@ def basis_functions(x: Tensor) -> Features:
     )
     linear = points / points[:, 0].square().mean().sqrt().clamp_min(1e-12)
     parts = linear, shares.flatten(0, 1).T
-    return Features(*(part[order.argsort()].cpu().numpy() for part in parts))
+    return CellFeatures(*(part[order.argsort()].cpu().numpy() for part in parts))
 
 
-def smoothed_outcomes(features: Features, sources: np.ndarray, outcomes: np.ndarray) -> np.ndarray:
+def smoothed_outcomes(
+    features: CellFeatures, sources: np.ndarray, outcomes: np.ndarray
+) -> np.ndarray:
     """Return every cell's expected outcome in each stratum, ``[cells, STRATA, labels]``.
 
     A regression predicts each cell's mean. Where a cell has paths in every stratum, its own mean is

@@ -1,7 +1,7 @@
 """The Beneš SDE ``dx = tanh(x) dt + dβ``, run out to t = 6 and then back in reverse."""
 
 import math
-from typing import Any
+from typing import Any, Unpack
 
 import torch
 from torch import Tensor
@@ -11,13 +11,16 @@ from pyro_isb._support.random import seeded
 from pyro_isb.datasets.problem import assemble
 from pyro_isb.likelihoods.ready import Gaussian
 from pyro_isb.model.bridge_model import BridgeModel
+from pyro_isb.model.keywords import ProblemOptions
 
 _TURN = 6.0
 _END = 11.97
 _TIMES = (0.48, 0.54, 2.16, 3.54, 3.84, 4.02, 5.76, 6.6, 7.92, 8.4)  # as in the paper's figure
 
 
-def benes(times: Any = None, values: Any = None, *, seed: int = 0, **options: Any) -> BridgeModel:
+def benes(
+    times: Any = None, values: Any = None, *, seed: int = 0, **options: Unpack[ProblemOptions]
+) -> BridgeModel:
     """The paper's Beneš problem, whose true marginals have two modes.
 
     It runs from 0 to ``3 + 5x``, with ``x`` from the true process's end, under g = 1.
@@ -41,7 +44,7 @@ def benes(times: Any = None, values: Any = None, *, seed: int = 0, **options: An
             lengths = ages[order].diff(prepend=torch.zeros(1))[:, None]
             steps = torch.tensor([1.0, -1.0] * 5) * lengths + lengths.sqrt() * torch.randn(10, 10)
         times, values = [_TIMES[k] for k in order for _ in range(10)], steps.cumsum(0).view(-1, 1)
-    defaults = {"time_span": (0.0, _END), "diffusion": 1.0, "num_steps": 200}
+    defaults: ProblemOptions = {"time_span": (0.0, _END), "diffusion": 1.0, "num_steps": 200}
     options = {**defaults, "likelihood": Gaussian(0.7), **options}
     return assemble(torch.zeros(1, 1), terminal, times, values, **options)
 

@@ -5,7 +5,7 @@ of Tamir, Trapp and Solin (2023).
 """
 
 from pathlib import Path
-from typing import Any
+from typing import Unpack
 
 import torch
 from torch import Tensor
@@ -13,6 +13,7 @@ from torch import Tensor
 from pyro_isb.datasets.download import locate
 from pyro_isb.datasets.problem import assemble
 from pyro_isb.model.bridge_model import BridgeModel
+from pyro_isb.model.keywords import ProblemOptions
 
 _URL = (
     "https://raw.githubusercontent.com/AaltoML/iterative-smoothing-bridge/"
@@ -26,7 +27,9 @@ _SHA256 = {
 }
 
 
-def embryoid_body(*, leave_out: int | None = None, url: str = _URL, **options: Any) -> BridgeModel:
+def embryoid_body(
+    *, leave_out: int | None = None, url: str = _URL, **options: Unpack[ProblemOptions]
+) -> BridgeModel:
     """Moon et al.'s 16,819 differentiating cells, in five principal components.
 
     Times 0 and 4 are the ends, and times 1 to 3 are observations.
@@ -45,9 +48,12 @@ def embryoid_body(*, leave_out: int | None = None, url: str = _URL, **options: A
     cells = embryoid_body_snapshots(url=url)
     kept = [time for time in (1, 2, 3) if time != leave_out]
     times = torch.cat([torch.full((len(cells[time]),), float(time)) for time in kept])
-    defaults = {"time_span": (0.0, 4.0), "state_names": [f"pc{k}" for k in range(1, 6)]}
+    defaults: ProblemOptions = {
+        "time_span": (0.0, 4.0),
+        "state_names": [f"pc{k}" for k in range(1, 6)],
+    }
     values = torch.cat([cells[time] for time in kept])
-    return assemble(cells[0], cells[4], times, values, **{**defaults, **options})
+    return assemble(cells[0], cells[4], times, values, **defaults | options)
 
 
 def embryoid_body_snapshots(*, url: str = _URL) -> list[Tensor]:

@@ -1,12 +1,13 @@
 """An invented bird migration, in degrees and days."""
 
-from typing import Any
+from typing import Unpack
 
 import torch
 
 from pyro_isb._support.random import seeded
 from pyro_isb.datasets.problem import assemble
 from pyro_isb.model.bridge_model import BridgeModel
+from pyro_isb.model.keywords import ProblemOptions
 
 _BREEDING = [[9.0, 61.0], [17.0, 64.0], [26.0, 62.0]]
 _WINTERING = [[-6.0, 37.0], [9.0, 35.0], [22.0, 38.0]]
@@ -19,7 +20,9 @@ _SIGHTINGS = [
 ]
 
 
-def flyway(num_samples: int = 3000, *, seed: int = 0, **options: Any) -> BridgeModel:
+def flyway(
+    num_samples: int = 3000, *, seed: int = 0, **options: Unpack[ProblemOptions]
+) -> BridgeModel:
     """Three breeding and three wintering areas, and five sightings off the straight route.
 
     Args:
@@ -38,5 +41,9 @@ def flyway(num_samples: int = 3000, *, seed: int = 0, **options: Any) -> BridgeM
             for areas in (_BREEDING, _WINTERING)
         ]
     sightings = torch.tensor(_SIGHTINGS)
-    defaults = {"time_span": (0, 60), "state_names": ("longitude", "latitude"), "time_name": "day"}
-    return assemble(ends[0], ends[1], sightings[:, 0], sightings[:, 1:], **{**defaults, **options})
+    defaults: ProblemOptions = {
+        "time_span": (0, 60),
+        "state_names": ("longitude", "latitude"),
+        "time_name": "day",
+    }
+    return assemble(ends[0], ends[1], sightings[:, 0], sightings[:, 1:], **defaults | options)

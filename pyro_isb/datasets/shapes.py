@@ -5,7 +5,7 @@ The shapes have the geometry of scikit-learn's, at the paper's scales.
 
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 import pyro.distributions as dist
@@ -17,11 +17,12 @@ from pyro_isb._support.random import seeded
 from pyro_isb.datasets.problem import assemble
 from pyro_isb.likelihoods.ready import Gaussian
 from pyro_isb.model.bridge_model import BridgeModel
+from pyro_isb.model.keywords import ProblemOptions
 
 _THICKNESS = 0.01  # before scaling
 
 
-def shifted_gaussians(shift: float = 10.0, **options: Any) -> BridgeModel:
+def shifted_gaussians(shift: float = 10.0, **options: Unpack[ProblemOptions]) -> BridgeModel:
     """N(0, I) to N((shift, 0), I) with g = 1, and four observations off the straight route.
 
     Args:
@@ -34,7 +35,8 @@ def shifted_gaussians(shift: float = 10.0, **options: Any) -> BridgeModel:
     """
     ends = [dist.Normal(torch.tensor([mean, 0.0]), 1.0).to_event(1) for mean in (0.0, shift)]
     values = torch.tensor([[shift / 2 + dx, dy] for dx in (-0.5, 0.5) for dy in (-3.0, 3.0)])
-    return assemble(ends[0], ends[1], [0.5] * 4, values, **{"diffusion": 1.0, **options})
+    options = {"diffusion": 1.0, **options}
+    return assemble(ends[0], ends[1], [0.5] * 4, values, **options)
 
 
 def two_circles(
@@ -42,7 +44,7 @@ def two_circles(
     *,
     radii: tuple[float, float] = (5.0, 10.0),
     seed: int = 0,
-    **options: Any,
+    **options: Unpack[ProblemOptions],
 ) -> BridgeModel:
     """Two rings, with ten observations at t = 0.5 on a smaller circle.
 
@@ -66,7 +68,9 @@ def two_circles(
     return _from_gaussian(_trace(rings, radii[1], num_samples, seed), [0.5] * 10, values, options)
 
 
-def two_moons(num_samples: int = 10_000, *, seed: int = 0, **options: Any) -> BridgeModel:
+def two_moons(
+    num_samples: int = 10_000, *, seed: int = 0, **options: Unpack[ProblemOptions]
+) -> BridgeModel:
     """Two interleaved arcs, with ten individuals seen at each of three times on their way.
 
     Args:
@@ -90,7 +94,9 @@ def two_moons(num_samples: int = 10_000, *, seed: int = 0, **options: Any) -> Br
     return _from_gaussian(terminal, times, (0.5 + times[:, None] / 2) * goals.repeat(3, 1), options)
 
 
-def s_curve(num_samples: int = 10_000, *, seed: int = 0, **options: Any) -> BridgeModel:
+def s_curve(
+    num_samples: int = 10_000, *, seed: int = 0, **options: Unpack[ProblemOptions]
+) -> BridgeModel:
     """The letter S, with a pair of observations at each of t = 0.4, 0.5 and 0.6.
 
     Args:

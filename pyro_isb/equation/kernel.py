@@ -12,7 +12,7 @@ from pyro_isb._support.arrays import broadcasts_to, flatten
 from pyro_isb.equation.diffusion import Diffusion, StateDiffusion, evaluate, time_tensor
 from pyro_isb.equation.flow import Flow
 from pyro_isb.equation.grid import TimeGrid
-from pyro_isb.equation.solver import INSET, Euler, Exponential, Solver, Step
+from pyro_isb.equation.solver import INSET, Euler, ExponentialRosenbrock, Solver, Step
 from pyro_isb.equation.space import Space
 
 DriftFunction = Callable[[Tensor, Any], Tensor]
@@ -65,7 +65,11 @@ class Kernel:
         Where individuals take steps of their own, they are the last batch dimension of ``x``.
         """
         path, draws = [x], None if noise is None else iter(noise)
-        flow = Flow(self, noisy=draws is not None) if isinstance(self.solver, Exponential) else None
+        flow = (
+            Flow(self, noisy=draws is not None)
+            if isinstance(self.solver, ExponentialRosenbrock)
+            else None
+        )
         for step in steps:
             if flow is not None:
                 moved = flow.over(flow.vectors(x), [step])

@@ -136,7 +136,7 @@ class RungeKutta(Solver):
         return ahead(whole, torch.add(first + fourth, second + third, alpha=2), 1 / 6)
 
 
-class Exponential(Solver):
+class ExponentialRosenbrock(Solver):
     """The scheme for stiff equations: each step solves the equation as linearised along the way.
 
     It is stable for any rates, and exact for a linear equation. :class:`Flow` takes its steps.

@@ -17,7 +17,7 @@ from pyro_isb.equation.diffusion import StateDiffusion, time_tensor
 from pyro_isb.equation.dynamics import Dynamics, IndividualDynamics
 from pyro_isb.equation.flow import DENSE_UP_TO
 from pyro_isb.equation.grid import TimeGrid
-from pyro_isb.equation.solver import INSET, Exponential, RungeKutta, Solver
+from pyro_isb.equation.solver import INSET, ExponentialRosenbrock, RungeKutta, Solver
 
 _SCAN = 2048  # times at which the equation is looked at, or eight for each step of the grid
 _TOLERANCE = 0.005  # of a function's range over time, integrated over a usual step of the grid
@@ -36,7 +36,7 @@ def choose_solver(
     grid: TimeGrid,
     *,
     rough: bool = False,
-    may_leap: bool = False,
+    allows_exact_step: bool = False,
     for_particles: bool = False,
     for_clouds: bool = False,
 ) -> Solver:
@@ -46,10 +46,11 @@ def choose_solver(
     if ``rough``. If that takes far more steps than the grid has, the equation is stiff, and gets
     the exponential scheme. Steps also end wherever a function of time jumps or bends sharply.
 
-    A caller that needs no states on the way ``may_leap``. A linear equation that is the same for
-    all individuals and times then gets the exponential scheme too, whose one step is exact.
-    That scheme costs far more for each state, so ``for_clouds`` of many states a nonlinear one has
-    to be stiffer. A likelihood's estimate needs shorter steps ``for_particles`` in the tails.
+    A caller that needs no states on the way ``allows_exact_step``. A linear equation that is the
+    same for all individuals and times then gets the exponential scheme too, whose one step is
+    exact. That scheme costs far more for each state, so ``for_clouds`` of many states a nonlinear
+    one has to be stiffer. A likelihood's estimate needs shorter steps ``for_particles`` in the
+    tails.
     """
     states, usual = states[:: -(-len(states) // _STATES)], grid.duration / grid.num_steps
     first, scale = candidates[0], _scale(states, spread)
@@ -67,14 +68,14 @@ def choose_solver(
     )
     longest = 1 / max(float(rate), 1e-9 / grid.duration)
     scheme: type[Solver] = RungeKutta
-    leaps = may_leap and uniform and autonomous and first.drift is not None
+    leaps = allows_exact_step and uniform and autonomous and first.drift is not None
     is_stiff = (
         np.median(rates) * usual > _MOST_CUTS / 2
         if for_clouds and not linear
         else longest < usual / 2
     )
     if (leaps or is_stiff) and states[0].numel() <= DENSE_UP_TO:
-        scheme, longest = Exponential, math.inf if linear else usual
+        scheme, longest = ExponentialRosenbrock, math.inf if linear else usual
     if of_time:
         longest = min(longest, usual)
     if first.growth is not None:  # which may jump with the state, so no bend shows its scale

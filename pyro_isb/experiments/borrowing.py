@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from pyro_isb.equation.space import Space
-from pyro_isb.experiments.interpolation import Cloud, Course, Interpolator
+from pyro_isb.experiments.interpolation import Course, Interpolator, QuantileCloud
 from pyro_isb.model.bridge_model import BridgeModel
 from pyro_isb.model.observations import Observations
 
@@ -18,7 +18,7 @@ def scale_of(model: BridgeModel) -> Space:
     return Space() if model.transform is None else model.space.seamless
 
 
-def measured_course(model: BridgeModel) -> dict[float, Cloud]:
+def measured_course(model: BridgeModel) -> dict[float, QuantileCloud]:
     """Return the clouds that an arm's data give directly: its ends, and its plentiful states."""
     points: dict[float, list[Tensor]] = {}
     for item in model.all_snapshots:
@@ -27,7 +27,9 @@ def measured_course(model: BridgeModel) -> dict[float, Cloud]:
     ends = zip(model.time_span, (model.initial, model.terminal), strict=True)
     points |= {time: [end] for time, end in ends if isinstance(end, Tensor)}
     scale = scale_of(model)
-    return {t: Cloud.of(scale.inward(torch.cat(parts))) for t, parts in sorted(points.items())}
+    return {
+        t: QuantileCloud.of(scale.inward(torch.cat(parts))) for t, parts in sorted(points.items())
+    }
 
 
 def borrowed(models: Mapping[Any, BridgeModel]) -> dict[Any, Observations]:
@@ -72,7 +74,7 @@ def _filled(interpolator: Interpolator, label: Any, times: list[float]) -> dict[
                 course[after].quantiles - last.quantiles,
             )
             miss = misses[0].lerp(misses[1], (time - before) / (after - before))
-            filled[time] = Cloud(guess.quantiles + miss, guess.ranks).points
+            filled[time] = QuantileCloud(guess.quantiles + miss, guess.ranks).points
     return filled
 
 

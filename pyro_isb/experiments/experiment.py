@@ -3,11 +3,12 @@
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, Unpack
 
 from pyro_isb.equation.dynamics import takes_condition
 from pyro_isb.model.bridge_model import BridgeModel, redeclare
 from pyro_isb.model.defaults import DEFAULT_BASIS
+from pyro_isb.model.keywords import AnnDataOptions, TableOptions
 from pyro_isb.model.marginals import is_open
 from pyro_isb.model.posterior import program_name
 from pyro_isb.tables.arms import Design, as_text
@@ -62,7 +63,7 @@ class Experiment(Mapping[Any, BridgeModel]):
         condition: str | Sequence[str],
         replicate: str | None = None,
         shared_start: bool = False,
-        **options: Any,
+        **options: Unpack[TableOptions],
     ) -> "Experiment":
         """Read an arm for each value of ``condition`` from a data frame or a file.
 
@@ -92,7 +93,7 @@ class Experiment(Mapping[Any, BridgeModel]):
         condition: str | Sequence[str],
         replicate: str | None = None,
         shared_start: bool = False,
-        **options: Any,
+        **options: Unpack[AnnDataOptions],
     ) -> "Experiment":
         """Like :meth:`from_table`, for AnnData or its file, with columns of ``obs``.
 

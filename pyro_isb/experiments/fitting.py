@@ -21,7 +21,7 @@ from pyro_isb.experiments.borrowing import borrowed
 from pyro_isb.fitted.fitted import Fitted
 from pyro_isb.fitted.prior import grid_with
 from pyro_isb.learning.decoder import decoder_of, learn_decoder
-from pyro_isb.learning.judge import Run
+from pyro_isb.learning.judge import PosteriorRun
 from pyro_isb.learning.target import Target
 from pyro_isb.learning.unknowns import Unknowns
 from pyro_isb.model.bridge_model import BridgeModel, redeclare
@@ -32,9 +32,9 @@ from pyro_isb.tables.arms import as_text
 from pyro_isb.training import constants, stages
 from pyro_isb.training.evidence import Data
 from pyro_isb.training.options import Options
-from pyro_isb.training.plan import Plan, make_plan
+from pyro_isb.training.plan import Plan, Task, make_plan
 from pyro_isb.training.progress import Progress
-from pyro_isb.training.run import RIVAL_SUFFIX, carry_out
+from pyro_isb.training.run import RIVAL_SUFFIX, carry_out, prepare
 
 _KIND = "checkpoint of an experiment"
 
@@ -143,7 +143,8 @@ def _copy_file(path: Path, owner: int, world: World) -> None:
 def _data(plan: Plan, seed: int, progress: Progress) -> Data:
     """Run an arm's stages up to the one that learns its constants."""
     with seeded(seed):
-        return Data.of(stages.relate_rows_to_states(stages.hold_back(plan)[0], progress))
+        prepared = stages.hold_back(plan)[0]
+        return Data.of(prepare(prepared, stages.Context(progress), before=Task.CONSTANTS))
 
 
 def _without_idle_searches(plans: Mapping[Any, Plan], seed: int, progress: bool) -> dict[Any, Plan]:
@@ -184,7 +185,7 @@ def _shared_posterior(
     sharing = {k: plan for k, plan in plans.items() if plan.search and plan.model.prior is not None}
 
     @cache
-    def sampled() -> tuple[list[constants.Chosen], Run, list[str]]:
+    def sampled() -> tuple[list[constants.ChosenDynamics], PosteriorRun, list[str]]:
         bar = Progress(progress, 0)
         arms = [_data(plan, seed, bar) for plan in sharing.values()]
         with seeded(seed, 7), deadline.recording() as cut_short:
@@ -197,7 +198,7 @@ def _shared_posterior(
                 run = constants.sample(arms[-1], _joint(targets), None, bar)
             return chosen, run, cut_short
 
-    def part(number: int, data: Data) -> constants.Found:
+    def part(number: int, data: Data) -> constants.LearnedConstants:
         chosen, run, cut_short = sampled()
         deadline.record(cut_short)
         return constants.conclude(data, chosen[number], run, number)

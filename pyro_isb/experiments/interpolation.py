@@ -21,14 +21,14 @@ _WIDTHS = (0.0, 0.7, 1.2, 2.0)  # of the smoothing, in typical gaps between dose
 
 
 @dataclass(frozen=True, eq=False)
-class Cloud:
+class QuantileCloud:
     """Points as each coordinate's quantiles ``[POINTS, d]``, and each point's ranks among them."""
 
     quantiles: Tensor
     ranks: Tensor
 
     @classmethod
-    def of(cls, points: Tensor) -> "Cloud":
+    def of(cls, points: Tensor) -> "QuantileCloud":
         x = flatten(points).double()
         places = ((torch.arange(POINTS, device=x.device) + 0.5) * len(x) / POINTS - 0.5).clamp_min(
             0
@@ -43,20 +43,20 @@ class Cloud:
     def points(self) -> Tensor:
         return self.quantiles.sort(0).values.gather(0, self.ranks)
 
-    def distance(self, other: "Cloud") -> Tensor:
+    def distance(self, other: "QuantileCloud") -> Tensor:
         """Return the one-dimensional W1 of each coordinate."""
         return (self.quantiles.sort(0).values - other.quantiles).abs().mean(0)
 
 
-Course = Mapping[float, Cloud]
+Course = Mapping[float, QuantileCloud]
 """An arm's clouds, by time."""
 
 
-def blend(clouds: Sequence[Cloud], weights: Any) -> Cloud:
+def blend(clouds: Sequence[QuantileCloud], weights: Any) -> QuantileCloud:
     """Return the weighted mean of some clouds, within the range that they cover."""
     every = torch.stack([cloud.quantiles for cloud in clouds])
     mean = torch.tensordot(every.new_tensor(weights), every, 1)
-    return Cloud(
+    return QuantileCloud(
         mean.clamp(every.amin((0, 1)), every.amax((0, 1))), clouds[int(np.argmax(weights))].ranks
     )
 
@@ -84,7 +84,7 @@ class Interpolator:
         options = [cls(courses, width) for width in _WIDTHS[: 1 + 3 * (len(inner) > 2)]]
         return min(options, key=lambda option: np.nansum([option.error(k) for k in inner]))
 
-    def predict(self, value: Any, time: float, without: Any = None) -> Cloud | None:
+    def predict(self, value: Any, time: float, without: Any = None) -> QuantileCloud | None:
         """Return the cloud at one time, from the arms that have it, if there are any."""
         labels = [k for k, course in self.courses.items() if time in course and k != without]
         if not labels:

@@ -13,7 +13,7 @@ from pyro_isb._support.parallel import World
 from pyro_isb._support.random import seeded
 from pyro_isb.equation.grid import TimeGrid
 from pyro_isb.experiments.borrowing import measured_course, scale_of
-from pyro_isb.experiments.interpolation import POINTS, Cloud
+from pyro_isb.experiments.interpolation import POINTS, QuantileCloud
 from pyro_isb.fitted.fitted import Fitted
 from pyro_isb.fitted.forecast import forecast_population, new_individuals
 from pyro_isb.likelihoods.program import Unsaved
@@ -37,14 +37,14 @@ def times_of(arms: Iterable[Fitted]) -> list[float]:
     ]
 
 
-def fitted_course(fitted: Fitted, times: list[float]) -> dict[float, Cloud]:
+def fitted_course(fitted: Fitted, times: list[float]) -> dict[float, QuantileCloud]:
     """Return an arm's clouds at those of the times that it spans: its data's, or its bridge's."""
     (start, end), known = fitted.model.time_span, measured_course(fitted.model)
     inside = [time for time in times if start <= time <= end]
     if others := [time for time in inside if time not in known]:
         clouds = fitted.model.space.seamless.outward(fitted.marginals(2 * POINTS, others, seed=0))
         known |= dict(
-            zip(others, map(Cloud.of, scale_of(fitted.model).inward(clouds)), strict=True)
+            zip(others, map(QuantileCloud.of, scale_of(fitted.model).inward(clouds)), strict=True)
         )
     return {time: known[time] for time in inside}
 
@@ -118,5 +118,7 @@ def fit_through(near: Fitted, times: list[float], clouds: Tensor, program: Any) 
     }
     options = Options(iterations=0, held_back=0.0, **budgets)
     with torch.no_grad(), seeded(0):
-        plan = replace(make_plan(model, options, families=(), known=posterior), search=None)
+        plan = replace(
+            make_plan(model, options, families=(), known=posterior), search=None, estimator=None
+        )
         return carry_out(plan, near.settings["seed"], False, None, World())

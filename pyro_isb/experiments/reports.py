@@ -18,10 +18,13 @@ from pyro_isb.tables.arms import as_text
 
 
 def summarise(
-    arms: Mapping[Any, Fitted], interpolator: Interpolator | None, options: dict[str, Any]
+    arms: Mapping[Any, Fitted], interpolator: Interpolator | None, num_samples: int, seed: int
 ) -> Summary:
     """Join the arms' summaries. An ``interpolator`` adds the error of leaving out each arm."""
-    parts = {as_text(label): summary.summarise(fitted, **options) for label, fitted in arms.items()}
+    parts = {
+        as_text(label): summary.summarise(fitted, num_samples=num_samples, seed=seed)
+        for label, fitted in arms.items()
+    }
     table = pd.concat({k: part.table for k, part in parts.items()}, names=["condition", None])
     causes: dict[str, list[str]] = {}
     owners: dict[str, list[str]] = {}

@@ -15,9 +15,9 @@ from torch import Tensor
 from pyro_isb._support.arrays import flatten
 from pyro_isb._support.random import seeded
 from pyro_isb.equation.grid import TimeGrid
-from pyro_isb.groups.mixture import Mixture, k_means, statistics
+from pyro_isb.groups.mixture import GaussianMixture, k_means, statistics
 from pyro_isb.mixtures.basis import Basis
-from pyro_isb.mixtures.density import Density
+from pyro_isb.mixtures.density import MixtureDensity
 from pyro_isb.mixtures.mixing import Mixing
 from pyro_isb.model.defaults import PLENTIFUL
 from pyro_isb.model.problem import Problem
@@ -36,12 +36,12 @@ class PathMixing:
     """At each time of a grid, a Gaussian mixture of the states and a kernel that keeps it."""
 
     grid: TimeGrid
-    tables: list[tuple[Density, Mixing]]
+    tables: list[tuple[MixtureDensity, Mixing]]
 
     @classmethod
     def of(cls, problem: Problem, process: Process) -> "PathMixing":
         """Fit the forward ``process``, with as many components as the problem's rows can show."""
-        tables: list[tuple[Density, Mixing]] = []
+        tables: list[tuple[MixtureDensity, Mixing]] = []
         x, grown = None, process.example.new_zeros(_PATHS)
         last = problem.grid.num_steps
         with seeded(0):
@@ -63,7 +63,9 @@ class PathMixing:
         return mixing(density, x, torch.zeros_like(memory, dtype=torch.long), length / memory)
 
 
-def _followed(problem: Problem, paths: Tensor, weights: Tensor) -> Iterator[tuple[Density, Mixing]]:
+def _followed(
+    problem: Problem, paths: Tensor, weights: Tensor
+) -> Iterator[tuple[MixtureDensity, Mixing]]:
     """Cluster paths ``[times, n, *event]`` by both their ends, and follow the clusters by EM.
 
     A network learns a few rows by heart, so its paths clump. Groups are therefore found among no
@@ -82,12 +84,12 @@ def _followed(problem: Problem, paths: Tensor, weights: Tensor) -> Iterator[tupl
     for number, (x, weight) in enumerate(zip(paths, weights, strict=True)):
         sufficient = statistics(basis.inward(x), block_size)
         for _ in range(1 if number else _EM_STEPS):
-            shares = Mixture.fit(sufficient, weight * shares, block_size).responsibilities(
+            shares = GaussianMixture.fit(sufficient, weight * shares, block_size).responsibilities(
                 sufficient
             )
-        mixture = Mixture.fit(sufficient, weight * shares, block_size)
+        mixture = GaussianMixture.fit(sufficient, weight * shares, block_size)
         covariances = mixture.group_covariances((shares @ groups).argmax(2))
-        yield Density.of(basis, mixture), Mixing.of(mixture, covariances)
+        yield MixtureDensity.of(basis, mixture), Mixing.of(mixture, covariances)
 
 
 def _typical_rows(problem: Problem) -> int:

@@ -15,7 +15,7 @@ from torch import Tensor
 
 from pyro_isb._support.arrays import canonical_order, flatten
 from pyro_isb._support.random import seeded
-from pyro_isb.groups.mixture import CORRELATED, Mixture, k_means, statistics
+from pyro_isb.groups.mixture import CORRELATED, GaussianMixture, k_means, statistics
 
 _VALLEY = 0.4  # of the density at the lower of two components, below which they may be apart
 _REACH = 2.5  # of a component, in standard deviations
@@ -39,7 +39,7 @@ class Groups:
 
     centre: Tensor
     axes: Tensor
-    mixture: Mixture
+    mixture: GaussianMixture
     of_component: Tensor
 
     @classmethod
@@ -80,14 +80,14 @@ class Groups:
         return totals.max(0).indices
 
 
-def _best_mixtures(points: Tensor) -> list[Mixture]:
+def _best_mixtures(points: Tensor) -> list[GaussianMixture]:
     """Return the mixture with the best BIC for each set of points ``[attempts, n, r]``.
 
     Its components may or may not share one covariance.
     """
     attempts, count, size = points.shape
     sufficient, entries = statistics(points, size), size * (size + 1) / 2
-    best: dict[int, Mixture] = {}
+    best: dict[int, GaussianMixture] = {}
     scores = points.new_full((attempts,), -math.inf)
     failures = torch.zeros_like(scores)
     for components in (k for k in _COMPONENTS if k == 1 or 2 * _FEWEST * k <= count):
@@ -109,13 +109,15 @@ def _best_mixtures(points: Tensor) -> list[Mixture]:
 
 def _fitted(
     sufficient: Tensor, shares: Tensor, size: int, is_pooled: bool
-) -> tuple[Mixture, Tensor]:
+) -> tuple[GaussianMixture, Tensor]:
     """Run EM from these responsibilities, emptying the components that have too few points."""
     components, count = shares.shape[1:]
     fewest = min(_FEWEST * (1 if is_pooled else size / 2 + 0.5), count / components / 2)
     for _ in range(_STEPS):
         before = shares
-        mixture = Mixture.fit(sufficient, shares * (shares.sum(2, keepdim=True) >= fewest), size)
+        mixture = GaussianMixture.fit(
+            sufficient, shares * (shares.sum(2, keepdim=True) >= fewest), size
+        )
         mixture = mixture.pooled() if is_pooled else mixture
         shares = mixture.responsibilities(sufficient)
         if (shares - before).abs().sum(1).mean() < _SETTLED:
@@ -123,7 +125,7 @@ def _fitted(
     return mixture, shares
 
 
-def _joined(mixture: Mixture, points: Tensor, caution: float) -> Tensor:
+def _joined(mixture: GaussianMixture, points: Tensor, caution: float) -> Tensor:
     """Return each component's group. Neighbouring components are joined, the nearest first.
 
     Neither they nor the groups that they have so far may be apart, along Fisher's discriminant.

@@ -28,7 +28,7 @@ def statistics(points: Tensor, block_size: int) -> Tensor:
 
 
 @dataclass(frozen=True, eq=False)
-class Mixture:
+class GaussianMixture:
     """A batch of mixtures of ``k`` Gaussians, for float64 points of about size one.
 
     Attributes:
@@ -41,12 +41,14 @@ class Mixture:
     means: Tensor
     covariances: BlockDiagonal
 
-    def __getitem__(self, index: Any) -> "Mixture":
+    def __getitem__(self, index: Any) -> "GaussianMixture":
         """Index the batch and the components, from the left."""
-        return Mixture(self.weights[index], self.means[index], self.covariances[index])
+        return GaussianMixture(self.weights[index], self.means[index], self.covariances[index])
 
     @classmethod
-    def fit(cls, statistics: Tensor, responsibilities: Tensor, block_size: int) -> "Mixture":
+    def fit(
+        cls, statistics: Tensor, responsibilities: Tensor, block_size: int
+    ) -> "GaussianMixture":
         """Take the M-step of EM, given ``responsibilities`` ``[*batch, k, n]`` for ``n`` points.
 
         The new weights are each component's total responsibility, so they count points.
@@ -54,7 +56,7 @@ class Mixture:
         return cls.of_totals(responsibilities.double() @ statistics, block_size)
 
     @classmethod
-    def of_totals(cls, totals: Tensor, block_size: int) -> "Mixture":
+    def of_totals(cls, totals: Tensor, block_size: int) -> "GaussianMixture":
         """Return the mixture whose components have these sums of :func:`statistics`."""
         counts, size = totals[..., 0], (totals.shape[-1] - 1 - block_size**2 + block_size) // 2
         moments = totals[..., 1:] / counts.clamp_min(1e-300)[..., None]
@@ -64,7 +66,7 @@ class Mixture:
         )
         return cls(counts, means, scatter + scatter.identity() * _LEAST_VARIANCE)
 
-    def shrunk(self) -> "Mixture":
+    def shrunk(self) -> "GaussianMixture":
         """Shrink each covariance towards the pooled one, scaled to that component's own size.
 
         With ``n`` points, ``Σ ← (n Σ + ν c P) / (n + ν)``, where ``P`` is the pooled covariance.
@@ -78,7 +80,7 @@ class Mixture:
         own = counts / (counts + prior)
         return replace(self, covariances=self.covariances * own + pooled * (size * (1 - own)))
 
-    def pooled(self) -> "Mixture":
+    def pooled(self) -> "GaussianMixture":
         """Return the mixture whose components all have the weighted mean of these covariances."""
         entries = self.covariances.packed()
         shares = self.weights / self.weights.sum(-1, keepdim=True)

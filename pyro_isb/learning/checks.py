@@ -14,7 +14,7 @@ from torch import Tensor
 
 from pyro_isb._support.linalg import root
 from pyro_isb.learning.evidence import STREAMS
-from pyro_isb.learning.importance import Weighted
+from pyro_isb.learning.importance import WeightedSample
 from pyro_isb.learning.target import Target
 from pyro_isb.model.posterior import CHAINS
 
@@ -41,7 +41,7 @@ class Trend:
         """Evaluate it at ``draws`` ``[..., D]`` of the ``chains`` ``[...]``."""
         return (_design(draws, self.mean, self.whitening) * self.coefficients[chains]).sum(-1)
 
-    def reweigh(self, sample: Weighted) -> Weighted:
+    def reweigh(self, sample: WeightedSample) -> WeightedSample:
         """Return the sample with the trend added to its log-weights."""
         return sample.reweighted(self(sample.draws, torch.arange(CHAINS, device="cpu")[:, None]))
 
@@ -64,7 +64,7 @@ class Check:
     trend: Trend
 
 
-def compare(sample: Weighted, target: Target, finer: Target) -> Check:
+def compare(sample: WeightedSample, target: Target, finer: Target) -> Check:
     """Regress the gain in log density under ``finer`` on draws from a ``sample`` of ``target``.
 
     If each chain of the target has a simulation of its own, each gets its own trend.
@@ -113,7 +113,7 @@ def _count(constants: int, finer: Target) -> int:
     return min(max(count, _FEWEST_DRAWS), _MOST_DRAWS)
 
 
-def _whitening(sample: Weighted, ess: float, axes: int) -> tuple[Tensor, Tensor]:
+def _whitening(sample: WeightedSample, ess: float, axes: int) -> tuple[Tensor, Tensor]:
     """Return the sample's mean, and a map ``[D, axes]`` to uncorrelated unit variances."""
     draws, weights = sample.draws.flatten(0, 1), sample.tempered(ess).softmax(0)
     centred = draws - weights @ draws

@@ -102,7 +102,7 @@ def try_families(
         first = trial(name, short) if 2 * short < whole and len(names) > 1 else None
         found = first if first and first.unexplained > _HOPELESS else trial(name, whole)
         # This looks far ahead, which a short trial cannot be asked to do.
-        if found.unexplained <= UNEXPLAINED and not compare.beats_rest(found.target):
+        if found.unexplained <= UNEXPLAINED and not compare.beats_persistence(found.target):
             found = replace(found, unexplained=1.0, exact=False)
         trials.append(found)
         if trials[-1].exact:
@@ -202,7 +202,7 @@ class Comparison:
         span = intervals[first].span[0], intervals[last].span[1]
         return replace(intervals[first], span=span, end=intervals[last].end)
 
-    def beats_rest(self, target: Target) -> bool:
+    def beats_persistence(self, target: Target) -> bool:
         """Whether the dynamics foretell the clearest change far better than "nothing changes"."""
         assert self.clearest is not None
         end = self._quantiles(_most(self.clearest.end))

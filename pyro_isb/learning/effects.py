@@ -23,7 +23,7 @@ from pyro_isb.learning.transitions import TransitionEvidence
 from pyro_isb.likelihoods.program import IMPOSSIBLE
 from pyro_isb.model.prior import Draw
 from pyro_isb.model.snapshot import Snapshot
-from pyro_isb.smc.gaussian import Gaussian, Parabola, condition, update
+from pyro_isb.smc.gaussian import GaussianMoments, QuadraticLikelihood, condition, update
 from pyro_isb.smc.noise import Stratified
 
 _LONGEST_STEP = 5.0  # of Newton's method, in the present widths
@@ -185,7 +185,7 @@ class EffectsEvidence(Evidence):
         likelihood = partial(self._log_likelihoods, draw=draw, solver=solver, stream=stream)
         start, seen = old.mean.double(), self._every(draw)
         precision = inverse(product(old.root, old.root.mT).double())
-        parabola = Parabola.through(likelihood, start, diagonal(precision).rsqrt(), seen)
+        parabola = QuadraticLikelihood.through(likelihood, start, diagonal(precision).rsqrt(), seen)
         mean, covariance = update(self._prior(draw), parabola, seen).posterior
         length = ((mean - start) * times(precision, mean - start)).sum(1, keepdim=True).sqrt()
         mean = start + (mean - start) * (_LONGEST_STEP / length).clamp_max(1)
@@ -199,9 +199,9 @@ class EffectsEvidence(Evidence):
         """Return such a draw with every effect at its median."""
         return draw.given(self.states.new_zeros(self.count, draw.num_effects), self.problem.example)
 
-    def _prior(self, draw: Draw) -> Gaussian:
+    def _prior(self, draw: Draw) -> GaussianMoments:
         identity = torch.eye(draw.num_effects, dtype=torch.float64, device=self.states.device)
-        return Gaussian(identity.new_zeros(self.count, draw.num_effects), identity)
+        return GaussianMoments(identity.new_zeros(self.count, draw.num_effects), identity)
 
     def _every(self, draw: Draw) -> Tensor:
         return torch.arange(draw.num_effects, device=self.states.device)

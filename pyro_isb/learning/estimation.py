@@ -10,13 +10,13 @@ from torch import Tensor
 from pyro_isb._support.batching import over_batch
 from pyro_isb.equation.status import solver_status
 from pyro_isb.errors import DivergenceError
-from pyro_isb.learning.importance import Weighted, fitted_proposal
-from pyro_isb.learning.judge import Judge, Run
+from pyro_isb.learning.importance import WeightedSample, fitted_proposal
+from pyro_isb.learning.judge import Judge, PosteriorRun
 from pyro_isb.learning.laplace import fit_axes, laplace
 from pyro_isb.learning.levels import Levels
-from pyro_isb.learning.pace import Pace
+from pyro_isb.learning.pace import RuntimeEstimate
 from pyro_isb.learning.populations import PopulationEvidence
-from pyro_isb.learning.proposals import Mixture, StudentT
+from pyro_isb.learning.proposals import MultivariateT, StudentMixture
 from pyro_isb.learning.sampler import agreement, spaced
 from pyro_isb.learning.starts import HIDDEN
 from pyro_isb.learning.target import Target
@@ -37,7 +37,7 @@ def find_posterior(
     plentiful: bool,
     effort: float,
     progress: Callable[[float], object],
-) -> Run:
+) -> PosteriorRun:
     """Propose draws of the constants, and hand them to the :class:`Judge`.
 
     The proposal comes from one of three places:
@@ -47,14 +47,14 @@ def find_posterior(
     - importance sampling that adapts from the priors, if the likelihood is a particle estimate;
     - otherwise tempered SMC from the priors, which also serves where the weights stay poor.
     """
-    count, widths, pace = target.unknowns.sampled, target.unknowns.widths, Pace()
+    count, widths, pace = target.unknowns.sampled, target.unknowns.widths, RuntimeEstimate()
     if count == 0:
         return _without_constants(target)
-    priors = StudentT(target.point[None, :count], widths[:count].diag())
+    priors = MultivariateT(target.point[None, :count], widths[:count].diag())
     is_simulated = target.has_particles
     with solver_status():  # draws from the priors may be wild; the judge reports on its own
         if root is None and method != "laplace" and is_simulated:
-            judge = Judge(target, Mixture.of(priors), effort, pace, progress)
+            judge = Judge(target, StudentMixture.of(priors), effort, pace, progress)
             judge.pass_levels()
             return judge.conclude()
 
@@ -66,8 +66,10 @@ def find_posterior(
             levels.pass_levels()
             return _after_smc(levels, plentiful)
 
-        gaussian = StudentT(target.point[None, :count], _triangular(fit_axes(target, root), count))
-        judge = Judge(target, Mixture.of(gaussian), effort, pace, progress)
+        gaussian = MultivariateT(
+            target.point[None, :count], _triangular(fit_axes(target, root), count)
+        )
+        judge = Judge(target, StudentMixture.of(gaussian), effort, pace, progress)
         judge.adapt_to(target)
         if method != "laplace" and not judge.sampler.is_adapted and not is_simulated:
             levels = Levels(target, gaussian, effort, pace, progress)
@@ -90,7 +92,7 @@ def _search(levels: Levels) -> tuple[Target, Tensor, bool]:
     return laplace(levels.target, starts, levels.target.unknowns.widths)
 
 
-def _after_smc(levels: Levels, is_costly: bool) -> Run:
+def _after_smc(levels: Levels, is_costly: bool) -> PosteriorRun:
     """Importance-sample from a mixture that is fitted to the SMC sampler's particles.
 
     Along thin ridges no such mixture fits. Then the chains move on, and their own draws are judged.
@@ -102,15 +104,17 @@ def _after_smc(levels: Levels, is_costly: bool) -> Run:
     weighted, run = judge.extend(_WEIGHTS_AFTER_SMC), None
     if not judge.has_good_weights:
         report = sampler.finish(_WORTH[is_costly], lambda share: levels.progress(0.6 + 0.3 * share))
-        chains = Weighted(sampler.draws, sampler.log_density, torch.zeros_like(sampler.log_density))
-        run = Run(levels.target, chains, report, weighted.log_evidence)
+        chains = WeightedSample(
+            sampler.draws, sampler.log_density, torch.zeros_like(sampler.log_density)
+        )
+        run = PosteriorRun(levels.target, chains, report, weighted.log_evidence)
         run.record(unsolved=judge.unsolved)
     run = judge.conclude(run)
     run.report |= sampler.history
     return run
 
 
-def _without_constants(target: Target) -> Run:
+def _without_constants(target: Target) -> PosteriorRun:
     """Return the point mass of a model that has only parameters, with its particle evidence."""
     nothing = target.point[:0]
     target = target.adapted(nothing, whole=True) or target
@@ -121,20 +125,20 @@ def _without_constants(target: Target) -> Run:
     )
     draws = nothing.expand(CHAINS, 1, 0)
     log_density = target(draws)
-    return Run(target, Weighted(draws, log_density, log_density))
+    return PosteriorRun(target, WeightedSample(draws, log_density, log_density))
 
 
-def _unweighted(target: Target, gaussian: StudentT) -> Weighted:
+def _unweighted(target: Target, gaussian: MultivariateT) -> WeightedSample:
     """Return the draws of a Laplace approximation that lie within the priors' support."""
     z = gaussian.mean.new_empty(CHAINS, DRAWS // CHAINS, len(gaussian.root)).normal_()
     z[0, 0] = 0  # the mode, which stays the most probable draw
     draws = gaussian.mean + z @ gaussian.root.T
     (log_prior,) = over_batch(lambda v: (target.at(v).log_prior + 0 * v[0],), draws.flatten(0, 1))
     is_inside = (log_prior > -math.inf).view(z.shape[:2]).cpu()
-    return Weighted(draws, -z.square().sum(2) / 2, is_inside.double().log())
+    return WeightedSample(draws, -z.square().sum(2) / 2, is_inside.double().log())
 
 
-def estimate_of(run: Run, arm: int) -> tuple[Estimate, Tensor, Tensor]:
+def estimate_of(run: PosteriorRun, arm: int) -> tuple[Estimate, Tensor, Tensor]:
     """Return an arm's estimate; and the draws and the most probable one as vectors."""
     target, unknowns, report = run.target.of_arm(arm), run.target.unknowns, dict(run.report)
     vectors, best = run.vectors, run.best
@@ -175,7 +179,7 @@ def estimate_of(run: Run, arm: int) -> tuple[Estimate, Tensor, Tensor]:
     return estimate, vectors, best
 
 
-def _other_rows(run: Run) -> Tensor | float:
+def _other_rows(run: PosteriorRun) -> Tensor | float:
     """Return the log predictive density of the rows that were too many for the posterior."""
     parts = [
         replace(part, most_rows=math.inf) if isinstance(part, PopulationEvidence) else part
@@ -184,7 +188,10 @@ def _other_rows(run: Run) -> Tensor | float:
     if sum(part.rows for part in parts) == sum(part.rows for part in run.target.parts):
         return 0.0
     draws = run.vectors.view(CHAINS, DRAWS // CHAINS, -1)[:, spaced(DRAWS // CHAINS, 8)]
-    gains = replace(run.target, parts=parts).smoothly(draws)[0] - run.target.smoothly(draws)[0]
+    gains = (
+        replace(run.target, parts=parts).with_common_random_numbers(draws)[0]
+        - run.target.with_common_random_numbers(draws)[0]
+    )
     return gains.logsumexp(1) - math.log(gains.shape[1])
 
 

@@ -37,7 +37,7 @@ class Evidence(ABC):
             their random numbers, so that most of its error is the same for them all.
     """
 
-    may_leap: ClassVar[bool] = False
+    allows_exact_step: ClassVar[bool] = False
     is_unbiased: ClassVar[bool] = False
 
     problem: Problem

@@ -11,7 +11,7 @@ _ROUNDING = 0.05  # of a cloud's mean variance, which every direction gains
 _AXES = 4  # principal ones of a cloud, whose products and shapes are compared
 
 
-class Features:
+class SummaryStatistics:
     """Functions of a state whose means pin down each cloud: its place, its size and its shape.
 
     Attributes:

@@ -15,7 +15,7 @@ from torch import Tensor
 from pyro_isb._support.random import spatial_order
 from pyro_isb.errors import FilterError
 from pyro_isb.learning.metropolis import Density
-from pyro_isb.learning.proposals import Mixture
+from pyro_isb.learning.proposals import StudentMixture
 from pyro_isb.model.posterior import CHAINS
 from pyro_isb.smc.resampler import (
     effective_sample_size,
@@ -36,7 +36,7 @@ _DEFENSIVE = 0.3  # the share of the proposal that is one t distribution over al
 
 
 @dataclass(frozen=True, eq=False)
-class Weighted:
+class WeightedSample:
     """Draws ``[CHAINS, n, D]`` with their log densities and log importance weights ``[CHAINS, n]``.
 
     Given their proposals the chains are independent. A chain's mean weight estimates the evidence.
@@ -47,7 +47,7 @@ class Weighted:
     log_weights: Tensor
 
     @classmethod
-    def pooled(cls, rounds: list["Weighted"]) -> "Weighted":
+    def pooled(cls, rounds: list["WeightedSample"]) -> "WeightedSample":
         """Join rounds under one target, each in proportion to its effective sample size."""
         efficiencies = torch.tensor([item.share for item in rounds], device="cpu").double()
         sizes = efficiencies.new_tensor([item.log_weights.numel() for item in rounds])
@@ -82,9 +82,11 @@ class Weighted:
         """The most probable draw."""
         return self.draws.flatten(0, 1)[self.log_density.argmax()]
 
-    def reweighted(self, log_factors: Tensor) -> "Weighted":
+    def reweighted(self, log_factors: Tensor) -> "WeightedSample":
         """Return the draws as those of a target that is greater by these log factors."""
-        return Weighted(self.draws, self.log_density + log_factors, self.log_weights + log_factors)
+        return WeightedSample(
+            self.draws, self.log_density + log_factors, self.log_weights + log_factors
+        )
 
     def resampled(self, count: int) -> Tensor:
         """Return equally weighted draws ``[CHAINS, count, D]``, in which copies are adjacent.
@@ -114,14 +116,14 @@ class Weighted:
 class ImportanceSampler:
     """Holds the proposal, and the rounds that count towards the present target."""
 
-    def __init__(self, proposal: Mixture) -> None:
+    def __init__(self, proposal: StudentMixture) -> None:
         self.proposal = proposal
-        self.rounds: list[Weighted] = []
+        self.rounds: list[WeightedSample] = []
         self.is_adapted = False  # whether the latest round needed no tempering
 
     @property
-    def sample(self) -> Weighted:
-        return Weighted.pooled(self.rounds)
+    def sample(self) -> WeightedSample:
+        return WeightedSample.pooled(self.rounds)
 
     def retarget(self) -> None:
         """Forget the draws, since the target is about to change. The proposal stays."""
@@ -137,7 +139,7 @@ class ImportanceSampler:
         if not log_density.isfinite().any():
             raise FilterError(NO_DRAW_FITS)
         log_proposal = self.proposal(draws.flatten(0, 1)[None]).view_as(log_density)
-        latest = Weighted(draws, log_density, log_density - log_proposal)
+        latest = WeightedSample(draws, log_density, log_density - log_proposal)
         if differs_by_chain and latest.log_evidence.isfinite().all():
             latest = latest.reweighted(latest.log_evidence.mean() - latest.log_evidence[:, None])
         # A round that is far worse than the latest had a proposal that missed some of the target.
@@ -148,10 +150,10 @@ class ImportanceSampler:
         self.proposal = fitted_proposal(sample.draws.flatten(0, 1), sample.tempered(needed))
 
 
-def fitted_proposal(draws: Tensor, log_weights: Tensor) -> Mixture:
+def fitted_proposal(draws: Tensor, log_weights: Tensor) -> StudentMixture:
     """Fit a proposal to weighted draws ``[n, D]``, with the components that their ESS supports."""
     ess = float(effective_sample_size(log_weights))
     x, weights = draws[None], ess * log_weights.softmax(0)[None]
-    single = Mixture.fit(x, weights, 1)
+    single = StudentMixture.fit(x, weights, 1)
     count = min(int(ess / (_DRAWS_PER_ENTRY * (draws.shape[1] + 1))), _MOST_COMPONENTS)
-    return single if count < 2 else Mixture.fit(x, weights, count).joined(single, _DEFENSIVE)
+    return single if count < 2 else StudentMixture.fit(x, weights, count).joined(single, _DEFENSIVE)

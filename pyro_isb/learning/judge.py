@@ -15,9 +15,14 @@ from torch import Tensor
 from pyro_isb._support.deadline import is_late
 from pyro_isb.equation.status import TOLERATED_UNSOLVED, solver_status
 from pyro_isb.learning.checks import Check, compare
-from pyro_isb.learning.importance import MOST_PARETO_K, ImportanceSampler, Weighted, fitted_proposal
-from pyro_isb.learning.pace import Pace
-from pyro_isb.learning.proposals import Mixture
+from pyro_isb.learning.importance import (
+    MOST_PARETO_K,
+    ImportanceSampler,
+    WeightedSample,
+    fitted_proposal,
+)
+from pyro_isb.learning.pace import RuntimeEstimate
+from pyro_isb.learning.proposals import StudentMixture
 from pyro_isb.learning.target import Target
 from pyro_isb.model.posterior import CHAINS, DRAWS
 
@@ -34,11 +39,11 @@ _GOAL = 500.0  # the ESS at which sampling stops
 
 
 @dataclass(eq=False)
-class Run:
+class PosteriorRun:
     """A weighted sample of the ``target``, and a ``report`` of how it was found, by name."""
 
     target: Target
-    sample: Weighted
+    sample: WeightedSample
     report: dict[str, Tensor] = field(default_factory=dict)
     log_evidence: Tensor | None = None  # of each chain, unless the sample's weights give it
 
@@ -73,9 +78,9 @@ class Judge:
     def __init__(
         self,
         target: Target,
-        proposal: Mixture,
+        proposal: StudentMixture,
         effort: float,
-        pace: Pace,
+        pace: RuntimeEstimate,
         progress: Callable[[float], object],
     ) -> None:
         self.target, self.sampler = target, ImportanceSampler(proposal)
@@ -107,7 +112,7 @@ class Judge:
             if self.sampler.is_adapted or is_late("the sampler"):
                 break
 
-    def extend(self, rounds: int = _FINAL_ROUNDS) -> Weighted:
+    def extend(self, rounds: int = _FINAL_ROUNDS) -> WeightedSample:
         """Take further rounds, until the weights are good or those are spent."""
         for _ in range(self._rounds(rounds)):
             if self.sampler.rounds and (self.has_good_weights or is_late("the sampler")):
@@ -124,7 +129,7 @@ class Judge:
         sample, is_smooth = self.sampler.sample, self.target.is_random and not self.target.is_noisy
         return sample.ess >= _GOAL / (1 + is_smooth) and not sample.pareto_k > MOST_PARETO_K
 
-    def conclude(self, run: Run | None = None) -> Run:
+    def conclude(self, run: PosteriorRun | None = None) -> PosteriorRun:
         """Return the final weighted sample.
 
         Args:
@@ -154,7 +159,7 @@ class Judge:
             run.log_evidence = run.evidence + check.log_ratio
         return run
 
-    def _refine(self, run: Run | None) -> Run:
+    def _refine(self, run: PosteriorRun | None) -> PosteriorRun:
         """Compare the target with a finer simulation until they agree, and correct what is left.
 
         A simulation that all of a chain's draws share errs smoothly. The trend of its error is then
@@ -187,7 +192,7 @@ class Judge:
             return check.shift <= AGREEING_SHIFT
         return check.shift <= _CORRECTED_SHIFT and check.noise < MOST_NOISE
 
-    def _check_quick(self, general: Target, sample: Weighted) -> tuple[Target, Check]:
+    def _check_quick(self, general: Target, sample: WeightedSample) -> tuple[Target, Check]:
         """Compare a quick target with the particles', adding particles while those may err."""
         check, earlier = compare(sample, self.target, general), math.inf
         while general.is_noisy and general.can_grow and not is_late("the check of the evidence"):
@@ -199,14 +204,14 @@ class Judge:
             check = compare(sample, self.target, general)
         return general, check
 
-    def _move_to(self, target: Target, sample: Weighted, check: Check) -> None:
+    def _move_to(self, target: Target, sample: WeightedSample, check: Check) -> None:
         """Adapt to a more exact target, from a proposal that the check's trend has moved."""
         moved = check.trend.reweigh(sample)
         draws, log_weights = moved.draws.flatten(0, 1), moved.tempered(sample.ess / 2)
         self.sampler.proposal = fitted_proposal(draws, log_weights)
         self.adapt_to(target)
 
-    def _sample(self, run: Run | None) -> Weighted:
+    def _sample(self, run: PosteriorRun | None) -> WeightedSample:
         return self.sampler.sample if run is None else run.sample
 
     def _step(self) -> None:
@@ -259,7 +264,7 @@ class Judge:
     def _rounds(self, usual: int) -> int:
         return math.ceil(usual * min(4 * self.effort, max(1, self.effort)))
 
-    def _run(self, sample: Weighted) -> Run:
-        run = Run(self.target, sample)
+    def _run(self, sample: WeightedSample) -> PosteriorRun:
+        run = PosteriorRun(self.target, sample)
         run.record(importance_ess=sample.ess, pareto_k=sample.pareto_k, unsolved=self.unsolved)
         return run

@@ -48,7 +48,9 @@ def fit_axes(target: Target, root: Tensor) -> Tensor:
     """
     mode, axes = target.point[: len(root)], root.T
     for _ in range(3):
-        (found,) = target.smoothly(torch.cat([mode[None], mode + 2 * axes, mode - 2 * axes]))
+        (found,) = target.with_common_random_numbers(
+            torch.cat([mode[None], mode + 2 * axes, mode - 2 * axes])
+        )
         falls = (found[0] - found[1:].view(2, -1).mean(0)).nan_to_num(2.0).clamp(0.5, 50)
         axes = axes * (2 / falls[:, None]) ** (1 / 3)
     return axes.T
@@ -59,7 +61,7 @@ def _climb(target: Target, x: Tensor, units: Tensor) -> tuple[Tensor, Tensor, Te
     prior = torch.diag((units / target.unknowns.widths[: len(units)]) ** 2)
     nudges = _NUDGE * torch.cat([torch.diag(units), -torch.diag(units)])
     for _ in range(_MOST_STEPS):
-        found = target.smoothly(x[:, None] + nudges, terms=True)
+        found = target.with_common_random_numbers(x[:, None] + nudges, terms=True)
         slope, slopes = (
             torch.sub(*part.chunk(2, 1)).nan_to_num(0, 0, 0) / (2 * _NUDGE) for part in found
         )
@@ -71,7 +73,7 @@ def _climb(target: Target, x: Tensor, units: Tensor) -> tuple[Tensor, Tensor, Te
         )
         steps = torch.cat([0 * steps[:, :1], steps, 3 * steps[:, :1], 10 * steps[:, :1]], 1)
         trials = x[:, None] + units * steps / steps.abs().amax(2, keepdim=True).clamp_min(1)
-        (tried,) = target.smoothly(trials)
+        (tried,) = target.with_common_random_numbers(trials)
         log_density, best = tried.max(1)
         x = trials[torch.arange(len(x), device="cpu"), best]
         if not (log_density - tried[:, 0] > _SETTLED).any():

@@ -6,8 +6,8 @@ from functools import partial
 
 from pyro_isb._support.deadline import is_late
 from pyro_isb.learning.metropolis import Density
-from pyro_isb.learning.pace import Pace
-from pyro_isb.learning.proposals import StudentT
+from pyro_isb.learning.pace import RuntimeEstimate
+from pyro_isb.learning.proposals import MultivariateT
 from pyro_isb.learning.sampler import MOST_SWEEPS, Sampler
 from pyro_isb.learning.target import Target
 from pyro_isb.model.posterior import CHAINS
@@ -23,9 +23,9 @@ class Levels:
     def __init__(
         self,
         target: Target,
-        start: StudentT,
+        start: MultivariateT,
         effort: float,
-        pace: Pace,
+        pace: RuntimeEstimate,
         progress: Callable[[float], object],
     ) -> None:
         self.target, self.effort, self.pace, self.progress = target, effort, pace, progress

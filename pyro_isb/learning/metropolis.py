@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from pyro_isb._support.deadline import is_late
-from pyro_isb.learning.proposals import Mixture
+from pyro_isb.learning.proposals import StudentMixture
 
 Density = Callable[[Tensor], Tensor]  # (chains, n, D) -> (chains, n), its logarithm
 
@@ -41,7 +41,7 @@ class MetropolisKernel:
 
     def __init__(self) -> None:
         self.fresh_share, self.step = 0.5, 1.0
-        self.mixture: Mixture | None = None
+        self.mixture: StudentMixture | None = None
         self.caution = 1.0  # how many times denser the mixture is at the particles than the one t
         self.acceptance = torch.zeros((), device="cpu")
 
@@ -79,8 +79,8 @@ class MetropolisKernel:
         weights = torch.ones_like(others[..., 0])
         components = halves.shape[1] // (_POINTS_PER_ENTRY * (shape[2] + 1))
         components = min(max(components, 1), _MOST_COMPONENTS)
-        single = Mixture.fit(others, weights, 1)
-        mixture = self.mixture = Mixture.fit(others, weights, components, self.mixture)
+        single = StudentMixture.fit(others, weights, 1)
+        mixture = self.mixture = StudentMixture.fit(others, weights, components, self.mixture)
         fits = torch.stack([single(halves), mixture(halves)])
         self.caution = float(fits.diff(dim=0).median().nan_to_num().exp().clamp(1, _MOST_CAUTION))
         shares = fits.new_tensor([[0.95, 0.5, 0.1], [0.05, 0.5, 0.9]]).log()

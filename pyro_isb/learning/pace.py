@@ -13,7 +13,7 @@ _SLOW = 120.0  # seconds
 _BATCHES = 15  # of draws, that a usual fit evaluates with all the data
 
 
-class Pace:
+class RuntimeEstimate:
     """Times the target's evaluations, and extrapolates them to all the data.
 
     The time of a batch is taken as ``a + b share``, through the two latest levels of the data.

@@ -34,7 +34,7 @@ _PARTICLES = 512  # with all the data, and half as many before; twice as many fo
 _DESCENT_PARTICLES, _DESCENT_ROWS = 128, 64  # in one gradient step
 
 
-class Cloud(NamedTuple):
+class WeightedParticles(NamedTuple):
     """Particles ``[N, 1, *event]`` with normalised log-weights, and by how much they have grown."""
 
     x: Tensor
@@ -53,7 +53,7 @@ class PopulationEvidence(Evidence):
         are_exact: Whether the rows are exact states, whose likelihood is the last step's density.
     """
 
-    may_leap = True
+    allows_exact_step = True
 
     snapshots: Sequence[Snapshot]
     particles: int = _PARTICLES // 2
@@ -76,7 +76,7 @@ class PopulationEvidence(Evidence):
 
     def clouds(
         self, draw: Draw, solver: Solver, times: Sequence[float], stream: Tensor = ONLY_STREAM
-    ) -> Iterator[Cloud]:
+    ) -> Iterator[WeightedParticles]:
         """Yield the particles at these increasing times."""
         return self._walk(*self._individuals(draw, stream), solver, times)
 
@@ -101,7 +101,7 @@ class PopulationEvidence(Evidence):
 
     def _walk(
         self, draw: Draw, noise: Noise, solver: Solver, times: Sequence[float]
-    ) -> Iterator[Cloud]:
+    ) -> Iterator[WeightedParticles]:
         (kernel, rate), x = self.equation(draw, solver), draw_start(draw.dynamics.initial, noise)
         log_weights, now = x.new_full(x.shape[:2], -math.log(len(x))), self.problem.grid.span[0]
         log_weights = log_weights + 0 * noise.stream
@@ -112,11 +112,11 @@ class PopulationEvidence(Evidence):
                 log_weights = log_weights + log_growth(rate, path, steps, x.dim() - 2)
                 grown = log_weights.logsumexp(0)
             x, log_weights, now = path[-1], log_weights - grown, max(time, now)
-            yield Cloud(x, log_weights, grown)
+            yield WeightedParticles(x, log_weights, grown)
 
     def _likelihoods(
         self, draw: Draw, solver: Solver, stream: Tensor
-    ) -> Iterator[tuple[Cloud, population.LogLikelihoods]]:
+    ) -> Iterator[tuple[WeightedParticles, population.LogLikelihoods]]:
         """Yield each snapshot's particles, and the log-likelihoods of its distinct rows."""
         snapshots, start = [item for item, _ in self._distinct], self.problem.grid.span[0]
         times = [item.time for item in snapshots]

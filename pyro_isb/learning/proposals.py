@@ -14,7 +14,7 @@ _EM_STEPS = 3
 
 
 @dataclass(frozen=True, eq=False)
-class StudentT:
+class MultivariateT:
     """A multivariate t distribution, with a ``mean`` ``[..., 1, D]`` and a triangular ``root``.
 
     Calling it gives the log density.
@@ -40,23 +40,23 @@ class StudentT:
 
 
 @dataclass(frozen=True, eq=False)
-class Mixture:
+class StudentMixture:
     """A batch of mixtures of t distributions ``[batch, k]``, with their ``log_shares``.
 
     Calling it gives the log density ``[batch, m]`` of points ``[batch, m, D]``.
     """
 
     log_shares: Tensor
-    parts: StudentT
+    parts: MultivariateT
 
     @classmethod
-    def of(cls, single: StudentT) -> "Mixture":
+    def of(cls, single: MultivariateT) -> "StudentMixture":
         """Return a batch of one mixture with one component."""
-        parts = StudentT(single.mean[None, None], single.root[None, None])
+        parts = MultivariateT(single.mean[None, None], single.root[None, None])
         return cls(single.mean.new_zeros(1, 1), parts)
 
     @classmethod
-    def m_step(cls, x: Tensor, responsibilities: Tensor) -> "Mixture":
+    def m_step(cls, x: Tensor, responsibilities: Tensor) -> "StudentMixture":
         """Take the M-step of EM, for points ``[batch, m, D]`` and weights ``[batch, k, m]``.
 
         The weights sum to the effective number of points. A component of few is shrunk towards the
@@ -71,12 +71,12 @@ class Mixture:
         shrinkage = (dimension / (dimension + sizes))[..., None, None]
         ridge = pooled.diagonal(dim1=2, dim2=3) * ((dimension / total[..., None]) ** 3 + 1e-10)
         factors = root(covariance + shrinkage * pooled + torch.diag_embed(ridge + 1e-18))
-        return cls((sizes / total).log(), StudentT(mean, factors))
+        return cls((sizes / total).log(), MultivariateT(mean, factors))
 
     @classmethod
     def fit(
         cls, x: Tensor, weights: Tensor, count: int, earlier: "Mixture | None" = None
-    ) -> "Mixture":
+    ) -> "StudentMixture":
         """Fit ``count`` components to points with these ``weights`` ``[batch, m]``, by EM.
 
         It starts from the ``earlier`` mixture if none of that one's components has faded.
@@ -94,12 +94,12 @@ class Mixture:
             earlier = cls.m_step(x, earlier.terms(x).softmax(1) * weights[:, None])
         return earlier
 
-    def joined(self, other: "Mixture", share: float) -> "Mixture":
+    def joined(self, other: "StudentMixture", share: float) -> "StudentMixture":
         """Return the mixture in which the ``other`` has this share."""
         log_shares = [self.log_shares + math.log(1 - share), other.log_shares + math.log(share)]
         means = torch.cat([self.parts.mean, other.parts.mean], 1)
         roots = torch.cat([self.parts.root, other.parts.root], 1)
-        return Mixture(torch.cat(log_shares, 1), StudentT(means, roots))
+        return StudentMixture(torch.cat(log_shares, 1), MultivariateT(means, roots))
 
     def terms(self, x: Tensor) -> Tensor:
         """Return each component's share of the log density of the points, ``[batch, k, m]``."""

@@ -25,7 +25,7 @@ from pyro_isb.model.prior import Draw
 from pyro_isb.model.readings import Readings
 from pyro_isb.model.snapshot import Snapshot
 from pyro_isb.smc.batch_filter import BatchFilter
-from pyro_isb.smc.gaussian import Gaussian, Parabola
+from pyro_isb.smc.gaussian import GaussianMoments, QuadraticLikelihood
 from pyro_isb.smc.kalman import KalmanFilter
 from pyro_isb.smc.noise import Balanced, Independent, Stratified
 from pyro_isb.smc.starts import FirstStates, as_start, draw_start
@@ -107,16 +107,16 @@ class ReadingsEvidence(Evidence):
                 return kalman.without_noise(self._initial(draw) + 0 * stream)[0]
             return kalman.smooth(self._moments(draw, stream))
 
-    def predictions(self, draw: Draw, solver: Solver) -> Gaussian:
+    def predictions(self, draw: Draw, solver: Solver) -> GaussianMoments:
         """Return the states ``[stages x individuals]``, each given the earlier readings alone."""
         with draw.scope():
             kalman = self._kalman(draw, solver, 1)
             if not self.has_noise:
                 mean = flatten(kalman.without_noise(self._initial(draw))[0].flatten(0, 1)).double()
-                return Gaussian(mean, mean.new_zeros(1, 1, 1))
+                return GaussianMoments(mean, mean.new_zeros(1, 1, 1))
             found = [stage.predicted for stage in kalman.run(self._moments(draw, ONLY_STREAM))]
         covariances = [item.covariance.expand(*item.mean.shape, -1) for item in found]
-        return Gaussian(torch.cat([item.mean for item in found]), torch.cat(covariances))
+        return GaussianMoments(torch.cat([item.mean for item in found]), torch.cat(covariances))
 
     def residuals(self, draw: Draw, solver: Solver) -> list[tuple[Snapshot, Tensor]]:
         readings = self.part
@@ -265,13 +265,13 @@ class ReadingsEvidence(Evidence):
             return self._initial(draw)
         return self.first[np.tile(np.arange(self.part.individuals), copies)]
 
-    def _moments(self, draw: Draw, stream: Tensor) -> Gaussian:
+    def _moments(self, draw: Draw, stream: Tensor) -> GaussianMoments:
         """Return the start as a Gaussian, batched under ``vmap`` as ``stream`` is."""
         if self.population is not None:
-            mean, covariance = Gaussian.of(flatten(self.population)[:, None])
-            return Gaussian(mean + 0 * stream, covariance * identity_like(covariance))
+            mean, covariance = GaussianMoments.of(flatten(self.population)[:, None])
+            return GaussianMoments(mean + 0 * stream, covariance * identity_like(covariance))
         noise = Balanced(_START_POINTS, self.problem.example, 0, 0 * stream, 1)
-        return Gaussian.of(flatten(draw_start(self._initial(draw), noise), 2))
+        return GaussianMoments.of(flatten(draw_start(self._initial(draw), noise), 2))
 
     def _is_deterministic(self, draw: Draw, solver: Solver) -> bool:
         """Whether neither the start nor the path is random."""
@@ -336,7 +336,7 @@ class ReadingsEvidence(Evidence):
                 break
             gaps = (means - near[0]).abs()
             widest = near[1].maximum(gaps)
-            own = Parabola.through(values, means, widest, kalman.seen)
+            own = QuadraticLikelihood.through(values, means, widest, kalman.seen)
             widths = widest.index_copy(1, kalman.seen, _STENCIL * diagonal(own.curvature).rsqrt())
             has_stayed, near = (gaps < _STENCIL * near[1]).all(), (means, widths.minimum(widest))
             if has_stayed:

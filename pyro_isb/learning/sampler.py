@@ -17,7 +17,7 @@ from pyro_isb._support.deadline import is_late
 from pyro_isb.errors import FilterError
 from pyro_isb.learning.importance import NO_DRAW_FITS
 from pyro_isb.learning.metropolis import Density, MetropolisKernel, Particles
-from pyro_isb.learning.proposals import StudentT
+from pyro_isb.learning.proposals import MultivariateT
 from pyro_isb.model.posterior import CHAINS, DRAWS
 from pyro_isb.smc.resampler import largest_power, systematic_indices
 
@@ -36,7 +36,7 @@ class Sampler:
         finished: Whether no density had to be taken in a hurry.
     """
 
-    def __init__(self, start: StudentT, count: int, effort: float) -> None:
+    def __init__(self, start: MultivariateT, count: int, effort: float) -> None:
         self.draws = start.sample(CHAINS, count)
         self.density: Density = start
         self.log_density, self.effort, self.metropolis = (

@@ -14,7 +14,7 @@ from pyro_isb._support.arrays import flatten
 from pyro_isb._support.random import draw_rows, spatial_order
 from pyro_isb.equation.solver import Solver
 from pyro_isb.learning.evidence import ONLY_STREAM, SIZE_ERROR, Evidence
-from pyro_isb.learning.features import Features, whitening
+from pyro_isb.learning.features import SummaryStatistics, whitening
 from pyro_isb.model.growth import log_growth
 from pyro_isb.model.prior import Draw
 from pyro_isb.smc.noise import Balanced, Opposed
@@ -78,7 +78,7 @@ class SnapshotEvidence(Evidence):
         exact: The particle estimate of the rows' own likelihood, if they have one.
     """
 
-    may_leap = True
+    allows_exact_step = True
 
     intervals: Sequence[Interval]
     exact: Evidence | None = None
@@ -252,8 +252,10 @@ class SnapshotEvidence(Evidence):
         return torch.cat([(means - self._features.goal).flatten(), sizes.double()])
 
     @cached_property
-    def _features(self) -> Features:
-        return Features([item.end[:_MOST_ROWS] for item in self.intervals], self.problem.spread)
+    def _features(self) -> SummaryStatistics:
+        return SummaryStatistics(
+            [item.end[:_MOST_ROWS] for item in self.intervals], self.problem.spread
+        )
 
     @cached_property
     def _metrics(self) -> Tensor:

@@ -17,8 +17,8 @@ from pyro_isb.likelihoods.constants import PriorError, locate
 from pyro_isb.model import marginals
 from pyro_isb.model.problem import Problem
 from pyro_isb.model.readings import Readings
-from pyro_isb.smc.gaussian import Gaussian, Parabola, update
-from pyro_isb.smc.starts import Cloud, as_start
+from pyro_isb.smc.gaussian import GaussianMoments, QuadraticLikelihood, update
+from pyro_isb.smc.starts import EmpiricalStart, as_start
 
 HIDDEN = "_start"  # begins the names of these constants, which the posterior does not show
 _SAMPLED_UP_TO = 16  # dimensions
@@ -71,7 +71,7 @@ class Start:
         start = self.own if declared is None else declared
         if isinstance(start, Tensor) or not self.small:
             return start
-        if isinstance(start, Cloud):
+        if isinstance(start, EmpiricalStart):
             if self.series:
                 return start
             standard = dist.Normal(start.mean.new_zeros(2, *start.mean.shape), 1.0)
@@ -103,9 +103,11 @@ class Start:
                 return first.log_likelihood(points[:, None].to(self.example), constants)
 
             identity = torch.eye(centre.numel(), dtype=torch.float64, device=centre.device)
-            prior, seen = Gaussian(0 * identity[:1], identity), identity.nonzero()[:, 0]
+            prior, seen = GaussianMoments(0 * identity[:1], identity), identity.nonzero()[:, 0]
             with seeded(0):
-                parabola = Parabola.through(log_likelihood, prior.mean, prior.deviations, seen)
+                parabola = QuadraticLikelihood.through(
+                    log_likelihood, prior.mean, prior.deviations, seen
+                )
             found = update(prior, parabola, seen).posterior
             centre = centre + width * found.mean.clamp(-4, 4).to(centre).view_as(centre)
             width = width * found.deviations.to(centre).view_as(centre)

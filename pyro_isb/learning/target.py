@@ -11,7 +11,7 @@ from torch import Tensor
 
 from pyro_isb._support.batching import obstacle, over_batch
 from pyro_isb._support.random import new_seed
-from pyro_isb.equation.solver import Euler, Exponential, Solver
+from pyro_isb.equation.solver import Euler, ExponentialRosenbrock, Solver
 from pyro_isb.equation.step_size import choose_solver
 from pyro_isb.learning.evidence import STREAMS, Evidence
 from pyro_isb.learning.unknowns import Unknowns
@@ -64,7 +64,7 @@ class Target:
             log_density.isfinite() & (log_density > IMPOSSIBLE / 2), -math.inf
         ), *rest
 
-    def smoothly(self, vectors: Tensor, *, terms: bool = False) -> list[Tensor]:
+    def with_common_random_numbers(self, vectors: Tensor, *, terms: bool = False) -> list[Tensor]:
         """Evaluate ``[..., D]`` under one stream of random numbers, for a smooth surface."""
         flat = vectors.flatten(0, -2)
         found = self.evaluate(
@@ -80,7 +80,7 @@ class Target:
         likelihood it has only a share of the rows as yet.
         """
         draw, solver = self.at(best), self.solver
-        if isinstance(solver, Exponential):
+        if isinstance(solver, ExponentialRosenbrock):
             solver = self.with_solver(vectors, for_particles=True).solver
         solver = solver.refined()
         parts = [part.by_particles(draw.of_arm(part.arm), solver) for part in self.parts]
@@ -92,7 +92,11 @@ class Target:
         A synthetic likelihood is calibrated to its random numbers, so its exact steps stay whole.
         """
         is_synthetic = all(part.is_synthetic for part in self.parts)
-        if is_synthetic and isinstance(self.solver, Exponential) and self.solver.is_linear:
+        if (
+            is_synthetic
+            and isinstance(self.solver, ExponentialRosenbrock)
+            and self.solver.is_linear
+        ):
             return replace(self, solver=replace(self.solver, precision=self.solver.precision + 1))
         solver = self.solver.refined()
         return replace(self, parts=[part.for_solver(solver) for part in self.parts], solver=solver)
@@ -178,18 +182,20 @@ class Target:
             candidates, problem = [draw.of_arm(arm).dynamics for draw in draws], parts[0].problem
             states = torch.cat([part.states for part in parts])
             needs_paths = problem.space.has_walls or problem.growth is not None
-            may_leap = all(part.may_leap for part in parts) and not (rough or needs_paths)
+            allows_exact_step = all(part.allows_exact_step for part in parts) and not (
+                rough or needs_paths
+            )
             arguments = candidates, states, problem.spread, problem.grid
             solvers.append(
                 choose_solver(
                     *arguments,
                     rough=rough,
-                    may_leap=may_leap,
+                    allows_exact_step=allows_exact_step,
                     for_particles=for_particles,
                     for_clouds=for_particles or self.is_random,
                 )
             )
-        stiff = [item for item in solvers if isinstance(item, Exponential)] or solvers
+        stiff = [item for item in solvers if isinstance(item, ExponentialRosenbrock)] or solvers
         solver = replace(
             min(stiff, key=lambda item: item.longest),
             times=np.unique(np.concatenate([item.times for item in solvers])),

@@ -10,10 +10,14 @@ import pyro.distributions as dist
 import torch
 from pyro import poutine
 from pyro.poutine.messenger import Messenger
-from pyro.poutine.runtime import _DIM_ALLOCATOR, _PYRO_STACK
 from pyro.poutine.util import site_is_subsample
 from torch.distributions import Distribution
 
+from pyro_isb._support.private_api import (
+    is_deterministic_site,
+    plate_dims_released,
+    validates_arguments,
+)
 from pyro_isb.errors import LikelihoodError
 from pyro_isb.likelihoods.missing import leave_out_missing
 
@@ -38,7 +42,7 @@ Chooser = Callable[[Any], None]
 
 def is_bookkeeping(message: Any) -> bool:
     """Whether a sample message comes from a plate or ``pyro.deterministic``, and has no density."""
-    return bool(site_is_subsample(message) or message["infer"].get("_deterministic"))
+    return site_is_subsample(message) or is_deterministic_site(message)
 
 
 def hide_samples() -> Messenger:
@@ -61,22 +65,6 @@ class Copies(Messenger):
             message["fn"] = message["fn"].expand((*message["fn"].batch_shape[:-1], self.count))
 
 
-def rightmost_dim_is_free() -> bool:
-    """Whether no enclosing plate has taken dimension -1."""
-    return not _DIM_ALLOCATOR._stack or _DIM_ALLOCATOR._stack[0] is None
-
-
-@contextmanager
-def handler_stack(handlers: list[Messenger]) -> Iterator[list[Messenger]]:
-    """Within a block, let these be all of Pyro's active handlers. Yield those that they replace."""
-    replaced = list(_PYRO_STACK)
-    _PYRO_STACK[:] = handlers
-    try:
-        yield replaced
-    finally:
-        _PYRO_STACK[:] = replaced
-
-
 @contextmanager
 def program_scope(rank: int) -> Iterator[None]:
     """Let a likelihood run as if alone, on states with ``rank`` batch dimensions.
@@ -85,15 +73,14 @@ def program_scope(rank: int) -> Iterator[None]:
     are off: they would reject NaN, and make an error of a state outside a moving support.
     ``log_density`` gives such a state no density instead.
     """
-    plates, validating = _DIM_ALLOCATOR._stack, Distribution._validate_args
+    validating = validates_arguments()
     token = batch_rank.set(rank)
-    _DIM_ALLOCATOR._stack = []
     Distribution.set_default_validate_args(False)
     try:
-        yield
+        with plate_dims_released():
+            yield
     finally:
         Distribution.set_default_validate_args(validating)
-        _DIM_ALLOCATOR._stack = plates
         batch_rank.reset(token)
 
 

@@ -15,6 +15,7 @@ from torch.distributions import (
 )
 
 from pyro_isb._support.arrays import flatten
+from pyro_isb._support.private_api import mask_of
 from pyro_isb.errors import LikelihoodError
 
 
@@ -28,7 +29,7 @@ def leave_out_missing(name: str, fn: Any, value: Tensor) -> tuple[Any, Tensor]:
         return dist.Independent(base, fn.reinterpreted_batch_ndims), value
     if isinstance(fn, dist.MaskedDistribution):
         base, value = leave_out_missing(name, fn.base_dist, value)
-        return dist.MaskedDistribution(base, fn._mask), value  # noqa: SLF001
+        return dist.MaskedDistribution(base, mask_of(fn)), value
     if isinstance(fn, MixtureSameFamily):
         axis = -1 - len(fn.event_shape)
         parts, filled = leave_out_missing(name, fn.component_distribution, value.unsqueeze(axis))

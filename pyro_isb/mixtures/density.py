@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from pyro_isb.groups.mixture import Mixture, normalised, statistics
+from pyro_isb.groups.mixture import GaussianMixture, normalised, statistics
 from pyro_isb.mixtures.basis import Basis
 
 _LARGEST_IN_FLOAT32 = 1e5  # term of a log density, which is then exact to about 0.01
@@ -32,7 +32,7 @@ class Assignment(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Density:
+class MixtureDensity:
     """One mixture for each member. Their components are numbered through, member after member.
 
     Attributes:
@@ -49,7 +49,9 @@ class Density:
     lineages: Tensor | None
 
     @classmethod
-    def of(cls, basis: Basis, mixture: Mixture, lineages: Tensor | None = None) -> "Density":
+    def of(
+        cls, basis: Basis, mixture: GaussianMixture, lineages: Tensor | None = None
+    ) -> "MixtureDensity":
         """Tabulate a batch of mixtures, given any lineage of each component ``[members, k]``."""
         one_hot = None
         if lineages is not None and lineages.any():

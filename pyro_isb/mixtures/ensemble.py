@@ -13,12 +13,12 @@ from torch import Tensor
 from pyro_isb._support.block_diagonal import BlockDiagonal
 from pyro_isb._support.files import prefixed, section
 from pyro_isb.equation.grid import TimeGrid
-from pyro_isb.groups.mixture import Mixture
+from pyro_isb.groups.mixture import GaussianMixture
 from pyro_isb.mixtures.basis import Basis
 from pyro_isb.mixtures.marginal import Marginal
 from pyro_isb.mixtures.pairs import Coupling, GaussianBridges
 from pyro_isb.mixtures.reference import AffineGaussian, LinearReference
-from pyro_isb.mixtures.step import Move, StepKernel, TableCache
+from pyro_isb.mixtures.step import StepKernel, StepResult, TableCache
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,7 +45,7 @@ class MixtureEnsemble:
 
     def step(
         self, x: Tensor, before: float, after: float, members: Tensor, memory: Tensor | None = None
-    ) -> Move:
+    ) -> StepResult:
         """Draw the states at the time ``after``, given the states ``[n, *event]`` at ``before``.
 
         Args:
@@ -56,7 +56,7 @@ class MixtureEnsemble:
         for kernel in self._kernels(before, after):
             x, noise, grown = kernel.move(x, members, memory)
             log_growth += grown
-        return Move(x, noise, log_growth)
+        return StepResult(x, noise, log_growth)
 
     def mean_change(
         self, x: Tensor, before: float, after: float, members: Tensor | None = None
@@ -176,7 +176,7 @@ class MixtureEnsemble:
 
         def marginal(name: str) -> Marginal:
             weights, means = tensors[f"{name}.weights"], tensors[f"{name}.means"]
-            mixture = Mixture(weights, means, matrices(f"{name}.covariances"))
+            mixture = GaussianMixture(weights, means, matrices(f"{name}.covariances"))
             return Marginal(mixture, matrices(f"{name}.group_covariances"))
 
         maps = (BlockDiagonal(**section(f"basis.{k}", tensors)) for k in ("analysis", "synthesis"))

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from pyro_isb.groups.lineages import LARGEST_LOG_CHANGE, Lineages
-from pyro_isb.groups.mixture import Mixture, statistics
+from pyro_isb.groups.mixture import GaussianMixture, statistics
 from pyro_isb.mixtures.marginal import Clustering
 
 _REGRESSED_ROWS = 4096
@@ -43,7 +43,7 @@ class ComponentGrowth(NamedTuple):
     crosses: Tensor
 
     @classmethod
-    def none(cls, first: Mixture, last: Mixture) -> "ComponentGrowth":
+    def none(cls, first: GaussianMixture, last: GaussianMixture) -> "ComponentGrowth":
         """Return that of a population in which nothing grows."""
         zeros = torch.zeros_like(first.weights)
         crosses = (zeros[:, :, None] * last.weights[:, None]).bool()
@@ -81,7 +81,7 @@ class ComponentGrowth(NamedTuple):
         return cls(log_growth, slopes, (variances[0] + variances[1]).sqrt(), earlier, crosses)
 
 
-def _regression(mixture: Mixture, points: Tensor, values: Tensor) -> tuple[Tensor, Tensor]:
+def _regression(mixture: GaussianMixture, points: Tensor, values: Tensor) -> tuple[Tensor, Tensor]:
     """Return the values' mean in each component, and their covariance with its whitened points.
 
     If the values are all zero there are no slopes, which are then ``[members, k, 0]``.

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from pyro_isb._support.block_diagonal import BlockDiagonal
 from pyro_isb._support.random import seeded
-from pyro_isb.groups.mixture import Mixture, k_means, normalised, statistics
+from pyro_isb.groups.mixture import GaussianMixture, k_means, normalised, statistics
 from pyro_isb.model.defaults import PLENTIFUL
 
 _SIZES, _MOST_COMPONENTS = (1, 2, 3, 5, 9), 40  # that are cross-validated; and that are used
@@ -24,7 +24,7 @@ _BLOCK = 1024  # rows whose responsibilities are held at once
 class Marginal:
     """One mixture for each member, with the covariance of the group that each component lies in."""
 
-    mixture: Mixture
+    mixture: GaussianMixture
     group_covariances: BlockDiagonal
 
 
@@ -36,7 +36,7 @@ class Clustering(NamedTuple):
         losses: The mean negative log-likelihood of a row, before each step of EM.
     """
 
-    mixture: Mixture
+    mixture: GaussianMixture
     exemplars: Tensor
     losses: Tensor
 
@@ -86,9 +86,11 @@ def _held_out_log_densities(points: Tensor, size: int, block_size: int) -> Tenso
     is_held = torch.nn.functional.one_hot(folds).T.float()
     shares = k_means(points, size, runs * _FOLDS).unflatten(0, (runs, _FOLDS))
     for _ in range(_EM_STEPS - 1 if size > 1 else 0):
-        mixture = Mixture.fit(sufficient, shares * (1 - is_held)[:, None], block_size).shrunk()
+        mixture = GaussianMixture.fit(
+            sufficient, shares * (1 - is_held)[:, None], block_size
+        ).shrunk()
         shares = mixture.responsibilities(sufficient)
-    mixture = Mixture.fit(sufficient, shares * (1 - is_held)[:, None], block_size).shrunk()
+    mixture = GaussianMixture.fit(sufficient, shares * (1 - is_held)[:, None], block_size).shrunk()
     return (mixture.log_density(sufficient).logsumexp(0) * is_held).sum(0)
 
 
@@ -117,7 +119,7 @@ def cluster(points: Tensor, partitions: Tensor, size: int, block_size: int) -> C
     sufficient = statistics(points, block_size)
     bootstrap = torch.empty_like(shares[:, :1]).exponential_()
 
-    def e_step(mixture: Mixture, rows: Tensor) -> tuple[Tensor, Tensor]:
+    def e_step(mixture: GaussianMixture, rows: Tensor) -> tuple[Tensor, Tensor]:
         logits = mixture.log_joint(sufficient[rows])
         if partitions.any():
             logits.masked_fill_(component_parts[..., None] != partitions[:, None, rows], -1e29)
@@ -125,19 +127,19 @@ def cluster(points: Tensor, partitions: Tensor, size: int, block_size: int) -> C
         shares = normalised(logits)
         return shares, (shares.amax(1).log() - largest).mean()
 
-    mixture = Mixture.fit(sufficient[rows], shares, block_size).shrunk()
+    mixture = GaussianMixture.fit(sufficient[rows], shares, block_size).shrunk()
     losses = []
     for _ in range(_EM_STEPS - 1):
         shares, loss = e_step(mixture, rows)
-        mixture = Mixture.fit(sufficient[rows], shares * bootstrap, block_size).shrunk()
+        mixture = GaussianMixture.fit(sufficient[rows], shares * bootstrap, block_size).shrunk()
         losses.append(loss)
     totals = points.new_zeros(())
     for block in torch.arange(len(points), device=points.device).split(_BLOCK):
         totals = totals + e_step(mixture, block)[0].double() @ sufficient[block]
-    final = Mixture.of_totals(totals, block_size).shrunk()
+    final = GaussianMixture.of_totals(totals, block_size).shrunk()
     weights = final.weights.where(final.weights > 1e-6, 0) / len(points)
     return Clustering(
-        Mixture(weights, final.means, final.covariances), exemplars, torch.stack(losses)
+        GaussianMixture(weights, final.means, final.covariances), exemplars, torch.stack(losses)
     )
 
 

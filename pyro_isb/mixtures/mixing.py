@@ -11,8 +11,8 @@ import torch
 from torch import Tensor
 
 from pyro_isb._support.block_diagonal import BlockDiagonal
-from pyro_isb.groups.mixture import Mixture
-from pyro_isb.mixtures.density import Assignment, Density
+from pyro_isb.groups.mixture import GaussianMixture
+from pyro_isb.mixtures.density import Assignment, MixtureDensity
 
 _MOST_FORGETTING, _MOST_MOVES = 0.06, 8  # in one move; and moves in one step
 
@@ -34,7 +34,7 @@ class Mixing:
 
     @classmethod
     def of(
-        cls, mixture: Mixture, groups: BlockDiagonal, axes: BlockDiagonal | None = None
+        cls, mixture: GaussianMixture, groups: BlockDiagonal, axes: BlockDiagonal | None = None
     ) -> "Mixing":
         """Tabulate the moves, given the covariance of each component's group.
 
@@ -47,13 +47,15 @@ class Mixing:
         table = torch.cat([W.congruence(groups).diagonal(), *matrices], -1)
         return cls(table.flatten(0, 1).float(), W.block_size)
 
-    def __call__(self, density: Density, x: Tensor, members: Tensor, elapsed: Tensor) -> Tensor:
+    def __call__(
+        self, density: MixtureDensity, x: Tensor, members: Tensor, elapsed: Tensor
+    ) -> Tensor:
         """Return the states after mixing, where ``elapsed`` is each path's ``Δt / τ``."""
         x, forgetting = self.all_but_last_move(density, x, members, elapsed)
         return self._move(density, x, members, forgetting)
 
     def all_but_last_move(
-        self, density: Density, x: Tensor, members: Tensor, elapsed: Tensor
+        self, density: MixtureDensity, x: Tensor, members: Tensor, elapsed: Tensor
     ) -> tuple[Tensor, Tensor]:
         """Divide the mixing into small moves, and leave the last to the caller.
 
@@ -66,7 +68,7 @@ class Mixing:
             x = x.index_put((rows,), self._move(density, x[rows], members[rows], forgetting[rows]))
         return x, forgetting
 
-    def draw(self, density: Density, assigned: Assignment, forgetting: Tensor) -> Tensor:
+    def draw(self, density: MixtureDensity, assigned: Assignment, forgetting: Tensor) -> Tensor:
         """Return one move of the assigned points in the basis, for each one's ``f``."""
         deviations, rows = assigned.deviations, self.table.index_select(0, assigned.components)
         ratios, W, colouring = split_table(rows, deviations.shape[1], self.block_size)
@@ -74,7 +76,9 @@ class Mixing:
         noise = torch.randn_like(deviations).mul_((2 - lost).mul_(lost).sqrt_())
         return density.confined(assigned, colouring(noise.addcmul_(lost, W(deviations), value=-1)))
 
-    def _move(self, density: Density, x: Tensor, members: Tensor, forgetting: Tensor) -> Tensor:
+    def _move(
+        self, density: MixtureDensity, x: Tensor, members: Tensor, forgetting: Tensor
+    ) -> Tensor:
         changes = [
             self.draw(density, density.assign(x[rows], members[rows]), forgetting[rows])
             for rows in density.blocks(len(x))

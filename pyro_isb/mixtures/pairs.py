@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from pyro_isb._support.block_diagonal import BlockDiagonal
-from pyro_isb.groups.mixture import Mixture
+from pyro_isb.groups.mixture import GaussianMixture
 from pyro_isb.mixtures.growth import ComponentGrowth
 from pyro_isb.mixtures.marginal import Marginal
 from pyro_isb.mixtures.reference import LinearReference, Pinned
@@ -40,7 +40,10 @@ class Coupling(NamedTuple):
 
 
 def couple(
-    first: Mixture, last: Mixture, reference: LinearReference, growth: ComponentGrowth
+    first: GaussianMixture,
+    last: GaussianMixture,
+    reference: LinearReference,
+    growth: ComponentGrowth,
 ) -> Coupling:
     """Pair the components by entropic transport, at the reference's own noise.
 
@@ -88,9 +91,11 @@ class GaussianBridges:
     last: Marginal
     coupling: Coupling
     reference: LinearReference
-    _recent: dict[float, Mixture] = field(default_factory=dict, init=False)  # a step needs two
+    _recent: dict[float, GaussianMixture] = field(
+        default_factory=dict, init=False
+    )  # a step needs two
 
-    def marginal(self, position: float) -> Mixture:
+    def marginal(self, position: float) -> GaussianMixture:
         """Return the population at a position, with one component for each pair."""
         if position not in self._recent:
             for old in list(self._recent)[:-1]:
@@ -98,10 +103,10 @@ class GaussianBridges:
             self._recent[position] = self._marginal(position)
         return self._recent[position]
 
-    def _marginal(self, position: float) -> Mixture:
+    def _marginal(self, position: float) -> GaussianMixture:
         pinned, (start, end) = self.reference.pinned(position), self._ends
         means = pinned.A(start.mixture.means) + pinned.B(end.mixture.means) + pinned.e
-        return Mixture(self.weights(position), means, self.covariance(position, position))
+        return GaussianMixture(self.weights(position), means, self.covariance(position, position))
 
     def weights(self, position: float) -> Tensor:
         """Return the pairs' masses at a position, each of which grows at a constant rate."""

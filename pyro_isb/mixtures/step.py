@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from pyro_isb.mixtures.basis import Basis
-from pyro_isb.mixtures.density import Density
+from pyro_isb.mixtures.density import MixtureDensity
 from pyro_isb.mixtures.mixing import Mixing
 from pyro_isb.mixtures.pairs import GaussianBridges
 from pyro_isb.mixtures.transition import GaussianStep, GrowthTilt
@@ -19,7 +19,7 @@ _CACHE_BYTES = 2**28
 Table = TypeVar("Table")
 
 
-class Move(NamedTuple):
+class StepResult(NamedTuple):
     """States after a step, its last Gaussian ``noise`` in the basis, and their log growth."""
 
     states: Tensor
@@ -63,7 +63,7 @@ class StepKernel:
     after: float
     length: float
 
-    def move(self, x: Tensor, members: Tensor, memory: Tensor | None) -> Move:
+    def move(self, x: Tensor, members: Tensor, memory: Tensor | None) -> StepResult:
         """Mix the states if they have a ``memory``, weigh them by growth, and carry them on."""
         forgetting = None
         if memory is not None:
@@ -73,7 +73,9 @@ class StepKernel:
             self._move(x[rows], members[rows], None if forgetting is None else forgetting[rows])
             for rows in self._density.blocks(len(x))
         ]
-        return moves[0] if len(moves) == 1 else Move(*map(torch.cat, zip(*moves, strict=True)))
+        return (
+            moves[0] if len(moves) == 1 else StepResult(*map(torch.cat, zip(*moves, strict=True)))
+        )
 
     def mean_change(self, x: Tensor, members: Tensor | None) -> Tensor:
         """Return ``E[x' − x | x]`` under each state's member, or averaged over all of them."""
@@ -98,7 +100,7 @@ class StepKernel:
 
         return self._density.for_all_members(mean, self.basis.inward(x)).to(x.dtype)
 
-    def _move(self, x: Tensor, members: Tensor, forgetting: Tensor | None) -> Move:
+    def _move(self, x: Tensor, members: Tensor, forgetting: Tensor | None) -> StepResult:
         """One draw of the pair serves the last mixing move, the growth and the transport."""
         deviations, pairs, _ = assigned = self._density.assign(x, members)
         start = deviations
@@ -109,16 +111,16 @@ class StepKernel:
         change = (
             change.add_(noise) if deviations is start else change.add_(noise + deviations - start)
         )
-        return Move(x + self.basis.displacement(change, x), noise, log_growth.to(x.dtype))
+        return StepResult(x + self.basis.displacement(change, x), noise, log_growth.to(x.dtype))
 
     @cached_property
-    def _density(self) -> Density:
-        def make() -> Density:
-            return Density.of(
+    def _density(self) -> MixtureDensity:
+        def make() -> MixtureDensity:
+            return MixtureDensity.of(
                 self.basis, self.bridges.marginal(self.before), self.bridges.coupling.lineages
             )
 
-        return self.cache.get((Density, self.bridges), (self.before,), make)
+        return self.cache.get((MixtureDensity, self.bridges), (self.before,), make)
 
     @cached_property
     def _mixing(self) -> Mixing:

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from pyro_isb._support.block_diagonal import BlockDiagonal
-from pyro_isb.mixtures.density import Density
+from pyro_isb.mixtures.density import MixtureDensity
 from pyro_isb.mixtures.mixing import split_table
 from pyro_isb.mixtures.pairs import GaussianBridges
 
@@ -46,7 +46,7 @@ class GaussianStep:
         )
         return slope(deviations).add_(shift), H(torch.randn_like(deviations))
 
-    def mean_change(self, density: Density, tilt: "GrowthTilt", y: Tensor) -> Tensor:
+    def mean_change(self, density: MixtureDensity, tilt: "GrowthTilt", y: Tensor) -> Tensor:
         """Return ``E[y' − y | y]`` over the pairs, for points ``[members, n, d]``."""
         y = y.to(density.natural_parameters)
         shift, slope, _ = split_table(self.table.to(y), y.shape[2], self.block_size)
@@ -93,7 +93,7 @@ class GrowthTilt:
         log_growth = self.intercepts[pairs] + (self.slopes[pairs] * deviations).sum(1)
         return log_growth, deviations - self.differentials[pairs]
 
-    def mean_log_growth(self, density: Density, y: Tensor) -> Tensor:
+    def mean_log_growth(self, density: MixtureDensity, y: Tensor) -> Tensor:
         """Return the mean over the pairs, for points ``[members, n, d]``: ``[members, n]``."""
         values = self.intercepts.view(len(y), -1, 1).double()
         if self.slopes.shape[1]:

@@ -4,7 +4,7 @@ from collections.abc import Iterable, Mapping, MutableMapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 from types import SimpleNamespace
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 import pyro
@@ -24,6 +24,7 @@ from pyro_isb.model.defaults import DEFAULT_BASIS
 from pyro_isb.model.generative import Generative
 from pyro_isb.model.growth import as_growth
 from pyro_isb.model.ito import inward_end, inward_rate
+from pyro_isb.model.keywords import AnnDataOptions, TableOptions
 from pyro_isb.model.observations import Observations
 from pyro_isb.model.problem import Problem
 from pyro_isb.model.process import Process
@@ -172,7 +173,7 @@ class BridgeModel:
 
     @classmethod
     def from_table(
-        cls, table: Any, time: str = "time", columns: Any = None, **options: Any
+        cls, table: Any, time: str = "time", columns: Any = None, **options: Unpack[TableOptions]
     ) -> "BridgeModel":
         """Build a model from a table with one row for each individual at each time.
 
@@ -197,7 +198,11 @@ class BridgeModel:
 
     @classmethod
     def from_anndata(
-        cls, adata: Any, time: str = "time", basis: str | None = DEFAULT_BASIS, **options: Any
+        cls,
+        adata: Any,
+        time: str = "time",
+        basis: str | None = DEFAULT_BASIS,
+        **options: Unpack[AnnDataOptions],
     ) -> "BridgeModel":
         """Build a model from AnnData, as :meth:`from_table` does from a table.
 

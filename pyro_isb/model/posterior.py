@@ -15,7 +15,7 @@ from pyro_isb._support.random import seeded
 from pyro_isb.equation.dynamics import Dynamics, DynamicsProgram
 from pyro_isb.equation.grid import TimeGrid
 from pyro_isb.equation.kernel import Kernel
-from pyro_isb.equation.solver import Exponential, Solver
+from pyro_isb.equation.solver import ExponentialRosenbrock, Solver
 from pyro_isb.equation.space import Space
 from pyro_isb.equation.step_size import choose_solver, slopes
 from pyro_isb.likelihoods.program import Unsaved
@@ -226,7 +226,7 @@ class Posterior:
 
     def stable_for(self, solver: Solver, draws: Tensor, noise: Tensor, spread: Tensor) -> Solver:
         """Shorten the steps for the stiffest individual, given the effects' noise by draw."""
-        if isinstance(solver, Exponential):
+        if isinstance(solver, ExponentialRosenbrock):
             return solver
 
         def stiffness(draw: Draw, own: Tensor) -> tuple[Tensor]:

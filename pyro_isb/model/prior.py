@@ -39,9 +39,9 @@ from pyro_isb.model.effects import (
 )
 from pyro_isb.model.families import Family
 from pyro_isb.model.ito import inward_dynamics
-from pyro_isb.model.modules import as_if_called, finding_modules
+from pyro_isb.model.modules import as_if_called, bayesian_modules
 from pyro_isb.model.parameters import Parameters
-from pyro_isb.model.sites import Density, FixedSites, Once, OnlyConstants
+from pyro_isb.model.sites import FixedSites, Once, OnlyConstants, PriorDensity
 from pyro_isb.model.snapshot import Snapshot
 
 MOST_CONSTANTS = 256  # each costs two simulations in every step towards the posterior's mode
@@ -154,8 +154,8 @@ class Prior:
         self._derived: set[str] = set()  # the deterministic sites that depend on effects
         self.snapshots = list({s.name: s for s in snapshots if s.program.constants}.values())
         self._reads_late = True  # whether the functions themselves read constants or parameters
-        self._modules: list[Any] = []
-        with seeded(0), torch.enable_grad(), finding_modules(self._modules):
+        self._modules = bayesian_modules(program)
+        with seeded(0), torch.enable_grad():
             count = self._unused_length(column)
             first, second = self._check(count, column), self._check(count, column)
         if list(map(id, first[1])) != list(map(id, second[1])):
@@ -226,7 +226,7 @@ class Prior:
     def at(self, reals: Mapping[str, Tensor], parameters: Sequence[Tensor] | None = None) -> Draw:
         """Return the model at these unconstrained constants, and by default today's parameters."""
         values = self.parameters.current() if parameters is None else parameters
-        scope, density = partial(self.parameters.replaced_by, values), Density(reals)
+        scope, density = partial(self.parameters.replaced_by, values), PriorDensity(reals)
         with hide_samples(), density, program_scope(0), scope():
             dynamics, constants = self._run(Once(), scope)
         draw = Draw(dynamics, density.values, density.terms)
@@ -330,17 +330,19 @@ class Prior:
     def _unused_length(self, column: Callable[[str], Tensor]) -> int:
         """Return a number of individuals that cannot be mistaken for a dimension of one of them."""
         single = FindEffects(1, column)
-        with hide_samples(), Density({}), program_scope(0), Once(), _unobserved(), single:
+        with hide_samples(), PriorDensity({}), program_scope(0), Once(), _unobserved(), single:
             breaks = self._dynamics().breaks
         used = {len(breaks), *single.lengths.values(), *self.states.shape[1:]}
         return next(count for count in itertools.count(_PROBED) if count not in used)
 
-    def _check(self, count: int, column: Callable[[str], Tensor]) -> tuple[Density, list[Tensor]]:
+    def _check(
+        self, count: int, column: Callable[[str], Tensor]
+    ) -> tuple[PriorDensity, list[Tensor]]:
         """Run at the priors' centres, check the result, and find the parameters behind it.
 
         The effects and the covariates are found too, from a run for ``count`` individuals.
         """
-        density, individuals = Density({}, checks=True), FindEffects(count, column)
+        density, individuals = PriorDensity({}, checks=True), FindEffects(count, column)
         with hide_samples(), density, program_scope(0):
             with Once(compares=True), _unobserved(), individuals:
                 dynamics, x = self._dynamics(), self.space.outward(self.states)
@@ -374,7 +376,7 @@ class Prior:
     def _functions_read(self) -> bool:
         """Whether the drift, diffusion or growth reads a site or a parameter when it is called."""
         scope = self.parameters.replaced_by(self.parameters.current())
-        with seeded(0), hide_samples(), Density(self.centres), program_scope(0), scope:
+        with seeded(0), hide_samples(), PriorDensity(self.centres), program_scope(0), scope:
             with self._median_individual():
                 dynamics, before = self._dynamics(), self.parameters.reads
             with Once() as once, _unobserved():

@@ -12,9 +12,10 @@ from torch import Tensor
 from torch.distributions import biject_to
 
 from pyro_isb._support.arrays import as_tensor, broadcasts_to
+from pyro_isb._support.private_api import handler_stack, is_deterministic_site
 from pyro_isb._support.random import seeded
 from pyro_isb.errors import DivergenceError, LikelihoodError
-from pyro_isb.likelihoods.handlers import handler_stack, is_bookkeeping, program_scope
+from pyro_isb.likelihoods.handlers import is_bookkeeping, program_scope
 from pyro_isb.likelihoods.rows import Values
 from pyro_isb.model.generative import Generative
 from pyro_isb.model.observations import Observations
@@ -58,7 +59,7 @@ class _Constants(Messenger):
 
     def _pyro_post_sample(self, message: Any) -> None:
         name, value = message["name"], message["value"]
-        if message["infer"].get("_deterministic"):
+        if is_deterministic_site(message):
             self.values[name] = value
         elif message["is_observed"]:
             self.observed += [] if isinstance(message["fn"], Delta) else [name]

@@ -12,6 +12,7 @@ from torch import Tensor
 from torch.distributions import biject_to
 
 from pyro_isb._support.density import CIRCULAR, innermost, log_density
+from pyro_isb._support.private_api import is_deterministic_site
 from pyro_isb.likelihoods.constants import PriorError, full_name, is_constant, locate
 from pyro_isb.likelihoods.handlers import is_bookkeeping
 
@@ -80,7 +81,7 @@ def is_reparameterised(message: Any) -> bool:
     return isinstance(innermost(message["fn"]), Delta)
 
 
-class Density(Messenger):
+class PriorDensity(Messenger):
     """Sets each latent site from its unconstrained value in ``reals``, and sums the log density.
 
     A site that ``reals`` lacks is set to its prior's centre, and its width is recorded.
@@ -100,7 +101,7 @@ class Density(Messenger):
     def _pyro_sample(self, message: Any) -> None:
         name, prior, mask = message["name"], message["fn"], message["mask"]
         if is_bookkeeping(message):
-            if message["infer"].get("_deterministic"):
+            if is_deterministic_site(message):
                 self.values[name] = message["value"]
             return
         volume: Any = 0.0
@@ -134,7 +135,7 @@ class FixedSites(Messenger):
         self.values: dict[str, Tensor] = {}
 
     def _pyro_sample(self, message: Any) -> None:
-        if message["infer"].get("_deterministic"):
+        if is_deterministic_site(message):
             self.values[message["name"]] = message["value"]
         elif message["is_observed"]:
             raise PriorError(

@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from pyro_isb._support.arrays import first_true, flatten, require_positive
+from pyro_isb._support.private_api import rightmost_dim_is_free
 from pyro_isb._support.random import draw_rows
 from pyro_isb.equation.grid import TimeGrid
 from pyro_isb.equation.space import Space
@@ -20,7 +21,6 @@ from pyro_isb.equation.support import require_inside
 from pyro_isb.errors import FilterError, LikelihoodError
 from pyro_isb.likelihoods import Counts
 from pyro_isb.likelihoods.checks import check_likelihood
-from pyro_isb.likelihoods.handlers import rightmost_dim_is_free
 from pyro_isb.likelihoods.program import Program, Unsaved
 from pyro_isb.likelihoods.ready import Gaussian, StudentT, covariates_taken
 from pyro_isb.likelihoods.rows import Rows

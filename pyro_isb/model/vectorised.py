@@ -22,7 +22,8 @@ from torch import Tensor
 from torch.distributions import Distribution, Transform, constraints
 
 from pyro_isb._support.batching import is_batched, on_whole_batch, users_line, vectorised
-from pyro_isb.likelihoods.handlers import handler_stack, program_scope
+from pyro_isb._support.private_api import handler_stack
+from pyro_isb.likelihoods.handlers import program_scope
 from pyro_isb.model.marginals import map_tensors
 
 _PLAIN = (int, float, str, type(None), constraints.Constraint, weakref.ref)

@@ -8,8 +8,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-_NATIVE_BFLOAT16 = bool(getattr(torch.cpu, "_is_avx512_bf16_supported", bool)())
-_HAS_ONEDNN = hasattr(torch.ops.mkldnn, "_linear_pointwise")
+from pyro_isb._support.private_api import HAS_NATIVE_BFLOAT16, HAS_ONEDNN_LINEAR, onednn_linear
+
 _FEWEST_ROWS = 128  # that repay the cost of a call to oneDNN
 
 
@@ -79,14 +79,14 @@ def linear(x: Tensor, weight: Tensor, bias: Tensor) -> Tensor:
     Simulating paths is mostly this product. torch gives it to MKL, which leaves the widest vector
     instructions of AMD's processors unused. Where no gradient is needed, oneDNN takes it instead.
     """
-    is_allowed = _HAS_ONEDNN and torch.backends.mkldnn.enabled and not torch.is_grad_enabled()
+    is_allowed = HAS_ONEDNN_LINEAR and torch.backends.mkldnn.enabled and not torch.is_grad_enabled()
     is_plain = x.is_cpu and x.dtype == torch.float32 and bias.numel() == len(weight)
     if not (is_allowed and is_plain and len(x) >= _FEWEST_ROWS):
         return torch.addmm(bias, x, weight.T)
-    return torch.ops.mkldnn._linear_pointwise(x, weight, bias.flatten(), "none", [], "")  # noqa: SLF001
+    return onednn_linear(x, weight, bias.flatten())
 
 
 def low_precision(x: Tensor) -> torch.autocast:
     """Return a context that computes in bfloat16, on processors that do so natively."""
-    fast = x.device.type == "cpu" and x.dtype == torch.float32 and _NATIVE_BFLOAT16
+    fast = x.device.type == "cpu" and x.dtype == torch.float32 and HAS_NATIVE_BFLOAT16
     return torch.autocast("cpu", dtype=torch.bfloat16, enabled=fast, cache_enabled=False)

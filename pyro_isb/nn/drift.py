@@ -18,8 +18,9 @@ from pyro_isb.nn.base import TwoHeadedNetwork
 from pyro_isb.nn.mlp import MLP
 
 _TABLES = {"centre": 0.0, "scale": 1.0, "intercept": 0.0, "slope": 0.0, "gain": 1.0}
-_BOUNDS = {"low": -math.inf, "high": math.inf, "least": -math.inf, "most": math.inf}
-_TABLES |= _BOUNDS | {"noise": 1.0, "trust": 1.0}
+_BOUNDS = {"low": -math.inf, "high": math.inf, "min_arrival": -math.inf, "max_arrival": math.inf}
+_TABLES |= _BOUNDS | {"noise": 1.0, "network_mask": 1.0}
+_NAMES_IN_FILES = {"min_arrival": "least", "max_arrival": "most", "network_mask": "trust"}
 _RIDGE = 0.2  # of a step's noise: a cloud that is narrower than this shows no slope
 _BLOCK_ROWS, _BLOCK_ENTRIES = 2048, 2**17
 
@@ -45,10 +46,11 @@ class Drift(nn.Module):
 
     Beyond ``low[k]`` and ``high[k]`` the network had nothing to learn from, so there it may only
     push inward. Otherwise the odd stray path would be driven ever further out. And no step may
-    overshoot: its mean stays from ``least[k]`` to ``most[k]``, or as far outside as it began.
+    overshoot: its mean stays from ``min_arrival[k]`` to ``max_arrival[k]``, or as far outside as it
+    began.
 
-    ``noise[k]`` is the step's noise, as a multiple of the reference's. Where ``trust[k]`` is 0, the
-    network is left out.
+    ``noise[k]`` is the step's noise, as a multiple of the reference's. Where ``network_mask[k]`` is
+    0, the network is left out.
     """
 
     centre: Tensor  # each (K, *event)
@@ -58,10 +60,10 @@ class Drift(nn.Module):
     gain: Tensor
     low: Tensor
     high: Tensor
-    least: Tensor
-    most: Tensor
+    min_arrival: Tensor
+    max_arrival: Tensor
     noise: Tensor
-    trust: Tensor
+    network_mask: Tensor
     lengths: Tensor  # (K, 1, ...)
     clock: Tensor  # (K,) just after each step's departure, in [0, 1]
 
@@ -84,7 +86,7 @@ class Drift(nn.Module):
     @property
     def is_used(self) -> bool:
         """Whether the network counts on any step."""
-        return bool(self.trust.any())
+        return bool(self.network_mask.any())
 
     def kernel(self, reference: Kernel) -> Kernel:
         """Return the kernel of this drift, with the reference's noise times ``noise``."""
@@ -111,9 +113,12 @@ class Drift(nn.Module):
             output = self.head(self.network(z.to(clock), clock)).to(z)
             low, high = self.low.index_select(0, k), self.high.index_select(0, k)
             output = output.masked_fill(((z < low) & (output < 0)) | ((z > high) & (output > 0)), 0)
-            velocity = self.affine(z, k) + (self.gain[k] * self.trust[k]) * output
+            velocity = self.affine(z, k) + (self.gain[k] * self.network_mask[k]) * output
             inside = block - self.scale.index_select(0, k) * (z - z.clamp(low, high))
-            limits = ((edge[k] - inside) / self.lengths[k] for edge in (self.least, self.most))
+            limits = (
+                (edge[k] - inside) / self.lengths[k]
+                for edge in (self.min_arrival, self.max_arrival)
+            )
             pieces.append(velocity.clamp(*limits))
         return torch.cat(pieces)
 
@@ -160,7 +165,7 @@ class Drift(nn.Module):
         self.low.copy_((x.amin(1) - self.centre) / self.scale - 1)
         self.high.copy_((x.amax(1) - self.centre) / self.scale + 1)
         self.gain.copy_(signal * deviations / self.lengths)
-        self.trust.zero_()
+        self.network_mask.zero_()
 
     def recalibrate(self, step: int, x: Tensor, velocity: Tensor, floor: Tensor) -> None:
         """Add the affine part of what a trained drift misses. Its network keeps its meaning."""
@@ -177,10 +182,10 @@ class Drift(nn.Module):
         slope = (dz * dv).mean(shared) / (dz.square().mean(shared) + ridge)
         return v.mean(0) - slope * z.mean(0), slope, dv - slope * dz
 
-    def fence(self, step: int, departures: Tensor, arrivals: Tensor) -> None:
+    def set_clipping_bounds(self, step: int, departures: Tensor, arrivals: Tensor) -> None:
         """Bound one calibrated step. Each argument is a box's two corners, ``[2, *event]``."""
         self.low[step], self.high[step] = (departures - self.centre[step]) / self.scale[step]
-        self.least[step], self.most[step] = arrivals
+        self.min_arrival[step], self.max_arrival[step] = arrivals
 
     def conjugate(self, step: int, before: Affine, after: Affine) -> None:
         """Make a step lead from ``before(x)`` to ``after(y)``, where it led from ``x`` to ``y``."""
@@ -190,8 +195,10 @@ class Drift(nn.Module):
         widening = (after.factor - before.factor) * scale / length
         self.slope[step] = after.factor * self.slope[step] + widening
         self.gain[step] *= after.factor
-        self.least[step] = after(self.least[step]).maximum(self.least[step])  # never any wider
-        self.most[step] = after(self.most[step]).minimum(self.most[step])
+        self.min_arrival[step] = after(self.min_arrival[step]).maximum(
+            self.min_arrival[step]
+        )  # never any wider
+        self.max_arrival[step] = after(self.max_arrival[step]).minimum(self.max_arrival[step])
         self.centre[step], self.scale[step] = before(centre), before.factor * scale
 
     def on_grid(self, grid: TimeGrid) -> "Drift":
@@ -200,7 +207,7 @@ class Drift(nn.Module):
         steps = torch.as_tensor(self.grid.step_from(grid.midpoints), device=self.clock.device)
         for name in _TABLES:
             setattr(other, name, getattr(self, name)[steps])
-        for name in (*_BOUNDS, "noise", "trust"):
+        for name in (*_BOUNDS, "noise", "network_mask"):
             getattr(other, name).fill_(_TABLES[name])
         other.grid = grid
         other.set_clock()
@@ -218,13 +225,18 @@ class Drifts(NamedTuple):
 
     def tensors(self) -> dict[str, Tensor]:
         """Return a copy of all their weights and tables."""
-        pairs = zip(self._fields, self, strict=True)
-        return {k: v for name, d in pairs for k, v in prefixed(name, d.state_dict()).items()}
+        tensors = {}
+        for direction, drift in zip(self._fields, self, strict=True):
+            own = {_NAMES_IN_FILES.get(name, name): x for name, x in drift.state_dict().items()}
+            tensors |= prefixed(direction, own)
+        return tensors
 
     def restore(self, tensors: Mapping[str, Tensor]) -> None:
         """Invert :meth:`tensors`."""
-        for name, drift in zip(self._fields, self, strict=True):
-            drift.load_state_dict(section(name, tensors))
+        names = {stored: name for name, stored in _NAMES_IN_FILES.items()}
+        for direction, drift in zip(self._fields, self, strict=True):
+            own = section(direction, tensors)
+            drift.load_state_dict({names.get(key, key): value for key, value in own.items()})
 
 
 def _shared(x: Tensor) -> tuple[int, ...]:

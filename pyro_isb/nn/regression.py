@@ -95,7 +95,7 @@ def regress(
 def _losses(drifts: Sequence[Drift], targets: Sequence[Targets], rows: int) -> Iterator[Tensor]:
     """Yield the loss of each batch of ``rows``, once the step before it has been taken."""
     with torch.no_grad():
-        lessons = [_Lesson.of(drift, item) for drift, item in zip(drifts, targets, strict=True)]
+        lessons = [_Regression.of(drift, item) for drift, item in zip(drifts, targets, strict=True)]
         if len(drifts) == 2 and drifts[0].network is drifts[1].network:
             lessons = [lessons[0].joined(lessons[1])]
         batches = [lesson.batches(rows) for lesson in lessons]
@@ -105,7 +105,7 @@ def _losses(drifts: Sequence[Drift], targets: Sequence[Targets], rows: int) -> I
 
 
 @dataclass(frozen=True, eq=False)
-class _Lesson:
+class _Regression:
     """What a network should output, in its own units."""
 
     network: torch.nn.Module
@@ -116,20 +116,20 @@ class _Lesson:
     weight: Tensor  # 0 or 1, broadcasting to that
 
     @classmethod
-    def of(cls, drift: Drift, item: Targets) -> "_Lesson":
+    def of(cls, drift: Drift, item: Targets) -> "_Regression":
         z = drift.standardise(item.x, item.steps).to(drift.clock)
         weight = item.valid.to(z).view(-1, *(1,) * (z.dim() - 1))
         goal = weight * drift.residual(item.x, item.steps, item.velocity)
         return cls(drift.network, drift.head, z, drift.clock[item.steps], goal, weight)
 
-    def joined(self, backward: "_Lesson") -> "_Lesson":
+    def joined(self, backward: "_Regression") -> "_Regression":
         """Return the lesson of both heads, which see the same states."""
         own = self.weight > 0
         z = torch.where(own, self.z, backward.z)
         clock = torch.where(own.flatten(), self.clock, backward.clock)
         goal = torch.stack([self.goal, backward.goal], 1)
         weight = torch.stack([self.weight, backward.weight], 1)
-        return _Lesson(self.network, lambda output: output, z, clock, goal, weight)
+        return _Regression(self.network, lambda output: output, z, clock, goal, weight)
 
     def batches(self, rows: int) -> list[Callable[[], Tensor]]:
         """Return a function for the loss of each batch."""

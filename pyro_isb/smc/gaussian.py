@@ -27,14 +27,14 @@ _ROUNDING = 2e-7  # of a log-likelihood in float32
 _RESOLUTION = 1e-4  # of a coordinate's size, below which float32 blurs differences
 
 
-class Gaussian(NamedTuple):
+class GaussianMoments(NamedTuple):
     """Float64 means ``[n, d]`` and covariances ``[n, d, d]``."""
 
     mean: Tensor
     covariance: Tensor
 
     @classmethod
-    def of(cls, points: Tensor) -> "Gaussian":
+    def of(cls, points: Tensor) -> "GaussianMoments":
         """Return the moments of flat points ``[N, n, d]``."""
         mean = points.double().mean(0)
         centred = (points - mean).movedim(0, -1)
@@ -45,7 +45,7 @@ class Gaussian(NamedTuple):
         return diagonal(self.covariance).clamp_min(1e-200).sqrt()
 
 
-class Parabola(NamedTuple):
+class QuadraticLikelihood(NamedTuple):
     """A log-likelihood of the ``seen`` coordinates, by its derivatives at a ``centre`` ``[n, m]``.
 
     The ``curvature`` is minus the second derivative.
@@ -65,7 +65,7 @@ class Parabola(NamedTuple):
         seen: Tensor,
         *,
         is_exact: bool = False,
-    ) -> "Parabola":
+    ) -> "QuadraticLikelihood":
         """Fit one to points that are ``widths`` away from the states ``centre`` ``[n, d]``.
 
         Unless it ``is_exact``, it is made concave, and flat where a point is impossible.
@@ -104,7 +104,7 @@ class Updated(NamedTuple):
         log_narrowing: The log of the posterior's volume over the prior's.
     """
 
-    posterior: Gaussian
+    posterior: GaussianMoments
     pull: Tensor
     log_peak: Tensor
     log_narrowing: Tensor
@@ -114,7 +114,7 @@ class Updated(NamedTuple):
         return self.log_peak + self.log_narrowing
 
 
-def update(prior: Gaussian, parabola: Parabola, seen: Tensor) -> Updated:
+def update(prior: GaussianMoments, parabola: QuadraticLikelihood, seen: Tensor) -> Updated:
     """Do the Kalman filter's update, in a form that allows singular covariances and curvatures."""
     mean, across = prior.mean.index_select(-1, seen), prior.covariance.index_select(-1, seen)
     sharpness = identity_like(parabola.curvature) + product(
@@ -127,15 +127,17 @@ def update(prior: Gaussian, parabola: Parabola, seen: Tensor) -> Updated:
     rise = (parabola.slope + slope) * (mean - parabola.centre) + slope * shift.index_select(
         -1, seen
     )
-    posterior = Gaussian(prior.mean + shift, prior.covariance * _ALMOST_ONE - (lost + lost.mT) / 2)
+    posterior = GaussianMoments(
+        prior.mean + shift, prior.covariance * _ALMOST_ONE - (lost + lost.mT) / 2
+    )
     return Updated(
         posterior, pull, parabola.value + rise.sum(-1) / 2, determinant(sharpness).log() / -2
     )
 
 
 def condition(
-    prior: Gaussian, log_likelihood: LogLikelihood, seen: Tensor
-) -> tuple[Updated, Parabola]:
+    prior: GaussianMoments, log_likelihood: LogLikelihood, seen: Tensor
+) -> tuple[Updated, QuadraticLikelihood]:
     """Find the posterior's mode by Newton's method within a trust region.
 
     Return the Laplace approximation, and the parabola that gives it.
@@ -147,7 +149,7 @@ def condition(
     def squared_length(pull: Tensor) -> Tensor:
         return (pull * times(within, pull)).sum(-1)
 
-    best = Parabola.through(log_likelihood, prior.mean, prior.deviations, seen)
+    best = QuadraticLikelihood.through(log_likelihood, prior.mean, prior.deviations, seen)
     pull, height, reach = (
         torch.zeros_like(best.slope),
         best.value,
@@ -162,10 +164,14 @@ def condition(
         length = squared_length(step).clamp_min(1e-200).sqrt().detach()
         trial = pull + step * (reach / length).clamp_max(1)[..., None]
         widths = (1 / variances + diagonal(best.curvature) @ axes).rsqrt()
-        new = Parabola.through(log_likelihood, prior.mean + times(across, trial), widths, seen)
+        new = QuadraticLikelihood.through(
+            log_likelihood, prior.mean + times(across, trial), widths, seen
+        )
         reached = new.value - squared_length(trial) / 2
         is_better = reached > height - _SETTLED
-        best = Parabola(*(_where(is_better, *pair) for pair in zip(new, best, strict=True)))
+        best = QuadraticLikelihood(
+            *(_where(is_better, *pair) for pair in zip(new, best, strict=True))
+        )
         pull, height = _where(is_better, trial, pull), reached.where(is_better, height)
         reach = (8 * reach).where(is_better, reach.minimum(length) / 4)
         found = update(prior, best, seen)

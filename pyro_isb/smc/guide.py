@@ -19,7 +19,7 @@ from pyro_isb._support.arrays import flatten
 from pyro_isb._support.linalg import times
 from pyro_isb.equation.kernel import Kernel
 from pyro_isb.equation.solver import Step
-from pyro_isb.smc.gaussian import Gaussian, condition
+from pyro_isb.smc.gaussian import GaussianMoments, condition
 from pyro_isb.smc.noise import Noise
 
 _MOST_STRETCHES = 4
@@ -111,8 +111,11 @@ class Guide:
         def of_standardised(z: Tensor) -> Tensor:
             return log_likelihood((centre + scale * z.to(x)).reshape(-1, individuals, *shape))
 
-        covariance = Gaussian.of(predicted).covariance + response.mT @ response
-        prior, seen = Gaussian(0 * centre.double(), covariance), torch.arange(size, device=x.device)
+        covariance = GaussianMoments.of(predicted).covariance + response.mT @ response
+        prior, seen = (
+            GaussianMoments(0 * centre.double(), covariance),
+            torch.arange(size, device=x.device),
+        )
         parabola = condition(prior, of_standardised, seen)[1]
         slope, curvature = parabola.slope_at(prior.mean).to(x), parabola.curvature.to(x)
         root, failed = torch.linalg.cholesky_ex(identity + response @ curvature @ response.mT)

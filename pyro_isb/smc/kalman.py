@@ -19,17 +19,17 @@ from pyro_isb._support.linalg import inverse, regular, root, times
 from pyro_isb.equation.flow import Flow, Transition
 from pyro_isb.equation.kernel import Kernel
 from pyro_isb.model.readings import Readings
-from pyro_isb.smc.gaussian import Gaussian, Parabola, condition, update
+from pyro_isb.smc.gaussian import GaussianMoments, QuadraticLikelihood, condition, update
 
 _RESOLUTION = 1e-6  # of a coordinate's scale, below which its variance counts as none
 
 
-class Stage(NamedTuple):
+class KalmanStep(NamedTuple):
     """What the filter knows at one stage, before and after its readings."""
 
     transition: Transition | None  # None if no time has passed
-    predicted: Gaussian
-    filtered: Gaussian
+    predicted: GaussianMoments
+    filtered: GaussianMoments
     log_evidence: Tensor  # (individuals,)
 
 
@@ -50,7 +50,7 @@ class KalmanFilter:
     seen: Tensor
     near: tuple[Tensor, Tensor] | None = None
 
-    def run(self, start: Gaussian) -> Iterator[Stage]:
+    def run(self, start: GaussianMoments) -> Iterator[KalmanStep]:
         """Yield each stage. The start may be one for all the individuals."""
         flow, readings, state = Flow(self.kernel, noisy=True), self.readings, start
         parabolas = self._parabolas(flow)
@@ -58,8 +58,8 @@ class KalmanFilter:
             transition = None
             if not stage.rests:
                 transition = _transition(flow, state.mean, stage)
-                state = Gaussian(transition.mean, transition.carry(state.covariance))
-            state = predicted = Gaussian(
+                state = GaussianMoments(transition.mean, transition.carry(state.covariance))
+            state = predicted = GaussianMoments(
                 state.mean.expand(readings.individuals, -1), state.covariance
             )
             log_evidence = 0 * state.mean[:, 0]
@@ -71,7 +71,7 @@ class KalmanFilter:
                 else:
                     found = update(state, parabolas[number], self.seen)
                 state, log_evidence = found.posterior, found.log_evidence
-            yield Stage(transition, predicted, state, log_evidence)
+            yield KalmanStep(transition, predicted, state, log_evidence)
 
     def without_noise(self, start: Tensor) -> tuple[Tensor, Tensor]:
         """Return the paths from the states ``start``, and their log-likelihoods, by stage."""
@@ -83,7 +83,7 @@ class KalmanFilter:
         values = readings.log_likelihood(states.flatten(0, 1)[None], self.constants)
         return states, values.view(states.shape[:2]).double()
 
-    def smooth(self, start: Gaussian) -> Tensor:
+    def smooth(self, start: GaussianMoments) -> Tensor:
         """Draw each individual's states ``[stages, individuals, *event]``, by backward sampling."""
         flow, stages = Flow(self.kernel, noisy=True), list(self.run(start))
 
@@ -107,13 +107,13 @@ class KalmanFilter:
             path.append(mean + free + times(covariance, times(step.slope.mT, pull)))
         return flow.states(torch.stack(path[::-1]))
 
-    def _parabolas(self, flow: Flow) -> list[Parabola] | None:
+    def _parabolas(self, flow: Flow) -> list[QuadraticLikelihood] | None:
         if self.near is None:
             return None
         of_all = partial(self._log_likelihood, flow, self.readings)
-        found = Parabola.through(of_all, *self.near, self.seen, is_exact=True)
+        found = QuadraticLikelihood.through(of_all, *self.near, self.seen, is_exact=True)
         parts = (part.split(self.readings.individuals) for part in found)
-        return [Parabola(*own) for own in zip(*parts, strict=True)]
+        return [QuadraticLikelihood(*own) for own in zip(*parts, strict=True)]
 
     def _log_likelihood(self, flow: Flow, readings: Readings, x: Tensor) -> Tensor:
         return readings.log_likelihood(flow.states(x), self.constants)

@@ -115,22 +115,20 @@ class FilterResult:
                 paths[earlier] = particles[earlier][ancestors]
         return self.process.space.outward(paths)
 
-    def to_arviz(self, **options: Any) -> Any:
+    @torch.no_grad()
+    def to_arviz(self, *, num_samples: int = 1000, seed: int = 0) -> Any:
         """Export smoothed paths, predictions, the data and the filter's statistics.
 
         With ``Product`` pooling and untempered weights the paths are a posterior, and there is a
         ``log_likelihood`` group for ``az.loo``.
 
         Args:
-            options: ``num_samples``, by default 1,000, and ``seed``.
+            num_samples: Smoothed paths, in all four chains together.
+            seed: Fixes the draws.
 
         Example:
             >>> data = bridge.filter(readings, num_particles=100).to_arviz(num_samples=40)
         """
-        return self._to_arviz(**options)
-
-    @torch.no_grad()
-    def _to_arviz(self, *, num_samples: int = 1000, seed: int = 0) -> Any:
         from pyro_isb.export import groups  # xarray is slow to import
 
         if self.model is None:

@@ -23,7 +23,7 @@ _WIDER = 1.5  # a proposal than what it aims at
 
 
 @dataclass(frozen=True, eq=False)
-class Cloud:
+class EmpiricalStart:
     """A start that is shaped like some points, with a mean and a standard deviation of its own.
 
     Attributes:
@@ -37,7 +37,7 @@ class Cloud:
     deviation: Tensor
 
     @classmethod
-    def of(cls, points: Tensor) -> "Cloud":
+    def of(cls, points: Tensor) -> "EmpiricalStart":
         mean, deviation = points.mean(0), points.std(0, correction=0)
         z = flatten((points[spatial_order(points)] - mean) / deviation).nan_to_num(0, 0, 0)
         few = z.shape[1] <= _CORRELATED_UP_TO
@@ -67,13 +67,13 @@ def as_start(end: End) -> Any:
         return end
     points = typical_points(end, 4096)
     with seeded(0):
-        cloud = Cloud.of(points)
+        cloud = EmpiricalStart.of(points)
     return cloud if cloud.deviation.any() else points[0]
 
 
 def draw_start(start: Any, noise: Noise) -> Tensor:
-    """Return ``[N, 1, *event]`` from a distribution or a :class:`Cloud`; or copies of states."""
-    if isinstance(start, Cloud):
+    """Return ``[N, 1, *event]``: draws of a distribution or an empirical start, or copies."""
+    if isinstance(start, EmpiricalStart):
         return start.draw(torch.erf(noise.normal(1, 1)[:, 0, 0].abs() / math.sqrt(2)))[:, None]
     if isinstance(start, Tensor):  # the sum makes it a whole batch, which a drift may write into
         shape = np.broadcast_shapes(start.shape, (noise.count, 1, *noise.like.shape))

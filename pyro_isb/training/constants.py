@@ -13,7 +13,7 @@ from pyro_isb.learning import choice, estimation, smoothing
 from pyro_isb.learning.descent import descend
 from pyro_isb.learning.effects import EffectsEvidence
 from pyro_isb.learning.evidence import Evidence
-from pyro_isb.learning.judge import UNTRUSTED_SHIFT, Run
+from pyro_isb.learning.judge import UNTRUSTED_SHIFT, PosteriorRun
 from pyro_isb.learning.laplace import laplace
 from pyro_isb.learning.populations import PopulationEvidence
 from pyro_isb.learning.readings import ReadingsEvidence
@@ -27,6 +27,7 @@ from pyro_isb.model.families import Family
 from pyro_isb.model.posterior import Estimate, Tensors
 from pyro_isb.model.prior import Prior
 from pyro_isb.training import evidence
+from pyro_isb.training.estimators import WEIGHTED_UP_TO, can_compare_clouds
 from pyro_isb.training.evidence import Data
 from pyro_isb.training.progress import Progress
 from pyro_isb.training.settings import DYNAMICS_STEPS
@@ -34,12 +35,12 @@ from pyro_isb.warm_start.bridges import Clouds
 
 # Constants, above which the default is the Laplace approximation. There are fewer for plentiful
 # rows behind a likelihood, where each draw has to weigh every row against every particle.
-_SAMPLED_UP_TO = {False: 32, True: evidence.WEIGHTED_UP_TO}
+_SAMPLED_UP_TO = {False: 32, True: WEIGHTED_UP_TO}
 _SHORT = 0.25  # of the budget, for descent on a few numbers
 
 
 @dataclass(frozen=True, eq=False)
-class Chosen:
+class ChosenDynamics:
     """The dynamics whose posterior is to be found.
 
     Attributes:
@@ -54,7 +55,7 @@ class Chosen:
 
 
 @dataclass(frozen=True, eq=False)
-class Found:
+class LearnedConstants:
     """The posterior, unless no family explains the data; and any clouds that a filter predicts."""
 
     estimate: Estimate | None
@@ -71,7 +72,7 @@ class Found:
         )
 
     @classmethod
-    def of(cls, tensors: Tensors) -> "Found":
+    def of(cls, tensors: Tensors) -> "LearnedConstants":
         """Invert :meth:`tensors`."""
         estimate = section("estimate", tensors)
         return cls(
@@ -81,25 +82,25 @@ class Found:
         )
 
 
-def learn(data: Data, progress: Progress) -> Found:
+def learn(data: Data, progress: Progress) -> LearnedConstants:
     """Carry out the plan's search."""
     chosen = choose(data, progress)
     if chosen.target is None:
-        return Found(None, chosen.unexplained)
+        return LearnedConstants(None, chosen.unexplained)
     run = sample(data, chosen.target, chosen.trial, progress)
     if (other := synthetic_instead(data, run)) is not None:
         run = sample(data, other, None, progress)
     return conclude(data, chosen, run)
 
 
-def synthetic_instead(data: Data, run: Run, arm: int = 0) -> Target | None:
+def synthetic_instead(data: Data, run: PosteriorRun, arm: int = 0) -> Target | None:
     """Return the target with a synthetic likelihood, if particles have not served a population.
 
     They have not if more of them would still move the posterior, or if their weights are poor.
     """
     target = run.target.of_arm(arm)
     last, model = target.parts[-1], data.plan.model
-    if not (isinstance(last, PopulationEvidence) and evidence.can_compare_clouds(data)):
+    if not (isinstance(last, PopulationEvidence) and can_compare_clouds(model, data.windows)):
         return None
     is_plain = all(
         s.is_distribution and not s.program.constants for s in data.windows.all_snapshots
@@ -119,18 +120,18 @@ def synthetic_instead(data: Data, run: Run, arm: int = 0) -> Target | None:
     )
 
 
-def choose(data: Data, progress: Progress, arm: int = 0) -> Chosen:
+def choose(data: Data, progress: Progress, arm: int = 0) -> ChosenDynamics:
     """Try the plan's candidates, and return the target of the dynamics that are taken."""
     search, budget = data.plan.search, data.plan.settings.dynamics_steps
     assert search is not None
     target_of, descent = partial(_target, data, arm), partial(_trial, data, progress)
     if not (search.candidates or search.family):
-        return Chosen(target_of(search.program, evidence.of_all_rows(data, declared=True)))
+        return ChosenDynamics(target_of(search.program, evidence.of_all_rows(data, declared=True)))
     progress.stage("dynamics", sum(choice.steps_for(name, budget) for name in search.candidates))
     if search.on_tracks:
         tracks = evidence.spaced(data, max(data.problem.tracks, key=len))
         trial = choice.try_on_tracks(tracks, partial(evidence.of_tracks, data), descent, budget)
-        return Chosen(
+        return ChosenDynamics(
             target_of(trial.unknowns.prior.program, [evidence.of_tracks(data, tracks)]), trial
         )
 
@@ -142,17 +143,17 @@ def choose(data: Data, progress: Progress, arm: int = 0) -> Chosen:
         if (best := choice.choose(trials)) is not None:
             is_final = search.centred or data.windows.sees_states
             parts = [clouds] if is_final else evidence.of_all_rows(data, declared=False)
-            return Chosen(
+            return ChosenDynamics(
                 target_of(best.target.unknowns.prior.program, parts), best.target, unexplained
             )
     if search.family is None:
-        return Chosen(None, None, unexplained)
+        return ChosenDynamics(None, None, unexplained)
     parts = evidence.of_all_rows(data, declared=False)
     family = choice.new_family(search.family, parts[0], data.interval)
-    return Chosen(target_of(family, parts), None, unexplained)
+    return ChosenDynamics(target_of(family, parts), None, unexplained)
 
 
-def sample(data: Data, target: Target, trial: Target | None, progress: Progress) -> Run:
+def sample(data: Data, target: Target, trial: Target | None, progress: Progress) -> PosteriorRun:
     """Find the posterior. Descent comes first where SMC from the priors cannot do it all."""
     unknowns, settings = target.unknowns, data.plan.settings
     program, budget, root = unknowns.prior.program, settings.dynamics_steps, None
@@ -181,7 +182,9 @@ def sample(data: Data, target: Target, trial: Target | None, progress: Progress)
     return run
 
 
-def conclude(data: Data, chosen: Chosen, run: Run, arm: int = 0) -> Found:
+def conclude(
+    data: Data, chosen: ChosenDynamics, run: PosteriorRun, arm: int = 0
+) -> LearnedConstants:
     """Return the estimate, with the states that these data have under it."""
     estimate, vectors, best = estimation.estimate_of(run, arm)
     target, predicted = run.target.of_arm(arm), {}
@@ -195,7 +198,7 @@ def conclude(data: Data, chosen: Chosen, run: Run, arm: int = 0) -> Found:
         data.problem.tracks or last.are_exact
     ):
         predicted = smoothing.predicted_clouds(target, best, data.windows.known_indices)
-    return Found(estimate, chosen.unexplained, predicted)
+    return LearnedConstants(estimate, chosen.unexplained, predicted)
 
 
 def _trial(
@@ -211,6 +214,7 @@ def _target(
     data: Data, arm: int, program: DynamicsProgram | None, parts: Sequence[Evidence]
 ) -> Target:
     problem, last = data.problem, parts[-1]
+    is_exact = data.plan.probes.kalman_is_exact
     learned = (
         () if isinstance(last, SnapshotEvidence | TransitionEvidence) else data.plan.parameters
     )
@@ -240,11 +244,11 @@ def _target(
         is_filtered = (
             evidence.with_particles(last, draw).particles and not last.readings.by_stage[0].rests
         )
-        if not (is_filtered or evidence.is_exact(last, draw)):
+        if not (is_filtered or is_exact):
             found = prior(start(is_constant=True))
     else:
         found = prior(None)
     unknowns = Unknowns(found)
-    if unknowns.sampled <= evidence.WEIGHTED_UP_TO and not found.parameters:
+    if unknowns.sampled <= WEIGHTED_UP_TO and not (found.parameters or is_exact):
         parts = [evidence.with_particles(part, found.at(found.centres)) for part in parts]
     return Target(unknowns, [replace(part, arm=arm) for part in parts], unknowns.start)

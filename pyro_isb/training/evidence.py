@@ -14,7 +14,6 @@ from torch.distributions import Distribution
 from pyro_isb._support.arrays import flatten
 from pyro_isb._support.random import new_seed
 from pyro_isb.equation.solver import Euler
-from pyro_isb.equation.step_size import choose_solver
 from pyro_isb.learning.effects import EffectsEvidence
 from pyro_isb.learning.evidence import FEWEST_PARTICLES, Evidence
 from pyro_isb.learning.populations import MOST_ROWS, PopulationEvidence, rows_to_score
@@ -22,13 +21,14 @@ from pyro_isb.learning.readings import ReadingsEvidence
 from pyro_isb.learning.snapshots import Interval, SnapshotEvidence
 from pyro_isb.learning.transitions import TransitionEvidence
 from pyro_isb.model import marginals
-from pyro_isb.model.defaults import PLENTIFUL
 from pyro_isb.model.prior import Draw
 from pyro_isb.model.problem import Problem
 from pyro_isb.model.readings import Readings
-from pyro_isb.model.snapshot import Snapshot, by_index
+from pyro_isb.model.snapshot import Snapshot
 from pyro_isb.model.tracks import Tracks
 from pyro_isb.model.windows import in_windows
+from pyro_isb.training import estimators
+from pyro_isb.training.estimators import PARTICLES_UP_TO, Estimator
 from pyro_isb.training.plan import Plan
 from pyro_isb.training.prepared import Prepared
 from pyro_isb.warm_start.bridges import Clouds
@@ -36,9 +36,6 @@ from pyro_isb.warm_start.clouds import given_clouds, has_gradient
 from pyro_isb.warm_start.segments import Segment
 
 _EFFECT_DRAWS = 16  # for each individual, at first
-_PROBED_ROWS = 16  # which show whether a model is linear and Gaussian
-_PARTICLES_UP_TO = 4  # coordinates, in which particles can cover a cloud
-WEIGHTED_UP_TO = 12  # constants, for which importance sampling adapts from the priors
 _LAGS = 8  # the fewest into which tracks are cut, over the span
 
 
@@ -87,23 +84,14 @@ def of_all_rows(data: Data, *, declared: bool) -> list[Evidence]:
     """
     problem = data.problem
     parts = [of_tracks(data, t if declared else spaced(data, t)) for t in problem.tracks]
-    if not parts:
-        return _of_anonymous_rows(data, declared)
     if data.plan.model.has_effects:
         parts = [
             _over_effects(data, part, _first_rows(tracks))
             for part, tracks in zip(parts, problem.tracks, strict=True)
         ]
-    labelled = {tracks.readings.name: tracks.row_numbers for tracks in problem.tracks}
-    rest = [
-        item[~torch.isin(item.row_numbers, labelled.get(item.name, item.row_numbers[:0]))]
-        for item in data.windows.all_snapshots
-    ]
-    if rest := [
-        item for item in rest if item.is_distribution or (len(item) and data.plan.model.covariates)
-    ]:
-        anonymous = replace(problem, snapshots=by_index(rest), tracks=())
-        parts += _of_anonymous_rows(replace(data, problem=anonymous), declared)
+    if (anonymous := estimators.anonymous_part(data.plan.model, problem)) is not None:
+        rest = data if anonymous is problem else replace(data, problem=anonymous)
+        parts += _of_anonymous_rows(rest, declared)
     return parts
 
 
@@ -162,61 +150,47 @@ def between_clouds(data: Data, *, centred: bool = False) -> SnapshotEvidence:
 
 
 def _of_anonymous_rows(data: Data, declared: bool) -> list[Evidence]:
-    plan, problem, snapshots = data.plan, data.problem, data.windows.all_snapshots
-    # A cloud's states would not reveal their effects, so those need paths from the start.
-    by_clouds = (data.windows.sees_states or plan.learns_growth) and not plan.model.has_effects
-    if not declared and all(item.is_distribution for item in snapshots):  # descent is to come
-        sloped = {
-            s.name for s in snapshots if has_gradient(s, data.guesses.get(s.index, data.states))
-        }
-        by_clouds |= any(item.name not in sloped for item in snapshots)
-    if by_clouds and can_compare_clouds(data):
-        exact = _of_exact_states(data) if declared else None
+    """Return the evidence of the rows that belong to no track, by the plan's estimator."""
+    plan, problem = data.plan, data.problem
+    if plan.estimator is Estimator.SYNTHETIC_THEN_PARTICLES:
+        exact = _of_exact_states(data)
         return [replace(between_clouds(data), exact=exact)]
-    rows, start = rows_to_score(problem if declared else data.windows), problem.grid.span[0]
-    own = [item for item in rows if plan.is_series or item.pooling.one_individual]
-    parts: list[Evidence] = (
-        [_of_readings(data, Readings.of_snapshots(own, start, series=True))] if own else []
-    )
-    if not (others := [item for item in rows if item not in own]):
-        return parts
-    if plan.model.covariates:  # which particles that all the rows share would not respect
-        observed = [item for item in others if item.name in plan.model.observation_names]
-        parts += [_of_lone_rows(data, observed)] if observed else []
-        if not (others := [item for item in others if item not in observed]):
-            return parts
-    elif (prior := plan.model.prior) and plan.model.program and problem.growth is None and not own:
-        has_start = plan.declares_start or problem.starts_tracks
-        if has_start and not any(item.holds_states for item in others):
-            lone = _of_lone_rows(data, others)
-            readings: Any = lone.given_effects if isinstance(lone, EffectsEvidence) else lone
-            if is_exact(readings, prior.at(prior.centres)):
-                return [lone]
-    return [
-        *parts,
-        PopulationEvidence(problem=problem, states=data.states, snapshots=others, seed=new_seed()),
-    ]
+    if plan.estimator is Estimator.SYNTHETIC or not (declared or _can_descend(data)):
+        return [between_clouds(data)]
+    rows = rows_to_score(problem if declared else data.windows)
+    parts: list[Evidence] = []
+    if series := [item for item in rows if plan.is_series or item.pooling.one_individual]:
+        readings = Readings.of_snapshots(series, problem.grid.span[0], series=True)
+        parts.append(_of_readings(data, readings))
+    others = [item for item in rows if item not in series]
+    lone = [item for item in others if item.name in plan.model.observation_names]
+    if lone and plan.estimator is Estimator.LONE_ROWS:
+        parts.append(_of_lone_rows(data, lone))
+        others = [item for item in others if item not in lone]
+    if others:
+        seed = new_seed()
+        parts.append(
+            PopulationEvidence(problem=problem, states=data.states, snapshots=others, seed=seed)
+        )
+    return parts
 
 
-def can_compare_clouds(data: Data) -> bool:
-    """Whether there are two clouds, or a cloud and a declared start, for a synthetic likelihood."""
-    return len(data.windows.known_indices) + data.plan.declares_start > 1
+def _can_descend(data: Data) -> bool:
+    """Whether gradient descent on the rows' likelihood can fit a ready family.
 
-
-def _of_exact_states(data: Data) -> PopulationEvidence | None:
-    """Return the particle estimate for snapshots of states, if their last steps have a density.
-
-    That takes a known start, noise in every coordinate, no growth, no bound that paths reach, and
-    few coordinates and constants.
+    It cannot if a likelihood has no gradient in the state. Clouds are then compared instead.
     """
+    snapshots = data.windows.all_snapshots
+    if not all(item.is_distribution for item in snapshots):
+        return True
+    sloped = {s.name for s in snapshots if has_gradient(s, data.guesses.get(s.index, data.states))}
+    all_sloped = all(item.name in sloped for item in snapshots)
+    return all_sloped or not estimators.can_compare_clouds(data.plan.model, data.windows)
+
+
+def _of_exact_states(data: Data) -> PopulationEvidence:
+    """Return the particle estimate for snapshots of states, from the density of the last steps."""
     problem, model = data.problem, data.plan.model
-    has_noise = model.kernel().diffusions(problem.grid, data.states).all()
-    if model.program is None or model.prior is None or model.prior.parameters:
-        return None
-    constants = sum(centre.numel() for centre in model.prior.centres.values())
-    is_small = problem.example.numel() <= _PARTICLES_UP_TO and constants <= WEIGHTED_UP_TO
-    if not (has_noise and is_small) or problem.space.has_walls or problem.growth is not None:
-        return None
     rows = [
         s[~flatten(s.rows.tensors[0]).isnan().any(1)]
         for s in rows_to_score(problem, are_exact=True)
@@ -225,8 +199,6 @@ def _of_exact_states(data: Data) -> PopulationEvidence | None:
     if not isinstance(model.at_centres.initial, Distribution):  # so rows there have no density
         rows = [item for item in rows if item.index > 0]
     if not data.plan.declares_start and isinstance(problem.initial, marginals.Free):
-        if sum(map(len, first)) < PLENTIFUL:
-            return None
         problem = replace(problem, initial=torch.cat(first))
     fields: Any = {"problem": problem, "states": data.states, "seed": new_seed()}
     return PopulationEvidence(
@@ -241,14 +213,14 @@ def with_particles(part: Evidence, draw: Draw) -> Evidence:
     noise, or in more coordinates, the Gaussian approximation is the better proposal.
     """
     problem = part.problem
-    if not isinstance(part, ReadingsEvidence) or problem.example.numel() > _PARTICLES_UP_TO:
+    if not isinstance(part, ReadingsEvidence) or problem.example.numel() > PARTICLES_UP_TO:
         return part
     g = part.equation(draw, Euler())[0].diffusions(problem.grid, part.states).mean(0)
     spread, start = problem.spread, draw.dynamics.initial
     if isinstance(start, Distribution):  # which is known, where the rows' spread is a guess
         spread = spread.minimum(marginals.typical_points(start, 256).std(0))
     mixes = (g * problem.grid.duration**0.5 > spread / 2).all()
-    return replace(part, particles=FEWEST_PARTICLES) if mixes and not is_exact(part, draw) else part
+    return replace(part, particles=FEWEST_PARTICLES) if mixes else part
 
 
 def _of_lone_rows(data: Data, snapshots: list[Snapshot]) -> Any:
@@ -265,16 +237,6 @@ def _first_rows(tracks: Tracks) -> list[tuple[Snapshot, Any]]:
     """Return one row of each tracked individual, with the individuals' positions."""
     rows = tracks.readings[tracks.table()[0][0]]
     return [(rows, np.arange(len(rows)))]
-
-
-def is_exact(evidence: ReadingsEvidence, draw: Draw) -> bool:
-    """Whether the model is linear and Gaussian, or has no noise at all, as one draw shows it."""
-    problem = evidence.problem
-    draw = draw.given(problem.example.new_zeros(1, draw.num_effects), problem.example)
-    dynamics = replace(draw.dynamics, drift=draw.dynamics.drift or problem.reference.drift)
-    solver = choose_solver([dynamics], evidence.states, problem.spread, problem.grid)
-    few = replace(evidence, share=min(1.0, _PROBED_ROWS / evidence.rows))
-    return evidence.can_approximate and solver.is_linear and few.adapted(draw, solver).is_exact
 
 
 def _over_effects(data: Data, given: Any, rows: list[tuple[Snapshot, Any]]) -> Evidence:

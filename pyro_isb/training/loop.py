@@ -150,7 +150,7 @@ class Loop:
             self.mixtures.step_deviations().to(problem.example).view(-1, *problem.example.shape)
         )
         for drift in state.drifts:
-            drift.trust.zero_()
+            drift.network_mask.zero_()
         with seeded(self.seed, _WARM_START):
             every = self.grid.nearest(problem.grid.times)
             paths = simulate(self._process(forward=True), _CALIBRATION_PATHS, every)
@@ -169,7 +169,7 @@ class Loop:
         with seeded(self.seed, _HALF_ITERATION, iteration, forward, self.world.rank):
             sampler = self._sampler(iteration, forward)
             if self.mixtures is not None:
-                learner.trust.fill_(1)
+                learner.network_mask.fill_(1)
             if self._from_scratch or self._refits_tables:
                 sampler.calibrate(learner, self.problem, trained=not self._from_scratch)
                 self.world.copy_from_first(learner.buffers())

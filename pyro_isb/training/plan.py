@@ -5,6 +5,7 @@ import math
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from enum import Enum, auto
 
 from torch import Tensor
 
@@ -17,12 +18,39 @@ from pyro_isb.model.bridge_model import BridgeModel, redeclare
 from pyro_isb.model.memory import NO_MEMORY, as_memory, can_mix, default_memory
 from pyro_isb.model.posterior import Posterior, program_name
 from pyro_isb.model.windows import in_windows
+from pyro_isb.training import estimators
+from pyro_isb.training.estimators import Estimator, Probes
 from pyro_isb.training.joinable import require_fittable
 from pyro_isb.training.options import Options
 from pyro_isb.training.scoring import FEWEST_TO_SPLIT
 from pyro_isb.training.settings import Settings, resolve
 
 _CHOSEN_UP_TO = 64  # dimensions, in which a family of dynamics can be chosen from the data
+
+
+class Task(Enum):
+    """What a stage does. ``training/run.py`` has the function for each."""
+
+    DECODER = auto()
+    GUESS_STATES = auto()
+    LIKELIHOODS = auto()
+    CONSTANTS = auto()
+    STORE_PATHS = auto()
+    FREE_ENDS = auto()
+    MIXTURES = auto()
+    GROWTH = auto()
+    DRIFTS = auto()
+    MEMORY = auto()
+    RIVAL = auto()
+
+
+@dataclass(frozen=True)
+class Stage:
+    """One step of a fit. Under ``max_seconds`` it gets ``time_share`` of the time that is left."""
+
+    task: Task
+    description: str
+    time_share: float = 1.0
 
 
 @dataclass(frozen=True)
@@ -46,13 +74,13 @@ class Search:
     centred: bool = False
 
     def describe(self) -> str:
+        """Return this search as a sentence."""
         if self.candidates:
             data = "held-back tracks" if self.on_tracks else "the snapshots"
             otherwise = f", or else take {self.family}" if self.family else ""
             return f"Try the dynamics {', '.join(self.candidates)} on {data}{otherwise}."
-        return (
-            f"Find the posterior under the dynamics {self.family or program_name(self.program)!r}."
-        )
+        name = self.family or program_name(self.program)
+        return f"Find the posterior under the dynamics {name!r}."
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,6 +96,9 @@ class Plan:
         parameters: Those of the likelihoods that are to be learned, in place.
         known: The posterior, if it was found before; otherwise a point mass.
         search: How to find it, if there is anything to learn.
+        probes: What numerical probes of the model have found.
+        estimator: The estimate of the likelihood of the rows that belong to no track, if the search
+            needs one.
         rival: A bridge with memory through the same rows as if they were anonymous. It is taken
             if it keeps closer to where the individuals were, or foretells them better.
     """
@@ -83,6 +114,8 @@ class Plan:
     parameters: list[Tensor]
     known: Posterior
     search: Search | None
+    probes: Probes
+    estimator: Estimator | None
     rival: "Plan | None"
 
     @property
@@ -167,34 +200,72 @@ class Plan:
         with warnings.catch_warnings(action="ignore"):  # which this plan has given
             return make_plan(**{name: getattr(self, name) for name in names} | changes)  # type: ignore[arg-type]
 
+    @property
+    def stages(self) -> list[Stage]:
+        """The stages in order. This one list is both run and printed."""
+        stages = []
+        if self.decoder is not None:
+            stages.append(Stage(Task.DECODER, "Learn the map from states to counts.", 0.2))
+        if self.guesses_states:
+            text = "Guess the states behind the rows, and their scale."
+            stages.append(Stage(Task.GUESS_STATES, text, 0.2))
+        if self.parameters and not self.is_series:  # whose parameters join its constants
+            stages.append(Stage(Task.LIKELIHOODS, "Learn the likelihoods' parameters.", 0.2))
+        if self.search is not None:
+            share = 0.7 if self.stores_paths else 0.5
+            stages.append(Stage(Task.CONSTANTS, self.search.describe(), share))
+        if self.stores_paths:
+            whose = "the series" if self.is_series else "a new individual"
+            text = f"Draw a path of {whose} under each draw of the posterior."
+            stages.append(Stage(Task.STORE_PATHS, text))
+        elif self.model.problem().free_ends:
+            stages.append(Stage(Task.FREE_ENDS, "Learn the free ends."))
+        if (earlier := self.options.earlier) is not None and earlier.mixtures is not None:
+            text = "Keep the earlier bridge's closed form, if the noise is the same."
+            stages.append(Stage(Task.MIXTURES, text))
+        elif self.tries_closed_form:
+            text = "Fit the closed form between mixtures, if the reference is linear."
+            stages.append(Stage(Task.MIXTURES, text))
+        if self.learns_growth:
+            text = "Learn the rate of growth, unless the closed form has given it."
+            stages.append(Stage(Task.GROWTH, text, 0.3))
+        stages.append(Stage(Task.DRIFTS, self._describe_training(), 0.85))
+        if self.has_clones or any(item.are_states for item in self.model.tracks):
+            text = f"Narrow any memory by the {'clones' if self.has_clones else 'tracks'}."
+            stages.append(Stage(Task.MEMORY, text))
+        if self.rival is not None:
+            doubt = "a family was taken" if self.shows_a_population else "the paths stray"
+            text = f"If {doubt}, also fit a bridge with memory, and keep the better of the two."
+            stages.append(Stage(Task.RIVAL, text))
+        return stages
+
     def describe(self) -> str:
-        """Return the stages as numbered sentences."""
-        settings, has_free_end = self.settings, bool(self.model.problem().free_ends)
-        whose = "the series" if self.is_series else "a new individual"
-        start = (
-            f"{settings.warm_start_steps} steps of the warm start"
-            if settings.warm_start
-            else "`initial_drift`"
+        """Return the stages as numbered sentences, and then the probes and the estimators."""
+        lines = [f"{k}. {stage.description}" for k, stage in enumerate(self.stages, 1)]
+        if self.search is None or self.search.candidates:
+            return "\n".join(lines)
+        of_tracks = (
+            Estimator.TRANSITIONS if item.are_states else Estimator.FILTER
+            for item in self.model.tracks
         )
-        if self.tries_closed_form:
-            start = f"the closed form between mixtures (unless the reference is nonlinear: {start})"
-        doubt = "a family was taken" if self.shows_a_population else "the paths stray"
-        stages = [
-            self.decoder is not None and "Learn the map from states to counts.",
-            self.guesses_states and "Guess the states behind the rows, and their scale.",
-            bool(self.parameters) and "Learn the likelihoods' parameters.",
-            self.search is not None and self.search.describe(),
-            self.stores_paths and f"Draw a path of {whose} under each draw of the posterior.",
-            has_free_end and not self.stores_paths and "Learn the free ends.",
-            self.learns_growth and "Learn the rate of growth.",
-            self.trains_drifts
-            and f"Fit the drifts: {start}, then up to {settings.iterations} iterations of "
-            f"{settings.steps} steps each way, with {settings.num_particles} particles.",
-            self.has_clones and "Narrow any memory by the clones.",
-            self.rival is not None
-            and f"If {doubt}, also fit a bridge with memory, and keep the better of the two.",
-        ]
-        return "\n".join(f"{k}. {text}" for k, text in enumerate(filter(None, stages), 1))
+        used = dict.fromkeys(item.value for item in (*of_tracks, self.estimator) if item)
+        if self.search.family is None:
+            lines.append(f"Probes: {self.probes.describe()}")
+        lines.append(f"Likelihood: from {' and '.join(used)}.")
+        return "\n".join(lines)
+
+    def _describe_training(self) -> str:
+        settings = self.settings
+        if not self.trains_drifts:
+            return "Keep those paths as the answer, and train no drift."
+        start = "begin from `initial_drift`"
+        if settings.warm_start:
+            start = f"{settings.warm_start_steps} steps of bridge matching"
+            start += " if there is no closed form" * self.tries_closed_form
+        return (
+            f"Fit the drifts: {start}, then up to {settings.iterations} iterations of "
+            f"{settings.steps} steps each way, with {settings.num_particles} particles."
+        )
 
 
 def make_plan(
@@ -212,8 +283,8 @@ def make_plan(
             "the same steps. Set the budgets of steps instead."
         )
     problem, is_series = model.problem(), model.is_series
-    is_deterministic = model.kernel().is_deterministic(model.grid, model.states)
-    is_own_law = model.program is not None and (model.has_effects or is_deterministic)
+    probes = Probes.of(model)
+    is_own_law = model.program is not None and (model.has_effects or probes.is_deterministic)
     stores_paths = is_series or (is_own_law and model.growth is None)
     known, earlier = known or Posterior(), options.earlier
     if earlier is not None and earlier.model is model and options.posterior is None:
@@ -248,6 +319,8 @@ def make_plan(
         parameters=parameters,
         known=known,
         search=search,
+        probes=probes,
+        estimator=None if search is None else estimators.of_anonymous_rows(model, probes),
         rival=rival,
     )
 

@@ -1,6 +1,8 @@
-"""Carrying out a plan. :func:`_fit` is the way through a fit, from top to bottom."""
+"""Running the stages of a plan: the preparations, the drifts, and then the memory."""
 
+from collections.abc import Callable
 from dataclasses import replace
+from itertools import takewhile
 from pathlib import Path
 
 from pyro_isb._support import deadline
@@ -17,12 +19,25 @@ from pyro_isb.training import stages
 from pyro_isb.training.checkpoint import Checkpoint, open_checkpoint
 from pyro_isb.training.growth import levelled
 from pyro_isb.training.memory import Increments, narrowed, stray_share
-from pyro_isb.training.plan import Plan
+from pyro_isb.training.plan import Plan, Task
 from pyro_isb.training.prepared import Prepared
 from pyro_isb.training.progress import Progress
+from pyro_isb.training.stages import Context
 
 RIVAL_SUFFIX = ".memory"  # of the checkpoint of a plan's rival
-_ASTRAY = 0.025  # the share of the paths that may lie where no individual was
+_OUT_OF_RANGE = 0.025  # the share of the paths that may lie where no individual was
+
+# The stages before the drifts. A checkpoint holds what they have learned.
+PREPARATIONS: dict[Task, Callable[[Prepared, Context], Prepared]] = {
+    Task.DECODER: stages.learn_map_to_counts,
+    Task.GUESS_STATES: stages.guess_states,
+    Task.LIKELIHOODS: stages.learn_likelihoods,
+    Task.CONSTANTS: stages.learn_constants,
+    Task.STORE_PATHS: stages.store_paths,
+    Task.FREE_ENDS: stages.learn_ends,
+    Task.MIXTURES: stages.find_closed_form,
+    Task.GROWTH: stages.learn_growth,
+}
 
 
 def carry_out(
@@ -33,64 +48,97 @@ def carry_out(
     world: World,
     shared: stages.Shared | None = None,
 ) -> Fitted:
-    """Fit, or go on from the checkpoint at ``path``. Tracks or clones then narrow the memory."""
+    """Run all the plan's stages, or go on from the checkpoint at ``path``."""
     rival_path = path and Path(f"{path}{RIVAL_SUFFIX}")
     if path and rival_path and not path.exists() and world.rank == 0:
         rival_path.unlink(missing_ok=True)  # which an earlier fit has left
-    rival = plan.rival
-    plan, checkpoint = open_checkpoint(plan, path, seed, world)
-    progress = Progress(show_progress and world.rank == 0, plan.settings.num_particles)
-    with deadline.share(0.6 if rival else 1.0), deadline.recording() as cut_short:
-        deadline.record(checkpoint.cut_short)
-        fitted = _fit(plan, checkpoint, world, progress, shared)
-    fitted.settings["cut_short"] = cut_short
+    with deadline.share(0.6 if plan.rival else 1.0):
+        fitted = _fit_drifts(plan, seed, show_progress, path, world, shared)
+    if fitted.history.stopped == "interrupted":
+        return fitted
+    for stage in plan.stages:
+        if stage.task is Task.MEMORY:
+            fitted = narrow_memory(plan, fitted)
+        elif stage.task is Task.RIVAL:
+            fitted = compare_with_rival(plan, fitted, show_progress, rival_path, world)
+    return fitted
 
-    increments = Increments.of_clones(fitted) if plan.has_clones else Increments.of(plan.model)
-    if not increments.groups or fitted.history.stopped == "interrupted":
+
+def prepare(prepared: Prepared, context: Context, before: Task = Task.DRIFTS) -> Prepared:
+    """Run the plan's stages that come ``before`` a task, each within its share of the time."""
+    for stage in takewhile(lambda stage: stage.task is not before, prepared.plan.stages):
+        with deadline.share(stage.time_share):
+            prepared = PREPARATIONS[stage.task](prepared, context)
+    return prepared
+
+
+def narrow_memory(plan: Plan, fitted: Fitted) -> Fitted:
+    """Replace the prior of a finite memory by its posterior, given the tracks or the clones."""
+    if not fitted.forgets:
         return fitted
-    if rival is None or fitted.problem.assumed:
-        return narrowed(fitted, increments)[0] if fitted.forgets else fitted
-    astray = stray_share(fitted)
-    is_astray = world.agree(astray > _ASTRAY)
-    if not (is_astray or plan.shows_a_population):
+    increments = _increments(plan, fitted)
+    return narrowed(fitted, increments)[0] if increments.groups else fitted
+
+
+def compare_with_rival(
+    plan: Plan, fitted: Fitted, show_progress: bool, path: Path | None, world: World
+) -> Fitted:
+    """Return a fit under a ready family, or else the plan's rival, which is a bridge with memory.
+
+    The rival wins if it keeps far more of its paths within the data's range; or, given enough
+    individuals, if their increments have a higher marginal likelihood under it.
+    """
+    assert plan.rival is not None
+    if fitted.problem.assumed:  # no family was taken, so the two are one model
         return fitted
-    other = carry_out(rival, checkpoint.seed, show_progress, rival_path, world)
-    other = replace(other, model=redeclare(other.model, observations=plan.model.observations))
-    other, score = narrowed(other, increments)
-    is_better = is_astray and stray_share(other) < astray / 2
+    increments = _increments(plan, fitted)
+    if not increments.groups:
+        return fitted
+    outside = stray_share(fitted)
+    strays = world.agree(outside > _OUT_OF_RANGE)
+    if not (strays or plan.shows_a_population):
+        return fitted
+    rival = _fit_drifts(plan.rival, fitted.settings["seed"], show_progress, path, world, None)
+    rival = replace(rival, model=redeclare(rival.model, observations=plan.model.observations))
+    rival, log_evidence = narrowed(rival, increments)
+    is_better = strays and stray_share(rival) < outside / 2
     if plan.shows_a_population and not is_better:
-        is_better = score > narrowed(fitted, increments)[1]
-    return other if world.agree(is_better) else fitted
+        is_better = log_evidence > narrowed(fitted, increments)[1]
+    return rival if world.agree(is_better) else fitted
 
 
-def _fit(
+def _increments(plan: Plan, fitted: Fitted) -> Increments:
+    return Increments.of_clones(fitted) if plan.has_clones else Increments.of(plan.model)
+
+
+def _fit_drifts(
     plan: Plan,
-    checkpoint: Checkpoint,
+    seed: int | None,
+    show_progress: bool,
+    path: Path | None,
     world: World,
-    progress: Progress,
     shared: stages.Shared | None,
 ) -> Fitted:
-    with seeded(checkpoint.seed):
-        found, held_back = stages.hold_back(plan)
-        drifts = stages.new_drifts(found, world)
-        if checkpoint.tensors:
-            found = found.restored(section("prepared", checkpoint.tensors))
-        else:
-            with deadline.share(0.25):
-                found = stages.relate_rows_to_states(found, progress)
-            if plan.search is not None:
-                with deadline.share(0.7 if plan.stores_paths else 0.5):
-                    found = stages.learn_constants(found, progress, shared, world)
-            found = stages.store_paths(found) if plan.stores_paths else stages.learn_ends(found)
-            found = stages.find_closed_form(found, progress)
-            if plan.learns_growth and not found.grows_in_closed_form:
-                with deadline.share(0.3):
-                    found = stages.learn_growth(found, progress)
-            found = stages.agree(found, world)
-        with deadline.share(0.85):
-            history = stages.train_drifts(found, held_back, drifts, checkpoint, world, progress)
-    with seeded(checkpoint.seed, 3):
-        return _result(found, drifts, history, checkpoint)
+    """Run the stages up to and including the drifts. A checkpoint replaces the earlier ones."""
+    plan, checkpoint = open_checkpoint(plan, path, seed, world)
+    progress = Progress(show_progress and world.rank == 0, plan.settings.num_particles)
+    context = Context(progress, world, shared)
+    (training,) = (stage for stage in plan.stages if stage.task is Task.DRIFTS)
+    with deadline.recording() as cut_short:
+        deadline.record(checkpoint.cut_short)
+        with seeded(checkpoint.seed):
+            prepared, held_back = stages.hold_back(plan)
+            drifts = stages.new_drifts(prepared, world)
+            if checkpoint.tensors:
+                prepared = prepared.restored(section("prepared", checkpoint.tensors))
+            else:
+                prepared = stages.agree(prepare(prepared, context), world)
+            with deadline.share(training.time_share):
+                history = stages.train_drifts(prepared, held_back, drifts, checkpoint, context)
+        with seeded(checkpoint.seed, 3):
+            fitted = _result(prepared, drifts, history, checkpoint)
+    fitted.settings["cut_short"] = cut_short
+    return fitted
 
 
 def _result(found: Prepared, drifts: Drifts, history: History, checkpoint: Checkpoint) -> Fitted:

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, fields
 from typing import Any
 
-from torch import Tensor, nn
+from torch import Tensor
 
 from pyro_isb._support.arrays import require_positive
 from pyro_isb._support.memory import require_memory
@@ -17,7 +17,7 @@ from pyro_isb.model.posterior import GIVEN, Posterior, program_name
 from pyro_isb.model.problem import Problem
 from pyro_isb.model.snapshot import Snapshot
 from pyro_isb.nn.regression import Budget
-from pyro_isb.schedules import Exponential, Schedule
+from pyro_isb.schedules import Exponential
 from pyro_isb.smc.ot_resampler import OTResampler
 from pyro_isb.training.options import Options
 from pyro_isb.transport.pairing import FEW_DIMENSIONS
@@ -29,17 +29,18 @@ _TOKEN_STEPS = 100
 _BYTES_PER_ROW, _BYTES_PER_ENTRY = 8000, 400  # of a batch, with the network's activations
 
 
-@dataclass(frozen=True)
-class Settings:
-    """:class:`Options` with every choice made."""
+@dataclass(frozen=True, kw_only=True)
+class Settings(Options):
+    """:class:`Options` in which every budget and switch has a value.
+
+    Some stay ``None``: ``network`` for the built-in one, ``schedule`` for the rule of
+    :meth:`noise_factor`, ``patience`` to run all the iterations, and ``posterior`` to choose by the
+    number of constants. Those that never do are narrowed here for the type checker.
+    """
 
     iterations: int
-    max_seconds: float | None
     warm_start: bool
-    initial_drift: str | Fitted | None  # None after a warm start
     smooth_mean: bool
-    network: nn.Module | None  # None for the built-in one
-    schedule: Schedule | None  # None for the rule of `noise_factor`
     resampler: Callable[[Tensor, Tensor], Tensor]
     num_particles: int
     steps: int
@@ -47,16 +48,9 @@ class Settings:
     dynamics_steps: int
     batch_size: int
     learning_rate: float
-    refresh_every: int
-    loss: str
-    min_ess: float
-    held_back: float
-    keep: str
-    patience: int | None  # None to run all the iterations
-    learn_likelihood: bool
-    posterior: str | None  # None to choose by the number of constants
-    growth_penalty: float
-    cache_megabytes: float
+
+    def __post_init__(self) -> None:
+        """Check nothing, since the caller's options were checked."""
 
     def noise_factor(self, iteration: int, snapshot: Snapshot) -> float:
         """Return κ for one snapshot.
@@ -146,14 +140,10 @@ def _defaults(
         "iterations": 0 if smoothed else _MOST_ITERATIONS,
         "initial_drift": None if warm else "reference",
         "smooth_mean": warm and plain and model.reference_is_open and plentiful,
-        "max_seconds": None,
-        "network": None,
-        "schedule": None,
         "num_particles": particles,
         "steps": steps // share,
         "warm_start_steps": (_SERIES_STEPS if smoothed else warm_start_steps) // share,
         "dynamics_steps": DYNAMICS_STEPS,
-        "posterior": None,
         "batch_size": (64 if image else 256) * share,
         "learning_rate": 2e-3 if image else 8e-3,
         "patience": None if options.iterations is not None else 1 if warm else 2,

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 
 import torch
 
@@ -39,13 +39,26 @@ from pyro_isb.warm_start.matching import reference_bridges
 from pyro_isb.warm_start.stored_paths import StoredPaths, paths_that_meet
 from pyro_isb.warm_start.tracked import tracked_segments, whole_tracks
 
-Shared = Callable[[Data], constants.Found]
+Shared = Callable[[Data], constants.LearnedConstants]
 """Gives one arm its part of a posterior that is found from the data of a whole experiment."""
 
 _MOST_ROUNDS = 8  # of EM
 _SETTLED = 0.002  # gain in log-likelihood per row
 _IMITATED = 4096  # paths of an earlier closed form, whose noise does not suit the new model
 _GUESSED = 8  # times of a series, at which its states are guessed to find their scale
+
+
+@dataclass(frozen=True)
+class Context:
+    """What the stages work with, apart from the plan and its results.
+
+    Attributes:
+        shared: In an experiment, where this arm gets the posterior that the arms share.
+    """
+
+    progress: Progress
+    world: World = field(default_factory=World)
+    shared: Shared | None = None
 
 
 def hold_back(plan: Plan) -> tuple[Prepared, scoring.HeldBack]:
@@ -65,34 +78,56 @@ def new_drifts(found: Prepared, world: World) -> Drifts:
     return drifts
 
 
-def relate_rows_to_states(found: Prepared, progress: Progress) -> Prepared:
-    """Learn any map to counts, the states' scale, and the likelihoods' parameters."""
-    plan = found.plan
-    if plan.decoder is not None:
-        progress.note("learning the map from states to counts")
-        found = _learn_decoder(found, plan.decoder)
-    if plan.guesses_states:
-        progress.note("finding the states")
-        found = _guess_states(found)
-    if plan.parameters and not plan.is_series:  # whose parameters are learned with its constants
-        found = _learn_likelihoods(found)
+def learn_map_to_counts(found: Prepared, context: Context) -> Prepared:
+    """Learn the map from states to counts, or take that of an earlier bridge."""
+    context.progress.note("learning the map from states to counts")
+    decoder = found.plan.decoder
+    assert decoder is not None
+    earlier = found.plan.options.earlier
+    sets = () if earlier is None else earlier.model.observations
+    known = [item.likelihood for item in sets if isinstance(item.likelihood, Counts)]
+    if known and known[0].loadings.shape == decoder.loadings.shape:
+        decoder.assign(*(getattr(known[0], name).clone() for name in DECODER))
+    else:
+        learn_decoder(decoder, found.declared)
+    return replace(found, decoder={name: getattr(decoder, name) for name in DECODER})
+
+
+def guess_states(found: Prepared, context: Context) -> Prepared:
+    """Find rough clouds, and set the scale by them. A series needs them at only a few times."""
+    context.progress.note("finding the states")
+    problem = in_windows(found.declared)
+    if found.plan.is_series:
+        every = found.plan.model.snapshots
+        some = list(every)[:: math.ceil(len(every) / _GUESSED)]
+        problem = replace(problem, snapshots={index: every[index] for index in some})
+    guesses, spread, diffusion = rough_clouds(problem)
+    return replace(found, guesses=guesses, spread=spread, diffusion=diffusion)
+
+
+def learn_likelihoods(found: Prepared, context: Context) -> Prepared:
+    """Alternate between finding the clouds and fitting the parameters to them, which is EM."""
+    for _ in range(math.ceil(_MOST_ROUNDS * found.declared.effort)):
+        gain = ascend(found.plan.parameters, in_windows(found.problem), found.find_clouds())
+        found = replace(found, clouds={})
+        if gain < _SETTLED or is_late("the likelihoods' parameters"):
+            break
     return found
 
 
-def learn_constants(
-    found: Prepared, progress: Progress, shared: Shared | None, world: World
-) -> Prepared:
+def learn_constants(found: Prepared, context: Context) -> Prepared:
     """Learn the dynamics and all the constants, from every row.
 
     Of several processes the first does so, and the others leave it the processor meanwhile.
     """
-    data, result = Data.of(found), constants.Found(None, {})
+    progress, world, shared = context.progress, context.world, context.shared
+    data, result = Data.of(found), constants.LearnedConstants(None, {})
     with world.apart(), seeded(0, _stream()):
         if world.rank == 0:
             result = constants.learn(data, progress) if shared is None else shared(data)
     if world.size > 1:
         sent = world.copy_named(result.tensors(), found.plan.model.device)
-        result = result if world.rank == 0 else constants.Found.of(sent)
+        result = result if world.rank == 0 else constants.LearnedConstants.of(sent)
         world.copy_from_first(found.plan.parameters)
     found = replace(found, unexplained=result.unexplained)
     if result.estimate is None:
@@ -110,7 +145,7 @@ def learn_constants(
     return replace(found, clouds=dict(find_clouds(problem, known, predicted=True)))
 
 
-def store_paths(found: Prepared) -> Prepared:
+def store_paths(found: Prepared, context: Context) -> Prepared:
     """Draw a new individual under each draw, unless a series has been smoothed already."""
     problem, estimate = found.problem, found.posterior.estimate
     if "paths" not in estimate.states:
@@ -125,11 +160,9 @@ def store_paths(found: Prepared) -> Prepared:
     return replace(found, spread=spread, ends={index: stored[index] for index in problem.free_ends})
 
 
-def learn_ends(found: Prepared) -> Prepared:
+def learn_ends(found: Prepared, context: Context) -> Prepared:
     """Find the states of any free end, and any whole paths for the drifts to imitate."""
     problem, plan, paths = found.problem, found.plan, None
-    if not problem.free_ends:
-        return found
     if plan.imitates_tracks:
         guesses = [marginals.draw(x, 32) for x in found.guesses.values()] or [plan.model.states]
         paths = torch.cat([whole_tracks(problem, t, torch.cat(guesses)) for t in problem.tracks], 1)
@@ -145,7 +178,7 @@ def learn_ends(found: Prepared) -> Prepared:
     return replace(found, ends={index: clouds[index] for index in problem.free_ends})
 
 
-def find_closed_form(found: Prepared, progress: Progress) -> Prepared:
+def find_closed_form(found: Prepared, context: Context) -> Prepared:
     """Fit the ensemble of bridges between mixtures, or take that of an earlier bridge.
 
     Where all the rows are states, the mixtures see the held-back ones too. Otherwise the chance of
@@ -158,9 +191,9 @@ def find_closed_form(found: Prepared, progress: Progress) -> Prepared:
         return found
     reference = found.problem.reference
     is_gaussian = not reference.noise_varies and reference.diffusions(found.problem.grid).all()
-    if not (plan.tries_closed_form and is_gaussian) or found.bridges is not None:
+    if not is_gaussian or found.bridges is not None:
         return found
-    progress.note("fitting the mixtures")
+    context.progress.note("fitting the mixtures")
     problem = in_windows(found.problem)
     if problem.sees_states:
         whole = in_windows(scoring.without_fixed_ends(plan.model.problem()))
@@ -175,9 +208,11 @@ def find_closed_form(found: Prepared, progress: Progress) -> Prepared:
     return replace(found, mixtures=result[0], losses=result[1].tolist())
 
 
-def learn_growth(found: Prepared, progress: Progress) -> Prepared:
-    """Learn the rate of growth from the pairs that unbalanced transport makes."""
-    progress.note("learning the growth")
+def learn_growth(found: Prepared, context: Context) -> Prepared:
+    """Regress the rate of growth on the marginals of unbalanced optimal transport."""
+    if found.grows_in_closed_form:
+        return found
+    context.progress.note("learning the growth")
     problem = in_windows(found.problem)
     bridges = reference_bridges(problem, found.find_clouds(), False, 1)
     rate = learn_rate(problem, bridges, found.plan.settings.dynamics_steps)
@@ -198,11 +233,11 @@ def train_drifts(
     held_back: scoring.HeldBack,
     drifts: Drifts,
     checkpoint: Checkpoint,
-    world: World,
-    progress: Progress,
+    context: Context,
 ) -> History:
     """Train the drifts in place, by the warm start and then by the iterations of the ISB."""
     plan, whole = found.plan, found.complete
+    world, progress = context.world, context.progress
     problem, settings, bridges = whole.inner(), found.settings, found.bridges
     observed = problem.grid.times[list(problem.snapshots)].tolist()
     history = History(observation_times=observed, warm_start_loss=found.losses)
@@ -249,36 +284,3 @@ def _has_same_noise(old: Problem, new: Problem) -> bool:
 def _stream() -> int:
     """Return a random stream that belongs to this fit, and whose use moves no other stream."""
     return int(torch.initial_seed() % 2**31)
-
-
-def _learn_decoder(found: Prepared, decoder: Counts) -> Prepared:
-    """Learn it, unless an earlier bridge has already decided what the states mean."""
-    earlier = found.plan.options.earlier
-    sets = () if earlier is None else earlier.model.observations
-    known = [item.likelihood for item in sets if isinstance(item.likelihood, Counts)]
-    if known and known[0].loadings.shape == decoder.loadings.shape:
-        decoder.assign(*(getattr(known[0], name).clone() for name in DECODER))
-    else:
-        learn_decoder(decoder, found.declared)
-    return replace(found, decoder={name: getattr(decoder, name) for name in DECODER})
-
-
-def _guess_states(found: Prepared) -> Prepared:
-    """Find rough clouds, and set the scale by them. A series needs them at only a few times."""
-    problem = in_windows(found.declared)
-    if found.plan.is_series:
-        every = found.plan.model.snapshots
-        some = list(every)[:: math.ceil(len(every) / _GUESSED)]
-        problem = replace(problem, snapshots={index: every[index] for index in some})
-    guesses, spread, diffusion = rough_clouds(problem)
-    return replace(found, guesses=guesses, spread=spread, diffusion=diffusion)
-
-
-def _learn_likelihoods(found: Prepared) -> Prepared:
-    """Alternate between finding the clouds and fitting the parameters to them, which is EM."""
-    for _ in range(math.ceil(_MOST_ROUNDS * found.declared.effort)):
-        gain = ascend(found.plan.parameters, in_windows(found.problem), found.find_clouds())
-        found = replace(found, clouds={})
-        if gain < _SETTLED or is_late("the likelihoods' parameters"):
-            break
-    return found

@@ -17,7 +17,7 @@ from pyro_isb.warm_start.ensemble import Ensemble
 from pyro_isb.warm_start.matching import connect
 from pyro_isb.warm_start.states import CHAINS, adjust_states, find_states
 from pyro_isb.warm_start.terms import Frame, PopulationRows, TiedRows
-from pyro_isb.warm_start.transitions import Transitions
+from pyro_isb.warm_start.transitions import LinearisedTransitions
 
 _CLOUD = 16_384  # points that stand for a distribution, and the most taken from samples
 _CLOUD_ENTRIES = 2**22
@@ -114,7 +114,7 @@ def _solve(
     x = torch.stack([frame.coordinates(marginals.draw(known[k], count)) for k in run])
     tied = [TiedRows(group, count, frame) for group in sets.values()]
     x = _made_possible(x, tied)
-    transitions = Transitions(problem, run, frame, x)
+    transitions = LinearisedTransitions(problem, run, frame, x)
     x = Ensemble(x, [k in fixed for k in run], transitions, tied, evidence).run(
         nearly_there=predicted
     )

@@ -19,7 +19,7 @@ from pyro_isb.warm_start import matrices, moves
 from pyro_isb.warm_start.langevin import adapted, langevin_step
 from pyro_isb.warm_start.matrices import times
 from pyro_isb.warm_start.terms import IMPOSSIBLE, PopulationRows, TiedRows
-from pyro_isb.warm_start.transitions import Transitions
+from pyro_isb.warm_start.transitions import LinearisedTransitions
 
 _STEPS = 160
 _REFRESH_EVERY = 10
@@ -34,7 +34,7 @@ class Ensemble:
         self,
         x: Tensor,
         fixed: list[bool],
-        transitions: Transitions,
+        transitions: LinearisedTransitions,
         tied: Sequence[TiedRows],
         evidence: Sequence[PopulationRows],
     ) -> None:
@@ -115,7 +115,9 @@ class Ensemble:
             1, self.paths, paths[0].expand_as(self.paths)
         )
 
-    def _step(self, move: moves.Move, *, settling: bool = False, blind: bool = False) -> None:
+    def _step(
+        self, move: moves.MultigridMove, *, settling: bool = False, blind: bool = False
+    ) -> None:
         """Propose a shift of each stretch of each path, and accept or reject it.
 
         A ``blind`` proposal ignores the tied rows, so it can reach another of their modes.
@@ -147,7 +149,7 @@ class Ensemble:
         self.x = torch.where(moved[..., None], x, self.x)
         self.gradient = torch.where(moved[..., None], gradient, self.gradient)
 
-    def _pull(self, move: moves.Move) -> Tensor:
+    def _pull(self, move: moves.MultigridMove) -> Tensor:
         """Return the gradient of the terms that a step treats as quadratic."""
         pull = times(self.tether, self.anchors.mean(1, keepdim=True) - self.x)
         for term in self.evidence:
@@ -155,7 +157,7 @@ class Ensemble:
                 pull[term.knot] += term.pull(self.x[term.knot], self.anchors[term.knot])
         return pull
 
-    def _precision(self, move: moves.Move, of_knots: Tensor) -> Tensor:
+    def _precision(self, move: moves.MultigridMove, of_knots: Tensor) -> Tensor:
         """Return the curvature of each stretch's log density in its shift."""
         flow, tents = self.transitions.flow, move.tents
         weighted = self.transitions.precision @ flow
@@ -168,7 +170,7 @@ class Ensemble:
         return torch.stack([torch.tensordot(a, b, 1) for a, b in parts]).sum(0)
 
     def _along_paths(
-        self, move: moves.Move, x: Tensor, value: Tensor, gradient: Tensor
+        self, move: moves.MultigridMove, x: Tensor, value: Tensor, gradient: Tensor
     ) -> tuple[Tensor, Tensor]:
         """Add the reference to the points' terms, and sum over each stretch of each path."""
         transitions, paths = self.transitions, self.paths

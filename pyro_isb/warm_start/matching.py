@@ -70,5 +70,5 @@ def calibrate(forward: Drift, backward: Drift, bridges: ReferenceBridges) -> Non
             if item.valid[0]:
                 drift.calibrate(int(item.steps[0]), item.x, item.velocity, noise)
     for step, position in enumerate(bridges.can_advance.nonzero()[:, 0].tolist()):
-        forward.fence(step, boxes[position], boxes[position + 1])
-        backward.fence(step, boxes[position + 1], boxes[position])
+        forward.set_clipping_bounds(step, boxes[position], boxes[position + 1])
+        backward.set_clipping_bounds(step, boxes[position + 1], boxes[position])

@@ -12,7 +12,7 @@ from torch import Tensor
 
 
 @dataclass(eq=False)
-class Move:
+class MultigridMove:
     """Stretches with a resting time between them, so that each is accepted on its own."""
 
     tents: Tensor  # (B, K)
@@ -29,15 +29,17 @@ class Move:
         return self.knots[:, 1:].maximum(self.knots[:, :-1])
 
 
-def cycle(fixed: list[bool], like: Tensor) -> list[Move]:
+def cycle(fixed: list[bool], like: Tensor) -> list[MultigridMove]:
     """Return moves to take in turn: those of single times, before each of a longer stretch."""
-    found: dict[bytes, Move] = {}
+    found: dict[bytes, MultigridMove] = {}
     places, periods = np.arange(len(fixed)), []
     for period in 2 ** np.arange(1, (2 * len(fixed)).bit_length() + 1):
         for offset in (1, 1 + period // 2):
             tents = _tents(np.array(fixed) | ((places + offset) % period == 0))
             if len(tents) and tents.tobytes() not in found:
-                found[tents.tobytes()] = Move(like.new_tensor(tents), like.new_ones(len(tents), 1))
+                found[tents.tobytes()] = MultigridMove(
+                    like.new_tensor(tents), like.new_ones(len(tents), 1)
+                )
                 periods.append(period)
     short = [move for move, period in zip(found.values(), periods, strict=True) if period == 2]
     long = list(found.values())[len(short) :]

@@ -12,7 +12,7 @@ from pyro_isb.warm_start import matrices
 from pyro_isb.warm_start.terms import Frame
 
 
-class Transitions:
+class LinearisedTransitions:
     """``x' ~ Normal(flow x + offset, precision⁻¹)`` on each segment, in a frame's coordinates.
 
     They are exact for an affine drift. Under another, each point has the offset of its own path.

@@ -23,10 +23,10 @@ from benchmarks.series import series_model
 from pyro_isb.equation import flow
 from pyro_isb.equation.exponential import exponentials
 from pyro_isb.equation.kernel import Kernel
-from pyro_isb.equation.solver import Exponential, RungeKutta
+from pyro_isb.equation.solver import ExponentialRosenbrock, RungeKutta
 from pyro_isb.learning.importance import ImportanceSampler
-from pyro_isb.learning.pace import Pace
-from pyro_isb.learning.proposals import Mixture, StudentT
+from pyro_isb.learning.pace import RuntimeEstimate
+from pyro_isb.learning.proposals import MultivariateT, StudentMixture
 from pyro_isb.learning.sampler import agreement
 from pyro_isb.likelihoods import Gaussian
 from pyro_isb.smc.bridge_density import bridge_log_density
@@ -102,7 +102,7 @@ def test_outliers_leave_the_posterior_its_width(method):
         start, readings = stats.norm.pdf(NODES, 0, 0.5), stats.t.pdf(y[:, None], 2, NODES, 0.3)
         return fokker_planck.filtered(start, lambda p, *_: step(p, 1), range(10), readings)[0]
 
-    noise = isb.likelihoods.StudentT(2.0, 0.3)
+    noise = isb.likelihoods.MultivariateT(2.0, 0.3)
     bridge = isb.fit(
         series_model(np.arange(1, 11) / 2, y, noise, law, 1, time_span=(0, 5)),
         posterior=method,
@@ -179,7 +179,7 @@ def test_importance_sampling_finds_a_gaussian_and_its_integral(seed, size, log_w
     torch.manual_seed(seed)
     exact = dist.Normal(torch.randn(size).double(), math.exp(log_width)).to_event(1)
     sampler = ImportanceSampler(
-        Mixture.of(StudentT(torch.zeros(1, size).double(), torch.eye(size).double()))
+        StudentMixture.of(MultivariateT(torch.zeros(1, size).double(), torch.eye(size).double()))
     )
     for _ in range(9):
         sampler.step(lambda x: exact.log_prob(x) + 3, 64, differs_by_chain=False)
@@ -195,7 +195,7 @@ def test_r_hat_sees_a_narrow_chain_as_arviz_does():
 
 
 def test_the_estimate_of_a_slow_fit_leaves_out_its_fixed_cost():
-    pace = Pace()
+    pace = RuntimeEstimate()
     pace.seconds = {1 / 256: 0.5, 1 / 64: 0.55}
     assert pace.estimate() < 10
     pace.seconds = {1 / 64: 0.5 + 1, 1 / 16: 0.5 + 4}
@@ -208,7 +208,7 @@ def van_der_pol(x, t):
 
 def test_a_long_gap_is_solved_or_reported():
     def solved(precision):
-        solver = Exponential(autonomous=True, precision=precision)
+        solver = ExponentialRosenbrock(autonomous=True, precision=precision)
         motion = flow.Flow(Kernel(van_der_pol, 0.0, torch.zeros(2), solver), noisy=False)
         return motion.between(torch.tensor([[2.0, 0.0]]).double(), 0.0, 30.0).mean[0]
 

@@ -16,7 +16,7 @@ import pyro_isb as isb
 from pyro_isb._support.density import log_density
 from pyro_isb._support.quantiles import from_normal
 from pyro_isb.likelihoods.handlers import program_scope
-from pyro_isb.model.sites import Density
+from pyro_isb.model.sites import PriorDensity
 from tests.support import QUICK, close, log_likelihoods, normal
 
 FIT = {"seed": 0, "progress": False}
@@ -81,7 +81,7 @@ def test_shifted_and_scaled_likelihoods_and_priors_agree_with_pyro(make, shift, 
         return pyro.sample("y", make(x[..., 0]), obs=y)
 
     def prior(a, value):
-        with Density({}) as density, program_scope(0):
+        with PriorDensity({}) as density, program_scope(0):
             pyro.sample("c", make(a), obs=value)
         return density.log_prior
 

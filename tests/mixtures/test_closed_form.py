@@ -15,7 +15,7 @@ from hypothesis import strategies as st
 import pyro_isb as isb
 from benchmarks.simulated import snapshot_model
 from pyro_isb._support.block_diagonal import BlockDiagonal
-from pyro_isb.groups.mixture import Mixture, statistics
+from pyro_isb.groups.mixture import GaussianMixture, statistics
 from pyro_isb.transport.sparse import sparse_plans
 from tests.support import QUICK, close, normal
 
@@ -52,7 +52,7 @@ def test_a_mixtures_density_is_torchs(size, seed):
     truth = torch.distributions.MixtureSameFamily(
         torch.distributions.Categorical(weights), components
     )
-    found = Mixture(weights, means, covariances).log_density(statistics(x, block_size))
+    found = GaussianMixture(weights, means, covariances).log_density(statistics(x, block_size))
     close(found, truth.log_prob(x), 1e-6)
 
 

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 import pyro_isb as isb
 from pyro_isb.equation.grid import TimeGrid
 from pyro_isb.equation.kernel import Kernel
-from pyro_isb.equation.solver import Exponential, RungeKutta
+from pyro_isb.equation.solver import ExponentialRosenbrock, RungeKutta
 from pyro_isb.equation.step_size import choose_solver
 from tests.support import close
 
@@ -53,7 +53,7 @@ def test_a_linear_equation_leaps_to_its_exact_moments(rate, duration):
     dynamics, example = isb.Dynamics(lambda x, t: 1 - rate * x, 0.5), torch.zeros(1).double()
     grid = TimeGrid(np.linspace(0, duration, 11))
     solver = choose_solver(
-        [dynamics], torch.randn(32, 1).double(), example + 1, grid, may_leap=True
+        [dynamics], torch.randn(32, 1).double(), example + 1, grid, allows_exact_step=True
     )
     kernel = Kernel(dynamics.drift, 0.5, example, solver)
     (step,) = kernel.steps(0.0, duration)
@@ -70,7 +70,7 @@ def test_states_that_blow_up_leave_steps_for_the_others():
         calls.append(t)
         return x.square()
 
-    solver = Exponential(0.1, scale=torch.ones(1).double())
+    solver = ExponentialRosenbrock(0.1, scale=torch.ones(1).double())
     kernel = Kernel(drift, 0.0, torch.zeros(1).double(), solver)
     x = torch.cat([torch.linspace(-2, 0.3, 190), 1 / torch.linspace(0.05, 1.95, 10)]).double()
     ends = kernel.path(x[:, None], kernel.steps(0.0, 2.0))[-1][:, 0]

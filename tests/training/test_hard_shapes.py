@@ -98,7 +98,7 @@ def test_a_declared_diffusion_is_kept_exactly():
 def test_no_step_overshoots_however_steep_the_drift(bridge):
     drift = bridge.forward_drift.on_grid(bridge.model.grid)
     box = torch.tensor([[-1.0, -1.0], [1.0, 1.0]])
-    drift.fence(3, box, box + 0.5)
+    drift.set_clipping_bounds(3, box, box + 0.5)
     drift.slope[3] = -1e4
     x = torch.tensor([[0.9, -0.9], [4.0, -0.9]])
     close(

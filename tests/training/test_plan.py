@@ -1,12 +1,16 @@
 """The plan is decided before any work, and the fit keeps to it."""
 
+import re
+
+import pyro
 import pyro.distributions as dist
 import pytest
 import torch
 
 import pyro_isb as isb
+from pyro_isb.training import run
 from pyro_isb.training.options import Options
-from pyro_isb.training.plan import make_plan
+from pyro_isb.training.plan import Task, make_plan
 from tests.fitted import kinds
 from tests.support import QUICK, close, small_model
 
@@ -14,18 +18,70 @@ from tests.support import QUICK, close, small_model
 @pytest.mark.parametrize(
     ("model", "stages"),
     [
-        (lambda: kinds.snapshots(diffusion=1.0), ["Fit the drifts"]),
-        (kinds.snapshots, ["Try the dynamics brownian, linear, neural on the snap", "Fit the"]),
-        (lambda: kinds.snapshots(diffusion=1.0, growth="learn"), ["rate of growth", "Fit the"]),
-        (kinds.series, ["Guess the states", "'relaxation'", "a path of the series"]),
-        (kinds.ode, ["Guess the states", "'decay'", "a path of a new individual"]),
-        (kinds.counts, ["map from states to counts", "Guess the states", "free ends", "Fit the"]),
-        (lambda: kinds.tracks(60), ["Guess", "held-back tracks", "free", "Fit", "with memory"]),
+        (lambda: kinds.snapshots(diffusion=1.0), ["closed form between", "Fit the drifts"]),
+        (kinds.snapshots, ["dynamics brownian, linear, neural on the snap", "closed", "Fit the"]),
+        (
+            lambda: kinds.snapshots(diffusion=1.0, growth="learn"),
+            ["closed form between", "rate of growth", "Fit the"],
+        ),
+        (kinds.series, ["Guess the states", "'relaxation'", "a path of the series", "no drift"]),
+        (kinds.ode, ["Guess the states", "'decay'", "a path of a new individual", "no drift"]),
+        (kinds.counts, ["states to counts", "Guess the states", "free ends", "closed", "Fit the"]),
+        (
+            lambda: kinds.tracks(60),
+            ["Guess", "held-back tracks", "free", "Fit", "by the tracks", "with memory"],
+        ),
     ],
 )
 def test_each_kind_of_model_has_its_stages(model, stages):
-    lines = make_plan(model(), Options()).describe().splitlines()
+    lines = [stage.description for stage in make_plan(model(), Options()).stages]
     assert [words in line for words, line in zip(stages, lines, strict=True)] == [True] * len(lines)
+
+
+@pytest.mark.parametrize("kind", [*kinds.MODELS, "learned growth", "rival"])
+def test_the_stages_that_run_are_those_that_are_printed(kind, monkeypatch):
+    others = {
+        "learned growth": lambda: kinds.snapshots(diffusion=1.0, growth="learn"),
+        "rival": lambda: kinds.tracks(12),
+    }
+    model, ran = (kinds.MODELS | others)[kind](), []
+
+    def recorded(task, function):
+        return lambda *arguments: ran.append(task) or function(*arguments)
+
+    for task, function in list(run.PREPARATIONS.items()):
+        monkeypatch.setitem(run.PREPARATIONS, task, recorded(task, function))
+    monkeypatch.setattr(run.stages, "train_drifts", recorded(Task.DRIFTS, run.stages.train_drifts))
+    monkeypatch.setattr(run, "narrow_memory", recorded(Task.MEMORY, run.narrow_memory))
+    monkeypatch.setattr(run, "compare_with_rival", recorded(Task.RIVAL, lambda _, own, *__: own))
+    budgets = {"iterations": 0, "warm_start_steps": 1, "dynamics_steps": 10}
+    isb.fit(model, seed=0, progress=False, **budgets)
+
+    plan = make_plan(model, Options(**budgets))
+    descriptions = {stage.task: stage.description for stage in plan.stages}
+    printed = re.findall(r"^\d+\. (.*)", plan.describe(), re.MULTILINE)
+    assert [descriptions[task] for task in ran] == printed
+
+
+def cubic():
+    rate = pyro.sample("rate", dist.LogNormal(0.0, 0.5))
+    return isb.Dynamics(lambda x, t: -rate * x**3, 0.4)
+
+
+@pytest.mark.parametrize(
+    ("model", "probes", "estimator"),
+    [
+        (kinds.series, "noise, and a Kalman filter seems to be exact", "individual's readings"),
+        (lambda: kinds.series(dynamics=cubic), "only an approximation", "individual's readings"),
+        (kinds.ode, "have no noise.", "synthetic likelihood of the snapshots."),
+        (kinds.MODELS["snapshots"], "have noise.", "and then particles"),
+        (kinds.MODELS["tracks"], "have noise.", "between tracked states."),
+    ],
+)
+def test_the_plan_prints_its_probes_and_its_estimator(model, probes, estimator):
+    *_, first, second = make_plan(model(), Options()).describe().splitlines()
+    assert probes in first
+    assert estimator in second
 
 
 def test_both_candidates_for_tracks_have_the_options_as_given():
