@@ -1,4 +1,4 @@
-"""Checking that the arguments of a model agree with one another."""
+"""Validating the arguments of :class:`BridgeModel`, and converting them to canonical forms."""
 
 import warnings
 from collections.abc import Iterable, Sequence
@@ -28,26 +28,34 @@ from pyro_isb.model.observations import Observations, column_names
 
 
 def as_declaration(initial: Any, terminal: Any, observations: Any, **options: Any) -> Declaration:
-    """Return the user's arguments of :class:`BridgeModel` as one value, with its defaults."""
-    given = Declaration(initial, terminal, as_observations(observations, None), **options)
-    require_one_motion(given.dynamics, given.diffusion, given.reference_drift)
-    span = given.time_span
+    """Collect the arguments of :class:`BridgeModel` in a :class:`Declaration`.
+
+    The default ``time_span`` is filled in, and a ``memory`` is converted to draws from its prior.
+    """
+    declared = Declaration(initial, terminal, as_observations(observations, None), **options)
+    require_one_motion(declared.dynamics, declared.diffusion, declared.reference_drift)
+    span = declared.time_span
     return replace(
-        given,
+        declared,
         time_span=as_span(
-            default_span((initial, terminal), given.observations) if span is None else span
+            default_span((initial, terminal), declared.observations) if span is None else span
         ),
-        memory=None if given.memory is None else as_memory(given.memory),
-        num_steps=require_count(given.num_steps, "num_steps"),
+        memory=None if declared.memory is None else as_memory(declared.memory),
+        num_steps=require_count(declared.num_steps, "num_steps"),
     )
 
 
 def checked(declared: Declaration) -> tuple[Declaration, Tensor]:
-    """Return the declaration with its ends, rows and names in one form, and a few of its states."""
+    """Validate a declaration's ends, observations and names, and convert them to canonical forms.
+
+    Returns:
+        The converted declaration, and up to 32 example states from each end, ``[n, *event]`` in the
+        user's units, with the model's dtype and device.
+    """
     observations = as_observations(declared.observations, declared.time_span)
     ends = declared.initial, declared.terminal
     initial, terminal, states = _as_ends(*ends, observations, declared.device)
-    found = replace(
+    canonical = replace(
         declared,
         initial=initial,
         terminal=terminal,
@@ -55,9 +63,9 @@ def checked(declared: Declaration) -> tuple[Declaration, Tensor]:
         state_names=_as_names(declared.state_names, ends, observations, states[0].numel()),
         device=states.device,
     )
-    if len(set(names := found.observation_names)) < len(names):
+    if len(set(names := canonical.observation_names)) < len(names):
         raise ValueError(f"`observations` have the names {names}; give each its own `name`.")
-    return found, states
+    return canonical, states
 
 
 def _as_ends(
@@ -66,7 +74,11 @@ def _as_ends(
     observations: Iterable[Observations],
     device: torch.device | str | None,
 ) -> tuple[End, End | None, Tensor]:
-    """Return both ends with one dtype and device, and a few states drawn from them."""
+    """Return the initial and terminal marginals, and up to 32 example states from each.
+
+    All are converted to one device and dtype. The dtype and the default device are those of the
+    ends that are given, or of the observations if no end is.
+    """
     ends = [marginals.as_end(initial, "initial")]
     if terminal is not None:
         ends.append(marginals.as_end(terminal, "terminal"))
@@ -86,7 +98,13 @@ def _as_ends(
 
 
 def declared_states(start: Any, initial: End, like: Tensor) -> Tensor:
-    """Return states like ``like`` from the start that the dynamics declare."""
+    """Return example states drawn from the initial condition that the dynamics program declares.
+
+    Args:
+        start: ``Dynamics.initial``: one state, which is repeated, or a distribution.
+        initial: The model's own ``initial`` argument, which must then be ``Free``.
+        like: States ``[n, *event]``, whose shape, dtype and device the result has.
+    """
     if not isinstance(initial, marginals.Free):
         raise ValueError(
             "`initial` is given, and `dynamics` returns an `initial` too. Pass isb.Free(...) as "
@@ -101,7 +119,10 @@ def declared_states(start: Any, initial: End, like: Tensor) -> Tensor:
 def as_observations(
     observations: Any, span: tuple[float, float] | None
 ) -> tuple[Observations, ...]:
-    """Return one or several sets of observations as a tuple, if they lie within any span."""
+    """Return ``None``, one :class:`Observations` or several as a tuple.
+
+    If a time ``span`` is given, raise unless all the observation times lie within it.
+    """
     if observations is None:
         return ()
     items = tuple(observations) if isinstance(observations, Iterable) else (observations,)
@@ -117,7 +138,11 @@ def as_observations(
 
 
 def default_span(ends: Iterable[Any], observations: Iterable[Observations]) -> tuple[float, float]:
-    """Return (0, 1); or the span of the observations, if it is beyond that and no end is given."""
+    """Return the default ``time_span`` of a model with these ends and observations.
+
+    It is (0, 1), unless each end is free or absent and some observation time lies outside [0, 1].
+    Then it runs from the first observation time to the last, provided that they differ.
+    """
     times = _times(observations)
     free = all(end is None or isinstance(end, marginals.Free) for end in ends)
     if free and len(times) and np.ptp(times) > 0 and not 0 <= times.min() < times.max() <= 1:
@@ -128,12 +153,14 @@ def default_span(ends: Iterable[Any], observations: Iterable[Observations]) -> t
 def as_grid(
     observations: Sequence[Observations], span: tuple[float, float], num_steps: int
 ) -> TimeGrid:
-    """Return a grid through the observed times.
+    """Return a time grid of about ``num_steps`` steps that contains every observation time.
 
-    If those are very many, only the times of a series are kept, beside evenly spaced ones. Tracked
-    individuals keep their own times apart from the grid.
+    If there are more than ``max(200, 2 num_steps)`` distinct times, the grid is instead uniform,
+    plus the times of any single-individual series. Unlabelled rows then move to the nearest grid
+    time, with a warning; tracks store their exact times separately.
     """
-    knots, limit = _times(observations).clip(*span), max(200, 2 * num_steps)
+    knots = _times(observations).clip(*span)
+    limit = max(200, 2 * num_steps)
     count = TimeGrid(np.array(span)).including(knots).num_steps - 1
     series = [item for item in observations if item.is_series]
     if count <= limit or len(series) == len(observations):
@@ -155,10 +182,14 @@ def _times(observations: Iterable[Observations]) -> Times:
 def _as_names(
     names: Any, ends: Iterable[Any], observations: Iterable[Observations], size: int
 ) -> tuple[str, ...] | None:
-    """Return the coordinates' names: those given, or the columns that all data frames share."""
-    found = [column_names(end) for end in ends]
-    found += [item.columns for item in observations if item.likelihood is None]
-    columns = [item for item in found if item is not None]
+    """Return names for the ``size`` state coordinates, or ``None`` if there are none.
+
+    They are ``names`` if given, and otherwise the column names of the data frames that hold states:
+    the ends, and observations with no likelihood. Raise if those frames have different columns.
+    """
+    candidates = [column_names(end) for end in ends]
+    candidates += [item.columns for item in observations if item.likelihood is None]
+    columns = [item for item in candidates if item is not None]
     if other := [item for item in columns if item != columns[0]]:
         raise ValueError(
             f"The data frames have different columns, {list(columns[0])} and {list(other[0])}. "
@@ -171,7 +202,10 @@ def _as_names(
 
 
 def as_equation(reference_drift: Any, diffusion: Any, like: Tensor) -> Dynamics:
-    """Return the drift and the diffusion that a model is given, for states ``like`` this one."""
+    """Validate the ``reference_drift`` and ``diffusion`` arguments, and return them as Dynamics.
+
+    ``like`` is one state, which gives the number of event dimensions.
+    """
     if reference_drift is not None and not callable(reference_drift):
         raise TypeError("`reference_drift` must be a function f(x, t), or None.")
     return Dynamics(
@@ -180,7 +214,11 @@ def as_equation(reference_drift: Any, diffusion: Any, like: Tensor) -> Dynamics:
 
 
 def require_no_sites(declared: Declaration, states: Tensor) -> None:
-    """Refuse Pyro's sites in a drift or a growth that is given, where nothing would learn them."""
+    """Raise if the ``reference_drift`` or ``growth`` function contains Pyro sample sites.
+
+    These functions are treated as known, so their sites would never be inferred. Each is traced
+    once, on the example ``states``.
+    """
     for name in ("reference_drift", "growth"):
         if callable(function := getattr(declared, name)):
             # Any other fault is reported later, with its own message.
@@ -194,7 +232,10 @@ def require_no_sites(declared: Declaration, states: Tensor) -> None:
 
 
 def require_one_motion(dynamics: Any, diffusion: Any, reference_drift: Any) -> None:
-    """Raise if the motion is both to be learned and given, or names no ready family."""
+    """Raise if ``dynamics`` is passed together with ``diffusion`` or ``reference_drift``.
+
+    Also raise if ``dynamics`` is a string that is not the name of a built-in family.
+    """
     if isinstance(dynamics, str):
         require_choice(dynamics, "dynamics", FAMILIES)
     for name, value in (("diffusion", diffusion), ("reference_drift", reference_drift)):

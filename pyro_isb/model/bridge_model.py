@@ -43,11 +43,14 @@ from pyro_isb.model.windows import in_windows
 class BridgeModel:
     """The SDE ``dx = f(x, t) dt + g(x, t) dβ`` with its two ends and its observations.
 
-    :meth:`generative` is the Pyro program of all its individuals. Calling the model itself runs one
-    path, which all the rows then share, as suits a series. The state at grid index ``k`` is the
-    latent site ``x_k``. A likelihood's site ``y`` at that index is ``y_obs_k``, where ``obs`` is
-    the name of its :class:`Observations`. Constants are sampled first, each under its own name.
-    ``model(predict=True)`` draws observations instead of scoring them.
+    The *ends* are the marginal distributions of the state at the first and the last time.
+
+    Calling the model runs a Pyro program with one latent path, on which all the observed rows
+    depend, as in a time series of one individual. :meth:`generative` gives each individual its own
+    path. The state at grid index ``k`` is the latent site ``x_k``. A likelihood's site ``y`` at
+    that index is ``y_obs_k``, where ``obs`` is the name of its :class:`Observations`. Constants
+    (global latent variables) are sampled first, each under its own name. ``model(predict=True)``
+    draws observations instead of scoring them.
 
     Args:
         initial: Samples ``[n, *event]``, a distribution, or ``Free``. One sample is a point mass.
@@ -60,20 +63,21 @@ class BridgeModel:
             function ``g(t)``, Itô's ``g(x, t)`` for a batch of states and one time, or ``None`` to
             choose it from the data. It may be zero.
         reference_drift: ``f(x, t)`` for a batch of states and one time; zero by default.
-        dynamics: What to learn in place of those two: a Pyro program of no arguments that returns
-            :class:`Dynamics`; or ``"brownian"``, ``"linear"`` or ``"neural"``. If all three
-            arguments are ``None``, ``fit`` chooses among these.
+        dynamics: An SDE to learn, in place of ``diffusion`` and ``reference_drift``: a Pyro program
+            of no arguments that returns :class:`Dynamics`; or ``"brownian"``, ``"linear"`` or
+            ``"neural"``. If all three arguments are ``None``, ``fit`` chooses among these families.
         growth: ``"learn"``, or a known rate ``r(x, t)``: births less deaths, per individual and
             unit of time. By default no individual divides or dies.
         sizes: The population's size by time. Without it, learned rates are relative to their mean.
-        memory: The time in which an individual forgets its place within its group: a number, a
-            prior, or ``math.inf`` for paths that change least. By default a wide prior if the
-            diffusion is only assumed, and otherwise ``math.inf``. Tracks narrow it.
+        memory: The relaxation time over which an individual forgets its position within its
+            cluster: a number, a prior, or ``math.inf`` for paths that change least. By default a
+            wide prior if the diffusion is neither given nor learned, and otherwise ``math.inf``.
+            Tracks narrow it.
         support: A constraint of ``torch.distributions``, or a list with one for each coordinate.
             No state leaves it.
-        transform: In place of that, the scale on which the fit works: ``"log"``, ``"log1p"`` or
-            ``"asinh:COFACTOR"``. All that goes in or comes out stays in your own units.
-        num_steps: About how many steps the grid has. It takes in every observation time.
+        transform: In place of ``support``, the scale on which the fit works: ``"log"``, ``"log1p"``
+            or ``"asinh:COFACTOR"``. All that goes in or comes out stays in your own units.
+        num_steps: About how many steps the grid has. It includes every observation time.
         state_names: A name for each coordinate; by default a data frame's columns.
         time_name: What to call time in figures.
         time_origin: The ISO date of time 0, if times are days.
@@ -131,9 +135,11 @@ class BridgeModel:
         self._build(declared)
 
     def _build(self, declared: Declaration, constants: Mapping[str, Tensor] | None = None) -> None:
-        """Check a declaration, and work out all that follows from it.
+        """Validate a declaration, and set the model's attributes from it.
 
-        ``constants`` are values for those of the likelihoods, which otherwise have their priors.
+        These include the time grid, the state transform, the reference kernel, the snapshots and
+        the prior. ``constants`` fixes the likelihoods' global latent variables by name; the others
+        are set to the centres of their priors.
         """
         self.truth: dict[str, Tensor] = {}
         self.declaration, states = arguments.checked(declared)
@@ -142,10 +148,12 @@ class BridgeModel:
         self.observations: tuple[Observations, ...] = declared.observations
         self.observation_names = declared.observation_names
         self.time_span: tuple[float, float] = declared.time_span
-        self.num_steps, self.state_names = declared.num_steps, declared.state_names
+        self.num_steps = declared.num_steps
+        self.state_names = declared.state_names
         self.time_name, self.time_origin = declared.time_name, declared.time_origin
         self.dynamics, self.program = declared.dynamics, declared.program
-        self.memory, self.transform = declared.memory, declared.transform
+        self.memory = declared.memory
+        self.transform = declared.transform
         self.given = arguments.as_equation(declared.reference_drift, declared.diffusion, states[0])
 
         arguments.require_no_sites(declared, states)
@@ -159,16 +167,23 @@ class BridgeModel:
             declared, layout, states
         )
 
-        placing = self.grid, self.states, self.spread, constants or {}, self.space
+        constants = constants or {}
         self.snapshots = by_index(
             snapshot
             for item, name in zip(self.observations, self.observation_names, strict=True)
-            for snapshot in place(item, name, *placing)
+            for snapshot in place(
+                item, name, self.grid, self.states, self.spread, constants, self.space
+            )
         )
         self.prior = derivation.prior(declared, layout, self.all_snapshots, self.states)
-        known = [*self.time_span, *(t for item in self.observations for t in item.times.tolist())]
-        rates = inward_rate(declared.growth, self.space), declared.sizes, self.at_centres.growth
-        self.growth = as_growth(*rates, self.states, self.grid, known)
+        data_times = [
+            *self.time_span,
+            *(t for item in self.observations for t in item.times.tolist()),
+        ]
+        rate = inward_rate(declared.growth, self.space)
+        self.growth = as_growth(
+            rate, declared.sizes, self.at_centres.growth, self.states, self.grid, data_times
+        )
         derivation.require_compatible(declared, self.at_centres, self.tracks, self.has_effects)
 
     @classmethod
@@ -249,10 +264,11 @@ class BridgeModel:
         return for_each_draw(one_path) if prior.centres or prior.num_effects else one_path()
 
     def generative(self) -> Generative:
-        """Return the model that ``fit`` solves, as a plain Pyro program of ``predict=False``.
+        """Return the model that ``fit`` solves, as a plain Pyro program for NUTS, SVI or the like.
 
-        It samples the constants, then each individual's effects, start and noise, and then each row
-        at its own time. A series is one individual, and so is a track, and so is an anonymous row.
+        It samples the constants, then each individual's effects, initial state and noise, and then
+        each row at its own time. A series is one individual, and so is a track, and so is an
+        unlabelled row. With ``predict=True`` the program draws the rows instead of scoring them.
         :class:`Generative` names the sites.
 
         Raises:
@@ -276,8 +292,9 @@ class BridgeModel:
     ) -> "BridgeModel":
         """Return a model with the same times, individuals and covariates, and with simulated rows.
 
-        They are drawn by :meth:`generative`. Missing entries stay missing. A first snapshot of
-        states is the start, and is kept, like the first row of a track of states.
+        The rows are drawn by :meth:`generative`. Missing entries stay missing. Rows with no
+        likelihood are kept as they are where paths start from them: in a snapshot at the initial
+        time, and at the beginning of each track.
 
         Args:
             constants: Values by name. The other constants are drawn from their priors.
@@ -303,17 +320,22 @@ class BridgeModel:
         return simulated
 
     def process(self, direction: str = "forward") -> Process:
-        """Return the process that this model declares. Backward, it leaves the terminal end.
+        """Return the declared SDE with its observations, as a :class:`Process` to filter or sample.
 
-        Constants stand at the centres of their priors.
+        It starts from ``initial`` if ``direction`` is ``"forward"``, and runs from ``terminal`` in
+        reverse time if it is ``"backward"``. Constants are fixed at the centres of their priors.
         """
         require_choice(direction, "direction", ("forward", "backward"))
         if self.prior is None:
             return self._process(direction, Dynamics())
-        live = self.prior.parameters.tensors  # so that gradients reach them
-        return self._process(direction, self.prior.at(self.prior.centres, live).dynamics)
+        parameters = self.prior.parameters.tensors  # not detached, so that gradients reach them
+        return self._process(direction, self.prior.at(self.prior.centres, parameters).dynamics)
 
     def _process(self, direction: str, dynamics: Dynamics) -> Process:
+        """Return the :class:`Process` in ``direction`` for one draw of the dynamics program.
+
+        ``dynamics`` is in internal coordinates, and is empty if the model has no such program.
+        """
         name = "initial" if direction == "forward" else "terminal"
         origin = self.ends[direction == "backward"]
         if direction == "forward" and (start := dynamics.initial) is not None:
@@ -330,17 +352,22 @@ class BridgeModel:
             kernel = dynamics.kernel(kernel, self._solver)
         kernel = kernel if direction == "forward" else kernel.opposed()
         rate = dynamics.growth or (None if self.growth is None else self.growth.rate)
-        parts = self.grid, origin, kernel, self.snapshots, direction == "forward", rate
-        return Process(*parts, space=self.space.seamless)
+        forward = direction == "forward"
+        return Process(
+            self.grid, origin, kernel, self.snapshots, forward, rate, space=self.space.seamless
+        )
 
     def kernel(self) -> Kernel:
-        """Return the forward kernel, with any constants at the centres of their priors."""
+        """Return the forward transition kernel, with constants at the centres of their priors."""
         if self.program is None:
             return self.reference
         return self.at_centres.kernel(self.reference, self._solver)
 
     def problem(self) -> Problem:
-        """Return what a fit of this model works on."""
+        """Return the inputs of a fit: the grid, ends, reference kernel, snapshots and tracks.
+
+        Raise if the model has no terminal end, or has two free ends and no observations.
+        """
         if self.terminal is None:
             raise ValueError("The model has no `terminal` end: it can be filtered, but not fitted.")
         ends = self.ends
@@ -364,28 +391,34 @@ class BridgeModel:
     """The bootstrap guide for ``SMCFilter``: it proposes nothing, so the model's own steps do."""
 
     def init(self, state: MutableMapping[str, Tensor]) -> None:
-        """Start ``SMCFilter``, which then holds the particles as ``state["x"]``."""
+        """Draw the initial particles of ``SMCFilter`` into ``state["x"]``, and weight them."""
         process = self.process()
         x = process.arrive(None, 0)
         state["draws"] = process.draws_at(x)
-        self._arrive(state, x, 0)
+        self._store_and_observe(state, x, 0)
 
     def step(self, state: MutableMapping[str, Tensor], index: int | None = None) -> None:
-        """Take ``SMCFilter`` to grid ``index``, by default the next one."""
+        """Propagate the particles of ``SMCFilter`` to grid ``index``, by default the next one.
+
+        They are weighted by the observations at that time, and by any growth during the step.
+        """
         index = int(state["index"][0]) + 1 if index is None else index
-        process, before = self.process(), self.space.inward(state["x"])
-        self._arrive(state, x := process.arrive(before, index, state["draws"].cpu()), index)
+        process = self.process()
+        before = self.space.inward(state["x"])
+        x = process.arrive(before, index, state["draws"].cpu())
+        self._store_and_observe(state, x, index)
         if process.rate is not None:
             pyro.factor(
                 f"growth_{index}", process.log_growth(before, x, index, state["draws"].cpu())
             )
 
-    def _arrive(self, state: MutableMapping[str, Tensor], x: Tensor, index: int) -> None:
+    def _store_and_observe(self, state: MutableMapping[str, Tensor], x: Tensor, index: int) -> None:
+        """Store particles ``x`` in the filter's ``state``, and score the data at grid ``index``."""
         state["x"] = self.space.seamless.outward(x)
         state["index"] = torch.full((len(x),), index, device=x.device)
         self.process().observe(x, index)
 
-    # What follows from the declaration
+    # Derived properties
 
     @property
     def times(self) -> Tensor:
@@ -394,33 +427,33 @@ class BridgeModel:
 
     @property
     def ends(self) -> tuple[Any, Any]:
-        """The initial and the terminal end, as internal states."""
+        """The initial and terminal marginals, in the internal (transformed) coordinates."""
         terminal = None if self.terminal is None else inward_end(self.terminal, self.space)
         return inward_end(self.initial, self.space), terminal
 
     @property
     def places(self) -> Places | None:
-        """How longitudes are held, if the states are places on the globe."""
+        """The convention for wrapping longitudes, or ``None`` unless states are geographic."""
         return self.space.places
 
     @property
     def diffusion(self) -> Diffusion:
-        """g for the internal states, as it was given or chosen."""
+        """The reference SDE's diffusion coefficient g, given or default, in internal units."""
         return self.reference.diffusion
 
     @property
     def reference_is_open(self) -> bool:
-        """Whether neither a drift nor a diffusion is given, so that a fit has to find them."""
+        """Whether the reference SDE has no drift and no given diffusion, so both are unknown."""
         return self.reference.drift is None and self.given.diffusion is None
 
     @property
     def reference_drift(self) -> DriftFunction | None:
-        """f, or ``None`` for no drift."""
+        """The reference SDE's drift ``f(x, t)`` in internal coordinates, or ``None`` for zero."""
         return self.reference.drift
 
     @property
     def example(self) -> Tensor:
-        """A state, for its shape, dtype and device."""
+        """One internal state ``[*event]``, as a template of shape, dtype and device."""
         return self.states[0]
 
     @property
@@ -438,58 +471,65 @@ class BridgeModel:
 
     @property
     def all_snapshots(self) -> list[Snapshot]:
-        """The observations of every set and time, in order of time."""
+        """The snapshots of all the :class:`Observations`, as one list in order of time."""
         return [snapshot for group in self.snapshots.values() for snapshot in group]
 
     @cached_property
     def tracks(self) -> list[Tracks]:
-        """The tracked individuals of each set that has any."""
-        found = [
+        """One :class:`Tracks` for each :class:`Observations` that sees an individual repeatedly."""
+        by_set = [
             Tracks.of(item, [s for s in self.all_snapshots if s.name == name], self.grid)
             for name, item in zip(self.observation_names, self.observations, strict=True)
         ]
-        return [tracks for tracks in found if tracks is not None]
+        return [tracks for tracks in by_set if tracks is not None]
 
     @property
     def has_effects(self) -> bool:
-        """Whether the dynamics have effects or covariates for each individual."""
+        """Whether the dynamics have per-individual random effects or covariates."""
         return self.prior is not None and self.prior.num_effects > 0
 
     @property
     def covariates(self) -> Covariates:
-        """The observed individuals' values of the covariates that the dynamics ask for."""
+        """The observed individuals' values of the covariates that the dynamics program reads."""
         return Covariates({}) if self.prior is None else self.prior.covariates
 
     @property
     def is_series(self) -> bool:
-        """Whether the rows are readings of one path with a free end.
+        """Whether the data are a time series of one individual, as in a state-space model.
 
-        A given ``initial`` is then the prior of its first state. That takes a model with something
-        to learn: for a reference that is given too, a given end stays the bridge's marginal.
+        That requires a free terminal end; no growth, tracks or covariates in the dynamics; and at
+        each time either one row with a likelihood, or rows that are pooled as one individual's. A
+        given ``initial`` is then the prior of the first state, but only if the model has dynamics
+        or constants to learn. Otherwise it stays a marginal constraint, and the result is false.
         """
-        snapshots, free = self.all_snapshots, marginals.Free
+        snapshots = self.all_snapshots
         has_unknowns = self.dynamics is not None or any(s.program.constants for s in snapshots)
-        is_open = isinstance(self.terminal, free) and (
-            has_unknowns or isinstance(self.initial, free)
+        ends_allow = isinstance(self.terminal, marginals.Free) and (
+            has_unknowns or isinstance(self.initial, marginals.Free)
         )
-        if not (is_open and snapshots) or self.growth is not None or self.tracks or self.covariates:
+        if (
+            not (ends_allow and snapshots)
+            or self.growth is not None
+            or self.tracks
+            or self.covariates
+        ):
             return False
         windows = in_windows(self.problem()).all_snapshots
         return all(s.counts_once and (s.pooling.one_individual or len(s) == 1) for s in windows)
 
     @property
     def coordinate_names(self) -> list[str]:
-        """``state_names``, or else ``x[0]``, ``x[1]``, ..."""
+        """A name for each state coordinate: ``state_names``, or else ``x[0]``, ``x[1]``, ..."""
         positions = (",".join(map(str, index)) for index in np.ndindex(*self.event_shape))
         return list(self.state_names or (f"x[{text}]" if text else "x" for text in positions))
 
     def value_names(self, name: str) -> Sequence[str] | None:
-        """Return names for the entries of the observations called ``name``, if any are known."""
+        """Return the column names of the :class:`Observations` called ``name``, if known."""
         item = self.observations[self.observation_names.index(name)]
         return item.columns or (self.coordinate_names if sees_whole_state(item) else None)
 
     def step_diffusions(self) -> Tensor:
-        """Return g for each step: ``[num_steps, *event]``."""
+        """Return the reference's diffusion coefficient on each grid step: ``[steps, *event]``."""
         return self.reference.diffusions(self.grid)
 
     def to(self, device: torch.device | str) -> "BridgeModel":
@@ -516,12 +556,15 @@ class BridgeModel:
 
 
 def declare(declaration: Declaration) -> BridgeModel:
-    """Return the model of a declaration."""
+    """Build a :class:`BridgeModel` from a :class:`Declaration` of its arguments."""
     model = BridgeModel.__new__(BridgeModel)
     model._build(declaration)
     return model
 
 
 def redeclare(model: BridgeModel, **changes: Any) -> BridgeModel:
-    """Return the model with some other arguments. It keeps its layout, unless that is one."""
+    """Return a new model like ``model``, with the :class:`Declaration` fields in ``changes``.
+
+    The time grid, state transform and length scale are reused, unless ``changes`` has a ``layout``.
+    """
     return declare(replace(replace(model.declaration, layout=model.layout), **changes))

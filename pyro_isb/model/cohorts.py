@@ -1,4 +1,4 @@
-"""Which rows of a model are readings of which individual, for its generative program."""
+"""Assigning a model's observed rows to individuals, for its generative Pyro program."""
 
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
@@ -18,12 +18,16 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False)
 class Cohort:
-    """Individuals that are solved together: those of one set of observations, or a series.
+    """A batch of individuals whose paths are simulated together, with their observed rows.
+
+    It holds either all the individuals of one :class:`Observations`, or the single individual of a
+    time series.
 
     Attributes:
-        readings: Their rows by stage, where stage ``k`` is each individual's ``k``-th time.
-        members: Their positions among all the model's individuals.
-        is_given: For rows that are states, which ``[stages, individuals]`` are where a path starts.
+        readings: The rows by stage, where stage ``k`` is each individual's ``k``-th observed time.
+        members: The individuals' indices in the model's plate of all individuals.
+        is_given: ``[stages, individuals]``: true where an exactly observed state is the fixed
+            starting point of a path, and so is neither sampled nor scored.
     """
 
     readings: Readings
@@ -32,20 +36,26 @@ class Cohort:
 
     @property
     def holds_states(self) -> bool:
-        """Whether the rows are states, with no likelihood."""
+        """Whether the rows are exact observations of the state, with no likelihood."""
         return self.readings.sets[0].holds_states
 
 
 def find_cohorts(model: "BridgeModel", *, starts_at_rows: bool) -> list[Cohort]:
-    """Group the rows into individuals.
+    """Assign every observed row of ``model`` to an individual, and batch them into cohorts.
 
-    The tracked ones are numbered first, in the order of ``Bridge.individuals``; then come the
-    anonymous rows, and last a series. A track of states sets out from its own first row. If the
-    model ``starts_at_rows``, so does an anonymous state at the start of the span.
+    Tracked individuals are numbered first, in the order of ``Bridge.individuals``. Then each
+    untracked row is an individual, and last comes the individual of any time series. A track of
+    exactly observed states starts from its own first row.
+
+    Args:
+        starts_at_rows: Whether an untracked, exactly observed state at the initial time is also the
+            starting point of its path, instead of a draw from the initial distribution.
     """
-    start, is_series = model.time_span[0], model.is_series
+    start = model.time_span[0]
+    is_series = model.is_series
     tracked = {tracks.readings.name: tracks for tracks in model.tracks}
-    next_tracked, next_anonymous = 0, sum(len(t.owners.unique()) for t in model.tracks)
+    next_tracked = 0
+    next_anonymous = sum(len(t.owners.unique()) for t in model.tracks)
     cohorts, series = [], []
     for name, item in zip(model.observation_names, model.observations, strict=True):
         rows = _rows_of(model, name, item)
@@ -65,16 +75,13 @@ def find_cohorts(model: "BridgeModel", *, starts_at_rows: bool) -> list[Cohort]:
             next_tracked + labels.searchsorted(codes),
             next_anonymous + (~in_track).cumsum() - 1,
         )
-        next_tracked, next_anonymous = (
-            next_tracked + len(labels),
-            next_anonymous + (~in_track).sum(),
-        )
+        next_tracked += len(labels)
+        next_anonymous += (~in_track).sum()
         readings = Readings.of([rows], [times], [owners], start)
         is_given = np.zeros(readings.times[1:].shape, bool)
         if rows.holds_states:
-            is_given[0] = (np.arange(readings.individuals) < len(labels)) | (
-                (readings.times[1] == start) & starts_at_rows
-            )
+            is_tracked = np.arange(readings.individuals) < len(labels)
+            is_given[0] = is_tracked | ((readings.times[1] == start) & starts_at_rows)
             readings.times[0] = np.where(is_given[0], readings.times[1], start)
         members = torch.as_tensor(np.unique(owners), device=model.device)
         cohorts.append(Cohort(readings, members, is_given))
@@ -87,7 +94,10 @@ def find_cohorts(model: "BridgeModel", *, starts_at_rows: bool) -> list[Cohort]:
 
 
 def _rows_of(model: "BridgeModel", name: str, item: Observations) -> Snapshot:
-    """Return a set's rows in the user's order. A state that is missing altogether is left out."""
+    """Return the rows of ``item``, whose name is ``name``, as one snapshot in the user's order.
+
+    If the observations have no likelihood, rows that are entirely NaN are left out.
+    """
     snapshots = [snapshot for snapshot in model.all_snapshots if snapshot.name == name]
     if not snapshots:
         raise ValueError(

@@ -1,8 +1,9 @@
-"""Covariates of the dynamics: individual effects whose values are known.
+"""Covariates of the dynamics, treated as per-individual effects whose values are known.
 
 A random effect is a function of standard normal noise. So are the covariates, by inverse transform
-sampling from their empirical distribution: one more number of noise selects an observed individual.
-A new individual draws that number, and an observed one has the number that selects its own values.
+sampling from their empirical distribution: one extra standard normal variable selects an observed
+individual. A new individual draws that variable, and an observed individual has it fixed at a value
+that selects its own covariates.
 """
 
 import warnings
@@ -45,12 +46,15 @@ def covariate(name: str) -> Tensor:
         >>> seen = isb.Observations([1.0, 1.0], [[0.4], [0.3]], **known)
         >>> model = isb.BridgeModel(isb.Free(1), isb.Free(1), seen, dynamics=clearance)
     """
-    return _unanswered(name, name=name)
+    return _request_covariate(name, name=name)
 
 
 @effectful(type="covariate")
-def _unanswered(name: str) -> Tensor:
-    """Send a Pyro message of the type ``"covariate"``. The body runs only if no handler answers."""
+def _request_covariate(name: str) -> Tensor:
+    """Ask the enclosing Pyro handlers for the covariate ``name``; raise if none supplies it.
+
+    This sends a message of the type ``"covariate"``, so the body runs only if no handler answers.
+    """
     raise ValueError(
         f"covariate({name!r}) has a value only inside `with isb.each_individual():`, in the "
         "`dynamics` of a BridgeModel. A likelihood gets its covariates as keyword arguments."
@@ -59,10 +63,11 @@ def _unanswered(name: str) -> Tensor:
 
 @dataclass(frozen=True, eq=False)
 class Covariates:
-    """The empirical distribution of the covariates that the dynamics ask for.
+    """The empirical distribution of the covariates that the dynamics program reads.
 
     Attributes:
-        columns: Each covariate's values ``[individuals, ...]``, in one order of the individuals.
+        columns: Each covariate's observed values ``[individuals, ...]``, by name. All have the
+            individuals in the same order.
     """
 
     columns: Mapping[str, Tensor]
@@ -71,7 +76,11 @@ class Covariates:
         return bool(self.columns)
 
     def at(self, noise: Tensor) -> dict[str, Tensor]:
-        """Return the covariates ``[n, ...]`` that belong to standard normal ``noise`` ``[n]``."""
+        """Map standard normal ``noise`` ``[n]`` to covariates ``[n, ...]``, by the inverse CDF.
+
+        With the N observed individuals sorted by their covariates, the noise z selects the one of
+        rank ``floor(N Φ(z))``.
+        """
         if not self.columns:
             return {}
         order = self._order
@@ -80,7 +89,11 @@ class Covariates:
         return {name: column.index_select(0, individuals) for name, column in self.columns.items()}
 
     def noise_of(self, observations: Observations, rows: Tensor) -> Tensor:
-        """Invert :meth:`at` for these rows of a set that was observed. The result is float64."""
+        """Return the float64 noise ``[len(rows)]`` that :meth:`at` maps to these rows' covariates.
+
+        ``rows`` indexes ``observations``. The noise is ``Φ⁻¹((r + 1/2) / N)``, where r is the rank
+        of the first of the N observed individuals that has the same covariates.
+        """
         own = {
             name: observations.covariates[name].to(column)[rows]
             for name, column in self.columns.items()
@@ -93,17 +106,20 @@ class Covariates:
 
     @cached_property
     def _order(self) -> Tensor:
-        """The individuals in lexicographic order of their covariates."""
+        """The indices that sort the observed individuals lexicographically by their covariates."""
         groups = _as_matrix(self.columns).unique(dim=0, return_inverse=True)[1]
         return groups.argsort(stable=True)
 
 
 def _as_matrix(columns: Mapping[str, Tensor]) -> Tensor:
+    """Join all the covariates into one float64 matrix ``[individuals, entries]``."""
     return torch.cat([flatten(column).double() for column in columns.values()], 1)
 
 
 def observed_column(sets: Sequence[Observations], like: Tensor, name: str) -> Tensor:
-    """Return each observed individual's covariate, with the dtype and device of ``like``.
+    """Return the covariate ``name`` for every individual in ``sets``: ``[individuals, ...]``.
+
+    The result has the device of ``like``, and its dtype if the covariate is floating point.
 
     Raises:
         ValueError: If a set lacks the covariate, or if it varies within an individual.
@@ -130,7 +146,10 @@ def observed_column(sets: Sequence[Observations], like: Tensor, name: str) -> Te
 
 
 def _by_individual(item: Observations, name: str) -> Tensor:
-    """Return the covariate once for each label, and once for each anonymous row."""
+    """Return one value of the covariate ``name`` per individual: ``[individuals, ...]``.
+
+    Each unlabelled row is an individual. Raise if the rows of a labelled individual disagree.
+    """
     values = item.covariates[name]
     if item.individuals is None:
         return values
@@ -149,9 +168,10 @@ def _by_individual(item: Observations, name: str) -> Tensor:
 
 
 def report_unused(sets: Sequence[Observations], asked: Collection[str] | None) -> None:
-    """Warn of covariates that their likelihood does not take, and that were not ``asked`` for.
+    """Warn of covariates in ``sets`` that neither their likelihood nor the dynamics use.
 
-    That is an error if the model has no program of the dynamics, for which ``asked`` is ``None``.
+    ``asked`` has the names that the dynamics program reads. It is ``None`` if the model has no such
+    program, and an unused covariate then raises :class:`LikelihoodError`.
     """
     for item in sets:
         taken: Any = covariates_taken(item.likelihood, item.covariates)

@@ -17,12 +17,13 @@ from pyro_isb.model.observations import default_names
 
 @dataclass(frozen=True, eq=False)
 class Layout:
-    """How a model holds states and times. It is worked out from the data, and a file records it.
+    """A model's state transform, time grid and length scale: chosen from the data, and saved.
 
     Attributes:
-        spread: The typical standard deviation of a cloud, for each internal coordinate.
-        fixed: Fields of the reference's :class:`Kernel` that do not follow from the arguments,
-            such as the saved values of a diffusion whose code is gone.
+        space: The map between the user's coordinates and the internal ones in which the fit works.
+        spread: The typical standard deviation within one snapshot, for each internal coordinate.
+        fixed: Overrides for fields of the reference :class:`Kernel`, such as the saved values of a
+            diffusion function that could not be stored as code.
     """
 
     space: Space
@@ -33,17 +34,21 @@ class Layout:
 
 @dataclass(frozen=True, eq=False)
 class Declaration:
-    """The arguments of :class:`BridgeModel`, which documents them, and what a reader adds.
+    """The arguments of :class:`BridgeModel`, plus metadata from ``from_table``/``from_anndata``.
+
+    A model can be rebuilt from this value alone. :class:`BridgeModel` documents its own arguments.
 
     Attributes:
-        memory: Its draws, if it is declared.
-        places: How longitudes are held, if the states are places on the globe.
-        source: The reader's options and choices, with which it reads the same data again.
-        labels: The rows' cell types or the like, by which the summary names groups and fates.
-        clones: The rows' barcodes, if some of them are seen at two times.
-        table: The rows as the reader had them, and its arguments for the model. They are kept only
-            if a checkpoint may have been begun on another reading of those rows.
-        layout: If it is not to be worked out anew.
+        memory: Draws from the prior of the ``memory`` argument, if that was given.
+        places: The convention for wrapping longitudes, if the states are geographic positions.
+        source: The table reader's options and choices, with which it can read the same data again.
+        labels: Each row's category, such as a cell type, by which the summary names groups and
+            fates.
+        clones: Each row's lineage barcode, if some barcodes are seen at two times.
+        table: The parsed table, and the reader's arguments for the model. They are kept only if an
+            older checkpoint may have interpreted the same table differently.
+        layout: A state transform, grid and scale to reuse, or ``None`` to choose them from the
+            data.
     """
 
     initial: Any
@@ -72,7 +77,11 @@ class Declaration:
 
     @property
     def program(self) -> DynamicsProgram | None:
-        """The user's own program of the dynamics, if there is one that can be run as it is."""
+        """``dynamics``, if it is a Pyro program that can be called with no arguments, or ``None``.
+
+        It is ``None`` for the name of a built-in family, for code that was not saved with a loaded
+        model, and for a program that needs an experimental condition as its argument.
+        """
         is_code = not isinstance(self.dynamics, str | Unsaved)
         return self.dynamics if is_code and not takes_condition(self.dynamics) else None
 

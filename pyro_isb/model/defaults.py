@@ -1,4 +1,4 @@
-"""Defaults that come from the data. Each is a multiple of the data's spread, so free of units."""
+"""Data-dependent defaults. Each is a multiple of the data's standard deviation."""
 
 import math
 from collections.abc import Sequence
@@ -12,23 +12,26 @@ from pyro_isb.transport.exact import transport
 
 
 class _Unstated(str):
-    """A default that can be told, by ``is``, from the same word in a caller's argument."""
+    """A default string that ``is`` can distinguish from an equal string passed by the caller."""
 
 
 DEFAULT_BASIS: str = _Unstated("X_pca")
 PLENTIFUL = 20  # from this many observations at one time on, they are matched as a distribution
-MANY_COLUMNS = 200
+MANY_COLUMNS = 200  # from this many coordinates on, a state counts as high-dimensional
 
-_WANDER = 0.4  # spreads by which the noise alone moves a path over the whole span
-_COMPARED = 512  # points of each cloud
-_NOISE_RANGE = (0.1, 0.3)  # spreads
+_DEFAULT_DISPLACEMENT = 0.4  # g sqrt(duration) for the default diffusion g, in units of `spread`
+_TRANSPORT_POINTS = 512  # of each cloud, in the optimal transport of `latent_diffusion`
+_NOISE_RANGE = (0.1, 0.3)  # bounds on the default observation noise, in units of `spread`
 
 
 def spread(clouds: Sequence[Tensor]) -> Tensor:
-    """Return the typical standard deviation within a cloud, shaped like one state.
+    """Return the data's length scale ``[*event]``: the standard deviation within a point cloud.
 
-    Dimensions share one value, so that distances keep their meaning. A column far narrower than
-    the rest is taken to be in other units, and gets twice its own standard deviation.
+    With v_j the variance of coordinate j, averaged over the ``clouds`` ``[n, *event]``, all
+    coordinates share ``s = sqrt(mean_j v_j)``, so that Euclidean distances keep their meaning. A
+    far narrower coordinate of a vector is taken to be in other units: it gets
+    ``min(s, 2 sqrt(v_j))``. If the clouds are point masses, the variance between them is used; if
+    that is zero, s is 1.
     """
     variances = [_variance(cloud) for cloud in clouds if len(cloud) > 1]
     within = torch.stack(variances).nanmean(0).nan_to_num() if variances else None
@@ -47,29 +50,43 @@ def spread(clouds: Sequence[Tensor]) -> Tensor:
 
 
 def _variance(cloud: Tensor) -> Tensor:
+    """Return each coordinate's variance over the rows of ``cloud``, in float64, ignoring NaN."""
     cloud = cloud.detach().double()
     return (cloud - cloud.nanmean(0)).square().nanmean(0)
 
 
 def diffusion(scale: Tensor, duration: float) -> float | Tensor:
-    """Return a diffusion that blurs paths without hiding the shape of the clouds."""
-    return simplify(_WANDER * scale / math.sqrt(duration))
+    """Return the default diffusion coefficient, ``g = 0.4 scale / sqrt(duration)``.
+
+    ``scale`` is the data's standard deviation. Over the time span, this noise blurs paths without
+    hiding the shape of the marginals.
+    """
+    return simplify(_DEFAULT_DISPLACEMENT * scale / math.sqrt(duration))
 
 
 def latent_diffusion(clouds: Sequence[Tensor], scale: Tensor, duration: float) -> Tensor:
-    """Return a diffusion under which the changes from each cloud to the next are typical.
+    """Return a diffusion coefficient whose noise explains the moves between successive clouds.
 
-    Rows that say little about their states would be overruled by a smaller one, which is only a
-    guess. It lies between the usual default and half a spread for each interval.
+    For K ``clouds`` of estimated latent states in d dimensions, each divided by ``scale``::
+
+        v = Σ_k W2²(cloud_k, cloud_k+1) / d,    g = scale sqrt(v / duration)
+
+    v is clipped to between 0.4², which gives the usual default, and (K - 1) / 4, which is half of
+    ``scale`` per interval. A smaller diffusion would overrule weakly informative observations.
     """
-    points = [flatten(cloud[:_COMPARED] / scale) for cloud in clouds]
-    travel = sum(transport(a, b, 2)[0] for a, b in pairwise(points)) / scale.numel()
-    variance = max(min(travel, (len(clouds) - 1) / 4), _WANDER**2)
+    points = [flatten(cloud[:_TRANSPORT_POINTS] / scale) for cloud in clouds]
+    squared_distance = sum(transport(a, b, 2)[0] for a, b in pairwise(points)) / scale.numel()
+    variance = max(min(squared_distance, (len(clouds) - 1) / 4), _DEFAULT_DISPLACEMENT**2)
     return scale * math.sqrt(variance / duration)
 
 
 def observation_noise(clouds: Sequence[Tensor], scale: Tensor) -> float | Tensor:
-    """Return half the typical gap between neighbouring observations, kept within limits."""
+    """Return the default standard deviation of the noise on observations with no likelihood.
+
+    It is ``clip(gap / 2, 0.1, 0.3) scale``. Here ``gap`` is the median nearest-neighbour distance
+    within a cloud, in units of ``scale`` and over the root of the dimension; the median of that is
+    taken over the ``clouds``.
+    """
     gaps = []
     for cloud in clouds:
         points = flatten(cloud[:1024] / scale).double()
@@ -81,12 +98,12 @@ def observation_noise(clouds: Sequence[Tensor], scale: Tensor) -> float | Tensor
 
 
 def simplify(values: Tensor) -> float | Tensor:
-    """Return one number where all entries agree."""
+    """Return ``values`` as one float if all its entries are equal, and otherwise unchanged."""
     return float(values.max()) if values.max() == values.min() else values
 
 
 def many_columns_note(count: int) -> str:
-    """Return the advice for a state of :data:`MANY_COLUMNS` or more."""
+    """Return the warning text that advises reducing a state of ``count`` coordinates."""
     return (
         f"Each of {count:,} columns is a coordinate of the state, which is slow, and blurs their "
         "joint shape. Use PCA first, or likelihood='counts' on raw counts."

@@ -1,4 +1,4 @@
-"""What a model works out from its arguments: its space, its scale, its reference and its prior."""
+"""Deriving a model's state transform, length scale, reference kernel and prior."""
 
 import warnings
 from collections.abc import Sequence
@@ -35,7 +35,12 @@ from pyro_isb.model.tracks import Tracks
 
 
 def layout(declared: Declaration, given: Dynamics, states: Tensor) -> Layout:
-    """Choose the grid, the space and the scale, given a few of the user's ``states``."""
+    """Choose a model's time grid, state transform and length scale.
+
+    Args:
+        given: The ``reference_drift`` and ``diffusion`` arguments.
+        states: Example states ``[n, *event]``, in the user's units.
+    """
     require_memory(200 * declared.num_steps, "The time grid", "Lower `num_steps`.")
     grid = arguments.as_grid(declared.observations, declared.time_span, declared.num_steps)
     space = replace(_choose_space(declared, given, states, grid), places=declared.places)
@@ -44,7 +49,11 @@ def layout(declared: Declaration, given: Dynamics, states: Tensor) -> Layout:
 
 
 def internal_states(declared: Declaration, space: Space, states: Tensor) -> Tensor:
-    """Return a few states of the ends in the internal space, given as many in the user's."""
+    """Return example states of the model's ends, in the internal coordinates of ``space``.
+
+    ``states`` are such examples in the user's units. They are returned as they are unless ``space``
+    has a nonlinear transform; then up to 32 are drawn from each transformed end.
+    """
     if not space.bends:
         return states
     ends = [inward_end(e, space) for e in (declared.initial, declared.terminal) if e is not None]
@@ -53,9 +62,16 @@ def internal_states(declared: Declaration, space: Space, states: Tensor) -> Tens
 
 @torch.no_grad()
 def _choose_space(declared: Declaration, given: Dynamics, states: Tensor, grid: TimeGrid) -> Space:
-    """Check the given states and the equation against the support, and return the model's space.
+    """Choose the map from the user's coordinates to the internal ones in which the fit works.
 
-    ``states`` are a few of the user's, which only stand in where both ends are free.
+    A declared ``support`` gives log or logit coordinates, or reflecting or absorbing bounds where
+    the SDE can reach them. A declared ``transform`` is used as it is. With neither, a coordinate
+    that the SDE keeps positive is put on the log scale. The data, drift and diffusion are validated
+    too.
+
+    Args:
+        given: The ``reference_drift`` and ``diffusion`` arguments.
+        states: Example states ``[n, *event]`` in the user's units; placeholders for a free end.
     """
     ends = {"initial": declared.initial, "terminal": declared.terminal}
     data = {
@@ -66,37 +82,44 @@ def _choose_space(declared: Declaration, given: Dynamics, states: Tensor, grid: 
     if rows := [values for _, values in _rows_of_states(declared, states)]:
         data["values"] = torch.cat(rows)
     space = declared_space(declared.support, declared.transform, states.shape[1:], data)
-    known = [marginals.typical_points(x, 256) for x in data.values()]
-    known = [x[~x.isnan().reshape(len(x), -1).any(1)] for x in known if len(x)]
-    equation, others = given, []
+    known_states = [marginals.typical_points(x, 256) for x in data.values()]
+    known_states = [x[~x.isnan().reshape(len(x), -1).any(1)] for x in known_states if len(x)]
+    equation = given
+    perturbed = []  # the dynamics with all constants two prior widths below, and above, centre
     if declared.program is not None:
-        x = torch.cat(known)[:64] if known else space.outward(states)
+        x = torch.cat(known_states)[:64] if known_states else space.outward(states)
         prior = _prior(declared, (), x, grid, Space())
         equation = prior.at(prior.centres).dynamics
-        others = [
+        perturbed = [
             prior.at({k: v + side * prior.widths[k] for k, v in prior.centres.items()}).dynamics
             for side in (-2, 2)
         ]
         if equation.initial is not None:
-            known.append(arguments.declared_states(equation.initial, declared.initial, states))
-            require_inside(space, known[-1], "The `initial` of `dynamics`")
-    x = torch.cat(known) if known else space.outward(states)
+            known_states.append(
+                arguments.declared_states(equation.initial, declared.initial, states)
+            )
+            require_inside(space, known_states[-1], "The `initial` of `dynamics`")
+    x = torch.cat(known_states) if known_states else space.outward(states)
     with seeded(0):
-        if equation.diffusion is not None and (declared.program is None or known):
-            check_diffusion(equation.diffusion, grid, x, real=bool(known))
+        if equation.diffusion is not None and (declared.program is None or known_states):
+            check_diffusion(equation.diffusion, grid, x, real=bool(known_states))
         is_free = any(map(marginals.is_open, ends.values()))
         _check_drift(given.drift, space.outward(states) if is_free else states, grid)
         if declared.support is not None:
             return with_absorption(
-                suited_to(space, equation, x, grid), [equation, *others], x, grid
+                suited_to(space, equation, x, grid), [equation, *perturbed], x, grid
             )
-        if declared.transform is not None or not known:
+        if declared.transform is not None or not known_states:
             return space
-        return implied_space([equation, *others], x, grid, has_data=bool(data))
+        return implied_space([equation, *perturbed], x, grid, has_data=bool(data))
 
 
 def _typical_spread(declared: Declaration, space: Space, states: Tensor, grid: TimeGrid) -> Tensor:
-    """Return the spread of the clouds that are known to lie in the state's space."""
+    """Return the typical within-snapshot standard deviation ``[*event]``, in internal units.
+
+    It is estimated from the given ends and the exactly observed states, or from the example
+    ``states`` if there are none. Geographic coordinates are compared as lengths on the ground.
+    """
     ends = [end for end in (declared.initial, declared.terminal) if end is not None]
     ends = [inward_end(end, space) for end in ends if not marginals.is_open(end)]
     clouds = list(map(marginals.typical_points, ends))
@@ -108,7 +131,12 @@ def _typical_spread(declared: Declaration, space: Space, states: Tensor, grid: T
 
 
 def reference(given: Dynamics, layout: Layout, states: Tensor) -> Kernel:
-    """Return the kernel of the given drift and diffusion. One that is not given is assumed."""
+    """Return the transition kernel of the reference SDE, in internal coordinates.
+
+    Args:
+        given: The user's drift and diffusion. They default to zero and :func:`defaults.diffusion`.
+        states: Example internal states ``[n, *event]``.
+    """
     assumed = defaults.diffusion(layout.spread.to(states.device), layout.grid.duration)
     default = Kernel(None, assumed, states[0], space=layout.space)
     kernel = inward_dynamics(given, layout.space, states.dim() - 1).kernel(default, Euler())
@@ -120,11 +148,17 @@ def reference(given: Dynamics, layout: Layout, states: Tensor) -> Kernel:
 def at_the_centres(
     declared: Declaration, layout: Layout, states: Tensor
 ) -> tuple[Dynamics, Tensor, Solver]:
-    """Return the dynamics at their priors' centres, some states that they reach, and a solver."""
+    """Evaluate the dynamics program with each constant at the centre of its prior.
+
+    Returns:
+        The dynamics in internal coordinates; example states, which are drawn from the program's
+        initial condition if it has one and are otherwise ``states``; and a solver that suits both.
+        With no program: empty dynamics, ``states`` and the Euler solver.
+    """
     if declared.program is None:
         return Dynamics(), states, Euler()
-    own = _prior(declared, (), states, layout.grid, layout.space)
-    dynamics = own.at(own.centres).dynamics
+    dynamics_prior = _prior(declared, (), states, layout.grid, layout.space)
+    dynamics = dynamics_prior.at(dynamics_prior.centres).dynamics
     if dynamics.initial is not None:
         states = arguments.declared_states(dynamics.initial, declared.initial, states)
     spread = layout.spread.to(states.device)
@@ -134,24 +168,29 @@ def at_the_centres(
 def prior(
     declared: Declaration, layout: Layout, snapshots: list[Snapshot], states: Tensor
 ) -> Prior | None:
-    """Return the program that draws all the constants, if there are dynamics or constants."""
+    """Return the joint prior of the global latent variables of the dynamics and the likelihoods.
+
+    It is ``None`` if there is no dynamics program and no likelihood has constants. Unused
+    covariates are reported, as is a per-row latent variable that has the name of a constant of the
+    dynamics.
+    """
     if declared.dynamics is None or isinstance(declared.dynamics, str):
         report_unused(declared.observations, None)
     if declared.program is None and not any(item.program.constants for item in snapshots):
         return None
-    found = _prior(declared, snapshots, states, layout.grid, layout.space)
+    joint = _prior(declared, snapshots, states, layout.grid, layout.space)
     if declared.program is not None:
-        report_unused(declared.observations, found.covariates.columns)
+        report_unused(declared.observations, joint.covariates.columns)
     shared = {name for item in snapshots for name in item.program.constants}
     latents = {name for item in snapshots for name in item.program.latents}
-    for name in sorted(latents & found.centres.keys() - shared):
+    for name in sorted(latents & joint.centres.keys() - shared):
         warnings.warn(
             f"The likelihood samples {name!r} anew for each row, and `dynamics` has a constant "
             f"of that name. If they are one number, write isb.constant({name!r}, ...) in the "
             "likelihood; otherwise rename one.",
             stacklevel=4,
         )
-    return found
+    return joint
 
 
 def _prior(
@@ -161,6 +200,7 @@ def _prior(
     grid: TimeGrid,
     space: Space,
 ) -> Prior:
+    """Build the :class:`Prior` of the dynamics program and the likelihoods of ``snapshots``."""
     column = partial(observed_column, declared.observations, states)
     return Prior(declared.program, snapshots, states, grid, space, column)
 
@@ -168,7 +208,12 @@ def _prior(
 def require_compatible(
     declared: Declaration, dynamics: Dynamics, tracks: list[Tracks], has_effects: bool
 ) -> None:
-    """Refuse the combinations of arguments that have no meaning, or that no fit can take."""
+    """Raise if the model combines features that cannot be fitted together.
+
+    These are: growth with tracks or with per-individual effects; an initial condition in
+    ``dynamics`` with exactly observed tracks; and per-individual effects with a series of one
+    individual.
+    """
     grows = declared.growth is not None or dynamics.growth is not None
     if grows and tracks:
         raise ValueError(
@@ -190,7 +235,10 @@ def require_compatible(
 
 
 def _rows_of_states(declared: Declaration, states: Tensor) -> list[tuple[Any, Tensor]]:
-    """Return each set of observations that has no likelihood, with its values."""
+    """Return ``(observations, values)`` for each set that observes states with no likelihood.
+
+    The values are ``[m, *event]``, with the event shape, dtype and device of ``states``.
+    """
     pairs = zip(declared.observation_names, declared.observations, strict=True)
     return [
         (item, aligned_rows(item, name, states).tensors[0])
@@ -200,5 +248,6 @@ def _rows_of_states(declared: Declaration, states: Tensor) -> list[tuple[Any, Te
 
 
 def _check_drift(drift: DriftFunction | None, x: Tensor, grid: TimeGrid) -> None:
+    """Raise unless ``drift`` is finite at the states ``x`` and the grid's initial time."""
     if not Kernel(drift, 1.0, x[0]).velocity(x, grid.span[0]).isfinite().all():
         raise ValueError("`reference_drift` is not finite at the ends; it must be.")

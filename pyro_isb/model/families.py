@@ -1,4 +1,4 @@
-"""The ready dynamics, as Pyro programs whose priors are on the scale of the data."""
+"""The built-in SDE families, as Pyro programs whose priors are scaled to the data."""
 
 from collections.abc import Mapping
 from functools import partial
@@ -14,30 +14,35 @@ from pyro_isb.equation.diffusion import StateDiffusion
 from pyro_isb.equation.dynamics import FAMILIES, Dynamics
 from pyro_isb.equation.kernel import DriftFunction
 
-_DOUBT = 1.5  # of the log diffusion, about the usual default
+_LOG_DIFFUSION_SD = 1.5  # prior standard deviation of log g, around the default diffusion
 _SAMPLED_UP_TO = 8  # dimensions; above, a linear drift is a point estimate
 _OWN_NOISE_UP_TO = 64  # dimensions; above, they share one factor on the default diffusion
-_WIDTH, _NOISE_WIDTH = 64, 32
-_MOST_LOG_FACTOR = 3.0  # by which noise that depends on the state differs from its usual size
-_SHARPNESS = 2.0  # of the first layer: less is slow to learn a bend, and more extrapolates worse
+_WIDTH, _NOISE_WIDTH = 64, 32  # hidden units of the drift network and of the diffusion network
+_MAX_LOG_FACTOR = 3.0  # bound on the log of the state-dependent factor on the diffusion
+# Scales the first layer's initial weights. Less learns curvature slowly; more extrapolates badly.
+_INPUT_GAIN = 2.0
 
 
 class Family(nn.Module):
-    """``"brownian"``, ``"linear"`` or ``"neural"``. No drift sees the time.
+    """A built-in dynamics program, whose drift is zero, linear or a neural network.
 
-    One that did could explain any snapshots with any diffusion.
+    Calling it samples its constants and returns :class:`Dynamics`. The diffusion has the prior
+    ``LogNormal(log noise, 1.5)``. No drift depends on time, since such a drift could explain any
+    snapshots with any diffusion.
 
     Args:
-        scales: ``kind``, the position in ``FAMILIES``; the pooled states' ``centre`` and
-            ``extent``; the default diffusion ``noise``; ``pace``, a typical rate; and, if it is
-            known, the population's mean ``velocity``. Learning a linear drift starts there, or it
-            would bend the matrix to cover the distance. With ``varying``, a small network gives
-            the factor by which the noise differs from place to place.
+        scales: Tensors that select the family and scale its priors. ``kind`` is the index in
+            ``FAMILIES`` of ``"brownian"``, ``"linear"`` or ``"neural"``. ``centre`` and ``extent``
+            standardise the states. ``noise`` is the default diffusion, and ``pace`` a typical rate
+            per unit of time. The optional ``velocity``, the population's mean velocity, centres the
+            prior of a linear drift's intercept. If the key ``varying`` is present, a small network
+            multiplies the diffusion by a state-dependent factor.
     """
 
     def __init__(self, scales: Mapping[str, Tensor]) -> None:
         super().__init__()
-        self.scales, self.name = dict(scales), FAMILIES[int(scales["kind"])]
+        self.scales = dict(scales)
+        self.name = FAMILIES[int(scales["kind"])]
         size = scales["centre"].numel()
         parts: list[nn.Module] = []
         with torch.device("cpu"):
@@ -46,7 +51,7 @@ class Family(nn.Module):
             if self.name == "neural":
                 hidden = nn.Linear(size, _WIDTH), nn.SiLU(), nn.Linear(_WIDTH, _WIDTH), nn.SiLU()
                 for parameter in hidden[0].parameters():
-                    parameter.detach().mul_(_SHARPNESS)
+                    parameter.detach().mul_(_INPUT_GAIN)
                 parts.append(nn.Sequential(*hidden, nn.Linear(_WIDTH, size)))
             factors = [_noise_network(size)] if "varying" in scales else []
         self.parts = nn.ModuleList(parts).to(scales["centre"])
@@ -57,25 +62,39 @@ class Family(nn.Module):
 
     @property
     def size(self) -> str:
-        """The name of the family that is about as hard to learn."""
+        """The family name by which to set the number of training steps.
+
+        It is this family's own, except that Brownian motion with a state-dependent diffusion counts
+        as ``"linear"``.
+        """
         return "linear" if self.factors and self.name == "brownian" else self.name
 
     def forward(self) -> Dynamics:
+        """Sample the diffusion and any coefficients of a linear drift, and return the SDE."""
         noise = self.scales["noise"]
         shared = noise.numel() > _OWN_NOISE_UP_TO
         centre = noise.log().mean() if shared else noise.log()
         diffusion: Any = pyro.sample(
-            "diffusion", dist.LogNormal(centre, _DOUBT).to_event(centre.dim())
+            "diffusion", dist.LogNormal(centre, _LOG_DIFFUSION_SD).to_event(centre.dim())
         )
         diffusion = diffusion * noise / centre.exp() if shared else diffusion
         if self.factors:
-            diffusion = StateDiffusion(partial(self._varying, diffusion), noise.dim())
+            diffusion = StateDiffusion(partial(self._state_diffusion, diffusion), noise.dim())
         if self.name == "brownian":
             return Dynamics(None, diffusion)
-        return Dynamics(self._network if self.parts else self._linear(), diffusion)
+        return Dynamics(
+            self._network_drift if self.parts else self._sample_linear_drift(), diffusion
+        )
 
-    def _linear(self) -> DriftFunction:
-        centre, extent = self.scales["centre"].flatten(), self.scales["extent"].flatten()
+    def _sample_linear_drift(self) -> DriftFunction:
+        """Sample A and v from their priors, and return the drift ``f(x) = v + A (x - centre)``.
+
+        With ``s = 2 pace extent``, the priors are ``A_ij ~ N(0, (2 s_i / extent_j)²)`` and
+        ``v_i ~ N(velocity_i, s_i²)``. Centring v on the population's mean velocity keeps A from
+        being distorted to account for a translation.
+        """
+        centre = self.scales["centre"].flatten()
+        extent = self.scales["extent"].flatten()
         speed = 2 * self.scales["pace"] * extent
         matrix = pyro.sample("matrix", dist.Normal(0, 2 * speed[:, None] / extent).to_event(2))
         mean = self.scales.get("velocity", 0 * speed).flatten()
@@ -83,12 +102,14 @@ class Family(nn.Module):
         pyro.deterministic("offset", velocity - matrix @ centre)
         return lambda x, t: torch.addmm(velocity, flatten(x) - centre, matrix.T).view_as(x)
 
-    def _varying(self, diffusion: Tensor, x: Tensor, t: Tensor) -> Tensor:
+    def _state_diffusion(self, diffusion: Tensor, x: Tensor, t: Tensor) -> Tensor:
+        """Return ``diffusion exp(3 tanh(net(z) / 3))`` at ``z = (x - centre) / extent``."""
         z = flatten((x - self.scales["centre"]) / self.scales["extent"])
-        log_factor = _MOST_LOG_FACTOR * (self.factors[0](z) / _MOST_LOG_FACTOR).tanh()
+        log_factor = _MAX_LOG_FACTOR * (self.factors[0](z) / _MAX_LOG_FACTOR).tanh()
         return diffusion * log_factor.exp().view(-1, *(1,) * (x.dim() - 1))
 
-    def _network(self, x: Tensor, t: Tensor) -> Tensor:
+    def _network_drift(self, x: Tensor, t: Tensor) -> Tensor:
+        """Return the drift ``extent pace (affine(z) + any MLP(z))`` at standardised states z."""
         extent = self.scales["extent"]
         z = flatten((x - self.scales["centre"]) / extent)
         outputs = [part(z) for part in self.parts]
@@ -96,8 +117,11 @@ class Family(nn.Module):
 
 
 def _noise_network(size: int) -> nn.Sequential:
-    """Return a network that levels off away from the data, so that the noise stays finite."""
+    """Return a network from ``size`` state coordinates to the log of a factor on the diffusion.
+
+    Its one tanh layer saturates away from the data, so that the diffusion stays finite.
+    """
     first = nn.Linear(size, _NOISE_WIDTH)
     for parameter in first.parameters():
-        parameter.detach().mul_(2 * _SHARPNESS)
+        parameter.detach().mul_(2 * _INPUT_GAIN)
     return nn.Sequential(first, nn.Tanh(), nn.Linear(_NOISE_WIDTH, 1))

@@ -30,20 +30,21 @@ from pyro_isb.model.vectorised import for_each_draw
 if TYPE_CHECKING:
     from pyro_isb.model.bridge_model import BridgeModel
 
-_CANDIDATES = 16  # draws from the prior, for which the solver's steps are chosen
+_SOLVER_DRAWS = 16  # draws from the prior, for which the solver's steps are chosen
 _ODE_PRECISION = 2  # of the adaptive solver; each unit divides its tolerance by five
 
 
 class Generative:
-    """What :meth:`BridgeModel.generative` returns. Call it with no arguments, or ``predict=True``.
+    """A model's joint distribution of constants, individual paths and data, as a Pyro program.
 
-    Its sites are, in order:
+    :meth:`BridgeModel.generative` returns it. Call it with no arguments to score the observed rows,
+    or with ``predict=True`` to draw them. Its sites are, in order:
 
     - each constant, under its own name;
     - in the plate ``individuals``: each effect, under its own name; the start ``x_0``; and the
       standard normal ``x_noise`` ``[steps, *event]``, from which the solver makes the path;
     - in the plate ``rows_obs``: a likelihood's site ``y`` as ``y_obs``, with the name of its
-      ``Observations`` in place of ``obs``. Rows that are states are the site ``y_obs`` too;
+      ``Observations`` in place of ``obs``. Rows with no likelihood are the site ``y_obs`` too;
     - in the plate ``rows``: the deterministic ``x_rows``, the true state behind each row of each
       set.
 
@@ -51,13 +52,14 @@ class Generative:
     plates.
 
     Args:
-        constants: Unconstrained values that the solver's steps have to suit. By default they suit
-            draws from the prior.
+        constants: Unconstrained values of constants, for which the solver's step size is chosen.
+            They do not condition the program. Those not given are drawn around their priors.
     """
 
     def __init__(self, model: "BridgeModel", constants: dict[str, Tensor] | None = None) -> None:
         _require_generative(model)
-        self.model, self.origin = model, _origin(model)
+        self.model = model
+        self.origin = _initial_marginal(model)
         starts_at_rows = isinstance(self.origin, Tensor)
         self.cohorts = find_cohorts(model, starts_at_rows=starts_at_rows)
         self.count = sum(len(cohort.members) for cohort in self.cohorts)
@@ -69,7 +71,7 @@ class Generative:
                     "Give it as a distribution or as samples, or return Dynamics(initial=...)",
                 )
             )
-        candidates = self._candidates(constants or {})
+        candidates = self._prior_dynamics(constants or {})
         self.solver = self._solver(candidates)
         self.has_noise = not all(
             self._kernel(item).is_deterministic(model.grid, model.states) for item in candidates
@@ -90,8 +92,15 @@ class Generative:
         return for_each_draw(lambda: self.run(predict=predict)[0])
 
     def run(self, *, predict: bool) -> tuple[Tensor, dict[str, Any]]:
-        """Run for one draw of the constants. Return the rows' states, and the rows by set."""
-        model, space = self.model, self.model.space.seamless
+        """Run the Pyro program for one draw of the constants, with no outer vectorising plates.
+
+        Returns:
+            The true state behind every row, ``[rows, *event]`` in the user's units, and the rows'
+            values by the name of their :class:`Observations`. With ``predict`` the values are
+            drawn.
+        """
+        model = self.model
+        space = model.space.seamless
         individuals = pyro.plate("individuals", self.count, dim=-1)
         with individuals:
             frame = get_plates()[-1]
@@ -109,18 +118,24 @@ class Generative:
         for cohort, kernel, stages in zip(self.cohorts, kernels, steps, strict=True):
             readings, members = cohort.readings, cohort.members
             if cohort.holds_states:
-                law = start if isinstance(start, Distribution) else None
+                initial_distribution = start if isinstance(start, Distribution) else None
                 last = last_steps(cohort, self.solver.longest)
-                fn = StateRows(cohort, kernel, x[members], law, stages, last, noise[members])
+                row_distribution = StateRows(
+                    cohort, kernel, x[members], initial_distribution, stages, last, noise[members]
+                )
                 (item,) = readings.sets
-                states[item.name] = rows[item.name] = self._observe_states(item, fn, predict)
+                states[item.name] = rows[item.name] = self._observe_states(
+                    item, row_distribution, predict
+                )
                 continue
             if self.has_noise:
-                table = _solve_sde(kernel, x[members], stages, noise[members])
+                by_stage = _solve_sde(kernel, x[members], stages, noise[members])
             else:
-                table = _solve_ode(kernel, x[members], readings)
-            for item, *places in zip(readings.sets, readings.stages, readings.owners, strict=True):
-                at_rows = table[tuple(places)]
+                by_stage = _solve_ode(kernel, x[members], readings)
+            for item, *stage_and_owner in zip(
+                readings.sets, readings.stages, readings.owners, strict=True
+            ):
+                at_rows = by_stage[tuple(stage_and_owner)]
                 rows[item.name] = _observe(item.given(sampled.constants), at_rows, predict)
                 states[item.name] = space.outward(at_rows)
         joined = torch.cat([states[name] for name in model.observation_names])
@@ -128,7 +143,10 @@ class Generative:
             return pyro.deterministic("x_rows", joined, joined.dim() - 1), rows
 
     def kept_rows(self, name: str) -> Tensor:
-        """Return the numbers of a set's rows that are not drawn, since paths set out from them."""
+        """Return the indices of the rows of the observations ``name`` that are not simulated.
+
+        These are exactly observed states that serve as the fixed starting points of paths.
+        """
         for cohort in self.cohorts:
             readings = cohort.readings
             if readings.sets[0].name == name:
@@ -137,7 +155,12 @@ class Generative:
         return torch.empty(0, dtype=torch.long, device=self.model.device)
 
     def _start(self, declared: Any) -> Any:
-        """Return the first state or its distribution, in the user's units, if paths need one."""
+        """Return the individuals' initial state or its distribution, in the user's units.
+
+        That is ``declared``, the dynamics program's initial condition, if there is one. Otherwise
+        it is the model's initial marginal, as a kernel density estimate if that consists of
+        samples. It is ``None`` if every path starts from an observed row.
+        """
         if not self.needs_start:
             return None
         if declared is not None or not isinstance(self.origin, Tensor):
@@ -147,6 +170,11 @@ class Generative:
         return marginals.Smoothed(self.origin, self.model.space.support(self.origin.dim() - 1))
 
     def _first_states(self, start: Any) -> Tensor:
+        """Return the initial states ``[individuals, *event]``, as the Pyro site ``x_0``.
+
+        ``start`` is one state or a distribution. If it is ``None``, return placeholders with no
+        site.
+        """
         shape = (self.count, *self.model.event_shape)
         if start is None:
             return self.model.space.outward(self.model.example).expand(shape)
@@ -155,6 +183,10 @@ class Generative:
         return pyro.sample("x_0", start).to(self.model.example).expand(shape)
 
     def _noise(self, num_steps: int) -> Tensor:
+        """Sample the standard normal site ``x_noise``: ``[individuals, num_steps, *event]``.
+
+        For an ODE, return zeros with no site.
+        """
         example = self.model.example
         shape = (self.count, num_steps, *example.shape)
         if not (self.has_noise and num_steps):
@@ -167,7 +199,11 @@ class Generative:
         return pyro.sample("x_noise", standard.to_event(len(shape) - 1)).expand(shape)
 
     def _observe_states(self, item: Snapshot, rows: StateRows, predict: bool) -> Tensor:
-        """Run rows of states as one site. Return all the set's rows, with NaN for any it lacks."""
+        """Score exactly observed states under ``rows``, or draw them if ``predict``, as one site.
+
+        ``item`` holds the observed values. The result ``[m, *event]`` has an entry for every row of
+        the user's :class:`Observations`, with NaN for rows that are entirely missing.
+        """
         values = self.model.space.seamless.outward(item.rows.tensors[0])
         with pyro.plate(f"rows_{item.name}", len(item), dim=-1):
             values = pyro.sample(f"y_{item.name}", rows, obs=None if predict else values)
@@ -176,13 +212,19 @@ class Generative:
         return table.index_copy(0, item.row_numbers, values.to(table).expand(rows.shape()))
 
     def _kernel(self, dynamics: Dynamics) -> Kernel:
+        """Return the transition kernel of ``dynamics``, or the reference's if none are learned."""
         if self.model.program is None:
             return replace(self.model.reference, solver=self.solver)
         return dynamics.kernel(self.model.reference, self.solver)
 
     def _steps(self, kernel: Kernel, cohort: Cohort) -> list[list[Step]]:
-        """Return the solver's steps to each stage of a cohort; for states, all but the last."""
-        if self.learns_breaks:  # as tensors, each makes a step of its own wherever it falls
+        """Return the solver steps that lead to each successive observation time of a cohort.
+
+        For exactly observed states the final step is left out: :class:`StateRows` takes that step,
+        and uses its Gaussian transition density as the row's likelihood.
+        """
+        if self.learns_breaks:
+            # A break given as a tensor always adds a step, so all draws have as many steps.
             breaks = [torch.as_tensor(t, dtype=torch.float64, device="cpu") for t in kernel.breaks]
             kernel = replace(kernel, breaks=breaks)
         pairs = zip(cohort.readings.times, last_steps(cohort, self.solver.longest), strict=False)
@@ -191,73 +233,101 @@ class Generative:
         ]
 
     @torch.no_grad()
-    def _candidates(self, fixed: dict[str, Tensor]) -> list[Dynamics]:
-        """Return the dynamics under some draws that are spread like the prior."""
+    def _prior_dynamics(self, fixed: dict[str, Tensor]) -> list[Dynamics]:
+        """Return the dynamics under a few seeded draws of the constants, to choose a solver on.
+
+        The draws are Gaussian in unconstrained space, with each prior's centre and width. Constants
+        in ``fixed`` keep the unconstrained values given there.
+        """
         prior = self.model.prior
         if prior is None or self.model.program is None:
             return [Dynamics()]
         with seeded(0):
             draws = [
                 {k: v + prior.widths[k] * torch.randn_like(v) for k, v in prior.centres.items()}
-                for _ in range(_CANDIDATES if prior.centres.keys() - fixed.keys() else 1)
+                for _ in range(_SOLVER_DRAWS if prior.centres.keys() - fixed.keys() else 1)
             ]
         return [prior.at(reals | fixed).dynamics for reals in draws]
 
     @torch.no_grad()
     def _solver(self, candidates: Sequence[Dynamics]) -> Solver:
-        """Return the fit's scheme, with at least the model's ``num_steps`` over the span."""
+        """Return an SDE solver whose step size suits all the ``candidates`` for the dynamics.
+
+        Its steps are at most ``duration / num_steps``. A model with no dynamics program gets
+        Euler-Maruyama steps on its own time grid.
+        """
         model, grid = self.model, self.model.grid
-        usual = grid.duration / model.num_steps
+        max_step = grid.duration / model.num_steps
         if model.program is None:
             return Euler(float(grid.lengths.max()), grid.times, scale=model.spread)
         solver = choose_solver(candidates, model.states, model.spread, grid)
-        return replace(solver, longest=min(solver.longest, usual))
+        return replace(solver, longest=min(solver.longest, max_step))
 
     def _covariates(self) -> dict[str, Tensor]:
-        """Return the covariates of the dynamics ``[individuals, ...]``."""
-        model, columns = self.model, {}
+        """Return the covariates that the dynamics read, by name: ``[individuals, ...]`` each."""
+        model = self.model
+        columns = {}
         for name, observed in model.covariates.columns.items():
             columns[name] = observed.new_empty(self.count, *observed.shape[1:])
             for cohort in self.cohorts:
                 (item,), (owners,) = cohort.readings.sets, cohort.readings.owners
-                own = model.observations[model.observation_names.index(item.name)].covariates[name]
-                columns[name][cohort.members[owners]] = own.to(observed)[item.row_numbers]
+                by_row = model.observations[model.observation_names.index(item.name)].covariates[
+                    name
+                ]
+                columns[name][cohort.members[owners]] = by_row.to(observed)[item.row_numbers]
         return columns
 
 
 def _solve_sde(kernel: Kernel, x: Tensor, steps: Sequence[Sequence[Step]], noise: Tensor) -> Tensor:
-    """Return the states ``[stages, n, *event]``, given the noise ``[n, steps, *event]``."""
-    increments, table = iter(noise.unbind(1)), []
+    """Integrate the SDE, and return the states at the observation times: ``[stages, n, *event]``.
+
+    Args:
+        x: The initial states ``[n, *event]``.
+        steps: For each stage (a successive observation time), the solver steps that lead to it.
+        noise: Standard normal, ``[n, total steps, *event]``: the standardised Brownian increments.
+    """
+    increments = iter(noise.unbind(1))
+    states = []
     for stage in steps:
-        table.append(x := kernel.path(x, stage, increments)[-1])
-    return torch.stack(table)
+        x = kernel.path(x, stage, increments)[-1]
+        states.append(x)
+    return torch.stack(states)
 
 
 def _solve_ode(kernel: Kernel, x: Tensor, readings: Readings) -> Tensor:
-    """Return the states ``[stages, n, *event]`` of an equation with no noise.
+    """Integrate the drift from ``x`` to each time in ``readings``: ``[stages, n, *event]``.
 
-    No site fixes the number of steps here, so they adapt to each draw. Fixed Runge-Kutta steps that
-    are too long for a fast decay would make it look slow, and give NUTS a spurious mode.
+    No noise site fixes the number of steps here, so they adapt to each draw. Fixed Runge-Kutta
+    steps that are too long for a fast decay would make it look slow, and give NUTS a spurious mode.
     """
     solver = replace(kernel.solver, is_linear=False, is_uniform=False, precision=_ODE_PRECISION)
     flow = Flow(replace(kernel, solver=solver), noisy=False)
-    x, table = flow.vectors(x), []
+    x = flow.vectors(x)
+    states = []
     for stage in readings.by_stage:
         if not stage.rests:
             x = flow.between(x, *stage.times).mean
-        table.append(x)
-    return flow.states(torch.stack(table))
+        states.append(x)
+    return flow.states(torch.stack(states))
 
 
 def _observe(item: Snapshot, x: Tensor, predict: bool) -> Any:
-    """Run a likelihood in a plate of its rows, each of which has its own state in ``x``."""
+    """Run ``item``'s likelihood in a plate of its m rows, at the states ``x`` ``[m, *event]``.
+
+    Return the rows' values, which are drawn instead of scored if ``predict`` is true.
+    """
     with pyro.plate(f"rows_{item.name}", len(item), dim=-1):
         options: Any = {"suffix": f"_{item.name}", "folded": 0, "predict": predict}
         return item.program.expose(x, item.rows, torch.Size([len(item)]), **options)
 
 
-def _origin(model: "BridgeModel") -> marginals.End | None:
-    """Return the model's ``initial``, or else a first snapshot of states, in the user's units."""
+def _initial_marginal(model: "BridgeModel") -> marginals.End | None:
+    """Return the distribution of the initial states, or samples of them, in the user's units.
+
+    That is the model's ``initial``; or, if that is free and not yet learned, the complete states
+    that are observed exactly at the initial time. It is ``None`` if there are none, or if the
+    dynamics program declares its own initial condition.
+    """
     if model.at_centres.initial is not None:
         return None
     if not marginals.is_open(model.initial):
@@ -271,7 +341,12 @@ def _origin(model: "BridgeModel") -> marginals.End | None:
 
 
 def _require_generative(model: "BridgeModel") -> None:
-    """Refuse a model that does not say how its rows came about."""
+    """Raise unless the model defines a distribution of its observations by forward simulation.
+
+    It does not with a given terminal marginal, growth, a finite memory, undeclared dynamics, no
+    observations, or a pooling rule that is not a likelihood. A series, and a track with missing
+    entries, also need a declared likelihood.
+    """
     if model.terminal is not None and not isinstance(model.terminal, marginals.Free):
         raise ValueError(
             _refusal(
@@ -314,5 +389,6 @@ def _require_generative(model: "BridgeModel") -> None:
             )
 
 
-def _refusal(what: str, mend: str) -> str:
-    return f"generative() and simulate() do not work with {what}. {mend}."
+def _refusal(feature: str, remedy: str) -> str:
+    """Return the error text for a ``feature`` that generative() and simulate() do not support."""
+    return f"generative() and simulate() do not work with {feature}. {remedy}."

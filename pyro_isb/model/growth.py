@@ -1,4 +1,4 @@
-"""Births and deaths: what is declared about them, and a rate that a fit has set."""
+"""Population growth: the net rate of births less deaths, as it is declared and as it is fitted."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -21,7 +21,12 @@ from pyro_isb.likelihoods.program import Unsaved
 
 @dataclass(frozen=True, eq=False)
 class RowRates:
-    """A prior rate for each row of the initial end, and of the model's one set of observations."""
+    """Prior estimates of the growth rate, one for each row of a table.
+
+    Attributes:
+        initial: For the samples of the initial marginal.
+        observed: For the rows of the model's single :class:`Observations`.
+    """
 
     initial: Tensor
     observed: Tensor
@@ -29,13 +34,13 @@ class RowRates:
 
 @dataclass(frozen=True, eq=False)
 class Growth:
-    """The rate r: a path counts for ``exp ∫ r dt`` individuals.
+    """A model's net growth rate ``r(x, t)``, which gives a path the weight ``exp ∫ r dt``.
 
     Attributes:
-        known: r itself, if it is not to be learned from the snapshots' shares.
-        prior: What the rows say about a rate that is learned.
+        known: The rate, if it is declared, or ``None`` if it is to be learned from the snapshots.
+        prior: Per-row prior estimates of a rate that is learned.
         sizes: The population's size at two or more times.
-        fitted: r as a fit has learned it, or shifted it to meet the sizes.
+        fitted: The rate that a fit has learned, or has shifted to match ``sizes``.
     """
 
     known: DriftFunction | None = None
@@ -45,23 +50,29 @@ class Growth:
 
     @property
     def rate(self) -> DriftFunction | None:
-        """The best rate that there is so far."""
+        """The growth rate ``r(x, t)``: the fitted one if any, or else the declared, or ``None``."""
         return self.known if self.fitted is None else self.fitted
 
     def log_sizes(self, times: Times) -> Times:
-        """Return the log size at each time: linear between those given, and level outside them."""
+        """Return the log population size at ``times``, interpolated linearly from ``sizes``.
+
+        It is constant outside the given times, and zero if there are no ``sizes``.
+        """
         given = sorted((self.sizes or {0.0: 1.0}).items())
         return np.interp(times, [time for time, _ in given], np.log([size for _, size in given]))
 
     def log_ratio(self, start: float, end: float) -> float:
-        """Return the log of the factor by which the population grows, or NaN if it is unknown."""
+        """Return ``log(size(end) / size(start))``, or NaN unless ``sizes`` covers both times."""
         if not self.sizes or not min(self.sizes) <= start < end <= max(self.sizes):
             return math.nan
         return float(np.diff(self.log_sizes(np.array([start, end])))[0])
 
 
 def rate_at(rate: DriftFunction, x: Tensor, time: Any, rank: int) -> Tensor:
-    """Call a rate on states ``[*batch, *event]`` of ``rank`` event dimensions: ``[*batch]``."""
+    """Evaluate a growth rate at ``time`` on states ``[*batch, *event]``, giving ``[*batch]``.
+
+    ``rank`` is the number of event dimensions.
+    """
     batch = x.shape[: x.dim() - rank]
     value = rate(x.reshape(-1, *x.shape[len(batch) :]), time_tensor(time))
     value = torch.as_tensor(value, dtype=x.dtype, device=x.device)
@@ -71,14 +82,20 @@ def rate_at(rate: DriftFunction, x: Tensor, time: Any, rank: int) -> Tensor:
 def log_growth(
     rate: DriftFunction, path: Sequence[Tensor], steps: Sequence[Step], rank: int
 ) -> Tensor:
-    """Integrate a rate along the states before and after each step, by the trapezium rule."""
+    """Return the log-weights ``∫ r(x_t, t) dt`` of a batch of paths, by the trapezium rule.
+
+    The rate is evaluated just inside each step, in case it jumps at the step's boundary.
+
+    Args:
+        path: The states ``[*batch, *event]`` before the first of the ``steps``, and after each.
+        rank: The number of event dimensions.
+    """
     total: Any = 0.0
     for step, before, after in zip(steps, path, path[1:], strict=False):
         first = rate_at(rate, before, step.time_at(INSET), rank)
         last = rate_at(rate, after, step.time_at(1 - INSET), rank)
-        total = (
-            total + torch.as_tensor(step.length, device=first.device).to(first) * (first + last) / 2
-        )
+        dt = torch.as_tensor(step.length, device=first.device).to(first)
+        total = total + dt * (first + last) / 2
     return total
 
 
@@ -90,7 +107,13 @@ def as_growth(
     grid: TimeGrid,
     times: Sequence[float],
 ) -> Growth | None:
-    """Validate a model's ``growth`` and ``sizes``; ``times`` are those that have data."""
+    """Validate a model's ``growth`` and ``sizes`` arguments; return ``None`` if it has no growth.
+
+    Args:
+        of_dynamics: The growth rate that the dynamics program returns, if any.
+        states: Example states ``[n, *event]``, on which a given rate is checked.
+        times: The times that have data, to which the keys of ``sizes`` must correspond.
+    """
     if growth is not None and of_dynamics is not None:
         raise ValueError("`growth` is given, and `dynamics` returns a growth too. Drop one.")
     if growth is None and of_dynamics is None:
@@ -112,23 +135,25 @@ def as_growth(
 
 
 def _as_sizes(sizes: Any, grid: TimeGrid, times: Sequence[float]) -> dict[float, float]:
+    """Validate a mapping from time to population size, and snap its keys to the data ``times``."""
     if not hasattr(sizes, "items"):
         raise TypeError(
             f"`sizes` must map times to population sizes, such as {{0: 100, 2: 400}}, not "
             f"{sizes!r:.40}. Only from_table and from_anndata take 'rows'."
         )
-    pairs, known = list(sizes.items()), np.array(times)
+    pairs = list(sizes.items())
+    data_times = np.array(times)
     if len(pairs) < 2:
         raise ValueError("`sizes` needs two times or more, since only their ratios count.")
     values = as_array([size for _, size in pairs], "sizes")
     require_positive(values, "sizes")
-    found = {}
+    by_time = {}
     for time, size in zip(as_times([time for time, _ in pairs], "sizes"), values, strict=True):
-        nearest = known[np.abs(known - time).argmin()]
+        nearest = data_times[np.abs(data_times - time).argmin()]
         if abs(nearest - time) > 1e-6 * grid.duration:
             raise ValueError(
                 f"`sizes` has the time {time:g}, at which there are no data; the nearest is "
                 f"{nearest:g}. Give sizes at the ends and the observed times only."
             )
-        found[float(nearest)] = float(size)
-    return found
+        by_time[float(nearest)] = float(size)
+    return by_time

@@ -1,4 +1,4 @@
-"""Which rows are of which individual."""
+"""The assignment of observed rows to labelled individuals."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -13,7 +13,13 @@ from pyro_isb._support.arrays import Times, flatten
 
 @dataclass(frozen=True, eq=False)
 class Individuals:
-    """Each row's position in ``labels``, or -1; and its own time, which binning has not moved."""
+    """The individual to which each observed row belongs.
+
+    Attributes:
+        labels: The distinct identifiers of the individuals.
+        codes: Each row's index into ``labels``, or -1 if it is unlabelled.
+        times: Each row's exact time, before any binning.
+    """
 
     labels: list[Any]
     codes: NDArray[np.int64]
@@ -21,7 +27,10 @@ class Individuals:
 
     @classmethod
     def of(cls, labels: Any, times: Times, argument: str = "individuals") -> "Individuals":
-        """Number the labels. ``None``, NaN and an empty string are anonymous."""
+        """Encode one identifier per row as integers, in order of first appearance.
+
+        ``None``, NaN and an empty string mean unlabelled. ``argument`` is the name used in errors.
+        """
         import pandas as pd
 
         labels = labels.cpu().numpy() if isinstance(labels, Tensor) else labels
@@ -31,20 +40,26 @@ class Individuals:
                 f"`{argument}` has shape {list(column.shape)}, but there are {len(times)} rows. "
                 "Give one label for each row, with None for an anonymous one."
             )
-        codes, found = pd.factorize(pd.Series(column).mask(lambda labels: labels.isin([""])))
-        names = [item.item() if isinstance(item, np.generic) else item for item in found]
+        codes, distinct = pd.factorize(pd.Series(column).mask(lambda labels: labels.isin([""])))
+        names = [item.item() if isinstance(item, np.generic) else item for item in distinct]
         names = [item if isinstance(item, int | float | str) else str(item) for item in names]
         return cls(names, codes.astype(np.int64), times)
 
     def require_one_place(
         self, values: list[Tensor], argument: str = "individuals", names: Any = None
     ) -> None:
-        """Raise if an individual has two different rows at one time; ``names`` are the rows'."""
+        """Raise if an individual has two rows at one time whose values differ.
+
+        Args:
+            values: The tensors ``[rows, ...]`` to compare.
+            argument: The name of the user's argument, for the error message.
+            names: A name for each row, for the error message; by default its index.
+        """
         names = range(len(self.codes)) if names is None else names
         order = np.lexsort((self.times, self.codes))
-        twice = (np.diff(self.codes[order]) == 0) & (np.diff(self.times[order]) == 0)
-        twice &= self.codes[order[1:]] >= 0
-        first, second = order[:-1][twice], order[1:][twice]
+        is_repeat = (np.diff(self.codes[order]) == 0) & (np.diff(self.times[order]) == 0)
+        is_repeat &= self.codes[order[1:]] >= 0
+        first, second = order[:-1][is_repeat], order[1:][is_repeat]
         for value in values:
             differ = ~torch.isclose(value[first], value[second], 0, 0, equal_nan=True)
             if (rows := flatten(differ).any(1).cpu().numpy()).any():

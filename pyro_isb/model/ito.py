@@ -21,10 +21,16 @@ from pyro_isb.model.marginals import End, Free, is_open
 
 
 def inward_dynamics(dynamics: Dynamics, space: Space, rank: int) -> Dynamics:
-    """Return the user's dynamics for internal states of ``rank`` dimensions."""
+    """Transform the user's SDE to the internal coordinates z of ``space``, by Itô's formula.
+
+    With ``x = T(z)``, the diffusion becomes ``s = g / T'`` and the drift
+    ``f / T' - T'' s² / (2 T')``. The growth rate and initial condition are transformed too.
+    ``rank`` is the number of event dimensions of a state.
+    """
     if space.is_flat:
         return dynamics
-    space, f, g = space.seamless, dynamics.drift, dynamics.diffusion
+    space = space.seamless
+    f, g = dynamics.drift, dynamics.diffusion
 
     def diffusion(z: Tensor, t: Any) -> Tensor:
         return evaluate(g, t, space.outward(z)) / space.slope(z)
@@ -49,14 +55,17 @@ def inward_dynamics(dynamics: Dynamics, space: Space, rank: int) -> Dynamics:
 
 
 def inward_rate(rate: DriftFunction | None, space: Space) -> DriftFunction | None:
-    """Return the user's rate of growth as a function of internal states."""
+    """Return the growth rate ``r(T(z), t)`` of internal states z, for the user's ``r(x, t)``.
+
+    A ``rate`` that is no function, such as ``None`` or ``"learn"``, is returned unchanged.
+    """
     if space.is_flat or not callable(rate) or isinstance(rate, Unsaved):
         return rate
     return lambda z, t: rate(space.seamless.outward(z), t)
 
 
 def inward_end(end: End, space: Space) -> End:
-    """Return the user's states, or their distribution, as internal ones."""
+    """Map samples or a distribution from the user's units to ``space``'s internal coordinates."""
     if not space.bends or is_open(end):
         return end
     if isinstance(end, Free):
@@ -67,7 +76,10 @@ def inward_end(end: End, space: Space) -> End:
 
 
 def outward_velocity(space: Space, z: Tensor, velocity: Tensor, diffusion: Tensor) -> Tensor:
-    """Return the drift in the user's units, given the internal drift and diffusion at ``z``."""
+    """Return the drift in the user's units ``x = T(z)``, by Itô's formula: ``T' b + T'' s² / 2``.
+
+    ``velocity`` is the drift b, and ``diffusion`` the coefficient s, at the internal states ``z``.
+    """
     if not space.bends:
         return velocity
     return space.slope(z) * (velocity + space.bend(z) * diffusion.square() / 2)
@@ -75,10 +87,11 @@ def outward_velocity(space: Space, z: Tensor, velocity: Tensor, diffusion: Tenso
 
 @torch.no_grad()
 def simplified(kernel: Kernel, states: Tensor, grid: TimeGrid) -> Kernel:
-    """Return the kernel with a diffusion of the time alone, if the map has made it one.
+    """Return the kernel with a state-independent diffusion, if its transform has made it one.
 
-    Noise in proportion to the state is the same everywhere on the log scale, and then the warm
-    start has its closed form.
+    For example, multiplicative noise is additive on the log scale, which allows closed-form
+    Gaussian bridges. The test is numerical: at the internal ``states``, and at ±3 from them, on
+    every step of ``grid``. The new diffusion is a constant or a function of time.
     """
     g = kernel.diffusion
     if not (isinstance(g, StateDiffusion) and kernel.space.bends):
@@ -87,6 +100,6 @@ def simplified(kernel: Kernel, states: Tensor, grid: TimeGrid) -> Kernel:
     values = torch.stack([evaluate(g, time, probes) for time in grid.midpoints])
     if not torch.allclose(values, values[:, :1], rtol=1e-4, atol=0):
         return kernel
-    steady = torch.allclose(values, values[:1], rtol=1e-4, atol=0)
-    found: Diffusion = values[0, 0] if steady else lambda t: g(states[0], t)
-    return replace(kernel, diffusion=found)
+    is_constant = torch.allclose(values, values[:1], rtol=1e-4, atol=0)
+    diffusion: Diffusion = values[0, 0] if is_constant else lambda t: g(states[0], t)
+    return replace(kernel, diffusion=diffusion)

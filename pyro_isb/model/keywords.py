@@ -1,4 +1,4 @@
-"""The keyword arguments that readers and data sets pass on, for editors and type checkers."""
+"""Types of the ``**options`` of table readers and data sets, for editors and type checkers."""
 
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, TypedDict
@@ -24,7 +24,7 @@ class ModelOptions(TypedDict, total=False):
 
 
 class ProblemOptions(ModelOptions, total=False):
-    """Those, with what a ready problem's observations may be given."""
+    """The keyword arguments of a built-in data set: the model's, and those for its observations."""
 
     observed: bool
     likelihood: Any
@@ -32,7 +32,7 @@ class ProblemOptions(ModelOptions, total=False):
 
 
 class ReaderOptions(ModelOptions, total=False):
-    """Those of :class:`BridgeModel`, with the ones that both readers take."""
+    """The keyword arguments common to ``from_table`` and ``from_anndata``, the model's included."""
 
     files: str | None
     bins: int | None
@@ -53,7 +53,7 @@ class ReaderOptions(ModelOptions, total=False):
 
 
 class TableOptions(ReaderOptions, total=False):
-    """The options of ``from_table``."""
+    """The keyword arguments of :meth:`BridgeModel.from_table`."""
 
     basis: str | None
     decimal: str | None
@@ -63,6 +63,6 @@ class TableOptions(ReaderOptions, total=False):
 
 
 class AnnDataOptions(ReaderOptions, total=False):
-    """The options of ``from_anndata``."""
+    """The keyword arguments of :meth:`BridgeModel.from_anndata`."""
 
     columns: Any

@@ -1,4 +1,4 @@
-"""A model's snapshots as they were measured, and the model without one of them."""
+"""Leave-one-time-out validation: a model's measured snapshots, and the model without one."""
 
 import copy
 from dataclasses import dataclass, replace
@@ -17,14 +17,19 @@ from pyro_isb.model.growth import RowRates
 from pyro_isb.model.observations import Observations
 from pyro_isb.model.snapshot import sees_whole_state
 
-_FEWEST_ROWS = 4  # of a snapshot, so that each of its halves has a spread
+_MIN_ROWS = 4  # of a left-out snapshot, so that each of its halves has a variance
 
 
 @dataclass(frozen=True, eq=False)
 class Course:
-    """The complete rows, by time, of a model's largest set of ``observations``.
+    """The measured snapshots of a model, against which predictions at left-out times are scored.
 
-    Where those rows are in the states' own coordinates, any given ends are among the ``clouds``.
+    Attributes:
+        name: The name of ``observations``.
+        observations: The model's largest set of observations that is not one individual's series.
+        clouds: That set's rows with no NaN, ``[m, entries]``, by increasing time. If it has no
+            likelihood, the other such sets are pooled with it. If its rows are in the coordinates
+            of the state, samples of any given initial and terminal marginal are included.
     """
 
     model: BridgeModel
@@ -34,6 +39,7 @@ class Course:
 
     @classmethod
     def of(cls, model: BridgeModel) -> "Course":
+        """Collect the snapshots of ``model``. There are none if it has only series."""
         sets = dict(zip(model.observation_names, model.observations, strict=True))
         sets = {name: item for name, item in sets.items() if not item.is_series}
         if not sets:
@@ -45,9 +51,13 @@ class Course:
         for item in of_states if largest.likelihood is None else [largest]:
             times.append(item.times)
             values.append(side_by_side(item.values))
-        at, rows = torch.cat(times), torch.cat(values).cpu()
+        row_times = torch.cat(times)
+        rows = torch.cat(values).cpu()
         is_complete = ~rows.isnan().any(1)
-        clouds = {t: rows[is_complete & (at == t)] for t in at[is_complete].unique().tolist()}
+        clouds = {
+            t: rows[is_complete & (row_times == t)]
+            for t in row_times[is_complete].unique().tolist()
+        }
         for time, end in zip(model.time_span, (model.initial, model.terminal), strict=True):
             if end is not None and not marginals.is_open(end) and sees_whole_state(largest):
                 clouds[time] = flatten(marginals.typical_points(end))
@@ -55,16 +65,20 @@ class Course:
 
     @property
     def inner_times(self) -> list[float]:
-        """The times that can be left out: those with enough rows, and others on both sides."""
-        return [t for t in list(self.clouds)[1:-1] if len(self.clouds[t]) >= _FEWEST_ROWS]
+        """The times that can be left out: all but the first and last, if they have enough rows."""
+        return [t for t in list(self.clouds)[1:-1] if len(self.clouds[t]) >= _MIN_ROWS]
 
     def neighbours(self, time: float) -> tuple[float, float]:
-        """Return the times before and after an inner one."""
+        """Return the snapshot times just before and just after the interior snapshot ``time``."""
         times = list(self.clouds)
         return times[times.index(time) - 1], times[times.index(time) + 1]
 
     def read(self, states: Tensor, seed: int) -> Tensor:
-        """Draw one row through the likelihood at each state, with any constants from the prior."""
+        """Simulate one observation of each of ``states`` from the likelihood: ``[n, entries]``.
+
+        The states are in the user's units. Each takes the covariates of a random row of the first
+        snapshot, and the likelihood's constants have the values that the unfitted model holds.
+        """
         snapshot = next(item for item in self.model.all_snapshots if item.name == self.name)
         with seeded(seed):
             rows = snapshot.rows[torch.randint(len(snapshot), (len(states), 1))]
@@ -73,13 +87,19 @@ class Course:
 
 
 def side_by_side(values: Tensor | dict[str, Tensor]) -> Tensor:
-    """Return rows ``[m, entries]``, with a dictionary's arrays joined in the order of its keys."""
+    """Flatten observed values to a float64 matrix ``[rows, entries]``.
+
+    The tensors of a dictionary are joined column-wise, in the sorted order of its keys.
+    """
     parts = [values] if isinstance(values, Tensor) else [values[key] for key in sorted(values)]
     return torch.cat([flatten(part).double() for part in parts], 1)
 
 
 def without_time(model: BridgeModel, time: float) -> BridgeModel:
-    """Return the model without the rows of one time, with its defaults chosen from the others."""
+    """Return a new model without the observations at ``time``.
+
+    The grid, state transform and other data-dependent defaults are chosen again from what remains.
+    """
     declared = model.declaration
     masks = [item.times != time for item in model.observations]
     observations = [
@@ -88,7 +108,7 @@ def without_time(model: BridgeModel, time: float) -> BridgeModel:
         if kept.any()
     ]
     growth, clones, sizes = declared.growth, declared.clones, declared.sizes
-    if isinstance(growth, RowRates):  # which, like clones, come from a reader's one set of rows
+    if isinstance(growth, RowRates):  # these and clones come from a table, so there is one set
         growth = replace(growth, observed=growth.observed[masks[0]])
     if clones is not None:
         clones = replace(clones, observed=clones.observed[masks[0]])
@@ -109,6 +129,7 @@ def without_time(model: BridgeModel, time: float) -> BridgeModel:
 
 
 def _subset(item: Observations, name: str, kept: Tensor) -> Observations:
+    """Return a copy of ``item``, called ``name``, with the rows where the mask ``kept`` is true."""
     subset = copy.copy(item)
     subset.name, subset.times = name, item.times[kept]
     subset.values = map_values(lambda values: values[kept], item.values)
@@ -123,5 +144,8 @@ def _subset(item: Observations, name: str, kept: Tensor) -> Observations:
 
 
 def _own_copy(likelihood: Likelihood | None) -> Likelihood | None:
-    """Copy a module, whose parameters a fit may learn in place."""
+    """Deep-copy a likelihood that is an ``nn.Module``; return any other unchanged.
+
+    A fit may update a module's parameters in place, which must not affect the original model.
+    """
     return copy.deepcopy(likelihood) if isinstance(likelihood, torch.nn.Module) else likelihood

@@ -1,4 +1,4 @@
-"""The two ends of a bridge: samples or a distribution, behind one Pyro distribution."""
+"""The ends of a bridge: its initial and terminal marginals, as samples or distributions."""
 
 import math
 import weakref
@@ -17,15 +17,15 @@ from pyro_isb._support.random import draw_evenly, draw_rows, seeded
 
 End = Tensor | Distribution
 
-_KERNELS = 2048
+_MAX_KERNELS = 2048  # samples are thinned to this many for a kernel density estimate
 
 
 class Samples(dist.TorchDistribution):
-    """The uniform distribution on the rows of ``points``.
+    """The empirical distribution of the rows of ``points`` ``[n, *event]``.
 
-    One call draws without replacement until the rows run out, so each draw is uniform and the
-    cloud is closer to the data than independent draws would be. Rows have no density, which NUTS
-    and SVI need, so ``log_prob`` is that of a Gaussian kernel estimate with Scott's bandwidth.
+    One call of ``sample`` draws without replacement until the rows run out. Each draw is still
+    uniform, and the batch is closer to the data than independent draws would be. NUTS and SVI need
+    a density, so ``log_prob`` is that of a Gaussian kernel density estimate.
     """
 
     arg_constraints: ClassVar[dict[str, Any]] = {}
@@ -48,29 +48,45 @@ class Samples(dist.TorchDistribution):
         return self.points[rows].reshape((*shape, *self.event_shape))
 
     def log_prob(self, value: Tensor) -> Tensor:
+        """Return the log of a Gaussian kernel density estimate with a diagonal bandwidth.
+
+        For n rows y_i in d dimensions, with Scott's (1992) rule for the bandwidth::
+
+            p(x) = mean_i N(x; y_i, diag(h²)),    h_j = std_j n^(-1 / (d + 4))
+
+        Coordinates that are constant over the rows are left out, and ``value`` must equal them.
+        """
         shape = value.shape[: value.dim() - len(self.event_shape)]
-        rows = flatten(self.points[:: -(-len(self.points) // _KERNELS)])
-        x, varies = value.reshape(-1, rows.shape[1]), flatten(self.points != self.points[0]).any(0)
+        rows = flatten(self.points[:: -(-len(self.points) // _MAX_KERNELS)])
+        x = value.reshape(-1, rows.shape[1])
+        varies = flatten(self.points != self.points[0]).any(0)
         if (x != rows[0])[:, ~varies].any():
             raise ValueError(
                 "An end given as samples has no density away from a value that all its rows "
                 "share. For NUTS or SVI, give that end as a distribution."
             )
-        rows, x, size = rows[:, varies], x[:, varies], int(varies.sum())
+        rows, x = rows[:, varies], x[:, varies]
+        size = int(varies.sum())
         if size == 0:
             return value.new_zeros(shape)
-        widths = flatten(self.points)[:, varies].std(0) * len(rows) ** (-1 / (size + 4))
-        rows, x = ((part - rows.mean(0)) / widths for part in (rows, x))
-        kernels = (x @ rows.T - rows.square().sum(1) / 2).logsumexp(1) - x.square().sum(1) / 2
-        constant = math.log(len(rows)) + size * math.log(2 * math.pi) / 2
-        return (kernels - widths.log().sum() - constant).reshape(shape)
+        h = flatten(self.points)[:, varies].std(0) * len(rows) ** (-1 / (size + 4))
+        rows, x = ((part - rows.mean(0)) / h for part in (rows, x))
+        log_sum = (x @ rows.T - rows.square().sum(1) / 2).logsumexp(1) - x.square().sum(1) / 2
+        log_normaliser = math.log(len(rows)) + size * math.log(2 * math.pi) / 2
+        return (log_sum - h.log().sum() - log_normaliser).reshape(shape)
 
 
 class Smoothed(Samples):
-    """Samples whose ``log_prob`` is a kernel estimate with their own mean and covariance.
+    """An empirical distribution whose kernel density estimate keeps the mean and covariance.
 
-    Each kernel has ``h²`` times that covariance, with Scott's ``h``, and the kernels' centres are
-    shrunk towards the mean by ``sqrt(1 - h²)`` (Liu and West, 2001). Draws are still rows.
+    For n rows y_i in d dimensions with mean m and covariance C, the kernels' centres are shrunk
+    towards the mean (Liu and West, 2001)::
+
+        p(x) = mean_i N(x; m + sqrt(1 - h²) (y_i - m), h² C),    h = n^(-1 / (d + 4))
+
+    ``sample`` still returns rows of ``points``. ``support`` is reported to Pyro, but does not
+    truncate the density. With ``n <= d`` or a constant coordinate, the density is that of
+    :class:`Samples`.
     """
 
     def __init__(
@@ -87,30 +103,30 @@ class Smoothed(Samples):
         return Smoothed(self.points, self.support, batch_shape)
 
     def log_prob(self, value: Tensor) -> Tensor:
-        rows = flatten(self.points[:: -(-len(self.points) // _KERNELS)]).double()
+        rows = flatten(self.points[:: -(-len(self.points) // _MAX_KERNELS)]).double()
         count, size = rows.shape
         if count <= size or (rows == rows[0]).all(0).any():
             return super().log_prob(value)
-        mean, share = rows.mean(0), count ** (-2 / (size + 4))
-        factor = root(share * rows.T.cov(correction=0).reshape(size, size))
+        mean = rows.mean(0)
+        h2 = count ** (-2 / (size + 4))
+        cholesky = root(h2 * rows.T.cov(correction=0).reshape(size, size))
         x, centres = (
-            torch.linalg.solve_triangular(factor.T, part, upper=True, left=False)
-            for part in (value.reshape(-1, size) - mean, math.sqrt(1 - share) * (rows - mean))
+            torch.linalg.solve_triangular(cholesky.T, part, upper=True, left=False)
+            for part in (value.reshape(-1, size) - mean, math.sqrt(1 - h2) * (rows - mean))
         )
-        kernels = (x @ centres.T - centres.square().sum(1) / 2).logsumexp(1) - x.square().sum(1) / 2
-        volume = factor.diagonal().log().sum() + size * math.log(2 * math.pi) / 2
+        log_sum = (x @ centres.T - centres.square().sum(1) / 2).logsumexp(1) - x.square().sum(1) / 2
+        log_normaliser = cholesky.diagonal().log().sum() + size * math.log(2 * math.pi) / 2
         shape = value.shape[: value.dim() - len(self.event_shape)]
-        return (kernels - volume - math.log(count)).to(value).reshape(shape)
+        return (log_sum - log_normaliser - math.log(count)).to(value).reshape(shape)
 
 
 class Free(Samples):
-    """An end that is not given: :func:`fit` learns its distribution from the observations.
+    """An unknown initial or terminal marginal, which :func:`fit` learns from the observations.
 
     Args:
         event_shape: The shape of one state, as separate numbers: ``Free(5)`` for five
             dimensions.
-        points: In a fitted bridge's model, states ``[n, *event]`` that stand for what was
-            learned.
+        points: In a fitted bridge's model, samples ``[n, *event]`` of the learned marginal.
 
     Example:
         >>> seen = isb.Observations(cells.day, cells[["pc1", "pc2"]])
@@ -121,7 +137,7 @@ class Free(Samples):
     def __init__(self, *event_shape: int, points: Tensor | None = None) -> None:
         shape = [require_count(size, "event_shape") for size in event_shape]
         self.is_learned = points is not None
-        with seeded(0):  # until then a few points stand in, to check the user's functions on
+        with seeded(0):  # until it is learned, placeholders serve to check the user's functions
             super().__init__(torch.randn(32, *shape) if points is None else points)
 
     def __repr__(self) -> str:
@@ -129,12 +145,16 @@ class Free(Samples):
 
 
 def is_open(end: End | None) -> bool:
-    """Whether an end is free, and has not been learned yet."""
+    """Whether ``end`` is a :class:`Free` marginal that no fit has learned yet."""
     return isinstance(end, Free) and not end.is_learned
 
 
 def as_end(value: Any, name: str) -> End:
-    """Validate an end. A distribution's batch dimensions become dimensions of the state."""
+    """Validate an initial or terminal marginal; return samples ``[n, *event]`` or a distribution.
+
+    A distribution's batch dimensions become event dimensions. ``name`` is the argument's, for
+    errors.
+    """
     if isinstance(value, Distribution):
         if value.batch_shape or not isinstance(value, TorchDistributionMixin):
             value = dist.Independent(value, len(value.batch_shape))
@@ -156,17 +176,21 @@ def as_end(value: Any, name: str) -> End:
 
 
 def as_distribution(end: End) -> Any:
-    """Return the end as something that ``pyro.sample`` accepts."""
+    """Return a marginal as a Pyro distribution, by wrapping a tensor in :class:`Samples`."""
     return Samples(end) if isinstance(end, Tensor) else end
 
 
 def draw(end: End, count: int) -> Tensor:
-    """Draw ``[count, *event]`` points from an end."""
+    """Draw ``[count, *event]`` states from a marginal that is samples or a distribution."""
     return as_distribution(end).sample((count,))
 
 
 def draw_spread(end: End, count: int) -> Tensor:
-    """Like :func:`draw`, but a few points of many samples are spread evenly over them."""
+    """Draw ``[count, *event]`` states from a marginal, stratified in space where possible.
+
+    If ``end`` has more than ``count`` samples, they are subsampled systematically in k-d tree
+    order, so that each cluster gets its share. Otherwise this is :func:`draw`.
+    """
     points = end.points if isinstance(end, Samples) else end
     if isinstance(points, Tensor) and count < len(points):
         return points[draw_evenly(points, count)]
@@ -174,7 +198,10 @@ def draw_spread(end: End, count: int) -> Tensor:
 
 
 def typical_points(end: End, count: int = 2048) -> Tensor:
-    """Return at most ``count`` points that stand for an end, the same on every call."""
+    """Return a reproducible sample ``[n, *event]`` of a marginal, drawn with a fixed seed.
+
+    It has ``count`` draws of a distribution, or up to ``count`` distinct rows of given samples.
+    """
     end = end.points if isinstance(end, Samples) else end
     with seeded(0):
         return draw(end, min(count, len(end)) if isinstance(end, Tensor) else count)
@@ -198,7 +225,7 @@ def map_tensors(function: Callable[[Tensor], Tensor], value: Any) -> Any:
             return list(map(mapped, item))
         if not isinstance(item, Distribution | Transform) or isinstance(item, torch.nn.Module):
             return None if isinstance(item, weakref.ref) else item
-        if id(item) not in copies:  # copy.copy would lose what an inverse transform inverts
+        if id(item) not in copies:  # copy.copy would drop an inverse transform's link to its base
             copies[id(item)] = new = object.__new__(type(item))
             vars(new).update({key: mapped(part) for key, part in vars(item).items()})
         return copies[id(item)]

@@ -1,4 +1,7 @@
-"""A model's ``memory``: the time in which an individual forgets its place within its group."""
+"""A model's ``memory``: the relaxation time of an individual's position within its cluster.
+
+The prior of this time is represented by ``DRAWS`` values, one for each draw of the posterior.
+"""
 
 import math
 import numbers
@@ -12,8 +15,8 @@ from pyro_isb._support.random import seeded
 from pyro_isb.model.defaults import MANY_COLUMNS
 from pyro_isb.model.posterior import DRAWS
 
-SPANS_PER_MEMORY = (0.05, 5.0)  # between which the default prior is log-uniform
-_WIDER = (0.02, 20.0)  # where clones are to narrow it
+SPANS_PER_MEMORY = (0.05, 5.0)  # bounds of the default log-uniform prior on duration / memory
+_WIDE_SPANS_PER_MEMORY = (0.02, 20.0)  # the bounds if clone barcodes will inform the memory
 NO_MEMORY = (
     "`memory` does not work with one series, each_individual() or dynamics with no noise, whose "
     "paths are those of the dynamics themselves. Drop it."
@@ -21,7 +24,11 @@ NO_MEMORY = (
 
 
 def as_memory(memory: Any) -> Tensor:
-    """Return ``[DRAWS]`` positive values in random order, for a number or a prior."""
+    """Convert the ``memory`` argument, a relaxation time or its prior, to ``[DRAWS]`` values.
+
+    A number is repeated. A prior is represented by evenly spaced quantiles of a seeded sample, in a
+    fixed random order. Raise unless all the values are positive.
+    """
     if isinstance(memory, Distribution) and not memory.batch_shape + memory.event_shape:
         with seeded(0):
             draws = memory.sample((16 * DRAWS,)).double().cpu().sort().values[8::16]
@@ -36,7 +43,7 @@ def as_memory(memory: Any) -> Tensor:
 
 
 def require_positive_memory(draws: Tensor) -> Tensor:
-    """Return the values of a memory, or raise unless they are all positive."""
+    """Return ``draws`` of the relaxation time ``memory``, or raise unless all are positive."""
     if not (draws > 0).all():
         raise ValueError(
             f"`memory` must be positive, but it can be {float(draws.min()):g}. For paths that "
@@ -46,17 +53,25 @@ def require_positive_memory(draws: Tensor) -> Tensor:
 
 
 def default_memory(duration: float, *, is_wide: bool = False) -> Tensor:
-    """Return draws from the prior that serves where the diffusion is only assumed."""
+    """Return ``[DRAWS]`` shuffled quantiles of the default prior on ``memory``, a time scale.
+
+    ``duration / memory`` is log-uniform on (0.05, 5), or on (0.02, 20) if ``is_wide``. This prior
+    is used where the diffusion is neither given nor learned.
+    """
     levels = (torch.arange(DRAWS, dtype=torch.float64, device="cpu") + 0.5) / DRAWS
-    low, high = map(math.log, _WIDER if is_wide else SPANS_PER_MEMORY)
+    low, high = map(math.log, _WIDE_SPANS_PER_MEMORY if is_wide else SPANS_PER_MEMORY)
     return _shuffled(duration / (low + levels * (high - low)).exp())
 
 
 def can_mix(state: Tensor) -> bool:
-    """Whether a mixture of Gaussians can describe clouds of such states, as it cannot images."""
+    """Whether a Gaussian mixture suits states shaped like ``state``.
+
+    It suits scalars and vectors of fewer than ``MANY_COLUMNS`` coordinates, but not images.
+    """
     return state.dim() <= 1 and state.numel() < MANY_COLUMNS
 
 
 def _shuffled(draws: Tensor) -> Tensor:
+    """Return ``draws`` in a pseudo-random order that is the same on every call."""
     with seeded(0):
         return draws[torch.randperm(len(draws), device="cpu")]
