@@ -1,7 +1,7 @@
-"""Making a ``PyroSample`` a site wherever it is read.
+"""Making the ``PyroSample`` attributes of a ``PyroModule`` sample sites wherever they are read.
 
-Pyro makes it one only while its module is being called. Anywhere else, such as in a drift that the
-module has returned, each reading is a fresh draw that no handler sees.
+Pyro records such an attribute as a site only while its module is being called. Anywhere else, such
+as in a drift that the module has returned, each access is a fresh draw that no handler sees.
 """
 
 import gc
@@ -18,7 +18,7 @@ from pyro_isb._support.private_api import call_context, has_pyro_samples
 
 
 def bayesian_modules(program: Any) -> list[PyroModule]:
-    """Return the modules with a ``PyroSample`` that a program can reach.
+    """Return every ``PyroModule`` with a ``PyroSample`` attribute that ``program`` can reach.
 
     The search follows attributes, containers, closures, and the globals that the code names.
     """
@@ -36,7 +36,7 @@ def bayesian_modules(program: Any) -> list[PyroModule]:
 
 @contextmanager
 def as_if_called(modules: Iterable[PyroModule]) -> Iterator[None]:
-    """Within a block, let these modules' samples be sites."""
+    """Enter each module's call context, so that reading a ``PyroSample`` makes a sample site."""
     with ExitStack() as stack:
         for module in modules:
             stack.enter_context(call_context(module))

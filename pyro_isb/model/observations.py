@@ -78,10 +78,9 @@ class Observations:
         if individuals is not None:
             if pooling is not None and not pooling.independent_rows:
                 raise ValueError("`individuals` are members of a population; drop `pooling`.")
-            known = isinstance(individuals, Individuals)
-            self.individuals = (
-                individuals if known else Individuals.of(individuals, self.times.numpy())
-            )
+            if not isinstance(individuals, Individuals):
+                individuals = Individuals.of(individuals, self.times.numpy())
+            self.individuals = individuals
             if likelihood is None:
                 self.individuals.require_one_place(self.rows.tensors)
         self.columns = column_names(values)
@@ -107,6 +106,7 @@ class Observations:
         return self.pooling is not None and self.pooling.one_individual
 
     def _one_per_time(self, value: Any, name: str) -> Tensor:
+        """Convert the argument ``name`` to a tensor, and check that it has one row per time."""
         tensor = torch.atleast_1d(as_tensor(value, name))
         if len(tensor) != len(self.times):
             raise ValueError(
@@ -116,6 +116,7 @@ class Observations:
         return tensor
 
     def _as_values(self, value: Any, name: str) -> Tensor:
+        """Convert observed values to a tensor ``[m, ...]``. NaN is allowed, but infinity is not."""
         tensor = self._one_per_time(value, name)
         infinite = flatten(tensor).isinf().any(1)
         if infinite.any():
@@ -142,5 +143,5 @@ def column_names(value: Any) -> tuple[str, ...] | None:
 
 
 def default_names(names: list[str | None]) -> list[str]:
-    """Fill in missing names: ``obs`` for a lone set, and ``obs0``, ``obs1``, ... for several."""
+    """Name the unnamed observation sets: ``obs`` if there is one set, else ``obs0``, ``obs1``..."""
     return [name or f"obs{number if len(names) > 1 else ''}" for number, name in enumerate(names)]

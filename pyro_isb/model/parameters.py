@@ -1,4 +1,4 @@
-"""Running a program with other values of its parameters, which themselves stay as they are."""
+"""Running a program with substitute values for its parameters, without modifying the parameters."""
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -13,40 +13,43 @@ from torch.overrides import TorchFunctionMode
 
 
 class Parameters:
-    """The tensors behind a program's ``pyro.param`` sites and modules.
-
-    Sites are remembered by name, so nothing is read from Pyro's store afterwards.
+    """The leaf tensors behind a program's ``pyro.param`` sites and modules.
 
     Attributes:
-        reads: How often a program has been given another value in place of one of them.
+        tensors: The leaf tensors, which are unconstrained.
+        sites: The leaf tensor and constraining transform of each ``pyro.param`` name. They are
+            recorded on construction, so later changes to Pyro's parameter store have no effect.
+        reads: How many times :meth:`replaced_by` has substituted a value for a parameter.
     """
 
     def __init__(self, tensors: Sequence[Tensor]) -> None:
-        self.tensors, self.reads = list(tensors), 0
-        store, own = pyro.get_param_store(), set(map(id, tensors))
+        self.tensors = list(tensors)
+        self.reads = 0
+        tensor_ids = set(map(id, tensors))
+        store = pyro.get_param_store()
         constraints = store.get_state()["constraints"]
         self.sites = {
             name: (leaf, transform_to(constraints[name]))
             for name, leaf in store.named_parameters()
-            if id(leaf) in own
+            if id(leaf) in tensor_ids
         }
 
     def __len__(self) -> int:
         return len(self.tensors)
 
     def current(self) -> list[Tensor]:
-        """Return copies of their present values."""
+        """Return detached copies of the parameters' current values."""
         return [tensor.detach().clone() for tensor in self.tensors]
 
     @torch.no_grad()
     def assign(self, values: Sequence[Tensor]) -> None:
-        """Overwrite them in place, as the user expects of parameters that have been fitted."""
+        """Overwrite the parameters in place with ``values``, given in the order of ``tensors``."""
         for tensor, value in zip(self.tensors, values, strict=True):
             tensor.copy_(value.view_as(tensor))
 
     @contextmanager
     def replaced_by(self, values: Sequence[Tensor]) -> Iterator[None]:
-        """Within a block, let every use of a parameter see the value at its position instead."""
+        """Within a block, make every use of the parameter ``tensors[i]`` see ``values[i]``."""
         if not self.tensors:
             yield
             return
@@ -56,7 +59,7 @@ class Parameters:
 
 
 class _Replacement(TorchFunctionMode):
-    """Swaps the parameters among the arguments of each torch operation."""
+    """Substitutes ``values`` for the parameters among the arguments of every torch operation."""
 
     def __init__(self, parameters: Parameters, values: Sequence[Tensor]) -> None:
         super().__init__()
@@ -64,6 +67,7 @@ class _Replacement(TorchFunctionMode):
         self.values = dict(zip(map(id, parameters.tensors), values, strict=True))
 
     def swap(self, item: Any) -> Any:
+        """Return the substitute if ``item`` is a parameter, else ``item``; recurse into lists."""
         if type(item) in (list, tuple):
             return type(item)(map(self.swap, item))
         if id(item) not in self.values:
@@ -77,7 +81,7 @@ class _Replacement(TorchFunctionMode):
 
 
 class _Sites(Messenger):
-    """Answers ``pyro.param`` with the replacement of the tensor that the name had."""
+    """Makes ``pyro.param(name)`` return the parameter's substitute value, in constrained space."""
 
     def __init__(self, sites: dict[str, Any], replacement: _Replacement) -> None:
         super().__init__()
@@ -86,4 +90,4 @@ class _Sites(Messenger):
     def _pyro_param(self, message: Any) -> None:
         if message["name"] in self.sites:
             leaf, transform = self.sites[message["name"]]
-            message["value"], message["stop"] = transform(self.replacement.swap(leaf)), True
+            message.update(value=transform(self.replacement.swap(leaf)), stop=True)

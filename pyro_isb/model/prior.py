@@ -1,4 +1,9 @@
-"""The one Pyro program that draws every constant: of the dynamics, the instrument and the start."""
+"""The Pyro program that samples all the constants: of the dynamics, likelihoods and initial state.
+
+A *constant* is a global latent site. An *effect* is a latent site that each individual draws, as a
+function of standard normal noise. A *parameter* is a ``pyro.param`` or a module's weight, and gets
+a point estimate. *Internal* states are the user's states after ``Space.inward``.
+"""
 
 import itertools
 import math
@@ -45,47 +50,66 @@ from pyro_isb.model.sites import FixedSites, Once, OnlyConstants, PriorDensity
 from pyro_isb.model.snapshot import Snapshot
 
 MOST_CONSTANTS = 256  # each costs two simulations in every step towards the posterior's mode
-_TRIES = 200
-_PROBED = 37  # individuals in the run that checks a program, or the next count that no site has
-_TYPICAL = 64  # individuals, who stand in until a draw is given its own
+_FEASIBILITY_TRIES = 200  # points tried in the search for constants with a finite log prior
+_PROBE_INDIVIDUALS = 37  # in the run that checks a program; raised if a site has this size
+_DEFAULT_INDIVIDUALS = 64  # whose effects a draw uses until `Draw.given` selects others
 
 
 @dataclass(frozen=True, eq=False)
 class Draw:
-    """The model at one value of every constant and parameter, for internal states."""
+    """The model evaluated at one value of every constant (global latent) and parameter.
+
+    Attributes:
+        dynamics: The drift, diffusion, growth and initial state, in internal coordinates.
+        values: The values of the constants and of the deterministic sites, by name.
+        terms: Each site's term of the log prior density.
+        scope: Returns a context in which the likelihoods see this draw's parameter values.
+        for_individuals: Maps standard normal noise ``[n, num_effects]`` to the dynamics and random
+            effects of ``n`` individuals. It is ``None`` if individuals do not differ.
+        num_effects: The size of one individual's noise; its last entry selects any covariates.
+        arms: In an experiment, the draw of each arm, with the dynamics of that arm's condition.
+    """
 
     dynamics: Dynamics
-    values: dict[str, Tensor]  # of the constants and the deterministic sites
-    terms: Mapping[str, Tensor]  # of the log prior, by site
-    scope: Callable[[], AbstractContextManager[Any]] = nullcontext  # for likelihoods' parameters
-    # The dynamics and the effects of the individuals with some standard normal noise [n, size]
+    values: dict[str, Tensor]
+    terms: Mapping[str, Tensor]
+    scope: Callable[[], AbstractContextManager[Any]] = nullcontext
     for_individuals: Callable[[Tensor], tuple[Dynamics, dict[str, Tensor]]] | None = None
-    num_effects: int = 0  # that size, which includes one number for any covariates
-    arms: Sequence["Draw"] = ()  # of an experiment, each with the dynamics of its own condition
+    num_effects: int = 0
+    arms: Sequence["Draw"] = ()
 
     @property
     def log_prior(self) -> Any:
-        """That of the unconstrained constants, with any observed sites of the dynamics."""
+        """The log prior density of the unconstrained constants, plus any ``pyro.factor`` terms.
+
+        It includes the log Jacobians, and the observed sites of the dynamics' program.
+        """
         return sum(self.terms.values(), 0.0)
 
     def of_arm(self, number: int) -> "Draw":
-        """Return the draw as one arm of an experiment has it; outside an experiment, itself."""
+        """Return the draw for arm ``number`` of an experiment, or ``self`` if there are no arms."""
         return self.arms[number] if self.arms else self
 
     def given(self, noise: Tensor, like: Tensor) -> "Draw":
-        """Return the draw for the individuals whose effects have this noise."""
+        """Return this draw with the dynamics of the individuals whose effects come from ``noise``.
+
+        Args:
+            noise: The standard normal noise ``[*batch, num_effects]`` behind the random effects.
+            like: One state ``[*event]``, for its shape.
+        """
         if (run := self.for_individuals) is None:
             return self
-        own = individually(lambda rows: run(rows)[0], noise, like)
-        shared = not (isinstance(own.initial, Tensor) and own.initial.dim() > like.dim())
-        return replace(
-            self, dynamics=replace(own, initial=self.dynamics.initial) if shared else own
-        )
+        dynamics = individually(lambda rows: run(rows)[0], noise, like)
+        start_varies = isinstance(dynamics.initial, Tensor) and dynamics.initial.dim() > like.dim()
+        if not start_varies:
+            dynamics = replace(dynamics, initial=self.dynamics.initial)
+        return replace(self, dynamics=dynamics)
 
     def knowing(self, known: Tensor) -> "Draw":
-        """Return the draw for individuals whose last columns of noise are ``known`` ``[n, size]``.
+        """Return this draw with the last columns of the random effects' noise fixed to ``known``.
 
-        Its own noise lacks those columns, and has these individuals in order, any number of times.
+        ``known`` is ``[n, size]``, with a row per individual. The result takes noise with ``size``
+        fewer columns, and appends ``known[i % n]`` to its row ``i``.
         """
         if (run := self.for_individuals) is None or not known.shape[1]:
             return self
@@ -100,11 +124,13 @@ class Draw:
 
 
 class Sampled(NamedTuple):
-    """One run of a :class:`Prior` as a Pyro program.
+    """The result of running a :class:`Prior` as a Pyro program.
 
     Attributes:
-        start: The ``initial`` of the dynamics, in the user's units.
-        dynamics_of: Returns the internal dynamics of the individuals with these numbers, in order.
+        constants: The sampled global latents, by site name.
+        start: The initial state or distribution that the program declares, in the user's units.
+        dynamics_of: Maps the indices ``[n]`` of individuals to their dynamics, in internal
+            coordinates and in that order.
     """
 
     constants: dict[str, Tensor]
@@ -113,25 +139,30 @@ class Sampled(NamedTuple):
 
 
 class Prior:
-    """The program of the dynamics, followed by the constants of the likelihoods.
+    """The prior over all constants (global latents): the dynamics', then the likelihoods'.
+
+    It runs as a Pyro program (:meth:`sample`), or is evaluated at given values (:meth:`at`).
+    Construction runs the user's program to validate it, and to find its sites and parameters.
 
     Args:
-        program: The dynamics, or ``None`` if the model's own drift and diffusion stand.
+        program: The program of the dynamics, or ``None`` if the model has a fixed drift and
+            diffusion.
         snapshots: The observations, whose likelihoods may have constants.
-        states: A few internal states ``[n, *event]``, on which the functions are checked.
-        grid: The times at which they are checked.
-        space: The map to the user's states, for which the program is written.
-        column: Returns the observed individuals' values of a covariate that the program asks for.
-        start: Turns the declared start into the one to use, given the constants so far. It may
-            sample further ones.
+        states: A few internal states ``[n, *event]``, at which the drift, diffusion and growth are
+            checked.
+        grid: The times at which those functions are checked.
+        space: The map from internal states to the user's, for which the program is written.
+        column: Returns the observed individuals' values of a covariate, given its name.
+        start: Maps the declared initial state and the constants to the initial state to use. It may
+            sample further constants.
         learned: Parameters of the likelihoods that are learned together with the dynamics' own.
 
     Attributes:
-        centres: Each constant at the centre of its prior, in Pyro's unconstrained space.
-        widths: The prior's spread there.
-        parameters: The dynamics' point parameters, and then ``learned``.
-        effects: The sites that are drawn for each individual, which are no constants.
-        covariates: Those that the program asks for.
+        centres: The centre of each constant's prior, in Pyro's unconstrained space.
+        widths: The scale of each constant's prior in that space.
+        parameters: The dynamics' point parameters, followed by ``learned``.
+        effects: The shape of each random effect: a site that is drawn once per individual.
+        covariates: The observed values of the covariates that the program asks for.
     """
 
     def __init__(
@@ -153,25 +184,25 @@ class Prior:
         self.covariates = Covariates({})
         self._derived: set[str] = set()  # the deterministic sites that depend on effects
         self.snapshots = list({s.name: s for s in snapshots if s.program.constants}.values())
-        self._reads_late = True  # whether the functions themselves read constants or parameters
+        self._reads_when_called = True  # whether calling the drift etc. reads sites or parameters
         self._modules = bayesian_modules(program)
         with seeded(0), torch.enable_grad():
             count = self._unused_length(column)
-            first, second = self._check(count, column), self._check(count, column)
-        if list(map(id, first[1])) != list(map(id, second[1])):
+            density, own = self._check(count, column)
+            _, own_on_rerun = self._check(count, column)
+        if list(map(id, own)) != list(map(id, own_on_rerun)):
             raise ValueError(
                 "`dynamics` makes new parameters each time that it runs, so they cannot be "
                 "learned. Build modules outside the program, or use pyro.param."
             )
         # A prior of plain numbers is on the CPU, but its draws have to meet the states.
-        self.centres = {name: value.to(states.device) for name, value in first[0].reals.items()}
-        self.widths = {name: value.to(states.device) for name, value in first[0].widths.items()}
-        own = first[1]
+        self.centres = {name: value.to(states.device) for name, value in density.reals.items()}
+        self.widths = {name: value.to(states.device) for name, value in density.widths.items()}
         self.num_own_parameters = len(own)
         self.parameters = Parameters([*own, *(p for p in learned if all(p is not q for q in own))])
         self._learns_likelihood = bool(learned)
-        self._reads_late = self._functions_read()
-        self.centres = self._possible_constants()
+        self._reads_when_called = self._functions_read()
+        self.centres = self._feasible_constants()
         if (count := sum(value.numel() for value in self.centres.values())) > MOST_CONSTANTS:
             raise ValueError(
                 f"The model samples {count} constants, and a posterior is found for at most "
@@ -189,44 +220,54 @@ class Prior:
         return [*self.effects, *sorted(self._derived)]
 
     def sample_constants(self) -> tuple[Dynamics, dict[str, Tensor]]:
-        """Run the constants as Pyro sites. Return the median individual's dynamics, and them."""
+        """Sample the constants as Pyro sites.
+
+        Returns:
+            The dynamics, in the user's units, of the median individual (whose random effects have
+            zero noise); and the constants' values by name.
+        """
         once = Once()
         return self._sample_constants(once), once.values
 
     def sample(
         self, plate: CondIndepStackFrame | None, covariates: Callable[[], Mapping[str, Tensor]]
     ) -> Sampled:
-        """Run as a Pyro program: first the constants, and then the individuals' effects.
+        """Run as a Pyro program: sample the constants, and then the individuals' random effects.
 
         Args:
-            plate: That of the individuals, or ``None`` for a single one.
-            covariates: Returns theirs, ``[individuals, ...]``.
+            plate: The plate of the individuals, or ``None`` for a single individual.
+            covariates: Returns the individuals' covariates ``[individuals, ...]`` by name.
         """
         declared, constants = self.sample_constants()
         if not self.num_effects:
             shared = self._internal(replace(declared, initial=None), constants, nullcontext)
             return Sampled(constants, declared.initial, lambda _: shared)
-        known = covariates()
-        effects = EffectsAsSites(self.effects, self._derived, plate, known)
+        columns = covariates()
+        effects = EffectsAsSites(self.effects, self._derived, plate, columns)
         with Once(constants), effects, as_if_called(self._modules):
             start = self._dynamics().initial
 
-        def rerun(numbers: Tensor) -> Dynamics:
-            own = {name: value[numbers[:, 0]] for name, value in effects.values.items()}
-            lookup = GivenCovariates(lambda name: known[name][numbers[:, 0]])
-            with hide_samples(), Once(constants | own), lookup, program_scope(0):
+        def rerun(indices: Tensor) -> Dynamics:
+            selected = {name: value[indices[:, 0]] for name, value in effects.values.items()}
+            lookup = GivenCovariates(lambda name: columns[name][indices[:, 0]])
+            with hide_samples(), Once(constants | selected), lookup, program_scope(0):
                 with as_if_called(self._modules):
                     dynamics = self._dynamics()
                 return self._internal(replace(dynamics, initial=None), constants, nullcontext)
 
         return Sampled(
-            constants, start, lambda who: individually(rerun, who[:, None], self.states[0])
+            constants, start, lambda indices: individually(rerun, indices[:, None], self.states[0])
         )
 
     def at(self, reals: Mapping[str, Tensor], parameters: Sequence[Tensor] | None = None) -> Draw:
-        """Return the model at these unconstrained constants, and by default today's parameters."""
+        """Return the dynamics and the log prior at the unconstrained constants ``reals``.
+
+        ``parameters`` defaults to the parameters' current values. With random effects, the dynamics
+        are those of a fixed sample of individuals, until :meth:`Draw.given` selects others.
+        """
         values = self.parameters.current() if parameters is None else parameters
-        scope, density = partial(self.parameters.replaced_by, values), PriorDensity(reals)
+        scope = partial(self.parameters.replaced_by, values)
+        density = PriorDensity(reals)
         with hide_samples(), density, program_scope(0), scope():
             dynamics, constants = self._run(Once(), scope)
         draw = Draw(dynamics, density.values, density.terms)
@@ -235,18 +276,27 @@ class Prior:
             return draw
         run = partial(self._for_individuals, constants, scope)
         draw = replace(draw, for_individuals=run, num_effects=self.num_effects)
-        typical, start = draw.given(self._typical, self.states[0]).dynamics, dynamics.initial
+        typical = draw.given(self._default_noise, self.states[0]).dynamics
+        start = dynamics.initial
         start = start.reshape(self.states.shape[1:]) if isinstance(start, Tensor) else start
         return replace(draw, dynamics=replace(typical, initial=start))
 
     def of_arm(
         self, number: int, reals: Mapping[str, Tensor], parameters: Sequence[Tensor] = ()
     ) -> tuple["Prior", dict[str, Tensor], list[Tensor]]:
-        """Return one arm's prior, and its share of these values. A lone model has them all."""
+        """Return the prior of an experiment's arm ``number``, with its constants and parameters.
+
+        A single model is its own only arm, and keeps all of ``reals`` and ``parameters``.
+        """
         return self, dict(reals), list(parameters)
 
     def _run(self, once: Once, scope: Any) -> tuple[Dynamics, dict[str, Tensor]]:
-        """Return the median individual's internal dynamics and start, and the constants."""
+        """Sample every constant, including the initial state's, under the handler ``once``.
+
+        Returns:
+            The median individual's dynamics in internal coordinates, whose functions see the
+            parameter values that ``scope()`` substitutes; and the constants by name.
+        """
         dynamics = self._internal(self._sample_constants(once), once.values, scope)
         if self.start is not None:
             with once, as_if_called(self._modules):
@@ -254,12 +304,16 @@ class Prior:
         return dynamics, once.values
 
     def _sample_constants(self, once: Once) -> Dynamics:
-        """Sample the dynamics' constants and the likelihoods'. Return the dynamics as declared."""
+        """Sample the constants of the dynamics and the likelihoods, recording them in ``once``.
+
+        Returns:
+            The median individual's dynamics, in the user's units.
+        """
         with once, as_if_called(self._modules):
             with self._median_individual():
                 dynamics = self._dynamics()
-            if self._reads_late:
-                with _unobserved():
+            if self._reads_when_called:
+                with _hide_observed():
                     self._call_functions(dynamics)
             for snapshot in self.snapshots:
                 for k in (0, -1) if once.compares else (0,):
@@ -273,6 +327,13 @@ class Prior:
     def _for_individuals(
         self, constants: Mapping[str, Tensor], scope: Any, noise: Tensor
     ) -> tuple[Dynamics, dict[str, Tensor]]:
+        """Return the internal dynamics and the random effects of ``n`` individuals.
+
+        Args:
+            constants: The values at which the global latents are held.
+            scope: Returns a context that substitutes the parameters' values.
+            noise: The standard normal noise ``[n, num_effects]`` behind the effects.
+        """
         effects = self._effects_from(noise)
         with hide_samples(), Once(constants), effects, program_scope(0), scope():
             with as_if_called(self._modules):
@@ -280,14 +341,19 @@ class Prior:
             return self._internal(dynamics, constants, scope), effects.values
 
     def _effects_from(self, noise: Tensor) -> EffectsFromNoise:
+        """Return a handler that sets effects and covariates from ``noise`` ``[n, num_effects]``."""
         covariates = self.covariates.at(noise[:, -1])
         return EffectsFromNoise(self.effects, self._derived, noise, covariates)
 
     def _internal(
         self, dynamics: Dynamics, constants: Mapping[str, Tensor], scope: Any
     ) -> Dynamics:
-        """Return the dynamics for internal states, whose functions keep these constants."""
-        if self._reads_late:
+        """Transform the user's dynamics to internal coordinates, by Itô's formula.
+
+        A drift, diffusion or growth that reads sites or parameters when it is called is first bound
+        to ``constants``, and to the parameter values that ``scope()`` substitutes.
+        """
+        if self._reads_when_called:
             parts = {name: getattr(dynamics, name) for name in ("drift", "diffusion", "growth")}
             bound = {
                 name: _bound(part, constants, scope, self._modules)
@@ -298,27 +364,31 @@ class Prior:
         return inward_dynamics(dynamics, self.space, self.states.dim() - 1)
 
     def _median_individual(self) -> Any:
-        return self._effects_from(self._typical[:1]) if self.num_effects else nullcontext()
+        """Return a context that sets each random effect to its median, by giving it zero noise."""
+        return self._effects_from(self._default_noise[:1]) if self.num_effects else nullcontext()
 
     @cached_property
-    def _typical(self) -> Tensor:
+    def _default_noise(self) -> Tensor:
+        """A fixed standard normal sample ``[64, num_effects]`` of effect noise; row 0 is zero."""
         with seeded(0):
-            noise = self.states.new_empty(_TYPICAL, self.num_effects).normal_()
+            noise = self.states.new_empty(_DEFAULT_INDIVIDUALS, self.num_effects).normal_()
         return torch.cat([0 * noise[:1], noise[1:]])
 
     def _dynamics(self) -> Dynamics:
+        """Run the user's program under the current handlers, and return its ``Dynamics``."""
         if self.program is None:
             return Dynamics()
         dynamics = returned(self.program, self.states[0])
-        # A parameter that is returned as it stands has to pass one operation, to be replaced.
+        # Parameters are substituted inside torch operations, so multiply any bare one by 1.
         parts = {name: getattr(dynamics, name) for name in ("diffusion", "initial", "correlation")}
         passed: dict[str, Any] = {k: 1 * v for k, v in parts.items() if isinstance(v, Tensor)}
         return replace(dynamics, **passed)
 
     def _call_functions(self, dynamics: Dynamics, end: int = 0) -> None:
-        """Call each function once, since a ``PyroSample`` is drawn only when it is first read.
+        """Call the drift, growth and diffusion once, to trigger the sites that they read.
 
-        The call is at the first or the last ``end`` of the span, each with states of its own.
+        A ``PyroSample`` is drawn only when it is first read. ``end`` is 0 for a call at the start
+        of the time span, or -1 for a call at its end and on shifted states.
         """
         x = self.space.outward((self.states[:1] if self.num_effects else self.states) + end / 7)
         for function in (dynamics.drift, dynamics.growth):
@@ -328,28 +398,38 @@ class Prior:
             evaluate(dynamics.diffusion, self.grid.midpoints[end], x)
 
     def _unused_length(self, column: Callable[[str], Tensor]) -> int:
-        """Return a number of individuals that cannot be mistaken for a dimension of one of them."""
+        """Return a number of individuals that differs from the sizes of one individual's tensors.
+
+        In a run with that many, a leading dimension of that size must index the individuals.
+        ``column`` returns a covariate's observed values, given its name.
+        """
         single = FindEffects(1, column)
-        with hide_samples(), PriorDensity({}), program_scope(0), Once(), _unobserved(), single:
+        with hide_samples(), PriorDensity({}), program_scope(0), Once(), _hide_observed(), single:
             breaks = self._dynamics().breaks
         used = {len(breaks), *single.lengths.values(), *self.states.shape[1:]}
-        return next(count for count in itertools.count(_PROBED) if count not in used)
+        return next(count for count in itertools.count(_PROBE_INDIVIDUALS) if count not in used)
 
     def _check(
         self, count: int, column: Callable[[str], Tensor]
     ) -> tuple[PriorDensity, list[Tensor]]:
-        """Run at the priors' centres, check the result, and find the parameters behind it.
+        """Validate the program at the priors' centres, and record its effects and covariates.
 
-        The effects and the covariates are found too, from a run for ``count`` individuals.
+        Args:
+            count: How many individuals to run it for, from :meth:`_unused_length`.
+            column: Returns a covariate's observed values, given its name.
+
+        Returns:
+            The handler that holds each constant's prior centre and scale; and the parameters, which
+            are the autograd leaves of the dynamics' outputs.
         """
-        density, individuals = PriorDensity({}, checks=True), FindEffects(count, column)
+        density = PriorDensity({}, checks=True)
+        individuals = FindEffects(count, column)
         with hide_samples(), density, program_scope(0):
-            with Once(compares=True), _unobserved(), individuals:
-                dynamics, x = self._dynamics(), self.space.outward(self.states)
-                self.effects, self.covariates = (
-                    individuals.sites,
-                    Covariates(individuals.covariates),
-                )
+            with Once(compares=True), _hide_observed(), individuals:
+                dynamics = self._dynamics()
+                x = self.space.outward(self.states)
+                self.effects = individuals.sites
+                self.covariates = Covariates(individuals.covariates)
                 if self.num_effects:
                     require_usable(dynamics, density.reals, count)
                     self._derived = {k for k, n in individuals.lengths.items() if n == count}
@@ -358,10 +438,14 @@ class Prior:
             self._run(Once(compares=True), nullcontext)
         return density, leaves(outputs)
 
-    def _possible_constants(self) -> dict[str, Tensor]:
-        """Return the priors' centres; or a point near them, if an observed site rules those out."""
+    def _feasible_constants(self) -> dict[str, Tensor]:
+        """Return unconstrained constants with a finite log prior: the priors' centres if possible.
+
+        An observed site or a factor may exclude the centres. Then random points around them are
+        tried, with a standard deviation that grows to four prior scales.
+        """
         with seeded(0):
-            for spread in torch.linspace(0, 4, _TRIES, device="cpu").tolist():
+            for spread in torch.linspace(0, 4, _FEASIBILITY_TRIES, device="cpu").tolist():
                 reals = {
                     k: v + spread * self.widths[k] * torch.randn_like(v)
                     for k, v in self.centres.items()
@@ -378,24 +462,30 @@ class Prior:
         scope = self.parameters.replaced_by(self.parameters.current())
         with seeded(0), hide_samples(), PriorDensity(self.centres), program_scope(0), scope:
             with self._median_individual():
-                dynamics, before = self._dynamics(), self.parameters.reads
-            with Once() as once, _unobserved():
+                dynamics = self._dynamics()
+                reads_before = self.parameters.reads
+            with Once() as once, _hide_observed():
                 first, second = FixedSites(), FixedSites()
-                for sites, order in ((first, 0), (second, -1)):
+                for sites, end in ((first, 0), (second, -1)):
                     with sites:
-                        self._call_functions(dynamics, order)
+                        self._call_functions(dynamics, end)
         first.require_same(second)
-        return bool(once.values or self._modules or first.values) or self.parameters.reads > before
+        reads_sites = bool(once.values or self._modules or first.values)
+        return reads_sites or self.parameters.reads > reads_before
 
 
-def _unobserved() -> Any:
-    """Return a handler that hides observed sites, which would count twice in a second run."""
+def _hide_observed() -> Any:
+    """Return a handler that hides observed sites, so that a repeated run adds no second term."""
     return poutine.block(hide_fn=lambda m: m.get("is_observed", False) and not is_bookkeeping(m))
 
 
 def _bound(function: Any, values: Mapping[str, Tensor], scope: Any, modules: list[Any]) -> Any:
-    """Return ``function``, for which each site that it reads has the value that it had at first."""
+    """Wrap ``function`` so that its sample sites take fixed ``values``, unseen by outer handlers.
 
+    Args:
+        scope: Returns a context that substitutes the parameters' values during each call.
+        modules: The ``PyroModule`` objects whose ``PyroSample`` attributes it may read.
+    """
     if isinstance(function, StateDiffusion):
         return replace(function, function=_bound(function.function, values, scope, modules))
 

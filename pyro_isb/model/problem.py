@@ -1,4 +1,4 @@
-"""What a fit works on: plain values, of which a part can be held back or joined."""
+"""The bridge problem that a fit solves, as an immutable value from which variants are derived."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -15,25 +15,40 @@ from pyro_isb.model.process import Process
 from pyro_isb.model.snapshot import Snapshot, by_index
 from pyro_isb.model.tracks import Tracks
 
-_NEGLIGIBLE = 0.01  # spreads, over the whole span
+_NOISE_FLOOR = 0.01  # a noiseless coordinate's nominal noise over the span, relative to `spread`
 
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """Two ends, the reference that joins them, and the snapshots to pass by."""
+    """A Schrödinger bridge problem with observations, in internal coordinates.
+
+    Attributes:
+        grid: The time grid, of ``K`` steps.
+        initial: The marginal at the first time: samples, a distribution, or ``Free`` if learned.
+        terminal: The marginal at the last time, in the same forms.
+        reference: The transition kernel of the reference SDE.
+        snapshots: The observations, by increasing grid index.
+        spread: The typical standard deviation ``[*event]`` of the states at one time.
+        growth: The model of births and deaths, or ``None`` if mass is conserved.
+        growth_penalty: Above 1, groups must lie further apart to get different growth rates.
+        tracks: The observations that follow labelled individuals over time.
+        assumed: Whether the reference is only a default, neither given by the user nor learned.
+        effort: A factor of at most 1 on the optimisers' step counts, for fits with a tiny budget.
+        posterior: The posterior of the constants, at whose mode ``reference`` is evaluated.
+    """
 
     grid: TimeGrid
     initial: End
     terminal: End
     reference: Kernel
-    snapshots: Mapping[int, Sequence[Snapshot]]  # by increasing grid index
-    spread: Tensor  # (*event)
+    snapshots: Mapping[int, Sequence[Snapshot]]
+    spread: Tensor
     growth: Growth | None = None
     growth_penalty: float = 1.0
     tracks: Sequence[Tracks] = ()
-    assumed: bool = False  # whether the reference is only a default: neither given nor learned
-    effort: float = 1.0  # the share of their steps that searches take, under a token budget
-    posterior: Posterior = field(default_factory=Posterior)  # whose mode the reference is
+    assumed: bool = False
+    effort: float = 1.0
+    posterior: Posterior = field(default_factory=Posterior)
 
     @property
     def example(self) -> Tensor:
@@ -42,51 +57,54 @@ class Problem:
 
     @property
     def space(self) -> Space:
-        """The map from these states to the user's."""
+        """The map from internal coordinates to the user's states."""
         return self.reference.space
 
     def step_variances(self, states: Tensor | None = None) -> Tensor:
-        """Return a typical variance of each step's noise, ``[K, *event]``, to serve as a scale.
+        """Return the reference's noise variance ``g² Δt`` for each grid step, ``[K, *event]``.
 
-        A coordinate with no noise gets a negligible one.
+        A state-dependent ``g`` is summarised over ``states``. So that the result can serve as a
+        scale, a coordinate with no noise gets ``(0.01 spread)² Δt / duration``.
         """
         lengths, variances = self.reference.noise(self.grid, states)
-        least = (_NEGLIGIBLE * self.spread).square() * lengths / self.grid.duration
-        return variances.where(variances > 0, least)
+        floor = (_NOISE_FLOOR * self.spread).square() * lengths / self.grid.duration
+        return variances.where(variances > 0, floor)
 
     @property
     def all_snapshots(self) -> list[Snapshot]:
-        """The snapshots of every set and time, in order of time."""
+        """The snapshots of all the observation sets, as one list in order of time."""
         return [snapshot for group in self.snapshots.values() for snapshot in group]
 
     @property
     def free_ends(self) -> list[int]:
-        """The grid indices of the ends that are learned."""
+        """The grid indices (0, the last, both or neither) whose end marginal is learned."""
         ends = {0: self.initial, self.grid.num_steps: self.terminal}
         return [index for index, end in ends.items() if isinstance(end, Free)]
 
     @property
     def starts_tracks(self) -> bool:
-        """Whether ``initial`` is the prior of each individual's state at the start of the span.
+        """Whether ``initial`` serves as the prior of each tracked individual's initial state.
 
-        Samples between two given ends are not: those are the first rows of the tracks themselves.
+        It does not if it is learned. Nor does it if it is a set of samples and ``terminal`` is also
+        given, since those samples are then the first observations of the tracks themselves.
         """
-        is_law = not isinstance(self.initial, Tensor) or isinstance(self.terminal, Free)
-        return is_law and not isinstance(self.initial, Free)
+        is_prior = not isinstance(self.initial, Tensor) or isinstance(self.terminal, Free)
+        return is_prior and not isinstance(self.initial, Free)
 
     @property
     def known_indices(self) -> list[int]:
-        """The grid indices of the given ends and of the snapshots."""
+        """The sorted grid indices that have data: a given end marginal, or a snapshot."""
         return sorted({0, self.grid.num_steps} - set(self.free_ends) | set(self.snapshots))
 
     @property
     def sees_states(self) -> bool:
-        """Whether every snapshot is a cloud of states, with no likelihood in between."""
+        """Whether every snapshot is a large sample of directly observed states (no likelihood)."""
         return all(item.states is not None for item in self.all_snapshots)
 
     def under(self, posterior: Posterior) -> "Problem":
-        """Return the problem whose dynamics, growth and likelihoods are the posterior's mode."""
-        constants, growth = posterior.estimate.instrument, self.growth
+        """Return the problem with its reference, growth and likelihoods at the posterior's mode."""
+        constants = posterior.estimate.instrument
+        growth = self.growth
         if growth is not None:
             growth = replace(growth, known=posterior.best.dynamics.growth or growth.known)
         return replace(
@@ -100,14 +118,17 @@ class Problem:
         )
 
     def inner(self) -> "Problem":
-        """Return the problem without the snapshots at its two ends."""
+        """Return the problem without the snapshots at the first and the last grid time."""
         last = self.grid.num_steps
         return replace(self, snapshots={k: s for k, s in self.snapshots.items() if 0 < k < last})
 
     def process(
         self, kernel: Kernel, snapshots: Sequence[Snapshot] = (), *, forward: bool = True
     ) -> Process:
-        """Return the process that leaves one end under ``kernel``, weighed by ``snapshots``."""
+        """Return the Markov process with transitions ``kernel``, conditioned on ``snapshots``.
+
+        It starts from ``initial`` if ``forward``, and otherwise runs backward from ``terminal``.
+        """
         origin = self.initial if forward else self.terminal
         rate = None if self.growth is None else self.growth.rate
         return Process(self.grid, origin, kernel, by_index(snapshots), forward, rate)

@@ -1,4 +1,4 @@
-"""A process: what the filter, the smoother and the sampler consume."""
+"""The discrete-time Feynman–Kac model that the particle filter, smoother and sampler run."""
 
 import warnings
 from collections.abc import Mapping, Sequence
@@ -24,44 +24,60 @@ from pyro_isb.model.vectorised import plate_shape
 
 
 class DrawnSteps(Protocol):
-    """Steps that depend on a draw from the posterior, which a path keeps from start to end."""
+    """Transitions that depend on a posterior draw, whose index each path keeps throughout."""
 
     @property
     def matches_kernel(self) -> bool:
-        """Whether the kernel's Gaussian step approximates these, as the grid's steps shrink."""
+        """Whether the kernel's Gaussian step approximates these transitions on a fine grid."""
 
     def draws_at(self, x: Tensor, time: float) -> Tensor:
-        """Return the draws ``[n]`` of paths that set out from the states ``[n, *event]``."""
+        """Return a posterior draw index ``[n]`` for each path that starts at ``x`` at ``time``."""
 
     def advance(
         self, process: "Process", x: Tensor, index: int, draws: Tensor
     ) -> tuple[Tensor, Tensor | None]:
-        """Draw the states at grid ``index``, given those ``[n, *event]`` one step earlier.
+        """Sample the states at grid ``index``, given the previous states ``x`` ``[n, *event]``.
 
-        Also return an estimate of :meth:`log_growth` that the step yields at no further cost.
+        ``draws`` ``[n]`` indexes each path's posterior draw. Also return the step's log growth
+        weights ``[n]`` if they are a by-product of sampling, and otherwise ``None``.
         """
 
     def log_growth(self, process: "Process", x: Tensor, index: int, draws: Tensor) -> Tensor | None:
-        """Return that step's log-weights ``[n]``, or ``None`` if the process's rate gives them."""
+        """Return the log growth weights ``[n]`` of the step from ``x`` to grid ``index``.
+
+        ``None`` tells the caller to compute them from ``process.rate``.
+        """
 
 
 @dataclass(frozen=True, eq=False)
 class Process:
-    """A start, a kernel and a log-weight, in one direction along a grid.
+    """A Feynman–Kac model on a time grid: initial distribution, transitions and log-weights.
 
     Calling it runs it as a Pyro program, whose state at grid index ``k`` is the site ``x_k``.
-    That site and the result are in the user's units; the methods work on internal states.
+    That site and the result are in the user's units; the methods work in internal coordinates.
+
+    Attributes:
+        grid: The time grid, of ``K`` steps.
+        origin: The marginal from which paths start: the terminal one if not ``forward``.
+        kernel: The transition kernel of the SDE.
+        snapshots: The observations whose likelihoods weight the paths, by grid index.
+        forward: Whether paths run forward in time.
+        rate: The growth rate ``rate(x, t)`` forward in time, whose integral is a log-weight.
+        start_state: A starting state that earlier sites have determined, used instead of
+            ``origin``.
+        space: The map from internal coordinates to the user's units.
+        drawn: Transitions that depend on a posterior draw, used instead of the kernel's.
     """
 
     grid: TimeGrid
     origin: marginals.End
     kernel: Kernel
-    snapshots: Mapping[int, Sequence[Snapshot]] = field(default_factory=dict)  # by grid index
+    snapshots: Mapping[int, Sequence[Snapshot]] = field(default_factory=dict)
     forward: bool = True
-    rate: DriftFunction | None = None  # of growth, forward in time
-    start_state: Tensor | None = None  # that earlier sites have decided, in place of `origin`
+    rate: DriftFunction | None = None
+    start_state: Tensor | None = None
     space: Space = field(default_factory=Space)
-    drawn: DrawnSteps | None = None  # which then take the place of the kernel's steps
+    drawn: DrawnSteps | None = None
 
     def __call__(self, *, predict: bool = False) -> Tensor:
         """Return the path ``[num_times, *batch, *event]``, in order of increasing time."""
@@ -78,26 +94,35 @@ class Process:
         return self.space.outward(torch.stack(states))
 
     def arrive(self, x: Tensor | None, index: int, draws: Tensor | None = None) -> Tensor:
-        """Like :meth:`transition`, or :meth:`start` with no ``x``; the site is in user's units."""
+        """Sample the Pyro site ``x_{index}`` in the user's units, and return the internal state.
+
+        ``x`` is the previous internal state, or ``None`` at the start of the path. ``draws``
+        indexes each path's posterior draw.
+        """
         if not self.space.bends:
             return self.start() if x is None else self.transition(x, index, draws)
-        name, rank = f"x_{index}", self.example.dim()
+        name = f"x_{index}"
+        rank = self.example.dim()
         if x is None and self.start_state is not None:
             pyro.deterministic(name, self.space.outward(self.start_state), rank)
             return self.start_state
         step = marginals.as_distribution(self.origin) if x is None else self._step(x, index, draws)
-        shown = dist.TransformedDistribution(step, self.space.transform(rank), validate_args=False)
-        return self.space.inward(pyro.sample(name, shown))
+        outward = dist.TransformedDistribution(
+            step, self.space.transform(rank), validate_args=False
+        )
+        return self.space.inward(pyro.sample(name, outward))
 
     def _from_noise(self, x: Tensor, index: int, draws: Tensor) -> Tensor:
-        """Like :meth:`arrive`, for a step that has no density.
+        """Sample the internal state at grid ``index`` from ``x``, in non-centred form.
 
-        The state is then a deterministic site. It follows from the standard normal site
-        ``x_k_noise``, which has a row for each of the solver's steps, unless there is no noise at
-        all.
+        This serves transitions that have no density. The state ``x_k`` is a deterministic function
+        of the standard normal site ``x_k_noise``, which has a row for each solver step, and is
+        omitted for an ODE. ``draws`` is ignored; it matches the signature of :meth:`arrive`.
         """
-        steps, rank, noise = self.kernel.steps(*self.step_times(index)), self.example.dim(), None
+        steps = self.kernel.steps(*self.step_times(index))
+        rank = self.example.dim()
         x = x.expand(torch.broadcast_shapes(x.shape, plate_shape() + self.example.shape))
+        noise = None
         if self._noise_sizes.any():
             standard = dist.Normal(x.new_zeros(len(steps), *self.example.shape), 1.0)
             noise = pyro.sample(f"x_{index}_noise", standard.to_event(rank + 1)).unbind(-rank - 1)
@@ -106,35 +131,42 @@ class Process:
 
     @property
     def _has_density(self) -> bool:
-        """Whether every step has a density in every coordinate."""
+        """Whether every transition has a density: all coordinates are noisy, and none absorbs."""
         return bool(self._noise_sizes.all()) and not self.kernel.space.absorbs
 
     @cached_property
     def _noise_sizes(self) -> Tensor:
-        """The largest g ``[K, *event]`` near the example state, under any draw of a ``vmap``."""
+        """The diffusion coefficient ``[K, *event]`` at each step, maximised over three test states.
+
+        Inside a ``vmap``, the maximum is also over the batch, so that code can branch on it.
+        """
         x = torch.stack([self.example, self.example + 1, self.example / 2])
         sizes = [0 * x + evaluate(self.kernel.diffusion, float(t), x) for t in self.grid.midpoints]
         return largest_of_batch(torch.stack(sizes).amax(1))
 
     def _confined(self, before: Tensor, after: Tensor) -> Tensor:
-        """Apply the bounds to a step. Forward in time, a coordinate that was absorbed stays so."""
+        """Return the states ``after`` a step, reflected or absorbed at the support's bounds.
+
+        Forward in time, a coordinate that was already absorbed ``before`` the step keeps its value.
+        """
         space = self.kernel.space
         after = space.reflect(after)
-        return (
-            before.where(space.is_absorbed(before), after)
-            if space.absorbs and self.forward
-            else after
-        )
+        if space.absorbs and self.forward:
+            return before.where(space.is_absorbed(before), after)
+        return after
 
     def start(self) -> Tensor:
-        """Sample the state at the end from which paths set out."""
+        """Sample the first state in the direction of travel, as a Pyro site."""
         name = f"x_{self.indices[0]}"
         if self.start_state is not None:
             return pyro.deterministic(name, self.start_state, self.example.dim())
         return pyro.sample(name, marginals.as_distribution(self.origin))
 
     def draws_at(self, x: Tensor) -> Tensor:
-        """Return the draw from the posterior ``[*batch]`` of each path that sets out from ``x``."""
+        """Return a posterior draw index ``[*batch]`` for each path that starts at ``x``.
+
+        The indices are all zero if the transitions do not depend on a posterior draw.
+        """
         batch = x.shape[: x.dim() - self.example.dim()]
         if self.drawn is None:
             return torch.zeros(batch, dtype=torch.long, device="cpu")
@@ -146,17 +178,21 @@ class Process:
         return self.kernel(x, *self.step_times(index))
 
     def transition(self, x: Tensor, index: int, draws: Tensor | None = None) -> Tensor:
-        """Sample the state at grid ``index``, given the state one step earlier on the way."""
+        """Sample the state at grid ``index`` as a Pyro site, given the previous state ``x``.
+
+        ``draws`` indexes each path's posterior draw; without it, the kernel's transition is used.
+        """
         return self._confined(x, pyro.sample(f"x_{index}", self._step(x, index, draws)))
 
     def kernel_step(self, x: Tensor, index: int) -> Tensor:
-        """Like :meth:`transition`, but with no Pyro site, and by the kernel alone."""
+        """Sample the state at grid ``index`` from the kernel's transition, with no Pyro site."""
         return self._confined(x, self._step(x, index, None).rsample())
 
     def advance(self, x: Tensor, index: int, draws: Tensor) -> tuple[Tensor, Tensor | None]:
-        """Take one step of the paths ``[n, *event]``, with no Pyro site.
+        """Move the states ``x`` ``[n, *event]`` one step, to grid ``index``, with no Pyro site.
 
-        Also return its log-weights, if there is growth.
+        ``draws`` ``[n]`` indexes each path's posterior draw. Return the new states, and the step's
+        log growth weights ``[n]``, which are ``None`` without growth.
         """
         if self.drawn is None:
             after, log_growth = self.kernel_step(x, index), None
@@ -168,30 +204,41 @@ class Process:
         return after, self.log_growth(x, after, index, draws) if log_growth is None else log_growth
 
     def log_growth(self, before: Tensor, after: Tensor, index: int, draws: Tensor) -> Tensor:
-        """Return the log-weight ``[*batch]`` of the step to ``index``; backward, its negative."""
+        """Return the log growth weight ``[*batch]`` of the step from ``before`` to ``after``.
+
+        It is ``rate(x, t) Δt`` at the step's earlier time and state, negated for a backward
+        process, unless ``drawn`` supplies its own. ``index`` is the grid index of ``after``, and
+        ``draws`` indexes each path's posterior draw.
+        """
         assert self.rate is not None
         if self.drawn is not None:
             x = before.expand_as(after)
             batch = x.shape[: x.dim() - self.example.dim()]
             rows = x.reshape(-1, *self.example.shape)
-            own = self.drawn.log_growth(self, rows, index, draws.expand(batch).flatten())
-            if own is not None:
-                return own.view(batch)
+            log_weights = self.drawn.log_growth(self, rows, index, draws.expand(batch).flatten())
+            if log_weights is not None:
+                return log_weights.view(batch)
         step = index - 1 if self.forward else index
         start, end = self.grid.times[step : step + 2].tolist()
         earlier, length = (before, end - start) if self.forward else (after, start - end)
         return length * rate_at(self.rate, earlier, start, self.example.dim())
 
     def weigh(self, x: Tensor, log_weights: Tensor, index: int) -> tuple[Tensor, Tensor]:
-        """Return normalised log-weights and the log evidence, taking the snapshots in turn."""
+        """Reweight the particles ``x`` by each snapshot at grid ``index`` in turn.
+
+        Return the new normalised log-weights ``[N]``, and the increment of the log evidence.
+        """
         log_evidence = x.new_zeros(())
         for snapshot in self.snapshots[index]:
-            log_weights, share = snapshot.weigh(x, log_weights)
-            log_evidence = log_evidence + share
+            log_weights, increment = snapshot.weigh(x, log_weights)
+            log_evidence = log_evidence + increment
         return log_weights, log_evidence
 
     def observe(self, x: Tensor, index: int, *, predict: bool = False) -> None:
-        """Run the snapshots at grid ``index`` as Pyro sites, if there are any."""
+        """Run the likelihoods of any snapshots at grid ``index`` as Pyro sites, given states ``x``.
+
+        With ``predict``, the observations are sampled instead of conditioned on.
+        """
         for snapshot in self.snapshots.get(index, ()):
             snapshot.observe(x, x.shape[: x.dim() - self.example.dim()], predict=predict)
 
@@ -207,15 +254,16 @@ class Process:
 
     @property
     def matches_kernel(self) -> bool:
-        """Whether the kernel's Gaussian steps may stand in, where a density is needed."""
+        """Whether the kernel's Gaussian density approximates the transitions that are sampled."""
         return self.drawn is None or self.drawn.matches_kernel
 
     @cached_property
     def has_plain_noise(self) -> bool:
-        """See :meth:`Kernel.has_plain_noise`."""
+        """Whether the diffusion is diagonal, nonzero, and independent of the state."""
         return self.kernel.has_plain_noise(self.grid)
 
     def _step(self, x: Tensor, index: int, draws: Tensor | None) -> Any:
+        """Return the transition distribution from ``x`` to grid ``index``, ignoring any bounds."""
         if self.drawn is not None and draws is not None:
             return _Drawn(self, x, index, draws)
         if not (isinstance(self.kernel.solver, Euler) and self.has_plain_noise):
@@ -224,15 +272,15 @@ class Process:
         return dist.Independent(step, self.example.dim(), validate_args=False)
 
     def step_times(self, index: int) -> tuple[float, float]:
-        """Return the time from which the step to grid ``index`` leaves, and that of the index."""
+        """Return the departure and arrival times of the step that arrives at grid ``index``."""
         before = self.grid.times[index - 1 if self.forward else index + 1]
         return float(before), float(self.grid.times[index])
 
 
 class _Solved(dist.TorchDistribution):
-    """The state after the solver's steps from ``x``, where that is no plain Gaussian.
+    """The transition from ``x`` to grid ``index``, where it is not one diagonal Gaussian step.
 
-    Draws are the solver's own. The moments and the density are those of the kernel's Gaussian
+    Samples come from the SDE solver. The moments and the density are those of the kernel's Gaussian
     approximation, which has weak order one in the grid's step. A coordinate with no noise adds
     nothing to the density.
     """
@@ -250,8 +298,8 @@ class _Solved(dist.TorchDistribution):
         return type(self)(self.process, x, self.index, self.draws)
 
     def rsample(self, sample_shape: Any = ()) -> Tensor:
-        x, kernel = self.x.expand(*sample_shape, *self.x.shape), self.process.kernel
-        return kernel.draw(x, *self.process.step_times(self.index))
+        x = self.x.expand(*sample_shape, *self.x.shape)
+        return self.process.kernel.draw(x, *self.process.step_times(self.index))
 
     def log_prob(self, value: Tensor) -> Tensor:
         return self.process.kernel.log_density(value, *self._moments)
@@ -274,7 +322,11 @@ class _Solved(dist.TorchDistribution):
 
 
 class _Drawn(_Solved):
-    """The state after a step that depends on each path's own draw. It has no exact density."""
+    """The transition from ``x`` to grid ``index`` under each path's own posterior draw.
+
+    Samples come from ``process.drawn``. The density is the kernel's Gaussian approximation, and
+    warns if that does not match the samples.
+    """
 
     def rsample(self, sample_shape: Any = ()) -> Tensor:
         assert self.process.drawn is not None

@@ -1,4 +1,4 @@
-"""The readings of a batch of individuals, as a filter meets them: one stage after another."""
+"""Observations of a batch of individuals, arranged for filtering them all in parallel."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -17,13 +17,17 @@ from pyro_isb.model.tracks import Tracks
 
 @dataclass(frozen=True, eq=False)
 class Readings:
-    """Rows, each of one individual at one of its times. A series is one individual.
+    """The observations of several individuals, each at its own times, aligned by *stage*.
+
+    Stage ``k`` is each individual's ``k``-th distinct observation time, so a filter advances all
+    the individuals one stage at a time. The length is the number of stages.
 
     Attributes:
-        times: ``[stages + 1, individuals]``: when each sets out, and then its times in order. One
-            that has fewer than the others repeats its last.
-        sets: The rows of each likelihood.
-        stages: For each set, the stage of each row; like ``owners`` for its individual.
+        times: ``[stages + 1, individuals]``: each individual's start time, and then its observation
+            times in order. An individual with fewer times than the others repeats its last.
+        sets: The observed rows, as one snapshot per likelihood.
+        stages: For each of ``sets``, the stage of each row.
+        owners: For each of ``sets``, the index of each row's individual.
     """
 
     times: Times
@@ -39,36 +43,47 @@ class Readings:
         owners: Sequence[np.ndarray],
         start: float | None,
     ) -> "Readings":
-        """Arrange rows with these times and labels. With no ``start``, each begins at its first."""
+        """Arrange observed rows by individual and stage.
+
+        Args:
+            sets: The rows, as one snapshot per likelihood.
+            times: For each set, the time of each row.
+            owners: For each set, the label of each row's individual.
+            start: When all the individuals start; if ``None``, each starts at its first time.
+        """
         labels = np.unique(np.concatenate(owners), return_inverse=True)[1]
-        pairs, of_row = np.unique(
+        pairs, pair_of_row = np.unique(
             np.stack([labels, np.concatenate(times)], 1), axis=0, return_inverse=True
         )
         counts = np.bincount(pairs[:, 0].astype(int))
         first = counts.cumsum() - counts
         table = pairs[first + np.minimum(np.arange(counts.max())[:, None], counts - 1), 1]
-        table = np.concatenate(
-            [table[:1] if start is None else np.full_like(table[:1], start), table]
-        )
+        starts = table[:1] if start is None else np.full_like(table[:1], start)
         edges = np.cumsum(list(map(len, sets)))[:-1]
-        return cls(
-            table, sets, np.split(of_row.ravel() - first[labels], edges), np.split(labels, edges)
-        )
+        stages = np.split(pair_of_row.ravel() - first[labels], edges)
+        return cls(np.concatenate([starts, table]), sets, stages, np.split(labels, edges))
 
     @classmethod
     def of_snapshots(
         cls, snapshots: Sequence[Snapshot], start: float, *, series: bool
     ) -> "Readings":
-        """Take the rows as those of one ``series``, or else each as another individual's."""
+        """Arrange the rows of ``snapshots`` for individuals that start at the time ``start``.
+
+        With ``series`` all the rows belong to one individual. Otherwise each row is a separate
+        individual, and the individuals are numbered in a fixed random order.
+        """
         names = dict.fromkeys(item.name for item in snapshots)
         groups = [[item for item in snapshots if item.name == name] for name in names]
-        times = [np.concatenate([np.full(len(item), item.time) for item in own]) for own in groups]
-        rows = np.random.default_rng(0).permutation(sum(map(len, times))) * (not series)
-        owners = np.split(rows, np.cumsum(list(map(len, times)))[:-1])
+        times = [
+            np.concatenate([np.full(len(item), item.time) for item in group]) for group in groups
+        ]
+        labels = np.random.default_rng(0).permutation(sum(map(len, times))) * (not series)
+        owners = np.split(labels, np.cumsum(list(map(len, times)))[:-1])
         return cls.of(list(map(Snapshot.join, groups)), times, owners, start)
 
     @classmethod
     def of_tracks(cls, tracks: Tracks, start: float | None) -> "Readings":
+        """Arrange tracks that start at the time ``start``, or if ``None`` at their first rows."""
         return cls.of([tracks.readings], [tracks.times], [tracks.owners.cpu().numpy()], start)
 
     def __len__(self) -> int:
@@ -76,13 +91,18 @@ class Readings:
 
     @property
     def individuals(self) -> int:
+        """The number of individuals."""
         return self.times.shape[1]
 
     def part(self, stages: range, individuals: NDArray[np.intp] | None = None) -> "Readings":
-        """Return a run of stages, of these individuals in this order, or of all."""
+        """Return the readings of consecutive ``stages``, with stages and individuals renumbered.
+
+        ``individuals`` gives the indices of those to keep, in their new order; by default all.
+        """
         individuals = np.arange(self.individuals) if individuals is None else individuals
-        numbers, parts = np.full(self.individuals, -1), []
+        numbers = np.full(self.individuals, -1)  # each individual's new index, or -1 if dropped
         numbers[individuals] = np.arange(len(individuals))
+        parts = []
         for item, stage, owner in zip(self.sets, self.stages, self.owners, strict=True):
             rows = np.flatnonzero(
                 (stages.start <= stage) & (stage < stages.stop) & (numbers[owner] >= 0)
@@ -94,7 +114,7 @@ class Readings:
         return Readings(times, *(zip(*parts, strict=True) if parts else [()] * 3))
 
     def repeated(self, copies: int) -> "Readings":
-        """Return all the individuals, followed by further copies of them all."""
+        """Tile the individuals ``copies`` times: copy ``c`` of ``i`` gets the index ``c n + i``."""
         shifts = self.individuals * np.arange(copies)[:, None]
         return Readings(
             np.tile(self.times, copies),
@@ -104,47 +124,59 @@ class Readings:
         )
 
     def including(self, times: Times) -> "Readings":
-        """Return one individual's readings, with stages that have no rows at these other times."""
-        every = np.unique([*self.times[1:, 0], *times])
-        stages = [every.searchsorted(self.times[1:, 0][stage]) for stage in self.stages]
-        return replace(
-            self, times=np.array([[min(self.times[0, 0], every[0]), *every]]).T, stages=stages
-        )
+        """Return a single individual's readings, with empty stages added at any new ``times``."""
+        merged = np.unique([*self.times[1:, 0], *times])
+        stages = [merged.searchsorted(self.times[1:, 0][stage]) for stage in self.stages]
+        start = min(self.times[0, 0], merged[0])
+        return replace(self, times=np.array([[start, *merged]]).T, stages=stages)
 
     def from_the_start(self) -> "Readings":
-        """Return the readings after an empty first stage, at which the individuals set out."""
+        """Return the readings with an empty first stage added, at each individual's start time."""
         times = np.concatenate([self.times[:1], self.times])
         return replace(self, times=times, stages=[stage + 1 for stage in self.stages])
 
     @cached_property
     def by_stage(self) -> list["Readings"]:
+        """The readings split into a list of single stages."""
         return [self.part(range(k, k + 1)) for k in range(len(self))]
 
     @cached_property
     def rests(self) -> bool:
-        """Whether no time passes."""
+        """Whether every individual's last time equals its start time, so that no state moves."""
         return np.array_equal(self.times[0], self.times[-1])
 
     def log_likelihood(self, x: Tensor, constants: Mapping[str, Tensor]) -> Tensor:
-        """Return ``[N, stages x individuals]`` for as many states. NaN counts as impossible."""
+        """Return the log-likelihood of each individual's rows at each stage, for ``N`` particles.
+
+        Args:
+            x: States ``[N, stages × individuals, *event]``, with individuals varying fastest.
+            constants: The values of the likelihoods' global latents.
+
+        Returns:
+            ``[N, stages × individuals]``, zero where nothing is observed. A row's non-finite
+            log-likelihood is replaced by ``IMPOSSIBLE``, a large negative number.
+        """
         total = None
-        for item, places in zip(self.sets, self._places, strict=True):
-            own = x if places is None else x.index_select(1, places)
-            values = item.program.given(constants).traced_log_prob(own, item.rows[None])
+        for item, positions in zip(self.sets, self._state_indices, strict=True):
+            states = x if positions is None else x.index_select(1, positions)
+            values = item.program.given(constants).traced_log_prob(states, item.rows[None])
             values = values.to(x).nan_to_num(IMPOSSIBLE, IMPOSSIBLE, IMPOSSIBLE)
-            if places is not None:
-                values = values.new_zeros(x.shape[:2]).index_add(1, places, values)
+            if positions is not None:
+                values = values.new_zeros(x.shape[:2]).index_add(1, positions, values)
             total = values if total is None else total + values
         return x.new_zeros(x.shape[:2]) if total is None else total
 
     @cached_property
-    def _places(self) -> list[Tensor | None]:
-        """Where each set's rows lie among the states, unless there is just one for each."""
-        every, found = np.arange(self.times[1:].size), []
+    def _state_indices(self) -> list[Tensor | None]:
+        """For each set, the index ``stage × individuals + owner`` of each row's state.
+
+        An entry is ``None`` if that set has exactly one row per state, in order.
+        """
+        identity = np.arange(self.times[1:].size)
+        indices = []
         for item, stage, owner in zip(self.sets, self.stages, self.owners, strict=True):
-            places = stage * self.individuals + owner
+            positions = stage * self.individuals + owner
             device = item.row_numbers.device
-            found.append(
-                None if np.array_equal(places, every) else torch.as_tensor(places, device=device)
-            )
-        return found
+            is_identity = np.array_equal(positions, identity)
+            indices.append(None if is_identity else torch.as_tensor(positions, device=device))
+        return indices

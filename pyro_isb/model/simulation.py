@@ -1,4 +1,4 @@
-"""Drawing a model's rows from its generative program."""
+"""Simulating a model's observations from its generative program."""
 
 import copy
 from collections.abc import Mapping
@@ -25,12 +25,14 @@ if TYPE_CHECKING:
 
 
 class _Constants(Messenger):
-    """Gives constants the ``given`` values, if their priors allow those, and records every one.
+    """Fixes the latent sites named in ``given``, and records the value of every latent site.
+
+    A given value of the wrong shape, or outside its prior's support, raises ``ValueError``.
 
     Attributes:
-        values: Each constant, and each deterministic site.
-        reals: Each constant in Pyro's unconstrained space.
-        observed: The names of the sites that are observed, or factors.
+        values: The value of each latent and each deterministic site.
+        reals: The value of each latent site in Pyro's unconstrained space.
+        observed: The names of the observed sites, including factors.
     """
 
     def __init__(self, given: Mapping[str, Any]) -> None:
@@ -44,7 +46,8 @@ class _Constants(Messenger):
         name, prior = message["name"], message["fn"]
         if name not in self.given or message["is_observed"]:
             return
-        like, value = prior.sample(), as_tensor(self.given[name], f"constants[{name!r}]")
+        like = prior.sample()
+        value = as_tensor(self.given[name], f"constants[{name!r}]")
         if not broadcasts_to(value.shape, like.shape):
             raise ValueError(
                 f"`constants[{name!r}]` has shape {list(value.shape)}, but its prior draws "
@@ -72,7 +75,15 @@ class _Constants(Messenger):
 def simulate_rows(
     model: "BridgeModel", constants: Mapping[str, Any], seed: int | None
 ) -> tuple[list[Observations], dict[str, Tensor]]:
-    """Return the model's observations with simulated values, and the truth behind them."""
+    """Simulate the model's observations at their existing times.
+
+    Args:
+        constants: Values for some of the global latents. The rest are drawn from their priors.
+
+    Returns:
+        Copies of the model's ``Observations`` with simulated values; and the true values by name:
+        the constants, the individuals' random effects, and the latent ``"states"``.
+    """
     if not isinstance(constants, Mapping):
         raise TypeError(
             f"`constants` must map names to values, not be a {type(constants).__name__}."
@@ -93,7 +104,7 @@ def simulate_rows(
                 f"simulate() cannot draw from a prior with the observed sites {drawn.observed}. "
                 f"Pass all of {known} in `constants`, for example as draws from NUTS."
             )
-        program = Generative(model, drawn.reals)  # whose steps then suit these constants
+        program = Generative(model, drawn.reals)  # chooses solver steps for these constants
         fixed = {name: drawn.values[name] for name in drawn.reals}
         with poutine.trace() as tracer, poutine.condition(data=fixed), program_scope(0):
             states, rows = program.run(predict=True)
@@ -107,23 +118,27 @@ def simulate_rows(
         )
     observations = list(map(copy.copy, model.observations))
     for name, item in zip(model.observation_names, observations, strict=True):
-        item.values = _like(item.values, rows[name], name, program.kept_rows(name))
+        item.values = _merge_simulated(item.values, rows[name], name, program.kept_rows(name))
     return observations, truth | {"states": states}
 
 
-def _like(old: Values, new: Any, name: str, kept: Tensor) -> Any:
-    """Return the ``new`` values in the form of the ``old``, whose gaps and ``kept`` rows stay."""
+def _merge_simulated(old: Values, new: Any, name: str, kept: Tensor) -> Any:
+    """Return the simulated values ``new`` with the structure, shape and dtype of ``old``.
+
+    Entries that are NaN in ``old`` stay NaN, and the rows with the indices ``kept`` keep their old
+    values. ``name`` identifies the observations in error messages.
+    """
     if isinstance(old, dict) and isinstance(new, dict) and old.keys() == new.keys():
-        return {key: _like(old[key], new[key], name, kept) for key in old}
+        return {key: _merge_simulated(old[key], new[key], name, kept) for key in old}
     if not (isinstance(old, Tensor) and isinstance(new, Tensor) and old.numel() == new.numel()):
         raise LikelihoodError(
             f"The likelihood of {name!r} does not return an observation like those it was given, "
             "so it cannot simulate. Let it draw one when y=None, and end with `return "
             "pyro.sample(...)`."
         )
-    stays = old.isnan().index_fill(0, kept.to(old.device), True)
-    new = old.where(stays, new.to(old).reshape(old.shape))
-    if not (new.isfinite() | stays).all():
+    is_kept = old.isnan().index_fill(0, kept.to(old.device), True)
+    new = old.where(is_kept, new.to(old).reshape(old.shape))
+    if not (new.isfinite() | is_kept).all():
         raise DivergenceError(
             f"The simulated rows of {name!r} are not finite, since the dynamics blow up under "
             "these constants. Narrow their priors, or pass `constants`."

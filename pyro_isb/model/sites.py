@@ -1,4 +1,4 @@
-"""The effect handlers under which the programs that draw constants are run."""
+"""Effect handlers for the programs that sample a model's constants (its global latents)."""
 
 import math
 from collections.abc import Mapping
@@ -18,26 +18,30 @@ from pyro_isb.likelihoods.handlers import is_bookkeeping
 
 
 class Once(Messenger):
-    """Lets the first latent site of each name through, and gives later ones the same value.
+    """Samples each latent site once, and replays that value at later sites of the same name.
 
-    That value may come from an outer handler that conditions on it.
+    Only the first site of a name reaches the outer handlers, which may condition it.
+
+    Args:
+        values: Values by site name, which are replayed from the start.
+        compares: Whether to raise ``PriorError`` if one name appears with two different priors.
     """
 
     def __init__(self, values: Mapping[str, Tensor] | None = None, compares: bool = False) -> None:
         super().__init__()
-        self.values, self.compares = dict(values or {}), compares
+        self.values = dict(values or {})
+        self.compares = compares
         self.priors: dict[str, Any] = {}
-        self._pending: set[str] = (
-            set()
-        )  # the sites that have been let through, and have no value yet
+        self._pending: set[str] = set()  # sites passed to outer handlers, with no value yet
 
     def _pyro_sample(self, message: Any) -> None:
         if is_bookkeeping(message) or message["is_observed"]:
             return
         name = message["name"]
-        if is_constant(message):  # the plates, masks and scales around it are about the rows
+        if is_constant(message):  # a global latent ignores the rows' plates, masks and scales
             message.update(fn=message["infer"]["prior"], scale=1.0, mask=None, cond_indep_stack=())
-        if self.compares and not _alike(name, self.priors.setdefault(name, message["fn"]), message):
+        prior = message["fn"]
+        if self.compares and not _priors_agree(name, self.priors.setdefault(name, prior), prior):
             raise PriorError(
                 f"The constant {name!r} has two different priors. One name is one constant, and "
                 "its prior cannot depend on a state or a row. Give both the same prior, or give "
@@ -54,16 +58,19 @@ class Once(Messenger):
             self.values[message["name"]] = message["value"]
 
 
-def _alike(name: str, prior: Any, message: Any) -> bool:
-    """Whether a site's prior has the same shape and the same draws as ``prior``."""
-    if prior is message["fn"]:
+def _priors_agree(name: str, prior: Any, other: Any) -> bool:
+    """Whether two priors of the site ``name`` have the same shape, centre and scale."""
+    if prior is other:
         return True
-    first, second = (torch.stack(locate(name, item)).double() for item in (prior, message["fn"]))
+    first, second = (torch.stack(locate(name, item)).double() for item in (prior, other))
     return first.shape == second.shape and torch.allclose(first, second, 1e-4, 1e-6)
 
 
 class OnlyConstants(Messenger):
-    """Shows a likelihood's constants to the outer handlers, and hides its other sites."""
+    """Hides a likelihood's sites from outer handlers, except its ``isb.constant`` latents.
+
+    Those are passed on under their full names, for which ``prefix`` identifies the observations.
+    """
 
     def __init__(self, prefix: str) -> None:
         super().__init__()
@@ -77,25 +84,33 @@ class OnlyConstants(Messenger):
 
 
 def is_reparameterised(message: Any) -> bool:
-    """Whether a site is a function of others, as ``poutine.reparam`` leaves it."""
+    """Whether a site's distribution is a ``Delta``, as ``poutine.reparam`` leaves it."""
     return isinstance(innermost(message["fn"]), Delta)
 
 
 class PriorDensity(Messenger):
-    """Sets each latent site from its unconstrained value in ``reals``, and sums the log density.
+    """Sets each latent site from its unconstrained value, and records the log density by site.
 
-    A site that ``reals`` lacks is set to its prior's centre, and its width is recorded.
+    With ``T = biject_to(support)``, a site takes the value ``T(u)`` and contributes
+    ``log p(T(u)) + log |det T'(u)|``. An observed site contributes its log-likelihood.
+
+    Args:
+        reals: The unconstrained values ``u`` by name. A site that is missing is set to its prior's
+            centre, and the prior's scale is recorded in ``widths``.
+        checks: Whether to raise ``PriorError`` if a prior depends on a learnable parameter.
     """
 
     def __init__(self, reals: Mapping[str, Tensor], checks: bool = False) -> None:
         super().__init__()
-        self.reals, self.checks = dict(reals), checks
+        self.reals = dict(reals)
+        self.checks = checks
         self.values: dict[str, Tensor] = {}
         self.widths: dict[str, Tensor] = {}
-        self.terms: dict[str, Tensor] = {}  # of the log density, by site
+        self.terms: dict[str, Tensor] = {}  # each site's term of the log density
 
     @property
     def log_prior(self) -> Any:
+        """The total log density of the sites so far, including the log Jacobians."""
         return sum(self.terms.values(), 0.0)
 
     def _pyro_sample(self, message: Any) -> None:
@@ -104,30 +119,31 @@ class PriorDensity(Messenger):
             if is_deterministic_site(message):
                 self.values[name] = message["value"]
             return
-        volume: Any = 0.0
+        log_jacobian: Any = 0.0
         if message["value"] is not None and is_reparameterised(message):
-            self.values[name] = message["value"]  # which poutine.reparam has made of other sites
+            self.values[name] = message["value"]  # a function of auxiliary sites
         if message["value"] is None:
             if name not in self.reals:
                 self.reals[name], self.widths[name] = locate(name, prior)
-            transform, mask = biject_to(prior.support), None  # a masked latent keeps its prior
+            mask = None  # a masked latent keeps its prior
+            transform = biject_to(prior.support)
             message["value"] = self.values[name] = transform(self.reals[name])
-            volume = transform.log_abs_det_jacobian(self.reals[name], message["value"]).sum()
-            if isinstance(innermost(prior), CIRCULAR):  # whose density repeats without end
-                volume = volume + (self.values[name].abs() <= math.pi).all().log()
+            log_jacobian = transform.log_abs_det_jacobian(self.reals[name], message["value"]).sum()
+            if isinstance(innermost(prior), CIRCULAR):  # periodic, so restrict it to [-π, π]
+                log_jacobian = log_jacobian + (self.values[name].abs() <= math.pi).all().log()
             if self.checks and prior.log_prob(self.values[name].detach()).requires_grad:
                 raise PriorError(
                     f"The prior of {name!r} depends on a pyro.param or a module, which would "
                     "shrink it onto one value. Sample that number too, with a prior of its own."
                 )
         log_prob = scale_and_mask(log_density(prior, message["value"]), message["scale"], mask)
-        self.terms[name] = log_prob.sum() + volume
+        self.terms[name] = log_prob.sum() + log_jacobian
 
 
 class FixedSites(Messenger):
-    """Refuses the observed sites of a drift, a diffusion or a growth, and collects derived ones.
+    """Rejects observed sites inside a drift, diffusion or growth, and records deterministic ones.
 
-    Those functions are called for each step of the solver, so a term in them has no one value.
+    These functions run at every solver step, so an observed site would count many times over.
     """
 
     def __init__(self) -> None:
@@ -145,7 +161,10 @@ class FixedSites(Messenger):
             )
 
     def require_same(self, other: "FixedSites") -> None:
-        """Refuse a deterministic site that has another value for other states or times."""
+        """Raise ``PriorError`` if a deterministic site differs from its value in the ``other`` run.
+
+        The two runs are at different states and times, on which such a site must not depend.
+        """
         for name, value in self.values.items():
             if not torch.equal(value, other.values.get(name, value)):
                 raise PriorError(

@@ -29,26 +29,38 @@ from pyro_isb.model.marginals import convert
 from pyro_isb.model.observations import Observations
 from pyro_isb.pooling import Pooling, Population, logsumexp
 
-_BLOCK_ENTRIES = 2**20  # of particles x observations x dimensions, in one evaluation
+_BLOCK_ENTRIES = 2**20  # the limit on particles × rows × dimensions in one evaluation
 
 
 @dataclass(frozen=True, eq=False)
 class Snapshot:
-    """The rows of one :class:`Observations` that fall on one grid time."""
+    """The rows of one :class:`Observations` that fall on one grid time, with their likelihood.
+
+    Attributes:
+        name: The name of the observation set.
+        index: The index of the grid time.
+        time: The grid time.
+        rows: The ``M`` observed values, with their covariates.
+        row_numbers: The rows' positions ``[M]`` in the user's arrays.
+        program: The likelihood.
+        pooling: The rule that combines the rows' log-likelihoods into one log-weight per particle.
+        holds_states: Whether no likelihood was declared, so the values are states themselves.
+        temperature: The divisor of the log-likelihoods in :meth:`weigh`.
+    """
 
     name: str
-    index: int  # into the grid
+    index: int
     time: float
     rows: Rows
-    row_numbers: Tensor  # (M,) positions in the user's arrays
+    row_numbers: Tensor
     program: Program
     pooling: Pooling
-    holds_states: bool  # no likelihood was declared, so the values are states themselves
-    temperature: float = 1.0  # κ², by which `weigh` divides the log-likelihoods
+    holds_states: bool
+    temperature: float = 1.0
 
     @staticmethod
     def join(parts: Sequence["Snapshot"]) -> "Snapshot":
-        """Return the rows of one set's snapshots, at the time nearest to their mean."""
+        """Merge snapshots of one observation set, at their time nearest to the rows' mean time."""
         centre = sum(len(item) * item.time for item in parts) / sum(map(len, parts))
         return replace(
             min(parts, key=lambda item: abs(item.time - centre)),
@@ -63,30 +75,38 @@ class Snapshot:
         return replace(self, rows=self.rows[selection], row_numbers=self.row_numbers[selection])
 
     def given(self, constants: Mapping[str, Tensor]) -> "Snapshot":
-        """Return the snapshot with other values of its likelihood's constants."""
+        """Return the snapshot with its likelihood's global latents set to ``constants``."""
         program = self.program.given(constants)
         return self if program is self.program else replace(self, program=program)
 
     def thinned(self, count: int) -> "Snapshot":
-        """Return at most ``count`` random rows of a population; one individual keeps them all."""
+        """Subsample to at most ``count`` rows, unless they are all readings of one individual."""
         if len(self) <= count or self.pooling.one_individual:
             return self
         return self[draw_rows(len(self), count, self.row_numbers.device)]
 
     @property
     def is_distribution(self) -> bool:
-        """Whether the rows are enough to be matched as a distribution, pass after pass."""
+        """Whether the rows are independent draws, numerous enough to be fitted as a marginal."""
         return self.pooling.independent_rows and len(self) >= defaults.PLENTIFUL
 
     @property
     def counts_once(self) -> bool:
-        """Whether each row's likelihood is a factor of the paths that it is of, exactly once."""
-        few = self.pooling.independent_rows and not self.is_distribution
-        return self.pooling.one_individual or (few and not self.holds_states)
+        """Whether the rows' likelihood is conditioned on once in all, as in Bayes' rule.
+
+        That holds for one individual's readings, and for a small population sample with a declared
+        likelihood. Other snapshots are matched anew in every iteration of the bridge.
+        """
+        is_small_sample = self.pooling.independent_rows and not self.is_distribution
+        return self.pooling.one_individual or (is_small_sample and not self.holds_states)
 
     @property
     def states(self) -> Tensor | None:
-        """The complete rows, if they are plentiful states and nearly all there are."""
+        """The rows without NaN, as a sample ``[M', *event]`` of the state's marginal, or ``None``.
+
+        It is ``None`` unless the rows are directly observed states, are independent draws numerous
+        enough to be fitted as a marginal, and at least 90% of them are complete.
+        """
         if not (self.holds_states and self.is_distribution):
             return None
         values = self.rows.tensors[0]
@@ -95,10 +115,10 @@ class Snapshot:
 
     @cached_property
     def row_terms(self) -> Tensor | None:
-        """What a ``relative`` log-likelihood leaves out of each row of counts: ``[1, M]``.
+        """The state-independent term ``c(y)`` ``[1, M]`` of each row's ``Counts`` log-likelihood.
 
-        For many genes it costs as much as all the rest, so it is found once. It is ``None`` for
-        other likelihoods, and while the concentration, on which it depends, may still be learned.
+        ``log_prob(relative=True)`` omits this term, which is cached because it is costly for many
+        genes. It is ``None`` for other likelihoods, and while the concentration is being learned.
         """
         likelihood = self.program.likelihood
         if not isinstance(likelihood, Counts) or likelihood.concentration.requires_grad:
@@ -108,9 +128,13 @@ class Snapshot:
     def log_likelihoods(
         self, x: Tensor, *, allow_unexplained: bool = False, relative: bool = False
     ) -> Iterator[Tensor]:
-        """Yield ``L[i, j] = log p(y_j | x_i)`` for states ``x``, in blocks of bounded size.
+        """Yield ``L[i, j] = log p(y_j | x_i)`` in blocks of columns ``[N, m]``, to bound memory.
 
-        With ``relative``, each column may be off by a constant.
+        Args:
+            x: States ``[N, *event]``.
+            allow_unexplained: Whether to accept a row with zero likelihood under every state, and
+                to read NaN as ``-inf`` unless the whole column is NaN. Otherwise both raise.
+            relative: Whether terms that do not depend on the state may be omitted.
         """
         width = max(self.rows.width, math.prod(x.shape[1:]))
         per_row = len(x) + width if self.program.has_fast_path else len(x) * width
@@ -118,7 +142,7 @@ class Snapshot:
         for start in range(0, len(self), size):
             rows = self.rows[None, start : start + size]
             block = self.program.log_prob(x[:, None], rows, relative=relative)
-            best = block.detach().amax(0)  # (m,) NaN if any is
+            best = block.detach().amax(0)  # (m,), NaN if the column has a NaN
             if allow_unexplained and best.isnan().any():  # such as the log of a negative state
                 block = block.masked_fill(block.isnan() & ~block.isnan().all(0), -math.inf)
                 best = block.detach().amax(0)
@@ -130,12 +154,15 @@ class Snapshot:
             yield block.to(x.dtype)
 
     def log_predictive(self, x: Tensor) -> Tensor:
-        """Return each row's log density under the equally weighted states ``x``: ``[M]``."""
+        """Return ``log mean_i p(y_j | x_i)`` for each row ``j``, given states ``x``: ``[M]``."""
         blocks = self.log_likelihoods(x, allow_unexplained=True)
         return torch.cat([logsumexp(block, 0) for block in blocks]) - math.log(len(x))
 
     def weigh(self, x: Tensor, log_weights: Tensor) -> tuple[Tensor, Tensor]:
-        """Return the states' new normalised log-weights ``[N]``, and the log evidence."""
+        """Reweight the particles ``x`` by the tempered likelihood, pooled over the rows.
+
+        Return the new normalised log-weights ``[N]``, and the increment of the log evidence.
+        """
         blocks = (block / self.temperature for block in self.log_likelihoods(x))
         increments, log_evidence = self.pooling.pool(blocks, log_weights)
         log_weights = log_weights + increments
@@ -148,7 +175,7 @@ class Snapshot:
         return log_weights.log_softmax(0), log_evidence
 
     def failure(self, row: int, value: float) -> ValueError:
-        """Return the error for a row whose best log-likelihood ``value`` is not finite."""
+        """Return the error for a ``row`` whose maximum log-likelihood ``value`` is not finite."""
         where = f"row {int(self.row_numbers[row])} of {self.name!r}, at time {self.time:g}"
         if value == -math.inf:
             return FilterError(
@@ -162,7 +189,11 @@ class Snapshot:
         )
 
     def observe(self, x: Tensor, batch: torch.Size, *, predict: bool) -> Any:
-        """Run the likelihood as sites of the enclosing model, for states with shape ``batch``."""
+        """Run the likelihood as sites of the enclosing Pyro model, and return its result.
+
+        ``x`` holds states ``[*batch, *event]``. The rows get a plate at dimension -1 if that is
+        free, and otherwise an event dimension. With ``predict`` they are sampled, not observed.
+        """
         label = f"{self.name}_{self.index}"
         plated = rightmost_dim_is_free() and batch[-1:] in ((), (1,))
         if not plated or not batch:
@@ -192,15 +223,24 @@ def place(
     constants: Mapping[str, Tensor],
     space: Space,
 ) -> list[Snapshot]:
-    """Split ``observations`` by grid time. Rows that are missing altogether are left out.
+    """Split ``observations`` into one snapshot per grid time, and validate their likelihood.
 
-    ``constants`` holds the values of any that have been learned. Rows that are states are taken
-    into the internal ``space``; a likelihood gets its states in the user's.
+    Rows that are entirely NaN are dropped. With no declared likelihood, the rows are mapped to
+    internal coordinates and get a default Gaussian one.
+
+    Args:
+        name: The name of the observation set.
+        states: A few internal states ``[n, *event]``, on which the likelihood is checked.
+        scale: The states' typical spread ``[*event]``, which sets the default Gaussian's scale.
+        constants: The values of any of the likelihood's global latents that have been learned.
+        space: The map from internal states to the user's, which a declared likelihood receives.
     """
-    rows, space = aligned_rows(observations, name, states), space.seamless
+    rows = aligned_rows(observations, name, states)
+    space = space.seamless
     if observations.likelihood is None:
         require_inside(space, rows.tensors[0], "values")
-        rows, space = replace(rows, values=space.inward(rows.tensors[0])), Space()
+        rows = replace(rows, values=space.inward(rows.tensors[0]))
+        space = Space()
     elif isinstance(observations.likelihood, Counts) and not space.is_flat:
         raise ValueError(
             "`support` and `transform` do not work with Counts, whose states are coordinates of "
@@ -215,21 +255,24 @@ def place(
         likelihood = Gaussian(defaults.observation_noise(clouds, scale))
     if isinstance(likelihood, Counts) and "exposure" in rows.covariates:
         require_positive(rows.covariates["exposure"], "covariates['exposure']")
-    prefix, draws = f"{observations.name}_" if observations.name else "", observations.latent_draws
+    prefix = f"{observations.name}_" if observations.name else ""
+    draws = observations.latent_draws
     program = check_likelihood(likelihood, space.outward(states), rows, draws, constants, prefix)
     program = program if space.is_flat else replace(program, outward=space.outward)
     pooling = observations.pooling or Population()
     holds_states = observations.likelihood is None
     return [
-        Snapshot(name, k, float(grid.times[k]), rows[found], found, program, pooling, holds_states)
-        for k, found in groups.items()
+        Snapshot(
+            name, k, float(grid.times[k]), rows[numbers], numbers, program, pooling, holds_states
+        )
+        for k, numbers in groups.items()
     ]
 
 
 def group_rows(
     observations: Observations, grid: TimeGrid, device: torch.device
 ) -> dict[int, Tensor]:
-    """Return the numbers of the rows with any data, by grid index."""
+    """Group the indices of the rows that are not entirely NaN by their nearest grid index."""
     present = [~flatten(value).isnan().all(1).cpu() for value in observations.rows.tensors]
     numbers = torch.stack(present).any(0).nonzero()[:, 0].numpy()
     indices = grid.nearest(observations.times.numpy()[numbers])
@@ -240,31 +283,33 @@ def group_rows(
 
 
 def aligned_rows(observations: Observations, name: str, states: Tensor) -> Rows:
-    """Return the rows on the states' device, with the covariates that their likelihood takes.
+    """Return the rows on the device of ``states``, with the covariates that their likelihood takes.
 
-    Values that are states also get the states' shape.
+    Values that observe the whole state are reshaped to ``[m, *event]``, like ``states``. ``name``
+    identifies the observations in the error for a shape that does not fit.
     """
     taken = covariates_taken(observations.likelihood, observations.covariates)
     covariates = {key: value for key, value in observations.covariates.items() if key in taken}
     rows = Rows(observations.values, covariates)
     rows = rows.map(lambda value: convert(value, states.device, states.dtype))
-    values, event_shape = rows.values, states.shape[1:]
+    values = rows.values
+    event_shape = states.shape[1:]
     if isinstance(values, Tensor) and sees_whole_state(observations):
         if values.shape[1:] == event_shape:
             return rows
         if len(values) == 0 or rows.width == 1 == event_shape.numel():
             return Rows(values.reshape(-1, *event_shape), rows.covariates)
     if observations.likelihood is None:
-        found = f"shape {list(values.shape[1:])}" if isinstance(values, Tensor) else "several parts"
+        shape = f"shape {list(values.shape[1:])}" if isinstance(values, Tensor) else "several parts"
         raise ValueError(
-            f"Each row of `values` in {name!r} has {found}, but a state has shape "
+            f"Each row of `values` in {name!r} has {shape}, but a state has shape "
             f"{list(event_shape)}. Pass a `likelihood` that maps the state to the observation."
         )
     return rows
 
 
 def sees_whole_state(observations: Observations) -> bool:
-    """Whether the likelihood is known to be centred on the state."""
+    """Whether each row is the state itself, or the state plus Gaussian or Student-t noise."""
     likelihood = observations.likelihood
     if isinstance(likelihood, Gaussian | StudentT):
         return likelihood.settings()["transform"] is None

@@ -1,8 +1,8 @@
-"""The distribution of rows that are states, given the noise of the paths that lead to them.
+"""The distribution of exactly observed states, given the noise of the paths that lead to them.
 
-An exact state has no likelihood to condition on. Following Pedersen (1995), a path takes the
-solver's steps until one step before the row, and the row has the Gaussian density of that last
-step. That tends to the true transition density as the steps shrink.
+An exact observation has no likelihood to condition on. Following Pedersen (1995), a path takes the
+solver's steps until one step before the observation, which then has the Gaussian density of that
+last step. Averaged over the noise, this tends to the true transition density as the steps shrink.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -21,11 +21,16 @@ from pyro_isb.equation.solver import Step
 from pyro_isb.model.cohorts import Cohort
 
 Arrival = Callable[[int, Tensor, Transition], Tensor]
-"""Returns the states at a stage, given its number, and its last step's start and transition."""
+"""Returns the states at a stage, given its index, and its last step's start and transition."""
 
 
 def last_steps(cohort: Cohort, longest: float) -> Times:
-    """Return when the last step before each stage begins: ``[stages, individuals]``."""
+    """Return the start time of the last step before each observation: ``[stages, individuals]``.
+
+    For exactly observed states, that is the observation's time minus the step size ``longest``, or
+    the previous time if the interval is a single step. Rows with a likelihood need no such step,
+    and get their own time.
+    """
     before, after = cohort.readings.times[:-1], cohort.readings.times[1:]
     if not cohort.holds_states:
         return after
@@ -33,17 +38,22 @@ def last_steps(cohort: Cohort, longest: float) -> Times:
 
 
 class StateRows(dist.TorchDistribution):
-    """The rows ``[m, *event]`` of a cohort, in the user's units.
+    """The distribution of a cohort's exactly observed states ``[m, *event]``, in the user's units.
 
-    In a track, a row's density is conditional on the row before it, so the batch is not
-    independent.
+    A stage is each individual's ``k``-th observation time. From the previous observation, a path is
+    solved with the given ``noise`` up to the state ``x'`` one step before the next, ``y``. Then::
+
+        log p(y) = log N(z; mean(x'), covariance(x')) - log |det dy/dz|
+
+    where ``z`` is ``y`` in internal coordinates, and the moments are those of the linearised SDE
+    (Pedersen, 1995). Each row is conditional on the one before, so the batch is not independent.
 
     Args:
-        x: The internal states ``[individuals, *event]`` from which the paths set out.
-        start: The distribution of those in the user's units, or ``None`` if they are points.
-        steps: For each stage, the solver's steps up to the last one.
-        last: When that last one begins, as :func:`last_steps` gives it.
-        noise: Standard normal, ``[individuals, all those steps, *event]``.
+        x: The initial states ``[individuals, *event]``, in internal coordinates.
+        start: The initial distribution in the user's units, or ``None`` for a point mass.
+        steps: For each stage, the solver's steps before the last step.
+        last: The start time of each last step, from :func:`last_steps`.
+        noise: Standard normal, ``[individuals, total number of steps, *event]``.
     """
 
     arg_constraints: ClassVar[dict[str, Any]] = {}
@@ -61,9 +71,10 @@ class StateRows(dist.TorchDistribution):
     ) -> None:
         self.cohort, self.kernel, self.x, self.start = cohort, kernel, x, start
         self.steps, self.last, self.noise = steps, last, noise
-        self.flow, self.space = Flow(kernel, noisy=True), kernel.space.seamless
+        self.flow = Flow(kernel, noisy=True)
+        self.space = kernel.space.seamless
         readings = cohort.readings
-        self.places = readings.stages[0], readings.owners[0]  # of each row, in tables by stage
+        self.places = readings.stages[0], readings.owners[0]  # each row's stage and individual
         super().__init__(torch.Size([len(readings.sets[0])]), x.shape[1:], validate_args=False)
 
     @property
@@ -83,16 +94,18 @@ class StateRows(dist.TorchDistribution):
         return self.space.outward(torch.stack(list(self._walk(arrival)))[self.places])
 
     def log_prob(self, value: Tensor) -> Tensor:
-        states, terms = self.space.inward(value), []
+        states = self.space.inward(value)
         seen = self._by_stage(states)
+        terms = []
 
         def arrival(stage: int, start: Tensor, transition: Transition) -> Tensor:
             terms.append(self.flow.log_density(start, transition, self.flow.vectors(seen[stage])))
             return seen[stage].nan_to_num()
 
         list(self._walk(arrival))
-        jacobian = flatten(self.space.slope(states.nan_to_num()).log() * ~states.isnan()).sum(1)
-        log_prob = torch.stack(terms)[self.places].to(value) - jacobian
+        log_slopes = self.space.slope(states.nan_to_num()).log()
+        log_jacobian = flatten(log_slopes * ~states.isnan()).sum(1)
+        log_prob = torch.stack(terms)[self.places].to(value) - log_jacobian
         times = self.cohort.readings.times
         is_at_start = self._as_mask((times[1:] == times[:-1])[self.places])
         has_start = (
@@ -103,15 +116,24 @@ class StateRows(dist.TorchDistribution):
         return log_prob.where(~is_at_start, at_start) * self._is_counted()
 
     def _walk(self, arrival: Arrival) -> Iterator[Tensor]:
-        """Yield the states ``[individuals, *event]`` at each stage."""
-        x, noise, times = self.x, iter(self.noise.unbind(1)), self.cohort.readings.times
+        """Solve the paths, and yield the states ``[individuals, *event]`` at each observation time.
+
+        ``arrival(stage, start, transition)`` supplies those states, given the last step's starting
+        point and Gaussian transition. The paths continue from what it returns.
+        """
+        x = self.x
+        noise = iter(self.noise.unbind(1))
+        times = self.cohort.readings.times
         for stage, steps in enumerate(self.steps):
             start = self.flow.vectors(self.kernel.path(x, steps, noise)[-1])
             transition = self.flow.between(start, self.last[stage], times[stage + 1])
             yield (x := arrival(stage, start, transition))
 
     def _by_stage(self, rows: Tensor) -> Tensor:
-        """Return rows as ``[stages, individuals, *event]``. A short track repeats its last."""
+        """Rearrange ``rows`` ``[m, *event]`` as a table ``[stages, individuals, *event]``.
+
+        An individual with fewer observation times than the others repeats its last row.
+        """
         numbers = np.full(self.cohort.is_given.shape, -1)
         numbers[self.places] = np.arange(len(rows))
         stages = np.arange(len(numbers))[:, None]
@@ -119,10 +141,14 @@ class StateRows(dist.TorchDistribution):
         return rows[np.take_along_axis(numbers, latest, 0)]
 
     def _is_given(self, stage: int) -> Tensor:
+        """Return a mask ``[individuals, 1, ...]`` of paths that start at their ``stage`` row."""
         return self._as_mask(self.cohort.is_given[stage]).view(-1, *(1,) * len(self.event_shape))
 
     def _is_counted(self) -> Tensor:
-        """Return which rows have a density: not a path's start, nor a state's second listing."""
+        """Return a mask ``[m]`` of the rows that contribute to the log density.
+
+        It excludes a row at which a path starts, and duplicates of one individual at one time.
+        """
         is_counted = np.zeros(self.batch_shape, bool)
         is_counted[np.unique(np.stack(self.places), axis=1, return_index=True)[1]] = True
         return self._as_mask(is_counted & ~self.cohort.is_given[self.places])

@@ -1,4 +1,4 @@
-"""Rows that are readings of the same individuals."""
+"""Longitudinal observations: repeated readings of labelled individuals."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -16,16 +16,28 @@ from pyro_isb.model.snapshot import Snapshot, sees_whole_state
 
 @dataclass(frozen=True, eq=False)
 class Tracks:
-    """The labelled rows of one set, in order of individual and then of time."""
+    """The ``M`` readings of individuals seen at several times, sorted by individual and then time.
 
-    readings: Snapshot  # whose own time and index mean nothing
-    owners: Tensor  # (M,) positions in `labels`
-    times: Times  # (M,) each reading's own, whatever the grid
-    indices: Tensor  # (M,) of the nearest grid times
+    Attributes:
+        readings: The rows and their likelihood. This snapshot's ``time`` and ``index`` are unused.
+        owners: Each reading's individual ``[M]``, as an index into ``labels``.
+        times: Each reading's exact time ``[M]``.
+        indices: The index ``[M]`` of the grid time nearest to each reading.
+        labels: The user's labels of the individuals.
+        row_numbers: The positions in the user's arrays of all these individuals' rows, including
+            any that ``readings`` omits as duplicates or after subsetting.
+        row_owners: The individual of each of ``row_numbers``.
+        states: The values of the rows ``row_numbers`` if they observe the whole state, or ``None``.
+    """
+
+    readings: Snapshot
+    owners: Tensor
+    times: Times
+    indices: Tensor
     labels: Sequence[Any]
-    row_numbers: Tensor  # of all these individuals' rows, kept or not
+    row_numbers: Tensor
     row_owners: Tensor
-    states: Tensor | None  # their values, if those have the shape of states
+    states: Tensor | None
 
     def __len__(self) -> int:
         return len(self.owners)
@@ -35,67 +47,76 @@ class Tracks:
         return replace(self, times=self.times[rows.cpu().numpy()], **parts)
 
     def spaced(self, gap: float) -> "Tracks":
-        """Return the readings that are at least ``gap`` apart, and at least two of each track."""
-        owners, kept = [*self.owners.tolist(), -1], [0]
+        """Thin each track so that successive readings are at least ``gap`` apart in time.
+
+        A track that would be left with only its first reading also keeps its last.
+        """
+        owners = [*self.owners.tolist(), -1]
+        kept = [0]
         for row in range(1, len(self)):
-            alone = kept[-1] == 0 or owners[kept[-1] - 1] != owners[row]
-            first, last = owners[row] != owners[kept[-1]], owners[row + 1] != owners[row]
-            if first or self.times[row] - self.times[kept[-1]] >= gap or (last and alone):
+            only_first_kept = kept[-1] == 0 or owners[kept[-1] - 1] != owners[row]
+            is_first = owners[row] != owners[kept[-1]]
+            is_last = owners[row + 1] != owners[row]
+            elapsed = self.times[row] - self.times[kept[-1]]
+            if is_first or elapsed >= gap or (is_last and only_first_kept):
                 kept.append(row)
         return self[self.owners.new_tensor(kept)]
 
     def table(self) -> tuple[Tensor, Tensor]:
-        """Return the rows ``[readings, individuals]``, and which of these entries are real.
+        """Return the readings' indices as a padded table ``[longest track, individuals]``.
 
-        A track that is shorter than the longest repeats its last row.
+        A shorter track repeats its last index. Also return a mask that is false at that padding.
         """
         counts = self.owners.unique_consecutive(return_counts=True)[1]
         numbers = torch.arange(int(counts.max()), device=counts.device)[:, None]
         return counts.cumsum(0) - counts + numbers.minimum(counts - 1), numbers < counts
 
     def rows_of(self, owners: Tensor) -> Tensor:
-        """Return the numbers of all the rows of some individuals."""
+        """Return the positions in the user's arrays of all rows of the individuals ``owners``."""
         return self.row_numbers[torch.isin(self.row_owners, owners)]
 
     @property
     def are_states(self) -> bool:
-        """Whether the rows are whole states, with no likelihood and nothing missing."""
+        """Whether the readings are exact states, with no likelihood and no missing entry."""
         return self.readings.holds_states and not self.readings.rows.tensors[0].isnan().any()
 
     @classmethod
     def of(
         cls, item: Observations, snapshots: Sequence[Snapshot], grid: TimeGrid
     ) -> "Tracks | None":
-        """Return the tracks among a set's snapshots, if any individual is seen at two times."""
+        """Collect the tracks of the observations ``item``, which were split into ``snapshots``.
+
+        Return ``None`` if no labelled individual is seen at two different times.
+        """
         if item.individuals is None or not snapshots:
             return None
         joined = Snapshot.join(snapshots)
         numbers = joined.row_numbers.cpu().numpy()
-        owners, times = item.individuals.codes[numbers], item.individuals.times[numbers]
-        times = times.clip(*grid.span)
-        indices, order = grid.nearest(times), np.lexsort((times, owners))
+        owners = item.individuals.codes[numbers]
+        times = item.individuals.times[numbers].clip(*grid.span)
+        indices = grid.nearest(times)
+        order = np.lexsort((times, owners))
         order = order[owners[order] >= 0]
         is_new = (np.diff(owners[order], prepend=-1) != 0) | (np.diff(times[order], prepend=0) != 0)
         visits = np.bincount(owners[order], is_new)[owners[order]]
-        # Several readings at one time all count, but a state that is listed twice is one state.
+        # Keep repeated noisy readings at one time, but drop duplicates of an exact state.
         order = order[(visits > 1) & (is_new | (item.likelihood is not None))]
         if len(order) == 0:
             return None
-        rows, kept, places = (
+        rows, kept_owners, kept_indices = (
             torch.from_numpy(part).to(joined.row_numbers)
             for part in (order, owners[order], indices[order])
         )
-        every = torch.from_numpy(owners).to(rows)
-        whole = torch.isin(every, kept)
-        states = joined.rows.tensors[0][whole] if sees_whole_state(item) else None
-        labels = item.individuals.labels
+        all_owners = torch.from_numpy(owners).to(rows)
+        is_tracked = torch.isin(all_owners, kept_owners)
+        states = joined.rows.tensors[0][is_tracked] if sees_whole_state(item) else None
         return cls(
-            joined[rows],
-            kept,
-            times[order],
-            places,
-            labels,
-            joined.row_numbers[whole],
-            every[whole],
-            states,
+            readings=joined[rows],
+            owners=kept_owners,
+            times=times[order],
+            indices=kept_indices,
+            labels=item.individuals.labels,
+            row_numbers=joined.row_numbers[is_tracked],
+            row_owners=all_owners[is_tracked],
+            states=states,
         )

@@ -26,7 +26,7 @@ from pyro_isb._support.private_api import handler_stack
 from pyro_isb.likelihoods.handlers import program_scope
 from pyro_isb.model.marginals import map_tensors
 
-_PLAIN = (int, float, str, type(None), constraints.Constraint, weakref.ref)
+_NEVER_BATCHED = (int, float, str, type(None), constraints.Constraint, weakref.ref)
 
 
 def for_each_draw(program: Callable[[], Tensor]) -> Tensor:
@@ -38,7 +38,8 @@ def for_each_draw(program: Callable[[], Tensor]) -> Tensor:
     Returns:
         ``[m, *batch, *event]``, where ``batch`` is the shape of the enclosing plates.
     """
-    batch, is_scored = plate_shape(), get_mask() is not False
+    batch = plate_shape()
+    is_scored = get_mask() is not False
     with handler_stack([]) as outer, program_scope(0):
         if not batch:
             with _Boundary(outer):
@@ -70,10 +71,10 @@ def plate_shape() -> torch.Size:
 
 
 class _Boundary(Messenger):
-    """The outermost handler of a private stack, which hands each site to the ``outer`` handlers.
+    """The outermost handler of a private handler stack, which forwards each site to ``outer``.
 
     A handler such as ``poutine.do`` or ``poutine.reparam`` sends further messages through the whole
-    stack. Across this boundary they do not reach the program's own handlers a second time.
+    stack. Separating the two stacks keeps those from reaching the program's own handlers again.
     """
 
     def __init__(self, outer: list[Messenger]) -> None:
@@ -88,15 +89,16 @@ class _Boundary(Messenger):
         message.update(value=value, done=True)
 
     def _value_of(self, message: Any) -> Any:
-        """Return a site's value, without the leading dimensions of size one that Pyro may add."""
-        value, shape = self._send(message), message["fn"].shape()
+        """Get a sample site's value from the outer handlers, without size-one leading padding."""
+        value = self._send(message)
+        shape = message["fn"].shape()
         value = torch.as_tensor(value) if isinstance(value, int | float) else value
         if message["is_observed"] or not isinstance(value, Tensor):
             return value
         return value.reshape(shape) if _is_padded(value.shape, shape) else value
 
     def _send(self, message: Any, **changes: Any) -> Any:
-        """Pass a copy of the message through the outer handlers, and return the value it gets."""
+        """Run a copy of ``message`` with ``changes`` through the outer stack; return its value."""
         sent: Any = {**message, "infer": dict(message["infer"] or {}), **changes}
         with handler_stack(self.outer):
             apply_stack(sent)
@@ -104,11 +106,14 @@ class _Boundary(Messenger):
 
 
 class _BatchedBoundary(_Boundary):
-    """A boundary inside ``vmap``. Outside it, the draws have the shape ``batch``.
+    """Forwards the sites of a program that runs inside ``vmap`` to the Pyro handlers outside it.
+
+    The program sees one draw, which is one entry of the enclosing plates. The ``outer`` handlers
+    see a single site for all the draws, with the batch shape ``batch``.
 
     Args:
-        draw: Which of them the program is running for: a scalar that stands for them all.
-        is_scored: Whether the outer handlers want densities, which ``Predictive`` does not.
+        draw: The index of the current draw: a scalar that ``vmap`` batches.
+        is_scored: Whether the outer handlers need log densities, which ``Predictive`` does not.
     """
 
     def __init__(
@@ -117,24 +122,21 @@ class _BatchedBoundary(_Boundary):
         super().__init__(outer)
         self.batch, self.draw, self.is_scored = batch, draw, is_scored
         taken = [dim for dim, size in enumerate(reversed(batch)) if size > 1]
-        self.free_dims = min(
-            taken, default=len(batch) - 1
-        )  # on the right, for the program's plates
+        # How many of the rightmost batch dimensions are left for the program's own plates
+        self.free_dims = min(taken, default=len(batch) - 1)
 
     def _value_of(self, message: Any) -> Any:
+        """Send a sample site to the outer handlers for all draws, and return this draw's value."""
         fn, given = message["fn"], message["value"]
-        batch_shape, event_shape, plates = (
-            fn.batch_shape,
-            fn.event_shape,
-            message["cond_indep_stack"],
-        )
-        if len(batch_shape) > self.free_dims:  # then the program's plates become event dimensions
-            fn = dist.Independent(fn, len(batch_shape))
-            batch_shape, event_shape, plates = fn.batch_shape, fn.event_shape, ()
+        plates = message["cond_indep_stack"]
+        if len(fn.batch_shape) > self.free_dims:  # the program's plates become event dimensions
+            fn = dist.Independent(fn, len(fn.batch_shape))
+            plates = ()
+        batch_shape, event_shape = fn.batch_shape, fn.event_shape
         outer_shape = self.batch[: len(self.batch) - len(batch_shape)] + batch_shape
 
         def gathered(value: Tensor, event: torch.Size = event_shape) -> Tensor:
-            """Return a tensor of the program with the draws as its batch dimensions."""
+            """Return a ``vmap``-batched tensor as a plain one, with the plates' batch shape."""
             return self._all_draws(value.expand(batch_shape + event)).reshape(outer_shape + event)
 
         changes: dict[str, Any] = {"fn": fn, "cond_indep_stack": plates}
@@ -158,24 +160,27 @@ class _BatchedBoundary(_Boundary):
         return own
 
     def _sample(self, fn: Any) -> Tensor:
-        """Return a sample for each draw, as a plain tensor ``[draws, ...]``."""
+        """Sample the distribution ``fn`` once per ``vmap`` entry: a plain ``[draws, ...]``."""
         try:
             return self._all_draws(fn() if torch.is_grad_enabled() else fn.sample())
         except RuntimeError:  # vmap refuses many of torch's samplers, such as those of Beta
             return self._sample_in_a_loop(fn)
 
     def _sample_in_a_loop(self, fn: Any) -> Tensor:
-        """Build each draw's distribution from plain tensors, outside ``vmap``, and sample it."""
-        every: dict[int, Tensor] = {}  # all the draws of each tensor in the distribution
-        map_tensors(lambda tensor: every.setdefault(id(tensor), self._all_draws(tensor)), fn)
+        """Sample ``fn`` as ``[draws, ...]`` by rebuilding it for each draw, outside ``vmap``."""
+        stacked: dict[int, Tensor] = {}  # all the draws of each tensor in the distribution
+        map_tensors(lambda tensor: stacked.setdefault(id(tensor), self._all_draws(tensor)), fn)
 
         def sample(number: int) -> Tensor:
-            return map_tensors(lambda tensor: every[id(tensor)][number], fn)()
+            return map_tensors(lambda tensor: stacked[id(tensor)][number], fn)()
 
         return self._outside(lambda: torch.stack(list(map(sample, range(self.batch.numel())))))
 
     def _own_draw(self, name: str, value: Any, shape: torch.Size, own_shape: torch.Size) -> Tensor:
-        """Return this draw's part of a value of the outer handlers, which should have ``shape``."""
+        """Select the current draw's slice from the outer handlers' ``value`` of the site ``name``.
+
+        ``value`` must broadcast to ``shape``, which covers all draws. The slice has ``own_shape``.
+        """
         value = torch.as_tensor(value)
         try:
             value = value if _is_padded(value.shape, shape, 1) else value.expand(shape)
@@ -188,9 +193,9 @@ class _BatchedBoundary(_Boundary):
         return draws.index_select(0, self.draw[None].to(draws.device))[0]
 
     def _all_draws(self, value: Tensor) -> Tensor:
-        """Return the plain tensor ``[draws, ...]`` behind a tensor of the program."""
-        every = self._outside(lambda x: x, value)
-        return every.expand(self.batch.numel(), *value.shape)
+        """Return a plain tensor ``[draws, ...]`` that holds ``value`` for every ``vmap`` entry."""
+        stacked = self._outside(lambda x: x, value)
+        return stacked.expand(self.batch.numel(), *value.shape)
 
     def _outside(self, function: Callable[..., Any], *inputs: Tensor) -> Any:
         """Call ``function`` outside ``vmap``, on the inputs with the draws as a first dimension."""
@@ -205,7 +210,10 @@ class _BatchedBoundary(_Boundary):
 
 
 def _is_padded(given: torch.Size, shape: torch.Size, kept: int = 0) -> bool:
-    """Whether two shapes differ only by dimensions of size one that follow the ``kept`` first."""
+    """Whether two shapes are equal once their leading dimensions of size one are dropped.
+
+    The first ``kept`` dimensions are compared as they are, and the dropping starts after them.
+    """
 
     def stripped(sizes: torch.Size) -> tuple[int, ...]:
         return (*sizes[:kept], *dropwhile(lambda size: size == 1, sizes[kept:]))
@@ -214,11 +222,13 @@ def _is_padded(given: torch.Size, shape: torch.Size, kept: int = 0) -> bool:
 
 
 def _varies(*parts: Any) -> bool:
-    """Whether a distribution or a tensor may differ between the draws of a ``vmap``.
+    """Whether any of the distributions or tensors ``parts`` may be batched by ``vmap``.
 
-    A distribution that holds a function, or any other object that cannot be searched, may.
+    The answer is also true if a distribution holds an object, such as a function, whose tensors
+    cannot be inspected.
     """
-    pending, searched = list(parts), set()
+    pending = list(parts)
+    searched = set()
     while pending:
         item = pending.pop()
         if isinstance(item, Distribution | Transform):
@@ -226,37 +236,38 @@ def _varies(*parts: Any) -> bool:
             searched.add(id(item))
         elif isinstance(item, list | tuple):
             pending += item
-        elif is_batched(item) if isinstance(item, Tensor) else not isinstance(item, _PLAIN):
+        elif is_batched(item) if isinstance(item, Tensor) else not isinstance(item, _NEVER_BATCHED):
             return True
     return False
 
 
 class _Evaluated(dist.TorchDistribution):
-    """Stands outside ``vmap`` for a distribution that differs between the draws.
+    """A stand-in, outside ``vmap``, for a distribution whose parameters ``vmap`` has batched.
 
-    That distribution ends with the ``vmap``, so only one ``sample`` of it is kept, and the log
-    density of the value that the site finally takes.
+    The ``original`` is unusable outside ``vmap``. So the stand-in can only return one precomputed
+    ``sample``, and the log density of the site's final value, both of which are set from inside.
     """
 
     arg_constraints: ClassVar[dict[str, Any]] = {}
 
     def __init__(self, original: Any, batch_shape: torch.Size, sample: Tensor | None) -> None:
         super().__init__(batch_shape, original.event_shape, validate_args=False)
-        self.has_rsample, self.drawn = original.has_rsample, sample
-        self.scored: tuple[Tensor, Tensor] | None = None
+        self.has_rsample = original.has_rsample
+        self.drawn = sample
+        self.scored: tuple[Tensor, Tensor] | None = None  # the site's value and its log density
 
     def rsample(self, sample_shape: Any = ()) -> Tensor:
         if self.drawn is None or math.prod(sample_shape) != 1:
-            raise NotImplementedError(_ONLY_ITS_OWN)
+            raise NotImplementedError(_ONE_VALUE_MESSAGE)
         return self.drawn.expand(*sample_shape, *self.drawn.shape)
 
     def log_prob(self, value: Tensor) -> Tensor:
         if self.scored is None or value is not self.scored[0]:
-            raise NotImplementedError(_ONLY_ITS_OWN)
+            raise NotImplementedError(_ONE_VALUE_MESSAGE)
         return self.scored[1]
 
 
-_ONLY_ITS_OWN = (
+_ONE_VALUE_MESSAGE = (
     "Inside a plate, a site that depends on the constants has one draw, and the density of its own "
     "value. For more, run the model outside the plate: pass vectorize_particles=False."
 )
