@@ -1,1 +1,1 @@
-"""Fitting: the warm start, the alternating loop, mean matching, and noise schedules."""
+"""Fitting: the plan, its stages, the ISB loop with mean matching, scoring and checkpoints."""

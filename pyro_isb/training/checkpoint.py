@@ -1,4 +1,4 @@
-"""The file from which a fit goes on, and the check that it belongs to this fit."""
+"""Writing and resuming checkpoints, and checking that one belongs to the fit that resumes it."""
 
 import warnings
 from collections.abc import Sequence
@@ -16,21 +16,24 @@ from pyro_isb.storage import migrations
 from pyro_isb.training.identity import differences, identify
 from pyro_isb.training.plan import Plan
 
-_BUDGETS = ("num_particles", "steps", "warm_start_steps")  # whose defaults depend on `iterations`
+# The defaults of these depend on `iterations`, so a resumed fit takes their saved values.
+_BUDGETS = ("num_particles", "steps", "warm_start_steps")
 
 
 @dataclass(frozen=True, eq=False)
 class Checkpoint:
-    """Where a fit records its progress, and what an earlier run has left there.
+    """The file in which a fit saves its progress, and what an earlier run has saved there.
 
     Attributes:
         path: ``None`` if this process writes nothing.
-        identity: What has to be the same for the fit to be resumed.
-        tensors: Those that were saved, like the ``history``. A new fit has none.
-        omitted: Which of a default ``"memory"`` and a ``"displacement"`` the result goes without,
-            so that it is the one that this fit would have given when it was begun.
-        max_seconds: The time that the fit was given.
-        cut_short: The stages behind the ``tensors`` that ran out of it.
+        seed: The seed of the fit.
+        identity: The fingerprint of the data and options, which must match to resume.
+        tensors: The saved tensors; empty for a new fit.
+        history: The saved history; empty for a new fit.
+        omitted: The features, of a default ``"memory"`` and a ``"displacement"``, that the release
+            which began this fit lacked. The result leaves them out, to be what it would have given.
+        max_seconds: The time limit of the run that saved ``tensors``, or else of this one.
+        cut_short: The stages that ran out of time in the run that saved ``tensors``.
     """
 
     path: Path | None
@@ -43,6 +46,7 @@ class Checkpoint:
     cut_short: Sequence[str] = ()
 
     def write(self, tensors: dict[str, Tensor], history: History) -> None:
+        """Save ``tensors`` and ``history`` with the fit's identity, unless ``path`` is ``None``."""
         if self.path is not None:
             content: dict[str, Any] = {"identity": self.identity, "omitted": list(self.omitted)}
             content |= {"max_seconds": self.max_seconds, "cut_short": deadline.cut_short()}
@@ -52,11 +56,13 @@ class Checkpoint:
 def open_checkpoint(
     plan: Plan, path: Path | None, seed: int | None, world: World
 ) -> tuple[Plan, Checkpoint]:
-    """Return the checkpoint, and the plan as it was when that was begun.
+    """Return the plan to run and its checkpoint, which is loaded from ``path`` if that exists.
 
-    If stages were cut short and there is more time now, the fit begins again with the same seed.
+    A resumed plan gets the saved budgets, and the saved seed if ``seed`` is ``None``. If saved
+    stages were cut short and there is more time now, the fit restarts with the same seed.
     """
-    own_path, seconds = path if world.rank == 0 else None, plan.options.max_seconds
+    own_path = path if world.rank == 0 else None
+    seconds = plan.options.max_seconds
     if path is None or not path.exists():
         seed = world.agree(resolve_seed(seed)) if world.size > 1 else resolve_seed(seed)
         identity = _identity(plan, seed) if path else {}
@@ -65,7 +71,7 @@ def open_checkpoint(
     saved = content["identity"]
     seed = resolve_seed(saved["seed"] if seed is None else seed)
     budgets = {name: saved[name] for name in _BUDGETS if getattr(plan.options, name) is None}
-    plan = _as_begun(plan.revised(options=replace(plan.options, **budgets)), seed, saved, path)
+    plan = _matching_plan(plan.revised(options=replace(plan.options, **budgets)), seed, saved, path)
     fresh = Checkpoint(own_path, seed, saved, omitted=content["omitted"], max_seconds=seconds)
     if cut_short := content.get("cut_short", ()):
         if seconds is None or seconds > content["max_seconds"]:
@@ -74,14 +80,17 @@ def open_checkpoint(
     return plan, replace(fresh, tensors=tensors, history=History.from_dict(content["history"]))
 
 
-def _as_begun(plan: Plan, seed: int, saved: dict[str, Any], path: Path) -> Plan:
-    """Return the plan of the fit that was saved, or raise if this is another."""
+def _matching_plan(plan: Plan, seed: int, saved: dict[str, Any], path: Path) -> Plan:
+    """Return the plan whose identity matches the ``saved`` one, or raise ``ValueError``.
+
+    That is ``plan`` itself or, with a warning, the plan of its model as an earlier release read it.
+    """
     changed = differences(saved, _identity(plan, seed))
     for model, warning in migrations.earlier_models(plan.model) if "data" in changed else ():
         earlier = plan.revised(model=model)
-        if "data" not in (left := differences(saved, _identity(earlier, seed))):
+        if "data" not in (remaining := differences(saved, _identity(earlier, seed))):
             warnings.warn(warning, stacklevel=6)
-            plan, changed = earlier, left
+            plan, changed = earlier, remaining
             break
     if changed:
         raise ValueError(
@@ -92,4 +101,5 @@ def _as_begun(plan: Plan, seed: int, saved: dict[str, Any], path: Path) -> Plan:
 
 
 def _identity(plan: Plan, seed: int) -> dict[str, Any]:
+    """Return the fingerprint of the plan's model, settings and number of ranks, with ``seed``."""
     return identify(plan.model, plan.settings, {"seed": seed, "processes": plan.processes})

@@ -1,4 +1,4 @@
-"""The stage that learns the constants: choose the dynamics, sample, and find the states."""
+"""Learning the constants: choose the dynamics, sample the posterior, and infer the states."""
 
 import math
 from collections.abc import Sequence
@@ -33,20 +33,23 @@ from pyro_isb.training.progress import Progress
 from pyro_isb.training.settings import DYNAMICS_STEPS
 from pyro_isb.warm_start.bridges import Clouds
 
-# Constants, above which the default is the Laplace approximation. There are fewer for plentiful
-# rows behind a likelihood, where each draw has to weigh every row against every particle.
-_SAMPLED_UP_TO = {False: 32, True: WEIGHTED_UP_TO}
-_SHORT = 0.25  # of the budget, for descent on a few numbers
+# With more constants than this, the default is the Laplace approximation. The limit is lower for
+# large snapshots behind a likelihood, where each draw evaluates every row at every particle.
+_SAMPLED_UP_TO = 32
+_SAMPLED_UP_TO_IF_COSTLY = WEIGHTED_UP_TO
+_SHORT_DESCENT = 0.25  # the fraction of `dynamics_steps` for dynamics with no network
 
 
 @dataclass(frozen=True, eq=False)
 class ChosenDynamics:
-    """The dynamics whose posterior is to be found.
+    """The outcome of choosing the dynamics, before their posterior is sampled.
 
     Attributes:
         target: The unnormalised posterior; ``None`` if no family explains the data.
-        trial: The same family after the short descent on which it was chosen.
-        unexplained: The share of the change between snapshots that each family tried has left.
+        trial: The chosen family's target after the short optimisation that compared the families.
+            Its point initialises the full optimisation.
+        unexplained: For each family tried, the fraction of the change between snapshots that it
+            does not explain.
     """
 
     target: Target | None
@@ -56,14 +59,22 @@ class ChosenDynamics:
 
 @dataclass(frozen=True, eq=False)
 class LearnedConstants:
-    """The posterior, unless no family explains the data; and any clouds that a filter predicts."""
+    """The result of learning the constants.
+
+    Attributes:
+        estimate: The posterior's draws and mode; ``None`` if no family explains the data.
+        unexplained: For each family tried, the fraction of the change between snapshots that it
+            does not explain.
+        predicted: Particles of the population simulated at the mode, by grid index, if the
+            likelihood was estimated from such particles.
+    """
 
     estimate: Estimate | None
     unexplained: dict[str, float]
     predicted: Clouds = field(default_factory=dict)
 
     def tensors(self) -> Tensors:
-        """Return what one process sends to the others."""
+        """Return this result as named tensors, to be broadcast to the other ranks."""
         shares = {name: torch.tensor(v, device="cpu") for name, v in self.unexplained.items()}
         return (
             prefixed("estimate", {} if self.estimate is None else self.estimate.tensors())
@@ -73,7 +84,7 @@ class LearnedConstants:
 
     @classmethod
     def of(cls, tensors: Tensors) -> "LearnedConstants":
-        """Invert :meth:`tensors`."""
+        """Rebuild a result from the output of :meth:`tensors`."""
         estimate = section("estimate", tensors)
         return cls(
             Estimate.of(estimate) if estimate else None,
@@ -83,7 +94,11 @@ class LearnedConstants:
 
 
 def learn(data: Data, progress: Progress) -> LearnedConstants:
-    """Carry out the plan's search."""
+    """Choose the dynamics as ``data.plan.search`` says, and return the posterior of the constants.
+
+    If a population's particle likelihood proves unreliable, the posterior is sampled again under a
+    synthetic likelihood.
+    """
     chosen = choose(data, progress)
     if chosen.target is None:
         return LearnedConstants(None, chosen.unexplained)
@@ -94,9 +109,11 @@ def learn(data: Data, progress: Progress) -> LearnedConstants:
 
 
 def synthetic_instead(data: Data, run: PosteriorRun, arm: int = 0) -> Target | None:
-    """Return the target with a synthetic likelihood, if particles have not served a population.
+    """Return a target with a synthetic likelihood, if the particle likelihood in ``run`` failed.
 
-    They have not if more of them would still move the posterior, or if their weights are poor.
+    It failed if its simulation error still shifts the posterior, or if the importance weights have
+    a low ESS. Return ``None`` if it did not, or if a synthetic likelihood cannot replace it, as
+    with tracks, random effects or unknowns in the likelihood. ``arm`` indexes an experiment's arms.
     """
     target = run.target.of_arm(arm)
     last, model = target.parts[-1], data.plan.model
@@ -121,10 +138,14 @@ def synthetic_instead(data: Data, run: PosteriorRun, arm: int = 0) -> Target | N
 
 
 def choose(data: Data, progress: Progress, arm: int = 0) -> ChosenDynamics:
-    """Try the plan's candidates, and return the target of the dynamics that are taken."""
+    """Compare the plan's candidate families, and return the chosen dynamics' posterior target.
+
+    Declared dynamics are taken with no comparison. ``arm`` indexes an experiment's arms.
+    """
     search, budget = data.plan.search, data.plan.settings.dynamics_steps
     assert search is not None
-    target_of, descent = partial(_target, data, arm), partial(_trial, data, progress)
+    target_of = partial(_target, data, arm)
+    descent = partial(_trial, data, progress)
     if not (search.candidates or search.family):
         return ChosenDynamics(target_of(search.program, evidence.of_all_rows(data, declared=True)))
     progress.stage("dynamics", sum(choice.steps_for(name, budget) for name in search.candidates))
@@ -154,26 +175,41 @@ def choose(data: Data, progress: Progress, arm: int = 0) -> ChosenDynamics:
 
 
 def sample(data: Data, target: Target, trial: Target | None, progress: Progress) -> PosteriorRun:
-    """Find the posterior. Descent comes first where SMC from the priors cannot do it all."""
+    """Sample the posterior ``target`` of the constants, and assign any point-estimated parameters.
+
+    A built-in family, point-estimated parameters or many constants are first optimised by gradient
+    descent, and a Laplace approximation at the optimum is the proposal. ``trial`` is the same
+    family after a shorter descent, if there was one, and gives the starting point.
+    """
     unknowns, settings = target.unknowns, data.plan.settings
-    program, budget, root = unknowns.prior.program, settings.dynamics_steps, None
+    program = unknowns.prior.program
+    budget = settings.dynamics_steps
+    covariance_root = None
     plentiful = any(item.is_distribution for item in data.windows.all_snapshots)
     costly = plentiful and isinstance(target.parts[-1], PopulationEvidence)
-    many = unknowns.sampled > _SAMPLED_UP_TO[costly] or unknowns.has_network
-    ready = isinstance(program, Family) and not data.plan.is_series
-    if ready or unknowns.prior.parameters or unknowns.sampled > _SAMPLED_UP_TO[False]:
-        share, rate = 1.5 if unknowns.has_network else _SHORT, 1.0
+    max_sampled = _SAMPLED_UP_TO_IF_COSTLY if costly else _SAMPLED_UP_TO
+    too_many_to_sample = unknowns.sampled > max_sampled or unknowns.has_network
+    is_family = isinstance(program, Family) and not data.plan.is_series
+    if is_family or unknowns.prior.parameters or unknowns.sampled > _SAMPLED_UP_TO:
+        share = 1.5 if unknowns.has_network else _SHORT_DESCENT
+        step_scale = 1.0
         if trial is not None and isinstance(program, Family):
             point = unknowns.carried_over(trial.unknowns, trial.point)
-            target, share, rate = replace(target, point=point), choice.STEPS[program.size], 0.7
+            target = replace(target, point=point)
+            share = choice.STEPS[program.size]
+            step_scale = 0.7
         units = unknowns.units(target.parts[0].states, data.problem, data.interval)
         progress.stage("dynamics", math.ceil(share * budget))
-        target = descend(target, units, math.ceil(share * budget), progress.advance, rate)
-        target, root, _ = laplace(target, target.point[None, : len(unknowns.widths)], units)
+        target = descend(target, units, math.ceil(share * budget), progress.advance, step_scale)
+        target, covariance_root, _ = laplace(
+            target, target.point[None, : len(unknowns.widths)], units
+        )
     progress.stage("posterior", 100)
-    method = settings.posterior or ("laplace" if many else "smc")
+    method = settings.posterior or ("laplace" if too_many_to_sample else "smc")
     effort = budget / DYNAMICS_STEPS
-    run = estimation.find_posterior(target, root, method, plentiful, effort, progress.reach)
+    run = estimation.find_posterior(
+        target, covariance_root, method, plentiful, effort, progress.reach
+    )
     synthetic = [part for part in run.target.parts if isinstance(part, SnapshotEvidence)]
     if synthetic:
         run.record(dispersion=max(part.misfit for part in synthetic))
@@ -185,12 +221,17 @@ def sample(data: Data, target: Target, trial: Target | None, progress: Progress)
 def conclude(
     data: Data, chosen: ChosenDynamics, run: PosteriorRun, arm: int = 0
 ) -> LearnedConstants:
-    """Return the estimate, with the states that these data have under it."""
+    """Summarise the sampled posterior ``run`` for one model, or for one ``arm`` of an experiment.
+
+    The estimate also gets the tracked individuals' random effects, the residuals, and a series'
+    smoothed paths. A population's predicted clouds are returned with it.
+    """
     estimate, vectors, best = estimation.estimate_of(run, arm)
-    target, predicted = run.target.of_arm(arm), {}
+    target = run.target.of_arm(arm)
+    predicted = {}
     effects = smoothing.effects_of_tracks(target, vectors, data.problem.tracks)
     estimate = replace(estimate, covariates=dict(data.plan.model.covariates.columns), **effects)
-    if data.plan.is_series or not estimate.family:  # a family is not meant to follow every fix
+    if data.plan.is_series or not estimate.family:  # a family need not fit every reading
         estimate = replace(estimate, residuals=smoothing.residuals(target, best))
     if data.plan.is_series:
         estimate.states["paths"] = smoothing.smoothed_paths(target, vectors, best)
@@ -204,7 +245,10 @@ def conclude(
 def _trial(
     data: Data, progress: Progress, family: Family, part: Evidence, interval: float, steps: int
 ) -> Target:
-    """Return a new family after a short descent."""
+    """Return the target of ``family`` under the likelihood ``part``, after ``steps`` of descent.
+
+    ``interval`` is the typical time between observations, which scales the optimiser's steps.
+    """
     target = _target(data, 0, family, [part])
     units = target.unknowns.units(part.states, data.problem, interval)
     return descend(target, units, steps, progress.advance)
@@ -213,19 +257,33 @@ def _trial(
 def _target(
     data: Data, arm: int, program: DynamicsProgram | None, parts: Sequence[Evidence]
 ) -> Target:
+    """Return the unnormalised posterior of ``program``'s constants under the likelihoods ``parts``.
+
+    Unknowns of the initial distribution join the constants: the mean and spread of a population's
+    start, or a series' first state if no filter can integrate it out. ``arm`` indexes an
+    experiment's arms, each of which has its own start.
+    """
     problem, last = data.problem, parts[-1]
-    is_exact = data.plan.probes.kalman_is_exact
-    learned = (
+    kalman_is_exact = data.plan.probes.kalman_is_exact
+    likelihood_parameters = (
         () if isinstance(last, SnapshotEvidence | TransitionEvidence) else data.plan.parameters
     )
     guesses = [data.guesses[index] for index in sorted(data.guesses)]
 
-    def prior(start: Start | None) -> Prior:
+    def prior_with(start: Start | None) -> Prior:
+        """Return the joint prior of the constants, with those that ``start`` adds."""
         states = parts[0].states[:32]
         column = data.plan.model.covariates.columns.__getitem__
         snapshots = problem.all_snapshots
         return Prior(
-            program, snapshots, states, problem.grid, problem.space, column, start, learned
+            program,
+            snapshots,
+            states,
+            problem.grid,
+            problem.space,
+            column,
+            start,
+            likelihood_parameters,
         )
 
     rows = last.given_effects if isinstance(last, EffectsEvidence) else last
@@ -235,20 +293,20 @@ def _target(
     if isinstance(last, SnapshotEvidence) and last.exact is not None:
         last = last.exact
     if isinstance(last, PopulationEvidence) or are_lone:
-        found = prior(Start(last.problem, guesses, None, arm, is_constant=False))
+        prior = prior_with(Start(last.problem, guesses, None, arm, is_constant=False))
     elif isinstance(last, ReadingsEvidence) and last.individuals == 1 and not problem.tracks:
         start = partial(Start, problem, guesses, last.readings.by_stage[0], arm)
-        found = prior(start(is_constant=False))
-        draw = found.at(found.centres)
-        # Particles can find the first state, unless it is read before any noise has spread them.
+        prior = prior_with(start(is_constant=False))
+        draw = prior.at(prior.centres)
+        # A particle filter can integrate out the first state, unless it is read at the start time.
         is_filtered = (
             evidence.with_particles(last, draw).particles and not last.readings.by_stage[0].rests
         )
-        if not (is_filtered or is_exact):
-            found = prior(start(is_constant=True))
+        if not (is_filtered or kalman_is_exact):
+            prior = prior_with(start(is_constant=True))
     else:
-        found = prior(None)
-    unknowns = Unknowns(found)
-    if unknowns.sampled <= WEIGHTED_UP_TO and not (found.parameters or is_exact):
-        parts = [evidence.with_particles(part, found.at(found.centres)) for part in parts]
+        prior = prior_with(None)
+    unknowns = Unknowns(prior)
+    if unknowns.sampled <= WEIGHTED_UP_TO and not (prior.parameters or kalman_is_exact):
+        parts = [evidence.with_particles(part, prior.at(prior.centres)) for part in parts]
     return Target(unknowns, [replace(part, arm=arm) for part in parts], unknowns.start)

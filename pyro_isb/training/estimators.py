@@ -1,7 +1,8 @@
-"""Choosing which estimate of the likelihood proposes the constants, for each kind of rows.
+"""Choosing the likelihood estimator with which the constants are proposed, for each kind of rows.
 
-The choice rests on the kind of rows and on a numerical probe of the model. A wrong probe costs
-time but no accuracy, since every posterior ends with importance weights under particles.
+The choice rests on the kind of rows and on numerical probes of the model. A wrong probe costs time
+but no accuracy, since the proposed draws are finally importance-weighted by a particle estimate of
+the likelihood.
 """
 
 import math
@@ -25,13 +26,13 @@ from pyro_isb.model.readings import Readings
 from pyro_isb.model.snapshot import by_index
 from pyro_isb.model.windows import in_windows
 
-PARTICLES_UP_TO = 4  # coordinates, in which particles can cover a distribution
-WEIGHTED_UP_TO = 12  # constants, for which importance sampling adapts from the priors
-_PROBED_ROWS = 16
+PARTICLES_UP_TO = 4  # the largest state dimension in which particle estimates propose constants
+WEIGHTED_UP_TO = 12  # the most constants for adaptive importance sampling from the priors
+_PROBED_ROWS = 16  # of each set of observations
 
 
 class Estimator(Enum):
-    """An estimate of the likelihood of some rows. The value is how a plan prints it."""
+    """A way to estimate ``p(rows | constants)``. The value is its description in a printed plan."""
 
     TRANSITIONS = "the transition densities between tracked states"
     FILTER = "a filter of each individual's readings"
@@ -43,12 +44,12 @@ class Estimator(Enum):
 
 @dataclass(frozen=True)
 class Probes:
-    """What the model does at the centres of its priors, on a few states.
+    """Properties of the model, tested numerically on a few states at the centres of its priors.
 
     Attributes:
         is_deterministic: Whether the diffusion is zero.
-        kalman_is_exact: Whether the drift is affine, and the start and the likelihoods are Gaussian
-            or nothing is random. It is ``None`` if no rows lie behind a likelihood to be probed.
+        kalman_is_exact: Whether the drift is affine, and either the start and the likelihoods are
+            Gaussian or the paths are not random. ``None`` if there is no likelihood to probe.
     """
 
     is_deterministic: bool
@@ -56,13 +57,13 @@ class Probes:
 
     @classmethod
     def of(cls, model: BridgeModel) -> "Probes":
-        """Run the probes, which leave the random state as it was."""
+        """Probe ``model`` under a fixed seed, leaving the global random state unchanged."""
         with seeded(0):
             is_deterministic = model.kernel().is_deterministic(model.grid, model.states)
             return cls(is_deterministic, _kalman_is_exact(model))
 
     def describe(self) -> str:
-        """Return what was found, as a sentence."""
+        """Return the probes' results as one sentence, for the printed plan."""
         noise = "no noise" if self.is_deterministic else "noise"
         if self.kalman_is_exact is None:
             return f"The dynamics have {noise}."
@@ -71,7 +72,11 @@ class Probes:
 
 
 def anonymous_part(model: BridgeModel, problem: Problem) -> Problem | None:
-    """Return the problem without its tracked rows, unless too few others are left to count."""
+    """Return ``problem`` with only the rows that belong to no track, or ``None`` if none remain.
+
+    If there are tracks, a remaining snapshot is kept only if it is large enough to be matched as a
+    distribution, or the model has covariates.
+    """
     if not problem.tracks:
         return problem
     tracked = {tracks.readings.name: tracks.row_numbers for tracks in problem.tracks}
@@ -84,20 +89,21 @@ def anonymous_part(model: BridgeModel, problem: Problem) -> Problem | None:
 
 
 def of_anonymous_rows(model: BridgeModel, probes: Probes) -> Estimator | None:
-    """Return the estimator for the rows that belong to no track, if there are any."""
+    """Choose the likelihood estimator for the rows in no track; ``None`` if there are none."""
     problem = anonymous_part(model, model.problem())
     if problem is None:
         return None
-    windows, declares_start = in_windows(problem), model.at_centres.initial is not None
+    windows = in_windows(problem)
+    declares_start = model.at_centres.initial is not None
     learns_growth = model.growth is not None and model.growth.known is None
-    # A cloud's states would not reveal their effects, so those need paths from the start.
+    # Restarting from a cloud would lose each state's random effects, so those need whole paths.
     by_clouds = (windows.sees_states or learns_growth) and not model.has_effects
     if by_clouds and can_compare_clouds(model, windows):
         has_density = _last_steps_have_density(model, problem)
         return Estimator.SYNTHETIC_THEN_PARTICLES if has_density else Estimator.SYNTHETIC
     if model.is_series:
         return Estimator.FILTER
-    if model.covariates:  # which particles that all the rows share would not respect
+    if model.covariates:  # shared particles could not be conditioned on each row's covariates
         return Estimator.LONE_ROWS
     has_start = declares_start or problem.starts_tracks
     is_plain = model.program is not None and problem.growth is None
@@ -111,15 +117,19 @@ def of_anonymous_rows(model: BridgeModel, probes: Probes) -> Estimator | None:
 
 
 def can_compare_clouds(model: BridgeModel, windows: Problem) -> bool:
-    """Whether there are two clouds, or a cloud and a declared start, for a synthetic likelihood."""
+    """Whether a synthetic likelihood has an interval to simulate, between two known marginals.
+
+    Given ends, snapshots and an initial distribution in the dynamics each count as one marginal.
+    ``windows`` is the problem with its snapshots at close times joined.
+    """
     return len(windows.known_indices) + (model.at_centres.initial is not None) > 1
 
 
 def _last_steps_have_density(model: BridgeModel, problem: Problem) -> bool:
-    """Whether particles can estimate the density of rows that are states (Pedersen, 1995).
+    """Whether exact states can be scored by the last step's transition density (Pedersen, 1995).
 
-    That takes declared dynamics, a known start, noise in every coordinate, no growth, no bound that
-    paths reach, and few coordinates and constants.
+    That takes declared dynamics with no point-estimated parameters, a known start, noise in every
+    coordinate, no growth, no boundary that paths reach, and few coordinates and constants.
     """
     if model.program is None or model.prior is None or model.prior.parameters:
         return False
@@ -135,7 +145,11 @@ def _last_steps_have_density(model: BridgeModel, problem: Problem) -> bool:
 
 
 def _kalman_is_exact(model: BridgeModel) -> bool | None:
-    """Probe the drift for linearity, and the likelihoods of a few rows for a quadratic shape."""
+    """Whether a Kalman filter seems exact: a linear drift, and quadratic log-likelihoods.
+
+    A few rows of each set are probed at the centres of the priors. Return ``None`` if no row needs
+    a filter, or if a ``Counts`` likelihood is still to be learned.
+    """
     problem = model.problem()
     tracked = {item.readings.name for item in problem.tracks if not item.are_states}
     snapshots = [
@@ -147,9 +161,9 @@ def _kalman_is_exact(model: BridgeModel) -> bool | None:
         return None
     rows = []
     for name in dict.fromkeys(item.name for item in snapshots):
-        own = [item for item in snapshots if item.name == name]
-        own = own[:: math.ceil(len(own) / _PROBED_ROWS)]
-        rows += [item[: _PROBED_ROWS // len(own)] for item in own]
+        of_set = [item for item in snapshots if item.name == name]
+        of_set = of_set[:: math.ceil(len(of_set) / _PROBED_ROWS)]
+        rows += [item[: _PROBED_ROWS // len(of_set)] for item in of_set]
     has_start = model.at_centres.initial is not None or not marginals.is_open(problem.initial)
     evidence = ReadingsEvidence(
         readings=Readings.of_snapshots(rows, problem.grid.span[0], series=False),

@@ -1,4 +1,8 @@
-"""Which likelihood of the whole model each kind of rows gives to the learning of constants."""
+"""Building the estimators of the marginal likelihood ``p(rows | constants)`` for each kind of rows.
+
+Each estimator is an :class:`Evidence`. Rows are either *tracked*, as repeated readings of labelled
+individuals, or *anonymous*. The log-likelihoods of the parts are added.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -35,17 +39,20 @@ from pyro_isb.warm_start.bridges import Clouds
 from pyro_isb.warm_start.clouds import given_clouds, has_gradient
 from pyro_isb.warm_start.segments import Segment
 
-_EFFECT_DRAWS = 16  # for each individual, at first
-_LAGS = 8  # the fewest into which tracks are cut, over the span
+_EFFECT_DRAWS = 16  # importance samples of each individual's random effects, at first
+_MIN_INTERVALS = 8  # tracks are thinned to a lag of about the span over this, or a shorter one
 
 
 @dataclass(frozen=True, eq=False)
 class Data:
-    """All the rows of one model, with what is known of their states.
+    """The input to the learning of constants: all of a model's rows, and estimates of their states.
 
     Attributes:
-        find_clouds: Returns clouds under the default dynamics, for rows that are not states.
-        guesses: First guesses of the clouds, if an end is free.
+        plan: The plan of the fit.
+        problem: The problem with no row held back.
+        find_clouds: Returns samples of the latent states by grid index, inferred under the default
+            dynamics.
+        guesses: Rough samples of the states by grid index, if an end is free.
     """
 
     plan: Plan
@@ -54,11 +61,13 @@ class Data:
     guesses: Clouds
 
     @classmethod
-    def of(cls, found: Prepared) -> "Data":
-        """Return the data with no row held back, on the scale that has been found."""
-        whole = found.plan.model.problem()
+    def of(cls, prepared: Prepared) -> "Data":
+        """Return the data of ``prepared``'s problem, with the held-back rows put back."""
+        whole = prepared.plan.model.problem()
         rows: Any = {name: getattr(whole, name) for name in ("terminal", "snapshots", "tracks")}
-        return cls(found.plan, replace(found.problem, **rows), found.find_clouds, found.guesses)
+        return cls(
+            prepared.plan, replace(prepared.problem, **rows), prepared.find_clouds, prepared.guesses
+        )
 
     @cached_property
     def windows(self) -> Problem:
@@ -67,8 +76,9 @@ class Data:
 
     @cached_property
     def states(self) -> Tensor:
-        """States from all the times at which any are known or guessed."""
-        known, example = {**self.guesses, **given_clouds(self.windows)}, self.problem.example
+        """Typical states ``[n, *event]``, pooled over all given and guessed clouds."""
+        known = {**self.guesses, **given_clouds(self.windows)}
+        example = self.problem.example
         return _pooled(known) if known else example.expand(32, *example.shape)
 
     @property
@@ -78,9 +88,10 @@ class Data:
 
 
 def of_all_rows(data: Data, *, declared: bool) -> list[Evidence]:
-    """Return the evidence of each set of tracks, and then that of the anonymous rows.
+    """Return a likelihood estimator for each set of tracks, and then those of the anonymous rows.
 
-    Dynamics that are not ``declared`` are a ready family, which is fitted on a coarser scale.
+    ``declared`` says that the dynamics are the user's program. Otherwise they are a built-in
+    family, for which tracks are thinned and snapshots at close times are joined.
     """
     problem = data.problem
     parts = [of_tracks(data, t if declared else spaced(data, t)) for t in problem.tracks]
@@ -96,7 +107,10 @@ def of_all_rows(data: Data, *, declared: bool) -> list[Evidence]:
 
 
 def of_tracks(data: Data, tracks: Tracks) -> Evidence:
-    """Return the evidence of one set of tracks, given any effects of their individuals."""
+    """Return the likelihood estimator of one set of tracks, conditional on any random effects.
+
+    It uses transition densities if the rows are exact states, and a filter of each track otherwise.
+    """
     if tracks.are_states:
         states = marginals.draw(tracks.readings.rows.tensors[0], 256)
         return TransitionEvidence.of(tracks, problem=data.problem, states=states)
@@ -113,36 +127,53 @@ def of_tracks(data: Data, tracks: Tracks) -> Evidence:
 def _of_readings(
     data: Data, readings: Readings, population: Tensor | None = None
 ) -> ReadingsEvidence:
-    fields: Any = {"problem": data.problem, "states": data.states, "seed": new_seed()}
-    return ReadingsEvidence(readings=readings, population=population, **fields)
+    """Return the estimator that filters each individual's ``readings``.
+
+    The moments of the states ``population`` are the prior at an individual's first reading. With
+    ``None``, the filter starts from the initial distribution.
+    """
+    return ReadingsEvidence(
+        problem=data.problem,
+        states=data.states,
+        seed=new_seed(),
+        readings=readings,
+        population=population,
+    )
 
 
 def spaced(data: Data, tracks: Tracks) -> Tracks:
-    """Pass over close readings, for a ready family.
+    """Thin ``tracks`` to a minimum lag between readings, for fitting a built-in family of dynamics.
 
-    Real movement persists, so they would imply too small a diffusion on the snapshots' scale.
+    The lag is ``0.75 × span / max(intervals between snapshots, 8)``. Real velocities are
+    autocorrelated, so shorter lags would imply too small a diffusion on the snapshots' time scale.
     """
-    intervals = max(len(data.windows.known_indices) - 1, _LAGS)
+    intervals = max(len(data.windows.known_indices) - 1, _MIN_INTERVALS)
     return tracks.spaced(0.75 * data.problem.grid.duration / intervals)
 
 
 def between_clouds(data: Data, *, centred: bool = False) -> SnapshotEvidence:
-    """Return the evidence of clouds that have no more points than their times have rows."""
-    problem, times, learns_growth = data.windows, data.problem.grid.times, data.plan.learns_growth
-    found, clouds = given_clouds(problem) if problem.sees_states else data.find_clouds(), {}
+    """Return the synthetic likelihood (Wood, 2010) of the changes between consecutive clouds.
+
+    Each cloud of states is subsampled to at most the number of rows at its time, so that it does
+    not overstate the sample size. With ``centred``, each cloud's mean is subtracted.
+    """
+    problem, times = data.windows, data.problem.grid.times
+    learns_growth = data.plan.learns_growth
+    full_clouds = given_clouds(problem) if problem.sees_states else data.find_clouds()
+    clouds = {}
     for index in problem.known_indices:
-        rows = sum(map(len, problem.snapshots.get(index, ()))) or len(found[index])
-        most = min(rows, len(found[index]), 1000 if learns_growth else rows)
-        cloud = marginals.draw(found[index], most)
+        rows = sum(map(len, problem.snapshots.get(index, ()))) or len(full_clouds[index])
+        size = min(rows, len(full_clouds[index]), 1000 if learns_growth else rows)
+        cloud = marginals.draw(full_clouds[index], size)
         clouds[index] = cloud - cloud.mean(0) if centred else cloud
     first = min(clouds)
     intervals = [Interval((times[0], times[first]), None, clouds[first])] * data.plan.declares_start
     for a, b in pairwise(clouds):
         masses = None
         if learns_growth:
-            every = (torch.arange(len(clouds[k]), device=clouds[k].device) for k in (a, b))
+            all_points = (torch.arange(len(clouds[k]), device=clouds[k].device) for k in (a, b))
             segment = Segment(problem, a, b, clouds[a], clouds[b])
-            masses = segment.masses(clouds[a], segment.lineages(clouds[a]))(*every)
+            masses = segment.masses(clouds[a], segment.lineages(clouds[a]))(*all_points)
         intervals.append(Interval((times[a], times[b]), clouds[a], clouds[b], masses))
     return SnapshotEvidence(
         problem=problem, states=_pooled(clouds), intervals=intervals, seed=new_seed()
@@ -150,7 +181,10 @@ def between_clouds(data: Data, *, centred: bool = False) -> SnapshotEvidence:
 
 
 def _of_anonymous_rows(data: Data, declared: bool) -> list[Evidence]:
-    """Return the evidence of the rows that belong to no track, by the plan's estimator."""
+    """Return the likelihood estimators of the rows in no track, as ``plan.estimator`` chooses.
+
+    ``declared`` says that the dynamics are the user's program and not a built-in family.
+    """
     plan, problem = data.plan, data.problem
     if plan.estimator is Estimator.SYNTHETIC_THEN_PARTICLES:
         exact = _of_exact_states(data)
@@ -176,27 +210,35 @@ def _of_anonymous_rows(data: Data, declared: bool) -> list[Evidence]:
 
 
 def _can_descend(data: Data) -> bool:
-    """Whether gradient descent on the rows' likelihood can fit a ready family.
+    """Whether to fit a built-in family by gradient descent on the rows' own likelihood.
 
-    It cannot if a likelihood has no gradient in the state. Clouds are then compared instead.
+    It is false only if some likelihood has no gradient in the state, and the snapshots are large
+    and numerous enough for a synthetic likelihood to take its place.
     """
     snapshots = data.windows.all_snapshots
     if not all(item.is_distribution for item in snapshots):
         return True
-    sloped = {s.name for s in snapshots if has_gradient(s, data.guesses.get(s.index, data.states))}
-    all_sloped = all(item.name in sloped for item in snapshots)
-    return all_sloped or not estimators.can_compare_clouds(data.plan.model, data.windows)
+    with_gradient = {
+        s.name for s in snapshots if has_gradient(s, data.guesses.get(s.index, data.states))
+    }
+    all_have_gradient = all(item.name in with_gradient for item in snapshots)
+    return all_have_gradient or not estimators.can_compare_clouds(data.plan.model, data.windows)
 
 
 def _of_exact_states(data: Data) -> PopulationEvidence:
-    """Return the particle estimate for snapshots of states, from the density of the last steps."""
+    """Return the simulated likelihood of snapshots whose rows are exact states (Pedersen, 1995).
+
+    A row ``y`` has the density ``mean_i p(y | x_i)``, where the particles ``x_i`` stop one step
+    before its time and ``p`` is that step's Gaussian transition density. Incomplete rows are
+    dropped.
+    """
     problem, model = data.problem, data.plan.model
     rows = [
         s[~flatten(s.rows.tensors[0]).isnan().any(1)]
         for s in rows_to_score(problem, are_exact=True)
     ]
     first = [item.rows.tensors[0] for item in rows if item.index == 0]
-    if not isinstance(model.at_centres.initial, Distribution):  # so rows there have no density
+    if not isinstance(model.at_centres.initial, Distribution):  # no density at the first time
         rows = [item for item in rows if item.index > 0]
     if not data.plan.declares_start and isinstance(problem.initial, marginals.Free):
         problem = replace(problem, initial=torch.cat(first))
@@ -207,24 +249,28 @@ def _of_exact_states(data: Data) -> PopulationEvidence:
 
 
 def with_particles(part: Evidence, draw: Draw) -> Evidence:
-    """Let the particle filter propose for a nonlinear model whose noise mixes its particles.
+    """Return ``part`` switched from a Gaussian filter to a particle filter, where that is better.
 
-    That is so if in each coordinate the noise over the span exceeds a cloud's spread. With less
-    noise, or in more coordinates, the Gaussian approximation is the better proposal.
+    That is for readings in at most ``PARTICLES_UP_TO`` dimensions, if under the constants ``draw``
+    every coordinate has ``g √span > spread / 2``, so that the noise keeps the particles diverse.
+    Any other estimator is returned unchanged.
     """
     problem = part.problem
     if not isinstance(part, ReadingsEvidence) or problem.example.numel() > PARTICLES_UP_TO:
         return part
     g = part.equation(draw, Euler())[0].diffusions(problem.grid, part.states).mean(0)
     spread, start = problem.spread, draw.dynamics.initial
-    if isinstance(start, Distribution):  # which is known, where the rows' spread is a guess
+    if isinstance(start, Distribution):  # its spread is known, and the problem's only estimated
         spread = spread.minimum(marginals.typical_points(start, 256).std(0))
     mixes = (g * problem.grid.duration**0.5 > spread / 2).all()
     return replace(part, particles=FEWEST_PARTICLES) if mixes else part
 
 
 def _of_lone_rows(data: Data, snapshots: list[Snapshot]) -> Any:
-    """Take each row as an individual with one reading."""
+    """Return the estimator that filters each row as a separate individual with one reading.
+
+    At most ``MOST_ROWS`` rows of each snapshot are used. Any random effects are integrated out.
+    """
     thinned = [item[:MOST_ROWS] for item in snapshots]
     readings = Readings.of_snapshots(thinned, data.problem.grid.span[0], series=False)
     evidence = _of_readings(data, readings)
@@ -234,32 +280,36 @@ def _of_lone_rows(data: Data, snapshots: list[Snapshot]) -> Any:
 
 
 def _first_rows(tracks: Tracks) -> list[tuple[Snapshot, Any]]:
-    """Return one row of each tracked individual, with the individuals' positions."""
+    """Return ``[(rows, indices)]``: each tracked individual's first row, and its index."""
     rows = tracks.readings[tracks.table()[0][0]]
     return [(rows, np.arange(len(rows)))]
 
 
-def _over_effects(data: Data, given: Any, rows: list[tuple[Snapshot, Any]]) -> Evidence:
-    """Return the evidence of individuals, with their effects integrated out.
+def _over_effects(data: Data, conditional: Any, rows: list[tuple[Snapshot, Any]]) -> Evidence:
+    """Return the estimator of the individuals' likelihood with their random effects integrated out.
 
     Args:
-        given: Their evidence given those effects.
-        rows: A row of each, from which its covariates are read, with the individuals' positions.
+        conditional: The estimator of their likelihood given the effects.
+        rows: Pairs of a snapshot and the index of the individual that owns each of its rows. Each
+            individual's covariates are read from these rows.
     """
     model = data.plan.model
-    known = data.states.new_zeros(given.individuals, int(bool(model.covariates)))
+    covariate_noise = data.states.new_zeros(conditional.individuals, int(bool(model.covariates)))
     for item, positions in rows if model.covariates else ():
         observations = model.observations[model.observation_names.index(item.name)]
-        known[positions, 0] = model.covariates.noise_of(observations, item.row_numbers).to(known)
+        covariate_noise[positions, 0] = model.covariates.noise_of(
+            observations, item.row_numbers
+        ).to(covariate_noise)
     return EffectsEvidence(
         problem=data.problem,
-        states=given.states,
-        given_effects=given,
-        known=known,
+        states=conditional.states,
+        given_effects=conditional,
+        known=covariate_noise,
         particles=_EFFECT_DRAWS,
         seed=new_seed(),
     )
 
 
 def _pooled(clouds: Clouds) -> Tensor:
+    """Return 256 states drawn from the equally weighted mixture of ``clouds``."""
     return marginals.draw(torch.cat([marginals.draw(c, 256) for c in clouds.values()]), 256)

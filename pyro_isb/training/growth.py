@@ -1,4 +1,4 @@
-"""Learning the rate of growth from the warm start's pairs, and setting its level."""
+"""Learning the growth rate from the warm start's coupling, and normalising it to the sizes."""
 
 import numpy as np
 import torch
@@ -11,58 +11,69 @@ from pyro_isb.nn.rate import Rate, RateNetwork
 from pyro_isb.smc.sampling import simulate_weighted
 from pyro_isb.warm_start.bridges import ReferenceBridges
 
-_BATCH, _RATE = 512, 0.02
-_STEPS_BETWEEN_CLOCKS = 50
-_PATHS, _TARGETS = 4096, 2**15
+_BATCH_SIZE = 512
+_LEARNING_RATE = 0.02
+_STEPS_BETWEEN_DEADLINE_CHECKS = 50
+_MAX_TARGETS = 2**15  # for the regression of the rate
+_MAX_PATHS = 4096  # simulated to estimate the total mass
 
 
 def learn_rate(problem: Problem, bridges: ReferenceBridges, steps: int) -> Rate:
-    """Regress the pairs' growth on the state, where each counts as much as it has grown so far.
+    """Fit a network for the growth rate ``r(x, t)`` by ``steps`` steps of least squares.
 
-    Under the drift that is fitted to the same pairs, that rate gives the bridges' marginals.
+    The loss is ``E (T r(x, t) − G)²``. Here ``x`` lies on a reference bridge between a coupled pair
+    of states, ``T`` is the length of its segment, and ``G`` is the pair's log change of mass over
+    the segment. Pairs are drawn in proportion to their mass at ``t``, so with the drift that is
+    fitted to the same pairs, this rate reproduces the marginals of ``bridges``.
     """
-    x, on_steps, growth = bridges.growth_targets(min(_TARGETS, 2**24 // problem.example.numel()))
+    x, grid_steps, log_growth = bridges.growth_targets(
+        min(_MAX_TARGETS, 2**24 // problem.example.numel())
+    )
     times = problem.grid.times
-    lengths = [
+    segment_lengths = [
         times[end] - times[start] for start, end in bridges.segments for _ in range(start, end)
     ]
     tables = {
         "centre": x.mean(0),
         "scale": x.std(0).maximum(problem.spread / 4),
         "segments": bridges.segment_of[bridges.can_advance],
-        "units": 1 / x.new_tensor(lengths),
+        "units": 1 / x.new_tensor(segment_lengths),
     }
     network = RateNetwork(tables)
-    optimiser = Optimiser(network.parameters(), _RATE, steps)
+    optimiser = Optimiser(network.parameters(), _LEARNING_RATE, steps)
     while optimiser.done < optimiser.steps:
-        rows = torch.randint(len(x), (_BATCH,), device=x.device)
-        step = on_steps[rows]
+        rows = torch.randint(len(x), (_BATCH_SIZE,), device=x.device)
+        step = grid_steps[rows]
         with torch.enable_grad():
-            optimiser.step(
-                (network(x[rows], step) / network.units[step] - growth[rows]).square().mean()
-            )
-        if optimiser.done % _STEPS_BETWEEN_CLOCKS == 0:
+            residuals = network(x[rows], step) / network.units[step] - log_growth[rows]
+            optimiser.step(residuals.square().mean())
+        if optimiser.done % _STEPS_BETWEEN_DEADLINE_CHECKS == 0:
             optimiser.keep_to_deadline("the rate of growth")
     return Rate(network.requires_grad_(False), problem.grid, torch.zeros_like(network.units))
 
 
-def levelled(problem: Problem, process: Process) -> dict[str, Tensor]:
-    """Return the rate's tensors, shifted on each step so that the total weight follows the sizes.
+def normalised_rate(problem: Problem, process: Process) -> dict[str, Tensor]:
+    """Return the growth rate's tensors, offset on each step so the total mass follows the sizes.
 
-    Without sizes a learned rate keeps the total at one, and a known rate stays as it is.
+    With ``W`` the total weight of paths simulated from ``process`` and ``N`` the given population
+    size, step ``k`` gets the offset ``(log(N[k+1] / N[k]) − log(W[k+1] / W[k])) / Δ[k]``. Without
+    sizes, a learned rate keeps the total constant and a known rate is unchanged. The result is
+    empty if there is no growth, or if the closed form gives it.
     """
     growth, grid = problem.growth, problem.grid
-    if growth is None or not isinstance(growth.fitted, Rate):  # the closed form's is level already
+    if growth is None or not isinstance(growth.fitted, Rate):  # the closed form needs no offset
         return {}
     tensors = growth.fitted.tensors()
     if growth.known is not None and not growth.sizes:
         return tensors
-    every = np.arange(len(grid.times))
-    count = max(256, min(_PATHS, 2**24 // (len(every) * problem.example.numel())))
-    totals = simulate_weighted(process, count, every, None, None)[1].double().logsumexp(1)
-    misses = totals.new_tensor(np.diff(growth.log_sizes(grid.times))) - totals.diff()
+    indices = np.arange(len(grid.times))
+    count = max(256, min(_MAX_PATHS, 2**24 // (len(indices) * problem.example.numel())))
+    log_mass = simulate_weighted(process, count, indices, None, None)[1].double().logsumexp(1)
+    log_deficit = log_mass.new_tensor(np.diff(growth.log_sizes(grid.times))) - log_mass.diff()
     if growth.known is not None and growth.sizes:
         inside = (min(growth.sizes) < grid.midpoints) & (grid.midpoints < max(growth.sizes))
-        misses = misses * misses.new_tensor(inside)
+        log_deficit = log_deficit * log_deficit.new_tensor(inside)
     levels = tensors["levels"]
-    return tensors | {"levels": levels + (misses / misses.new_tensor(grid.lengths)).to(levels)}
+    return tensors | {
+        "levels": levels + (log_deficit / log_deficit.new_tensor(grid.lengths)).to(levels)
+    }

@@ -1,6 +1,6 @@
-"""What tells one fit from another, so that a checkpoint is resumed only by its own.
+"""The fingerprint of a fit, which keeps a checkpoint from being resumed by a different fit.
 
-Data are known by a checksum. Code cannot be, so it is known by its values on a few fixed states.
+Data are identified by a checksum, and the user's functions by their values on a few fixed states.
 """
 
 import json
@@ -27,12 +27,18 @@ from pyro_isb.training.settings import Settings
 
 # These may change, so that a fit can be extended.
 _IGNORED = ("iterations", "patience", "max_seconds", "observation_noise", "spread")
-_VALUES = "values of "
-_STATES, _ROWS, _SNAPSHOTS, _KEPT = 6, 3, 5, 512
+_VALUES = "values of "  # begins the keys that are compared up to rounding
+_STATES = 6  # test states from each end
+_ROWS = 3  # test rows from each snapshot
+_SNAPSHOTS = 5  # about this many test snapshots from each set of observations
+_KEPT = 512  # about this many values are kept for each function
 
 
 def identify(model: BridgeModel, settings: Settings, run: dict[str, int]) -> dict[str, Any]:
-    """Return what must be the same for a checkpoint to be resumed."""
+    """Return the fingerprint of a fit: settings, checksums of data, and test values of functions.
+
+    ``run`` holds further entries that must match, such as the seed and the number of ranks.
+    """
     ends = [end for end in model.ends if end is not None]
     data = [end if isinstance(end, Tensor) else marginals.typical_points(end) for end in ends]
     states = torch.cat([cloud[:_STATES] for cloud in data])
@@ -58,12 +64,15 @@ def identify(model: BridgeModel, settings: Settings, run: dict[str, int]) -> dic
         "support": _support(model),
         "growth": model.growth is not None,
         "sizes": model.growth and sorted((model.growth.sizes or {}).items()),
-        **{_VALUES + name: _sampled(parts) for name, parts in values.items()},
+        **{_VALUES + name: _thinned_values(parts) for name, parts in values.items()},
     }
 
 
 def _support(model: BridgeModel) -> list[dict[str, Any]]:
-    """Describe the space without what absorption adds, which follows from the equation."""
+    """Return a description of each coordinate's support, for the fingerprint.
+
+    Absorbing bounds are left out, since they are derived from the dynamics and are not declared.
+    """
     is_declared = model.declaration.support is not None
     scales = [
         replace(scale, absorbs_lower=False, absorbs_upper=False)
@@ -75,10 +84,11 @@ def _support(model: BridgeModel) -> list[dict[str, Any]]:
 
 
 def differences(saved: dict[str, Any], identity: dict[str, Any]) -> list[str]:
-    """Return what differs, among all that the checkpoint recorded."""
+    """Return the names of the ``saved`` fingerprint's entries that differ in ``identity``."""
     identity = json.loads(json.dumps(identity))
 
     def same(key: str) -> bool:
+        """Whether both fingerprints agree on ``key``. Functions' values may differ by rounding."""
         old, new = saved[key], identity.get(key, saved[key])
         if not key.startswith(_VALUES) or len(old) != len(new):
             return old == new
@@ -89,6 +99,10 @@ def differences(saved: dict[str, Any], identity: dict[str, Any]) -> list[str]:
 
 
 def _values(model: BridgeModel, settings: Settings, x: Tensor) -> dict[str, list[Any]]:
+    """Return the values of the user's functions at the test states ``x``, by kind of function.
+
+    These are the likelihoods, drift, diffusion, dynamics, growth and noise schedule.
+    """
     problem, growth = model.problem(), model.growth
     times = [model.time_span[0] + share * model.grid.duration for share in (0.03, 0.37, 0.61, 0.94)]
     snapshots = model.all_snapshots
@@ -108,20 +122,26 @@ def _values(model: BridgeModel, settings: Settings, x: Tensor) -> dict[str, list
     declared = program is not None and program.at(program.centres).dynamics.growth
     return {
         "likelihood": likelihood,
-        "reference_drift": _on(model.reference_drift, x, times),
-        "diffusion": _on(model.diffusion if problem.reference.noise_varies else None, x, times),
+        "reference_drift": _at_times(model.reference_drift, x, times),
+        "diffusion": _at_times(
+            model.diffusion if problem.reference.noise_varies else None, x, times
+        ),
         "dynamics": [] if program is None else _of_prior(program, x, times),
-        "growth": [] if declared else _on(known, x, times),
+        "growth": [] if declared else _at_times(known, x, times),
         "growth's prior": [] if prior is None else [prior.initial, prior.observed],
         "schedule": [] if settings.schedule is None else [settings.schedule(1)],
     }
 
 
 def _of_prior(prior: Prior, x: Tensor, times: Sequence[float]) -> list[Any]:
-    """Return the priors' places and widths, and the functions at uneven values of the constants."""
+    """Return numbers that fingerprint a dynamics program and the priors of its constants.
+
+    They are the priors' centres and widths, and the drift, growth, diffusion and start at fixed
+    off-centre constants, evaluated at the states ``x`` and the ``times``.
+    """
     reals = {k: v + prior.widths[k] * _pattern(v) for k, v in prior.centres.items()}
     dynamics = prior.at(reals, list(map(_pattern, prior.parameters.tensors))).dynamics
-    values = [*_on(dynamics.drift, x, times), *_on(dynamics.growth, x, times)]
+    values = [*_at_times(dynamics.drift, x, times), *_at_times(dynamics.growth, x, times)]
     if dynamics.diffusion is not None:
         values += [evaluate(dynamics.diffusion, time, x).clone() for time in times]
     if (start := dynamics.initial) is not None:
@@ -131,19 +151,23 @@ def _of_prior(prior: Prior, x: Tensor, times: Sequence[float]) -> list[Any]:
 
 
 def _pattern(like: Tensor) -> Tensor:
+    """Return fixed, unequal test values in [0.1, 0.5], with the shape and dtype of ``like``."""
     return 0.3 + 0.2 * torch.arange(like.numel()).sin().reshape(like.shape).to(like)
 
 
-def _on(function: Any, x: Tensor, times: Sequence[float]) -> list[Tensor]:
+def _at_times(function: Any, x: Tensor, times: Sequence[float]) -> list[Tensor]:
+    """Return ``function(x, t)`` at each of ``times``, or ``[]`` if ``function`` is ``None``."""
     if function is None:
         return []
     return [torch.as_tensor(function(x, time_tensor(time))).clone() for time in times]
 
 
-def _sampled(parts: Sequence[Any]) -> list[float]:
+def _thinned_values(parts: Sequence[Any]) -> list[float]:
+    """Flatten ``parts`` into one list of numbers, thinned by an odd stride to about ``_KEPT``."""
     values = [v for part in parts for v in torch.as_tensor(part).detach().flatten().tolist()]
     return values[:: len(values) // _KEPT | 1]
 
 
 def _digest(tensors: Iterable[Tensor]) -> str:
+    """Return a checksum of the tensors, in order."""
     return files.digest({str(number): value for number, value in enumerate(tensors)})

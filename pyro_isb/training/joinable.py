@@ -1,4 +1,4 @@
-"""Refusing models that cannot be fitted: those that lack code, or the noise to meet the data."""
+"""Refusing models that cannot be fitted: code is missing, or no path can reach the data."""
 
 from dataclasses import replace
 
@@ -15,8 +15,8 @@ from pyro_isb.model import marginals
 from pyro_isb.model.bridge_model import BridgeModel
 
 _POINTS = 1000
-_CHANCE = 2.5  # Kolmogorov's statistic, which samples of one distribution pass once in 100,000
-_MATTERS = 0.05  # spreads, between the quantiles
+_KS_CRITICAL_VALUE = 2.5  # of the Kolmogorov-Smirnov test, at a level of about 1e-5
+_TOLERANCE = 0.05  # in spreads; a smaller difference between quantiles is ignored
 
 
 def require_fittable(model: BridgeModel) -> None:
@@ -30,14 +30,16 @@ def require_fittable(model: BridgeModel) -> None:
     likelihoods = (item.likelihood for item in model.observations)
     for code in (declared.reference_drift, declared.dynamics, declared.growth, *likelihoods):
         if isinstance(code, Unsaved):
-            code()  # which names the argument of load() that it stands for
+            code()  # raises, naming the argument of load() that supplies the code
     _require_joinable(model)
 
 
 def _require_joinable(model: BridgeModel) -> None:
-    """Raise if tracks of states have no noise, or if a coordinate with none misses its end.
+    """Raise if the reference has too little noise for any path to pass through the data.
 
-    Where there are constants to learn, their values decide that, and the summary tells.
+    That is so for tracks of exact states under a zero diffusion, and for a noiseless coordinate
+    that the drift does not carry from the initial to the terminal distribution. The second check is
+    skipped with unknown constants, random effects, a free end or growth.
     """
     problem, kernel = model.problem(), model.kernel()
     if kernel.has_plain_noise(model.grid):
@@ -65,16 +67,24 @@ def _require_joinable(model: BridgeModel) -> None:
 
 
 def _arrivals(kernel: Kernel, x: Tensor, grid: TimeGrid) -> Tensor:
+    """Simulate ``kernel`` from the states ``x`` over the grid, and return the final states."""
     steps = replace(kernel.solver, times=grid.times).steps(*grid.span, kernel.breaks)
     return kernel.path(x, steps, (torch.randn_like(x) for _ in steps))[-1]
 
 
 def _differ(first: Tensor, second: Tensor, spread: Tensor) -> Tensor:
-    """Return, for each column, whether two samples differ by more than chance or rounding."""
-    slack = _CHANCE * (1 / len(first) + 1 / len(second)) ** 0.5 * (min(len(first), len(second)) > 1)
+    """Return, by column, whether two samples ``[n, d]`` and ``[m, d]`` differ in distribution.
+
+    This is a two-sample Kolmogorov-Smirnov test with a tolerance. With the critical distance
+    ``s = 2.5 √(1/n + 1/m)``, a column differs if one sample's quantile at some level ``q`` exceeds
+    the other's at ``q + s`` by more than ``_TOLERANCE × spread``.
+    """
+    slack = (
+        _KS_CRITICAL_VALUE
+        * (1 / len(first) + 1 / len(second)) ** 0.5
+        * (min(len(first), len(second)) > 1)
+    )
     levels = torch.linspace(0, 1, 41, device=first.device).to(first)
     low, high = levels[levels + slack <= 1], levels[levels + slack <= 1] + slack
-    above = [
-        a.quantile(low, 0) - b.quantile(high, 0) for a, b in ((first, second), (second, first))
-    ]
-    return (torch.cat(above) > _MATTERS * spread).any(0)
+    gaps = [a.quantile(low, 0) - b.quantile(high, 0) for a, b in ((first, second), (second, first))]
+    return (torch.cat(gaps) > _TOLERANCE * spread).any(0)

@@ -1,4 +1,7 @@
-"""The alternating loop: the paper's Algorithm 1."""
+"""The ISB's loop: filter in one direction, fit the opposite drift, and alternate.
+
+This is Algorithm 1 of Tamir, Trapp and Solin (2023), after a warm start.
+"""
 
 import copy
 import math
@@ -42,16 +45,30 @@ from pyro_isb.warm_start.clouds import find_clouds
 from pyro_isb.warm_start.correction import correct
 
 _WARM_START, _HALF_ITERATION, _CORRECTION = 1, 2, 4  # random streams
-_MOST_ROWS = 2048  # of a population snapshot, in one filter pass
-_FILTERED_MEMBERS = 4  # of the ensemble
-_TARGETS_PER_STEP = 512  # the fewest that repay a step of the filter
+_MAX_ROWS = 2048  # of a population snapshot, in one filter pass
+_FILTERED_MEMBERS = 4  # how many of the closed form's ensemble members the filter simulates
+_TARGETS_PER_STEP = 512  # the filter's grid is coarsened to leave about this many on each step
 _CALIBRATION_PATHS = 256
 _CACHE_COPIES = 5  # particles and step means, each listed and then stacked, and the old cache
 
 
 @dataclass(eq=False)
 class Loop:
-    """Trains ``state`` on ``problem``, from wherever ``state`` has got to."""
+    """Trains the drifts in ``state`` by the warm start and the ISB's iterations, or resumes that.
+
+    Attributes:
+        whole: The training problem. ``problem`` is the same without the snapshots at its ends.
+        held_back: The rows on which each iteration is scored.
+        settings: The budgets and switches of the fit.
+        state: The drifts, history and tempering, which are updated in place.
+        seed: The seed from which each stage derives its random stream.
+        world: The processes that share the fit.
+        progress: The progress bar.
+        checkpoint: Saves ``state``; called after the warm start and each half-iteration.
+        clouds: Samples of the states by grid index for the warm start, if already inferred.
+        bridges: The paths on which the warm start regresses, if already built.
+        mixtures: The closed-form bridge to which the drifts are added, if there is one.
+    """
 
     whole: Problem
     held_back: HeldBack
@@ -61,9 +78,9 @@ class Loop:
     world: World
     progress: Progress
     checkpoint: Callable[[], None]
-    clouds: Clouds | None = None  # for the warm start, if they have been found already
-    bridges: ReferenceBridges | None = None  # likewise
-    mixtures: MixtureEnsemble | None = None  # the closed form, to which the drifts then add
+    clouds: Clouds | None = None
+    bridges: ReferenceBridges | None = None
+    mixtures: MixtureEnsemble | None = None
 
     def __post_init__(self) -> None:
         self.problem = self.whole.inner()
@@ -71,14 +88,18 @@ class Loop:
         self.filtered = self.mixtures and self.mixtures.reduced(_FILTERED_MEMBERS, self.grid)
 
     def train(self) -> None:
-        """Run the loop, and leave the best drifts in the state whatever happens."""
+        """Run the loop, and then restore the best drifts in ``state``.
+
+        Divergence or a keyboard interrupt only warns, if there are usable weights by then.
+        """
         state, history = self.state, self.state.history
         try:
             history.stopped = self.run()
         except (DivergenceError, KeyboardInterrupt) as error:
             if not state.best:
                 raise
-            interrupted, best = isinstance(error, KeyboardInterrupt), history.best_iteration
+            interrupted = isinstance(error, KeyboardInterrupt)
+            best = history.best_iteration
             history.stopped = "interrupted" if interrupted else f"diverged: {error}"
             if interrupted and best is None:
                 state.best = state.weights()
@@ -94,7 +115,7 @@ class Loop:
         state.restore(state.best)
 
     def run(self) -> str:
-        """Alternate until the score stops improving, and return why training ended."""
+        """Run the warm start and the iterations that remain, and return why training stopped."""
         settings, history = self.settings, self.state.history
         if settings.warm_start and 0 not in history.scores:
             self.warm_start() if self.mixtures is None else self.start_from_closed_form()
@@ -103,7 +124,8 @@ class Loop:
         elif self._imitates_earlier and not history.passes:
             self.warm_start()
         for half in range(len(history), 2 * settings.iterations):
-            iteration, forward = half // 2 + 1, half % 2 == 0
+            iteration = half // 2 + 1
+            forward = half % 2 == 0
             if forward and self._out_of_patience():
                 return "the held-back score stopped improving"
             if forward and self._has_no_time_for_more():
@@ -115,7 +137,7 @@ class Loop:
         return "all iterations were run"
 
     def warm_start(self) -> None:
-        """Fit both drifts to reference bridges through the snapshots."""
+        """Fit both drifts by bridge matching: regression on reference bridges between clouds."""
         state, budget = self.state, self.settings.warm_start_budget()
         forward, backward = drifts = state.drifts
         self.progress.stage("warm start", budget.steps)
@@ -134,7 +156,7 @@ class Loop:
         if backward.network is forward.network:
             backward.network = copy.deepcopy(forward.network)
         with seeded(self.seed, _CORRECTION, self.world.rank):
-            if self._imitates_earlier:  # whose drift is wanted, under this model's own noise
+            if self._imitates_earlier:  # take only its drift, and keep this model's noise
                 for drift in drifts:
                     drift.noise.fill_(1)
             else:
@@ -143,7 +165,10 @@ class Loop:
         state.history.warm_start_loss = losses
 
     def start_from_closed_form(self) -> None:
-        """Scale the networks' inputs and outputs to the closed form, and leave them unused."""
+        """Take the closed form as the warm start, with both networks masked out.
+
+        The networks' inputs and outputs are scaled to its paths, ready for the iterations.
+        """
         assert self.mixtures is not None
         state, problem = self.state, self.problem
         deviations = (
@@ -152,8 +177,8 @@ class Loop:
         for drift in state.drifts:
             drift.network_mask.zero_()
         with seeded(self.seed, _WARM_START):
-            every = self.grid.nearest(problem.grid.times)
-            paths = simulate(self._process(forward=True), _CALIBRATION_PATHS, every)
+            indices = self.grid.nearest(problem.grid.times)
+            paths = simulate(self._process(forward=True), _CALIBRATION_PATHS, indices)
         for drift in state.drifts:
             drift.calibrate_residual(paths, deviations, SIGNAL_SHARE)
             if problem.assumed:
@@ -161,8 +186,9 @@ class Loop:
         state.best = state.weights()
 
     def half_iteration(self, iteration: int, forward: bool) -> None:
-        """Filter particles in one direction, and fit the opposite drift to retrace them."""
-        began, settings, budget = time.perf_counter(), self.settings, self.settings.budget()
+        """Filter in one direction, fit the opposite drift by mean matching, and record the pass."""
+        began = time.perf_counter()
+        settings, budget = self.settings, self.settings.budget()
         direction = "forward" if forward else "backward"
         learner = self.state.drifts.towards(not forward)
         self.progress.stage(f"iteration {iteration}, {direction}", budget.steps)
@@ -170,7 +196,7 @@ class Loop:
             sampler = self._sampler(iteration, forward)
             if self.mixtures is not None:
                 learner.network_mask.fill_(1)
-            if self._from_scratch or self._refits_tables:
+            if self._from_scratch or self._refits_affine_part:
                 sampler.calibrate(learner, self.problem, trained=not self._from_scratch)
                 self.world.copy_from_first(learner.buffers())
                 if self.state.best_score is None:
@@ -194,14 +220,17 @@ class Loop:
         )
 
     def filter(self, iteration: int, forward: bool) -> FilterResult:
-        """Run one pass under the current drift. It sees a random part of a very large snapshot."""
+        """Run one particle filter pass under the current drift, keeping the mean of each step.
+
+        A population snapshot of over ``_MAX_ROWS`` rows is subsampled at random.
+        """
         seed = int(torch.randint(2**31, (), device="cpu"))
-        most_rows = _MOST_ROWS // min(self.world.size, 4)
+        max_rows = _MAX_ROWS // min(self.world.size, 4)
         tracked = {tracks.readings.name for tracks in self.problem.tracks}
-        snapshots = [  # a few rows of tracked individuals do not stand for all the others
-            item.thinned(most_rows)
+        snapshots = [  # a few tracked individuals do not represent the population at their time
+            item.thinned(max_rows)
             if item.is_distribution or item.name not in tracked
-            else _Idle(**vars(item))
+            else _IgnoredSnapshot(**vars(item))
             for item in self.problem.all_snapshots
         ]
         passes_left = 2 * (self.settings.iterations - iteration) + 1 + forward
@@ -209,7 +238,7 @@ class Loop:
         indices = self._on_simulated_grid([item.index for item in snapshots]).tolist()
         snapshots = [replace(item, index=k) for item, k in zip(snapshots, indices, strict=True)]
         process = replace(self._process(forward), snapshots=by_index(snapshots))
-        if self.settings.loss == "paper":  # which is defined for Euler steps
+        if self.settings.loss == "paper":  # this loss is defined only for Euler steps
             process = replace(process, drawn=None)
         return particle_filter(process, self.settings, iteration).run(seed, keep_means=True)
 
@@ -217,15 +246,16 @@ class Loop:
         """Score the forward drift's unfiltered paths, and keep the drifts if they are the best."""
         state, history = self.state, self.state.history
         count = min(NUM_PATHS, max(256, self.settings.num_particles))
-        process, wanted = self._process(True), self._on_simulated_grid(self.held_back.indices)
-        with seeded(self.seed):  # the same noise every time, so that differences are the drift's
-            paths = populate(process, count, wanted)
+        process = self._process(forward=True)
+        indices = self._on_simulated_grid(self.held_back.indices)
+        with seeded(self.seed):  # common random numbers across the iterations
+            paths = populate(process, count, indices)
         with seeded(self.seed):
             score = self.held_back.score(paths)
-        # The warm start has no Monte Carlo error from the filter, so chance must not unseat it.
+        # The warm start is free of the filter's noise, so it must be beaten by two standard errors.
         margin = 2.0 if history.best_iteration == 0 else 0.0
         better = state.best_score is None or score.beats(state.best_score, margin)
-        better |= history.power(history.best_iteration) < 1  # the best is of another model yet
+        better |= history.power(history.best_iteration) < 1  # the best is only partly tempered
         history.scores[iteration] = score.value
         if self.world.agree(better or self.settings.keep == "last"):
             state.best, state.best_score = state.weights(), score
@@ -233,7 +263,7 @@ class Loop:
         self.progress.report(history, iteration)
 
     def _sampler(self, iteration: int, forward: bool) -> MeanMatching | ResidualMatching:
-        """Return the targets of the drift that retraces a pass of the filter."""
+        """Return the sampler of mean-matching targets from filter passes in the given direction."""
         settings, budget = self.settings, self.settings.budget()
         run_filter = partial(self.filter, iteration, forward)
         rows = min(settings.refresh_every, budget.steps) * budget.batch_size // self.world.size
@@ -242,7 +272,10 @@ class Loop:
         return MeanMatching(run_filter, rows, settings.loss, self.filtered)
 
     def _process(self, forward: bool) -> Process:
-        """Return the process of the learned drift, or of the initial one until there is that."""
+        """Return the process to simulate in one direction, under the learned drift.
+
+        The first pass of a fit from scratch uses the zero or the reference drift instead.
+        """
         problem, state = self.problem, self.state
         if self._from_scratch and not state.history.passes:
             zero = self.settings.initial_drift == "zero"
@@ -252,14 +285,17 @@ class Loop:
         return replace(process, grid=self.grid)
 
     def _simulated_grid(self) -> TimeGrid:
-        """Return the grid on which to filter and to score.
+        """Return the time grid on which to filter and to score.
 
-        The closed form is exact at any step size. So where the warm start already meets the rows,
-        a light iteration takes only as many steps as its few targets can inform.
+        It is the problem's grid, unless a closed form already matches every snapshot as a
+        distribution. The closed form is exact at any step size, so the grid is then coarsened to
+        leave about ``_TARGETS_PER_STEP`` training targets on each step. Observed times are kept.
         """
         grid, settings = self.problem.grid, self.settings
-        is_met = settings.warm_start and all(s.is_distribution for s in self.problem.all_snapshots)
-        if self.mixtures is None or not is_met:
+        matches_snapshots = settings.warm_start and all(
+            s.is_distribution for s in self.problem.all_snapshots
+        )
+        if self.mixtures is None or not matches_snapshots:
             return grid
         stride = grid.num_steps * _TARGETS_PER_STEP // (settings.steps * settings.batch_size)
         regular = range(0, grid.num_steps, max(stride, 1))
@@ -267,50 +303,62 @@ class Loop:
         return TimeGrid(grid.times[np.union1d(regular, needed)])
 
     def _on_simulated_grid(self, indices: list[int]) -> np.ndarray:
+        """Map indices of the problem's grid to the nearest ones of the grid that is simulated."""
         return self.grid.nearest(self.problem.grid.times[indices])
 
     @property
     def _from_scratch(self) -> bool:
+        """Whether training starts from the zero or the reference drift, with no warm start."""
         return isinstance(self.settings.initial_drift, str)
 
     @property
     def _imitates_earlier(self) -> bool:
-        """Whether networks have to learn an earlier closed form, which cannot itself be kept."""
+        """Whether the networks must regress on the paths of an earlier fit's closed form.
+
+        That is so when the fit starts from one whose noise differs, so that it cannot be reused.
+        """
         start = self.settings.initial_drift
         return isinstance(start, Fitted) and start.mixtures is not None and self.mixtures is None
 
     @property
-    def _refits_tables(self) -> bool:
-        """Whether an earlier bridge gets that help, as a network follows a change only in part.
+    def _refits_affine_part(self) -> bool:
+        """Whether to refit the drift's affine part when fine-tuning an earlier bridge.
 
-        A line needs many effective particles: tempered steps keep them, except in images.
+        The network alone follows a change only in part. The least-squares fit needs a large
+        effective sample size, which tempered likelihoods keep, except for images.
         """
-        gentle = bool(self.state.tempering.factors) and not is_image(self.problem.example)
-        return gentle and not self.settings.warm_start
+        keeps_ess = bool(self.state.tempering.factors) and not is_image(self.problem.example)
+        return keeps_ess and not self.settings.warm_start
 
     def _has_no_time_for_more(self) -> bool:
-        """Whether another iteration would take too long, once there is a result to return."""
+        """Whether there is a scored result, and an iteration like the last would end too late."""
         history = self.state.history
-        with deadline.within(deadline.seconds_left() - sum(p.seconds for p in history.passes[-2:])):
+        last_iteration_seconds = sum(item.seconds for item in history.passes[-2:])
+        with deadline.within(deadline.seconds_left() - last_iteration_seconds):
             return bool(history.scores) and deadline.is_late("the iterations")
 
     def _out_of_patience(self) -> bool:
+        """Whether ``patience`` iterations have passed since the one with the best score."""
         history, patience = self.state.history, self.settings.patience or math.inf
         best = history.best_iteration
         return best is not None and history.iterations - best >= patience
 
 
-class _Idle(Snapshot):
-    """Leaves the weights as they are."""
+class _IgnoredSnapshot(Snapshot):
+    """A snapshot that the filter ignores: it leaves the particles' weights unchanged."""
 
     is_distribution = counts_once = False
 
     def weigh(self, x: Tensor, log_weights: Tensor) -> tuple[Tensor, Tensor]:
+        """Return ``log_weights`` unchanged, and a log evidence of zero."""
         return log_weights, x.new_zeros(())
 
 
 def particle_filter(process: Process, settings: Settings, iteration: int) -> ParticleFilter:
-    """Return the filter of one pass, which records as many paths as the cache can hold."""
+    """Return the particle filter of ``process``, with the noise factors of this ``iteration``.
+
+    It records as many particles' paths as fit in ``settings.cache_megabytes``.
+    """
     path_bytes = len(process.grid.times) * process.example.nbytes
     return ParticleFilter(
         process,

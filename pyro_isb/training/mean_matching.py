@@ -27,13 +27,19 @@ from pyro_isb.nn.drift import Drift
 from pyro_isb.nn.regression import Targets
 from pyro_isb.smc.result import FilterResult
 
-SIGNAL_SHARE = 0.2  # of the targets' size; the rest is noise, which the pairs cancel
+SIGNAL_SHARE = 0.2  # the part of a target's size that is assumed to be signal and not noise
 
 
 class MeanMatching:
-    """A sampler of targets, whose cache ``run_filter`` refreshes after ``refresh_rows`` rows.
+    """A ``nn.regression.Sampler`` of mean-matching targets, drawn from a cached filter pass.
 
-    If the drift adds to the closed form of ``mixtures``, their velocity is taken off the targets.
+    Args:
+        run_filter: Runs one pass of the particle filter, keeping the mean of each step.
+        refresh_rows: The number of targets to serve before the filter is run again.
+        loss: ``"exact"`` for the target ``(x - x') / Δ``, where a particle steps from ``x`` to
+            ``x'``; ``"paper"`` for ``(F(x) - F(x')) / Δ``, where ``F`` is the step's mean.
+        mixtures: The closed-form bridge to which the drift is added, if any. Its mean reverse
+            velocity is subtracted from the targets.
     """
 
     def __init__(
@@ -51,6 +57,7 @@ class MeanMatching:
         self._store(result)
 
     def __call__(self, count: int) -> list[Targets]:
+        """Return ``count`` targets in antithetic pairs, at uniformly random steps and particles."""
         if self.rows_drawn >= self.refresh_rows:
             self._store(self.run_filter())
         self.rows_drawn += count
@@ -58,12 +65,16 @@ class MeanMatching:
         return [self._targets(steps, torch.randint_like(steps, self.means.shape[1]))]
 
     def calibrate(self, drift: Drift, problem: Problem, *, trained: bool) -> None:
-        """Fit the drift's tables to the cache: anew, or by what a ``trained`` one misses."""
+        """Fit the affine part of ``drift`` to the cached targets by least squares, step by step.
+
+        A ``trained`` drift has a fit of its residuals added. Otherwise the affine part and the
+        scales of the network's inputs and outputs are set anew. ``problem`` gives the scale of the
+        noise.
+        """
         particles = torch.arange(self.means.shape[1], device=self.means.device)
         typical = replace(problem, reference=self.process.kernel)
-        for step, deviation in enumerate(
-            typical.step_variances(self.means[:, :4].flatten(0, 1)).sqrt()
-        ):
+        deviations = typical.step_variances(self.means[:, :4].flatten(0, 1)).sqrt()
+        for step, deviation in enumerate(deviations):
             targets = self._targets(torch.full_like(particles, step), particles)
             if trained:
                 drift.recalibrate(step, targets.x, targets.velocity, deviation)
@@ -72,8 +83,13 @@ class MeanMatching:
                 drift.gain[step] *= SIGNAL_SHARE
 
     def _store(self, result: FilterResult) -> None:
+        """Cache the departure, mean and noise scale of every step of every particle in ``result``.
+
+        The paper's loss also needs the resampled particles and transported means at observed times.
+        """
         assert result.step_means is not None
-        self.means, self.rows_drawn = result.step_means, 0  # (K, N, *event)
+        self.means = result.step_means  # (K, N, *event)
+        self.rows_drawn = 0
         self.departures = result.particles[:-1] if self.process.forward else result.particles[1:]
         kernel, times = self.process.kernel, self.process.grid.times.tolist()
         steps = [Step(start, end, end - start) for start, end in pairwise(times)]
@@ -88,7 +104,10 @@ class MeanMatching:
                 self.arrivals[step] = result.particles[update.index]
 
     def _targets(self, steps: Tensor, particles: Tensor) -> Targets:
-        """Return two rows, with opposite noise, for each pair of a step and a particle."""
+        """Return two regression targets, with noises ``+ξ`` and ``-ξ``, for each step and particle.
+
+        ``steps`` and ``particles`` are paired indices ``[n]`` into the cache.
+        """
         noise = self.deviations[steps, particles]
         noise = noise * self.process.kernel.correlated(torch.randn_like(noise))
         noise = torch.stack([noise, -noise], 1).flatten(0, 1)
@@ -105,12 +124,12 @@ class MeanMatching:
         for step in steps.unique().tolist() if self.mixtures is not None else ():
             assert self.mixtures is not None
             before, after = self.process.step_times(step + self.process.forward)
-            back = self.mixtures.mean_change(x[steps == step], after, before)
-            velocity[steps == step] -= back / self.lengths[step]
+            mean_reverse_step = self.mixtures.mean_change(x[steps == step], after, before)
+            velocity[steps == step] -= mean_reverse_step / self.lengths[step]
         return Targets(x, steps, velocity, torch.ones_like(steps, dtype=torch.bool))
 
     def _drift(self, x: Tensor, steps: Tensor) -> Tensor:
-        """Return the drift that moved the particles, each state on its own step."""
+        """Return the filter's drift ``f(x[i])`` on the grid step ``steps[i]``, for each state."""
         drift = self.process.kernel.drift
         if isinstance(drift, Drift) and drift.grid is self.process.grid:
             return drift.velocity(x, steps)

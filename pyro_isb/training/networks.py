@@ -15,7 +15,11 @@ from pyro_isb.training.settings import Settings, is_image
 
 
 def build_drifts(problem: Problem, settings: Settings) -> Drifts:
-    """Return the forward and backward drifts. The caller's modules are copied, never trained."""
+    """Return the forward and backward drifts on ``problem``'s grid, ready to be trained.
+
+    They are copies of an earlier fit's drifts, of ``settings.network``, or of a default network.
+    The caller's modules are never changed.
+    """
     observed = (in_windows(problem) if settings.warm_start else problem).snapshots
     knots = problem.grid.fraction(problem.grid.times[list(observed)]).tolist()
     if isinstance(start := settings.initial_drift, Fitted):
@@ -24,7 +28,7 @@ def build_drifts(problem: Problem, settings: Settings) -> Drifts:
             drift.on_grid(problem.grid).to(problem.example.device) for drift in start.drifts
         )
         for drift, old in zip((forward, backward), start.drifts, strict=True):
-            if start.mixtures is not None:  # whose noise that table describes
+            if start.mixtures is not None:  # keep the noise scales of its closed form
                 drift.noise.copy_(old.noise[old.grid.step_from(problem.grid.midpoints)])
             drift.network.requires_grad_(True)
             if isinstance(drift.network, TwoHeadedNetwork):
@@ -43,6 +47,10 @@ def build_drifts(problem: Problem, settings: Settings) -> Drifts:
 
 
 def _default_network(problem: Problem, knots: list[float]) -> nn.Module:
+    """Return a U-Net for images, and otherwise an MLP.
+
+    ``knots`` are the times, as fractions of the span, at which the output may be discontinuous.
+    """
     if is_image(problem.example):
         return UNet(problem.example.shape, knots=knots)
     return MLP(
@@ -51,6 +59,7 @@ def _default_network(problem: Problem, knots: list[float]) -> nn.Module:
 
 
 def _check_network(drift: Drift, problem: Problem) -> None:
+    """Raise ``ValueError`` unless the drift's network maps a test batch ``(x, t)`` to x's shape."""
     x = drift.clock.new_zeros(7, *problem.example.shape)
     contract = f"`network` must map x {list(x.shape)} and t [7] to the shape of x"
     try:

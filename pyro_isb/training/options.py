@@ -1,4 +1,4 @@
-"""What the caller asked of a fit."""
+"""The caller's options for a fit, and their validation."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, fields
@@ -14,7 +14,7 @@ from pyro_isb.smc.ot_resampler import OTResampler
 
 @dataclass(frozen=True)
 class Options:
-    """The arguments of :func:`fit`, which documents them, each checked. ``None`` is left open."""
+    """The validated arguments of :func:`fit`, which documents them. ``None`` is the default."""
 
     iterations: int | None = None
     max_seconds: float | None = None
@@ -43,7 +43,10 @@ class Options:
 
     @classmethod
     def of(cls, recipe: str | None, **given: Any) -> "Options":
-        """Return the options that are ``given``, on top of those of any recipe."""
+        """Return the options of a ``recipe`` such as ``"paper"``, overridden by those ``given``.
+
+        A given value of ``None`` is ignored.
+        """
         given = {name: value for name, value in given.items() if value is not None}
         if recipe is None:
             return cls(**given)
@@ -63,10 +66,11 @@ class Options:
         return cls(**published | given)
 
     def __post_init__(self) -> None:
+        """Raise if an option has an invalid value, or conflicts with another."""
         self._check_start()
-        least = dict.fromkeys(("steps", "warm_start_steps", "dynamics_steps", "batch_size"), 1)
-        least |= {"iterations": 0 if self.starts_warm else 1, "num_particles": 2, "patience": 1}
-        for name, minimum in least.items():
+        minimums = dict.fromkeys(("steps", "warm_start_steps", "dynamics_steps", "batch_size"), 1)
+        minimums |= {"iterations": 0 if self.starts_warm else 1, "num_particles": 2, "patience": 1}
+        for name, minimum in minimums.items():
             if getattr(self, name) is not None:
                 require_count(getattr(self, name), name, minimum)
         require_count(self.refresh_every, "refresh_every")
@@ -86,7 +90,7 @@ class Options:
             raise TypeError("`schedule` must be one such as schedules.Exponential(1.0, 1.25).")
 
     def given(self) -> dict[str, str]:
-        """Return the options that are not the defaults, as code. Objects are only named."""
+        """Return the options that differ from the defaults, each as its repr or its type's name."""
         values = {item.name: getattr(self, item.name) for item in fields(self)}
         return {
             name: repr(value) if isinstance(value, int | float | str) else type(value).__name__
@@ -105,6 +109,7 @@ class Options:
         return self.initial_drift if isinstance(self.initial_drift, Fitted) else None
 
     def _check_start(self) -> None:
+        """Raise if ``initial_drift`` is invalid or conflicts with ``warm_start`` or ``network``."""
         start = self.initial_drift
         if start is not None and self.warm_start:
             raise ValueError("`initial_drift` replaces the warm start; drop `warm_start=True`.")

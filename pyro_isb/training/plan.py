@@ -1,4 +1,4 @@
-"""The plan of a fit. This is the one place that asks what kind of model it is."""
+"""The plan of a fit: every decision that depends on the kind of model, and the list of stages."""
 
 import copy
 import math
@@ -25,11 +25,11 @@ from pyro_isb.training.options import Options
 from pyro_isb.training.scoring import FEWEST_TO_SPLIT
 from pyro_isb.training.settings import Settings, resolve
 
-_CHOSEN_UP_TO = 64  # dimensions, in which a family of dynamics can be chosen from the data
+_CHOSEN_UP_TO = 64  # the largest state dimension in which families of dynamics are compared
 
 
 class Task(Enum):
-    """What a stage does. ``training/run.py`` has the function for each."""
+    """The kind of a stage of a fit. ``training/run.py`` maps each kind to its function."""
 
     DECODER = auto()
     GUESS_STATES = auto()
@@ -55,16 +55,17 @@ class Stage:
 
 @dataclass(frozen=True)
 class Search:
-    """How the dynamics and the constants are learned.
+    """Which dynamics to fit, or to choose among, when the constants are learned.
 
-    With no candidate, family or program, the given dynamics stand and only constants are learned.
+    With no candidate, family or program, the given drift and diffusion are kept, and only the other
+    constants are learned.
 
     Attributes:
         program: The user's own dynamics.
-        candidates: Ready families, of which the best is taken if it explains the data.
-        family: The ready family to take if no candidate does.
+        candidates: Names of built-in families, of which the best is taken if it explains the data.
+        family: The built-in family to take if no candidate does.
         on_tracks: Whether candidates are compared on held-back individuals, and not on snapshots.
-        centred: Whether the snapshots' means are left to the bridge, so only their spread counts.
+        centred: Whether each snapshot's mean is subtracted, so that only its spread is fitted.
     """
 
     program: DynamicsProgram | None = None
@@ -74,7 +75,7 @@ class Search:
     centred: bool = False
 
     def describe(self) -> str:
-        """Return this search as a sentence."""
+        """Return a sentence for the printed plan that names the dynamics to be tried or fitted."""
         if self.candidates:
             data = "held-back tracks" if self.on_tracks else "the snapshots"
             otherwise = f", or else take {self.family}" if self.family else ""
@@ -88,19 +89,23 @@ class Plan:
     """Every decision that a fit can take before it has learned anything.
 
     Attributes:
-        families: The ready dynamics that were open to this plan.
+        model: The model to fit.
+        options: The caller's options.
+        settings: The same options with their defaults filled in.
+        processes: The number of ranks that share the fit.
+        families: The names of the built-in dynamics that may be tried.
         is_series: Whether the rows are readings of one path, which the fit then smooths.
-        stores_paths: Whether the answer is the dynamics' own paths, for which no drift could stand.
-            That is so for a series, for individuals with effects, and where there is no noise.
-        decoder: The map from states to counts, if it is to be learned.
-        parameters: Those of the likelihoods that are to be learned, in place.
-        known: The posterior, if it was found before; otherwise a point mass.
-        search: How to find it, if there is anything to learn.
-        probes: What numerical probes of the model have found.
-        estimator: The estimate of the likelihood of the rows that belong to no track, if the search
-            needs one.
-        rival: A bridge with memory through the same rows as if they were anonymous. It is taken
-            if it keeps closer to where the individuals were, or foretells them better.
+        stores_paths: Whether the result is stored paths of the dynamics, and not a trained drift.
+            That is so for a series, for individuals with random effects, and with no noise.
+        decoder: The ``Counts`` likelihood, if its map from states to counts is to be learned.
+        parameters: The likelihoods' parameters that are to be learned, in place.
+        known: The posterior of the constants from an earlier fit; otherwise a point mass.
+        search: How to learn the dynamics and the constants; ``None`` if there is nothing to learn.
+        probes: The results of the numerical tests for noise and linearity.
+        estimator: The likelihood estimator for the rows in no track, if ``search`` needs one.
+        rival: The plan of an alternative fit: a bridge with finite memory that ignores the
+            individuals' labels. It wins if more of its paths stay within the range of the tracks,
+            or if it predicts their increments better.
     """
 
     model: BridgeModel
@@ -120,19 +125,26 @@ class Plan:
 
     @property
     def declares_start(self) -> bool:
-        """Whether the dynamics say where paths begin."""
+        """Whether the dynamics program declares the initial distribution."""
         return self.model.at_centres.initial is not None
 
     @property
     def guesses_states(self) -> bool:
-        """Whether the states' scale has to be guessed from the rows, because an end is free."""
+        """Whether the states' scale has to be estimated from the rows, because an end is free.
+
+        Stored paths do not need it if the dynamics declare both their start and their diffusion.
+        """
         is_simulated = self.stores_paths and self.declares_start
         is_simulated &= self.model.at_centres.diffusion is not None
         return bool(self.model.problem().free_ends) and not is_simulated
 
     @property
     def imitates_tracks(self) -> bool:
-        """Whether the drifts imitate whole smoothed tracks, as no snapshot says more than those."""
+        """Whether the warm start regresses on whole smoothed tracks, and not on bridges of clouds.
+
+        That takes declared dynamics, two free ends, every row in a track, and no snapshot large
+        enough to be matched as a distribution.
+        """
         model = self.model
         is_all = sum(map(len, model.all_snapshots)) == sum(len(t.row_numbers) for t in model.tracks)
         is_sparse = not any(item.is_distribution for item in model.all_snapshots)
@@ -140,7 +152,11 @@ class Plan:
 
     @property
     def may_imitate_dynamics(self) -> bool:
-        """Whether the dynamics say all about a population, so that they may need no correction."""
+        """Whether the warm start may regress on simulations of the dynamics, if those fit the rows.
+
+        That takes a declared start, two free ends, no growth or tracks, and only snapshots that are
+        large enough to be matched as distributions.
+        """
         model = self.model
         is_plain = self._has_free_ends and model.growth is None and not model.tracks
         return (
@@ -149,18 +165,19 @@ class Plan:
 
     @property
     def _has_free_ends(self) -> bool:
+        """Whether both the initial and the terminal distribution are learned."""
         return len(self.model.problem().free_ends) == 2
 
     @property
     def has_clones(self) -> bool:
+        """Whether clone labels can inform the memory: there are some, and paths are not stored."""
         return self.model.declaration.clones is not None and not self.stores_paths
 
     @property
-    def shows_a_population(self) -> bool:
-        """Whether there are enough individuals to compare two fits by how they foretell them.
+    def has_enough_individuals(self) -> bool:
+        """Whether there are enough individuals to compare two fits by their predictive likelihood.
 
-        A bridge through a few learns their routes by heart. It then foretells their own tracks
-        well, and no others.
+        A bridge through a few individuals overfits: it predicts their tracks well, and no others.
         """
         snapshots, tracks = self.model.all_snapshots, self.model.tracks
         anonymous = sum(map(len, snapshots)) - sum(len(item.row_numbers) for item in tracks)
@@ -169,11 +186,15 @@ class Plan:
 
     @property
     def learns_growth(self) -> bool:
+        """Whether the model has growth whose rate is not given."""
         return self.model.growth is not None and self.model.growth.known is None
 
     @property
     def tries_closed_form(self) -> bool:
-        """Whether the warm start is in closed form, should the reference turn out linear."""
+        """Whether to try the closed-form bridge between Gaussian mixtures as the warm start.
+
+        It is used only if the reference then turns out to be linear.
+        """
         model, options, growth = self.model, self.options, self.model.growth
         is_default = options.starts_warm and options.network is None and options.loss == "exact"
         has_known_rate = growth is not None and growth.known is not None
@@ -182,10 +203,16 @@ class Plan:
 
     @property
     def trains_drifts(self) -> bool:
+        """Whether any drift is trained: always, unless paths are stored and no iteration is run."""
         return not self.stores_paths or self.settings.iterations > 0
 
     def memory(self, *, assumed: bool) -> Tensor:
-        """Return the memory's prior, which by default is finite if the diffusion is ``assumed``."""
+        """Return prior draws of the memory: the time in which a path forgets its place in a group.
+
+        The model's own prior comes first. The default is log-uniform if the diffusion is
+        ``assumed`` (neither given nor learned) and a Gaussian mixture can describe the states, and
+        otherwise infinite.
+        """
         model = self.model
         if model.memory is not None:
             return model.memory
@@ -195,21 +222,21 @@ class Plan:
         return default_memory(model.grid.duration, is_wide=self.has_clones)
 
     def revised(self, **changes: object) -> "Plan":
-        """Return the plan for another ``model``, or for other ``options`` or ``families``."""
+        """Return a new plan with ``changes`` to :func:`make_plan`'s arguments, without warnings."""
         names = "model", "options", "processes", "families", "known"
-        with warnings.catch_warnings(action="ignore"):  # which this plan has given
+        with warnings.catch_warnings(action="ignore"):  # making this plan has raised them
             return make_plan(**{name: getattr(self, name) for name in names} | changes)  # type: ignore[arg-type]
 
     @property
     def stages(self) -> list[Stage]:
-        """The stages in order. This one list is both run and printed."""
+        """The stages of the fit in order, which are both run and printed from this list."""
         stages = []
         if self.decoder is not None:
             stages.append(Stage(Task.DECODER, "Learn the map from states to counts.", 0.2))
         if self.guesses_states:
             text = "Guess the states behind the rows, and their scale."
             stages.append(Stage(Task.GUESS_STATES, text, 0.2))
-        if self.parameters and not self.is_series:  # whose parameters join its constants
+        if self.parameters and not self.is_series:  # a series learns them with its constants
             stages.append(Stage(Task.LIKELIHOODS, "Learn the likelihoods' parameters.", 0.2))
         if self.search is not None:
             share = 0.7 if self.stores_paths else 0.5
@@ -234,7 +261,7 @@ class Plan:
             text = f"Narrow any memory by the {'clones' if self.has_clones else 'tracks'}."
             stages.append(Stage(Task.MEMORY, text))
         if self.rival is not None:
-            doubt = "a family was taken" if self.shows_a_population else "the paths stray"
+            doubt = "a family was taken" if self.has_enough_individuals else "the paths stray"
             text = f"If {doubt}, also fit a bridge with memory, and keep the better of the two."
             stages.append(Stage(Task.RIVAL, text))
         return stages
@@ -255,6 +282,7 @@ class Plan:
         return "\n".join(lines)
 
     def _describe_training(self) -> str:
+        """Return the printed plan's sentence on how the drifts are trained, with the budgets."""
         settings = self.settings
         if not self.trains_drifts:
             return "Keep those paths as the answer, and train no drift."
@@ -275,7 +303,15 @@ def make_plan(
     families: Sequence[str] = FAMILIES,
     known: Posterior | None = None,
 ) -> Plan:
-    """Decide how to fit a model, or refuse it. Nothing is learned here."""
+    """Decide how to fit a model, or raise if it cannot be fitted. Nothing is learned here.
+
+    Args:
+        model: The model to fit.
+        options: The caller's options.
+        processes: The number of ranks that share the fit.
+        families: The names of the built-in dynamics that may be tried.
+        known: A posterior of the constants to use, instead of learning one.
+    """
     require_fittable(model)
     if options.max_seconds is not None and processes > 1:
         raise ValueError(
@@ -284,9 +320,10 @@ def make_plan(
         )
     problem, is_series = model.problem(), model.is_series
     probes = Probes.of(model)
-    is_own_law = model.program is not None and (model.has_effects or probes.is_deterministic)
-    stores_paths = is_series or (is_own_law and model.growth is None)
-    known, earlier = known or Posterior(), options.earlier
+    needs_own_paths = model.program is not None and (model.has_effects or probes.is_deterministic)
+    stores_paths = is_series or (needs_own_paths and model.growth is None)
+    known = known or Posterior()
+    earlier = options.earlier
     if earlier is not None and earlier.model is model and options.posterior is None:
         known = earlier.posterior
         options = replace(options, initial_drift=None) if stores_paths else options
@@ -305,7 +342,7 @@ def make_plan(
     search = _search(model, options, families, is_series) if known.estimate.is_empty else None
     rival = None
     if search is not None and search.candidates and _may_have_memory(model, options, search):
-        with warnings.catch_warnings(action="ignore"):  # of a model that is not the user's
+        with warnings.catch_warnings(action="ignore"):  # they concern a derived model
             rival = make_plan(_anonymous(model), options, processes, families=())
     return Plan(
         model=model,
@@ -328,11 +365,16 @@ def make_plan(
 def _search(
     model: BridgeModel, options: Options, families: Sequence[str], is_series: bool
 ) -> Search | None:
-    """Return how to learn the dynamics and the constants, unless there is nothing to learn."""
+    """Return which dynamics to fit or to compare, or ``None`` if there is nothing to learn.
+
+    ``families`` names the built-in dynamics that may be tried. ``is_series`` says that the rows are
+    readings of one path.
+    """
     dynamics, earlier = model.dynamics, options.earlier
     if dynamics is None and model.reference_is_open and earlier is not None:
-        before = earlier.posterior  # whose dynamics are learned again, and no others are tried
-        dynamics, families = before.name if before.estimate.family else before.program, ()
+        before = earlier.posterior  # refit the earlier fit's dynamics, and try no others
+        dynamics = before.name if before.estimate.family else before.program
+        families = ()
     if callable(dynamics):
         return Search(program=dynamics)
     has_constants = model.prior is not None
@@ -356,7 +398,7 @@ def _search(
         return Search(family=dynamics or "brownian")
     if model.tracks and is_small:
         return Search(candidates=FAMILIES, on_tracks=True)
-    # Clouds behind a likelihood are smoothed by the reference, which a network would learn.
+    # Inferred clouds are biased towards the reference, and a network would learn that bias.
     names = [name for name in families if windows.sees_states or name != "neural"]
     names = [n for n in names if is_plentiful and is_small and intervals >= FEWEST_INTERVALS[n]]
     if has_constants:
@@ -365,7 +407,11 @@ def _search(
 
 
 def _may_have_memory(model: BridgeModel, options: Options, search: Search) -> bool:
-    """Whether clones or tracks of states could favour a bridge with memory over a family."""
+    """Whether to plan a bridge with finite memory as an alternative to a built-in family.
+
+    That takes clones or tracks of exact states to compare the two on, a warm start, and a model
+    with no constants and no ``memory`` of its own.
+    """
     is_open = model.prior is None and model.memory is None and options.starts_warm
     if search.on_tracks:
         is_plentiful = any(s.is_distribution for s in in_windows(model.problem()).all_snapshots)
@@ -374,7 +420,7 @@ def _may_have_memory(model: BridgeModel, options: Options, search: Search) -> bo
 
 
 def _anonymous(model: BridgeModel) -> BridgeModel:
-    """Return the model that takes no row as tracked."""
+    """Return a copy of the model without the individuals' labels, so that it has no tracks."""
     observations = list(map(copy.copy, model.observations))
     for item in observations:
         item.individuals = None
@@ -382,7 +428,7 @@ def _anonymous(model: BridgeModel) -> BridgeModel:
 
 
 def _require_no_drift(model: BridgeModel, options: Options) -> None:
-    """Refuse what only a learned drift could honour, for a fit that stores its paths."""
+    """Raise if a fit that stores its paths is given a finite memory, or no warm start."""
     if model.memory is not None and model.memory.isfinite().any():
         raise ValueError(NO_MEMORY)
     if not options.starts_warm:
@@ -393,6 +439,7 @@ def _require_no_drift(model: BridgeModel, options: Options) -> None:
 
 
 def _warn_of_rows_at_given_ends(model: BridgeModel) -> None:
+    """Warn if untracked rows lie at an end whose distribution is given, as they are ignored."""
     tracked = {tracks.readings.name for tracks in model.tracks}
     observed = {item.index for item in model.all_snapshots if item.name not in tracked}
     if observed & {0, model.grid.num_steps} - set(model.problem().free_ends):

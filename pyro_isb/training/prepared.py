@@ -28,20 +28,25 @@ DECODER = ("loadings", "offsets", "concentration")
 
 @dataclass(frozen=True, eq=False)
 class Prepared:
-    """The value that the stages of a fit pass on. Each returns it with its own part filled in.
+    """The results of the stages before drift training. Each stage returns an updated copy.
 
     Attributes:
-        declared: The model's problem, less the rows that are held back.
-        decoder: The parameters of a learned map from states to counts.
-        spread: The states' own, if an end is free; like the ``diffusion`` that is then assumed.
-        unexplained: The share of the change between snapshots that each family tried has left.
-        ends: States for each free end, by grid index.
-        mixtures: The bridge in closed form, if there is one; ``losses`` are those of its EM.
-        rate: The tensors of a learned rate of growth, unless the mixtures give it.
-        guesses: First guesses of the clouds, if an end is free. This and the two below only save
-            work for later stages, so a checkpoint leaves them out.
-        clouds: The states at the observed times under :attr:`problem`, once they have been found.
-        bridges: Those through the clouds, if a stage has needed them.
+        plan: The plan that is being run.
+        declared: The problem as the model declares it, without the held-back rows.
+        posterior: The posterior of the constants; a point mass until it has been learned.
+        decoder: The learned parameters of a ``Counts`` likelihood, by name.
+        spread: The states' estimated standard deviation within one time, if an end is free.
+        diffusion: The default diffusion that was estimated together with ``spread``.
+        unexplained: For each family of dynamics that was tried, the fraction of the change between
+            snapshots that it does not explain.
+        ends: Samples of the states at each free end, by grid index.
+        mixtures: The closed-form bridge between Gaussian mixtures, if there is one.
+        losses: The negative log-likelihood of those mixtures at each step of EM.
+        rate: The tensors of a learned growth rate; empty if ``mixtures`` gives the rate.
+        guesses: Rough samples of the states by grid index, if an end is free. Not checkpointed.
+        clouds: The cache of :meth:`find_clouds`. Not checkpointed.
+        bridges: The paths on which the warm start regresses, if a stage has already built them. Not
+            checkpointed.
     """
 
     plan: Plan
@@ -61,21 +66,21 @@ class Prepared:
 
     @cached_property
     def problem(self) -> Problem:
-        """The problem with the scale and the dynamics that are known so far."""
-        reference = replace(self.declared.reference, **self._assumed)
+        """The declared problem with the estimated spread and diffusion, at the posterior's mode."""
+        reference = replace(self.declared.reference, **self._estimated_diffusion)
         return replace(self.declared, spread=self._spread, reference=reference).under(
             self.posterior
         )
 
     @cached_property
     def complete(self) -> Problem:
-        """That problem with its learned ends and growth too, on which the drifts are trained."""
+        """The problem for drift training: :attr:`problem` with the learned ends and growth rate."""
         ends = {name: Free(*x.shape[1:], points=x) for name, x in self._named_ends.items()}
         return with_rate(replace(self.problem, **ends), self.rate, self.mixtures)
 
     @property
     def settings(self) -> Settings:
-        """The plan's, in which a drift that was learned takes the place of a smooth mean."""
+        """The plan's settings, with a default ``smooth_mean`` off if the reference has a drift."""
         has_drift = (
             self.plan.options.smooth_mean is None and self.problem.reference.drift is not None
         )
@@ -83,19 +88,26 @@ class Prepared:
 
     @property
     def grows_in_closed_form(self) -> bool:
-        """Whether the mixtures were fitted to this model, so that they give its learned rate."""
+        """Whether the closed form gives the growth rate, so that no rate network is needed.
+
+        Mixtures taken from an earlier bridge do so only if it was fitted to the same model and had
+        no rate network itself.
+        """
         earlier = self.plan.options.earlier
         has_rates = earlier is None or (earlier.model is self.plan.model and not earlier.rate)
         return self.mixtures is not None and has_rates
 
     def find_clouds(self) -> Clouds:
-        """Return the states at the observed times, which are found when they are first needed."""
+        """Return samples of the latent states at both ends and each observed time, by grid index.
+
+        They are inferred on the first call and cached.
+        """
         if not self.clouds:
             self.clouds.update(find_clouds(in_windows(self.problem), self.guesses))
         return self.clouds
 
     def completed_model(self) -> BridgeModel:
-        """Return the declared model, with any free ends and any map to counts filled in."""
+        """Return the model with its learned free ends, and a frozen copy of any ``Counts``."""
         model = self.plan.model
         changes: dict[str, object] = {
             name: Free(*x.shape[1:], points=model.space.seamless.outward(x))
@@ -105,15 +117,17 @@ class Prepared:
         if any(isinstance(item.likelihood, Counts) for item in model.observations):
             changes["observations"] = observations = list(map(copy.copy, model.observations))
             for item in (item for item in observations if isinstance(item.likelihood, Counts)):
-                item.likelihood = copy.deepcopy(item.likelihood)  # which a later fit cannot change
+                item.likelihood = copy.deepcopy(item.likelihood)  # safe from later fits
                 item.likelihood.learn = False  # type: ignore[union-attr]
         layout = replace(
-            model.layout, spread=self._spread, fixed={**model.layout.fixed, **self._assumed}
+            model.layout,
+            spread=self._spread,
+            fixed={**model.layout.fixed, **self._estimated_diffusion},
         )
         return redeclare(model, layout=layout, **changes) if changes else model
 
     def with_estimate(self, estimate: Estimate) -> "Prepared":
-        """Return this value under a posterior of the planned dynamics, with no clouds yet."""
+        """Return a copy whose posterior is built from ``estimate``, with cached clouds dropped."""
         problem, search = self.declared, self.plan.search
         program = self.plan.known.program if search is None else search.program
         states = marginals.typical_points(problem.terminal, 32)
@@ -123,7 +137,7 @@ class Prepared:
         return replace(self, posterior=posterior, clouds={})
 
     def tensors(self) -> Tensors:
-        """Return what a checkpoint holds, and what one process sends to the others."""
+        """Return the learned results as named tensors, for a checkpoint or a broadcast."""
         scale = {"spread": self.spread, "diffusion": self.diffusion}
         shares = {k: torch.tensor(v, device="cpu") for k, v in self.unexplained.items()}
         return (
@@ -137,7 +151,10 @@ class Prepared:
         )
 
     def restored(self, tensors: Tensors) -> "Prepared":
-        """Invert :meth:`tensors`."""
+        """Return a copy with the results in ``tensors``, the output of :meth:`tensors`.
+
+        The parameters of a learned ``Counts`` likelihood are also assigned in place.
+        """
         tensors = {name: value.to(self.plan.model.device) for name, value in tensors.items()}
         if self.plan.decoder is not None:
             self.plan.decoder.assign(*(tensors[f"decoder.{name}"] for name in DECODER))
@@ -156,16 +173,17 @@ class Prepared:
 
     @property
     def _is_open(self) -> bool:
-        """Whether the model could not work out the states' scale, for want of an end."""
+        """Whether an end is free and not learned yet, so the states' scale must be estimated."""
         return is_open(self.declared.initial) or is_open(self.declared.terminal)
 
     @property
     def _spread(self) -> Tensor:
+        """The estimated spread of the states if an end is free, and otherwise the declared one."""
         return self.spread if self.spread is not None and self._is_open else self.declared.spread
 
     @property
-    def _assumed(self) -> dict[str, Any]:
-        """The reference's diffusion, if it follows from the scale that was learned."""
+    def _estimated_diffusion(self) -> dict[str, Any]:
+        """``{"diffusion": g}`` if an estimated default replaces the reference's, else ``{}``."""
         if (
             self.diffusion is None
             or not self._is_open
@@ -176,4 +194,5 @@ class Prepared:
 
     @property
     def _named_ends(self) -> dict[str, Tensor]:
+        """The samples of the free ends, keyed by ``"initial"`` or ``"terminal"``."""
         return {"terminal" if index else "initial": x for index, x in self.ends.items()}

@@ -10,7 +10,7 @@ from pyro_isb.history import History
 
 
 class Progress:
-    """Writes to standard error, or does nothing if it is not ``shown``."""
+    """Reports a fit's progress on standard error. It is silent unless ``shown``."""
 
     def __init__(self, shown: bool, num_particles: int) -> None:
         self.shown, self.num_particles = shown, num_particles
@@ -23,21 +23,22 @@ class Progress:
             self.bar = tqdm(desc=name, total=steps, unit="step", leave=False, mininterval=0.5)
 
     def note(self, text: str) -> None:
-        """Say what is being done, for work that has no bar."""
+        """Print one line of status, for work that has no progress bar."""
         if self.shown:
             print(text, file=sys.stderr)
 
     def advance(self, steps: int) -> None:
+        """Move the current bar forward by ``steps``, if there is one."""
         if self.bar is not None:
             self.bar.update(steps)
 
     def reach(self, share: float) -> None:
-        """Move the bar on to this share of its stage."""
+        """Move the current bar forward to the fraction ``share`` of its total."""
         if self.bar is not None:
             self.advance(max(0, round(share * self.bar.total) - self.bar.n))
 
     def report(self, history: History, iteration: int) -> None:
-        """Print an iteration's score, with the mean ESS of its two passes."""
+        """Print an iteration's held-back score, and the mean ESS of its two filter passes."""
         self.close()
         parts = [f"held-back score {history.scores[iteration]:.3f}"]
         for item in history.passes[-2:] if iteration and history.observation_times else ():
@@ -50,6 +51,7 @@ class Progress:
             print(f"{name}: {', '.join(parts)}{kept}", file=sys.stderr)
 
     def close(self) -> None:
+        """Remove the current bar, if there is one."""
         if self.bar is not None:
             self.bar.close()
         self.bar = None

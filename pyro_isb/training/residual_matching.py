@@ -1,8 +1,9 @@
-"""Mean matching for a network that adds to the closed form.
+"""Mean matching for a network whose drift is added to the closed-form bridge between mixtures.
 
-Let ``m(x')`` be the closed form's mean step back from ``x'``, under the path's own member. The
-network regresses on ``(x − x' − m(x')) / Δ``. That has mean zero wherever the filter has left the
-closed form's marginals as they are, so the network learns only what the closed form leaves.
+A particle steps from ``x`` to ``x'`` in the time ``Δ``. Let ``m(x')`` be the mean displacement of
+the closed form's reverse step from ``x'``, under the particle's own member of the ensemble. The
+network regresses on ``(x − x' − m(x')) / Δ``. This target has conditional mean zero wherever the
+filter's marginals are those of the closed form, so the network learns only the difference.
 """
 
 import math
@@ -22,10 +23,14 @@ from pyro_isb.smc.result import FilterResult
 
 
 class ResidualMatching:
-    """A buffer of regression targets for one drift, to be called as a ``nn.regression.Sampler``.
+    """A ``nn.regression.Sampler`` of the targets ``(x − x' − m(x')) / Δ`` for one drift.
 
-    After ``refresh_rows`` training samples, the filter is run again to refill it. Its steps may be
-    longer than those of the drift's ``grid``.
+    Here a particle steps from ``x`` to ``x'``, and ``m`` is the closed form's mean reverse step.
+
+    Args:
+        run_filter: Runs one pass of the particle filter, whose grid may be coarser than ``grid``.
+        refresh_rows: The number of targets to serve before the filter is run again.
+        grid: The time grid of the drift that is trained.
     """
 
     def __init__(
@@ -38,48 +43,55 @@ class ResidualMatching:
         self._store(result)
 
     def __call__(self, count: int) -> list[Targets]:
+        """Return the next ``count`` targets of the shuffled buffer, in antithetic pairs."""
         if self.rows_drawn >= self.refresh_rows:
             self._store(self.run_filter())
-        turns = torch.arange(count // 2, device=self.order.device) + self.rows_drawn // 2
-        chosen = self.order[turns % len(self.order)]
+        positions = torch.arange(count // 2, device=self.order.device) + self.rows_drawn // 2
+        chosen = self.order[positions % len(self.order)]
         self.rows_drawn += count
         x, velocity = self.x[chosen].flatten(0, 1), self.velocity[chosen].flatten(0, 1)
         steps = self.steps[chosen].repeat_interleave(2)
         return [Targets(x, steps, velocity, torch.ones_like(steps, dtype=torch.bool))]
 
     def calibrate(self, drift: Drift, problem: Problem, *, trained: bool) -> None:
-        """Regress each step's remaining error on the state, and add that to the affine part.
+        """Add to ``drift``'s affine part a least-squares fit of its residuals on each filter step.
 
-        The signature is that of ``MeanMatching``. On top of a closed form a drift is ``trained``.
+        ``problem`` gives the scale of the noise. ``trained`` is unused: it is there to match
+        :meth:`MeanMatching.calibrate`.
         """
         count = self.result.particles.shape[1]
         deviations = problem.step_variances().sqrt()
-        for step, own in enumerate(self._own_steps.tolist()):
+        for step, drift_step in enumerate(self._drift_steps.tolist()):
             x, velocity = _antithetic_targets(self.result, step, count)
-            drift.recalibrate(own, x.flatten(0, 1), velocity.flatten(0, 1), deviations[own])
+            drift.recalibrate(
+                drift_step, x.flatten(0, 1), velocity.flatten(0, 1), deviations[drift_step]
+            )
 
     @property
-    def _own_steps(self) -> np.ndarray:
-        """For each step of the filter, the drift's step on which its targets set out."""
+    def _drift_steps(self) -> np.ndarray:
+        """For each filter step, the index of the drift's step that leaves its arrival time."""
         process = self.result.process
         arrivals = process.grid.times[1:] if process.forward else process.grid.times[:-1]
         return self.grid.step_from(arrivals, not process.forward)
 
     def _store(self, result: FilterResult) -> None:
-        """Draw all the targets that are used until the next refresh, evenly over the steps."""
+        """Refill and shuffle the buffer with equally many targets from each step of ``result``."""
         self.result, grid = result, result.process.grid
         count = math.ceil(self.refresh_rows / (2 * grid.num_steps))
         pairs = [_antithetic_targets(result, step, count) for step in range(grid.num_steps)]
         self.x, self.velocity = map(torch.cat, zip(*pairs, strict=True))
-        steps = torch.as_tensor(self._own_steps, device=self.x.device)
+        steps = torch.as_tensor(self._drift_steps, device=self.x.device)
         self.steps = steps.repeat_interleave(count)
-        self.order, self.rows_drawn = torch.randperm(len(self.x), device=self.x.device), 0
+        self.order = torch.randperm(len(self.x), device=self.x.device)
+        self.rows_drawn = 0
 
 
 def _antithetic_targets(result: FilterResult, step: int, count: int) -> tuple[Tensor, Tensor]:
-    """Repeat one step of some particles with the noises ``+ξ`` and ``−ξ``, which cancel.
+    """Simulate one filter step again for ``count`` random particles, with noises ``+ξ`` and ``−ξ``.
 
-    Return where they arrive and their targets, both ``[count, 2, *event]``.
+    Return the arrivals ``x'`` and the targets ``(x − x' − m(x')) / Δ``, both
+    ``[count, 2, *event]``, where ``m`` is the closed form's mean reverse step. A pair's noise
+    cancels to first order.
     """
     process, steps = result.process, result.process.drawn
     assert isinstance(steps, PopulationSteps)
@@ -95,8 +107,9 @@ def _antithetic_targets(result: FilterResult, step: int, count: int) -> tuple[Te
     arrived, noise, _ = steps.mixtures.step(x, before, after, members)
     if steps.drift.is_used:
         arrived = arrived + length * steps.drift(x, before)
-    arrived = torch.stack([arrived, arrived - 2 * steps.mixtures.basis.displacement(noise, x)], 1)
-    back = steps.mixtures.mean_change(
+    mirrored = arrived - 2 * steps.mixtures.basis.displacement(noise, x)
+    arrived = torch.stack([arrived, mirrored], 1)
+    mean_reverse_step = steps.mixtures.mean_change(
         arrived.flatten(0, 1), after, before, members.repeat_interleave(2)
     )
-    return arrived, (x[:, None] - arrived - back.view_as(arrived)) / length
+    return arrived, (x[:, None] - arrived - mean_reverse_step.view_as(arrived)) / length

@@ -17,15 +17,15 @@ from pyro_isb.model.bridge_model import redeclare
 from pyro_isb.nn.drift import Drifts
 from pyro_isb.training import stages
 from pyro_isb.training.checkpoint import Checkpoint, open_checkpoint
-from pyro_isb.training.growth import levelled
-from pyro_isb.training.memory import Increments, narrowed, stray_share
+from pyro_isb.training.growth import normalised_rate
+from pyro_isb.training.memory import Increments, out_of_range_share, with_memory_posterior
 from pyro_isb.training.plan import Plan, Task
 from pyro_isb.training.prepared import Prepared
 from pyro_isb.training.progress import Progress
 from pyro_isb.training.stages import Context
 
-RIVAL_SUFFIX = ".memory"  # of the checkpoint of a plan's rival
-_OUT_OF_RANGE = 0.025  # the share of the paths that may lie where no individual was
+RIVAL_SUFFIX = ".memory"  # appended to the checkpoint's path for the fit of `Plan.rival`
+_OUT_OF_RANGE = 0.025  # the fraction of simulated states that may lie outside the tracks' range
 
 # The stages before the drifts. A checkpoint holds what they have learned.
 PREPARATIONS: dict[Task, Callable[[Prepared, Context], Prepared]] = {
@@ -48,10 +48,19 @@ def carry_out(
     world: World,
     shared: stages.Shared | None = None,
 ) -> Fitted:
-    """Run all the plan's stages, or go on from the checkpoint at ``path``."""
+    """Run all the plan's stages and return the fit, resuming from a checkpoint if there is one.
+
+    Args:
+        plan: What to fit, and how.
+        seed: ``None`` takes the checkpoint's seed, or else a new one.
+        show_progress: Whether rank 0 reports on standard error.
+        path: The checkpoint to resume from and to write, if any.
+        world: The processes that share the fit.
+        shared: For one arm of an experiment, supplies the posterior that the arms share.
+    """
     rival_path = path and Path(f"{path}{RIVAL_SUFFIX}")
     if path and rival_path and not path.exists() and world.rank == 0:
-        rival_path.unlink(missing_ok=True)  # which an earlier fit has left
+        rival_path.unlink(missing_ok=True)  # a stale file from an earlier fit
     with deadline.share(0.6 if plan.rival else 1.0):
         fitted = _fit_drifts(plan, seed, show_progress, path, world, shared)
     if fitted.history.stopped == "interrupted":
@@ -65,7 +74,7 @@ def carry_out(
 
 
 def prepare(prepared: Prepared, context: Context, before: Task = Task.DRIFTS) -> Prepared:
-    """Run the plan's stages that come ``before`` a task, each within its share of the time."""
+    """Run the plan's stages that precede the task ``before``, each within its share of the time."""
     for stage in takewhile(lambda stage: stage.task is not before, prepared.plan.stages):
         with deadline.share(stage.time_share):
             prepared = PREPARATIONS[stage.task](prepared, context)
@@ -77,16 +86,18 @@ def narrow_memory(plan: Plan, fitted: Fitted) -> Fitted:
     if not fitted.forgets:
         return fitted
     increments = _increments(plan, fitted)
-    return narrowed(fitted, increments)[0] if increments.groups else fitted
+    return with_memory_posterior(fitted, increments)[0] if increments.groups else fitted
 
 
 def compare_with_rival(
     plan: Plan, fitted: Fitted, show_progress: bool, path: Path | None, world: World
 ) -> Fitted:
-    """Return a fit under a ready family, or else the plan's rival, which is a bridge with memory.
+    """Fit ``plan.rival``, a bridge with finite memory, and return the better of it and ``fitted``.
 
-    The rival wins if it keeps far more of its paths within the data's range; or, given enough
-    individuals, if their increments have a higher marginal likelihood under it.
+    ``fitted`` has the dynamics of a built-in family. The rival wins if too many of ``fitted``'s
+    paths leave the tracks' range and under half as many of its own do; or, given enough
+    individuals, if their increments have a higher marginal likelihood under it. It is not fitted if
+    it could not win. ``path`` is the rival's checkpoint.
     """
     assert plan.rival is not None
     if fitted.problem.assumed:  # no family was taken, so the two are one model
@@ -94,20 +105,21 @@ def compare_with_rival(
     increments = _increments(plan, fitted)
     if not increments.groups:
         return fitted
-    outside = stray_share(fitted)
-    strays = world.agree(outside > _OUT_OF_RANGE)
-    if not (strays or plan.shows_a_population):
+    outside = out_of_range_share(fitted)
+    leaves_range = world.agree(outside > _OUT_OF_RANGE)
+    if not (leaves_range or plan.has_enough_individuals):
         return fitted
     rival = _fit_drifts(plan.rival, fitted.settings["seed"], show_progress, path, world, None)
     rival = replace(rival, model=redeclare(rival.model, observations=plan.model.observations))
-    rival, log_evidence = narrowed(rival, increments)
-    is_better = strays and stray_share(rival) < outside / 2
-    if plan.shows_a_population and not is_better:
-        is_better = log_evidence > narrowed(fitted, increments)[1]
+    rival, log_evidence = with_memory_posterior(rival, increments)
+    is_better = leaves_range and out_of_range_share(rival) < outside / 2
+    if plan.has_enough_individuals and not is_better:
+        is_better = log_evidence > with_memory_posterior(fitted, increments)[1]
     return rival if world.agree(is_better) else fitted
 
 
 def _increments(plan: Plan, fitted: Fitted) -> Increments:
+    """Return the observed transitions that inform the memory: of the clones, or else the tracks."""
     return Increments.of_clones(fitted) if plan.has_clones else Increments.of(plan.model)
 
 
@@ -119,7 +131,11 @@ def _fit_drifts(
     world: World,
     shared: stages.Shared | None,
 ) -> Fitted:
-    """Run the stages up to and including the drifts. A checkpoint replaces the earlier ones."""
+    """Run the stages up to and including drift training, and return the fit with its prior memory.
+
+    If the checkpoint at ``path`` has saved tensors, they replace the stages before the training.
+    The arguments are those of :func:`carry_out`.
+    """
     plan, checkpoint = open_checkpoint(plan, path, seed, world)
     progress = Progress(show_progress and world.rank == 0, plan.settings.num_particles)
     context = Context(progress, world, shared)
@@ -141,23 +157,28 @@ def _fit_drifts(
     return fitted
 
 
-def _result(found: Prepared, drifts: Drifts, history: History, checkpoint: Checkpoint) -> Fitted:
-    """Level the growth, work out what the constants' uncertainty adds, and gather everything."""
-    plan, problem, model = found.plan, found.complete, found.completed_model()
-    forward = LearnedSDE(problem, found.mixtures, drifts).at_the_mode(True)
-    rate = levelled(problem, forward)
+def _result(prepared: Prepared, drifts: Drifts, history: History, checkpoint: Checkpoint) -> Fitted:
+    """Assemble the :class:`Fitted` from the prepared results and the trained drifts.
+
+    This also normalises the growth rate, and computes how each posterior draw of the constants
+    displaces the paths from those at the mode.
+    """
+    plan, problem = prepared.plan, prepared.complete
+    model = prepared.completed_model()
+    forward = LearnedSDE(problem, prepared.mixtures, drifts).at_the_mode(True)
+    rate = normalised_rate(problem, forward)
     follows_drifts = problem.posterior.paths is None
     is_displaced = follows_drifts and "displacement" not in checkpoint.omitted
-    settings = found.settings.describe(model, problem) | {
+    settings = prepared.settings.describe(model, problem) | {
         "seed": checkpoint.seed,
         "given": plan.options.given(),
         "processes": plan.processes,
-        "unexplained": found.unexplained,
+        "unexplained": prepared.unexplained,
     }
     return Fitted(
         model=model,
         posterior=problem.posterior,
-        mixtures=found.mixtures,
+        mixtures=prepared.mixtures,
         drifts=drifts if follows_drifts or history.scores else None,
         rate=rate,
         memory=plan.memory(assumed=problem.assumed and "memory" not in checkpoint.omitted),

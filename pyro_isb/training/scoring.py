@@ -14,33 +14,49 @@ from pyro_isb.model.snapshot import Snapshot, by_index
 from pyro_isb.transport.exact import transport
 
 NUM_PATHS = 1000
-_MOST_HELD = 500
-_MOST_TIMES = 250  # of a long series that are scored
+_MAX_HELD_BACK = 500  # rows of one snapshot or end
+_MAX_SCORED_TIMES = 250  # of a long series
 FEWEST_TO_SPLIT = 50  # smaller snapshots are kept whole, and scored on themselves
-_FEWEST_READINGS_TO_SPLIT = 500  # through a likelihood, where each row says less
-_MARGIN = (0.01, 0.08)  # the least and the most by which a score must win
+_FEWEST_READINGS_TO_SPLIT = 500  # the same for rows behind a likelihood, which each say less
+_MIN_MARGIN, _MAX_MARGIN = 0.01, 0.08  # bounds on the margin by which a score must win
 
 
 @dataclass(frozen=True, eq=False)
 class Score:
-    """The mean, over times, of a log distance or of a negative log density per dimension.
+    """A held-back loss: the mean over times of log W2, or of a negative log density per dimension.
 
     Both change by ``log c`` when the errors grow ``c``-fold, so 0.01 is about one percent.
+
+    Attributes:
+        value: The loss. Lower is better.
+        influence: The first-order contribution of each held-back row and each path to ``value``.
+            Its norm estimates the standard error.
     """
 
     value: float
-    influence: Tensor  # each held-back point's and each path's share of the sampling error
+    influence: Tensor
 
     def beats(self, other: "Score", standard_errors: float) -> bool:
-        """Whether this score is lower by more than that many errors of the paired difference."""
-        paired = self.influence.shape == other.influence.shape  # or held back by another release
+        """Whether this loss is below ``other`` by ``standard_errors`` of their paired difference.
+
+        The required margin is clipped to between ``_MIN_MARGIN`` and ``_MAX_MARGIN``.
+        """
+        # A score from another release's checkpoint may rest on a different split of the rows.
+        paired = self.influence.shape == other.influence.shape
         error = float((self.influence - other.influence).norm()) if paired else math.inf
-        return self.value < other.value - min(max(_MARGIN[0], standard_errors * error), _MARGIN[1])
+        margin = min(max(_MIN_MARGIN, standard_errors * error), _MAX_MARGIN)
+        return self.value < other.value - margin
 
 
 @dataclass(frozen=True, eq=False)
 class HeldBack:
-    """Clouds of states by grid index, and snapshots that only a likelihood can score."""
+    """The validation data on which a drift's paths are scored.
+
+    Attributes:
+        clouds: Pairs of a grid index and states, which are scored by the Wasserstein distance.
+        snapshots: Other rows, which are scored by their predictive density.
+        spread: The scale ``[*event]`` by which states are divided before distances are taken.
+    """
 
     clouds: list[tuple[int, Tensor]]
     snapshots: list[Snapshot]
@@ -48,19 +64,26 @@ class HeldBack:
 
     @property
     def indices(self) -> list[int]:
-        """The grid indices at which paths are needed."""
+        """The grid index of each cloud and then of each snapshot, at which paths are scored."""
         return [index for index, _ in self.clouds] + [item.index for item in self.snapshots]
 
     def completed(self, problem: Problem) -> "HeldBack":
-        """Return these with the problem's spread, and with its terminal end if that was learned."""
+        """Return a copy with ``problem``'s learned spread and constants of the likelihoods.
+
+        If nothing is scored at the last time, samples of its terminal distribution are added.
+        """
         last, clouds = problem.grid.num_steps, self.clouds
         if last not in self.indices:
-            clouds = [*clouds, (last, marginals.typical_points(problem.terminal, _MOST_HELD))]
+            clouds = [*clouds, (last, marginals.typical_points(problem.terminal, _MAX_HELD_BACK))]
         constants = problem.posterior.estimate.instrument
         return HeldBack(clouds, [item.given(constants) for item in self.snapshots], problem.spread)
 
     def score(self, paths: Tensor) -> Score:
-        """Score ``paths`` ``[len(indices), n, *event]``."""
+        """Return the mean loss over the times, for states ``paths`` ``[len(indices), n, *event]``.
+
+        A cloud gives ``log W2`` in units of ``spread``, and its dual potentials give the
+        influences. A snapshot gives the mean over its rows of ``−log mean_i p(y | x_i) / dim(y)``.
+        """
         values, influences = [], []
         for x, (_, cloud) in zip(paths, self.clouds, strict=False):
             cost, potentials = transport(flatten(x / self.spread), flatten(cloud / self.spread), 2)
@@ -83,54 +106,62 @@ def without_fixed_ends(problem: Problem) -> Problem:
 
 
 def hold_back(problem: Problem, share: float) -> tuple[Problem, HeldBack]:
-    """Split off a ``share`` of the terminal samples and of every plentiful snapshot.
+    """Return the training problem, and a held-back ``share`` of the terminal samples and snapshots.
 
-    Observations at a given end are left out of both parts, since that end is fixed. One
-    individual's readings are never split, as each is a factor of the answer. Tracked individuals
-    are held back whole. Both parts are spread evenly, so that groups keep their shares.
+    Observations at a given end are left out of both parts, since that end is fixed. Small snapshots
+    and one individual's readings are not split: they are both trained and scored on. Tracked
+    individuals are held back whole. The draw is stratified, so that clusters keep their
+    proportions.
     """
 
-    def split(points: Tensor, fewest: float = FEWEST_TO_SPLIT) -> tuple[Tensor, Tensor]:
+    def split(points: Tensor, min_size: float = FEWEST_TO_SPLIT) -> tuple[Tensor, Tensor]:
+        """Return the indices of the training and of the scored ``points``.
+
+        Fewer than ``min_size`` points are all trained on, and are scored too.
+        """
         size = len(points)
-        count = 0 if size < fewest else min(_MOST_HELD, round(share * size))
-        held = draw_evenly(points, count or min(size, _MOST_HELD))
+        count = 0 if size < min_size else min(_MAX_HELD_BACK, round(share * size))
+        held = draw_evenly(points, count or min(size, _MAX_HELD_BACK))
         kept = torch.ones(size, dtype=torch.bool, device=points.device)
         kept[held[:count]] = False
         return kept.nonzero()[:, 0], held
 
-    terminal, last, clouds = problem.terminal, problem.grid.num_steps, []
-    away, tracks = {}, []
+    terminal, last = problem.terminal, problem.grid.num_steps
+    clouds, tracks = [], []
+    held_rows = {}  # the row numbers of the held-back individuals, by set of observations
     for item in problem.tracks:
         labels = item.owners.unique()
         kept, held = split(torch.rand_like(labels, dtype=torch.float32))
         stays = torch.isin(item.owners, labels[kept])
         tracks.append(item[stays.nonzero()[:, 0]])
-        away[item.readings.name] = item.rows_of(
+        held_rows[item.readings.name] = item.rows_of(
             labels[held if len(kept) < len(labels) else held[:0]]
         )
     if isinstance(terminal, Tensor):
         kept, held = split(terminal, math.inf if tracks else FEWEST_TO_SPLIT)
-        terminal, clouds = terminal[kept], [(last, terminal[held])]
+        clouds = [(last, terminal[held])]
+        terminal = terminal[kept]
     elif last not in problem.free_ends:
-        clouds = [(last, marginals.draw(terminal, _MOST_HELD))]
-    training, others = [], []
-    every = -(-len(problem.snapshots) // _MOST_TIMES)
+        clouds = [(last, marginals.draw(terminal, _MAX_HELD_BACK))]
+    training, scored_snapshots = [], []
+    stride = math.ceil(len(problem.snapshots) / _MAX_SCORED_TIMES)
     for number, snapshot in enumerate(problem.all_snapshots):
         if not 0 < snapshot.index < last and snapshot.index not in problem.free_ends:
             continue
-        if snapshot.pooling.one_individual and number % every:
+        if snapshot.pooling.one_individual and number % stride:
             training.append(snapshot)
             continue
-        fewest = FEWEST_TO_SPLIT if snapshot.holds_states else _FEWEST_READINGS_TO_SPLIT
-        kept, held = split(snapshot.rows.tensors[0], math.inf if snapshot.counts_once else fewest)
-        if snapshot.name in away:
-            gone = torch.isin(snapshot.row_numbers, away[snapshot.name])
-            kept, held = (~gone).nonzero()[:, 0], gone.nonzero()[:, 0] if gone.any() else held
+        min_size = FEWEST_TO_SPLIT if snapshot.holds_states else _FEWEST_READINGS_TO_SPLIT
+        kept, held = split(snapshot.rows.tensors[0], math.inf if snapshot.counts_once else min_size)
+        if snapshot.name in held_rows:
+            is_held = torch.isin(snapshot.row_numbers, held_rows[snapshot.name])
+            kept = (~is_held).nonzero()[:, 0]
+            held = is_held.nonzero()[:, 0] if is_held.any() else held
         training += [snapshot[kept]] if len(kept) else []
         if snapshot.states is not None:
             values = snapshot[held].rows.tensors[0]
             clouds.append((snapshot.index, values[~flatten(values).isnan().any(1)]))
         else:
-            others.append(snapshot[held])
+            scored_snapshots.append(snapshot[held])
     reduced = replace(problem, terminal=terminal, snapshots=by_index(training), tracks=tracks)
-    return reduced, HeldBack(clouds, others, problem.spread)
+    return reduced, HeldBack(clouds, scored_snapshots, problem.spread)

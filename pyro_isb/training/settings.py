@@ -23,19 +23,19 @@ from pyro_isb.training.options import Options
 from pyro_isb.transport.pairing import FEW_DIMENSIONS
 
 DYNAMICS_STEPS = 400
-_MOST_ITERATIONS = 12
+_MAX_ITERATIONS = 12
 _SERIES_STEPS = 300  # of the warm start, if iterations are asked of a fit that stores its paths
-_TOKEN_STEPS = 100
+_FULL_EFFORT_STEPS = 100  # a shorter warm start also shortens the stages before it
 _BYTES_PER_ROW, _BYTES_PER_ENTRY = 8000, 400  # of a batch, with the network's activations
 
 
 @dataclass(frozen=True, kw_only=True)
 class Settings(Options):
-    """:class:`Options` in which every budget and switch has a value.
+    """The :class:`Options` of a fit, with the defaults for its model filled in.
 
     Some stay ``None``: ``network`` for the built-in one, ``schedule`` for the rule of
     :meth:`noise_factor`, ``patience`` to run all the iterations, and ``posterior`` to choose by the
-    number of constants. Those that never do are narrowed here for the type checker.
+    number of constants. The fields that are never ``None`` are redeclared for the type checker.
     """
 
     iterations: int
@@ -50,14 +50,16 @@ class Settings(Options):
     learning_rate: float
 
     def __post_init__(self) -> None:
-        """Check nothing, since the caller's options were checked."""
+        """Skip the validation in :class:`Options`, which the caller's values have passed."""
 
     def noise_factor(self, iteration: int, snapshot: Snapshot) -> float:
-        """Return κ for one snapshot.
+        """Return κ in an iteration: the filter divides the snapshot's log-likelihood by κ².
 
-        By default the objective's own terms need none. For any other, each pass multiplies the
-        likelihood in again with the power 1/κ², and those powers have a finite sum: under one
-        after a warm start, which has already applied it once.
+        A ``schedule`` gives κ directly. Otherwise it is 1 for snapshots that are matched as a
+        distribution or are tempered to count once. Every pass multiplies any other likelihood in
+        again, so in iteration ``l`` it gets ``κ = 1.5^(l − 1)``, whose powers ``1 / κ²`` have a
+        finite sum. After a warm start, which has applied it once, κ is doubled: the sum is then
+        under 1.
         """
         if self.schedule is not None:
             return self.schedule(iteration)
@@ -67,19 +69,27 @@ class Settings(Options):
 
     @property
     def effort(self) -> float:
-        """Under one for a token warm start, which could not follow well-found clouds anyway."""
-        return min(1.0, self.warm_start_steps / _TOKEN_STEPS) if self.warm_start else 1.0
+        """The fraction of their usual steps that the stages before the warm start take.
+
+        It is under 1 only for a very short warm start, which could not use accurate clouds anyway.
+        """
+        return min(1.0, self.warm_start_steps / _FULL_EFFORT_STEPS) if self.warm_start else 1.0
 
     def warm_start_budget(self) -> Budget:
+        """Return the steps, batch size and learning rate of the warm start's regression."""
         return Budget(self.warm_start_steps, self.batch_size, self.learning_rate)
 
     def budget(self) -> Budget:
-        """Return the budget of a half-iteration; drifts that are already trained move gently."""
-        share = 0.03 if self.warm_start else 0.3 if isinstance(self.initial_drift, Fitted) else 0.5
-        return Budget(self.steps, self.batch_size, share * self.learning_rate, self.refresh_every)
+        """Return the steps, batch size and learning rate of one half-iteration's regression.
+
+        The learning rate is scaled by 0.03 after a warm start, by 0.3 from an earlier bridge, and
+        by 0.5 from scratch.
+        """
+        scale = 0.03 if self.warm_start else 0.3 if isinstance(self.initial_drift, Fitted) else 0.5
+        return Budget(self.steps, self.batch_size, scale * self.learning_rate, self.refresh_every)
 
     def describe(self, model: BridgeModel, problem: Problem) -> dict[str, Any]:
-        """Return the options, and what was chosen from the data, as plain values."""
+        """Return the settings as JSON values, with the diffusion, dynamics and noise in use."""
         settings = {item.name: _plain(getattr(self, item.name)) for item in fields(self)}
         diffusion = problem.reference.diffusion
         varies = "the state" if problem.reference.noise_varies else "time"
@@ -101,13 +111,17 @@ class Settings(Options):
 def resolve(
     options: Options, model: BridgeModel, processes: int, *, stores_paths: bool
 ) -> Settings:
-    """Choose what the caller left open, and check the result against the model."""
+    """Return ``options`` with defaults for ``model`` filled in, or raise if they do not suit it.
+
+    ``processes`` is the number of ranks that share the fit. ``stores_paths`` says that the result
+    is paths of the dynamics, so that by default no iteration is run.
+    """
     values = _defaults(options, model, processes, stores_paths)
     values |= {name: value for name, value in vars(options).items() if value is not None}
     values["warm_start"] = options.starts_warm
-    if options.resampler is None:  # with a blur of about the gap between neighbouring particles
-        gap = values["num_particles"] ** (-2 / model.event_shape.numel())
-        values["resampler"] = OTResampler(epsilon=round(min(max(gap / 4, 0.005), 0.02), 4))
+    if options.resampler is None:  # ε follows N^(−2/d), the squared gap between particles
+        squared_gap = values["num_particles"] ** (-2 / model.event_shape.numel())
+        values["resampler"] = OTResampler(epsilon=round(min(max(squared_gap / 4, 0.005), 0.02), 4))
     settings = Settings(**values)
     _check(settings, model)
     return settings
@@ -116,20 +130,28 @@ def resolve(
 def _defaults(
     options: Options, model: BridgeModel, processes: int, stores_paths: bool
 ) -> dict[str, Any]:
-    image, warm = is_image(model.example), options.starts_warm
+    """Return the default value of each option that depends on the model, by name.
+
+    ``processes`` is the number of ranks that share the fit. ``stores_paths`` says that the result
+    is paths of the dynamics, and not of a trained drift.
+    """
+    image = is_image(model.example)
+    warm = options.starts_warm
     scratch = not warm and not isinstance(options.initial_drift, Fitted)
-    plain = model.growth is None and not model.tracks  # a spline of the mean would bend them too
+    plain = model.growth is None and not model.tracks  # a spline mean would distort either
     segments = len(model.snapshots) + 1
     snapshots = model.all_snapshots
     plentiful = bool(snapshots) and all(item.is_distribution for item in snapshots)
     # A step of the MLP is hardly quicker on half a batch, so ranks take fewer and larger steps.
-    share = min(processes, 2) if options.batch_size is None and not image else 1
+    batch_multiple = min(processes, 2) if options.batch_size is None and not image else 1
     warm_start_steps = 2000 if image else min(max(1000 + 125 * segments, 1500), 3000)
-    states = plentiful and all(item.states is not None for item in snapshots)
-    # The warm start already meets plentiful states, tracks, and what declared dynamics predict. So
-    # there iterations only check it, unless they are asked for.
-    is_met = states or bool(model.tracks) or (plentiful and model.program is not None)
-    light = warm and is_met and options.iterations is None and not image
+    plentiful_states = plentiful and all(item.states is not None for item in snapshots)
+    # The warm start already fits large snapshots of states, tracks, and large snapshots under
+    # declared dynamics. There the iterations get a light budget, unless they are asked for.
+    warm_start_suffices = (
+        plentiful_states or bool(model.tracks) or (plentiful and model.program is not None)
+    )
+    light = warm and warm_start_suffices and options.iterations is None and not image
     particles = 256 if image or light else max(250, 1000 // processes)
     if light and model.event_shape.numel() <= FEW_DIMENSIONS:
         clouds = len({item.index for item in snapshots if item.is_distribution})
@@ -137,20 +159,21 @@ def _defaults(
     smoothed = warm and stores_paths and options.schedule is None
     steps = 30 if light else 600 if scratch or not (warm or image) else 200
     return {
-        "iterations": 0 if smoothed else _MOST_ITERATIONS,
+        "iterations": 0 if smoothed else _MAX_ITERATIONS,
         "initial_drift": None if warm else "reference",
         "smooth_mean": warm and plain and model.reference_is_open and plentiful,
         "num_particles": particles,
-        "steps": steps // share,
-        "warm_start_steps": (_SERIES_STEPS if smoothed else warm_start_steps) // share,
+        "steps": steps // batch_multiple,
+        "warm_start_steps": (_SERIES_STEPS if smoothed else warm_start_steps) // batch_multiple,
         "dynamics_steps": DYNAMICS_STEPS,
-        "batch_size": (64 if image else 256) * share,
+        "batch_size": (64 if image else 256) * batch_multiple,
         "learning_rate": 2e-3 if image else 8e-3,
         "patience": None if options.iterations is not None else 1 if warm else 2,
     }
 
 
 def _check(settings: Settings, model: BridgeModel) -> None:
+    """Raise or warn if the settings conflict with the model, or a batch would exceed the memory."""
     if isinstance(settings.initial_drift, Fitted):
         old = settings.initial_drift.model
         if settings.initial_drift.drifts is None:
@@ -185,6 +208,7 @@ def is_image(state: Tensor) -> bool:
 
 
 def _dynamics_name(model: BridgeModel, posterior: Posterior) -> str:
+    """Return the name under which the learned, declared or default dynamics are reported."""
     if posterior.name != GIVEN:
         return posterior.name
     if model.program is not None:
@@ -193,6 +217,7 @@ def _dynamics_name(model: BridgeModel, posterior: Posterior) -> str:
 
 
 def _plain(value: Any) -> Any:
+    """Return a setting as a value that JSON can hold. Objects become their repr or their name."""
     if isinstance(value, Fitted):
         return "Bridge"
     if isinstance(value, Tensor):

@@ -1,4 +1,9 @@
-"""The stages of a fit. Each is a function of the plan and of what has been learned so far."""
+"""The stages of a fit.
+
+Each stage before the training of the drifts maps a :class:`Prepared` and a :class:`Context` to a
+new :class:`Prepared`. A *cloud* is a sample of the latent states at one time. The *closed form* is
+the ensemble of Schrödinger bridges between Gaussian mixtures fitted to the clouds.
+"""
 
 import math
 from collections.abc import Callable
@@ -40,20 +45,23 @@ from pyro_isb.warm_start.stored_paths import StoredPaths, paths_that_meet
 from pyro_isb.warm_start.tracked import tracked_segments, whole_tracks
 
 Shared = Callable[[Data], constants.LearnedConstants]
-"""Gives one arm its part of a posterior that is found from the data of a whole experiment."""
+"""Maps the data of one arm of an experiment to that arm's view of the joint posterior."""
 
-_MOST_ROUNDS = 8  # of EM
-_SETTLED = 0.002  # gain in log-likelihood per row
-_IMITATED = 4096  # paths of an earlier closed form, whose noise does not suit the new model
-_GUESSED = 8  # times of a series, at which its states are guessed to find their scale
+_MAX_EM_ROUNDS = 8
+_EM_TOLERANCE = 0.002  # EM stops at a smaller gain in log-likelihood per row
+_IMITATED_PATHS = 4096  # drawn from an earlier closed form, when networks have to learn its drift
+_SERIES_TIMES = 8  # at most this many of a series' states are estimated to set the scale
 
 
 @dataclass(frozen=True)
 class Context:
-    """What the stages work with, apart from the plan and its results.
+    """The services that every stage may use.
 
     Attributes:
-        shared: In an experiment, where this arm gets the posterior that the arms share.
+        progress: The progress bar.
+        world: The processes that share this fit.
+        shared: For one arm of an experiment, supplies the posterior that was sampled jointly over
+            all the arms. ``None`` for a single model.
     """
 
     progress: Progress
@@ -62,185 +70,228 @@ class Context:
 
 
 def hold_back(plan: Plan) -> tuple[Prepared, scoring.HeldBack]:
-    """Split off the rows that only the score sees."""
+    """Return the initial :class:`Prepared`, with the training rows, and the held-back rows."""
     settings = plan.settings
     problem, held_back = scoring.hold_back(plan.model.problem(), settings.held_back)
     problem = replace(problem, growth_penalty=settings.growth_penalty, effort=settings.effort)
     return Prepared(plan, problem, plan.known), held_back
 
 
-def new_drifts(found: Prepared, world: World) -> Drifts:
-    """Build the drifts and the filter now, so that a bad `network` or budget is refused at once."""
-    problem, settings = found.declared, found.plan.settings
+def new_drifts(prepared: Prepared, world: World) -> Drifts:
+    """Return the forward and backward drifts before training, with equal weights on every rank.
+
+    A particle filter is also built and discarded, so that invalid filter settings raise before any
+    long stage, as an invalid ``network`` does.
+    """
+    problem, settings = prepared.declared, prepared.plan.settings
     drifts = build_drifts(problem.inner(), settings)
     world.copy_from_first(value for drift in drifts for value in drift.parameters())
     particle_filter(problem.process(problem.reference), settings, 1)
     return drifts
 
 
-def learn_map_to_counts(found: Prepared, context: Context) -> Prepared:
-    """Learn the map from states to counts, or take that of an earlier bridge."""
+def learn_map_to_counts(prepared: Prepared, context: Context) -> Prepared:
+    """Fit the parameters of a ``Counts`` likelihood, which maps states to counts, in place.
+
+    If the fit starts from an earlier bridge with loadings of the same shape, they are copied
+    instead.
+    """
     context.progress.note("learning the map from states to counts")
-    decoder = found.plan.decoder
+    decoder = prepared.plan.decoder
     assert decoder is not None
-    earlier = found.plan.options.earlier
-    sets = () if earlier is None else earlier.model.observations
-    known = [item.likelihood for item in sets if isinstance(item.likelihood, Counts)]
-    if known and known[0].loadings.shape == decoder.loadings.shape:
-        decoder.assign(*(getattr(known[0], name).clone() for name in DECODER))
+    earlier = prepared.plan.options.earlier
+    observations = () if earlier is None else earlier.model.observations
+    earlier_decoders = [
+        item.likelihood for item in observations if isinstance(item.likelihood, Counts)
+    ]
+    if earlier_decoders and earlier_decoders[0].loadings.shape == decoder.loadings.shape:
+        decoder.assign(*(getattr(earlier_decoders[0], name).clone() for name in DECODER))
     else:
-        learn_decoder(decoder, found.declared)
-    return replace(found, decoder={name: getattr(decoder, name) for name in DECODER})
+        learn_decoder(decoder, prepared.declared)
+    return replace(prepared, decoder={name: getattr(decoder, name) for name in DECODER})
 
 
-def guess_states(found: Prepared, context: Context) -> Prepared:
-    """Find rough clouds, and set the scale by them. A series needs them at only a few times."""
+def guess_states(prepared: Prepared, context: Context) -> Prepared:
+    """Estimate rough clouds from the rows, and from them the spread and a default diffusion.
+
+    This sets the scale of the states in a model with a free end. A series is thinned to at most
+    ``_SERIES_TIMES`` times.
+    """
     context.progress.note("finding the states")
-    problem = in_windows(found.declared)
-    if found.plan.is_series:
-        every = found.plan.model.snapshots
-        some = list(every)[:: math.ceil(len(every) / _GUESSED)]
-        problem = replace(problem, snapshots={index: every[index] for index in some})
+    problem = in_windows(prepared.declared)
+    if prepared.plan.is_series:
+        snapshots = prepared.plan.model.snapshots
+        indices = list(snapshots)[:: math.ceil(len(snapshots) / _SERIES_TIMES)]
+        problem = replace(problem, snapshots={index: snapshots[index] for index in indices})
     guesses, spread, diffusion = rough_clouds(problem)
-    return replace(found, guesses=guesses, spread=spread, diffusion=diffusion)
+    return replace(prepared, guesses=guesses, spread=spread, diffusion=diffusion)
 
 
-def learn_likelihoods(found: Prepared, context: Context) -> Prepared:
-    """Alternate between finding the clouds and fitting the parameters to them, which is EM."""
-    for _ in range(math.ceil(_MOST_ROUNDS * found.declared.effort)):
-        gain = ascend(found.plan.parameters, in_windows(found.problem), found.find_clouds())
-        found = replace(found, clouds={})
-        if gain < _SETTLED or is_late("the likelihoods' parameters"):
+def learn_likelihoods(prepared: Prepared, context: Context) -> Prepared:
+    """Fit the likelihoods' parameters in place by Monte Carlo EM.
+
+    The E-step samples the latent states at each observed time, and the M-step raises the
+    log-likelihood of the rows given those samples.
+    """
+    for _ in range(math.ceil(_MAX_EM_ROUNDS * prepared.declared.effort)):
+        gain = ascend(
+            prepared.plan.parameters, in_windows(prepared.problem), prepared.find_clouds()
+        )
+        prepared = replace(prepared, clouds={})
+        if gain < _EM_TOLERANCE or is_late("the likelihoods' parameters"):
             break
-    return found
+    return prepared
 
 
-def learn_constants(found: Prepared, context: Context) -> Prepared:
-    """Learn the dynamics and all the constants, from every row.
+def learn_constants(prepared: Prepared, context: Context) -> Prepared:
+    """Add the posterior of the dynamics' and likelihoods' constants, given all the rows.
 
-    Of several processes the first does so, and the others leave it the processor meanwhile.
+    Held-back rows are included. Rank 0 samples while the other ranks wait, and then broadcasts the
+    result. Where the learned dynamics predict clouds, those initialise the clouds of later stages.
     """
     progress, world, shared = context.progress, context.world, context.shared
-    data, result = Data.of(found), constants.LearnedConstants(None, {})
+    data = Data.of(prepared)
+    result = constants.LearnedConstants(None, {})
     with world.apart(), seeded(0, _stream()):
         if world.rank == 0:
             result = constants.learn(data, progress) if shared is None else shared(data)
     if world.size > 1:
-        sent = world.copy_named(result.tensors(), found.plan.model.device)
-        result = result if world.rank == 0 else constants.LearnedConstants.of(sent)
-        world.copy_from_first(found.plan.parameters)
-    found = replace(found, unexplained=result.unexplained)
+        received = world.copy_named(result.tensors(), prepared.plan.model.device)
+        result = result if world.rank == 0 else constants.LearnedConstants.of(received)
+        world.copy_from_first(prepared.plan.parameters)
+    prepared = replace(prepared, unexplained=result.unexplained)
     if result.estimate is None:
-        return found
-    found = found.with_estimate(result.estimate)
-    if found.plan.stores_paths:
-        return replace(found, guesses={**found.guesses, **result.predicted})
+        return prepared
+    prepared = prepared.with_estimate(result.estimate)
+    if prepared.plan.stores_paths:
+        return replace(prepared, guesses={**prepared.guesses, **result.predicted})
     if not result.predicted:
-        return found
-    problem = in_windows(found.problem)
-    if found.plan.declares_start:
+        return prepared
+    problem = in_windows(prepared.problem)
+    if prepared.plan.declares_start:
         problem = replace(problem, initial=result.predicted[0])
-    wanted = (0, problem.grid.num_steps, *problem.snapshots)
-    known = {index: x for index, x in result.predicted.items() if index in wanted}
-    return replace(found, clouds=dict(find_clouds(problem, known, predicted=True)))
+    indices = (0, problem.grid.num_steps, *problem.snapshots)
+    predicted = {index: x for index, x in result.predicted.items() if index in indices}
+    return replace(prepared, clouds=dict(find_clouds(problem, predicted, predicted=True)))
 
 
-def store_paths(found: Prepared, context: Context) -> Prepared:
-    """Draw a new individual under each draw, unless a series has been smoothed already."""
-    problem, estimate = found.problem, found.posterior.estimate
+def store_paths(prepared: Prepared, context: Context) -> Prepared:
+    """Add one path for each posterior draw, and take the spread and free ends from these paths.
+
+    A series already has its smoothed paths. Otherwise each draw simulates one new individual.
+    """
+    problem, estimate = prepared.problem, prepared.posterior.estimate
     if "paths" not in estimate.states:
-        origin = found.guesses.get(0) if is_open(problem.initial) else problem.initial
+        origin = prepared.guesses.get(0) if is_open(problem.initial) else problem.initial
         with seeded(0, _stream(), 1):
             paths = new_individuals(
-                problem, None if found.plan.declares_start else origin, problem.grid.times
+                problem, None if prepared.plan.declares_start else origin, problem.grid.times
             )
-        found = found.with_estimate(replace(estimate, states=estimate.states | paths))
-    stored = found.posterior.estimate.states["paths"]
+        prepared = prepared.with_estimate(replace(estimate, states=estimate.states | paths))
+    stored = prepared.posterior.estimate.states["paths"]
     spread = defaults.spread([stored[:, :32].flatten(0, 1)])
-    return replace(found, spread=spread, ends={index: stored[index] for index in problem.free_ends})
+    return replace(
+        prepared, spread=spread, ends={index: stored[index] for index in problem.free_ends}
+    )
 
 
-def learn_ends(found: Prepared, context: Context) -> Prepared:
-    """Find the states of any free end, and any whole paths for the drifts to imitate."""
-    problem, plan, paths = found.problem, found.plan, None
+def learn_ends(prepared: Prepared, context: Context) -> Prepared:
+    """Add samples of the states at each free end of the time span.
+
+    If the warm start is to regress on whole paths (smoothed tracks, or simulations of dynamics that
+    already match the snapshots), those are added as ``bridges`` and give the ends. Otherwise the
+    ends are inferred with the clouds of the other observed times.
+    """
+    problem, plan = prepared.problem, prepared.plan
+    paths = None
     if plan.imitates_tracks:
-        guesses = [marginals.draw(x, 32) for x in found.guesses.values()] or [plan.model.states]
+        guesses = [marginals.draw(x, 32) for x in prepared.guesses.values()] or [plan.model.states]
         paths = torch.cat([whole_tracks(problem, t, torch.cat(guesses)) for t in problem.tracks], 1)
     elif plan.may_imitate_dynamics:
         paths = paths_that_meet(problem)
     if paths is not None:
         ends = {0: paths[0], len(paths) - 1: paths[-1]}
-        return replace(found, ends=ends, bridges=StoredPaths(problem, paths))
-    clouds = found.find_clouds()
+        return replace(prepared, ends=ends, bridges=StoredPaths(problem, paths))
+    clouds = prepared.find_clouds()
     if problem.tracks:
         segments = tracked_segments(problem, clouds)
         clouds = {0: segments[0].cloud(0), segments[-1].end: segments[-1].cloud(1)}
-    return replace(found, ends={index: clouds[index] for index in problem.free_ends})
+    return replace(prepared, ends={index: clouds[index] for index in problem.free_ends})
 
 
-def find_closed_form(found: Prepared, context: Context) -> Prepared:
-    """Fit the ensemble of bridges between mixtures, or take that of an earlier bridge.
+def find_closed_form(prepared: Prepared, context: Context) -> Prepared:
+    """Add the closed-form bridge between Gaussian mixtures, if the reference allows one.
 
-    Where all the rows are states, the mixtures see the held-back ones too. Otherwise the chance of
-    which were held back would change the fates of small samples.
+    It needs a linear drift, and positive noise that does not depend on the state. An earlier
+    bridge's closed form is reused if its noise is the same. Where all the rows are states, the
+    mixtures are fitted to the held-back rows too, since in a small sample the random split would
+    change the fates.
     """
-    plan, earlier = found.plan, found.plan.options.earlier
+    plan, earlier = prepared.plan, prepared.plan.options.earlier
     if earlier is not None and earlier.mixtures is not None:
-        if _has_same_noise(earlier.problem, found.problem):
-            return replace(found, mixtures=earlier.mixtures.to(plan.model.device))
-        return found
-    reference = found.problem.reference
-    is_gaussian = not reference.noise_varies and reference.diffusions(found.problem.grid).all()
-    if not is_gaussian or found.bridges is not None:
-        return found
+        if _has_same_noise(earlier.problem, prepared.problem):
+            return replace(prepared, mixtures=earlier.mixtures.to(plan.model.device))
+        return prepared
+    reference = prepared.problem.reference
+    is_gaussian = not reference.noise_varies and reference.diffusions(prepared.problem.grid).all()
+    if not is_gaussian or prepared.bridges is not None:
+        return prepared
     context.progress.note("fitting the mixtures")
-    problem = in_windows(found.problem)
+    problem = in_windows(prepared.problem)
     if problem.sees_states:
         whole = in_windows(scoring.without_fixed_ends(plan.model.problem()))
         problem = replace(problem, snapshots=whole.snapshots)
-        clouds = {**found.ends, **given_clouds(whole)}
+        clouds = {**prepared.ends, **given_clouds(whole)}
     else:
-        clouds = dict(found.find_clouds())
+        clouds = dict(prepared.find_clouds())
     with seeded(0, _stream(), 2):
-        result = closed_form(problem, clouds, found.settings.smooth_mean)
+        result = closed_form(problem, clouds, prepared.settings.smooth_mean)
     if result is None:
-        return found
-    return replace(found, mixtures=result[0], losses=result[1].tolist())
+        return prepared
+    mixtures, losses = result
+    return replace(prepared, mixtures=mixtures, losses=losses.tolist())
 
 
-def learn_growth(found: Prepared, context: Context) -> Prepared:
-    """Regress the rate of growth on the marginals of unbalanced optimal transport."""
-    if found.grows_in_closed_form:
-        return found
+def learn_growth(prepared: Prepared, context: Context) -> Prepared:
+    """Add a network for the growth rate, unless the closed form already gives the rate.
+
+    It is regressed on the changes of mass in an unbalanced coupling of neighbouring clouds.
+    """
+    if prepared.grows_in_closed_form:
+        return prepared
     context.progress.note("learning the growth")
-    problem = in_windows(found.problem)
-    bridges = reference_bridges(problem, found.find_clouds(), False, 1)
-    rate = learn_rate(problem, bridges, found.plan.settings.dynamics_steps)
-    return replace(found, rate=rate.tensors(), bridges=bridges)
+    problem = in_windows(prepared.problem)
+    bridges = reference_bridges(problem, prepared.find_clouds(), False, 1)
+    rate = learn_rate(problem, bridges, prepared.plan.settings.dynamics_steps)
+    return replace(prepared, rate=rate.tensors(), bridges=bridges)
 
 
-def agree(found: Prepared, world: World) -> Prepared:
-    """Give every process the first one's result of the stages so far."""
+def agree(prepared: Prepared, world: World) -> Prepared:
+    """Return rank 0's results of the stages so far on every rank, and copy its parameters too."""
     if world.size == 1:
-        return found
-    found = found.restored(world.copy_named(found.tensors(), found.plan.model.device))
-    world.copy_from_first(found.plan.parameters)
-    return found
+        return prepared
+    prepared = prepared.restored(world.copy_named(prepared.tensors(), prepared.plan.model.device))
+    world.copy_from_first(prepared.plan.parameters)
+    return prepared
 
 
 def train_drifts(
-    found: Prepared,
+    prepared: Prepared,
     held_back: scoring.HeldBack,
     drifts: Drifts,
     checkpoint: Checkpoint,
     context: Context,
 ) -> History:
-    """Train the drifts in place, by the warm start and then by the iterations of the ISB."""
-    plan, whole = found.plan, found.complete
-    world, progress = context.world, context.progress
-    problem, settings, bridges = whole.inner(), found.settings, found.bridges
+    """Train ``drifts`` in place by the warm start and the ISB's iterations, and return the history.
+
+    Training resumes from ``checkpoint`` if it has saved tensors, and writes to it after each stage.
+    Nothing is trained if the plan's result is its stored paths.
+    """
+    plan, whole = prepared.plan, prepared.complete
+    problem = whole.inner()
+    settings, bridges = prepared.settings, prepared.bridges
     observed = problem.grid.times[list(problem.snapshots)].tolist()
-    history = History(observation_times=observed, warm_start_loss=found.losses)
+    history = History(observation_times=observed, warm_start_loss=prepared.losses)
     state = State(drifts, plan.parameters, history, Tempering(problem, settings))
     if checkpoint.tensors:
         state.resume(checkpoint.tensors, checkpoint.history)
@@ -248,32 +299,48 @@ def train_drifts(
         state.best = state.weights()
 
     def write() -> None:
+        """Save the training state and the prepared results, if this rank writes a checkpoint."""
         if checkpoint.path is not None:
-            checkpoint.write(state.tensors() | prefixed("prepared", found.tensors()), state.history)
+            checkpoint.write(
+                state.tensors() | prefixed("prepared", prepared.tensors()), state.history
+            )
 
     if not (plan.trains_drifts or state.history.scores):
         write()
         return replace(history, stopped="the paths follow the dynamics, so no drift was trained")
-    if (stored := found.posterior.paths) is not None:
+    if (stored := prepared.posterior.paths) is not None:
         bridges = StoredPaths(whole, stored)
     earlier = plan.options.earlier
-    if earlier is not None and earlier.mixtures is not None and found.mixtures is None:
-        paths = earlier.paths(_IMITATED, problem.grid.times, memory=math.inf, seed=0).states
+    if earlier is not None and earlier.mixtures is not None and prepared.mixtures is None:
+        paths = earlier.paths(_IMITATED_PATHS, problem.grid.times, memory=math.inf, seed=0).states
         bridges = StoredPaths(whole, paths.to(problem.example))
-    held_back = held_back.completed(problem)
-    arguments = settings, state, checkpoint.seed, world, progress, write, found.clouds, bridges
-    Loop(whole, held_back, *arguments, found.mixtures).train()
+    Loop(
+        whole=whole,
+        held_back=held_back.completed(problem),
+        settings=settings,
+        state=state,
+        seed=checkpoint.seed,
+        world=context.world,
+        progress=context.progress,
+        checkpoint=write,
+        clouds=prepared.clouds,
+        bridges=bridges,
+        mixtures=prepared.mixtures,
+    ).train()
     for drift in drifts:
         drift.requires_grad_(False)
     return state.history
 
 
 def _has_same_noise(old: Problem, new: Problem) -> bool:
-    """Whether a closed form of the ``old`` problem has the noise that the ``new`` one declares."""
+    """Whether two problems have the same noise, so that ``old``'s closed form can serve ``new``.
+
+    Either both use the default diffusion, or their diffusions and correlations agree within 1%.
+    """
     if new.assumed or new.reference.noise_varies:
         return new.assumed and old.assumed
     first, second = old.reference, new.reference
-    noise = torch.ones_like(new.example).cumsum(-1)  # on which to compare the correlations
+    noise = torch.ones_like(new.example).cumsum(-1)  # a test vector for the correlation factors
     pairs = [
         (first.diffusions(new.grid), second.diffusions(new.grid)),
         (first.correlated(noise.to(old.example)), second.correlated(noise)),
@@ -282,5 +349,5 @@ def _has_same_noise(old: Problem, new: Problem) -> bool:
 
 
 def _stream() -> int:
-    """Return a random stream that belongs to this fit, and whose use moves no other stream."""
+    """Return a stream number for ``seeded`` from torch's current seed, without drawing a number."""
     return int(torch.initial_seed() % 2**31)

@@ -16,10 +16,10 @@ from pyro_isb.training.tempering import Tempering
 
 @dataclass(eq=False)
 class State:
-    """The current drifts, and a copy of the best ones.
+    """The mutable state of drift training: the current drifts, and a copy of the best weights.
 
-    Every stage draws from its own random stream and starts a new optimiser, so this is all that
-    a resumed fit needs to end exactly as an uninterrupted one.
+    Every stage draws from its own random stream and starts a new optimiser, so this is all that a
+    resumed fit needs to end exactly as an uninterrupted one.
     """
 
     drifts: Drifts
@@ -30,35 +30,39 @@ class State:
     best_score: Score | None = None
 
     def weights(self) -> dict[str, Tensor]:
-        """Return a copy of all that is learned."""
+        """Return a copy of both drifts' weights and tables and the likelihoods' parameters."""
         parameters = {str(number): p for number, p in enumerate(self.likelihood_parameters)}
         return self.drifts.tensors() | prefixed("likelihood", parameters)
 
     @torch.no_grad()
     def restore(self, weights: dict[str, Tensor]) -> None:
-        """Invert :meth:`weights`."""
+        """Load ``weights``, from :meth:`weights`, into the drifts and likelihoods in place."""
         self.drifts.restore(weights)
         for number, value in section("likelihood", weights).items():
             self.likelihood_parameters[int(number)].copy_(value)
 
     def tensors(self) -> dict[str, Tensor]:
-        """Return what a checkpoint has to hold, beside the history."""
+        """Return the current and best weights, tempering state and score terms, to checkpoint."""
         tensors = prefixed("current", self.weights()) | prefixed("best", self.best)
         tensors |= {
-            f"tempering.{k}": factor.held for k, factor in enumerate(self.tempering.factors)
+            f"tempering.{k}": factor.applied for k, factor in enumerate(self.tempering.factors)
         }
         if self.best_score is not None:
             tensors["influence"] = self.best_score.influence
         return tensors
 
     def resume(self, tensors: dict[str, Tensor], history: History) -> None:
-        """Go on from a checkpoint. A likelihood of which it has no record was applied in full."""
+        """Load a checkpoint: the output of :meth:`tensors`, and the ``history`` saved with it.
+
+        If it has filter passes but no tempering state, each likelihood counts as fully applied.
+        """
         self.restore(section("current", tensors))
-        self.best, self.history = section("best", tensors), history
+        self.best = section("best", tensors)
+        self.history = history
         for number, factor in enumerate(self.tempering.factors):
             if f"tempering.{number}" in tensors:
-                factor.held.copy_(tensors[f"tempering.{number}"])
+                factor.applied.copy_(tensors[f"tempering.{number}"])
             elif history.passes:
-                factor.held[0] = factor.wanted
+                factor.applied[0] = factor.target_power
         if (best := history.best_iteration) is not None:
             self.best_score = Score(history.scores.get(best, math.inf), tensors["influence"])

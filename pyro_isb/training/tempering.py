@@ -1,8 +1,14 @@
-"""How much of each likelihood the process holds, so that the passes apply it once in all.
+"""Tempering the likelihoods over the filter passes, so that each enters the result exactly once.
 
-A process that holds the power ``a`` of a snapshot has the factor ``Σ_j c_j p(y_j | x)^a``, where
-one individual's readings count as a single row. A pass divides that out, and applies the pooling
-rule with a power nearer to 1. Once it is 1, passes only keep each row's share of the paths equal.
+This concerns snapshots with ``counts_once``: one individual's readings, or a few rows behind a
+likelihood. A process that is already conditioned on such a snapshot to the power ``a`` contains the
+factor::
+
+    φ_a(x) = Σ_j c_j p(y_j | x)^a
+
+The ``c_j`` give each row an equal share of the paths, and one individual's readings count as a
+single row. A pass weights its particles by ``φ_b / φ_a``, for a power ``b`` nearer to 1 that is
+chosen by the effective sample size (ESS). Once ``a = 1``, passes only update the ``c_j``.
 """
 
 import math
@@ -23,78 +29,108 @@ from pyro_isb.model.snapshot import Snapshot
 from pyro_isb.smc.resampler import effective_sample_size, largest_power
 from pyro_isb.training.settings import Settings
 
-_ESS = 0.4  # the share of the particles that a step keeps, if there is time for such steps
-_RULED_OUT = -1e4  # below a row's least log-likelihood
+_ESS_RATIO = 0.4  # a tempering step keeps this fraction of the ESS, if enough passes remain
+_LOG_ZERO = -1e4  # added to a row's lowest finite log-likelihood, to stand in for -inf
 _BALANCING_STEPS = 30
 
 Step = Callable[[Tensor, float], tuple[Tensor, Tensor]]
-"""From log-weights and a part of the remaining way, to new log-weights and what is then held."""
+"""Maps log-weights and a fraction of the remaining power to new log-weights and ``applied``."""
 
 
 @dataclass(eq=False)
 class Factor:
-    """One snapshot's factor: ``held`` is ``a`` followed by each ``log c_j``, NaN until known."""
+    """The tempered likelihood ``φ_a(x) = Σ_j c_j p(y_j | x)^a`` of one snapshot's rows ``y_j``.
+
+    Attributes:
+        snapshot: The rows and their likelihood.
+        target_power: The final ``a``: 1, or 0 to remove an earlier bridge's rows that this model
+            lacks.
+        applied: ``[a, log c_1, ..., log c_M]`` for the factor that the drifts already contain. The
+            ``log c_j`` are NaN until a pass has estimated them.
+        pending: What ``applied`` will be after the current half-iteration, once that is chosen.
+        fraction: The fraction of the remaining power that ``pending`` adds.
+    """
 
     snapshot: Snapshot
-    wanted: float  # 0 for the rows of an earlier bridge that this model lacks
-    held: Tensor
-    next: Tensor | None = None  # what the current half-iteration is to leave
-    part: float = 0.0  # of the remaining way, that this is
+    target_power: float
+    applied: Tensor
+    pending: Tensor | None = None
+    fraction: float = 0.0
 
     @classmethod
-    def of(cls, snapshot: Snapshot, power: float, wanted: float = 1.0) -> "Factor":
+    def of(cls, snapshot: Snapshot, power: float, target_power: float = 1.0) -> "Factor":
+        """Return the factor of a snapshot that is applied to ``power``, with unknown ``c_j``."""
         rows = 1 if snapshot.pooling.one_individual else len(snapshot)
-        held = [power, *[math.nan] * rows]
         device = snapshot.row_numbers.device
-        return cls(snapshot, wanted, torch.tensor(held, dtype=torch.float64, device=device))
+        applied = torch.tensor([power, *[math.nan] * rows], dtype=torch.float64, device=device)
+        return cls(snapshot, target_power, applied)
 
     @property
-    def left(self) -> float:
-        """The power that is still to be applied, or taken out."""
-        return self.wanted - float(self.held[0])
+    def remaining_power(self) -> float:
+        """The likelihood's target power less the applied one; negative if it is being removed."""
+        return self.target_power - float(self.applied[0])
 
     @property
     def is_settled(self) -> bool:
-        """Whether no pass has anything to do: all is applied, and there are no shares to keep."""
-        return self.left == 0 and (len(self.held) == 2 or self.wanted == 0)
+        """Whether passes can skip this factor: its power is final, with no rows to balance."""
+        return self.remaining_power == 0 and (len(self.applied) == 2 or self.target_power == 0)
 
     def stepper(self, x: Tensor, log_weights: Tensor) -> Step:
-        """Return the step on these particles."""
-        strict = self.left > 0
-        blocks = self.snapshot.log_likelihoods(x, allow_unexplained=not strict, relative=True)
-        matrix = torch.cat(list(blocks), 1).double()
-        matrix = matrix.sum(1, keepdim=True) if len(self.held) == 2 else matrix
-        least = matrix.masked_fill(matrix.isinf(), math.inf).amin(0).nan_to_num(posinf=0.0)
-        matrix = torch.where(matrix.isinf(), least + _RULED_OUT, matrix)
-        power, log_shares = float(self.held[0]), self.held[1:]
-        if log_shares.isnan().any():
-            log_shares = _balanced(power * matrix, log_weights)
-        log_factor = (power * matrix + log_shares).logsumexp(1)
+        """Return the function that tempers the weights of the particles ``x`` ``[N, *event]``.
 
-        def step(prior: Tensor, part: float) -> tuple[Tensor, Tensor]:
-            goal = self.wanted if part == 1 else power + part * self.left
-            shares = -(goal * matrix + (prior - log_factor)[:, None]).logsumexp(0)
-            new = prior - log_factor + (goal * matrix + shares).logsumexp(1)
-            return new, torch.cat([shares.new_tensor([goal]), shares - shares.mean()])
+        Given log-weights ``log w`` and a fraction of the remaining power, the function moves from
+        the power ``a`` to ``b``, and returns ``log w'`` and ``[b, log c']``::
+
+            c'_j = 1 / Σ_i w_i p(y_j | x_i)^b / φ_a(x_i)
+            w'_i = w_i Σ_j c'_j p(y_j | x_i)^b / φ_a(x_i)
+
+        ``log_weights`` ``[N]`` serve only to estimate the ``c_j`` of ``φ_a``, if they are unknown.
+        """
+        strict = self.remaining_power > 0
+        blocks = self.snapshot.log_likelihoods(x, allow_unexplained=not strict, relative=True)
+        log_p = torch.cat(list(blocks), 1).double()
+        if len(self.applied) == 2:  # one individual's readings multiply into a single row
+            log_p = log_p.sum(1, keepdim=True)
+        lowest = log_p.masked_fill(log_p.isinf(), math.inf).amin(0).nan_to_num(posinf=0.0)
+        log_p = torch.where(log_p.isinf(), lowest + _LOG_ZERO, log_p)
+        a, log_c = float(self.applied[0]), self.applied[1:]
+        if log_c.isnan().any():
+            log_c = _balanced_log_c(a * log_p, log_weights)
+        log_phi = (a * log_p + log_c).logsumexp(1)
+
+        def step(log_w: Tensor, fraction: float) -> tuple[Tensor, Tensor]:
+            b = self.target_power if fraction == 1 else a + fraction * self.remaining_power
+            new_log_c = -(b * log_p + (log_w - log_phi)[:, None]).logsumexp(0)
+            new_log_w = log_w - log_phi + (b * log_p + new_log_c).logsumexp(1)
+            return new_log_w, torch.cat([new_log_c.new_tensor([b]), new_log_c - new_log_c.mean()])
 
         return step
 
 
-def _balanced(matrix: Tensor, log_weights: Tensor) -> Tensor:
-    """Return the ``log c`` under which these particles are shared equally between the rows."""
-    log_shares = -matrix.logsumexp(0)
+def _balanced_log_c(log_p: Tensor, log_weights: Tensor) -> Tensor:
+    """Return the ``log c`` ``[M]`` that give each row an equal share of the weighted particles.
+
+    ``log_p`` ``[N, M]`` holds tempered log-likelihoods. Sinkhorn iterations solve
+    ``Σ_i w_i r_ij = 1 / M`` for the responsibilities ``r_ij = c_j p_ij / Σ_k c_k p_ik``.
+    """
+    log_c = -log_p.logsumexp(0)
     for _ in range(_BALANCING_STEPS):
-        owned = (matrix + log_shares).log_softmax(1) + log_weights[:, None]
-        log_shares = log_shares - owned.logsumexp(0).log_softmax(0)
-    return log_shares
+        log_mass = (log_p + log_c).log_softmax(1) + log_weights[:, None]
+        log_c = log_c - log_mass.logsumexp(0).log_softmax(0)
+    return log_c
 
 
 @dataclass(frozen=True, eq=False)
 class _IncrementalPotential(Snapshot):
-    """Weighs the particles at one time by the part of its factors that is still to be applied.
+    """Stands in for the snapshots at one time, and weights particles by one step of tempering.
 
-    All go the same part of the way, so one factor comes in as fast as another goes out. That part
-    is chosen by the ESS, but is at least ``pace`` if the ESS stays above ``min_ess``.
+    Every factor moves by the same fraction of its remaining power. That is the largest fraction
+    that keeps ``_ESS_RATIO`` of the ESS, raised towards ``pace`` as far as ``min_ess`` allows.
+
+    Attributes:
+        factors: The tempered likelihoods at this time.
+        pace: The fraction that would finish the tempering in the passes that remain.
+        min_ess: The lowest ESS that keeping ``pace`` may cause, as a fraction of the particles.
     """
 
     factors: list[Factor] = field(kw_only=True)
@@ -102,43 +138,58 @@ class _IncrementalPotential(Snapshot):
     min_ess: float = field(kw_only=True)
 
     def weigh(self, x: Tensor, log_weights: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the normalised log-weights ``[N]`` after tempering, and a log evidence of zero.
+
+        Each factor's new state is recorded as ``pending``. Later passes of the same half-iteration
+        reuse the fraction that the first one chose.
+        """
         factors = [factor for factor in self.factors if not factor.is_settled]
         steps = [factor.stepper(x, log_weights.double()) for factor in factors]
 
-        def applied(part: float, *, record: bool = False) -> Tensor:
-            new = log_weights.double()
+        def tempered(fraction: float, *, record: bool = False) -> Tensor:
+            """Return normalised log-weights after ``fraction`` of each remaining power."""
+            log_w = log_weights.double()
             for factor, step in zip(factors, steps, strict=True):
-                new, held = step(new, part)
+                log_w, applied = step(log_w, fraction)
                 if record:
-                    factor.next, factor.part = held, part
-            return new.log_softmax(0)
+                    factor.pending, factor.fraction = applied, fraction
+            return log_w.log_softmax(0)
 
-        part = next((factor.part for factor in factors if factor.next is not None), None)
-        if part is None:
-            gentle = largest_power(applied, _ESS * effective_sample_size(applied(0.0)))
-            part = max(gentle, min(self.pace, largest_power(applied, self.min_ess * len(x))))
-        return applied(part, record=True).to(x), x.new_zeros(())
+        fraction = next((item.fraction for item in factors if item.pending is not None), None)
+        if fraction is None:
+            preferred = largest_power(tempered, _ESS_RATIO * effective_sample_size(tempered(0.0)))
+            allowed = largest_power(tempered, self.min_ess * len(x))
+            fraction = max(preferred, min(self.pace, allowed))
+        return tempered(fraction, record=True).to(x), x.new_zeros(())
 
 
 class Tempering:
-    """The factors of a fit. With a ``schedule`` there are none, and each pass multiplies."""
+    """Tracks the power to which the drifts are conditioned on each snapshot that ``counts_once``.
+
+    A power starts at 1 after a warm start, at an earlier bridge's value if that had the same
+    snapshot, and otherwise at 0. With a noise ``schedule`` nothing is tracked, and every pass
+    multiplies the likelihoods in again.
+    """
 
     def __init__(self, problem: Problem, settings: Settings) -> None:
         self.settings = settings
         self.factors: list[Factor] = []
         if settings.schedule is not None:
             return
-        earlier = _held_by(settings.initial_drift, problem)
+        earlier = _earlier_factors(settings.initial_drift, problem)
         x = marginals.typical_points(problem.initial, 4)[:, None]
         for snapshot in (item for item in problem.all_snapshots if item.counts_once):
             same = next((old for old in earlier if _is_same(old.snapshot, snapshot, x)), None)
             earlier = [old for old in earlier if old is not same]
-            power = float(settings.warm_start) if same is None else float(same.held[0])
+            power = float(settings.warm_start) if same is None else float(same.applied[0])
             self.factors.append(Factor.of(snapshot, power))
         self.factors += earlier
 
     def snapshots(self, given: list[Snapshot], passes_left: int) -> list[Snapshot]:
-        """Return what one pass weighs by: ``given``, with the factors in place of theirs."""
+        """Return the snapshots ``given``, with incremental potentials in place of tempered ones.
+
+        ``passes_left`` counts the filter passes that remain, including this one.
+        """
         groups: dict[int, list[Factor]] = {}
         for factor in self.factors:
             groups.setdefault(factor.snapshot.index, []).append(factor)
@@ -150,17 +201,24 @@ class Tempering:
         return [*potentials, *(item for item in given if not (potentials and item.counts_once))]
 
     def close(self, world: World) -> float:
-        """Record what a half-iteration has applied, and return the least share that is done."""
+        """Commit a half-iteration's tempering, averaged over the ranks, and return its progress.
+
+        The progress is the minimum over the factors of ``1 − |remaining power|``, so 1 when done.
+        """
         for factor in self.factors:
-            if factor.next is not None:
-                world.average([factor.next])
-                factor.held.copy_(factor.next)
-            factor.next = None
-        return min((1 - abs(factor.left) for factor in self.factors), default=1.0)
+            if factor.pending is not None:
+                world.average([factor.pending])
+                factor.applied.copy_(factor.pending)
+            factor.pending = None
+        return min((1 - abs(factor.remaining_power) for factor in self.factors), default=1.0)
 
 
-def _held_by(start: object, problem: Problem) -> list[Factor]:
-    """Return the factors of an earlier bridge that lie on this problem's grid."""
+def _earlier_factors(start: object, problem: Problem) -> list[Factor]:
+    """Return the likelihood factors on which the earlier fit ``start`` is already conditioned.
+
+    They are moved to ``problem``'s grid and get a target power of 0. The list is empty if ``start``
+    is not a fit, or was fitted with a noise schedule.
+    """
     if not isinstance(start, Fitted) or start.settings.get("schedule") is not None:
         return []
     grid, factors = problem.grid, []
@@ -168,12 +226,15 @@ def _held_by(start: object, problem: Problem) -> list[Factor]:
         index = int(grid.nearest(np.array([snapshot.time]))[0])
         if snapshot.counts_once and 0 < index < grid.num_steps:
             power = start.history.power(start.history.best_iteration)
-            factors.append(Factor.of(replace(snapshot, index=index), power, wanted=0.0))
+            factors.append(Factor.of(replace(snapshot, index=index), power, target_power=0.0))
     return factors
 
 
 def _is_same(old: Snapshot, new: Snapshot, x: Tensor) -> bool:
-    """Whether two snapshots are one factor, judged by their values on a few states."""
+    """Whether two snapshots agree in time, pooling and their rows' log-likelihoods at states ``x``.
+
+    The order of the rows does not matter.
+    """
     if (old.index, old.pooling, len(old)) != (new.index, new.pooling, len(new)):
         return False
     values = []
