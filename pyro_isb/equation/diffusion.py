@@ -18,16 +18,17 @@ Diffusion = float | Tensor | Callable[..., Any]
 
 @dataclass(frozen=True, eq=False)
 class StateDiffusion:
-    """Marks a function ``g(x, t)`` of a batch of states and one time, as against one of the time.
+    """A state-dependent diffusion ``g(x, t)``, wrapped to tell it from a function ``g(t)``.
 
-    ``rank`` is the number of dimensions of one state.
+    ``function`` takes a batch of states and one time. ``rank`` is the number of dimensions of one
+    state.
     """
 
     function: Callable[[Tensor, Any], Any]
     rank: int
 
     def __call__(self, x: Tensor, t: Any) -> Tensor:
-        """Return g for states ``[*batch, *event]``. Where it is NaN there is no noise."""
+        """Return ``|g(x, t)|`` in the shape of ``x`` ``[*batch, *event]``, with NaN set to zero."""
         rows = x.reshape(-1, *x.shape[x.dim() - self.rank :])
         value = torch.as_tensor(self.function(rows, t), dtype=x.dtype, device=x.device)
         return value.nan_to_num(0).abs().expand_as(rows).reshape(x.shape)
@@ -35,7 +36,7 @@ class StateDiffusion:
 
 @dataclass(frozen=True, eq=False)
 class StepDiffusion:
-    """A diffusion frozen at one value per step, so that it can be saved without its code."""
+    """A diffusion ``g(t)`` tabulated at one value per grid step, so it can be saved as a tensor."""
 
     grid: TimeGrid
     values: Tensor  # (K, *event)
@@ -45,7 +46,7 @@ class StepDiffusion:
 
 
 def evaluate(diffusion: Diffusion, time: Any, x: Tensor) -> Tensor:
-    """Return g at the states ``x``, in a shape that broadcasts to theirs, keeping its gradient."""
+    """Return the diffusion g at ``time`` and states ``x``, as a tensor that broadcasts to ``x``."""
     if isinstance(diffusion, StateDiffusion):
         return diffusion(x, time_tensor(time))
     value = diffusion(time_tensor(time)) if callable(diffusion) else diffusion
@@ -53,9 +54,9 @@ def evaluate(diffusion: Diffusion, time: Any, x: Tensor) -> Tensor:
 
 
 def time_tensor(time: Any) -> Tensor:
-    """Wrap a time for a user's function, so that both ``math.sin`` and ``torch.sin`` take it.
+    """Return a time as a float64 CPU tensor, which both ``math.sin`` and ``torch.sin`` accept.
 
-    ``None``, with which a function is asked whether it reads the time, stays as it is.
+    ``None`` is returned unchanged: it is passed as the time to test whether a function uses ``t``.
     """
     if time is None:
         return cast(Tensor, None)
@@ -63,7 +64,11 @@ def time_tensor(time: Any) -> Tensor:
 
 
 def as_diffusion(diffusion: Any, rank: int) -> Diffusion:
-    """Return the user's g in one of the library's forms, for states of ``rank`` dimensions."""
+    """Convert the user's g to a float, a tensor, a function ``g(t)`` or a :class:`StateDiffusion`.
+
+    A function with two or more required arguments is taken as ``g(x, t)``. ``rank`` is the number
+    of dimensions of one state.
+    """
     if isinstance(diffusion, float | StateDiffusion):
         return diffusion
     if not callable(diffusion):
@@ -72,9 +77,11 @@ def as_diffusion(diffusion: Any, rank: int) -> Diffusion:
 
 
 def check_diffusion(diffusion: Diffusion, grid: TimeGrid, states: Tensor, *, real: bool) -> None:
-    """Check g at the middle of every step, which is where it is used.
+    """Raise unless g is finite, non-negative and of a valid shape at each grid step's midpoint.
 
-    Unless the ``states`` are ``real``, they only stand in, and g may be undefined at some.
+    ``real`` says whether ``states`` ``[n, *event]`` are actual data. If they are only placeholders,
+    a state-dependent g is refused only if none of its values is valid. Warn if ``g(t)`` names its
+    argument like a state.
     """
     of_state = isinstance(diffusion, StateDiffusion)
     names = [] if of_state or not callable(diffusion) else needed_arguments(diffusion)
@@ -85,13 +92,12 @@ def check_diffusion(diffusion: Diffusion, grid: TimeGrid, states: Tensor, *, rea
             stacklevel=6,
         )
     for time in grid.midpoints if callable(diffusion) else grid.midpoints[:1]:
-        name, shape = (
-            f"diffusion({time:g})" if callable(diffusion) else "diffusion",
-            states.shape[1:],
-        )
+        name = f"diffusion({time:g})" if callable(diffusion) else "diffusion"
+        shape = states.shape[1:]
         if isinstance(diffusion, StateDiffusion):
-            name, shape = f"diffusion(x, {time:g})", states.shape
-            value = _of_states(diffusion, states, time)
+            name = f"diffusion(x, {time:g})"
+            shape = states.shape
+            value = _call_on_states(diffusion, states, time)
         else:
             value = evaluate(diffusion, float(time), states).detach()
         if not broadcasts_to(value.shape, shape):
@@ -101,10 +107,10 @@ def check_diffusion(diffusion: Diffusion, grid: TimeGrid, states: Tensor, *, rea
             )
         bad = ~((value >= 0) & value.isfinite())
         if bad.any() if real or not of_state else bad.all():
-            mend = " Take its absolute value, or declare the `support`." * of_state
+            advice = " Take its absolute value, or declare the `support`." * of_state
             raise ValueError(
                 f"`{name}` must be positive or zero, and finite, as it is a standard deviation; "
-                f"but it holds {float(value[bad][0]):g}.{mend}"
+                f"but it holds {float(value[bad][0]):g}.{advice}"
             )
 
 
@@ -114,14 +120,14 @@ def as_correlation(factor: Any, like: Tensor) -> Tensor:
 
 
 def check_correlation(factor: Tensor, shape: torch.Size) -> None:
-    """Raise unless ``factor`` is the Cholesky factor of a correlation matrix for such states."""
+    """Raise unless ``factor`` is a correlation matrix's Cholesky factor for states of ``shape``."""
     if len(shape) != 1 or factor.shape != (*shape, *shape):
         raise ValueError(
             f"`correlation` has shape {list(factor.shape)}, and a state has shape {list(shape)}. "
             "It must be [d, d], for states that are vectors [d]."
         )
-    lengths = factor.detach().square().sum(1)
-    if not ((lengths - 1).abs() < 1e-3).all() or factor.triu(1).any():
+    squared_norms = factor.detach().square().sum(1)
+    if not ((squared_norms - 1).abs() < 1e-3).all() or factor.triu(1).any():
         raise ValueError(
             "`correlation` must be the Cholesky factor of a correlation matrix: lower triangular, "
             "with rows of length one. Draw it from LKJCholesky, or pass torch.linalg.cholesky(R); "
@@ -129,7 +135,8 @@ def check_correlation(factor: Tensor, shape: torch.Size) -> None:
         )
 
 
-def _of_states(diffusion: StateDiffusion, states: Tensor, time: float) -> Tensor:
+def _call_on_states(diffusion: StateDiffusion, states: Tensor, time: float) -> Tensor:
+    """Return the user's raw ``g(states, time)``, or raise a ``ValueError`` if the call fails."""
     try:
         return torch.as_tensor(diffusion.function(states, time_tensor(time))).detach()
     except (RuntimeError, TypeError, IndexError) as error:
@@ -145,10 +152,10 @@ def is_named_like_a_state(argument: str) -> bool:
 
 
 def needed_arguments(function: Callable[..., Any]) -> list[str]:
-    """Return the names of the arguments that a function needs."""
+    """Return the names of a function's positional arguments that have no default."""
     try:
-        found = inspect.signature(getattr(function, "forward", function)).parameters.values()
-    except (TypeError, ValueError):  # a built-in function does not tell
+        parameters = inspect.signature(getattr(function, "forward", function)).parameters.values()
+    except (TypeError, ValueError):  # a built-in function may have no signature
         return []
-    positional = [a for a in found if a.kind in (a.POSITIONAL_ONLY, a.POSITIONAL_OR_KEYWORD)]
+    positional = [a for a in parameters if a.kind in (a.POSITIONAL_ONLY, a.POSITIONAL_OR_KEYWORD)]
     return [a.name for a in positional if a.default is a.empty]

@@ -1,4 +1,4 @@
-"""What the user says of how individuals move, and the checks that it can be used."""
+"""The dynamics that the user declares, and their validation."""
 
 import inspect
 from collections.abc import Callable, Sequence
@@ -30,7 +30,9 @@ FAMILIES = ("brownian", "linear", "neural")
 
 @dataclass(frozen=True, eq=False)
 class Dynamics:
-    """What a program of the dynamics returns. Each part may depend on constants and parameters.
+    """The terms of the SDE ``dx = f dt + g dβ``, as a model's ``dynamics`` program returns them.
+
+    Each may depend on the program's ``pyro.sample`` and ``pyro.param`` sites.
 
     Args:
         drift: ``f(x, t)`` for a batch of states and one time; zero by default. Where it is NaN,
@@ -61,21 +63,34 @@ class Dynamics:
     correlation: Any = None
 
     def kernel(self, default: Kernel, solver: Solver) -> Kernel:
-        """Return these dynamics under ``solver``, with the diffusion of ``default`` if need be."""
+        """Return the transition kernel of these dynamics under ``solver``.
+
+        ``default`` supplies the states' shape and space, and the diffusion if none is declared.
+        """
         diffusion = default.diffusion if self.diffusion is None else self.diffusion
-        parts = self.drift, diffusion, default.example, solver, self.breaks, self.correlation
-        return Kernel(*parts, default.space)
+        return Kernel(
+            self.drift,
+            diffusion,
+            default.example,
+            solver,
+            self.breaks,
+            self.correlation,
+            default.space,
+        )
 
 
 class IndividualDynamics(Dynamics):
-    """Dynamics whose functions differ from one state of a batch to the next, by their effects."""
+    """Dynamics with random effects: each row of a batch of states has its own parameters."""
 
 
 DynamicsProgram = Callable[[], Dynamics]
 
 
 def takes_condition(program: Any) -> bool:
-    """Whether ``program`` takes an arm's label: one needed argument, not named ``x`` or ``t``."""
+    """Whether a dynamics ``program`` takes the condition of an experiment's arm.
+
+    It does if it has exactly one required argument, which is not named ``x`` or ``t``.
+    """
     names = needed_arguments(program) if callable(program) else []
     return len(names) == 1 and names[0] not in ("x", "t")
 
@@ -93,10 +108,10 @@ def require_program(program: Any) -> None:
 
 
 def returned(program: DynamicsProgram, example: Tensor) -> Dynamics:
-    """Call a program, and return its :class:`Dynamics` with each part in one form.
+    """Call a dynamics program, and return its :class:`Dynamics` with the fields normalised.
 
-    The start is a state like ``example``, or a distribution of such. Each break is a float, unless
-    it depends on constants that are traced.
+    ``initial`` becomes a state with the shape of ``example``, or a distribution of such states.
+    Each break becomes a float, unless it needs a gradient or is batched by ``vmap``.
     """
     dynamics = program()
     if not isinstance(dynamics, Dynamics):
@@ -105,7 +120,8 @@ def returned(program: DynamicsProgram, example: Tensor) -> Dynamics:
             "`return isb.Dynamics(drift=..., diffusion=...)`."
         )
     initial = None if dynamics.initial is None else _as_start(dynamics.initial, example)
-    g, factor = dynamics.diffusion, dynamics.correlation
+    g = dynamics.diffusion
+    factor = dynamics.correlation
     return replace(
         dynamics,
         diffusion=None if g is None else as_diffusion(g, example.dim()),
@@ -116,9 +132,10 @@ def returned(program: DynamicsProgram, example: Tensor) -> Dynamics:
 
 
 def _as_start(initial: Any, example: Tensor) -> Any:
+    """Convert ``initial`` to a tensor or a distribution with the event shape of ``example``."""
     try:
         if not isinstance(initial, Distribution):
-            if isinstance(initial, list | tuple):  # whose entries may be constants
+            if isinstance(initial, list | tuple):  # entries may be tensors with gradients
                 parts = [torch.as_tensor(p, device=example.device).to(example) for p in initial]
                 initial = torch.stack(torch.broadcast_tensors(*parts), -example.dim())
             state = torch.as_tensor(initial, device=example.device).to(example)
@@ -135,10 +152,12 @@ def _as_start(initial: Any, example: Tensor) -> Any:
 
 
 def _as_breaks(breaks: Any) -> list[Any]:
+    """Return the break times as a list: floats, or tensors under autograd or ``vmap``."""
+
     def as_time(time: Tensor) -> Any:
         try:
             return time if time.requires_grad else float(time)
-        except RuntimeError:  # it stands for a whole batch of constants
+        except RuntimeError:  # under vmap it is a batch of times
             return time
 
     try:
@@ -154,16 +173,20 @@ def _as_breaks(breaks: Any) -> list[Any]:
 def checked_outputs(
     dynamics: Dynamics, states: Tensor, grid: TimeGrid, *, individually: bool
 ) -> list[Tensor]:
-    """Check each part on some states, and return what it gives.
+    """Validate each field of ``dynamics`` on ``states``, and return all the tensors evaluated.
 
-    If the program has run ``individually``, its tensors may have a row for each of the states.
+    Those are the drift, growth and diffusion at three times, the correlation, the initial state (or
+    a draw's log density) and the breaks. ``individually`` says that the program has random effects,
+    so that its diffusion and initial state may have a row for each state.
     """
-    g, start = dynamics.diffusion, dynamics.initial
+    g = dynamics.diffusion
+    start = dynamics.initial
     if individually and isinstance(g, Tensor) and g.dim() == states.dim():
         dynamics = replace(dynamics, diffusion=StateDiffusion(lambda x, t: g, states.dim() - 1))
     if individually and isinstance(start, Tensor) and start.shape == states.shape:
         dynamics = replace(dynamics, initial=start.mean(0))
-    outputs, times = [], [float(time) for time in (*grid.span, grid.times.mean())]
+    outputs = []
+    times = [float(time) for time in (*grid.span, grid.times.mean())]
     for name, shape in (("drift", states.shape), ("growth", states.shape[:1])):
         function = getattr(dynamics, name)
         for time in times if function is not None else ():
@@ -186,6 +209,10 @@ def checked_outputs(
 
 
 def _checked_start(initial: Any, shape: torch.Size) -> Tensor:
+    """Raise unless ``initial`` gives one finite state of ``shape``.
+
+    Return that state, or for a distribution the log density of one draw.
+    """
     state = initial if isinstance(initial, Tensor) else initial.sample()
     if state.shape != shape or not state.isfinite().all():
         raise ValueError(
@@ -196,7 +223,10 @@ def _checked_start(initial: Any, shape: torch.Size) -> Tensor:
 
 
 def checked_call(function: Any, name: str, x: Tensor, time: float, shape: torch.Size) -> Tensor:
-    """Return ``function(x, t)``, or raise unless it has ``shape`` or is the same for all states."""
+    """Return ``function(x, time)``, or raise an error that calls the function ``name``.
+
+    The result must have the shape ``shape`` or ``shape[1:]``, or be a scalar.
+    """
     if not callable(function):
         raise TypeError(f"{name} must be a function of (x, t), not a {type(function).__name__}.")
     try:

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from pyro_isb._support.arrays import Times, as_times
 
-_SAME_TIME = 1e-9  # times closer than this share of the span are one time
+_SAME_TIME = 1e-9  # times closer than this fraction of the span are treated as equal
 
 
 def as_span(time_span: Any) -> tuple[float, float]:
@@ -20,15 +20,18 @@ def as_span(time_span: Any) -> tuple[float, float]:
     return float(span[0]), float(span[1])
 
 
-def within_span(times: Times, span: tuple[float, float], name: str, mend: str) -> Times:
-    """Return ``times`` clipped to the span, or raise if one is outside by more than rounding."""
+def within_span(times: Times, span: tuple[float, float], name: str, advice: str) -> Times:
+    """Return ``times`` clipped to the span, or raise if one is outside by more than rounding.
+
+    The error message calls the times ``name``, and ends with the sentence ``advice``.
+    """
     slack = 1e-7 * (span[1] - span[0])
     outside = (times < span[0] - slack) | (times > span[1] + slack)
     if outside.any():
         row = int(outside.argmax())
         raise ValueError(
             f"`{name}` holds {times[row]:g} (row {row}), outside the time_span "
-            f"({span[0]:g}, {span[1]:g}). {mend}"
+            f"({span[0]:g}, {span[1]:g}). {advice}"
         )
     return times.clip(*span)
 
@@ -41,7 +44,7 @@ class TimeGrid:
 
     @classmethod
     def through(cls, knots: Times, span: tuple[float, float], num_steps: int) -> "TimeGrid":
-        """Build about ``num_steps`` steps that take in every one of ``knots``."""
+        """Build a grid of about ``num_steps`` steps over ``span`` that contains all ``knots``."""
         edges = cls(np.array(span)).including(knots).times
         marks = np.rint(num_steps * (edges - span[0]) / (span[1] - span[0]) + _SAME_TIME)
         counts = np.maximum(1, np.diff(marks)).astype(int)
@@ -80,7 +83,7 @@ class TimeGrid:
         return self.times[:-1] + self.lengths / 2
 
     def fraction(self, times: Times) -> Times:
-        """Map times to [0, 1]."""
+        """Map times linearly to [0, 1], from the grid's start to its end."""
         return (times - self.times[0]) / self.duration
 
     def nearest(self, times: Times) -> NDArray[np.intp]:
@@ -88,10 +91,14 @@ class TimeGrid:
         return np.searchsorted(self.midpoints, times)
 
     def step_from(self, times: Any, forward: bool = True) -> Any:
-        """Return the step that a path takes when it leaves each of ``times``."""
-        nudge = _SAME_TIME * self.duration * (1 if forward else -1)
-        return np.searchsorted(self.times[1:-1], times + nudge, "right" if forward else "left")
+        """Return the index of the grid step that contains each of ``times``.
+
+        A grid time belongs to the step after it if ``forward``, and otherwise to the step before
+        it.
+        """
+        offset = _SAME_TIME * self.duration * (1 if forward else -1)
+        return np.searchsorted(self.times[1:-1], times + offset, "right" if forward else "left")
 
     def indices(self, forward: bool) -> range:
-        """Return the indices of the grid times in the order of travel."""
+        """Return the indices of the grid times: ascending if ``forward``, else descending."""
         return range(len(self.times))[:: 1 if forward else -1]

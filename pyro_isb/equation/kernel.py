@@ -1,4 +1,4 @@
-"""How a state moves from one time to the next: an equation, with its solver."""
+"""The transition kernel of an SDE: its coefficients, together with a solver."""
 
 import math
 from collections.abc import Callable, Iterable, Sequence
@@ -20,9 +20,10 @@ DriftFunction = Callable[[Tensor, Any], Tensor]
 
 @dataclass(frozen=True, eq=False)
 class Kernel:
-    """The transitions of ``dx = f(x, t) dt + g(x, t) dβ`` for internal states, by ``solver``.
+    """The transition kernel of ``dx = f(x, t) dt + g(x, t) dβ``, as discretised by ``solver``.
 
-    ``drift`` is the velocity per unit of time travelled, in whichever direction that is.
+    It acts on internal (transformed) states. A step of length ``h > 0`` adds about ``h * drift``,
+    whether it goes forward or backward in time.
     """
 
     drift: DriftFunction | None
@@ -30,31 +31,35 @@ class Kernel:
     example: Tensor  # (*event) a state, for its shape, dtype and device
     solver: Solver = field(default_factory=Euler)
     breaks: Sequence[Any] = ()  # times at which the drift may jump
-    correlation: Tensor | None = None  # (d, d) the Cholesky factor of that of dβ
-    space: Space = field(default_factory=Space)  # at whose walls states are reflected
+    correlation: Tensor | None = None  # (d, d) Cholesky factor of dβ's correlation matrix
+    space: Space = field(default_factory=Space)  # gives the reflecting and absorbing bounds
 
     def __call__(self, x: Tensor, before: float, after: float) -> tuple[Tensor, Tensor]:
-        """Return the mean and the standard deviation of a step from states ``[*batch, *event]``.
+        """Return the mean and standard deviation at time ``after``, given ``x`` at ``before``.
 
-        They are exact for one Euler step. Otherwise they are the path without noise, and the
-        noise as it would be without the drift.
+        They are exact for one Euler step. Otherwise the mean is the end of the noise-free path, and
+        the deviation is ``g √h`` for the whole interval ``h``, which ignores the drift.
         """
         whole = Step(before, after, abs(after - before))
         return self.path(x, self.steps(before, after))[-1], self.deviation(x, whole)
 
     def log_density(self, x: Tensor, mean: Tensor, deviation: Tensor) -> Tensor:
-        """Return that of arriving at ``x`` ``[*batch, *event]``, by a step with these moments."""
-        noisy, size = deviation > 0, deviation.where(deviation > 0, 1)
-        z, volume = noisy * (x - mean) / size, noisy * (math.sqrt(2 * math.pi) * size).log()
+        """Return the Gaussian log transition density ``[*batch]`` of ``x`` ``[*batch, *event]``.
+
+        The covariance is ``D L Lᵀ D``, with ``D = diag(deviation)`` and the Cholesky factor ``L``
+        in ``correlation``. The residual of a coordinate with zero deviation is ignored.
+        """
+        noisy = deviation > 0
+        scale = deviation.where(deviation > 0, 1)
+        z = noisy * (x - mean) / scale
+        log_normaliser = noisy * (math.sqrt(2 * math.pi) * scale).log()
         if self.correlation is not None:
-            z, volume = (
-                z @ self.correlation.inverse().mT,
-                volume + self.correlation.diagonal().log(),
-            )
-        return -flatten(z.square() / 2 + volume, z.dim() - self.example.dim()).sum(-1)
+            z = z @ self.correlation.inverse().mT
+            log_normaliser = log_normaliser + self.correlation.diagonal().log()
+        return -flatten(z.square() / 2 + log_normaliser, z.dim() - self.example.dim()).sum(-1)
 
     def steps(self, before: Any, after: Any) -> list[Step]:
-        """Return the solver's steps between two times, or between two for each individual."""
+        """Return the solver's steps between two times: numbers, or arrays over individuals."""
         return self.solver.steps(before, after, self.breaks)
 
     def path(
@@ -62,9 +67,11 @@ class Kernel:
     ) -> list[Tensor]:
         """Return ``x`` and the states after each step, given standard normal ``noise`` for each.
 
-        Where individuals take steps of their own, they are the last batch dimension of ``x``.
+        Without ``noise`` the path follows the drift alone. If the steps have a length for each
+        individual, the individuals are the last batch dimension of ``x``.
         """
-        path, draws = [x], None if noise is None else iter(noise)
+        path = [x]
+        draws = None if noise is None else iter(noise)
         flow = (
             Flow(self, noisy=draws is not None)
             if isinstance(self.solver, ExponentialRosenbrock)
@@ -72,21 +79,21 @@ class Kernel:
         )
         for step in steps:
             if flow is not None:
-                moved = flow.over(flow.vectors(x), [step])
+                transition = flow.over(flow.vectors(x), [step])
                 x = flow.states(
-                    moved.mean if draws is None else moved.draw(flow.vectors(next(draws)))
+                    transition.mean if draws is None else transition.draw(flow.vectors(next(draws)))
                 )
             else:
-                added = None if draws is None else self.increment(x, step, next(draws))
+                increment = None if draws is None else self.increment(x, step, next(draws))
                 if self.drift is not None:
-                    x = self.solver.step(self.velocity, x, step, self._length(step), added)  # type: ignore[attr-defined]
-                elif added is not None:
-                    x = x + added
+                    x = self.solver.step(self.velocity, x, step, self._length(step), increment)  # type: ignore[attr-defined]
+                elif increment is not None:
+                    x = x + increment
             path.append(x := self.confined(x))
         return path
 
     def confined(self, x: Tensor) -> Tensor:
-        """Return the states reflected at any walls, and kept within any bounds of the solver."""
+        """Reflect or absorb states at the space's bounds, and clip them to the solver's box."""
         x = self.space.reflect(x)
         return x if self.solver.bounds is None else x.clamp(*self.solver.bounds)
 
@@ -98,12 +105,12 @@ class Kernel:
     def increment(self, x: Tensor, step: Step, noise: Tensor) -> Tensor:
         """Return ``g dβ`` over a step from the states ``x``, given standard normal ``noise``."""
         if self.noise_varies and self.drift is not None and not isinstance(self.solver, Euler):
-            # g is read where the drift alone leads in half the step, which keeps it Itô's.
+            # Evaluate g at the noise-free midpoint: it does not depend on Δβ, as Itô requires.
             x = x + self._length(step) / 2 * self.velocity(x, step.time_at(INSET))
         return self.deviation(x, step) * self.correlated(noise)
 
     def correlated(self, noise: Tensor) -> Tensor:
-        """Return independent standard normal ``noise`` with the correlations of dβ."""
+        """Return ``L ε`` for standard normal ``noise`` ε, where ``L Lᵀ`` is dβ's correlation."""
         return noise if self.correlation is None else noise @ self.correlation.mT
 
     @property
@@ -112,12 +119,12 @@ class Kernel:
         return isinstance(self.diffusion, StateDiffusion)
 
     def has_plain_noise(self, grid: TimeGrid) -> bool:
-        """Whether every coordinate has noise of its own, of the same size for all states."""
+        """Whether the noise is state-independent, uncorrelated, and nonzero all over ``grid``."""
         simple = not self.noise_varies and self.correlation is None
         return simple and bool(self.diffusions(grid).all())
 
     def is_deterministic(self, grid: TimeGrid, states: Tensor) -> bool:
-        """Whether there is no noise at all, at these states or near them."""
+        """Whether the diffusion is zero on every grid step, at ``states`` and ``states + 1``."""
         x = torch.cat([states, states + 1])
         return not any(evaluate(self.diffusion, float(t), x).any() for t in grid.midpoints)
 
@@ -126,39 +133,51 @@ class Kernel:
         return self._length(step) ** 0.5 * evaluate(self.diffusion, step.time_at(0.5), x)
 
     def velocity(self, x: Tensor, time: Any) -> Tensor:
-        """Call the drift on ``[n, *event]``, whatever batch shape the enclosing plates give."""
+        """Return the drift at states ``[*batch, *event]`` and ``time``, in the shape of ``x``.
+
+        Unless the solver is Euler's, a drift that is NaN counts as zero, so that the state only
+        diffuses.
+        """
         if self.drift is None:
             return torch.zeros_like(x)
         states = x.reshape(-1, *self.example.shape)
         drift = self._drift_of(states, time)
-        if not isinstance(self.solver, Euler):  # where declared dynamics are NaN, states diffuse
+        if not isinstance(self.solver, Euler):  # treat a NaN in the user's drift as zero
             if drift.requires_grad and not math.isfinite(drift.detach().sum()):
-                # One bad row would spoil the gradient of all, so a good state takes its place.
-                good = flatten(drift).sum(1).isfinite().view(-1, *(1,) * self.example.dim())
+                # One non-finite row makes every gradient NaN, so re-evaluate it at a valid state.
+                valid = flatten(drift).sum(1).isfinite().view(-1, *(1,) * self.example.dim())
                 drift = torch.zeros_like(drift)
-                if good.any():
-                    safe = states.where(good, states[good.flatten()][0].detach())
-                    drift = self._drift_of(safe, time).where(good, 0)
+                if valid.any():
+                    safe = states.where(valid, states[valid.flatten()][0].detach())
+                    drift = self._drift_of(safe, time).where(valid, 0)
             drift = drift.nan_to_num(0, math.inf, -math.inf)
         return drift.reshape(x.shape)
 
     def opposed(self) -> "Kernel":
-        """Return the kernel that steps against this drift."""
+        """Return this kernel with its drift negated, for stepping backward in time."""
         drift = self.drift
         return self if drift is None else replace(self, drift=lambda x, t: -drift(x, t))
 
     def diffusions(self, grid: TimeGrid, states: Tensor | None = None) -> Tensor:
-        """Return g for each step, ``[K, *event]``: its median over ``states``, if they matter."""
+        """Return g at the midpoint of each grid step, ``[K, *event]``.
+
+        A state-dependent g is reduced to its median over ``states``, or by default taken at
+        ``example``.
+        """
         x = self.example[None] if states is None or not self.noise_varies else states
         values = [evaluate(self.diffusion, float(t), x).detach() for t in grid.midpoints]
         return torch.stack([value.expand_as(x) for value in values]).median(1).values
 
     def noise(self, grid: TimeGrid, states: Tensor | None = None) -> tuple[Tensor, Tensor]:
-        """Return each step's length ``[K, 1, ...]`` and its noise's variance ``[K, *event]``."""
+        """Return each grid step's length ``h``, ``[K, 1, ...]``, and noise variance ``g² h``.
+
+        The variances are ``[K, *event]``. A state-dependent g is its median over ``states``.
+        """
         lengths = self.example.new_tensor(grid.lengths).reshape(-1, *(1,) * self.example.dim())
         return lengths, self.diffusions(grid, states).square() * lengths
 
     def _drift_of(self, states: Tensor, time: Any) -> Tensor:
+        """Call ``drift`` on states ``[n, *event]``, and broadcast to their shape or raise."""
         assert self.drift is not None
         drift = self.drift(states, time_tensor(time))
         drift = torch.as_tensor(drift, dtype=states.dtype, device=states.device)
@@ -172,7 +191,7 @@ class Kernel:
         return drift.expand_as(states)
 
     def _length(self, step: Step) -> Any:
-        """Return a step's length, shaped to meet the states."""
+        """Return a step's length, reshaped to broadcast against states if it is a tensor."""
         if not isinstance(step.length, Tensor):
             return step.length
         return step.length.to(self.example).reshape(step.length.shape + (1,) * self.example.dim())

@@ -1,4 +1,4 @@
-"""States that are places on the globe, whose longitude is circular."""
+"""Geographic states, whose longitude is periodic."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -7,21 +7,22 @@ import numpy as np
 import torch
 from torch import Tensor
 
-_NEAREST_THE_POLE = 0.05  # the least length of a degree east, in degrees north
+_MIN_ASPECT = 0.05  # a floor on cos(latitude), which vanishes at the poles
 
 
 @dataclass(frozen=True)
 class Places:
-    """A model holds longitudes that run on past 180 degrees, so that paths have no seam.
+    """Converts between the user's longitudes and unwrapped ones, which are continuous along paths.
 
     Attributes:
-        east: The position of the longitude among the coordinates.
-        north: That of the latitude.
-        west: The least longitude that the user writes: -180 or 0. ``None`` if the user takes and
-            gives longitudes as the model holds them.
+        east: The index of the longitude among the coordinates.
+        north: The index of the latitude.
+        west: The start of the user's range of longitudes: -180 or 0. ``None`` if the user's
+            longitudes are the unwrapped ones.
         times: The times of the data.
-        centres: At each of them, the model's longitudes lie within 180 degrees of this one.
-        aspect: The length of a degree east, in degrees north, at the data's typical latitude.
+        centres: For each of ``times``, the centre of the 360-degree range of unwrapped longitudes.
+        aspect: ``cos(latitude)`` averaged over the data: the length of a degree of longitude, in
+            degrees of latitude.
     """
 
     east: int
@@ -32,27 +33,35 @@ class Places:
     aspect: float
 
     def unwrap(self, x: Tensor, times: Any) -> Tensor:
-        """Return the user's states ``[n, size]``, at one time or one each, as the model's."""
+        """Shift the longitudes of states ``[n, d]`` to within 180 degrees of the data's centre.
+
+        The centre is interpolated at ``times``, which is one time or one for each state.
+        """
         if self.west is None:
             return x
-        return self._from(x, x.new_tensor(np.interp(times, self.times, self.centres)) - 180)
+        return self._wrapped_from(x, x.new_tensor(np.interp(times, self.times, self.centres)) - 180)
 
     def wrap(self, x: Tensor) -> Tensor:
-        """Return the model's states ``[*batch, size]`` as the user's."""
-        return x if self.west is None else self._from(x, self.west)
+        """Return states ``[*batch, d]`` with their longitudes wrapped into the user's range."""
+        return x if self.west is None else self._wrapped_from(x, self.west)
 
     def lengths(self, like: Tensor, cloud: Tensor | None = None) -> Tensor:
-        """Return the length of a unit of each coordinate, typically or where ``cloud`` is."""
+        """Return the ground distance of one unit of each coordinate, in the shape of ``like``.
+
+        It is one, except for the longitude: there it is the mean ``cos(latitude)`` of the states
+        ``cloud`` ``[n, d]``, or by default of the data.
+        """
         lengths = torch.ones_like(like)
         lengths[self.east] = self.aspect if cloud is None else aspect_at(cloud[:, self.north].cpu())
         return lengths
 
-    def _from(self, x: Tensor, least: Tensor | float) -> Tensor:
+    def _wrapped_from(self, x: Tensor, west: Tensor | float) -> Tensor:
+        """Return ``x`` with longitudes shifted by whole turns into ``[west, west + 360)``."""
         turns = torch.zeros_like(x)
-        turns[..., self.east] = ((x[..., self.east].detach() - least) / 360).floor().nan_to_num()
+        turns[..., self.east] = ((x[..., self.east].detach() - west) / 360).floor().nan_to_num()
         return x - 360 * turns
 
 
 def aspect_at(latitudes: Any) -> float:
-    """Return the mean length of a degree east, in degrees north."""
-    return max(float(np.nanmean(np.cos(np.radians(np.asarray(latitudes))))), _NEAREST_THE_POLE)
+    """Return the mean ``cos(latitude)``: a degree of longitude's length, in degrees of latitude."""
+    return max(float(np.nanmean(np.cos(np.radians(np.asarray(latitudes))))), _MIN_ASPECT)

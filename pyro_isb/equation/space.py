@@ -1,4 +1,4 @@
-"""The one map between the user's states and the internal ones, on which a fit works."""
+"""The map ``x = T(z)`` from the internal states ``z``, on which a fit works, to the user's."""
 
 import math
 from dataclasses import asdict, dataclass, replace
@@ -11,17 +11,18 @@ from torch.distributions import Transform, constraints
 
 from pyro_isb.equation.places import Places
 
-_LARGEST = 80.0  # exponent whose power is still positive and finite in float32
+_MAX_EXPONENT = 80.0  # exp(±80) is still positive and finite in float32
 
 
 @dataclass(frozen=True)
 class Scale:
-    """How one coordinate is held.
+    """One coordinate's bounds, and the map from the user's value ``x`` to the internal ``z``.
 
     Attributes:
-        kind: ``"linear"``, as it is, and reflected at any bound; ``"log"``, of the distance from
-            its one bound; ``"logit"``, between two; or ``"asinh"``, of the value over ``cofactor``.
-        absorbs_lower: Whether a linear coordinate stops at its lower bound, and is not reflected.
+        kind: ``"linear"``: ``z = x``, reflected at any finite bound. ``"log"``:
+            ``z = log(x - lower)`` or ``-log(upper - x)``, for one finite bound. ``"logit"``: the
+            sum of those two, for two. ``"asinh"``: ``z = asinh(x / cofactor)``.
+        absorbs_lower: Whether a linear coordinate is absorbed at its lower bound, not reflected.
         absorbs_upper: The same for the upper bound.
     """
 
@@ -33,11 +34,13 @@ class Scale:
     absorbs_upper: bool = False
 
     def inward(self, x: Tensor) -> Tensor:
+        """Map the user's values ``x`` to internal ones, by the transform that ``kind`` names."""
         if self.kind == "linear":
             return x
         if self.kind == "asinh":
             return (x / self.cofactor).asinh()
-        tiny, z = math.exp(-_LARGEST), 0 * x
+        tiny = math.exp(-_MAX_EXPONENT)
+        z = 0 * x
         if math.isfinite(self.lower):
             z = z + (x - self.lower).clamp_min(tiny).log()
         if math.isfinite(self.upper):
@@ -45,9 +48,10 @@ class Scale:
         return z
 
     def outward(self, z: Tensor) -> Tensor:
+        """Map internal values ``z`` to the user's, ``x = T(z)``, which lie within the bounds."""
         if self.kind == "linear":
             return self.reflect(z)
-        z = z.clamp(-_LARGEST, _LARGEST)
+        z = z.clamp(-_MAX_EXPONENT, _MAX_EXPONENT)
         if self.kind == "asinh":
             return self.cofactor * z.sinh()
         if self.kind == "logit":
@@ -55,6 +59,7 @@ class Scale:
         return self.lower + z.exp() if math.isfinite(self.lower) else self.upper - (-z).exp()
 
     def reflect(self, z: Tensor) -> Tensor:
+        """Reflect a linear coordinate's values at its bounds, or clamp them at absorbing ones."""
         if self.kind != "linear":
             return z
         if math.isfinite(self.lower):
@@ -77,10 +82,10 @@ class Scale:
         return constraints.less_than(self.upper) if math.isfinite(self.upper) else constraints.real
 
     def slope(self, z: Tensor) -> Tensor:
-        """Return the derivative of :meth:`outward`."""
+        """Return ``T'(z)``, the derivative of the map from internal values to the user's."""
         if self.kind == "linear":
             return torch.ones_like(z)
-        z = z.clamp(-_LARGEST, _LARGEST)
+        z = z.clamp(-_MAX_EXPONENT, _MAX_EXPONENT)
         if self.kind == "asinh":
             return self.cofactor * z.cosh()
         if self.kind == "logit":
@@ -88,7 +93,7 @@ class Scale:
         return z.exp() if math.isfinite(self.lower) else (-z).exp()
 
     def bend(self, z: Tensor) -> Tensor:
-        """Return its second derivative over its first, which Itô's formula needs."""
+        """Return ``T''(z) / T'(z)`` for Itô's formula, where ``T`` is :meth:`outward`."""
         if self.kind == "asinh":
             return z.tanh()
         if self.kind == "logit":
@@ -99,33 +104,33 @@ class Scale:
 
 @dataclass(frozen=True, eq=False)
 class Space:
-    """Maps states ``[*batch, *event]`` coordinate by coordinate.
+    """The coordinate-wise map between the user's states ``[*batch, *event]`` and internal ones.
 
     Attributes:
-        scales: One for all the coordinates, or one for each of a vector's.
-        places: If the states are places on the globe, how their longitudes are held.
+        scales: One :class:`Scale` shared by all coordinates, or one for each of a vector's.
+        places: For geographic states, how their longitudes are wrapped and unwrapped.
     """
 
     scales: tuple[Scale, ...] = (Scale(),)
     places: Places | None = None
 
     def inward(self, x: Tensor, times: Any = None) -> Tensor:
-        """Return the internal states. Longitudes are unwrapped if their ``times`` are given."""
+        """Map the user's states to internal ones; unwrap longitudes if ``times`` are given."""
         x = x if self.places is None or times is None else self.places.unwrap(x, times)
-        return self._each("inward", x) if self.bends else x
+        return self._per_coordinate("inward", x) if self.bends else x
 
     def outward(self, z: Tensor) -> Tensor:
-        """Return the user's states, which always lie in the support."""
-        x = z if self.is_flat else self._each("outward", z)
+        """Map internal states to the user's, which always lie in the support."""
+        x = z if self.is_flat else self._per_coordinate("outward", z)
         return x if self.places is None else self.places.wrap(x)
 
     def reflect(self, z: Tensor) -> Tensor:
         """Mirror internal states that have crossed a bound, or stop them there if it absorbs."""
-        return self._each("reflect", z) if self.has_walls else z
+        return self._per_coordinate("reflect", z) if self.has_walls else z
 
     def is_absorbed(self, z: Tensor) -> Tensor:
         """Return which coordinates of internal states lie on an absorbing bound."""
-        return self._each("is_absorbed", z)
+        return self._per_coordinate("is_absorbed", z)
 
     def support(self, rank: int) -> constraints.Constraint:
         """Return the constraint on the user's states, which have ``rank`` dimensions."""
@@ -134,14 +139,16 @@ class Space:
         return constraints.independent(whole, rank)
 
     def slope(self, z: Tensor) -> Tensor:
-        return self._each("slope", z)
+        """Return ``T'(z)`` for each coordinate, where ``T`` maps internal states to the user's."""
+        return self._per_coordinate("slope", z)
 
     def bend(self, z: Tensor) -> Tensor:
-        return self._each("bend", z)
+        """Return ``T''(z) / T'(z)`` for each coordinate, where ``T`` is :meth:`outward`."""
+        return self._per_coordinate("bend", z)
 
     @cached_property
     def bends(self) -> bool:
-        """Whether any coordinate is held on another scale than the user's."""
+        """Whether any coordinate has a nonlinear transform: log, logit or asinh."""
         return any(scale.kind != "linear" for scale in self.scales)
 
     @cached_property
@@ -156,30 +163,34 @@ class Space:
 
     @property
     def is_flat(self) -> bool:
-        """Whether the map changes nothing, or only longitudes."""
+        """Whether the map is the identity, apart from any wrapping of longitudes."""
         return not (self.bends or self.has_walls)
 
     @cached_property
     def seamless(self) -> "Space":
-        """The same map, which leaves longitudes to run on past 180 degrees."""
+        """This space without the wrapping of longitudes, so that paths stay continuous."""
         return replace(self, places=self.places and replace(self.places, west=None))
 
     @cached_property
     def internal(self) -> "Space":
-        """The map of a user who takes and gives the internal states themselves."""
+        """This space with no transforms or longitude wrapping, for states already internal.
+
+        Reflecting and absorbing bounds are kept.
+        """
         scales = tuple(item if item.kind == "linear" else Scale() for item in self.scales)
         return replace(self.seamless, scales=scales)
 
     def transform(self, rank: int) -> Transform:
-        """Return :meth:`outward` for distributions of states with ``rank`` dimensions."""
+        """Return :meth:`outward` as a torch ``Transform`` with ``rank`` event dimensions."""
         return _Outward(self.seamless, rank)
 
     def describe(self) -> list[dict[str, Any]]:
-        """Return the scales as plain values, from which :class:`Scale` makes them again."""
-        usual = asdict(Scale())
-        return [{k: v for k, v in asdict(item).items() if v != usual[k]} for item in self.scales]
+        """Return each :class:`Scale`'s non-default fields as a dictionary, for saving."""
+        defaults = asdict(Scale())
+        return [{k: v for k, v in asdict(item).items() if v != defaults[k]} for item in self.scales]
 
-    def _each(self, method: str, x: Tensor) -> Tensor:
+    def _per_coordinate(self, method: str, x: Tensor) -> Tensor:
+        """Apply the :class:`Scale` method of this name to each coordinate of ``x``."""
         if len(self.scales) == 1:
             return getattr(self.scales[0], method)(x)
         pairs = zip(self.scales, x.unbind(-1), strict=True)
@@ -187,6 +198,8 @@ class Space:
 
 
 class _Outward(Transform):
+    """A space's map from internal states to the user's, as a torch ``Transform``."""
+
     bijective, sign = True, 1
 
     def __init__(self, space: Space, rank: int) -> None:
@@ -201,5 +214,5 @@ class _Outward(Transform):
         return self.space.inward(y)
 
     def log_abs_det_jacobian(self, x: Tensor, y: Tensor) -> Tensor:
-        volumes = self.space.slope(x).log()
-        return volumes.flatten(-self.rank).sum(-1) if self.rank else volumes
+        log_slopes = self.space.slope(x).log()
+        return log_slopes.flatten(-self.rank).sum(-1) if self.rank else log_slopes

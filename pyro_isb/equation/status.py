@@ -1,7 +1,7 @@
 """The status of the adaptive solver, which may run out of steps before it meets its tolerance.
 
 A solve runs deep inside filters and under ``vmap``, so its status goes to the innermost
-:func:`solver_status` block. With none it becomes a warning, and so is never dropped.
+:func:`solver_status` block. Outside any such block it becomes a warning.
 """
 
 import warnings
@@ -12,12 +12,12 @@ from dataclasses import dataclass
 
 from pyro_isb.errors import ConvergenceWarning
 
-TOLERATED_UNSOLVED = 0.02  # the share of a batch, of which nothing is said
+TOLERATED_UNSOLVED = 0.02  # the fraction of a batch that may miss the tolerance without a warning
 
 
 @dataclass
 class Status:
-    """``unsolved`` is the largest share of any batch whose steps missed the tolerance."""
+    """The adaptive solver's status: the largest fraction of any batch that missed the tolerance."""
 
     unsolved: float = 0.0
 
@@ -27,7 +27,7 @@ _CURRENT: ContextVar[Status | None] = ContextVar("status", default=None)
 
 @contextmanager
 def solver_status() -> Iterator[Status]:
-    """Collect the status of the solves within a block, for the caller to act on."""
+    """Yield a :class:`Status` that records the block's solver failures, in place of warnings."""
     token = _CURRENT.set(status := Status())
     try:
         yield status
@@ -36,7 +36,11 @@ def solver_status() -> Iterator[Status]:
 
 
 def report_unsolved(share: float) -> None:
-    """Record that this share of a batch of states took steps that missed the tolerance."""
+    """Report that the fraction ``share`` of a batch of states missed the solver's tolerance.
+
+    It is recorded in the enclosing :func:`solver_status` block. With no such block, a fraction
+    above ``TOLERATED_UNSOLVED`` gives a warning.
+    """
     if (status := _CURRENT.get()) is not None:
         status.unsolved = max(status.unsolved, share)
     elif share > TOLERATED_UNSOLVED:

@@ -1,4 +1,4 @@
-"""Choosing the solver's steps for declared dynamics, from how they change in state and in time."""
+"""Choosing the scheme and step lengths for declared dynamics, by probing them numerically."""
 
 import math
 from collections.abc import Sequence
@@ -19,13 +19,13 @@ from pyro_isb.equation.flow import DENSE_UP_TO
 from pyro_isb.equation.grid import TimeGrid
 from pyro_isb.equation.solver import INSET, ExponentialRosenbrock, RungeKutta, Solver
 
-_SCAN = 2048  # times at which the equation is looked at, or eight for each step of the grid
-_TOLERANCE = 0.005  # of a function's range over time, integrated over a usual step of the grid
-_STATES = 128
-_STABLE = 2.0  # a Runge-Kutta step times the fastest rate; it fails from 2.8
-_ROUNDING = 3e-5  # of a function's size
-_NOISE_CHANGE = 0.02  # the variance, in one step, of the log of noise that depends on the state
-_MOST_CUTS = 32  # of one of the grid's steps, into Runge-Kutta steps
+_SCAN_POINTS = 2048  # times at which time dependence is scanned; at least eight per grid step
+_TOLERANCE = 0.005  # on a step's integrated interpolation error, over range × mean grid step
+_NUM_PROBES = 128  # states at which the equation is probed
+_STABILITY_LIMIT = 2.0  # on step length × fastest rate; Runge-Kutta is unstable from 2.8
+_ROUNDING = 3e-5  # relative differences below this are taken as rounding error
+_MAX_LOG_NOISE_VARIANCE = 0.02  # of log g over one step, for a state-dependent diffusion
+_MAX_SUBSTEPS = 32  # Runge-Kutta steps per grid step
 
 
 @torch.no_grad()
@@ -40,68 +40,96 @@ def choose_solver(
     for_particles: bool = False,
     for_clouds: bool = False,
 ) -> Solver:
-    """Return a solver over the grid's span that serves the ``candidates`` around ``states``.
+    """Return a solver that is accurate for all the ``candidates`` near ``states``.
 
-    In one Runge-Kutta step, neighbouring states part by at most half their distance; by all of it
-    if ``rough``. If that takes far more steps than the grid has, the equation is stiff, and gets
-    the exponential scheme. Steps also end wherever a function of time jumps or bends sharply.
+    The Runge-Kutta step ``h`` satisfies ``h ρ ≤ 1/2``, where ``ρ`` is a high quantile of the
+    spectral radius of the drift's Jacobian. If that is under half a grid step, the equation is
+    stiff, and gets the exponential Rosenbrock scheme in up to ``DENSE_UP_TO`` dimensions. Steps
+    also end wherever the equation jumps or curves sharply in time.
 
-    A caller that needs no states on the way ``allows_exact_step``. A linear equation that is the
-    same for all individuals and times then gets the exponential scheme too, whose one step is
-    exact. That scheme costs far more for each state, so ``for_clouds`` of many states a nonlinear
-    one has to be stiffer. A likelihood's estimate needs shorter steps ``for_particles`` in the
-    tails.
+    Args:
+        candidates: The dynamics under several draws of their constants.
+        states: Typical states, ``[n, *event]``.
+        spread: Each coordinate's typical scale ``[*event]``, for where ``states`` do not vary.
+        grid: The time grid, whose span the solver covers.
+        rough: Whether to allow ``h ρ ≤ 1``, for speed.
+        allows_exact_step: Whether the caller needs no intermediate states. A linear autonomous
+            equation that all individuals share then takes one exact exponential step.
+        for_particles: Whether ``ρ`` is the 90% quantile instead of the 75%, since a particle
+            estimate of the likelihood depends on the tails.
+        for_clouds: Whether many states are simulated at once. The exponential scheme costs far
+            more per state, so a nonlinear equation must then be stiffer to get it.
     """
-    states, usual = states[:: -(-len(states) // _STATES)], grid.duration / grid.num_steps
-    first, scale = candidates[0], _scale(states, spread)
-    of_time = callable(first.diffusion) and not isinstance(first.diffusion, StateDiffusion)
-    autonomous = not (len(first.breaks) or of_time or _reads_time(first, states, grid))
+    states = states[:: -(-len(states) // _NUM_PROBES)]
+    grid_step = grid.duration / grid.num_steps
+    first = candidates[0]
+    scale = _error_scale(states, spread)
+    g_depends_on_time = callable(first.diffusion) and not isinstance(
+        first.diffusion, StateDiffusion
+    )
+    autonomous = not (
+        len(first.breaks) or g_depends_on_time or _depends_on_time(first, states, grid)
+    )
     times = np.linspace(*grid.span, 1 if autonomous else 5)
-    level = 0.9 if for_particles else 0.75  # noise takes particles further out than their mean
+    level = 0.9 if for_particles else 0.75  # particles reach further into the tails
     with seeded(0):
-        rates = [max(_rate(item, states, spread, t, level) for t in times) for item in candidates]
+        rates = [
+            max(_fastest_rate(item, states, spread, t, level) for t in times) for item in candidates
+        ]
         linear = all(is_linear(item, states, scale, t) for t in times for item in candidates)
     uniform = linear and not isinstance(first, IndividualDynamics)
     rate = max(
         np.quantile(rates, level) / (1.0 if rough else 0.5),
-        max(rates) / _STABLE,
+        max(rates) / _STABILITY_LIMIT,
     )
     longest = 1 / max(float(rate), 1e-9 / grid.duration)
     scheme: type[Solver] = RungeKutta
-    leaps = allows_exact_step and uniform and autonomous and first.drift is not None
+    has_exact_step = allows_exact_step and uniform and autonomous and first.drift is not None
     is_stiff = (
-        np.median(rates) * usual > _MOST_CUTS / 2
+        np.median(rates) * grid_step > _MAX_SUBSTEPS / 2
         if for_clouds and not linear
-        else longest < usual / 2
+        else longest < grid_step / 2
     )
-    if (leaps or is_stiff) and states[0].numel() <= DENSE_UP_TO:
-        scheme, longest = ExponentialRosenbrock, math.inf if linear else usual
-    if of_time:
-        longest = min(longest, usual)
-    if first.growth is not None:  # which may jump with the state, so no bend shows its scale
-        longest = min(longest, 4 * usual)
-    shortest = usual / (_MOST_CUTS / 8 if rough and for_clouds else _MOST_CUTS)
-    few = states[:: -(-len(states) // 4)]
-    nodes = np.unique([] if autonomous else _all_bends(candidates, few, grid))
+    if (has_exact_step or is_stiff) and states[0].numel() <= DENSE_UP_TO:
+        scheme = ExponentialRosenbrock
+        longest = math.inf if linear else grid_step
+    if g_depends_on_time:
+        longest = min(longest, grid_step)
+    if first.growth is not None:  # it may jump in the state, which the time scan cannot detect
+        longest = min(longest, 4 * grid_step)
+    shortest = grid_step / (_MAX_SUBSTEPS / 8 if rough and for_clouds else _MAX_SUBSTEPS)
+    probes = states[:: -(-len(states) // 4)]
+    nodes = np.unique([] if autonomous else _all_time_nodes(candidates, probes, grid))
     return scheme(max(longest, shortest), nodes, autonomous, None, scale, linear, uniform)
 
 
-def _scale(states: Tensor, spread: Tensor) -> Tensor:
-    """Return how much each coordinate varies, or a guess where the states do not show it."""
+def _error_scale(states: Tensor, spread: Tensor) -> Tensor:
+    """Return each coordinate's standard deviation over ``states``, as the unit of solver errors.
+
+    It is at least a thousandth of the mean magnitude, and at least ``spread`` for a constant
+    coordinate.
+    """
     scale = states.std(0, correction=0).nan_to_num(0, 0).maximum(states.abs().mean(0) / 1000)
     return scale.where((states != states[0]).any(0) & (scale > 0), spread.maximum(scale))
 
 
 def is_linear(dynamics: Dynamics, states: Tensor, scale: Tensor, time: float) -> bool:
-    """Whether, along lines far out from the states, the drift is straight and the noise level."""
-    x = states[torch.arange(_STATES, device=states.device) % len(states)]
-    x, step = x + scale * torch.randn_like(x), (scale + x.abs() / 4) * torch.randn_like(x)
+    """Test whether the drift is affine and the diffusion state-independent at ``time``.
+
+    At random points ``x`` and offsets ``δ`` of about ``scale`` around ``states``, both
+    ``f(x - δ) - 2 f(x) + f(x + δ)`` and ``g(x + δ) - g(x - δ)`` must vanish up to rounding.
+    """
+    x = states[torch.arange(_NUM_PROBES, device=states.device) % len(states)]
+    centre = x + scale * torch.randn_like(x)
+    step = (scale + x.abs() / 4) * torch.randn_like(x)
 
     def along(function: Any) -> list[Tensor]:
-        return [0 * x + function(x + side * step, time_tensor(time)) for side in (-1, 0, 1)]
+        return [
+            0 * centre + function(centre + side * step, time_tensor(time)) for side in (-1, 0, 1)
+        ]
 
-    def is_zero(misses: Tensor, values: Tensor) -> bool:
-        return bool((misses.abs().amax(0) <= _ROUNDING * values.abs().amax(0)).all())
+    def is_zero(differences: Tensor, values: Tensor) -> bool:
+        return bool((differences.abs().amax(0) <= _ROUNDING * values.abs().amax(0)).all())
 
     if isinstance(dynamics.diffusion, StateDiffusion):
         low, _, high = along(dynamics.diffusion)
@@ -111,13 +139,18 @@ def is_linear(dynamics: Dynamics, states: Tensor, scale: Tensor, time: float) ->
     return is_zero(low + high - 2 * middle, high)
 
 
-def _functions(dynamics: Dynamics) -> list[Any]:
+def _state_functions(dynamics: Dynamics) -> list[Any]:
+    """Return those of the drift, growth rate and diffusion that are functions of ``(x, t)``."""
     noise = dynamics.diffusion if isinstance(dynamics.diffusion, StateDiffusion) else None
     return [item for item in (dynamics.drift, dynamics.growth, noise) if item is not None]
 
 
-def _reads_time(dynamics: Dynamics, states: Tensor, grid: TimeGrid) -> bool:
-    """Whether any function of the state makes use of ``t``: with none given, it would differ."""
+def _depends_on_time(dynamics: Dynamics, states: Tensor, grid: TimeGrid) -> bool:
+    """Whether the drift, the growth rate or a state-dependent diffusion uses its argument ``t``.
+
+    A function does if calling it with ``t=None`` fails, or differs from its value at one of three
+    times.
+    """
     try:
         return not all(
             torch.allclose(
@@ -125,97 +158,123 @@ def _reads_time(dynamics: Dynamics, states: Tensor, grid: TimeGrid) -> bool:
                 torch.as_tensor(f(states, time_tensor(time))),
                 equal_nan=True,
             )
-            for f in _functions(dynamics)
+            for f in _state_functions(dynamics)
             for time in (grid.times[0], grid.midpoints[grid.num_steps // 3], grid.times[-1])
         )
-    except Exception:  # the functions were checked, so whatever it is, the missing time caused it
+    except Exception:  # the functions were validated, so t=None caused the error
         return True
 
 
-def _rate(dynamics: Dynamics, x: Tensor, spread: Tensor, time: float, level: float) -> float:
-    """Return a quantile of the rate at which neighbouring states part, by drift or by noise."""
-    rate = 0.0 if dynamics.drift is None else _slope(dynamics.drift, x, spread, time, level)
+def _fastest_rate(
+    dynamics: Dynamics, x: Tensor, spread: Tensor, time: float, level: float
+) -> float:
+    """Return the rate that limits the step length at the states ``x``, per unit of time.
+
+    It is the ``level`` quantile of the spectral radius of ``∂f/∂x``. For a state-dependent
+    diffusion it is at least ``ρ² / (2 _MAX_LOG_NOISE_VARIANCE)``, where ``ρ`` is the upper quartile
+    of the spectral radius of ``∂g/∂x``.
+    """
+    rate = (
+        0.0 if dynamics.drift is None else _radius_quantile(dynamics.drift, x, spread, time, level)
+    )
     if isinstance(dynamics.diffusion, StateDiffusion):
-        rate = max(
-            rate, _slope(dynamics.diffusion, x, spread, time, 0.75) ** 2 / (2 * _NOISE_CHANGE)
-        )
+        noise_slope = _radius_quantile(dynamics.diffusion, x, spread, time, 0.75)
+        rate = max(rate, noise_slope**2 / (2 * _MAX_LOG_NOISE_VARIANCE))
     return rate
 
 
-def _slope(function: Any, x: Tensor, spread: Tensor, time: float, level: float) -> float:
+def _radius_quantile(function: Any, x: Tensor, spread: Tensor, time: float, level: float) -> float:
+    """Return the ``level`` quantile, over the states ``x``, of the Jacobian's spectral radius."""
     return float(slopes(function, x, spread, time).quantile(level))
 
 
 def slopes(function: Any, x: Tensor, spread: Tensor, time: float) -> Tensor:
-    """Return the size of the largest eigenvalue of a function's Jacobian at each state."""
-    t, sizes = time_tensor(time), []
+    """Estimate the spectral radius ``[n]`` of the Jacobian of ``function(x, time)`` at each state.
+
+    This takes four power iterations by finite differences, and returns the geometric mean of the
+    last two growth factors. ``spread`` ``[*event]`` sets a floor on the differences' size.
+    """
+    t = time_tensor(time)
+    norms = []
     scale = 0.1 * x.std(0, correction=0).maximum(spread / 10).maximum(x.abs().mean(0) / 100)
-    before, nudge = function(x, t), torch.randn_like(x)
-    for _ in range(4):  # the power method, whose first steps still depend on the units
-        nudge = nudge / flatten(nudge).norm(dim=1).view(-1, *(1,) * spread.dim())
-        change = ((function(x + scale * nudge, t) - before) / scale).to(x)
-        nudge = change.nan_to_num(0, 0, 0) + 1e-12 * nudge
-        sizes.append(flatten(nudge).norm(dim=1))
-    return (sizes[-2] * sizes[-1]).nan_to_num().sqrt()
+    value = function(x, t)
+    direction = torch.randn_like(x)
+    for _ in range(4):  # the first iterates still depend on the units, so are not used
+        direction = direction / flatten(direction).norm(dim=1).view(-1, *(1,) * spread.dim())
+        jvp = ((function(x + scale * direction, t) - value) / scale).to(x)
+        direction = jvp.nan_to_num(0, 0, 0) + 1e-12 * direction
+        norms.append(flatten(direction).norm(dim=1))
+    return (norms[-2] * norms[-1]).nan_to_num().sqrt()
 
 
-def _all_bends(candidates: Sequence[Dynamics], states: Tensor, grid: TimeGrid) -> list[float]:
-    """Return the cuts of the first candidate, and of the others until one adds no more."""
+def _all_time_nodes(candidates: Sequence[Dynamics], states: Tensor, grid: TimeGrid) -> list[float]:
+    """Return the times at which steps must end to resolve the candidates' dependence on time.
+
+    It is the union of :func:`_time_nodes` over the ``candidates``, up to the first that adds none.
+    """
     if not can_vectorise(
         partial(_values, candidates[0], states), torch.from_numpy(grid.times[:2].copy())
     ):
-        # It takes the time as a plain number, which is slow, and which no constant can shift.
-        return _bends(candidates[0], states, grid, _SCAN // 4)
-    cuts: set[float] = set()
+        # It needs t as a Python number: scanning is slow, and latent constants cannot move a jump.
+        return _time_nodes(candidates[0], states, grid, _SCAN_POINTS // 4)
+    nodes: set[float] = set()
     for dynamics in candidates:
-        own = set(_bends(dynamics, states, grid, max(_SCAN, 8 * grid.num_steps)))
-        if own <= cuts and dynamics is not candidates[0]:
+        new_nodes = set(_time_nodes(dynamics, states, grid, max(_SCAN_POINTS, 8 * grid.num_steps)))
+        if new_nodes <= nodes and dynamics is not candidates[0]:
             break
-        cuts |= own
-    return sorted(cuts)
+        nodes |= new_nodes
+    return sorted(nodes)
 
 
 def _values(dynamics: Dynamics, states: Tensor, time: Tensor) -> tuple[Tensor]:
-    parts = [torch.as_tensor(f(states, time), device=states.device) for f in _functions(dynamics)]
+    """Return a zero, then the values of all functions of ``(x, t)``, as one float64 vector."""
+    parts = [
+        torch.as_tensor(f(states, time), device=states.device) for f in _state_functions(dynamics)
+    ]
     return (torch.cat([time[None] * 0, *(part.reshape(-1).double().cpu() for part in parts)]),)
 
 
-def _bends(dynamics: Dynamics, states: Tensor, grid: TimeGrid, looks: int) -> list[float]:
-    """Halve the intervals between breaks until the equation is nearly a parabola in time on each.
+def _time_nodes(dynamics: Dynamics, states: Tensor, grid: TimeGrid, num_points: int) -> list[float]:
+    """Return the times at which steps must end to resolve the equation's dependence on time.
 
-    Return the times of the cuts. Around a jump that is not declared, they close in on it.
+    The drift, growth rate and diffusion are evaluated at ``states`` on about ``num_points`` times.
+    Each interval between declared breaks is bisected until the integrated error of quadratic
+    interpolation in time is within tolerance. The bisection points are returned, and cluster around
+    any undeclared jump.
     """
-    if not _functions(dynamics):
+    if not _state_functions(dynamics):
         return []
 
     def scan(starts: Tensor, length: float) -> tuple[Tensor, Tensor]:
         count = 2 ** max(2, math.ceil(math.log2(length / spacing) - 1e-9)) + 1
-        shares = torch.linspace(0, 1, count, dtype=torch.float64, device="cpu")
+        fractions = torch.linspace(0, 1, count, dtype=torch.float64, device="cpu")
         inset = INSET / (count - 1)
-        times = starts[:, None] + length * shares.clamp(inset, 1 - inset)
-        (found,) = over_batch(partial(_values, dynamics, states), times.flatten())
-        return shares[:, None], found.nan_to_num(0, 0, 0).unflatten(0, times.shape)
+        times = starts[:, None] + length * fractions.clamp(inset, 1 - inset)
+        (values,) = over_batch(partial(_values, dynamics, states), times.flatten())
+        return fractions[:, None], values.nan_to_num(0, 0, 0).unflatten(0, times.shape)
 
-    spacing = grid.duration / looks
+    spacing = grid.duration / num_points
     edges = np.unique(np.clip([*grid.span, *map(float, dynamics.breaks)], *grid.span)).tolist()
     pending = [(time_tensor(start)[None], end - start) for start, end in pairwise(edges)]
     scans = [scan(*intervals) for intervals in pending]
-    every = torch.cat([found[0] for _, found in scans])
-    extent = (every.amax(0) - every.amin(0)) / grid.num_steps
-    area = (every - every.median(0).values).abs().mean(0)  # which is less for a brief pulse
-    size = extent.minimum(area).maximum(1e-3 * every.abs().amax(0) / grid.num_steps)
-    allowed, cuts = _TOLERANCE * size * grid.duration, []
-    for (starts, length), (s, found) in zip(pending, scans, strict=True):
+    all_values = torch.cat([values[0] for _, values in scans])
+    extent = (all_values.amax(0) - all_values.amin(0)) / grid.num_steps
+    mean_deviation = (all_values - all_values.median(0).values).abs().mean(0)  # small for a pulse
+    size = extent.minimum(mean_deviation).maximum(1e-3 * all_values.abs().amax(0) / grid.num_steps)
+    tolerance = _TOLERANCE * size * grid.duration
+    nodes = []
+    for (starts, length), (s, values) in zip(pending, scans, strict=True):
         while True:
-            first, middle, last = found[:, [0, len(s) // 2, -1], None].unbind(1)
+            first, middle, last = values[:, [0, len(s) // 2, -1], None].unbind(1)
             parabola = (2 * s - 1) * (first * (s - 1) + last * s) + 4 * middle * s * (1 - s)
-            is_bent = (length * (found - parabola).abs().mean(1) > allowed).any(1)
-            starts, found, half = starts[is_bent], found[is_bent], len(s) // 2
+            needs_split = (length * (values - parabola).abs().mean(1) > tolerance).any(1)
+            starts, values = starts[needs_split], values[needs_split]
+            half = len(s) // 2
             if len(starts) == 0 or length < _TOLERANCE * spacing:
                 break
             length /= 2
-            cuts += (starts + length).tolist()
+            nodes += (starts + length).tolist()
             starts = torch.cat([starts, starts + length])
-            halves = 2 * s[: half + 1], torch.cat([found[:, : half + 1], found[:, half:]])
-            s, found = halves if half > 16 else scan(starts, length)
-    return cuts
+            halves = 2 * s[: half + 1], torch.cat([values[:, : half + 1], values[:, half:]])
+            s, values = halves if half > 16 else scan(starts, length)
+    return nodes

@@ -1,1 +1,1 @@
-"""The groups of a cloud, which memory, growth and the summary share."""
+"""Well-separated clusters of a point cloud, used for path memory, growth and diagnostics."""

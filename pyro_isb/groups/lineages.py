@@ -1,4 +1,4 @@
-"""Which groups of one snapshot become which of the next, and by how much each must multiply."""
+"""Matching the clusters of consecutive snapshots, and the growth that their proportions imply."""
 
 from dataclasses import dataclass
 
@@ -8,22 +8,25 @@ from torch import Tensor
 from pyro_isb._support.arrays import flatten
 from pyro_isb.groups.groups import Groups
 
-_PRESENT = 0.04  # of a group's share of both snapshots, below which one has only strays in it
-_AS_NEAR = 1.5  # times the distance of the nearest group, within which another may be the origin
-_MISSED = 5.0  # individuals that a group should have had, before it is taken to have died out
-LARGEST_LOG_CHANGE = 6.0  # of a log mass, about its prior
+_MIN_PRESENCE = 0.04  # a group is absent from a snapshot with less of its two summed proportions
+_TIE_RATIO = 1.5  # distances within this factor of the smallest count as tied with it
+_MIN_EXPECTED_COUNT = 5.0  # a group can die out only if this many later points were expected
+LARGEST_LOG_CHANGE = 6.0  # the bound on a log growth factor's deviation from its prior
 
 
 @dataclass(frozen=True, eq=False)
 class Lineages:
-    """The lineage of each point of two snapshots. No individual need move between lineages.
+    """A partition of two snapshots' points into lineages: sets of clusters linked by descent.
 
-    A later group descends from the nearest earlier one, once a shift of the whole cloud is allowed
-    for. So groups that part or merge are one lineage, and so is a single cloud, however it moves.
+    A later cluster descends from the nearest earlier ones, after allowing for a shift of the whole
+    cloud. Lineages are the connected components of that relation. So clusters that split or merge
+    form one lineage, and so does a single cluster, however far it moves.
 
     Attributes:
-        is_new: Which later points lie in a group that has appeared beside one that stays in place.
-        is_gone: Which earlier points lie in a group from which no later one need descend.
+        first: The lineage index of each point of the earlier snapshot.
+        last: The lineage index of each point of the later snapshot.
+        is_new: Which later points lie in a new cluster whose parent cluster also persists.
+        is_gone: Which earlier points lie in a cluster that may have no descendants.
     """
 
     first: Tensor
@@ -35,36 +38,42 @@ class Lineages:
     def of(
         cls, first: Tensor, last: Tensor, *, caution: float = 1.0, blur: float = 0.0
     ) -> "Lineages":
-        """Find them for two clouds. The options are those of :meth:`Groups.find`."""
+        """Cluster an earlier and a later snapshot together, and return their lineages.
+
+        ``caution`` and ``blur`` are passed to :meth:`Groups.find`.
+        """
         return cls.among(
             Groups.find(torch.cat([first, last]), caution=caution, blur=blur), first, last
         )
 
     @classmethod
     def among(cls, groups: Groups, first: Tensor, last: Tensor) -> "Lineages":
-        """Find them, given the groups of both clouds together."""
-        owners = groups(first), groups(last)
-        members = [torch.nn.functional.one_hot(own, len(groups)).double() for own in owners]
-        shares = torch.stack([part.mean(0) for part in members])
-        present = shares > _PRESENT * shares.sum(0)
+        """Return the lineages of snapshots ``first`` and ``last``, given their joint clustering."""
+        labels = groups(first), groups(last)
+        members = [torch.nn.functional.one_hot(label, len(groups)).double() for label in labels]
+        proportions = torch.stack([part.mean(0) for part in members])
+        present = proportions > _MIN_PRESENCE * proportions.sum(0)
         means = [
             part.T @ flatten(cloud).double() / part.sum(0).clamp_min(1)[:, None]
             for part, cloud in zip(members, (first, last), strict=True)
         ]
-        by_shift = _distances(means[0], means[1], shares * present)
-        links = (by_shift <= _AS_NEAR * by_shift.amin(1, keepdim=True)) & present[1]
-        distances, descends = by_shift[0], links[0].clone()
-        was_large = shares[0] * len(last) >= _MISSED
+        by_shift = _shifted_distances(means[0], means[1], proportions * present)
+        links = (by_shift <= _TIE_RATIO * by_shift.amin(1, keepdim=True)) & present[1]
+        distances = by_shift[0]
+        descends = links[0].clone()
+        was_large = proportions[0] * len(last) >= _MIN_EXPECTED_COUNT
         is_gone = present[0] & was_large & ~links.any(2).all(0)
-        stays = descends.diagonal().clone()
+        persists = descends.diagonal().clone()
         nearest = distances.argmin(1)
-        has_died = stays[nearest] & was_large
+        has_died = persists[nearest] & was_large
         merges = present[0] & ~descends.any(1) & ~has_died
         descends[merges, nearest[merges]] = True
-        is_new = ~present[0] & descends[stays & (shares[1] > shares[0] / 4)].any(0)
-        descends |= torch.diag(~present.all(0))  # strays go with the group that they lie in
-        lineage = _connected(torch.nn.functional.pad(descends, (len(groups), 0, 0, len(groups))))
-        earlier, later = owners
+        is_new = ~present[0] & descends[persists & (proportions[1] > proportions[0] / 4)].any(0)
+        descends |= torch.diag(~present.all(0))  # outliers keep the lineage of their group
+        # The graph's nodes are the earlier groups, followed by the later ones.
+        adjacency = torch.nn.functional.pad(descends, (len(groups), 0, 0, len(groups)))
+        lineage = _connected_components(adjacency)
+        earlier, later = labels
         return cls(lineage[earlier], lineage[len(groups) + later], is_new[later], is_gone[earlier])
 
     def __len__(self) -> int:
@@ -72,45 +81,54 @@ class Lineages:
 
     @property
     def changed_share(self) -> float:
-        """The total variation distance between the lineages' shares of the two snapshots."""
+        """The total variation distance between the two snapshots' proportions of lineages."""
         count = int(max(self.first.max(), self.last.max())) + 1
         before, after = (
-            own.bincount(minlength=count) / len(own) for own in (self.first, self.last)
+            labels.bincount(minlength=count) / len(labels) for labels in (self.first, self.last)
         )
         return float((after - before).abs().sum()) / 2
 
     def log_masses(self, log_prior: Tensor, sources: Tensor, targets: Tensor) -> Tensor:
-        """Return by how much the first points ``sources`` multiply to make up the ``targets``.
+        """Return log growth factors for earlier points that match the later lineage proportions.
 
-        Within a lineage their masses stay in proportion to their ``log_prior``. They average one.
+        ``sources`` and ``targets`` index the earlier and the later snapshot, and ``log_prior``
+        holds each source's prior log factor. For a source in lineage ``l``, the factor is
+        proportional to ``prior * q_l / p_l``, where ``q_l`` is the lineage's proportion of the
+        targets and ``p_l`` its proportion of the prior mass. The ratio is clipped, and the factors
+        average one.
         """
-        own, count = self.first[sources], int(max(self.first.max(), self.last.max())) + 1
+        labels = self.first[sources]
+        count = int(max(self.first.max(), self.last.max())) + 1
         prior = log_prior.double().softmax(0)
-        expected = prior.new_zeros(count).index_add_(0, own, prior)
-        found = self.last[targets].bincount(minlength=count) / len(targets)
-        change = (found / expected)[own].log().clamp(-LARGEST_LOG_CHANGE, LARGEST_LOG_CHANGE)
-        return (log_prior + change).log_softmax(0) + prior.new_tensor(len(own)).log()
+        expected = prior.new_zeros(count).index_add_(0, labels, prior)
+        observed = self.last[targets].bincount(minlength=count) / len(targets)
+        log_ratio = (
+            (observed / expected)[labels].log().clamp(-LARGEST_LOG_CHANGE, LARGEST_LOG_CHANGE)
+        )
+        return (log_prior + log_ratio).log_softmax(0) + prior.new_tensor(len(labels)).log()
 
 
-def _distances(first: Tensor, last: Tensor, shares: Tensor) -> Tensor:
-    """Return the distances ``[shifts, earlier, later]`` between the groups' means.
+def _shifted_distances(first: Tensor, last: Tensor, proportions: Tensor) -> Tensor:
+    """Return distances ``[shifts, earlier, later]`` between group means, under plausible shifts.
 
-    The earlier means are shifted by nothing, by the change of the cloud's mean, or by that of the
-    groups' unweighted mean. The best shift comes first, and then any that is nearly as good. A
-    group with no share is infinitely far.
+    The earlier means ``first`` ``[k, d]`` are shifted by zero, by the change of the cloud's mean,
+    or by the change of the groups' unweighted mean. A shift's cost is the mean distance from the
+    later means ``last`` to their nearest earlier ones. The cheapest comes first, then any within
+    ``_TIE_RATIO`` of it. ``proportions`` ``[2, k]`` weights the groups in each snapshot; one with
+    zero is infinitely far.
     """
     shifts = [torch.zeros_like(first[0])]
-    for weights in (shares, shares.sign()):
+    for weights in (proportions, proportions.sign()):
         weights = weights / weights.sum(1, keepdim=True)
         shifts.append(weights[1] @ last - weights[0] @ first)
     distances = torch.cdist(first + torch.stack(shifts)[:, None], last.expand(3, -1, -1))
-    distances = distances.where(shares[0][:, None] * shares[1] > 0, torch.inf)
-    costs, order = (distances.amin(1).nan_to_num(posinf=0) @ shares[1]).sort(stable=True)
-    return distances[order[costs <= _AS_NEAR * costs[0]]]
+    distances = distances.where(proportions[0][:, None] * proportions[1] > 0, torch.inf)
+    costs, order = (distances.amin(1).nan_to_num(posinf=0) @ proportions[1]).sort(stable=True)
+    return distances[order[costs <= _TIE_RATIO * costs[0]]]
 
 
-def _connected(linked: Tensor) -> Tensor:
-    """Number the connected parts of a graph, given which of its nodes are ``linked`` ``[k, k]``."""
+def _connected_components(linked: Tensor) -> Tensor:
+    """Return each node's connected component, given the adjacency matrix ``linked`` ``[k, k]``."""
     reached = linked | linked.T | torch.eye(len(linked), dtype=torch.bool, device=linked.device)
     for _ in range(len(linked).bit_length()):
         reached = reached.float() @ reached.float() > 0

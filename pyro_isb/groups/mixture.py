@@ -13,8 +13,8 @@ from pyro_isb._support.random import draw_columns
 
 CORRELATED = 6  # leading principal axes, among which a component has a full covariance
 _LLOYD_STEPS = 4
-_LEAST_VARIANCE = 1e-10
-_LEAST_LOGIT = -60.0  # below the largest; smaller responsibilities would be slow denormal numbers
+_MIN_VARIANCE = 1e-10
+_MIN_LOGIT = -60.0  # relative to the largest; smaller responsibilities would be slow denormals
 
 
 def statistics(points: Tensor, block_size: int) -> Tensor:
@@ -29,7 +29,7 @@ def statistics(points: Tensor, block_size: int) -> Tensor:
 
 @dataclass(frozen=True, eq=False)
 class GaussianMixture:
-    """A batch of mixtures of ``k`` Gaussians, for float64 points of about size one.
+    """A batch of mixtures of ``k`` Gaussians, for float64 points scaled to order one.
 
     Attributes:
         weights: ``[*batch, k]``. A component with no weight only pads the batch.
@@ -57,14 +57,18 @@ class GaussianMixture:
 
     @classmethod
     def of_totals(cls, totals: Tensor, block_size: int) -> "GaussianMixture":
-        """Return the mixture whose components have these sums of :func:`statistics`."""
-        counts, size = totals[..., 0], (totals.shape[-1] - 1 - block_size**2 + block_size) // 2
+        """Return the maximum-likelihood mixture, given each component's summed statistics.
+
+        ``totals`` ``[*batch, k, s]`` holds ``Σ r (1, x, x xᵀ)`` over points with responsibilities
+        ``r``, packed as by :func:`statistics`. The weights are the unnormalised counts ``Σ r``.
+        """
+        counts = totals[..., 0]
+        size = (totals.shape[-1] - 1 - block_size**2 + block_size) // 2
         moments = totals[..., 1:] / counts.clamp_min(1e-300)[..., None]
-        means, squares = moments.tensor_split([size], -1)
-        scatter = BlockDiagonal.unpacked(squares, block_size) - BlockDiagonal.outer(
-            means, block_size
-        )
-        return cls(counts, means, scatter + scatter.identity() * _LEAST_VARIANCE)
+        means, second_moments = moments.tensor_split([size], -1)
+        uncentred = BlockDiagonal.unpacked(second_moments, block_size)
+        scatter = uncentred - BlockDiagonal.outer(means, block_size)
+        return cls(counts, means, scatter + scatter.identity() * _MIN_VARIANCE)
 
     def shrunk(self) -> "GaussianMixture":
         """Shrink each covariance towards the pooled one, scaled to that component's own size.
@@ -73,12 +77,15 @@ class GaussianMixture:
         The prior's weight ``ν`` grows with the size of the block and with the dimension. The size
         ``c = (n tr Σ / tr P + 1) / (n + 1)`` lets a tight component stay tight.
         """
-        counts, pooled = self.weights, self.pooled().covariances
+        counts = self.weights
+        pooled = self.pooled().covariances
         traces = self.covariances.diagonal().sum(-1) / pooled.diagonal().sum(-1)
-        size = (counts * traces + 1) / (counts + 1)
-        prior = max(self.covariances.block_size / 2 + 1, self.means.shape[-1] / 8)
-        own = counts / (counts + prior)
-        return replace(self, covariances=self.covariances * own + pooled * (size * (1 - own)))
+        c = (counts * traces + 1) / (counts + 1)
+        nu = max(self.covariances.block_size / 2 + 1, self.means.shape[-1] / 8)
+        data_weight = counts / (counts + nu)
+        return replace(
+            self, covariances=self.covariances * data_weight + pooled * (c * (1 - data_weight))
+        )
 
     def pooled(self) -> "GaussianMixture":
         """Return the mixture whose components all have the weighted mean of these covariances."""
@@ -88,7 +95,12 @@ class GaussianMixture:
         return replace(self, covariances=BlockDiagonal.unpacked(mean, self.covariances.block_size))
 
     def group_covariances(self, groups: Tensor) -> BlockDiagonal:
-        """Return, for each component, the total covariance of all that share its group number."""
+        """Return, for each component, the covariance of the sub-mixture of its group.
+
+        ``groups`` ``[*batch, k]`` labels the components. By the law of total covariance, the result
+        is ``Σ_j w_j (C_j + (μ_j - μ)(μ_j - μ)ᵀ)``, with weights ``w`` normalised within the group,
+        whose mean is ``μ``.
+        """
         shares = (groups[..., :, None] == groups[..., None, :]) * self.weights[..., None, :]
         shares = shares / shares.sum(-1, keepdim=True).clamp_min(1e-300)
         block_size = self.covariances.block_size
@@ -100,7 +112,7 @@ class GaussianMixture:
         return self.natural_parameters @ statistics.mT
 
     def log_density(self, statistics: Tensor) -> Tensor:
-        """Return the mixture's log density at the points, ``[*batch, n]``."""
+        """Return the log density ``[*batch, n]`` at points, given their :func:`statistics`."""
         return self.log_joint(statistics).logsumexp(-2)
 
     def responsibilities(self, statistics: Tensor) -> Tensor:
@@ -109,22 +121,26 @@ class GaussianMixture:
 
     @cached_property
     def cholesky(self) -> BlockDiagonal:
-        """The factors ``L`` of the covariances ``L Lᵀ``."""
+        """The Cholesky factors ``L`` of the covariances ``L Lᵀ``."""
         return self.covariances.cholesky()
 
     @cached_property
     def whitening(self) -> BlockDiagonal:
-        """The inverses ``L⁻¹``."""
+        """The inverses ``L⁻¹`` of the covariances' Cholesky factors."""
         return self.cholesky.inverse()
 
     @cached_property
     def natural_parameters(self) -> Tensor:
-        """The coefficients of :meth:`log_joint` on a point's :func:`statistics`."""
+        """The coefficients of ``log w N(x; μ, Σ)`` on ``(1, x, x xᵀ)``, for each component.
+
+        With the precision ``P = Σ⁻¹`` they are
+        ``(log w - log det(2π Σ) / 2 - μᵀ P μ / 2, P μ, -P / 2)``.
+        """
         precisions = self.whitening.T @ self.whitening
         linear = precisions(self.means)
         log_weights = (self.weights / self.weights.sum(-1, keepdim=True)).log().clamp_min(-1e30)
-        log_volumes = (math.sqrt(2 * math.pi) * self.cholesky.diagonal()).log().sum(-1)
-        constant = log_weights - log_volumes - (linear * self.means).sum(-1) / 2
+        log_normalisers = (math.sqrt(2 * math.pi) * self.cholesky.diagonal()).log().sum(-1)
+        constant = log_weights - log_normalisers - (linear * self.means).sum(-1) / 2
         return torch.cat([constant[..., None], linear, precisions.packed() / -2], -1)
 
 
@@ -132,8 +148,8 @@ def normalised(logits: Tensor) -> Tensor:
     """Return the float32 softmax over the components of ``[..., k, n]``, overwriting the logits."""
     if logits.requires_grad:
         return logits.softmax(-2).float()
-    shares = logits.sub_(logits.amax(-2, keepdim=True)).float().clamp_min_(_LEAST_LOGIT).exp_()
-    return shares.div_(shares.sum(-2, keepdim=True))
+    weights = logits.sub_(logits.amax(-2, keepdim=True)).float().clamp_min_(_MIN_LOGIT).exp_()
+    return weights.div_(weights.sum(-2, keepdim=True))
 
 
 def k_means(points: Tensor, count: int, runs: int = 1) -> Tensor:
@@ -148,7 +164,8 @@ def k_means(points: Tensor, count: int, runs: int = 1) -> Tensor:
     def squared_distances(centres: Tensor) -> Tensor:
         return (centres @ points.T).mul_(-2).add_(centres.square().sum(-1, keepdim=True))
 
-    chosen, nearest = [], torch.ones_like(norms).expand(runs, -1)
+    chosen = []
+    nearest = torch.ones_like(norms).expand(runs, -1)
     for number in range(count):
         chosen.append(points[draw_columns(nearest + 1e-30)[:, 0]])
         distances = squared_distances(chosen[-1]).add_(norms).clamp_min_(0)
@@ -156,8 +173,8 @@ def k_means(points: Tensor, count: int, runs: int = 1) -> Tensor:
     centres = torch.stack(chosen, 1)
     for _ in range(_LLOYD_STEPS):
         distances = squared_distances(centres)
-        owners = distances.min(1, keepdim=True).indices
-        members = distances.zero_().scatter_(1, owners, 1)
+        assignments = distances.min(1, keepdim=True).indices
+        members = distances.zero_().scatter_(1, assignments, 1)
         sizes = members.sum(2, keepdim=True)
         centres = (members @ points / sizes.clamp_min(1)).where(sizes > 0, centres)
     return members

@@ -1,4 +1,4 @@
-"""What the built-in networks share: two heads, and features of time."""
+"""What the built-in drift networks share: a time embedding, and one output head per direction."""
 
 import math
 from abc import ABC, abstractmethod
@@ -10,11 +10,15 @@ from torch import Tensor, nn
 
 from pyro_isb._support.private_api import HAS_NATIVE_BFLOAT16, HAS_ONEDNN_LINEAR, onednn_linear
 
-_FEWEST_ROWS = 128  # that repay the cost of a call to oneDNN
+_MIN_ONEDNN_ROWS = 128  # smaller batches do not repay the overhead of a call to oneDNN
 
 
 class TimeEmbedding(nn.Module):
-    """Features of a time in [0, 1]: smooth within a segment, and free to jump at its knots."""
+    """A learned embedding ``[B, width]`` of times in [0, 1], which may jump at given times.
+
+    It is a linear map of fixed features that are smooth between consecutive ``knots``, plus a
+    learned vector for each interval between ``breaks``.
+    """
 
     knots: Tensor
     breaks: Tensor
@@ -34,29 +38,36 @@ class TimeEmbedding(nn.Module):
         return self.from_features(*self.features(t))
 
     def features(self, t: Tensor) -> tuple[Tensor, Tensor]:
-        """Return the smooth features, and which of the pieces between breaks each time is in."""
+        """Return fixed features ``[B, 14]`` of times ``t``, and their intervals among ``breaks``.
+
+        With the relative position ``u`` in [0, 1] between two knots, the features are
+        ``cos(k π t)`` and ``cos(k π u)`` for ``k = 1, ..., 6``, then ``exp(-12 u)`` and
+        ``exp(-12 (1 - u))``. The intervals are indices ``[B]``.
+        """
         segment = torch.bucketize(t, self.knots[1:-1])
         start, end = self.knots[segment], self.knots[segment + 1]
         phase = ((t - start) / (end - start).clamp_min(1e-9)).clamp(0, 1)[:, None]  # (B, 1)
-        waves = [(t[:, None] * self.frequencies).cos(), (phase * self.frequencies).cos()]
-        nearness = [(-12 * phase).exp(), (12 * phase - 12).exp()]  # drifts change fastest there
-        return torch.cat([*waves, *nearness], 1), torch.bucketize(t, self.breaks)
+        cosines = [(t[:, None] * self.frequencies).cos(), (phase * self.frequencies).cos()]
+        # A bridge's drift changes fastest next to the knots.
+        edge_features = [(-12 * phase).exp(), (12 * phase - 12).exp()]
+        return torch.cat([*cosines, *edge_features], 1), torch.bucketize(t, self.breaks)
 
     def from_features(self, features: Tensor, pieces: Tensor) -> Tensor:
-        """Finish :meth:`forward`."""
+        """Return the embedding ``[B, width]``, given the two outputs of :meth:`features`."""
         return torch.addmm(self.segments.index_select(0, pieces), features, self.smooth.weight.T)
 
     def split(self, breaks: Sequence[float]) -> list[float]:
-        """Allow jumps at ``breaks`` too, leaving the function as it is; return all the breaks."""
+        """Add ``breaks`` without changing the embedding's values, and return all the breaks."""
         merged = torch.cat([self.breaks, self.breaks.new_tensor(list(breaks))]).unique()
         edges = torch.cat([self.knots[:1], merged, self.knots[-1:]])
         parents = torch.bucketize((edges[1:] + edges[:-1]) / 2, self.breaks)
-        self.segments, self.breaks = nn.Parameter(self.segments.detach()[parents]), merged
+        self.segments = nn.Parameter(self.segments.detach()[parents])
+        self.breaks = merged
         return merged.tolist()
 
 
 class TwoHeadedNetwork(nn.Module, ABC):
-    """A network with one output per direction, so that the warm start trains both at once."""
+    """A network that outputs both the forward and the backward drift, from shared layers."""
 
     time: TimeEmbedding
 
@@ -69,7 +80,7 @@ class TwoHeadedNetwork(nn.Module, ABC):
         """Map ``x`` ``[B, *event]`` and ``t`` ``[B]`` to ``[B, 2, *event]``: forward, backward."""
 
     def allow_jumps(self, breaks: Sequence[float]) -> None:
-        """Let the output jump at more times."""
+        """Let further training make the output discontinuous at the times ``breaks`` too."""
         self.config["breaks"] = self.time.split(breaks)
 
 
@@ -81,7 +92,7 @@ def linear(x: Tensor, weight: Tensor, bias: Tensor) -> Tensor:
     """
     is_allowed = HAS_ONEDNN_LINEAR and torch.backends.mkldnn.enabled and not torch.is_grad_enabled()
     is_plain = x.is_cpu and x.dtype == torch.float32 and bias.numel() == len(weight)
-    if not (is_allowed and is_plain and len(x) >= _FEWEST_ROWS):
+    if not (is_allowed and is_plain and len(x) >= _MIN_ONEDNN_ROWS):
         return torch.addmm(bias, x, weight.T)
     return onednn_linear(x, weight, bias.flatten())
 

@@ -21,13 +21,13 @@ _TABLES = {"centre": 0.0, "scale": 1.0, "intercept": 0.0, "slope": 0.0, "gain": 
 _BOUNDS = {"low": -math.inf, "high": math.inf, "min_arrival": -math.inf, "max_arrival": math.inf}
 _TABLES |= _BOUNDS | {"noise": 1.0, "network_mask": 1.0}
 _NAMES_IN_FILES = {"min_arrival": "least", "max_arrival": "most", "network_mask": "trust"}
-_RIDGE = 0.2  # of a step's noise: a cloud that is narrower than this shows no slope
+_RIDGE = 0.2  # slopes shrink to zero for states whose spread is below this times the step's noise
 _BLOCK_ROWS, _BLOCK_ENTRIES = 2048, 2**17
 
 
 @dataclass(frozen=True, eq=False)
 class Affine:
-    """The map that stretches each coordinate by ``factor`` about ``centre``, and then shifts it."""
+    """The coordinate-wise affine map ``x -> centre + factor * (x - centre) + shift``."""
 
     centre: Tensor
     factor: Tensor
@@ -38,19 +38,21 @@ class Affine:
 
 
 class Drift(nn.Module):
-    """The velocity on step ``k``, in the direction of travel.
+    """A learned drift for one direction of time: an affine map per grid step, plus a network.
 
-    With ``z = (x - centre[k]) / scale[k]`` it is ``intercept[k] + slope[k] z + gain[k] net(z, t)``.
-    The tables are fitted by least squares. They carry the units, the distance travelled and most
-    of the stiffness, so the network always sees inputs and targets of size one.
+    On step ``k``, with ``z = (x - centre[k]) / scale[k]``, the drift is::
 
-    Beyond ``low[k]`` and ``high[k]`` the network had nothing to learn from, so there it may only
-    push inward. Otherwise the odd stray path would be driven ever further out. And no step may
-    overshoot: its mean stays from ``min_arrival[k]`` to ``max_arrival[k]``, or as far outside as it
-    began.
+        intercept[k] + slope[k] z + network_mask[k] gain[k] network(z, t)
 
-    ``noise[k]`` is the step's noise, as a multiple of the reference's. Where ``network_mask[k]`` is
-    0, the network is left out.
+    These per-step buffers, the tables, are fitted by least squares. They carry the units, the mean
+    displacement and most of the stiffness, so the network's inputs and targets are of order one.
+
+    Where ``z`` is outside the training range ``[low[k], high[k]]``, a network output that points
+    further out is set to zero. The drift is also clipped so that the step's mean lies in
+    ``[min_arrival[k], max_arrival[k]]``, shifted by however far ``x`` is outside the training
+    range.
+
+    ``noise[k]`` is the step's diffusion, as a multiple of the reference process's.
     """
 
     centre: Tensor  # each (K, *event)
@@ -75,7 +77,7 @@ class Drift(nn.Module):
         self.set_clock()
 
     def set_clock(self) -> None:
-        """Tabulate the network's time for each step of the grid."""
+        """Tabulate each grid step's length, and the time in [0, 1] that the network gets on it."""
         times = self.grid.times[:-1] + (0.01 if self.is_forward else 0.99) * self.grid.lengths
         clock = next(self.network.parameters()).new_tensor(self.grid.fraction(times))
         self.register_buffer("clock", clock, persistent=False)
@@ -85,79 +87,94 @@ class Drift(nn.Module):
 
     @property
     def is_used(self) -> bool:
-        """Whether the network counts on any step."""
+        """Whether the network contributes to the drift on any step, or is masked out on all."""
         return bool(self.network_mask.any())
 
     def kernel(self, reference: Kernel) -> Kernel:
-        """Return the kernel of this drift, with the reference's noise times ``noise``."""
+        """Return the Euler-Maruyama kernel with this drift and the diffusion of ``reference``.
+
+        A state-independent diffusion is multiplied by the per-step factors ``noise``.
+        """
         diffusion = reference.diffusion
         if not reference.noise_varies:
             diffusion = StepDiffusion(self.grid, reference.diffusions(self.grid) * self.noise)
         return replace(reference, drift=self, diffusion=diffusion, solver=Euler(), breaks=())
 
     def forward(self, x: Tensor, t: Any) -> Tensor:
-        """Return the velocity of states ``[n, *event]`` that leave the time ``t``."""
+        """Return the drift of states ``[n, *event]`` on the grid step that leaves time ``t``."""
         step = int(self.grid.step_from(float(t), self.is_forward))
         return self.velocity(x, torch.full((1,), step, device=x.device))
 
     def velocity(self, x: Tensor, steps: Tensor) -> Tensor:
-        """Return the velocity of each state on its own step, or of all on one, in cached blocks."""
+        """Return the clipped drift of states ``[n, *event]`` on the grid steps ``steps``.
+
+        ``steps`` holds one index for each state, or a single one for all. The states are processed
+        in blocks that fit the CPU's cache.
+        """
         size = min(_BLOCK_ROWS, max(1, _BLOCK_ENTRIES // x[0].numel()))
         pieces = []
         for start in range(0, len(x), size):
             k = steps if len(steps) == 1 else steps[start : start + size]
-            block, clock = x[start : start + size], self.clock[k]
+            block = x[start : start + size]
+            clock = self.clock[k]
             z = self.standardise(block, k)
-            if not isinstance(self.network, MLP):  # which broadcasts a single time
+            if not isinstance(self.network, MLP):  # only the MLP broadcasts a single time
                 clock = clock.expand(len(z)).contiguous()
             output = self.head(self.network(z.to(clock), clock)).to(z)
             low, high = self.low.index_select(0, k), self.high.index_select(0, k)
             output = output.masked_fill(((z < low) & (output < 0)) | ((z > high) & (output > 0)), 0)
             velocity = self.affine(z, k) + (self.gain[k] * self.network_mask[k]) * output
-            inside = block - self.scale.index_select(0, k) * (z - z.clamp(low, high))
+            clipped = block - self.scale.index_select(0, k) * (z - z.clamp(low, high))
             limits = (
-                (edge[k] - inside) / self.lengths[k]
-                for edge in (self.min_arrival, self.max_arrival)
+                (bound[k] - clipped) / self.lengths[k]
+                for bound in (self.min_arrival, self.max_arrival)
             )
             pieces.append(velocity.clamp(*limits))
         return torch.cat(pieces)
 
     def standardise(self, x: Tensor, steps: Tensor) -> Tensor:
+        """Return the network's input ``z = (x - centre[k]) / scale[k]`` for the steps ``k``."""
         return (x - self.centre.index_select(0, steps)) / self.scale.index_select(0, steps)
 
     def affine(self, z: Tensor, steps: Tensor) -> Tensor:
+        """Return the drift's affine part, ``intercept[k] + slope[k] z``, for the steps ``k``."""
         return self.intercept.index_select(0, steps) + self.slope.index_select(0, steps) * z
 
     def head(self, output: Tensor) -> Tensor:
-        """Pick this direction's part of the network's output."""
+        """Select this drift's direction from a two-headed network's output; pass others through."""
         two_headed = isinstance(self.network, TwoHeadedNetwork)
         return output[:, 0 if self.is_forward else 1] if two_headed else output
 
     def residual(self, x: Tensor, steps: Tensor, velocity: Tensor) -> Tensor:
-        """Return what the network has to output for the drift to be ``velocity``."""
-        left = velocity - self.affine(self.standardise(x, steps), steps)
-        return (left / self.gain.index_select(0, steps)).to(self.clock)
+        """Return the network's regression target, ``(velocity - affine part) / gain``, at ``x``."""
+        remainder = velocity - self.affine(self.standardise(x, steps), steps)
+        return (remainder / self.gain.index_select(0, steps)).to(self.clock)
 
-    def calibrate(self, step: int, x: Tensor, velocity: Tensor, floor: Tensor) -> None:
-        """Fit one step's tables to pairs ``(x, velocity)``.
+    def calibrate(self, step: int, x: Tensor, velocity: Tensor, noise_std: Tensor) -> None:
+        """Fit one step's standardisation, affine part and gain to pairs ``(x, velocity)``.
 
-        ``floor`` is the step's noise, below which no scale falls. Pixels share their scales.
+        The gain is about the root mean square residual of the affine fit. ``noise_std``, the
+        standard deviation of the step's noise, is a floor on the scale. An image's pixels share one
+        scale, slope and gain.
         """
-        shared = _shared(x)
+        dims = _pooled_dims(x)
         self.centre[step] = x.mean(0)
-        spread = (x - self.centre[step]).square().mean(shared)
-        self.scale[step] = (spread + floor.square()).sqrt()
-        self.intercept[step], self.slope[step], left = self._line(step, x, velocity, floor)
-        misfit = left.square().mean(shared).sqrt()
-        self.gain[step] = misfit + 0.01 * floor / float(self.grid.lengths[step])
+        variance = (x - self.centre[step]).square().mean(dims)
+        self.scale[step] = (variance + noise_std.square()).sqrt()
+        self.intercept[step], self.slope[step], residuals = self._fit_affine(
+            step, x, velocity, noise_std
+        )
+        rms_residual = residuals.square().mean(dims).sqrt()
+        self.gain[step] = rms_residual + 0.01 * noise_std / float(self.grid.lengths[step])
 
     def calibrate_residual(self, paths: Tensor, deviations: Tensor, signal: float) -> None:
-        """Prepare to learn what another process leaves, and stay unused until then.
+        """Set the tables for learning a correction to a base process, and mask the network out.
 
         Args:
-            paths: That process's, ``[K + 1, n, *event]``. They standardise the network's inputs.
-            deviations: Of each step's noise, ``[K, *event]``.
-            signal: The size of the network's outputs, as a share of that noise's velocity.
+            paths: The base process's paths, ``[K + 1, n, *event]``. They set the standardisation
+                and the range of the network's inputs.
+            deviations: The standard deviation of each step's noise, ``[K, *event]``.
+            signal: The displacement per step for a network output of one, in those deviations.
         """
         x = paths[:-1] if self.is_forward else paths[1:]
         self.centre.copy_(x.mean(1))
@@ -167,42 +184,61 @@ class Drift(nn.Module):
         self.gain.copy_(signal * deviations / self.lengths)
         self.network_mask.zero_()
 
-    def recalibrate(self, step: int, x: Tensor, velocity: Tensor, floor: Tensor) -> None:
-        """Add the affine part of what a trained drift misses. Its network keeps its meaning."""
-        missed = velocity - self.velocity(x, torch.full((1,), step, device=x.device))
-        intercept, slope, _ = self._line(step, x, missed, floor)
+    def recalibrate(self, step: int, x: Tensor, velocity: Tensor, noise_std: Tensor) -> None:
+        """Refit one step's affine part to a trained drift's residuals on pairs ``(x, velocity)``.
+
+        The standardisation and the gain do not change, so the trained network stays valid.
+        ``noise_std`` is the standard deviation of the step's noise, which sets the ridge penalty.
+        """
+        residuals = velocity - self.velocity(x, torch.full((1,), step, device=x.device))
+        intercept, slope, _ = self._fit_affine(step, x, residuals, noise_std)
         self.intercept[step] += intercept
         self.slope[step] += slope
 
-    def _line(self, step: int, x: Tensor, v: Tensor, floor: Tensor) -> tuple[Tensor, ...]:
-        """Return the least-squares intercept and slope of ``v``, and what they leave."""
-        z, shared = (x - self.centre[step]) / self.scale[step], _shared(x)
+    def _fit_affine(self, step: int, x: Tensor, v: Tensor, noise_std: Tensor) -> tuple[Tensor, ...]:
+        """Ridge-regress ``v`` on the standardised ``x``; return intercept, slope and residuals.
+
+        For each coordinate, ``slope = cov(z, v) / (var(z) + (_RIDGE * noise_std / scale)²)``.
+        """
+        z = (x - self.centre[step]) / self.scale[step]
+        dims = _pooled_dims(x)
         dz, dv = z - z.mean(0), v - v.mean(0)
-        ridge = (_RIDGE * floor / self.scale[step]).square()
-        slope = (dz * dv).mean(shared) / (dz.square().mean(shared) + ridge)
+        ridge = (_RIDGE * noise_std / self.scale[step]).square()
+        slope = (dz * dv).mean(dims) / (dz.square().mean(dims) + ridge)
         return v.mean(0) - slope * z.mean(0), slope, dv - slope * dz
 
     def set_clipping_bounds(self, step: int, departures: Tensor, arrivals: Tensor) -> None:
-        """Bound one calibrated step. Each argument is a box's two corners, ``[2, *event]``."""
+        """Set one calibrated step's range of network inputs, and the bounds on its mean arrival.
+
+        ``departures`` and ``arrivals`` are the lower and upper corners ``[2, *event]`` of boxes
+        around the states before and after the step.
+        """
         self.low[step], self.high[step] = (departures - self.centre[step]) / self.scale[step]
         self.min_arrival[step], self.max_arrival[step] = arrivals
 
     def conjugate(self, step: int, before: Affine, after: Affine) -> None:
-        """Make a step lead from ``before(x)`` to ``after(y)``, where it led from ``x`` to ``y``."""
+        """Change a step's tables to map ``before(x)`` to ``after(y)``, not ``x`` to ``y``.
+
+        With the step's mean map ``m(x) = x + h drift(x)``, the new one is ``after ∘ m ∘ before⁻¹``,
+        apart from clipping. The network's weights do not change.
+        """
         centre, scale, length = self.centre[step], self.scale[step], self.lengths[step]
         self.intercept[step] = after(centre + length * self.intercept[step]) - before(centre)
         self.intercept[step] /= length
-        widening = (after.factor - before.factor) * scale / length
-        self.slope[step] = after.factor * self.slope[step] + widening
+        extra_slope = (after.factor - before.factor) * scale / length
+        self.slope[step] = after.factor * self.slope[step] + extra_slope
         self.gain[step] *= after.factor
-        self.min_arrival[step] = after(self.min_arrival[step]).maximum(
-            self.min_arrival[step]
-        )  # never any wider
+        # The clipping bounds may only tighten.
+        self.min_arrival[step] = after(self.min_arrival[step]).maximum(self.min_arrival[step])
         self.max_arrival[step] = after(self.max_arrival[step]).minimum(self.max_arrival[step])
         self.centre[step], self.scale[step] = before(centre), before.factor * scale
 
     def on_grid(self, grid: TimeGrid) -> "Drift":
-        """Return a copy for another grid over the same span, with no bounds, to train further."""
+        """Return a copy for further training on another grid over the same span.
+
+        Each new step takes the tables of the old step at its midpoint. The clipping bounds, the
+        noise factors and the network's mask are reset.
+        """
         other = copy.deepcopy(self)
         steps = torch.as_tensor(self.grid.step_from(grid.midpoints), device=self.clock.device)
         for name in _TABLES:
@@ -215,7 +251,7 @@ class Drift(nn.Module):
 
 
 class Drifts(NamedTuple):
-    """The two drifts of a bridge."""
+    """The forward and backward drifts of a bridge."""
 
     forward: Drift
     backward: Drift
@@ -224,21 +260,21 @@ class Drifts(NamedTuple):
         return self.forward if forward else self.backward
 
     def tensors(self) -> dict[str, Tensor]:
-        """Return a copy of all their weights and tables."""
+        """Return a copy of both drifts' weights and buffers, under their names in saved files."""
         tensors = {}
         for direction, drift in zip(self._fields, self, strict=True):
-            own = {_NAMES_IN_FILES.get(name, name): x for name, x in drift.state_dict().items()}
-            tensors |= prefixed(direction, own)
+            state = {_NAMES_IN_FILES.get(name, name): x for name, x in drift.state_dict().items()}
+            tensors |= prefixed(direction, state)
         return tensors
 
     def restore(self, tensors: Mapping[str, Tensor]) -> None:
-        """Invert :meth:`tensors`."""
+        """Load both drifts' weights and buffers in place, from the output of :meth:`tensors`."""
         names = {stored: name for name, stored in _NAMES_IN_FILES.items()}
         for direction, drift in zip(self._fields, self, strict=True):
-            own = section(direction, tensors)
-            drift.load_state_dict({names.get(key, key): value for key, value in own.items()})
+            state = section(direction, tensors)
+            drift.load_state_dict({names.get(key, key): value for key, value in state.items()})
 
 
-def _shared(x: Tensor) -> tuple[int, ...]:
-    """Return the dimensions of a batch over which a scale or a slope is pooled."""
+def _pooled_dims(x: Tensor) -> tuple[int, ...]:
+    """Return the dimensions of ``x`` to average over: the batch, and for images the pixels too."""
     return tuple(range(x.dim())) if x.dim() > 2 else (0,)

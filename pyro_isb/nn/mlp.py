@@ -11,20 +11,20 @@ from torch.nn.functional import silu
 from pyro_isb._support.arrays import flatten
 from pyro_isb.nn.base import TimeEmbedding, TwoHeadedNetwork, linear
 
-_NUM_WAVES = 24
+_NUM_FREQUENCIES = 24
 _HIGHEST_FREQUENCY = 8.0  # radians per standard deviation
-_POINTS = 1000  # no wave is much finer than the gaps between so many, which it would only memorise
+_TYPICAL_SAMPLE_SIZE = 1000  # n; frequencies above n^(1/d) would only memorise the points
 
 
 class MLP(TwoHeadedNetwork):
-    """A perceptron on the state and its random Fourier features, which resolve thin shapes.
+    """A multilayer perceptron for the drift, on the state and its random Fourier features.
 
     Args:
         event_shape: The shape of one state.
         width: Units per hidden layer.
         depth: The number of hidden layers.
         knots: Times in (0, 1) at which the drift may jump: the observation times.
-        breaks: Where it may jump, if that is more than ``knots``.
+        breaks: All the times at which it may jump, if there are others besides ``knots``.
 
     Example:
         >>> bridge = isb.fit(model, network=isb.nn.MLP([2], width=64), seed=0)
@@ -51,12 +51,12 @@ class MLP(TwoHeadedNetwork):
             breaks=list(breaks),
         )
         size = math.prod(event_shape)
-        directions = nn.functional.normalize(torch.randn(size, _NUM_WAVES), dim=0)
-        highest = min(_HIGHEST_FREQUENCY, _POINTS ** (1 / size))
-        sizes = highest * torch.logspace(-math.log10(_HIGHEST_FREQUENCY), 0, _NUM_WAVES)
-        self.register_buffer("frequencies", directions * sizes)
+        directions = nn.functional.normalize(torch.randn(size, _NUM_FREQUENCIES), dim=0)
+        highest = min(_HIGHEST_FREQUENCY, _TYPICAL_SAMPLE_SIZE ** (1 / size))
+        magnitudes = highest * torch.logspace(-math.log10(_HIGHEST_FREQUENCY), 0, _NUM_FREQUENCIES)
+        self.register_buffer("frequencies", directions * magnitudes)
         self.time = TimeEmbedding(width, knots, breaks)
-        self.entry = nn.Linear(size + 2 * _NUM_WAVES, width, bias=False)
+        self.entry = nn.Linear(size + 2 * _NUM_FREQUENCIES, width, bias=False)
         with torch.no_grad():
             self.entry.weight[:, :size].normal_(0, size**-0.5)
             self.entry.weight[:, size:].mul_(0.5)
@@ -69,16 +69,22 @@ class MLP(TwoHeadedNetwork):
         return self.from_features(*self.features(x, t))
 
     def features(self, x: Tensor, t: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """Return all that has no parameters, which training computes for many batches at once."""
+        """Return the parameter-free inputs, which training precomputes for many batches at once.
+
+        They are the state with its Fourier features ``(x, sin(x W), cos(x W))``, the time features,
+        and the index of each time's interval between breaks.
+        """
         flat = flatten(x)  # (B, d)
         angles = flat @ self.frequencies
         return torch.cat([flat, angles.sin(), angles.cos()], 1), *self.time.features(t)
 
-    def from_features(self, of_states: Tensor, of_times: Tensor, segments: Tensor) -> Tensor:
-        """Finish :meth:`forward`."""
+    def from_features(
+        self, state_features: Tensor, time_features: Tensor, segments: Tensor
+    ) -> Tensor:
+        """Return the output ``[B, 2, *event]``, given the three outputs of :meth:`features`."""
         in_place = not torch.is_grad_enabled()
-        time = self.time.from_features(of_times, segments)
-        hidden = silu(linear(of_states, self.entry.weight, time), in_place)  # (B, width)
+        time = self.time.from_features(time_features, segments)
+        hidden = silu(linear(state_features, self.entry.weight, time), in_place)  # (B, width)
         for layer in self.hidden:
             hidden = silu(linear(hidden, layer.weight, layer.bias), in_place)
         output = linear(hidden, self.exit.weight, self.exit.bias)

@@ -1,4 +1,4 @@
-"""A fitted rate of growth, in the user's units."""
+"""Fitted growth rates ``r(x, t)``: births less deaths, per individual and unit of time."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -17,15 +17,19 @@ from pyro_isb.model.growth import Growth, rate_at
 from pyro_isb.model.problem import Problem
 
 _WIDTH = 64
-_QUANTILES = 30  # that stand for one member's sampling error
+_QUANTILES = 30  # normal quantiles that represent one ensemble member's sampling error
 
 
 class RateNetwork(nn.Module):
-    """A function of the state for each segment, on shared features of the standardised state."""
+    """A network for the growth rate, with one output head per segment between snapshots.
+
+    The segments share two hidden layers on the standardised state. ``tables`` gives the four
+    buffers.
+    """
 
     centre: Tensor  # (*event)
     scale: Tensor
-    segments: Tensor  # (K,) of each step
+    segments: Tensor  # (K,) the index of each grid step's segment
     units: Tensor  # (K,) one over the length of the step's segment
 
     def __init__(self, tables: Mapping[str, Tensor]) -> None:
@@ -34,15 +38,15 @@ class RateNetwork(nn.Module):
             self.register_buffer(name, tables[name].clone())
         count = int(self.segments.max()) + 1
         with torch.device("cpu"):
-            self.entry, self.hidden = (
-                nn.Linear(self.centre.numel(), _WIDTH),
-                nn.Linear(_WIDTH, _WIDTH),
-            )
-            self.shifts, self.heads = nn.Embedding(count, _WIDTH), nn.Embedding(count, _WIDTH + 1)
+            self.entry = nn.Linear(self.centre.numel(), _WIDTH)
+            self.hidden = nn.Linear(_WIDTH, _WIDTH)
+            self.shifts = nn.Embedding(count, _WIDTH)
+            self.heads = nn.Embedding(count, _WIDTH + 1)
         nn.init.zeros_(self.heads.weight)
         self.to(self.centre.device, self.centre.dtype)
 
     def forward(self, x: Tensor, steps: Tensor) -> Tensor:
+        """Return the growth rate ``[n]`` of states ``[n, *event]`` on the grid steps ``steps``."""
         segments = self.segments[steps]
         hidden = silu(self.entry(flatten((x - self.centre) / self.scale)) + self.shifts(segments))
         heads = self.heads(segments)
@@ -51,7 +55,10 @@ class RateNetwork(nn.Module):
 
 
 class Rate:
-    """A known function or a network, plus a level for each step of the grid."""
+    """The growth rate ``shape(x, t) + levels[k]``, with one offset for each grid step ``k``.
+
+    ``shape`` is the user's known rate function or a fitted :class:`RateNetwork`.
+    """
 
     def __init__(self, shape: DriftFunction | RateNetwork, grid: TimeGrid, levels: Tensor) -> None:
         self.shape, self.grid, self.levels = shape, grid, levels
@@ -63,7 +70,7 @@ class Rate:
         return rate_at(self.shape, x, float(t), x.dim() - 1) + self.levels[step]
 
     def tensors(self) -> dict[str, Tensor]:
-        """Return all but a known function."""
+        """Return the tensors to save: the per-step offsets, and the network's state if any."""
         network = self.shape.state_dict() if isinstance(self.shape, RateNetwork) else {}
         return {**network, "levels": self.levels}
 
@@ -71,7 +78,7 @@ class Rate:
     def of(
         cls, tensors: Mapping[str, Tensor], known: DriftFunction | None, grid: TimeGrid
     ) -> "Rate":
-        """Invert :meth:`tensors`."""
+        """Rebuild a rate from saved :meth:`tensors`, around the ``known`` rate function if any."""
         if known is not None:
             return cls(known, grid, tensors["levels"])
         with seeded(0):
@@ -82,7 +89,10 @@ class Rate:
 
 @dataclass(frozen=True, eq=False)
 class EnsembleRate:
-    """The closed form's rate, as the mean over its members, shifted to meet any known sizes."""
+    """The growth rate of an ensemble of Gaussian-mixture bridges, averaged over its members.
+
+    The growth rate of any known population sizes is added to it.
+    """
 
     mixtures: MixtureEnsemble
     growth: Growth
@@ -92,12 +102,13 @@ class EnsembleRate:
         return self.by_member(x, float(t)).mean(1)
 
     def with_interval(self, x: Tensor, time: float) -> Tensor:
-        """Return the rate, and the ends of its 90% interval, as ``[3, n]``.
+        """Return the mean growth rate at ``x`` and its 5% and 95% quantiles, as ``[3, n]``.
 
-        Each member's rate is normal about its estimate, with its sampling error. The interval is
-        that of their mixture.
+        The quantiles are those of an equal mixture of one normal per ensemble member, with that
+        member's estimate and standard error. They are widened, if need be, to include the mean.
         """
-        rates, errors = self.by_member(x, time), self.mixtures.growth_errors(x, time)
+        rates = self.by_member(x, time)
+        errors = self.mixtures.growth_errors(x, time)
         levels = (torch.arange(_QUANTILES, device=x.device, dtype=x.dtype) + 0.5) / _QUANTILES
         draws = (rates[..., None] + errors[..., None] * torch.special.ndtri(levels)).flatten(1)
         ranks = [round(level * (draws.shape[1] - 1)) for level in (0.05, 0.95)]
@@ -106,7 +117,7 @@ class EnsembleRate:
         return torch.stack([mean, low.minimum(mean), high.maximum(mean)])
 
     def by_member(self, x: Tensor, time: float) -> Tensor:
-        """Return each member's rate for the states, ``[n, members]``."""
+        """Return each ensemble member's growth rate at the states ``x``, ``[n, members]``."""
         step = int(self.grid.step_from(time))
         before, after = self.growth.log_sizes(self.grid.times[step : step + 2])
         return self.mixtures.growth_rates(x, time) + (after - before) / self.grid.lengths[step]
@@ -115,7 +126,11 @@ class EnsembleRate:
 def with_rate(
     problem: Problem, tensors: Mapping[str, Tensor], mixtures: MixtureEnsemble | None
 ) -> Problem:
-    """Return the problem with any growth fitted: by these tensors, or else by the closed form."""
+    """Return ``problem`` with its fitted growth rate attached, if it has growth.
+
+    The rate is rebuilt from the saved ``tensors``. If there are none, it is the known rate
+    function, or else the closed-form rate of ``mixtures``.
+    """
     if (growth := problem.growth) is None:
         return problem
     rate: Rate | EnsembleRate

@@ -11,7 +11,7 @@ from pyro_isb.nn.base import TimeEmbedding, TwoHeadedNetwork, low_precision
 
 
 class _Block(nn.Module):
-    """Two convolutions and a skip; the time scales and shifts the channels between them."""
+    """A residual block of two convolutions, with a time-dependent scale and shift between them."""
 
     def __init__(self, channels: int, time_width: int) -> None:
         super().__init__()
@@ -31,7 +31,7 @@ class UNet(TwoHeadedNetwork):
         event_shape: The shape of one state; any height and width will do.
         width: Channels at the finest level. The two coarser levels have twice as many.
         knots: Times in (0, 1) at which the drift may jump: the observation times.
-        breaks: Where it may jump, if that is more than ``knots``.
+        breaks: All the times at which it may jump, if there are others besides ``knots``.
 
     Example:
         >>> network = isb.nn.UNet([1, 28, 28], width=16)  # to pass to fit
@@ -49,7 +49,8 @@ class UNet(TwoHeadedNetwork):
         super().__init__(
             event_shape=list(event_shape), width=width, knots=list(knots), breaks=list(breaks)
         )
-        channels, wide = math.prod(event_shape[:-2]), 2 * width
+        channels = math.prod(event_shape[:-2])
+        wide = 2 * width
         patches = [math.ceil(size / 2) for size in event_shape[-2:]]
         self.time = TimeEmbedding(wide, knots, breaks)
         self.entry = nn.Conv2d(4 * channels, width, 3, padding=1)
@@ -58,7 +59,7 @@ class UNet(TwoHeadedNetwork):
         self.down = nn.ModuleList(nn.Conv2d(size, wide, 3, 2, 1) for size in (width, wide))
         self.up = nn.ModuleList(nn.Conv2d(wide, size, 1) for size in (wide, width))
         self.exit = nn.Conv2d(width, 8 * channels, 3, padding=1)
-        self.passthrough = nn.Linear(wide, 2)  # lets pixel noise reach the output undisturbed
+        self.passthrough = nn.Linear(wide, 2)  # the gain of a skip from input to output
         for layer in (self.exit, self.passthrough):
             for parameter in layer.parameters():
                 nn.init.zeros_(parameter)
