@@ -1,1 +1,1 @@
-"""Questions that a fitted bridge can answer about data."""
+"""Analyses of data under a fitted bridge: fates, transitions, genes, predictions and states."""

@@ -1,4 +1,4 @@
-"""Results in the places where scanpy and CellRank look for them."""
+"""Writing velocities, growth rates, fates and couplings in the formats of scanpy and CellRank."""
 
 import warnings
 from collections.abc import Sequence
@@ -15,7 +15,7 @@ from pyro_isb._support.random import resolve_seed
 from pyro_isb.analysis.cells import Cells
 from pyro_isb.analysis.embedding import embedded_velocity
 from pyro_isb.analysis.expected import Descendants
-from pyro_isb.analysis.fates import arrivals
+from pyro_isb.analysis.fates import simulate_endpoints
 from pyro_isb.analysis.labels import GREYS
 from pyro_isb.analysis.time_label import TimeLabel
 from pyro_isb.fitted.fitted import Fitted
@@ -24,9 +24,9 @@ from pyro_isb.tables.annotated import InMemory
 from pyro_isb.tables.basis import basis_of
 from pyro_isb.tables.columns import locate, positions_of
 
-_PATHS = 2**16  # from the cells of one time, shared between them
+_PATHS = 2**16  # budget of paths for a coupling, divided among the earlier time's cells
 _GROWTH_COLUMNS = ("growth_rate", "growth_rate_low", "growth_rate_high")
-_NEIGHBOURS = 5  # among which a path's end is shared
+_NEIGHBOURS = 5  # later cells that share the weight of a path's endpoint
 
 
 @torch.no_grad()
@@ -38,9 +38,10 @@ def annotate(
     memory: Any,
     seed: int | None,
 ) -> None:
-    """Do the work of :meth:`Bridge.annotate` for some fits, each with its options of the reader.
+    """Write each cell's velocity, growth rate and fates into ``adata``; see ``Bridge.annotate``.
 
-    A cell that belongs to several gets the mean of their results.
+    ``arms`` pairs each fit with the reader options that select its cells. A cell that belongs to
+    several fits gets the mean of their results.
     """
     if label is not None and str(label) in ("fate", "descendants", *_GROWTH_COLUMNS):
         raise ValueError(
@@ -54,7 +55,7 @@ def annotate(
     fates = []
     for fitted, reading in arms:
         cells = Cells.read(fitted, adata, label, **reading)
-        for key, values in _motion(cells, adata).items():
+        for key, values in _velocities_and_growth(cells, adata).items():
             results.setdefault(key, []).append(pd.DataFrame(values.cpu().numpy(), cells.index))
         if label is not None:
             table, numbers = Descendants.of(cells, end_time, memory, seed).fates()
@@ -62,32 +63,39 @@ def annotate(
             if fitted.model.growth is not None:
                 results.setdefault("descendants", []).append(pd.DataFrame(numbers, table.index))
     for key, parts in results.items():
-        means = _by_cell(parts, count).to_numpy()
-        if key in (*_GROWTH_COLUMNS[:1], "descendants"):
+        means = _mean_by_cell(parts, count).to_numpy()
+        if key in (_GROWTH_COLUMNS[0], "descendants"):
             adata.obs[key] = means[:, 0]
         elif key not in _GROWTH_COLUMNS:
             adata.obsm[key] = means
         elif all(fitted.has_growth_intervals for fitted, _ in arms):
             adata.obs[key] = means[:, 0]
     if fates:
-        _write_fates(adata, _by_cell(fates, count), cells.colours)
+        _write_fates(adata, _mean_by_cell(fates, count), cells.colours)
 
 
-def _by_cell(parts: list[pd.DataFrame], count: int) -> pd.DataFrame:
-    """Return the mean of the tables' rows for each position below ``count``, or NaN for none."""
+def _mean_by_cell(parts: list[pd.DataFrame], count: int) -> pd.DataFrame:
+    """Average tables that are indexed by cell position, into one table of ``count`` rows.
+
+    A cell that is in no table gets NaN. A column that one of the tables lacks counts there as zero.
+    """
     table = parts[0] if len(parts) == 1 else pd.concat(parts).fillna(0.0).groupby(level=0).mean()
     return table.reindex(range(count)).astype(np.float32)
 
 
 def _write_fates(adata: Any, table: pd.DataFrame, colours: dict[str, str]) -> None:
-    """Write the cells' fates in place of any earlier ones, and each cell's largest."""
+    """Write the fate probabilities ``table`` into ``adata``, replacing any earlier ones.
+
+    Also write each cell's most probable fate to ``obs["fate"]``, and the fates' colours to ``uns``.
+    """
     earlier = getattr(adata.obsm.get("fate_probabilities"), "columns", ())
     adata.obs.drop(columns=[f"fate_{name}" for name in earlier], errors="ignore", inplace=True)
-    names, shares = _storable(list(map(str, table.columns))), table.to_numpy()
-    for name, column in zip(names, shares.T, strict=True):
+    names = _storable(list(map(str, table.columns)))
+    probabilities = table.to_numpy()
+    for name, column in zip(names, probabilities.T, strict=True):
         adata.obs[f"fate_{name}"] = column
-    adata.obsm["fate_probabilities"] = pd.DataFrame(shares, adata.obs_names, names)
-    codes = np.where(np.isnan(shares[:, 0]), -1, np.nan_to_num(shares).argmax(1))
+    adata.obsm["fate_probabilities"] = pd.DataFrame(probabilities, adata.obs_names, names)
+    codes = np.where(np.isnan(probabilities[:, 0]), -1, np.nan_to_num(probabilities).argmax(1))
     adata.obs["fate"] = pd.Categorical.from_codes(codes.tolist(), pd.Index(names))
     adata.uns["fate_colors"] = [(GREYS | colours).get(str(label), "k") for label in table.columns]
 
@@ -107,58 +115,71 @@ def _storable(labels: list[str]) -> list[str]:
     return names
 
 
-def _motion(cells: Cells, adata: Any) -> dict[str, Tensor]:
-    """Return the cells' velocities and rates of growth, by their keys in AnnData."""
+def _velocities_and_growth(cells: Cells, adata: Any) -> dict[str, Tensor]:
+    """Return the cells' velocities and any growth rates, by their keys in AnnData.
+
+    If the states are not a basis of ``adata``, they are returned too, under ``"X_isb"``.
+    """
     fitted = cells.fitted
-    found: dict[str, Any] = {}
-    basis, placed = (
-        cells.options.get("basis", "X_pca"),
-        states_at_times(fitted.model, cells.states, cells.times),
-    )
-    velocity = flatten(fitted.law.velocity(*placed, forward=True))
+    results: dict[str, Any] = {}
+    basis = cells.options.get("basis", "X_pca")
+    x, times = states_at_times(fitted.model, cells.states, cells.times)
+    velocity = flatten(fitted.law.velocity(x, times, forward=True))
     if "X_umap" in adata.obsm:
         embedding = np.asarray(adata.obsm["X_umap"])[cells.index]
-        found["velocity_umap"] = embedded_velocity(cells.states, velocity, embedding)
+        results["velocity_umap"] = embedded_velocity(cells.states, velocity, embedding)
     if basis not in adata.obsm or any(item.likelihood for item in fitted.model.observations):
-        basis, found["X_isb"] = "X_isb", flatten(cells.states)
-    else:  # each component goes in its own place in the basis, and any other does not move
+        basis = "X_isb"
+        results[basis] = flatten(cells.states)
+    else:  # columns of the basis that were not fitted get zero velocity
         names = basis_of(InMemory(adata), basis)[1]
-        places = velocity.new_tensor(positions_of(names, cells.columns)).long()
-        velocity = velocity.new_zeros(len(velocity), len(names)).index_copy_(1, places, velocity)
-    found[f"velocity_{basis.removeprefix('X_')}"] = velocity
+        positions = velocity.new_tensor(positions_of(names, cells.columns)).long()
+        velocity = velocity.new_zeros(len(velocity), len(names)).index_copy_(1, positions, velocity)
+    results[f"velocity_{basis.removeprefix('X_')}"] = velocity
     if fitted.model.growth is not None:
-        rates = fitted.growth(*placed, intervals=True)
-        found |= dict(zip(_GROWTH_COLUMNS, rates, strict=True))
-    return found
+        rates = fitted.growth(x, times, intervals=True)
+        results |= dict(zip(_GROWTH_COLUMNS, rates, strict=True))
+    return results
 
 
 @torch.no_grad()
 def couplings(
     fitted: Fitted, adata: Any, memory: Any, seed: int | None, reading: dict[str, Any]
 ) -> dict[tuple[Any, Any], Any]:
-    """Do the work of :meth:`Bridge.couplings`, which describes the arguments."""
+    """Return sparse cell-to-cell couplings between consecutive times; see ``Bridge.couplings``.
+
+    Paths are simulated from each earlier cell, and each path's weight is shared equally among the
+    five later cells nearest to its end. Each matrix sums to one. ``reading`` has the reader
+    options.
+    """
     import anndata
     import scipy.sparse
 
     cells = Cells.read(fitted, _require_anndata(adata), None, **reading)
     view = InMemory(adata)
     column = view.column(locate(view.columns, cells.options["time"], "time"))
-    spelled, times, found = column.iloc[cells.index], np.unique(cells.times), {}
-    if spelled.nunique() > len(times):
+    raw_times = column.iloc[cells.index]
+    times = np.unique(cells.times)
+    if raw_times.nunique() > len(times):
         raise ValueError(
-            f"`time`: {column.name!r} has {spelled.nunique()} values for the fit's {len(times)} "
+            f"`time`: {column.name!r} has {raw_times.nunique()} values for the fit's {len(times)} "
             "times. Couplings need one value for each time; bin that column first."
         )
-    labels = {time: spelled.iloc[cells.at(time)[0]] for time in times}
+    labels = {time: raw_times.iloc[cells.at(time)[0]] for time in times}
     if isinstance(adata.obs, pd.DataFrame):  # lazy data cannot be written to
         _prepare_for_cellrank(adata.obs, column, list(labels.values()), cells.index)
     keys = {t: TimeLabel(k, float(t)) if isinstance(k, str) else k for t, k in labels.items()}
     names = view.cells()[cells.index]
+    spread = fitted.model.spread
+    matrices = {}
     for start, end in pairwise(times):
         first, second = cells.at(start), cells.at(end)
-        count, blocks = min(max(_PATHS // len(first), 2), 64), []
-        (x, later), spread = cells.clouds(start, end).values(), fitted.model.spread
-        for ends, weights in arrivals(fitted, x, start, end, count, memory, resolve_seed(seed)):
+        count = min(max(_PATHS // len(first), 2), 64)
+        x, later = cells.clouds(start, end).values()
+        blocks = []
+        for ends, weights in simulate_endpoints(
+            fitted, x, start, end, count, memory, resolve_seed(seed)
+        ):
             near = nearest(ends / spread, later / spread, _NEIGHBOURS)
             values = weights[:, None].expand_as(near).flatten().cpu().numpy()
             rows = np.repeat(np.arange(len(near) // count), count * near.shape[1])
@@ -166,14 +187,17 @@ def couplings(
             blocks.append(scipy.sparse.csr_matrix(entries, (len(near) // count, len(second))))
         matrix = scipy.sparse.vstack(blocks, "csr")
         obs, var = (pd.DataFrame(index=names[k]) for k in (first, second))
-        found[keys[start], keys[end]] = anndata.AnnData(matrix / matrix.sum(), obs, var)
-    return found
+        matrices[keys[start], keys[end]] = anndata.AnnData(matrix / matrix.sum(), obs, var)
+    return matrices
 
 
 def _prepare_for_cellrank(
     obs: pd.DataFrame, column: pd.Series, labels: list[Any], coupled: pd.Index
 ) -> None:
-    """Make the time column categorical, in the order of time, and mark cells that are left out."""
+    """Make the time ``column`` of ``obs`` categorical, with the ``labels`` first and in order.
+
+    If some cells are not among the positions ``coupled``, add the mask ``obs["coupled"]`` and warn.
+    """
     others = [label for label in pd.Categorical(column).categories if label not in labels]
     is_ordered = getattr(column.dtype, "ordered", False)
     obs[column.name] = pd.Categorical(column.to_numpy(), [*labels, *others], is_ordered)
@@ -187,6 +211,7 @@ def _prepare_for_cellrank(
 
 
 def _require_anndata(adata: Any) -> Any:
+    """Return ``adata``, or raise ``TypeError`` if it is not AnnData."""
     if not hasattr(adata, "obsm"):
         raise TypeError(f"`adata` must be AnnData, not a {type(adata).__name__}; open it first.")
     return adata

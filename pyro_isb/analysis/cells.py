@@ -1,4 +1,4 @@
-"""The rows of a table or of AnnData, placed among a fitted bridge's states."""
+"""Reading the rows of a table or of AnnData as states and times of a fitted bridge."""
 
 import math
 import warnings
@@ -43,7 +43,7 @@ class Reading(TypedDict, total=False):
 
 
 class ArmsReading(Reading, total=False):
-    """The same, with the columns that tell an experiment's arms apart."""
+    """Reader options for an experiment: those of ``Reading``, and how rows divide into arms."""
 
     condition: str | Sequence[str]
     shared_start: bool
@@ -51,22 +51,37 @@ class ArmsReading(Reading, total=False):
 
 @dataclass(frozen=True, eq=False)
 class Cells:
-    """The rows that can be used, by their place in the data."""
+    """The usable rows of a data set, each with its time and its state under a fitted bridge.
+
+    Attributes:
+        index: Each row's position in AnnData, or its entry in a table's own index.
+        states: ``[n, *event]`` in the user's units; posterior means if the rows are not states.
+        labels: Each row's label, such as its cell type, if one was read.
+        options: The reader options that were used.
+        columns: The names of the coordinates, or of the genes.
+        extras: Other columns by role, such as ``"clone"``; for labelled AnnData also ``"name"``.
+        roles: Which columns of the data have those roles.
+        colours: The colour of each label.
+    """
 
     fitted: Fitted
-    index: pd.Index  # positions in AnnData; a table's own index
+    index: pd.Index
     times: Times
     states: Tensor
     labels: pd.Categorical | None
-    options: dict[str, Any]  # with which they were read
-    columns: list[str]  # the names of the coordinates, or of the genes
-    extras: pd.DataFrame  # by role; for labelled AnnData also each cell's "name"
+    options: dict[str, Any]
+    columns: list[str]
+    extras: pd.DataFrame
     roles: Roles
-    colours: dict[str, str]  # of the labels
+    colours: dict[str, str]
 
     @classmethod
     def read(cls, fitted: Fitted, data: Any, label: str | None, **options: Any) -> "Cells":
-        """Read as the fit's own data were read, but for ``options`` that say otherwise."""
+        """Read a table or AnnData with the fit's own reader options, overridden by ``options``.
+
+        ``label`` names the column of labels. Rows that are seen through a likelihood, or that have
+        missing values, get the posterior mean of their state.
+        """
         model = fitted.model
         source = dict(model.declaration.source or {"time": model.time_name})
         binned, exposure = source.pop("binned", False), source.pop("exposure", None)
@@ -74,17 +89,17 @@ class Cells:
         design = design and Design(**design)
         columns = {} if design is None else design.columns
         columns |= {"replicate": options.pop("replicate")} if "replicate" in options else {}
-        # The likelihood's covariates are read again, but for an exposure, which has its own rules.
-        taken = {name for item in model.all_snapshots for name in item.rows.covariates}
-        roles = Roles(False, label=label, covariates=sorted(taken - {"exposure"}), **columns)
+        # Read the likelihood's covariates too, except the exposure, which the instrument reads.
+        covariates = {name for item in model.all_snapshots for name in item.rows.covariates}
+        roles = Roles(False, label=label, covariates=sorted(covariates - {"exposure"}), **columns)
         likelihood = next((item.likelihood for item in model.observations), None)
         decodes = isinstance(likelihood, Counts)
         instrument = Instrument(likelihood if decodes else None, "free", exposure=exposure)
         if options.get("time", source["time"]) != source["time"]:
-            source.pop("choices", None)  # which were made for another column
+            source.pop("choices", None)  # they describe how to parse the fit's time column
         is_frame = isinstance(data, pd.DataFrame)
         if is_frame and "files" in source and key(source["files"]) not in map(key, data.columns):
-            del source["files"]  # the rows themselves, in place of a sample sheet
+            del source["files"]  # the frame holds the rows themselves, and is no sample sheet
         options = source | {"places": False} | options  # the bridge unwraps longitudes itself
         course = read_any(data, bins=0, instrument=instrument, roles=roles, **options)
         for note in (note for note in course.notes if note.startswith("Dropped")):
@@ -93,32 +108,28 @@ class Cells:
         if course.clock.origin and model.time_origin:
             offset = pd.Timestamp(course.clock.origin) - pd.Timestamp(model.time_origin)
             times = times + offset / pd.Timedelta(days=1)
-        placed = times  # where the fit had the rows
+        fit_times = times  # moved to the nearest fitted time, if the fit binned its times
         if binned:
             known = np.unique([*model.time_span, *(item.time for item in model.all_snapshots)])
-            placed = known[np.searchsorted((known[1:] + known[:-1]) / 2, times)]
+            fit_times = known[np.searchsorted((known[1:] + known[:-1]) / 2, times)]
         if design is not None:
-            rows = design.rows(replace(course, times=placed), arm, model.time_span[0])
-            course, times, placed = course.of_rows(rows), times[rows], placed[rows]
+            rows = design.rows(replace(course, times=fit_times), arm, model.time_span[0])
+            course, times, fit_times = course.of_rows(rows), times[rows], fit_times[rows]
         inside = within_span(
-            placed if design else times, model.time_span, "time", "Pass only rows within it."
+            fit_times if design else times, model.time_span, "time", "Pass only rows within it."
         )
-        times = placed if binned else inside
+        times = fit_times if binned else inside
         if likelihood is None and course.values.shape[1] != model.event_shape.numel():
             raise ValueError(
                 f"The data have {course.values.shape[1]} coordinates, and the bridge has "
                 f"{model.event_shape.numel()}. Name the fitted ones with `basis` and `columns`."
             )
         if likelihood is None and not course.values.isna().any(axis=None):
-            states = (
-                torch.tensor(course.values.to_numpy())
-                .to(model.example)
-                .view(-1, *model.event_shape)
-            )
+            values = torch.tensor(course.values.to_numpy())
+            states = values.to(model.example).view(-1, *model.event_shape)
         else:
-            states = model.space.outward(
-                states_of(fitted, Observations(times, course.values, covariates=course.covariates))
-            )
+            observations = Observations(times, course.values, covariates=course.covariates)
+            states = model.space.outward(states_of(fitted, observations))
         labels = None if label is None else pd.Categorical(course.extras["label"])
         cells = cls(
             fitted,
@@ -137,7 +148,10 @@ class Cells:
         return cells
 
     def own_time(self, time: Any, argument: str) -> float:
-        """Return the time of the data that an ``argument`` names, or raise if there is none."""
+        """Return the time of the data that equals ``time`` up to rounding, or raise if none does.
+
+        ``argument`` is the name of the user's argument, for the error message.
+        """
         known = np.unique(self.times)
         closest = known[np.abs(known - as_times(time, argument)[0]).argmin()]
         if abs(closest - float(time)) > 1e-6 * np.ptp(known):
@@ -147,7 +161,7 @@ class Cells:
         return float(closest)
 
     def until(self, end_time: float | None) -> "Cells":
-        """Return the rows up to one of the data's times; by default all."""
+        """Return the cells observed no later than ``end_time``, or all of them for ``None``."""
         if end_time is None:
             return self
         rows = np.flatnonzero(self.times <= self.own_time(end_time, "end_time"))
@@ -166,10 +180,10 @@ class Cells:
         return table
 
     def at(self, time: float) -> np.ndarray:
-        """Return the positions of one time's rows."""
+        """Return the positions of the cells that were observed at ``time``."""
         return np.flatnonzero(self.times == time)
 
     def clouds(self, start: float = -math.inf, end: float = math.inf) -> dict[float, Tensor]:
-        """Return the internal states of each time from ``start`` to ``end``."""
+        """Return the cells' internal states ``[n, *event]`` by time, from ``start`` to ``end``."""
         times = [float(time) for time in np.unique(self.times) if start <= time <= end]
         return {t: self.fitted.model.space.inward(self.states[self.at(t)], t) for t in times}

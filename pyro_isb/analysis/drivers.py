@@ -1,4 +1,4 @@
-"""The genes that go with each fate: their correlations with its probability, within each time."""
+"""Driver genes: the correlation of each gene with each fate's probability, within times."""
 
 import warnings
 from typing import Any, NamedTuple
@@ -10,12 +10,12 @@ import scipy.sparse
 from pyro_isb.analysis.cells import Cells
 from pyro_isb.analysis.expected import Descendants
 from pyro_isb.analysis.expression import Expression, expression
-from pyro_isb.analysis.genes import Ancestry, margin
+from pyro_isb.analysis.genes import Ancestry, interval_half_width
 from pyro_isb.fitted.fitted import Fitted
 
-_FEWEST_CELLS = 10
-_BATCHES = 32  # of cells, which the jackknife leaves out in turn
-_ROUNDING = 1e-11  # of a gene's sum of squares, below which it does not vary
+_MIN_CELLS = 10
+_BATCHES = 32  # batches of cells, which the jackknife leaves out in turn
+_ROUNDING = 1e-11  # a gene is constant if its centred sum of squares is under this part of the raw
 
 
 def drivers(
@@ -29,7 +29,10 @@ def drivers(
     seed: int | None,
     reading: dict[str, Any],
 ) -> pd.DataFrame:
-    """Do the work of :meth:`Bridge.drivers`, which describes the arguments."""
+    """Return each gene's correlation with each fate's probability; see :meth:`Bridge.drivers`.
+
+    ``reading`` has the options with which ``data`` is read.
+    """
     data, cells = Ancestry.read(fitted, data, label, reading)
     descendants = Descendants.of(cells, end_time, memory, seed)
     with expression(data, descendants.cells, layer) as genes:
@@ -38,7 +41,11 @@ def drivers(
 
 
 def chosen_cells(cells: Cells, genes: Expression, among: Any) -> np.ndarray:
-    """Return which cells count: those before the last time that are ``among`` labels or a mask."""
+    """Return the mask of the cells over which genes are correlated with fates.
+
+    They are the cells before the last time that ``among`` selects. It may be labels, a mask over
+    the data's rows, or ``None`` for all.
+    """
     assert cells.labels is not None
     chosen = cells.times < cells.times.max()
     if among is not None:
@@ -55,16 +62,22 @@ def chosen_cells(cells: Cells, genes: Expression, among: Any) -> np.ndarray:
             if unknown := [name for name in wanted.tolist() if name not in known]:
                 raise ValueError(f"`among` names {unknown}, but the labels are {list(known[:30])}.")
             chosen &= cells.labels.isin(wanted)
-    if chosen.sum() < _FEWEST_CELLS:
+    if chosen.sum() < _MIN_CELLS:
         raise ValueError(
             f"`among` leaves {chosen.sum()} cells before the last time, and a correlation needs "
-            f"{_FEWEST_CELLS}. Take in more."
+            f"{_MIN_CELLS}. Take in more."
         )
     return chosen
 
 
 def table_of_drivers(ancestry: Ancestry, genes: Expression, chosen: np.ndarray) -> pd.DataFrame:
-    """Return the long table for the ``chosen`` cells."""
+    """Return the correlation of each gene with each fate's probability, over the ``chosen`` cells.
+
+    The table has the columns ``fate``, ``gene``, ``correlation``, ``low`` and ``high``. Genes and
+    probabilities are centred within each time before Pearson's ``r`` is taken. The 90% interval is
+    symmetric in Fisher's ``z = artanh r``. It combines a jackknife, over batches of cells or over
+    replicates, with the variation between the ensemble's members.
+    """
     times = np.unique(ancestry.cells.times, return_inverse=True)[1]
     fates = ancestry.variants / ancestry.variants.sum(2, keepdims=True).clip(1e-300)
     for time in np.unique(times[chosen]):
@@ -72,95 +85,137 @@ def table_of_drivers(ancestry: Ancestry, genes: Expression, chosen: np.ndarray) 
         fates[:, rows] -= fates[:, rows].mean(1, keepdims=True)
     batches, replicates = _batches(ancestry.replicates, chosen)
     sums = _Sums.of(genes, fates, times, batches)
-    varies, is_open = sums.genes.sum(0) > 0, sums.fates.sum(0) > 1e-12
-    _note_constant(np.array(genes.genes)[~varies], "genes do not vary")
-    _note_constant(ancestry.fates[~is_open], "fates' probabilities do not vary")
+    gene_varies = sums.genes.sum(0) > 0
+    fate_varies = sums.fates.sum(0) > 1e-12
+    _warn_of_constant(np.array(genes.genes)[~gene_varies], "genes do not vary")
+    _warn_of_constant(ancestry.fates[~fate_varies], "fates' probabilities do not vary")
 
-    z = _fisher(sums.by_variant, sums.genes.sum(0), (fates[:, chosen] ** 2).sum(1))
-    half = np.zeros_like(z[0])
-    for parts in (np.arange(len(replicates)), replicates):  # the wider of the two
-        if (count := len(np.unique(parts))) > 1:
-            half = np.maximum(half, margin(sums.jackknife(parts), count - 1, z))
-    bounds = {"correlation": z[0], "low": z[0] - half, "high": z[0] + half}
+    z = _fisher_z(sums.by_variant, sums.genes.sum(0), (fates[:, chosen] ** 2).sum(1))
+    half_width = np.zeros_like(z[0])
+    for groups in (np.arange(len(replicates)), replicates):  # keep the wider interval
+        if (count := len(np.unique(groups))) > 1:
+            half_width = np.maximum(
+                half_width, interval_half_width(sums.jackknife(groups), count - 1, z)
+            )
+    bounds = {"correlation": z[0], "low": z[0] - half_width, "high": z[0] + half_width}
     index = pd.MultiIndex.from_product([ancestry.fates, genes.genes], names=["fate", "gene"])
     table = index.to_frame(index=False).assign(
         **{k: np.tanh(v.T.ravel()) for k, v in bounds.items()}
     )
     order = np.lexsort((-table.correlation, index.codes[0]))
-    kept = order[np.outer(is_open, varies).ravel()[order]]
+    kept = order[np.outer(fate_varies, gene_varies).ravel()[order]]
     return ancestry.cells.coloured(table.iloc[kept].reset_index(drop=True))
 
 
 class _Sums(NamedTuple):
-    """Sums of the products and the squares of genes and fates, less their means at each time."""
+    """Sufficient statistics for the correlations of genes with fate probabilities.
 
-    products: np.ndarray  # (batches, genes, fates)
-    genes: np.ndarray  # (batches, genes)
-    fates: np.ndarray  # (batches, fates)
-    by_variant: np.ndarray  # (variants, genes, fates), the products over all the batches
+    Both are centred within each time, and the sums run over the cells of each jackknife batch.
+
+    Attributes:
+        products: Sums of gene times fate, ``[batches, genes, fates]``.
+        genes: Sums of squares of the genes, ``[batches, genes]``.
+        fates: Sums of squares of the fates, ``[batches, fates]``.
+        by_variant: Sums of gene times fate over all batches, for each of ``Ancestry.variants``:
+            ``[variants, genes, fates]``.
+    """
+
+    products: np.ndarray
+    genes: np.ndarray
+    fates: np.ndarray
+    by_variant: np.ndarray
 
     @classmethod
     def of(
         cls, genes: Expression, fates: np.ndarray, times: np.ndarray, batches: np.ndarray
     ) -> "_Sums":
-        """Pass once over the genes. A cell of the batch -1 does not count."""
-        count, size, kinds = batches.max() + 1, len(genes.genes), fates.shape[2]
-        at_time, beside = np.eye(times.max() + 1)[times], np.hstack(list(fates))
-        products, by_variant = np.zeros((count, size, kinds)), np.zeros((size, len(fates) * kinds))
-        squares, totals = np.zeros((count, size)), np.zeros((count, at_time.shape[1], size))
+        """Accumulate the sums in one pass over the expression matrix.
+
+        Args:
+            fates: Fate probabilities ``[variants, cells, fates]``, centred within each time.
+            times: The index of each cell's time.
+            batches: The index of each cell's batch, or -1 to leave the cell out.
+        """
+        num_batches, num_genes, num_fates = batches.max() + 1, len(genes.genes), fates.shape[2]
+        at_time = np.eye(times.max() + 1)[times]
+        all_fates = np.hstack(list(fates))  # (cells, variants × fates)
+        products = np.zeros((num_batches, num_genes, num_fates))
+        by_variant = np.zeros((num_genes, len(fates) * num_fates))
+        squares = np.zeros((num_batches, num_genes))
+        totals = np.zeros((num_batches, at_time.shape[1], num_genes))
         for cells, columns, tile in genes.tiles():
             for batch in np.unique(batches[cells][batches[cells] >= 0]):
                 rows = np.flatnonzero(batches[cells] == batch)
-                x, own = tile[rows], cells[rows]
-                found = x.T @ beside[own]
-                products[batch, columns] += found[:, :kinds]
-                by_variant[columns] += found
+                x, cell_rows = tile[rows], cells[rows]
+                cross = x.T @ all_fates[cell_rows]
+                products[batch, columns] += cross[:, :num_fates]
+                by_variant[columns] += cross
                 is_sparse = scipy.sparse.issparse(x)
                 squares[batch, columns] += np.ravel((x.power(2) if is_sparse else x**2).sum(0))
-                by_time = scipy.sparse.csr_matrix(at_time[own].T) @ x
+                by_time = scipy.sparse.csr_matrix(at_time[cell_rows].T) @ x
                 totals[batch, :, columns] += by_time.toarray() if is_sparse else by_time
 
-        members = (batches == np.arange(count)[:, None]).astype(float)
-        sizes = members @ at_time
+        in_batch = (batches == np.arange(num_batches)[:, None]).astype(float)
+        sizes = in_batch @ at_time
         means = totals.sum(0) / sizes.sum(0).clip(1)[:, None]
-        for batch, weights in enumerate(members):
+        for batch, weights in enumerate(in_batch):
             products[batch] -= means.T @ ((at_time * weights[:, None]).T @ fates[0])
         centred = squares - 2 * (totals * means).sum(1) + sizes @ means**2
         centred *= centred.sum(0) > _ROUNDING * squares.sum(0)
         return cls(
-            products, centred, members @ fates[0] ** 2, np.stack(np.hsplit(by_variant, len(fates)))
+            products, centred, in_batch @ fates[0] ** 2, np.stack(np.hsplit(by_variant, len(fates)))
         )
 
-    def jackknife(self, parts: np.ndarray) -> np.ndarray:
-        """Return the variance of Fisher's z, from leaving out each part's batches in turn."""
-        totals, found = [sums.sum(0) for sums in self[:3]], []
-        for part in np.unique(parts):
-            left = [
-                total - sums[parts == part].sum(0)
+    def jackknife(self, groups: np.ndarray) -> np.ndarray:
+        """Return the jackknife variance ``[genes, fates]`` of Fisher's z of the correlations.
+
+        ``groups`` assigns each batch to one of ``G`` groups. With ``z_g`` the estimate without
+        group ``g``, the variance is ``(G − 1) / G Σ_g (z_g − mean z)²``.
+        """
+        totals = [sums.sum(0) for sums in self[:3]]
+        estimates = []
+        for group in np.unique(groups):
+            remaining = [
+                total - sums[groups == group].sum(0)
                 for total, sums in zip(totals, self, strict=False)
             ]
-            found.append(_fisher(*left).astype(np.float32))
-        return (len(found) - 1) * np.var(found, 0)
+            estimates.append(_fisher_z(*remaining).astype(np.float32))
+        return (len(estimates) - 1) * np.var(estimates, 0)
 
 
-def _fisher(products: np.ndarray, genes: np.ndarray, fates: np.ndarray) -> np.ndarray:
-    """Return Fisher's z of the correlations ``[..., genes, fates]``, or 0 where there is none."""
-    sizes = np.sqrt((genes[:, None] * fates[..., None, :]).clip(0))
-    correlations = np.divide(products, sizes, out=np.zeros_like(products), where=sizes > 1e-150)
+def _fisher_z(products: np.ndarray, genes: np.ndarray, fates: np.ndarray) -> np.ndarray:
+    """Return Fisher's ``z = artanh(S_xy / √(S_xx S_yy))``, or 0 where a sum of squares is zero.
+
+    Args:
+        products: The centred cross products ``S_xy``, ``[..., genes, fates]``.
+        genes: The genes' sums of squares ``S_xx``, ``[genes]``.
+        fates: The fates' sums of squares ``S_yy``, ``[..., fates]``.
+    """
+    norms = np.sqrt((genes[:, None] * fates[..., None, :]).clip(0))
+    correlations = np.divide(products, norms, out=np.zeros_like(products), where=norms > 1e-150)
     return np.arctanh(correlations.clip(-0.999999, 0.999999))
 
 
 def _batches(replicates: np.ndarray, chosen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Deal the chosen cells into batches within replicates. Also return each batch's replicate."""
-    each = -(-_BATCHES // (replicates.max() + 1))
-    turns = np.random.default_rng(0).permutation(chosen.sum()) % each
-    names, numbers = np.unique(replicates[chosen] * each + turns, return_inverse=True)
+    """Split the ``chosen`` cells at random into about 32 jackknife batches, within replicates.
+
+    Return each cell's batch, which is -1 if it is not chosen, and each batch's replicate.
+    """
+    per_replicate = -(-_BATCHES // (replicates.max() + 1))
+    within_replicate = np.random.default_rng(0).permutation(chosen.sum()) % per_replicate
+    names, numbers = np.unique(
+        replicates[chosen] * per_replicate + within_replicate, return_inverse=True
+    )
     batches = np.full(len(chosen), -1)
     batches[chosen] = numbers
-    return batches, names // each
+    return batches, names // per_replicate
 
 
-def _note_constant(names: Any, why: str) -> None:
+def _warn_of_constant(names: Any, why: str) -> None:
+    """Warn that the genes or fates ``names``, if any, are left out because they are constant.
+
+    ``why`` is the phrase for the message, such as "genes do not vary".
+    """
     if len(names):
         warnings.warn(
             f"{len(names)} {why} among these cells within a time, so they have no correlation and "

@@ -1,4 +1,4 @@
-"""Every cell's expected descendants at a later time, from a bounded number of paths."""
+"""Estimating every cell's expected descendants by label, within a fixed budget of paths."""
 
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -13,16 +13,24 @@ from pyro_isb._support.arrays import canonical_order
 from pyro_isb._support.random import draw_evenly, resolve_seed, seeded
 from pyro_isb.analysis.cells import Cells
 from pyro_isb.analysis.deaths import population_growth, table_of_fates
-from pyro_isb.analysis.fates import STRATA, arrivals, calibrated_on_population
+from pyro_isb.analysis.fates import STRATA, calibrated_on_population, simulate_endpoints
 from pyro_isb.analysis.labels import Classifier, with_unlabelled
-from pyro_isb.analysis.smoothing import basis_functions, smoothed_outcomes
+from pyro_isb.analysis.smoothing import cell_features, smoothed_outcomes
 
-_PATHS_PER_CELL, _PATHS_IN_ALL = 128, 2**17  # at the most
-_PATHS_TO_REGRESS = 2**14  # from the cells of one time, if only a regression uses them
+_MAX_PATHS_PER_CELL = 128
+_MAX_PATHS = 2**17  # over all times
+_PATHS_TO_REGRESS = 2**14  # per time, if the cells are too many to get a path in every stratum
 
 
-class _Paths(NamedTuple):
-    """Equally many paths from each of some cells, with the votes and the weights of their ends."""
+class _Outcomes(NamedTuple):
+    """The outcomes of simulated paths, equally many from each source cell and grouped by cell.
+
+    Attributes:
+        cells: The positions of the source cells among the cells of their time.
+        votes: The classifier's uncalibrated label probabilities at each endpoint,
+            ``[paths, labels]``.
+        weights: Each path's weight under growth, ``[paths]``.
+    """
 
     cells: Tensor
     votes: Tensor
@@ -31,9 +39,11 @@ class _Paths(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Descendants:
-    """What the cells of any earlier time become, among the labels of the time ``end``.
+    """An estimator of each cell's expected number of descendants with each label at time ``end``.
 
-    Each time's paths are simulated once, so all the tables that are made from one of these agree.
+    For a cell at ``x`` that is ``E[w p(label | X_end) | x]``, where ``w`` is a path's weight under
+    growth and ``p`` a classifier. Each time's paths are simulated once and cached, so all the
+    tables made from one instance agree. ``memory`` overrides the fit's, unless it is ``None``.
     """
 
     cells: Cells
@@ -46,7 +56,10 @@ class Descendants:
     def of(
         cls, cells: Cells, end_time: float | None, memory: Any, seed: int | None
     ) -> "Descendants":
-        """Keep the cells up to the user's ``end_time``, which is by default the last time."""
+        """Return the estimator for the labels at ``end_time``, by default the data's last time.
+
+        Later cells are dropped.
+        """
         cells = cells.until(end_time)
         end = float(cells.times.max())
         assert cells.labels is not None
@@ -59,15 +72,15 @@ class Descendants:
 
     @cached_property
     def labels(self) -> pd.Categorical:
-        """Those of the cells at ``end``."""
+        """The label of each cell at the time ``end``, with "unlabelled" for missing ones."""
         assert self.cells.labels is not None
         return with_unlabelled(self.cells.labels[self.cells.at(self.end)])
 
     def at(self, time: float) -> np.ndarray:
-        """Return the expected descendants ``[cells, STRATA, labels]`` of one time's cells.
+        """Return the expected descendants ``[cells, STRATA, labels]`` of the cells at ``time``.
 
-        Their mean over the strata is the estimate. Their spread is that over the members and the
-        memory, with some Monte Carlo noise.
+        Each stratum is one ensemble member with one quantile bin of the memory. The mean over
+        strata is the estimate, and their spread is its uncertainty, with some Monte Carlo noise.
         """
         if time not in self._by_time:
             self._by_time[time] = self._estimate(time)
@@ -78,7 +91,7 @@ class Descendants:
         return population_growth(self.cells.fitted, time, self.end, self.seed)
 
     def of_all_cells(self) -> np.ndarray:
-        """Return :meth:`at` for every row."""
+        """Return the expected descendants ``[cells, STRATA, labels]`` of the cells of all times."""
         shape = len(self.cells.times), STRATA, len(self.labels.categories)
         descendants = np.empty(shape, np.float32)
         for time in np.unique(self.cells.times):
@@ -86,41 +99,54 @@ class Descendants:
         return descendants
 
     def fates(self) -> tuple[pd.DataFrame, np.ndarray]:
-        """Return every row's fates, with any death, and its expected number of descendants."""
-        tables, numbers = [], np.empty(len(self.cells.times))
+        """Return each cell's fate probabilities, including death, and its expected descendants."""
+        tables = []
+        numbers = np.empty(len(self.cells.times))
         for time in np.unique(self.cells.times):
-            rows, counts = self.cells.at(time), self.at(time).mean(1, dtype=float)
+            rows = self.cells.at(time)
+            counts = self.at(time).mean(1, dtype=float)
             table = table_of_fates(counts, self.population_growth(time), self.labels.categories)
             tables.append(table.set_axis(rows))
             numbers[rows] = counts.sum(1)
         return pd.concat(tables).sort_index().fillna(0.0).set_axis(self.cells.index), numbers
 
     def _estimate(self, time: float) -> np.ndarray:
+        """Compute the expected descendants ``[cells, STRATA, labels]`` of the cells at ``time``.
+
+        Simulated outcomes are smoothed by regression. A cell at ``end`` is its own one descendant.
+        """
         if time == self.end:
-            own = np.eye(len(self.labels.categories), dtype=np.float32)[self.labels.codes]
-            return np.broadcast_to(own[:, None], (len(own), STRATA, own.shape[1]))
+            one_hot = np.eye(len(self.labels.categories), dtype=np.float32)[self.labels.codes]
+            return np.broadcast_to(one_hot[:, None], (len(one_hot), STRATA, one_hot.shape[1]))
         x = self._cloud(time)
         paths = self._first_paths if time == self._start else self._simulate(time)
         outcomes = paths.weights[:, None] * self._calibrated.scaled(paths.votes)
         with seeded(self.seed):
-            features = basis_functions(x / self.cells.fitted.model.spread)
+            features = cell_features(x / self.cells.fitted.model.spread)
         return smoothed_outcomes(features, paths.cells.cpu().numpy(), outcomes.cpu().numpy())
 
     @property
     def _start(self) -> float:
+        """The first time of the model's span."""
         return self.cells.fitted.model.time_span[0]
 
     def _cloud(self, time: float) -> Tensor:
+        """Return the internal states of the cells at ``time``."""
         return self.cells.clouds(time, time)[time]
 
     @cached_property
     def _classifier(self) -> Classifier:
+        """The uncalibrated nearest-neighbour classifier, built on the labelled cells at ``end``."""
         states = self.cells.states[self.cells.at(self.end)]
         return Classifier.of(self.cells.fitted, self.end, states, self.labels)
 
     @cached_property
     def _calibrated(self) -> Classifier:
-        """The classifier under which the first cells' descendants have the labels' true shares."""
+        """The label classifier, calibrated so that simulated endpoints match the label frequencies.
+
+        It is calibrated on the paths from the first cells, if those are as many as the model's
+        initial samples, and otherwise on a sample of the fitted population.
+        """
         fitted, classifier = self.cells.fitted, self._classifier
         initial = fitted.model.initial
         if isinstance(initial, Tensor) and len(initial) == len(self.cells.at(self._start)):
@@ -128,21 +154,27 @@ class Descendants:
         return calibrated_on_population(fitted, classifier, self.end, self.seed)
 
     @cached_property
-    def _first_paths(self) -> _Paths:
+    def _first_paths(self) -> _Outcomes:
+        """The outcomes of paths from the cells at the first time, cached for use in calibration."""
         return self._simulate(self._start)
 
-    def _simulate(self, time: float) -> _Paths:
-        """Give every cell paths in each stratum, or if the cells are too many, a sample of them."""
+    def _simulate(self, time: float) -> _Outcomes:
+        """Simulate paths from the cells at ``time`` until ``end``, and classify their endpoints.
+
+        Each cell gets equally many paths in every stratum if the budget allows. Otherwise each
+        cell, or each of an evenly spread subsample, gets a few paths, to which a regression is
+        fitted.
+        """
         x = self._cloud(time)
-        budget = _PATHS_IN_ALL // max(len(np.unique(self.cells.times)) - 1, 2)
-        count = min(budget // len(x), _PATHS_PER_CELL) // STRATA * STRATA
+        budget = _MAX_PATHS // max(len(np.unique(self.cells.times)) - 1, 2)
+        count = min(budget // len(x), _MAX_PATHS_PER_CELL) // STRATA * STRATA
         chosen = canonical_order(x)
         if not count:
             budget = min(budget, _PATHS_TO_REGRESS)
             count = max(budget // len(x), 1)
             with seeded(self.seed):
                 chosen = chosen[draw_evenly(x[chosen], min(budget, len(x)))]
-        blocks = arrivals(
+        blocks = simulate_endpoints(
             self.cells.fitted,
             x[chosen],
             time,
@@ -153,4 +185,4 @@ class Descendants:
             is_stratified=True,
         )
         votes, weights = zip(*((self._classifier.votes(y), w) for y, w in blocks), strict=True)
-        return _Paths(chosen, torch.cat(votes), torch.cat(weights))
+        return _Outcomes(chosen, torch.cat(votes), torch.cat(weights))

@@ -1,8 +1,9 @@
-"""The explanations of groups whose shares change with nobody seen on the way between them.
+"""Alternative explanations for separate groups whose proportions change between snapshots.
 
-Individuals may convert from one to another, the lineages may grow at different rates, or a group
-that is no longer seen may have died out. Snapshots cannot tell which. A fit takes one, and plain
-transport between the snapshots shows by how much its answers would differ under the others.
+Individuals may convert from one group to another, the lineages may grow at different rates, or a
+group that is no longer seen may have died out. Snapshots cannot tell which. A fit assumes one, and
+entropic optimal transport between the snapshots shows how its answers would differ under the
+others.
 """
 
 from collections.abc import Mapping
@@ -24,12 +25,15 @@ from pyro_isb.smc.sampling import simulate
 from pyro_isb.transport.pairing import pair_growing
 from pyro_isb.warm_start.segments import Segment
 
-_POINTS, _PARTNERS = 600, 16  # of each snapshot; and of each point
-_ATTEMPTS = 5  # at the lineages, of which the median by their number is taken
-_SHARPNESS = 4.0  # one over the transport's blur, in spreads
+_POINTS = 600  # subsampled from each snapshot
+_PARTNERS = 16  # sampled from the transport plan for each earlier point
+_ATTEMPTS = 5  # random restarts of the clustering; the one with the median lineage count is kept
+_INVERSE_BANDWIDTH = 4.0  # the transport's Gibbs kernel has a standard deviation of spread / 4
 
 
 class Explanation(Enum):
+    """A cause of changing group proportions: conversion, differential growth, or extinction."""
+
     CONVERSION = auto()
     GROWTH = auto()
     EXTINCTION = auto()  # growth, where every group that is gone leaves no descendants
@@ -37,17 +41,30 @@ class Explanation(Enum):
 
 @dataclass(frozen=True, eq=False)
 class SnapshotPair:
-    """Two neighbouring snapshots, and where any declared dynamics take the first one's points."""
+    """Two consecutive snapshots, which can be coupled under each :class:`Explanation`.
+
+    Attributes:
+        segment: The time interval, with the points of both snapshots.
+        moved: The earlier points, carried to the later time by any declared dynamics.
+        lineages: The lineage of each point: a set of groups that descend only from each other.
+    """
 
     segment: Segment
     moved: Tensor
     lineages: Lineages
 
     def plan(self, explanation: Explanation) -> np.ndarray:
-        """Return each first point's descendants ``[n, m]`` among the later points."""
-        segment, count = self.segment, _PARTNERS * len(self.moved)
+        """Return the coupling ``[n, m]``: each earlier point's descendants at each later point.
+
+        It is sampled from an entropic transport plan. Under conversion, mass may cross between
+        lineages. Under growth it stays within them, and each is reweighted to its later proportion.
+        Extinction is growth with zero rows for the groups that have vanished.
+        """
+        segment = self.segment
+        count = _PARTNERS * len(self.moved)
         u, v = (
-            _SHARPNESS * flatten(x / segment.problem.spread) for x in (self.moved, segment.last)
+            _INVERSE_BANDWIDTH * flatten(x / segment.problem.spread)
+            for x in (self.moved, segment.last)
         )
         with seeded(0):
             lineages = None if explanation is Explanation.CONVERSION else self.lineages
@@ -61,14 +78,20 @@ class SnapshotPair:
 
     @property
     def has_doubtful_merge(self) -> bool:
-        """Whether a group that is gone has been joined to a lineage that goes on."""
+        """Whether a vanished group is taken to merge into a surviving lineage, not to die out."""
         lineages = self.lineages
         return bool(torch.isin(lineages.first[lineages.is_gone], lineages.last).any())
 
 
 @dataclass(frozen=True, eq=False)
 class Explanations:
-    """Some ``rows`` of each snapshot, by time, and the ``intervals`` between them."""
+    """Couplings of a series of snapshots under each :class:`Explanation`, for sensitivity checks.
+
+    Attributes:
+        rows: For each time, the positions of the subsampled points in its snapshot.
+        intervals: Each pair of consecutive snapshots.
+        fitted_one: The explanation that the fit assumes.
+    """
 
     rows: dict[float, np.ndarray]
     intervals: list[SnapshotPair]
@@ -76,13 +99,17 @@ class Explanations:
 
     @classmethod
     def of(cls, fitted: Fitted, clouds: Mapping[float, Tensor]) -> "Explanations":
-        """Compare clouds of internal states. Tracks, which show who goes where, leave no doubt."""
-        model, problem, rows, intervals = fitted.model, fitted.problem, {}, []
+        """Subsample ``clouds``, internal states by time, and find the lineages of consecutive ones.
+
+        The result is empty for a fit with tracks or stored paths, where there is no such ambiguity.
+        """
+        model, problem = fitted.model, fitted.problem
         clouds = {time: clouds[time] for time in sorted(clouds) if len(clouds[time]) >= PLENTIFUL}
         if model.tracks or fitted.posterior.paths is not None:
             return cls({}, [])
         problem = replace(problem, growth_penalty=fitted.settings.get("growth_penalty") or 1.0)
         is_declared = model.program is not None and problem.reference.drift is not None
+        intervals = []
         with seeded(0):
             rows = {
                 t: draw_evenly(x, min(len(x), _POINTS)).cpu().numpy() for t, x in clouds.items()
@@ -90,7 +117,8 @@ class Explanations:
             for times in pairwise(clouds):
                 first, last = (clouds[time][rows[time]] for time in times)
                 start, end = problem.grid.nearest(np.array(times)).tolist()
-                moved, segment = first, Segment(problem, start, end, first, last)
+                segment = Segment(problem, start, end, first, last)
+                moved = first
                 if is_declared:
                     process = problem.process(problem.reference)
                     moved = simulate(process, len(first), np.array([end]), first, start)[0]
@@ -101,21 +129,22 @@ class Explanations:
 
     @property
     def may_differ(self) -> bool:
-        """Whether there is more than one lineage at any time."""
+        """Whether any interval has several lineages, so that the explanations can disagree."""
         return any(len(item.lineages) > 1 for item in self.intervals)
 
     @property
     def alternatives(self) -> list[Explanation]:
-        """The explanations beside the fit's own that would give other flows."""
+        """The explanations, other than the fit's own, that would give different transitions."""
         if self.fitted_one is Explanation.CONVERSION:
             return [Explanation.GROWTH] * self.may_differ
         may_end = any(item.has_doubtful_merge for item in self.intervals)
         return [Explanation.CONVERSION] * self.may_differ + [Explanation.EXTINCTION] * may_end
 
     def flows(self, first: np.ndarray, last: np.ndarray, explanation: Explanation) -> np.ndarray:
-        """Return the descendants ``[a, b]`` under one explanation, from label to label.
+        """Return the descendants ``[a, b]`` of each first label in each last, by chaining plans.
 
-        ``first`` and ``last`` say which label each row of the first and last cloud has, one-hot.
+        ``first``, ``[n, a]``, and ``last``, ``[m, b]``, are the one-hot labels of all the rows of
+        the first and the last snapshot.
         """
         rows = list(self.rows.values())
         flows = first[rows[0]].T
@@ -125,9 +154,10 @@ class Explanations:
 
     @cached_property
     def growth(self) -> list[np.ndarray]:
-        """By how much each first point has multiplied at each later time, if lineages grow.
+        """For each later snapshot, the relative growth ``[n]`` of each point of the first snapshot.
 
-        That is relative to what any known or prior rates give.
+        It is the point's descendants under ``GROWTH`` over those under ``CONVERSION``, which has
+        only the known or prior rates, and is scaled to a mean of one.
         """
         ratios = []
         grown = converted = np.eye(len(self.intervals[0].moved))

@@ -20,8 +20,8 @@ from pyro_isb.tables.basis import basis_of, computed, holds_counts
 from pyro_isb.tables.instrument import Instrument
 from pyro_isb.tables.sources import read_table
 
-_LOOKED_AT, _LEAST_TOTAL = 64, 100.0
-_ENTRIES = 2**25  # of a tile, if it were dense
+_INSPECTED_ROWS, _MIN_SCALED_TOTAL = 64, 100.0  # for recognising normalised counts
+_ENTRIES = 2**25  # rows × columns of a sparse tile; a dense tile has a quarter of that
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,7 +29,8 @@ class Expression:
     """A matrix of cells by genes, which may be dense, sparse, backed or lazy.
 
     Attributes:
-        rows: The row of each of the bridge's cells.
+        genes: The name of each column.
+        rows: The matrix row of each of the cells that are analysed.
         are_counts: Whether it holds raw counts, which are normalised as they are read.
     """
 
@@ -39,7 +40,7 @@ class Expression:
     are_counts: bool
 
     def _positions(self, genes: Any) -> list[int]:
-        """Return the columns of these genes, or refuse one that is unknown."""
+        """Return the column indices of the named ``genes``, or raise for an unknown name."""
         wanted = list(dict.fromkeys(map(str, [genes] if isinstance(genes, str) else genes)))
         if not wanted:
             raise ValueError("`genes` is empty; name at least one.")
@@ -56,18 +57,20 @@ class Expression:
         return [places[name] for name in wanted]
 
     def tiles(self) -> Iterator[tuple[np.ndarray, slice, Any]]:
-        """Yield some of the cells, some columns, and their values: in float64, and with no NaN."""
-        owners = np.full(self.matrix.shape[0], -1)
-        owners[self.rows] = np.arange(len(self.rows))
+        """Yield the matrix in blocks, as (indices into ``rows``, slice of genes, float64 values).
+
+        Raw counts are scaled to the median total count and transformed by ``log(1 + x)``. Missing
+        or infinite values raise an error.
+        """
+        cell_of_row = np.full(self.matrix.shape[0], -1)
+        cell_of_row[self.rows] = np.arange(len(self.rows))
         for rows, columns, tile in self._raw_tiles():
-            if (is_own := owners[rows] >= 0).any():
-                tile = (tile if is_own.all() else tile[is_own]).astype(np.float64)
-                cells = owners[rows][is_own]
+            if (is_analysed := cell_of_row[rows] >= 0).any():
+                tile = (tile if is_analysed.all() else tile[is_analysed]).astype(np.float64)
+                cells = cell_of_row[rows][is_analysed]
                 if self.are_counts:
-                    tile = (
-                        scipy.sparse.diags(self._factors[self.rows[cells]])
-                        @ scipy.sparse.csr_matrix(tile)
-                    ).log1p()
+                    scaling = scipy.sparse.diags(self._normalising_factors[self.rows[cells]])
+                    tile = (scaling @ scipy.sparse.csr_matrix(tile)).log1p()
                 if not np.isfinite(tile.data if scipy.sparse.issparse(tile) else tile).all():
                     raise ValueError(
                         "The genes hold missing or infinite values. Fill them in, or name another "
@@ -76,7 +79,7 @@ class Expression:
                 yield cells, columns, tile
 
     def frame(self, genes: Any) -> pd.DataFrame:
-        """Return the cells' values of some genes, with a column for each."""
+        """Return a dense table of the named ``genes``, with a row for each analysed cell."""
         wanted = np.array(self._positions(genes))
         values = np.zeros((len(self.rows), len(wanted)))
         for cells, columns, tile in self.tiles():
@@ -86,14 +89,15 @@ class Expression:
         return pd.DataFrame(values, columns=[self.genes[k] for k in wanted])
 
     @cached_property
-    def _factors(self) -> np.ndarray:
-        """What brings each row's total count to the median of all."""
+    def _normalising_factors(self) -> np.ndarray:
+        """The factor for each row of the matrix that scales its total count to the median total."""
         totals = np.zeros(self.matrix.shape[0])
         for rows, _, tile in self._raw_tiles():
             totals[rows] += np.ravel(tile.sum(1, dtype=np.float64))
         return max(float(np.median(totals)), 1.0) / totals.clip(min=1)
 
     def _raw_tiles(self) -> Iterator[tuple[slice, slice, Any]]:
+        """Yield the stored matrix in blocks, as (row slice, column slice, raw values)."""
         by_column = getattr(self.matrix, "format", None) == "csc"
         length, width = self.matrix.shape[:: -1 if by_column else 1]
         size = max(1, _ENTRIES // width // (1 if hasattr(self.matrix, "format") else 4))
@@ -106,7 +110,10 @@ class Expression:
 
 @contextmanager
 def expression(data: Any, cells: Cells, layer: str | None) -> Iterator[Expression]:
-    """Open the genes of the data from which the ``cells`` were read."""
+    """Open the expression matrix of ``data``, the table or AnnData from which ``cells`` came.
+
+    ``layer`` names a layer of AnnData or ``"raw"``, and defaults to ``X``.
+    """
     if not is_anndata(data):
         if layer is not None:
             raise ValueError("`layer` is for AnnData, but `data` is a table. Drop it.")
@@ -119,25 +126,25 @@ def expression(data: Any, cells: Cells, layer: str | None) -> Iterator[Expressio
         if (name := layer or "X") not in known:
             raise ValueError(f"`layer` is {name!r}, but the AnnData has genes only in {known}.")
         matrix, genes = basis_of(view, name)
-        yield _noted(
-            Expression(
-                matrix,
-                genes,
-                cells.index.to_numpy(),
-                holds_counts(view, name) or _are_scaled_counts(matrix),
-            )
-        )
+        are_counts = holds_counts(view, name) or _are_scaled_counts(matrix)
+        yield _checked(Expression(matrix, genes, cells.index.to_numpy(), are_counts))
 
 
 def _are_scaled_counts(matrix: Any) -> bool:
-    """Whether the first rows have one large total, as counts do that were scaled but not logged."""
-    block = computed(matrix[: min(_LOOKED_AT, matrix.shape[0])])
+    """Return whether the matrix looks like counts that were normalised but not log-transformed.
+
+    That is so if its first 64 rows are non-negative and share one total above 100.
+    """
+    block = computed(matrix[: min(_INSPECTED_ROWS, matrix.shape[0])])
     totals = np.ravel(block.sum(1))
-    return bool(block.min() >= 0 and totals.min() > max(0.999 * totals.max(), _LEAST_TOTAL))
+    return bool(block.min() >= 0 and totals.min() > max(0.999 * totals.max(), _MIN_SCALED_TOTAL))
 
 
 def _of_table(table: Any, cells: Cells) -> Expression:
-    """Return all the columns of measured numbers. A missing value counts as its time's mean."""
+    """Return a table's measured columns as an expression matrix for the ``cells``.
+
+    A missing value is replaced by its column's mean at that time.
+    """
     options: Any = cells.options | {"columns": None, "places": False}
     course = read_table(
         table, bins=0, instrument=Instrument(None, "free"), roles=cells.roles, **options
@@ -150,18 +157,19 @@ def _of_table(table: Any, cells: Cells) -> Expression:
         isinstance(item.likelihood, Counts) for item in cells.fitted.model.observations
     )
     rows = whole.index.get_indexer(cells.index)
-    return _noted(Expression(whole.to_numpy(), list(map(str, whole)), rows, are_counts))
+    return _checked(Expression(whole.to_numpy(), list(map(str, whole)), rows, are_counts))
 
 
-def _noted(matrix: Expression) -> Expression:
-    """Warn of raw counts, and give genes that share a name a suffix, as AnnData would."""
+def _checked(matrix: Expression) -> Expression:
+    """Return the matrix with unique gene names; warn of repeated names and of raw counts."""
     if matrix.are_counts:
         warnings.warn(
             "The genes are raw counts, or counts that were only scaled. Each cell's were brought "
             "to the median total, and given as log(1 + x). `layer` names values that are ready.",
             stacklevel=6,
         )
-    names, taken, renamed = list(matrix.genes), set(matrix.genes), []
+    names, taken = list(matrix.genes), set(matrix.genes)
+    renamed = []
     for position in np.flatnonzero(pd.Index(names).duplicated()):
         candidates = (f"{names[position]}-{number}" for number in itertools.count(1))
         names[position] = next(name for name in candidates if name not in taken)

@@ -1,4 +1,4 @@
-"""What becomes of individuals, and where they came from."""
+"""Fate probabilities: the labels that paths from given states reach, forward or backward."""
 
 from collections.abc import Iterable, Iterator
 from typing import Any
@@ -21,7 +21,7 @@ STRATA = MEMBERS
 """Paths are a stratified sample: stratum ``k`` has member ``k`` of the ensemble, and the ``k``-th
 quantile bin of the memory's prior or posterior."""
 
-_ENTRIES = 2**21  # of states that move at once
+_ENTRIES = 2**21  # paths × dimensions that are simulated in one batch
 _RESOLUTION = 16  # steps from one snapshot to the next
 _POPULATION = 4096  # paths on which labels are calibrated
 
@@ -37,24 +37,29 @@ def fates(
     memory: Any,
     seed: int | None,
 ) -> pd.DataFrame:
-    """Do the work of :meth:`Bridge.fates`, which describes the arguments."""
+    """Return each ``start`` state's probability of each label at ``time``; see ``Bridge.fates``.
+
+    ``num_samples`` paths leave each start at ``start_time``. Their endpoints are classified by the
+    nearest of the ``states``, which have the given ``labels``.
+    """
     points = as_states(fitted.model, start, "start")
-    known = as_states(fitted.model, states, "states")
-    if np.ndim(labels) != 1 or len(labels) != len(known):
+    labelled = as_states(fitted.model, states, "states")
+    if np.ndim(labels) != 1 or len(labels) != len(labelled):
         raise ValueError(
-            f"`labels` has shape {list(np.shape(labels))}, but there are {len(known)} `states`. "
+            f"`labels` has shape {list(np.shape(labels))}, but there are {len(labelled)} `states`. "
             "Give one label for each."
         )
     classes = pd.Categorical(labels.cpu().numpy() if isinstance(labels, Tensor) else labels)
     if classes.isna().all():
         raise ValueError("`labels` are all missing; label at least one of the `states`.")
-    classes, time = with_unlabelled(classes), fitted.model.time_span[1] if time is None else time
-    count, seed = require_count(num_samples, "num_samples"), resolve_seed(seed)
-    classifier = calibrated_on_population(
-        fitted, Classifier.of(fitted, time, known, classes), time, seed
-    )
+    classes = with_unlabelled(classes)
+    time = fitted.model.time_span[1] if time is None else time
+    count = require_count(num_samples, "num_samples")
+    seed = resolve_seed(seed)
+    classifier = Classifier.of(fitted, time, labelled, classes)
+    classifier = calibrated_on_population(fitted, classifier, time, seed)
     x = fitted.model.space.inward(points, start_time)
-    blocks = arrivals(fitted, x, start_time, time, count, memory, seed)
+    blocks = simulate_endpoints(fitted, x, start_time, time, count, memory, seed)
     growth = population_growth(fitted, start_time, time, seed) if time > start_time else 1.0
     table = table_of_fates(counts_by_label(blocks, classifier, count), growth, classes.categories)
     return table.set_axis(start.index) if isinstance(start, pd.DataFrame) else table
@@ -63,7 +68,11 @@ def fates(
 def counts_by_label(
     blocks: Iterable[tuple[Tensor, Tensor]], classifier: Classifier, count: int
 ) -> np.ndarray:
-    """Return each start's expected descendants by label, given its ``count`` :func:`arrivals`."""
+    """Return each start's expected descendants by label: its paths' mean of ``w p(label | x)``.
+
+    ``blocks`` yields endpoints ``x`` and growth weights ``w``, as :func:`simulate_endpoints` does,
+    with ``count`` consecutive paths for each start. ``p`` is the ``classifier``.
+    """
     totals = [
         (weights[:, None] * classifier(x)).unflatten(0, (-1, count)).sum(1) for x, weights in blocks
     ]
@@ -73,14 +82,18 @@ def counts_by_label(
 def calibrated_on_population(
     fitted: Fitted, classifier: Classifier, time: float, seed: int
 ) -> Classifier:
-    """Return the classifier under which the population at ``time`` has the labels' shares."""
+    """Return the classifier, corrected for label shift on the fitted population at ``time``.
+
+    Its mean prediction over that population then matches the label frequencies of its training
+    states. A classifier with under 20 states is returned unchanged.
+    """
     if not classifier.is_sample:
         return classifier
     votes = classifier.votes(fitted.marginals(_POPULATION, [time], seed=seed)[0])
     return classifier.calibrated(votes, torch.ones_like(votes[:, 0]))
 
 
-def arrivals(
+def simulate_endpoints(
     fitted: Fitted,
     start: Tensor,
     start_time: float,
@@ -93,19 +106,24 @@ def arrivals(
 ) -> Iterator[tuple[Tensor, Tensor]]:
     """Simulate ``count`` paths from each of the internal states ``start``, until ``time``.
 
-    Yield their ends ``[n, *event]`` and their weights under growth ``[n]``, in batches. Each
-    start's paths are consecutive and in one batch. If the sample ``is_stratified``, path ``p`` of
-    them all has the stratum ``p % STRATA``.
+    Yield their endpoints ``[n, *event]`` and growth weights ``[n]``, in batches. Each start's paths
+    are consecutive and in one batch. Path ``p`` uses the ensemble member ``p % STRATA``.
+
+    Args:
+        memory: A value or a prior of the memory, or ``None`` for the fit's.
+        is_stratified: Whether path ``p`` takes its memory from the quantile bin ``p % STRATA``.
+            Otherwise each start's paths cover the quantiles evenly.
     """
-    memories, forward = fitted.memory_or(memory).sort().values, time >= start_time
+    memories = fitted.memory_or(memory).sort().values
+    forward = time >= start_time
     size = STRATA * max(1, _ENTRIES // (STRATA * count * start[0].numel()))
     for number, block in enumerate(start.split(size)):
         paths = torch.arange(count * len(block), device="cpu")
         strata = paths % STRATA
-        within = (paths // STRATA * (5**0.5 - 1) / 2 + 0.5) % 1  # a low-discrepancy sequence
-        levels = (strata + within) / STRATA
+        offsets = (paths // STRATA * (5**0.5 - 1) / 2 + 0.5) % 1  # a low-discrepancy sequence
+        quantiles = (strata + offsets) / STRATA
         if not is_stratified:  # each start still has to see the whole range of the memory
-            levels = (paths % count + within) / count
+            quantiles = (paths % count + offsets) / count
         states, log_weights = fitted.paths(
             len(paths),
             [time],
@@ -113,7 +131,7 @@ def arrivals(
             forward=forward,
             start=block.repeat_interleave(count, 0),
             start_time=start_time,
-            memory=memories[(levels * DRAWS).long().clamp_max(DRAWS - 1)],
+            memory=memories[(quantiles * DRAWS).long().clamp_max(DRAWS - 1)],
             members=strata,
             resolution=_RESOLUTION,
             seed=seed + number,

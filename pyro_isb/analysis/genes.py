@@ -1,4 +1,4 @@
-"""What the analyses of genes share: each cell's descendants, and how the cells were sampled."""
+"""What ``drivers`` and ``trends`` share: the cells' expected descendants, and 90% intervals."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -11,12 +11,18 @@ from pyro_isb.analysis.cells import Cells
 from pyro_isb.analysis.expected import Descendants
 from pyro_isb.fitted.fitted import Fitted
 
-_MODES = 4
+_MODES = 4  # principal components of the variation between strata
 
 
 @dataclass(frozen=True, eq=False)
 class Ancestry:
-    """Cells with their expected ``descendants`` ``[cells, strata, fates]``."""
+    """Cells of all times, each with its expected number of descendants in each fate.
+
+    Attributes:
+        descendants: ``[cells, strata, fates]``. A stratum is one ensemble member with one quantile
+            bin of the memory.
+        fates: The names of the fates, which are the labels at the end time.
+    """
 
     cells: Cells
     descendants: np.ndarray
@@ -24,7 +30,10 @@ class Ancestry:
 
     @staticmethod
     def read(fitted: Fitted, data: Any, label: str, reading: dict[str, Any]) -> tuple[Any, Cells]:
-        """Return the data, whose rows can then be told by position, and their cells."""
+        """Read labelled cells from ``data``, with the reader options ``reading``.
+
+        Return the data, with a unique flat index if they are a table, and the cells.
+        """
         if isinstance(data, dict):
             data = pd.DataFrame(data)
         if isinstance(data, pd.DataFrame) and not (
@@ -35,37 +44,44 @@ class Ancestry:
 
     @classmethod
     def of(cls, descendants: Descendants) -> "Ancestry":
+        """Evaluate the estimator ``descendants`` for the cells of every time."""
         return cls(descendants.cells, descendants.of_all_cells(), descendants.labels.categories)
 
     @cached_property
     def variants(self) -> np.ndarray:
-        """The descendants ``[1 + modes, cells, fates]``: the estimate, and then variants of it.
+        """The expected descendants and four perturbations of them, ``[5, cells, fates]``.
 
-        Each variant adds one standard deviation of a principal mode in which the strata differ. So
-        together they stand for the memory and for the other fits of the ensemble.
+        The first is the mean over strata. Each other adds one standard deviation along a leading
+        principal component of the variation between strata. Recomputing a statistic on them
+        propagates the uncertainty from the ensemble and the memory.
         """
         mean = self.descendants.mean(1, dtype=np.float64)
         deviations = (self.descendants - mean[:, None].astype(np.float32)).transpose(1, 0, 2)
         flat = deviations.reshape(len(deviations), -1)
-        modes = np.linalg.eigh(flat @ flat.T)[1][:, -_MODES:].T @ flat / np.sqrt(len(flat) - 1)
+        eigenvectors = np.linalg.eigh(flat @ flat.T)[1][:, -_MODES:]
+        modes = eigenvectors.T @ flat / np.sqrt(len(flat) - 1)
         return np.stack([mean, *(mean + modes.reshape(-1, *mean.shape)).clip(mean / 100)])
 
     @property
     def replicates(self) -> np.ndarray:
-        """The number of each cell's replicate, which is 0 if there are none."""
+        """The index of each cell's experimental replicate; all zero if the data name none."""
         if "replicate" not in self.cells.extras:
             return np.zeros(len(self.cells.times), int)
         return pd.factorize(self.cells.extras["replicate"], use_na_sentinel=False)[0]
 
 
-def margin(variance: np.ndarray, freedom: float, by_variant: np.ndarray) -> np.ndarray:
-    """Return half of a 90% interval, from a sampling variance and the estimates by variant.
+def interval_half_width(variance: np.ndarray, dof: float, by_variant: np.ndarray) -> np.ndarray:
+    """Return the half-width of a 90% interval that combines sampling and model uncertainty.
 
-    ``by_variant`` has the estimate first, as :attr:`Ancestry.variants` does.
+    It is ``√(t² variance + z² Σ_k (θ_k − θ_0)²)``, where ``t`` and ``z`` are the 95% quantiles of
+    Student's t and of the standard normal.
+
+    Args:
+        variance: The estimate's sampling variance.
+        dof: The degrees of freedom of ``t``.
+        by_variant: The estimates ``θ_0, θ_1, ...`` under each of :attr:`Ancestry.variants`.
     """
     from scipy.special import stdtrit
 
     between_fits = np.square(by_variant[1:] - by_variant[0]).sum(0)
-    return np.sqrt(
-        stdtrit(freedom, 0.95) ** 2 * variance + stdtrit(np.inf, 0.95) ** 2 * between_fits
-    )
+    return np.sqrt(stdtrit(dof, 0.95) ** 2 * variance + stdtrit(np.inf, 0.95) ** 2 * between_fits)

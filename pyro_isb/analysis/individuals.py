@@ -17,15 +17,19 @@ from pyro_isb.model.posterior import DRAWS
 from pyro_isb.model.tracks import Tracks
 from pyro_isb.smc.sampling import require_room
 
-_TRIES, _ENSEMBLE = 16, 512  # the fewest candidates for each path, and for all of them together
+_MIN_CANDIDATES_PER_PATH, _MIN_CANDIDATES = 16, 512  # simulated between two readings
 
 
 @torch.no_grad()
 def paths_of(
     fitted: Fitted, individual: Any, num_samples: int, times: Any, seed: int | None
 ) -> Tensor:
-    """Do the work of :meth:`Bridge.paths_of`, and return internal states."""
-    problem, count = fitted.problem, require_count(num_samples, "num_samples")
+    """Draw paths of one tracked individual, given its readings; see :meth:`Bridge.paths_of`.
+
+    Return internal states ``[times, num_samples, *event]``.
+    """
+    problem = fitted.problem
+    count = require_count(num_samples, "num_samples")
     track = _track_of(fitted, individual)
     _, times = path_times(problem.grid, times, None, forward=True, has_start=False)
     grid = TimeGrid(np.array(problem.grid.span)).including(track.times).including(times)
@@ -35,11 +39,14 @@ def paths_of(
         population = marginals.draw(clouds.flatten(0, 1), 1024)
         paths = smooth_tracks(problem, track, population, count, grid)[:, 0]
         if fitted.forgets:
-            _join_readings(fitted, paths, grid.times, np.unique(grid.nearest(track.times)))
+            _resample_between_readings(
+                fitted, paths, grid.times, np.unique(grid.nearest(track.times))
+            )
     return paths[grid.nearest(times)]
 
 
 def _track_of(fitted: Fitted, individual: Any) -> Tracks:
+    """Return the readings of the ``individual`` with this label, or raise if it has no track."""
     for tracks in fitted.problem.tracks:
         if individual in tracks.labels:
             rows = (tracks.owners == list(tracks.labels).index(individual)).nonzero()[:, 0]
@@ -52,37 +59,55 @@ def _track_of(fitted: Fitted, individual: Any) -> Tracks:
     )
 
 
-def _join_readings(fitted: Fitted, paths: Tensor, times: Times, read: np.ndarray) -> None:
-    """Replace the paths away from the ``read`` indices by the fit's own, which have its memory."""
+def _resample_between_readings(
+    fitted: Fitted, paths: Tensor, times: Times, observed: np.ndarray
+) -> None:
+    """Resample ``paths`` between, before and after the readings, in place, under the fit's memory.
+
+    ``paths`` is ``[times, n, *event]``, and its states at the time indices ``observed`` are kept.
+    Between two of those, simulations of the fit are conditioned on the later state by approximate
+    Bayesian computation. Before the first and after the last they run freely.
+    """
     count = paths.shape[1]
     memory = fitted.memory[draw_rows(DRAWS, count, fitted.memory.device)]
-    for first, end in [(read[0], 0), *zip(read, [*read[1:], len(times) - 1], strict=True)]:
-        step, is_pinned = 1 if end > first else -1, end in read
-        way = np.arange(first + step, end + step, step)
-        if len(way) <= is_pinned:
+    for first, end in [
+        (observed[0], 0),
+        *zip(observed, [*observed[1:], len(times) - 1], strict=True),
+    ]:
+        step = 1 if end > first else -1
+        is_pinned = end in observed
+        indices = np.arange(first + step, end + step, step)
+        if len(indices) <= is_pinned:
             continue
-        tries = max(_TRIES, _ENSEMBLE // count) if is_pinned else 1
-        free, _ = fitted.paths(
+        tries = max(_MIN_CANDIDATES_PER_PATH, _MIN_CANDIDATES // count) if is_pinned else 1
+        candidates, _ = fitted.paths(
             tries * count,
-            times[way],
+            times[indices],
             start=paths[first],
             start_time=times[first],
             forward=end > first,
             memory=memory.repeat(tries),
             seed=new_seed(),
         )
-        free = free.unflatten(1, (tries, count))
-        paths[way] = _pinned(free, paths[end], fitted.problem.spread) if is_pinned else free[:, 0]
+        candidates = candidates.unflatten(1, (tries, count))
+        if is_pinned:
+            paths[indices] = _condition_on_end(candidates, paths[end], fitted.problem.spread)
+        else:
+            paths[indices] = candidates[:, 0]
 
 
-def _pinned(free: Tensor, goal: Tensor, spread: Tensor) -> Tensor:
-    """Return paths ``[times, n, *event]`` to the ``goal``, given several tries at each.
+def _condition_on_end(candidates: Tensor, target: Tensor, spread: Tensor) -> Tensor:
+    """Return paths ``[times, n, *event]`` that end at ``target``, by regression-adjusted ABC.
 
-    Each is the candidate that ends nearest, moved by its miss times the regression of the earlier
-    states on the last (Beaumont et al., 2002).
+    ``candidates``, ``[times, tries, n, *event]``, are unconditioned paths. For each of the ``n``,
+    the one that ends nearest, in units of ``spread``, is adjusted (Beaumont et al., 2002)::
+
+        x_t + (target − x_T) B_t
+
+    ``B_t`` is the least-squares regression of the candidates' states at ``t`` on their last states.
     """
-    deviations = flatten((free - free.mean(1, keepdim=True)).flatten(1, 2), 2).double()
-    slopes = (torch.linalg.pinv(deviations[-1], rtol=1e-5) @ deviations).to(free)
-    best = flatten((free[-1] - goal) / spread, 2).square().sum(2).argmin(0)
-    chosen = free[:, best, torch.arange(len(goal), device=goal.device)]
-    return chosen + (flatten(goal - chosen[-1]) @ slopes).view_as(chosen)
+    deviations = flatten((candidates - candidates.mean(1, keepdim=True)).flatten(1, 2), 2).double()
+    slopes = (torch.linalg.pinv(deviations[-1], rtol=1e-5) @ deviations).to(candidates)
+    best = flatten((candidates[-1] - target) / spread, 2).square().sum(2).argmin(0)
+    chosen = candidates[:, best, torch.arange(len(target), device=target.device)]
+    return chosen + (flatten(target - chosen[-1]) @ slopes).view_as(chosen)

@@ -1,4 +1,4 @@
-"""Between states and observations, through the likelihoods that a bridge was fitted with."""
+"""Predicting observations from states, and inferring states from them, by a fit's likelihoods."""
 
 import copy
 from collections.abc import Mapping
@@ -26,8 +26,8 @@ from pyro_isb.smc.filter import ParticleFilter
 from pyro_isb.smc.modes import chain_likelihood, climb
 from pyro_isb.smc.resampler import SystematicResampler
 
-_ENOUGH = 16  # effective paths that explain a row
-_CLIMB_ENTRIES = 2**21
+_MIN_ESS = 16  # below this, a row's state is found by optimisation instead of importance sampling
+_CLIMB_ENTRIES = 2**21  # rows × columns that are optimised in one batch
 
 
 @torch.no_grad()
@@ -41,9 +41,15 @@ def predict(
     name: str | None = None,
     covariates: Mapping[str, Any] | None = None,
 ) -> Values:
-    """Do the work of :meth:`Bridge.predict`, which describes the arguments."""
-    snapshots, count = _fitted_set(fitted, name, "name"), require_count(num_samples, "num_samples")
-    times, first = as_times(times, "times"), snapshots[0]
+    """Draw observations at ``times`` from the posterior predictive; see :meth:`Bridge.predict`.
+
+    ``space`` maps internal states to the user's units. Covariates that are not given are resampled
+    from the fitted snapshot that is nearest in time.
+    """
+    snapshots = _snapshots_named(fitted, name, "name")
+    count = require_count(num_samples, "num_samples")
+    times = as_times(times, "times")
+    first = snapshots[0]
     request = f"{count:,} samples x {len(times):,} times x {first.rows.width:,} entries"
     require_memory(8 * (len(times) + 4) * count * first.rows.width, request, "Lower `num_samples`.")
     fixed = {
@@ -75,7 +81,11 @@ def predict(
 def states_of(
     fitted: Fitted, observations: Observations, *, num_samples: int = 4000, seed: int = 0
 ) -> Tensor:
-    """Do the work of :meth:`Bridge.states_of`, and return internal states."""
+    """Return the posterior mean of each row's internal state; see :meth:`Bridge.states_of`.
+
+    The rows of a series are smoothed jointly by a particle smoother. Other rows are independent,
+    each with ``num_samples`` draws of the fitted marginal at its time as the prior.
+    """
     if not isinstance(observations, Observations):
         raise TypeError("`observations` must be Observations(times, values).")
     snapshots = as_fitted(fitted, observations, "observations")
@@ -94,7 +104,7 @@ def states_of(
         return paths.mean(1)[grid.nearest(observations.times.numpy())]
     times, positions = observations.times.unique(return_inverse=True)
     paths = fitted.marginals(num_samples, times, seed=seed)
-    means = paths.mean(1)[positions]  # which an empty row keeps
+    means = paths.mean(1)[positions]  # a row with no values keeps the prior mean
     with seeded(seed, 1):
         for snapshot in snapshots:
             cloud = paths[positions[snapshot.row_numbers[0]]]
@@ -103,34 +113,50 @@ def states_of(
 
 
 def as_fitted(fitted: Fitted, observations: Observations, argument: str) -> list[Snapshot]:
-    """Return new rows under the likelihood of the fit's set of that name, or of its only set.
+    """Return new ``observations`` as snapshots, with the fit's likelihood and fitted constants.
 
-    The default likelihood lies on the fit's own scale, so rows that are states become internal.
+    The likelihood is that of the fit's observations of the same name, or of its only ones. Rows
+    that are states are converted to internal coordinates, in which the default likelihood is
+    defined. ``argument`` is the name of the user's argument, for error messages.
     """
-    model, rows = fitted.model, copy.copy(observations)
+    model = fitted.model
+    rows = copy.copy(observations)
     arguments.as_observations(rows, model.time_span)
-    space, holds_states = model.space, False
+    space = model.space
+    holds_states = False
     if model.all_snapshots or (rows.likelihood is None and model.observations):
-        own = _fitted_set(fitted, rows.name, argument)[0]
-        rows.likelihood, holds_states = own.program.likelihood, own.holds_states
-        rows.name = own.name if own.program.prefix else None  # which names its constants
-        rows.covariates = _with_exposure(own, rows, argument)
+        fitted_snapshot = _snapshots_named(fitted, rows.name, argument)[0]
+        rows.likelihood, holds_states = (
+            fitted_snapshot.program.likelihood,
+            fitted_snapshot.holds_states,
+        )
+        rows.name = (
+            fitted_snapshot.name if fitted_snapshot.program.prefix else None
+        )  # the prefix of its constants' names
+        rows.covariates = _with_exposure(fitted_snapshot, rows, argument)
     rows = unwrapped(model, rows)
     if holds_states and space.bends:
         values = rows.rows.tensors[0].reshape(-1, *model.event_shape)
         require_inside(space, values, argument)
-        rows.values, space = space.inward(values), space.internal
-    constants, grid = fitted.posterior.estimate.instrument, grid_with(model, [rows])
-    found = place(rows, rows.name or "obs", grid, model.states, model.spread, constants, space)
-    return [replace(item, holds_states=item.holds_states or holds_states) for item in found]
+        rows.values = space.inward(values)
+        space = space.internal
+    constants = fitted.posterior.estimate.instrument
+    grid = grid_with(model, [rows])
+    snapshots = place(rows, rows.name or "obs", grid, model.states, model.spread, constants, space)
+    return [replace(item, holds_states=item.holds_states or holds_states) for item in snapshots]
 
 
-def _with_exposure(own: Snapshot, rows: Observations, argument: str) -> dict[str, Tensor]:
-    """Return the new rows' covariates. If the fit's exposure was the total count, so is theirs."""
-    missing = own.rows.covariates.keys() - rows.covariates.keys()
+def _with_exposure(
+    fitted_snapshot: Snapshot, rows: Observations, argument: str
+) -> dict[str, Tensor]:
+    """Return the new ``rows``' covariates, or raise if one that the fit used is missing.
+
+    A missing exposure is set to each row's total count, if that is what the fit used.
+    """
+    missing = fitted_snapshot.rows.covariates.keys() - rows.covariates.keys()
     if missing == {"exposure"} and isinstance(rows.likelihood, Counts):
-        totals = own.rows.tensors[0].nansum(1)
-        if torch.allclose(own.rows.covariates["exposure"].to(totals), totals):
+        totals = fitted_snapshot.rows.tensors[0].nansum(1)
+        if torch.allclose(fitted_snapshot.rows.covariates["exposure"].to(totals), totals):
             return rows.covariates | {"exposure": rows.rows.tensors[0].nansum(1)}
     if missing:
         raise ValueError(
@@ -140,7 +166,12 @@ def _with_exposure(own: Snapshot, rows: Observations, argument: str) -> dict[str
     return rows.covariates
 
 
-def _fitted_set(fitted: Fitted, name: str | None, argument: str) -> list[Snapshot]:
+def _snapshots_named(fitted: Fitted, name: str | None, argument: str) -> list[Snapshot]:
+    """Return the snapshots of the fit's observations called ``name``, or of its only observations.
+
+    Raise if the choice is ambiguous, if they have no rows, or if their likelihood was not saved.
+    ``argument`` is the name of the user's argument, for the error message.
+    """
     model = fitted.model
     names = model.observation_names
     if not names:
@@ -149,7 +180,7 @@ def _fitted_set(fitted: Fitted, name: str | None, argument: str) -> list[Snapsho
         raise ValueError(f"Give `{argument}` one of the names {names}, to pick a likelihood.")
     chosen = name if name in names else names[0]
     if isinstance(likelihood := model.observations[names.index(chosen)].likelihood, Unsaved):
-        likelihood()
+        likelihood()  # raises
     snapshots = [item for item in fitted.problem.all_snapshots if item.name == chosen]
     if not snapshots:
         raise ValueError(
@@ -159,16 +190,24 @@ def _fitted_set(fitted: Fitted, name: str | None, argument: str) -> list[Snapsho
 
 
 def _posterior_means(snapshot: Snapshot, cloud: Tensor) -> Tensor:
-    flat, means, starts, sharp = flatten(cloud), [], [], []
+    """Return each row's posterior mean state ``[rows, *event]``, given prior samples ``cloud``.
+
+    Self-normalised importance sampling gives ``Σ_i w_i x_i``, with ``w_i ∝ p(y | x_i)``. A row
+    whose effective sample size is under 16 gets a MAP estimate instead. Its prior is then Gaussian,
+    with the cloud's standard deviation, about the mean of the 16 most likely samples.
+    """
+    flat = flatten(cloud)
+    means, starts, is_degenerate = [], [], []
     for block in snapshot.log_likelihoods(cloud, relative=True):  # (N, m)
         weights = block.softmax(0)
         means.append(weights.T @ flat)
-        starts.append(flat[block.topk(min(_ENOUGH, len(flat)), 0).indices].mean(0))
-        sharp.append(weights.square().sum(0) > 1 / _ENOUGH)
-    mean, start, scale = torch.cat(means), torch.cat(starts), flat.std(0)
-    rows = torch.cat(sharp).nonzero()[:, 0]
+        starts.append(flat[block.topk(min(_MIN_ESS, len(flat)), 0).indices].mean(0))
+        is_degenerate.append(weights.square().sum(0) > 1 / _MIN_ESS)
+    mean, start = torch.cat(means), torch.cat(starts)
+    scale = flat.std(0)
+    rows = torch.cat(is_degenerate).nonzero()[:, 0]
     for part in rows.split(max(1, _CLIMB_ENTRIES // snapshot.rows.width)) if len(rows) else ():
-        of_states = chain_likelihood(snapshot, part, cloud.shape[1:])
-        z = climb(lambda z: of_states(start[part] + scale * z), 0 * start[part], 25)  # noqa: B023
+        log_lik = chain_likelihood(snapshot, part, cloud.shape[1:])
+        z = climb(lambda z: log_lik(start[part] + scale * z), 0 * start[part], 25)  # noqa: B023
         mean[part] = start[part] + scale * z
     return mean.reshape(-1, *cloud.shape[1:])

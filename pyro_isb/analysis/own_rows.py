@@ -1,4 +1,4 @@
-"""A fit's own rows as cells, with the labels and the clones that its reader has kept."""
+"""The rows to which a model was fitted, as ``Cells`` with their stored labels and clones."""
 
 from typing import Any
 
@@ -14,25 +14,31 @@ from pyro_isb.model.labels import RowLabels
 from pyro_isb.model.observations import Observations
 from pyro_isb.tables.roles import Roles
 
-_MOST_ROWS = 20_000  # of which those with a clone come first
+_MAX_ROWS = 20_000  # rows that belong to a clone are kept first
 
 
 def own_cells(fitted: Fitted) -> Cells:
-    """Return the rows of a model that has labels or clones. ``extras`` numbers each ``clone``."""
+    """Return the model's own rows as ``Cells``. The model must have stored labels or clones.
+
+    At most 20,000 rows are kept, with priority for those in a clone. ``extras["clone"]`` has each
+    row's clone index, or -1.
+    """
     model, declared = fitted.model, fitted.model.declaration
     known = declared.labels or declared.clones
     assert known is not None
-    sizes = [len(part) for part in (known.initial, known.observed, known.terminal)]
+    sizes = [len(end) for end in (known.initial, known.observed, known.terminal)]
     labels, clones = (_codes(item, sum(sizes)) for item in (declared.labels, declared.clones))
     order = np.lexsort((np.random.default_rng(0).random(len(clones)), clones < 0))
-    kept, times, states = np.sort(order[:_MOST_ROWS]), [], []
-    for part, start, size in zip((0, None, 1), np.cumsum([0, *sizes]), sizes, strict=False):
+    kept = np.sort(order[:_MAX_ROWS])
+    times, states = [], []
+    # The rows come in three parts: the initial end (0), the observations, and the terminal end (1).
+    for end, start, size in zip((0, None, 1), np.cumsum([0, *sizes]), sizes, strict=False):
         rows = kept[(start <= kept) & (kept < start + size)] - start
         if not len(rows):
             continue
-        if part is not None:
-            times.append(np.full(len(rows), model.time_span[part]))
-            states.append((model.initial, model.terminal)[part][rows])
+        if end is not None:
+            times.append(np.full(len(rows), model.time_span[end]))
+            states.append((model.initial, model.terminal)[end][rows])
             continue
         item = model.observations[0]
         assert isinstance(item.values, torch.Tensor)
@@ -41,10 +47,9 @@ def own_cells(fitted: Fitted) -> Cells:
         if item.likelihood is not None or states[-1].isnan().any():
             covariates = {name: value[rows] for name, value in item.covariates.items()}
             with seeded(0):
-                found = states_of(
-                    fitted, Observations(times[-1], states[-1], covariates=covariates)
-                )
-            states[-1] = model.space.outward(found)
+                observations = Observations(times[-1], states[-1], covariates=covariates)
+                inferred = states_of(fitted, observations)
+            states[-1] = model.space.outward(inferred)
     names: Any = declared.labels and pd.Index(declared.labels.names)
     return Cells(
         fitted,
@@ -61,6 +66,10 @@ def own_cells(fitted: Fitted) -> Cells:
 
 
 def _codes(labels: RowLabels | None, count: int) -> np.ndarray:
+    """Return the label codes of the initial, observed and terminal rows, concatenated.
+
+    With no ``labels``, return ``count`` times -1, the code for a missing label.
+    """
     if labels is None:
         return np.full(count, -1)
     return torch.cat([labels.initial, labels.observed, labels.terminal]).cpu().numpy()

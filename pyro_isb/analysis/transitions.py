@@ -21,7 +21,7 @@ KINDS = ("descendants", "ancestors", "population")
 
 _BALANCING_STEPS = 5
 _DRAWS = 75 * STRATA
-_MOST_CELLS = 2000  # of one label that the bootstrap weighs one by one; more are joined at random
+_MAX_BOOTSTRAP_UNITS = 2000  # a label with more cells is pooled at random into this many groups
 
 
 def transitions(
@@ -36,7 +36,10 @@ def transitions(
     seed: int | None,
     reading: dict[str, Any],
 ) -> pd.DataFrame:
-    """Do the work of :meth:`Bridge.transitions`, which describes the arguments."""
+    """Return the table of transitions between two times' labels; see :meth:`Bridge.transitions`.
+
+    ``reading`` has the options with which ``data`` is read.
+    """
     require_choice(of, "of", KINDS)
     cells = Cells.read(fitted, data, label, **reading)
     flows = Flows.of(Descendants.of(cells, end_time, memory, seed), start_time, of)
@@ -45,12 +48,14 @@ def transitions(
 
 @dataclass(frozen=True, eq=False)
 class Flows:
-    """The transitions from the labels at the time ``start`` to those at ``descendants.end``.
+    """The transition table from the labels at the time ``start`` to those at ``descendants.end``.
 
-    Its arrays of shares have a column for each later label, and a last one for death.
+    A flow is the expected number of descendants with one end label, summed over the cells with one
+    start label. Shares are normalised flows, with a column for each end label and a last for death.
 
     Attributes:
-        kind: One of :data:`KINDS`, which says whether rows, columns or all shares sum to one.
+        kind: Which shares sum to one: each row for ``"descendants"``, each column for
+            ``"ancestors"``, or the whole table for ``"population"``.
     """
 
     descendants: Descendants
@@ -59,7 +64,7 @@ class Flows:
 
     @classmethod
     def of(cls, descendants: Descendants, start_time: float | None, kind: str) -> "Flows":
-        """Check the user's ``start_time``, which is by default the first time of the data."""
+        """Return the transitions from ``start_time``, by default the first time of the data."""
         cells = descendants.cells
         start = cells.own_time(
             cells.times.min() if start_time is None else start_time, "start_time"
@@ -72,6 +77,7 @@ class Flows:
 
     @property
     def times(self) -> tuple[float, float]:
+        """The start time and the end time."""
         return self.start, self.descendants.end
 
     @cached_property
@@ -88,11 +94,11 @@ class Flows:
 
     @cached_property
     def columns(self) -> pd.Index:
-        """The names of the later labels, and of death."""
+        """The names of the table's columns: the end labels, followed by "dies"."""
         return pd.Index([*self.last.categories[self._is_kept], DIES], dtype=object)
 
     def table(self) -> pd.DataFrame:
-        """Return the shares, with a column for death only if some cells die."""
+        """Return the shares as a table of start by end labels, with "dies" if any cells die."""
         table = pd.DataFrame(self.shares, self.first.categories, self.columns)
         table = table if self.shares[:, -1].any() else table.iloc[:, :-1]
         table = table.T.groupby(level=0, sort=False).sum().T  # a label may be called "dies" too
@@ -100,7 +106,11 @@ class Flows:
         return self.descendants.cells.coloured(table)
 
     def intervals(self, seed: int | None) -> pd.DataFrame:
-        """Return the long table, with the 5% and 95% quantiles of the :meth:`draws`."""
+        """Return a row for each pair of labels, with its share and a 90% bootstrap interval.
+
+        The columns are ``from``, ``to``, ``share``, ``low``, ``high``, and ``cells``, the number of
+        cells with the start label.
+        """
         rows = self.draws(np.random.default_rng(seed))
         low, high = np.stack([np.quantile(row, [0.05, 0.95], axis=0) for row in rows], 1)
         values = {
@@ -117,14 +127,15 @@ class Flows:
 
     @cached_property
     def shares(self) -> np.ndarray:
-        """The estimate, ``[first labels, columns]``."""
+        """The point estimate of the normalised transition table, ``[start labels, columns]``."""
         return self._normalised(self._totals, self._deaths)
 
     def draws(self, random: np.random.Generator) -> Iterator[np.ndarray]:
-        """Yield each first label's row of the table, ``[draws, columns]``, by a Bayesian bootstrap.
+        """Yield Bayesian-bootstrap draws ``[draws, columns]`` of each start label's row of shares.
 
-        The draws are spread over the strata of the paths, and weigh the cells of both times anew.
-        Where snapshots allow other :class:`Explanations`, equally many draws take each.
+        The draws are divided evenly among the strata of ensemble members and memory, and reweight
+        the cells of both times (Rubin, 1981). Where the snapshots allow several explanations, such
+        as conversion and growth, each draw takes one of them at random.
         """
         counts = np.bincount(self.last.codes)
         later_weights = random.gamma(counts, size=(_DRAWS, len(counts))) / counts
@@ -146,57 +157,70 @@ class Flows:
             yield (shares + changes[explanations, code]).clip(0, 1)
 
     def within(self, first: np.ndarray, last: np.ndarray) -> np.ndarray:
-        """Return the shares among a subset of the cells, given a mask of those at each time.
+        """Return the shares for a subset of the cells, such as one replicate.
 
-        The flows of the first subset are scaled, by iterative proportional fitting, to the labels'
-        shares in the last. A first label with no cell in its subset keeps all of its cells.
+        ``first`` and ``last`` are its masks over the cells at the start and at the end. The flows
+        from its start cells are scaled, by iterative proportional fitting, to the label frequencies
+        of its end cells. A start label with no cell in the subset uses all of its cells.
         """
-        own = np.zeros_like(self._totals)
-        np.add.at(own, self.first.codes[first], self._by_cell[first].mean(1))
-        totals = np.where(own.any(1, keepdims=True), own, self._totals)
+        subset = np.zeros_like(self._totals)
+        np.add.at(subset, self.first.codes[first], self._by_cell[first].mean(1))
+        totals = np.where(subset.any(1, keepdims=True), subset, self._totals)
         counts = np.bincount(self.last.codes)
-        wanted = np.bincount(self.last.codes[last], minlength=len(counts)) + counts / counts.sum()
-        wanted = wanted / counts * self._totals.sum(0)
+        target = np.bincount(self.last.codes[last], minlength=len(counts)) + counts / counts.sum()
+        target = target / counts * self._totals.sum(0)
         for _ in range(_BALANCING_STEPS):
-            rows = totals.sum(1, keepdims=True)
-            totals = totals * wanted / totals.sum(0).clip(1e-300)
-            totals = totals * rows / totals.sum(1, keepdims=True).clip(1e-300)
+            row_sums = totals.sum(1, keepdims=True)
+            totals = totals * target / totals.sum(0).clip(1e-300)
+            totals = totals * row_sums / totals.sum(1, keepdims=True).clip(1e-300)
         return self._normalised(totals, self._deaths)
 
     def _bootstrap(
         self, code: int, later_weights: np.ndarray, random: np.random.Generator
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Return draws of one first label's descendants ``[draws, labels]``, and of its deaths.
+        """Return Bayesian-bootstrap draws of one start label's flows and probability of death.
 
-        The Dirichlet prior is one pseudo-cell that lives and has a uniformly random fate. So few
-        cells give a wide interval, even if they agree.
+        Their shapes are ``[draws, labels]`` and ``[draws]``. The Dirichlet prior is one pseudo-cell
+        that survives and has a uniform fate, so few cells give a wide interval even if they agree.
 
         Args:
-            later_weights: The factor on each later label's number of cells, by draw.
+            code: The index of the start label.
+            later_weights: The bootstrap factor on each end label's cell count, ``[draws, labels]``.
         """
-        own = self._by_cell[self.first.codes == code]
-        parts = np.array_split(own[random.permutation(len(own))], min(len(own), _MOST_CELLS))
-        means, sizes = np.stack([part.mean(0) for part in parts], 1), list(map(len, parts))
+        counts = self._by_cell[self.first.codes == code]
+        shuffled = counts[random.permutation(len(counts))]
+        parts = np.array_split(shuffled, min(len(counts), _MAX_BOOTSTRAP_UNITS))
+        means = np.stack([part.mean(0) for part in parts], 1)
+        sizes = list(map(len, parts))
         weights = random.gamma(sizes, size=(STRATA, _DRAWS // STRATA, len(parts)))
         flows = (weights @ means).reshape(_DRAWS, -1)
-        pseudo_cell = random.gamma(1 / own.shape[2], size=flows.shape)
+        pseudo_cell = random.gamma(1 / counts.shape[2], size=flows.shape)
         deaths = np.zeros(_DRAWS)
         if self.descendants.cells.fitted.model.growth is not None:
             # A label's growth is its later share over its earlier one, and both are sampled.
-            weights, totals = weights.reshape(_DRAWS, -1), means.sum(2).repeat(_DRAWS // STRATA, 0)
+            weights = weights.reshape(_DRAWS, -1)
+            totals = means.sum(2).repeat(_DRAWS // STRATA, 0)
             later = (flows * later_weights).sum(1) / flows.sum(1)
-            factors = later * len(own) / weights.sum(1) if self._learns_growth else np.ones(_DRAWS)
+            factors = (
+                later * len(counts) / weights.sum(1) if self._learns_growth else np.ones(_DRAWS)
+            )
             dying = death_share(factors[:, None] * totals / self._growth)
             deaths = (weights * dying).sum(1) / (weights.sum(1) + pseudo_cell.sum(1))
-        return (flows + own.mean((0, 1)).sum() * pseudo_cell) * later_weights, deaths
+        return (flows + counts.mean((0, 1)).sum() * pseudo_cell) * later_weights, deaths
 
     def _changes_by_explanation(self) -> np.ndarray:
-        """Return what each explanation adds to the table, beginning with zeros for the fit's."""
+        """Return the change in the shares under each explanation of the snapshots, such as growth.
+
+        The shape is ``[explanations, start labels, columns]``. The first is the fit's own
+        explanation, whose change is zero.
+        """
         cells = self.descendants.cells
         plans = Explanations.of(cells.fitted, cells.clouds(*self.times))
         if not plans.alternatives or not set(self.times) <= plans.rows.keys():
             return np.zeros((1, *self.shares.shape))
-        first, last = (np.eye(len(own.categories))[own.codes] for own in (self.first, self.last))
+        first, last = (
+            np.eye(len(labels.categories))[labels.codes] for labels in (self.first, self.last)
+        )
         counts = first[plans.rows[self.start]].sum(0)
         tables = []
         for explanation in (plans.fitted_one, *plans.alternatives):
@@ -204,45 +228,56 @@ class Flows:
             relative = flows.sum(1) / counts.clip(1) / (flows.sum() / counts.sum())
             tables.append(self._normalised(flows, death_share(relative) * (counts > 0)))
         changes = np.array(tables) - tables[0]
-        changes[..., -1] *= cells.fitted.model.growth is not None  # without which nobody dies
+        changes[..., -1] *= cells.fitted.model.growth is not None  # no deaths without growth
         return changes
 
     @property
     def _by_cell(self) -> np.ndarray:
+        """The expected descendants ``[cells, STRATA, labels]`` of the cells at the start time."""
         return self.descendants.at(self.start)
 
     @property
     def _learns_growth(self) -> bool:
+        """Whether the model has growth whose rate is learned, rather than given."""
         growth = self.descendants.cells.fitted.model.growth
         return growth is not None and growth.known is None
 
     @cached_property
     def _growth(self) -> float:
+        """The factor by which the whole population multiplies from the start to the end."""
         return self.descendants.population_growth(self.start)
 
     @cached_property
     def _totals(self) -> np.ndarray:
+        """The expected descendants with each end label, summed over each start label's cells."""
         totals = np.zeros((len(self.first.categories), len(self.last.categories)))
         np.add.at(totals, self.first.codes, self._by_cell.mean(1))
         return totals
 
     @cached_property
     def _deaths(self) -> np.ndarray:
-        """The mean of each first label's cells' shares of death."""
+        """The mean probability of death among the cells of each start label."""
         dying = death_share(self._by_cell.mean(1, dtype=float).sum(1) / self._growth)
         return np.bincount(self.first.codes, dying) / np.bincount(self.first.codes)
 
     @cached_property
     def _is_kept(self) -> np.ndarray:
-        """Which later labels have a column: one that no path reaches has no ancestors."""
+        """The mask of end labels that get a column: all, but for ancestors only those reached."""
         return (self._totals.sum(0) > 0) | (self.kind != "ancestors")
 
     def _normalised(self, flows: np.ndarray, deaths: np.ndarray) -> np.ndarray:
+        """Return the shares for ``flows`` ``[start, end labels]``, normalised as ``kind`` says.
+
+        ``deaths``, each start label's probability of death, gives the last column.
+        """
         flows = flows[:, self._is_kept]
         axis = {"descendants": 1, "ancestors": 0, "population": None}[self.kind]
         return self._with_deaths(flows / flows.sum(axis, keepdims=True).clip(1e-300), deaths)
 
     def _with_deaths(self, shares: np.ndarray, deaths: np.ndarray) -> np.ndarray:
-        """Append the column of death, which only a table of descendants fills."""
+        """Scale each row of ``shares`` by ``1 − deaths``, and append ``deaths`` as a column.
+
+        Unless ``kind`` is ``"descendants"``, the deaths count as zero.
+        """
         deaths = deaths[:, None] * (self.kind == "descendants")
         return np.hstack([shares * (1 - deaths), deaths])

@@ -1,4 +1,4 @@
-"""How genes unfold: their means among the ancestors of each fate, over time."""
+"""Gene trends: the mean expression over time among the ancestors of each fate."""
 
 from typing import Any
 
@@ -9,7 +9,7 @@ from pyro_isb._support.arrays import Times, as_times
 from pyro_isb.analysis.cells import Cells
 from pyro_isb.analysis.expected import Descendants
 from pyro_isb.analysis.expression import expression
-from pyro_isb.analysis.genes import Ancestry, margin
+from pyro_isb.analysis.genes import Ancestry, interval_half_width
 from pyro_isb.equation.grid import within_span
 from pyro_isb.fitted.fitted import Fitted
 
@@ -26,7 +26,10 @@ def trends(
     seed: int | None,
     reading: dict[str, Any],
 ) -> pd.DataFrame:
-    """Do the work of :meth:`Bridge.trends`, which describes the arguments."""
+    """Return the genes' mean expression over time among each fate's ancestors.
+
+    :meth:`Bridge.trends` describes the arguments. ``reading`` has the reader options for ``data``.
+    """
     data, cells = Ancestry.read(fitted, data, label, reading)
     descendants = Descendants.of(cells, end_time, memory, seed)
     asked = _checked_times(descendants.cells, times)
@@ -36,51 +39,68 @@ def trends(
 
 
 def table_of_trends(ancestry: Ancestry, values: pd.DataFrame, times: Times) -> pd.DataFrame:
-    """Return the long table for the cells' ``values``, which have a column for each gene."""
+    """Return each gene's mean among each fate's ancestors at ``times``, with a 90% interval.
+
+    ``values`` is cells by genes. Each cell is weighted by its expected descendants in the fate, and
+    a monotone cubic (PCHIP) interpolates between the observed times. The table has the columns
+    ``fate``, ``gene``, ``time``, ``mean``, ``low`` and ``high``.
+    """
     from scipy.interpolate import PchipInterpolator
 
-    known, x, weights = np.unique(ancestry.cells.times), values.to_numpy(), ancestry.variants
-    replicates = ancestry.replicates
+    observed = np.unique(ancestry.cells.times)
+    x = values.to_numpy()
+    weights, replicates = ancestry.variants, ancestry.replicates
     at_times = [
-        _at_one_time(x[rows], weights[:, rows], replicates[rows])
-        for rows in map(ancestry.cells.at, known)
+        _weighted_means(x[rows], weights[:, rows], replicates[rows])
+        for rows in map(ancestry.cells.at, observed)
     ]
-    mean, half = PchipInterpolator(known, np.array(at_times))(times).transpose(1, 2, 3, 0)
+    mean, half_width = PchipInterpolator(observed, np.array(at_times))(times).transpose(1, 2, 3, 0)
     index = pd.MultiIndex.from_product(
         [ancestry.fates, values.columns, times], names=["fate", "gene", "time"]
     )
     extremes = x.min(0)[:, None], x.max(0)[:, None]  # between which any weighted mean lies
-    columns = {"mean": mean, "low": mean - half, "high": mean + half}
+    columns = {"mean": mean, "low": mean - half_width, "high": mean + half_width}
     table = index.to_frame(index=False)
     table = table.assign(**{name: part.clip(*extremes).ravel() for name, part in columns.items()})
-    table.attrs["observed_times"] = known.tolist()
+    table.attrs["observed_times"] = observed.tolist()
     return ancestry.cells.coloured(table)
 
 
-def _at_one_time(x: np.ndarray, weights: np.ndarray, replicates: np.ndarray) -> np.ndarray:
-    """Return the means ``[fates, genes]`` under the cells' descendants, and their margins.
+def _weighted_means(x: np.ndarray, weights: np.ndarray, replicates: np.ndarray) -> np.ndarray:
+    """Return the genes' weighted means by fate, and their 90% half-widths: ``[2, fates, genes]``.
 
-    The margin also counts one imagined ancestor, so that a fate with few gets a wide interval.
+    With normalised weights ``w``, the mean ``μ = Σ w x`` has the variance ``Σ w² (x − μ)²``. The
+    variance of one pseudo-ancestor is added, so that a fate with few ancestors gets a wide
+    interval. With several replicates, their cluster-robust variance is used if its interval is
+    wider.
+
+    Args:
+        x: The expression of one time's cells, ``[cells, genes]``.
+        weights: Their expected descendants ``[variants, cells, fates]``, as ``Ancestry.variants``.
+        replicates: The index of each cell's replicate.
     """
     centre = x.mean(0)
-    x, weights = x - centre, weights + 1e-9
-    shares = (weights / weights.sum(1, keepdims=True)).transpose(0, 2, 1)
-    means, own = shares @ x, shares[0]
-    mean, squares = means[0], (own**2).sum(1, keepdims=True)
-    variance = (own**2 @ x**2 - 2 * mean * (own**2 @ x) + squares * mean**2).clip(0)
-    imagined = np.maximum(squares, 1 / (1 + 1e3 * weights[0].sum(0)[:, None]))
-    half = margin(variance + imagined**2 * x.var(0), np.inf, means)
+    x = x - centre
+    weights = weights + 1e-9
+    normalised = (weights / weights.sum(1, keepdims=True)).transpose(0, 2, 1)
+    means = normalised @ x  # (variants, fates, genes)
+    w, mean = normalised[0], means[0]
+    squares = (w**2).sum(1, keepdims=True)
+    variance = (w**2 @ x**2 - 2 * mean * (w**2 @ x) + squares * mean**2).clip(0)
+    pseudo_weight = np.maximum(squares, 1 / (1 + 1e3 * weights[0].sum(0)[:, None]))
+    half_width = interval_half_width(variance + pseudo_weight**2 * x.var(0), np.inf, means)
     if (count := len(names := np.unique(replicates))) > 1:
-        parts = (replicates == name for name in names)
-        misses = [
-            own[:, rows] @ x[rows] - own[:, rows].sum(1, keepdims=True) * mean for rows in parts
+        masks = (replicates == name for name in names)
+        residuals = [
+            w[:, rows] @ x[rows] - w[:, rows].sum(1, keepdims=True) * mean for rows in masks
         ]
-        between = count / (count - 1) * np.square(misses).sum(0)
-        half = np.maximum(half, margin(between, count - 1, means))
-    return np.stack([centre + mean, half])
+        between = count / (count - 1) * np.square(residuals).sum(0)
+        half_width = np.maximum(half_width, interval_half_width(between, count - 1, means))
+    return np.stack([centre + mean, half_width])
 
 
 def _checked_times(cells: Cells, times: Any) -> Times:
+    """Return the ``times`` of a trend, by default the data's own; raise if outside their range."""
     known = np.unique(cells.times)
     if len(known) < 2:
         raise ValueError(

@@ -1,1 +1,1 @@
-"""The result of a fit, and the one way in which paths are drawn from it."""
+"""The result of a fit, and the sampling of paths and forecasts from it."""

@@ -1,8 +1,9 @@
-"""How a population's paths would differ under the other draws of the constants.
+"""Propagating the posterior uncertainty of the model's constants to a population's paths.
 
-The drifts are fitted once, at the most probable draw. Under another draw the dynamics push the
-cloud elsewhere, until the next plentiful snapshot pins it down again. That difference is held as a
-shift and a stretch of each coordinate, by time and by draw, so it is saved without the user's code.
+The bridge's drifts are fitted once, at the posterior mode. Under another posterior draw the
+dynamics move the population elsewhere, until the next large snapshot fixes its marginal again. That
+difference is approximated by a shift and a scaling of each coordinate, tabulated by time and draw,
+so it can be saved without the user's code.
 """
 
 from collections.abc import Mapping
@@ -22,26 +23,37 @@ from pyro_isb.model.process import Process
 from pyro_isb.model.windows import in_windows
 from pyro_isb.smc.sampling import simulate
 
-_PATHS = 64  # of the bridge, that stand for its cloud
-_PILOT_DRAWS = 32  # which show whether the constants matter
-_NEGLIGIBLE = 0.05  # of the cloud's standard deviation
-_MOST_NUMBERS = 2**20  # in the tables, for which the posterior's draws are thinned
+_PATHS = 64  # simulated to estimate the population's mean and variance
+_PILOT_DRAWS = 32  # posterior draws that test whether the displacement is negligible
+_NEGLIGIBLE = 0.05  # root-mean-square displacement, in standard deviations of the population
+_MAX_TABLE_ENTRIES = 2**20  # the posterior's draws are thinned to keep the tables this small
 
 
 @dataclass(frozen=True, eq=False)
 class Displacement:
-    """Maps from the states at the mode to those under each draw. It is false if it has none.
+    """Affine maps from a state at the posterior mode to the state under each posterior draw.
+
+    For each coordinate, with the tables interpolated linearly in time::
+
+        T(x) = centre + shift + exp(log_stretch) (x − centre)
+
+    An instance without tables is the identity map, and its truth value is ``False``.
 
     Attributes:
-        tables: ``times`` ``[K + 1]``, the cloud's ``centre`` ``[K + 1, *event]``, and each draw's
-            ``shift`` and ``log_stretch`` about that centre, ``[K + 1, n, *event]``.
+        tables: The grid's ``times`` ``[K + 1]``; the mean state at the mode, ``centre``
+            ``[K + 1, *event]``; and ``shift`` and ``log_stretch``, ``[K + 1, n, *event]``, for
+            ``n`` evenly spaced posterior draws.
     """
 
     tables: Mapping[str, Tensor] = field(default_factory=dict)
 
     @classmethod
     def of(cls, problem: Problem, forward: Process) -> "Displacement":
-        """Return that of the bridge with this ``forward`` process, or none if it is negligible."""
+        """Tabulate the maps for a bridge, from simulations of its ``forward`` process at the mode.
+
+        Return the identity if the drift has no constants, or if a pilot run shows that they move
+        the population by under 5% of its standard deviation.
+        """
         posterior = problem.posterior
         if posterior.prior is None or not posterior.prior.centres:  # the dynamics have no constants
             return cls()
@@ -49,10 +61,11 @@ class Displacement:
             return cls()
         paths = simulate(forward, _PATHS, np.arange(len(problem.grid.times)))
         shift, log_stretch = _tabulate(problem, paths, _PILOT_DRAWS)
-        width = paths.std(1, keepdim=True).maximum(problem.spread / 10)
-        if ((shift / width).square() + log_stretch.square()).mean(1).max() < _NEGLIGIBLE**2:
+        std = paths.std(1, keepdim=True).maximum(problem.spread / 10)
+        mean_square = ((shift / std).square() + log_stretch.square()).mean(1)
+        if mean_square.max() < _NEGLIGIBLE**2:
             return cls()
-        count = int(np.clip(_MOST_NUMBERS // (2 * paths[:, 0].numel()), _PILOT_DRAWS, DRAWS))
+        count = int(np.clip(_MAX_TABLE_ENTRIES // (2 * paths[:, 0].numel()), _PILOT_DRAWS, DRAWS))
         shift, log_stretch = _tabulate(problem, paths, count)
         times = torch.from_numpy(problem.grid.times.copy())
         return cls(
@@ -63,79 +76,97 @@ class Displacement:
         return bool(self.tables)
 
     def stratified_draws(self, count: int) -> Tensor:
-        """Return draws of the posterior that lie evenly along the largest draw's shift."""
+        """Return the indices of ``count`` posterior draws that represent the range of the shifts.
+
+        Draws are ranked by the projection of their shift on the largest shift, and taken at evenly
+        spaced quantiles. For the identity map, return the single index 0.
+        """
         if not self:
             return torch.zeros(1, dtype=torch.long, device="cpu")
         shifts = self.tables["shift"].transpose(0, 1).flatten(1)
-        order = (shifts @ shifts[shifts.norm(dim=1).argmax()]).argsort().cpu()
+        largest = shifts[shifts.norm(dim=1).argmax()]
+        order = (shifts @ largest).argsort().cpu()
         rows = order[((torch.arange(count, device="cpu") + 0.5) * len(order) / count).long()]
         return -(-rows * DRAWS // len(order))
 
     def apply(self, x: Tensor, time: float, draws: Tensor) -> Tensor:
-        """Return where the states ``[n, *event]`` at the mode lie under their ``draws``."""
+        """Map states ``[n, *event]`` at the mode to those under the posterior ``draws`` ``[n]``."""
         if not self:
             return x
         centre, shift, log_stretch = self._at(time, draws)
         return centre + shift + (x - centre) * log_stretch.exp()
 
     def undo(self, x: Tensor, time: float, draws: Tensor) -> Tensor:
-        """Invert :meth:`apply`."""
+        """Map states ``[n, *event]`` under the posterior ``draws`` ``[n]`` back to the mode."""
         if not self:
             return x
         centre, shift, log_stretch = self._at(time, draws)
         return centre + (x - centre - shift) / log_stretch.exp()
 
     def along(self, paths: Tensor, times: Times, draws: Tensor) -> Tensor:
-        """Do :meth:`apply` to the paths ``[times, n, *event]``, in place."""
+        """Map paths ``[times, n, *event]`` from the mode to their posterior ``draws``, in place."""
         for row, time in enumerate(times if self else ()):
             paths[row] = self.apply(paths[row], time, draws)
         return paths
 
     def _at(self, time: float, draws: Tensor) -> list[Tensor]:
+        """Return the centre, shift and log stretch of the ``draws``, interpolated to ``time``."""
         grid = TimeGrid(self.tables["times"].cpu().numpy())
         step = int(grid.step_from(time))
-        share = float((time - grid.times[step]) / grid.lengths[step])
+        fraction = float((time - grid.times[step]) / grid.lengths[step])
         rows = draws * self.tables["shift"].shape[1] // DRAWS
         pairs = [self.tables["centre"][step : step + 2]]
         pairs += [self.tables[name][step : step + 2, rows] for name in ("shift", "log_stretch")]
-        return [before.lerp(after, share) for before, after in pairs]
+        return [before.lerp(after, fraction) for before, after in pairs]
 
 
 def _tabulate(problem: Problem, paths: Tensor, count: int) -> tuple[Tensor, Tensor]:
-    """Return the shifts and log stretches ``[K + 1, count, *event]`` of evenly many draws."""
-    times, mode = problem.grid.times, problem.reference
-    last, pinned = problem.grid.num_steps, _pinned(problem)
-    # What the bridge adds to the dynamics at their mode on each step: its noise, and its steering
-    added = [
+    """Return the shifts and log stretches ``[K + 1, count, *event]`` of ``count`` posterior draws.
+
+    The bridge's ``paths`` ``X``, ``[K + 1, n, *event]``, are replayed under each draw ``θ`` with
+    their residuals held fixed. With ``F`` the noise-free step of the dynamics::
+
+        x[k + 1] = F(x[k], θ) + X[k + 1] − F(X[k], mode)
+        shift = mean(x − X),  log_stretch = log(var x / var X) / 2
+
+    The replay restarts from ``X`` at each time where the data fix the marginal. On the way to such
+    a time, a linear ramp is subtracted so that both values reach zero there.
+    """
+    times, last = problem.grid.times, problem.grid.num_steps
+    mode = problem.reference
+    pinned = _pinned_indices(problem)
+    # Each step's residual from the dynamics at the mode: the bridge's noise and control
+    residuals = [
         paths[k + 1] - mode.path(paths[k], mode.steps(times[k], times[k + 1]))[-1]
         for k in range(last)
     ]
-    least = (problem.spread / 100).square()  # of a variance, so that a point mass has a stretch
+    variance_floor = (problem.spread / 100).square()  # keeps the ratio finite for a point mass
 
-    def under(draw: Draw) -> tuple[Tensor]:
+    def moments_under(draw: Draw) -> tuple[Tensor]:
         kernel = replace(mode, drift=draw.dynamics.drift, breaks=draw.dynamics.breaks)
-        zero = 0 * draw.log_prior.to(paths)  # which makes the states a whole batch under vmap
-        found = [zero + torch.zeros_like(paths[0, :2])]
+        zero = 0 * draw.log_prior.to(paths)  # adding it makes the states batched under vmap
+        rows = [zero + torch.zeros_like(paths[0, :2])]
         for start, end in pairwise(sorted({0, *pinned, last})):
-            x, moments = paths[start] + zero, []
+            x = paths[start] + zero
+            moments = []
             for k in range(start, end):
-                x = kernel.path(x, kernel.steps(times[k], times[k + 1]))[-1] + added[k]
-                ratio = (x.var(0) + least) / (paths[k + 1].var(0) + least)
+                x = kernel.path(x, kernel.steps(times[k], times[k + 1]))[-1] + residuals[k]
+                ratio = (x.var(0) + variance_floor) / (paths[k + 1].var(0) + variance_floor)
                 moments.append(torch.stack([(x - paths[k + 1]).mean(0), ratio.log() / 2]))
-            shares = (times[start + 1 : end + 1] - times[start]) / (times[end] - times[start])
-            miss = moments[-1] * (end in pinned)
-            found += [value - share * miss for value, share in zip(moments, shares, strict=True)]
-        return (torch.stack(found),)
+            ramp = (times[start + 1 : end + 1] - times[start]) / (times[end] - times[start])
+            end_error = moments[-1] * (end in pinned)
+            rows += [value - share * end_error for value, share in zip(moments, ramp, strict=True)]
+        return (torch.stack(rows),)
 
     draws = torch.arange(count, device="cpu") * DRAWS // count
-    (table,) = problem.posterior.over_draws(under, draws)
+    (table,) = problem.posterior.over_draws(moments_under, draws)
     # A draw under which the steps blow up keeps the paths of the mode.
     table[~table.flatten(1).isfinite().all(1)] = 0
     shift, log_stretch = table.transpose(0, 1).unbind(2)
     return shift.contiguous(), log_stretch.contiguous()
 
 
-def _pinned(problem: Problem) -> set[int]:
-    """Return the grid indices at which the data fix the population's distribution."""
+def _pinned_indices(problem: Problem) -> set[int]:
+    """Return the grid indices at which a large snapshot or a given end fixes the marginal."""
     plentiful = {item.index for item in in_windows(problem).all_snapshots if item.is_distribution}
     return plentiful | {0, problem.grid.num_steps} - set(problem.free_ends)

@@ -1,4 +1,4 @@
-"""What a fit has found, as one value from which every answer is drawn."""
+"""``Fitted``: the immutable result of a fit, from which ``Bridge`` computes every answer."""
 
 import math
 import warnings
@@ -16,7 +16,14 @@ from pyro_isb.equation.grid import within_span
 from pyro_isb.fitted.displacement import Displacement
 from pyro_isb.fitted.forecast import forecast, forecast_population
 from pyro_isb.fitted.learned_sde import LearnedSDE
-from pyro_isb.fitted.paths import Departure, FittedProcess, Paths, Request, in_turn, members_of
+from pyro_isb.fitted.paths import (
+    Departure,
+    FittedProcess,
+    Paths,
+    Request,
+    members_of,
+    repeat_cyclically,
+)
 from pyro_isb.fitted.posterior_dynamics import PosteriorDynamics
 from pyro_isb.fitted.requests import forecast_times, path_times
 from pyro_isb.history import History
@@ -30,19 +37,27 @@ from pyro_isb.nn.drift import Drifts
 from pyro_isb.nn.rate import EnsembleRate, with_rate
 from pyro_isb.smc.sampling import require_room
 
-_GROWING_STARTS = 4096  # the fewest points from which a growing population is forecast
+_MIN_GROWING_STARTS = 4096  # minimum number of start states to forecast a growing population
 
 
 @dataclass(frozen=True, eq=False)
 class Fitted:
-    """A model with all that was learned about it. States, in and out, are internal ones.
+    """A model together with everything that a fit learned about it.
+
+    Unless they say otherwise, its methods take and return internal states: those in the coordinates
+    of ``model.space`` in which the fit ran, such as the logarithm of a positive quantity.
 
     Attributes:
-        model: As it was declared, with any free ends and any map to counts filled in.
-        mixtures: The bridge in closed form, where the warm start had one.
-        drifts: The learned ones, which add to that. A fit that stores its paths needs none.
-        rate: The tensors of the fitted rate of growth, unless the mixtures give it.
-        memory: Its value under each draw from the posterior; infinite if paths never forget.
+        model: The declared model, with any free ends and any count likelihood filled in.
+        posterior: The posterior of the constants and individual effects, with any stored paths.
+        mixtures: The ensemble of closed-form Gaussian-mixture bridges, if the warm start used one.
+        drifts: The learned forward and backward drifts, which add to the steps of ``mixtures``.
+            ``None`` if the posterior stores the paths.
+        rate: The parameters of the fitted growth rate, unless ``mixtures`` give that rate.
+        memory: The relaxation time of mixing within a group, for each posterior draw; infinite for
+            no mixing.
+        displacement: The maps from states at the posterior mode to states under each draw.
+        history: The losses and scores of the training.
         settings: Every option of the fit, as plain values.
     """
 
@@ -58,12 +73,12 @@ class Fitted:
 
     @cached_property
     def problem(self) -> Problem:
-        """The model's problem at the most probable constants, with the fitted growth."""
+        """The model's ``Problem`` at the posterior mode, with the fitted growth rate."""
         return with_rate(self.model.problem().under(self.posterior), self.rate, self.mixtures)
 
     @cached_property
     def law(self) -> FittedProcess:
-        """What draws the paths."""
+        """The sampler of paths: ``PosteriorDynamics`` if paths are stored, else ``LearnedSDE``."""
         if self.posterior.paths is not None:
             return PosteriorDynamics(self.problem, self.posterior.paths)
         assert self.drifts is not None
@@ -73,18 +88,29 @@ class Fitted:
     def paths(
         self, count: int, times: Any = None, *, weighted: bool = False, **request: Any
     ) -> Paths:
-        """Draw paths. The other arguments are those of :meth:`request`."""
+        """Draw ``count`` paths at ``times``; if ``weighted``, with their log-weights under growth.
+
+        The other keyword arguments are those of :meth:`request`.
+        """
         return self.law.paths(self.request(count, times, **request), weighted=weighted)
 
     @torch.no_grad()
     def population(self, count: int, times: Any = None, **request: Any) -> Tensor:
-        """Draw equally weighted states at each time, which without growth are :meth:`paths`."""
+        """Draw equally weighted samples ``[times, count, *event]`` of the population at each time.
+
+        Without growth they form paths; with growth they are resampled by their weights. The keyword
+        arguments are those of :meth:`request`.
+        """
         return self.law.population(self.request(count, times, **request))
 
     def marginals(
         self, count: int, times: Any, *, seed: int | None, forward: bool = True
     ) -> Tensor:
-        """Draw the population where each time is looked at alone, which no memory changes."""
+        """Draw samples ``[times, count, *event]`` of the population's marginal at each time.
+
+        This is faster than :meth:`population`, but only the marginals are right, and not the joint
+        law over time: it skips the mixing, and the closed form takes the longest steps it can.
+        """
         return self.population(
             count, times, seed=seed, forward=forward, memory=math.inf, resolution=1
         )
@@ -98,16 +124,21 @@ class Fitted:
         start_time: float | None,
         seed: int | None,
     ) -> Tensor:
-        """Draw paths of the dynamics alone, from the user's ``start`` or from the population."""
-        problem, seed = self.problem, resolve_seed(seed)
+        """Simulate states ``[times, count, *event]`` of the dynamics, without the bridge's control.
+
+        Paths begin at ``start_time``, by default the end of the span. They leave ``start``, which
+        is in the user's units, or for ``None`` the fitted population.
+        """
+        problem = self.problem
+        seed = resolve_seed(seed)
         begin, times = forecast_times(problem.grid, times, start_time)
         grows = start is None and problem.growth is not None
         if start is None:
             within_span(np.array([begin]), problem.grid.span, "start_time", "Pass `start` too.")
-            size = max(count, _GROWING_STARTS * grows)
+            size = max(count, _MIN_GROWING_STARTS * grows)
             departure = self.law.departure(self.request(size, [begin], seed=seed, memory=math.inf))
         else:
-            departure = Departure(in_turn(self.model.space.inward(start, begin), count))
+            departure = Departure(repeat_cyclically(self.model.space.inward(start, begin), count))
         self._warn_of_forecast()
         with seeded(seed, 1):
             if grows:
@@ -117,11 +148,12 @@ class Fitted:
     @torch.no_grad()
     @seeded(0)  # so that threads take turns, and no autocast rounds the rates
     def growth(self, x: Tensor, times: Times, *, intervals: bool = False) -> Tensor:
-        """Return the rate of growth of states at one time, or at one each.
+        """Return the growth rates ``[n]`` of the states ``x``, at one time or at one time each.
 
-        With ``intervals`` it is the first of three rows, and its 90% interval the others.
+        With ``intervals``, return ``[3, n]``: the rate, and the bounds of its 90% interval.
         """
-        growth, rates = self.problem.growth, x.new_zeros(3, len(x))
+        growth = self.problem.growth
+        rates = x.new_zeros(3, len(x))
         for time in np.unique(times) if growth is not None else ():
             assert growth is not None
             rows = np.broadcast_to(times == time, len(x)).copy()
@@ -133,7 +165,7 @@ class Fitted:
 
     @property
     def has_growth_intervals(self) -> bool:
-        """Whether the rate of growth is that of an ensemble, which shows how sure it is."""
+        """Whether the growth rate comes from the mixture ensemble, which gives it an interval."""
         return isinstance(getattr(self.problem.growth, "rate", None), EnsembleRate)
 
     def request(
@@ -149,43 +181,48 @@ class Fitted:
         members: Tensor | None = None,
         resolution: int | None = None,
     ) -> Request:
-        """Check a request for ``count`` paths, whose arguments are as for ``Bridge.sample``.
+        """Validate the arguments of ``Bridge.sample``, and return a request for ``count`` paths.
 
-        ``members`` names each path's member of the ensemble, in place of that of its draw.
-        :class:`Request` describes ``resolution``.
+        Args:
+            start: Internal states, which are repeated cyclically to ``count`` rows.
+            memory: A value or a prior; a tensor ``[count]`` with one value for each path; or
+                ``None`` for the fit's own.
+            members: Each path's index in the ensemble; by default set by its posterior draw.
+            resolution: About how many steps the closed form takes between two snapshots; by default
+                it takes every step of the grid.
         """
-        seed, grid = resolve_seed(seed), self.model.grid
+        seed = resolve_seed(seed)
         begin, times = path_times(
-            grid, times, start_time, forward=forward, has_start=start is not None
+            self.model.grid, times, start_time, forward=forward, has_start=start is not None
         )
         require_room(count, len(times), self.model.example)
         if isinstance(memory, Tensor) and memory.shape == (count,):
             memory = require_positive_memory(memory.double().cpu())
         else:
             memory = self.memory_or(memory)[posterior_indices(count, seed)]
-        start = None if start is None else in_turn(start, count)
+        start = None if start is None else repeat_cyclically(start, count)
         members = members_of(posterior_indices(count, seed)) if members is None else members
         return Request(count, times, seed, forward, start, begin, memory, members, resolution)
 
     def memory_or(self, other: Any) -> Tensor:
-        """Return the draws of another value or prior of the memory, or for ``None`` the fit's."""
+        """Return draws of the memory: from ``other``, a value or a prior, or else the fit's."""
         return self.memory if other is None else as_memory(other)
 
     def with_memory(self, memory: Tensor) -> "Fitted":
-        """Return the same fit with other draws of its memory."""
+        """Return a copy of the fit with ``memory`` as each posterior draw's relaxation time."""
         other = replace(self, memory=memory)
-        vars(other).update(problem=self.problem, law=self.law)  # which are slow to make again
+        vars(other).update(problem=self.problem, law=self.law)  # reuse the slow cached properties
         return other
 
     @property
     def draws(self) -> Tensors:
-        """The posterior's draws by name, with those of the memory unless it is infinite."""
+        """The posterior draws of the constants by name, including ``"memory"`` if it is finite."""
         memory = {"memory": self.memory.to(self.model.dtype)} if self.forgets else {}
         return memory | self.posterior.estimate.draws
 
     @property
     def forgets(self) -> bool:
-        """Whether the memory is finite."""
+        """Whether the memory is finite under any draw, so that paths mix within their groups."""
         return bool(self.memory.isfinite().any())
 
     @property
@@ -194,6 +231,7 @@ class Fitted:
         return [t.labels[k] for t in self.model.tracks for k in t.owners.unique().tolist()]
 
     def _warn_of_forecast(self) -> None:
+        """Warn if a forecast has no learned dynamics to follow, or will ignore a finite memory."""
         if self.problem.assumed:
             warnings.warn(
                 "No dynamics were learned, so this forecast only spreads the states by an assumed "

@@ -1,4 +1,4 @@
-"""Paths of the dynamics alone, each under one draw from their posterior."""
+"""Simulating the declared dynamics without the bridge's control, one posterior draw per path."""
 
 import math
 from dataclasses import replace
@@ -24,11 +24,11 @@ from pyro_isb.model.prior import Draw
 from pyro_isb.model.problem import Problem
 from pyro_isb.smc.resampler import systematic_indices
 
-_FEW_DRAWS = 64  # from the posterior, where each needs a run or a population of its own
-_POPULATION = 128  # the fewest paths of one draw that stand for a growing population
-_CANDIDATES = 8  # draws on which the solver's steps are chosen
-_MOST_STEPS = 100_000
-_NEIGHBOURS = 8  # stored paths, from which an individual that is seen once takes its effects
+_FEW_DRAWS = 64  # posterior draws used where each needs its own run or its own population
+_MIN_PATHS_PER_DRAW = 128  # to represent a growing population
+_SOLVER_TEST_DRAWS = 8  # posterior draws on which the solver's step size is chosen
+_MAX_STEPS = 100_000
+_NEIGHBOURS = 8  # nearest stored paths, from one of which a start state takes its effects
 
 
 def forecast(
@@ -41,48 +41,55 @@ def forecast(
     declared: bool = False,
     solver: Solver | None = None,
 ) -> Paths:
-    """Return paths from the ``start`` at the time ``begin``, with their weights under growth.
+    """Simulate the dynamics from the time ``begin``; return paths at ``times`` with growth weights.
 
-    Draws and effects that the start does not name are random, and the effects suit the states. If
-    the start is ``declared``, the dynamics' own replaces its states.
+    Args:
+        start: The initial states. Posterior draws that it lacks are chosen at random, and
+            individual effects that it lacks by :func:`with_effects`.
+        declared: Whether to replace those states by draws from the dynamics' own ``initial``.
+        solver: The SDE solver; by default that of :func:`forecast_solver`.
     """
-    x, draws, noise = draws_near(problem, start, begin)
+    x, draws, noise = with_effects(problem, start, begin)
     count = len(x)
     if draws is None:
         usable = DRAWS if problem.posterior.vectorises else _FEW_DRAWS
         chosen = torch.randperm(DRAWS, device="cpu")[:usable]
         draws = chosen[torch.randperm(count, device="cpu") % len(chosen)]
     distinct, group = draws.unique(return_inverse=True)
-    order, sizes = group.argsort(stable=True), group.bincount()
-    place = torch.empty_like(order)  # of each path within its draw's group
+    order = group.argsort(stable=True)
+    sizes = group.bincount()
+    place = torch.empty_like(order)  # each path's position among the paths of its draw
     place[order] = torch.arange(count, device="cpu") - (sizes.cumsum(0) - sizes)[group[order]]
 
     def by_draw(values: Tensor) -> Tensor:
+        """Group per-path values as ``[draws, largest group, ...]``, padded with the first value."""
         table = values[:1].repeat(len(distinct), int(sizes.max()), *(1,) * (values.dim() - 1))
         table[group, place] = values
         return table
 
-    batch = Departure(
-        by_draw(x), distinct, by_draw(x.new_empty(count, 0) if noise is None else noise)
-    )
-    paths = _run(
-        problem, batch, _grid(problem.grid, begin, times, forward), times, forward, declared, solver
-    )
+    noise = x.new_empty(count, 0) if noise is None else noise
+    batch = Departure(by_draw(x), distinct, by_draw(noise))
+    grid = _forecast_grid(problem.grid, begin, times, forward)
+    paths = _integrate(problem, batch, grid, times, forward, declared, solver)
     return Paths(*(part[:, group, place] for part in paths))
 
 
 def forecast_population(
     problem: Problem, x: Tensor, begin: float, times: Times, count: int
 ) -> Tensor:
-    """Return equally weighted snapshots ``[len(times), count, *event]`` of a growing population.
+    """Forecast a growing population from the states ``x`` at the time ``begin``.
 
-    Each draw from the posterior gets the same share, however fast its own population grows.
+    Return equally weighted snapshots ``[len(times), count, *event]``, by systematic resampling. The
+    growth weights are normalised within each posterior draw, so every draw gets the same share of
+    the samples, however fast its population grows.
     """
     draws = torch.randperm(DRAWS, device="cpu")[: min(_FEW_DRAWS, count)]
-    size = max(_POPULATION, 4 * count // len(draws))
+    size = max(_MIN_PATHS_PER_DRAW, 4 * count // len(draws))
     rows = torch.randperm(len(draws) * size, device=x.device) % len(x)
     batch = Departure(x[rows].unflatten(0, (-1, size)), draws, x.new_empty(len(draws), size, 0))
-    paths, log_weights = _run(problem, batch, _grid(problem.grid, begin, times, True), times)
+    paths, log_weights = _integrate(
+        problem, batch, _forecast_grid(problem.grid, begin, times, True), times
+    )
     order = torch.randperm(count, device=x.device)
     pairs = zip(paths.flatten(1, 2), log_weights.log_softmax(2).flatten(1), strict=True)
     return torch.stack([cloud[systematic_indices(w, count)[order]] for cloud, w in pairs])
@@ -91,11 +98,14 @@ def forecast_population(
 def new_individuals(
     problem: Problem, origin: marginals.End | None, times: Times
 ) -> dict[str, Tensor]:
-    """Return the ``paths`` of one new individual under each draw, and its effects' ``path_noise``.
+    """Simulate one new individual under each posterior draw, starting at ``times[0]``.
 
-    They leave the ``origin`` at the first of the times, or with none the dynamics' own start.
+    Start states are drawn from ``origin``, or for ``None`` from the dynamics' own ``initial``.
+    Return ``paths``, ``[times, draws, *event]``, and ``path_noise``, ``[draws, effects]``: the
+    standard normal variables that determine each individual's effects.
     """
-    example, draws = problem.example, torch.arange(DRAWS, device="cpu")
+    example = problem.example
+    draws = torch.arange(DRAWS, device="cpu")
     x = (
         example.expand(DRAWS, *example.shape)
         if origin is None
@@ -106,11 +116,12 @@ def new_individuals(
     return {"paths": paths.states, "path_noise": noise}
 
 
-def draws_near(problem: Problem, start: Departure, time: float) -> Departure:
-    """Return the start with individual effects that suit its states, if it needs them.
+def with_effects(problem: Problem, start: Departure, time: float) -> Departure:
+    """Return ``start`` with individual effects filled in, if the model has any and it lacks them.
 
-    At the first time these are new individuals. Later, each takes the draw and the effects of a
-    stored path that passes near it.
+    At the grid's first time the effects are drawn from their prior. Later they are correlated with
+    the state, so each state takes the posterior draw and the effects of a stored path that passes
+    near it at ``time``.
     """
     posterior, x = problem.posterior, start.states
     if not posterior.has_effects or start.effects_noise is not None:
@@ -125,23 +136,28 @@ def draws_near(problem: Problem, start: Departure, time: float) -> Departure:
     return Departure(x, draws, posterior.path_noise[draws])
 
 
-def choose_steps(
+def forecast_solver(
     problem: Problem, x: Tensor, grid: TimeGrid, draws: Tensor | None = None
 ) -> Solver:
-    """Return a solver for paths from the states ``x`` over the grid, under these draws or any."""
+    """Choose a solver and its step size for paths from the states ``x`` over the ``grid``.
+
+    The choice is tested on up to eight of the posterior ``draws``, by default taken from all of
+    them. Dynamics that the model fixes get Euler steps on the grid.
+    """
     posterior = problem.posterior
     if posterior.name == GIVEN:
         return Euler(times=grid.times)
     draws = torch.arange(DRAWS, device="cpu") if draws is None else draws
-    reals, some = posterior.estimate.reals, draws[:: -(-len(draws) // _CANDIDATES)]
-    candidates = [posterior.at({name: v[k] for name, v in reals.items()}).dynamics for k in some]
+    reals = posterior.estimate.reals
+    thinned = draws[:: -(-len(draws) // _SOLVER_TEST_DRAWS)]
+    candidates = [posterior.at({name: v[k] for name, v in reals.items()}).dynamics for k in thinned]
     # No step is longer than the fit's, since paths may reach states where the drift is stiffer.
     solver = choose_solver(candidates, x, problem.spread, grid)
     return replace(solver, longest=min(solver.longest, float(grid.lengths.max())))
 
 
 @torch.no_grad()
-def _run(
+def _integrate(
     problem: Problem,
     batch: Departure,
     grid: TimeGrid,
@@ -150,46 +166,54 @@ def _run(
     declared: bool = False,
     solver: Solver | None = None,
 ) -> Paths:
-    """Move states ``[draws, m, *event]`` over the grid. Return them by time, and then by draw."""
+    """Integrate the dynamics over the ``grid``, vectorised over posterior draws.
+
+    ``batch`` has the start states ``[draws, m, *event]``, the draws' indices, and the effects'
+    noise ``[draws, m, effects]``. Return the states ``[times, draws, m, *event]`` and their
+    log-weights under growth. ``declared`` and ``solver`` are as for :func:`forecast`.
+    """
     posterior, reference, example = problem.posterior, problem.reference, problem.example
     starts, draws, noise = batch
     assert draws is not None and noise is not None  # noqa: PT018
     count = starts.shape[:2].numel()
     request = f"{count:,} samples x {len(times):,} times x {example.numel():,} dimensions"
     require_memory((3 * len(times) + 12) * starts.nbytes, request, "Lower `num_samples`.")
-    rate, wanted = None if problem.growth is None else problem.growth.rate, grid.nearest(times)
+    rate = None if problem.growth is None else problem.growth.rate
+    wanted = grid.nearest(times)
     stops = [0, *np.unique(wanted)] if forward else [grid.num_steps, *np.unique(wanted)[::-1]]
 
     def move(kernel: Kernel, rate: DriftFunction | None, x: Tensor) -> tuple[Tensor, Tensor]:
+        """Integrate ``kernel`` from ``x``; return the states and the log growth at ``times``."""
         kernel = kernel if forward else kernel.opposed()
-        grown, found = x.new_zeros(x.shape[: x.dim() - example.dim()]), {}
+        log_weights = x.new_zeros(x.shape[: x.dim() - example.dim()])
+        at_stop = {}
         for before, after in pairwise(stops):
             for step in kernel.steps(grid.times[before], grid.times[after]):
                 path = kernel.path(x, [step], [torch.randn_like(x)])
                 if rate is not None:
-                    grown = grown + log_growth(rate, path, [step], example.dim())
+                    log_weights = log_weights + log_growth(rate, path, [step], example.dim())
                 x = path[-1]
-            found[after] = x, grown
-        states, growth = zip(*(found[index] for index in wanted), strict=True)
+            at_stop[after] = x, log_weights
+        states, growth = zip(*(at_stop[index] for index in wanted), strict=True)
         return torch.stack(states), torch.stack(growth)
 
-    def under(draw: Draw, x: Tensor, own: Tensor) -> tuple[Tensor, Tensor]:
-        dynamics = draw.given(own, example).dynamics
+    def move_under(draw: Draw, x: Tensor, effects_noise: Tensor) -> tuple[Tensor, Tensor]:
+        """Integrate one posterior draw's dynamics from ``x``, given the effects' noise."""
+        dynamics = draw.given(effects_noise, example).dynamics
         if declared:
             start = dynamics.initial
             x = 0 * x + (start if isinstance(start, Tensor) else start.sample(x.shape[:1]))
-        return move(dynamics.kernel(reference, steps), dynamics.growth or rate, x)
+        return move(dynamics.kernel(reference, chosen_solver), dynamics.growth or rate, x)
 
-    reached = posterior.estimate.states["visited"] if declared else starts.flatten(0, 1)
-    steps = solver or choose_steps(problem, reached, grid, draws)
+    test_states = posterior.estimate.states["visited"] if declared else starts.flatten(0, 1)
+    chosen_solver = solver or forecast_solver(problem, test_states, grid, draws)
     if noise.shape[-1]:
-        steps = posterior.stable_for(steps, draws, noise, problem.spread)
+        chosen_solver = posterior.stable_for(chosen_solver, draws, noise, problem.spread)
     if posterior.name == GIVEN:
-        paths = Paths(*move(replace(reference, solver=steps), rate, starts))
+        paths = Paths(*move(replace(reference, solver=chosen_solver), rate, starts))
     else:
-        paths = Paths(
-            *(part.transpose(0, 1) for part in posterior.over_draws(under, draws, starts, noise))
-        )
+        by_draw = posterior.over_draws(move_under, draws, starts, noise)
+        paths = Paths(*(part.transpose(0, 1) for part in by_draw))
     if not all(part.isfinite().all() for part in paths):
         raise DivergenceError(
             f"The dynamics blow up before time {grid.times[stops[-1]]:g}. Ask for earlier `times`, "
@@ -198,11 +222,11 @@ def _run(
     return paths
 
 
-def _grid(fitted: TimeGrid, begin: float, times: Times, forward: bool) -> TimeGrid:
-    """Return steps as long as the fit's, from ``begin`` through all the times."""
+def _forecast_grid(fitted: TimeGrid, begin: float, times: Times, forward: bool) -> TimeGrid:
+    """Return a grid from ``begin`` through all ``times``, at the ``fitted`` grid's mean step."""
     step = fitted.duration / fitted.num_steps * (1 if forward else -1)
     count = max(1, math.ceil(((times - begin) / step).max() - 1e-9))
-    if count > _MOST_STEPS:
+    if count > _MAX_STEPS:
         raise ValueError(
             f"`times` holds {times.max():g}, which is {count:,} steps ahead. Check its units."
         )

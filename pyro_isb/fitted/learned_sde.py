@@ -1,4 +1,4 @@
-"""The paths of a population: those of the bridge's drift, with its memory and growth."""
+"""Sampling a population's paths from the fitted bridge, with its mixing and growth."""
 
 import math
 import warnings
@@ -31,16 +31,20 @@ from pyro_isb.nn.rate import EnsembleRate
 from pyro_isb.smc.sampling import populate, simulate, simulate_weighted
 
 _CLOUD_WIDTH = 4.0  # standard deviations from a cloud's centre to its edge
-_OUTLIERS = 0.05  # the share of any real cloud that may lie far from the rest
-_AVERAGED_DRAWS = 16  # over which the velocity of displaced paths is averaged
+_MAX_OUTLIER_FRACTION = (
+    0.05  # fraction of start states that may lie far from the data without a warning
+)
+_AVERAGED_DRAWS = 16  # posterior draws over which the velocity is averaged
 
 
 @dataclass(frozen=True, eq=False)
 class LearnedSDE(FittedProcess):
-    """The closed form's steps, if there is one, plus Euler steps of the learned ``drifts``.
+    """The path sampler of a bridge that was fitted to a population.
 
-    Before each step individuals mix within their groups. The bridge was fitted at the most probable
-    constants. ``displacement`` carries its paths over to the other draws of the posterior.
+    A step is that of the closed-form ``mixtures``, if there are any, plus an Euler step of the
+    learned ``drifts``. Under a finite memory, a Langevin move within groups comes before each step.
+    The bridge was fitted at the posterior mode, and ``displacement`` maps its paths to the other
+    posterior draws.
     """
 
     problem: Problem
@@ -49,9 +53,9 @@ class LearnedSDE(FittedProcess):
     displacement: Displacement = field(default_factory=Displacement)
 
     def paths(self, request: Request, *, weighted: bool = False) -> Paths:
-        process, first, wanted = self._route(request)
+        process, first, wanted = self._process_and_indices(request)
         start, draws, since = request.start, request.draws, request.start_time
-        if start is None:  # mixing changes no marginal, so it can wait until the paths are seen
+        if start is None:  # mixing keeps the marginals, so it can wait until the first wanted time
             since = float(request.times.min() if request.forward else request.times.max())
         else:
             self._warn_if_far(start)
@@ -69,29 +73,34 @@ class LearnedSDE(FittedProcess):
     def population(self, request: Request) -> Tensor:
         if self.problem.growth is None:
             return super().population(request)
-        process, first, wanted = self._route(request)
+        process, first, wanted = self._process_and_indices(request)
         with seeded(request.seed):
             clouds = populate(process, request.count, wanted, None, first)
         return self.displacement.along(clouds, request.times, request.draws)
 
     def departure(self, request: Request) -> Departure:
-        (time,), draws = request.times, request.draws
+        (time,) = request.times
+        draws = request.draws
         if time < self.problem.grid.span[1]:
             states = self.population(request)[0]
-        else:  # where the end itself is known better than by simulation
+        else:  # the terminal marginal is known, so it need not be simulated
             with seeded(request.seed):
                 states = marginals.draw_spread(self.problem.terminal, request.count)
             states = self.displacement.apply(states, time, draws)
         return Departure(states, draws if self.displacement else None)
 
     def velocity(self, x: Tensor, time: Times, *, forward: bool) -> Tensor:
-        drift, grid = self.drifts.towards(forward), self.problem.grid
+        """Return the fitted drift in the user's units, averaged over members and posterior draws.
+
+        ``x`` holds internal states, at one ``time`` or at one time each.
+        """
+        grid = self.problem.grid
         steps = torch.as_tensor(grid.step_from(time, forward), device=x.device)
         with seeded(0):  # so that threads take turns at the tables, and no autocast rounds them
             velocity = self._displaced_velocity(x, steps, forward)
         noise = torch.zeros_like(x)
-        if self.problem.space.bends:  # then Itô's formula needs the noise
-            diffusion = drift.kernel(self.problem.reference).diffusion
+        if self.problem.space.bends:  # a nonlinear change of units: Itô's formula needs the noise
+            diffusion = self.drifts.towards(forward).kernel(self.problem.reference).diffusion
             for step in steps.unique().tolist():
                 rows = (steps == step).expand(len(x))
                 noise[rows] = evaluate(diffusion, grid.midpoints[step], x[rows])
@@ -111,10 +120,10 @@ class LearnedSDE(FittedProcess):
         return replace(process, drawn=replace(steps, displacement=self.displacement))
 
     def at_the_mode(self, forward: bool) -> Process:
-        """Return the process at the most probable constants, with no memory.
+        """Return the forward or backward process at the posterior mode, without mixing.
 
-        Its kernel is the Euler step of the ensemble's mean velocity. That stands in for the closed
-        form's own steps only where a Gaussian density is needed.
+        With a closed form, paths take its exact steps. The process's kernel is then the Euler step
+        of the ensemble's mean velocity, used only where a Gaussian transition density is needed.
         """
         problem = self.problem
         kernel = self.drifts.towards(forward).kernel(problem.reference)
@@ -129,6 +138,10 @@ class LearnedSDE(FittedProcess):
     def _steps(
         self, forward: bool, memory: Tensor, members: Tensor, since: float
     ) -> PopulationSteps:
+        """Return the sampler of single steps in one direction, which mixes from the time ``since``.
+
+        ``memory`` and ``members`` give each draw's relaxation time and index in the ensemble.
+        """
         growth = self.problem.growth
         if growth is not None and not isinstance(growth.fitted, EnsembleRate):
             growth = None
@@ -145,28 +158,40 @@ class LearnedSDE(FittedProcess):
 
     @cached_property
     def _path_mixing(self) -> PathMixing:
+        """The Langevin mixing kernel for paths that a network moves, fitted to simulated states."""
         return PathMixing.of(self.problem, self.at_the_mode(True))
 
     def _mean_velocity(self, x: Tensor, time: Any, *, forward: bool) -> Tensor:
-        """Return the mean velocity of states on the step that leaves a time, over all members."""
-        drift, grid = self.drifts.towards(forward), self.problem.grid
+        """Return the velocity ``E[x' − x | x] / Δt`` of the grid step that leaves ``time``.
+
+        It is the closed form's mean over the ensemble plus the learned drift, at the mode.
+        """
+        drift = self.drifts.towards(forward)
         if self.mixtures is None:
             return drift(x, time)
+        grid = self.problem.grid
         step = int(grid.step_from(float(time), forward))
         end = float(grid.times[step + forward])
         start = float(time) if float(time) != end else float(grid.times[step + 1 - forward])
         velocity = self.mixtures.mean_change(x, start, end) / abs(end - start)
         return velocity + drift(x, time) if drift.is_used else velocity
 
-    def _route(self, request: Request) -> tuple[Process, int, NDArray[np.intp]]:
-        """Return the process on a grid with all the times, the first index, and those wanted."""
+    def _process_and_indices(self, request: Request) -> tuple[Process, int, NDArray[np.intp]]:
+        """Return the process at the mode, on a grid that includes all the request's times.
+
+        Also return the grid index of the start time, and the grid indices of ``request.times``.
+        """
         begin = np.array([request.start_time])
         grid = self._grid(request).including(begin).including(request.times)
         process = replace(self.at_the_mode(request.forward), grid=grid)
         return process, int(grid.nearest(begin)[0]), grid.nearest(request.times)
 
     def _grid(self, request: Request) -> TimeGrid:
-        """Return the fit's grid, thinned to any resolution if the closed form alone moves paths."""
+        """Return the fit's grid, or where possible a coarser one at ``request.resolution``.
+
+        Coarsening needs steps that are exact at any length: a closed form with no learned drift, no
+        reflecting boundary, and no growth rate to integrate.
+        """
         problem, growth = self.problem, self.problem.growth
         needs_steps = self.drifts.towards(request.forward).is_used or problem.space.has_walls
         needs_steps |= growth is not None and not isinstance(growth.fitted, EnsembleRate)
@@ -180,7 +205,13 @@ class LearnedSDE(FittedProcess):
         return TimeGrid(np.concatenate([*kept, times[-1:]]))
 
     def _displaced_velocity(self, x: Tensor, steps: Tensor, forward: bool) -> Tensor:
-        """Return the internal velocity on these steps, averaged over the posterior."""
+        """Return the internal velocity of ``x`` on the grid ``steps``, averaged over the posterior.
+
+        With ``v`` the velocity at the mode, and ``T``, ``T'`` a draw's displacement at the start
+        and the end of the step, that draw's velocity is::
+
+            (T'(y + v(y) Δt) − x) / Δt,  where y = T⁻¹(x)
+        """
         grid = self.problem.grid
         if not self.displacement and self.mixtures is None:
             return self.drifts.towards(forward).velocity(x, steps)
@@ -200,12 +231,15 @@ class LearnedSDE(FittedProcess):
         return total / len(draws)
 
     def _warn_if_far(self, start: Tensor) -> None:
-        """Warn of states that lie further from all the fitted clouds than those are wide."""
+        """Warn if over 5% of the ``start`` states lie far from the data, where no drift was fitted.
+
+        Far means outside the bounding box of the fitted marginals by more than that box's width.
+        """
         centres = torch.cat([drift.centre for drift in self.drifts])
-        reach = _CLOUD_WIDTH * torch.cat([drift.scale for drift in self.drifts])
-        low, high = (centres - reach).amin(0), (centres + reach).amax(0)
+        half_widths = _CLOUD_WIDTH * torch.cat([drift.scale for drift in self.drifts])
+        low, high = (centres - half_widths).amin(0), (centres + half_widths).amax(0)
         is_far = flatten((start < 2 * low - high) | (start > 2 * high - low)).any(1)
-        if is_far.double().mean() > _OUTLIERS:
+        if is_far.double().mean() > _MAX_OUTLIER_FRACTION:
             warnings.warn(
                 f"{is_far.double().mean():.0%} of the states in `start` lie far outside all the "
                 "data. The drift was not learned there, so their paths and fates are guesses. "

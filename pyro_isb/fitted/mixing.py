@@ -1,6 +1,7 @@
-"""Langevin dynamics within groups, for a process whose marginals have no closed form.
+"""Langevin mixing within groups, for a process whose marginals have no closed form.
 
-A finite memory needs the density at each time, which is estimated here from simulated states.
+A finite memory adds moves that leave each time's marginal invariant. They need its density, which
+is estimated here by fitting Gaussian mixtures to simulated states.
 """
 
 import math
@@ -26,35 +27,47 @@ from pyro_isb.model.windows import in_windows
 from pyro_isb.smc.sampling import simulate_weighted
 from pyro_isb.warm_start.closed_form import find_groups
 
-_PATHS, _STRETCH = 2048, 10  # to which the mixtures are fitted; steps that share their clusters
-_ROWS_PER_COMPONENT, _FEWEST_COMPONENTS = 50, 12
+_PATHS = 2048  # simulated paths to which the mixtures are fitted
+_STEPS_PER_WINDOW = 10  # grid steps that share one k-means clustering
+_ROWS_PER_COMPONENT, _MIN_COMPONENTS = 50, 12
 _COARSE_CLUSTERS, _EM_STEPS = 3, 5
 
 
 @dataclass(frozen=True, eq=False)
 class PathMixing:
-    """At each time of a grid, a Gaussian mixture of the states and a kernel that keeps it."""
+    """A Markov kernel for each grid time, which mixes states but keeps their marginal invariant.
+
+    Attributes:
+        tables: For each time of the ``grid``, a Gaussian mixture that approximates the marginal,
+            and the Ornstein-Uhlenbeck moves within its components.
+    """
 
     grid: TimeGrid
     tables: list[tuple[MixtureDensity, Mixing]]
 
     @classmethod
     def of(cls, problem: Problem, process: Process) -> "PathMixing":
-        """Fit the forward ``process``, with as many components as the problem's rows can show."""
+        """Build the kernels from mixtures fitted to weighted paths of a forward ``process``."""
         tables: list[tuple[MixtureDensity, Mixing]] = []
-        x, grown = None, process.example.new_zeros(_PATHS)
+        x = None
+        log_growth = process.example.new_zeros(_PATHS)
         last = problem.grid.num_steps
         with seeded(0):
-            for start, end in pairwise([*range(0, last, _STRETCH), last]):
+            for start, end in pairwise([*range(0, last, _STEPS_PER_WINDOW), last]):
                 wanted = np.arange(start, end + 1)
                 paths, log_weights = simulate_weighted(process, _PATHS, wanted, x, start)
-                stretch = list(_followed(problem, paths, (grown + log_weights).softmax(1)))
-                tables += stretch[1:] if tables else stretch
-                x, grown = paths[-1], grown + log_weights[-1]
+                window = list(_fit_mixtures(problem, paths, (log_growth + log_weights).softmax(1)))
+                tables += window[1:] if tables else window
+                x = paths[-1]
+                log_growth = log_growth + log_weights[-1]
         return cls(problem.grid, tables)
 
     def __call__(self, x: Tensor, before: float, after: float, memory: Tensor) -> Tensor:
-        """Mix states that leave a time of the grid, for as long as its whole step takes."""
+        """Return the states ``x`` after the mixing that precedes the step ``before`` to ``after``.
+
+        ``memory`` is each path's relaxation time. The mixing for a whole step of the fit's grid is
+        done at its start, so ``x`` is returned unchanged if ``before`` is not a time of that grid.
+        """
         index = int(self.grid.nearest(np.array([before]))[0])
         if not math.isclose(self.grid.times[index], before, abs_tol=1e-9 * self.grid.duration):
             return x
@@ -63,20 +76,26 @@ class PathMixing:
         return mixing(density, x, torch.zeros_like(memory, dtype=torch.long), length / memory)
 
 
-def _followed(
+def _fit_mixtures(
     problem: Problem, paths: Tensor, weights: Tensor
 ) -> Iterator[tuple[MixtureDensity, Mixing]]:
-    """Cluster paths ``[times, n, *event]`` by both their ends, and follow the clusters by EM.
+    """Yield a Gaussian mixture and its mixing kernel for each time of ``[times, n, *event]`` paths.
 
-    A network learns a few rows by heart, so its paths clump. Groups are therefore found among no
-    more paths than a snapshot has rows.
+    ``weights``, ``[times, n]``, sum to one at each time. The paths are clustered by k-means on
+    their first and last states. EM starts from those clusters, and then from the previous time's
+    responsibilities.
+
+    A network memorises a small snapshot, so its paths form spurious clumps. The groups within which
+    states mix are therefore found on no more paths than a snapshot has rows.
     """
-    rows, size = _typical_rows(problem), problem.example.numel()
-    count = np.clip(rows // _ROWS_PER_COMPONENT, _FEWEST_COMPONENTS, _FEWEST_COMPONENTS * size**2)
+    rows = _typical_rows(problem)
+    dim = problem.example.numel()
+    count = np.clip(rows // _ROWS_PER_COMPONENT, _MIN_COMPONENTS, _MIN_COMPONENTS * dim**2)
     ends = flatten((paths[[0, -1]] / problem.spread).transpose(0, 1))
-    coarse = k_means(ends, _COARSE_CLUSTERS)[0].to(ends)  # which shows the scale within groups
-    within = ends - coarse.T @ (coarse @ ends / coarse.sum(1, keepdim=True).clamp_min(1))
-    shares = k_means(ends / within.std(0).clamp_min(1e-3), int(count))
+    # Coordinates are scaled by their standard deviation within a few coarse clusters.
+    coarse = k_means(ends, _COARSE_CLUSTERS)[0].to(ends)
+    residuals = ends - coarse.T @ (coarse @ ends / coarse.sum(1, keepdim=True).clamp_min(1))
+    responsibilities = k_means(ends / residuals.std(0).clamp_min(1e-3), int(count))
     groups = torch.nn.functional.one_hot(find_groups(problem, paths[-1], paths[-1, :rows])).float()
 
     basis = Basis.principal(list(paths), problem.spread)
@@ -84,16 +103,18 @@ def _followed(
     for number, (x, weight) in enumerate(zip(paths, weights, strict=True)):
         sufficient = statistics(basis.inward(x), block_size)
         for _ in range(1 if number else _EM_STEPS):
-            shares = GaussianMixture.fit(sufficient, weight * shares, block_size).responsibilities(
-                sufficient
-            )
-        mixture = GaussianMixture.fit(sufficient, weight * shares, block_size)
-        covariances = mixture.group_covariances((shares @ groups).argmax(2))
+            mixture = GaussianMixture.fit(sufficient, weight * responsibilities, block_size)
+            responsibilities = mixture.responsibilities(sufficient)
+        mixture = GaussianMixture.fit(sufficient, weight * responsibilities, block_size)
+        covariances = mixture.group_covariances((responsibilities @ groups).argmax(2))
         yield MixtureDensity.of(basis, mixture), Mixing.of(mixture, covariances)
 
 
 def _typical_rows(problem: Problem) -> int:
-    """Return the median size of the plentiful snapshots, or else of the two ends."""
+    """Return the median number of rows in the snapshots of 20 or more, or else in the two ends.
+
+    The result is clipped to between 20 and the number of simulated paths.
+    """
     rows = [len(item) for item in in_windows(problem).all_snapshots if len(item) >= PLENTIFUL]
     ends = problem.initial, problem.terminal
     rows = rows or [len(end) if isinstance(end, Tensor) else _PATHS for end in ends]

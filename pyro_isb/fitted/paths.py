@@ -1,4 +1,4 @@
-"""The one interface through which every method draws states from a fit."""
+"""``FittedProcess``, the interface for sampling from a fit, with its requests and results."""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
@@ -18,14 +18,14 @@ _GOLDEN_RATIO = (1 + 5**0.5) / 2
 
 @dataclass(frozen=True, eq=False)
 class Request:
-    """The paths that are asked for, in internal states. It has been checked against the fit.
+    """A validated request for ``count`` paths of a fit, in internal states.
 
     Attributes:
-        times: Those at which the paths are wanted, in any order.
-        start: The state ``[count, *event]`` of each path at ``start_time``. Without it, paths set
-            out from the end of the span, as the fitted population or series does.
-        memory: That of each path, ``[count]``.
-        members: Each path's number in any ensemble, modulo the ensemble's size.
+        times: The times at which the paths are wanted, in any order.
+        start: The state ``[count, *event]`` of each path at ``start_time``. For ``None``, paths
+            start from the fitted marginal at the first time, or at the last if not ``forward``.
+        memory: Each path's relaxation time of mixing, ``[count]``; infinite for no mixing.
+        members: Each path's index in the mixture ensemble, modulo the ensemble's size.
         resolution: If given, the closed form takes only this many steps or a few more from one
             snapshot to the next. Its marginals are exact at any step size.
     """
@@ -42,23 +42,34 @@ class Request:
 
     @property
     def draws(self) -> Tensor:
-        """The draw from the posterior that goes with each path."""
+        """The index ``[count]`` of each path's posterior draw."""
         return posterior_indices(self.count, self.seed)
 
 
 class Paths(NamedTuple):
-    """States ``[times, n, *event]``, and the log of each path's descendants ``[times, n]``."""
+    """Sampled paths: ``states`` ``[times, n, *event]`` and ``log_weights`` ``[times, n]``.
+
+    A path's weight is its expected number of descendants under growth, and otherwise one.
+    """
 
     states: Tensor
     log_weights: Tensor
 
     @classmethod
     def unweighted(cls, states: Tensor) -> "Paths":
+        """Return the paths ``[times, n, *event]`` with all log-weights zero."""
         return cls(states, states.new_zeros(states.shape[:2]))
 
 
 class Departure(NamedTuple):
-    """States from which a forecast sets out, with the draws and effects that brought them there."""
+    """The initial condition of a forecast.
+
+    Attributes:
+        states: The start states, ``[n, *event]``.
+        draws: The index ``[n]`` of each path's posterior draw, or ``None`` if not yet chosen.
+        effects_noise: The standard normal variables ``[n, effects]`` that determine each path's
+            individual effects, or ``None`` if not yet chosen.
+    """
 
     states: Tensor
     draws: Tensor | None = None
@@ -66,11 +77,11 @@ class Departure(NamedTuple):
 
 
 class FittedProcess(ABC):
-    """The law of a fit's paths: a ``LearnedSDE`` or ``PosteriorDynamics``."""
+    """The abstract sampler of a fit's paths: a ``LearnedSDE`` or ``PosteriorDynamics``."""
 
     @abstractmethod
     def paths(self, request: Request, *, weighted: bool = False) -> Paths:
-        """Draw paths. Their weights are all one unless they are to be ``weighted`` by growth."""
+        """Draw the requested paths; if ``weighted``, with their log-weights under growth."""
 
     def population(self, request: Request) -> Tensor:
         """Draw equally weighted states ``[times, n, *event]``, which are paths if nothing grows."""
@@ -78,28 +89,34 @@ class FittedProcess(ABC):
 
     @abstractmethod
     def departure(self, request: Request) -> Departure:
-        """Return the population at the request's one time, for a forecast to carry on."""
+        """Sample the population at the request's single time, as the start of a forecast."""
 
     @abstractmethod
     def velocity(self, x: Tensor, time: Times, *, forward: bool) -> Tensor:
-        """Return the mean velocity in the user's units, of states at one time or at one each."""
+        """Return the mean drift in the user's units at internal states ``x``.
+
+        ``time`` holds one time for all the states, or one for each.
+        """
 
     @abstractmethod
     def process(self, *, forward: bool, memory: Tensor, origin: End | None = None) -> Process:
-        """Return the same law as a Pyro program, given the memory under each draw.
+        """Return this distribution of paths as a ``Process``, which Pyro and the filter can run.
 
-        With an ``origin`` its paths are those that :meth:`paths` gives for a ``start``.
+        Args:
+            memory: The relaxation time of mixing under each posterior draw.
+            origin: The distribution of start states; by default the fitted marginal.
         """
 
 
 def members_of(draws: Tensor) -> Tensor:
-    """Return the member of the ensemble that goes with each draw from the posterior.
+    """Return the index of the ensemble member that goes with each index of a posterior draw.
 
-    Multiples of the golden ratio spread any evenly spaced draws evenly over the members.
+    It is ``floor(MEMBERS frac(φ draw))`` for the golden ratio ``φ``, a low-discrepancy sequence
+    that spreads any evenly spaced draws evenly over the members.
     """
     return (draws.double() * _GOLDEN_RATIO % 1 * MEMBERS).long()
 
 
-def in_turn(points: Tensor, count: int) -> Tensor:
-    """Return ``count`` rows that run through the points again and again."""
+def repeat_cyclically(points: Tensor, count: int) -> Tensor:
+    """Return ``count`` rows by repeating ``points`` cyclically: row ``i`` is ``points[i % n]``."""
     return points[torch.arange(count, device=points.device) % len(points)]

@@ -1,4 +1,4 @@
-"""The paths of a series, of individuals with effects, and of dynamics with no noise."""
+"""Sampling paths of a fit that stores them: a series, individuals with effects, or an ODE."""
 
 from dataclasses import dataclass, replace
 
@@ -10,9 +10,9 @@ from pyro_isb._support.arrays import Times
 from pyro_isb._support.random import draw_near, draw_rows, seeded
 from pyro_isb.equation.diffusion import evaluate
 from pyro_isb.equation.solver import Solver
-from pyro_isb.fitted.forecast import choose_steps, draws_near, forecast
+from pyro_isb.fitted.forecast import forecast, forecast_solver, with_effects
 from pyro_isb.fitted.paths import Departure, FittedProcess, Paths, Request
-from pyro_isb.fitted.stored import joined, read_paths
+from pyro_isb.fitted.stored import conditioned_paths, read_paths
 from pyro_isb.model import marginals
 from pyro_isb.model.ito import outward_velocity
 from pyro_isb.model.memory import NO_MEMORY
@@ -21,15 +21,19 @@ from pyro_isb.model.prior import Draw
 from pyro_isb.model.problem import Problem
 from pyro_isb.model.process import Process
 
-_AVERAGED_DRAWS = 200  # over which a velocity is averaged
+_AVERAGED_DRAWS = 200  # posterior draws over which the velocity is averaged
 
 
 @dataclass(frozen=True, eq=False)
 class PosteriorDynamics(FittedProcess):
-    """The declared SDE, with each path under its own draw from the posterior.
+    """The path sampler that follows the declared SDE, with one posterior draw for each path.
 
-    Paths from a given start are solved when they are asked for. Those with no start, which for a
-    series are conditioned on its readings, were drawn by the fit: ``stored`` has one for each draw.
+    Paths from a given start are integrated on request. Paths with no start are read from
+    ``stored``.
+
+    Attributes:
+        stored: One path for each posterior draw, ``[grid times, draws, *event]``, drawn by the fit.
+            For a series they are conditioned on its observations.
     """
 
     problem: Problem
@@ -40,8 +44,8 @@ class PosteriorDynamics(FittedProcess):
         problem, times = self.problem, request.times
         if request.start is None:
             with seeded(request.seed, 2):
-                found = read_paths(problem, self.stored, request.draws, times)
-            return Paths.unweighted(found)
+                states = read_paths(problem, self.stored, request.draws, times)
+            return Paths.unweighted(states)
         self._require_reversible(request.forward, "from a `start`")
         with seeded(request.seed, 1):
             start = Departure(request.start)
@@ -55,12 +59,12 @@ class PosteriorDynamics(FittedProcess):
 
     def velocity(self, x: Tensor, time: Times, *, forward: bool) -> Tensor:
         self._require_reversible(forward, "in drift()")
-        found = torch.zeros_like(x)
+        velocity = torch.zeros_like(x)
         for moment in np.unique(time).tolist():
             rows = np.broadcast_to(time == moment, len(x)).copy()
             with seeded(0):
-                found[rows] = self._mean_velocity(x[rows], moment)
-        return found if forward else -found
+                velocity[rows] = self._mean_velocity(x[rows], moment)
+        return velocity if forward else -velocity
 
     def process(
         self, *, forward: bool, memory: Tensor, origin: marginals.End | None = None
@@ -71,33 +75,38 @@ class PosteriorDynamics(FittedProcess):
         process = problem.process(kernel, forward=forward)
         if origin is None:
             return replace(process, origin=self.stored[0 if forward else -1], drawn=_Replay(self))
-        solver = choose_steps(problem, marginals.typical_points(origin, 128), problem.grid)
+        solver = forecast_solver(problem, marginals.typical_points(origin, 128), problem.grid)
         return replace(process, origin=origin, drawn=_Solve(problem, solver))
 
     def _mean_velocity(self, x: Tensor, time: float) -> Tensor:
-        """Average over the draws, and over the effects of individuals that pass near the states."""
+        """Return the posterior mean of the drift at internal states ``x``, in the user's units.
+
+        Any individual effects are taken from stored paths that pass near each state.
+        """
         problem, posterior = self.problem, self.problem.posterior
         draws = torch.arange(0, DRAWS, DRAWS // _AVERAGED_DRAWS, device="cpu")
         noise = x.new_empty(len(draws), len(x), 0)
         if posterior.has_effects:
-            many = Departure(x.repeat(len(draws), *(1,) * (x.dim() - 1)))
-            noise = draws_near(problem, many, time).effects_noise.view(len(draws), len(x), -1)  # type: ignore[union-attr]
+            starts = Departure(x.repeat(len(draws), *(1,) * (x.dim() - 1)))
+            noise = with_effects(problem, starts, time).effects_noise.view(len(draws), len(x), -1)  # type: ignore[union-attr]
 
-        def under(draw: Draw, own: Tensor) -> tuple[Tensor]:
-            dynamics = draw.given(own, problem.example).dynamics
+        def velocity_under(draw: Draw, effects_noise: Tensor) -> tuple[Tensor]:
+            dynamics = draw.given(effects_noise, problem.example).dynamics
             kernel = problem.reference
             if posterior.program is not None:
                 kernel = dynamics.kernel(kernel, kernel.solver)
-            states = x + own.sum() * 0  # which makes them a whole batch under vmap
+            states = x + effects_noise.sum() * 0  # makes the states batched under vmap
             diffusion = evaluate(kernel.diffusion, time, states)
-            return (
-                outward_velocity(problem.space, states, kernel.velocity(states, time), diffusion),
-            )
+            velocity = kernel.velocity(states, time)
+            return (outward_velocity(problem.space, states, velocity, diffusion),)
 
-        return posterior.over_draws(under, draws, noise)[0].mean(0)
+        return posterior.over_draws(velocity_under, draws, noise)[0].mean(0)
 
     def _require_reversible(self, forward: bool, where: str) -> None:
-        """Refuse to run backward, unless each state has one past under each draw."""
+        """Raise for the backward direction, unless the dynamics are an ODE without effects.
+
+        ``where`` names the operation in the error message.
+        """
         problem = self.problem
         is_ode = problem.reference.is_deterministic(problem.grid, self.stored[0])
         if not forward and (problem.posterior.has_effects or not is_ode):
@@ -110,7 +119,7 @@ class PosteriorDynamics(FittedProcess):
 
 
 class _WithoutGrowth:
-    """What the two kinds of steps below share."""
+    """A base for ``DrawnSteps`` that add no growth weights and have no Gaussian approximation."""
 
     matches_kernel = False
 
@@ -120,11 +129,12 @@ class _WithoutGrowth:
 
 @dataclass(frozen=True, eq=False)
 class _Replay(_WithoutGrowth):
-    """Steps along the stored paths."""
+    """``DrawnSteps`` that follow the stored path of each particle's posterior draw."""
 
     owner: PosteriorDynamics
 
     def draws_at(self, x: Tensor, time: float) -> Tensor:
+        """Return, for each state, the index of the stored path nearest to it at ``time``."""
         problem = self.owner.problem
         known = self.owner.stored[int(problem.grid.nearest(np.array([time]))[0])]
         return draw_near(x / problem.spread, known / problem.spread)
@@ -132,24 +142,27 @@ class _Replay(_WithoutGrowth):
     def advance(
         self, process: Process, x: Tensor, index: int, draws: Tensor
     ) -> tuple[Tensor, None]:
-        grid, (before, time) = self.owner.problem.grid, process.step_times(index)
+        """Step to grid ``index`` along the stored paths ``draws``, and return no growth weight.
+
+        Between two stored times, sample the dynamics conditioned on ``x`` and the next stored
+        state.
+        """
+        grid = self.owner.problem.grid
+        before, time = process.step_times(index)
         ahead = int(grid.step_from(before, process.forward)) + process.forward
-        goal = self.owner.stored[ahead, draws]
+        next_stored = self.owner.stored[ahead, draws]
         if time == grid.times[ahead]:
-            return goal, None
+            return next_stored, None
         order = 1 if process.forward else -1
-        pins, times = (
-            torch.stack([x, x, goal][::order]),
-            np.array([before, time, grid.times[ahead]][::order]),
-        )
-        return joined(self.owner.problem, pins, times, np.array([True, False, True]), draws)[
-            1
-        ], None
+        pins = torch.stack([x, x, next_stored][::order])
+        times = np.array([before, time, grid.times[ahead]][::order])
+        is_pinned = np.array([True, False, True])
+        return conditioned_paths(self.owner.problem, pins, times, is_pinned, draws)[1], None
 
 
 @dataclass(frozen=True, eq=False)
 class _Solve(_WithoutGrowth):
-    """Steps of the dynamics, each under the path's own draw."""
+    """``DrawnSteps`` that integrate the declared dynamics under each particle's posterior draw."""
 
     problem: Problem
     solver: Solver
@@ -161,10 +174,12 @@ class _Solve(_WithoutGrowth):
         self, process: Process, x: Tensor, index: int, draws: Tensor
     ) -> tuple[Tensor, None]:
         before, time = process.step_times(index)
-        start, times = Departure(x, draws), np.array([time])
-        return forecast(self.problem, start, before, times, solver=self.solver).states[0], None
+        start = Departure(x, draws)
+        paths = forecast(self.problem, start, before, np.array([time]), solver=self.solver)
+        return paths.states[0], None
 
 
 def _require_no_memory(memory: Tensor) -> None:
+    """Raise if any ``memory`` is finite, since a fit with stored paths cannot mix them."""
     if memory.isfinite().any():
         raise ValueError(NO_MEMORY)

@@ -1,4 +1,4 @@
-"""A fit as the prior for the readings of one new individual."""
+"""Using a fitted bridge as the prior over the path of one new individual."""
 
 import copy
 from collections.abc import Iterable
@@ -24,19 +24,18 @@ from pyro_isb.pooling import Product
 
 
 class BridgePrior(BridgeModel):
-    """What ``Bridge.as_model`` returns: a model whose states follow the fitted paths.
+    """The model that ``Bridge.as_model`` returns, whose prior over paths is the fitted bridge.
 
     Args:
-        initial: Where the individual starts, or ``None`` for any member of the population.
-        memory: Its draws.
+        observations: The new individual's readings.
+        initial: Its start states or their distribution, or ``None`` for the fitted population's.
+        memory: The relaxation time of mixing under each posterior draw.
     """
 
     def __init__(self, fitted: Fitted, observations: Any, initial: Any, memory: Tensor) -> None:
         require_no_effects(fitted)
-        model, observations = (
-            fitted.model,
-            arguments.as_observations(observations, fitted.model.time_span),
-        )
+        model = fitted.model
+        observations = arguments.as_observations(observations, model.time_span)
         self._arguments = fitted, observations, initial, memory
         if initial is not None and not isinstance(initial, Distribution):
             if model.places is not None or column_names(initial):
@@ -74,9 +73,11 @@ class BridgePrior(BridgeModel):
 
     @cached_property
     def _forward(self) -> Process:
+        """The forward process of the fit, with the new individual's observations attached."""
         return self._with_readings(forward=True)
 
     def _with_readings(self, *, forward: bool) -> Process:
+        """Return the fit's process in one direction, with the new individual's observations."""
         fitted, _, initial, memory = self._arguments
         origin = self.ends[0] if forward and initial is not None else None
         process = fitted.law.process(forward=forward, memory=memory, origin=origin)
@@ -87,7 +88,7 @@ class BridgePrior(BridgeModel):
 
 
 def require_no_effects(fitted: Fitted) -> None:
-    """Refuse to filter a new individual, if it would have effects of its own."""
+    """Raise if the model has individual effects, which a filter cannot infer for new data."""
     if fitted.posterior.has_effects:
         raise ValueError(
             "as_model() and filter() do not work with each_individual(), since a filter's "
@@ -97,14 +98,20 @@ def require_no_effects(fitted: Fitted) -> None:
 
 
 def as_readings(model: BridgeModel, observations: Observations) -> Observations:
-    """Return new rows as those of one individual, unless they name another pooling rule."""
+    """Return a copy of new observations with longitudes unwrapped and a pooling rule set.
+
+    The rule defaults to ``Product``, which treats all rows as readings of one individual.
+    """
     readings = copy.copy(unwrapped(model, observations))
     readings.pooling = readings.pooling or Product()
     return readings
 
 
 def unwrapped(model: BridgeModel, item: Observations) -> Observations:
-    """Return new rows with their longitudes as the model holds them, if they are places."""
+    """Return new observations with their longitudes unwrapped to the model's continuous range.
+
+    Observations that are not geographic positions are returned unchanged.
+    """
     places, values = model.places, item.values
     if places is None or not isinstance(values, Tensor) or values.shape[1:] != model.event_shape:
         return item
@@ -115,6 +122,6 @@ def unwrapped(model: BridgeModel, item: Observations) -> Observations:
 
 
 def grid_with(model: BridgeModel, observations: Iterable[Observations]) -> TimeGrid:
-    """Return the model's grid with the times of new rows."""
+    """Return the model's time grid, refined to include the times of the ``observations``."""
     times = (item.times.numpy().clip(*model.time_span) for item in observations)
     return reduce(TimeGrid.including, times, model.grid)

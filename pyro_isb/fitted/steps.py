@@ -1,4 +1,4 @@
-"""One step of a population's paths, in all its parts."""
+"""One time step of a fitted population's paths: mixing, the closed form, drift and growth."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -18,13 +18,15 @@ from pyro_isb.nn.drift import Drift
 
 @dataclass(frozen=True, eq=False)
 class PopulationSteps:
-    """The transition kernel of a fitted population: mixing, the closed form, and the network.
+    """The transition kernel of a fitted population, as an implementation of ``DrawnSteps``.
 
-    Each path has a *draw*, its index into ``memory`` and ``members``. With no closed form, the step
-    after the mixing is the Euler step of the process's kernel. The methods are ``DrawnSteps``'.
+    A step mixes the states within their groups, takes the closed form's step, and adds an Euler
+    step of the learned drift. With no closed form, the mixing is followed by the Euler step of the
+    process's kernel. Each path has a *draw*, its index into ``memory`` and ``members``.
 
     Attributes:
-        drift: The network's part of the velocity.
+        mixtures: The ensemble of closed-form Gaussian-mixture bridges, if there is one.
+        drift: The learned drift, which adds to the closed form's velocity.
         path_mixing: Returns the Langevin kernel for paths that a network moves, when first needed.
         growth: The declared growth, with any known sizes, if ``mixtures`` give the rates.
         memory: The relaxation time of each draw's mixing.
@@ -66,22 +68,28 @@ class PopulationSteps:
             x, memory = self.path_mixing()(x, before, after, memory), None
         if self.mixtures is None:
             return self.displacement.apply(process.kernel_step(x, index), after, draws), None
-        arrived, _, log_growth = self.mixtures.step(x, before, after, members, memory)
+        x_next, _, log_growth = self.mixtures.step(x, before, after, members, memory)
         if self.drift.is_used:
-            arrived = arrived + abs(after - before) * self.drift(x, before)
-        arrived = self.displacement.apply(process.kernel.space.reflect(arrived), after, draws)
-        return arrived, None if self.growth is None else log_growth + self._change(before, after)
+            x_next = x_next + abs(after - before) * self.drift(x, before)
+        x_next = self.displacement.apply(process.kernel.space.reflect(x_next), after, draws)
+        return x_next, None if self.growth is None else log_growth + self._log_size_change(
+            before, after
+        )
 
     def log_growth(self, process: Process, x: Tensor, index: int, draws: Tensor) -> Tensor | None:
-        """A Pyro factor has to be a function of the sites, so it averages over the members."""
+        """Return the log growth ``[n]`` of states ``x`` over the step to grid ``index``.
+
+        It is averaged over the ensemble, since a Pyro factor must be a function of the sampled
+        sites alone. Return ``None`` if the closed form does not give the growth rate.
+        """
         if self.growth is None or self.mixtures is None:
             return None
         before, after = process.step_times(index)
         x = self.displacement.undo(x, before, draws)
         rates = self.mixtures.growth_rates(x, before, process.forward)
-        return rates.mean(1) * (after - before) + self._change(before, after)
+        return rates.mean(1) * (after - before) + self._log_size_change(before, after)
 
-    def _change(self, before: float, after: float) -> float:
-        """Return the change in the log of the whole population's size."""
+    def _log_size_change(self, before: float, after: float) -> float:
+        """Return the change in the log of the total population size between two times."""
         assert self.growth is not None
         return float(np.diff(self.growth.log_sizes(np.array([before, after])))[0])

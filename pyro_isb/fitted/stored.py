@@ -1,4 +1,4 @@
-"""Reading the paths that a fit has stored, such as a series' smoothed ones, at any times."""
+"""Evaluating a fit's stored paths, such as a series' smoothed ones, on or between grid times."""
 
 import warnings
 
@@ -12,25 +12,37 @@ from pyro_isb.smc.kalman import pinned_paths
 
 
 def read_paths(problem: Problem, stored: Tensor, draws: Tensor, times: Times) -> Tensor:
-    """Return ``[len(times), len(draws), *event]`` from the paths ``stored`` on the grid."""
+    """Return the states ``[len(times), len(draws), *event]`` of the stored paths ``draws``.
+
+    ``stored`` is ``[grid times, all draws, *event]``. States between two grid times are sampled
+    from the dynamics, conditioned on the stored states on both sides.
+    """
     fine = problem.grid.including(times)
     wanted, known = fine.nearest(times), fine.nearest(problem.grid.times)
     steps = known.searchsorted(wanted, "right") - 1
-    found = stored[steps[:, None], draws]
+    states = stored[steps[:, None], draws]
     if len(between := np.setdiff1d(wanted, known)):
-        around = np.unique(steps[np.isin(wanted, between)])
-        way = np.unique([*between, *known[around], *known[around + 1]])
-        pins = stored[known.searchsorted(way, "right")[:, None] - 1, draws]
-        paths = joined(problem, pins, fine.times[way], np.isin(way, known), draws)
+        split_steps = np.unique(steps[np.isin(wanted, between)])
+        nodes = np.unique([*between, *known[split_steps], *known[split_steps + 1]])
+        pins = stored[known.searchsorted(nodes, "right")[:, None] - 1, draws]
+        paths = conditioned_paths(problem, pins, fine.times[nodes], np.isin(nodes, known), draws)
         rows = np.flatnonzero(np.isin(wanted, between))
-        found[rows] = paths[way.searchsorted(wanted[rows])]
-    return found
+        states[rows] = paths[nodes.searchsorted(wanted[rows])]
+    return states
 
 
-def joined(
+def conditioned_paths(
     problem: Problem, pins: Tensor, times: Times, is_pinned: np.ndarray, draws: Tensor
 ) -> Tensor:
-    """Draw the dynamics' paths ``[len(times), n, *event]`` through pins, each under its draw."""
+    """Sample paths ``[len(times), n, *event]`` of the dynamics, conditioned on some of the states.
+
+    A fit that was loaded without its dynamics' code interpolates linearly instead, with a warning.
+
+    Args:
+        pins: States ``[len(times), n, *event]``, which the paths pass through at the pinned times.
+        is_pinned: Which of the ``times`` are conditioned on.
+        draws: The index ``[n]`` of each path's posterior draw.
+    """
     posterior, reference = problem.posterior, problem.reference
     if posterior.lacks_code:
         warnings.warn(
@@ -39,21 +51,21 @@ def joined(
             stacklevel=2,
         )
         known = np.flatnonzero(is_pinned)
-        places = np.interp(times, times[known], np.arange(len(known)))
-        before, after = (pins[known[f(places).astype(int)]] for f in (np.floor, np.ceil))
-        return before.lerp(after, pins.new_tensor(places % 1).view(-1, *(1,) * (pins.dim() - 1)))
+        positions = np.interp(times, times[known], np.arange(len(known)))
+        before, after = (pins[known[f(positions).astype(int)]] for f in (np.floor, np.ceil))
+        fractions = pins.new_tensor(positions % 1).view(-1, *(1,) * (pins.dim() - 1))
+        return before.lerp(after, fractions)
     if posterior.program is None:
         return pinned_paths(reference, times, pins, np.tile(is_pinned[:, None], len(draws)))
 
-    def under(draw: Draw, own: Tensor, noise: Tensor) -> tuple[Tensor]:
-        kernel = draw.given(noise[None], problem.example).dynamics.kernel(
-            reference, reference.solver
-        )
-        return (pinned_paths(kernel, times, own[:, None], is_pinned[:, None])[:, 0],)
+    def path_under(draw: Draw, path_pins: Tensor, noise: Tensor) -> tuple[Tensor]:
+        dynamics = draw.given(noise[None], problem.example).dynamics
+        kernel = dynamics.kernel(reference, reference.solver)
+        return (pinned_paths(kernel, times, path_pins[:, None], is_pinned[:, None])[:, 0],)
 
     noise = (
         pins.new_empty(len(draws), 0)
         if posterior.path_noise is None
         else posterior.path_noise[draws]
     )
-    return posterior.over_draws(under, draws, pins.transpose(0, 1), noise)[0].transpose(0, 1)
+    return posterior.over_draws(path_under, draws, pins.transpose(0, 1), noise)[0].transpose(0, 1)
