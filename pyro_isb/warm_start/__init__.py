@@ -1,1 +1,1 @@
-"""Clouds of states at the observed times, and the bridges between them."""
+"""The warm start: samples of the states ("clouds") at the observed times, and bridges between."""

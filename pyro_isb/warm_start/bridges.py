@@ -1,4 +1,9 @@
-"""Reference bridges through a sequence of clouds: the process that the warm start imitates."""
+"""The base class of the reference's bridges between clouds, which give bridge matching's targets.
+
+A *cloud* is a sample of the states at one grid time, and a *segment* is the interval between two
+neighbouring clouds. On each segment, pairs of end points are drawn from a coupling of its clouds,
+and the reference SDE is conditioned on each pair.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
@@ -15,92 +20,124 @@ Clouds = Mapping[int, Tensor]  # grid index -> (n, *event)
 
 
 class ReferenceBridges(ABC):
-    """A mixture of bridges on each segment between neighbouring clouds.
+    """A sampler of states and drift targets, from the reference pinned at coupled end points.
 
-    A *position* is a grid index within a segment, so an inner cloud has two: one that ends a
-    segment, where only the backward drift has a target, and one that starts the next.
+    The *positions* number the grid indices of each segment in turn, both ends included. So an inner
+    cloud has two: one that ends a segment, where only the backward drift has a target, and one that
+    starts the next, where only the forward drift has one.
+
+    Attributes:
+        segments: The first and last grid index of each segment.
+        correction_intervals: The intervals of grid indices, at whose ends the trained drifts'
+            means and variances are corrected.
+        segment_of, index_of: Each position's segment and grid index.
+        can_advance, can_retreat: Whether each position has a forward, or a backward, target.
+        lengths, variances: Each grid step's duration, and the variance of the reference's noise.
+        offsets: Any shift ``[K + 1, *event]`` that is added to every path, by grid index.
+        log_masses: Under growth, the pairs' log growth factors ``[segments, pairs, 2]``, as
+            :meth:`Segment.pair` returns them.
+        conditional_variances: If known, the variance ``[positions, 2, *event]`` of a forward and of
+            a backward step, given its start and its target velocity.
     """
 
     def __init__(self, problem: Problem, segments: Sequence[Segment]) -> None:
-        self.segments = [(item.start, item.end) for item in segments]
-        self.legs = self.segments  # at whose ends the paths' moments are mended
+        self.segments = [(segment.start, segment.end) for segment in segments]
+        self.correction_intervals = self.segments
         positions = [
             (number, index, index < end, index > start)
             for number, (start, end) in enumerate(self.segments)
             for index in range(start, end + 1)
         ]
         columns = (
-            torch.tensor(part, device=problem.example.device)
-            for part in zip(*positions, strict=True)
+            torch.tensor(column, device=problem.example.device)
+            for column in zip(*positions, strict=True)
         )
         self.segment_of, self.index_of, self.can_advance, self.can_retreat = columns
         self.num_steps = problem.grid.num_steps
         self.lengths, self.variances = problem.reference.noise(problem.grid)
-        self.offsets: Tensor | None = None  # (K + 1, *event) added to every path
-        self.log_masses: Tensor | None = None  # (segments, pairs, 2), as Segment.pair has them
-        self._parts = segments
-        self.fresh: Tensor | None = (
-            None  # (positions, 2, *event) a step's variance, given its target
-        )
+        self.offsets: Tensor | None = None
+        self.log_masses: Tensor | None = None
+        self.conditional_variances: Tensor | None = None
+        self._segment_data = segments
 
     @abstractmethod
-    def _draw(self, positions: Tensor, chosen: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """Return states of the ``chosen`` pairs, with their forward and backward velocities."""
+    def _draw(self, positions: Tensor, pair_indices: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Draw states ``[n, *event]`` on the bridges, and their forward and backward velocities.
 
-    def _weigh(self, problem: Problem, log_masses: Sequence[Tensor]) -> None:
-        """Record each segment's pairs. Under growth, each counts as much as it has grown so far."""
+        Row ``i`` lies at ``positions[i]``, between the end points numbered ``pair_indices[i]``.
+        """
+
+    def _set_pair_weights(self, problem: Problem, log_masses: Sequence[Tensor]) -> None:
+        """Record the number of end-point pairs per segment and, under growth, their weights.
+
+        ``log_masses`` holds each segment's log growth factors ``[pairs, 2]``. When the fraction
+        ``s`` of a segment has elapsed, pair ``i`` has the weight ``exp(s log_masses[i, 0])``.
+        """
         self.pairs_per_segment = len(log_masses[0])
         if problem.growth is not None:
-            self.log_masses, times = torch.stack(list(log_masses)), problem.grid.times
-            shares = [
+            self.log_masses = torch.stack(list(log_masses))
+            times = problem.grid.times
+            fractions = [
                 (times[a : b + 1] - times[a]) / (times[b] - times[a]) for a, b in self.segments
             ]
-            passed = self.log_masses.new_tensor(np.concatenate(shares))[:, None]
-            weights = (passed * self.log_masses[self.segment_of, :, 0]).double().softmax(1)
-            self._levels = weights.flatten().cumsum(0)  # position p has those from p to p + 1
+            elapsed = self.log_masses.new_tensor(np.concatenate(fractions))[:, None]
+            weights = (elapsed * self.log_masses[self.segment_of, :, 0]).double().softmax(1)
+            # All positions' distribution functions in one: that of position p runs from p to p + 1.
+            self._cumulative_weights = weights.flatten().cumsum(0)
 
-    def _choose(self, positions: Tensor) -> Tensor:
+    def _draw_pair_indices(self, positions: Tensor) -> Tensor:
+        """Draw an end-point pair for each position: uniformly, or weighted by its growth so far."""
         count = self.pairs_per_segment
         if self.log_masses is None:
             return torch.randint_like(positions, count)
         levels = positions + torch.rand_like(positions, dtype=torch.float64)
-        return (torch.searchsorted(self._levels, levels) - count * positions).clamp(0, count - 1)
+        flat_indices = torch.searchsorted(self._cumulative_weights, levels)
+        return (flat_indices - count * positions).clamp(0, count - 1)
 
     def growth_targets(self, count: int) -> tuple[Tensor, Tensor, Tensor]:
-        """Draw states, their steps, and their rates of growth times the length of the segment."""
+        """Draw ``count`` training examples for the regression of the growth rate on the state.
+
+        Return the states, the grid step that each starts, and the targets. A target is a growth
+        rate times the segment's duration: the known or prior rate at the state, plus the constant
+        rate by which its end-point pair grows beyond that.
+        """
         assert self.log_masses is not None
         steps = torch.randint(self.num_steps, (count,), device=self.index_of.device)
         positions = self.can_advance.nonzero()[steps, 0]
-        chosen = self._choose(positions)
-        x = self._draw(positions, chosen)[0]
+        pair_indices = self._draw_pair_indices(positions)
+        x = self._draw(positions, pair_indices)[0]
         x = x if self.offsets is None else x + self.offsets[steps]
-        growth = self.log_masses[self.segment_of[positions], chosen, 1].to(x)
-        for item in self._parts:
-            times = item.problem.grid.times[item.start : item.end + 1]
-            for step, share in enumerate((times[:-1] - times[0]) / np.ptp(times), item.start):
+        growth = self.log_masses[self.segment_of[positions], pair_indices, 1].to(x)
+        for segment in self._segment_data:
+            times = segment.problem.grid.times[segment.start : segment.end + 1]
+            duration = np.ptp(times)
+            for step, elapsed in enumerate((times[:-1] - times[0]) / duration, segment.start):
                 if (rows := steps == step).any():
-                    growth[rows] += np.ptp(times) * item.rate(x[rows], float(share))
+                    growth[rows] += duration * segment.rate(x[rows], float(elapsed))
         return x, steps, growth
 
     def targets(self, positions: Tensor) -> tuple[Targets, Targets]:
-        """Return forward and backward targets on one draw of the states at ``positions``."""
-        x, forward, backward = self._draw(positions, self._choose(positions))
+        """Draw a state at each position, and return the forward and backward drifts' targets."""
+        x, forward, backward = self._draw(positions, self._draw_pair_indices(positions))
         index = self.index_of[positions]
-        ahead, behind = index.clamp_max(self.num_steps - 1), (index - 1).clamp_min(0)
+        next_step = index.clamp_max(self.num_steps - 1)
+        previous_step = (index - 1).clamp_min(0)
         if self.offsets is not None:
-            x, speeds = x + self.offsets[index], self.offsets.diff(dim=0) / self.lengths
-            forward, backward = forward + speeds[ahead], backward - speeds[behind]
+            x = x + self.offsets[index]
+            offset_velocity = self.offsets.diff(dim=0) / self.lengths
+            forward = forward + offset_velocity[next_step]
+            backward = backward - offset_velocity[previous_step]
         return (
-            Targets(x, ahead, forward, self.can_advance[positions]),
-            Targets(x, behind, backward, self.can_retreat[positions]),
+            Targets(x, next_step, forward, self.can_advance[positions]),
+            Targets(x, previous_step, backward, self.can_retreat[positions]),
         )
 
     def __call__(self, count: int) -> tuple[Targets, Targets]:
-        """Draw targets at positions spread evenly over the grid."""
+        """Draw ``count`` forward and backward regression targets, at uniformly random positions."""
         device = self.index_of.device
         return self.targets(torch.randint(len(self.index_of), (count,), device=device))
 
     def states_at(self, index: int, count: int) -> Tensor:
-        """Draw ``count`` states at a grid index."""
+        """Draw ``count`` states from the bridges' marginal at a grid index, without ``offsets``."""
         positions = (self.index_of == index).nonzero()[0].expand(count)
-        return self._draw(positions, self._choose(positions))[0]
+        return self._draw(positions, self._draw_pair_indices(positions))[0]

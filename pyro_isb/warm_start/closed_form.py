@@ -21,25 +21,27 @@ from pyro_isb.model import marginals
 from pyro_isb.model.defaults import PLENTIFUL
 from pyro_isb.model.problem import Problem
 from pyro_isb.warm_start.bridges import Clouds
-from pyro_isb.warm_start.segment_noise import LEAST_NOISE, local_diffusions
+from pyro_isb.warm_start.segment_noise import MIN_NOISE_FACTOR, local_diffusions, squared_extent
 from pyro_isb.warm_start.segments import Segment, group_blur
 from pyro_isb.warm_start.trend import bends
 
-MEMBERS = 16
-_LARGEST_BLOCK = 64  # dimensions that a linear drift may couple
-_GROUPED = 1000  # states at most, which show the groups within which a memory mixes
+MEMBERS = 16  # bridges in the ensemble
+_MAX_LINEAR_DIMENSIONS = 64  # in more, no drift is tested for linearity
+_MAX_CLUSTERED_STATES = 1000  # a larger cloud is thinned before its clusters are found
 _PROBES = 128  # states on which a drift is linearised, beyond two for each dimension
-_TOLERATED_KL = 0.01  # from the reference to its linearisation, over a whole path
-_OFF_BLOCK = 1e-4  # of the largest entry of a matrix, below which an entry counts as zero
+_TOLERATED_KL = 0.01  # between the reference and its linearisation, over a whole path
+_OFF_BLOCK = 1e-4  # entries below this fraction of a matrix's largest one count as zero
 
 
 def closed_form(
     problem: Problem, clouds: Clouds, smooth_mean: bool
 ) -> tuple[MixtureEnsemble, Tensor] | None:
-    """Return the ensemble and the losses of its EM, or ``None`` unless the reference is linear.
+    """Fit an ensemble of Schrödinger bridges between Gaussian mixtures of the ``clouds``.
 
-    A drift is first linearised on the clouds. It is then compared with that linearisation along
-    the ensemble's own paths, on every step.
+    Return it with the mixtures' mean negative log-likelihood before each EM step, or ``None`` if
+    the reference's drift is not affine. To test that, the drift is linearised on the clouds, and
+    compared with its linearisation there and along the ensemble's own paths. With ``smooth_mean``,
+    the mean follows a cubic spline between the clouds.
     """
     clouds = {knot: clouds[knot][canonical_order(clouds[knot])] for knot in sorted(clouds)}
     scales = problem.step_variances().sum(0).sqrt()
@@ -50,7 +52,7 @@ def closed_form(
         steps = _linearised_steps(problem, clouds, basis)
     if steps is None:
         return None
-    reference = steps
+    reference_steps = steps
     if smooth_mean:
         shifts = basis.analysis(flatten(bends(problem, clouds)).double().diff(dim=0))
         steps = steps._replace(c=steps.c + shifts)
@@ -68,7 +70,7 @@ def closed_form(
     )
     if problem.reference.drift is None:
         return ensemble, losses
-    error = _linearisation_error(problem, ensemble, reference, clouds[0])
+    error = _linearisation_error(problem, ensemble, reference_steps, clouds[0])
     return (ensemble, losses) if error < _TOLERATED_KL else None
 
 
@@ -80,13 +82,17 @@ def find_groups(problem: Problem, cloud: Tensor, sample: Tensor | None = None) -
     """
     if len(cloud) < PLENTIFUL:
         return torch.arange(len(cloud), device=cloud.device)
-    shown = cloud[:: 1 + len(cloud) // _GROUPED] if sample is None else sample
-    groups = Groups.find(shown / problem.spread, blur=group_blur(problem))
+    clustered = cloud[:: 1 + len(cloud) // _MAX_CLUSTERED_STATES] if sample is None else sample
+    groups = Groups.find(clustered / problem.spread, blur=group_blur(problem))
     return groups(cloud / problem.spread).unique(return_inverse=True)[1]
 
 
 def _brownian_steps(problem: Problem, clouds: Clouds, basis: Basis) -> AffineGaussian:
-    """Return the reference's noise on each step, without any drift."""
+    """Return the transitions ``x' ~ N(x, Q)`` of a driftless reference on each grid step.
+
+    ``Q`` is in the coordinates of ``basis``. If the diffusion is only a default, it is rescaled
+    between each two neighbouring ``clouds`` by :func:`_noise_factors`.
+    """
     deviations = _step_deviations(problem, clouds)
     Q = _noise_in_basis(problem, deviations, basis)
     Q = Q.with_block_size(_smallest_block(basis, Q))
@@ -101,31 +107,39 @@ def _brownian_steps(problem: Problem, clouds: Clouds, basis: Basis) -> AffineGau
 
 
 def _noise_factors(first: Tensor, last: Tensor, variances: Tensor) -> Tensor:
-    """Return factors ``[d]`` on the default diffusion, whose noise has these total variances.
+    """Return factors ``[d]`` that adapt the default diffusion to the clouds at a segment's ends.
 
-    In many dimensions a row is far from its nearest neighbour, and the rows support no finer
-    pairing. So the noise is raised to cover that distance, except on the leading axes, along which
-    it would carry paths between groups. On each axis it is then limited to the clouds' extent, so
-    tight clouds stay tight and a constant column stays constant.
+    ``first`` and ``last`` are ``[n, d]`` on their principal axes, and ``variances`` is the noise on
+    each axis over the whole segment. In many dimensions a point is far from its nearest neighbour,
+    and the data support no finer coupling. So the noise is raised to cover that distance, except on
+    the leading axes, along which it would carry paths between clusters. On each axis it is then
+    limited to the clouds' extent, so tight clouds stay tight and a constant column stays constant.
     """
-    gaps = [_squared_gap(cloud) for cloud in (first, last) if len(cloud) >= PLENTIFUL]
+    gaps = [
+        _squared_neighbour_distance(cloud) for cloud in (first, last) if len(cloud) >= PLENTIFUL
+    ]
     raised = variances * max([1.0, *(gap / float(variances.sum()) for gap in gaps)])
     raised[:CORRELATED] = variances[:CORRELATED]
-    extent = (first.var(0, correction=0) + last.var(0, correction=0)) / 2
-    extent += (last.mean(0) - first.mean(0)).square()
-    return (raised.minimum(extent) / variances).sqrt().clamp_min(LEAST_NOISE)
+    extent = squared_extent(first, last)
+    return (raised.minimum(extent) / variances).sqrt().clamp_min(MIN_NOISE_FACTOR)
 
 
-def _squared_gap(cloud: Tensor) -> float:
+def _squared_neighbour_distance(cloud: Tensor) -> float:
     """Return the mean squared distance from a point to its nearest neighbour."""
-    some = cloud[:: 1 + len(cloud) // _PROBES]
-    return float((some - cloud[nearest(some, cloud, 2)[:, 1]]).square().sum(1).mean())
+    probes = cloud[:: 1 + len(cloud) // _PROBES]
+    return float((probes - cloud[nearest(probes, cloud, 2)[:, 1]]).square().sum(1).mean())
 
 
 def _linearised_steps(problem: Problem, clouds: Clouds, basis: Basis) -> AffineGaussian | None:
-    """Regress each step's mean on the state, unless that shows the drift to be nonlinear."""
-    size, process = len(basis.centre), problem.process(problem.reference)
-    if size > _LARGEST_BLOCK:
+    """Fit transitions ``x' ~ N(F x + c, Q)`` to the reference on each grid step, in ``basis``.
+
+    ``F`` and ``c`` come from a least-squares regression of the step's mean on jittered points of
+    the ``clouds``. Return ``None`` if its residuals show the drift to be nonlinear, or if there are
+    too many dimensions.
+    """
+    size = len(basis.centre)
+    process = problem.process(problem.reference)
+    if size > _MAX_LINEAR_DIMENSIONS:
         return None
     count = _PROBES + 2 * size
     x = marginals.draw(torch.cat([marginals.draw(c, count) for c in clouds.values()]), count)
@@ -137,11 +151,12 @@ def _linearised_steps(problem: Problem, clouds: Clouds, basis: Basis) -> AffineG
     coefficients = torch.linalg.pinv(design) @ changes
     deviations = _step_deviations(problem, clouds)
     Q = _noise_in_basis(problem, deviations, basis)
-    if not _divergence(changes - design @ coefficients, Q) < _TOLERATED_KL:
+    if not _path_kl(changes - design @ coefficients, Q) < _TOLERATED_KL:
         return None
 
     F = BlockDiagonal.of(coefficients[:, :-1].mT, size) + Q.identity()
-    if not isinstance(problem.reference.solver, Euler):  # whose drift acts on the noise in a step
+    if not isinstance(problem.reference.solver, Euler):
+        # The drift acts on the noise within a step: Q = ∫ F(u) Q F(u)ᵀ du, with F(u) from I to F.
         middle = (F + F.identity()) * 0.5
         Q = (Q + middle.congruence(Q) * 4.0 + F.congruence(Q)) * (1 / 6)  # Simpson's rule
     block_size = _smallest_block(basis, F - F.identity(), Q)
@@ -153,25 +168,37 @@ def _linearised_steps(problem: Problem, clouds: Clouds, basis: Basis) -> AffineG
 def _linearisation_error(
     problem: Problem, ensemble: MixtureEnsemble, steps: AffineGaussian, start: Tensor
 ) -> float:
-    """Return the KL divergence between the reference and ``steps``, along the ensemble's paths."""
-    process, basis = problem.process(problem.reference), ensemble.basis
+    """Return the KL divergence between the reference and its linearisation ``steps``.
+
+    The expectation is over paths of the ``ensemble`` that begin in the cloud ``start``.
+    """
+    process = problem.process(problem.reference)
+    basis = ensemble.basis
     x = marginals.draw(start, _PROBES)
-    members, errors = torch.arange(len(x), device=x.device), []
+    members = torch.arange(len(x), device=x.device)
+    errors = []
     for step in range(problem.grid.num_steps):
         F, c, _ = steps.at(step)
         errors.append(basis.inward(process.moments(x, step + 1)[0]) - F(basis.inward(x)) - c)
         x = ensemble.step(x, *process.step_times(step + 1), members).states
-    return _divergence(torch.stack(errors), steps.Q)
+    return _path_kl(torch.stack(errors), steps.Q)
 
 
-def _divergence(errors: Tensor, Q: BlockDiagonal) -> float:
-    """Return Girsanov's ``E Σₖ eₖᵀ Qₖ⁻¹ eₖ / 2``, for errors ``[steps, n, d]`` of the means."""
+def _path_kl(errors: Tensor, Q: BlockDiagonal) -> float:
+    """Return ``E Σₖ eₖᵀ Qₖ⁻¹ eₖ / 2``, the KL divergence between two Gaussian chains (Girsanov).
+
+    They share the step covariances ``Q``, and their means differ by ``errors`` ``[steps, n, d]``.
+    """
     whitened = errors @ Q.cholesky().inverse().dense().mT
     return float(whitened.square().sum((0, 2)).mean()) / 2
 
 
 def _smallest_block(basis: Basis, *matrices: BlockDiagonal) -> int:
-    """Return the basis's usual block size, or the full size if the matrices need a dense one."""
+    """Return the size of the leading dense block that is needed to store the ``matrices``.
+
+    That is the basis's usual block size, unless a matrix has a non-negligible off-diagonal entry
+    outside it. Then it is that matrix's own block size.
+    """
     for matrix in matrices:
         outside = matrix.block - BlockDiagonal.of(matrix.block, basis.block_size).dense()
         if outside.abs().max() > _OFF_BLOCK * matrix.block.abs().max():
@@ -188,7 +215,11 @@ def _step_deviations(problem: Problem, clouds: Clouds) -> Tensor:
 
 
 def _noise_in_basis(problem: Problem, deviations: Tensor, basis: Basis) -> BlockDiagonal:
-    """Return the covariance of each step's noise in the basis, given its ``deviations``."""
+    """Return the covariance of each step's noise, ``A D C D Aᵀ``, in the coordinates of ``basis``.
+
+    ``D`` is the diagonal matrix of the step's standard ``deviations`` ``[K, d]``, ``C`` is the
+    reference's noise correlation, and ``A`` maps states into the basis.
+    """
     root = BlockDiagonal.from_diagonal(deviations, basis.analysis.block_size)
     if (correlation := problem.reference.correlation) is not None:
         root = root @ BlockDiagonal.of(correlation.double(), root.block_size)
@@ -197,8 +228,13 @@ def _noise_in_basis(problem: Problem, deviations: Tensor, basis: Basis) -> Block
 
 
 def _growth_evidence(problem: Problem, clouds: Clouds, members: int) -> dict[int, GrowthEvidence]:
-    """Return the lineages and any prior rates from each cloud to the next, by the earlier index."""
-    evidence, process = {}, problem.process(problem.reference)
+    """Return what determines the growth on each segment, keyed by its first grid index.
+
+    That is an assignment of both clouds' points to lineages for each of the ensemble's ``members``,
+    and each earlier point's log growth factor under the known or prior rates.
+    """
+    evidence = {}
+    process = problem.process(problem.reference)
     for start, end in pairwise(clouds):
         segment = Segment(problem, start, end, clouds[start], clouds[end])
         moved = clouds[start]
@@ -206,19 +242,20 @@ def _growth_evidence(problem: Problem, clouds: Clouds, members: int) -> dict[int
             moved = process.moments(moved, step + 1)[0]
         duration = problem.grid.times[end] - problem.grid.times[start]
         log_prior = duration * segment.rate(clouds[start], 0.0)
-        evidence[start] = GrowthEvidence(
-            _trimmed(segment.attempts_at_lineages(moved, members // 2)), log_prior
-        )
+        attempts = segment.attempts_at_lineages(moved, members // 2)
+        evidence[start] = GrowthEvidence(_interquartile_lineages(attempts), log_prior)
     return evidence
 
 
-def _trimmed(attempts: list[Lineages]) -> list[Lineages]:
-    """Rank the attempts by the growth that they imply, and deal the middle half to the members.
+def _interquartile_lineages(attempts: list[Lineages]) -> list[Lineages]:
+    """Return ``2 len(attempts)`` lineage assignments, one for each member of the ensemble.
 
-    EM now and then misses a clear split, or finds a false one. A split that is really in doubt is
-    still found by some of the middle half.
+    The ``attempts`` come from independent clusterings. They are ranked by the growth that they
+    imply, and the middle half is repeated. That drops the runs in which EM missed a clear split or
+    found a false one, while a split that is really in doubt still appears in some members.
     """
     ranked = sorted(attempts, key=lambda lineages: lineages.changed_share)
     middle = ranked[len(ranked) // 4 : len(ranked) - len(ranked) // 4]
-    # Any few members in a row then span the range, and are unrelated to the memory's strata.
+    # With this stride, any few consecutive members span the range of ranks, and a member's rank is
+    # unrelated to its stratified draw of the memory.
     return [middle[3 * member % len(middle)] for member in range(2 * len(attempts))]

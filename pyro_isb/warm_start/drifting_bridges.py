@@ -1,9 +1,10 @@
-"""Bridges of a reference with a drift, kept as a bank of whole paths.
+"""Bridges of a reference with a drift, stored as a bank of whole paths.
 
-Each path follows the flow from its own start, and spreads its miss at the far end along the way.
-Only its noise is carried by a linearisation that the whole cloud shares, so this is exact for an
-affine drift, and close wherever the drift is smooth on the scale of the noise. Where it is not,
-importance weights correct the paths, balanced so that both clouds keep theirs.
+Each path is a bridge of a linear Gaussian chain. The chain's matrices come from one linearisation
+of the drift, which the whole cloud shares; its offsets are the path's own, and make the drift
+exact along a noise-free path between its end points. So the bridges are exact for an affine drift,
+and close wherever the drift is smooth on the scale of the noise. Where it is not, importance
+resampling corrects them, with weights that are rescaled to keep both clouds as the marginals.
 """
 
 import warnings
@@ -23,130 +24,174 @@ from pyro_isb.warm_start.bridges import ReferenceBridges
 from pyro_isb.warm_start.linear_sde import LinearChain
 from pyro_isb.warm_start.segments import Segment
 
-_BANK_ENTRIES = 2**23
-_ROUNDS = 8
-_CANDIDATES = 128  # per starting point
-_CLOSE_BELOW = 0.2  # the error of the paths, in standard deviations of the clouds
-_LEAST_ESS = 0.03  # share of the candidates
+_BANK_ENTRIES = 2**23  # budget of positions × paths × dimensions
+_ROUNDS = 8  # batches of importance resampling, each with new end points
+_CANDIDATES = 128  # proposed paths per starting point
+_TOLERATED_ERROR = 0.2  # of the linearised bridges, in standard deviations of their marginal
+_MIN_ESS = 0.03  # as a fraction of the proposed paths
 
 
 class DriftingBridges(ReferenceBridges):
-    """Paths of the problem's reference, conditioned on paired points of neighbouring clouds."""
+    """Paths of a reference with a drift, conditioned on coupled points of neighbouring clouds.
+
+    Each segment's coupling is solved on at most ``blocks`` minibatches of its clouds.
+    """
 
     def __init__(self, problem: Problem, segments: Sequence[Segment], blocks: int) -> None:
         super().__init__(problem, segments)
-        self.problem, self.blocks, self.process = (
-            problem,
-            blocks,
-            problem.process(problem.reference),
-        )
+        self.problem, self.blocks = problem, blocks
+        self.process = problem.process(problem.reference)
         entries = len(self.index_of) * problem.example.numel()
-        self.most = max(256, min(blocks * 4 * pairing.BLOCK, _BANK_ENTRIES // entries))
-        self.count = min(self.most, blocks * pairing.BLOCK)
-        banks, masses = zip(*map(self._bank, segments), strict=True)
+        self.max_paths = max(256, min(blocks * 4 * pairing.BLOCK, _BANK_ENTRIES // entries))
+        self.count = min(self.max_paths, blocks * pairing.BLOCK)
+        banks, log_masses = zip(*map(self._segment_bank, segments), strict=True)
         self.bank = torch.cat(banks)  # (positions, count, 3, *event)
-        self._weigh(problem, masses)
+        self._set_pair_weights(problem, log_masses)
 
-    def _draw(self, positions: Tensor, chosen: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        x, forward, backward = self.bank[positions, chosen].unbind(1)
+    def _draw(self, positions: Tensor, pair_indices: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        x, forward, backward = self.bank[positions, pair_indices].unbind(1)
         return x, forward, backward
 
-    def _bank(self, segment: Segment) -> tuple[Tensor, Tensor]:
+    def _segment_bank(self, segment: Segment) -> tuple[Tensor, Tensor]:
+        """Couple a segment's clouds, and draw a bridge over its ``n`` steps for each pair.
+
+        Return the states with their forward and backward target velocities,
+        ``[n + 1, count, 3, *event]``, and the pairs' log growth factors ``[count, 2]``.
+        """
         if not segment.tracked:
-            fewer = marginals.draw(segment.first, min(len(segment.first), self.count))
-            segment = replace(segment, first=fewer)
+            subsample = marginals.draw(segment.first, min(len(segment.first), self.count))
+            segment = replace(segment, first=subsample)
         start, end = segment.start, segment.end
         first, last = flatten(segment.first).double(), flatten(segment.last).double()
-        flows = self._flows(start, end, first, last)
-        shared, expected = self._linearise(start, flows, last), flows[-1].view_as(segment.first)
-        whitened = shared.whiten(flows[-1], last)
+        noiseless = self._noiseless_paths(start, end, first, last)
+        shared = self._linearise(start, noiseless, last)
+        expected = noiseless[-1].view_as(segment.first)
+        whitened = shared.whiten(noiseless[-1], last)
         pairs, log_mass = segment.pair(
             *whitened, self.count, self.blocks, expected.to(segment.first)
         )
-        a, b, way = first[pairs[:, 0]], last[pairs[:, 1]], flows[:, pairs[:, 0]]
-        way = self._along(shared, way, way[1:]).bridge(a, b, noisy=False)[0]
-        means = torch.stack([self._true_mean(x, k) for k, x in enumerate(way[:-1], start)])
-        chain = self._along(shared, way, means)
-        path, ahead = chain.bridge(a, b)
-        behind = chain.previous_means(path)
-        free = not segment.tracked and self.problem.growth is None  # to be paired anew
-        if free and self._error(chain, start, path, way) > _CLOSE_BELOW:
-            corrected = self._corrected_paths(shared, start, first, last)
+        a, b = first[pairs[:, 0]], last[pairs[:, 1]]
+        # Bend the noise-free path from a to end at b, and make the drift exact along the result.
+        nominal = noiseless[:, pairs[:, 0]]
+        nominal = self._with_means(shared, nominal, nominal[1:]).bridge(a, b, noisy=False)[0]
+        means = torch.stack([self._reference_mean(x, k) for k, x in enumerate(nominal[:-1], start)])
+        chain = self._with_means(shared, nominal, means)
+        path, next_means = chain.bridge(a, b)
+        previous_means = chain.previous_means(path)
+        may_recouple = not segment.tracked and self.problem.growth is None
+        if (
+            may_recouple
+            and self._linearisation_error(chain, start, path, nominal) > _TOLERATED_ERROR
+        ):
+            corrected = self._resampled_paths(shared, start, first, last)
             if corrected is not None:
-                path, ahead, behind = corrected, corrected[1:], corrected[:-1]
-        lengths, still = self.lengths[start:end].reshape(-1, 1, 1), torch.zeros_like(path[:1])
-        forward = torch.cat([(ahead - path[:-1]) / lengths, still])
-        backward = torch.cat([still, (behind - path[1:]) / lengths])
+                path, next_means, previous_means = corrected, corrected[1:], corrected[:-1]
+        lengths = self.lengths[start:end].reshape(-1, 1, 1)
+        zero = torch.zeros_like(path[:1])
+        forward = torch.cat([(next_means - path[:-1]) / lengths, zero])
+        backward = torch.cat([zero, (previous_means - path[1:]) / lengths])
         parts = [part.to(self.problem.example.dtype) for part in (path, forward, backward)]
         bank = torch.stack(parts, 2).reshape(len(path), self.count, 3, *self.problem.example.shape)
         return bank, log_mass
 
-    def _true_mean(self, x: Tensor, step: int) -> Tensor:
+    def _reference_mean(self, x: Tensor, step: int) -> Tensor:
+        """Return the mean of the reference's grid ``step`` from flat float64 states ``[m, d]``."""
         states = x.to(self.problem.example.dtype).reshape(-1, *self.problem.example.shape)
         return x + flatten(self.process.moments(states, step + 1)[0] - states).double()
 
-    def _flows(self, start: int, end: int, first: Tensor, last: Tensor) -> Tensor:
-        """Return each point's path without noise, kept finite: ``[n + 1, m, d]``."""
-        both, flows = torch.cat([first, last]), [first]
-        reach = 10 * (both.amax(0) - both.amin(0) + self.problem.spread.flatten())
-        low, high = both.amin(0) - reach, both.amax(0) + reach
-        for step in range(start, end):
-            mean = self._true_mean(flows[-1], step)
-            flows.append(torch.where(mean.isnan(), flows[-1], mean).clamp(low, high))
-        return torch.stack(flows)
+    def _noiseless_paths(self, start: int, end: int, first: Tensor, last: Tensor) -> Tensor:
+        """Integrate the drift from the points ``first``, from grid index ``start`` to ``end``.
 
-    def _linearise(self, start: int, flows: Tensor, last: Tensor) -> LinearChain:
-        """Regress each step's mean on noisy states along the flows, led to the last cloud."""
-        steps, count = len(flows) - 1, max(pairing.BLOCK // 2, 2 * last.shape[1])
+        The paths ``[end − start + 1, m, d]`` are clipped to a wide box around both clouds,
+        ``first`` and ``last``, so that they stay finite.
+        """
+        both = torch.cat([first, last])
+        paths = [first]
+        margin = 10 * (both.amax(0) - both.amin(0) + self.problem.spread.flatten())
+        low, high = both.amin(0) - margin, both.amax(0) + margin
+        for step in range(start, end):
+            mean = self._reference_mean(paths[-1], step)
+            paths.append(torch.where(mean.isnan(), paths[-1], mean).clamp(low, high))
+        return torch.stack(paths)
+
+    def _linearise(self, start: int, noiseless: Tensor, last: Tensor) -> LinearChain:
+        """Fit one linear Gaussian chain to the reference, on the segment from grid index ``start``.
+
+        Each step's mean is regressed on states about where the bridges will pass: the ``noiseless``
+        paths ``[n + 1, m, d]``, jittered, and shifted linearly in time to end in the cloud
+        ``last``.
+        """
+        steps = len(noiseless) - 1
+        count = max(pairing.BLOCK // 2, 2 * last.shape[1])
         variances = flatten(self.variances[start : start + steps]).double()
-        flows = marginals.draw(flows.transpose(0, 1), count).transpose(0, 1)
-        miss = marginals.draw(last, count) - flows[-1]
-        noise = torch.randn_like(miss) * variances.sum(0).sqrt() / 2
+        noiseless = marginals.draw(noiseless.transpose(0, 1), count).transpose(0, 1)
+        end_gap = marginals.draw(last, count) - noiseless[-1]
+        noise = torch.randn_like(end_gap) * variances.sum(0).sqrt() / 2
         matrices, shifts = [], []
         for step in range(steps):
-            x = flows[step] + step / steps * miss + noise
-            mean, centred = self._true_mean(x, start + step), x - x.mean(0)
+            x = noiseless[step] + step / steps * end_gap + noise
+            mean = self._reference_mean(x, start + step)
+            centred = x - x.mean(0)
             matrices.append(torch.linalg.solve(centred.T @ centred, centred.T @ mean).T)
             shifts.append(mean.mean(0) - matrices[-1] @ x.mean(0))
         return LinearChain(torch.stack(matrices), torch.stack(shifts), variances)
 
     @staticmethod
-    def _along(chain: LinearChain, way: Tensor, means: Tensor) -> LinearChain:
-        """Return the chain whose steps from each path ``way`` have exactly these means."""
-        return LinearChain(chain.matrices, means - way[:-1] @ chain.matrices.mT, chain.variances)
+    def _with_means(chain: LinearChain, paths: Tensor, means: Tensor) -> LinearChain:
+        """Return ``chain`` with offsets for each path, under which its steps have given ``means``.
 
-    def _error(self, chain: LinearChain, start: int, path: Tensor, way: Tensor) -> float:
-        """Return about how far the true bridges may lie from these, in the clouds' own size."""
-        some = LinearChain(chain.matrices, chain.shifts[:, :256], chain.variances)
-        doubt = self._log_weights(some, start, path[:, :256]).std().clamp_max(1)
-        middle, scale = len(path) // 2, chain.variances.sum(0).sqrt()
-        noise, size = ((x[middle] / scale).var(0).sum() for x in (path - way, path))
-        return float(doubt * (noise / size).sqrt())
+        ``paths`` is ``[n + 1, m, d]``, and the step from ``paths[k]`` gets the mean ``means[k]``.
+        """
+        return LinearChain(chain.matrices, means - paths[:-1] @ chain.matrices.mT, chain.variances)
+
+    def _linearisation_error(
+        self, chain: LinearChain, start: int, path: Tensor, nominal: Tensor
+    ) -> float:
+        """Estimate how far the bridges ``path`` of ``chain`` lie from those of the true reference.
+
+        The result is in standard deviations of the marginal at the segment's middle. It is the
+        standard deviation of the log importance weights, at most 1, times that of the paths about
+        their noise-free versions ``nominal``. The segment begins at the grid index ``start``.
+        """
+        subset = LinearChain(chain.matrices, chain.shifts[:, :256], chain.variances)
+        weight_deviation = self._log_weights(subset, start, path[:, :256]).std().clamp_max(1)
+        middle = len(path) // 2
+        scale = chain.variances.sum(0).sqrt()
+        noise_variance = ((path - nominal)[middle] / scale).var(0).sum()
+        total_variance = (path[middle] / scale).var(0).sum()
+        return float(weight_deviation * (noise_variance / total_variance).sqrt())
 
     def _log_weights(self, chain: LinearChain, start: int, path: Tensor) -> Tensor:
-        """Return each path's log density under the reference, less that under ``chain``."""
+        """Return log importance weights ``[m]`` of the reference against the proposal ``chain``.
+
+        Each is the log ratio of their transition densities along one of the paths
+        ``[n + 1, m, d]``, which begin at the grid index ``start``.
+        """
         total = torch.zeros_like(path[0, :, 0])
         for step, variance in enumerate(chain.variances):
-            linear = path[step + 1] - chain.mean(path[step], step)
-            true = path[step + 1] - self._true_mean(path[step], start + step)
-            total += ((linear.square() - true.square()) / (2 * variance)).sum(1)
+            linear_residual = path[step + 1] - chain.mean(path[step], step)
+            true_residual = path[step + 1] - self._reference_mean(path[step], start + step)
+            total += ((linear_residual.square() - true_residual.square()) / (2 * variance)).sum(1)
         return total.nan_to_num(-1e30, -1e30, -1e30)
 
-    def _corrected_paths(
+    def _resampled_paths(
         self, chain: LinearChain, start: int, first: Tensor, last: Tensor
     ) -> Tensor | None:
-        """Draw many candidates per point, and keep each in proportion to its balanced weight.
+        """Draw the reference's bridges from cloud ``first`` to ``last`` by importance resampling.
 
-        Return ``None`` if too few of them carry any weight.
+        The proposals are bridges of the linearised ``chain``, from the grid index ``start``, and
+        the weights are rescaled to keep both marginals. Return paths ``[n + 1, count, d]``, or warn
+        and return ``None`` if the first batch's effective sample size is too small. Later batches
+        have their weights tempered instead.
         """
-        size = max(1, self.most // _CANDIDATES)
+        size = max(1, self.max_paths // _CANDIDATES)
         paths: list[Tensor] = []
-        for kept in torch.empty(self.count, device="cpu").tensor_split(_ROUNDS):
+        for batch in torch.empty(self.count, device="cpu").tensor_split(_ROUNDS):
             a, b = marginals.draw(first, size), marginals.draw(last, size)
             pairs = pairing.pair(*chain.whiten(chain.expected(a), b), size * _CANDIDATES, 1)
             path, _ = chain.bridge(a[pairs[:, 0]], b[pairs[:, 1]])
             log_weights = _balance(self._log_weights(chain, start, path), pairs, size)
-            if effective_sample_size(log_weights) < _LEAST_ESS * len(pairs):
+            if effective_sample_size(log_weights) < _MIN_ESS * len(pairs):
                 if not paths:
                     warnings.warn(
                         "The drift is far from linear on the scale of the noise, so the warm start "
@@ -156,13 +201,16 @@ class DriftingBridges(ReferenceBridges):
                         stacklevel=2,
                     )
                     return None
-                log_weights = flatten_weights(log_weights, _LEAST_ESS * len(pairs))
-            paths.append(path[:, systematic_indices(log_weights, len(kept))])
+                log_weights = flatten_weights(log_weights, _MIN_ESS * len(pairs))
+            paths.append(path[:, systematic_indices(log_weights, len(batch))])
         return torch.cat(paths, 1)
 
 
 def _balance(log_weights: Tensor, pairs: Tensor, size: int) -> Tensor:
-    """Rescale the weights by Sinkhorn steps until every point of both clouds holds one unit."""
+    """Rescale log weights of index ``pairs`` ``[n, 2]`` to uniform marginals, by Sinkhorn steps.
+
+    Both clouds have ``size`` points. Afterwards, the weights of each point's pairs sum to one.
+    """
     weights = (log_weights - log_weights.max()).clamp_min(-300).exp()
     for _ in range(100):
         for side in (pairs[:, 1], pairs[:, 0]):

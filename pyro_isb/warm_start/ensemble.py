@@ -1,9 +1,10 @@
-"""Clouds at several times, moved together to the minimum of the objective.
+"""Langevin sampling of the states at several times at once, to minimise the fit's objective.
 
-The points are linked into paths. Steps that re-link them alternate with Metropolis steps that move
-them under the likelihoods and the pull of both neighbours. With many points this is the mean-field
-Langevin dynamics of Chizat, Zhang, Heitz and Schiebinger (2022), preconditioned so that the step
-for a Gaussian likelihood is a fresh draw.
+The points of neighbouring clouds are linked one to one into paths. Steps that permute the links
+alternate with Metropolis-adjusted Langevin steps that move the points under the likelihoods and
+the reference's transition densities. With many points this is the mean-field Langevin dynamics of
+Chizat, Zhang, Heitz and Schiebinger (2022), preconditioned so that under a Gaussian likelihood a
+step is an independent draw.
 """
 
 from collections.abc import Sequence
@@ -16,43 +17,59 @@ from pyro_isb._support.random import seeded
 from pyro_isb.smc.modes import value_and_gradient
 from pyro_isb.transport.permutations import reshuffle, sorted_pairing, take
 from pyro_isb.warm_start import matrices, moves
-from pyro_isb.warm_start.langevin import adapted, langevin_step
+from pyro_isb.warm_start.langevin import adapted_step_size, langevin_step
 from pyro_isb.warm_start.matrices import times
-from pyro_isb.warm_start.terms import IMPOSSIBLE, PopulationRows, TiedRows
+from pyro_isb.warm_start.terms import IMPOSSIBLE, PathLikelihood, PopulationLikelihood
 from pyro_isb.warm_start.transitions import LinearisedTransitions
 
-_STEPS = 160
-_REFRESH_EVERY = 10
-_KEPT = 4  # clouds, from the last steps
-_UNSEEN_BELOW = 1e-4  # a likelihood's curvature, per squared spread
+_STEPS = 160  # twice as many if there are several moves
+_REFRESH_EVERY = 10  # steps
+_KEPT = 4  # iterates from the last quarter of the steps, which are pooled into the result
+_UNSEEN_BELOW = 1e-4  # likelihood curvature, per squared spread, of an unobserved direction
 
 
-class Ensemble:
-    """Points ``x`` ``[K, N, d]``, of which the ``fixed`` times stay where they are."""
+class CloudSampler:
+    """An MCMC sampler of ``N`` paths through ``K`` times, under the reference and the likelihoods.
+
+    A *curvature* here is an estimate of minus the Hessian of a log density.
+
+    Args:
+        x: The initial points ``[K, N, d]``, in standardised coordinates.
+        fixed: For each time, whether its points must stay where they are.
+        transitions: The reference's transition densities between neighbouring times.
+        path_terms: Likelihoods that are factors of each path's density.
+        population_terms: Likelihoods of a whole cloud, which a step treats as quadratic.
+    """
 
     def __init__(
         self,
         x: Tensor,
         fixed: list[bool],
         transitions: LinearisedTransitions,
-        tied: Sequence[TiedRows],
-        evidence: Sequence[PopulationRows],
+        path_terms: Sequence[PathLikelihood],
+        population_terms: Sequence[PopulationLikelihood],
     ) -> None:
-        self.x, self.anchors, self.fixed = x, x, fixed
-        self.transitions, self.tied, self.evidence = transitions, tied, evidence
-        self.partners = sorted_pairing(*self._whitened())  # (K - 1, N)
+        self.x = self.initial = x
+        self.fixed, self.transitions = fixed, transitions
+        self.path_terms, self.population_terms = path_terms, population_terms
+        self.partners = sorted_pairing(*self._whitened())  # (K - 1, N) each point's successor
         self.identity = matrices.diagonal(torch.ones_like(x[:, 0]))
-        self.curvature = torch.zeros_like(self.identity)  # of the tied rows
-        self.stiffness = torch.zeros_like(self.identity)  # of the evidence
-        for term in evidence:
-            self.stiffness[term.knot] += term.stiffness[0]
-        self.tether = torch.zeros_like(self.identity)
+        self.path_curvature = torch.zeros_like(self.identity)
+        self.population_curvature = torch.zeros_like(self.identity)
+        for term in population_terms:
+            self.population_curvature[term.knot] += term.curvature[0]
+        self.prior_precision = torch.zeros_like(self.identity)
 
-    def run(self, *, nearly_there: bool) -> Tensor:
-        """Return the clouds of the last few steps, joined: ``[K, several N, d]``."""
-        cycle, kept = moves.cycle(self.fixed, self.x), []
+    def run(self, *, nearly_converged: bool) -> Tensor:
+        """Run the sampler, and return a few late iterates pooled: ``[K, _KEPT × N, d]``.
+
+        If the initial points are ``nearly_converged`` and there are no path terms, it takes a fifth
+        of the steps.
+        """
+        cycle = moves.cycle(self.fixed, self.x)
+        kept = []
         steps = _STEPS if len(cycle) == 1 else 2 * _STEPS
-        steps = steps // 5 if nearly_there and not self.tied else steps
+        steps = steps // 5 if nearly_converged and not self.path_terms else steps
         steps = max(4 * _KEPT, round(steps * self.transitions.problem.effort))
         for step in range(steps):
             if step % _REFRESH_EVERY == 0:
@@ -60,9 +77,9 @@ class Ensemble:
             if step % min(len(cycle), 3) == 0:
                 self._relink()
             move = cycle[step % len(cycle)]
-            self._step(move, settling=step < steps // 4)
-            if self.tied and step % 4 == 0:
-                self._step(move, blind=True)
+            self._step(move, burn_in=step < steps // 4)
+            if self.path_terms and step % 4 == 0:
+                self._step(move, ignore_path_terms=True)
             if (steps - 1 - step) % (steps // (4 * _KEPT)) == 0:
                 kept.append(self.x)
                 if len(kept) >= _KEPT and is_late("the search for the states"):
@@ -70,35 +87,43 @@ class Ensemble:
         return torch.cat(kept[-_KEPT:], 1)
 
     def _log_likelihoods(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        """Return the tied rows' value ``[K, N]`` and gradient."""
-        if not self.tied:
+        """Return the sum ``[K, N]`` of the per-path log-likelihoods at ``x``, and its gradient."""
+        if not self.path_terms:
             return x.new_zeros(x.shape[:2]), torch.zeros_like(x)
         value, gradient = value_and_gradient(
-            lambda z: torch.stack([term(z) for term in self.tied]).sum(0), x
+            lambda z: torch.stack([term(z) for term in self.path_terms]).sum(0), x
         )
         return value.clamp_min(IMPOSSIBLE), gradient
 
     def _refresh(self) -> None:
-        """Trade rows between points, and renew all that is held constant between steps."""
-        for term in self.tied:
-            if term.shared:
-                term.trade(self.x)
-        self.transitions.follow(self.x)
-        steps = 0.3 * self.x.std(1, keepdim=True).clamp_min(1e-4) * torch.randn_like(self.x)
+        """Update what the Langevin steps hold constant.
+
+        That is the assignment of observations to points, the transitions' offsets, the path terms'
+        curvature and, if both ends are free, the prior precision of the first cloud.
+        """
+        for term in self.path_terms:
+            if term.is_population:
+                term.swap_rows(self.x)
+        self.transitions.update_offsets(self.x)
+        perturbations = 0.3 * self.x.std(1, keepdim=True).clamp_min(1e-4) * torch.randn_like(self.x)
         with seeded(0):
             before = self._log_likelihoods(self.x)[1]
         with seeded(0):
-            self.curvature = matrices.curvature(
-                steps, self._log_likelihoods(self.x + steps)[1] - before
-            )
+            after = self._log_likelihoods(self.x + perturbations)[1]
+        self.path_curvature = matrices.curvature(perturbations, after - before)
         self.value, self.gradient = self._log_likelihoods(self.x)
         if not self.fixed[0] and not self.fixed[-1]:
-            # Nothing decides a direction that no row sees, so there the start stays as it began.
-            seen = (self.curvature + self.stiffness).sum(0)
-            self.tether[0] = torch.linalg.inv(self.identity[0] + seen / _UNSEEN_BELOW)
+            # The target is improper in a direction that no likelihood constrains. There alone, the
+            # first cloud gets a unit Gaussian prior about its initial mean.
+            observed = (self.path_curvature + self.population_curvature).sum(0)
+            self.prior_precision[0] = torch.linalg.inv(self.identity[0] + observed / _UNSEEN_BELOW)
 
     def _whitened(self) -> tuple[Tensor, Tensor]:
-        """Return both ends of each segment, centred, in units of the reference's noise."""
+        """Return each transition's predicted means and its arrival points, both ``[K − 1, N, d]``.
+
+        They are centred and whitened, so the transition density is ``exp(−|a − b|²/2)`` up to
+        factors that do not affect the coupling.
+        """
         first, second = (
             times(self.transitions.whitening, cloud - cloud.mean(1, keepdim=True))
             for cloud in (self.transitions.means(self.x), self.x[1:])
@@ -106,63 +131,83 @@ class Ensemble:
         return first, second
 
     def _relink(self) -> None:
+        """Resample the pairing of neighbouring clouds by swaps, and rebuild the paths from it."""
         self.partners = reshuffle(*self._whitened(), self.partners)
         paths = [torch.arange(self.x.shape[1], device=self.x.device)]
         for partners in self.partners:
             paths.append(partners[paths[-1]])
         self.paths = torch.stack(paths)  # (K, N) the point of each path
-        self.owners = torch.empty_like(self.paths).scatter_(
-            1, self.paths, paths[0].expand_as(self.paths)
-        )
+        numbers = paths[0].expand_as(self.paths)
+        self.path_of = torch.empty_like(self.paths).scatter_(1, self.paths, numbers)  # the inverse
 
     def _step(
-        self, move: moves.MultigridMove, *, settling: bool = False, blind: bool = False
+        self, move: moves.MultigridMove, *, burn_in: bool = False, ignore_path_terms: bool = False
     ) -> None:
-        """Propose a shift of each stretch of each path, and accept or reject it.
+        """Take one Metropolis-adjusted Langevin step for each path and each block of ``move``.
 
-        A ``blind`` proposal ignores the tied rows, so it can reach another of their modes.
+        Args:
+            move: The blocks of consecutive times. Each is shifted, and accepted, on its own.
+            burn_in: Accept every proposal that raises the density.
+            ignore_path_terms: Propose without the path terms' gradient and curvature, so that a
+                point can jump to another of their modes. They still enter the acceptance ratio.
         """
-        stiffness, pull = self.stiffness + self.tether, self._pull(move)
-        precision = self._precision(move, stiffness if blind else stiffness + self.curvature)
+        # The population terms and the prior are gᵀu − uᵀHu/2 in a point's displacement u.
+        H = self.population_curvature + self.prior_precision
+        g = self._quadratic_gradient(move)
+        precision = self._precision(move, H if ignore_path_terms else H + self.path_curvature)
         root = torch.linalg.inv(torch.linalg.cholesky(precision)).mT  # of the covariance
-        size = torch.ones_like(move.sizes[..., None]) if blind else move.sizes[..., None]
+        step_size = move.step_sizes[..., None]
+        if ignore_path_terms:
+            step_size = torch.ones_like(step_size)
         x, value, gradient = self.x, self.value, self.gradient
 
         def target() -> tuple[Tensor, Tensor]:
-            """Return each stretch's log density at ``x``, and its gradient in root units."""
-            back = times(stiffness, x - self.x)
-            own = value + ((pull - back / 2) * (x - self.x)).sum(-1)
-            total, slope = self._along_paths(move, x, own, pull - back + (0 if blind else gradient))
+            """Return each block's log density at ``x``, and its gradient in the whitened shift."""
+            restoring = times(H, x - self.x)
+            of_points = value + ((g - restoring / 2) * (x - self.x)).sum(-1)
+            point_gradient = g - restoring + (0 if ignore_path_terms else gradient)
+            total, slope = self._along_paths(move, x, of_points, point_gradient)
             return total, times(root.mT, slope)
 
         def shifted(shift: Tensor) -> tuple[Tensor, Tensor]:
+            """Set ``x`` to the proposal for a whitened ``shift``, and return ``target()``."""
             nonlocal x, value, gradient
-            x = self.x + take(torch.tensordot(move.tents.T, times(root, shift), 1), self.owners)
+            x = self.x + take(torch.tensordot(move.tents.T, times(root, shift), 1), self.path_of)
             value, gradient = self._log_likelihoods(x)
             return target()
 
-        accepted = langevin_step(target(), shifted, size, settling=settling).to(x)  # (B, N)
-        if not blind:
-            move.sizes = adapted(move.sizes, accepted.mean(1, keepdim=True))
-        moved = take(move.knots.T @ accepted, self.owners) > 0
+        accepted = langevin_step(target(), shifted, step_size, burn_in=burn_in).to(x)  # (B, N)
+        if not ignore_path_terms:
+            move.step_sizes = adapted_step_size(move.step_sizes, accepted.mean(1, keepdim=True))
+        moved = take(move.knots.T @ accepted, self.path_of) > 0
         self.value = torch.where(moved, value, self.value)
         self.x = torch.where(moved[..., None], x, self.x)
         self.gradient = torch.where(moved[..., None], gradient, self.gradient)
 
-    def _pull(self, move: moves.MultigridMove) -> Tensor:
-        """Return the gradient of the terms that a step treats as quadratic."""
-        pull = times(self.tether, self.anchors.mean(1, keepdim=True) - self.x)
-        for term in self.evidence:
-            if move.tents[:, term.knot].any():
-                pull[term.knot] += term.pull(self.x[term.knot], self.anchors[term.knot])
-        return pull
+    def _quadratic_gradient(self, move: moves.MultigridMove) -> Tensor:
+        """Return the gradient ``[K, N, d]`` of the population terms and of the first cloud's prior.
 
-    def _precision(self, move: moves.MultigridMove, of_knots: Tensor) -> Tensor:
-        """Return the curvature of each stretch's log density in its shift."""
+        Population terms at times that ``move`` leaves in place are skipped.
+        """
+        gradient = times(self.prior_precision, self.initial.mean(1, keepdim=True) - self.x)
+        for term in self.population_terms:
+            if move.tents[:, term.knot].any():
+                gradient[term.knot] += term.gradient(self.x[term.knot], self.initial[term.knot])
+        return gradient
+
+    def _precision(self, move: moves.MultigridMove, curvature: Tensor) -> Tensor:
+        """Return minus the Hessian of each block's log density, with respect to the block's shift.
+
+        A shift ``u`` moves time ``k`` by ``w_k u``, where ``w`` is the block's tent in ``move``.
+        With the likelihoods' ``curvature`` ``H_k``, and transitions of matrix ``F_k`` and precision
+        ``P_k``::
+
+            Σ_k w_k² H_k + (w_{k+1} I − w_k F_k)ᵀ P_k (w_{k+1} I − w_k F_k)
+        """
         flow, tents = self.transitions.flow, move.tents
         weighted = self.transitions.precision @ flow
         parts = (
-            (tents.square(), of_knots),
+            (tents.square(), curvature),
             (tents[:, 1:].square(), self.transitions.precision),
             (tents[:, :-1].square(), flow.mT @ weighted),
             (-tents[:, 1:] * tents[:, :-1], weighted + weighted.mT),
@@ -172,12 +217,18 @@ class Ensemble:
     def _along_paths(
         self, move: moves.MultigridMove, x: Tensor, value: Tensor, gradient: Tensor
     ) -> tuple[Tensor, Tensor]:
-        """Add the reference to the points' terms, and sum over each stretch of each path."""
+        """Return the log density ``[B, N]`` of each path's blocks, and its gradient in a shift.
+
+        ``value`` ``[K, N]`` and ``gradient`` ``[K, N, d]`` are the log-likelihood terms at the
+        points ``x``. The log transition densities along the paths are added to them, and all are
+        summed over each of the ``B`` blocks of ``move``.
+        """
         transitions, paths = self.transitions, self.paths
-        miss = take(x[1:], paths[1:]) - take(transitions.means(x), paths[:-1])  # (K - 1, N, d)
-        spring = times(transitions.precision, miss)
+        residual = take(x[1:], paths[1:]) - take(transitions.means(x), paths[:-1])
+        weighted = times(transitions.precision, residual)
         gradient = take(gradient, paths)
-        gradient[1:] -= spring
-        gradient[:-1] += times(transitions.flow.mT, spring)
-        total = move.knots @ take(value, paths) - move.segments @ (miss * spring).sum(-1) / 2
+        gradient[1:] -= weighted
+        gradient[:-1] += times(transitions.flow.mT, weighted)
+        mahalanobis = (residual * weighted).sum(-1)  # (K - 1, N) squared distances
+        total = move.knots @ take(value, paths) - move.segments @ mahalanobis / 2
         return total, torch.tensordot(move.tents, gradient, 1)

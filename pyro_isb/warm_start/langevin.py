@@ -5,36 +5,43 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-_ACCEPTANCE = 0.6
+_TARGET_ACCEPTANCE = 0.6
 
 
 def langevin_step(
-    here: tuple[Tensor, Tensor],
+    current: tuple[Tensor, Tensor],
     shifted: Callable[[Tensor], tuple[Tensor, Tensor]],
-    size: Tensor,
+    step_size: Tensor,
     *,
-    settling: bool = False,
+    burn_in: bool = False,
 ) -> Tensor:
-    """Propose a shift of each point, and return which of them are accepted.
+    """Propose a Langevin shift of each point, and return the Metropolis-Hastings acceptance mask.
 
-    The coordinates should make the target about standard normal. For exactly that target, every
-    proposal is accepted, and one of ``size`` 1 is a fresh draw.
+    The shift is ``h ∇log p + √(h (2 − h)) ξ``. The coordinates should make the target ``p`` about
+    standard normal. For exactly that target, every proposal is accepted, and ``h = 1`` gives an
+    independent draw.
 
     Args:
-        here: The log density ``[...]`` and its gradient ``[..., d]`` at the points.
-        shifted: Returns those two after a shift ``[..., d]``, and keeps the state there.
-        size: From 0 to 1, the share of a Newton step that the proposal's mean takes.
-        settling: Accept every gain, since far from a mode no proposal is reversible.
+        current: The log density ``[...]`` and its gradient ``[..., d]`` at the points.
+        shifted: Returns those two after a shift ``[..., d]``. It must also record the proposed
+            points, since only the mask is returned.
+        step_size: ``h``, from 0 to 1: the fraction of a Newton step that the proposal's mean takes.
+        burn_in: Never let the ratio of proposal densities count against a move. Far from a mode the
+            reverse move is so unlikely that even uphill proposals would be rejected.
     """
-    (before, gradient), width = here, (size * (2 - size)).sqrt()
+    before, gradient = current
+    deviation = (step_size * (2 - step_size)).sqrt()
     noise = torch.randn_like(gradient)
-    shift = size * gradient + width * noise
+    shift = step_size * gradient + deviation * noise
     after, gradient = shifted(shift)
-    asymmetry = (noise.square() - ((shift + size * gradient) / width).square()).sum(-1) / 2
-    gain = after - before + (asymmetry.clamp_min(0) if settling else asymmetry)
-    return torch.rand_like(gain).log() < gain
+    reverse_noise = (shift + step_size * gradient) / deviation
+    log_proposal_ratio = (noise.square() - reverse_noise.square()).sum(-1) / 2
+    if burn_in:
+        log_proposal_ratio = log_proposal_ratio.clamp_min(0)
+    log_acceptance = after - before + log_proposal_ratio
+    return torch.rand_like(log_acceptance).log() < log_acceptance
 
 
-def adapted(size: Tensor, acceptance: Tensor) -> Tensor:
-    """Return the next step's size, after one of which this share was accepted."""
-    return (size * (2 * (acceptance - _ACCEPTANCE)).exp()).clamp_max(1)
+def adapted_step_size(step_size: Tensor, acceptance: Tensor) -> Tensor:
+    """Return the next step size, ``min(1, h exp(2 (acceptance − 0.6)))``, given the last rate."""
+    return (step_size * (2 * (acceptance - _TARGET_ACCEPTANCE)).exp()).clamp_max(1)

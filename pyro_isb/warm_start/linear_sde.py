@@ -5,7 +5,7 @@ from torch import Tensor
 
 
 class LinearChain:
-    """``x' = A_k x + c_k + sqrt(Q_k) ξ`` over one segment, on flat float64 states.
+    """The Markov chain ``x_{k+1} ~ N(A_k x_k + c_k, Q_k)`` of ``n`` steps, on flat float64 states.
 
     Args:
         matrices: ``A`` ``[n, d, d]``.
@@ -15,37 +15,49 @@ class LinearChain:
 
     def __init__(self, matrices: Tensor, shifts: Tensor, variances: Tensor) -> None:
         self.matrices, self.shifts, self.variances = matrices, shifts, variances
-        # From index k, the last state is Normal(flow x + offset, spread).
-        flow = torch.diag(torch.ones_like(variances[0]))
-        self.to_end = [(flow, torch.zeros_like(shifts[0]), torch.zeros_like(flow))]
+        # to_end[k] is (F, offset, S), where x_n | x_k ~ N(F x_k + offset, S).
+        F = torch.diag(torch.ones_like(variances[0]))
+        self.to_end = [(F, torch.zeros_like(shifts[0]), torch.zeros_like(F))]
         for k in reversed(range(len(shifts))):
-            flow, offset, spread = self.to_end[0]
-            spread = spread + (flow * variances[k]) @ flow.T
-            self.to_end.insert(0, (flow @ matrices[k], offset + shifts[k] @ flow.T, spread))
+            F, offset, S = self.to_end[0]
+            S = S + (F * variances[k]) @ F.T
+            self.to_end.insert(0, (F @ matrices[k], offset + shifts[k] @ F.T, S))
 
     def mean(self, x: Tensor, step: int) -> Tensor:
-        """Return the mean of the next state."""
+        """Return ``A_k x + c_k``, the mean of the next state, for ``k = step``."""
         return x @ self.matrices[step].T + self.shifts[step]
 
     def expected(self, first: Tensor) -> Tensor:
-        """Return the mean of the last state."""
-        flow, offset, _ = self.to_end[0]
-        return first @ flow.T + offset
+        """Return ``E[x_n | x_0]``, the mean of the last state, for ``first`` states ``[m, d]``."""
+        F, offset, _ = self.to_end[0]
+        return first @ F.T + offset
 
     def whiten(self, expected: Tensor, last: Tensor) -> tuple[Tensor, Tensor]:
-        """Map both so that the transition density between them is ``exp(-|a - b|²/2)``."""
-        root = torch.linalg.inv(torch.linalg.cholesky(self.to_end[0][2]))
-        return expected @ root.T, last @ root.T
+        """Whiten predicted means ``E[x_n | x_0]`` and ``last`` states by ``Cov(x_n | x_0)``.
+
+        For the results ``a`` and ``b``, the transition density is proportional to
+        ``exp(−|a − b|²/2)``.
+        """
+        whitening = torch.linalg.inv(torch.linalg.cholesky(self.to_end[0][2]))
+        return expected @ whitening.T, last @ whitening.T
 
     def bridge(self, first: Tensor, last: Tensor, *, noisy: bool = True) -> tuple[Tensor, Tensor]:
-        """Draw paths ``[n + 1, m, d]`` between paired ends, and the means of their steps."""
+        """Draw paths ``[n + 1, m, d]`` conditioned on their ``first`` and ``last`` states.
+
+        Also return each step's conditional mean ``[n, m, d]``. Without ``noisy``, the paths follow
+        those means. A step is a Kalman update of the prediction ``p = A_k x_k + c_k``, in which
+        ``x_n`` is the observation. With ``x_n | x_k ~ N(F_k x_k + o_k, S_k)``::
+
+            G = Q_k F_{k+1}ᵀ S_k⁻¹
+            x_{k+1} ~ N(p + G (x_n − F_{k+1} p − o_{k+1}), Q_k − G F_{k+1} Q_k)
+        """
         path, means = [first], []
         for step, variance in enumerate(self.variances):
-            flow, offset, _ = self.to_end[step + 1]
-            cross = flow * variance  # Cov(last, next)
-            gain = torch.linalg.solve(self.to_end[step][2], cross)  # (d, d)
-            free = self.mean(path[-1], step)
-            means.append(free + (last - free @ flow.T - offset) @ gain)
+            F, offset, _ = self.to_end[step + 1]
+            cross = F * variance  # Cov(last, next)
+            gain = torch.linalg.solve(self.to_end[step][2], cross)  # Gᵀ
+            predicted = self.mean(path[-1], step)
+            means.append(predicted + (last - predicted @ F.T - offset) @ gain)
             path.append(means[-1])
             if noisy:
                 values, vectors = torch.linalg.eigh(torch.diag(variance) - cross.T @ gain)
@@ -54,8 +66,12 @@ class LinearChain:
         return torch.stack(path), torch.stack(means)
 
     def previous_means(self, path: Tensor) -> Tensor:
-        """Return ``E[x_k | x_{k+1}, x_0]`` along ``path``: ``[n, m, d]``."""
-        centre, covariance, means = path[0], torch.zeros_like(self.matrices[0]), []
+        """Return ``E[x_k | x_{k+1}, x_0]`` along ``path`` ``[n + 1, m, d]``, as ``[n, m, d]``.
+
+        This is the backward step of a Rauch-Tung-Striebel smoother that has observed only ``x_0``.
+        """
+        centre, covariance = path[0], torch.zeros_like(self.matrices[0])  # of x_k given x_0
+        means = []
         for step, matrix in enumerate(self.matrices):
             next_centre = self.mean(centre, step)
             next_covariance = matrix @ covariance @ matrix.T + torch.diag(self.variances[step])

@@ -1,7 +1,7 @@
-"""Matrices on flat states: dense in few dimensions, and diagonal in many.
+"""Batches of ``d × d`` matrices, stored dense in few dimensions and as diagonals in many.
 
-Both have the shape ``[..., blocks, size, size]``, as one block or as blocks of one number, so
-torch's linear algebra serves both.
+Both have the block-diagonal layout ``[..., blocks, size, size]``: ``[..., 1, d, d]`` if dense, and
+``[..., d, 1, 1]`` if diagonal. So torch's batched linear algebra serves both.
 """
 
 import torch
@@ -11,19 +11,19 @@ _DENSE_UP_TO = 32
 
 
 def diagonal(entries: Tensor) -> Tensor:
-    """Return the matrices with the diagonals ``[..., d]``."""
+    """Return diagonal matrices with the ``entries`` ``[..., d]``, in the block layout."""
     return torch.diag_embed(_blocks(entries))
 
 
 def from_dense(matrices: Tensor) -> Tensor:
-    """Convert ``[..., d, d]``, keeping only the diagonal in many dimensions."""
+    """Convert ``[..., d, d]`` to the block layout; above 32 dimensions keep only the diagonal."""
     if matrices.shape[-1] <= _DENSE_UP_TO:
         return matrices.unsqueeze(-3)
     return diagonal(matrices.diagonal(dim1=-2, dim2=-1))
 
 
 def times(matrices: Tensor, vectors: Tensor) -> Tensor:
-    """Multiply each of the vectors ``[K, N, d]`` by its time's matrix."""
+    """Return ``matrices[k] @ vectors[k, n]``, for block matrices and vectors ``[K, N, d]``."""
     if matrices.shape[-1] == 1:
         return vectors * matrices[:, None, :, 0, 0]
     return vectors @ matrices[:, 0].mT
@@ -36,15 +36,18 @@ def root(matrices: Tensor) -> Tensor:
 
 
 def curvature(steps: Tensor, changes: Tensor) -> Tensor:
-    """Estimate minus the Hessian from how gradients change over ``steps`` ``[K, N, d]``.
+    """Estimate minus the Hessian of ``K`` log densities, from finite differences of gradients.
 
-    The result is positive semi-definite, and exactly zero where no gradient ever points.
+    ``changes`` ``[K, N, d]`` are the changes of the gradients over the displacements ``steps``.
+    Their least-squares slope ``U S Vᵀ`` is replaced by ``U S Uᵀ``, which is positive semi-definite,
+    and exactly zero in directions where the gradient never changes.
     """
     steps, changes = (_blocks(part).transpose(1, 2) for part in (steps, changes))  # (K, B, N, b)
     slope = changes.mT @ steps @ torch.linalg.pinv(steps.mT @ steps, hermitian=True)
-    left, sizes, _ = torch.linalg.svd(slope)
-    return (left * sizes.unsqueeze(-2)) @ left.mT
+    U, S, _ = torch.linalg.svd(slope)
+    return (U * S.unsqueeze(-2)) @ U.mT
 
 
 def _blocks(vectors: Tensor) -> Tensor:
+    """Reshape ``[..., d]`` to the block layout: ``[..., 1, d]`` if dense, else ``[..., d, 1]``."""
     return vectors.unsqueeze(-2 if vectors.shape[-1] <= _DENSE_UP_TO else -1)

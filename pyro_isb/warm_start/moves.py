@@ -1,7 +1,8 @@
-"""Which times move together in one step of an ensemble.
+"""The blocks of times that move together in one Langevin step of the clouds.
 
-Moving one time at once would take ``K²`` steps to carry a change across ``K`` times. So stretches
-of every length move too, each by one vector times a tent, as in multigrid Monte Carlo.
+Moving single times would take ``K²`` steps to carry a change across ``K`` times. So blocks of
+consecutive times, of every length, move too. Each is shifted by one vector times a tent function of
+time, as in multigrid Monte Carlo (Goodman and Sokal, 1989).
 """
 
 from dataclasses import dataclass
@@ -13,48 +14,65 @@ from torch import Tensor
 
 @dataclass(eq=False)
 class MultigridMove:
-    """Stretches with a resting time between them, so that each is accepted on its own."""
+    """An MCMC move that shifts ``B`` disjoint blocks of consecutive times, out of ``K`` times.
 
-    tents: Tensor  # (B, K)
-    sizes: Tensor  # (B, 1) of the steps, up to 1 for a fresh draw
+    A time that stays in place separates any two blocks, so each is accepted or rejected on its own.
+
+    Attributes:
+        tents: ``[B, K]``, the weight from 0 to 1 with which a block's shift moves each time.
+        step_sizes: ``[B, 1]``, each block's Langevin step size, up to 1.
+    """
+
+    tents: Tensor
+    step_sizes: Tensor
 
     @property
     def knots(self) -> Tensor:
-        """``[B, K]``: 1 for the times that a stretch moves."""
+        """The mask ``[B, K]`` that is 1 at the times that each block moves."""
         return (self.tents > 0).to(self.tents)
 
     @property
     def segments(self) -> Tensor:
-        """``[B, K - 1]``: 1 for the segments that a stretch changes."""
+        """The mask ``[B, K − 1]`` that is 1 for the transitions with an end that a block moves."""
         return self.knots[:, 1:].maximum(self.knots[:, :-1])
 
 
 def cycle(fixed: list[bool], like: Tensor) -> list[MultigridMove]:
-    """Return moves to take in turn: those of single times, before each of a longer stretch."""
-    found: dict[bytes, MultigridMove] = {}
-    places, periods = np.arange(len(fixed)), []
+    """Return the sequence of MCMC moves that the sampler repeats, given which times are ``fixed``.
+
+    The block lengths about double from move to move, and the moves of single times come before each
+    longer one. The moves' tensors take the dtype and device of ``like``.
+    """
+    distinct: dict[bytes, MultigridMove] = {}
+    indices = np.arange(len(fixed))
+    periods = []
     for period in 2 ** np.arange(1, (2 * len(fixed)).bit_length() + 1):
         for offset in (1, 1 + period // 2):
-            tents = _tents(np.array(fixed) | ((places + offset) % period == 0))
-            if len(tents) and tents.tobytes() not in found:
-                found[tents.tobytes()] = MultigridMove(
+            tents = _tents(np.array(fixed) | ((indices + offset) % period == 0))
+            if len(tents) and tents.tobytes() not in distinct:
+                distinct[tents.tobytes()] = MultigridMove(
                     like.new_tensor(tents), like.new_ones(len(tents), 1)
                 )
                 periods.append(period)
-    short = [move for move, period in zip(found.values(), periods, strict=True) if period == 2]
-    long = list(found.values())[len(short) :]
-    return [move for stretch in long for move in (*short, stretch)] or short
+    short = [move for move, period in zip(distinct.values(), periods, strict=True) if period == 2]
+    long = list(distinct.values())[len(short) :]
+    return [move for long_move in long for move in (*short, long_move)] or short
 
 
 def _tents(resting: np.ndarray) -> np.ndarray:
-    """Return a tent on each stretch between resting times; it stays high towards a free end."""
-    count, rows = len(resting), []
+    """Return a tent function ``[blocks, K]`` for each run of times between the ``resting`` ones.
+
+    ``resting`` is a mask of the ``K`` times. A tent is 0 at the resting times on either side and
+    peaks at 1. If its run reaches the first or last time, it peaks there.
+    """
+    count = len(resting)
+    rows = []
     edges = [-1, *np.flatnonzero(resting), count]
-    places = np.arange(count)
+    indices = np.arange(count)
     for left, right in pairwise(edges):
         if right - left > 1:
-            rise = places - left if left >= 0 else np.full(count, count)
-            fall = right - places if right < count else np.full(count, count)
-            tent = np.minimum(rise, fall) * ((left < places) & (places < right))
+            rise = indices - left if left >= 0 else np.full(count, count)
+            fall = right - indices if right < count else np.full(count, count)
+            tent = np.minimum(rise, fall) * ((left < indices) & (indices < right))
             rows.append(tent / tent.max())
     return np.array(rows)

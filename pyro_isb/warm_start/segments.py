@@ -1,4 +1,4 @@
-"""Who goes where between two neighbouring clouds: by identity, or by transport with growth."""
+"""Coupling two neighbouring clouds: by identity, or by entropic transport with any growth."""
 
 import math
 from dataclasses import dataclass
@@ -16,22 +16,30 @@ from pyro_isb.model.growth import rate_at
 from pyro_isb.model.problem import Problem
 from pyro_isb.transport import pairing
 
-_MOST_ROWS, _NODES = 2048, 8  # that lend their prior rates; of the integral of a rate
-_CLUMPS = 0.25  # spreads, up to which states that were found behind a likelihood clump by chance
-_PARTNERS, _SHARPNESS = 8, 8.0  # of each point; one over the blur of their transport, in spreads
+_MAX_ROWS = 2048  # points, and observations, between which prior growth rates are transferred
+_NODES = 8  # of the midpoint rule that integrates a growth rate
+_CLUMP_SCALE = 0.25  # in spreads: states inferred through a likelihood form spurious finer clusters
+_PARTNERS = 8  # draws from the coupling, whose mean is a point's typical destination
+_INVERSE_BLUR = 8.0  # one over the kernel width of that coupling, in spreads
 
 
 def group_blur(problem: Problem) -> float:
-    """Return the finest detail of a cloud, in spreads, that may count as a group."""
-    return 0.0 if problem.sees_states else _CLUMPS
+    """Return the scale below which clustering ignores structure, in units of ``problem.spread``.
+
+    It is zero if the states are observed directly, and positive if they are inferred.
+    """
+    return 0.0 if problem.sees_states else _CLUMP_SCALE
 
 
 @dataclass(frozen=True, eq=False)
 class Segment:
-    """The points at two grid indices.
+    """The interval between two grid indices, with a sample of the states at each end.
 
-    The leading ``tracked`` points of both are the same individuals, which make up ``share`` of the
-    paths. The others are anonymous.
+    Attributes:
+        first, last: The samples at the grid indices ``start`` and ``end``.
+        tracked: How many leading points of both samples are the same individuals, in the same
+            order. The other points have no known partner.
+        share: The fraction of the probability mass that the tracked points carry.
     """
 
     problem: Problem
@@ -43,123 +51,161 @@ class Segment:
     share: float = 0.0
 
     def cloud(self, side: int, count: int = 4096) -> Tensor:
-        """Draw equally weighted points of the start (0) or the end (1)."""
-        points, known = (self.first, self.last)[side], round(self.share * count)
-        parts = ((points[: self.tracked], known), (points[self.tracked :], count - known))
+        """Draw ``count`` equally weighted states at the start (``side`` 0) or the end (1)."""
+        points = (self.first, self.last)[side]
+        num_tracked = round(self.share * count)
+        parts = (
+            (points[: self.tracked], num_tracked),
+            (points[self.tracked :], count - num_tracked),
+        )
         return torch.cat([x[draw_rows(len(x), size, x.device)] for x, size in parts if size])
 
     def pair(
         self, u: Tensor, v: Tensor, count: int, blocks: int, expected: Tensor | None = None
     ) -> tuple[Tensor, Tensor]:
-        """Return ``count`` index pairs, and each one's log growth ``[count, 2]``.
+        """Draw ``count`` index pairs into ``first`` and ``last``, and their log growth factors.
 
-        That is in all, and beyond the prior rates; each up to a constant. ``u`` is where ``first``
-        is expected at the end, and ``v`` is ``last``, both flat and in units of the noise.
-        ``expected`` is the former as states, if the reference has a drift.
+        Tracked points are paired with themselves, and the others by entropic transport for the cost
+        ``|u − v|² / 2``. Both results are ``[count, 2]``. The growth's columns are the total, and
+        its excess over the known or prior rates, each up to a constant; without growth they are
+        zero.
+
+        Args:
+            u: The reference's predicted end points of ``first``, flat and whitened by its noise.
+            v: ``last``, flat and whitened in the same way.
+            blocks: The largest number of minibatches on which the transport is solved.
+            expected: The predicted end points as states, if the reference has a drift.
         """
-        known, skip = round(self.share * count), self.tracked
-        own = draw_rows(skip, known, u.device)[:, None].expand(-1, 2) if known else None
-        if own is not None and known == count:
-            return own, u.new_zeros(count, 2)
+        num_tracked = round(self.share * count)
+        skip = self.tracked
+        self_pairs = None
+        if num_tracked:
+            self_pairs = draw_rows(skip, num_tracked, u.device)[:, None].expand(-1, 2)
+        if self_pairs is not None and num_tracked == count:
+            return self_pairs, u.new_zeros(count, 2)
         if self.problem.growth is None:
-            pairs = skip + pairing.pair(u[skip:], v[skip:], count - known, blocks)
-            return pairs if own is None else torch.cat([own, pairs]), u.new_zeros(count, 2)
+            pairs = skip + pairing.pair(u[skip:], v[skip:], count - num_tracked, blocks)
+            pairs = pairs if self_pairs is None else torch.cat([self_pairs, pairs])
+            return pairs, u.new_zeros(count, 2)
         moved = self.first if expected is None else expected
-        lineages = None if self._is_known else self.lineages(moved)
+        lineages = None if self._has_known_rate else self.lineages(moved)
         masses = self.masses(moved, lineages)
         pairs, total = pairing.pair_growing(u, v, count, min(blocks, 2), masses, lineages)
-        prior = self._integral(self.first[pairs[:, 0]], self.last[pairs[:, 1]])
+        prior = self._integrated_rate(self.first[pairs[:, 0]], self.last[pairs[:, 1]])
         return pairs, torch.stack([total, total - prior], 1)
 
     def masses(self, moved: Tensor, lineages: Lineages | None) -> pairing.Masses:
-        """Return what tells by how much some of the first points multiply, relative to their mean.
+        """Return a function that gives the log growth factors of a minibatch of ``first``.
 
-        They follow the known or prior rates. Each of any ``lineages`` then changes its mass as a
-        whole, to meet the later cloud. ``moved`` is where the first points are expected at the end.
+        It takes indices into ``first`` and into ``last``, and its factors average one. They follow
+        the known or prior growth rates. Each of any ``lineages`` is then rescaled as a whole, to
+        its share of the later minibatch. ``moved`` holds the reference's predicted end points of
+        ``first``.
         """
         spread = self.problem.spread
 
         def log_masses(sources: Tensor, targets: Tensor) -> Tensor:
             a, b = self.first[sources], self.last[targets]
 
-            def along(goal: Tensor) -> Tensor:
-                prior = self._integral(a, goal)
+            def towards(destinations: Tensor) -> Tensor:
+                prior = self._integrated_rate(a, destinations)
                 if lineages is not None:
                     return lineages.log_masses(prior, sources, targets)
                 return prior.log_softmax(0) + math.log(len(a))
 
-            at_rest = along(a) if self._is_known else along(a + self._shift)
+            uncoupled = towards(a) if self._has_known_rate else towards(a + self._mean_shift)
             if not self._has_rates:
-                return at_rest
-            # The rates count along the straight way to a typical partner.
-            u, v = (_SHARPNESS * flatten(x / spread) for x in (moved[sources], b))
-            pairs = pairing.pair_growing(u, v, _PARTNERS * len(a), 1, lambda i, _: at_rest[i])[0]
-            return along(torch.zeros_like(a).index_add_(0, pairs[:, 0], b[pairs[:, 1]] / _PARTNERS))
+                return uncoupled
+            # Couple under these masses, and integrate the rates again towards the mean partner.
+            u, v = (_INVERSE_BLUR * flatten(x / spread) for x in (moved[sources], b))
+            pairs, _ = pairing.pair_growing(u, v, _PARTNERS * len(a), 1, lambda i, _: uncoupled[i])
+            partners = torch.zeros_like(a).index_add_(0, pairs[:, 0], b[pairs[:, 1]] / _PARTNERS)
+            return towards(partners)
 
         return log_masses
 
     def lineages(self, moved: Tensor) -> Lineages:
-        """Return those of the two clouds, given where the first one's points are expected."""
+        """Assign both clouds' points to lineages: sets of clusters that exchange no individuals.
+
+        ``moved`` holds the reference's predicted end points of ``first``.
+        """
         return self.attempts_at_lineages(moved, 1)[0]
 
     def attempts_at_lineages(self, moved: Tensor, count: int) -> list[Lineages]:
-        """Return ``count`` results for :meth:`lineages`, which differ where groups are in doubt."""
+        """Return ``count`` assignments of both clouds' points to lineages, from random restarts.
+
+        They differ where the clustering is in doubt. ``moved`` holds the reference's predicted end
+        points of ``first``, which are clustered together with ``last``.
+        """
         problem = self.problem
         clouds = moved / problem.spread, self.last / problem.spread
         options = {"caution": problem.growth_penalty, "blur": group_blur(problem)}
         attempts = Groups.attempts(torch.cat(clouds), count, **options)
         return [Lineages.among(groups, *clouds) for groups in attempts]
 
-    def rate(self, x: Tensor, share: float) -> Tensor:
-        """Return the known or prior rate of growth, when this share of the segment has passed.
+    def rate(self, x: Tensor, elapsed: float) -> Tensor:
+        """Return the known or prior growth rate at the states ``x``, or zeros if there is neither.
 
-        A prior rate is that of the most similar first point, as the whole cloud has carried it on.
+        ``elapsed`` is the fraction of the segment that has passed. A prior rate is that of the
+        nearest point of ``first``, after that cloud is translated by this fraction of its mean
+        displacement.
         """
         growth, spread = self.problem.growth, self.problem.spread
         if growth is not None and growth.known is not None:
             start, end = self.problem.grid.times[[self.start, self.end]].tolist()
-            return rate_at(growth.known, x, start + share * (end - start), x.dim() - 1)
+            return rate_at(growth.known, x, start + elapsed * (end - start), x.dim() - 1)
         if not self._has_rates:
             return x.new_zeros(len(x))
         points, rates = self._prior_rates
-        return rates[nearest((x - share * self._shift) / spread, points / spread)[:, 0]]
+        return rates[nearest((x - elapsed * self._mean_shift) / spread, points / spread)[:, 0]]
 
-    def _integral(self, first: Tensor, last: Tensor) -> Tensor:
-        """Return the integral of that rate along straight ways."""
-        shares = [(k + 0.5) / _NODES for k in range(_NODES)]
+    def _integrated_rate(self, first: Tensor, last: Tensor) -> Tensor:
+        """Return the time integral of the known or prior growth rate over the segment.
+
+        It is taken by the midpoint rule, along the straight line from each of ``first`` to
+        ``last``.
+        """
+        nodes = [(k + 0.5) / _NODES for k in range(_NODES)]
         start, end = self.problem.grid.times[[self.start, self.end]].tolist()
-        rates = [self.rate(first.lerp(last, share), share) for share in shares]
+        rates = [self.rate(first.lerp(last, elapsed), elapsed) for elapsed in nodes]
         return (end - start) * torch.stack(rates).mean(0)
 
     @property
-    def _is_known(self) -> bool:
+    def _has_known_rate(self) -> bool:
+        """Whether the growth rate is given as a function of the state and the time."""
         return self.problem.growth is not None and self.problem.growth.known is not None
 
     @property
     def _has_rates(self) -> bool:
-        return self._is_known or getattr(self.problem.growth, "prior", None) is not None
+        """Whether the growth rate is known, or has prior values for the observations."""
+        return self._has_known_rate or getattr(self.problem.growth, "prior", None) is not None
 
     @cached_property
-    def _shift(self) -> Tensor:
-        """How far the whole cloud moves, beyond what its prior rates explain."""
+    def _mean_shift(self) -> Tensor:
+        """The mean of ``last``, less that of ``first`` weighted by any prior growth factors."""
         if not self._has_rates:
             return self.last.mean(0) - self.first.mean(0)
-        (points, rates), times = self._prior_rates, self.problem.grid.times
+        points, rates = self._prior_rates
+        times = self.problem.grid.times
         weights = (rates * (times[self.end] - times[self.start])).softmax(0)
         return self.last.mean(0) - torch.tensordot(weights, points, 1)
 
     @cached_property
     def _prior_rates(self) -> tuple[Tensor, Tensor]:
-        """Some of the first points, each with the prior rate of the row that it resembles most."""
-        problem, x = self.problem, marginals.draw(self.first, min(len(self.first), _MOST_ROWS))
+        """A subsample of ``first``, and the prior growth rate of each of its points.
+
+        A point gets the observations' prior rates averaged by its responsibility for each, or else
+        the rate of the nearest initial sample. Without prior rates they are zero.
+        """
+        problem = self.problem
+        x = marginals.draw(self.first, min(len(self.first), _MAX_ROWS))
         prior = None if problem.growth is None else problem.growth.prior
         if prior is not None and self.start in problem.snapshots:
-            snapshot = problem.snapshots[self.start][0].thinned(_MOST_ROWS)
-            matrix = torch.cat(
-                list(snapshot.log_likelihoods(x, allow_unexplained=True, relative=True)), 1
-            )
-            shares = matrix.clamp_min(-1e30).log_softmax(0).softmax(1)
-            return x, shares @ prior.observed.to(x)[snapshot.row_numbers]
+            snapshot = problem.snapshots[self.start][0].thinned(_MAX_ROWS)
+            blocks = snapshot.log_likelihoods(x, allow_unexplained=True, relative=True)
+            matrix = torch.cat(list(blocks), 1)  # (points, rows)
+            weights = matrix.clamp_min(-1e30).log_softmax(0).softmax(1)
+            return x, weights @ prior.observed.to(x)[snapshot.row_numbers]
         if prior is not None and self.start == 0 and isinstance(problem.initial, Tensor):
             rows = nearest(x / problem.spread, problem.initial / problem.spread)[:, 0]
             return x, prior.initial.to(x)[rows]

@@ -1,8 +1,8 @@
 """A first guess of the states at one time, under any likelihood.
 
-Each observation gets Markov chains on ``p(y | x)`` times a Gaussian fitted to the cloud that the
-bridge would have without it. For a population, the Gaussian is refitted to the chains in a few
-EM rounds (empirical Bayes), so that data far from that cloud are reached without bias.
+Each observation gets Markov chains on ``p(y | x)`` times a Gaussian prior, which is fitted to an
+initial sample of the states. For a population, the prior is refitted to the chains in a few EM
+rounds (empirical Bayes), so that data far from the initial sample are reached without bias.
 """
 
 import math
@@ -16,24 +16,24 @@ from pyro_isb._support.deadline import is_late
 from pyro_isb._support.random import draw_columns, draw_rows, seeded
 from pyro_isb.model.snapshot import Snapshot
 from pyro_isb.smc.modes import LogDensity, chain_likelihood, climb, value_and_gradient
-from pyro_isb.warm_start.langevin import adapted, langevin_step
+from pyro_isb.warm_start.langevin import adapted_step_size, langevin_step
 
-CHAINS = 2048
+CHAINS = 2048  # Markov chains, and so points, in an inferred cloud
 
-_MOST_ROUNDS = 16
-_SETTLED = 0.05  # change of the moments in one round, in standard deviations
-_FAR = 0.7
-_FAIR = 0.3  # of the mean weight
-_TRIES = 16
-_BLUR = 0.2  # of a cloud's own spread
+_MAX_ROUNDS = 16  # of EM
+_CONVERGED_BELOW = 0.05  # change of the prior in one round, in its standard deviations
+_RESTART_ABOVE = 0.7  # change of the prior, in the same units, after which the chains start anew
+_MIN_WEIGHT = 0.3  # of a state that is kept, relative to the mean weight
+_TRIES = 16  # prior draws among which a chain's start is chosen
+_BANDWIDTH = 0.2  # of a kernel density estimate, in the cloud's standard deviations
 _LANGEVIN_STEPS = 8  # per round, and twice as many from a new start
-_LONGEST_STEP = 1.5  # in the likelihood's mean widths, since some chains lie where it is flatter
+_LONGEST_STEP = 1.5  # in typical posterior standard deviations, as some chains' are wider
 _FULL_COVARIANCE_UP_TO = 32
 _IMPOSSIBLE = -1e30
 
 
 class _Gaussian:
-    """The map ``z -> mean + z rootᵀ`` from standard normal coordinates to flat states."""
+    """A Gaussian on flat states, as the map ``x = mean + root z`` from standard normal ``z``."""
 
     def __init__(self, mean: Tensor, covariance: Tensor) -> None:
         self.mean, self.covariance = mean, covariance  # a vector stands for a diagonal
@@ -43,32 +43,38 @@ class _Gaussian:
 
     @classmethod
     def fit(cls, x: Tensor) -> "_Gaussian":
-        """Fit the moments, ignoring correlations that sampling noise would explain."""
+        """Fit a Gaussian to the points ``x`` ``[n, d]``; above 32 dimensions, a diagonal one.
+
+        Correlations within three standard errors of zero are dropped, if the covariance stays
+        positive definite.
+        """
         x = x.double()
         variance = x.var(0).clamp_min(1e-200)
         if x.shape[1] > _FULL_COVARIANCE_UP_TO:
             return cls(x.mean(0), variance)
         z = (x - x.mean(0)) / variance.sqrt()
-        correlation, identity = z.T @ z / len(x), torch.diag(torch.ones_like(variance))
+        correlation = z.T @ z / len(x)
+        identity = torch.diag(torch.ones_like(variance))
         sparse = torch.where(correlation.abs() * len(x) ** 0.5 > 3, correlation, 0)
         if torch.linalg.cholesky_ex(sparse).info == 0:
             correlation = sparse
-        return cls(
-            x.mean(0), correlation.lerp(identity, 1e-6) * variance.sqrt().outer(variance.sqrt())
-        )
+        covariance = correlation.lerp(identity, 1e-6) * variance.sqrt().outer(variance.sqrt())
+        return cls(x.mean(0), covariance)
 
     def states(self, z: Tensor) -> Tensor:
+        """Map standard normal coordinates ``[n, d]`` to states, ``mean + root z``."""
         root = self.root.to(z)
         return self.mean.to(z) + (z * root if root.dim() == 1 else z @ root.T)
 
     def coordinates(self, x: Tensor) -> Tensor:
+        """Whiten states ``[n, d]`` to standard normal coordinates, ``root⁻¹ (x − mean)``."""
         centred = x - self.mean
         if self.root.dim() == 1:
             return (centred / self.root).to(x)
         return torch.linalg.solve_triangular(self.root, centred.T, upper=False).T.to(x)
 
     def mix(self, other: "_Gaussian", share: float) -> "_Gaussian":
-        """Return the Gaussian with the moments of the mixture of the two."""
+        """Return the Gaussian with the moments of ``(1 − share) self + share other``."""
         gap = other.mean - self.mean
         between = gap.square() if self.covariance.dim() == 1 else torch.outer(gap, gap)
         covariance = self.covariance.lerp(other.covariance, share) + share * (1 - share) * between
@@ -76,95 +82,120 @@ class _Gaussian:
 
 
 def find_states(snapshot: Snapshot, cloud: Tensor) -> Tensor:
-    """Return states like ``cloud`` ``[n, *event]``, moved to explain the snapshot."""
+    """Return a sample of the states behind the snapshot's observations, by Monte Carlo EM.
+
+    Each point of ``cloud`` ``[n, *event]`` gives a Markov chain on the posterior of one
+    observation, or of all if they are of one individual. The Gaussian prior is first fitted to
+    ``cloud``, and for a population is then refitted to the chains. Chains of zero likelihood or
+    negligible weight are dropped. If fewer than two find a positive likelihood, ``cloud`` itself is
+    returned.
+    """
     one_individual = snapshot.pooling.one_individual
     rows = None if one_individual else draw_rows(len(snapshot), len(cloud), cloud.device)
     log_likelihood = chain_likelihood(snapshot, rows, cloud.shape[1:])
     prior = original = _Gaussian.fit(flatten(cloud))
-    anchors = original.coordinates(flatten(cloud))
-    trust = 0.0 if one_individual else 1 - 1 / len(snapshot)  # in the data's own moments
-    x, change, last = flatten(cloud), math.inf, _MOST_ROUNDS
-    for number in range(_MOST_ROUNDS):
+    cloud_z = original.coordinates(flatten(cloud))
+    data_weight = 0.0 if one_individual else 1 - 1 / len(snapshot)  # the cloud counts as one row
+    x = flatten(cloud)
+    change = math.inf
+    last_round = _MAX_ROUNDS
+    for number in range(_MAX_ROUNDS):
         in_coordinates = partial(_in_coordinates, log_likelihood, prior)
-        if change > _FAR:  # under such another prior, a chain may belong in another basin
-            z = climb(in_coordinates, _starts(in_coordinates, anchors), steps=25)
+        if change > _RESTART_ABOVE:  # the prior has moved, so a chain may belong in another mode
+            z = climb(in_coordinates, _chain_starts(in_coordinates, cloud_z), steps=25)
         else:
             z = prior.coordinates(x)
-        z, possible = _draws(in_coordinates, z, anchors, _LANGEVIN_STEPS * (1 + (change > _FAR)))
+        steps = _LANGEVIN_STEPS * (1 + (change > _RESTART_ABOVE))
+        z, in_support = _posterior_draws(in_coordinates, z, cloud_z, steps)
         x = prior.states(z)
-        if possible.sum() < 2:
+        if in_support.sum() < 2:
             return cloud
-        refitted = original.mix(_Gaussian.fit(x[possible]), trust)
-        change = (
-            float((prior.coordinates(refitted.states(anchors)) - anchors).square().mean(0).max())
-            ** 0.5
-        )
-        if change < _SETTLED:
-            last = min(last, 3 * number - 2)  # EM that settles slowly still has a way to go
-        if number >= last or is_late("the search for the states"):
+        refitted = original.mix(_Gaussian.fit(x[in_support]), data_weight)
+        displacement = prior.coordinates(refitted.states(cloud_z)) - cloud_z
+        change = float(displacement.square().mean(0).max()) ** 0.5
+        if change < _CONVERGED_BELOW:
+            # Small steps that took many rounds to reach mean slow convergence, so go on for longer.
+            last_round = min(last_round, 3 * number - 2)
+        if number >= last_round or is_late("the search for the states"):
             break
         prior = refitted
-    found = x[possible].reshape(-1, *cloud.shape[1:])
+    states = x[in_support].reshape(-1, *cloud.shape[1:])
     if rows is None or not snapshot.is_distribution:
-        return found
-    return found[_needed(snapshot[rows.unique()], found)]
+        return states
+    return states[_has_weight(snapshot[rows.unique()], states)]
 
 
-def _needed(snapshot: Snapshot, x: Tensor) -> Tensor:
-    """Return which states keep a fair weight under one EM step.
+def _has_weight(snapshot: Snapshot, x: Tensor) -> Tensor:
+    """Return a mask of the states ``x`` whose total responsibility for the rows is not negligible.
 
-    A chain that takes a good row for an outlier feels no pull towards it, and would stay astray.
+    State ``i`` has ``Σ_j p(y_j | x_i) / Σ_k p(y_j | x_k)``, and needs 0.3 of the mean. This drops
+    the chains that are stuck in the flat tail of a robust likelihood, far from every observation.
     """
     with seeded(0):
         blocks = snapshot.log_likelihoods(x, allow_unexplained=True, relative=True)
-        shares = torch.stack([b.clamp_min(_IMPOSSIBLE).softmax(0).sum(1) for b in blocks]).sum(0)
-    return shares >= _FAIR * shares.mean()
+        weights = torch.stack([b.clamp_min(_IMPOSSIBLE).softmax(0).sum(1) for b in blocks]).sum(0)
+    return weights >= _MIN_WEIGHT * weights.mean()
 
 
 def adjust_states(snapshot: Snapshot, cloud: Tensor) -> Tensor:
-    """Return a posterior draw for each row, in turn, under a cloud that is nearly right already.
+    """Return posterior draws of the states, shaped like ``cloud``, spread evenly over the rows.
 
-    The prior is the cloud, slightly blurred, so the states keep to its shape where no row sees it.
+    The prior is a Gaussian kernel density estimate of ``cloud``, which must be nearly right
+    already, so unobserved directions keep its shape. Each draw picks a kernel by its row's tempered
+    likelihood, and takes Langevin steps on the posterior under that kernel.
     """
-    part, blur = snapshot.thinned(len(cloud)), _Gaussian.fit(_BLUR * flatten(cloud - cloud.mean(0)))
-    rows, starts = draw_rows(len(part), len(cloud), cloud.device), []
+    part = snapshot.thinned(len(cloud))
+    kernel = _Gaussian.fit(_BANDWIDTH * flatten(cloud - cloud.mean(0)))
+    rows = draw_rows(len(part), len(cloud), cloud.device)
+    draws_per_row = -(-len(cloud) // len(part))
+    starts = []
     for block in part.log_likelihoods(cloud, allow_unexplained=True, relative=True):
-        best = block.clamp_min(_IMPOSSIBLE).T
-        gap = (best.amax(1) - best.topk(min(8, len(cloud))).values[:, -1]).clamp_min(1)
-        starts.append(draw_columns((best / gap[:, None]).softmax(1), -(-len(cloud) // len(part))))
-    chosen = torch.cat(starts)
-    start = flatten(cloud)[chosen[rows, torch.randint_like(rows, chosen.shape[1])]]
+        by_row = block.clamp_min(_IMPOSSIBLE).T
+        # Temper each row's likelihood until its eight best points are within one nat.
+        temperature = (by_row.amax(1) - by_row.topk(min(8, len(cloud))).values[:, -1]).clamp_min(1)
+        starts.append(draw_columns((by_row / temperature[:, None]).softmax(1), draws_per_row))
+    candidates = torch.cat(starts)
+    start = flatten(cloud)[candidates[rows, torch.randint_like(rows, candidates.shape[1])]]
     of_states = chain_likelihood(part, rows, cloud.shape[1:])
 
     def log_likelihood(z: Tensor) -> Tensor:
-        return of_states(start + blur.states(z))
+        return of_states(start + kernel.states(z))
 
     z = _run_chains(log_likelihood, climb(log_likelihood, 0 * start, steps=20), _LANGEVIN_STEPS)
-    return (start + blur.states(z)).view_as(cloud)
+    return (start + kernel.states(z)).view_as(cloud)
 
 
 def _in_coordinates(log_likelihood: LogDensity, prior: _Gaussian, z: Tensor) -> Tensor:
+    """Evaluate ``log_likelihood`` at the states whose coordinates under ``prior`` are ``z``."""
     return log_likelihood(prior.states(z))
 
 
-def _draws(
-    log_likelihood: LogDensity, z: Tensor, anchors: Tensor, steps: int
+def _posterior_draws(
+    log_likelihood: LogDensity, z: Tensor, cloud_z: Tensor, steps: int
 ) -> tuple[Tensor, Tensor]:
-    """Return one draw per chain, and which chains have found a possible state."""
+    """Advance chains ``z`` ``[C, d]`` by Langevin ``steps``, under a standard normal prior.
+
+    Return their states, and a mask of those with a finite log-likelihood. Coordinates on which the
+    likelihood does not depend are reset to ``cloud_z``, the whitened initial sample, so that they
+    keep its non-Gaussian shape.
+    """
     z = _run_chains(log_likelihood, z, steps)
-    # Coordinates that the likelihood does not see keep the cloud's own, non-Gaussian, shape.
     with seeded(0):
         value, gradient = value_and_gradient(log_likelihood, z)
     if gradient.all():
         return z, value.isfinite()
-    restored = torch.where(gradient == 0, anchors, z)
+    restored = torch.where(gradient == 0, cloud_z, z)
     with seeded(0):
-        harmless = log_likelihood(restored) >= value - 1e-3
-    return torch.where(harmless[:, None], restored, z), value.isfinite()
+        is_no_worse = log_likelihood(restored) >= value - 1e-3
+    return torch.where(is_no_worse[:, None], restored, z), value.isfinite()
 
 
-def _starts(log_likelihood: LogDensity, like: Tensor) -> Tensor:
-    """Pick each chain's start among a few prior draws, by likelihood, to find the right basin."""
+def _chain_starts(log_likelihood: LogDensity, like: Tensor) -> Tensor:
+    """Return a start for each chain, shaped as ``like``, by importance resampling from the prior.
+
+    Each is one of a few standard normal draws, chosen in proportion to its likelihood, so that the
+    chains begin in the right modes.
+    """
     tries = torch.stack([torch.randn_like(like) for _ in range(_TRIES)], 1)  # (C, tries, d)
     values = torch.stack([log_likelihood(z) for z in tries.unbind(1)], 1)
     chosen = draw_columns(values.nan_to_num(_IMPOSSIBLE, _IMPOSSIBLE, _IMPOSSIBLE).softmax(1))[:, 0]
@@ -172,25 +203,33 @@ def _starts(log_likelihood: LogDensity, like: Tensor) -> Tensor:
 
 
 def _run_chains(log_likelihood: LogDensity, z: Tensor, steps: int) -> Tensor:
-    """Move each row's chain under its likelihood and a standard normal prior."""
+    """Return the chains ``z`` ``[C, d]`` after ``steps`` Metropolis-adjusted Langevin steps.
+
+    The target is the likelihood times a standard normal prior. The steps are preconditioned by a
+    finite-difference estimate of the diagonal of its Hessian, averaged over the chains.
+    """
 
     def posterior(point: Tensor) -> tuple[Tensor, Tensor]:
         value, gradient = value_and_gradient(log_likelihood, point)
         return value.clamp_min(_IMPOSSIBLE) - point.square().sum(1) / 2, gradient - point
 
     value, gradient = posterior(z)
-    nudge = 0.05 * torch.randn_like(z).sign()
-    curvature = ((gradient - posterior(z + nudge)[1]) / nudge).mean(0).clamp_min(1)
-    width, size = _LONGEST_STEP * curvature.rsqrt(), z.new_tensor(0.5)
+    perturbation = 0.05 * torch.randn_like(z).sign()
+    gradient_change = gradient - posterior(z + perturbation)[1]
+    curvature = (gradient_change / perturbation).mean(0).clamp_min(1)
+    scale = _LONGEST_STEP * curvature.rsqrt()
+    step_size = z.new_tensor(0.5)
     proposed = z, value, gradient
 
     def shifted(shift: Tensor) -> tuple[Tensor, Tensor]:
         nonlocal proposed
-        proposed = z + width * shift, *posterior(z + width * shift)
-        return proposed[1], width * proposed[2]
+        proposed = z + scale * shift, *posterior(z + scale * shift)
+        return proposed[1], scale * proposed[2]
 
     for _ in range(steps):
-        accepted = langevin_step((value, width * gradient), shifted, size)[:, None]
-        z, gradient = proposed[0].where(accepted, z), proposed[2].where(accepted, gradient)
-        value, size = proposed[1].where(accepted[:, 0], value), adapted(size, accepted.to(z).mean())
+        accepted = langevin_step((value, scale * gradient), shifted, step_size)[:, None]
+        z = proposed[0].where(accepted, z)
+        value = proposed[1].where(accepted[:, 0], value)
+        gradient = proposed[2].where(accepted, gradient)
+        step_size = adapted_step_size(step_size, accepted.to(z).mean())
     return z

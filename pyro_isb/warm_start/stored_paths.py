@@ -1,4 +1,4 @@
-"""Whole paths that need no correction, for the drifts to imitate as they are."""
+"""Bridge matching on whole paths that already fit the data, so that no coupling is needed."""
 
 from dataclasses import replace
 from itertools import pairwise
@@ -14,19 +14,22 @@ from pyro_isb.smc.sampling import simulate
 from pyro_isb.warm_start.bridges import ReferenceBridges
 from pyro_isb.warm_start.segments import Segment
 
-_PATHS, _ENTRIES = 8192, 2**23
-_LEG = 8  # steps
-_DIRECTIONS = 8  # random ones, along which predictions are compared with rows
-_CHANCE = 2.2  # Kolmogorov's statistic, which samples of one distribution pass once in 8,000
+_MAX_PATHS = 8192
+_ENTRIES = 2**23  # budget of times × paths × dimensions
+_CORRECTION_STEPS = 8  # grid steps between the times at which a trained drift's moments are matched
+_DIRECTIONS = 8  # random projections, on which predictions are compared with observations
+_KS_CRITICAL = 2.2  # of the scaled Kolmogorov-Smirnov statistic, for a level of 1 in 8,000
 
 
 def paths_that_meet(problem: Problem) -> Tensor | None:
-    """Return paths of the dynamics from their own start, unless a snapshot shows them to be wrong.
+    """Simulate the dynamics from their declared start, and return the paths if they fit the data.
 
-    The least change to such dynamics is none. A bridge through the rows would follow their noise.
+    The paths are ``[K + 1, n, *event]``. Return ``None`` if they diverge, or if a two-sample test
+    tells their predictions from any snapshot. Dynamics that fit are their own Schrödinger bridge,
+    while a bridge through the observations would follow their sampling noise.
     """
     indices = np.arange(len(problem.grid.times))
-    count = int(np.clip(_ENTRIES // (len(indices) * problem.example.numel()), 256, _PATHS))
+    count = int(np.clip(_ENTRIES // (len(indices) * problem.example.numel()), 256, _MAX_PATHS))
     start = problem.posterior.best.dynamics.initial
     process = replace(
         problem.process(problem.reference),
@@ -43,32 +46,47 @@ def paths_that_meet(problem: Problem) -> Tensor | None:
 
 
 def _differ(predicted: Tensor, observed: Tensor) -> bool:
-    """Whether the Kolmogorov-Smirnov test tells flat points apart along some direction."""
+    """Whether a Kolmogorov-Smirnov test tells two samples ``[n, d]`` apart on a random projection.
+
+    An empty ``observed`` sample counts as different.
+    """
     directions = predicted.new_empty(predicted.shape[1], _DIRECTIONS).normal_()
     directions = directions / predicted.std(0).clamp_min(1e-30)[:, None]
     first, second = ((x @ directions).T.sort(1).values.contiguous() for x in (predicted, observed))
-    gaps = torch.searchsorted(first, second) / len(predicted) - torch.searchsorted(
-        second, second
-    ) / len(observed)
-    return len(observed) == 0 or bool(
-        gaps.abs().max() > _CHANCE * (1 / len(predicted) + 1 / len(observed)) ** 0.5
-    )
+    predicted_cdf = torch.searchsorted(first, second) / len(predicted)
+    observed_cdf = torch.searchsorted(second, second) / len(observed)
+    if len(observed) == 0:
+        return True
+    threshold = _KS_CRITICAL * (1 / len(predicted) + 1 / len(observed)) ** 0.5
+    return bool((predicted_cdf - observed_cdf).abs().max() > threshold)
 
 
 class StoredPaths(ReferenceBridges):
-    """Whole paths ``[K + 1, n, *event]``. Each target is the step that a path really takes."""
+    """A sampler of drift targets from given ``paths`` ``[K + 1, n, *event]`` on the grid.
+
+    A target velocity is a path's own forward or backward increment, divided by the step's length.
+    """
 
     def __init__(self, problem: Problem, paths: Tensor) -> None:
         super().__init__(problem, [Segment(problem, 0, len(paths) - 1, paths[0], paths[-1])])
-        self.paths, self.pairs_per_segment = paths, paths.shape[1]
-        # A fast transient is over within the first steps, so the legs there are short.
-        knots = {0, 1, 2, 4, *range(_LEG, self.num_steps, _LEG), self.num_steps}
-        self.legs = list(pairwise(sorted(k for k in knots if k <= self.num_steps)))
+        self.paths = paths
+        self.pairs_per_segment = paths.shape[1]
+        # A fast transient is over within the first steps, so the intervals there are short.
+        knots = {
+            0,
+            1,
+            2,
+            4,
+            *range(_CORRECTION_STEPS, self.num_steps, _CORRECTION_STEPS),
+            self.num_steps,
+        }
+        self.correction_intervals = list(pairwise(sorted(k for k in knots if k <= self.num_steps)))
         self.variances = problem.step_variances(paths[:, :4].flatten(0, 1))
-        self.fresh = paths.new_zeros(len(paths), 2, *paths.shape[2:])
+        self.conditional_variances = paths.new_zeros(len(paths), 2, *paths.shape[2:])
 
-    def _draw(self, positions: Tensor, chosen: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        x, last = self.paths[positions, chosen], self.num_steps
-        later, earlier = (positions + 1).clamp_max(last), (positions - 1).clamp_min(0)
-        forward = (self.paths[later, chosen] - x) / self.lengths[later - 1]
-        return x, forward, (self.paths[earlier, chosen] - x) / self.lengths[earlier]
+    def _draw(self, positions: Tensor, pair_indices: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        x = self.paths[positions, pair_indices]
+        later, earlier = (positions + 1).clamp_max(self.num_steps), (positions - 1).clamp_min(0)
+        forward = (self.paths[later, pair_indices] - x) / self.lengths[later - 1]
+        backward = (self.paths[earlier, pair_indices] - x) / self.lengths[earlier]
+        return x, forward, backward

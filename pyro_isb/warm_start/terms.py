@@ -1,4 +1,4 @@
-"""The objective's terms for observations, on clouds of flat states in units of the spread."""
+"""The likelihood terms under which the Langevin sampler moves its clouds of states."""
 
 import math
 from collections.abc import Sequence
@@ -15,69 +15,89 @@ from pyro_isb.smc.modes import chain_likelihood, value_and_gradient
 from pyro_isb.warm_start import matrices
 
 IMPOSSIBLE = -1e12  # stands for a log-likelihood of -inf
-_ENOUGH_OVERLAP = 10  # effective points that explain a typical row
-_PAIRS_PER_STEP = 2**22  # of points x rows, or of their entries where no matrix product serves
+_MIN_ESS = 10  # effective number of points that explain the median row, for EM steps to be taken
+_PAIRS_PER_STEP = 2**22  # budget of points × rows, weighted by the cost of one likelihood
 
 
 @dataclass(frozen=True, eq=False)
 class Frame:
-    """The map between states and flat float64 coordinates of size one."""
+    """The standardisation ``(state − centre) / spread``, to flat float64 coordinates."""
 
     centre: Tensor  # (*event)
     spread: Tensor
 
     def coordinates(self, states: Tensor) -> Tensor:
+        """Standardise and flatten states ``[n, *event]`` to ``[n, d]``."""
         return flatten((states.double() - self.centre) / self.spread)
 
     def states(self, x: Tensor) -> Tensor:
+        """Map standardised coordinates ``[..., d]`` back to states ``[..., *event]``."""
         shaped = x.reshape(*x.shape[:-1], *self.centre.shape)
         return (self.centre + self.spread * shaped).to(self.centre.dtype)
 
 
-class TiedRows:
-    """Rows of one set that count once for each of their paths.
+class PathLikelihood:
+    """The log-likelihood of one set of observations, as a factor of each sampled path's density.
 
-    One individual's readings are tied to every point at their time. A population's rows each own
-    an equal share of the points.
+    If the observations are of one individual, each applies to every point at its time. If they are
+    of a population, each is assigned an equal share of the points, and applies only to those.
+
+    Args:
+        snapshots: Each snapshot, after the position of its time among the sampler's ``K`` times.
+        count: The number ``N`` of points at each time.
+        frame: The map from the points' coordinates to states.
     """
 
     def __init__(self, snapshots: Sequence[tuple[int, Snapshot]], count: int, frame: Frame) -> None:
-        first, device = snapshots[0][1], frame.centre.device
-        self.snapshots, self.frame, self.program = snapshots, frame, first.program
-        self.shared = not first.pooling.one_individual
+        first = snapshots[0][1]
+        device = frame.centre.device
+        self.snapshots, self.frame = snapshots, frame
+        self.program = first.program
+        self.is_population = not first.pooling.one_individual
         self.rows = Rows.join([item.rows for _, item in snapshots])
         knots, labels, start = [], [], 0
         for knot, item in snapshots:
-            every = torch.arange(len(item), device=device)[:, None]
-            labels.append(
-                start + (draw_rows(len(item), count, device)[None] if self.shared else every)
-            )
+            if self.is_population:
+                assigned = draw_rows(len(item), count, device)[None]
+            else:
+                assigned = torch.arange(len(item), device=device)[:, None]
+            labels.append(start + assigned)
             knots += [knot] * len(labels[-1])
             start += len(item)
-        self.knots = torch.tensor(knots, device=device)  # (R,)
-        self.labels = torch.cat(labels)  # (R, N), or (R, 1) for one individual
+        self.knots = torch.tensor(knots, device=device)  # (R,) the time of each factor
+        self.labels = torch.cat(labels)  # (R, N) each point's row, or (R, 1) for one individual
 
-    def each(self, x: Tensor) -> Tensor:
-        """Return the log-likelihood ``[R, N]`` of each tie, for clouds ``[K, N, d]``."""
+    def factors(self, x: Tensor) -> Tensor:
+        """Return the separate log-likelihood factors ``[R, N]`` at the points ``x`` ``[K, N, d]``.
+
+        There is one factor for each snapshot of a population, or each observation of one
+        individual.
+        """
         states = self.frame.states(x[self.knots])
         return self.program.log_prob(states, self.rows[self.labels], relative=True).double()
 
     def __call__(self, x: Tensor) -> Tensor:
-        """Return the log-likelihood ``[K, N]`` of each point."""
-        return x.new_zeros(x.shape[:2]).index_add(0, self.knots, self.each(x))
+        """Return the total log-likelihood ``[K, N]`` of each of the points ``x`` ``[K, N, d]``."""
+        return x.new_zeros(x.shape[:2]).index_add(0, self.knots, self.factors(x))
 
-    def trade(self, x: Tensor) -> None:
-        """Take a Metropolis step in which pairs of points exchange their rows."""
+    def swap_rows(self, x: Tensor) -> None:
+        """Take an MCMC step in which random pairs of points ``x`` swap their assigned observations.
+
+        A swap is accepted with the probability ``sigmoid(change of log-likelihood)`` (Barker,
+        1965).
+        """
         order = torch.randperm(x.shape[1], device=x.device)
         other = torch.empty_like(order).scatter_(0, order, order.flip(0))
-        before, labels = self.each(x), self.labels
+        before = self.factors(x)
+        labels = self.labels
         self.labels = labels[:, other]
-        gain = self.each(x) - before
-        draws = torch.rand_like(gain)[:, other.minimum(other[other])]
-        self.labels = torch.where(draws.logit() < gain + gain[:, other], self.labels, labels)
+        change = self.factors(x) - before
+        uniforms = torch.rand_like(change)[:, other.minimum(other[other])]  # one for each pair
+        accepted = uniforms.logit() < change + change[:, other]
+        self.labels = torch.where(accepted, self.labels, labels)
 
     def source(self, label: int) -> tuple[Snapshot, int]:
-        """Return the snapshot that holds one of the joined rows, and the row's place in it."""
+        """Return the snapshot that holds row ``label`` of ``self.rows``, and its index there."""
         for _, item in self.snapshots:
             if label < len(item):
                 return item, label
@@ -85,27 +105,37 @@ class TiedRows:
         raise IndexError(label)
 
 
-class PopulationRows:
-    """``Σ_j log mean_i p(y_j | x_i)`` for plentiful rows, as a pull and a stiffness on each point.
+class PopulationLikelihood:
+    """The term ``Σ_j log mean_i p(y_j | x_i)`` of a snapshot, as a quadratic in each point ``x_i``.
 
-    A step under the two is an EM step for the points' places. It needs many points to each row.
-    Where a row is sharper than the gaps between points, they could only be drawn together, so they
-    keep the places that ``cloud`` gave them in every direction that the likelihood sees.
+    A Newton step on the quadratic is an EM step for the points' locations, which needs many points
+    to explain each observation. If the likelihood is narrower than the gaps between points, EM
+    would collapse them. They are then held at their initial locations, in every observed direction.
+
+    Args:
+        knot: The position of the snapshot's time among the sampler's times.
+        cloud: Initial states at that time, on which the likelihood's width is measured.
+        frame: The map from the points' coordinates to states.
     """
 
     def __init__(self, knot: int, snapshot: Snapshot, cloud: Tensor, frame: Frame) -> None:
         self.knot, self.snapshot, self.frame = knot, snapshot, frame
         part = snapshot.thinned(256)
         blocks = part.log_likelihoods(cloud, allow_unexplained=True, relative=True)
-        shares = torch.cat(list(blocks), 1).clamp_min(IMPOSSIBLE).log_softmax(0)  # (N, m)
-        overlap = (-(2 * shares).logsumexp(0)).exp().median()
-        self.moves = bool(overlap >= _ENOUGH_OVERLAP) and snapshot.is_distribution
-        owners = draw_columns(shares.T.exp(), 4).flatten()
+        matrix = torch.cat(list(blocks), 1)  # (points, rows)
+        log_responsibilities = matrix.clamp_min(IMPOSSIBLE).log_softmax(0)
+        ess = (-(2 * log_responsibilities).logsumexp(0)).exp().median()
+        self.takes_em_steps = bool(ess >= _MIN_ESS) and snapshot.is_distribution
+        points = draw_columns(log_responsibilities.T.exp(), 4).flatten()
         rows = torch.arange(len(part), device=cloud.device).repeat_interleave(4)
-        self.precision = self._precision(part, rows, frame.coordinates(cloud[owners]))
+        self.precision = self._precision(part, rows, frame.coordinates(cloud[points]))
 
     def _precision(self, part: Snapshot, rows: Tensor, x: Tensor) -> Tensor:
-        """Return the curvature of one row's log-likelihood, as high as nine rows in ten have."""
+        """Estimate minus the Hessian of one observation's log-likelihood, as a batch of one matrix.
+
+        Point ``x[i]`` is scored on row ``rows[i]`` of ``part``. The mean over the points is scaled
+        up, by at most 10, so that it bounds nine in ten of them.
+        """
         of_states = chain_likelihood(part, rows, self.frame.centre.shape)
 
         def gradient(points: Tensor) -> Tensor:
@@ -119,31 +149,40 @@ class PopulationRows:
         return mean * ratios.nan_to_num(1.0, 1.0).quantile(0.9).clamp(1, 10)
 
     @property
-    def stiffness(self) -> Tensor:
-        """The curvature ``[1, ...]`` of the whole term at a point."""
+    def curvature(self) -> Tensor:
+        """Minus the Hessian of the term in one point: the row count times a row's precision."""
         return len(self.snapshot) * self.precision
 
-    def pull(self, x: Tensor, anchors: Tensor) -> Tensor:
-        """Return the gradient ``[N, d]`` at the points ``x``, which began at ``anchors``."""
-        if not self.moves:
-            return matrices.times(self.stiffness, (anchors - x)[None])[0]
+    def gradient(self, x: Tensor, initial: Tensor) -> Tensor:
+        """Return the quadratic's gradient ``[N, d]`` at the points ``x``, with noise for EM steps.
+
+        For ``M`` rows of precision ``P``, it is ``M g_i + √M P^½ ξ``. The responsibilities ``r_ij``
+        are proportional to ``p(y_j | x_i)`` for each row, and a point's total averages one::
+
+            g_i = Σ_j r_ij ∇log p(y_j | x_i) / max(1, Σ_j r_ij)
+
+        If no EM steps are taken it is ``M P (initial − x)``, which holds the points where they
+        began.
+        """
+        if not self.takes_em_steps:
+            return matrices.times(self.curvature, (initial - x)[None])[0]
         snapshot = self.snapshot
-        width = 1 + snapshot.rows.width // (32 if snapshot.program.has_fast_path else 1)
-        part = snapshot.thinned(max(256, _PAIRS_PER_STEP // (len(x) * width)))
-        weights = x.new_zeros(len(x))
+        cost = 1 + snapshot.rows.width // (32 if snapshot.program.has_fast_path else 1)
+        part = snapshot.thinned(max(256, _PAIRS_PER_STEP // (len(x) * cost)))
+        totals = x.new_zeros(len(x))
         with torch.enable_grad():
             states = self.frame.states(x).requires_grad_()
             gradient = torch.zeros_like(states)
             for block in part.log_likelihoods(states, allow_unexplained=True, relative=True):
-                shares = block.detach() - block.detach().amax(0).clamp_min(IMPOSSIBLE)
-                shares = shares.clamp_min_(-30).exp_()
-                shares = shares.mul_(len(x) / len(part) / shares.sum(0))
-                gradient += torch.autograd.grad(block, states, shares)[0].nan_to_num(0, 0, 0)
-                weights += shares.sum(1)
-        mean = flatten(gradient * self.frame.spread).double() / weights.clamp_min(1)[:, None]
-        # No step is longer than the instrument's noise. The stiffness bounds the true curvature
-        # only from above, so the noise that it takes out of a step is put back.
-        step = matrices.times(torch.linalg.pinv(self.precision, hermitian=True), mean[None])[0]
-        mean = mean / (step * mean).sum(1, keepdim=True).clamp_min(1).sqrt()
+                r = block.detach() - block.detach().amax(0).clamp_min(IMPOSSIBLE)
+                r = r.clamp_min_(-30).exp_()
+                r = r.mul_(len(x) / len(part) / r.sum(0))
+                gradient += torch.autograd.grad(block, states, r)[0].nan_to_num(0, 0, 0)
+                totals += r.sum(1)
+        g = flatten(gradient * self.frame.spread).double() / totals.clamp_min(1)[:, None]
+        # Clip the Newton step to one standard deviation of the observation noise. M P is only an
+        # upper bound on the true curvature, so the variance that it removes from a step is added.
+        newton_step = matrices.times(torch.linalg.pinv(self.precision, hermitian=True), g[None])[0]
+        g = g / (newton_step * g).sum(1, keepdim=True).clamp_min(1).sqrt()
         noise = matrices.times(matrices.root(self.precision), torch.randn_like(x)[None])[0]
-        return len(snapshot) * mean + math.sqrt(len(snapshot)) * noise
+        return len(snapshot) * g + math.sqrt(len(snapshot)) * noise

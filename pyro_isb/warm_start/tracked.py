@@ -17,70 +17,88 @@ from pyro_isb.smc.resampler import systematic_indices
 from pyro_isb.warm_start.bridges import Clouds
 from pyro_isb.warm_start.segments import Segment
 
-_PATHS = 1024
+_PATHS = 1024  # the smallest number of smoothed paths, or of untracked points in a cloud
 
 
 def tracked_segments(problem: Problem, clouds: Clouds) -> list[Segment]:
-    """Return the segments between the clouds, where each individual and anonymous row counts once.
+    """Return the segments between neighbouring ``clouds``, with tracked individuals self-paired.
 
-    An individual whose track begins or ends is anonymous on that side, so the marginals hold.
+    Each individual, and each untracked observation, has the same weight in a marginal. An
+    individual that is present at only one end of a segment joins the untracked points there, so
+    that the marginals are preserved.
     """
-    knots, (states, present, weights) = sorted(clouds), tracked_clouds(problem, clouds)
-    anonymous = [_anonymous(problem, clouds[knot], knot) for knot in knots]
+    knots = sorted(clouds)
+    states, present, weights = tracked_clouds(problem, clouds)
+    untracked = [_untracked(problem, clouds[knot], knot) for knot in knots]
     segments = []
     for k, (start, end) in enumerate(pairwise(knots)):
-        both, sides = present[k] & present[k + 1], (k, k + 1)
-        totals = [float(weights @ present[n].to(weights)) + anonymous[n][1] for n in sides]
+        both = present[k] & present[k + 1]
+        sides = (k, k + 1)
+        totals = [float(weights @ present[n].to(weights)) + untracked[n][1] for n in sides]
         paired = float(weights @ both.to(weights))
-        share, ends = paired / max(*totals, 1e-9), []
+        share = paired / max(*totals, 1e-9)
+        ends = []
         for n, total in zip(sides, totals, strict=True):
-            cloud, count = anonymous[n]
-            left = weights * (present[n].to(weights) - both * (share * total / max(paired, 1e-9)))
-            left = torch.cat(
-                [left.clamp_min(0), weights.new_full((len(cloud),), max(count, 1e-9) / len(cloud))]
-            )
-            chosen = systematic_indices(left.log(), max(len(cloud), _PATHS))
+            cloud, count = untracked[n]
+            paired_fraction = share * total / max(paired, 1e-9)  # of each path that has both ends
+            remaining = weights * (present[n].to(weights) - both * paired_fraction)
+            cloud_weights = weights.new_full((len(cloud),), max(count, 1e-9) / len(cloud))
+            unpaired = torch.cat([remaining.clamp_min(0), cloud_weights])
+            chosen = systematic_indices(unpaired.log(), max(len(cloud), _PATHS))
             ends.append(torch.cat([states[n, both], torch.cat([states[n], cloud])[chosen]]))
         segments.append(Segment(problem, start, end, ends[0], ends[1], int(both.sum()), share))
     return segments
 
 
 def whole_tracks(problem: Problem, tracks: Tracks, population: Tensor) -> Tensor:
-    """Return paths ``[K + 1, n, *event]`` on the grid: equally many of each individual, in turn."""
+    """Draw smoothed paths ``[K + 1, n, *event]`` of the tracked individuals on the whole grid.
+
+    Each individual has equally many, which are adjacent. ``population`` is a sample of states that
+    serves as the prior of a start that the model does not declare.
+    """
     copies = math.ceil(_PATHS / len(tracks.owners.unique()))
     return smooth_tracks(problem, tracks, population, copies, problem.grid).flatten(1, 2)
 
 
 def tracked_clouds(problem: Problem, clouds: Clouds) -> tuple[Tensor, Tensor, Tensor]:
-    """Return paths' states ``[knots, n, *event]``, where each is present, and their weights.
+    """Return the tracks' smoothed states at the times of the ``clouds``, with a mask and weights.
 
-    A snapshot that gathers rows of nearby times gets the paths' states at just such times.
+    The states are ``[times, n, *event]``. The mask ``[times, n]`` says whether each path's track
+    covers that time, and the weights ``[n]`` sum to one for each individual. Where a snapshot pools
+    observations from a window of times, the paths are read at times that are spread in the same
+    way.
     """
     population = torch.cat([marginals.draw(cloud, 256) for cloud in clouds.values()])
-    knots, parts = population.new_tensor(sorted(clouds), dtype=torch.long), []
+    knots = population.new_tensor(sorted(clouds), dtype=torch.long)
+    parts = []
     for tracks in problem.tracks:
         owners = tracks.owners.unique(return_inverse=True)[1]
         paths = whole_tracks(problem, tracks, population)
         count = paths.shape[1]
         copies = count // (int(owners.max()) + 1)
-        homes = _homes(tracks, problem)
-        offsets = (tracks.indices - homes)[draw_rows(len(tracks), count, knots.device)]
-        places = knots[:, None] + offsets * torch.isin(knots, homes)[:, None]
-        places = places.abs().minimum(2 * problem.grid.num_steps - places)  # reflected at the ends
-        low, high = (part.repeat_interleave(copies) for part in _ranges(tracks, owners))
-        states = paths[places, torch.arange(count, device=knots.device)]
-        there = (low < places) & (places < high)
-        for end, inner in ((0, 1), (-1, -2)):  # no row says who has come or gone at a bare end
-            if int(knots[end]) in problem.free_ends and not (homes == knots[end]).any():
-                there[end] = there[inner]
-        parts.append((states, there, paths.new_full((count,), 1 / copies)))
-    clouds_of, present, weights = zip(*parts, strict=True)
-    return torch.cat(clouds_of, 1), torch.cat(present, 1), torch.cat(weights)
+        windows = _window_indices(tracks, problem)
+        offsets = (tracks.indices - windows)[draw_rows(len(tracks), count, knots.device)]
+        indices = knots[:, None] + offsets * torch.isin(knots, windows)[:, None]
+        indices = indices.abs().minimum(2 * problem.grid.num_steps - indices)  # reflect at the ends
+        low, high = (part.repeat_interleave(copies) for part in _track_ranges(tracks, owners))
+        states = paths[indices, torch.arange(count, device=knots.device)]
+        is_present = (low < indices) & (indices < high)
+        # A free end with no observations has the same individuals as the time next to it.
+        for end, inner in ((0, 1), (-1, -2)):
+            if int(knots[end]) in problem.free_ends and not (windows == knots[end]).any():
+                is_present[end] = is_present[inner]
+        parts.append((states, is_present, paths.new_full((count,), 1 / copies)))
+    all_states, present, weights = zip(*parts, strict=True)
+    return torch.cat(all_states, 1), torch.cat(present, 1), torch.cat(weights)
 
 
-def _ranges(tracks: Tracks, owners: Tensor) -> tuple[Tensor, Tensor]:
-    """Return the grid indices between which each track runs, with one typical gap on each side."""
-    blank, indices = tracks.indices.new_zeros(int(owners.max()) + 1), tracks.indices
+def _track_ranges(tracks: Tracks, owners: Tensor) -> tuple[Tensor, Tensor]:
+    """Return each track's first and last grid index, widened by nearly the median gap between rows.
+
+    ``owners`` numbers each row's individual from zero.
+    """
+    indices = tracks.indices
+    blank = indices.new_zeros(int(owners.max()) + 1)
     low, high = (
         blank.scatter_reduce(0, owners, indices, k, include_self=False) for k in ("amin", "amax")
     )
@@ -88,23 +106,28 @@ def _ranges(tracks: Tracks, owners: Tensor) -> tuple[Tensor, Tensor]:
     return low - gap, high + gap
 
 
-def _homes(tracks: Tracks, problem: Problem) -> Tensor:
-    """Return the grid index of the snapshot that each row was binned into."""
-    homes = tracks.indices.new_full((int(tracks.readings.row_numbers.max()) + 1,), -1)
+def _window_indices(tracks: Tracks, problem: Problem) -> Tensor:
+    """Return, for each row of ``tracks``, the grid index of the snapshot that it is pooled into.
+
+    A row that is in no snapshot keeps its own grid index.
+    """
+    windows = tracks.indices.new_full((int(tracks.readings.row_numbers.max()) + 1,), -1)
     for snapshot in (
         s for s in in_windows(problem).all_snapshots if s.name == tracks.readings.name
     ):
-        homes[snapshot.row_numbers[snapshot.row_numbers < len(homes)]] = snapshot.index
-    homes = homes[tracks.readings.row_numbers]
-    return torch.where(homes < 0, tracks.indices, homes)
+        windows[snapshot.row_numbers[snapshot.row_numbers < len(windows)]] = snapshot.index
+    windows = windows[tracks.readings.row_numbers]
+    return torch.where(windows < 0, tracks.indices, windows)
 
 
-def _anonymous(problem: Problem, cloud: Tensor, knot: int) -> tuple[Tensor, float]:
-    """Return the part of a cloud that no track accounts for, and how many rows it stands for.
+def _untracked(problem: Problem, cloud: Tensor, knot: int) -> tuple[Tensor, float]:
+    """Return the points of ``cloud`` that are not tracked states, and how many rows they stand for.
 
-    A given end that is not made of the tracks' own rows stays whole, since it must be met.
+    ``knot`` is the cloud's grid index. At a given end the count is the number of those points, and
+    elsewhere that of the untracked observations. If no point is left, the whole cloud is returned.
     """
-    rest, tracked = cloud, {item.readings.name: item.row_numbers for item in problem.tracks}
+    rest = cloud
+    tracked = {item.readings.name: item.row_numbers for item in problem.tracks}
     states = [item.states for item in problem.tracks if item.states is not None]
     if states:
         known = torch.cat(states).double().nan_to_num()
@@ -113,7 +136,6 @@ def _anonymous(problem: Problem, cloud: Tensor, knot: int) -> tuple[Tensor, floa
     if 0 < knot < problem.grid.num_steps or knot in problem.free_ends:
         count = 0
         for item in in_windows(problem).snapshots.get(knot, ()):
-            count += int(
-                (~torch.isin(item.row_numbers, tracked.get(item.name, item.row_numbers[:0]))).sum()
-            )
+            tracked_rows = tracked.get(item.name, item.row_numbers[:0])
+            count += int((~torch.isin(item.row_numbers, tracked_rows)).sum())
     return rest if len(rest) else cloud, float(count)

@@ -13,13 +13,20 @@ from pyro_isb.warm_start.terms import Frame
 
 
 class LinearisedTransitions:
-    """``x' ~ Normal(flow x + offset, precision⁻¹)`` on each segment, in a frame's coordinates.
+    """Gaussian transitions ``x' ~ N(flow x + offset, precision⁻¹)`` between neighbouring times.
 
-    They are exact for an affine drift. Under another, each point has the offset of its own path.
+    They are exact for an affine drift. Under another, each point has its own offset, which puts its
+    mean at the end of its noise-free path.
+
+    Args:
+        knots: The grid indices of the ``K`` times.
+        frame: The standardised coordinates in which the transitions act.
+        x: The points ``[K, N, d]`` about which the reference is linearised.
     """
 
     def __init__(self, problem: Problem, knots: Sequence[int], frame: Frame, x: Tensor) -> None:
-        self.problem, self.frame, self.segments = problem, frame, list(pairwise(knots))
+        self.problem, self.frame = problem, frame
+        self.segments = list(pairwise(knots))
         self.process = problem.process(problem.reference)
         typical = problem.step_variances(frame.states(x[:, :32]).flatten(0, 1))
         self.variances = flatten(typical.double() / frame.spread**2)
@@ -29,45 +36,51 @@ class LinearisedTransitions:
         self.flow, covariance = (torch.stack(part) for part in zip(*parts, strict=True))
         self.whitening = torch.linalg.inv(torch.linalg.cholesky(covariance))
         self.precision = self.whitening.mT @ self.whitening
-        self.follow(x)
+        self.update_offsets(x)
 
-    def follow(self, x: Tensor) -> None:
-        """Set the offsets for the clouds ``[K, N, d]``."""
+    def update_offsets(self, x: Tensor) -> None:
+        """Reset the offsets, so the mean from each point of ``x`` is its noise-free path's end."""
         self.offsets = torch.zeros_like(x[:-1])
-        for number, (start, end) in enumerate(self.segments if self._drifts else ()):
+        for number, (start, end) in enumerate(self.segments if self._has_drift else ()):
             cloud = x[number]
             for step in range(start, end):
                 cloud = self._mean(cloud, step)
             self.offsets[number] = cloud
-        if self._drifts:
+        if self._has_drift:
             self.offsets = (self.offsets - matrices.times(self.flow, x[:-1])).nan_to_num(0, 0, 0)
 
     def means(self, x: Tensor) -> Tensor:
-        """Return where each point of ``x[:-1]`` is expected at the next time."""
+        """Return the transition means ``[K − 1, N, d]`` from each cloud of ``x`` but the last."""
         return matrices.times(self.flow, x[:-1]) + self.offsets
 
     @property
-    def _drifts(self) -> bool:
+    def _has_drift(self) -> bool:
         return self.problem.reference.drift is not None
 
     def _mean(self, x: Tensor, step: int) -> Tensor:
+        """Return the mean of the reference's grid ``step`` from standardised points ``[N, d]``."""
         return self.frame.coordinates(self.process.moments(self.frame.states(x), step + 1)[0])
 
     def _linearise(self, start: int, end: int, x: Tensor) -> tuple[Tensor, Tensor]:
-        """Return the flow and the covariance, from a regression of each step on noisy paths."""
+        """Return the transition matrix ``F`` and covariance ``S`` from index ``start`` to ``end``.
+
+        Each step's Jacobian ``A`` is a least-squares fit on noisy paths from the points ``x``
+        ``[N, d]``. With the step's noise covariance ``Q``, ``F ← A F`` and ``S ← A S Aᵀ + Q``.
+        """
         factor = self.problem.reference.correlation
-        if not self._drifts and factor is None:
+        if not self._has_drift and factor is None:
             variance = self.variances[start:end].sum(0)
             return matrices.diagonal(torch.ones_like(variance)), matrices.diagonal(variance)
         identity = torch.diag(torch.ones_like(x[0]))
-        flow, covariance = identity, torch.zeros_like(identity)
+        F, S = identity, torch.zeros_like(identity)
         correlation = identity if factor is None else (factor @ factor.T).to(identity)
         for step, variance in enumerate(self.variances[start:end], start):
             x = x + variance.sqrt() * torch.randn_like(x)
-            mean, centred = self._mean(x, step), x - x.mean(0)
-            slope = identity + (torch.linalg.pinv(centred) @ (mean - x - (mean - x).mean(0))).T
-            x, flow = mean, slope @ flow
-            covariance = (
-                slope @ covariance @ slope.T + correlation * variance.outer(variance).sqrt()
-            )
-        return matrices.from_dense(flow), matrices.from_dense(covariance)
+            mean = self._mean(x, step)
+            centred = x - x.mean(0)
+            A = identity + (torch.linalg.pinv(centred) @ (mean - x - (mean - x).mean(0))).T
+            Q = correlation * variance.outer(variance).sqrt()
+            x = mean
+            F = A @ F
+            S = A @ S @ A.T + Q
+        return matrices.from_dense(F), matrices.from_dense(S)
