@@ -1,1 +1,1 @@
-"""Learning the parameters of what the user declared."""
+"""Inference for a model's constants (its global latent variables) and its point parameters."""

@@ -18,18 +18,20 @@ from pyro_isb.learning.importance import WeightedSample
 from pyro_isb.learning.target import Target
 from pyro_isb.model.posterior import CHAINS
 
-_DRAWS_PER_TERM = 4  # of the trend; twice as many for a filter, which is noisier and costs less
-_FEWEST_DRAWS, _MOST_DRAWS = 24, 192
-_OUTLYING = 10.0  # log-weight, beyond which one draw's size says nothing more
-_REACH = 3.5  # standard deviations, beyond which the trend is not extrapolated
+_DRAWS_PER_TERM = 4  # per regression coefficient; doubled for a filter, which is noisy but cheap
+_MIN_DRAWS, _MAX_DRAWS = 24, 192
+_MAX_LOG_WEIGHT = 10.0  # bound on the centred log-weights under a deterministic likelihood
+_MAX_Z = 3.5  # bound on the whitened draws, so that the trend is not extrapolated
 
 
 @dataclass(frozen=True, eq=False)
 class Trend:
-    """The function ``a + b · z + c · z²`` of whitened draws ``z = (θ - mean) whitening``.
+    """A quadratic fit to the log-density difference between a finer posterior and a coarser one.
+
+    It is ``a + b · z + c · z²``, in the whitened constants ``z = (θ - mean) @ whitening``.
 
     Attributes:
-        whitening: ``[D, k]``, onto as many axes as the draws can support.
+        whitening: ``[D, k]``, with ``k < D`` if there were too few draws to fit every direction.
         coefficients: ``(a, b, c)`` for each chain, ``[CHAINS, 1 + 2 k]``.
     """
 
@@ -38,24 +40,26 @@ class Trend:
     coefficients: Tensor
 
     def __call__(self, draws: Tensor, chains: Tensor) -> Tensor:
-        """Evaluate it at ``draws`` ``[..., D]`` of the ``chains`` ``[...]``."""
+        """Evaluate the quadratic at ``draws`` ``[..., D]``, given their chain indices ``[...]``."""
         return (_design(draws, self.mean, self.whitening) * self.coefficients[chains]).sum(-1)
 
     def reweigh(self, sample: WeightedSample) -> WeightedSample:
-        """Return the sample with the trend added to its log-weights."""
+        """Return the sample with this quadratic added to its log densities and log-weights."""
         return sample.reweighted(self(sample.draws, torch.arange(CHAINS, device="cpu")[:, None]))
 
 
 @dataclass(frozen=True, eq=False)
 class Check:
-    """What the log-weights of some draws under a more exact target say.
+    """The result of regressing log importance weights, under a more exact likelihood, on the draws.
 
     Attributes:
-        shift: The standard deviation of their trend, beyond what noise explains; or, if there is
-            no noise, that of the log-weights themselves.
-        noise: That of the residual.
-        log_ratio: The log of their mean, by which the evidence changes; zero if noise explains it.
-        trend: Its slopes are shrunk by their noise, as James and Stein (1961) do.
+        shift: How far the posterior mean would move, in posterior standard deviations. It is the
+            standard deviation of the fitted trend in excess of Monte Carlo noise; or, for a
+            deterministic likelihood, that of the log-weights themselves.
+        noise: The standard deviation of the regression's residuals.
+        log_ratio: The change in the log marginal likelihood; zero if it is within Monte Carlo
+            error.
+        trend: The fitted quadratic, with its slopes shrunk towards zero (James and Stein, 1961).
     """
 
     shift: float
@@ -65,63 +69,72 @@ class Check:
 
 
 def compare(sample: WeightedSample, target: Target, finer: Target) -> Check:
-    """Regress the gain in log density under ``finer`` on draws from a ``sample`` of ``target``.
+    """Estimate how far the posterior would move if ``finer`` replaced ``target``.
 
-    If each chain of the target has a simulation of its own, each gets its own trend.
+    The log-weights ``log finer(θ) - log target(θ)``, at some draws θ from a ``sample`` of
+    ``target``, are clipped and regressed on ``1``, ``z`` and ``z²``, where ``z`` is θ whitened. If
+    each chain has its own random numbers, each gets its own regression.
     """
-    count = _count(sample.draws.shape[2], finer)
+    count = _num_draws(sample.draws.shape[2], finer)
     draws, coarse = sample.typical(count)
-    if target.is_random:  # whose weights have favoured lucky estimates
+    if target.is_random:  # evaluate afresh, since the weights favour estimates that erred upward
         coarse = target(draws.expand(CHAINS if target.differs_by_chain else 1, -1, -1))
     mean, whitening = _whitening(sample, count, max(1, len(draws) // 4))
-    design, gains = _design(draws, mean, whitening), torch.atleast_2d(finer(draws) - coarse)
-    medians = gains.nanmedian(1, keepdim=True).values
+    design = _design(draws, mean, whitening)
+    log_weights = torch.atleast_2d(finer(draws) - coarse)
+    medians = log_weights.nanmedian(1, keepdim=True).values
     if not medians.isfinite().all():
-        nothing = design.new_zeros(CHAINS, design.shape[1])
-        return Check(math.inf, 0.0, 0.0, Trend(mean, whitening, nothing))
+        zeros = design.new_zeros(CHAINS, design.shape[1])
+        return Check(math.inf, 0.0, 0.0, Trend(mean, whitening, zeros))
 
-    gains = (gains - medians).nan_to_num(0)
-    limit = 1 + 4 * float(gains.abs().median()) if finer.is_random else _OUTLYING
-    gains = gains.clamp(-limit, limit)  # a filter's errors have a long lower tail
-    level = float((medians + gains.mean(1, keepdim=True)).mean())
-    gains = gains - gains.mean(1, keepdim=True)
-    coefficients = gains @ torch.linalg.pinv(design).T
-    explained, (size, terms) = coefficients @ design.T, design.shape
-    variance = float(explained.square().mean())
-    noise = float((gains - explained).square().mean()) * size / max(1, size - terms)
+    log_weights = (log_weights - medians).nan_to_num(0)
+    limit = 1 + 4 * float(log_weights.abs().median()) if finer.is_random else _MAX_LOG_WEIGHT
+    log_weights = log_weights.clamp(-limit, limit)  # a filter's errors have a long lower tail
+    mean_log_weight = float((medians + log_weights.mean(1, keepdim=True)).mean())
+    log_weights = log_weights - log_weights.mean(1, keepdim=True)
+    coefficients = log_weights @ torch.linalg.pinv(design).T
+    explained = coefficients @ design.T
+    size, terms = design.shape
+    trend_variance = float(explained.square().mean())
+    noise_variance = float((log_weights - explained).square().mean()) * size / max(1, size - terms)
 
-    # Under noise alone the trend's variance is a scaled chi-square, which stays below this.
-    by_chance = noise * (terms - 1 + 2 * math.sqrt(2 * (terms - 1))) / size
-    coefficients = coefficients * max(0.0, 1 - by_chance / (variance + 1e-300))
-    coefficients[:, 0] += level
+    # Under noise alone the trend's variance is a scaled chi-square. Take its mean plus two sd.
+    null_variance = noise_variance * (terms - 1 + 2 * math.sqrt(2 * (terms - 1))) / size
+    coefficients = coefficients * max(0.0, 1 - null_variance / (trend_variance + 1e-300))
+    coefficients[:, 0] += mean_log_weight
     trend = Trend(mean, whitening, coefficients.expand(CHAINS, -1))
-    if not finer.is_random:  # then the residual is no noise, and moves the posterior too
-        return Check(math.sqrt(variance + noise), math.sqrt(noise), level, trend)
+    noise = math.sqrt(noise_variance)
+    if not finer.is_random:  # the residual is then systematic, and moves the posterior too
+        return Check(math.sqrt(trend_variance + noise_variance), noise, mean_log_weight, trend)
 
     # The log of an unbiased estimate errs downward, by half its variance if it is normal.
-    log_ratio = level + noise / 2 * (not target.is_random)
-    doubt = noise / 4 + 3 * math.sqrt(noise / min(size, STREAMS))
-    shift = math.sqrt(max(0.0, variance - by_chance))
-    return Check(shift, math.sqrt(noise), log_ratio * (abs(log_ratio) > doubt), trend)
+    log_ratio = mean_log_weight + noise_variance / 2 * (not target.is_random)
+    log_ratio_error = noise_variance / 4 + 3 * math.sqrt(noise_variance / min(size, STREAMS))
+    shift = math.sqrt(max(0.0, trend_variance - null_variance))
+    return Check(shift, noise, log_ratio * (abs(log_ratio) > log_ratio_error), trend)
 
 
-def _count(constants: int, finer: Target) -> int:
-    """Return how many draws to compare."""
+def _num_draws(constants: int, finer: Target) -> int:
+    """Return how many draws the regression on ``constants`` unknowns evaluates under ``finer``."""
     count = _DRAWS_PER_TERM * (2 * constants + 1)
     if finer.is_noisy:  # up to a quarter of a batch takes hardly more time than one draw
         count = max(2 * count, finer.batch_size // 4)
-    return min(max(count, _FEWEST_DRAWS), _MOST_DRAWS)
+    return min(max(count, _MIN_DRAWS), _MAX_DRAWS)
 
 
 def _whitening(sample: WeightedSample, ess: float, axes: int) -> tuple[Tensor, Tensor]:
-    """Return the sample's mean, and a map ``[D, axes]`` to uncorrelated unit variances."""
-    draws, weights = sample.draws.flatten(0, 1), sample.tempered(ess).softmax(0)
+    """Return the sample's weighted mean, and the first ``axes`` columns of its whitening matrix.
+
+    The weights are first tempered until their effective sample size reaches ``ess``.
+    """
+    draws = sample.draws.flatten(0, 1)
+    weights = sample.tempered(ess).softmax(0)
     centred = draws - weights @ draws
     factor = root((weights[:, None] * centred).T @ centred)
     return weights @ draws, torch.linalg.inv(factor).T[:, :axes]
 
 
 def _design(draws: Tensor, mean: Tensor, whitening: Tensor) -> Tensor:
-    """Return the regression's columns 1, z and z²."""
-    z = ((draws - mean) @ whitening).clamp(-_REACH, _REACH)
+    """Return the design matrix ``[1, z, z²]``, for ``z = (draws - mean) @ whitening``, clipped."""
+    z = ((draws - mean) @ whitening).clamp(-_MAX_Z, _MAX_Z)
     return torch.cat([torch.ones_like(z[..., :1]), z, z.square()], -1)

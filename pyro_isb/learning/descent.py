@@ -11,24 +11,32 @@ from pyro_isb._support.deadline import is_late
 from pyro_isb._support.optimiser import Optimiser
 from pyro_isb.learning.target import Target
 
-_RATE = 0.1
-_ADAPT_EVERY = 20
-_REACH = 1000.0  # times the data's range, beyond which no particle goes
+_LEARNING_RATE = 0.1
+_ADAPT_EVERY = 20  # gradient steps between two tunings of the solver and the likelihoods
+_CLIPPING_MARGIN = 1000.0  # particles are clipped this many times the data's range outside it
 
 
 def descend(
     target: Target, units: Tensor, steps: int, advance: Callable[[int], object], rate: float = 1.0
 ) -> Target:
-    """Return the target with its ``point`` after Adam's steps, each measured in ``units``.
+    """Minimise the negative log posterior with Adam, and return the target with ``point`` moved.
 
-    A gradient that is not finite is skipped, and a wild one is clipped. Particles are kept finite,
-    so that a wild trial only scores badly.
+    Gradients are clipped to twice their running mean norm. After one that is zero or not finite,
+    the iterate moves a tenth of the way back to its start. Simulated states are clipped far outside
+    the data's range, so unstable dynamics give a large loss and no overflow.
+
+    Args:
+        units: The scale of each unknown, by which Adam's steps are multiplied.
+        advance: A progress callback, called with 1 after each step.
+        rate: A factor on the learning rate.
     """
-    origin, states = target.point, torch.cat([part.states for part in target.parts])
-    margin = _REACH * (states.amax(0) - states.amin(0) + target.parts[0].problem.spread)
+    origin = target.point
+    states = torch.cat([part.states for part in target.parts])
+    margin = _CLIPPING_MARGIN * (states.amax(0) - states.amin(0) + target.parts[0].problem.spread)
     bounds = states.amin(0) - margin, states.amax(0) + margin
     shift = torch.zeros_like(origin).requires_grad_()
-    optimiser, usual = Optimiser([shift], rate * _RATE, steps), math.inf
+    optimiser = Optimiser([shift], rate * _LEARNING_RATE, steps)
+    average_norm = math.inf
     for step in range(steps):
         if step and is_late("the descent on the dynamics"):
             break
@@ -36,7 +44,7 @@ def descend(
         if step % _ADAPT_EVERY == 0:
             # A term whose coefficient is zero here, as a new network's is, still has a gradient.
             # So the solver also has to suit the equation one step further on.
-            near = torch.stack([vector, vector + rate * _RATE * units])
+            near = torch.stack([vector, vector + rate * _LEARNING_RATE * units])
             solver = replace(target.with_solver(near, rough=True).solver, bounds=bounds)
             draw = target.at(vector)
             parts = [
@@ -48,10 +56,13 @@ def descend(
             losses = [part.loss(draw.of_arm(part.arm), solver, step / steps) for part in parts]
             loss = sum(losses) - draw.log_prior
             gradient = torch.autograd.grad(loss + 0 * vector.sum(), vector)[0] * units
-        size = float(gradient.norm())
-        if math.isfinite(size) and size > 0:
-            optimiser.apply([gradient * min(1.0, 2 * usual / size)])
-            usual = size if usual == math.inf else 0.9 * usual + 0.1 * min(size, 2 * usual)
+        norm = float(gradient.norm())
+        if math.isfinite(norm) and norm > 0:
+            optimiser.apply([gradient * min(1.0, 2 * average_norm / norm)])
+            if average_norm == math.inf:
+                average_norm = norm
+            else:
+                average_norm = 0.9 * average_norm + 0.1 * min(norm, 2 * average_norm)
         else:
             shift.detach().mul_(0.9)
         advance(1)

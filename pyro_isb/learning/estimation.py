@@ -1,4 +1,4 @@
-"""From a target to an estimate: the posterior's draws, with how well they were found."""
+"""Choosing and running a sampler for the constants' posterior, and packaging its result."""
 
 import math
 from collections.abc import Callable
@@ -18,16 +18,20 @@ from pyro_isb.learning.pace import RuntimeEstimate
 from pyro_isb.learning.populations import PopulationEvidence
 from pyro_isb.learning.proposals import MultivariateT, StudentMixture
 from pyro_isb.learning.sampler import agreement, spaced
-from pyro_isb.learning.starts import HIDDEN
+from pyro_isb.learning.starts import START_PREFIX
 from pyro_isb.learning.target import Target
 from pyro_isb.model.families import Family
 from pyro_isb.model.posterior import CHAINS, DRAWS, Estimate
 
-_SEARCH_STAGES, _SEARCH_SWEEPS = 4, 3  # the fewest stages of a search, and the most sweeps at each
-_RIVALS = 7  # starts of Newton's method beside the best, to find other modes
-_WORTH = {False: 1200, True: 400}  # fresh draws of SMC, where each is cheap and where it is costly
-_WEIGHTS_AFTER_SMC = 3  # rounds of importance sampling, before Metropolis moves take over
-_HOPELESS = 20.0  # the ESS below which weighted draws are worse than their proposal's
+_SEARCH_STAGES = 4  # the fewest tempering stages before Newton's method looks for modes
+_SEARCH_SWEEPS = 3  # the most Metropolis sweeps in each of those stages
+_EXTRA_STARTS = 7  # starts of Newton's method beside the best particle, to find other modes
+_INDEPENDENT_DRAWS = {
+    False: 1200,
+    True: 400,
+}  # per round of final sweeps, by whether evaluations are costly
+_ROUNDS_AFTER_SMC = 3  # rounds of importance sampling, before Metropolis moves take over
+_MIN_WEIGHTED_ESS = 20.0  # the ESS below which the unweighted Laplace draws beat the weighted ones
 
 
 def find_posterior(
@@ -38,21 +42,29 @@ def find_posterior(
     effort: float,
     progress: Callable[[float], object],
 ) -> PosteriorRun:
-    """Propose draws of the constants, and hand them to the :class:`Judge`.
+    """Sample the constants' posterior: build a proposal, which :class:`Judge` weights and checks.
 
     The proposal comes from one of three places:
 
-    - a Laplace approximation, if its covariance's ``root`` is given, or is asked for as the
-      ``method``, or if the rows are ``plentiful`` and Newton's method finds a single mode;
-    - importance sampling that adapts from the priors, if the likelihood is a particle estimate;
-    - otherwise tempered SMC from the priors, which also serves where the weights stay poor.
+    - a Laplace approximation, if ``root`` is given, if ``method`` asks for it, or if the rows are
+      ``plentiful`` and Newton's method finds a single mode;
+    - adaptive importance sampling from the priors, if the likelihood is a particle estimate;
+    - otherwise tempered SMC, which also takes over if a Laplace proposal's weights stay poor.
+
+    Args:
+        root: A square root of the Laplace covariance at ``target.point``, if that is already known.
+        method: ``"laplace"`` or ``"smc"``.
+        plentiful: Whether some snapshot has enough rows to stand for a distribution.
+        effort: A factor on the numbers of particles and rounds; 1 by default.
+        progress: Called with the fraction of the work that is done.
     """
-    count, widths, pace = target.unknowns.sampled, target.unknowns.widths, RuntimeEstimate()
+    count, widths = target.unknowns.sampled, target.unknowns.widths
+    pace = RuntimeEstimate()
     if count == 0:
         return _without_constants(target)
     priors = MultivariateT(target.point[None, :count], widths[:count].diag())
     is_simulated = target.has_particles
-    with solver_status():  # draws from the priors may be wild; the judge reports on its own
+    with solver_status():  # discard solver failures under prior draws; the judge counts its own
         if root is None and method != "laplace" and is_simulated:
             judge = Judge(target, StudentMixture.of(priors), effort, pace, progress)
             judge.pass_levels()
@@ -60,15 +72,14 @@ def find_posterior(
 
         levels = Levels(target, priors, effort, pace, progress)
         if root is None and (plentiful or method == "laplace"):
-            target, root, is_alone = _search(levels)
-            root = root if is_alone or method == "laplace" else None
+            target, root, is_unimodal = _find_modes(levels)
+            root = root if is_unimodal or method == "laplace" else None
         if root is None:
             levels.pass_levels()
             return _after_smc(levels, plentiful)
 
-        gaussian = MultivariateT(
-            target.point[None, :count], _triangular(fit_axes(target, root), count)
-        )
+        cholesky = _marginal_cholesky(fit_axes(target, root), count)
+        gaussian = MultivariateT(target.point[None, :count], cholesky)
         judge = Judge(target, StudentMixture.of(gaussian), effort, pace, progress)
         judge.adapt_to(target)
         if method != "laplace" and not judge.sampler.is_adapted and not is_simulated:
@@ -77,33 +88,43 @@ def find_posterior(
             return _after_smc(levels, plentiful)
         run = judge.conclude()
         run.record(laplace=True, importance_share=run.sample.share)
-        if run.sample.ess < _HOPELESS:
-            run.sample, run.log_evidence = _unweighted(target, gaussian), run.sample.log_evidence
+        if run.sample.ess < _MIN_WEIGHTED_ESS:
+            run.log_evidence = run.sample.log_evidence
+            run.sample = _unweighted(target, gaussian)
         return run
 
 
-def _search(levels: Levels) -> tuple[Target, Tensor, bool]:
-    """Temper through the first levels, climb from several draws, and return as :func:`laplace`."""
+def _find_modes(levels: Levels) -> tuple[Target, Tensor, bool]:
+    """Run a few stages of tempered SMC, and then Newton's method from several of its particles.
+
+    Return the target with ``point`` at the best mode, a square root of the Laplace covariance
+    there, and whether no other mode of comparable density was found.
+    """
     sampler = levels.sampler
     while len(sampler.stages) < _SEARCH_STAGES and levels.advance(_SEARCH_SWEEPS):
         pass  # a level that takes fewer stages has hardly narrowed the priors
-    draws, best = sampler.draws.flatten(0, 1), sampler.log_density.argmax()[None]
-    starts = draws[torch.cat([best, spaced(len(draws), _RIVALS)])]
+    draws = sampler.draws.flatten(0, 1)
+    best = sampler.log_density.argmax()[None]
+    starts = draws[torch.cat([best, spaced(len(draws), _EXTRA_STARTS)])]
     return laplace(levels.target, starts, levels.target.unknowns.widths)
 
 
 def _after_smc(levels: Levels, is_costly: bool) -> PosteriorRun:
-    """Importance-sample from a mixture that is fitted to the SMC sampler's particles.
+    """Return the posterior, by importance sampling from a mixture fitted to the SMC particles.
 
-    Along thin ridges no such mixture fits. Then the chains move on, and their own draws are judged.
+    If the weights stay poor, as along thin ridges, the SMC chains take further Metropolis sweeps,
+    and their own draws are used. They take fewer if the likelihood ``is_costly`` to evaluate.
     """
-    sampler, draws = levels.sampler, levels.sampler.draws.flatten(0, 1)
-    distinct, copies = draws.unique(dim=0, return_counts=True)
+    sampler = levels.sampler
+    distinct, copies = sampler.draws.flatten(0, 1).unique(dim=0, return_counts=True)
     proposal = fitted_proposal(distinct, copies.double().log())
     judge = Judge(levels.target, proposal, levels.effort, levels.pace, levels.progress)
-    weighted, run = judge.extend(_WEIGHTS_AFTER_SMC), None
+    weighted = judge.extend(_ROUNDS_AFTER_SMC)
+    run = None
     if not judge.has_good_weights:
-        report = sampler.finish(_WORTH[is_costly], lambda share: levels.progress(0.6 + 0.3 * share))
+        report = sampler.finish(
+            _INDEPENDENT_DRAWS[is_costly], lambda share: levels.progress(0.6 + 0.3 * share)
+        )
         chains = WeightedSample(
             sampler.draws, sampler.log_density, torch.zeros_like(sampler.log_density)
         )
@@ -115,21 +136,24 @@ def _after_smc(levels: Levels, is_costly: bool) -> PosteriorRun:
 
 
 def _without_constants(target: Target) -> PosteriorRun:
-    """Return the point mass of a model that has only parameters, with its particle evidence."""
-    nothing = target.point[:0]
-    target = target.adapted(nothing, whole=True) or target
-    target = (
-        (target.by_particles(nothing[None], nothing) or target)
-        .with_more_particles(4)
-        .with_less_noise(4)
-    )
-    draws = nothing.expand(CHAINS, 1, 0)
+    """Return a posterior of empty draws, for a model with no constants to sample.
+
+    Its weights are the particle estimate of the likelihood at the fitted point parameters.
+    """
+    empty = target.point[:0]
+    target = target.adapted(empty, whole=True) or target
+    target = target.by_particles(empty[None], empty) or target
+    target = target.with_more_particles(4).with_less_noise(4)
+    draws = empty.expand(CHAINS, 1, 0)
     log_density = target(draws)
     return PosteriorRun(target, WeightedSample(draws, log_density, log_density))
 
 
 def _unweighted(target: Target, gaussian: MultivariateT) -> WeightedSample:
-    """Return the draws of a Laplace approximation that lie within the priors' support."""
+    """Return equally weighted normal draws with the location and scale of ``gaussian``.
+
+    A draw outside the support of the target's prior gets the weight zero.
+    """
     z = gaussian.mean.new_empty(CHAINS, DRAWS // CHAINS, len(gaussian.root)).normal_()
     z[0, 0] = 0  # the mode, which stays the most probable draw
     draws = gaussian.mean + z @ gaussian.root.T
@@ -139,30 +163,35 @@ def _unweighted(target: Target, gaussian: MultivariateT) -> WeightedSample:
 
 
 def estimate_of(run: PosteriorRun, arm: int) -> tuple[Estimate, Tensor, Tensor]:
-    """Return an arm's estimate; and the draws and the most probable one as vectors."""
-    target, unknowns, report = run.target.of_arm(arm), run.target.unknowns, dict(run.report)
+    """Package a sampler's run as the :class:`Estimate` of one arm of an experiment (0 if none).
+
+    Also return the unconstrained draws ``[DRAWS, D]``, and the most probable draw ``[D]``.
+    """
+    target = run.target.of_arm(arm)
+    unknowns = run.target.unknowns
+    report = dict(run.report)
     vectors, best = run.vectors, run.best
-    if "importance_ess" in report:  # then the chains are the resampled ones
+    if "importance_ess" in report:  # importance sampling: diagnose the resampled draws
         report["r_hat"], report["ess"] = agreement(vectors.view(CHAINS, DRAWS // CHAINS, -1))
     prior, mode, parameters = unknowns.prior.of_arm(arm, *unknowns.split(best, target.point))
     values = target.at(best).values
-    names = [name for name in values if not name.startswith(HIDDEN)]
-    found = over_batch(lambda v: (v, *map(target.at(v).values.__getitem__, names)), vectors)
-    draws = {name: part.contiguous() for name, part in zip(names, found[1:], strict=True)}
-    if broken := [name for name, part in draws.items() if part.isnan().any()]:
+    names = [name for name in values if not name.startswith(START_PREFIX)]
+    sites = over_batch(lambda v: (v, *map(target.at(v).values.__getitem__, names)), vectors)
+    draws = {name: part.contiguous() for name, part in zip(names, sites[1:], strict=True)}
+    if nan_sites := [name for name, part in draws.items() if part.isnan().any()]:
         raise DivergenceError(
-            f"The posterior of {broken} is NaN for some draws. Keep those sites finite wherever "
+            f"The posterior of {nan_sites} is NaN for some draws. Keep those sites finite wherever "
             "the priors allow."
         )
     if all(part.is_density for part in run.target.parts):
-        report["log_evidence"] = run.evidence + _other_rows(run)
-    narrowing = _spread(vectors) / unknowns.widths[: unknowns.sampled]
+        report["log_evidence"] = run.evidence + _log_predictive_of_unused_rows(run)
+    narrowing = _robust_deviation(vectors) / unknowns.widths[: unknowns.sampled]
     parts = [
         mode,
         *(unknowns.prior.of_arm(arm, unknowns.split(v)[0])[1] for v in (vectors, narrowing)),
     ]
     mode, reals, ratios = ({k: v for k, v in part.items() if k in names} for part in parts)
-    own = parameters[: prior.num_own_parameters]
+    own_parameters = parameters[: prior.num_own_parameters]
     states = torch.cat([part.states for part in target.parts])
     instrument = {name for item in prior.snapshots for name in item.program.constants}
     estimate = Estimate(
@@ -170,7 +199,7 @@ def estimate_of(run: PosteriorRun, arm: int) -> tuple[Estimate, Tensor, Tensor]:
         reals,
         draws,
         ratios,
-        parameters={str(number): value for number, value in enumerate(own)},
+        parameters={str(number): value for number, value in enumerate(own_parameters)},
         instrument={name: value for name, value in values.items() if name in instrument},
         family=prior.program.scales if isinstance(prior.program, Family) else {},
         sampler=report,
@@ -179,8 +208,12 @@ def estimate_of(run: PosteriorRun, arm: int) -> tuple[Estimate, Tensor, Tensor]:
     return estimate, vectors, best
 
 
-def _other_rows(run: PosteriorRun) -> Tensor | float:
-    """Return the log predictive density of the rows that were too many for the posterior."""
+def _log_predictive_of_unused_rows(run: PosteriorRun) -> Tensor | float:
+    """Return each chain's log predictive density of the rows that subsampling left out of the fit.
+
+    It is ``log mean_θ p(all rows | θ) / p(used rows | θ)`` over a few posterior draws θ. Added to
+    the log marginal likelihood of the used rows, it gives that of all the rows.
+    """
     parts = [
         replace(part, most_rows=math.inf) if isinstance(part, PopulationEvidence) else part
         for part in run.target.parts
@@ -188,23 +221,24 @@ def _other_rows(run: PosteriorRun) -> Tensor | float:
     if sum(part.rows for part in parts) == sum(part.rows for part in run.target.parts):
         return 0.0
     draws = run.vectors.view(CHAINS, DRAWS // CHAINS, -1)[:, spaced(DRAWS // CHAINS, 8)]
-    gains = (
-        replace(run.target, parts=parts).with_common_random_numbers(draws)[0]
-        - run.target.with_common_random_numbers(draws)[0]
-    )
-    return gains.logsumexp(1) - math.log(gains.shape[1])
+    with_all_rows = replace(run.target, parts=parts).with_common_random_numbers(draws)[0]
+    log_likelihoods = with_all_rows - run.target.with_common_random_numbers(draws)[0]
+    return log_likelihoods.logsumexp(1) - math.log(log_likelihoods.shape[1])
 
 
-def _triangular(root: Tensor, count: int) -> Tensor:
-    """Return the Cholesky factor of the constants' covariance, with any parameters left open."""
+def _marginal_cholesky(root: Tensor, count: int) -> Tensor:
+    """Return the Cholesky factor of the leading ``count × count`` block of ``root @ root.T``.
+
+    That block is the covariance of the constants, with any point parameters marginalised out.
+    """
     factor = torch.linalg.qr(root[:count].T)[1].T
     return factor * factor.diagonal().sign()
 
 
-def _spread(draws: Tensor) -> Tensor:
-    """Return the standard deviation of a normal whose densest half is as long as the draws' is.
+def _robust_deviation(draws: Tensor) -> Tensor:
+    """Return a standard deviation for each column of ``draws`` that ignores the gaps between modes.
 
-    So several narrow modes count as narrow, however far apart they lie.
+    It is the total length of the 50% highest-density region, over 1.349, its value for ``N(0, 1)``.
     """
     gaps = draws.sort(0).values[spaced(len(draws), 21)].diff(dim=0)
     return gaps.sort(0).values[:10].sum(0) / 1.349

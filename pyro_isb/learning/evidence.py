@@ -1,4 +1,4 @@
-"""What the learning of constants needs from the data: a likelihood of the whole model."""
+"""The interface of the likelihood estimators from which the constants' posterior is built."""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
@@ -14,27 +14,29 @@ from pyro_isb.model.prior import Draw
 from pyro_isb.model.problem import Problem
 from pyro_isb.model.snapshot import Snapshot
 
-SIZE_ERROR = 0.02  # of the log of a ratio of population sizes
+SIZE_ERROR = 0.02  # the standard deviation assumed for an observed log ratio of population sizes
 FEWEST_PARTICLES = 16
-STREAMS = 16  # of random numbers, among which each draw picks one if the estimate is unbiased
+STREAMS = 16  # fixed sets of random numbers; each draw picks one if the estimate is unbiased
 ONLY_STREAM = torch.zeros((), dtype=torch.long, device="cpu")
-_MOST_WIDTH = 2**12  # beyond which the particles are not multiplied
-_FEWEST_ROWS = 5  # at the first level
+_MAX_WIDTH = 2**12  # the `width` above which no more particles are added
+_MIN_ROWS = 5  # at the first level
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Evidence(ABC):
-    """The log-likelihood of some of the data, by simulation with fixed random numbers.
+    """An estimator of the log-likelihood of the constants, with the latent states integrated out.
 
-    It comes in levels that cost more and say more, so that a search is cheap while it is far off.
+    Simulations use fixed random numbers. For data tempering, an estimator passes through *levels*,
+    each with four times the data of the one before, so that the early search is cheap.
 
     Attributes:
-        states: Some ``[n, *event]`` that paths reach.
-        particles: Those of the simulation; none if the log-likelihood is worked out without one.
-        share: How much of the data this level uses; zero before the first.
-        may_leap: Whether the simulation needs no states between the times of the data.
-        is_unbiased: Whether the likelihood's estimate is. Otherwise the draws of a chain share
-            their random numbers, so that most of its error is the same for them all.
+        allows_exact_step: Whether no states are needed between observation times, so that a linear
+            SDE may be discretised exactly, in one step.
+        is_unbiased: Whether the estimate of the likelihood is unbiased. If not, the draws of a
+            chain use common random numbers, so that most of the error is the same for them all.
+        states: Typical states ``[n, *event]`` of the paths, on which the solver's steps are chosen.
+        particles: The number of particles; zero if the likelihood is computed without simulation.
+        share: The fraction of the data in use; zero before the first level.
     """
 
     allows_exact_step: ClassVar[bool] = False
@@ -45,28 +47,33 @@ class Evidence(ABC):
     particles: int = FEWEST_PARTICLES
     seed: int = 0
     share: float = 0.0
-    arm: int = 0  # of an experiment, whose dynamics these data see
+    arm: int = 0  # the arm of an experiment to which these data belong
 
     @abstractmethod
     def __call__(self, draw: Draw, solver: Solver, stream: Tensor) -> tuple[Tensor, Tensor]:
-        """Return the log-likelihood under one stream of random numbers, and its terms.
+        """Return the log-likelihood of ``draw``, and a vector of terms for the Fisher information.
 
-        The products of the terms' slopes, summed, estimate the Fisher information.
+        The terms are log-likelihoods of single observations, or whitened residuals. With their
+        Jacobian ``J`` in the constants, ``Jᵀ J`` estimates the information. ``stream`` is the index
+        of the set of random numbers to use.
         """
 
     @abstractmethod
     def loss(self, draw: Draw, solver: Solver, progress: float) -> Tensor:
-        """Return a noisy and differentiable loss, on the scale of a negative log-likelihood."""
+        """Return a stochastic, differentiable loss on the scale of the negative log-likelihood.
+
+        ``progress`` is the fraction of the gradient descent that is done.
+        """
 
     @property
     @abstractmethod
     def rows(self) -> int:
-        """How many rows there are in all."""
+        """The number of observed rows when all the data are in use."""
 
     @property
     @abstractmethod
     def width(self) -> int:
-        """About how many numbers one operation of a simulation works on."""
+        """The rough number of tensor elements in one simulation step for one draw: its cost."""
 
     @property
     def is_random(self) -> bool:
@@ -75,93 +82,111 @@ class Evidence(ABC):
 
     @property
     def is_noisy(self) -> bool:
-        """Whether it depends on the stream of random numbers."""
+        """Whether this is an unbiased Monte Carlo estimate, whose random numbers vary by draw."""
         return self.is_random and self.is_unbiased
 
     @property
     def is_unchecked(self) -> bool:
-        """Whether this is a Gaussian approximation of random paths, and no particle estimate."""
+        """Whether random paths are integrated out by a Gaussian approximation, not particles."""
         return False
 
     @property
     def seems_exact(self) -> bool:
-        """Whether probes found nothing that such an approximation would leave out."""
+        """Whether numerical probes suggest that any Gaussian approximation in use is exact."""
         return True
 
     @property
     def can_grow(self) -> bool:
-        """Whether more particles can be afforded."""
-        return self.width <= _MOST_WIDTH
+        """Whether the simulation is cheap enough for its number of particles to be raised."""
+        return self.width <= _MAX_WIDTH
 
     @property
     def is_synthetic(self) -> bool:
-        """Whether it is the likelihood of summary statistics, and not of the rows."""
+        """Whether this is a synthetic likelihood: of summary statistics, and not of the rows."""
         return False
 
     @property
     def is_density(self) -> bool:
-        """Whether this is the declared density of the rows, as none of them are states."""
+        """Whether every row is scored by an observation likelihood, as the evidence requires.
+
+        It is false if some rows are exact states, or if only summary statistics are scored.
+        """
         return False
 
     def next_level(self, draw: Draw, solver: Solver) -> Self | None:
-        """Return the level after this one, if there is one, given the best draw so far."""
+        """Return the estimator for four times as much data, tuned to ``draw``, the best one so far.
+
+        The first call starts with a few rows. Return ``None`` if all the data are already in use.
+        """
         if self.share == 1:
             return None
         share = 4 * self.share or 1.0
-        while not self.share and self.rows * share >= 4 * _FEWEST_ROWS:
+        while not self.share and self.rows * share >= 4 * _MIN_ROWS:
             share /= 4
         return replace(self, share=share).adapted(draw, solver)
 
     def last_level(self, draw: Draw, solver: Solver) -> Self:
-        """Return the level that uses all the data."""
+        """Return the estimator for all the data, tuned to the constants in ``draw``."""
         return replace(self, share=1.0).adapted(draw, solver)
 
     def adapted(self, draw: Draw, solver: Solver) -> Self:
-        """Return this level with whatever it tunes to a probable draw, such as its ``states``."""
+        """Return a copy with its proposals, particle count and ``states`` tuned to ``draw``."""
         return self
 
     def differentiable(self) -> Self:
-        """Return this level as Newton's method needs it: smooth, with particles for its rows."""
+        """Return the estimator that Newton's method should use, which by default is ``self``."""
         return self
 
     def residuals(self, draw: Draw, solver: Solver) -> list[tuple[Snapshot, Tensor]]:
-        """Return individuals' rows, each with its misses ``[rows, width]`` given the earlier ones.
+        """Return pairs of observed rows and their one-step-ahead residuals ``[rows, columns]``.
 
-        They are independent and standard normal if the model is right.
+        The residuals are independent and standard normal if the model is right. The list is empty
+        unless the rows follow individuals over time.
         """
         return []
 
     def for_solver(self, solver: Solver) -> Self:
-        """Return this level with anything recomputed that was calibrated under another solver."""
+        """Return the estimator with any calibration that depends on the SDE solver redone."""
         return self
 
     def by_particles(self, draw: Draw, solver: Solver) -> "Evidence":
-        """Return the particle estimate of the same likelihood, which assumes no Gaussian shape."""
+        """Return a particle estimator of the same likelihood, or ``self`` if there is no other."""
         return self
 
     def with_less_noise(self, factor: int) -> Self:
-        """Return an unbiased estimate with so many times the particles."""
+        """Return an unbiased estimator with ``factor`` times the particles; any other unchanged."""
         return self.resized(factor * self.particles) if self.is_noisy else self
 
     def with_less_bias(self, factor: int) -> Self:
-        """Return any other simulation with so many times the particles, and new random numbers."""
+        """Return a biased estimator with ``factor`` times the particles and a new seed.
+
+        An estimator that is unbiased, or has no particles, is returned as it is.
+        """
         if self.is_unbiased or not self.particles:
             return self
         return replace(self, seed=new_seed()).resized(factor * self.particles)
 
     def resized(self, particles: int) -> Self:
-        """Return this level with another number of particles."""
+        """Return the estimator with this number of ``particles``, or ``self`` if it uses none."""
         return replace(self, particles=particles) if self.particles else self
 
     def equation(self, draw: Draw, solver: Solver) -> tuple[Kernel, DriftFunction | None]:
-        """Return the kernel and the growth of a draw. A reference that is given stays as it is."""
-        reference, growth = self.problem.reference, self.problem.growth
+        """Return the SDE's transition kernel, and its growth rate if any, under ``draw``.
+
+        Where the draw declares no drift, diffusion or growth, the problem's own is used.
+        """
+        reference = self.problem.reference
+        growth = self.problem.growth
         known = None if growth is None else growth.known
         dynamics = replace(draw.dynamics, drift=draw.dynamics.drift or reference.drift)
         return dynamics.kernel(reference, solver), dynamics.growth or known
 
     def size_misses(self, draw: Draw, log_growth: Tensor, spans: list) -> Tensor:
-        """Return by how much the dynamics' own growth misses each known log ratio of sizes."""
+        """Return the simulated minus the observed log ratios of population sizes.
+
+        ``log_growth`` has the simulated ratio for each ``(start, end)`` in ``spans``. Spans without
+        observed sizes are dropped, and the result is empty if ``draw`` declares no growth.
+        """
         growth = self.problem.growth
         if growth is None or draw.dynamics.growth is None:
             return log_growth[:0]

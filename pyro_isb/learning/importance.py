@@ -30,9 +30,10 @@ NO_DRAW_FITS = (
     "dynamics blow up, under each of them. Check the priors, the start, and the rows."
 )
 
-_FITTED_SHARE = 0.15  # of a round's draws, which tempering leaves effective
-_DRAWS_PER_ENTRY, _MOST_COMPONENTS = 8, 16  # effective draws for each number of a component's mean
-_DEFENSIVE = 0.3  # the share of the proposal that is one t distribution over all the draws
+_TEMPERED_ESS_FRACTION = 0.15  # the ESS to which weights are tempered, over a round's draws
+_DRAWS_PER_DIMENSION = 8  # effective draws that each mixture component needs per dimension
+_MAX_COMPONENTS = 16
+_DEFENSIVE_WEIGHT = 0.3  # the mixture weight of one broad t distribution, fitted to all the draws
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,7 +49,7 @@ class WeightedSample:
 
     @classmethod
     def pooled(cls, rounds: list["WeightedSample"]) -> "WeightedSample":
-        """Join rounds under one target, each in proportion to its effective sample size."""
+        """Concatenate rounds of draws of one target, weighting each round by its effective size."""
         efficiencies = torch.tensor([item.share for item in rounds], device="cpu").double()
         sizes = efficiencies.new_tensor([item.log_weights.numel() for item in rounds])
         log_factors = (efficiencies * sizes.sum() / (efficiencies @ sizes)).log()
@@ -65,7 +66,7 @@ class WeightedSample:
 
     @property
     def share(self) -> float:
-        """The ESS as a share of the draws."""
+        """The effective sample size divided by the number of draws."""
         return self.ess / self.log_weights.numel()
 
     @property
@@ -74,47 +75,54 @@ class WeightedSample:
 
     @property
     def log_evidence(self) -> Tensor:
-        """Each chain's estimate of the log of the target's integral."""
+        """Each chain's log mean weight ``[CHAINS]``, an estimate of the log marginal likelihood."""
         return self.log_weights.logsumexp(1) - math.log(self.log_weights.shape[1])
 
     @property
     def best(self) -> Tensor:
-        """The most probable draw."""
+        """The draw ``[D]`` with the highest target density."""
         return self.draws.flatten(0, 1)[self.log_density.argmax()]
 
     def reweighted(self, log_factors: Tensor) -> "WeightedSample":
-        """Return the draws as those of a target that is greater by these log factors."""
+        """Return the sample with ``log_factors`` added to its log densities and its log-weights."""
         return WeightedSample(
             self.draws, self.log_density + log_factors, self.log_weights + log_factors
         )
 
     def resampled(self, count: int) -> Tensor:
-        """Return equally weighted draws ``[CHAINS, count, D]``, in which copies are adjacent.
+        """Resample each chain to unweighted draws ``[CHAINS, count, D]``, with copies adjacent.
 
-        Systematic resampling runs along a space-filling order, so every region has its share.
+        Systematic resampling runs along a space-filling order, which stratifies it in space.
         """
         chains = []
         for draws, log_weights in zip(self.draws, self.log_weights, strict=True):
             if not log_weights.isfinite().any():
                 draws, log_weights = self.draws.flatten(0, 1), self.log_weights.flatten()
             order = spatial_order(draws / (draws.std(0) + 1e-30))
-            chains.append(draws[order[systematic_indices(log_weights[order], count)].sort().values])
+            ancestors = order[systematic_indices(log_weights[order], count)]
+            chains.append(draws[ancestors.sort().values])
         return torch.stack(chains)
 
     def typical(self, count: int) -> tuple[Tensor, Tensor]:
-        """Return up to ``count`` distinct draws of the target, and their log densities."""
+        """Resample up to ``count`` distinct draws, and return them with their log densities.
+
+        Weights whose effective sample size is below ``count`` are tempered first.
+        """
         rows = systematic_indices(self.tempered(count), count).unique()
         return self.draws.flatten(0, 1)[rows], self.log_density.flatten()[rows]
 
     def tempered(self, ess: float) -> Tensor:
-        """Return the flat log-weights, at the largest power up to one that leaves this ESS."""
+        """Return the flat log-weights times the largest ``β ≤ 1`` that keeps the ESS at ``ess``.
+
+        ``ess`` is capped at half the number of nonzero weights.
+        """
         log_weights = self.log_weights.flatten()
         goal = min(ess, float(log_weights.isfinite().sum()) / 2)
         return largest_power(log_weights.mul, goal) * log_weights
 
 
 class ImportanceSampler:
-    """Holds the proposal, and the rounds that count towards the present target."""
+    """An adaptive importance sampler: a mixture proposal, and its rounds of weighted draws."""
 
     def __init__(self, proposal: StudentMixture) -> None:
         self.proposal = proposal
@@ -126,13 +134,16 @@ class ImportanceSampler:
         return WeightedSample.pooled(self.rounds)
 
     def retarget(self) -> None:
-        """Forget the draws, since the target is about to change. The proposal stays."""
-        self.rounds, self.is_adapted = [], False
+        """Discard the weighted draws but keep the proposal, before the target density changes."""
+        self.rounds = []
+        self.is_adapted = False
 
     def step(self, density: Density, count: int, *, differs_by_chain: bool) -> None:
-        """Weigh ``count`` new draws for each chain, and refit the proposal.
+        """Draw ``count`` points for each chain, weight them by ``density``, and refit the proposal.
 
-        If the density ``differs_by_chain``, the sample is of the even mixture of their posteriors.
+        ``differs_by_chain`` says that each chain's log density has its own fixed simulation error.
+        The chains are then given equal total weight, so the sample is of the mixture of their
+        posteriors.
         """
         draws = torch.stack([self.proposal.sample_evenly(count) for _ in range(CHAINS)])
         log_density = density(draws)
@@ -142,18 +153,25 @@ class ImportanceSampler:
         latest = WeightedSample(draws, log_density, log_density - log_proposal)
         if differs_by_chain and latest.log_evidence.isfinite().all():
             latest = latest.reweighted(latest.log_evidence.mean() - latest.log_evidence[:, None])
-        # A round that is far worse than the latest had a proposal that missed some of the target.
+        # Drop rounds of under half the latest efficiency: their proposal missed some of the target.
         self.rounds = [*(item for item in self.rounds if item.share > latest.share / 2), latest]
-        needed = max(_FITTED_SHARE * log_density.numel(), 2 * draws.shape[2])
+        required_ess = max(_TEMPERED_ESS_FRACTION * log_density.numel(), 2 * draws.shape[2])
         sample = self.sample
-        self.is_adapted = sample.ess >= needed
-        self.proposal = fitted_proposal(sample.draws.flatten(0, 1), sample.tempered(needed))
+        self.is_adapted = sample.ess >= required_ess
+        self.proposal = fitted_proposal(sample.draws.flatten(0, 1), sample.tempered(required_ess))
 
 
 def fitted_proposal(draws: Tensor, log_weights: Tensor) -> StudentMixture:
-    """Fit a proposal to weighted draws ``[n, D]``, with the components that their ESS supports."""
+    """Fit a mixture of t distributions to weighted ``draws`` ``[n, D]``, by EM.
+
+    The number of components grows with the effective sample size. One broad component is added as a
+    defensive mixture (Hesterberg, 1995).
+    """
     ess = float(effective_sample_size(log_weights))
-    x, weights = draws[None], ess * log_weights.softmax(0)[None]
+    x = draws[None]
+    weights = ess * log_weights.softmax(0)[None]
     single = StudentMixture.fit(x, weights, 1)
-    count = min(int(ess / (_DRAWS_PER_ENTRY * (draws.shape[1] + 1))), _MOST_COMPONENTS)
-    return single if count < 2 else StudentMixture.fit(x, weights, count).joined(single, _DEFENSIVE)
+    count = min(int(ess / (_DRAWS_PER_DIMENSION * (draws.shape[1] + 1))), _MAX_COMPONENTS)
+    if count < 2:
+        return single
+    return StudentMixture.fit(x, weights, count).joined(single, _DEFENSIVE_WEIGHT)

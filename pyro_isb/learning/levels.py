@@ -1,4 +1,4 @@
-"""Taking the SMC sampler through a target's levels, each of which has more of the data."""
+"""Data tempering: running the SMC sampler on ever larger subsets, or *levels*, of the data."""
 
 import math
 from collections.abc import Callable
@@ -8,17 +8,23 @@ from pyro_isb._support.deadline import is_late
 from pyro_isb.learning.metropolis import Density
 from pyro_isb.learning.pace import RuntimeEstimate
 from pyro_isb.learning.proposals import MultivariateT
-from pyro_isb.learning.sampler import MOST_SWEEPS, Sampler
+from pyro_isb.learning.sampler import MAX_SWEEPS, Sampler
 from pyro_isb.learning.target import Target
 from pyro_isb.model.posterior import CHAINS
 
-_BUDGET = 2**14  # numbers in one operation on all the particles of all the chains
-_FEWEST, _MOST = 48, 256  # particles of a chain
-_MOST_LEVELS = 14
+_BUDGET = 2**14  # tensor elements in one simulation step for all the particles of all the chains
+_MIN_PARTICLES, _MAX_PARTICLES = 48, 256  # per chain
+_MAX_LEVELS = 14
 
 
 class Levels:
-    """Samples a target from a ``start``. ``progress`` is told the share of the work done."""
+    """Runs tempered SMC from the distribution ``start`` to a posterior, adding data level by level.
+
+    Args:
+        effort: A factor on the numbers of particles and stages; 1 by default.
+        pace: Times the evaluations, and warns if the run will be slow.
+        progress: Called with the fraction of the work that is done.
+    """
 
     def __init__(
         self,
@@ -28,11 +34,16 @@ class Levels:
         pace: RuntimeEstimate,
         progress: Callable[[float], object],
     ) -> None:
-        self.target, self.effort, self.pace, self.progress = target, effort, pace, progress
-        self.sampler = Sampler(start, self._count(1), effort)
+        self.target, self.effort = target, effort
+        self.pace, self.progress = pace, progress
+        self.sampler = Sampler(start, self._num_particles(1), effort)
 
-    def advance(self, most_sweeps: int = MOST_SWEEPS) -> bool:
-        """Temper on to the next level of the target, and return whether there was one."""
+    def advance(self, max_sweeps: int = MAX_SWEEPS) -> bool:
+        """Temper the particles to the posterior with more data or a finer solver, if there is one.
+
+        Return whether there was. ``max_sweeps`` limits the Metropolis sweeps in each tempering
+        stage.
+        """
         sampler = self.sampler
         if sampler.levels and is_late("the sampler") and self.target.share == 1:
             return False
@@ -43,23 +54,26 @@ class Levels:
         later = later or self.target
         before, after = math.sqrt(self.target.share), math.sqrt(later.share)
         density: Density = partial(self.pace.timed, later)
-        count = self._count(later.width if later.obstacle is None else _BUDGET)
+        count = self._num_particles(later.width if later.obstacle is None else _BUDGET)
         sampler.temper_to(
             density,
             count,
             lambda power: self.progress(0.6 * (before + power * (after - before))),
-            most_sweeps,
+            max_sweeps,
         )
         self.target = later
         return True
 
     def pass_levels(self) -> None:
-        """Temper on until all the data are in use."""
-        while self.sampler.levels < _MOST_LEVELS and self.advance():
+        """Advance the SMC sampler through the remaining levels, until all the data are in use."""
+        while self.sampler.levels < _MAX_LEVELS and self.advance():
             pass
-        self.sampler.finished &= self.sampler.levels < _MOST_LEVELS
+        self.sampler.finished &= self.sampler.levels < _MAX_LEVELS
 
-    def _count(self, width: int) -> int:
-        """Return the particles of one chain: an even number, smaller where each one is costly."""
-        usual = min(max(_BUDGET // (CHAINS * width), _FEWEST), _MOST)
+    def _num_particles(self, width: int) -> int:
+        """Return an even number of SMC particles per chain, smaller for a larger cost ``width``.
+
+        ``width`` is the number of tensor elements in one simulation step for one particle.
+        """
+        usual = min(max(_BUDGET // (CHAINS * width), _MIN_PARTICLES), _MAX_PARTICLES)
         return 2 * max(8, round(usual * min(self.effort, 2 * math.sqrt(self.effort)) / 2))

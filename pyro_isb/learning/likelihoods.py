@@ -1,4 +1,4 @@
-"""Learning the likelihoods' parameters inside ``fit``."""
+"""Point estimates of the observation likelihoods' parameters, by Monte Carlo EM."""
 
 import math
 from collections.abc import Mapping
@@ -12,13 +12,13 @@ from pyro_isb.model import marginals
 from pyro_isb.model.problem import Problem
 
 _STEPS = 60
-_RATE = 0.1
-_ROWS = 512  # of a population
-_POINTS = 1024  # over all times
+_LEARNING_RATE = 0.1
+_MAX_ROWS = 512  # to which each snapshot is subsampled
+_POINTS = 1024  # sampled states, over all times together
 
 
 def likelihood_parameters(problem: Problem) -> list[Tensor]:
-    """Return every leaf tensor that a likelihood's density has a gradient for."""
+    """Return the trainable leaf tensors on which the observation log-likelihoods depend."""
     x = problem.example[None, None].detach()
     with torch.enable_grad():
         return leaves(s.program.log_prob(x, s.rows[None, :1]) for s in problem.all_snapshots)
@@ -26,13 +26,19 @@ def likelihood_parameters(problem: Problem) -> list[Tensor]:
 
 @torch.enable_grad()
 def ascend(parameters: list[Tensor], problem: Problem, clouds: Mapping[int, Tensor]) -> float:
-    """Take the M-step of EM in place, given the states. Return the gain per row."""
+    """Fit the likelihoods' ``parameters`` in place by Adam, with the states fixed: EM's M-step.
+
+    ``clouds`` maps grid indices to samples ``x`` of the state. The objective sums
+    ``mean_x log p(y | x)`` over one individual's rows, and ``log mean_x p(y | x)`` over a
+    population's. Return its increase per row.
+    """
     steps = math.ceil(_STEPS * problem.effort)
-    optimiser, losses = Optimiser(parameters, _RATE, steps), []
+    optimiser = Optimiser(parameters, _LEARNING_RATE, steps)
     snapshots = problem.all_snapshots
     rows = sum(map(len, snapshots))
     points = {k: marginals.draw(clouds[k], max(32, _POINTS // len(snapshots))) for k in clouds}
-    parts = [item.thinned(_ROWS) for item in snapshots]
+    parts = [item.thinned(_MAX_ROWS) for item in snapshots]
+    losses = []
     for _ in range(steps):
         terms = []
         for snapshot, part in zip(snapshots, parts, strict=True):

@@ -1,4 +1,4 @@
-"""Warning early that a posterior will take long, and why."""
+"""Predicting the posterior sampler's run time, to warn early if it will be long."""
 
 import time
 import warnings
@@ -9,22 +9,26 @@ from pyro_isb._support.deadline import seconds_left
 from pyro_isb.errors import ConvergenceWarning
 from pyro_isb.learning.target import Target
 
-_SLOW = 120.0  # seconds
-_BATCHES = 15  # of draws, that a usual fit evaluates with all the data
+_WARNING_THRESHOLD = 120.0  # seconds
+_BATCHES = 15  # batches of draws that a typical fit evaluates on all the data
 
 
 class RuntimeEstimate:
-    """Times the target's evaluations, and extrapolates them to all the data.
+    """Times evaluations of the log posterior, and extrapolates the sampler's total run time.
 
-    The time of a batch is taken as ``a + b share``, through the two latest levels of the data.
+    A batch is taken to cost ``a + b share`` seconds, where ``share`` is the fraction of the data in
+    use. The line passes through the timings at the two largest fractions so far.
     """
 
     def __init__(self) -> None:
-        self.seconds: dict[float, float] = {}  # of the quickest batch, by the share of the data
+        self.seconds: dict[float, float] = {}  # of the latest batch, by the fraction of data in use
         self.has_warned = False
 
     def timed(self, target: Target, vectors: Tensor, chains: Tensor | None = None) -> Tensor:
-        """Return the target's log density of these vectors."""
+        """Return ``target(vectors, chains)``, the log densities, and record how long that took.
+
+        Warn once if the model cannot be vectorised, and once if the whole run looks set to be slow.
+        """
         if not self.seconds and target.obstacle is not None:
             warnings.warn(
                 f"torch.func.vmap cannot run {target.obstacle}. So the draws of the constants run "
@@ -35,20 +39,21 @@ class RuntimeEstimate:
         began = time.perf_counter()
         values = target(vectors, chains)
         self.seconds[target.share] = time.perf_counter() - began
-        if not self.has_warned and min(self.estimate(), seconds_left()) > _SLOW:
+        if not self.has_warned and min(self.estimate(), seconds_left()) > _WARNING_THRESHOLD:
             self._warn(target)
         return values
 
     def estimate(self) -> float:
-        """Return the seconds that the posterior is expected to take."""
+        """Return the expected run time of the whole posterior sampler, in seconds."""
         *earlier, (share, seconds) = sorted(self.seconds.items())
-        if earlier and seconds > 1.5 * earlier[-1][1]:  # or the growth is lost in the fixed cost
+        if earlier and seconds > 1.5 * earlier[-1][1]:  # otherwise the fixed cost hides the slope
             slope = (seconds - earlier[-1][1]) / (share - earlier[-1][0])
             seconds += slope * (1 - share)
         return _BATCHES * seconds
 
     def _warn(self, target: Target) -> None:
-        self.has_warned, particles = True, max(part.particles for part in target.parts)
+        self.has_warned = True
+        particles = max(part.particles for part in target.parts)
         cause = f"each draw solves the dynamics for {sum(p.rows for p in target.parts):,} rows"
         cause += f" with {particles} particles" * bool(particles)
         if target.obstacle is not None:

@@ -1,4 +1,4 @@
-"""The states that the readings give under the posterior: paths, effects and one-step residuals."""
+"""Latent states given the constants' posterior: smoothed paths, random effects and residuals."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -17,40 +17,47 @@ from pyro_isb.learning.readings import ReadingsEvidence
 from pyro_isb.learning.target import Target
 from pyro_isb.model.prior import Draw
 
-_HELD = 2**23  # numbers that the smoother keeps, for all the draws of one batch
-_CLOUD = 2048
-_FEWEST_SMOOTHING, _MOST_SMOOTHING = 128, 256  # particles of a bootstrap filter that draws a path
-_AT_ONCE = 2**17  # numbers in one operation on a batch of draws
+_MAX_STORED = 2**23  # tensor elements that the smoother stores for one batch of draws
+_CLOUD_PARTICLES = 2048  # of a predicted population
+_MIN_PARTICLES, _MAX_PARTICLES = 128, 256  # of a bootstrap filter that draws a path
+_BATCH_ELEMENTS = 2**17  # tensor elements in one simulation step for a batch of draws
 
 
 def smoother(evidence: ReadingsEvidence, best: Draw, solver: Solver) -> ReadingsEvidence:
-    """Return what draws paths for these readings: the particle filter, unless that is needless."""
+    """Return ``evidence`` set up to draw smoothed paths from all its readings, tuned to ``best``.
+
+    It uses the Kalman smoother if the model seems linear and Gaussian, and otherwise a particle
+    smoother. ``best`` is the most probable draw of the constants.
+    """
     tuned = replace(evidence, share=1.0)
     tuned = tuned if tuned.particles else tuned.adapted(best, solver)
     if tuned.is_exact:
         return tuned
     tuned = tuned.by_particles(best, solver)
-    particles = min(max(tuned.particles, _FEWEST_SMOOTHING), _MOST_SMOOTHING)
+    particles = min(max(tuned.particles, _MIN_PARTICLES), _MAX_PARTICLES)
     return tuned.resized(particles // 4 if tuned.guided else particles)
 
 
 def smoothed_paths(target: Target, vectors: Tensor, best: Tensor) -> Tensor:
-    """Return ``[num_times, len(vectors), *event]``: a series' path on the grid, under each draw."""
+    """Draw one smoothed path of a single time series under each draw of the constants.
+
+    ``vectors`` ``[n, D]`` are the unconstrained draws, and ``best`` the most probable one, to which
+    the smoother is tuned. The paths are on the problem's time grid: ``[num_times, n, *event]``.
+    """
     (evidence,) = target.parts
     assert isinstance(evidence, ReadingsEvidence)
     on_grid = replace(evidence, readings=evidence.readings.including(evidence.problem.grid.times))
     evidence = smoother(on_grid, target.at(best), target.solver)
     parts: list[Tensor] = []
     solver = target.solver
-    if (
-        evidence.particles
-    ):  # a path's error does not add up over the readings, as the likelihood's does
+    if evidence.particles:
+        # Longer steps suffice: unlike the likelihood's error, a path's does not accumulate.
         solver = replace(solver, longest=2 * solver.longest, halvings=0)
 
     def one(vector: Tensor, stream: Tensor) -> tuple[Tensor]:
         return (evidence.paths(target.at(vector), solver, stream)[:, 0],)
 
-    for some in vectors.split(max(1, _HELD // (evidence.width * len(evidence.readings)))):
+    for some in vectors.split(max(1, _MAX_STORED // (evidence.width * len(evidence.readings)))):
         streams = torch.zeros(len(some), dtype=torch.long, device=evidence.states.device)
         parts += over_batch(one, some, streams, randomness="different")
     paths = torch.cat(parts).transpose(0, 1).contiguous()
@@ -63,7 +70,12 @@ def smoothed_paths(target: Target, vectors: Tensor, best: Tensor) -> Tensor:
 
 
 def effects_of_tracks(target: Target, vectors: Tensor, sets: Sequence[Any]) -> dict[str, Any]:
-    """Return the ``effects`` and the ``effects_noise`` of these tracks under each draw."""
+    """Draw each tracked individual's random effects under each draw ``vectors`` ``[n, D]``.
+
+    ``sets`` are the sets of tracks, in the order of ``target.parts``. The result has two entries:
+    ``"effects"`` maps each site's name to ``[n, individuals, ...]``, and ``"effects_noise"`` maps
+    each set's name to the standard normal variables behind them, ``[n, labels, size]``.
+    """
 
     def one(part: EffectsEvidence, vector: Tensor) -> tuple[Tensor, ...]:
         draw = target.at(vector)
@@ -74,38 +86,46 @@ def effects_of_tracks(target: Target, vectors: Tensor, sets: Sequence[Any]) -> d
         return noise, *effects.values()
 
     names: list[str] = []
-    by_set, found = {}, []
+    noise_by_set, effects_by_set = {}, []
     for part, tracks in zip(target.parts, sets, strict=False):
         if isinstance(part, EffectsEvidence):
-            chunk = max(1, _AT_ONCE // part.width)
+            chunk = max(1, _BATCH_ELEMENTS // part.width)
             noise, *effects = over_batch(
                 partial(one, part), vectors, chunk=chunk, randomness="different"
             )
             by_label = noise.new_zeros(len(noise), len(tracks.labels), noise.shape[2])
-            by_set[tracks.readings.name] = by_label.index_copy(1, tracks.owners.unique(), noise)
-            found.append(effects)
-    joined = [torch.cat(parts, 1) for parts in zip(*found, strict=True)]
-    return {"effects": dict(zip(names, joined, strict=True)), "effects_noise": by_set}
+            owners = tracks.owners.unique()
+            noise_by_set[tracks.readings.name] = by_label.index_copy(1, owners, noise)
+            effects_by_set.append(effects)
+    joined = [torch.cat(parts, 1) for parts in zip(*effects_by_set, strict=True)]
+    return {"effects": dict(zip(names, joined, strict=True)), "effects_noise": noise_by_set}
 
 
 def residuals(target: Target, best: Tensor) -> dict[str, Tensor]:
-    """Return the one-step residuals of each set of readings by row, or NaN where there is none."""
-    found, draw = {}, target.at(best)
+    """Return the standardised one-step-ahead residuals under the unconstrained constants ``best``.
+
+    Each set of observations, by name, gets ``[rows, columns]``, with NaN for rows that have none.
+    """
+    draw = target.at(best)
+    by_name = {}
     for item, scores in (
         pair for part in target.parts for pair in part.residuals(draw, target.solver)
     ):
         table = scores.new_full((int(item.row_numbers.max()) + 1, scores.shape[1]), torch.nan)
-        found[item.name] = table.index_copy(0, item.row_numbers, scores).float()
-    return found
+        by_name[item.name] = table.index_copy(0, item.row_numbers, scores).float()
+    return by_name
 
 
 def predicted_clouds(target: Target, vector: Tensor, indices: Sequence[int]) -> dict[int, Tensor]:
-    """Return the population's particles under one draw, at both ends and at these grid indices."""
+    """Simulate the population under the unconstrained constants ``vector``, with no conditioning.
+
+    Return its particles ``[N, *event]`` by grid index, at ``indices`` and at both ends of the grid.
+    """
     evidence = target.parts[-1]
     assert isinstance(evidence, PopulationEvidence)
     grid = evidence.problem.grid
     wanted = sorted({0, *indices, grid.num_steps})
-    clouds = replace(evidence, particles=_CLOUD).clouds(
+    clouds = replace(evidence, particles=_CLOUD_PARTICLES).clouds(
         target.at(vector), target.solver, grid.times[wanted].tolist()
     )
     return {index: cloud.x[:, 0] for index, cloud in zip(wanted, clouds, strict=True)}

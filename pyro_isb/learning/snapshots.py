@@ -1,4 +1,4 @@
-"""The evidence of snapshots whose rows are states: move each cloud to the next, and compare."""
+"""A synthetic likelihood for snapshots of states: simulate each to the next; compare moments."""
 
 import math
 from collections.abc import Sequence
@@ -21,28 +21,33 @@ from pyro_isb.smc.noise import Balanced, Opposed
 from pyro_isb.smc.resampler import systematic_indices
 from pyro_isb.smc.starts import draw_start
 
-_BATCH, _MOST_INTERVALS = 64, 12  # points of each cloud, and intervals, in one gradient step
-_MOST_ROWS = 1000  # of a cloud, behind the posterior
-_SIMULATED, _COPIES = 2**13, 4  # particles of a calibration in all, and the fewest for one row
-_FAR = 100.0  # the dispersion above which a draw says nothing about the errors near the mode
-_BEYOND_CHANCE = 5.0  # standard deviations of a chi-square
-_PROPOSED_SHARE = 1 / 16  # of the rows, whose exact posterior is about as wide as this one
-_MOST_DISPERSION = 1e4  # or a draw that blows up would leave no likelihood at all
+_BATCH, _MAX_INTERVALS = 64, 12  # points of each cloud, and intervals, in one gradient step
+_MAX_ROWS = 1000  # of each snapshot, that enter the synthetic likelihood
+_CALIBRATION_PARTICLES = 2**13  # over all intervals
+_COPIES = 4  # the fewest particles that start from each row in a calibration
+_FAR_DISPERSION = 100.0  # above it, a draw is too far from the mode to give a covariance
+_MISFIT_Z_SCORE = 5.0  # standard deviations of a chi-square, above which a misfit is significant
+_FIRST_EXACT_SHARE = 1 / 16  # of the rows give an exact posterior as wide as the synthetic one
+_MAX_DISPERSION = 1e4  # a cap, or calibrating at a diverging draw would flatten the likelihood
 
 
 @dataclass(frozen=True, eq=False)
 class Interval:
-    """The clouds ``[n, *event]`` at two times. Its end is often the start of the next interval."""
+    """Two snapshots of states ``[n, *event]``, at the start and the end of the times ``span``."""
 
     span: tuple[float, float]
-    start: Tensor | None  # None for the start that the dynamics declare
+    start: Tensor | None  # None if the dynamics declare the initial distribution
     end: Tensor
-    log_masses: Tensor | None = None  # (n,) by which the start's points multiply, if it is learned
+    log_masses: Tensor | None = None  # (n,) log growth factors of the start's points, if learned
 
     def starts(self, count: int, *, evenly: bool = True) -> Tensor:
-        """Draw points of the start, in proportion to their masses, and perhaps spread evenly."""
+        """Resample ``count`` points of the start snapshot systematically, weighted by any growth.
+
+        With ``evenly`` the resampling follows a space-filling order, which stratifies it. If there
+        is no start snapshot, the result is a placeholder of the right shape.
+        """
         if self.start is None:
-            return self.end[:1].expand(count, *self.end.shape[1:])  # to be replaced
+            return self.end[:1].expand(count, *self.end.shape[1:])  # a placeholder
         masses = self.end.new_zeros(len(self.start)) if self.log_masses is None else self.log_masses
         order = self._order if evenly else torch.randperm(len(masses), device=masses.device)
         rows = order[systematic_indices(masses[order], count)]
@@ -56,26 +61,31 @@ class Interval:
 
 @dataclass(frozen=True, eq=False)
 class _Calibration:
-    """What a large simulation under one draw says about the moments' residuals."""
+    """The synthetic likelihood's residuals and their covariance, from one large simulation."""
 
     draw: Draw
     solver: Solver
     residuals: Tensor  # (m,)
-    whitening: Tensor  # (m, m) that makes them independent, with variance one
-    dispersion: float  # by which their variance exceeds what sampling explains
-    settled: bool  # whether that has stopped falling from level to level
+    whitening: Tensor  # (m, m) maps the residuals to uncorrelated ones of variance one
+    dispersion: float  # the residuals' mean square over what sampling noise explains
+    settled: bool  # whether the dispersion has stopped falling between calibrations
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class SnapshotEvidence(Evidence):
-    """The energy distance for descent, and a synthetic likelihood (Wood, 2010) of the moments.
+    """A synthetic likelihood (Wood, 2010) for snapshots whose rows are states.
 
-    The first needs no scale and has no bias. The second knows how the rows of each time err, as
-    the end of one interval and the start of the next, so it gives the uncertainty. Each level
-    calibrates it at a better draw. A small simulation then only has to give the change from there.
+    Each snapshot is simulated to the time of the next. The residuals ``r(θ)`` are the simulated
+    minus the observed means of summary statistics. A large simulation at a calibration draw ``θ0``
+    gives their whitening matrix ``W``, and corrects a small simulation as a control variate::
+
+        log L(θ) = -|W (r_small(θ) + r_large(θ0) - r_small(θ0))|² / 2
+
+    Each level recalibrates at a better draw. Gradient descent uses the energy distance instead,
+    which needs no calibration.
 
     Attributes:
-        exact: The particle estimate of the rows' own likelihood, if they have one.
+        exact: The particle estimator of the rows' own likelihood, if they have a density.
     """
 
     allows_exact_step = True
@@ -85,7 +95,7 @@ class SnapshotEvidence(Evidence):
     particles: int = 64
     calibration: _Calibration | None = None
     starts: Tensor | None = None  # (particles / 2, intervals, *event)
-    offsets: Tensor | None = None  # (m,) from the small simulation to the large one
+    offsets: Tensor | None = None  # (m,) large minus small simulation's residuals, at calibration
 
     def __call__(self, draw: Draw, solver: Solver, stream: Tensor) -> tuple[Tensor, Tensor]:
         assert self.calibration is not None and self.offsets is not None  # noqa: PT018
@@ -94,23 +104,27 @@ class SnapshotEvidence(Evidence):
         return terms.square().sum() / -2, terms
 
     def loss(self, draw: Draw, solver: Solver, progress: float) -> Tensor:
-        chosen = torch.randperm(len(self.intervals), device="cpu")[:_MOST_INTERVALS]
+        """Return the mean energy distance of simulated from observed minibatches, times the rows.
+
+        Squared errors in any observed log ratios of population sizes are added to it.
+        """
+        chosen = torch.randperm(len(self.intervals), device="cpu")[:_MAX_INTERVALS]
         intervals = [self.intervals[k] for k in chosen.tolist()]
         starts = torch.stack([item.starts(_BATCH, evenly=False) for item in intervals], 1)
-        x, grown = self.move(draw, solver, starts, intervals)
+        x, log_weights = self.move(draw, solver, starts, intervals)
         y = torch.stack(
             [item.end[draw_rows(len(item.end), _BATCH, x.device)] for item in intervals]
         )
-        x, y = (self._scaled(z) @ self._metrics[chosen] for z in (x.transpose(0, 1), y))
-        weights = grown.T.softmax(1)
-        energy = _energy(x, weights, y)
+        x, y = (self._scaled(z) @ self._whitenings[chosen] for z in (x.transpose(0, 1), y))
+        weights = log_weights.T.softmax(1)
+        energy = _energy_distance(x, weights, y)
         spans = [item.span for item in intervals]
-        misses = self.size_misses(draw, grown.logsumexp(0) - math.log(_BATCH), spans)
-        return self.rows * (energy.mean() + misses.square().sum() / len(intervals))
+        size_residuals = self.size_misses(draw, log_weights.logsumexp(0) - math.log(_BATCH), spans)
+        return self.rows * (energy.mean() + size_residuals.square().sum() / len(intervals))
 
     @property
     def rows(self) -> int:
-        return sum(min(len(item.end), _MOST_ROWS) for item in self.intervals)
+        return sum(min(len(item.end), _MAX_ROWS) for item in self.intervals)
 
     @property
     def width(self) -> int:
@@ -121,35 +135,43 @@ class SnapshotEvidence(Evidence):
         return None if done else self.last_level(draw, solver)
 
     def last_level(self, draw: Draw, solver: Solver) -> Self:
-        residuals, covariance = self._large(draw, solver)
-        of_ends = torch.full_like(residuals, SIZE_ERROR**2)
+        """Return the synthetic likelihood with its covariance calibrated under ``draw``.
+
+        If the residuals are overdispersed, the covariance is inflated by their whitened mean
+        square.
+        """
+        residuals, covariance = self._residuals_and_covariance(draw, solver)
+        end_variances = torch.full_like(residuals, SIZE_ERROR**2)
         variances = torch.cat(
-            [(s.var(0).nan_to_num() + 1e-4) / len(s) for s in self._features.seen]
+            [(s.var(0).nan_to_num() + 1e-4) / len(s) for s in self._features.observed]
         )
-        of_ends[: len(variances)] = variances
-        dispersion = float((residuals.square() / of_ends).mean().nan_to_num(1e300, 1e300))
-        if dispersion > _FAR:  # so only the errors of the ends' own rows are known
-            matrix = torch.diag((of_ends * min(dispersion, _MOST_DISPERSION)).rsqrt())
+        end_variances[: len(variances)] = variances
+        dispersion = float((residuals.square() / end_variances).mean().nan_to_num(1e300, 1e300))
+        if dispersion > _FAR_DISPERSION:  # use only the end snapshots' sampling variances
+            whitener = torch.diag((end_variances * min(dispersion, _MAX_DISPERSION)).rsqrt())
         else:
             root = torch.linalg.cholesky(covariance)
-            matrix = torch.linalg.solve_triangular(
-                root, torch.eye(len(root), device=root.device).to(root), upper=False
-            )
-            dispersion = max(1.0, float((matrix @ residuals).square().mean()))
-            matrix = matrix / dispersion**0.5
+            identity = torch.eye(len(root), device=root.device).to(root)
+            whitener = torch.linalg.solve_triangular(root, identity, upper=False)
+            dispersion = max(1.0, float((whitener @ residuals).square().mean()))
+            whitener = whitener / dispersion**0.5
         settled = self.calibration is not None and dispersion > 0.7 * self.calibration.dispersion
-        found = _Calibration(draw, solver, residuals, matrix, dispersion, settled)
-        return replace(self, calibration=found, share=1.0).resized(self.particles)
+        calibration = _Calibration(draw, solver, residuals, whitener, dispersion, settled)
+        return replace(self, calibration=calibration, share=1.0).resized(self.particles)
 
     def for_solver(self, solver: Solver) -> Self:
         assert self.calibration is not None
         return self.last_level(self.calibration.draw, solver)
 
     def by_particles(self, draw: Draw, solver: Solver) -> Evidence:
-        """Rows that scatter more than the model allows keep these intervals, which are wider."""
+        """Return the particle estimator of the rows' own likelihood, on a fraction of the rows.
+
+        Return ``self`` if there is none, or if the residuals under ``draw`` are overdispersed: the
+        synthetic likelihood then widens the posterior to allow for the misfit.
+        """
         if self.exact is None or self.last_level(draw, solver).misfit > 1:
             return self
-        return replace(self.exact, arm=self.arm, share=_PROPOSED_SHARE)
+        return replace(self.exact, arm=self.arm, share=_FIRST_EXACT_SHARE)
 
     @property
     def is_synthetic(self) -> bool:
@@ -157,18 +179,20 @@ class SnapshotEvidence(Evidence):
 
     @property
     def misfit(self) -> float:
-        """The dispersion of the moments' residuals, if chance cannot explain it; otherwise one."""
+        """The residuals' variance over that of sampling noise, if significantly above 1; else 1."""
         assert self.calibration is not None
-        dispersion, count = self.calibration.dispersion, len(self.calibration.residuals)
-        return dispersion if dispersion > 1 + _BEYOND_CHANCE * math.sqrt(2 / count) else 1.0
+        dispersion = self.calibration.dispersion
+        count = len(self.calibration.residuals)
+        return dispersion if dispersion > 1 + _MISFIT_Z_SCORE * math.sqrt(2 / count) else 1.0
 
     def resized(self, particles: int) -> Self:
-        known = self.calibration
-        assert known is not None
+        calibration = self.calibration
+        assert calibration is not None
         starts = torch.stack([item.starts(particles // 2) for item in self.intervals], 1)
         other = replace(self, particles=particles, starts=starts)
-        small = other.small_residuals(known.draw, known.solver, ONLY_STREAM)
-        offsets = (known.residuals - small).nan_to_num(0, 0, 0) * (known.dispersion <= _FAR)
+        small = other.small_residuals(calibration.draw, calibration.solver, ONLY_STREAM)
+        is_near_mode = calibration.dispersion <= _FAR_DISPERSION
+        offsets = (calibration.residuals - small).nan_to_num(0, 0, 0) * is_near_mode
         return replace(other, offsets=offsets)
 
     def move(
@@ -179,7 +203,12 @@ class SnapshotEvidence(Evidence):
         intervals: Sequence[Interval],
         noise: Any = None,
     ) -> tuple[Tensor, Tensor]:
-        """Move ``x`` ``[N, intervals, *event]``; also return its log growth ``[N, intervals]``."""
+        """Simulate states ``x`` ``[N, intervals, *event]`` from each interval's start to its end.
+
+        Return the end states, and each particle's integrated growth rate ``[N, intervals]``. An
+        interval with no start snapshot begins at the draw's initial distribution. ``noise``
+        supplies the normal variates; by default they are fresh and antithetic.
+        """
         kernel, rate = self.equation(draw, solver)
         if noise is None:
             noise = Opposed(len(x), kernel.example)
@@ -187,88 +216,110 @@ class SnapshotEvidence(Evidence):
             declared = torch.tensor([item.start is None for item in intervals], device=x.device)
             start = draw_start(draw.dynamics.initial, noise)
             x = torch.where(declared.view(-1, *(1,) * kernel.example.dim()), start, x)
-        spans, ends, growth = np.array([item.span for item in intervals]), [], []
-        for some in (
-            [slice(None)] if solver.autonomous else [slice(k, k + 1) for k in range(len(spans))]
-        ):
-            steps = kernel.steps(*spans[some].T)
-            path = kernel.path(x[:, some], steps, (noise.states(len(spans[some])) for _ in steps))
+        spans = np.array([item.span for item in intervals])
+        one_by_one = [slice(k, k + 1) for k in range(len(spans))]
+        ends, growth = [], []
+        for group in [slice(None)] if solver.autonomous else one_by_one:
+            steps = kernel.steps(*spans[group].T)
+            path = kernel.path(x[:, group], steps, (noise.states(len(spans[group])) for _ in steps))
             ends.append(path[-1])
             if rate is not None:
                 growth.append(log_growth(rate, path, steps, kernel.example.dim()))
         return torch.cat(ends, 1), torch.cat(growth, 1) if growth else x.new_zeros(x.shape[:2])
 
     def small_residuals(self, draw: Draw, solver: Solver, stream: Tensor) -> Tensor:
-        """Return the residuals of a simulation of few particles."""
-        assert self.starts is not None
-        half = self.starts + stream  # which is zero, and makes them a whole batch under vmap
-        noise = Balanced(self.particles, self.problem.example, self.seed, stream, 1)
-        x, grown = self.move(draw, solver, torch.cat([half, half]), self.intervals, noise)
-        return self._residuals(draw, self._features(x), grown - math.log(len(x)))
+        """Return the simulated minus the observed summary statistics ``[m]``, from few particles.
 
-    def _large(self, draw: Draw, solver: Solver) -> tuple[Tensor, Tensor]:
-        """Move every row. Return the residuals, and their covariance from the sampling of rows."""
+        The starts and the antithetic noise are fixed, so the result is smooth in the constants.
+        """
+        assert self.starts is not None
+        half = self.starts + stream  # adding zero gives the states vmap's batch dimension
+        noise = Balanced(self.particles, self.problem.example, self.seed, stream, 1)
+        x, log_weights = self.move(draw, solver, torch.cat([half, half]), self.intervals, noise)
+        return self._residuals(draw, self._features(x), log_weights - math.log(len(x)))
+
+    def _residuals_and_covariance(self, draw: Draw, solver: Solver) -> tuple[Tensor, Tensor]:
+        """Simulate several copies of every row; return the summary residuals and their covariance.
+
+        The covariance ``[m, m]`` is that due to sampling the rows: ``Σ_i e_i e_iᵀ``, where ``e_i``
+        is row i's influence on the residuals, both as an interval's end and as the next one's
+        start. It is shrunk towards its diagonal if the rows are few.
+        """
         intervals = self.intervals
         clouds = {
-            id(c): c[:_MOST_ROWS] for i in intervals for c in (i.start, i.end) if c is not None
+            id(c): c[:_MAX_ROWS] for i in intervals for c in (i.start, i.end) if c is not None
         }
-        count = max(_SIMULATED // len(intervals) // _COPIES, *map(len, clouds.values()))
+        count = max(_CALIBRATION_PARTICLES // len(intervals) // _COPIES, *map(len, clouds.values()))
         origins = [clouds.get(id(item.start), item.end[:1]) for item in intervals]
         sources = [(torch.arange(count, device=c.device) % len(c)).repeat(_COPIES) for c in origins]
         log_shares = torch.stack([-rows.bincount()[rows].double().log() for rows in sources], 1)
         for k, item in enumerate(intervals):
             log_shares[:, k] += 0 if item.log_masses is None else item.log_masses[sources[k]]
         starts = torch.stack([c[rows] for c, rows in zip(origins, sources, strict=True)], 1)
-        x, grown = self.move(draw, solver, starts, intervals)
-        values, log_weights = self._features(x).double(), grown + log_shares.log_softmax(0)
-        residuals, size = self._residuals(draw, values, log_weights), values.shape[2]
+        x, log_growths = self.move(draw, solver, starts, intervals)
+        values = self._features(x).double()
+        log_weights = log_growths + log_shares.log_softmax(0)
+        residuals = self._residuals(draw, values, log_weights)
+        size = values.shape[2]
 
-        # What each row adds to the residuals, as the end of one interval and the start of the next
-        errors = {
+        # Each row's influence on the residuals, as one interval's end and the next one's start
+        influences = {
             key: values.new_zeros(len(cloud), len(residuals)) for key, cloud in clouds.items()
         }
-        for k, (item, seen) in enumerate(zip(intervals, self._features.seen, strict=True)):
-            weights, block = log_weights[:, k].softmax(0), slice(k * size, (k + 1) * size)
-            drawn = (values[:, k] - weights @ values[:, k]).nan_to_num(0, 0, 0)
-            # The rows' own variances would favour the times at which they happen to be small.
-            ratio = (weights @ drawn.square() / seen.var(0)).nan_to_num(1.0).clamp(0.5, 2)
-            errors[id(item.end)][:, block] += (seen - seen.mean(0)) * ratio.sqrt() / len(seen)
+        for k, (item, observed) in enumerate(zip(intervals, self._features.observed, strict=True)):
+            weights = log_weights[:, k].softmax(0)
+            block = slice(k * size, (k + 1) * size)
+            simulated = (values[:, k] - weights @ values[:, k]).nan_to_num(0, 0, 0)
+            # Rescale to the simulated variances. Sample ones favour times where they are small.
+            ratio = (weights @ simulated.square() / observed.var(0)).nan_to_num(1.0).clamp(0.5, 2)
+            influences[id(item.end)][:, block] += (
+                (observed - observed.mean(0)) * ratio.sqrt() / len(observed)
+            )
             if item.start is not None:
-                spread = (-weights[:, None] * drawn).nan_to_num(0, 0, 0)
-                errors[id(item.start)][:, block].index_add_(0, sources[k], spread)
-        covariance = torch.stack([part.T @ part for part in errors.values()]).sum(0)
+                start_influence = (-weights[:, None] * simulated).nan_to_num(0, 0, 0)
+                influences[id(item.start)][:, block].index_add_(0, sources[k], start_influence)
+        covariance = torch.stack([part.T @ part for part in influences.values()]).sum(0)
         rows = self.rows / len(intervals)
-        doubt = min(1.0, size / rows)  # about the correlations that few rows show
-        floor = torch.full_like(residuals, 1e-4 / rows)
-        floor[size * len(intervals) :] = SIZE_ERROR**2
-        return residuals, covariance.lerp(torch.diag(covariance.diagonal()), doubt) + torch.diag(
-            floor
-        )
+        shrinkage = min(1.0, size / rows)  # of the correlations, if the rows are few
+        jitter = torch.full_like(residuals, 1e-4 / rows)
+        jitter[size * len(intervals) :] = SIZE_ERROR**2
+        covariance = covariance.lerp(torch.diag(covariance.diagonal()), shrinkage)
+        return residuals, covariance + torch.diag(jitter)
 
     def _residuals(self, draw: Draw, values: Tensor, log_weights: Tensor) -> Tensor:
-        """Return the misses of each interval's moments, and then those of the known sizes."""
+        """Return simulated minus observed feature means, then log size ratios, in one vector.
+
+        ``values`` ``[N, intervals, features]`` are the particles' features. Their ``log_weights``
+        ``[N, intervals]`` include growth: an interval's weights sum to its ratio of population
+        sizes.
+        """
         means = (log_weights.softmax(0).to(values)[..., None] * values).sum(0).double()
         sizes = self.size_misses(draw, log_weights.logsumexp(0), [i.span for i in self.intervals])
-        return torch.cat([(means - self._features.goal).flatten(), sizes.double()])
+        return torch.cat([(means - self._features.observed_means).flatten(), sizes.double()])
 
     @cached_property
     def _features(self) -> SummaryStatistics:
         return SummaryStatistics(
-            [item.end[:_MOST_ROWS] for item in self.intervals], self.problem.spread
+            [item.end[:_MAX_ROWS] for item in self.intervals], self.problem.spread
         )
 
     @cached_property
-    def _metrics(self) -> Tensor:
+    def _whitenings(self) -> Tensor:
+        """The whitening matrix of each interval's scaled end snapshot, ``[intervals, d, d]``."""
         return torch.stack([whitening(self._scaled(item.end[None])[0]) for item in self.intervals])
 
     def _scaled(self, x: Tensor) -> Tensor:
         return flatten((x - self.states[0]) / self.problem.spread, 2)
 
 
-def _energy(x: Tensor, weights: Tensor, y: Tensor) -> Tensor:
-    """Return the energy distances from weighted clouds ``[k, n, d]`` to others, up to a constant.
+def _energy_distance(x: Tensor, weights: Tensor, y: Tensor) -> Tensor:
+    """Return the energy distances ``[k]`` between clouds ``x`` and ``y``, up to a constant.
 
-    No particle is paired with itself, which would favour a narrow cloud.
+    ``x`` is ``[k, n, d]``, with normalised ``weights`` ``w``, and ``y`` is ``[k, m, d]``::
+
+        2 Σ_i w_i mean_j |x_i - y_j| - Σ_ij w_i w_j |x_i - x_j| / (1 - Σ_i w_i²)
+
+    The divisor excludes the pairs ``i = j``, which would favour a narrow cloud.
     """
     distances = (weights[:, None] @ torch.cdist(x, torch.cat([y, x], 1)))[:, 0]
     to_rows, to_particles = distances.tensor_split([y.shape[1]], 1)

@@ -1,4 +1,4 @@
-"""The start of the filter, with those of its numbers that are unknown as further constants."""
+"""The initial distribution of the state, with its unknown parts sampled as further constants."""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -20,24 +20,25 @@ from pyro_isb.model.readings import Readings
 from pyro_isb.smc.gaussian import GaussianMoments, QuadraticLikelihood, update
 from pyro_isb.smc.starts import EmpiricalStart, as_start
 
-HIDDEN = "_start"  # begins the names of these constants, which the posterior does not show
-_SAMPLED_UP_TO = 16  # dimensions
+START_PREFIX = "_start"  # of the sites sampled here, which the reported posterior omits
+_SAMPLED_UP_TO = 16  # state dimensions, above which the start gets no constants
 
 
 class Start:
-    """Takes the start that the dynamics declare, or else the model's, and returns the one to use.
+    """A Pyro program that returns the initial state or distribution for the filter to start from.
 
-    A series has only one first state. Unless the model is linear and Gaussian, that is a constant,
-    so that the filter sets out from a point, which suits it even where the noise is small.
+    A single time series has one initial state. With ``is_constant`` it is sampled as a constant, so
+    the filter starts from a point, which works even where the process noise is small.
 
-    A population whose start is a cloud has that cloud's mean and spread as constants: open for a
-    free end, and known to within sampling for samples.
+    If a population starts from a cloud of points, the cloud's mean and standard deviation are
+    sampled as constants. Their priors are wide for a free start, and match the standard errors for
+    samples.
 
     Args:
-        guesses: For a free start, first guesses of the clouds at the observed times, in order.
-        first: The first stage of one individual's readings, if the rows are such.
-        is_constant: Whether its first state is to be a constant.
-        arm: Of an experiment, in which each has a start of its own.
+        guesses: For a free start, rough estimates of the clouds at the observed times, in order.
+        first: A single series' readings at its first observation time; ``None`` for a population.
+        arm: The index of the experiment's arm, since each arm has a start of its own.
+        is_constant: Whether to sample a series' initial state as a constant.
     """
 
     def __init__(
@@ -49,53 +50,63 @@ class Start:
         *,
         is_constant: bool,
     ) -> None:
-        self.name = f"{HIDDEN}{arm}"
-        series, self.first, self.is_constant = first is not None, first, is_constant
-        self.series, self.example = series, problem.example
-        self.own: Any = problem.initial
-        self.small = problem.example.numel() <= _SAMPLED_UP_TO
-        self.located: tuple[Tensor, ...] | None = None  # the start's centre and width, if any
-        free = isinstance(self.own, marginals.Free) and guesses
-        if free and series:
+        self.name = f"{START_PREFIX}{arm}"
+        self.first = first
+        self.is_series = first is not None
+        self.is_constant = is_constant
+        self.example = problem.example
+        self.default: Any = problem.initial
+        self.is_low_dimensional = problem.example.numel() <= _SAMPLED_UP_TO
+        self.located: tuple[Tensor, ...] | None = None  # the prior's unconstrained centre and width
+        free = isinstance(self.default, marginals.Free) and guesses
+        if free and self.is_series:
             means = torch.stack([cloud.mean(0) for cloud in guesses])
-            width = 2 * torch.stack(
-                [means.std(0, correction=0), guesses[0].std(0), problem.spread]
-            ).amax(0)
-            self.own = dist.Normal(means[0], width).to_event(width.dim())
-        elif isinstance(self.own, Tensor | marginals.Free):
-            points = guesses[0] if free else marginals.typical_points(self.own, 4096)
-            self.doubt = (2.0, 0.7) if free else (len(points) ** -0.5, (2 * len(points)) ** -0.5)
-            self.own = as_start(points)
+            scales = [means.std(0, correction=0), guesses[0].std(0), problem.spread]
+            width = 2 * torch.stack(scales).amax(0)
+            self.default = dist.Normal(means[0], width).to_event(width.dim())
+        elif isinstance(self.default, Tensor | marginals.Free):
+            points = guesses[0] if free else marginals.typical_points(self.default, 4096)
+            # Of the mean, in standard deviations, and of the log standard deviation
+            standard_errors = len(points) ** -0.5, (2 * len(points)) ** -0.5
+            self.prior_scales = (2.0, 0.7) if free else standard_errors
+            self.default = as_start(points)
 
     def __call__(self, declared: Any, constants: Mapping[str, Tensor]) -> Any:
-        start = self.own if declared is None else declared
-        if isinstance(start, Tensor) or not self.small:
+        """Sample any constants of the start, and return the initial state, cloud or distribution.
+
+        ``declared`` is the ``initial`` of the dynamics, or ``None`` to use the model's.
+        ``constants`` are the values sampled so far, which the first reading's likelihood may need.
+        """
+        start = self.default if declared is None else declared
+        if isinstance(start, Tensor) or not self.is_low_dimensional:
             return start
         if isinstance(start, EmpiricalStart):
-            if self.series:
+            if self.is_series:
                 return start
             standard = dist.Normal(start.mean.new_zeros(2, *start.mean.shape), 1.0)
             shift, stretch = pyro.sample(self.name, standard.to_event(start.mean.dim() + 1))
-            mean = start.mean + self.doubt[0] * start.deviation * shift
-            return replace(
-                start, mean=mean, deviation=start.deviation * (self.doubt[1] * stretch).exp()
-            )
+            mean = start.mean + self.prior_scales[0] * start.deviation * shift
+            deviation = start.deviation * (self.prior_scales[1] * stretch).exp()
+            return replace(start, mean=mean, deviation=deviation)
         if self.is_constant and self.located is None:
             try:
                 start.log_prob(start.sample())
-                self.located = tuple(part.to(self.example) for part in locate(HIDDEN, start))
+                self.located = tuple(part.to(self.example) for part in locate(START_PREFIX, start))
             except (PriorError, NotImplementedError):  # then the filter has to draw it
                 self.located = ()
         return self._first_state(start, constants) if self.located else start
 
     def _first_state(self, start: Any, constants: Mapping[str, Tensor]) -> Tensor:
-        """Sample a series' first state, as a number of standard deviations from where it is read.
+        """Sample a series' initial state from the prior ``start``, in non-centred form.
 
-        As a constant of its own it would lie in a funnel: the sharper the instrument, the closer to
-        the first reading. A factor makes up for the change of variables, so the prior is ``start``.
+        The site is ``z ~ N(0, I)``, and the state ``transform(centre + width z)``. If there is a
+        reading at the initial time, ``centre`` and ``width`` are those of the Gaussian posterior
+        given it. That removes the funnel between the state and the observation noise. A
+        ``pyro.factor`` with the Jacobian keeps the state's prior equal to ``start``.
         """
         assert self.located is not None
-        (centre, width), transform = self.located, biject_to(start.support)
+        centre, width = self.located
+        transform = biject_to(start.support)
         if (first := self.first) is not None and first.rests and centre.numel() <= DENSE_UP_TO:
 
             def log_likelihood(z: Tensor) -> Tensor:
@@ -103,18 +114,21 @@ class Start:
                 return first.log_likelihood(points[:, None].to(self.example), constants)
 
             identity = torch.eye(centre.numel(), dtype=torch.float64, device=centre.device)
-            prior, seen = GaussianMoments(0 * identity[:1], identity), identity.nonzero()[:, 0]
+            prior = GaussianMoments(0 * identity[:1], identity)
+            coordinates = identity.nonzero()[:, 0]
             with seeded(0):
-                parabola = QuadraticLikelihood.through(
-                    log_likelihood, prior.mean, prior.deviations, seen
+                quadratic = QuadraticLikelihood.through(
+                    log_likelihood, prior.mean, prior.deviations, coordinates
                 )
-            found = update(prior, parabola, seen).posterior
-            centre = centre + width * found.mean.clamp(-4, 4).to(centre).view_as(centre)
-            width = width * found.deviations.to(centre).view_as(centre)
+            posterior = update(prior, quadratic, coordinates).posterior
+            centre = centre + width * posterior.mean.clamp(-4, 4).to(centre).view_as(centre)
+            width = width * posterior.deviations.to(centre).view_as(centre)
         standard = dist.Normal(torch.zeros_like(self.located[0]), 1.0).to_event(centre.dim())
         z = pyro.sample(self.name, standard)
-        real = centre + width * z
-        state = transform(real)
-        volume = transform.log_abs_det_jacobian(real, state).sum() + width.log().sum()
-        pyro.factor(f"{self.name}_prior", log_density(start, state) + volume - standard.log_prob(z))
+        unconstrained = centre + width * z
+        state = transform(unconstrained)
+        log_jacobian = transform.log_abs_det_jacobian(unconstrained, state).sum()
+        log_jacobian = log_jacobian + width.log().sum()
+        log_factor = log_density(start, state) + log_jacobian - standard.log_prob(z)
+        pyro.factor(f"{self.name}_prior", log_factor)
         return state.to(self.example)

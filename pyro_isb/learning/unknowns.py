@@ -11,65 +11,84 @@ from pyro_isb.equation.diffusion import evaluate, time_tensor
 from pyro_isb.model.prior import Draw, Prior
 from pyro_isb.model.problem import Problem
 
-_FEW = 64  # numbers in parameters, which are then no network
-_NUDGE = 1e-3
+_NETWORK_THRESHOLD = 64  # scalar point parameters, above which they count as a neural network
+_DIFFERENCE_STEP = 1e-3  # of the forward differences, as a fraction of each unknown's scale
 
 
 class Unknowns:
-    """The constants in Pyro's unconstrained space, and then the parameters.
+    """The layout of one flat vector: the unconstrained constants, and then the point parameters.
 
     Attributes:
-        start: The priors' centres, and the parameters as they stand.
-        sampled: How many of the numbers are constants.
-        widths: The prior's spread for each constant; and a wide one for parameters, if few.
+        start: The vector of the priors' centres and the parameters' current values.
+        sampled: The number of leading entries that are constants.
+        has_network: Whether the point parameters are so many that they count as a neural network.
+        widths: The prior scale of each constant; then, unless ``has_network``, a wide scale for
+            each point parameter.
     """
 
     def __init__(self, prior: Prior) -> None:
-        self.prior, parameters = prior, prior.parameters.current()
+        self.prior = prior
+        parameters = prior.parameters.current()
         self.parts = [*prior.centres.values(), *parameters]
-        self.start, self._sizes = _join(self.parts), list(map(_size, parameters))
+        self.start = _join(self.parts)
+        self._parameter_scales = list(map(_parameter_scale, parameters))
         self.sampled = sum(part.numel() for part in prior.centres.values())
-        self.has_network = len(self.start) - self.sampled > _FEW
-        vague = [] if self.has_network else [10 * size for size in self._sizes]
-        self.widths = _join([*prior.widths.values(), *vague])
+        self.has_network = len(self.start) - self.sampled > _NETWORK_THRESHOLD
+        parameter_widths = (
+            [] if self.has_network else [10 * scale for scale in self._parameter_scales]
+        )
+        self.widths = _join([*prior.widths.values(), *parameter_widths])
 
     def split(self, vector: Tensor, rest: Tensor | None = None) -> tuple[dict[str, Tensor], list]:
-        """Return the constants by name, and the parameters. ``rest`` has what ``vector`` lacks."""
-        sizes, count = [part.numel() for part in self.parts], len(self.prior.centres)
-        first = [0, *accumulate(sizes)].index(vector.shape[-1])
-        pieces = vector.split(sizes[:first], -1) if first else ()
-        pieces += (
-            rest[vector.shape[-1] :].split(sizes[first:])
-            if rest is not None and sizes[first:]
-            else ()
-        )
+        """Unflatten ``vector`` into unconstrained constants by name, and a list of parameters.
+
+        If ``vector`` has only the leading entries, the others come from the full-length vector
+        ``rest``; without ``rest`` they are left out.
+        """
+        sizes = [part.numel() for part in self.parts]
+        num_given = [0, *accumulate(sizes)].index(vector.shape[-1])
+        pieces = vector.split(sizes[:num_given], -1) if num_given else ()
+        if rest is not None and sizes[num_given:]:
+            pieces += rest[vector.shape[-1] :].split(sizes[num_given:])
         parts = [
             new.reshape(new.shape[:-1] + old.shape).to(old)
             for new, old in zip(pieces, self.parts, strict=False)
         ]
-        return dict(zip(self.prior.centres, parts, strict=False)), parts[count:]
+        names = self.prior.centres
+        return dict(zip(names, parts, strict=False)), parts[len(names) :]
 
     def at(self, vector: Tensor, rest: Tensor | None = None) -> Draw:
-        """Return the model at these values."""
+        """Run the model at the flat unknowns ``vector``, and return its dynamics and log prior.
+
+        Any trailing entries that ``vector`` lacks come from the full-length vector ``rest``.
+        """
         return self.prior.at(*self.split(vector, rest))
 
     def carried_over(self, other: "Unknowns", vector: Tensor) -> Tensor:
-        """Return ``start``, with the values that ``vector`` gives the same ones of ``other``."""
+        """Convert ``vector`` from the layout ``other`` to this one, to warm-start a fit.
+
+        Constants are matched by name, and point parameters by position. The rest keep their
+        ``start``.
+        """
         reals, parameters = other.split(vector)
-        own = [reals.get(name, centre) for name, centre in self.prior.centres.items()]
-        return _join([*own, *parameters, *self.parts[len(own) + len(parameters) :]])
+        constants = [reals.get(name, centre) for name, centre in self.prior.centres.items()]
+        return _join([*constants, *parameters, *self.parts[len(constants) + len(parameters) :]])
 
     def units(self, x: Tensor, problem: Problem, interval: float) -> Tensor:
-        """Return the size of a large step in each entry.
+        """Return a step scale for each unknown, with which optimisers are preconditioned.
 
-        That is its width, unless it would move the states ``x`` by more than their extent within
-        ``interval``.
+        It is a constant's prior width, or a parameter's magnitude. It is reduced until one such
+        step changes, at the states ``x`` and over the time ``interval``, the drift's displacement
+        by at most about twice the states' spread, and the log diffusion and log growth by at most
+        2.
         """
-        units = _join([*self.prior.widths.values(), *self._sizes])
-        extent, time = x.std(0).maximum(problem.spread), time_tensor(sum(problem.grid.span) / 2)
+        units = _join([*self.prior.widths.values(), *self._parameter_scales])
+        extent = x.std(0).maximum(problem.spread)
+        time = time_tensor(sum(problem.grid.span) / 2)
 
         def effect(vector: Tensor) -> Tensor:
-            dynamics, parts = self.at(vector).dynamics, [torch.zeros_like(x)] * 3
+            dynamics = self.at(vector).dynamics
+            parts = [torch.zeros_like(x)] * 3  # relative displacement, log diffusion, log growth
             if dynamics.drift is not None:
                 parts[0] = parts[0] + dynamics.drift(x, time) * interval / extent
             if dynamics.diffusion is not None:
@@ -82,20 +101,26 @@ class Unknowns:
         before = effect(self.start)
         allowed = max(1.0, float(before[0].square().mean().sqrt()))
         for k in range(len(self.widths)):
-            nudged = self.start.clone()
-            nudged[k] += _NUDGE * units[k]
-            change = (effect(nudged) - before).flatten(1).square().mean(1).sqrt() / _NUDGE
-            units[k] /= max(1.0, float(change[0]) / allowed / 2, float(change[1:].max()) / 2)
+            perturbed = self.start.clone()
+            perturbed[k] += _DIFFERENCE_STEP * units[k]
+            change = (effect(perturbed) - before).flatten(1)
+            slopes = change.square().mean(1).sqrt() / _DIFFERENCE_STEP
+            units[k] /= max(1.0, float(slopes[0]) / allowed / 2, float(slopes[1:].max()) / 2)
         return units
 
 
 def _join(parts: Sequence[Tensor]) -> Tensor:
+    """Flatten and concatenate tensors into one detached float64 vector on the CPU."""
     flat = [part.detach().reshape(-1).double().cpu() for part in parts]
     return torch.cat([torch.zeros(0, dtype=torch.float64, device="cpu"), *flat])
 
 
-def _size(parameter: Tensor) -> Tensor:
-    """Return a parameter's own size, or the one that a layer of its shape would begin with."""
-    usual = 1 / math.sqrt(parameter[0].numel()) if parameter.dim() > 1 else 1.0
-    usual = usual if parameter.numel() <= _FEW // 4 else min(usual, 0.3)
-    return torch.full_like(parameter, max(usual, float(parameter.square().mean().sqrt())))
+def _parameter_scale(parameter: Tensor) -> Tensor:
+    """Return a parameter's typical magnitude, as a constant tensor of its shape.
+
+    That is its root mean square, or a layer's initial scale of about ``1 / sqrt(fan_in)`` if
+    larger.
+    """
+    default = 1 / math.sqrt(parameter[0].numel()) if parameter.dim() > 1 else 1.0
+    default = default if parameter.numel() <= _NETWORK_THRESHOLD // 4 else min(default, 0.3)
+    return torch.full_like(parameter, max(default, float(parameter.square().mean().sqrt())))
