@@ -9,5 +9,7 @@ These terms are used throughout:
   with the others (``groups.Lineages``).
 - The *memory* τ is the relaxation time of Langevin dynamics within a group, and is infinite where
   there are none. Those dynamics are called *mixing*.
+- The *reference* is the linear SDE that the bridge stays close to. A *knot* is the grid index of a
+  snapshot, and a *position* is a time between two knots, counted in grid steps from the earlier.
 - Covariances are dense among the first ``block_size`` coordinates, and diagonal in the others.
 """

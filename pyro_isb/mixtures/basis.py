@@ -11,8 +11,8 @@ from pyro_isb._support.block_diagonal import BlockDiagonal
 from pyro_isb.groups.mixture import CORRELATED
 from pyro_isb.model.defaults import MANY_COLUMNS
 
-_FULL_UP_TO = 10  # dimensions, in which a full covariance costs no more than a block does in fifty
-_TIE_BREAK = 1e-6  # keeps directions in which only the means differ apart from constant columns
+_FULL_UP_TO = 10  # the largest dimension in which covariances are dense
+_TIE_BREAK = 1e-6  # ranks axes along which only the clouds' means differ before constant ones
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,31 +31,41 @@ class Basis:
     def principal(
         cls, clouds: Sequence[Tensor], scales: Tensor, correlation: Tensor | None = None
     ) -> "Basis":
-        """Return the principal axes within the clouds, the widest first, in units of the data.
+        """Return the basis of principal axes of the clouds' average covariance, the widest first.
 
-        They are found after whitening by a noise with these ``scales`` and this Cholesky factor of
-        its correlations, which is therefore isotropic in the basis. Hundreds of columns are only
-        scaled: their principal axes would be mostly chance, and would blur rare columns together.
+        The states are first whitened by the SDE's noise, which is therefore isotropic in the basis.
+        The result is scaled to a mean squared norm of one. From 200 dimensions on, under
+        uncorrelated noise, there is no rotation: the estimated axes would be mostly sampling error.
+
+        Args:
+            clouds: The states ``[n, *event]`` of each snapshot.
+            scales: The noise's standard deviation in each coordinate, up to a common factor.
+            correlation: The Cholesky factor of the noise's correlation matrix, if it has one.
         """
-        points, scales = [flatten(cloud).double() for cloud in clouds], scales.flatten().double()
+        points = [flatten(cloud).double() for cloud in clouds]
+        scales = scales.flatten().double()
         centre = torch.stack([x.mean(0) for x in points]).mean(0)
         is_diagonal = len(scales) >= MANY_COLUMNS and correlation is None
         root = BlockDiagonal.from_diagonal(scales, 1 if is_diagonal else len(scales))
         if correlation is not None:
             root = root @ BlockDiagonal.of(correlation.double(), root.block_size)
         points = [root.inverse()(x - centre) for x in points]
-        size = float(torch.stack([x.square().mean(0) for x in points]).mean(0).sum()) ** 0.5 or 1.0
+        mean_squares = torch.stack([x.square().mean(0) for x in points]).mean(0)
+        rms_norm = float(mean_squares.sum()) ** 0.5 or 1.0
         if not is_diagonal:
             shape = root.block.shape
             within = torch.stack([x.T.cov(correction=0).view(shape) for x in points]).mean(0)
             between = torch.stack([x.mean(0) for x in points]).T.cov(correction=0).view(shape)
             axes = torch.linalg.eigh(within + _TIE_BREAK * between)[1].flip(1)
             root = root @ BlockDiagonal.of(axes, root.block_size)
-        return cls(centre, root.inverse() * (1 / size), root * size)
+        return cls(centre, root.inverse() * (1 / rms_norm), root * rms_norm)
 
     @property
     def block_size(self) -> int:
-        """The size of the covariances' dense block, unless a linear reference couples more axes."""
+        """The default number of leading coordinates among which a covariance is dense.
+
+        That is all of them in up to ten dimensions, six in more, and one for a diagonal basis.
+        """
         size = self.analysis.block_size
         return size if size <= _FULL_UP_TO else CORRELATED
 
@@ -64,5 +74,5 @@ class Basis:
         return self.analysis(flatten(x) - self.centre)
 
     def displacement(self, change: Tensor, like: Tensor) -> Tensor:
-        """Map a difference of coordinates to one of states, shaped and typed as ``like``."""
+        """Map a difference ``[n, d]`` in basis coordinates to state space, shaped as ``like``."""
         return self.synthesis.to(like)(change.to(like)).view_as(like)

@@ -23,13 +23,16 @@ from pyro_isb.mixtures.step import StepKernel, StepResult, TableCache
 
 @dataclass(frozen=True, eq=False)
 class MixtureEnsemble:
-    """Markov processes, the *members*, each of which passes through a mixture at every snapshot.
+    """An ensemble of Markov processes, each with a Gaussian mixture as marginal at every snapshot.
 
-    The construction follows Rapakoulias et al. (2025). A path keeps its member from start to end.
+    Between two snapshots each process, or *member*, is a mixture of Gaussian Schrödinger bridges
+    (Rapakoulias et al., 2025). A path keeps its member from start to end.
 
     Attributes:
-        steps: The reference on each step of the ``grid``, in the ``basis``.
-        knots: The grid index of each of the ``marginals``. A coupling joins each to the next.
+        steps: The reference SDE's transition over each step of the ``grid``, in the ``basis``.
+        knots: The grid index of each snapshot.
+        marginals: The members' mixtures at each snapshot.
+        couplings: The transport plans between the components of consecutive snapshots.
     """
 
     grid: TimeGrid
@@ -50,53 +53,59 @@ class MixtureEnsemble:
 
         Args:
             members: Each path's index in the ensemble ``[n]``, modulo its size.
-            memory: Each path's relaxation time ``[n]``, or ``None`` for no mixing.
+            memory: Each path's relaxation time ``[n]``, for Langevin dynamics that leave the
+                marginals unchanged; or ``None`` for no such dynamics.
         """
         log_growth = x.new_zeros(len(x))
         for kernel in self._kernels(before, after):
-            x, noise, grown = kernel.move(x, members, memory)
-            log_growth += grown
+            x, noise, step_log_growth = kernel.move(x, members, memory)
+            log_growth += step_log_growth
         return StepResult(x, noise, log_growth)
 
     def mean_change(
         self, x: Tensor, before: float, after: float, members: Tensor | None = None
     ) -> Tensor:
-        """Return a step's ``E[x' − x | x]`` under each state's member, or averaged over all."""
+        """Return the expected displacement ``E[x' − x | x]`` from the time ``before`` to ``after``.
+
+        ``members`` ``[n]`` gives each state's ensemble member; ``None`` averages over all members.
+        Across a snapshot, the expected displacements on its two sides are composed.
+        """
         total = torch.zeros_like(x)
         for kernel in self._kernels(before, after):
             total = total + kernel.mean_change(x + total, members)
         return total
 
     def growth_rates(self, x: Tensor, time: float, forward: bool = True) -> Tensor:
-        """Return each member's rate of growth, relative to its population's: ``[n, members]``."""
-        kernel = self._leaving(time, forward)
+        """Return the growth rate at each state ``x`` under each ensemble member, ``[n, members]``.
+
+        It is relative to the whole population's rate, over the grid step that leaves ``time``
+        ``forward`` or backward.
+        """
+        kernel = self._grid_step_kernel(time, forward)
         return kernel.mean_log_growth(x) / (kernel.length if forward else -kernel.length)
 
     def growth_errors(self, x: Tensor, time: float) -> Tensor:
-        """Return the standard errors of :meth:`growth_rates`, from the sampling of the cells."""
-        kernel = self._leaving(time, True)
+        """Return the standard errors ``[n, members]`` of growth rates, from finite snapshots."""
+        kernel = self._grid_step_kernel(time, True)
         return kernel.growth_errors(x) / kernel.length
 
     def step_deviations(self) -> Tensor:
-        """Return the standard deviation of the reference's noise in the states, ``[K, d]``."""
+        """Return the standard deviation of the reference SDE's noise over each grid step.
+
+        The result is ``[num_steps, d]``, in the coordinates of the states and not of the basis.
+        """
         synthesis = self.basis.synthesis
-        return (
-            synthesis.congruence(self.steps.Q.with_block_size(synthesis.block_size))
-            .diagonal()
-            .sqrt()
-        )
+        covariances = synthesis.congruence(self.steps.Q.with_block_size(synthesis.block_size))
+        return covariances.diagonal().sqrt()
 
     def reduced(self, members: int, grid: TimeGrid) -> "MixtureEnsemble":
-        """Return the first so many members, stepping only to the knots and the times of ``grid``.
+        """Return a cheaper ensemble, with only the first ``members`` members and a coarser grid.
 
-        Their marginals at those times are the same as before.
+        It keeps the snapshots' times and the times that are also in ``grid``. Each member's
+        marginals at those times are unchanged.
         """
-        is_shared = np.isclose(
-            self.grid.times,
-            grid.times[grid.nearest(self.grid.times)],
-            atol=1e-9 * grid.duration,
-            rtol=0,
-        )
+        nearest = grid.times[grid.nearest(self.grid.times)]
+        is_shared = np.isclose(self.grid.times, nearest, atol=1e-9 * grid.duration, rtol=0)
         kept = np.union1d(np.flatnonzero(is_shared), self.knots)
         steps = [
             reduce(AffineGaussian.then, map(self.steps.at, range(*ends)))
@@ -113,17 +122,18 @@ class MixtureEnsemble:
         tensors["steps.Q"] = torch.stack([step.Q.packed() for step in steps])
         return self.of(tensors)
 
-    def _leaving(self, time: float, forward: bool) -> StepKernel:
-        """Return the whole step of the grid that a path takes when it leaves a time."""
+    def _grid_step_kernel(self, time: float, forward: bool) -> StepKernel:
+        """Return the transition kernel of the whole grid step that a path takes from ``time``."""
         step = int(self.grid.step_from(time, forward))
         return self._kernels(*self.grid.times[step : step + 2][:: 1 if forward else -1])[0]
 
     def _kernels(self, before: float, after: float) -> list[StepKernel]:
-        """Return the kernels from one time to another, one for each stretch between knots."""
-        times, kernels = self.grid.times, []
+        """Return the transition kernels from the time ``before`` to ``after``, cut at snapshots."""
+        times = self.grid.times
         indices = np.arange(len(times))
         ends = np.interp([before, after], times, indices).round(6)
         inside = [knot for knot in self.knots if ends.min() < knot < ends.max()]
+        kernels = []
         for start, end in pairwise([ends[0], *inside[:: 1 if before < after else -1], ends[1]]):
             step = min(int((start + end) / 2), self.grid.num_steps - 1)
             segment = int(np.searchsorted(self.knots, step, "right")) - 1
@@ -135,6 +145,7 @@ class MixtureEnsemble:
 
     @cached_property
     def _bridges(self) -> list[GaussianBridges]:
+        """The Gaussian bridges of each interval between consecutive snapshots."""
         segments = zip(pairwise(self.marginals), self.couplings, pairwise(self.knots), strict=True)
         return [
             GaussianBridges(*ends, coupling, LinearReference(self.steps.at(slice(*knots))))
@@ -142,7 +153,7 @@ class MixtureEnsemble:
         ]
 
     def tensors(self) -> dict[str, Tensor]:
-        """Return all that defines the ensemble, by name."""
+        """Return the ensemble as a dictionary of tensors, from which :meth:`of` rebuilds it."""
         tensors = {
             "basis.centre": self.basis.centre,
             **prefixed("basis.analysis", vars(self.basis.analysis)),
@@ -168,8 +179,9 @@ class MixtureEnsemble:
 
     @classmethod
     def of(cls, tensors: Mapping[str, Tensor]) -> "MixtureEnsemble":
-        """Invert :meth:`tensors`."""
-        knots, block_size = tensors["knots"].tolist(), int(tensors["block_size"])
+        """Rebuild an ensemble from the dictionary that :meth:`tensors` returns."""
+        knots = tensors["knots"].tolist()
+        block_size = int(tensors["block_size"])
 
         def matrices(name: str) -> BlockDiagonal:
             return BlockDiagonal.unpacked(tensors[name], block_size)

@@ -1,4 +1,4 @@
-"""Fitting an ensemble: a mixture for each cloud, and a coupling for each pair of neighbours."""
+"""Fitting an ensemble: a Gaussian mixture for each snapshot, and couplings of consecutive ones."""
 
 from collections.abc import Mapping
 from itertools import pairwise
@@ -27,25 +27,31 @@ def fit_ensemble(
     has_real_noise: bool,
     growth: Mapping[int, GrowthEvidence] | None = None,
 ) -> tuple[MixtureEnsemble, Tensor]:
-    """Return the ensemble, and its mean negative log-likelihood before each step of EM.
+    """Fit an ensemble of ``members`` Gaussian-mixture bridges through the snapshots ``clouds``.
 
     The members' k-means starts and bootstraps have a fixed seed, so the same clouds always give the
     same mixtures. Only the sampling of the couplings takes the current random stream.
 
     Args:
-        steps: The reference on each step of the grid, in the ``basis``.
-        clouds: States by increasing grid index, from the first to the last.
-        groups: The label of each state's group, by the same indices.
+        steps: The reference SDE's transition over each step of the grid, in the ``basis``.
+        clouds: Each snapshot's states ``[n, *event]``, by increasing grid index.
+        groups: Each state's cluster label ``[n]``, by the same indices. No component spans two.
         has_real_noise: Whether the diffusion is declared or learned, and not only assumed.
-        growth: If there is any, that from each cloud to the next, by the earlier one's index.
+        growth: What is known of the growth from each snapshot to the next, by the earlier one's
+            grid index; ``None`` if the population does not grow.
+
+    Returns:
+        The ensemble, and the mean negative log-likelihood of a state before each step of EM.
     """
-    knots, block_size = list(clouds), steps.F.block_size
+    knots = list(clouds)
+    block_size = steps.F.block_size
     partitions = {knot: groups[knot].expand(members, -1) for knot in knots}
     for start, end in pairwise(knots if growth else ()):
         assert growth is not None
-        own = growth[start].lineages
-        partitions[start] = _refined(partitions[start], torch.stack([item.first for item in own]))
-        partitions[end] = _refined(partitions[end], torch.stack([item.last for item in own]))
+        earlier = torch.stack([item.first for item in growth[start].lineages])
+        later = torch.stack([item.last for item in growth[start].lineages])
+        partitions[start] = _common_refinement(partitions[start], earlier)
+        partitions[end] = _common_refinement(partitions[end], later)
 
     clusterings = {}
     marginals: list = []
@@ -61,16 +67,18 @@ def fit_ensemble(
     for start, end in pairwise(knots):
         first, last = clusterings[start], clusterings[end]
         if growth:
-            grown = ComponentGrowth.of(growth[start], basis.inward(clouds[start]), first, last)
+            component_growth = ComponentGrowth.of(
+                growth[start], basis.inward(clouds[start]), first, last
+            )
         else:
-            grown = ComponentGrowth.none(first.mixture, last.mixture)
+            component_growth = ComponentGrowth.none(first.mixture, last.mixture)
         reference = LinearReference(steps.at(slice(start, end)))
-        couplings.append(couple(first.mixture, last.mixture, reference, grown))
+        couplings.append(couple(first.mixture, last.mixture, reference, component_growth))
     losses = torch.stack([item.losses for item in clusterings.values()]).mean(0)
     return MixtureEnsemble(grid, basis, steps, knots, marginals, couplings), losses
 
 
-def _refined(first: Tensor, second: Tensor) -> Tensor:
-    """Label the parts of the common refinement of two partitions ``[members, n]``."""
+def _common_refinement(first: Tensor, second: Tensor) -> Tensor:
+    """Return labels ``[members, n]`` that two points share only if they do in both labellings."""
     codes = first * (second.max() + 1) + second
-    return torch.stack([own.unique(return_inverse=True)[1] for own in codes])
+    return torch.stack([row.unique(return_inverse=True)[1] for row in codes])

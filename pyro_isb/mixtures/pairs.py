@@ -14,18 +14,22 @@ from pyro_isb.mixtures.marginal import Marginal
 from pyro_isb.mixtures.reference import LinearReference, Pinned
 from pyro_isb.transport.sparse import sparse_plans
 
-_BARRIER = 100.0  # beyond the largest cost, for each step of the longest detour around a crossing
-_SMALLEST_PLAN = 32  # entries that are sampled, however few the components are
+_CROSSING_PENALTY = 100.0  # added to the largest cost, to forbid pairs across lineages
+_MIN_PLAN_ENTRIES = 32  # that are sampled, however few the components are
 
 
 class Coupling(NamedTuple):
-    """Each member's sparse transport plan, as ``[members, pairs, ...]`` padded by zero weights.
+    """A sparse transport plan between two snapshots' mixture components, for each ensemble member.
+
+    Each field is ``[members, pairs, ...]``, with one entry for each coupled pair of components.
+    Pairs with zero weight are padding.
 
     Attributes:
-        sources: The index of each pair's earlier component, and ``targets`` that of its later one.
+        sources: The index of the pair's earlier component.
+        targets: The index of its later component.
         weights: The pair's share of the earlier population.
         lineages: The lineage of its earlier component; all zero without growth.
-        log_growth: The log of the factor by which that share changes until the later time.
+        log_growth: The log of the factor by which its share changes until the later time.
         growth_slopes: The gradient of an individual's log growth in its whitened state.
         growth_errors: The standard error of ``log_growth``.
     """
@@ -45,11 +49,13 @@ def couple(
     reference: LinearReference,
     growth: ComponentGrowth,
 ) -> Coupling:
-    """Pair the components by entropic transport, at the reference's own noise.
+    """Couple the components of two consecutive snapshots' mixtures, by entropic optimal transport.
 
-    After whitening by that noise, the cost is ``(|μ − ν|² + |S^½ − T^½|²) / 2``. That bounds half
-    the squared Bures-Wasserstein distance, and equals it for covariances that commute. Under
-    growth, the earlier masses multiply first, and pairs keep within their lineage.
+    The components of ``first`` are pushed through the ``reference`` SDE's drift, and both mixtures
+    are whitened by its noise. Between ``N(μ, S)`` and ``N(ν, T)`` the cost is then
+    ``(|μ − ν|² + |S^½ − T^½|²) / 2``, at ε = 1. That bounds half the squared Bures-Wasserstein
+    distance, and equals it for covariances that commute. The earlier weights are first multiplied
+    by their ``growth``, and no pair joins two lineages.
     """
     F, c, Q = reference.whole
     whitening = Q.cholesky().inverse()
@@ -58,45 +64,50 @@ def couple(
         roots = whitening.congruence(covariances).spectral(torch.sqrt)
         return torch.cat([whitening(means), roots.packed()], -1)
 
-    moved = features(F(first.means) + c, F.congruence(first.covariances))
-    cost = torch.cdist(moved, features(last.means, last.covariances)).square() / 2
-    cost = cost + growth.crosses * (cost.max() + _BARRIER) * sum(cost.shape[1:])
-    entries = max(_SMALLEST_PLAN, sum(cost.shape[1:]))
+    predicted = features(F(first.means) + c, F.congruence(first.covariances))
+    cost = torch.cdist(predicted, features(last.means, last.covariances)).square() / 2
+    # A pair across lineages costs more than any chain of pairs within them.
+    cost = cost + growth.crosses * (cost.max() + _CROSSING_PENALTY) * sum(cost.shape[1:])
+    entries = max(_MIN_PLAN_ENTRIES, sum(cost.shape[1:]))
     plan = sparse_plans(cost, first.weights * growth.log_growth.exp(), last.weights, entries)
-    masses, chosen = plan.flatten(1).topk(int((plan > 0).sum((1, 2)).max()))
+    num_pairs = int((plan > 0).sum((1, 2)).max())
+    masses, chosen = plan.flatten(1).topk(num_pairs)
     sources, targets = chosen // plan.shape[2], chosen % plan.shape[2]
-    own = torch.arange(len(plan), device=plan.device)[:, None], sources
-    log_growth = growth.log_growth[own]
+    source_index = torch.arange(len(plan), device=plan.device)[:, None], sources
+    log_growth = growth.log_growth[source_index]
     weights = masses / log_growth.exp()
     return Coupling(
         sources,
         targets,
         weights,
-        growth.lineages[own],
+        growth.lineages[source_index],
         log_growth,
-        growth.slopes[own],
-        growth.errors[own],
+        growth.slopes[source_index],
+        growth.errors[source_index],
     )
 
 
 @dataclass(frozen=True, eq=False)
 class GaussianBridges:
-    """The bridges ``[members, pairs]`` from ``N(μ, S)`` to ``N(ν, T)`` under a linear reference.
+    """Schrödinger bridges between coupled components ``N(μ, S)`` and ``N(ν, T)`` of two mixtures.
 
-    Each is a Gaussian Markov process: the reference, pinned at ends that are jointly Gaussian
-    (Bunne et al., 2023). Times are the reference's positions.
+    They form a batch ``[members, pairs]``. Each is a Gaussian Markov process: the linear reference
+    SDE, conditioned on end points ``x₀`` and ``x₁`` that are jointly Gaussian (Bunne et al., 2023).
+    A *position* is a time, counted in grid steps from the earlier snapshot.
     """
 
     first: Marginal
     last: Marginal
     coupling: Coupling
     reference: LinearReference
-    _recent: dict[float, GaussianMixture] = field(
-        default_factory=dict, init=False
-    )  # a step needs two
+    # The last two marginals by position, since a step needs those at both its ends.
+    _recent: dict[float, GaussianMixture] = field(default_factory=dict, init=False)
 
     def marginal(self, position: float) -> GaussianMixture:
-        """Return the population at a position, with one component for each pair."""
+        """Return the marginal at ``position`` grid steps after the earlier snapshot, with caching.
+
+        It is a Gaussian mixture for each ensemble member, with one component for each bridge.
+        """
         if position not in self._recent:
             for old in list(self._recent)[:-1]:
                 del self._recent[old]
@@ -104,42 +115,61 @@ class GaussianBridges:
         return self._recent[position]
 
     def _marginal(self, position: float) -> GaussianMixture:
-        pinned, (start, end) = self.reference.pinned(position), self._ends
+        """Compute the bridges' Gaussian mixture at ``position`` grid steps, without caching."""
+        pinned = self.reference.pinned(position)
+        start, end = self._ends
         means = pinned.A(start.mixture.means) + pinned.B(end.mixture.means) + pinned.e
         return GaussianMixture(self.weights(position), means, self.covariance(position, position))
 
     def weights(self, position: float) -> Tensor:
-        """Return the pairs' masses at a position, each of which grows at a constant rate."""
-        share = position / len(self.reference)
-        return self.coupling.weights * (share * self.coupling.log_growth).exp()
+        """Return the bridges' masses ``[members, pairs]`` at ``position`` grid steps, under growth.
+
+        They are ``weights * exp(s * log_growth)`` of the coupling, where ``s`` is the elapsed
+        fraction of the interval between the two snapshots.
+        """
+        fraction = position / len(self.reference)
+        return self.coupling.weights * (fraction * self.coupling.log_growth).exp()
 
     def covariance(self, position: float, other: float) -> BlockDiagonal:
-        """Return ``Cov(x_position, x_other)`` for each pair, at two positions within one step."""
+        """Return each bridge's ``Cov(x_position, x_other)``, for two times within one grid step.
+
+        By the law of total covariance, it is the covariance of the means given both end points,
+        plus the reference SDE's covariance given both end points.
+        """
         if position < other:
             return self.covariance(other, position).T
         later, earlier = self.reference.pinned(position), self.reference.pinned(other)
-        return self._through_ends(later, earlier) + self.reference.covariance(position, other)
+        return self._covariance_through_ends(later, earlier) + self.reference.covariance(
+            position, other
+        )
 
     @cached_property
     def group_axes(self) -> BlockDiagonal:
-        """Approximate eigenvectors of the whitened :meth:`group_covariances`, at all positions."""
+        """Approximate eigenvectors of each bridge's whitened Langevin preconditioner, at any time.
+
+        They are the eigenvectors of the sum, over the two snapshots, of :meth:`group_covariances`
+        whitened by the component's own covariance.
+        """
         first, last = (
             end.mixture.whitening.congruence(end.group_covariances) for end in self._ends
         )
         return (first + last).eigenvectors()
 
     def group_covariances(self, position: float) -> BlockDiagonal:
-        """Return the covariance that preconditions each pair's mixing.
+        """Return the preconditioner of each bridge's Langevin dynamics, at ``position`` grid steps.
 
-        At each end it is the covariance of the group that holds that end's component. In between,
-        its excess over the pair's own covariance is linear in time.
+        At each snapshot it is the covariance of the whole cluster that contains the bridge's
+        component. In between, its excess over the bridge's own covariance is interpolated.
         """
         first, last = (end.group_covariances - end.mixture.covariances for end in self._ends)
-        share = position / len(self.reference)
-        return self.marginal(position).covariances + first * (1 - share) + last * share
+        fraction = position / len(self.reference)
+        return self.marginal(position).covariances + first * (1 - fraction) + last * fraction
 
-    def _through_ends(self, later: Pinned, earlier: Pinned) -> BlockDiagonal:
-        """Return ``Cov(A x₀ + B x₁, A' x₀ + B' x₁)``."""
+    def _covariance_through_ends(self, later: Pinned, earlier: Pinned) -> BlockDiagonal:
+        """Return ``Cov(A x₀ + B x₁, A' x₀ + B' x₁)`` over each bridge's end points ``x₀``, ``x₁``.
+
+        ``A`` and ``B`` are the coefficients of ``later``; ``A'`` and ``B'`` those of ``earlier``.
+        """
         S, T = (end.mixture.covariances for end in self._ends)
         C = self._cross_covariance
         with_start = S @ earlier.A.T + C.T @ earlier.B.T
@@ -148,24 +178,27 @@ class GaussianBridges:
 
     @cached_property
     def _cross_covariance(self) -> BlockDiagonal:
-        """``Cov(x₁, x₀)`` of entropic transport between Gaussians (Janati et al., 2020).
+        """``Cov(x₁, x₀)`` under entropic transport from ``N(μ, S)`` to ``N(ν, T)``, by bridge.
 
-        Let a tilde mean whitened by the reference's noise, after its drift has moved ``x₀``. Then
-        ``x̃₁`` regresses on ``x̃₀`` by ``M = R (½ + (¼ + Rᵀ S̃ R)^½)⁻¹ Rᵀ``, where ``T̃ = R Rᵀ``.
+        For the reference's transition ``N(F x₀ + c, L Lᵀ)``, whiten both ends: ``x̃₀ = L⁻¹ F x₀``
+        has the covariance ``S̃``, and ``x̃₁ = L⁻¹ x₁`` has ``R Rᵀ``. Then (Janati et al., 2020)::
+
+            M = R (½ + (¼ + Rᵀ S̃ R)^½)⁻¹ Rᵀ,    Cov(x₁, x₀) = L M L⁻¹ F S
+
         Neither ``S`` nor ``T`` is inverted, so point masses are allowed.
         """
         F, _, Q = self.reference.whole
         S, T = (end.mixture.covariances for end in self._ends)
-        noise = Q.cholesky()
-        moved = noise.inverse() @ F
-        R = noise.inverse() @ T.cholesky()
-        inner = (R.T @ moved).congruence(S)
+        L = Q.cholesky()
+        whitened_F = L.inverse() @ F
+        R = L.inverse() @ T.cholesky()
+        inner = (R.T @ whitened_F).congruence(S)  # Rᵀ S̃ R
         M = R.congruence(inner.spectral(lambda value: 1 / (0.5 + (0.25 + value).sqrt())))
-        return noise @ M @ moved @ S
+        return L @ M @ whitened_F @ S
 
     @cached_property
     def _ends(self) -> tuple[Marginal, Marginal]:
-        """The two snapshots' components, in the order of the pairs."""
+        """Each bridge's component at the earlier and the later snapshot, ``[members, pairs]``."""
         weights = self.coupling.weights
         members = torch.arange(len(weights), device=weights.device)[:, None]
 
@@ -174,6 +207,6 @@ class GaussianBridges:
                 end.mixture[members, components], end.group_covariances[members, components]
             )
 
-        return of_pairs(self.first, self.coupling.sources), of_pairs(
-            self.last, self.coupling.targets
-        )
+        first = of_pairs(self.first, self.coupling.sources)
+        last = of_pairs(self.last, self.coupling.targets)
+        return first, last

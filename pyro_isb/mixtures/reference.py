@@ -1,4 +1,4 @@
-"""A linear reference between two snapshots, and its bridge between two given states."""
+"""A linear reference SDE between two snapshots, and its law given the states at both ends."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -18,17 +18,17 @@ class AffineGaussian(NamedTuple):
     Q: BlockDiagonal
 
     def at(self, index: int | slice) -> "AffineGaussian":
-        """Return part of the batch."""
+        """Return the transition or transitions at ``index`` of the batch."""
         return AffineGaussian(self.F[index], self.c[index], self.Q[index])
 
     def then(self, later: "AffineGaussian") -> "AffineGaussian":
-        """Return this transition followed by another."""
+        """Compose this transition with a ``later`` one: ``(F' F, F' c + c', F' Q F'ᵀ + Q')``."""
         F = later.F
         return AffineGaussian(F @ self.F, F(self.c) + later.c, F.congruence(self.Q) + later.Q)
 
 
 class Pinned(NamedTuple):
-    """Given its two ends, the reference's mean at some time is ``A x₀ + B x₁ + e``."""
+    """Coefficients of a linear SDE's mean given its ends: ``E[x_t | x₀, x₁] = A x₀ + B x₁ + e``."""
 
     A: BlockDiagonal
     B: BlockDiagonal
@@ -37,10 +37,11 @@ class Pinned(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class LinearReference:
-    """A chain of ``n`` affine Gaussian ``steps``.
+    """A linear SDE between two snapshots, as a chain of ``n`` affine Gaussian ``steps``.
 
-    A *position* from 0 to ``n`` counts steps. Within a step the path is a Brownian bridge, as it
-    is under the Euler-Maruyama scheme.
+    A *position* is a time, counted in steps from 0 to ``n``. ``x₀`` and ``x₁`` are the states at
+    positions 0 and ``n``. Within a step the path is a Brownian bridge, as it is under the
+    Euler-Maruyama scheme.
     """
 
     steps: AffineGaussian
@@ -50,21 +51,30 @@ class LinearReference:
 
     @property
     def whole(self) -> AffineGaussian:
-        """The transition from the first position to the last."""
+        """All the steps composed: the transition from the earlier snapshot to the later one."""
         return self._from_start[-1]
 
     def pinned(self, position: float) -> Pinned:
-        """Return the coefficients of the mean at a position, given both ends."""
-        step, share = self._locate(position)
+        """Return the coefficients of ``E[x_t | x₀, x₁] = A x₀ + B x₁ + e``, at ``t = position``.
+
+        ``x₀`` and ``x₁`` are the chain's end points, and ``t`` counts steps. Within a step the
+        coefficients are interpolated linearly.
+        """
+        step, fraction = self._locate(position)
         before, after = self._pinned[step], self._pinned[step + 1]
         return Pinned(
-            before.A * (1 - share) + after.A * share,
-            before.B * (1 - share) + after.B * share,
-            before.e.lerp(after.e, share),
+            before.A * (1 - fraction) + after.A * fraction,
+            before.B * (1 - fraction) + after.B * fraction,
+            before.e.lerp(after.e, fraction),
         )
 
     def covariance(self, later: float, earlier: float) -> BlockDiagonal:
-        """Return ``Cov(x_later, x_earlier | x₀, x₁)``, for two positions within one step."""
+        """Return ``Cov(x_later, x_earlier | x₀, x₁)``, given the chain's end points ``x₀``, ``x₁``.
+
+        Both times are counted in steps, and lie at fractions ``a ≤ b`` of the same step. The result
+        interpolates the covariances of that step's two ends bilinearly, and adds the Brownian
+        bridge's ``a (1 − b) Q``.
+        """
         step = self._locate((later + earlier) / 2)[0]
         a, b = earlier - step, later - step
         first, last, cross = self._covariances[step]
@@ -73,31 +83,34 @@ class LinearReference:
         return first * ((1 - a) * (1 - b)) + last * (a * b) + between + within
 
     def _locate(self, position: float) -> tuple[int, float]:
-        """Return the step that holds a position, and the share of that step which lies before."""
+        """Split a time that is counted in steps into its step's index and the fraction elapsed."""
         step = min(int(position), len(self) - 1)
         return step, position - step
 
     @cached_property
-    def _rest(self) -> AffineGaussian:
+    def _identity(self) -> AffineGaussian:
         identity = self.steps.F.identity()
         return AffineGaussian(identity, torch.zeros_like(self.steps.c[0]), identity * 0.0)
 
     @cached_property
     def _from_start(self) -> list[AffineGaussian]:
-        """The transitions from position 0 to each whole position."""
-        transitions = [self._rest]
+        """The composed transitions over the first ``t`` steps, for each ``t`` from 0 to ``n``."""
+        transitions = [self._identity]
         for step in range(len(self)):
             transitions.append(transitions[-1].then(self.steps.at(step)))
         return transitions
 
     @cached_property
     def _pinned(self) -> list[Pinned]:
-        """The coefficients at each whole position ``t``, by Gaussian conditioning on the end.
+        """The coefficients of ``E[x_t | x₀, x₁] = A x₀ + B x₁ + e``, for each whole step ``t``.
 
-        They are ``B = Q₀ₜ Fₜ₁ᵀ Q₀₁⁻¹``, ``A = F₀ₜ − B F₀₁`` and ``e = c₀ₜ − B c₀₁``.
+        With ``(Fₛₜ, cₛₜ, Qₛₜ)`` the transition from ``s`` to ``t``, and 1 the chain's end, Gaussian
+        conditioning gives ``B = Q₀ₜ Fₜ₁ᵀ Q₀₁⁻¹``, ``A = F₀ₜ − B F₀₁`` and ``e = c₀ₜ − B c₀₁``.
         """
-        whole, to_end, coefficients = self.whole, self._rest.F, []
+        whole = self.whole
         precision = whole.Q.inverse()
+        to_end = self._identity.F  # Fₜ₁
+        coefficients = []
         for position in reversed(range(len(self) + 1)):
             if position < len(self):
                 to_end = to_end @ self.steps.F[position]
@@ -108,13 +121,20 @@ class LinearReference:
 
     @cached_property
     def _covariances(self) -> list[tuple[BlockDiagonal, BlockDiagonal, BlockDiagonal]]:
-        """By step, the covariances at its start, at its end, and of its end with its start.
+        """Each step's ``Var(x_s)``, ``Var(x_{s+1})`` and ``Cov(x_{s+1}, x_s)``, given both ends.
 
-        Given both ends, ``Cov(x_t, x_s) = Fₛₜ Q₀ₛ − Bₜ Q₀₁ Bₛᵀ`` for ``s ≤ t``.
+        Given the chain's end points, ``Cov(x_t, x_s) = Fₛₜ Q₀ₛ − Bₜ Q₀₁ Bₛᵀ`` for ``s ≤ t``, in the
+        symbols of :attr:`_pinned`.
         """
-        free, B, Q = self._from_start, [item.B for item in self._pinned], self.whole.Q
-        own = [free[t].Q - B[t].congruence(Q) for t in range(len(self) + 1)]
+        from_start = self._from_start
+        B = [item.B for item in self._pinned]
+        Q = self.whole.Q
+        variances = [from_start[t].Q - B[t].congruence(Q) for t in range(len(self) + 1)]
         return [
-            (own[s], own[s + 1], self.steps.F[s] @ free[s].Q - B[s + 1] @ Q @ B[s].T)
+            (
+                variances[s],
+                variances[s + 1],
+                self.steps.F[s] @ from_start[s].Q - B[s + 1] @ Q @ B[s].T,
+            )
             for s in range(len(self))
         ]

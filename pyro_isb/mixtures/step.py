@@ -20,7 +20,13 @@ Table = TypeVar("Table")
 
 
 class StepResult(NamedTuple):
-    """States after a step, its last Gaussian ``noise`` in the basis, and their log growth."""
+    """The outcome of one step of the mixture bridge.
+
+    Attributes:
+        states: The states after the step, ``[n, *event]``.
+        noise: The Gaussian noise ``[n, d]`` that the last transition added, in basis coordinates.
+        log_growth: Each path's log-weight from growth over the step, ``[n]``.
+    """
 
     states: Tensor
     noise: Tensor
@@ -28,10 +34,10 @@ class StepResult(NamedTuple):
 
 
 class TableCache:
-    """Memoises the kernels' coefficients at the grid's own times, up to :data:`_CACHE_BYTES`.
+    """A cache of the transition kernels' coefficients at grid times, up to :data:`_CACHE_BYTES`.
 
-    Once it is full, others are computed anew on each use. Eviction would gain nothing, since a
-    simulation scans all the steps in turn.
+    Once it is full, further tables are computed anew on each use. Eviction would gain nothing,
+    since a simulation scans all the steps in turn.
     """
 
     def __init__(self) -> None:
@@ -39,7 +45,10 @@ class TableCache:
         self.nbytes = 0
 
     def get(self, name: Any, positions: tuple[float, ...], make: Callable[[], Table]) -> Table:
-        """Return the table of that name for those positions, which ``make`` can compute."""
+        """Return the table cached under ``(name, *positions)``, or else compute it by ``make()``.
+
+        A new table is stored only if there is room and all ``positions`` are whole grid steps.
+        """
         if (name, *positions) in self.tables:
             return self.tables[name, *positions]
         table = make()
@@ -51,9 +60,14 @@ class TableCache:
 
 @dataclass(frozen=True, eq=False)
 class StepKernel:
-    """The transition from the position ``before`` of the ``bridges`` to the position ``after``.
+    """The mixture bridge's Markov transition between two times that no snapshot separates.
 
-    It takes ``length`` of time. Its coefficients are computed when they are first needed.
+    Its coefficients are computed when they are first needed.
+
+    Attributes:
+        before: The time at which it starts, in grid steps from the earlier snapshot of ``bridges``.
+        after: The time at which it ends, likewise. A backward step has ``after < before``.
+        length: Its duration, in the model's units of time.
     """
 
     cache: TableCache
@@ -64,53 +78,66 @@ class StepKernel:
     length: float
 
     def move(self, x: Tensor, members: Tensor, memory: Tensor | None) -> StepResult:
-        """Mix the states if they have a ``memory``, weigh them by growth, and carry them on."""
-        forgetting = None
+        """Draw the states after the step, and their growth log-weights, from ``x`` ``[n, *event]``.
+
+        ``members`` ``[n]`` is each state's ensemble member. If relaxation times ``memory`` ``[n]``
+        are given, Langevin moves that keep the marginal come first.
+        """
+        step_size = None
         if memory is not None:
             elapsed = self.length / memory
-            x, forgetting = self._mixing.all_but_last_move(self._density, x, members, elapsed)
+            x, step_size = self._mixing.all_but_last_move(self._density, x, members, elapsed)
         moves = [
-            self._move(x[rows], members[rows], None if forgetting is None else forgetting[rows])
+            self._move(x[rows], members[rows], None if step_size is None else step_size[rows])
             for rows in self._density.blocks(len(x))
         ]
-        return (
-            moves[0] if len(moves) == 1 else StepResult(*map(torch.cat, zip(*moves, strict=True)))
-        )
+        if len(moves) == 1:
+            return moves[0]
+        return StepResult(*map(torch.cat, zip(*moves, strict=True)))
 
     def mean_change(self, x: Tensor, members: Tensor | None) -> Tensor:
-        """Return ``E[x' − x | x]`` under each state's member, or averaged over all of them."""
-        density, y = self._density, self.basis.inward(x)
+        """Return the step's expected displacement ``E[x' − x | x]``, for states ``[n, *event]``.
+
+        ``members`` ``[n]`` gives each state's ensemble member; ``None`` averages over all members.
+        """
+        density = self._density
+        y = self.basis.inward(x)
         mean_change = partial(self._gaussian_step.mean_change, density, self._tilt)
         if members is None:
             return self.basis.displacement(density.for_all_members(mean_change, y).mean(1), x)
         return self.basis.displacement(density.for_own_member(mean_change, y, members), x)
 
     def mean_log_growth(self, x: Tensor) -> Tensor:
-        """Return each state's expected log growth under each member, ``[n, members]``."""
+        """Return each state's expected log growth over the step, by member: ``[n, members]``."""
         mean = partial(self._tilt.mean_log_growth, self._density)
         return self._density.for_all_members(mean, self.basis.inward(x)).to(x.dtype)
 
     def growth_errors(self, x: Tensor) -> Tensor:
-        """Return the standard errors of :meth:`mean_log_growth`."""
-        share = abs(self.after - self.before) / len(self.bridges.reference)
-        errors = share * self.bridges.coupling.growth_errors[:, None].float()
+        """Return the standard error of each state's log growth over the step, ``[n, members]``.
+
+        It is the average of the components' standard errors, weighted by responsibility.
+        """
+        fraction = abs(self.after - self.before) / len(self.bridges.reference)
+        errors = fraction * self.bridges.coupling.growth_errors[:, None].float()
 
         def mean(y: Tensor) -> Tensor:
             return (errors @ self._density.responsibilities(y))[:, 0]
 
         return self._density.for_all_members(mean, self.basis.inward(x)).to(x.dtype)
 
-    def _move(self, x: Tensor, members: Tensor, forgetting: Tensor | None) -> StepResult:
-        """One draw of the pair serves the last mixing move, the growth and the transport."""
+    def _move(self, x: Tensor, members: Tensor, step_size: Tensor | None) -> StepResult:
+        """Draw a Gaussian bridge for each state by its responsibility, and take that bridge's step.
+
+        The same draw serves the last Langevin move, if its ``step_size`` ``[n]`` is given, then the
+        growth weight, and then the Gaussian transition.
+        """
         deviations, pairs, _ = assigned = self._density.assign(x, members)
         start = deviations
-        if forgetting is not None:
-            deviations = deviations + self._mixing.draw(self._density, assigned, forgetting)
+        if step_size is not None:
+            deviations = deviations + self._mixing.draw(self._density, assigned, step_size)
         log_growth, deviations = self._tilt.weigh(deviations, pairs)
         change, noise = self._gaussian_step.draw(deviations, pairs)
-        change = (
-            change.add_(noise) if deviations is start else change.add_(noise + deviations - start)
-        )
+        change.add_(noise if deviations is start else noise + deviations - start)
         return StepResult(x + self.basis.displacement(change, x), noise, log_growth.to(x.dtype))
 
     @cached_property

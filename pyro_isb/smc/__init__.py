@@ -1,1 +1,1 @@
-"""Sequential Monte Carlo: the particle filter, the resamplers and the Sinkhorn solver."""
+"""Sequential Monte Carlo: particle and Kalman filters, their proposals, and the resamplers."""

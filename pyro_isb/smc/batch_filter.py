@@ -1,7 +1,7 @@
-"""The particle filter under one draw of the constants, for all individuals at once.
+"""A particle filter for all individuals at once, under one draw of the model's constants.
 
-It checks the Gaussian approximation, and takes its place where that is poor. Nothing here branches
-on one draw, so ``torch.func.vmap`` runs it for a whole batch of them.
+Its likelihood estimate checks the Kalman filter's, and replaces it where that is poor. No control
+flow depends on a single draw, so ``torch.func.vmap`` runs it for a batch of draws.
 """
 
 import math
@@ -19,18 +19,20 @@ from pyro_isb.model.readings import Readings
 from pyro_isb.smc.core import Filtered, particle_filter
 from pyro_isb.smc.guide import Guide
 from pyro_isb.smc.noise import Independent, Stratified
-from pyro_isb.smc.quasi_random import sorted_path, spatial_order
+from pyro_isb.smc.quasi_random import sorted_path, strip_order
 from pyro_isb.smc.starts import FirstStates, draw_start
 
 
 @dataclass(frozen=True, eq=False)
 class BatchFilter:
-    """Filters particles ``[N, individuals, *event]``.
+    """One particle filter for each individual, run together on ``[N, individuals, *event]``.
 
     Attributes:
-        constants: The values of the likelihoods' constants.
-        noise: Its random numbers, and so the number of particles.
-        guided: Whether particles are steered towards each reading.
+        kernel: The SDE.
+        readings: The observations, in stages: stage ``t`` holds each individual's ``t``-th time.
+        constants: The values of the likelihoods' parameters.
+        noise: The source of random numbers, which also sets the number of particles ``N``.
+        guided: Whether to use the auxiliary filter of :class:`Guide`, or the bootstrap filter.
     """
 
     kernel: Kernel
@@ -40,9 +42,15 @@ class BatchFilter:
     guided: bool
 
     def run(self, start: Any) -> Iterator[Filtered]:
-        """Filter from a start that :func:`draw_start` takes, or from :class:`FirstStates`.
+        """Yield the weighted particles after each stage of observations.
 
-        Each stage reports the particles' ancestors as it moves, and its log evidence as it weighs.
+        In each result, ``moved`` holds the particles' ancestor indices ``[N, individuals]``, or
+        ``None`` if no time has passed. ``weighed`` holds the estimate of
+        ``log p(y_t | y_1, ..., y_{t−1})``, ``[individuals]``.
+
+        Args:
+            start: The initial state: a distribution, a tensor, an :class:`EmpiricalStart` or
+                :class:`FirstStates`.
         """
         if isinstance(start, FirstStates):
             x, log_weights = start.draw(self.noise)
@@ -50,45 +58,58 @@ class BatchFilter:
             x = draw_start(start, self.noise)
             x = x.expand(-1, self.readings.individuals, *x.shape[2:])
             log_weights = x.new_zeros(x.shape[:2])
-        operations = self._move, self._weigh, lambda x, log_weights, _: (x, log_weights, None)
         return particle_filter(
-            x, log_weights - math.log(len(x)), self.readings.by_stage, *operations
+            x,
+            log_weights - math.log(len(x)),
+            self.readings.by_stage,
+            move=self._move,
+            weigh=self._weigh,
+            resample=lambda x, log_weights, _: (x, log_weights, None),  # `_move` resamples
         )
 
     def smooth(self, start: Any) -> Tensor:
-        """Draw each individual's states ``[stages, individuals, *event]`` given all its readings.
+        """Draw each individual's states ``[stages, individuals, *event]`` given all observations.
 
-        They are the line of ancestors of one last particle.
+        Filter from the initial state ``start``, draw one final particle by its weight, and trace
+        its ancestors back.
         """
-        stages, path = list(self.run(start)), []
-        shares = stages[-1].log_weights.softmax(0).cumsum(0)
-        uniform = self.noise.levels(shares.shape[1])[:, 0] * len(shares)
-        chosen = (shares < uniform).sum(0, keepdim=True).clamp_max(len(shares) - 1)
+        stages = list(self.run(start))
+        cumulative = stages[-1].log_weights.softmax(0).cumsum(0)
+        uniform = self.noise.levels(cumulative.shape[1])[:, 0] * len(cumulative)
+        chosen = (cumulative < uniform).sum(0, keepdim=True).clamp_max(len(cumulative) - 1)
+        path = []
         for stage in reversed(stages):
             path.append(_take(stage.particles, chosen))
             chosen = chosen if stage.moved is None else _take(stage.moved, chosen)
         return torch.cat(path[::-1])
 
     def _move(self, x: Tensor, log_weights: Tensor, stage: Readings) -> tuple[Tensor, Tensor, Any]:
-        """Resample the particles by how they will explain the readings, and move them there."""
+        """Resample the particles, and propagate them to the times of the observations in ``stage``.
+
+        The guided filter resamples by weight times look-ahead weight, and divides by the latter
+        afterwards (Pitt and Shephard, 1999). Return the particles, their log-weights before the
+        likelihood, and their ancestor indices ``[N, individuals]``, or ``None`` if no time passes.
+        """
         if stage.rests:
             return x, log_weights, None
-        steps, guide = self.kernel.steps(*stage.times), None
+        steps = self.kernel.steps(*stage.times)
+        guide = None
         if self.guided and stage.sets:
-            guide = Guide.of(
-                self.kernel, x, steps, partial(stage.log_likelihood, constants=self.constants)
-            )
-            log_weights = log_weights + guide.log_forecasts
-        total = log_weights.logsumexp(0)
-        ancestors = _sorted_systematic(x, log_weights - total, self.noise)
-        x, log_weights = _take(x, ancestors), (total - math.log(len(x))).expand_as(log_weights)
+            log_likelihood = partial(stage.log_likelihood, constants=self.constants)
+            guide = Guide.of(self.kernel, x, steps, log_likelihood)
+            log_weights = log_weights + guide.log_lookahead
+        log_total = log_weights.logsumexp(0)
+        ancestors = _sorted_systematic(x, log_weights - log_total, self.noise)
+        x = _take(x, ancestors)
+        log_weights = (log_total - math.log(len(x))).expand_as(log_weights)
         if guide is None:
             return sorted_path(self.kernel, x, steps, self.noise)[-1], log_weights, ancestors
-        noise, log_ratio = guide.noise(_take(guide.pulls, ancestors), self.noise)
-        log_weights = log_weights + log_ratio - _take(guide.log_forecasts, ancestors)
+        noise, log_ratio = guide.noise(_take(guide.whitened_means, ancestors), self.noise)
+        log_weights = log_weights + log_ratio - _take(guide.log_lookahead, ancestors)
         return self.kernel.path(x, steps, noise)[-1], log_weights, ancestors
 
     def _weigh(self, x: Tensor, log_weights: Tensor, stage: Readings) -> tuple[Tensor, Tensor, Any]:
+        """Weight by the observations. Return ``x``, normalised log-weights and log evidence."""
         log_weights = log_weights + stage.log_likelihood(x, self.constants)
         log_evidence = log_weights.logsumexp(0)
         return x, log_weights - log_evidence, log_evidence
@@ -97,17 +118,18 @@ class BatchFilter:
 def _sorted_systematic(
     particles: Tensor, log_weights: Tensor, noise: Stratified | Independent
 ) -> Tensor:
-    """Return systematic ancestors ``[N, individuals]``, in an order that keeps neighbours.
+    """Return ancestor indices ``[N, individuals]``, by systematic resampling in spatial order.
 
-    That has no bias, and a small change of the weights swaps only near neighbours.
+    Sorting the particles adds no bias, and a small change of the weights then replaces an ancestor
+    only by a near neighbour. That keeps the evidence nearly continuous in the model's parameters.
     """
-    order = spatial_order(flatten(particles, 2).detach())
+    order = strip_order(flatten(particles, 2).detach())
     cumulative = log_weights.T.gather(1, order).exp().cumsum(1)
     levels = noise.levels(len(order)) * cumulative[:, -1:]
     return order.gather(1, torch.searchsorted(cumulative, levels).clamp_max(len(particles) - 1)).T
 
 
-def _take(values: Tensor, particles: Tensor) -> Tensor:
-    """Return ``[n, individuals, ...]``: each individual's values at its own ``particles``."""
-    index = particles.reshape(*particles.shape, *(1,) * (values.dim() - 2))
-    return values.gather(0, index.expand(*particles.shape, *values.shape[2:]))
+def _take(values: Tensor, indices: Tensor) -> Tensor:
+    """Select particle ``indices[i, j]`` of individual ``j`` from ``[N, individuals, ...]``."""
+    index = indices.reshape(*indices.shape, *(1,) * (values.dim() - 2))
+    return values.gather(0, index.expand(*indices.shape, *values.shape[2:]))

@@ -1,9 +1,9 @@
-"""A particle estimate of an SDE's transition density between two known states.
+"""An importance-sampling estimate of an SDE's transition density between two known states.
 
-The gap is halved as often as the solver says, into steps, each with its Gaussian approximation. A
-particle draws each step given the end, through the linearised transition of the rest of the gap: a
-guided proposal (Whitaker et al., 2017). For a linear equation all the weights are equal, and the
-estimate is exact.
+The interval is cut into ``2 ** solver.halvings`` steps, each with a Gaussian approximation. A
+particle draws each step conditionally on the end state, through the linearised transition over the
+rest of the interval: a guided proposal (Whitaker et al., 2017). For a linear SDE all the weights
+are equal, and the estimate is exact.
 """
 
 import math
@@ -24,29 +24,40 @@ from pyro_isb.smc.noise import Noise
 def bridge_log_density(
     kernel: Kernel, start: Tensor, end: Tensor, before: Times, after: Times, noise: Noise
 ) -> Tensor:
-    """Return ``log p(end | start)`` ``[n]``, for states at the times ``after`` and ``before``."""
-    flow, solver = Flow(kernel, noisy=True), kernel.solver
-    nodes = np.linspace(before, after, 2**solver.halvings + 1)
+    """Estimate the SDE's log transition density ``log p(end | start)`` ``[n]``, by guided bridges.
+
+    With ``y = end``, a step ``x' ~ N(m, Q)`` and the linearised rest of the interval
+    ``y ~ N(μ + F (x' − m), R)``, a particle draws ``x'`` given ``y`` by Matheron's rule::
+
+        x' = m + e + Q Fᵀ (F Q Fᵀ + R)⁻¹ (y − μ − F e − r),    e ~ N(0, Q),  r ~ N(0, R)
+
+    Its weight is the product of ``p(y | x) / p(y | x')`` over those steps, both as linearised,
+    times the last step's density of ``y``. The estimate is the mean weight.
+
+    Args:
+        start: States ``[n, *event]`` at the times ``before``.
+        end: States ``[n, *event]`` at the times ``after``.
+        noise: The source of random numbers, which also sets the number of particles.
+    """
+    flow = Flow(kernel, noisy=True)
+    nodes = np.linspace(before, after, 2**kernel.solver.halvings + 1)
     x, y = flow.vectors(start)[None], flow.vectors(end)
     log_weights: Tensor | float = -math.log(noise.count)
     for now, later in pairwise(nodes[:-1]):
-        # The step is x' ~ N(m, Q), and the rest y ~ N(μ + S (x' - m), R).
-        step = flow.between(x, now, later)
-        rest = flow.between(step.mean, later, after)
-        whole = step.then(rest)
-        # Matheron's rule: a free draw of (x', y) is moved by the regression of x' on y.
-        e, r = (
-            times(root(part.covariance), flow.vectors(noise.states(len(y))))
-            for part in (step, rest)
+        m, _, Q = step = flow.between(x, now, later)
+        mu, F, R = rest = flow.between(m, later, after)
+        from_x = step.then(rest)
+        e = times(root(Q), flow.vectors(noise.states(len(y))))
+        r = times(root(R), flow.vectors(noise.states(len(y))))
+        residual = y - mu - times(F, e) - r
+        scaled_residual = times(inverse(flow.resolved(y, from_x.covariance)), residual)
+        shift = e + times(Q, times(F.mT, scaled_residual))  # x' − m
+        # By Bayes's rule, p(x' | x) / q(x' | x, y) = p(y | x) / p(y | x').
+        from_next = Transition(mu + times(F, shift), None, R)
+        log_weights = (
+            log_weights + flow.log_density(y, from_x, y) - flow.log_density(y, from_next, y)
         )
-        miss = y - rest.mean - times(rest.slope, e) - r
-        scaled = times(inverse(flow.resolved(y, whole.covariance)), miss)
-        shift = e + times(step.covariance, times(rest.slope.mT, scaled))
-        # By Bayes's rule, p(x') / q(x') = p(y | x) / p(y | x'), both as linearised.
-        given = Transition(rest.mean + times(rest.slope, shift), None, rest.covariance)
-        log_weights = log_weights + flow.log_density(y, whole, y) - flow.log_density(y, given, y)
-        x = step.mean + shift
+        x = m + shift
     log_weights = log_weights + flow.log_density(y, flow.between(x, nodes[-2], after), y)
-    return torch.logsumexp(
-        log_weights.nan_to_num(IMPOSSIBLE, IMPOSSIBLE, IMPOSSIBLE).expand(noise.count, -1), 0
-    )
+    log_weights = log_weights.nan_to_num(IMPOSSIBLE, IMPOSSIBLE, IMPOSSIBLE)
+    return torch.logsumexp(log_weights.expand(noise.count, -1), 0)

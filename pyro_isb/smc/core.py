@@ -7,7 +7,11 @@ from torch import Tensor
 
 
 class Filtered(NamedTuple):
-    """The particles after one stage, with what the stage's three operations have reported."""
+    """The weighted particles after one stage of :func:`particle_filter`.
+
+    ``moved``, ``weighed`` and ``resampled`` are the extra outputs of the stage's ``move``,
+    ``weigh`` and ``resample`` operations, such as ancestor indices or the log evidence.
+    """
 
     particles: Tensor
     log_weights: Any
@@ -17,7 +21,7 @@ class Filtered(NamedTuple):
 
 
 Operation = Callable[[Tensor, Any, Any], tuple[Tensor, Any, Any]]
-"""Takes particles, their log-weights and the stage. Returns both anew, and a report."""
+"""Maps ``(particles, log_weights, stage)`` to ``(particles, log_weights, extra_output)``."""
 
 
 def particle_filter(
@@ -28,7 +32,7 @@ def particle_filter(
     weigh: Operation,
     resample: Operation,
 ) -> Iterator[Filtered]:
-    """Yield the filtering distribution after each stage.
+    """Move, weigh and resample the particles ``x`` at each stage, and yield the result of each.
 
     The loop never looks at a tensor's values, so whatever the three operations allow, it does too:
     gradients, or a batch of constants under ``torch.func.vmap``.

@@ -34,11 +34,11 @@ from pyro_isb.smc.result import FilterResult, Update
 from pyro_isb.smc.sampling import require_finite_particles
 
 _COLLAPSED_ESS = 2.0
-_WORKING_COPIES = 20  # of the cloud, during one step
+_WORKING_COPIES = 20  # of the particles, that one step holds in memory
 
 
 class ParticleFilter:
-    """Filters a :class:`BridgeModel`, in either direction.
+    """A particle filter for a :class:`BridgeModel`, forward or backward in time.
 
     With ``Product`` pooling and systematic resampling the evidence is unbiased, and the particles
     converge to the filtering distribution. With the OT resampler the log evidence is also
@@ -53,8 +53,8 @@ class ParticleFilter:
         ess_threshold: Resample only when the ESS is below this share of the particles.
         noise_factor: κ. Log-likelihoods are divided by κ², which for a Gaussian multiplies its
             scale by κ. Also a function of the snapshot.
-        min_ess: Flatten weights until their ESS is this share of the particles. That biases the
-            filter, and keeps it alive in many dimensions. The ESS is reported before flattening.
+        min_ess: Temper the weights until their ESS is this share of the particles. That biases the
+            filter, but avoids collapse in many dimensions. The ESS is reported before tempering.
         keep: Record at most this many of the particles at each time, to bound memory.
 
     Example:
@@ -120,44 +120,49 @@ class ParticleFilter:
 
         Args:
             seed: Fixes the draws.
-            keep_means: Also record each step's mean and its own start, as training needs them.
+            keep_means: Also record what training needs: the mean of each Gaussian transition, and
+                each particle's posterior draw. Particles are then stored as they were propagated,
+                with no extra resampling to equalise their weights.
 
         Example:
             >>> result = isb.ParticleFilter(bridge.as_model(readings), num_particles=100).run(0)
         """
         process, count = self.process, self.num_particles
-        indices, recorder = process.indices, _MeanRecorder(self._kept)
+        indices = process.indices
+        recorder = _MeanRecorder(self._kept)
         particles: list[Tensor] = []
         updates: list[Update] = []
         draws: list[Tensor] = []
         recording = recorder if keep_means and process.drawn is None else nullcontext()
         with seeded(seed), hide_samples(), Copies(count), recording:
             x = process.start()
-            move = _Move(process, x, guided=self.proposal == "guided", has_lines=not keep_means)
+            move = _Move(process, x, guided=self.proposal == "guided", records_paths=not keep_means)
             resample = partial(self._resample, recorder, move)
             for step in particle_filter(x, None, indices, move, self._weigh, resample):
-                x = equal = step.particles
+                x = unweighted = step.particles
                 if step.resampled is not None:
                     updates.append(replace(step.resampled, log_evidence=step.weighed))
-                    move.depart(x, step.resampled.index)
+                    move.set_origin(x, step.resampled.index)
                 if step.log_weights is not None and not keep_means:
-                    equal = x[systematic_indices(step.log_weights, count)]
-                particles.append(equal[self._kept].contiguous())
+                    unweighted = x[systematic_indices(step.log_weights, count)]
+                particles.append(unweighted[self._kept].contiguous())
                 draws.append(move.draws[self._kept])
-            lines = move.lines(step.log_weights, self._kept)
+            lines = move.ancestral_paths(step.log_weights, self._kept)
         require_finite_particles(x, float(process.grid.times[indices[-1]]))
         order = 1 if process.forward else -1
         means = torch.stack(recorder.means[::order]) if recorder.means else None
         tempered = self.noise_factor != 1 or self.min_ess > 0
         path = process.space.outward(torch.stack(particles[::order]))
-        own_draws = torch.stack(draws[::order]) if keep_means else None
+        kept_draws = torch.stack(draws[::order]) if keep_means else None
         return FilterResult(
-            self.model, process, path, tuple(updates[::order]), tempered, means, lines, own_draws
+            self.model, process, path, tuple(updates[::order]), tempered, means, lines, kept_draws
         )
 
     def _require_memory(self, kept: int) -> None:
+        """Raise if storing ``kept`` particles at every grid time would not fit in memory."""
         process, count = self.process, self.num_particles
-        times, size = len(process.grid.times), process.example.numel()
+        times = len(process.grid.times)
+        size = process.example.numel()
         states = 2 * kept * times + count * (_WORKING_COPIES + 2 * len(process.snapshots))
         require_memory(
             states * size * process.example.dtype.itemsize,
@@ -166,7 +171,11 @@ class ParticleFilter:
         )
 
     def _weigh(self, x: Tensor, log_weights: Any, index: int) -> tuple[Tensor, Any, Any]:
-        """Weigh the particles by any observations at ``index``, and report their log evidence."""
+        """Weight the particles by the likelihood of any observations at grid ``index``.
+
+        Return the particles, their normalised log-weights, and the observations' log evidence,
+        which is ``None`` if there are no observations.
+        """
         if index not in self.process.snapshots:
             return x, log_weights, None
         require_finite_particles(x, float(self.process.grid.times[index]))
@@ -175,16 +184,21 @@ class ParticleFilter:
     def _resample(
         self, recorder: "_MeanRecorder", move: "_Move", x: Tensor, log_weights: Any, index: int
     ) -> tuple[Tensor, Any, Update | None]:
-        """Resample at an observed time, if it is due. Log-weights of ``None`` are equal."""
+        """Resample the particles if grid ``index`` has observations and the ESS is low enough.
+
+        Warn if the weights have collapsed, and temper them up to ``min_ess``. Return the particles,
+        their log-weights (``None`` for equal weights), and an :class:`Update` that records the step
+        (``None`` if there are no observations).
+        """
         if index not in self.process.snapshots:
             return x, log_weights, None
         time = float(self.process.grid.times[index])
         ess = effective_sample_size(log_weights)
         if ess < min(_COLLAPSED_ESS, len(x) / 10):
-            mend = "were flattened to `min_ess`" if self.min_ess else "may need proposal='guided'"
+            remedy = "were flattened to `min_ess`" if self.min_ess else "may need proposal='guided'"
             warnings.warn(
                 f"The weights fell on one particle at time {time:g} (ESS {ess:.1f} of {len(x)}), "
-                f"and {mend}. A wider likelihood or more particles would help.",
+                f"and {remedy}. A wider likelihood or more particles would help.",
                 WeightCollapseWarning,
                 stacklevel=4,
             )
@@ -197,61 +211,78 @@ class ParticleFilter:
             new = self.resampler.resample(x, log_weights, recorder.latest)
         else:
             new = Resampled(self.resampler(x, log_weights))
-        move.follow(x, new)
+        move.inherit(x, new)
         carried = None if new.carried is None else new.carried[self._kept]
         update = Update(index, x, log_weights, ess, due, new.error, new.steps, carried)
         return new.particles, None if due else log_weights, update
 
 
 class _Move:
-    """Takes particles one step on as a Pyro site; or, to an observation, by the guided proposal."""
+    """The filter's propagation step: a callable that moves the particles to the next grid index.
 
-    def __init__(self, process: Process, x: Tensor, guided: bool, has_lines: bool) -> None:
+    It also keeps what later steps need: the particles at the last observation, from which the
+    guided proposal starts; each particle's index into the posterior draws (``draws``), on which a
+    fitted process's steps depend; and, if ``records_paths``, the particles' genealogy.
+    """
+
+    def __init__(self, process: Process, x: Tensor, guided: bool, records_paths: bool) -> None:
         self.process, self.guided = process, guided
-        self.has_lines = has_lines and process.drawn is not None
+        self.records_paths = records_paths and process.drawn is not None
         self.draws = process.draws_at(x)
-        self.history: list[list[Tensor]] = []  # by time, the states and any ancestors after them
-        self.depart(x, process.indices[0])
+        self.history: list[list[Tensor]] = []  # per time: [states], or [states, ancestor indices]
+        self.set_origin(x, process.indices[0])
 
-    def depart(self, x: Tensor, index: int) -> None:
-        """Record the particles after an observation, from which the guided proposal sets out."""
-        self.origin, self.departed = x, self.process.indices.index(index)
+    def set_origin(self, x: Tensor, index: int) -> None:
+        """Record the particles ``x`` at grid ``index`` as the start of the next guided proposal."""
+        self.origin = x
+        self.origin_position = self.process.indices.index(index)
 
-    def follow(self, x: Tensor, new: Resampled) -> None:
-        """Give the resampled particles the draws of their ancestors, if steps depend on those."""
+    def inherit(self, x: Tensor, new: Resampled) -> None:
+        """Give each resampled particle in ``new`` the posterior draw of its ancestor among ``x``.
+
+        Also record the ancestors in the genealogy. Do nothing if steps depend on no draw.
+        """
         if self.process.drawn is None or new.particles is x:
             return
         ancestors = new.ancestors
-        if ancestors is None:  # the resampler has moved the particles, so the nearest stand in
+        if ancestors is None:  # the resampler names none, so take the nearest old particle
             scale = x.detach().std(0).clamp_min(1e-30)
             ancestors = draw_near(new.particles.detach() / scale, x.detach() / scale)
         self.draws = self.draws[ancestors.cpu()]
         if self.history:
             self.history[-1].append(ancestors)
 
-    def lines(self, log_weights: Tensor | None, kept: slice) -> Tensor | None:
-        """Return the whole paths of the last particles, by increasing time, if steps are drawn."""
+    def ancestral_paths(self, log_weights: Tensor | None, kept: slice) -> Tensor | None:
+        """Resample the final particles, and trace the subset ``kept`` back through their ancestors.
+
+        Return their paths ``[num_times, n, *event]`` by increasing time, or ``None`` if no
+        genealogy was recorded. ``log_weights`` of ``None`` are equal.
+        """
         if not self.history:
             return None
-        count, lines = len(self.draws), []
+        count = len(self.draws)
         equal = torch.zeros_like(self.draws, dtype=torch.float32)
         rows = systematic_indices(equal if log_weights is None else log_weights, count)[kept]
+        paths = []
         for states, *ancestors in reversed(self.history):
             rows = ancestors[0].to(rows)[rows] if ancestors else rows
-            lines.append(states.detach()[rows])
-        return torch.stack(lines[:: -1 if self.process.forward else 1])
+            paths.append(states.detach()[rows])
+        return torch.stack(paths[:: -1 if self.process.forward else 1])
 
     def __call__(self, x: Tensor, log_weights: Any, index: int) -> tuple[Tensor, Any, None]:
-        process, position = self.process, self.process.indices.index(index)
+        """Propagate the particles to grid ``index``, and add any growth or proposal log-weights."""
+        process = self.process
+        position = process.indices.index(index)
         growth = None
-        # The closed form draws a pair, which has no gradient. Its kernel's step has one.
+        # A mixture bridge's step draws a discrete component, which has no gradient. Where one is
+        # needed, the kernel's Gaussian step is taken instead.
         is_gaussian = process.drawn is None or (x.requires_grad and process.matches_kernel)
         if position and not is_gaussian:
             x, growth = process.advance(x, index, self.draws)
-        elif position:  # as a site, whose mean may be recorded
+        elif position:  # through a Pyro site, so that its mean can be recorded
             before, x = x, process.transition(x, index)
             growth = process.rate and process.log_growth(before, x, index, self.draws)
-        if self.has_lines:
+        if self.records_paths:
             self.history.append([x])
         if growth is not None:
             log_weights = (growth if log_weights is None else log_weights + growth).log_softmax(0)
@@ -259,14 +290,14 @@ class _Move:
             if log_weights is None:
                 log_weights = x.new_full((len(x),), -math.log(len(x)))
             if self.guided and position:
-                way = process.indices[self.departed + 1 : position + 1]
-                x, log_ratio = guided_steps(process, self.origin, way)
+                indices = process.indices[self.origin_position + 1 : position + 1]
+                x, log_ratio = guided_steps(process, self.origin, indices)
                 log_weights = log_weights + log_ratio
         return x, log_weights, None
 
 
 def _tempered(process: Process, noise_factor: float | Callable[[Snapshot], float]) -> Process:
-    """Return the process with each snapshot's log-likelihoods divided by κ²."""
+    """Return the process with each snapshot's log-likelihoods divided by ``noise_factor²``."""
 
     def temper(snapshot: Snapshot) -> Snapshot:
         factor = noise_factor(snapshot) if callable(noise_factor) else noise_factor
@@ -277,11 +308,15 @@ def _tempered(process: Process, noise_factor: float | Callable[[Snapshot], float
 
 
 class _MeanRecorder(Messenger):
-    """Keeps the mean of each transition that passes."""
+    """A Pyro handler that records the mean of each sample site after the first, the initial state.
+
+    ``means`` lists the means of the particles ``kept``, and ``latest`` is the last for them all.
+    """
 
     def __init__(self, kept: slice) -> None:
         super().__init__()
-        self.kept, self.started = kept, False
+        self.kept = kept
+        self.started = False
         self.latest: Tensor | None = None
         self.means: list[Tensor] = []
 

@@ -1,7 +1,8 @@
-"""The Gaussian approximation of individuals' paths given their readings.
+"""The Gaussian approximation of individuals' paths given their observations.
 
-It is an iterated extended Kalman filter on the user's own programs, and so is exact where those
-are linear and Gaussian. Nothing here branches on one draw, so ``vmap`` runs it for a batch of them.
+It is an iterated extended Kalman filter on the user's own drift and likelihoods, and so is exact
+where those are linear and Gaussian. No control flow depends on a single draw of the model's
+constants, so ``vmap`` runs it for a batch of draws.
 """
 
 from collections.abc import Iterator, Mapping
@@ -21,27 +22,38 @@ from pyro_isb.equation.kernel import Kernel
 from pyro_isb.model.readings import Readings
 from pyro_isb.smc.gaussian import GaussianMoments, QuadraticLikelihood, condition, update
 
-_RESOLUTION = 1e-6  # of a coordinate's scale, below which its variance counts as none
+_RESOLUTION = 1e-6  # times a coordinate's scale: the floor on a standard deviation in a solve
 
 
 class KalmanStep(NamedTuple):
-    """What the filter knows at one stage, before and after its readings."""
+    """The Kalman filter's output at one stage, that is, at one observation time of each individual.
 
-    transition: Transition | None  # None if no time has passed
+    Attributes:
+        transition: The SDE's linearised transition from the previous stage; ``None`` if no time
+            has passed.
+        predicted: The moments of ``p(x_t | y_1, ..., y_{t−1})``.
+        filtered: The moments of ``p(x_t | y_1, ..., y_t)``.
+        log_evidence: ``log p(y_t | y_1, ..., y_{t−1})``, ``[individuals]``.
+    """
+
+    transition: Transition | None
     predicted: GaussianMoments
     filtered: GaussianMoments
-    log_evidence: Tensor  # (individuals,)
+    log_evidence: Tensor
 
 
 @dataclass(frozen=True, eq=False)
 class KalmanFilter:
-    """Filters all the individuals of ``readings`` at once.
+    """An iterated extended Kalman filter, for all the individuals of ``readings`` at once.
 
     Attributes:
-        constants: The values of the likelihoods' constants.
-        seen: The flat coordinates on which the likelihoods depend.
-        near: If the log-likelihoods are parabolas, a state and widths for each stage and
-            individual. They are then all fitted there in one call, and not stage by stage.
+        kernel: The SDE.
+        readings: The observations, in stages: stage ``t`` holds each individual's ``t``-th time.
+        constants: The values of the likelihoods' parameters.
+        seen: The indices of the flattened state's coordinates on which the likelihoods depend.
+        near: Given only if the log-likelihoods are known to be quadratic: the centres and widths,
+            each ``[stages x individuals, d]``, of the finite differences that fit them. All stages
+            are then fitted in one call, and need no Newton iterations.
     """
 
     kernel: Kernel
@@ -51,69 +63,91 @@ class KalmanFilter:
     near: tuple[Tensor, Tensor] | None = None
 
     def run(self, start: GaussianMoments) -> Iterator[KalmanStep]:
-        """Yield each stage. The start may be one for all the individuals."""
-        flow, readings, state = Flow(self.kernel, noisy=True), self.readings, start
-        parabolas = self._parabolas(flow)
-        for number, stage in enumerate(readings.by_stage):
+        """Yield the predicted and filtered moments at each stage, from the initial state ``start``.
+
+        The prediction linearises the SDE along the mean, with Jacobian ``F`` and noise ``Q``::
+
+            m ← flow(m),    P ← F P Fᵀ + Q
+
+        :func:`~pyro_isb.smc.gaussian.update` then conditions ``N(m, P)`` on the observations.
+        ``start`` holds one Gaussian for each individual, or one for all.
+        """
+        flow = Flow(self.kernel, noisy=True)
+        quadratics = self._quadratic_likelihoods(flow)
+        m, P = start
+        for t, stage in enumerate(self.readings.by_stage):
             transition = None
             if not stage.rests:
-                transition = _transition(flow, state.mean, stage)
-                state = GaussianMoments(transition.mean, transition.carry(state.covariance))
-            state = predicted = GaussianMoments(
-                state.mean.expand(readings.individuals, -1), state.covariance
-            )
-            log_evidence = 0 * state.mean[:, 0]
+                transition = _linearised_transition(flow, m, stage)
+                m, P = transition.mean, transition.carry(P)
+            predicted = filtered = GaussianMoments(m.expand(self.readings.individuals, -1), P)
+            log_evidence = 0 * predicted.mean[:, 0]
             if stage.sets:
-                if parabolas is None:
-                    found = condition(state, partial(self._log_likelihood, flow, stage), self.seen)[
-                        0
-                    ]
+                if quadratics is None:
+                    log_likelihood = partial(self._log_likelihood, flow, stage)
+                    updated, _ = condition(predicted, log_likelihood, self.seen)
                 else:
-                    found = update(state, parabolas[number], self.seen)
-                state, log_evidence = found.posterior, found.log_evidence
-            yield KalmanStep(transition, predicted, state, log_evidence)
+                    updated = update(predicted, quadratics[t], self.seen)
+                filtered, log_evidence = updated.posterior, updated.log_evidence
+            yield KalmanStep(transition, predicted, filtered, log_evidence)
+            m, P = filtered
 
     def without_noise(self, start: Tensor) -> tuple[Tensor, Tensor]:
-        """Return the paths from the states ``start``, and their log-likelihoods, by stage."""
-        flow, readings, path = Flow(self.kernel, noisy=False), self.readings, []
-        x = flow.vectors(start.expand(readings.individuals, *self.kernel.example.shape))
-        for stage in readings.by_stage:
-            path.append(x := x if stage.rests else flow.between(x, *stage.times).mean)
+        """Solve the drift's ODE from the states ``start``, and score the observations on its paths.
+
+        Return the states ``[stages, individuals, *event]`` at the observation times, and the
+        observations' log-likelihoods ``[stages, individuals]``.
+        """
+        flow = Flow(self.kernel, noisy=False)
+        x = flow.vectors(start.expand(self.readings.individuals, *self.kernel.example.shape))
+        path = []
+        for stage in self.readings.by_stage:
+            if not stage.rests:
+                x = flow.between(x, *stage.times).mean
+            path.append(x)
         states = flow.states(torch.stack(path))
-        values = readings.log_likelihood(states.flatten(0, 1)[None], self.constants)
-        return states, values.view(states.shape[:2]).double()
+        log_likelihoods = self.readings.log_likelihood(states.flatten(0, 1)[None], self.constants)
+        return states, log_likelihoods.view(states.shape[:2]).double()
 
     def smooth(self, start: GaussianMoments) -> Tensor:
-        """Draw each individual's states ``[stages, individuals, *event]``, by backward sampling."""
-        flow, stages = Flow(self.kernel, noisy=True), list(self.run(start))
+        """Draw each individual's states ``[stages, individuals, *event]`` given all observations.
 
-        def deviation(covariance: Tensor) -> Tensor:
-            return times(root(covariance), torch.randn_like(stages[-1].filtered.mean))
+        This is forward filtering from the initial state ``start``, and backward sampling by
+        Matheron's rule. With the filtered ``N(m, P)`` at stage ``t``, the next transition's
+        Jacobian ``F`` and noise ``Q``, and the predicted ``N(m⁻, P⁻)`` at stage ``t + 1``::
 
-        path = [stages[-1].filtered.mean + deviation(stages[-1].filtered.covariance)]
-        for later, (_, _, (mean, covariance), _) in pairwise(reversed(stages)):
-            if (step := later.transition) is None:
+            x_t = m + e + P Fᵀ (P⁻)⁻¹ (x_{t+1} − m⁻ − F e − w),    e ~ N(0, P),  w ~ N(0, Q)
+        """
+        flow = Flow(self.kernel, noisy=True)
+        stages = list(self.run(start))
+        last = stages[-1].filtered
+
+        def draw_centred(covariance: Tensor) -> Tensor:
+            return times(root(covariance), torch.randn_like(last.mean))
+
+        path = [last.mean + draw_centred(last.covariance)]
+        for later, earlier in pairwise(reversed(stages)):
+            if later.transition is None:
                 path.append(path[-1])
                 continue
-            # A free draw of both states is moved by its miss of the later one (Matheron's rule).
-            free = deviation(covariance)
-            miss = (
-                path[-1]
-                - later.predicted.mean
-                - times(step.slope, free)
-                - deviation(step.covariance)
-            )
-            pull = _solve(later.predicted.covariance, miss, flow.scale)
-            path.append(mean + free + times(covariance, times(step.slope.mT, pull)))
+            m, P = earlier.filtered
+            _, F, Q = later.transition
+            m_predicted, P_predicted = later.predicted
+            e = draw_centred(P)
+            w = draw_centred(Q)
+            residual = path[-1] - m_predicted - times(F, e) - w
+            scaled_residual = _solve(P_predicted, residual, flow.scale)
+            path.append(m + e + times(P, times(F.mT, scaled_residual)))
         return flow.states(torch.stack(path[::-1]))
 
-    def _parabolas(self, flow: Flow) -> list[QuadraticLikelihood] | None:
+    def _quadratic_likelihoods(self, flow: Flow) -> list[QuadraticLikelihood] | None:
+        """Fit every stage's quadratic log-likelihood at ``self.near``; ``None`` if it is unset."""
         if self.near is None:
             return None
-        of_all = partial(self._log_likelihood, flow, self.readings)
-        found = QuadraticLikelihood.through(of_all, *self.near, self.seen, is_exact=True)
-        parts = (part.split(self.readings.individuals) for part in found)
-        return [QuadraticLikelihood(*own) for own in zip(*parts, strict=True)]
+        log_likelihood = partial(self._log_likelihood, flow, self.readings)
+        joint = QuadraticLikelihood.through(log_likelihood, *self.near, self.seen, is_exact=True)
+        fields = (field.split(self.readings.individuals) for field in joint)
+        return [QuadraticLikelihood(*of_stage) for of_stage in zip(*fields, strict=True)]
 
     def _log_likelihood(self, flow: Flow, readings: Readings, x: Tensor) -> Tensor:
         return readings.log_likelihood(flow.states(x), self.constants)
@@ -126,55 +160,70 @@ def pinned_paths(
     is_pinned: np.ndarray,
     start_variance: Tensor | None = None,
 ) -> Tensor:
-    """Draw paths ``[len(moments), n, *event]`` through those ``pins`` for which it ``is_pinned``.
+    """Draw paths ``[len(moments), n, *event]`` of an SDE, conditioned on given states (*pins*).
 
-    Each runs freely from one pin, and then spreads its miss of the next over the way, as the
-    linearised equation would. It sets out from ``pins[0]``. If that is no pin, it is a draw from a
-    prior with the ``start_variance``.
+    Each path is simulated forward from one pin to the time ``T`` of the next, and then corrected by
+    Matheron's rule under the linearised SDE, which is exact for a linear one::
+
+        x_t ← x_t + P_t F_{t→T}ᵀ P_T⁻¹ (pin_T − x_T)
+
+    ``P_t`` is the covariance accumulated since the last pin, and ``F_{t→T}`` the Jacobian of the
+    flow from ``t`` to ``T``.
+
+    Args:
+        moments: The times of the path.
+        pins: States ``[len(moments), n, *event]``. Paths start at ``pins[0]``; later entries are
+            used only where ``is_pinned``.
+        is_pinned: Whether each path is conditioned at each time, ``[len(moments), n]``.
+        start_variance: For paths that are not pinned at the first time, the variance ``[*event]``
+            of the prior from which ``pins[0]`` was drawn. Zero by default.
     """
     flow = Flow(kernel, noisy=True)
-    goals = flow.vectors(pins)
-    flags = torch.as_tensor(is_pinned, device=pins.device).view(
-        *is_pinned.shape, *(1,) * len(flow.shape)
+    targets = flow.vectors(pins)
+    mask = torch.as_tensor(is_pinned, device=pins.device)
+    mask = mask.view(*is_pinned.shape, *(1,) * len(flow.shape))
+    x = targets[0]
+    variance = (
+        torch.zeros_like(flow.scale) if start_variance is None else flow.vectors(start_variance)
     )
-    x, spread = (
-        goals[0],
-        torch.zeros_like(flow.scale) if start_variance is None else flow.vectors(start_variance),
-    )
-    covariance = torch.diag_embed(spread * ~flags[0])
-    free, covariances, slopes, pulls = [x], [covariance], [], []
-    for number, pair in enumerate(pairwise(moments), 1):
-        step = flow.over(x, kernel.steps(*pair))
-        x, covariance = step.draw(torch.randn_like(x)), step.carry(covariance)
+    P = torch.diag_embed(variance * ~mask[0])
+    path, covariances = [x], [P]
+    jacobians, scaled_residuals = [], []
+    for t, interval in enumerate(pairwise(moments), 1):
+        transition = flow.over(x, kernel.steps(*interval))
+        x = transition.draw(torch.randn_like(x))
+        P = transition.carry(P)
         x = flow.vectors(kernel.confined(flow.states(x))) if kernel.space.has_walls else x
-        slopes.append(step.slope)
-        pulls.append(
-            _solve(covariance, goals[number] - x, flow.scale) if is_pinned[number].any() else 0 * x
+        jacobians.append(transition.slope)
+        scaled_residuals.append(
+            _solve(P, targets[t] - x, flow.scale) if is_pinned[t].any() else 0 * x
         )
-        x, covariance = (
-            goals[number].where(flags[number], x),
-            covariance * ~flags[number, ..., None],
-        )
-        free.append(x)
-        covariances.append(covariance)
-    pull = 0 * x
-    for number in reversed(range(len(slopes))):
-        pull = times(slopes[number].mT, pulls[number].where(flags[number + 1], pull))
-        free[number] = free[number] + times(covariances[number], pull)
-    return kernel.space.reflect(flow.states(torch.stack(free)))
+        x = targets[t].where(mask[t], x)
+        P = P * ~mask[t, ..., None]
+        path.append(x)
+        covariances.append(P)
+    adjoint = 0 * x  # F_{t→T}ᵀ P_T⁻¹ (pin_T − x_T), which is zero after the last pin
+    for t in reversed(range(len(jacobians))):
+        adjoint = times(jacobians[t].mT, scaled_residuals[t].where(mask[t + 1], adjoint))
+        path[t] = path[t] + times(covariances[t], adjoint)
+    return kernel.space.reflect(flow.states(torch.stack(path)))
 
 
-def _transition(flow: Flow, mean: Tensor, stage: Readings) -> Transition:
-    """Move the means of a stage. Individuals that have been alike so far share one solution."""
+def _linearised_transition(flow: Flow, mean: Tensor, stage: Readings) -> Transition:
+    """Return the SDE's transition over a ``stage``'s time interval, linearised from ``mean``.
+
+    ``mean`` is ``[individuals, d]``, or ``[1, d]`` if they share it. Individuals with a shared mean
+    and the same linear SDE need only one solve for each distinct interval.
+    """
     if len(mean) > 1 or stage.individuals == 1 or not flow.kernel.solver.is_uniform:
         return flow.between(mean.expand(stage.individuals, -1), *stage.times)
     spans, rows = np.unique(stage.times, axis=1, return_inverse=True)
-    found = flow.between(mean.expand(spans.shape[1], -1), *spans)
+    distinct = flow.between(mean.expand(spans.shape[1], -1), *spans)
     return Transition(
-        *(part.expand(spans.shape[1], *part.shape[1:])[rows.ravel()] for part in found)
+        *(part.expand(spans.shape[1], *part.shape[1:])[rows.ravel()] for part in distinct)
     )
 
 
 def _solve(covariance: Tensor, x: Tensor, scale: Tensor) -> Tensor:
-    """Divide by a covariance, leaving out the directions in which it is negligible."""
+    """Return ``covariance⁻¹ x``, with ``(1e-6 scale)²`` added to the variances for stability."""
     return times(inverse(regular(covariance, (_RESOLUTION * scale).square())), x)

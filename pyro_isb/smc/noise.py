@@ -1,7 +1,8 @@
-"""Random numbers that are spread more evenly than independent draws, and the same on every run.
+"""Sources of random numbers for particles: quasi-random, antithetic or independent.
 
-With them a filter's evidence is a fixed function of the constants, and has a small error even
-with few particles. There are several independent streams, and a batch picks one for each entry.
+The seeded sources give common random numbers. With them a filter's evidence is a deterministic
+function of the model's constants, and has a small error even with few particles. They hold several
+independent streams, and each entry of a ``vmap`` batch selects one.
 """
 
 from abc import ABC, abstractmethod
@@ -13,42 +14,45 @@ import torch
 from torch import Tensor
 
 _SOBOL_DIMENSIONS = 512
-_EDGE = 1e-9  # from 0 and 1, where the normal quantile is infinite
+_UNIFORM_MARGIN = 1e-9  # kept from 0 and 1, where the normal quantile is infinite
 
 
 class Noise(ABC):
-    """Standard normal numbers for ``count`` particles of each individual.
+    """A source of standard normal draws for ``count`` particles of each individual.
 
     Args:
         count: The number of particles, a power of two.
         like: A state, for its shape, dtype and device.
         seed: Fixes all the streams.
-        stream: Which of them to use: a scalar, which may stand for a batch under ``vmap``.
-        streams: How many there are.
+        stream: The index of the stream to use: a scalar, which may be batched under ``vmap``.
+        streams: The number of independent streams of random numbers.
     """
 
     def __init__(self, count: int, like: Tensor, seed: int, stream: Tensor, streams: int) -> None:
         self.count, self.like, self.seed = count, like, seed
-        self.stream, self.streams, self.used = stream, streams, 0
+        self.stream, self.streams = stream, streams
+        self.used = 0  # the number of dimensions drawn so far
         self._index = stream.reshape(1).to(like.device)
 
     def states(self, individuals: int) -> Tensor:
-        """Return the next numbers, shaped to meet states ``[count, individuals, *event]``."""
+        """Return the next normal draws, shaped as states ``[count, individuals or 1, *event]``."""
         return self.normal(individuals, self.like.numel()).reshape(self.count, -1, *self.like.shape)
 
     @abstractmethod
     def normal(self, individuals: int, size: int) -> Tensor:
-        """Return the next numbers: ``[count, individuals or 1, size]``."""
+        """Return the next standard normal draws, ``[count, individuals or 1, size]``."""
 
-    def _own(self, table: Tensor) -> Tensor:
+    def _select_stream(self, table: Tensor) -> Tensor:
+        """Return this source's entry of ``table`` ``[streams, ...]``, in the states' dtype."""
         return table.to(self.like).index_select(0, self._index)[0]
 
 
 class Stratified(Noise):
-    """Sobol points under a random shift, for particles that are sorted when they are resampled.
+    """Quasi-random normal draws: randomly shifted Sobol points, one point for each particle.
 
-    That is sequential quasi-Monte Carlo (Gerber and Chopin, 2015).
-    Each particle's own are independent and normal, so the evidence stays unbiased.
+    With particles that are sorted in space, this gives sequential quasi-Monte Carlo (Gerber and
+    Chopin, 2015). The draws of any one particle are independent standard normals, so the estimate
+    of the evidence stays unbiased.
     """
 
     def __init__(
@@ -60,44 +64,57 @@ class Stratified(Noise):
         streams: int,
         tables: list[Tensor] | None = None,
     ) -> None:
-        """``tables`` keeps the numbers, for later runs that ask for the same shapes in turn."""
+        """Take the arguments of :class:`Noise`, and optionally a cache of the draws.
+
+        ``tables`` is a list to which each call's draws are appended. A later source that is given
+        the same list replays them, so it must ask for the same shapes in the same order.
+        """
         super().__init__(count, like, seed, stream, streams)
-        self.tables, self.calls = tables, 0
+        self.tables = tables
+        self.calls = 0
 
     def normal(self, individuals: int, size: int) -> Tensor:
+        first = self.used
         self.used += size
         return self._next(
-            lambda generator: self._table(generator, individuals, self.used - size, size)
+            lambda generator: self._sobol_normals(generator, individuals, first, size)
         )
 
     def increments(self, individuals: int, steps: int) -> Tensor:
-        """Return the noise of some steps, ``[count, individuals, steps x coordinates]``.
+        """Return standard normal noise for the solver's steps, ``[count, individuals, steps x d]``.
 
-        The first and most even coordinates of the points decide its sum over the steps, and later
-        ones its finer detail, through an orthogonal cosine transform.
+        The Sobol coordinates are the noise's coefficients in an orthonormal cosine basis over time.
+        So the first coordinates, which are the most uniform, set the total Brownian increment.
         """
         size = self.like.numel()
 
         def table(generator: np.random.Generator) -> Tensor:
             from scipy.fft import idct
 
-            modes = self._table(generator, individuals, 0, steps * size).unflatten(3, (steps, size))
+            modes = self._sobol_normals(generator, individuals, 0, steps * size).unflatten(
+                3, (steps, size)
+            )
             return torch.from_numpy(idct(modes.numpy(), axis=3, norm="ortho")).flatten(3)
 
         return self._next(table)
 
-    def _table(
+    def _sobol_normals(
         self, generator: np.random.Generator, individuals: int, first: int, size: int
     ) -> Tensor:
-        """Return ``[streams, count, individuals, size]``, from these coordinates of the points."""
+        """Return normal draws ``[streams, count, individuals, size]`` from shifted Sobol points.
+
+        They use ``size`` Sobol dimensions from ``first`` on. Each stream and individual gets its
+        own uniform shift modulo one (Cranley and Patterson, 1976).
+        """
         columns = np.arange(first, first + size) % _SOBOL_DIMENSIONS
         shifts = generator.random((self.streams, 1, individuals, size))
-        return _quantiles(_sobol(self.count)[:, None, columns] + shifts)
+        return _normal_quantiles(_sobol(self.count)[:, None, columns] + shifts)
 
     def levels(self, individuals: int) -> Tensor:
-        """Return evenly spaced levels in (0, 1) for each individual: ``[individuals, count]``.
+        """Return systematic resampling's points ``(i + u) / count``, ``[individuals, count]``.
 
-        The next normal numbers then begin again with the most even of the points.
+        Each individual has one uniform ``u``. The next normal draws restart from the first Sobol
+        dimension.
         """
 
         def table(generator: np.random.Generator) -> Tensor:
@@ -108,17 +125,19 @@ class Stratified(Noise):
         return self._next(table)
 
     def _next(self, make: Callable[[np.random.Generator], Tensor]) -> Tensor:
-        tables, self.calls = self.tables, self.calls + 1
+        """Return this stream's next draws: from the cache, or else from ``make(generator)``."""
+        self.calls += 1
+        tables = self.tables
         if tables is not None and self.calls <= len(tables):
-            return self._own(tables[self.calls - 1])
+            return self._select_stream(tables[self.calls - 1])
         table = make(np.random.default_rng([self.seed, self.calls])).to(self.like)
         if tables is not None:
             tables.append(table)
-        return self._own(table)
+        return self._select_stream(table)
 
 
 class Independent(Noise):
-    """Fresh numbers from torch, which under ``vmap`` differ between its entries."""
+    """Independent draws from torch's global generator, which can differ across a ``vmap`` batch."""
 
     def __init__(self, count: int, like: Tensor, stream: Tensor) -> None:
         super().__init__(count, like, 0, stream, 1)
@@ -128,30 +147,35 @@ class Independent(Noise):
         return torch.randn(shape, dtype=self.like.dtype, device=self.like.device)
 
     def levels(self, individuals: int) -> Tensor:
-        """Return evenly spaced levels in (0, 1) for each individual: ``[individuals, count]``."""
+        """Return systematic resampling's points ``(i + u) / count``, ``[individuals, count]``."""
         offsets = torch.rand(individuals, 1, dtype=self.like.dtype, device=self.like.device)
         return (torch.arange(self.count, device=offsets.device) + offsets) / self.count
 
 
 class Balanced(Noise):
-    """Numbers for a cloud that is never resampled, whose mean and covariance are exact.
+    """Moment-matched normal draws, for particles that are never resampled.
 
-    The second half of the particles gets the negative of the first, and numbers that are drawn
-    close together are made uncorrelated. All individuals get the same ones.
+    The draws are antithetic: the second half of the particles gets the negative of the first.
+    Successive draws are orthogonalised in blocks, so within a block the sample mean is exactly zero
+    and the sample covariance the identity. All individuals get the same draws.
     """
 
     def normal(self, individuals: int, size: int) -> Tensor:
         half = self.count // 2
         width = max(1, min(half, 2**15 // half))
         first, last = self.used // width, (self.used + size - 1) // width
-        blocks = [_block(half, width, self.streams, self.seed, k) for k in range(first, last + 1)]
+        blocks = [
+            _antithetic_block(half, width, self.streams, self.seed, k)
+            for k in range(first, last + 1)
+        ]
         table = blocks[0] if first == last else torch.cat(blocks, 2)
-        start, self.used = self.used % width, self.used + size
-        return self._own(table[:, :, None, start : start + size])
+        start = self.used % width
+        self.used += size
+        return self._select_stream(table[:, :, None, start : start + size])
 
 
 class Opposed(Noise):
-    """Fresh numbers from torch, of which the second half of the particles gets the negative."""
+    """Antithetic normal draws from torch: the second half of the particles negates the first."""
 
     def __init__(self, count: int, like: Tensor) -> None:
         super().__init__(count, like, 0, torch.zeros((), dtype=torch.long, device="cpu"), 1)
@@ -167,16 +191,24 @@ def _sobol(count: int) -> np.ndarray:
         return torch.quasirandom.SobolEngine(_SOBOL_DIMENSIONS).draw(count).double().numpy()
 
 
-def _quantiles(levels: np.ndarray) -> Tensor:
-    return torch.special.ndtri(torch.from_numpy((levels % 1).clip(_EDGE, 1 - _EDGE)))
+def _normal_quantiles(levels: np.ndarray) -> Tensor:
+    """Return the standard normal quantiles ``Φ⁻¹(levels mod 1)``, clipped to stay finite."""
+    return torch.special.ndtri(
+        torch.from_numpy((levels % 1).clip(_UNIFORM_MARGIN, 1 - _UNIFORM_MARGIN))
+    )
 
 
 @lru_cache(maxsize=32)
-def _block(half: int, width: int, streams: int, seed: int, number: int) -> Tensor:
-    """Return ``[streams, 2 half, width]``, whose columns are orthogonal and have variance one."""
+def _antithetic_block(half: int, width: int, streams: int, seed: int, number: int) -> Tensor:
+    """Return block ``number`` of moment-matched normal draws, ``[streams, 2 * half, width]``.
+
+    The first ``half`` rows are shifted Sobol normals, orthogonalised by QR, and the others are
+    their negatives. So the columns have mean zero and variance one, and are uncorrelated.
+    """
     generator = np.random.default_rng([seed, number])
     points = _sobol(half)[:, :width]
     points = generator.permutation(points) if number else points
-    columns, triangle = torch.linalg.qr(_quantiles(points + generator.random((streams, 1, width))))
+    normals = _normal_quantiles(points + generator.random((streams, 1, width)))
+    columns, triangle = torch.linalg.qr(normals)
     columns = half**0.5 * columns * triangle.diagonal(dim1=1, dim2=2).sign()[:, None]
     return torch.cat([columns, -columns], 1)

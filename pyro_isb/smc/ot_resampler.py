@@ -15,22 +15,26 @@ from pyro_isb.errors import ConvergenceWarning
 from pyro_isb.smc.resampler import Resampled, Resampler, normalise
 from pyro_isb.transport import implicit, sinkhorn
 
-_NEGLIGIBLE = {torch.float32: 1e-10, torch.float64: 1e-30}  # a weight that takes no part
+_NEGLIGIBLE = {torch.float32: 1e-10, torch.float64: 1e-30}  # smaller weights are dropped
 _FEW_DIMENSIONS = 16
-_NEWTON_BELOW = 1e-4  # Sinkhorn steps crawl past this error, and Newton's take over
+_NEWTON_BELOW = 1e-4  # below this marginal error Sinkhorn is slow, and Newton's method takes over
 
 
 @dataclass(frozen=True)
 class OTResampler(Resampler):
-    """Moves each particle to the mean of those that the transport plan gives it.
+    """A differentiable resampler by entropic optimal transport (Corenflos et al., 2021).
+
+    With ``P`` the transport plan from equal weights to the particles' weights, particle ``i``
+    moves to the average ``N Σ_j P_ij x_j``.
 
     Call it with particles ``[N, *event]`` and log-weights ``[N]``, which need not be normalised.
     The output has the weighted mean and covariance of the input, and is differentiable with
     respect to particles and log-weights, in memory that does not depend on the solver's steps.
 
     Args:
-        epsilon: The entropic blur. The cost is the mean squared difference per coordinate, in
-            standard deviations of the particles, so ε is free of units and of dimension.
+        epsilon: The entropic regularisation. The cost is the mean squared difference per
+            coordinate, in standard deviations of the particles, so ε is free of units and of
+            dimension.
         tolerance: The L1 error allowed in the plan's weight marginal. By default 0.001, or 1e-10
             for float64 inputs that require a gradient.
         max_steps: The Sinkhorn steps after which it gives up, with a warning.
@@ -61,7 +65,9 @@ class OTResampler(Resampler):
         require_count(self.block_size, "block_size", minimum=2)
 
     def cost(self, particles: Tensor) -> Tensor:
-        """Return the cost matrix ``[N, N]`` that ``epsilon`` refers to.
+        """Return the transport cost ``[N, N]`` between the particles, on the scale of ``epsilon``.
+
+        It is the mean squared difference per coordinate, in standard deviations of the particles.
 
         Args:
             particles: ``[N, *event]``.
@@ -74,7 +80,7 @@ class OTResampler(Resampler):
         return sinkhorn.squared_distances(points, points)
 
     def plan(self, particles: Tensor, log_weights: Tensor) -> Tensor:
-        """Return the uncorrected plan ``[N, N]``: rows sum to ``1/N``, columns to the weights.
+        """Return the transport plan ``[N, N]``: rows sum to ``1/N``, and columns to the weights.
 
         Args:
             particles: ``[N, *event]``.
@@ -93,15 +99,17 @@ class OTResampler(Resampler):
     def resample(
         self, particles: Tensor, log_weights: Tensor, carry: Tensor | None = None
     ) -> Resampled:
-        flat, log_weights = flatten(particles), log_weights.to(particles.dtype)  # (N, d), (N,)
-        tracked = particles.requires_grad or log_weights.requires_grad
-        precise = tracked and particles.dtype == torch.float64
+        flat = flatten(particles)  # (N, d)
+        log_weights = log_weights.to(particles.dtype)
+        needs_gradient = particles.requires_grad or log_weights.requires_grad
+        precise = needs_gradient and particles.dtype == torch.float64
         tolerance = self.tolerance or (1e-10 if precise else 1e-3)
         points = self._standardise(flat) / math.sqrt(self.epsilon)
-        origin = flat[log_weights.argmax()].detach()  # keeps offsets out of the rounding
+        origin = flat[log_weights.argmax()].detach()  # subtracted to limit rounding error
         values = torch.stack([flat] if carry is None else [flat, flatten(carry)], 1) - origin
 
-        moved, error, steps = torch.empty_like(values), 0.0, 0  # (N, 1 or 2, d)
+        moved = torch.empty_like(values)  # (N, 1 or 2, d)
+        error, steps = 0.0, 0
         for targets, sources, log_shares in self._blocks(log_weights):
             moved[targets], block_error, block_steps = self._transport(
                 points[targets], points[sources], log_shares, values[sources], tolerance
@@ -116,6 +124,11 @@ class OTResampler(Resampler):
         return flat.shape[1] <= self.average_up_to
 
     def _standardise(self, flat: Tensor) -> Tensor:
+        """Centre and scale particles ``[N, d]`` so that their variances sum to at most one.
+
+        Each coordinate is divided by ``sqrt(d)`` times its standard deviation. In more than 16
+        dimensions all coordinates share one scale.
+        """
         centred = flat.double() - flat.double().mean(0)
         variance = centred.square().mean(0)
         if flat.shape[1] > _FEW_DIMENSIONS:  # such as pixels, of which some hold only noise
@@ -124,7 +137,11 @@ class OTResampler(Resampler):
         return (centred / scale).to(flat.dtype)
 
     def _blocks(self, log_weights: Tensor) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
-        """Yield target indices, source indices, and the sources' normalised log-weights."""
+        """Split the transport into independent problems of equal mass, if there are many particles.
+
+        For each, yield the indices of the output particles (targets), the indices of the weighted
+        input particles (sources), and the sources' log-weights, normalised within the block.
+        """
         count, device = len(log_weights), log_weights.device
         negligible = _NEGLIGIBLE[log_weights.dtype]
         if count <= self.block_size:
@@ -135,16 +152,24 @@ class OTResampler(Resampler):
         order = torch.randperm(count, generator=torch.Generator().manual_seed(0), device="cpu")
         order = order.to(device)
         weights = log_weights[order].double().softmax(0)
-        upper, done = weights.cumsum(0), 0
+        upper = weights.cumsum(0)
+        done = 0
         for targets in order.tensor_split(math.ceil(2 * count / self.block_size)):
             low, high = done / count, (done + len(targets)) / count
             shares = (upper.clamp(low, high) - (upper - weights).clamp(low, high)) / (high - low)
-            kept, done = shares > max(negligible, 1e-12), done + len(targets)
+            kept = shares > max(negligible, 1e-12)
+            done += len(targets)
             yield targets, order[kept], shares[kept].log().to(log_weights.dtype)
 
     def _transport(
         self, targets: Tensor, sources: Tensor, log_shares: Tensor, values: Tensor, tolerance: float
     ) -> tuple[Tensor, float, int]:
+        """Transport one block, and return its new values, the marginal error and Sinkhorn's steps.
+
+        ``targets`` and ``sources`` are particle positions, whose squared distance is the cost over
+        ε. Each target gets the average of the sources' ``values`` under its row of the plan; in
+        many dimensions, one draw from that row.
+        """
         with torch.no_grad():
             cost = sinkhorn.squared_distances(targets, sources)
             solution = self._solve(cost, log_shares, tolerance)
@@ -158,6 +183,11 @@ class OTResampler(Resampler):
         return moved, solution.error, solution.steps
 
     def _solve(self, cost: Tensor, log_weights: Tensor, tolerance: float) -> sinkhorn.Solution:
+        """Solve entropic transport from equal weights to ``log_weights``, or warn of failure.
+
+        ``cost`` is already divided by ε. In float64, Newton's method refines Sinkhorn's solution
+        to a tight ``tolerance``.
+        """
         newton = cost.dtype == torch.float64 and tolerance < _NEWTON_BELOW
         goal = _NEWTON_BELOW if newton else tolerance
         weights = log_weights.exp().to(cost.dtype)
@@ -180,25 +210,41 @@ class OTResampler(Resampler):
 def _average(
     targets: Tensor, sources: Tensor, log_weights: Tensor, potential: Tensor, values: Tensor
 ) -> Tensor:
+    """Return each target's average of the sources' ``values`` under the entropic transport plan.
+
+    ``potential`` is the converged dual potential. Gradients pass by implicit differentiation.
+    """
     cost = sinkhorn.squared_distances(targets, sources)
     return torch.tensordot(implicit.transition(cost, log_weights, potential), values, 1)
 
 
 def restore_moments(moved: Tensor, original: Tensor, log_weights: Tensor, full: bool) -> Tensor:
-    """Map ``moved[:, 0]`` affinely onto the weighted moments; the rest of ``moved`` follows."""
-    weights, points = log_weights.double().softmax(0), original.double()
+    """Map resampled particles affinely onto the weighted mean and covariance of the ``original``.
+
+    That undoes the shrinkage of averaging. With ``L_w`` and ``L`` the Cholesky factors of the
+    weighted and the resampled covariance, ``x ← mean_w + L_w L⁻¹ (x − mean)``.
+
+    Args:
+        moved: ``[N, k, d]``. ``moved[:, 0]`` are the resampled particles, which define the map.
+            The other ``k − 1`` vectors of each particle go through the same map.
+        original: The particles before resampling, ``[N, d]``, with their ``log_weights`` ``[N]``.
+        full: Whether to match the full covariance, or only each coordinate's variance.
+    """
+    weights = log_weights.double().softmax(0)
+    points = original.double()
     mean = weights @ points  # (d,)
-    wanted, found = points - mean, moved.double() - moved[:, 0].double().mean(0)
-    variance = weights @ wanted.square()
+    before = points - mean
+    after = moved.double() - moved[:, 0].double().mean(0)
+    variance = weights @ before.square()
     scale = torch.where(variance > 1e-200, variance, 1.0).sqrt()
-    wanted, found = wanted / scale, found / scale
-    jitter = 1e-12  # directions in which the cloud is flat stay as they are
+    before, after = before / scale, after / scale
+    jitter = 1e-12  # directions with no variance stay as they are
     if full:
-        floor = jitter * torch.eye(len(mean), dtype=mean.dtype, device=mean.device)
-        goal = torch.linalg.cholesky((weights * wanted.T) @ wanted + floor)
-        now = torch.linalg.cholesky(found[:, 0].T @ found[:, 0] / len(found) + floor)
-        found = found @ torch.linalg.solve_triangular(now, goal, upper=False, left=False).T
+        ridge = jitter * torch.eye(len(mean), dtype=mean.dtype, device=mean.device)
+        L_w = torch.linalg.cholesky((weights * before.T) @ before + ridge)
+        L = torch.linalg.cholesky(after[:, 0].T @ after[:, 0] / len(after) + ridge)
+        after = after @ torch.linalg.solve_triangular(L, L_w, upper=False, left=False).T
     else:
-        ratio = (weights @ wanted.square() + jitter) / (found[:, 0].square().mean(0) + jitter)
-        found = found * ratio.sqrt()
-    return (mean + scale * found).to(moved.dtype)
+        ratio = (weights @ before.square() + jitter) / (after[:, 0].square().mean(0) + jitter)
+        after = after * ratio.sqrt()
+    return (mean + scale * after).to(moved.dtype)

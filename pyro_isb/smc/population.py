@@ -1,7 +1,7 @@
-"""The density of a population's rows, given particles that stand for the population.
+"""The marginal density of a snapshot's rows, given weighted particles from the population.
 
-A row ``y`` behind a likelihood has ``p(y) = Σ_i w_i p(y | x_i)``. For a row that is a state,
-``p(y | x_i)`` is the Gaussian density of the particle's last step (Pedersen, 1995).
+A noisy observation ``y`` has ``p(y) = Σ_i w_i p(y | x_i)``. For a state that is observed exactly,
+``p(y | x_i)`` is the Gaussian transition density of the particle's last step (Pedersen, 1995).
 """
 
 import math
@@ -20,16 +20,21 @@ from pyro_isb.model.snapshot import Snapshot
 from pyro_isb.pooling import logsumexp
 
 LogLikelihoods = Callable[[slice], Tensor]
-"""Returns ``log p(y_j | x_i)`` as ``[rows, particles]``, for some of the rows."""
+"""Maps a slice of the observed rows to their ``log p(y_j | x_i)``, ``[rows, particles]``."""
 
-_DEFENSIVE_VARIANCE = 2.0  # times the cloud's
-_BLOCK = 2**19  # pairs of a particle and a row in one operation, under all the draws of a vmap
+_DEFENSIVE_VARIANCE = 2.0  # times the covariance of the whole mixture
+_BLOCK_ENTRIES = 2**19  # particles x rows x width in one operation, over a whole vmap batch
 
 
 def log_likelihoods(snapshot: Snapshot, x: Tensor, constants: Mapping[str, Tensor]) -> Tensor:
-    """Return ``[N, rows]`` for states ``[N, 1, *event]``. NaN counts as impossible."""
-    program, rows = snapshot.program.given(constants), snapshot.rows[None]
-    if not program.has_fast_path:  # operations are quickest along the last dimension, the longest
+    """Return ``log p(y_j | x_i)`` ``[N, rows]``, for particles ``x`` ``[N, 1, *event]``.
+
+    ``y_j`` are the snapshot's rows, and ``constants`` the values of its likelihood's parameters.
+    Values that are not finite become the large negative number ``IMPOSSIBLE``.
+    """
+    program = snapshot.program.given(constants)
+    rows = snapshot.rows[None]
+    if not program.has_fast_path:  # it is quickest with the particles along the last dimension
         values = program.log_prob(x.transpose(0, 1), snapshot.rows[:, None]).T
     elif snapshot.row_terms is None:
         values = program.log_prob(x, rows)
@@ -41,10 +46,12 @@ def log_likelihoods(snapshot: Snapshot, x: Tensor, constants: Mapping[str, Tenso
 def unscented_step(kernel: Kernel, x: Tensor, steps: Sequence[Step]) -> tuple[Tensor, Tensor]:
     """Return the mean ``[N, d]`` and covariance ``[N, d, d]`` after some short steps from ``x``.
 
-    They are those of the solver's paths under the noise's 2 d sigma points, ``± sqrt(d) e_i``
-    (Julier and Uhlmann, 1997). Unlike a linearisation, that sees the drift's curvature.
+    This is the unscented transform (Julier and Uhlmann, 1997): the SDE is solved with its
+    standardised Brownian increment at each of the 2 d sigma points ``± sqrt(d) e_i``. Unlike a
+    linearisation, that accounts for the drift's curvature.
     """
-    size, length = kernel.example.numel(), sum(step.length for step in steps)
+    size = kernel.example.numel()
+    length = sum(step.length for step in steps)
     axes = math.sqrt(size) * torch.eye(size, dtype=x.dtype, device=x.device)
     points = torch.cat([axes, -axes]).view(2 * size, 1, *x.shape[1:])
     noise = [points * (step.length / length) ** 0.5 for step in steps]
@@ -54,10 +61,11 @@ def unscented_step(kernel: Kernel, x: Tensor, steps: Sequence[Step]) -> tuple[Te
 
 
 def with_defensive_component(mean: Tensor, covariance: Tensor) -> tuple[Tensor, Tensor]:
-    """Replace one of N Gaussians by a wide one over the whole cloud (Hesterberg, 1995).
+    """Replace the first of a mixture's N Gaussians by a wide, defensive one (Hesterberg, 1995).
 
-    That changes the mixture by O(1 / N). Without it, a row where no particle happens to be would
-    get a narrow Gaussian's far tail as its density, and outweigh all the others.
+    It has the mixture's mean and twice its covariance, which changes the mixture by O(1 / N).
+    Without it, an observation far from every component would get its density from a narrow tail,
+    and dominate the log-likelihood. Return the means ``[N, d]`` and covariances ``[N, d, d]``.
     """
     covariance = covariance.expand(len(mean), -1, -1)
     centred = mean - mean.mean(0)
@@ -66,31 +74,38 @@ def with_defensive_component(mean: Tensor, covariance: Tensor) -> tuple[Tensor, 
 
 
 def gaussian_log_likelihoods(rows: Tensor, mean: Tensor, covariance: Tensor) -> LogLikelihoods:
-    """Return those of states ``[m, d]`` under Gaussians ``[N, d]`` and ``[N, d, d]``.
+    """Return a function from a slice of ``rows`` to ``log N(y_j; μ_i, Σ_i)``, ``[slice, N]``.
 
-    With the precision P, ``log N(y; μ, P⁻¹) = c + (P μ)ᵀ y - yᵀ P y / 2`` is one inner product.
+    ``rows`` ``[m, d]`` are the ``y_j``, ``mean`` is ``[N, d]`` and ``covariance`` ``[N, d, d]``.
+    With the precision P, ``log N(y; μ, P⁻¹) = c + (P μ)ᵀ y - yᵀ P y / 2`` is one inner product of
+    natural parameters and sufficient statistics.
     """
     centre = rows.mean(0)
-    y, mean, precision = rows - centre, mean - centre, inverse(covariance)
+    y, mean = rows - centre, mean - centre
+    precision = inverse(covariance)
     linear = times(precision, mean)
     constant = (linear * mean).sum(1) + determinant(2 * math.pi * covariance).log()
-    of_particles = torch.cat([constant[:, None] / -2, linear, flatten(precision) / -2], 1)
-    is_usable = of_particles.isfinite().all(1, keepdim=True)
-    unusable = IMPOSSIBLE * torch.eye(1, of_particles.shape[1], device=rows.device)
-    columns = of_particles.where(is_usable, unusable).float().T.contiguous()
-    of_rows = torch.cat(
+    parameters = torch.cat([constant[:, None] / -2, linear, flatten(precision) / -2], 1)
+    is_usable = parameters.isfinite().all(1, keepdim=True)
+    unusable = IMPOSSIBLE * torch.eye(1, parameters.shape[1], device=rows.device)
+    columns = parameters.where(is_usable, unusable).float().T.contiguous()
+    statistics = torch.cat(
         [torch.ones_like(y[:, :1]), y, flatten(y[:, :, None] * y[:, None])], 1
     ).float()
-    return lambda some: of_rows[some] @ columns
+    return lambda block: statistics[block] @ columns
 
 
 def log_densities(
     likelihoods: LogLikelihoods, count: int, log_weights: Tensor, width: int
 ) -> Tensor:
-    """Return each of ``count`` rows' log density under particles with ``log_weights`` ``[N, 1]``.
+    """Return ``log Σ_i w_i p(y_j | x_i)`` ``[count]`` for each observed row ``y_j``, in blocks.
 
-    ``width`` is how many numbers the likelihood works on for one particle and one row.
+    Args:
+        likelihoods: Maps a slice of the rows to ``log p(y_j | x_i)``, ``[rows, N]``.
+        count: The number of rows.
+        log_weights: The particles' normalised ``log w_i``, ``[N, 1]``.
+        width: The tensor entries that one particle and one row need, which sets the block size.
     """
-    size = max(1, _BLOCK // (entries_of_batch(log_weights) * width))
+    size = max(1, _BLOCK_ENTRIES // (entries_of_batch(log_weights) * width))
     blocks = (likelihoods(slice(start, start + size)) for start in range(0, count, size))
     return torch.cat([logsumexp(block + log_weights.T, 1) for block in blocks])

@@ -24,13 +24,21 @@ from pyro_isb.errors import FilterError
 
 @dataclass(frozen=True, eq=False)
 class Resampled:
-    """Equally weighted particles, and how well the solver did, if there was one."""
+    """The output of a resampler.
 
-    particles: Tensor  # (N, *event)
-    carried: Tensor | None = None  # (N, *event)
+    Attributes:
+        particles: The equally weighted particles, ``[N, *event]``.
+        carried: The ``carry`` tensor after the same map as the particles, if one was given.
+        error: The L1 error in the transport plan's marginal; zero without a Sinkhorn solver.
+        steps: The number of Sinkhorn steps.
+        ancestors: The index ``[N]`` that each particle is a copy of, if the resampler reports it.
+    """
+
+    particles: Tensor
+    carried: Tensor | None = None
     error: float = 0.0
     steps: int = 0
-    ancestors: Tensor | None = None  # (N,) if the particles are copies
+    ancestors: Tensor | None = None
 
 
 class Resampler(ABC):
@@ -51,7 +59,11 @@ class Resampler(ABC):
     def resample(
         self, particles: Tensor, log_weights: Tensor, carry: Tensor | None = None
     ) -> Resampled:
-        """Resample under normalised ``log_weights``, and send ``carry`` through the same map."""
+        """Resample ``particles`` ``[N, *event]`` under normalised ``log_weights`` ``[N]``.
+
+        ``carry`` holds other values of the particles, ``[N, *event]``, which are copied or averaged
+        in the same way.
+        """
 
 
 class SystematicResampler(Resampler):
@@ -77,7 +89,7 @@ class SystematicResampler(Resampler):
 
 
 def systematic_indices(log_weights: Tensor, count: int) -> Tensor:
-    """Return ``count`` indices, read off the cumulative weights at evenly spaced levels."""
+    """Return ``count`` ancestor indices by systematic resampling, from unnormalised log-weights."""
     cumulative = log_weights.detach().double().softmax(0).cumsum(0)
     ranks = torch.arange(1, count + 1, dtype=cumulative.dtype, device=cumulative.device)
     levels = (ranks - torch.rand_like(ranks[0])) / count * cumulative[-1]
@@ -102,12 +114,18 @@ def effective_sample_size(log_weights: Tensor) -> float:
 
 
 def flatten_weights(log_weights: Tensor, goal: float) -> Tensor:
-    """Raise the weights to the largest power that leaves an ESS of ``goal``."""
+    """Temper the weights to ``w^β``, with the largest ``β ≤ 1`` whose ESS is at least ``goal``.
+
+    Return the normalised log-weights.
+    """
     return (log_weights * largest_power(lambda power: log_weights * power, goal)).log_softmax(0)
 
 
 def pareto_k(log_weights: Tensor) -> float:
-    """Return the shape of the weights' upper tail (Vehtari et al., 2024); over 0.7 is heavy."""
+    """Return the Pareto shape k of importance weights' upper tail (Vehtari et al., 2024).
+
+    Above 0.7 the tail is too heavy for importance sampling to be reliable.
+    """
     size = int(min(len(log_weights) / 5, 3 * math.sqrt(len(log_weights))))
     largest = log_weights.double().cpu().topk(size + 1).values
     excess = (largest - largest[0]).exp()
@@ -119,7 +137,10 @@ def pareto_k(log_weights: Tensor) -> float:
 
 
 def largest_power(log_weights: Callable[[float], Tensor], goal: float) -> float:
-    """Return the largest power, up to 1, at which ``log_weights(power)`` has the ESS ``goal``."""
+    """Return the largest tempering exponent ``β ≤ 1`` that leaves an ESS of ``goal`` or more.
+
+    ``log_weights(β)`` gives the log-weights at an exponent. The search is a bisection of ``log β``.
+    """
     if effective_sample_size(log_weights(1.0)) >= goal:
         return 1.0
     low, high = -30.0, 0.0

@@ -19,12 +19,12 @@ from pyro_isb.transport.sinkhorn import squared_distances
 
 _BLOCK_ENTRIES = 2**22
 _FEW_ANCESTORS = 50
-_NEAR = 1e-3  # of the particles' spread
+_MIN_DEVIATION = 1e-3  # of a step in the smoother, relative to the particles' standard deviation
 
 
 @dataclass(frozen=True, eq=False)
 class Update:
-    """What the filter did at one observation time."""
+    """The record of the particle filter's weighting and resampling at one observation time."""
 
     index: int  # into the grid
     predicted: Tensor  # (N, *event) the particles before resampling
@@ -34,7 +34,7 @@ class Update:
     sinkhorn_error: float
     sinkhorn_steps: int
     carried_means: Tensor | None  # (N, *event) the step's means, sent through the resampler
-    log_evidence: Tensor | float = 0.0  # this time's share
+    log_evidence: Tensor | float = 0.0  # this time's term of the log marginal likelihood
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,10 +56,10 @@ class FilterResult:
     process: Process
     particles: Tensor  # (num_times, N, *event) equally weighted
     updates: tuple[Update, ...]
-    tempered: bool  # whether the weights may be other than the likelihood's
-    step_means: Tensor | None = None  # (num_steps, N, *event) where each step set out to
-    lines: Tensor | None = None  # (num_times, N, *event) the last particles' own, internal paths
-    draws: Tensor | None = None  # (num_times, N) on which each particle's steps depend
+    tempered: bool  # whether `noise_factor` or `min_ess` may have changed the weights
+    step_means: Tensor | None = None  # (num_steps, N, *event) the mean of each transition
+    lines: Tensor | None = None  # (num_times, N, *event) ancestral paths, in internal coordinates
+    draws: Tensor | None = None  # (num_times, N) each particle's index into the posterior draws
 
     @property
     def times(self) -> Tensor:
@@ -68,7 +68,7 @@ class FilterResult:
 
     @property
     def observation_times(self) -> Tensor:
-        """The times that ``ess`` refers to."""
+        """The times that have observations, in increasing order: one for each entry of ``ess``."""
         return self.times[[update.index for update in self.updates]]
 
     @property
@@ -78,7 +78,7 @@ class FilterResult:
 
     @property
     def log_evidence(self) -> Tensor:
-        """The log density of the observations, as the pooling rule defines it."""
+        """The estimated log marginal likelihood of all observations, under their pooling rule."""
         return self.particles.new_zeros(()) + sum(update.log_evidence for update in self.updates)
 
     @torch.no_grad()
@@ -88,7 +88,7 @@ class FilterResult:
         This is backward simulation (Godsill et al., 2004), which converges to the smoothing
         distribution as the particles grow in number, and costs particles x samples per step.
         Steps that depend on a path's own memory, constants or member of an ensemble are not
-        Gaussian, so there each path is the line of ancestors of one last particle.
+        Gaussian, so there each path is traced back through the ancestors of one final particle.
 
         Args:
             num_samples: How many paths; by default as many as there are particles.
@@ -117,7 +117,7 @@ class FilterResult:
 
     @torch.no_grad()
     def to_arviz(self, *, num_samples: int = 1000, seed: int = 0) -> Any:
-        """Export smoothed paths, predictions, the data and the filter's statistics.
+        """Export smoothed paths, predictions, the data and the filter's statistics to ArviZ.
 
         With ``Product`` pooling and untempered weights the paths are a posterior, and there is a
         ``log_likelihood`` group for ``az.loo``.
@@ -134,7 +134,7 @@ class FilterResult:
         if self.model is None:
             raise ValueError("Only the filter of a BridgeModel can be exported, not of a process.")
         paths = self.smooth(groups.whole_chains(num_samples), seed=seed)
-        if (self.particles[1] != self.particles[1, 0]).any():  # or all paths are rightly the same
+        if (self.particles[1] != self.particles[1, 0]).any():  # identical particles are no collapse
             _warn_of_few_ancestors(paths)
         statistics = {
             name: [getattr(item, field) for item in self.updates]
@@ -142,8 +142,10 @@ class FilterResult:
         }
         record = groups.of_filter(statistics, self.observation_times, float(self.log_evidence))
         with seeded(seed, 1):
-            found = groups.of_smoothed_paths(self.model, paths, is_posterior=not self.tempered)
-        return groups.assemble(found | {"sample_stats": record})
+            path_groups = groups.of_smoothed_paths(
+                self.model, paths, is_posterior=not self.tempered
+            )
+        return groups.assemble(path_groups | {"sample_stats": record})
 
     def __repr__(self) -> str:
         return (
@@ -153,9 +155,10 @@ class FilterResult:
 
 
 def _warn_of_few_ancestors(paths: Tensor) -> None:
-    """Warn if paths ``[num_times, n, *event]`` have coalesced, which ArviZ's ESS cannot see.
+    """Warn if smoothed paths ``[num_times, n, *event]`` share few distinct states at some time.
 
-    The two ends do not count, since either may be one point.
+    ArviZ's ESS cannot detect this path degeneracy. The first and last times are not checked, since
+    either may be a single given point.
     """
     counts = [len(flatten(states).unique(dim=0)) for states in paths]
     distinct = min(counts[1:-1], default=math.inf)
@@ -171,10 +174,14 @@ def _warn_of_few_ancestors(paths: Tensor) -> None:
 def _transition_weights(
     process: Process, x: Tensor, mean: Tensor, deviation: Tensor
 ) -> Iterator[Tensor]:
-    """Yield blocks ``[S, N]`` of how likely each particle's step is to reach the states ``x``."""
+    """Yield backward simulation's weights ``p(x_s | particle_i)``, in row blocks ``[S, N]``.
+
+    ``x`` are the smoothed states at the later time. ``mean`` ``[N, *event]`` and ``deviation`` give
+    each earlier particle's Gaussian transition. Each row is known up to a constant factor.
+    """
     if not process.has_plain_noise:
-        # Resampling may have moved a coordinate with no noise, so the nearest step has to do.
-        deviation = deviation.maximum(_NEAR * mean.std(0))
+        # Resampling may have moved a noise-free coordinate, which no step would then reach exactly.
+        deviation = deviation.maximum(_MIN_DEVIATION * mean.std(0))
         for block in x.split(max(1, _BLOCK_ENTRIES // mean.numel())):
             yield process.kernel.log_density(block[:, None], mean, deviation).softmax(1)
         return

@@ -13,7 +13,7 @@ from pyro_isb.likelihoods.handlers import Copies, hide_samples
 from pyro_isb.model.process import Process
 from pyro_isb.smc.resampler import effective_sample_size, systematic_indices
 
-_RESAMPLE_BELOW = 0.7  # share of the paths that still carry weight
+_RESAMPLE_BELOW = 0.7  # the ESS, as a share of the paths
 
 
 def simulate(
@@ -23,9 +23,15 @@ def simulate(
     start: Tensor | None = None,
     first: int | None = None,
 ) -> Tensor:
-    """Return ``[len(wanted), count, *event]``: the states at the grid indices ``wanted``.
+    """Simulate ``count`` paths, and return their states ``[len(wanted), count, *event]``.
 
-    Paths leave the process's origin, or the points ``start``, used in turn, at the index ``first``.
+    Any growth of the population is ignored.
+
+    Args:
+        wanted: The grid indices at which to record the states.
+        start: Initial states, repeated cyclically up to ``count``. By default they are drawn from
+            the process's initial distribution.
+        first: The grid index at which paths start; by default the process's first.
     """
     return _run(replace(process, rate=None), count, wanted, start, first, resample=False)[0]
 
@@ -37,7 +43,11 @@ def simulate_weighted(
     start: Tensor | None,
     first: int | None,
 ) -> tuple[Tensor, Tensor]:
-    """Like :func:`simulate`, with each path's log descendants ``[len(wanted), count]``."""
+    """Simulate paths as :func:`simulate` does, and return their states and log growth weights.
+
+    A path's log-weight ``[len(wanted), count]`` is the integral of the growth rate along it: the
+    log of its expected number of descendants.
+    """
     return _run(process, count, wanted, start, first, resample=False)
 
 
@@ -48,7 +58,11 @@ def populate(
     start: Tensor | None = None,
     first: int | None = None,
 ) -> Tensor:
-    """Like :func:`simulate`, but paths divide and die, so each time's states count alike."""
+    """Return equally weighted samples ``[len(wanted), count, *event]`` of a growing population.
+
+    The arguments are those of :func:`simulate`. Under growth, paths are resampled by their growth
+    weights, so each time has the population's marginal, but a column is no longer one path.
+    """
     if process.rate is None:
         return simulate(process, count, wanted, start, first)
     clouds, log_weights = _run(process, 2 * count, wanted, start, first, resample=True)
@@ -68,11 +82,19 @@ def _run(
     *,
     resample: bool,
 ) -> tuple[Tensor, Tensor]:
-    example, step = process.example, 1 if process.forward else -1
+    """Simulate paths, and return their states and log growth weights at the indices ``wanted``.
+
+    The shapes are ``[len(wanted), count, *event]`` and ``[len(wanted), count]``. ``start`` and
+    ``first`` are the initial states and grid index, or ``None`` for the process's own. With
+    ``resample``, paths are resampled whenever their ESS falls below 70%.
+    """
+    example = process.example
+    direction = 1 if process.forward else -1
     require_room(count, len(wanted), example)
-    paths, weight = example.new_empty(len(wanted), count, *example.shape), example.new_zeros(count)
-    weights = weight.expand(len(wanted), -1)
-    weights = weights if process.rate is None else weights.clone()
+    paths = example.new_empty(len(wanted), count, *example.shape)
+    log_weight = example.new_zeros(count)
+    log_weights = log_weight.expand(len(wanted), -1)
+    log_weights = log_weights if process.rate is None else log_weights.clone()
     first = process.indices[0] if first is None else first
     last = int(wanted.max() if process.forward else wanted.min())
     with hide_samples(), Copies(count):
@@ -81,27 +103,28 @@ def _run(
         else:
             x = start[torch.arange(count, device=start.device) % len(start)]
         draws = process.draws_at(x)
-        for index in range(first, last + step, step):
+        for index in range(first, last + direction, direction):
             x, log_growth = (x, None) if index == first else process.advance(x, index, draws)
             if log_growth is not None:
-                weight = weight + log_growth
-                if resample and effective_sample_size(weight) < _RESAMPLE_BELOW * count:
-                    rows = systematic_indices(weight, count)
-                    x, draws, weight = x[rows], draws[rows.cpu()], torch.zeros_like(weight)
+                log_weight = log_weight + log_growth
+                if resample and effective_sample_size(log_weight) < _RESAMPLE_BELOW * count:
+                    rows = systematic_indices(log_weight, count)
+                    x, draws = x[rows], draws[rows.cpu()]
+                    log_weight = torch.zeros_like(log_weight)
             for row in np.flatnonzero(wanted == index):
                 paths[row] = x
                 if process.rate is not None:
-                    weights[row] = weight
+                    log_weights[row] = log_weight
     require_finite_particles(x, float(process.grid.times[last]))
-    if not weight.isfinite().all():
+    if not log_weight.isfinite().all():
         raise DivergenceError(
             "`growth` is not finite for some states that paths reach; it must be."
         )
-    return paths, weights
+    return paths, log_weights
 
 
 def require_finite_particles(x: Tensor, time: float) -> None:
-    """Raise if the simulation has blown up by ``time``."""
+    """Raise a :class:`DivergenceError` that names ``time``, unless all states ``x`` are finite."""
     if not x.detach().isfinite().all():
         raise DivergenceError(
             f"The particles are no longer finite at time {time:g}: the drift is too stiff for the "
@@ -110,7 +133,7 @@ def require_finite_particles(x: Tensor, time: float) -> None:
 
 
 def require_room(count: int, num_times: int, example: Tensor) -> None:
-    """Refuse so many paths of states like ``example``, if they would not fit in memory."""
+    """Raise if ``count`` paths of ``num_times`` states like ``example`` would not fit in memory."""
     require_memory(
         (num_times + 6) * count * example.nbytes,
         f"{count:,} samples x {num_times:,} times x {example.numel():,} dimensions",

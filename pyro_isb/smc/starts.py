@@ -1,4 +1,4 @@
-"""Where the particles of a batch of filters set out."""
+"""Initial distributions for the particles of a batch of filters."""
 
 import math
 from collections.abc import Callable
@@ -17,18 +17,22 @@ from pyro_isb._support.random import seeded, spatial_order
 from pyro_isb.model.marginals import End, Free, typical_points
 from pyro_isb.smc.noise import Noise
 
-_ROUNDS, _DRAWS, _ELITE = 10, 256, 32
-_CORRELATED_UP_TO = 16  # dimensions
-_WIDER = 1.5  # a proposal than what it aims at
+_ROUNDS = 10  # of adaptive importance sampling
+_DRAWS = 256  # in each round
+_ELITE = 32  # the best draws, whose weights are tempered to within a factor of e³
+_CORRELATED_UP_TO = 16  # the largest dimension in which correlations are matched
+_PROPOSAL_INFLATION = 1.5  # a proposal's standard deviation over its target's
 
 
 @dataclass(frozen=True, eq=False)
 class EmpiricalStart:
-    """A start that is shaped like some points, with a mean and a standard deviation of its own.
+    """An initial distribution given by sample points, with an adjustable mean and scale.
 
     Attributes:
-        points: Flat, standardised, and in spatial order.
-        root: That of their correlation matrix, unless there are many coordinates.
+        points: The standardised points ``[n, d]``, ordered so that neighbours are close in space.
+        root: The upper Cholesky factor of their correlation matrix; ``None`` above 16 dimensions.
+        mean: The mean ``[*event]`` that draws are given.
+        deviation: The standard deviation ``[*event]`` that draws are given.
     """
 
     points: Tensor
@@ -38,13 +42,19 @@ class EmpiricalStart:
 
     @classmethod
     def of(cls, points: Tensor) -> "EmpiricalStart":
+        """Return the empirical distribution of ``points`` ``[n, *event]``, with their moments."""
         mean, deviation = points.mean(0), points.std(0, correction=0)
         z = flatten((points[spatial_order(points)] - mean) / deviation).nan_to_num(0, 0, 0)
-        few = z.shape[1] <= _CORRELATED_UP_TO
-        return cls(z, whitener(z, 1 / len(z))[0].inverse() if few else None, mean, deviation)
+        keeps_correlations = z.shape[1] <= _CORRELATED_UP_TO
+        root = whitener(z, 1 / len(z))[0].inverse() if keeps_correlations else None
+        return cls(z, root, mean, deviation)
 
     def draw(self, levels: Tensor) -> Tensor:
-        """Return the points at these levels in (0, 1), moved onto exactly the cloud's moments."""
+        """Return one point for each uniform number in ``levels`` ``[N]``, as ``[N, *event]``.
+
+        The sample is then mapped affinely to have exactly the distribution's mean and standard
+        deviation, and its correlations too if ``root`` is known and ``N > 4 d``.
+        """
         z = self.points[(levels * len(self.points)).long().clamp_max(len(self.points) - 1)]
         z = ((z - z.mean(0)) / z.std(0, correction=0)).nan_to_num(0, 0, 0)
         if self.root is not None and len(z) > 4 * z.shape[1]:
@@ -53,7 +63,11 @@ class EmpiricalStart:
 
 
 def whitener(centred: Tensor, weights: Any) -> tuple[Tensor, Tensor]:
-    """Return the matrix that gives rows ``[n, d]`` the covariance one, and its log determinant."""
+    """Return the matrix ``W`` for which ``centred @ W`` has identity covariance, and ``log det W``.
+
+    ``centred`` is ``[n, d]``, and ``weights`` are its rows' normalised weights: ``[n, 1]``, or one
+    number. ``W = L⁻ᵀ``, where ``L Lᵀ`` is the weighted covariance with a small jitter.
+    """
     covariance = ((weights * centred).T @ centred).double()
     identity = torch.eye(len(covariance), device=covariance.device).to(covariance)
     root = torch.linalg.cholesky_ex(covariance * (1 + 1e-5 * identity) + 1e-30 * identity)[0]
@@ -62,7 +76,11 @@ def whitener(centred: Tensor, weights: Any) -> tuple[Tensor, Tensor]:
 
 
 def as_start(end: End) -> Any:
-    """Return an end as :func:`draw_start` takes it: a distribution, one state, or a cloud."""
+    """Convert a bridge's initial marginal ``end`` to the form that :func:`draw_start` takes.
+
+    Sample points and a free end become an :class:`EmpiricalStart`, or a single state if all their
+    points coincide. A distribution is returned unchanged.
+    """
     if not isinstance(end, Tensor | Free):
         return end
     points = typical_points(end, 4096)
@@ -72,10 +90,14 @@ def as_start(end: End) -> Any:
 
 
 def draw_start(start: Any, noise: Noise) -> Tensor:
-    """Return ``[N, 1, *event]``: draws of a distribution or an empirical start, or copies."""
+    """Draw initial particles ``[N, 1, *event]``, with the random numbers of ``noise``.
+
+    ``start`` is a distribution, an :class:`EmpiricalStart`, or a fixed state, which is repeated.
+    """
     if isinstance(start, EmpiricalStart):
-        return start.draw(torch.erf(noise.normal(1, 1)[:, 0, 0].abs() / math.sqrt(2)))[:, None]
-    if isinstance(start, Tensor):  # the sum makes it a whole batch, which a drift may write into
+        uniform = torch.erf(noise.normal(1, 1)[:, 0, 0].abs() / math.sqrt(2))
+        return start.draw(uniform)[:, None]
+    if isinstance(start, Tensor):  # adding 0 * stream batches it under vmap, for in-place drifts
         shape = np.broadcast_shapes(start.shape, (noise.count, 1, *noise.like.shape))
         return (start + 0 * noise.stream).expand(shape)
     z = noise.states(1)
@@ -88,10 +110,10 @@ def draw_start(start: Any, noise: Noise) -> Tensor:
 
 @dataclass(frozen=True, eq=False)
 class FirstStates:
-    """The states of tracked individuals at their first readings.
+    """An importance sampler for each tracked individual's state at its first observation.
 
-    Their prior is a Gaussian with the population's moments. Each individual has a proposal of its
-    own, since a sharp reading would leave few draws of that prior with any weight.
+    The prior is a diagonal Gaussian with the population's moments. Each individual has its own
+    Gaussian proposal, since a precise observation would leave few draws of the prior any weight.
     """
 
     prior: Normal  # (*event)
@@ -101,28 +123,38 @@ class FirstStates:
     def find(
         cls, population: Tensor, individuals: int, log_likelihood: Callable[[Tensor], Tensor]
     ) -> "FirstStates":
-        """Fit the proposals by adaptive importance sampling, which needs no gradient."""
+        """Fit each individual's proposal by adaptive importance sampling, which needs no gradient.
+
+        Each round draws from the proposal, tempers the importance weights, and takes the weighted
+        mean and 1.5 times the weighted standard deviation.
+
+        Args:
+            population: States ``[n, *event]``, whose mean and standard deviation are the prior's.
+            log_likelihood: Maps states ``[N, individuals, *event]`` to the log-likelihoods
+                ``[N, individuals]`` of the first observations.
+        """
         deviation = population.std(0).clamp_min(torch.finfo(population.dtype).tiny ** 0.25)
         prior = Normal(population.mean(0), deviation, validate_args=False)
-        found = cls(prior, prior.expand((individuals, *deviation.shape)))
+        fitted = cls(prior, prior.expand((individuals, *deviation.shape)))
         for _ in range(_ROUNDS):
-            x = found.proposal.sample((_DRAWS,))
-            log_weights = log_likelihood(x) + found._log_ratio(x)
+            x = fitted.proposal.sample((_DRAWS,))
+            log_weights = log_likelihood(x) + fitted._log_ratio(x)
             best = log_weights.topk(_ELITE, 0).values
-            weights = (log_weights / ((best[0] - best[-1]) / 3).clamp_min(1)).softmax(0)
+            temperature = ((best[0] - best[-1]) / 3).clamp_min(1)
+            weights = (log_weights / temperature).softmax(0)
             weights = weights.reshape(*weights.shape, *(1,) * deviation.dim())
             mean = (weights * x).sum(0)
-            width = _WIDER * (weights * (x - mean).square()).sum(0).sqrt()
-            width = width.clamp(found.proposal.scale / 10, deviation)
-            found = cls(prior, Normal(mean, width, validate_args=False))
-        return found
+            width = _PROPOSAL_INFLATION * (weights * (x - mean).square()).sum(0).sqrt()
+            width = width.clamp(fitted.proposal.scale / 10, deviation)
+            fitted = cls(prior, Normal(mean, width, validate_args=False))
+        return fitted
 
     def __getitem__(self, individuals: Any) -> "FirstStates":
         parts = self.proposal.loc[individuals], self.proposal.scale[individuals]
         return FirstStates(self.prior, Normal(*parts, validate_args=False))
 
     def draw(self, noise: Noise) -> tuple[Tensor, Tensor]:
-        """Return particles ``[N, individuals, *event]`` and their log-weights."""
+        """Draw particles ``[N, individuals, *event]``, with their ``log(prior / proposal)``."""
         x = self.proposal.loc + self.proposal.scale * noise.states(len(self.proposal.loc))
         return x, self._log_ratio(x)
 
