@@ -61,8 +61,9 @@ def carry_out(
     rival_path = path and Path(f"{path}{RIVAL_SUFFIX}")
     if path and rival_path and not path.exists() and world.rank == 0:
         rival_path.unlink(missing_ok=True)  # a stale file from an earlier fit
+    plan, checkpoint = open_checkpoint(plan, path, seed, world)
     with deadline.share(0.6 if plan.rival else 1.0):
-        fitted = _fit_drifts(plan, seed, show_progress, path, world, shared)
+        fitted = _fit_drifts(plan, checkpoint, show_progress, world, shared)
     if fitted.history.stopped == "interrupted":
         return fitted
     for stage in plan.stages:
@@ -109,7 +110,8 @@ def compare_with_rival(
     leaves_range = world.agree(outside > _OUT_OF_RANGE)
     if not (leaves_range or plan.has_enough_individuals):
         return fitted
-    rival = _fit_drifts(plan.rival, fitted.settings["seed"], show_progress, path, world, None)
+    rival_plan, checkpoint = open_checkpoint(plan.rival, path, fitted.settings["seed"], world)
+    rival = _fit_drifts(rival_plan, checkpoint, show_progress, world, None)
     rival = replace(rival, model=redeclare(rival.model, observations=plan.model.observations))
     rival, log_evidence = with_memory_posterior(rival, increments)
     is_better = leaves_range and out_of_range_share(rival) < outside / 2
@@ -125,18 +127,16 @@ def _increments(plan: Plan, fitted: Fitted) -> Increments:
 
 def _fit_drifts(
     plan: Plan,
-    seed: int | None,
+    checkpoint: Checkpoint,
     show_progress: bool,
-    path: Path | None,
     world: World,
     shared: stages.Shared | None,
 ) -> Fitted:
     """Run the stages up to and including drift training, and return the fit with its prior memory.
 
-    If the checkpoint at ``path`` has saved tensors, they replace the stages before the training.
-    The arguments are those of :func:`carry_out`.
+    If the ``checkpoint`` has saved tensors, they replace the stages before the training. The other
+    arguments are those of :func:`carry_out`.
     """
-    plan, checkpoint = open_checkpoint(plan, path, seed, world)
     progress = Progress(show_progress and world.rank == 0, plan.settings.num_particles)
     context = Context(progress, world, shared)
     (training,) = (stage for stage in plan.stages if stage.task is Task.DRIFTS)

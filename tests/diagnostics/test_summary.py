@@ -66,7 +66,7 @@ def test_comparison_prefers_heavy_tails_on_heavy_tailed_data():
     assert table.index.tolist() == ["student", "gaussian"]
     assert table.difference["gaussian"] < -table.difference_se["gaussian"] < 0
 
-    x = fits["student"].sample(500, times=[1.0], seed=0)[0]
+    x = fits["student"].fitted.marginals(500, [1.0], seed=0)[0]
     pointwise = torch.tensor(stats.t.logpdf(values, 3, x[:, None], 0.2)).sum(-1).exp().mean(0).log()
     close(table.elpd["student"], pointwise.sum(), 0.01)
     close(table.se["student"], 200**0.5 * pointwise.std(), 0.01)

@@ -102,7 +102,7 @@ def test_outliers_leave_the_posterior_its_width(method):
         start, readings = stats.norm.pdf(NODES, 0, 0.5), stats.t.pdf(y[:, None], 2, NODES, 0.3)
         return fokker_planck.filtered(start, lambda p, *_: step(p, 1), range(10), readings)[0]
 
-    noise = isb.likelihoods.MultivariateT(2.0, 0.3)
+    noise = isb.likelihoods.StudentT(2.0, 0.3)
     bridge = isb.fit(
         series_model(np.arange(1, 11) / 2, y, noise, law, 1, time_span=(0, 5)),
         posterior=method,

@@ -39,7 +39,11 @@ def test_paths_under_growth_show_the_population_by_its_fates():
     rows = populations.two_types(0, 2, 10.0)
     model = isb.BridgeModel.from_table(rows, growth="learn", label="type", num_steps=12)
     ax = isb.plot.paths(isb.fit(model, **SHORT | {"dynamics_steps": 100}))
-    ends = pd.DataFrame([(line.get_xdata()[-1] > 5, line.get_color()) for line in ax.lines])
+    ends = pd.DataFrame(
+        (point[0] > 5, tuple(dots.get_facecolor()[0, :3]))
+        for dots in ax.collections
+        for point in dots.get_offsets()
+    )
     close(ends[0].mean(), (rows.type[300:] == "B").mean(), 0.08)
     assert len(ends.drop_duplicates()) == 2
 
