@@ -81,7 +81,9 @@ def compare(sample: WeightedSample, target: Target, finer: Target) -> Check:
         coarse = target(draws.expand(CHAINS if target.differs_by_chain else 1, -1, -1))
     mean, whitening = _whitening(sample, count, max(1, len(draws) // 4))
     design = _design(draws, mean, whitening)
-    log_weights = torch.atleast_2d(finer(draws) - coarse)
+    # A filter's errors are correlated within a random stream, so the draws use all the streams.
+    chains = torch.arange(len(draws), device="cpu") % (CHAINS if finer.is_noisy else 1)
+    log_weights = torch.atleast_2d(finer(draws, chains) - coarse)
     medians = log_weights.nanmedian(1, keepdim=True).values
     if not medians.isfinite().all():
         zeros = design.new_zeros(CHAINS, design.shape[1])

@@ -194,7 +194,7 @@ class ReadingsEvidence(Evidence):
         if self.particles or self._is_deterministic(draw, solver):  # where one particle is all
             return self
         with seeded(self.seed), draw.scope():
-            chosen, needed, _ = replace(self, has_noise=True)._tuned_filter(draw, solver)
+            chosen, needed, _ = replace(self, has_noise=True)._tuned_filter(draw, solver, self.part)
         chosen = replace(
             chosen, particles=_power_of_two(needed / _CHECKED_VARIANCE, 2 * _MOST_AT_FIRST)
         )
@@ -345,11 +345,12 @@ class ReadingsEvidence(Evidence):
 
     def _for_particles(self, draw: Draw, solver: Solver) -> Self:
         """Return the particle filter's evidence, with its proposal and size from a pilot run."""
-        chosen, needed, visited = self._tuned_filter(draw, solver)
+        earlier_rows = replace(self, share=self.share / 4).part
+        chosen, needed, visited = self._tuned_filter(draw, solver, earlier_rows)
         wanted = max(2 * needed, _FEWEST_IN_ALL * self.share / self.part.individuals)
         return chosen._visiting(visited, particles=_power_of_two(wanted, _MOST_AT_FIRST))
 
-    def _tuned_filter(self, draw: Draw, solver: Solver) -> tuple[Self, float, Tensor]:
+    def _tuned_filter(self, draw: Draw, solver: Solver, fitted: Readings) -> tuple[Self, float, Tensor]:
         """Return this evidence with a proposal for its particles, and that one's :meth:`_pilot`.
 
         The bootstrap filter serves if a few particles do. Otherwise the guided proposal is tried.
@@ -359,14 +360,14 @@ class ReadingsEvidence(Evidence):
             likelihood = partial(self.readings.by_stage[0].log_likelihood, constants=draw.values)
             first = FirstStates.find(self.population, self.individuals, likelihood)
         chosen = replace(self, first=first, guided=False)
-        needed, visited = chosen._pilot(draw, solver)
+        needed, visited = chosen._pilot(draw, solver, fitted)
         if needed * self.part.individuals > _BOOTSTRAP_UP_TO and self.can_approximate:
             guided = replace(chosen, guided=True)
-            if (trial := guided._pilot(draw, solver))[0] < needed / 2:
+            if (trial := guided._pilot(draw, solver, fitted))[0] < needed / 2:
                 return guided, *trial
         return chosen, needed, visited
 
-    def _pilot(self, draw: Draw, solver: Solver) -> tuple[float, Tensor]:
+    def _pilot(self, draw: Draw, solver: Solver, fitted: Readings) -> tuple[float, Tensor]:
         """Return how many particles the filter needs, and some of the states that it visits.
 
         With N particles, a stage whose weights have the effective size E adds about
@@ -379,16 +380,15 @@ class ReadingsEvidence(Evidence):
         noise = Stratified(_PILOT, self.problem.example, self.seed, ONLY_STREAM, 1)
         stages = list(self._particle_filter(draw, solver, part, noise).run(start))
         log_weights = torch.stack([stage.log_weights for stage in stages], 1)
-        shares = (2 * log_weights).exp().sum(0).nan_to_num(1.0)  # 1 / E
+        inverse_ess = (2 * log_weights).exp().sum(0).nan_to_num(1.0)
+        inverse_ess = inverse_ess[: len(fitted), : fitted.individuals]
         # A stage that leaves a single particle says only that many more are needed.
-        excess = ((_PILOT * shares - 1) / (1 - shares).clamp_min(0.01)).sum()
+        excess = (_PILOT * inverse_ess - 1) / (1 - inverse_ess).clamp_min(0.01)
         chosen = log_weights.nan_to_num(IMPOSSIBLE).flatten(1).T.softmax(1).multinomial(2, True).T
         particles = torch.stack([stage.particles for stage in stages], 1).flatten(1, 2)
         visited = particles[chosen, torch.arange(chosen.shape[1], device=chosen.device)]
         gain = _SORTING_GAIN if self.problem.example.numel() == 1 and not self.guided else 1.0
-        return float(excess) * self.part.times[1:].size / part.times[
-            1:
-        ].size / gain, visited.flatten(0, 1)
+        return float(excess.mean()) * self.part.times[1:].size / gain, visited.flatten(0, 1)
 
     def _visiting(self, states: Tensor, **changes: Any) -> Self:
         states = states.to(self.states)
