@@ -21,7 +21,7 @@ from pyro_isb.model.bridge_model import BridgeModel
 from pyro_isb.schedules import Schedule
 from pyro_isb.training.options import Options
 from pyro_isb.training.plan import make_plan
-from pyro_isb.training.run import carry_out
+from pyro_isb.training.run import run_plan
 
 
 @torch.no_grad()
@@ -134,7 +134,7 @@ def fit(
             return Bridges(fit_arms(arms, options, seed, progress, path), model.dynamics)
         model = model if device is None else model.to(device)
         world = World.join(model.device)
-        return Bridge(carry_out(make_plan(model, options, world.size), seed, progress, path, world))
+        return Bridge(run_plan(make_plan(model, options, world.size), seed, progress, path, world))
 
 
 def _checkpoint_path(checkpoint: str | os.PathLike[str] | None, resume: bool) -> Path | None:

@@ -122,7 +122,7 @@ class Explanations:
                 if is_declared:
                     process = problem.process(problem.reference)
                     moved = simulate(process, len(first), np.array([end]), first, start)[0]
-                attempts = sorted(segment.attempts_at_lineages(moved, _ATTEMPTS), key=len)
+                attempts = sorted(segment.sample_lineages(moved, _ATTEMPTS), key=len)
                 intervals.append(SnapshotPair(segment, moved, attempts[_ATTEMPTS // 2]))
         learns_growth = model.growth is not None and model.growth.known is None
         return cls(rows, intervals, Explanation.GROWTH if learns_growth else Explanation.CONVERSION)

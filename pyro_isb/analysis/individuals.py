@@ -15,7 +15,7 @@ from pyro_isb.learning.tracks import smooth_tracks
 from pyro_isb.model import marginals
 from pyro_isb.model.posterior import DRAWS
 from pyro_isb.model.tracks import Tracks
-from pyro_isb.smc.sampling import require_room
+from pyro_isb.smc.sampling import require_memory_for_paths
 
 _MIN_CANDIDATES_PER_PATH, _MIN_CANDIDATES = 16, 512  # simulated between two readings
 
@@ -33,12 +33,12 @@ def paths_of(
     track = _track_of(fitted, individual)
     _, times = path_times(problem.grid, times, None, forward=True, has_start=False)
     grid = TimeGrid(np.array(problem.grid.span)).including(track.times).including(times)
-    require_room(count, len(grid.times), problem.example)
+    require_memory_for_paths(count, len(grid.times), problem.example)
     with seeded(seed):
         clouds = fitted.marginals(256, None, seed=0)[track.indices.unique()]
         population = marginals.draw(clouds.flatten(0, 1), 1024)
         paths = smooth_tracks(problem, track, population, count, grid)[:, 0]
-        if fitted.forgets:
+        if fitted.has_finite_memory:
             _resample_between_readings(
                 fitted, paths, grid.times, np.unique(grid.nearest(track.times))
             )

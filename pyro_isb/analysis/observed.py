@@ -23,7 +23,7 @@ from pyro_isb.model.observations import Observations
 from pyro_isb.model.posterior import posterior_indices
 from pyro_isb.model.snapshot import Snapshot, by_index, place
 from pyro_isb.smc.filter import ParticleFilter
-from pyro_isb.smc.modes import chain_likelihood, climb
+from pyro_isb.smc.modes import find_mode, state_log_likelihood
 from pyro_isb.smc.resampler import SystematicResampler
 
 _MIN_ESS = 16  # below this, a row's state is found by optimisation instead of importance sampling
@@ -135,7 +135,7 @@ def as_fitted(fitted: Fitted, observations: Observations, argument: str) -> list
         )  # the prefix of its constants' names
         rows.covariates = _with_exposure(fitted_snapshot, rows, argument)
     rows = unwrapped(model, rows)
-    if holds_states and space.bends:
+    if holds_states and space.is_nonlinear:
         values = rows.rows.tensors[0].reshape(-1, *model.event_shape)
         require_inside(space, values, argument)
         rows.values = space.inward(values)
@@ -207,7 +207,7 @@ def _posterior_means(snapshot: Snapshot, cloud: Tensor) -> Tensor:
     scale = flat.std(0)
     rows = torch.cat(is_degenerate).nonzero()[:, 0]
     for part in rows.split(max(1, _CLIMB_ENTRIES // snapshot.rows.width)) if len(rows) else ():
-        log_lik = chain_likelihood(snapshot, part, cloud.shape[1:])
-        z = climb(lambda z: log_lik(start[part] + scale * z), 0 * start[part], 25)  # noqa: B023
+        log_lik = state_log_likelihood(snapshot, part, cloud.shape[1:])
+        z = find_mode(lambda z: log_lik(start[part] + scale * z), 0 * start[part], 25)  # noqa: B023
         mean[part] = start[part] + scale * z
     return mean.reshape(-1, *cloud.shape[1:])

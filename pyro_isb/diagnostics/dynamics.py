@@ -47,7 +47,7 @@ def dynamics_notes(fitted: Fitted) -> list[str]:
 def memory_notes(fitted: Fitted, seed: int) -> list[str]:
     """Say what is known of the memory, and how far an individual's future depends on it."""
     model, memory = fitted.model, fitted.memory
-    if not fitted.forgets:
+    if not fitted.has_finite_memory:
         return []
     low, high = memory.quantile(memory.new_tensor([0.05, 0.95])).tolist()
     values = memory.new_tensor([low, high]).repeat_interleave(_PATHS)

@@ -89,7 +89,7 @@ def space_notes(fitted: Fitted) -> list[str]:
             kind = _at_bounds(scale) if scale.kind == "linear" else f"on the {scale.kind} scale"
             kinds.setdefault(kind, []).append(name)
     parts = [f"{', '.join(found[:8])} {kind}" for kind, found in kinds.items()]
-    units = " Distances and densities in the table are on that scale." * space.bends
+    units = " Distances and densities in the table are on that scale." * space.is_nonlinear
     return [f"Coordinates: {'; '.join(parts)}.{units}"] if parts else []
 
 

@@ -4,9 +4,9 @@ import math
 
 from pyro_isb.equation.status import TOLERATED_UNSOLVED
 from pyro_isb.fitted.fitted import Fitted
-from pyro_isb.learning.importance import MOST_PARETO_K
+from pyro_isb.learning.importance import MAX_PARETO_K
 from pyro_isb.learning.judge import AGREEING_SHIFT, UNTRUSTED_SHIFT
-from pyro_isb.learning.sampler import LEAST_ESS, MOST_R_HAT
+from pyro_isb.learning.sampler import MAX_R_HAT, MIN_ESS
 from pyro_isb.model.posterior import CHAINS
 
 _MOST_NAMED = 8
@@ -26,8 +26,8 @@ def _faults_of_chains(report: dict[str, float]) -> list[str]:
         return []
     signs = {
         "it ran out of stages or time": not report["finished"],
-        f"R-hat {report['r_hat']:.2f}": report["r_hat"] > MOST_R_HAT,
-        f"ESS {report['ess']:.0f}": report["ess"] < LEAST_ESS,
+        f"R-hat {report['r_hat']:.2f}": report["r_hat"] > MAX_R_HAT,
+        f"ESS {report['ess']:.0f}": report["ess"] < MIN_ESS,
     }
     return [text for text, applies in signs.items() if applies]
 
@@ -38,8 +38,8 @@ def _faults_of_weights(report: dict[str, float]) -> list[str]:
     shift = report.get("particle_shift", 0.0)
     unsolved = report.get("unsolved", 0.0)
     signs = {
-        f"importance ESS {ess:.0f}": ess < LEAST_ESS / 2,
-        f"Pareto k {k:.2f}": k > MOST_PARETO_K and ess < 2 * LEAST_ESS,
+        f"importance ESS {ess:.0f}": ess < MIN_ESS / 2,
+        f"Pareto k {k:.2f}": k > MAX_PARETO_K and ess < 2 * MIN_ESS,
         f"more particles and shorter steps move it by {error:.1f} standard deviations": error
         > UNTRUSTED_SHIFT,
         f"a more general likelihood would move it by {shift:.1f} standard deviations": shift

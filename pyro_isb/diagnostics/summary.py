@@ -103,7 +103,7 @@ def summarise(fitted: Fitted, *, num_samples: int = 2000, seed: int = 0) -> Summ
     model, problem, is_series = fitted.model, fitted.problem, fitted.posterior.is_series
     windows, checks = in_windows(problem).all_snapshots, list(Residuals.of(fitted))
     # The residuals judge individuals' readings, unless those are enough to be a snapshot too.
-    snapshots = [s for s in windows if s.is_distribution or s.name not in {c.name for c in checks}]
+    snapshots = [s for s in windows if s.is_large_sample or s.name not in {c.name for c in checks}]
 
     start, end = model.time_span
     times = [*(item.time for item in snapshots), end]
@@ -181,7 +181,7 @@ def _clouds(
     few: dict[float, Tensor] = {}
     for snapshot, x in zip(snapshots, paths, strict=False):
         states = x[: max(len(snapshot), PLENTIFUL)] if snapshot.states is None else snapshot.states
-        (clouds if snapshot.is_distribution else few)[snapshot.time] = states
+        (clouds if snapshot.is_large_sample else few)[snapshot.time] = states
     return few | clouds, {time: x for time, x in clouds.items() if len(x) >= PLENTIFUL}
 
 
@@ -241,8 +241,8 @@ def _snapshot_row(
     if cause is not None:
         summary.causes.setdefault(cause, []).append(place)
     # In many dimensions even perfect paths have uneven weights, so a direct comparison overrules.
-    cleared = snapshot.is_distribution and found is not None and cause is None
-    judged = not cleared and (snapshot.is_distribution or not fitted.model.tracks)
+    cleared = snapshot.is_large_sample and found is not None and cause is None
+    judged = not cleared and (snapshot.is_large_sample or not fitted.model.tracks)
     if judged and row["ess"] < _COLLAPSED * len(x):
         place = f"time {snapshot.time:g} (ESS {row['ess']:.0f} of {len(x)})"
         summary.causes.setdefault("weights collapsed", []).append(place)

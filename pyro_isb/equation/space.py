@@ -117,7 +117,7 @@ class Space:
     def inward(self, x: Tensor, times: Any = None) -> Tensor:
         """Map the user's states to internal ones; unwrap longitudes if ``times`` are given."""
         x = x if self.places is None or times is None else self.places.unwrap(x, times)
-        return self._per_coordinate("inward", x) if self.bends else x
+        return self._per_coordinate("inward", x) if self.is_nonlinear else x
 
     def outward(self, z: Tensor) -> Tensor:
         """Map internal states to the user's, which always lie in the support."""
@@ -147,7 +147,7 @@ class Space:
         return self._per_coordinate("bend", z)
 
     @cached_property
-    def bends(self) -> bool:
+    def is_nonlinear(self) -> bool:
         """Whether any coordinate has a nonlinear transform: log, logit or asinh."""
         return any(scale.kind != "linear" for scale in self.scales)
 
@@ -164,7 +164,7 @@ class Space:
     @property
     def is_flat(self) -> bool:
         """Whether the map is the identity, apart from any wrapping of longitudes."""
-        return not (self.bends or self.has_walls)
+        return not (self.is_nonlinear or self.has_walls)
 
     @cached_property
     def seamless(self) -> "Space":

@@ -63,7 +63,7 @@ def declared_space(
     return Space(tuple(scales))
 
 
-def suited_to(space: Space, dynamics: Dynamics, x: Tensor, grid: TimeGrid) -> Space:
+def with_reflection(space: Space, dynamics: Dynamics, x: Tensor, grid: TimeGrid) -> Space:
     """Return ``space``, with reflection in place of each transform that makes the SDE singular.
 
     Probes move the user's states ``x`` towards each bound. A coordinate becomes linear if, on its
@@ -175,7 +175,7 @@ def implied_space(
                 (g.all() | has_data) & ~g_at_zero.any() & (flatten(drift)[:, column] >= 0).all()
             )
     scales = [Scale("log", 0.0) if flag else Scale() for flag in stays_positive.tolist()]
-    suited = suited_to(Space(tuple(scales)), candidates[0], x, grid).scales
+    suited = with_reflection(Space(tuple(scales)), candidates[0], x, grid).scales
     is_noisy = flatten(0 * x + evaluate(candidates[0].diffusion, time, x)).any(0)
     may_absorb = (is_noisy & (flat >= 0).all(0)).tolist()
     scales = [

@@ -9,7 +9,7 @@ from pyro_isb.equation.dynamics import takes_condition
 from pyro_isb.model.bridge_model import BridgeModel, redeclare
 from pyro_isb.model.defaults import DEFAULT_BASIS
 from pyro_isb.model.keywords import AnnDataOptions, TableOptions
-from pyro_isb.model.marginals import is_open
+from pyro_isb.model.marginals import is_unlearned
 from pyro_isb.model.posterior import program_name
 from pyro_isb.tables.arms import Design, as_text
 from pyro_isb.tables.roles import Roles
@@ -164,7 +164,7 @@ def _check_arm(label: Any, model: Any, first: Any, other: BridgeModel) -> None:
         raise TypeError(f"The arm {label!r} is a {type(model).__name__}, not a BridgeModel.")
     times = {item.time for item in model.all_snapshots}
     ends = zip(model.time_span, (model.initial, model.terminal), strict=True)
-    times |= {time for time, end in ends if end is not None and not is_open(end)}
+    times |= {time for time, end in ends if end is not None and not is_unlearned(end)}
     if len(times) < 2 and model.dynamics is None:
         raise ValueError(
             f"The arm {label!r} has data at one time, and a bridge needs two. Give it a `terminal` "

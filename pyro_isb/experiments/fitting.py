@@ -34,7 +34,7 @@ from pyro_isb.training.evidence import Data
 from pyro_isb.training.options import Options
 from pyro_isb.training.plan import Plan, Task, make_plan
 from pyro_isb.training.progress import Progress
-from pyro_isb.training.run import RIVAL_SUFFIX, carry_out, prepare
+from pyro_isb.training.run import RIVAL_SUFFIX, prepare, run_plan
 
 _KIND = "checkpoint of an experiment"
 
@@ -115,7 +115,7 @@ def _run(
                 print(f"arm {as_text(label)}", file=sys.stderr)
             # The first arm also finds any posterior that they all share.
             with deadline.share(max(1 / (len(own) - number), 0.7 * bool(shared) * (number == 0))):
-                found[label] = carry_out(
+                found[label] = run_plan(
                     plans[label], seed, progress, paths[label], World(), shared.get(label)
                 )
             if found[label].history.stopped == "interrupted" and world.size == 1:
@@ -128,7 +128,7 @@ def _run(
         if owner != world.rank:
             # With no time at all, this stops at the same iteration as the owner did.
             with deadline.within(math.inf if plan.options.max_seconds is None else 0):
-                found[label] = carry_out(plan, seed, False, paths[label], World())
+                found[label] = run_plan(plan, seed, False, paths[label], World())
     return {label: found[label] for label in plans}
 
 
@@ -192,7 +192,7 @@ def _shared_posterior(
             chosen = [constants.choose(data, bar, number) for number, data in enumerate(arms)]
             targets = [item.target for item in chosen if item.target is not None]
             run = constants.sample(arms[-1], _joint(targets), None, bar)
-            others = [constants.synthetic_instead(data, run, k) for k, data in enumerate(arms)]
+            others = [constants.synthetic_fallback(data, run, k) for k, data in enumerate(arms)]
             if any(others):
                 targets = [new or old for new, old in zip(others, targets, strict=True)]
                 run = constants.sample(arms[-1], _joint(targets), None, bar)

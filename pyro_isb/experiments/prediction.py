@@ -23,7 +23,7 @@ from pyro_isb.model.observations import Observations
 from pyro_isb.model.posterior import DRAWS, Posterior, program_name
 from pyro_isb.training.options import Options
 from pyro_isb.training.plan import make_plan
-from pyro_isb.training.run import carry_out
+from pyro_isb.training.run import run_plan
 
 _MOST_TIMES = 24
 
@@ -73,7 +73,7 @@ def simulated(near: Fitted, posterior: Posterior, times: list[float]) -> Tensor:
     problem, wanted = replace(near.problem, posterior=posterior), np.array(times)
     with seeded(0):
         if problem.growth is not None:
-            x = marginals.draw_spread(problem.initial, DRAWS)
+            x = marginals.draw_stratified(problem.initial, DRAWS)
             clouds = forecast_population(problem, x, times[0], wanted, DRAWS)
         else:
             origin = problem.initial if posterior.best.dynamics.initial is None else None
@@ -121,4 +121,4 @@ def fit_through(near: Fitted, times: list[float], clouds: Tensor, program: Any) 
         plan = replace(
             make_plan(model, options, families=(), known=posterior), search=None, estimator=None
         )
-        return carry_out(plan, near.settings["seed"], False, None, World())
+        return run_plan(plan, near.settings["seed"], False, None, World())

@@ -28,7 +28,7 @@ def comparable(snapshot: Snapshot, x: Tensor) -> tuple[Tensor, Tensor, list[int]
     Columns that are masked or mostly missing are dropped, and then incomplete rows.
     """
     values, likelihood = _as_censored(snapshot), snapshot.program.likelihood
-    if snapshot.holds_states and snapshot.is_distribution:
+    if snapshot.holds_states and snapshot.is_large_sample:
         drawn: Values = x
     else:
         rows = snapshot.rows[draw_rows(len(snapshot), len(x), x.device)]

@@ -35,7 +35,7 @@ from pyro_isb.model.posterior import Posterior, Tensors, posterior_indices
 from pyro_isb.model.problem import Problem
 from pyro_isb.nn.drift import Drifts
 from pyro_isb.nn.rate import EnsembleRate, with_rate
-from pyro_isb.smc.sampling import require_room
+from pyro_isb.smc.sampling import require_memory_for_paths
 
 _MIN_GROWING_STARTS = 4096  # minimum number of start states to forecast a growing population
 
@@ -195,7 +195,7 @@ class Fitted:
         begin, times = path_times(
             self.model.grid, times, start_time, forward=forward, has_start=start is not None
         )
-        require_room(count, len(times), self.model.example)
+        require_memory_for_paths(count, len(times), self.model.example)
         if isinstance(memory, Tensor) and memory.shape == (count,):
             memory = require_positive_memory(memory.double().cpu())
         else:
@@ -217,11 +217,11 @@ class Fitted:
     @property
     def draws(self) -> Tensors:
         """The posterior draws of the constants by name, including ``"memory"`` if it is finite."""
-        memory = {"memory": self.memory.to(self.model.dtype)} if self.forgets else {}
+        memory = {"memory": self.memory.to(self.model.dtype)} if self.has_finite_memory else {}
         return memory | self.posterior.estimate.draws
 
     @property
-    def forgets(self) -> bool:
+    def has_finite_memory(self) -> bool:
         """Whether the memory is finite under any draw, so that paths mix within their groups."""
         return bool(self.memory.isfinite().any())
 
@@ -238,7 +238,7 @@ class Fitted:
                 "diffusion. Declare `dynamics` for a forecast that follows the data.",
                 stacklevel=5,
             )
-        elif self.forgets:
+        elif self.has_finite_memory:
             warnings.warn(
                 "A forecast follows the dynamics alone, so it leaves out the `memory`, by which "
                 "individuals mix within the fitted population.",

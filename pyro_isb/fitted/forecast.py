@@ -109,7 +109,7 @@ def new_individuals(
     x = (
         example.expand(DRAWS, *example.shape)
         if origin is None
-        else marginals.draw_spread(origin, DRAWS)
+        else marginals.draw_stratified(origin, DRAWS)
     )
     noise = example.new_empty(DRAWS, problem.posterior.best.num_effects).normal_()
     paths = forecast(problem, Departure(x, draws, noise), times[0], times, declared=origin is None)

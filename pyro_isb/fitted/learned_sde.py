@@ -85,7 +85,7 @@ class LearnedSDE(FittedProcess):
             states = self.population(request)[0]
         else:  # the terminal marginal is known, so it need not be simulated
             with seeded(request.seed):
-                states = marginals.draw_spread(self.problem.terminal, request.count)
+                states = marginals.draw_stratified(self.problem.terminal, request.count)
             states = self.displacement.apply(states, time, draws)
         return Departure(states, draws if self.displacement else None)
 
@@ -99,7 +99,9 @@ class LearnedSDE(FittedProcess):
         with seeded(0):  # so that threads take turns at the tables, and no autocast rounds them
             velocity = self._displaced_velocity(x, steps, forward)
         noise = torch.zeros_like(x)
-        if self.problem.space.bends:  # a nonlinear change of units: Itô's formula needs the noise
+        if (
+            self.problem.space.is_nonlinear
+        ):  # a nonlinear change of units: Itô's formula needs the noise
             diffusion = self.drifts.towards(forward).kernel(self.problem.reference).diffusion
             for step in steps.unique().tolist():
                 rows = (steps == step).expand(len(x))

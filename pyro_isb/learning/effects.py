@@ -225,7 +225,7 @@ class EffectsEvidence(Evidence):
 
     def _with_covariates(self, draw: Draw) -> Draw:
         """Return ``draw`` with the covariates fixed at those of the individuals in use."""
-        return draw.knowing(self.known[: self.count])
+        return draw.with_known_noise(self.known[: self.count])
 
     def _median(self, draw: Draw) -> Draw:
         """Return ``draw`` with each individual's random effects fixed at their prior medians."""

@@ -17,7 +17,7 @@ from pyro_isb.learning.levels import Levels
 from pyro_isb.learning.pace import RuntimeEstimate
 from pyro_isb.learning.populations import PopulationEvidence
 from pyro_isb.learning.proposals import MultivariateT, StudentMixture
-from pyro_isb.learning.sampler import agreement, spaced
+from pyro_isb.learning.sampler import r_hat_and_ess, spaced
 from pyro_isb.learning.starts import START_PREFIX
 from pyro_isb.learning.target import Target
 from pyro_isb.model.families import Family
@@ -89,7 +89,7 @@ def find_posterior(
         run = judge.conclude()
         run.record(laplace=True, importance_share=run.sample.share)
         if run.sample.ess < _MIN_WEIGHTED_ESS:
-            run.log_evidence = run.sample.log_evidence
+            run.log_evidence = run.evidence
             run.sample = _unweighted(target, gaussian)
         return run
 
@@ -172,7 +172,7 @@ def estimate_of(run: PosteriorRun, arm: int) -> tuple[Estimate, Tensor, Tensor]:
     report = dict(run.report)
     vectors, best = run.vectors, run.best
     if "importance_ess" in report:  # importance sampling: diagnose the resampled draws
-        report["r_hat"], report["ess"] = agreement(vectors.view(CHAINS, DRAWS // CHAINS, -1))
+        report["r_hat"], report["ess"] = r_hat_and_ess(vectors.view(CHAINS, DRAWS // CHAINS, -1))
     prior, mode, parameters = unknowns.prior.of_arm(arm, *unknowns.split(best, target.point))
     values = target.at(best).values
     names = [name for name in values if not name.startswith(START_PREFIX)]

@@ -15,7 +15,7 @@ from pyro_isb.model.problem import Problem
 from pyro_isb.model.snapshot import Snapshot
 
 SIZE_ERROR = 0.02  # the standard deviation assumed for an observed log ratio of population sizes
-FEWEST_PARTICLES = 16
+MIN_PARTICLES = 16
 STREAMS = 16  # fixed sets of random numbers; each draw picks one if the estimate is unbiased
 ONLY_STREAM = torch.zeros((), dtype=torch.long, device="cpu")
 _MAX_WIDTH = 2**12  # the `width` above which no more particles are added
@@ -44,7 +44,7 @@ class Evidence(ABC):
 
     problem: Problem
     states: Tensor
-    particles: int = FEWEST_PARTICLES
+    particles: int = MIN_PARTICLES
     seed: int = 0
     share: float = 0.0
     arm: int = 0  # the arm of an experiment to which these data belong
@@ -133,10 +133,6 @@ class Evidence(ABC):
         """Return a copy with its proposals, particle count and ``states`` tuned to ``draw``."""
         return self
 
-    def differentiable(self) -> Self:
-        """Return the estimator that Newton's method should use, which by default is ``self``."""
-        return self
-
     def residuals(self, draw: Draw, solver: Solver) -> list[tuple[Snapshot, Tensor]]:
         """Return pairs of observed rows and their one-step-ahead residuals ``[rows, columns]``.
 
@@ -181,7 +177,7 @@ class Evidence(ABC):
         dynamics = replace(draw.dynamics, drift=draw.dynamics.drift or reference.drift)
         return dynamics.kernel(reference, solver), dynamics.growth or known
 
-    def size_misses(self, draw: Draw, log_growth: Tensor, spans: list) -> Tensor:
+    def size_residuals(self, draw: Draw, log_growth: Tensor, spans: list) -> Tensor:
         """Return the simulated minus the observed log ratios of population sizes.
 
         ``log_growth`` has the simulated ratio for each ``(start, end)`` in ``spans``. Spans without

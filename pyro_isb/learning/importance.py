@@ -24,7 +24,7 @@ from pyro_isb.smc.resampler import (
     systematic_indices,
 )
 
-MOST_PARETO_K = 0.7  # above which importance weights are unreliable (Vehtari et al., 2024)
+MAX_PARETO_K = 0.7  # above which importance weights are unreliable (Vehtari et al., 2024)
 NO_DRAW_FITS = (
     "No draw of the constants can explain the data: the likelihood is zero or NaN, or the "
     "dynamics blow up, under each of them. Check the priors, the start, and the rows."

@@ -1,7 +1,7 @@
 """The last stage of every posterior: importance weights under the particle estimate.
 
-A quick likelihood or a coarse simulation has proposed the draws. They are accepted if a more exact
-estimate agrees. Otherwise that estimate becomes the target, and the proposal adapts to it.
+An approximate likelihood or a coarse simulation has proposed the draws. They are accepted if a more
+exact estimate agrees. Otherwise that estimate becomes the target, and the proposal adapts to it.
 """
 
 import math
@@ -16,40 +16,49 @@ from pyro_isb._support.deadline import is_late
 from pyro_isb.equation.status import TOLERATED_UNSOLVED, solver_status
 from pyro_isb.learning.checks import Check, compare
 from pyro_isb.learning.importance import (
-    MOST_PARETO_K,
+    MAX_PARETO_K,
     ImportanceSampler,
     WeightedSample,
     fitted_proposal,
 )
+from pyro_isb.learning.levels import MAX_LEVELS
 from pyro_isb.learning.pace import RuntimeEstimate
 from pyro_isb.learning.proposals import StudentMixture
 from pyro_isb.learning.target import Target
 from pyro_isb.model.posterior import CHAINS, DRAWS
 
-AGREEING_SHIFT = 0.25  # in standard deviations, within which a quick likelihood is accepted
-_CORRECTED_SHIFT = 0.9  # within which a finer simulation's smoothed weights stand in for it
+# A *shift* is how far a more exact likelihood would move the posterior, in standard deviations.
+AGREEING_SHIFT = 0.25  # up to which an approximate likelihood is accepted as it is
+_CORRECTED_SHIFT = 0.9  # up to which reweighting by a check's trend corrects a simulation
 UNTRUSTED_SHIFT = 1.2  # beyond which the posterior counts as not converged
-MOST_NOISE = 2.0  # of the log-weights in a check, beyond which it says too little
+_MAX_NOISE = 2.0  # the residual sd of a check's log-weights, above which it is inconclusive
+_AGREEING_LOG_RATIO = 1.0  # of two log evidences, up to which an approximation is accepted
 
-_AGREEING_LOG_RATIO = 1.0  # of the two evidences, within which a quick likelihood is accepted
 _FILTER_NOISE = 0.8  # the standard deviation of a filter's log-likelihood that is aimed at
-_PROBES, _OUTLYING = 16, 6.0  # draws that measure that in each round; the most that one may count
-_ADAPTING_ROUNDS, _FINAL_ROUNDS, _MOST_REFINEMENTS, _MOST_LEVELS = 10, 8, 2, 14
-_GOAL = 500.0  # the ESS at which sampling stops
+_PROBES = 16  # draws that are evaluated twice in each round, to measure that
+_MAX_PROBE_ERROR = 6.0  # at which the difference of two such evaluations is clipped
+_ADAPTING_ROUNDS, _FINAL_ROUNDS, _MAX_REFINEMENTS = 10, 8, 2
+_GOAL_ESS = 500.0  # at which sampling stops
 
 
 @dataclass(eq=False)
 class PosteriorRun:
-    """A weighted sample of the ``target``, and a ``report`` of how it was found, by name."""
+    """A weighted sample of the constants' posterior, with its diagnostics.
+
+    Attributes:
+        target: The density that was sampled.
+        report: Diagnostics by name, such as the ESS and Pareto's k, which the summary shows.
+        log_evidence: Each chain's estimate; ``None`` if it is that of the sample's weights.
+    """
 
     target: Target
     sample: WeightedSample
     report: dict[str, Tensor] = field(default_factory=dict)
-    log_evidence: Tensor | None = None  # of each chain, unless the sample's weights give it
+    log_evidence: Tensor | None = None
 
     @cached_property
     def vectors(self) -> Tensor:
-        """The equally weighted draws ``[DRAWS, D]``, chain after chain. All arms share them."""
+        """``DRAWS`` equally weighted draws ``[DRAWS, D]`` by resampling, chain after chain."""
         if not self.sample.draws.shape[2]:
             return self.sample.draws.new_empty(DRAWS, 0)
         return self.sample.resampled(DRAWS // CHAINS).flatten(0, 1)
@@ -60,7 +69,7 @@ class PosteriorRun:
 
     @property
     def evidence(self) -> Tensor:
-        """Each chain's log evidence."""
+        """Each chain's estimate of the log marginal likelihood."""
         return self.sample.log_evidence if self.log_evidence is None else self.log_evidence
 
     def record(self, **values: float) -> None:
@@ -68,11 +77,18 @@ class PosteriorRun:
 
 
 class Judge:
-    """Importance-samples a target, and refines it until a finer one agrees.
+    """Samples a target by adaptive importance sampling, and refines it until a finer one agrees.
 
     Args:
-        effort: Scales the number of rounds.
-        progress: Is told the share of the work that is done.
+        target: The posterior density at first. It is replaced by each refinement.
+        proposal: The importance distribution of the first round.
+        effort: Scales the number of rounds and their draws; 1 is the default budget.
+        pace: Times the evaluations, and warns if the posterior will be slow.
+        progress: Called with the fraction of the work that is done.
+
+    Attributes:
+        noise: The standard deviation of a particle filter's log-likelihood, in the latest round.
+        unsolved: The fraction of that round's paths for which the solver ran out of steps.
     """
 
     def __init__(
@@ -83,17 +99,20 @@ class Judge:
         pace: RuntimeEstimate,
         progress: Callable[[float], object],
     ) -> None:
-        self.target, self.sampler = target, ImportanceSampler(proposal)
+        self.target = target
+        self.sampler = ImportanceSampler(proposal)
         self.effort, self.pace, self.progress = effort, pace, progress
-
-        self.noise, self.unsolved = 0.0, 0.0  # in the latest round
+        self.noise = self.unsolved = 0.0
         self._probes = proposal.parts.mean[0, 0, :0]
 
     def pass_levels(self, *, may_give_up: bool = False) -> bool:
-        """Adapt to more and more of the data. Return false on giving up at poor weights."""
+        """Adapt the proposal to each level of the data in turn, until all the rows are in use.
+
+        With ``may_give_up``, return false at a level whose weights stay degenerate. Otherwise true.
+        """
         draws = self.sampler.proposal.sample_evenly(64)
         best = self.sampler.proposal.parts.mean[0, 0, 0]
-        for _ in range(_MOST_LEVELS):
+        for _ in range(MAX_LEVELS):
             if (later := self.target.next_level(draws, best)) is None:
                 break
             self.adapt_to(later)
@@ -104,7 +123,7 @@ class Judge:
         return True
 
     def adapt_to(self, target: Target) -> None:
-        """Change the target, and take rounds until its weights need no tempering."""
+        """Switch to ``target``, and refit the proposal until its weights need no tempering."""
         self.target = target
         self.sampler.retarget()
         for _ in range(self._rounds(_ADAPTING_ROUNDS)):
@@ -113,7 +132,7 @@ class Judge:
                 break
 
     def extend(self, rounds: int = _FINAL_ROUNDS) -> WeightedSample:
-        """Take further rounds, until the weights are good or those are spent."""
+        """Sample until the weights are good, for at most ``rounds``; return the pooled sample."""
         for _ in range(self._rounds(rounds)):
             if self.sampler.rounds and (self.has_good_weights or is_late("the sampler")):
                 break
@@ -122,15 +141,20 @@ class Judge:
 
     @property
     def has_good_weights(self) -> bool:
-        """Whether the weights leave enough effective draws, and have no heavy tail.
+        """Whether the importance weights' ESS is at its goal, and Pareto's k under its limit.
 
-        Sobol draws of a smooth simulation are worth more than their ESS says, and cost the most.
+        Under common random numbers the density is smooth, so Sobol draws are worth more than their
+        ESS says, and half the goal is enough.
         """
-        sample, is_smooth = self.sampler.sample, self.target.is_random and not self.target.is_noisy
-        return sample.ess >= _GOAL / (1 + is_smooth) and not sample.pareto_k > MOST_PARETO_K
+        sample = self.sampler.sample
+        is_smooth = self.target.is_random and not self.target.is_noisy
+        return sample.ess >= _GOAL_ESS / (1 + is_smooth) and not sample.pareto_k > MAX_PARETO_K
 
     def conclude(self, run: PosteriorRun | None = None) -> PosteriorRun:
-        """Return the final weighted sample.
+        """Check the posterior against the particle estimate, and return the final weighted sample.
+
+        If the target is an approximation that the particles contradict, they replace it. A particle
+        estimate is checked in turn against one with shorter steps and more particles.
 
         Args:
             run: A finished sample of the present target, if another sampler has made it.
@@ -143,8 +167,8 @@ class Judge:
             trial = Judge(general, self.sampler.proposal, self.effort, self.pace, self.progress)
             return trial.conclude() if trial.pass_levels(may_give_up=True) else self._refine(run)
 
-        general, check = self._check_quick(general, sample)
-        is_too_noisy = check.noise > 2 * MOST_NOISE
+        general, check = self._check_approximation(general, sample)
+        is_too_noisy = check.noise > 2 * _MAX_NOISE
         is_unchecked = is_too_noisy or any(part.is_unchecked for part in general.parts)
         agrees = check.shift <= AGREEING_SHIFT
         agrees &= not general.is_noisy or abs(check.log_ratio) < _AGREEING_LOG_RATIO
@@ -160,17 +184,18 @@ class Judge:
         return run
 
     def _refine(self, run: PosteriorRun | None) -> PosteriorRun:
-        """Compare the target with a finer simulation until they agree, and correct what is left.
+        """Compare the target with a finer simulation until they agree, and reweight for the rest.
 
-        A simulation that all of a chain's draws share errs smoothly. The trend of its error is then
-        added to it, as a control variate, which costs less than taking the finer one.
+        The error of particles that all draws share is a smooth function of the constants. Its
+        regression trend is then added to the target as a control variate, which costs less than the
+        finer simulation.
         """
-        for attempt in range(_MOST_REFINEMENTS + 1):
+        for attempt in range(_MAX_REFINEMENTS + 1):
             target, sample = self.target, self._sample(run)
             factor = 4 * 2 ** min(attempt + 1, 2) if target.has_shared_particles else 4
             finer = target.with_more_particles(factor).with_finer_steps()
             check = compare(sample, target, finer)
-            is_last = attempt == _MOST_REFINEMENTS or is_late("the check of the evidence")
+            is_last = attempt == _MAX_REFINEMENTS or is_late("the check of the evidence")
             if self._accepts(check) or is_last:
                 break
             if target.has_shared_particles and self.unsolved <= TOLERATED_UNSOLVED:
@@ -185,27 +210,34 @@ class Judge:
         return run
 
     def _accepts(self, check: Check) -> bool:
-        """Whether a finer simulation agrees. A filter's noisy check can correct less of a shift."""
+        """Whether ``check`` shows the target's simulation to be accurate enough, after reweighting.
+
+        A particle filter's check is noisier than a population's, so it must show a smaller shift.
+        """
         if self.unsolved > TOLERATED_UNSOLVED:
             return False
         if self.target.is_noisy:
             return check.shift <= AGREEING_SHIFT
-        return check.shift <= _CORRECTED_SHIFT and check.noise < MOST_NOISE
+        return check.shift <= _CORRECTED_SHIFT and check.noise < _MAX_NOISE
 
-    def _check_quick(self, general: Target, sample: WeightedSample) -> tuple[Target, Check]:
-        """Compare a quick target with the particles', adding particles while those may err."""
+    def _check_approximation(self, general: Target, sample: WeightedSample) -> tuple[Target, Check]:
+        """Compare the approximate target with the particle estimate ``general``, on ``sample``.
+
+        The particles are multiplied while their own error may explain a disagreement. Return the
+        last particle estimate, and its check.
+        """
         check, earlier = compare(sample, self.target, general), math.inf
         while general.is_noisy and general.can_grow and not is_late("the check of the evidence"):
-            # A filter's own error falls with more particles, and a wrong approximation's does not.
-            may_be_its_own = AGREEING_SHIFT < check.shift < 0.7 * earlier
-            if not (may_be_its_own or MOST_NOISE < check.noise < 4 * MOST_NOISE):
+            # The filter's error falls with more particles, and the approximation's does not.
+            may_be_filter_error = AGREEING_SHIFT < check.shift < 0.7 * earlier
+            if not (may_be_filter_error or _MAX_NOISE < check.noise < 4 * _MAX_NOISE):
                 break
             general, earlier = general.with_less_noise(4), check.shift
             check = compare(sample, self.target, general)
         return general, check
 
     def _move_to(self, target: Target, sample: WeightedSample, check: Check) -> None:
-        """Adapt to a more exact target, from a proposal that the check's trend has moved."""
+        """Adapt to a more exact ``target``, from ``sample`` as reweighted by the check's trend."""
         moved = check.trend.reweigh(sample)
         draws, log_weights = moved.draws.flatten(0, 1), moved.tempered(sample.ess / 2)
         self.sampler.proposal = fitted_proposal(draws, log_weights)
@@ -215,21 +247,21 @@ class Judge:
         return self.sampler.sample if run is None else run.sample
 
     def _step(self) -> None:
-        """Take one round. A filter whose likelihood is too noisy then gets more particles.
+        """Run one round of importance sampling, and add particles if a filter is too noisy.
 
-        That noise is measured in the same batch, by evaluating earlier draws twice.
+        The noise is measured in the same batch, by evaluating a few earlier draws twice.
         """
         target, probes = self.target.reseeded(), self._probes
 
         def density(draws: Tensor) -> Tensor:
             vectors = torch.cat([draws.flatten(0, 1), probes, probes])
-            chains = (torch.arange(len(vectors), device="cpu") // draws.shape[1]).clamp_max(
-                CHAINS - 1
-            )
+            chains = torch.arange(len(vectors), device="cpu") // draws.shape[1]
             with solver_status() as status:
-                values = self.pace.timed(target, vectors, chains)
+                values = self.pace.timed(target, vectors, chains.clamp_max(CHAINS - 1))
             own, first, second = values.split([draws.shape[:2].numel(), len(probes), len(probes)])
-            errors = (first - second).nan_to_num(0).clamp(-_OUTLYING, _OUTLYING) / math.sqrt(2)
+            errors = (first - second).nan_to_num(0).clamp(
+                -_MAX_PROBE_ERROR, _MAX_PROBE_ERROR
+            ) / math.sqrt(2)
             self.noise = float(errors.abs().mean().nan_to_num(0)) * math.sqrt(math.pi / 2)
             self.unsolved = status.unsolved
             return own.view(draws.shape[:2])
@@ -240,17 +272,12 @@ class Judge:
             self._probes = self.sampler.sample.typical(_PROBES)[0]
         has_stalled = self.sampler.is_adapted or len(self.sampler.rounds) > 2
         is_wasteful = self.sampler.rounds[-1].share < math.exp(-(_FILTER_NOISE**2)) / 1.5
-        if (
-            is_informed
-            and has_stalled
-            and is_wasteful
-            and self.noise > _FILTER_NOISE
-            and target.can_grow
-        ):
+        is_too_noisy = is_informed and self.noise > _FILTER_NOISE
+        if is_too_noisy and has_stalled and is_wasteful and target.can_grow:
             self.target = target.with_less_noise(4 if self.noise > 2 * _FILTER_NOISE else 2)
 
     def _count(self) -> int:
-        """Return the draws of one chain in a round: a power of two, larger where they are cheap."""
+        """Return the number of draws for each chain in a round: a power of two, larger if cheap."""
         wanted: float = max(
             self.target.batch_size // (4 if self.target.is_random else 1),
             16 * self.target.unknowns.sampled,
@@ -262,9 +289,11 @@ class Judge:
         return max(8, 2 ** round(math.log2(wanted / CHAINS)))
 
     def _rounds(self, usual: int) -> int:
+        """Scale a ``usual`` number of rounds by the effort."""
         return math.ceil(usual * min(4 * self.effort, max(1, self.effort)))
 
     def _run(self, sample: WeightedSample) -> PosteriorRun:
+        """Return ``sample`` as the result, with its ESS, Pareto's k and the solver's status."""
         run = PosteriorRun(self.target, sample)
         run.record(importance_ess=sample.ess, pareto_k=sample.pareto_k, unsolved=self.unsolved)
         return run

@@ -14,7 +14,7 @@ from pyro_isb.model.posterior import CHAINS
 
 _BUDGET = 2**14  # tensor elements in one simulation step for all the particles of all the chains
 _MIN_PARTICLES, _MAX_PARTICLES = 48, 256  # per chain
-_MAX_LEVELS = 14
+MAX_LEVELS = 14
 
 
 class Levels:
@@ -66,9 +66,9 @@ class Levels:
 
     def pass_levels(self) -> None:
         """Advance the SMC sampler through the remaining levels, until all the data are in use."""
-        while self.sampler.levels < _MAX_LEVELS and self.advance():
+        while self.sampler.levels < MAX_LEVELS and self.advance():
             pass
-        self.sampler.finished &= self.sampler.levels < _MAX_LEVELS
+        self.sampler.finished &= self.sampler.levels < MAX_LEVELS
 
     def _num_particles(self, width: int) -> int:
         """Return an even number of SMC particles per chain, smaller for a larger cost ``width``.

@@ -25,7 +25,7 @@ def likelihood_parameters(problem: Problem) -> list[Tensor]:
 
 
 @torch.enable_grad()
-def ascend(parameters: list[Tensor], problem: Problem, clouds: Mapping[int, Tensor]) -> float:
+def m_step(parameters: list[Tensor], problem: Problem, clouds: Mapping[int, Tensor]) -> float:
     """Fit the likelihoods' ``parameters`` in place by Adam, with the states fixed: EM's M-step.
 
     ``clouds`` maps grid indices to samples ``x`` of the state. The objective sums

@@ -1,4 +1,4 @@
-"""The evidence of a population's rows behind a likelihood, from particles that they all share."""
+"""The likelihood of a population's anonymous rows, from one set of simulated particles."""
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
@@ -25,17 +25,23 @@ from pyro_isb.model.prior import Draw
 from pyro_isb.model.problem import Problem
 from pyro_isb.model.snapshot import Snapshot, place
 from pyro_isb.smc import population
-from pyro_isb.smc.noise import Balanced, Noise, Stratified
+from pyro_isb.smc.noise import MomentMatched, Noise, Stratified
 from pyro_isb.smc.quasi_random import SORTED_UP_TO, sorted_path
 from pyro_isb.smc.starts import draw_start
 
-MOST_ROWS = 500  # of a population at one time, behind the posterior
-_PARTICLES = 512  # with all the data, and half as many before; twice as many for exact states
-_DESCENT_PARTICLES, _DESCENT_ROWS = 128, 64  # in one gradient step
+MAX_ROWS = 500  # of one snapshot, that enter the posterior
+_PARTICLES = 512  # at the last level; half as many before it, and twice as many for exact states
+_DESCENT_PARTICLES, _DESCENT_ROWS = 128, 64  # in one gradient step; the rows are of each snapshot
 
 
 class WeightedParticles(NamedTuple):
-    """Particles ``[N, 1, *event]`` with normalised log-weights, and by how much they have grown."""
+    """The simulated population at one time.
+
+    Attributes:
+        x: The particles, ``[N, 1, *event]``.
+        log_weights: Their normalised log-weights ``[N, 1]``, which are uneven only under growth.
+        log_growth: The log of the factor by which the population has grown since the previous time.
+    """
 
     x: Tensor
     log_weights: Tensor
@@ -44,24 +50,29 @@ class WeightedParticles(NamedTuple):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class PopulationEvidence(Evidence):
-    """Particles set out from the draw's start, and each row has its mean likelihood under them.
+    """Estimates ``Σ_j log p(y_j | θ)`` as ``Σ_j log Σ_i w_i p(y_j | x_i(t_j))``.
 
-    A level takes a share of each snapshot's rows, or the first snapshots if those are small.
+    The particles ``x_i`` are simulated from the initial distribution, and never resampled. All rows
+    share them, so the estimate has a bias of order 1 / N. A level takes a fraction of each
+    snapshot's rows, or the first snapshots if they have under four rows on average.
 
     Attributes:
         snapshots: All of them in order of time, each with its rows in random order.
-        are_exact: Whether the rows are exact states, whose likelihood is the last step's density.
+        most_rows: How many rows of one snapshot are used at the last level.
+        are_exact: Whether the rows are exact states. ``p(y | x_i)`` is then the Gaussian density of
+            a last short step from ``x_i`` (Pedersen, 1995).
     """
 
     allows_exact_step = True
 
     snapshots: Sequence[Snapshot]
     particles: int = _PARTICLES // 2
-    most_rows: float = MOST_ROWS
+    most_rows: float = MAX_ROWS
     are_exact: bool = False
 
     def __call__(self, draw: Draw, solver: Solver, stream: Tensor) -> tuple[Tensor, Tensor]:
-        terms, grown, times = [], [], [item.time for item, _ in self._distinct]
+        terms, grown = [], []
+        times = [item.time for item, _ in self._distinct]
         with seeded(self.seed), draw.scope():
             scored = self._likelihoods(draw, solver, stream % CHAINS)
             for (item, copies), (cloud, likelihoods) in zip(self._distinct, scored, strict=True):
@@ -70,41 +81,43 @@ class PopulationEvidence(Evidence):
                 terms.append(own[copies])
                 grown.append(cloud.log_growth)
         spans = list(zip([self.problem.grid.span[0], *times], times, strict=False))
-        terms.append((self.size_misses(draw, torch.cat(grown), spans) / SIZE_ERROR) ** 2 / -2)
+        terms.append((self.size_residuals(draw, torch.cat(grown), spans) / SIZE_ERROR) ** 2 / -2)
         joined = torch.cat(terms).double()
         return joined.sum(), joined
 
     def clouds(
         self, draw: Draw, solver: Solver, times: Sequence[float], stream: Tensor = ONLY_STREAM
     ) -> Iterator[WeightedParticles]:
-        """Yield the particles at these increasing times."""
-        return self._walk(*self._individuals(draw, stream), solver, times)
+        """Simulate the population under ``draw``; yield its particles at increasing ``times``."""
+        return self._propagate(*self._individuals(draw, stream), solver, times)
 
     def _last_step(self, gap: float, solver: Solver) -> float:
-        """Return the length of the Gaussian step onto exact states that follow this ``gap``.
+        """Return the duration of the Gaussian step onto exact states at ``gap`` after the start.
 
-        It is the bandwidth of a kernel estimate: a longer one is less Gaussian, and a shorter one
-        needs more particles to cover the cloud. So it falls as they grow, more slowly in more
-        coordinates.
+        It acts as the bandwidth of a kernel density estimate. A longer step is less nearly
+        Gaussian, and a shorter one needs more particles. For N particles in d coordinates it falls
+        as N^(-1/2d).
         """
         growth = max(1.0, self.particles / (2 * _PARTICLES))
         return min(gap, solver.longest / 1.5) / growth ** (0.5 / self.problem.example.numel())
 
     def _individuals(self, draw: Draw, stream: Tensor) -> tuple[Draw, Noise]:
-        """Return the draw in which each particle is another individual, and the random numbers."""
+        """Return ``draw`` with random effects for each particle, and the particles' noise."""
         example = self.problem.example
-        kind = Stratified if example.numel() <= SORTED_UP_TO else Balanced
+        kind = Stratified if example.numel() <= SORTED_UP_TO else MomentMatched
         noise = kind(self.particles, example, self.seed, stream, CHAINS)
         if draw.num_effects:
             draw = draw.given(noise.normal(1, draw.num_effects), example)
         return draw, noise
 
-    def _walk(
+    def _propagate(
         self, draw: Draw, noise: Noise, solver: Solver, times: Sequence[float]
     ) -> Iterator[WeightedParticles]:
-        (kernel, rate), x = self.equation(draw, solver), draw_start(draw.dynamics.initial, noise)
-        log_weights, now = x.new_full(x.shape[:2], -math.log(len(x))), self.problem.grid.span[0]
-        log_weights = log_weights + 0 * noise.stream
+        """Simulate particles from the initial distribution, and yield them at each of ``times``."""
+        kernel, rate = self.equation(draw, solver)
+        x = draw_start(draw.dynamics.initial, noise)
+        log_weights = x.new_full(x.shape[:2], -math.log(len(x))) + 0 * noise.stream  # for vmap
+        now = self.problem.grid.span[0]
         for time in times:
             steps, grown = kernel.steps(now, time) if time > now else [], x.new_zeros(1)
             path = sorted_path(kernel, x, steps, noise)
@@ -117,7 +130,7 @@ class PopulationEvidence(Evidence):
     def _likelihoods(
         self, draw: Draw, solver: Solver, stream: Tensor
     ) -> Iterator[tuple[WeightedParticles, population.LogLikelihoods]]:
-        """Yield each snapshot's particles, and the log-likelihoods of its distinct rows."""
+        """Yield each snapshot's particles, and its distinct rows' log-likelihoods under them."""
         snapshots, start = [item for item, _ in self._distinct], self.problem.grid.span[0]
         times = [item.time for item in snapshots]
         if self.are_exact:
@@ -125,27 +138,27 @@ class PopulationEvidence(Evidence):
         draw, noise = self._individuals(draw, stream)
         kernel = self.equation(draw, solver)[0]
         for item, time, cloud in zip(
-            snapshots, times, self._walk(draw, noise, solver, times), strict=True
+            snapshots, times, self._propagate(draw, noise, solver, times), strict=True
         ):
             if not self.are_exact:
                 x = cloud.x.movedim(0, -1).contiguous().movedim(-1, 0)  # particles side by side
-                yield cloud, partial(_of_some_rows, item, x, draw.values)
+                yield cloud, partial(_row_log_likelihoods, item, x, draw.values)
             elif item.time > start:
-                yield cloud, _of_last_step(item, kernel, cloud.x[:, 0], time)
+                yield cloud, _last_step_log_likelihoods(item, kernel, cloud.x[:, 0], time)
             else:
                 at_start = log_density(draw.dynamics.initial, item.rows.tensors[0])
-                yield cloud, partial(_for_all_particles, at_start, len(cloud.x))
+                yield cloud, partial(_same_for_all_particles, at_start, len(cloud.x))
 
     @cached_property
     def part(self) -> Sequence[Snapshot]:
-        """The rows of this level."""
+        """The snapshots, cut to the rows that the current level uses."""
         if self.rows < 4 * len(self.snapshots):
             return self.snapshots[: math.ceil(self.share * len(self.snapshots))]
         return [s[: math.ceil(self.share * min(len(s), self.most_rows))] for s in self.snapshots]
 
     @cached_property
     def _distinct(self) -> list[tuple[Snapshot, Tensor]]:
-        """Each snapshot of this level without repeated rows, and each row's position in that."""
+        """For each snapshot in use: its distinct rows, and the index of every row among them."""
         pairs = []
         for item in self.part:
             columns = [*item.rows.tensors, *item.rows.covariates.values()]
@@ -183,7 +196,10 @@ class PopulationEvidence(Evidence):
         return replace(self, states=visited if len(visited) else self.states, particles=particles)
 
     def loss(self, draw: Draw, solver: Solver, progress: float) -> Tensor:
-        """The horizon grows as learning goes on, since far times mislead a poor drift."""
+        """Return a minibatch estimate of the negative log-likelihood, for gradient descent.
+
+        Later snapshots join as ``progress`` rises from 0 to 1, since they mislead a poor drift.
+        """
         horizon = max(2, math.ceil(len(self.snapshots) * min(1.0, 0.2 + 1.3 * progress)))
         whole = replace(self, snapshots=self.snapshots[:horizon], share=1.0)
         thinned = [item.thinned(_DESCENT_ROWS) for item in whole.snapshots]
@@ -191,25 +207,28 @@ class PopulationEvidence(Evidence):
         return -batch(draw, solver, ONLY_STREAM)[0] * whole.rows / batch.rows
 
 
-def _of_some_rows(
+def _row_log_likelihoods(
     item: Snapshot, x: Tensor, constants: Mapping[str, Tensor], rows: slice
 ) -> Tensor:
+    """Return ``log p(y_j | x_i)`` as ``[rows, particles]``, for a slice of a snapshot's rows."""
     is_all = rows.stop - (rows.start or 0) >= len(item)
     return population.log_likelihoods(item if is_all else item[rows], x, constants).T
 
 
-def _for_all_particles(log_densities: Tensor, count: int, rows: slice) -> Tensor:
+def _same_for_all_particles(log_densities: Tensor, count: int, rows: slice) -> Tensor:
+    """Repeat the log densities of a slice of ``rows`` for ``count`` particles."""
     return log_densities[rows, None].expand(-1, count)
 
 
-def _of_last_step(
+def _last_step_log_likelihoods(
     item: Snapshot, kernel: Kernel, x: Tensor, time: float
 ) -> population.LogLikelihoods:
-    """Return the log densities of a snapshot's states, after one Gaussian step from ``x``."""
-    flow, steps = (
-        Flow(kernel, noisy=True),
-        replace(kernel.solver, halvings=0).steps(time, item.time, kernel.breaks),
-    )
+    """Return the log-likelihoods of exact states, given particles ``x`` at an earlier ``time``.
+
+    Each particle's transition to the snapshot's time is approximated by a Gaussian.
+    """
+    flow = Flow(kernel, noisy=True)
+    steps = replace(kernel.solver, halvings=0).steps(time, item.time, kernel.breaks)
     if isinstance(kernel.solver, RungeKutta):
         mean, covariance = population.unscented_step(kernel, x, steps)
     else:
@@ -220,10 +239,11 @@ def _of_last_step(
 
 
 def rows_to_score(problem: Problem, *, are_exact: bool = False) -> list[Snapshot]:
-    """Return the rows that anonymous individuals give, each population's in random order.
+    """Return the problem's snapshots for a population's likelihood, each with its rows shuffled.
 
-    A given terminal end counts as rows, unless the paths are of one individual. Rows that are
-    states get the noise that their default likelihood expects, unless they ``are_exact``.
+    Points of a given terminal distribution count as a further snapshot, unless the rows are of one
+    individual. Rows that are states get the noise of their default likelihood added, so that this
+    likelihood is correct for them; ``are_exact`` leaves them as they are.
     """
     snapshots, grid = problem.all_snapshots, problem.grid
     if grid.num_steps not in problem.free_ends and not any(
@@ -232,7 +252,7 @@ def rows_to_score(problem: Problem, *, are_exact: bool = False) -> list[Snapshot
         points = marginals.typical_points(problem.terminal, 1000)
         rows = Observations([grid.span[1]] * len(points), points)
         snapshots += place(rows, "terminal", grid, points[:32], problem.spread, {}, Space())
-    found = []
+    scored = []
     for item in snapshots:
         item = item[torch.randperm(len(item), device=item.row_numbers.device)]
         if item.holds_states and not are_exact:
@@ -240,5 +260,5 @@ def rows_to_score(problem: Problem, *, are_exact: bool = False) -> list[Snapshot
             noise = item.program.draw(torch.zeros_like(values[:, None]), item.rows[:, None])
             assert isinstance(noise, Tensor)
             item = replace(item, rows=replace(item.rows, values=values + noise[:, 0]))
-        found.append(item)
-    return found
+        scored.append(item)
+    return scored

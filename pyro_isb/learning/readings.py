@@ -1,4 +1,4 @@
-"""The evidence of individuals' own readings: of a series, of tracks, or of lone rows."""
+"""The likelihood of individuals' own readings, by a Kalman filter or a particle filter."""
 
 import math
 from contextlib import suppress
@@ -18,7 +18,7 @@ from pyro_isb.equation.flow import DENSE_UP_TO
 from pyro_isb.equation.solver import Solver
 from pyro_isb.errors import LikelihoodError
 from pyro_isb.export.predictive import normal_scores
-from pyro_isb.learning.evidence import FEWEST_PARTICLES, ONLY_STREAM, STREAMS, Evidence
+from pyro_isb.learning.evidence import MIN_PARTICLES, ONLY_STREAM, STREAMS, Evidence
 from pyro_isb.likelihoods.program import IMPOSSIBLE
 from pyro_isb.model.marginals import draw as draw_states
 from pyro_isb.model.prior import Draw
@@ -27,38 +27,44 @@ from pyro_isb.model.snapshot import Snapshot
 from pyro_isb.smc.batch_filter import BatchFilter
 from pyro_isb.smc.gaussian import GaussianMoments, QuadraticLikelihood
 from pyro_isb.smc.kalman import KalmanFilter
-from pyro_isb.smc.noise import Balanced, Independent, Stratified
+from pyro_isb.smc.noise import Independent, MomentMatched, Stratified
 from pyro_isb.smc.starts import FirstStates, as_start, draw_start
 
-_PROBED = 12  # stages, on which the ways of filtering are tried
-_NEGLIGIBLE = 0.01  # the change in those stages' log evidence, if the noise is left out
-_STENCIL = 8.0  # of the readings' standard deviations
-_MOST_RECENTRINGS = 4
-_PREDICTED = 200  # readings, among which each real one is ranked
-_ROUNDING = 1e-4  # of a log-likelihood's size
-_START_POINTS, _DESCENT_INDIVIDUALS = 64, 48
-_PILOT, _PILOT_STAGES = 128, 48  # the particles and stages of the run that sizes the filter
-_PILOT_INDIVIDUALS = 32
-_CHECKED_VARIANCE, _MOST_CHECKED_WIDTH = 2.0, 2**15  # of a filter that checks the approximation
-_SORTING_GAIN = 2.0  # by which quasi-random noise cuts the filter's variance, in one coordinate
-_FEWEST_IN_ALL = 256  # particles of all the individuals, since one pilot run may have been lucky
-_MOST_AT_FIRST = 128  # particles; the sampler adds more if it measures too much noise
-_BOOTSTRAP_UP_TO = 1024  # particles of all the individuals; beyond that, guiding them costs less
+_PROBED_STAGES = 12  # on which it is tested whether the noise matters
+_NEGLIGIBLE = 0.01  # it does not if leaving it out changes their log evidence by less
+_STENCIL = 8.0  # the finite differences' step, in standard deviations of a reading
+_MAX_RECENTRINGS = 4
+_PREDICTIVE_DRAWS = 200  # simulated readings, among which each observed one is ranked
+_ROUNDING = 1e-4  # relative third difference, below which a log-likelihood counts as quadratic
+_START_POINTS = 64  # draws that give the moments of the initial distribution
+_DESCENT_INDIVIDUALS = 48  # in one gradient step
+_PILOT_PARTICLES, _PILOT_STAGES, _PILOT_INDIVIDUALS = 128, 48, 32  # the size of the pilot run
+_CHECK_VARIANCE = 2.0  # of the log-likelihood of a filter that checks the Kalman filter
+_MAX_CHECK_WIDTH = 2**15  # particles × individuals × coordinates of such a filter
+_SORTING_GAIN = 2.0  # factor by which quasi-random noise cuts the variance, in one coordinate
+_MIN_TOTAL_PARTICLES = 256  # over all individuals, since one pilot run may have been lucky
+_MAX_INITIAL_PARTICLES = 128  # the sampler adds more if it measures too much noise
+_BOOTSTRAP_UP_TO = 1024  # particles over all individuals; beyond that, the guided proposal is tried
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class ReadingsEvidence(Evidence):
-    """The Gaussian approximation's evidence; or, if it has ``particles``, the particle filter's.
+    """The log-likelihood of a series, of tracks, or of rows that are each another individual.
 
-    A level takes a share of the individuals, or the first readings of a series.
+    With no ``particles`` it is that of an iterated extended Kalman filter, and otherwise a particle
+    filter's unbiased estimate. A level takes a fraction of the individuals, or of a series'
+    readings.
 
     Attributes:
-        population: States whose moments are each individual's prior at its first reading, unless
-            the draw has a start.
-        seen: The flat coordinates on which the likelihoods depend.
-        near: Where to fit their parabolas, if they are parabolas.
-        has_noise: Whether the paths' noise matters, or the start's.
-        is_exact: Whether probes found the approximation to be none. Particles still check it.
+        readings: The rows, by individual and by stage. Stage k holds each one's k-th reading.
+        population: States whose distribution is each individual's prior at its first reading, if no
+            initial distribution is given.
+        seen: The flat coordinates on which the likelihoods depend; ``None`` for all.
+        near: If the log-likelihoods are quadratic in the state, the centres and the steps of the
+            finite differences that give their coefficients.
+        has_noise: Whether the randomness of the start or of the path affects the likelihood.
+        is_exact: Whether probes suggest that the Kalman filter is exact. Particles still check it.
+        guided: Whether the particle filter takes the guided proposal, and not the bootstrap's.
         first: The particle filter's proposal at the first readings, under ``population``.
     """
 
@@ -83,11 +89,12 @@ class ReadingsEvidence(Evidence):
         return self._terms(draw, solver, stream, copies).sum(0).view(copies, -1)
 
     def loss(self, draw: Draw, solver: Solver, progress: float) -> Tensor:
-        """The horizon grows as learning goes on, since far times mislead a poor drift."""
-        readings, stages = (
-            self.readings,
-            math.ceil(len(self.readings) * min(1, 0.2 + 1.3 * progress)),
-        )
+        """Return a minibatch estimate of the negative log-likelihood, for gradient descent.
+
+        Later readings join as ``progress`` rises from 0 to 1, since they mislead a poor drift.
+        """
+        readings = self.readings
+        stages = math.ceil(len(readings) * min(1, 0.2 + 1.3 * progress))
         some = torch.randperm(readings.individuals, device="cpu")[:_DESCENT_INDIVIDUALS].numpy()
         part = readings.part(range(max(2, stages)), some)
         first = self.first and self.first[some]
@@ -95,7 +102,7 @@ class ReadingsEvidence(Evidence):
         return -batch(draw, solver, ONLY_STREAM)[0] * readings.individuals / len(some)
 
     def paths(self, draw: Draw, solver: Solver, stream: Tensor) -> Tensor:
-        """Draw the states ``[stages, individuals, *event]`` given all the readings."""
+        """Draw the states ``[stages, individuals, *event]`` from the smoothing distribution."""
         with draw.scope():
             if self.particles:
                 noise = Independent(self.particles, self.problem.example, stream)
@@ -108,42 +115,34 @@ class ReadingsEvidence(Evidence):
             return kalman.smooth(self._moments(draw, stream))
 
     def predictions(self, draw: Draw, solver: Solver) -> GaussianMoments:
-        """Return the states ``[stages x individuals]``, each given the earlier readings alone."""
+        """Return the Kalman filter's one-step-ahead moments, ``[stages x individuals]``."""
         with draw.scope():
             kalman = self._kalman(draw, solver, 1)
             if not self.has_noise:
                 mean = flatten(kalman.without_noise(self._initial(draw))[0].flatten(0, 1)).double()
                 return GaussianMoments(mean, mean.new_zeros(1, 1, 1))
-            found = [stage.predicted for stage in kalman.run(self._moments(draw, ONLY_STREAM))]
-        covariances = [item.covariance.expand(*item.mean.shape, -1) for item in found]
-        return GaussianMoments(torch.cat([item.mean for item in found]), torch.cat(covariances))
+            predicted = [stage.predicted for stage in kalman.run(self._moments(draw, ONLY_STREAM))]
+        covariances = [item.covariance.expand(*item.mean.shape, -1) for item in predicted]
+        return GaussianMoments(torch.cat([item.mean for item in predicted]), torch.cat(covariances))
 
     def residuals(self, draw: Draw, solver: Solver) -> list[tuple[Snapshot, Tensor]]:
         readings = self.part
         if len(readings) == 1 or (self.has_noise and not self.can_approximate):
             return []
         mean, covariance = self.predictions(draw, solver)
-        noise = mean.new_empty(_PREDICTED, *mean.shape).normal_()
+        noise = mean.new_empty(_PREDICTIVE_DRAWS, *mean.shape).normal_()
         x = mean + times(root(covariance), noise) if self.has_noise else mean.expand_as(noise)
-        x, found = x.to(self.states).view(*x.shape[:2], *self.problem.example.shape), []
+        x = x.to(self.states).view(*x.shape[:2], *self.problem.example.shape)
+        residuals = []
         for item, stage, owner in zip(readings.sets, readings.stages, readings.owners, strict=True):
-            with (
-                draw.scope(),
-                suppress(LikelihoodError),
-            ):  # which a likelihood that cannot draw gives
-                found.append(
-                    (
-                        item,
-                        normal_scores(
-                            item.given(draw.values), x[:, stage * readings.individuals + owner]
-                        ),
-                    )
-                )
-        return found
+            states = x[:, stage * readings.individuals + owner]
+            with draw.scope(), suppress(LikelihoodError):  # if the likelihood cannot draw readings
+                residuals.append((item, normal_scores(item.given(draw.values), states)))
+        return residuals
 
     @cached_property
     def part(self) -> Readings:
-        """The readings of this level."""
+        """The readings that the current level uses."""
         wanted = self.share * self.readings.individuals
         stages = math.ceil(len(self.readings) * min(1.0, wanted))
         return self.readings.part(range(stages), np.arange(math.ceil(wanted)))
@@ -167,43 +166,54 @@ class ReadingsEvidence(Evidence):
 
     @cached_property
     def can_approximate(self) -> bool:
-        """Whether the states are few enough for a covariance, and no likelihood is random."""
+        """Whether the Kalman filter applies: few coordinates, and likelihoods with no latents."""
         is_random = any(item.program.is_random for item in self.readings.sets)
         return self.problem.example.numel() <= DENSE_UP_TO and not is_random
 
     @torch.no_grad()
     def adapted(self, draw: Draw, solver: Solver) -> Self:
-        """Find the cheapest way of filtering that gives the same evidence under this draw."""
+        """Return this estimator tuned to ``draw``, with the cheapest filter that suits the model.
+
+        That is a deterministic solution if noise does not matter; a particle filter if one was
+        asked for or no Kalman filter applies; and otherwise the Kalman filter.
+        """
         with seeded(self.seed), draw.scope():
-            found = replace(self, near=None, has_noise=self._has_noise(draw, solver))
-            if found.has_noise and (self.particles or not self.can_approximate):
-                return found._for_particles(draw, solver)
-            if found.has_noise:
-                found = found._for_parabolas(draw, solver)
-            states = found.predictions(draw, solver).mean.view(-1, *self.problem.example.shape)
+            tuned = replace(self, near=None, has_noise=self._has_noise(draw, solver))
+            if tuned.has_noise and (self.particles or not self.can_approximate):
+                return tuned._for_particles(draw, solver)
+            if tuned.has_noise:
+                tuned = tuned._with_quadratic_likelihoods(draw, solver)
+            states = tuned.predictions(draw, solver).mean.view(-1, *self.problem.example.shape)
         is_linear = solver.is_linear and (
             self.population is not None or is_gaussian(self._initial(draw))
         )
-        is_exact = not found.has_noise or (
-            is_linear and found.near is not None and not self.problem.space.has_walls
+        is_exact = not tuned.has_noise or (
+            is_linear and tuned.near is not None and not self.problem.space.has_walls
         )
-        return found._visiting(states, is_exact=is_exact, particles=0)
+        return tuned._with_states(states, is_exact=is_exact, particles=0)
 
     @torch.no_grad()
     def by_particles(self, draw: Draw, solver: Solver) -> Self:
-        if self.particles or self._is_deterministic(draw, solver):  # where one particle is all
+        """Return a particle filter for the same readings, with enough particles to check this one.
+
+        If too many would be needed, return the Kalman filter without its short cuts instead.
+        """
+        if self.particles or self._is_deterministic(draw, solver):  # then one path is exact
             return self
         with seeded(self.seed), draw.scope():
             chosen, needed, _ = replace(self, has_noise=True)._tuned_filter(draw, solver, self.part)
         chosen = replace(
-            chosen, particles=_power_of_two(needed / _CHECKED_VARIANCE, 2 * _MOST_AT_FIRST)
+            chosen, particles=_power_of_two(needed / _CHECK_VARIANCE, 2 * _MAX_INITIAL_PARTICLES)
         )
-        if needed > _CHECKED_VARIANCE * 4 * _MOST_AT_FIRST or chosen.width > _MOST_CHECKED_WIDTH:
+        if needed > _CHECK_VARIANCE * 4 * _MAX_INITIAL_PARTICLES or chosen.width > _MAX_CHECK_WIDTH:
             return replace(self, has_noise=True, near=None) if self.can_approximate else chosen
         return chosen
 
     def with_less_noise(self, factor: int) -> Self:
-        """The guided proposal is the best one for a linear and Gaussian model, however sharp."""
+        """Return the filter with ``factor`` times the particles, or else with the guided proposal.
+
+        A linear-Gaussian model switches to that proposal first, since it is optimal there.
+        """
         if self.particles and self.is_exact and self.can_approximate and not self.guided:
             return replace(self, guided=True)
         return super().with_less_noise(factor)
@@ -236,6 +246,7 @@ class ReadingsEvidence(Evidence):
             )
 
     def _kalman(self, draw: Draw, solver: Solver, copies: int) -> KalmanFilter:
+        """Return the Kalman filter under ``draw``, for ``copies`` of each individual."""
         size, near = self.problem.example.numel(), self.near
         seen = torch.arange(size, device=self.states.device) if self.seen is None else self.seen
         if near is not None:
@@ -253,7 +264,7 @@ class ReadingsEvidence(Evidence):
         )
 
     def _initial(self, draw: Draw) -> Any:
-        """Return the start that the draw has, or else the problem's own."""
+        """Return the initial distribution: that of ``draw``'s dynamics, or else the model's."""
         return self._given_start if draw.dynamics.initial is None else draw.dynamics.initial
 
     @cached_property
@@ -261,16 +272,17 @@ class ReadingsEvidence(Evidence):
         return None if self.population is not None else as_start(self.problem.initial)
 
     def _start(self, draw: Draw, copies: int) -> Any:
+        """Return what the particle filter draws its first states from."""
         if self.first is None:
             return self._initial(draw)
         return self.first[np.tile(np.arange(self.part.individuals), copies)]
 
     def _moments(self, draw: Draw, stream: Tensor) -> GaussianMoments:
-        """Return the start as a Gaussian, batched under ``vmap`` as ``stream`` is."""
+        """Return the initial distribution's moments, batched under ``vmap`` as ``stream`` is."""
         if self.population is not None:
             mean, covariance = GaussianMoments.of(flatten(self.population)[:, None])
             return GaussianMoments(mean + 0 * stream, covariance * identity_like(covariance))
-        noise = Balanced(_START_POINTS, self.problem.example, 0, 0 * stream, 1)
+        noise = MomentMatched(_START_POINTS, self.problem.example, 0, 0 * stream, 1)
         return GaussianMoments.of(flatten(draw_start(self._initial(draw), noise), 2))
 
     def _is_deterministic(self, draw: Draw, solver: Solver) -> bool:
@@ -280,22 +292,30 @@ class ReadingsEvidence(Evidence):
         return self.equation(draw, solver)[0].is_deterministic(self.problem.grid, self.states)
 
     def _has_noise(self, draw: Draw, solver: Solver) -> bool:
-        """Whether the evidence depends on the noise, which does not where that is tiny."""
+        """Whether the start or the path is random enough to affect the likelihood under ``draw``.
+
+        From a fixed start, the Kalman filter's first stages are compared with the noise-free
+        path's.
+        """
         if not isinstance(self._initial(draw), Tensor) or self.population is not None:
             return True
         if self._is_deterministic(draw, solver):
             return False
         if not self.can_approximate or self.particles:
             return True
-        first = self.part.part(range(_PROBED))
+        first = self.part.part(range(_PROBED_STAGES))
         kalman = replace(self, readings=first, share=1.0, near=None)._kalman(draw, solver, 1)
         stages = list(kalman.run(self._moments(draw, ONLY_STREAM)))
         means = torch.cat([stage.predicted.mean for stage in stages]).to(self.states)
         plain = first.log_likelihood(means.view(1, -1, *self.problem.example.shape), draw.values)
         return not (torch.cat([s.log_evidence for s in stages]) - plain).abs().sum() < _NEGLIGIBLE
 
-    def _for_parabolas(self, draw: Draw, solver: Solver) -> Self:
-        """Find which coordinates the likelihoods see, and whether they are parabolas in those."""
+    def _with_quadratic_likelihoods(self, draw: Draw, solver: Solver) -> Self:
+        """Probe the likelihoods, and return this estimator with ``seen`` and perhaps ``near`` set.
+
+        A coordinate is seen if perturbing it changes a log-likelihood. The log-likelihoods count as
+        quadratic if their third differences along random lines vanish.
+        """
         readings, shape = self.part, self.problem.example.shape
         count, size = readings.times[1:].size, shape.numel()
         scale = flatten(self.problem.spread[None] if solver.scale is None else solver.scale[None])
@@ -306,20 +326,21 @@ class ReadingsEvidence(Evidence):
 
         x, step = (scale * torch.randn_like(centres) for _ in range(2))
         x, axes = centres + x, torch.eye(size + 1, size, device=x.device)[:, None]
-        apart = values(x + axes * step)
-        is_seen = (apart[:-1] != apart[-1]).any(1) | (apart[-1] < IMPOSSIBLE / 2).all()
+        perturbed = values(x + axes * step)
+        is_seen = (perturbed[:-1] != perturbed[-1]).any(1) | (perturbed[-1] < IMPOSSIBLE / 2).all()
         seen = is_seen.nonzero()[:, 0] if is_seen.any() else None
         line = values(torch.stack([x + share * step for share in (-3, -1, 1, 3)]))
-        bend = line.diff(n=3, dim=0)[0].abs()
-        found = replace(self, seen=seen)
-        if line.min() < IMPOSSIBLE / 2 or (bend > _ROUNDING * line.abs().amax(0)).any():
-            return found
-        return found._recentred(draw, solver, (centres.double(), scale.double().expand(count, -1)))
+        third_difference = line.diff(n=3, dim=0)[0].abs()
+        tuned = replace(self, seen=seen)
+        if line.min() < IMPOSSIBLE / 2 or (third_difference > _ROUNDING * line.abs().amax(0)).any():
+            return tuned
+        return tuned._recentred(draw, solver, (centres.double(), scale.double().expand(count, -1)))
 
     def _recentred(self, draw: Draw, solver: Solver, near: tuple[Tensor, Tensor]) -> Self:
-        """Move the parabolas to the filtered states, and make them a few readings wide.
+        """Return this estimator with the finite differences ``near`` centred on the filtered means.
 
-        There they are most precise. A first guess may be far off, so this goes on until they stay.
+        Rounding errors are smallest there, with steps of a few standard deviations of a reading.
+        The first centres may be far off, so filtering and recentring repeat until the means settle.
         """
         shape = self.problem.example.shape
 
@@ -328,7 +349,7 @@ class ReadingsEvidence(Evidence):
                 x.to(self.states).view(*x.shape[:2], *shape), draw.values
             )
 
-        for _ in range(_MOST_RECENTRINGS):
+        for _ in range(_MAX_RECENTRINGS):
             kalman = replace(self, near=near)._kalman(draw, solver, 1)
             stages = list(kalman.run(self._moments(draw, ONLY_STREAM)))
             means = torch.cat([stage.filtered.mean for stage in stages])
@@ -338,22 +359,30 @@ class ReadingsEvidence(Evidence):
             widest = near[1].maximum(gaps)
             own = QuadraticLikelihood.through(values, means, widest, kalman.seen)
             widths = widest.index_copy(1, kalman.seen, _STENCIL * diagonal(own.curvature).rsqrt())
-            has_stayed, near = (gaps < _STENCIL * near[1]).all(), (means, widths.minimum(widest))
-            if has_stayed:
+            has_converged = (gaps < _STENCIL * near[1]).all()
+            near = means, widths.minimum(widest)
+            if has_converged:
                 break
         return replace(self, near=near)
 
     def _for_particles(self, draw: Draw, solver: Solver) -> Self:
-        """Return the particle filter's evidence, with its proposal and size from a pilot run."""
+        """Return this level's particle filter, with its proposal and size from a pilot run.
+
+        ``draw`` comes from the previous level, so only that level's rows show what a posterior draw
+        needs.
+        """
         earlier_rows = replace(self, share=self.share / 4).part
         chosen, needed, visited = self._tuned_filter(draw, solver, earlier_rows)
-        wanted = max(2 * needed, _FEWEST_IN_ALL * self.share / self.part.individuals)
-        return chosen._visiting(visited, particles=_power_of_two(wanted, _MOST_AT_FIRST))
+        wanted = max(2 * needed, _MIN_TOTAL_PARTICLES * self.share / self.part.individuals)
+        return chosen._with_states(visited, particles=_power_of_two(wanted, _MAX_INITIAL_PARTICLES))
 
-    def _tuned_filter(self, draw: Draw, solver: Solver, fitted: Readings) -> tuple[Self, float, Tensor]:
-        """Return this evidence with a proposal for its particles, and that one's :meth:`_pilot`.
+    def _tuned_filter(
+        self, draw: Draw, solver: Solver, fitted: Readings
+    ) -> tuple[Self, float, Tensor]:
+        """Choose the filter's proposal. Return the estimator, and its :meth:`_pilot` results.
 
-        The bootstrap filter serves if a few particles do. Otherwise the guided proposal is tried.
+        If the bootstrap filter needs many particles, the guided proposal is taken if it halves
+        them.
         """
         first = self.first
         if self.population is not None:
@@ -368,43 +397,49 @@ class ReadingsEvidence(Evidence):
         return chosen, needed, visited
 
     def _pilot(self, draw: Draw, solver: Solver, fitted: Readings) -> tuple[float, Tensor]:
-        """Return how many particles the filter needs, and some of the states that it visits.
+        """Run a small filter. Return the particles needed, and some of the states that it visits.
 
-        With N particles, a stage whose weights have the effective size E adds about
-        ``(N / E - 1) / N`` to the variance of the log-likelihood, whose total is to be one.
+        With N particles, a reading whose weights have the effective sample size E adds about
+        ``(N / E - 1) / N`` to the variance of the log-likelihood, whose total should be one. That
+        is averaged over the ``fitted`` readings, which ``draw`` is known to explain.
         """
-        has_own = draw.num_effects > 0  # whose rows of noise are those of all the individuals
-        count = self.part.individuals if has_own else min(self.part.individuals, _PILOT_INDIVIDUALS)
+        has_effects = draw.num_effects > 0  # effects come for all individuals at once
+        count = (
+            self.part.individuals if has_effects else min(self.part.individuals, _PILOT_INDIVIDUALS)
+        )
         part = self.part.part(range(_PILOT_STAGES), np.arange(count))
         start = self._initial(draw) if self.first is None else self.first[np.arange(count)]
-        noise = Stratified(_PILOT, self.problem.example, self.seed, ONLY_STREAM, 1)
+        noise = Stratified(_PILOT_PARTICLES, self.problem.example, self.seed, ONLY_STREAM, 1)
         stages = list(self._particle_filter(draw, solver, part, noise).run(start))
         log_weights = torch.stack([stage.log_weights for stage in stages], 1)
         inverse_ess = (2 * log_weights).exp().sum(0).nan_to_num(1.0)
         inverse_ess = inverse_ess[: len(fitted), : fitted.individuals]
         # A stage that leaves a single particle says only that many more are needed.
-        excess = (_PILOT * inverse_ess - 1) / (1 - inverse_ess).clamp_min(0.01)
+        excess = (_PILOT_PARTICLES * inverse_ess - 1) / (1 - inverse_ess).clamp_min(0.01)
         chosen = log_weights.nan_to_num(IMPOSSIBLE).flatten(1).T.softmax(1).multinomial(2, True).T
         particles = torch.stack([stage.particles for stage in stages], 1).flatten(1, 2)
         visited = particles[chosen, torch.arange(chosen.shape[1], device=chosen.device)]
         gain = _SORTING_GAIN if self.problem.example.numel() == 1 and not self.guided else 1.0
         return float(excess.mean()) * self.part.times[1:].size / gain, visited.flatten(0, 1)
 
-    def _visiting(self, states: Tensor, **changes: Any) -> Self:
+    def _with_states(self, states: Tensor, **changes: Any) -> Self:
+        """Return a copy whose typical states are the finite ``states``, with other ``changes``."""
         states = states.to(self.states)
         states = states[flatten(states).isfinite().all(1)]
         return replace(self, states=states if len(states) else self.states, **changes)
 
     def _repeated(self, copies: int) -> Readings:
+        """Return this level's readings with ``copies`` of each individual."""
         if copies not in self._cache:
             self._cache[copies] = self.part.repeated(copies) if copies > 1 else self.part
         return self._cache[copies]
 
     @cached_property
     def _cache(self) -> dict[Any, Any]:
-        """Copies of the readings, and the particle filter's random numbers."""
+        """Repeated readings by their number of copies, and the particle filter's random numbers."""
         return {}
 
 
-def _power_of_two(particles: float, most: int) -> int:
-    return 2 ** round(math.log2(min(max(particles, FEWEST_PARTICLES), most)))
+def _power_of_two(particles: float, limit: int) -> int:
+    """Round a number of particles to a power of two, from ``MIN_PARTICLES`` to ``limit``."""
+    return 2 ** round(math.log2(min(max(particles, MIN_PARTICLES), limit)))

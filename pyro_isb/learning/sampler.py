@@ -21,7 +21,7 @@ from pyro_isb.learning.proposals import MultivariateT
 from pyro_isb.model.posterior import CHAINS, DRAWS
 from pyro_isb.smc.resampler import largest_power, systematic_indices
 
-MOST_R_HAT, LEAST_ESS = 1.05, 200.0  # the thresholds for convergence
+MAX_R_HAT, MIN_ESS = 1.05, 200.0  # the thresholds for convergence
 
 _MAX_STAGES = 120  # of tempering, over all the densities
 _MAX_ROUNDS = 8  # of Metropolis sweeps under the final density
@@ -104,9 +104,9 @@ class Sampler:
             )
             after_burn_in = sweeps[(len(sweeps) + 2) // 4 :]
             self.draws = torch.stack([item.x for item in after_burn_in], 2).flatten(1, 2)
-            r_hat, ess = agreement(self.draws)
-            report(min(1.0, float(ess) / (2 * LEAST_ESS)))
-            if (r_hat <= MOST_R_HAT and ess >= 2 * LEAST_ESS) or is_late("the sampler"):
+            r_hat, ess = r_hat_and_ess(self.draws)
+            report(min(1.0, float(ess) / (2 * MIN_ESS)))
+            if (r_hat <= MAX_R_HAT and ess >= 2 * MIN_ESS) or is_late("the sampler"):
                 break
         self.log_density = torch.stack([item.later for item in after_burn_in], 2).flatten(1, 2)
         return {"finished": torch.tensor(self.finished, device="cpu"), "r_hat": r_hat, "ess": ess}
@@ -122,7 +122,7 @@ def spaced(size: int, count: int) -> Tensor:
     return torch.linspace(0, size - 1, count, device="cpu").round().long()
 
 
-def agreement(draws: Tensor) -> tuple[Tensor, Tensor]:
+def r_hat_and_ess(draws: Tensor) -> tuple[Tensor, Tensor]:
     """Return the largest split R-hat and the smallest bulk ESS over ``draws`` ``[chains, n, D]``.
 
     As in Vehtari et al. (2021), the draws are rank-normalised. R-hat is also computed for their

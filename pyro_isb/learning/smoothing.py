@@ -14,13 +14,12 @@ from pyro_isb.errors import DivergenceError
 from pyro_isb.learning.effects import EffectsEvidence
 from pyro_isb.learning.populations import PopulationEvidence
 from pyro_isb.learning.readings import ReadingsEvidence
-from pyro_isb.learning.target import Target
+from pyro_isb.learning.target import BATCH_ELEMENTS, Target
 from pyro_isb.model.prior import Draw
 
 _MAX_STORED = 2**23  # tensor elements that the smoother stores for one batch of draws
 _CLOUD_PARTICLES = 2048  # of a predicted population
 _MIN_PARTICLES, _MAX_PARTICLES = 128, 256  # of a bootstrap filter that draws a path
-_BATCH_ELEMENTS = 2**17  # tensor elements in one simulation step for a batch of draws
 
 
 def smoother(evidence: ReadingsEvidence, best: Draw, solver: Solver) -> ReadingsEvidence:
@@ -89,7 +88,7 @@ def effects_of_tracks(target: Target, vectors: Tensor, sets: Sequence[Any]) -> d
     noise_by_set, effects_by_set = {}, []
     for part, tracks in zip(target.parts, sets, strict=False):
         if isinstance(part, EffectsEvidence):
-            chunk = max(1, _BATCH_ELEMENTS // part.width)
+            chunk = max(1, BATCH_ELEMENTS // part.width)
             noise, *effects = over_batch(
                 partial(one, part), vectors, chunk=chunk, randomness="different"
             )

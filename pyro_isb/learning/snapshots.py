@@ -17,7 +17,7 @@ from pyro_isb.learning.evidence import ONLY_STREAM, SIZE_ERROR, Evidence
 from pyro_isb.learning.features import SummaryStatistics, whitening
 from pyro_isb.model.growth import log_growth
 from pyro_isb.model.prior import Draw
-from pyro_isb.smc.noise import Balanced, Opposed
+from pyro_isb.smc.noise import Antithetic, MomentMatched
 from pyro_isb.smc.resampler import systematic_indices
 from pyro_isb.smc.starts import draw_start
 
@@ -119,7 +119,9 @@ class SnapshotEvidence(Evidence):
         weights = log_weights.T.softmax(1)
         energy = _energy_distance(x, weights, y)
         spans = [item.span for item in intervals]
-        size_residuals = self.size_misses(draw, log_weights.logsumexp(0) - math.log(_BATCH), spans)
+        size_residuals = self.size_residuals(
+            draw, log_weights.logsumexp(0) - math.log(_BATCH), spans
+        )
         return self.rows * (energy.mean() + size_residuals.square().sum() / len(intervals))
 
     @property
@@ -211,7 +213,7 @@ class SnapshotEvidence(Evidence):
         """
         kernel, rate = self.equation(draw, solver)
         if noise is None:
-            noise = Opposed(len(x), kernel.example)
+            noise = Antithetic(len(x), kernel.example)
         if any(item.start is None for item in intervals):
             declared = torch.tensor([item.start is None for item in intervals], device=x.device)
             start = draw_start(draw.dynamics.initial, noise)
@@ -234,7 +236,7 @@ class SnapshotEvidence(Evidence):
         """
         assert self.starts is not None
         half = self.starts + stream  # adding zero gives the states vmap's batch dimension
-        noise = Balanced(self.particles, self.problem.example, self.seed, stream, 1)
+        noise = MomentMatched(self.particles, self.problem.example, self.seed, stream, 1)
         x, log_weights = self.move(draw, solver, torch.cat([half, half]), self.intervals, noise)
         return self._residuals(draw, self._features(x), log_weights - math.log(len(x)))
 
@@ -294,7 +296,9 @@ class SnapshotEvidence(Evidence):
         sizes.
         """
         means = (log_weights.softmax(0).to(values)[..., None] * values).sum(0).double()
-        sizes = self.size_misses(draw, log_weights.logsumexp(0), [i.span for i in self.intervals])
+        sizes = self.size_residuals(
+            draw, log_weights.logsumexp(0), [i.span for i in self.intervals]
+        )
         return torch.cat([(means - self._features.observed_means).flatten(), sizes.double()])
 
     @cached_property

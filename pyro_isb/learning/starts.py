@@ -107,7 +107,11 @@ class Start:
         assert self.located is not None
         centre, width = self.located
         transform = biject_to(start.support)
-        if (first := self.first) is not None and first.rests and centre.numel() <= DENSE_UP_TO:
+        if (
+            (first := self.first) is not None
+            and first.has_zero_duration
+            and centre.numel() <= DENSE_UP_TO
+        ):
 
             def log_likelihood(z: Tensor) -> Tensor:
                 points = transform(centre + width * z.to(centre).view(-1, *centre.shape))

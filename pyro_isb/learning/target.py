@@ -1,4 +1,4 @@
-"""The unnormalised posterior of the constants, and how to make it more exact."""
+"""The unnormalised posterior density of the constants, and its refinements."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -19,31 +19,38 @@ from pyro_isb.likelihoods.program import IMPOSSIBLE
 from pyro_isb.model.posterior import CHAINS
 from pyro_isb.model.prior import Draw
 
-_CANDIDATES = {False: 8, True: 24}  # draws that choose the solver's steps; more for particles
-_ROWS_AT_FULL_STEP = 100
-_CHUNK = 2**17  # numbers in one operation on a batch of draws
+_SOLVER_DRAWS = 8  # posterior draws on which the solver's step is chosen
+_PARTICLE_SOLVER_DRAWS = 24  # the same for a particle estimate, which meets more varied states
+_ROWS_AT_FULL_STEP = 100  # above this many rows, a particle estimate takes shorter steps
+BATCH_ELEMENTS = 2**17  # tensor elements in one operation on a batch of draws
 
 
 @dataclass(frozen=True, eq=False)
 class Target:
-    """The prior times one level of each evidence.
+    """The constants' unnormalised log posterior: the log prior plus estimated log-likelihoods.
 
     Attributes:
-        point: A whole vector of unknowns. It completes shorter ones with the fitted parameters.
-        corrections: Functions of the vectors and their chains, which the log density adds.
+        unknowns: The map from a flat, unconstrained vector to the constants and parameters.
+        parts: One estimator of the log-likelihood for each set of rows, at its current level.
+        point: A full vector of unknowns. Vectors of constants alone get their parameters from it.
+        solver: How the dynamics are discretised.
+        arm: The arm of an experiment whose dynamics :meth:`at` returns; ``None`` for all of them.
+        corrections: Control variates ``c(vectors, chains)``, which are added to the log density.
     """
 
     unknowns: Unknowns
     parts: Sequence[Evidence]
     point: Tensor
     solver: Solver = Euler()  # noqa: RUF009
-    arm: int | None = None  # the one of an experiment that :meth:`at` gives, if not all
+    arm: int | None = None
     corrections: tuple[Callable[[Tensor, Tensor], Tensor], ...] = ()
 
     def __call__(self, vectors: Tensor, chains: Tensor | None = None) -> Tensor:
-        """Estimate the log density of vectors ``[CHAINS, n, D]``, or ``[n, D]`` of some ``chains``.
+        """Estimate the log density at ``vectors``, which are ``[CHAINS, n, D]`` or ``[n, D]``.
 
-        Each takes a random stream whose remainder by ``CHAINS`` is its chain; by default the first.
+        ``chains`` ``[n]`` assigns each flat vector to a chain, by default the first. Chain ``c``
+        picks its random numbers among the streams ``c, c + CHAINS, ...``, so chains are
+        independent.
         """
         flat = vectors.flatten(0, -2)
         if chains is None:
@@ -54,30 +61,33 @@ class Target:
         return log_density.view(vectors.shape[:-1])
 
     def evaluate(self, vectors: Tensor, streams: Tensor, *, terms: bool) -> tuple[Tensor, ...]:
-        """Return the log densities, which are -inf wherever a run fails, and perhaps the terms."""
+        """Return the log densities of ``vectors`` ``[n, D]`` under the random ``streams`` ``[n]``.
+
+        A failed simulation gives -inf. With ``terms``, the log-likelihood's summands are returned
+        too.
+        """
 
         def one(vector: Tensor, stream: Tensor) -> tuple[Tensor, ...]:
             return self._of_one(vector, stream)[: 1 + terms]
 
         log_density, *rest = over_batch(one, vectors, streams, chunk=self.batch_size)
-        return log_density.where(
-            log_density.isfinite() & (log_density > IMPOSSIBLE / 2), -math.inf
-        ), *rest
+        is_possible = log_density.isfinite() & (log_density > IMPOSSIBLE / 2)
+        return log_density.where(is_possible, -math.inf), *rest
 
     def with_common_random_numbers(self, vectors: Tensor, *, terms: bool = False) -> list[Tensor]:
-        """Evaluate ``[..., D]`` under one stream of random numbers, for a smooth surface."""
+        """Return :meth:`evaluate` of ``[..., D]`` under one random stream, so that it is smooth."""
         flat = vectors.flatten(0, -2)
-        found = self.evaluate(
-            flat, torch.zeros(len(flat), dtype=torch.long, device="cpu"), terms=terms
-        )
-        return [part.unflatten(0, vectors.shape[:-1]) for part in found]
+        streams = torch.zeros(len(flat), dtype=torch.long, device="cpu")
+        results = self.evaluate(flat, streams, terms=terms)
+        return [part.unflatten(0, vectors.shape[:-1]) for part in results]
 
     def by_particles(self, vectors: Tensor, best: Tensor) -> "Target | None":
-        """Return the target under the particle estimate, or ``None`` if it is so already.
+        """Return the target with particle estimates of all likelihoods, or ``None`` if it has them.
 
-        It is tuned to some draws of the posterior, and to the ``best``. Its solver has half the
-        steps' length, and takes no short cut for a linear equation. In place of a synthetic
-        likelihood it has only a share of the rows as yet.
+        The particles are tuned to the most probable draw ``best``, and the solver to the posterior
+        draws ``vectors``. That solver has half the step length, and never assumes that the drift is
+        linear. A particle estimate that replaces a synthetic likelihood begins on a subset of the
+        rows.
         """
         draw, solver = self.at(best), self.solver
         if isinstance(solver, ExponentialRosenbrock):
@@ -87,9 +97,10 @@ class Target:
         return None if parts == list(self.parts) else replace(self, parts=parts, solver=solver)
 
     def with_finer_steps(self) -> "Target":
-        """Return the target with a more precise solver.
+        """Return the target with half the solver's step length.
 
-        A synthetic likelihood is calibrated to its random numbers, so its exact steps stay whole.
+        Under a synthetic likelihood a linear drift keeps its exact steps, whose random numbers the
+        calibration depends on. They are computed at a higher precision instead.
         """
         is_synthetic = all(part.is_synthetic for part in self.parts)
         if (
@@ -102,17 +113,17 @@ class Target:
         return replace(self, parts=[part.for_solver(solver) for part in self.parts], solver=solver)
 
     def with_more_particles(self, factor: int) -> "Target":
-        """Return the target with so many times the particles, wherever too few would bias it."""
+        """Return the target with ``factor`` times the particles in each biased estimate."""
         parts = [part.with_less_bias(factor) for part in self.parts]
         return replace(self, parts=parts, corrections=())
 
     def reseeded(self) -> "Target":
-        """Return the target with new random numbers in each unbiased estimate."""
+        """Return the target with new random numbers in each particle filter."""
         parts = [replace(p, seed=new_seed()) if p.is_noisy else p for p in self.parts]
         return replace(self, parts=parts) if self.is_noisy else self
 
     def with_less_noise(self, factor: int) -> "Target":
-        """Return the target with so many times the particles in each unbiased estimate."""
+        """Return the target with ``factor`` times the particles in each particle filter."""
         return replace(self, parts=[part.with_less_noise(factor) for part in self.parts])
 
     @property
@@ -122,64 +133,71 @@ class Target:
 
     @property
     def is_noisy(self) -> bool:
-        """Whether two estimates of one draw's log density differ."""
+        """Whether a part is a particle filter, whose estimate varies between evaluations."""
         return any(part.is_noisy for part in self.parts)
 
     @property
     def differs_by_chain(self) -> bool:
-        """Whether each chain has a simulation of its own, whose error is mostly a constant."""
+        """Whether all draws of a chain share a simulation, and so most of its Monte Carlo error."""
         return any(part.is_random and not part.is_noisy for part in self.parts)
 
     @property
     def share(self) -> float:
-        """The share of the data that is in use."""
+        """The smallest fraction of its rows that any part uses at its current level."""
         return min(part.share for part in self.parts)
 
     @property
     def batch_size(self) -> int:
-        """How many draws are simulated at once."""
-        return max(1, _CHUNK // self.width)
+        """The number of draws that are simulated in one vectorised batch."""
+        return max(1, BATCH_ELEMENTS // self.width)
 
     @property
     def can_grow(self) -> bool:
-        """Whether more particles can be afforded."""
+        """Whether every part is still under its limit on the number of particles."""
         return all(part.can_grow for part in self.parts)
 
     def at(self, vector: Tensor) -> Draw:
+        """Return the dynamics, the constants and the log prior at an unconstrained vector."""
         draw = self.unknowns.at(vector, self.point)
         return draw if self.arm is None else draw.of_arm(self.arm)
 
     def of_arm(self, number: int) -> "Target":
-        """Return what one arm of an experiment needs to find its states: its data and dynamics."""
+        """Return the target restricted to the data and the dynamics of one arm of an experiment."""
         return replace(self, parts=[part for part in self.parts if part.arm == number], arm=number)
 
     @property
     def width(self) -> int:
-        """About how many numbers one operation of a simulation works on."""
+        """The approximate number of tensor elements in one operation of one draw's simulation."""
         return max(part.width for part in self.parts)
 
     @cached_property
     def obstacle(self) -> str | None:
-        """The line that keeps a batch of draws from running at once, if there is one."""
+        """The line of the user's program that ``torch.func.vmap`` cannot run, or ``None``."""
         vectors = self.point[: self.unknowns.sampled].expand(2, -1)
         return obstacle(self._of_one, vectors, torch.arange(2, device="cpu"))
 
     def with_solver(
         self, vectors: Tensor, *, rough: bool = False, for_particles: bool = False
     ) -> "Target":
-        """Return the target with steps that suit these draws."""
+        """Return the target with a solver whose steps suit all the draws ``vectors``.
+
+        Args:
+            vectors: Draws ``[n, D]``, of which a few are probed.
+            rough: Accept coarse steps, as the draws are still far from the posterior.
+            for_particles: Choose steps for a particle estimate, even if no part is one yet.
+        """
         if self.unknowns.prior.program is None:
             times = np.unique(np.concatenate([part.problem.grid.times for part in self.parts]))
             scale = self.parts[0].problem.spread
             return replace(self, solver=Euler(times=times, scale=scale))
         for_particles |= self.has_particles
-        draws, solvers = (
-            list(map(self.at, vectors[:: -(-len(vectors) // _CANDIDATES[for_particles])])),
-            [],
-        )
+        count = _PARTICLE_SOLVER_DRAWS if for_particles else _SOLVER_DRAWS
+        draws = [self.at(vector) for vector in vectors[:: math.ceil(len(vectors) / count)]]
+        solvers = []
         for arm in {part.arm for part in self.parts}:
             parts = self.of_arm(arm).parts
-            candidates, problem = [draw.of_arm(arm).dynamics for draw in draws], parts[0].problem
+            problem = parts[0].problem
+            candidates = [draw.of_arm(arm).dynamics for draw in draws]
             states = torch.cat([part.states for part in parts])
             needs_paths = problem.space.has_walls or problem.growth is not None
             allows_exact_step = all(part.allows_exact_step for part in parts) and not (
@@ -203,7 +221,7 @@ class Target:
             is_linear=all(item.is_linear for item in solvers),
             is_uniform=all(item.is_uniform for item in solvers),
         )
-        if self.has_particles:  # whose bias, of order two, has to fall as the posterior narrows
+        if self.has_particles:  # the bias, O(h²), has to fall as the posterior's width, rows^(-1/2)
             rows = sum(part.share * part.rows for part in self.parts)
             solver = replace(
                 solver, longest=solver.longest / max(1.0, rows / _ROWS_AT_FULL_STEP) ** 0.25
@@ -211,9 +229,10 @@ class Target:
         return replace(self, solver=solver)
 
     def adapted(self, vector: Tensor, *, whole: bool) -> "Target | None":
-        """Return the next level for Newton's method, or the last if ``whole``; tuned to one draw.
+        """Return the target with its next level of data, tuned to the single draw ``vector``.
 
-        There is none if all the data are in use, and this level was tuned to as good a draw.
+        With ``whole``, that level has all the data. The result is ``None`` if no part has a further
+        level, and the draw needs no shorter steps.
         """
         draw, solver = self.at(vector), self.with_solver(vector[None]).solver
         levels = [
@@ -222,17 +241,17 @@ class Target:
         ]
         if not any(levels) and not self._is_finer(solver):
             return None
-        parts = [(new or old).differentiable() for new, old in zip(levels, self.parts, strict=True)]
+        parts = [new or old for new, old in zip(levels, self.parts, strict=True)]
         return replace(self, parts=parts).with_solver(vector[None])
 
     def next_level(self, vectors: Tensor, best: Tensor) -> "Target | None":
-        """Return the target with more of the data, or with the shorter steps that its draws need.
+        """Return the target with its next level of data, or shorter steps; ``None`` if it is final.
 
         Args:
-            vectors: Draws from this target.
-            best: The most probable one.
+            vectors: Draws from this target, for which the solver's steps are chosen.
+            best: The most probable draw, to which the estimators are tuned.
         """
-        probes = vectors[torch.randperm(len(vectors), device="cpu")[: _CANDIDATES[True]]]
+        probes = vectors[torch.randperm(len(vectors), device="cpu")[:_PARTICLE_SOLVER_DRAWS]]
         is_first = not self.parts[0].share
         solver, draw = self.with_solver(probes, rough=is_first).solver, self.at(best)
         levels = [part.next_level(draw.of_arm(part.arm), solver) for part in self.parts]
@@ -245,27 +264,28 @@ class Target:
         )
         if not (has_moved or target.is_random):
             return target
-        # Particles first adapt to new rows under rough steps, chosen for draws that are too wide.
+        # The draws are too dispersed for new rows, so a particle estimate first takes coarse steps.
         return target.with_solver(probes, rough=is_first or (any(levels) and self.has_particles))
 
     @property
     def has_particles(self) -> bool:
-        """Whether a part is the particle estimate of its rows' own likelihood."""
+        """Whether any part estimates its rows' likelihood by particles, and not by summaries."""
         return any(part.is_random and not part.is_synthetic for part in self.parts)
 
     @property
     def has_shared_particles(self) -> bool:
-        """Whether such an estimate is biased, since all the rows share its particles."""
+        """Whether all rows are scored under one set of particles, which biases the estimate."""
         return self.has_particles and self.differs_by_chain and not self.is_noisy
 
     def _is_finer(self, solver: Solver) -> bool:
-        """Whether a solver's steps are clearly shorter, where the parts do not choose their own."""
+        """Whether ``solver`` would shorten a simulated likelihood's steps by 30% or more."""
         longest = min(self.solver.longest, self.parts[0].problem.grid.duration)
         return self.is_random and solver.longest < 0.7 * longest
 
     def _of_one(self, vector: Tensor, stream: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the log density of one vector under one random stream, and its terms."""
         draw = self.at(vector)
         stream = stream.to(self.parts[0].states.device)
-        found = [part(draw.of_arm(part.arm), self.solver, stream) for part in self.parts]
-        log_density, terms = zip(*found, strict=True)
+        results = [part(draw.of_arm(part.arm), self.solver, stream) for part in self.parts]
+        log_density, terms = zip(*results, strict=True)
         return (sum(log_density) + draw.log_prior).cpu(), torch.cat(terms).cpu()

@@ -40,7 +40,7 @@ def smooth_tracks(
     declares_start = posterior.best.dynamics.initial is not None
     read_at_start = tracks.owners[tracks.indices == 0].unique()
     is_read_at_start = len(read_at_start) == len(tracks.owners.unique())
-    declares_start |= problem.starts_tracks and not (tracks.are_states or is_read_at_start)
+    declares_start |= problem.initial_is_track_prior and not (tracks.are_states or is_read_at_start)
     readings = Readings.of_tracks(tracks, grid.span[0] if declares_start else None)
     readings = readings.from_the_start() if declares_start else readings
     evidence = ReadingsEvidence(

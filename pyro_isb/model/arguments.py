@@ -22,7 +22,7 @@ from pyro_isb.likelihoods.handlers import hide_samples
 from pyro_isb.likelihoods.program import PROGRAM_FAULTS, density_sites
 from pyro_isb.model import marginals
 from pyro_isb.model.declaration import Declaration
-from pyro_isb.model.marginals import End, is_open
+from pyro_isb.model.marginals import End, is_unlearned
 from pyro_isb.model.memory import as_memory
 from pyro_isb.model.observations import Observations, column_names
 
@@ -88,7 +88,7 @@ def _as_ends(
             f"`initial` has states of shape {list(points[0].shape[1:])}, but `terminal` has "
             f"shape {list(points[-1].shape[1:])}. Give both as [n, *event] with the same event."
         )
-    given = [cloud for end, cloud in zip(ends, points, strict=True) if not is_open(end)]
+    given = [cloud for end, cloud in zip(ends, points, strict=True) if not is_unlearned(end)]
     given = given or [value for item in observations for value in item.rows.tensors] or points
     device = as_device(given[0].device if device is None else device)
     dtype = reduce(torch.promote_types, (cloud.dtype for cloud in given))

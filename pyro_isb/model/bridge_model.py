@@ -340,7 +340,7 @@ class BridgeModel:
         origin = self.ends[direction == "backward"]
         if direction == "forward" and (start := dynamics.initial) is not None:
             origin = start[None] if isinstance(start, Tensor) else start
-        if marginals.is_open(origin):
+        if marginals.is_unlearned(origin):
             raise ValueError(
                 f"`{name}` is free, so paths have nowhere to start. Give that end, or fit the "
                 "model and use bridge.as_model()."
@@ -515,7 +515,9 @@ class BridgeModel:
         ):
             return False
         windows = in_windows(self.problem()).all_snapshots
-        return all(s.counts_once and (s.pooling.one_individual or len(s) == 1) for s in windows)
+        return all(
+            s.is_conditioned_once and (s.pooling.one_individual or len(s) == 1) for s in windows
+        )
 
     @property
     def coordinate_names(self) -> list[str]:

@@ -22,8 +22,8 @@ from pyro_isb.equation.support import (
     declared_space,
     implied_space,
     require_inside,
-    suited_to,
     with_absorption,
+    with_reflection,
 )
 from pyro_isb.model import arguments, defaults, marginals
 from pyro_isb.model.covariates import observed_column, report_unused
@@ -54,7 +54,7 @@ def internal_states(declared: Declaration, space: Space, states: Tensor) -> Tens
     ``states`` are such examples in the user's units. They are returned as they are unless ``space``
     has a nonlinear transform; then up to 32 are drawn from each transformed end.
     """
-    if not space.bends:
+    if not space.is_nonlinear:
         return states
     ends = [inward_end(e, space) for e in (declared.initial, declared.terminal) if e is not None]
     return torch.cat([marginals.typical_points(end, 32).to(states) for end in ends])
@@ -77,7 +77,7 @@ def _choose_space(declared: Declaration, given: Dynamics, states: Tensor, grid: 
     data = {
         name: end if isinstance(end, Tensor) else marginals.typical_points(end)
         for name, end in ends.items()
-        if end is not None and not marginals.is_open(end)
+        if end is not None and not marginals.is_unlearned(end)
     }
     if rows := [values for _, values in _rows_of_states(declared, states)]:
         data["values"] = torch.cat(rows)
@@ -107,7 +107,7 @@ def _choose_space(declared: Declaration, given: Dynamics, states: Tensor, grid: 
         _check_drift(given.drift, space.outward(states) if is_free else states, grid)
         if declared.support is not None:
             return with_absorption(
-                suited_to(space, equation, x, grid), [equation, *perturbed], x, grid
+                with_reflection(space, equation, x, grid), [equation, *perturbed], x, grid
             )
         if declared.transform is not None or not known_states:
             return space
@@ -121,7 +121,7 @@ def _typical_spread(declared: Declaration, space: Space, states: Tensor, grid: T
     ``states`` if there are none. Geographic coordinates are compared as lengths on the ground.
     """
     ends = [end for end in (declared.initial, declared.terminal) if end is not None]
-    ends = [inward_end(end, space) for end in ends if not marginals.is_open(end)]
+    ends = [inward_end(end, space) for end in ends if not marginals.is_unlearned(end)]
     clouds = list(map(marginals.typical_points, ends))
     for item, values in _rows_of_states(declared, states):
         groups = group_rows(item, grid, states.device).values()

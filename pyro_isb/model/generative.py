@@ -305,7 +305,7 @@ def _solve_ode(kernel: Kernel, x: Tensor, readings: Readings) -> Tensor:
     x = flow.vectors(x)
     states = []
     for stage in readings.by_stage:
-        if not stage.rests:
+        if not stage.has_zero_duration:
             x = flow.between(x, *stage.times).mean
         states.append(x)
     return flow.states(torch.stack(states))
@@ -330,7 +330,7 @@ def _initial_marginal(model: "BridgeModel") -> marginals.End | None:
     """
     if model.at_centres.initial is not None:
         return None
-    if not marginals.is_open(model.initial):
+    if not marginals.is_unlearned(model.initial):
         return model.initial.points if isinstance(model.initial, marginals.Free) else model.initial
     first = [item.rows.tensors[0] for item in model.snapshots.get(0, ()) if item.holds_states]
     if not first:

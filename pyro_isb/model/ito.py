@@ -17,7 +17,7 @@ from pyro_isb.equation.grid import TimeGrid
 from pyro_isb.equation.kernel import DriftFunction, Kernel
 from pyro_isb.equation.space import Space
 from pyro_isb.likelihoods.program import Unsaved
-from pyro_isb.model.marginals import End, Free, is_open
+from pyro_isb.model.marginals import End, Free, is_unlearned
 
 
 def inward_dynamics(dynamics: Dynamics, space: Space, rank: int) -> Dynamics:
@@ -37,17 +37,17 @@ def inward_dynamics(dynamics: Dynamics, space: Space, rank: int) -> Dynamics:
 
     def drift(z: Tensor, t: Any) -> Any:
         velocity = 0.0 if f is None else f(space.outward(z), t)
-        if not space.bends:
+        if not space.is_nonlinear:
             return velocity
         velocity = torch.as_tensor(velocity, dtype=z.dtype, device=z.device) / space.slope(z)
         if g is None:
             return velocity
         return velocity - space.bend(z) * diffusion(z, t).square() / 2
 
-    varies = g is not None and (space.bends or isinstance(g, StateDiffusion))
+    varies = g is not None and (space.is_nonlinear or isinstance(g, StateDiffusion))
     return replace(
         dynamics,
-        drift=drift if f is not None or (g is not None and space.bends) else None,
+        drift=drift if f is not None or (g is not None and space.is_nonlinear) else None,
         diffusion=StateDiffusion(diffusion, rank) if varies else g,
         growth=inward_rate(dynamics.growth, space),
         initial=None if dynamics.initial is None else inward_end(dynamics.initial, space),
@@ -66,7 +66,7 @@ def inward_rate(rate: DriftFunction | None, space: Space) -> DriftFunction | Non
 
 def inward_end(end: End, space: Space) -> End:
     """Map samples or a distribution from the user's units to ``space``'s internal coordinates."""
-    if not space.bends or is_open(end):
+    if not space.is_nonlinear or is_unlearned(end):
         return end
     if isinstance(end, Free):
         return Free(*end.event_shape, points=space.inward(end.points))
@@ -80,7 +80,7 @@ def outward_velocity(space: Space, z: Tensor, velocity: Tensor, diffusion: Tenso
 
     ``velocity`` is the drift b, and ``diffusion`` the coefficient s, at the internal states ``z``.
     """
-    if not space.bends:
+    if not space.is_nonlinear:
         return velocity
     return space.slope(z) * (velocity + space.bend(z) * diffusion.square() / 2)
 
@@ -94,7 +94,7 @@ def simplified(kernel: Kernel, states: Tensor, grid: TimeGrid) -> Kernel:
     every step of ``grid``. The new diffusion is a constant or a function of time.
     """
     g = kernel.diffusion
-    if not (isinstance(g, StateDiffusion) and kernel.space.bends):
+    if not (isinstance(g, StateDiffusion) and kernel.space.is_nonlinear):
         return kernel
     probes = torch.cat([states - 3, states, states + 3])
     values = torch.stack([evaluate(g, time, probes) for time in grid.midpoints])

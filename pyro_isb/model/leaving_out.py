@@ -59,7 +59,7 @@ class Course:
             for t in row_times[is_complete].unique().tolist()
         }
         for time, end in zip(model.time_span, (model.initial, model.terminal), strict=True):
-            if end is not None and not marginals.is_open(end) and sees_whole_state(largest):
+            if end is not None and not marginals.is_unlearned(end) and sees_whole_state(largest):
                 clouds[time] = flatten(marginals.typical_points(end))
         return cls(model, name, largest, dict(sorted(clouds.items())))
 

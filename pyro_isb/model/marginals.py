@@ -144,7 +144,7 @@ class Free(Samples):
         return f"Free({', '.join(map(str, self.event_shape))})"
 
 
-def is_open(end: End | None) -> bool:
+def is_unlearned(end: End | None) -> bool:
     """Whether ``end`` is a :class:`Free` marginal that no fit has learned yet."""
     return isinstance(end, Free) and not end.is_learned
 
@@ -185,7 +185,7 @@ def draw(end: End, count: int) -> Tensor:
     return as_distribution(end).sample((count,))
 
 
-def draw_spread(end: End, count: int) -> Tensor:
+def draw_stratified(end: End, count: int) -> Tensor:
     """Draw ``[count, *event]`` states from a marginal, stratified in space where possible.
 
     If ``end`` has more than ``count`` samples, they are subsampled systematically in k-d tree

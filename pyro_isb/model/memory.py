@@ -63,7 +63,7 @@ def default_memory(duration: float, *, is_wide: bool = False) -> Tensor:
     return _shuffled(duration / (low + levels * (high - low)).exp())
 
 
-def can_mix(state: Tensor) -> bool:
+def suits_gaussian_mixture(state: Tensor) -> bool:
     """Whether a Gaussian mixture suits states shaped like ``state``.
 
     It suits scalars and vectors of fewer than ``MANY_COLUMNS`` coordinates, but not images.

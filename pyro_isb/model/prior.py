@@ -49,7 +49,7 @@ from pyro_isb.model.parameters import Parameters
 from pyro_isb.model.sites import FixedSites, Once, OnlyConstants, PriorDensity
 from pyro_isb.model.snapshot import Snapshot
 
-MOST_CONSTANTS = 256  # each costs two simulations in every step towards the posterior's mode
+MAX_CONSTANTS = 256  # each costs two simulations in every step towards the posterior's mode
 _FEASIBILITY_TRIES = 200  # points tried in the search for constants with a finite log prior
 _PROBE_INDIVIDUALS = 37  # in the run that checks a program; raised if a site has this size
 _DEFAULT_INDIVIDUALS = 64  # whose effects a draw uses until `Draw.given` selects others
@@ -105,7 +105,7 @@ class Draw:
             dynamics = replace(dynamics, initial=self.dynamics.initial)
         return replace(self, dynamics=dynamics)
 
-    def knowing(self, known: Tensor) -> "Draw":
+    def with_known_noise(self, known: Tensor) -> "Draw":
         """Return this draw with the last columns of the random effects' noise fixed to ``known``.
 
         ``known`` is ``[n, size]``, with a row per individual. The result takes noise with ``size``
@@ -203,10 +203,10 @@ class Prior:
         self._learns_likelihood = bool(learned)
         self._reads_when_called = self._functions_read()
         self.centres = self._feasible_constants()
-        if (count := sum(value.numel() for value in self.centres.values())) > MOST_CONSTANTS:
+        if (count := sum(value.numel() for value in self.centres.values())) > MAX_CONSTANTS:
             raise ValueError(
                 f"The model samples {count} constants, and a posterior is found for at most "
-                f"{MOST_CONSTANTS}. Make the large sites pyro.param or a module."
+                f"{MAX_CONSTANTS}. Make the large sites pyro.param or a module."
             )
 
     @property

@@ -82,7 +82,7 @@ class Problem:
         return [index for index, end in ends.items() if isinstance(end, Free)]
 
     @property
-    def starts_tracks(self) -> bool:
+    def initial_is_track_prior(self) -> bool:
         """Whether ``initial`` serves as the prior of each tracked individual's initial state.
 
         It does not if it is learned. Nor does it if it is a set of samples and ``terminal`` is also

@@ -99,7 +99,7 @@ class Process:
         ``x`` is the previous internal state, or ``None`` at the start of the path. ``draws``
         indexes each path's posterior draw.
         """
-        if not self.space.bends:
+        if not self.space.is_nonlinear:
             return self.start() if x is None else self.transition(x, index, draws)
         name = f"x_{index}"
         rank = self.example.dim()

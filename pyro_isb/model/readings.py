@@ -141,7 +141,7 @@ class Readings:
         return [self.part(range(k, k + 1)) for k in range(len(self))]
 
     @cached_property
-    def rests(self) -> bool:
+    def has_zero_duration(self) -> bool:
         """Whether every individual's last time equals its start time, so that no state moves."""
         return np.array_equal(self.times[0], self.times[-1])
 

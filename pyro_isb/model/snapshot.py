@@ -86,18 +86,18 @@ class Snapshot:
         return self[draw_rows(len(self), count, self.row_numbers.device)]
 
     @property
-    def is_distribution(self) -> bool:
+    def is_large_sample(self) -> bool:
         """Whether the rows are independent draws, numerous enough to be fitted as a marginal."""
         return self.pooling.independent_rows and len(self) >= defaults.PLENTIFUL
 
     @property
-    def counts_once(self) -> bool:
+    def is_conditioned_once(self) -> bool:
         """Whether the rows' likelihood is conditioned on once in all, as in Bayes' rule.
 
         That holds for one individual's readings, and for a small population sample with a declared
         likelihood. Other snapshots are matched anew in every iteration of the bridge.
         """
-        is_small_sample = self.pooling.independent_rows and not self.is_distribution
+        is_small_sample = self.pooling.independent_rows and not self.is_large_sample
         return self.pooling.one_individual or (is_small_sample and not self.holds_states)
 
     @property
@@ -107,7 +107,7 @@ class Snapshot:
         It is ``None`` unless the rows are directly observed states, are independent draws numerous
         enough to be fitted as a marginal, and at least 90% of them are complete.
         """
-        if not (self.holds_states and self.is_distribution):
+        if not (self.holds_states and self.is_large_sample):
             return None
         values = self.rows.tensors[0]
         complete = values[~flatten(values).isnan().any(1)]

@@ -90,7 +90,7 @@ class BatchFilter:
         afterwards (Pitt and Shephard, 1999). Return the particles, their log-weights before the
         likelihood, and their ancestor indices ``[N, individuals]``, or ``None`` if no time passes.
         """
-        if stage.rests:
+        if stage.has_zero_duration:
             return x, log_weights, None
         steps = self.kernel.steps(*stage.times)
         guide = None

@@ -27,8 +27,8 @@ from pyro_isb.smc.resampler import (
     Resampled,
     Resampler,
     effective_sample_size,
-    flatten_weights,
     systematic_indices,
+    temper_weights,
 )
 from pyro_isb.smc.result import FilterResult, Update
 from pyro_isb.smc.sampling import require_finite_particles
@@ -203,7 +203,7 @@ class ParticleFilter:
                 stacklevel=4,
             )
         if ess < self.min_ess * len(x):
-            log_weights = flatten_weights(log_weights, self.min_ess * len(x))
+            log_weights = temper_weights(log_weights, self.min_ess * len(x))
         due = self.ess_threshold == 1 or ess < self.ess_threshold * len(x)
         if not due or (log_weights.min() == log_weights.max() and not log_weights.requires_grad):
             new = Resampled(x)

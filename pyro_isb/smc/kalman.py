@@ -77,7 +77,7 @@ class KalmanFilter:
         m, P = start
         for t, stage in enumerate(self.readings.by_stage):
             transition = None
-            if not stage.rests:
+            if not stage.has_zero_duration:
                 transition = _linearised_transition(flow, m, stage)
                 m, P = transition.mean, transition.carry(P)
             predicted = filtered = GaussianMoments(m.expand(self.readings.individuals, -1), P)
@@ -102,7 +102,7 @@ class KalmanFilter:
         x = flow.vectors(start.expand(self.readings.individuals, *self.kernel.example.shape))
         path = []
         for stage in self.readings.by_stage:
-            if not stage.rests:
+            if not stage.has_zero_duration:
                 x = flow.between(x, *stage.times).mean
             path.append(x)
         states = flow.states(torch.stack(path))

@@ -13,7 +13,7 @@ from pyro_isb.model.snapshot import Snapshot
 LogDensity = Callable[[Tensor], Tensor]  # (C, d) -> (C,), with no dependence between the rows
 
 
-def chain_likelihood(snapshot: Snapshot, rows: Tensor | None, shape: torch.Size) -> LogDensity:
+def state_log_likelihood(snapshot: Snapshot, rows: Tensor | None, shape: torch.Size) -> LogDensity:
     """Return a function from flat states ``[C, d]`` to their log-likelihoods ``[C]`` in a snapshot.
 
     Terms that do not depend on the state may be left out.
@@ -38,7 +38,7 @@ def value_and_gradient(log_density: LogDensity, x: Tensor) -> tuple[Tensor, Tens
     return value, gradient.nan_to_num(0, 0, 0)
 
 
-def climb(log_density: LogDensity, start: Tensor, steps: int = 50) -> Tensor:
+def find_mode(log_density: LogDensity, start: Tensor, steps: int = 50) -> Tensor:
     """Return a local maximum of ``log_density(z) - |z - start|² / 2``, for each row of ``start``.
 
     This is Rprop (Riedmiller and Braun, 1993). It uses only the gradient's sign, with step sizes

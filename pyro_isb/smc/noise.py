@@ -152,7 +152,7 @@ class Independent(Noise):
         return (torch.arange(self.count, device=offsets.device) + offsets) / self.count
 
 
-class Balanced(Noise):
+class MomentMatched(Noise):
     """Moment-matched normal draws, for particles that are never resampled.
 
     The draws are antithetic: the second half of the particles gets the negative of the first.
@@ -174,7 +174,7 @@ class Balanced(Noise):
         return self._select_stream(table[:, :, None, start : start + size])
 
 
-class Opposed(Noise):
+class Antithetic(Noise):
     """Antithetic normal draws from torch: the second half of the particles negates the first."""
 
     def __init__(self, count: int, like: Tensor) -> None:

@@ -9,7 +9,7 @@ from torch import Tensor
 from pyro_isb._support.arrays import flatten
 from pyro_isb._support.random import draw_rows, seeded
 from pyro_isb.model.process import Process
-from pyro_isb.smc.modes import LogDensity, chain_likelihood, climb, value_and_gradient
+from pyro_isb.smc.modes import LogDensity, find_mode, state_log_likelihood, value_and_gradient
 
 _MAX_PROBES = 16  # extra gradient evaluations for the diagonal of a Hessian
 
@@ -97,14 +97,14 @@ def _quadratic_at_mode(
         rows = None
         if not snapshot.pooling.one_individual:
             rows = draw_rows(len(snapshot), len(predicted), predicted.device)
-        terms.append(chain_likelihood(snapshot, rows, process.example.shape))
+        terms.append(state_log_likelihood(snapshot, rows, process.example.shape))
     centre = flatten(predicted)
     scale = variance.sqrt().reshape(-1).clamp_min(1e-15)
 
     def log_likelihood(z: Tensor) -> Tensor:
         return torch.stack([term(centre + scale * z) for term in terms]).sum(0)
 
-    z = climb(log_likelihood, torch.zeros_like(centre))
+    z = find_mode(log_likelihood, torch.zeros_like(centre))
     gradient, curvature = _gradient_and_curvature(log_likelihood, z)
     # At a smooth mode the gradient equals z; clipping it to |z| guards against kinks and edges.
     gradient = gradient.clamp(-z.abs(), z.abs())

@@ -113,7 +113,7 @@ def effective_sample_size(log_weights: Tensor) -> float:
     return float(1 / log_weights.detach().softmax(0).square().sum())
 
 
-def flatten_weights(log_weights: Tensor, goal: float) -> Tensor:
+def temper_weights(log_weights: Tensor, goal: float) -> Tensor:
     """Temper the weights to ``w^β``, with the largest ``β ≤ 1`` whose ESS is at least ``goal``.
 
     Return the normalised log-weights.

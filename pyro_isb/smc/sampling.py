@@ -90,7 +90,7 @@ def _run(
     """
     example = process.example
     direction = 1 if process.forward else -1
-    require_room(count, len(wanted), example)
+    require_memory_for_paths(count, len(wanted), example)
     paths = example.new_empty(len(wanted), count, *example.shape)
     log_weight = example.new_zeros(count)
     log_weights = log_weight.expand(len(wanted), -1)
@@ -132,7 +132,7 @@ def require_finite_particles(x: Tensor, time: float) -> None:
         )
 
 
-def require_room(count: int, num_times: int, example: Tensor) -> None:
+def require_memory_for_paths(count: int, num_times: int, example: Tensor) -> None:
     """Raise if ``count`` paths of ``num_times`` states like ``example`` would not fit in memory."""
     require_memory(
         (num_times + 6) * count * example.nbytes,

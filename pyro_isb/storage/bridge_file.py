@@ -87,7 +87,7 @@ def _encode(fitted: Fitted) -> tuple[dict[str, Tensor], dict[str, Any]]:
         **encode_reference(fitted, tensors),
         "dynamics": fitted.posterior.name,
         "growth": encode_growth(fitted, tensors),
-        "memory": encode(fitted.memory if fitted.forgets else None, tensors),
+        "memory": encode(fitted.memory if fitted.has_finite_memory else None, tensors),
         "declared_memory": encode(model.memory, tensors),
         "source": model.declaration.source,
         **encode_labels(model.declaration, tensors),

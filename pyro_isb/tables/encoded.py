@@ -8,7 +8,11 @@ from pathlib import Path
 from typing import IO
 
 from pyro_isb.errors import FormatError
-from pyro_isb.tables.guards import as_format_error, require_modest_expansion, require_room
+from pyro_isb.tables.guards import (
+    as_format_error,
+    require_memory_for_paths,
+    require_modest_expansion,
+)
 
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -61,7 +65,7 @@ def _unpacked(path: Path, member: str | None) -> bytes:
         file.seek(0)
         module = next((name for name, magic in _COMPRESSED.items() if re.match(magic, head)), None)
         if module is None and member is None:
-            require_room(_BYTES_PER_BYTE * path.stat().st_size, path)
+            require_memory_for_paths(_BYTES_PER_BYTE * path.stat().st_size, path)
             return file.read()
         fault = f"{path} is a damaged {module or 'zip'} file, or one that cannot be opened here"
         with as_format_error(fault, "Unpack it, or save it again.", but=(MemoryError,)):
@@ -78,7 +82,7 @@ def _drain(stream: IO[bytes], file: IO[bytes], path: Path) -> bytes:
             pieces.append(piece)
             size = sum(map(len, pieces))
             require_modest_expansion(size, file.tell(), path)
-            require_room(_BYTES_PER_BYTE * size, path)
+            require_memory_for_paths(_BYTES_PER_BYTE * size, path)
     return b"".join(pieces)
 
 

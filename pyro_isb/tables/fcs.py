@@ -11,7 +11,7 @@ import pandas as pd
 
 from pyro_isb.errors import FormatError
 from pyro_isb.tables.columns import is_clock
-from pyro_isb.tables.guards import as_format_error, require, require_room
+from pyro_isb.tables.guards import as_format_error, require, require_memory_for_paths
 from pyro_isb.tables.text import tidy
 
 Keywords = dict[str, str]  # in lower case, and without their $
@@ -33,7 +33,7 @@ def read_fcs(path: Path, notes: list[str], *, compensate: bool = True) -> pd.Dat
     class FlowData(require("flowio", "fcs", path).FlowData):  # type: ignore[misc]
         _FlowData__parse_pairs = staticmethod(_keywords)  # FlowIO has no option for empty values
 
-    require_room(_BYTES_PER_BYTE * path.stat().st_size, path)
+    require_memory_for_paths(_BYTES_PER_BYTE * path.stat().st_size, path)
     fault, mend = f"{path} is a damaged FCS file", "Export it again."
     with as_format_error(fault, mend, but=(FormatError,)), warnings.catch_warnings(action="ignore"):
         head = FlowData(path, only_text=True, use_header_offsets=True, nextdata_offset=0)

@@ -24,7 +24,7 @@ def as_format_error(fault: str, mend: str, but: tuple[type[Exception], ...] = ()
         raise FormatError(f"{fault} ({error}). {mend}") from None
 
 
-def require_room(size: int, path: Path) -> None:
+def require_memory_for_paths(size: int, path: Path) -> None:
     """Refuse to read ``path`` if that takes ``size`` bytes that are not there."""
     require_memory(size, f"Reading {path}", "Keep fewer rows or columns in it.")
 

@@ -5,7 +5,7 @@ from pathlib import Path
 import pandas as pd
 
 from pyro_isb.errors import FormatError
-from pyro_isb.tables.guards import require, require_modest_expansion, require_room
+from pyro_isb.tables.guards import require, require_memory_for_paths, require_modest_expansion
 
 _BYTES_PER_VALUE, _COPIES = 8, 5
 
@@ -42,7 +42,7 @@ def read_parquet(path: Path, notes: list[str]) -> pd.DataFrame:
             max(_BYTES_PER_VALUE * g.num_rows * len(kept), g.total_byte_size) for g in groups
         )
         require_modest_expansion(size, sum(Path(name).stat().st_size for name in data.files), path)
-        require_room(_COPIES * size, path)
+        require_memory_for_paths(_COPIES * size, path)
         if others := [name for name in data.schema.names if name not in kept]:
             notes.append(nested_note(others))
         texts = [item.name for item in data.schema if kinds.is_string(item.type)]

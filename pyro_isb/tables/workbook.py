@@ -11,7 +11,12 @@ from pathlib import Path
 from typing import Any
 
 from pyro_isb.errors import FormatError, TooLargeError
-from pyro_isb.tables.guards import as_format_error, require, require_modest_expansion, require_room
+from pyro_isb.tables.guards import (
+    as_format_error,
+    require,
+    require_memory_for_paths,
+    require_modest_expansion,
+)
 from pyro_isb.tables.text import key
 
 _HEAD_ROWS = 300
@@ -31,7 +36,7 @@ def read_workbook(path: Path, column: str | None, sheet: str | None) -> tuple[st
             archive = zipfile.ZipFile(handle)
             size = sum(member.file_size for member in archive.infolist())
             require_modest_expansion(size, packed, path, _SLOWNESS)
-            require_room(_BYTES_PER_BYTE * size, path)
+            require_memory_for_paths(_BYTES_PER_BYTE * size, path)
             book = openpyxl.load_workbook(handle, read_only=True, data_only=True)
             sheets = {item.title: item for item in book.worksheets}
             for item in sheets.values():

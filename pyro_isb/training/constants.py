@@ -17,7 +17,7 @@ from pyro_isb.learning.judge import UNTRUSTED_SHIFT, PosteriorRun
 from pyro_isb.learning.laplace import laplace
 from pyro_isb.learning.populations import PopulationEvidence
 from pyro_isb.learning.readings import ReadingsEvidence
-from pyro_isb.learning.sampler import LEAST_ESS
+from pyro_isb.learning.sampler import MIN_ESS
 from pyro_isb.learning.snapshots import SnapshotEvidence
 from pyro_isb.learning.starts import Start
 from pyro_isb.learning.target import Target
@@ -27,7 +27,7 @@ from pyro_isb.model.families import Family
 from pyro_isb.model.posterior import Estimate, Tensors
 from pyro_isb.model.prior import Prior
 from pyro_isb.training import evidence
-from pyro_isb.training.estimators import WEIGHTED_UP_TO, can_compare_clouds
+from pyro_isb.training.estimators import MAX_WEIGHTED_CONSTANTS, can_compare_clouds
 from pyro_isb.training.evidence import Data
 from pyro_isb.training.progress import Progress
 from pyro_isb.training.settings import DYNAMICS_STEPS
@@ -36,7 +36,7 @@ from pyro_isb.warm_start.bridges import Clouds
 # With more constants than this, the default is the Laplace approximation. The limit is lower for
 # large snapshots behind a likelihood, where each draw evaluates every row at every particle.
 _SAMPLED_UP_TO = 32
-_SAMPLED_UP_TO_IF_COSTLY = WEIGHTED_UP_TO
+_SAMPLED_UP_TO_IF_COSTLY = MAX_WEIGHTED_CONSTANTS
 _SHORT_DESCENT = 0.25  # the fraction of `dynamics_steps` for dynamics with no network
 
 
@@ -103,12 +103,12 @@ def learn(data: Data, progress: Progress) -> LearnedConstants:
     if chosen.target is None:
         return LearnedConstants(None, chosen.unexplained)
     run = sample(data, chosen.target, chosen.trial, progress)
-    if (other := synthetic_instead(data, run)) is not None:
+    if (other := synthetic_fallback(data, run)) is not None:
         run = sample(data, other, None, progress)
     return conclude(data, chosen, run)
 
 
-def synthetic_instead(data: Data, run: PosteriorRun, arm: int = 0) -> Target | None:
+def synthetic_fallback(data: Data, run: PosteriorRun, arm: int = 0) -> Target | None:
     """Return a target with a synthetic likelihood, if the particle likelihood in ``run`` failed.
 
     It failed if its simulation error still shifts the posterior, or if the importance weights have
@@ -120,7 +120,7 @@ def synthetic_instead(data: Data, run: PosteriorRun, arm: int = 0) -> Target | N
     if not (isinstance(last, PopulationEvidence) and can_compare_clouds(model, data.windows)):
         return None
     is_plain = all(
-        s.is_distribution and not s.program.constants for s in data.windows.all_snapshots
+        s.is_large_sample and not s.program.constants for s in data.windows.all_snapshots
     )
     if (
         not is_plain
@@ -131,7 +131,7 @@ def synthetic_instead(data: Data, run: PosteriorRun, arm: int = 0) -> Target | N
     ):
         return None
     has_failed = run.report.get("simulation_error", 0) > UNTRUSTED_SHIFT
-    has_failed |= run.report.get("importance_ess", math.inf) < LEAST_ESS / 2
+    has_failed |= run.report.get("importance_ess", math.inf) < MIN_ESS / 2
     return (
         _target(data, arm, model.program, [evidence.between_clouds(data)]) if has_failed else None
     )
@@ -185,7 +185,7 @@ def sample(data: Data, target: Target, trial: Target | None, progress: Progress)
     program = unknowns.prior.program
     budget = settings.dynamics_steps
     covariance_root = None
-    plentiful = any(item.is_distribution for item in data.windows.all_snapshots)
+    plentiful = any(item.is_large_sample for item in data.windows.all_snapshots)
     costly = plentiful and isinstance(target.parts[-1], PopulationEvidence)
     max_sampled = _SAMPLED_UP_TO_IF_COSTLY if costly else _SAMPLED_UP_TO
     too_many_to_sample = unknowns.sampled > max_sampled or unknowns.has_network
@@ -300,13 +300,14 @@ def _target(
         draw = prior.at(prior.centres)
         # A particle filter can integrate out the first state, unless it is read at the start time.
         is_filtered = (
-            evidence.with_particles(last, draw).particles and not last.readings.by_stage[0].rests
+            evidence.with_particles(last, draw).particles
+            and not last.readings.by_stage[0].has_zero_duration
         )
         if not (is_filtered or kalman_is_exact):
             prior = prior_with(start(is_constant=True))
     else:
         prior = prior_with(None)
     unknowns = Unknowns(prior)
-    if unknowns.sampled <= WEIGHTED_UP_TO and not (prior.parameters or kalman_is_exact):
+    if unknowns.sampled <= MAX_WEIGHTED_CONSTANTS and not (prior.parameters or kalman_is_exact):
         parts = [evidence.with_particles(part, prior.at(prior.centres)) for part in parts]
     return Target(unknowns, [replace(part, arm=arm) for part in parts], unknowns.start)

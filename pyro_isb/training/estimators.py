@@ -27,7 +27,7 @@ from pyro_isb.model.snapshot import by_index
 from pyro_isb.model.windows import in_windows
 
 PARTICLES_UP_TO = 4  # the largest state dimension in which particle estimates propose constants
-WEIGHTED_UP_TO = 12  # the most constants for adaptive importance sampling from the priors
+MAX_WEIGHTED_CONSTANTS = 12  # the most constants for adaptive importance sampling from the priors
 _PROBED_ROWS = 16  # of each set of observations
 
 
@@ -84,7 +84,7 @@ def anonymous_part(model: BridgeModel, problem: Problem) -> Problem | None:
         item[~torch.isin(item.row_numbers, tracked.get(item.name, item.row_numbers[:0]))]
         for item in in_windows(problem).all_snapshots
     ]
-    rest = [item for item in rest if item.is_distribution or (len(item) and model.covariates)]
+    rest = [item for item in rest if item.is_large_sample or (len(item) and model.covariates)]
     return replace(problem, snapshots=by_index(rest), tracks=()) if rest else None
 
 
@@ -105,7 +105,7 @@ def of_anonymous_rows(model: BridgeModel, probes: Probes) -> Estimator | None:
         return Estimator.FILTER
     if model.covariates:  # shared particles could not be conditioned on each row's covariates
         return Estimator.LONE_ROWS
-    has_start = declares_start or problem.starts_tracks
+    has_start = declares_start or problem.initial_is_track_prior
     is_plain = model.program is not None and problem.growth is None
     has_given_end = problem.grid.num_steps not in problem.free_ends
     are_readings = not has_given_end and not any(
@@ -135,7 +135,7 @@ def _last_steps_have_density(model: BridgeModel, problem: Problem) -> bool:
         return False
     has_noise = model.kernel().diffusions(problem.grid, model.states).all()
     constants = sum(centre.numel() for centre in model.prior.centres.values())
-    is_small = problem.example.numel() <= PARTICLES_UP_TO and constants <= WEIGHTED_UP_TO
+    is_small = problem.example.numel() <= PARTICLES_UP_TO and constants <= MAX_WEIGHTED_CONSTANTS
     if not (has_noise and is_small) or problem.space.has_walls or problem.growth is not None:
         return False
     if model.at_centres.initial is not None or not isinstance(problem.initial, marginals.Free):
@@ -164,7 +164,7 @@ def _kalman_is_exact(model: BridgeModel) -> bool | None:
         of_set = [item for item in snapshots if item.name == name]
         of_set = of_set[:: math.ceil(len(of_set) / _PROBED_ROWS)]
         rows += [item[: _PROBED_ROWS // len(of_set)] for item in of_set]
-    has_start = model.at_centres.initial is not None or not marginals.is_open(problem.initial)
+    has_start = model.at_centres.initial is not None or not marginals.is_unlearned(problem.initial)
     evidence = ReadingsEvidence(
         readings=Readings.of_snapshots(rows, problem.grid.span[0], series=False),
         population=None if has_start else model.states,

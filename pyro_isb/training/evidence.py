@@ -19,8 +19,8 @@ from pyro_isb._support.arrays import flatten
 from pyro_isb._support.random import new_seed
 from pyro_isb.equation.solver import Euler
 from pyro_isb.learning.effects import EffectsEvidence
-from pyro_isb.learning.evidence import FEWEST_PARTICLES, Evidence
-from pyro_isb.learning.populations import MOST_ROWS, PopulationEvidence, rows_to_score
+from pyro_isb.learning.evidence import MIN_PARTICLES, Evidence
+from pyro_isb.learning.populations import MAX_ROWS, PopulationEvidence, rows_to_score
 from pyro_isb.learning.readings import ReadingsEvidence
 from pyro_isb.learning.snapshots import Interval, SnapshotEvidence
 from pyro_isb.learning.transitions import TransitionEvidence
@@ -116,7 +116,7 @@ def of_tracks(data: Data, tracks: Tracks) -> Evidence:
         return TransitionEvidence.of(tracks, problem=data.problem, states=states)
     start = (
         data.problem.grid.span[0]
-        if data.plan.declares_start or data.problem.starts_tracks
+        if data.plan.declares_start or data.problem.initial_is_track_prior
         else None
     )
     return _of_readings(
@@ -216,7 +216,7 @@ def _can_descend(data: Data) -> bool:
     and numerous enough for a synthetic likelihood to take its place.
     """
     snapshots = data.windows.all_snapshots
-    if not all(item.is_distribution for item in snapshots):
+    if not all(item.is_large_sample for item in snapshots):
         return True
     with_gradient = {
         s.name for s in snapshots if has_gradient(s, data.guesses.get(s.index, data.states))
@@ -244,7 +244,7 @@ def _of_exact_states(data: Data) -> PopulationEvidence:
         problem = replace(problem, initial=torch.cat(first))
     fields: Any = {"problem": problem, "states": data.states, "seed": new_seed()}
     return PopulationEvidence(
-        snapshots=[s for s in rows if len(s)], are_exact=True, most_rows=2 * MOST_ROWS, **fields
+        snapshots=[s for s in rows if len(s)], are_exact=True, most_rows=2 * MAX_ROWS, **fields
     )
 
 
@@ -263,15 +263,15 @@ def with_particles(part: Evidence, draw: Draw) -> Evidence:
     if isinstance(start, Distribution):  # its spread is known, and the problem's only estimated
         spread = spread.minimum(marginals.typical_points(start, 256).std(0))
     mixes = (g * problem.grid.duration**0.5 > spread / 2).all()
-    return replace(part, particles=FEWEST_PARTICLES) if mixes else part
+    return replace(part, particles=MIN_PARTICLES) if mixes else part
 
 
 def _of_lone_rows(data: Data, snapshots: list[Snapshot]) -> Any:
     """Return the estimator that filters each row as a separate individual with one reading.
 
-    At most ``MOST_ROWS`` rows of each snapshot are used. Any random effects are integrated out.
+    At most ``MAX_ROWS`` rows of each snapshot are used. Any random effects are integrated out.
     """
-    thinned = [item[:MOST_ROWS] for item in snapshots]
+    thinned = [item[:MAX_ROWS] for item in snapshots]
     readings = Readings.of_snapshots(thinned, data.problem.grid.span[0], series=False)
     evidence = _of_readings(data, readings)
     if not data.plan.model.has_effects:

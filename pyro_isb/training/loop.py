@@ -229,7 +229,7 @@ class Loop:
         tracked = {tracks.readings.name for tracks in self.problem.tracks}
         snapshots = [  # a few tracked individuals do not represent the population at their time
             item.thinned(max_rows)
-            if item.is_distribution or item.name not in tracked
+            if item.is_large_sample or item.name not in tracked
             else _IgnoredSnapshot(**vars(item))
             for item in self.problem.all_snapshots
         ]
@@ -293,7 +293,7 @@ class Loop:
         """
         grid, settings = self.problem.grid, self.settings
         matches_snapshots = settings.warm_start and all(
-            s.is_distribution for s in self.problem.all_snapshots
+            s.is_large_sample for s in self.problem.all_snapshots
         )
         if self.mixtures is None or not matches_snapshots:
             return grid
@@ -347,7 +347,7 @@ class Loop:
 class _IgnoredSnapshot(Snapshot):
     """A snapshot that the filter ignores: it leaves the particles' weights unchanged."""
 
-    is_distribution = counts_once = False
+    is_large_sample = is_conditioned_once = False
 
     def weigh(self, x: Tensor, log_weights: Tensor) -> tuple[Tensor, Tensor]:
         """Return ``log_weights`` unchanged, and a log evidence of zero."""

@@ -15,7 +15,7 @@ from pyro_isb.learning.decoder import decoder_of
 from pyro_isb.learning.likelihoods import likelihood_parameters
 from pyro_isb.likelihoods import Counts
 from pyro_isb.model.bridge_model import BridgeModel, redeclare
-from pyro_isb.model.memory import NO_MEMORY, as_memory, can_mix, default_memory
+from pyro_isb.model.memory import NO_MEMORY, as_memory, default_memory, suits_gaussian_mixture
 from pyro_isb.model.posterior import Posterior, program_name
 from pyro_isb.model.windows import in_windows
 from pyro_isb.training import estimators
@@ -147,7 +147,7 @@ class Plan:
         """
         model = self.model
         is_all = sum(map(len, model.all_snapshots)) == sum(len(t.row_numbers) for t in model.tracks)
-        is_sparse = not any(item.is_distribution for item in model.all_snapshots)
+        is_sparse = not any(item.is_large_sample for item in model.all_snapshots)
         return model.program is not None and is_all and is_sparse and self._has_free_ends
 
     @property
@@ -160,7 +160,7 @@ class Plan:
         model = self.model
         is_plain = self._has_free_ends and model.growth is None and not model.tracks
         return (
-            self.declares_start and is_plain and all(s.is_distribution for s in model.all_snapshots)
+            self.declares_start and is_plain and all(s.is_large_sample for s in model.all_snapshots)
         )
 
     @property
@@ -216,8 +216,8 @@ class Plan:
         model = self.model
         if model.memory is not None:
             return model.memory
-        forgets = assumed and can_mix(model.example)
-        if not forgets:
+        has_finite_memory = assumed and suits_gaussian_mixture(model.example)
+        if not has_finite_memory:
             return as_memory(math.inf)
         return default_memory(model.grid.duration, is_wide=self.has_clones)
 
@@ -384,7 +384,7 @@ def _search(
         return None
 
     windows = in_windows(model.problem())
-    is_plentiful = all(item.is_distribution for item in windows.all_snapshots)
+    is_plentiful = all(item.is_large_sample for item in windows.all_snapshots)
     is_small = model.example.numel() <= _CHOSEN_UP_TO
     intervals = len(windows.known_indices) - 1
     if (
@@ -414,7 +414,7 @@ def _may_have_memory(model: BridgeModel, options: Options, search: Search) -> bo
     """
     is_open = model.prior is None and model.memory is None and options.starts_warm
     if search.on_tracks:
-        is_plentiful = any(s.is_distribution for s in in_windows(model.problem()).all_snapshots)
+        is_plentiful = any(s.is_large_sample for s in in_windows(model.problem()).all_snapshots)
         return is_open and is_plentiful and any(item.are_states for item in model.tracks)
     return is_open and model.dynamics is None and model.declaration.clones is not None
 

@@ -13,7 +13,7 @@ from pyro_isb.likelihoods import Counts
 from pyro_isb.mixtures.ensemble import MixtureEnsemble
 from pyro_isb.model import defaults, marginals
 from pyro_isb.model.bridge_model import BridgeModel, redeclare
-from pyro_isb.model.marginals import Free, is_open
+from pyro_isb.model.marginals import Free, is_unlearned
 from pyro_isb.model.posterior import Estimate, Posterior, Tensors, program_name
 from pyro_isb.model.problem import Problem
 from pyro_isb.model.windows import in_windows
@@ -174,7 +174,7 @@ class Prepared:
     @property
     def _is_open(self) -> bool:
         """Whether an end is free and not learned yet, so the states' scale must be estimated."""
-        return is_open(self.declared.initial) or is_open(self.declared.terminal)
+        return is_unlearned(self.declared.initial) or is_unlearned(self.declared.terminal)
 
     @property
     def _spread(self) -> Tensor:

@@ -40,7 +40,7 @@ PREPARATIONS: dict[Task, Callable[[Prepared, Context], Prepared]] = {
 }
 
 
-def carry_out(
+def run_plan(
     plan: Plan,
     seed: int | None,
     show_progress: bool,
@@ -84,7 +84,7 @@ def prepare(prepared: Prepared, context: Context, before: Task = Task.DRIFTS) ->
 
 def narrow_memory(plan: Plan, fitted: Fitted) -> Fitted:
     """Replace the prior of a finite memory by its posterior, given the tracks or the clones."""
-    if not fitted.forgets:
+    if not fitted.has_finite_memory:
         return fitted
     increments = _increments(plan, fitted)
     return with_memory_posterior(fitted, increments)[0] if increments.groups else fitted
@@ -135,7 +135,7 @@ def _fit_drifts(
     """Run the stages up to and including drift training, and return the fit with its prior memory.
 
     If the ``checkpoint`` has saved tensors, they replace the stages before the training. The other
-    arguments are those of :func:`carry_out`.
+    arguments are those of :func:`run_plan`.
     """
     progress = Progress(show_progress and world.rank == 0, plan.settings.num_particles)
     context = Context(progress, world, shared)

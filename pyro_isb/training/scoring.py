@@ -152,7 +152,9 @@ def hold_back(problem: Problem, share: float) -> tuple[Problem, HeldBack]:
             training.append(snapshot)
             continue
         min_size = FEWEST_TO_SPLIT if snapshot.holds_states else _FEWEST_READINGS_TO_SPLIT
-        kept, held = split(snapshot.rows.tensors[0], math.inf if snapshot.counts_once else min_size)
+        kept, held = split(
+            snapshot.rows.tensors[0], math.inf if snapshot.is_conditioned_once else min_size
+        )
         if snapshot.name in held_rows:
             is_held = torch.isin(snapshot.row_numbers, held_rows[snapshot.name])
             kept = (~is_held).nonzero()[:, 0]

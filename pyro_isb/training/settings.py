@@ -63,7 +63,7 @@ class Settings(Options):
         """
         if self.schedule is not None:
             return self.schedule(iteration)
-        if snapshot.is_distribution or snapshot.counts_once:
+        if snapshot.is_large_sample or snapshot.is_conditioned_once:
             return 1.0
         return Exponential(2.0 if self.warm_start else 1.0, 1.5)(iteration)
 
@@ -141,7 +141,7 @@ def _defaults(
     plain = model.growth is None and not model.tracks  # a spline mean would distort either
     segments = len(model.snapshots) + 1
     snapshots = model.all_snapshots
-    plentiful = bool(snapshots) and all(item.is_distribution for item in snapshots)
+    plentiful = bool(snapshots) and all(item.is_large_sample for item in snapshots)
     # A step of the MLP is hardly quicker on half a batch, so ranks take fewer and larger steps.
     batch_multiple = min(processes, 2) if options.batch_size is None and not image else 1
     warm_start_steps = 2000 if image else min(max(1000 + 125 * segments, 1500), 3000)
@@ -154,7 +154,7 @@ def _defaults(
     light = warm and warm_start_suffices and options.iterations is None and not image
     particles = 256 if image or light else max(250, 1000 // processes)
     if light and model.event_shape.numel() <= FEW_DIMENSIONS:
-        clouds = len({item.index for item in snapshots if item.is_distribution})
+        clouds = len({item.index for item in snapshots if item.is_large_sample})
         warm_start_steps = min(warm_start_steps, 275 * max(clouds + 1, 4))
     smoothed = warm and stores_paths and options.schedule is None
     steps = 30 if light else 600 if scratch or not (warm or image) else 200

@@ -19,10 +19,10 @@ from pyro_isb.fitted.fitted import Fitted
 from pyro_isb.fitted.forecast import new_individuals
 from pyro_isb.history import History
 from pyro_isb.learning.decoder import learn_decoder
-from pyro_isb.learning.likelihoods import ascend
+from pyro_isb.learning.likelihoods import m_step
 from pyro_isb.likelihoods import Counts
 from pyro_isb.model import defaults, marginals
-from pyro_isb.model.marginals import is_open
+from pyro_isb.model.marginals import is_unlearned
 from pyro_isb.model.problem import Problem
 from pyro_isb.model.windows import in_windows
 from pyro_isb.nn.drift import Drifts
@@ -41,7 +41,7 @@ from pyro_isb.warm_start.closed_form import closed_form
 from pyro_isb.warm_start.clouds import find_clouds, given_clouds
 from pyro_isb.warm_start.free_ends import rough_clouds
 from pyro_isb.warm_start.matching import reference_bridges
-from pyro_isb.warm_start.stored_paths import StoredPaths, paths_that_meet
+from pyro_isb.warm_start.stored_paths import StoredPaths, simulate_if_consistent
 from pyro_isb.warm_start.tracked import tracked_segments, whole_tracks
 
 Shared = Callable[[Data], constants.LearnedConstants]
@@ -134,7 +134,7 @@ def learn_likelihoods(prepared: Prepared, context: Context) -> Prepared:
     log-likelihood of the rows given those samples.
     """
     for _ in range(math.ceil(_MAX_EM_ROUNDS * prepared.declared.effort)):
-        gain = ascend(
+        gain = m_step(
             prepared.plan.parameters, in_windows(prepared.problem), prepared.find_clouds()
         )
         prepared = replace(prepared, clouds={})
@@ -182,7 +182,7 @@ def store_paths(prepared: Prepared, context: Context) -> Prepared:
     """
     problem, estimate = prepared.problem, prepared.posterior.estimate
     if "paths" not in estimate.states:
-        origin = prepared.guesses.get(0) if is_open(problem.initial) else problem.initial
+        origin = prepared.guesses.get(0) if is_unlearned(problem.initial) else problem.initial
         with seeded(0, _stream(), 1):
             paths = new_individuals(
                 problem, None if prepared.plan.declares_start else origin, problem.grid.times
@@ -208,7 +208,7 @@ def learn_ends(prepared: Prepared, context: Context) -> Prepared:
         guesses = [marginals.draw(x, 32) for x in prepared.guesses.values()] or [plan.model.states]
         paths = torch.cat([whole_tracks(problem, t, torch.cat(guesses)) for t in problem.tracks], 1)
     elif plan.may_imitate_dynamics:
-        paths = paths_that_meet(problem)
+        paths = simulate_if_consistent(problem)
     if paths is not None:
         ends = {0: paths[0], len(paths) - 1: paths[-1]}
         return replace(prepared, ends=ends, bridges=StoredPaths(problem, paths))

@@ -1,8 +1,8 @@
 """Tempering the likelihoods over the filter passes, so that each enters the result exactly once.
 
-This concerns snapshots with ``counts_once``: one individual's readings, or a few rows behind a
-likelihood. A process that is already conditioned on such a snapshot to the power ``a`` contains the
-factor::
+This concerns snapshots with ``is_conditioned_once``: one individual's readings, or a few rows
+behind a likelihood. A process that is already conditioned on such a snapshot to the power ``a``
+contains the factor::
 
     φ_a(x) = Σ_j c_j p(y_j | x)^a
 
@@ -164,7 +164,7 @@ class _IncrementalPotential(Snapshot):
 
 
 class Tempering:
-    """Tracks the power to which the drifts are conditioned on each snapshot that ``counts_once``.
+    """Tracks the power of each once-only likelihood on which the drifts are conditioned.
 
     A power starts at 1 after a warm start, at an earlier bridge's value if that had the same
     snapshot, and otherwise at 0. With a noise ``schedule`` nothing is tracked, and every pass
@@ -178,7 +178,7 @@ class Tempering:
             return
         earlier = _earlier_factors(settings.initial_drift, problem)
         x = marginals.typical_points(problem.initial, 4)[:, None]
-        for snapshot in (item for item in problem.all_snapshots if item.counts_once):
+        for snapshot in (item for item in problem.all_snapshots if item.is_conditioned_once):
             same = next((old for old in earlier if _is_same(old.snapshot, snapshot, x)), None)
             earlier = [old for old in earlier if old is not same]
             power = float(settings.warm_start) if same is None else float(same.applied[0])
@@ -198,7 +198,10 @@ class Tempering:
             _IncrementalPotential(**vars(group[0].snapshot), factors=group, **pacing)
             for group in groups.values()
         ]
-        return [*potentials, *(item for item in given if not (potentials and item.counts_once))]
+        return [
+            *potentials,
+            *(item for item in given if not (potentials and item.is_conditioned_once)),
+        ]
 
     def close(self, world: World) -> float:
         """Commit a half-iteration's tempering, averaged over the ranks, and return its progress.
@@ -224,7 +227,7 @@ def _earlier_factors(start: object, problem: Problem) -> list[Factor]:
     grid, factors = problem.grid, []
     for snapshot in start.model.to(problem.example.device).problem().inner().all_snapshots:
         index = int(grid.nearest(np.array([snapshot.time]))[0])
-        if snapshot.counts_once and 0 < index < grid.num_steps:
+        if snapshot.is_conditioned_once and 0 < index < grid.num_steps:
             power = start.history.power(start.history.best_iteration)
             factors.append(Factor.of(replace(snapshot, index=index), power, target_power=0.0))
     return factors

@@ -23,7 +23,7 @@ from pyro_isb.model.problem import Problem
 from pyro_isb.warm_start.bridges import Clouds
 from pyro_isb.warm_start.segment_noise import MIN_NOISE_FACTOR, local_diffusions, squared_extent
 from pyro_isb.warm_start.segments import Segment, group_blur
-from pyro_isb.warm_start.trend import bends
+from pyro_isb.warm_start.trend import spline_offsets
 
 MEMBERS = 16  # bridges in the ensemble
 _MAX_LINEAR_DIMENSIONS = 64  # in more, no drift is tested for linearity
@@ -54,7 +54,7 @@ def closed_form(
         return None
     reference_steps = steps
     if smooth_mean:
-        shifts = basis.analysis(flatten(bends(problem, clouds)).double().diff(dim=0))
+        shifts = basis.analysis(flatten(spline_offsets(problem, clouds)).double().diff(dim=0))
         steps = steps._replace(c=steps.c + shifts)
     is_hurried = problem.effort < 1 or is_late("the ensemble of mixtures")
     members = MEMBERS // 4 if is_hurried else MEMBERS
@@ -242,7 +242,7 @@ def _growth_evidence(problem: Problem, clouds: Clouds, members: int) -> dict[int
             moved = process.moments(moved, step + 1)[0]
         duration = problem.grid.times[end] - problem.grid.times[start]
         log_prior = duration * segment.rate(clouds[start], 0.0)
-        attempts = segment.attempts_at_lineages(moved, members // 2)
+        attempts = segment.sample_lineages(moved, members // 2)
         evidence[start] = GrowthEvidence(_interquartile_lineages(attempts), log_prior)
     return evidence
 

@@ -15,7 +15,7 @@ from pyro_isb._support.random import draw_columns, draw_rows
 from pyro_isb.model import marginals
 from pyro_isb.model.problem import Problem
 from pyro_isb.model.snapshot import Snapshot
-from pyro_isb.smc.modes import chain_likelihood, value_and_gradient
+from pyro_isb.smc.modes import state_log_likelihood, value_and_gradient
 from pyro_isb.warm_start.bridges import Clouds
 from pyro_isb.warm_start.ensemble import CloudSampler
 from pyro_isb.warm_start.matching import connect
@@ -45,10 +45,10 @@ def find_clouds(problem: Problem, rough: Clouds, *, predicted: bool = False) -> 
     terms: dict[int, list[Snapshot]] = {}
     for index in (k for k in problem.snapshots if k not in fixed):
         for snapshot in problem.snapshots[index]:
-            if not snapshot.counts_once and (predicted or index not in rough):
+            if not snapshot.is_conditioned_once and (predicted or index not in rough):
                 condition = adjust_states if predicted else find_states
                 clouds[index] = condition(snapshot, _initial_cloud(problem, clouds, index))
-            if snapshot.counts_once or _needs_sampling(snapshot):
+            if snapshot.is_conditioned_once or _needs_sampling(snapshot):
                 terms.setdefault(index, []).append(snapshot)
         if index not in terms:
             fixed[index] = clouds[index]
@@ -85,7 +85,7 @@ def _needs_sampling(snapshot: Snapshot) -> bool:
     missing coordinates. Otherwise the first guess of its cloud is final.
     """
     incomplete = snapshot.holds_states and bool(snapshot.rows.tensors[0].isnan().any())
-    return snapshot.is_distribution or incomplete
+    return snapshot.is_large_sample or incomplete
 
 
 def _initial_cloud(problem: Problem, clouds: Clouds, index: int) -> Tensor:
@@ -137,7 +137,7 @@ def _sample_run(
     by_name: dict[str, list[tuple[int, Snapshot]]] = {}
     for knot, index in enumerate(run):
         for snapshot in terms.get(index, ()):
-            if snapshot.counts_once or not has_gradient(snapshot, initial[index]):
+            if snapshot.is_conditioned_once or not has_gradient(snapshot, initial[index]):
                 by_name.setdefault(snapshot.name, []).append((knot, snapshot))
             else:
                 population_terms.append(PopulationLikelihood(knot, snapshot, initial[index], frame))
@@ -163,7 +163,7 @@ def _points_per_cloud(
 def has_gradient(snapshot: Snapshot, cloud: Tensor) -> bool:
     """Whether the snapshot's log-likelihood has a gradient at any of the first 256 states."""
     rows = draw_rows(len(snapshot), len(cloud[:256]), cloud.device)
-    log_likelihood = chain_likelihood(snapshot, rows, cloud.shape[1:])
+    log_likelihood = state_log_likelihood(snapshot, rows, cloud.shape[1:])
     return bool(value_and_gradient(log_likelihood, flatten(cloud[:256]))[1].any())
 
 

@@ -29,7 +29,7 @@ def correct(forward: Drift, backward: Drift, bridges: ReferenceBridges, problem:
     # Simulated marginals come out too narrow in many dimensions, and where long-tailed clouds were
     # inferred through a likelihood. With tracks, the individuals change from one segment to the
     # next, so their clouds are no target for the moments.
-    has_latent_clouds = any(s.is_distribution and s.states is None for s in problem.all_snapshots)
+    has_latent_clouds = any(s.is_large_sample and s.states is None for s in problem.all_snapshots)
     may_narrow = problem.example.numel() > FEW_DIMENSIONS or (has_latent_clouds and problem.assumed)
     for drift in (forward, backward):
         _match_noise(drift, bridges, problem)

@@ -18,7 +18,7 @@ from pyro_isb._support.arrays import flatten
 from pyro_isb.errors import ConvergenceWarning
 from pyro_isb.model import marginals
 from pyro_isb.model.problem import Problem
-from pyro_isb.smc.resampler import effective_sample_size, flatten_weights, systematic_indices
+from pyro_isb.smc.resampler import effective_sample_size, systematic_indices, temper_weights
 from pyro_isb.transport import pairing
 from pyro_isb.warm_start.bridges import ReferenceBridges
 from pyro_isb.warm_start.linear_sde import LinearChain
@@ -201,7 +201,7 @@ class DriftingBridges(ReferenceBridges):
                         stacklevel=2,
                     )
                     return None
-                log_weights = flatten_weights(log_weights, _MIN_ESS * len(pairs))
+                log_weights = temper_weights(log_weights, _MIN_ESS * len(pairs))
             paths.append(path[:, systematic_indices(log_weights, len(batch))])
         return torch.cat(paths, 1)
 

@@ -7,7 +7,7 @@ from pyro_isb._support.arrays import flatten
 from pyro_isb.model import defaults
 from pyro_isb.model.problem import Problem
 from pyro_isb.model.snapshot import Snapshot
-from pyro_isb.smc.modes import chain_likelihood, climb
+from pyro_isb.smc.modes import find_mode, state_log_likelihood
 from pyro_isb.warm_start.clouds import given_clouds
 from pyro_isb.warm_start.states import CHAINS, find_states
 
@@ -37,7 +37,7 @@ def rough_clouds(problem: Problem) -> tuple[dict[int, Tensor], Tensor, Tensor]:
         broad = broad.reshape(CHAINS, *problem.example.shape)
         for snapshot in (item for group in sets.values() for item in group):
             start = clouds.get(snapshot.index, broad)
-            start = start if snapshot.is_distribution else start[: CHAINS // 8]
+            start = start if snapshot.is_large_sample else start[: CHAINS // 8]
             clouds[snapshot.index] = cloud = find_states(snapshot, start)
             is_one_individual = snapshot.pooling.one_individual or len(snapshot) == 1
             typical[snapshot.index] = cloud.mean(0, keepdim=True) if is_one_individual else cloud
@@ -72,10 +72,10 @@ def _likelihood_modes(problem: Problem, snapshots: list[Snapshot]) -> Tensor:
     threshold = max(scores) - _EVIDENCE_TOLERANCE  # under wide noise, all small scales tie
     scale = max(s for s, score in zip(_SCALES, scores, strict=True) if score >= threshold)
     rows = torch.arange(len(joined), device=example.device)
-    log_likelihood = chain_likelihood(joined, rows, example.shape)
+    log_likelihood = state_log_likelihood(joined, rows, example.shape)
     best_draws = log_likelihood_matrix(scale).nan_to_num(-1e30).argmax(0)
     start = flatten(draws[best_draws])
-    modes = climb(lambda z: log_likelihood(scale * z), start)
+    modes = find_mode(lambda z: log_likelihood(scale * z), start)
     unseen = (modes == start).all(0)
     return (scale * modes).masked_fill(unseen & ~unseen.all(), torch.nan)
 

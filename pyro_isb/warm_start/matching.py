@@ -19,7 +19,7 @@ from pyro_isb.warm_start.segment_noise import with_segment_noise
 from pyro_isb.warm_start.segments import Segment
 from pyro_isb.warm_start.steered_bridges import SteeredBridges
 from pyro_isb.warm_start.tracked import tracked_segments
-from pyro_isb.warm_start.trend import bends
+from pyro_isb.warm_start.trend import spline_offsets
 
 _BLOCKS = 16  # minibatches of optimal transport, over all segments
 _RANGE_DRAWS = 2048  # the range of fewer states than this is widened before it bounds a drift
@@ -45,7 +45,7 @@ def reference_bridges(
     problem = with_segment_noise(problem, clouds) if problem.assumed else problem
     bridges = connect(problem, clouds, blocks, growing=True)
     if smooth_mean:
-        bridges.offsets = bends(problem, clouds)
+        bridges.offsets = spline_offsets(problem, clouds)
     return bridges
 
 

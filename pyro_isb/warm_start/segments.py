@@ -129,9 +129,9 @@ class Segment:
 
         ``moved`` holds the reference's predicted end points of ``first``.
         """
-        return self.attempts_at_lineages(moved, 1)[0]
+        return self.sample_lineages(moved, 1)[0]
 
-    def attempts_at_lineages(self, moved: Tensor, count: int) -> list[Lineages]:
+    def sample_lineages(self, moved: Tensor, count: int) -> list[Lineages]:
         """Return ``count`` assignments of both clouds' points to lineages, from random restarts.
 
         They differ where the clustering is in doubt. ``moved`` holds the reference's predicted end

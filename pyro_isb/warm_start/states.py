@@ -15,7 +15,7 @@ from pyro_isb._support.arrays import flatten
 from pyro_isb._support.deadline import is_late
 from pyro_isb._support.random import draw_columns, draw_rows, seeded
 from pyro_isb.model.snapshot import Snapshot
-from pyro_isb.smc.modes import LogDensity, chain_likelihood, climb, value_and_gradient
+from pyro_isb.smc.modes import LogDensity, find_mode, state_log_likelihood, value_and_gradient
 from pyro_isb.warm_start.langevin import adapted_step_size, langevin_step
 
 CHAINS = 2048  # Markov chains, and so points, in an inferred cloud
@@ -92,7 +92,7 @@ def find_states(snapshot: Snapshot, cloud: Tensor) -> Tensor:
     """
     one_individual = snapshot.pooling.one_individual
     rows = None if one_individual else draw_rows(len(snapshot), len(cloud), cloud.device)
-    log_likelihood = chain_likelihood(snapshot, rows, cloud.shape[1:])
+    log_likelihood = state_log_likelihood(snapshot, rows, cloud.shape[1:])
     prior = original = _Gaussian.fit(flatten(cloud))
     cloud_z = original.coordinates(flatten(cloud))
     data_weight = 0.0 if one_individual else 1 - 1 / len(snapshot)  # the cloud counts as one row
@@ -102,7 +102,7 @@ def find_states(snapshot: Snapshot, cloud: Tensor) -> Tensor:
     for number in range(_MAX_ROUNDS):
         in_coordinates = partial(_in_coordinates, log_likelihood, prior)
         if change > _RESTART_ABOVE:  # the prior has moved, so a chain may belong in another mode
-            z = climb(in_coordinates, _chain_starts(in_coordinates, cloud_z), steps=25)
+            z = find_mode(in_coordinates, _chain_starts(in_coordinates, cloud_z), steps=25)
         else:
             z = prior.coordinates(x)
         steps = _LANGEVIN_STEPS * (1 + (change > _RESTART_ABOVE))
@@ -120,7 +120,7 @@ def find_states(snapshot: Snapshot, cloud: Tensor) -> Tensor:
             break
         prior = refitted
     states = x[in_support].reshape(-1, *cloud.shape[1:])
-    if rows is None or not snapshot.is_distribution:
+    if rows is None or not snapshot.is_large_sample:
         return states
     return states[_has_weight(snapshot[rows.unique()], states)]
 
@@ -156,12 +156,12 @@ def adjust_states(snapshot: Snapshot, cloud: Tensor) -> Tensor:
         starts.append(draw_columns((by_row / temperature[:, None]).softmax(1), draws_per_row))
     candidates = torch.cat(starts)
     start = flatten(cloud)[candidates[rows, torch.randint_like(rows, candidates.shape[1])]]
-    of_states = chain_likelihood(part, rows, cloud.shape[1:])
+    of_states = state_log_likelihood(part, rows, cloud.shape[1:])
 
     def log_likelihood(z: Tensor) -> Tensor:
         return of_states(start + kernel.states(z))
 
-    z = _run_chains(log_likelihood, climb(log_likelihood, 0 * start, steps=20), _LANGEVIN_STEPS)
+    z = _run_chains(log_likelihood, find_mode(log_likelihood, 0 * start, steps=20), _LANGEVIN_STEPS)
     return (start + kernel.states(z)).view_as(cloud)
 
 

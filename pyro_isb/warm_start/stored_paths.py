@@ -21,7 +21,7 @@ _DIRECTIONS = 8  # random projections, on which predictions are compared with ob
 _KS_CRITICAL = 2.2  # of the scaled Kolmogorov-Smirnov statistic, for a level of 1 in 8,000
 
 
-def paths_that_meet(problem: Problem) -> Tensor | None:
+def simulate_if_consistent(problem: Problem) -> Tensor | None:
     """Simulate the dynamics from their declared start, and return the paths if they fit the data.
 
     The paths are ``[K + 1, n, *event]``. Return ``None`` if they diverge, or if a two-sample test

@@ -11,7 +11,7 @@ from pyro_isb._support.arrays import flatten
 from pyro_isb._support.random import draw_columns, draw_rows, seeded
 from pyro_isb.likelihoods.rows import Rows
 from pyro_isb.model.snapshot import Snapshot
-from pyro_isb.smc.modes import chain_likelihood, value_and_gradient
+from pyro_isb.smc.modes import state_log_likelihood, value_and_gradient
 from pyro_isb.warm_start import matrices
 
 IMPOSSIBLE = -1e12  # stands for a log-likelihood of -inf
@@ -125,7 +125,7 @@ class PopulationLikelihood:
         matrix = torch.cat(list(blocks), 1)  # (points, rows)
         log_responsibilities = matrix.clamp_min(IMPOSSIBLE).log_softmax(0)
         ess = (-(2 * log_responsibilities).logsumexp(0)).exp().median()
-        self.takes_em_steps = bool(ess >= _MIN_ESS) and snapshot.is_distribution
+        self.takes_em_steps = bool(ess >= _MIN_ESS) and snapshot.is_large_sample
         points = draw_columns(log_responsibilities.T.exp(), 4).flatten()
         rows = torch.arange(len(part), device=cloud.device).repeat_interleave(4)
         self.precision = self._precision(part, rows, frame.coordinates(cloud[points]))
@@ -136,7 +136,7 @@ class PopulationLikelihood:
         Point ``x[i]`` is scored on row ``rows[i]`` of ``part``. The mean over the points is scaled
         up, by at most 10, so that it bounds nine in ten of them.
         """
-        of_states = chain_likelihood(part, rows, self.frame.centre.shape)
+        of_states = state_log_likelihood(part, rows, self.frame.centre.shape)
 
         def gradient(points: Tensor) -> Tensor:
             with seeded(0):

@@ -18,7 +18,7 @@ from pyro_isb.warm_start.bridges import Clouds
 _LARGEST_BEND = 0.2  # as a fraction of a segment's chord; a larger one can overshoot
 
 
-def bends(problem: Problem, clouds: Clouds) -> Tensor:
+def spline_offsets(problem: Problem, clouds: Clouds) -> Tensor:
     """Return the offsets ``[K + 1, *event]`` that turn a piecewise linear mean into a smooth one.
 
     At each grid time, that is the natural cubic spline through the means of the ``clouds``, less

@@ -27,7 +27,7 @@ from pyro_isb.equation.solver import ExponentialRosenbrock, RungeKutta
 from pyro_isb.learning.importance import ImportanceSampler
 from pyro_isb.learning.pace import RuntimeEstimate
 from pyro_isb.learning.proposals import MultivariateT, StudentMixture
-from pyro_isb.learning.sampler import agreement
+from pyro_isb.learning.sampler import r_hat_and_ess
 from pyro_isb.likelihoods import Gaussian
 from pyro_isb.smc.bridge_density import bridge_log_density
 from pyro_isb.smc.noise import Stratified
@@ -190,8 +190,8 @@ def test_importance_sampling_finds_a_gaussian_and_its_integral(seed, size, log_w
 
 def test_r_hat_sees_a_narrow_chain_as_arviz_does():
     draws = torch.randn(4, 250, 1).double() * torch.tensor([1, 1, 1, 0.1])[:, None, None]
-    close(agreement(draws)[0], float(az.rhat(draws[..., 0].numpy())), 0.01)
-    assert agreement(draws)[0] > 1.2
+    close(r_hat_and_ess(draws)[0], float(az.rhat(draws[..., 0].numpy())), 0.01)
+    assert r_hat_and_ess(draws)[0] > 1.2
 
 
 def test_the_estimate_of_a_slow_fit_leaves_out_its_fixed_cost():

@@ -57,8 +57,8 @@ from pyro_isb.experiments import fitting
 from tests.support import QUICK, normal
 
 if os.environ["RANK"] == "1":  # whose arm ends long after the others would have timed out
-    carry_out, waits = fitting.carry_out, [9]
-    fitting.carry_out = lambda *a: time.sleep(waits.pop() if waits else 0) or carry_out(*a)
+    run_plan, waits = fitting.run_plan, [9]
+    fitting.run_plan = lambda *a: time.sleep(waits.pop() if waits else 0) or run_plan(*a)
 parallel._TIMEOUT = timedelta(seconds=6)
 models = {k: isb.BridgeModel(normal([0.0]), normal([float(k)]), num_steps=5) for k in (1, 2, 3)}
 arms = isb.fit(isb.Experiment(models), **QUICK | {"progress": True})
