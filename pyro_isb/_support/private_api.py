@@ -1,6 +1,6 @@
 """Every use of a private name of torch or Pyro, for which neither has a public one.
 
-``tests/support/test_private_api.py`` fails if any of them changes its meaning.
+``tests/test_private_api.py`` fails if any of them changes its meaning.
 """
 
 from collections.abc import Iterator

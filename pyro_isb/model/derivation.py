@@ -103,7 +103,7 @@ def _choose_space(declared: Declaration, given: Dynamics, states: Tensor, grid: 
     with seeded(0):
         if equation.diffusion is not None and (declared.program is None or known_states):
             check_diffusion(equation.diffusion, grid, x, real=bool(known_states))
-        is_free = any(map(marginals.is_open, ends.values()))
+        is_free = any(map(marginals.is_unlearned, ends.values()))
         _check_drift(given.drift, space.outward(states) if is_free else states, grid)
         if declared.support is not None:
             return with_absorption(

@@ -261,7 +261,7 @@ class Drifts(NamedTuple):
 
     def tensors(self) -> dict[str, Tensor]:
         """Return a copy of both drifts' weights and buffers, under their names in saved files."""
-        tensors = {}
+        tensors: dict[str, Tensor] = {}
         for direction, drift in zip(self._fields, self, strict=True):
             state = {_NAMES_IN_FILES.get(name, name): x for name, x in drift.state_dict().items()}
             tensors |= prefixed(direction, state)
