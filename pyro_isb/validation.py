@@ -129,11 +129,11 @@ def _predicted(bridge: Bridge, course: Course, time: float, seed: int) -> np.nda
     bridge, likelihood = bridge.unwrapped(), course.observations.likelihood
     if likelihood is None:
         return _array(bridge.population(_TRANSPORTED, times=[time], seed=seed)[0])
-    if course.name in bridge.model.observation_names:
-        rows = bridge.predict(_TRANSPORTED, times=[time], seed=seed, name=course.name)
+    if (name := course.name_without(time)) is not None:
+        rows = bridge.predict(_TRANSPORTED, times=[time], seed=seed, name=name)
         return _array(side_by_side(map_values(lambda values: values[0], rows)))
     states = bridge.population(_TRANSPORTED, times=[time], seed=seed)[0]  # it had no other rows
-    return _array(course.read(states, seed))
+    return _array(course.read(states, seed, bridge.fitted.draws))
 
 
 def _interpolated(

@@ -7,7 +7,7 @@ import torch
 
 import pyro_isb as isb
 from pyro_isb.diagnostics.left_out import verdict
-from tests.support import close, linear_model, typed_cells
+from tests.support import QUICK, close, linear_model, normal, typed_cells
 
 FIT = {"seed": 0, "iterations": 0, "progress": False}
 pytestmark = pytest.mark.filterwarnings("ignore:Left out")
@@ -85,3 +85,16 @@ def test_what_cannot_be_left_out_is_refused_by_name():
         isb.validate(isb.BridgeModel.from_table(course([0, 1, 2])), times=[2])
     with pytest.raises(ValueError, match="`table` must be a data frame as isb.validate"):
         isb.plot.validation(pd.DataFrame())
+
+
+def test_a_set_that_is_left_out_whole_is_read_with_the_noise_that_another_set_showed():
+    """The state rests near zero, and two unnamed sets share the constant `scale`, which is 3."""
+    ruler = isb.likelihoods.Gaussian(torch.distributions.LogNormal(0.0, 1.0))
+    y = torch.randn(40, 1)
+    seen = [
+        isb.Observations([time] * 40, 3 * y / y.std(), likelihood=ruler) for time in (0.5, 0.25)
+    ]
+    ends = normal([0.0], 0.1), normal([0.0], 0.1)
+    model = isb.BridgeModel(*ends, seen, diffusion=0.1, num_steps=4)
+    table = isb.validate(model, **QUICK | FIT | {"dynamics_steps": 1})
+    close(table.set_index("method").variance["bridge"], 1, 0.3)

@@ -12,6 +12,7 @@ length. One adaptive step length serves a whole batch, even under ``vmap``.
 """
 
 import math
+import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
@@ -37,7 +38,7 @@ from pyro_isb.equation.exponential import exponentials
 from pyro_isb.equation.solver import INSET, Euler, Step
 from pyro_isb.equation.status import report_unsolved
 
-DENSE_UP_TO = 12  # the largest dimension with dense matrices; three times this without noise
+DENSE_UP_TO = 12  # the largest dimension with dense matrices, but see `Flow`
 
 _TOLERANCE = 0.02  # on a step's lower-order error estimate, relative to the states' scale
 _MAX_NOISE_CHANGE = 0.3  # the tolerated change of log g within half a step
@@ -96,15 +97,24 @@ class Flow:
     """An adaptive integrator of the mean of a ``Kernel``'s SDE, and of its covariance if ``noisy``.
 
     It linearises the drift along the mean, and returns Gaussian :class:`Transition` objects. Above
-    ``DENSE_UP_TO`` coordinates (three times as many without noise), every matrix is approximated as
-    diagonal, and is stored as a batch of 1 × 1 matrices.
+    ``DENSE_UP_TO`` coordinates (three times as many without noise, or with correlated noise), every
+    matrix is approximated as diagonal, and is stored as a batch of 1 × 1 matrices.
     """
 
     def __init__(self, kernel: Any, *, noisy: bool) -> None:
         self.kernel, self.noisy = kernel, noisy
         solver = kernel.solver
         size = kernel.example.numel()
-        self.shape = (size,) if size <= DENSE_UP_TO * (1 if noisy else 3) else (size, 1)
+        is_correlated = noisy and kernel.correlation is not None
+        limit = DENSE_UP_TO * (3 if is_correlated or not noisy else 1)
+        self.shape = (size,) if size <= limit else (size, 1)
+        if is_correlated and size > limit:
+            warnings.warn(
+                f"The `correlation` of {size} coordinates is left out of the transitions between "
+                "observed states, so tracks say nothing about it, and their paths and likelihood "
+                f"take the noise as independent. Use at most {limit} coordinates.",
+                stacklevel=1,
+            )
         scale = torch.ones_like(kernel.example) if solver.scale is None else solver.scale
         self.scale = self.vectors(scale)
         self.is_steady = solver.is_linear and solver.autonomous

@@ -9,6 +9,8 @@ import torch
 from torch import Tensor
 
 from pyro_isb._support.arrays import broadcasts_to, flatten
+from pyro_isb._support.batching import share_of_batch
+from pyro_isb._support.linalg import diagonal, identity_like, inverse, root
 from pyro_isb.equation.diffusion import Diffusion, StateDiffusion, evaluate, time_tensor
 from pyro_isb.equation.flow import Flow
 from pyro_isb.equation.grid import TimeGrid
@@ -47,13 +49,21 @@ class Kernel:
         """Return the Gaussian log transition density ``[*batch]`` of ``x`` ``[*batch, *event]``.
 
         The covariance is ``D L Lᵀ D``, with ``D = diag(deviation)`` and the Cholesky factor ``L``
-        in ``correlation``. The residual of a coordinate with zero deviation is ignored.
+        in ``correlation``. A coordinate with zero deviation is left out, and the others get their
+        marginal density.
         """
         noisy = deviation > 0
         scale = deviation.where(deviation > 0, 1)
         z = noisy * (x - mean) / scale
         log_normaliser = noisy * (math.sqrt(2 * math.pi) * scale).log()
-        if self.correlation is not None:
+        if self.correlation is not None and share_of_batch(~noisy):
+            noisy = noisy & noisy.new_ones(self.example.shape)
+            factor = self.correlation.double()
+            pairs = noisy[..., None] & noisy[..., None, :]
+            factor = root((factor @ factor.mT).where(pairs, identity_like(factor)))
+            z = torch.einsum("...ij,...j->...i", inverse(factor).to(z), z)
+            log_normaliser = log_normaliser + diagonal(factor).log().to(z)
+        elif self.correlation is not None:
             z = z @ self.correlation.inverse().mT
             log_normaliser = log_normaliser + self.correlation.diagonal().log()
         return -flatten(z.square() / 2 + log_normaliser, z.dim() - self.example.dim()).sum(-1)

@@ -71,6 +71,7 @@ class LearnedSDE(FittedProcess):
         return paths._replace(states=self.displacement.along(paths.states, request.times, draws))
 
     def population(self, request: Request) -> Tensor:
+        """Draw from the fitted marginal; under growth without mixing, which changes no snapshot."""
         if self.problem.growth is None:
             return super().population(request)
         process, first, wanted = self._process_and_indices(request)

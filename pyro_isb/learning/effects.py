@@ -168,6 +168,10 @@ class EffectsEvidence(Evidence):
         return replace(self, given_effects=self.given_effects.with_less_noise(factor))
 
     def with_less_bias(self, factor: int) -> Self:
+        """Multiply the draws of the effects, or else the particles of ``given_effects``.
+
+        Each draw has inner particles of its own, so more draws also average their error away.
+        """
         inner = self.given_effects.with_less_bias(factor)
         if self.anchor is None:
             return self if inner is self.given_effects else replace(self, given_effects=inner)

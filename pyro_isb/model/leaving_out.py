@@ -1,6 +1,7 @@
 """Leave-one-time-out validation: a model's measured snapshots, and the model without one."""
 
 import copy
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -14,7 +15,8 @@ from pyro_isb.likelihoods.rows import map_values
 from pyro_isb.model import marginals
 from pyro_isb.model.bridge_model import BridgeModel, declare
 from pyro_isb.model.growth import RowRates
-from pyro_isb.model.observations import Observations
+from pyro_isb.model.observations import Observations, default_names
+from pyro_isb.model.posterior import posterior_indices
 from pyro_isb.model.snapshot import sees_whole_state
 
 _MIN_ROWS = 4  # of a left-out snapshot, so that each of its halves has a variance
@@ -73,16 +75,27 @@ class Course:
         times = list(self.clouds)
         return times[times.index(time) - 1], times[times.index(time) + 1]
 
-    def read(self, states: Tensor, seed: int) -> Tensor:
+    def name_without(self, time: float) -> str | None:
+        """Return the set's name in :func:`without_time`'s model, or ``None`` if no row remains."""
+        sets = zip(self.model.observation_names, self.model.observations, strict=True)
+        given = {name: item.name for name, item in sets if (item.times != time).any()}
+        return dict(zip(given, default_names([*given.values()]), strict=True)).get(self.name)
+
+    def read(self, states: Tensor, seed: int, posterior: Mapping[str, Tensor]) -> Tensor:
         """Simulate one observation of each of ``states`` from the likelihood: ``[n, entries]``.
 
         The states are in the user's units. Each takes the covariates of a random row of the first
-        snapshot, and the likelihood's constants have the values that the unfitted model holds.
+        snapshot, and its own draw of the likelihood's constants that are in ``posterior``. Other
+        constants have the values that the unfitted model holds.
         """
         snapshot = next(item for item in self.model.all_snapshots if item.name == self.name)
+        program, x = snapshot.program, self.model.space.inward(states)[:, None]
+        draws = posterior_indices(len(x), seed)
+        fitted = {name: posterior[name][draws] for name in program.constants if name in posterior}
+        held = {k: value.expand(len(x), *value.shape) for k, value in program.constants.items()}
         with seeded(seed):
             rows = snapshot.rows[torch.randint(len(snapshot), (len(states), 1))]
-            drawn = snapshot.program.draw(self.model.space.inward(states)[:, None], rows)
+            drawn = program.draw_under(held | fitted, x, rows) if fitted else program.draw(x, rows)
         return side_by_side(drawn)
 
 
@@ -103,8 +116,8 @@ def without_time(model: BridgeModel, time: float) -> BridgeModel:
     declared = model.declaration
     masks = [item.times != time for item in model.observations]
     observations = [
-        _subset(item, name, kept)
-        for item, name, kept in zip(model.observations, model.observation_names, masks, strict=True)
+        _subset(item, kept)
+        for item, kept in zip(model.observations, masks, strict=True)
         if kept.any()
     ]
     growth, clones, sizes = declared.growth, declared.clones, declared.sizes
@@ -128,10 +141,13 @@ def without_time(model: BridgeModel, time: float) -> BridgeModel:
     )
 
 
-def _subset(item: Observations, name: str, kept: Tensor) -> Observations:
-    """Return a copy of ``item``, called ``name``, with the rows where the mask ``kept`` is true."""
+def _subset(item: Observations, kept: Tensor) -> Observations:
+    """Return a copy of ``item`` with the rows where the mask ``kept`` is true.
+
+    An unnamed set stays so, since a name would prefix the constants that it shares with others.
+    """
     subset = copy.copy(item)
-    subset.name, subset.times = name, item.times[kept]
+    subset.times = item.times[kept]
     subset.values = map_values(lambda values: values[kept], item.values)
     subset.covariates = {key: values[kept] for key, values in item.covariates.items()}
     subset.likelihood = _own_copy(item.likelihood)

@@ -150,7 +150,7 @@ class ParticleFilter:
             lines = move.ancestral_paths(step.log_weights, self._kept)
         require_finite_particles(x, float(process.grid.times[indices[-1]]))
         order = 1 if process.forward else -1
-        means = torch.stack(recorder.means[::order]) if recorder.means else None
+        means = torch.stack([*recorder.means.values()][::order]) if recorder.means else None
         tempered = self.noise_factor != 1 or self.min_ess > 0
         path = process.space.outward(torch.stack(particles[::order]))
         kept_draws = torch.stack(draws[::order]) if keep_means else None
@@ -310,7 +310,9 @@ def _tempered(process: Process, noise_factor: float | Callable[[Snapshot], float
 class _MeanRecorder(Messenger):
     """A Pyro handler that records the mean of each sample site after the first, the initial state.
 
-    ``means`` lists the means of the particles ``kept``, and ``latest`` is the last for them all.
+    ``means`` holds the means of the particles ``kept`` by site, and ``latest`` is the last for them
+    all. Where the guided proposal draws a site again, ``means`` keeps the first, which belongs to
+    the stored particles.
     """
 
     def __init__(self, kept: slice) -> None:
@@ -318,10 +320,10 @@ class _MeanRecorder(Messenger):
         self.kept = kept
         self.started = False
         self.latest: Tensor | None = None
-        self.means: list[Tensor] = []
+        self.means: dict[str, Tensor] = {}
 
     def _pyro_post_sample(self, message: Any) -> None:
         if self.started:
             self.latest = mean = message["fn"].mean
-            self.means.append(mean[self.kept].contiguous())
+            self.means.setdefault(message["name"], mean[self.kept].contiguous())
         self.started = True

@@ -15,6 +15,7 @@ from torch import Tensor
 
 from pyro_isb._support.arrays import flatten
 from pyro_isb.equation.solver import Step
+from pyro_isb.errors import DivergenceError
 from pyro_isb.model import marginals
 from pyro_isb.model.problem import Problem
 from pyro_isb.smc.starts import whitener
@@ -85,6 +86,12 @@ class SteeredBridges(ReferenceBridges):
         backward = (unexplained_increments(path[1:], backward_noise) - path.diff(dim=0)) / lengths
         bank = torch.stack([path, torch.cat([forward, zero]), torch.cat([zero, backward])], 2)
         finite = flatten(bank.transpose(0, 1)).isfinite().all(1).nonzero()[:, 0]
+        if not len(finite):
+            raise DivergenceError(
+                f"No path of the warm start stays finite from time {times[0]:g} to {times[-1]:g}: "
+                "the dynamics blow up, or are too stiff for the time step. Check the drift and the "
+                "`diffusion` at and beyond the data, or raise `num_steps`."
+            )
         kept = finite[torch.arange(self.count, device=finite.device) % len(finite)]
         return bank[:, kept], log_mass[kept]
 

@@ -143,3 +143,10 @@ def test_an_exploding_drift_is_reported():
 def test_a_request_too_large_for_memory_is_refused_at_once():
     with pytest.raises(TooLargeError, match=r"GB.*`num_particles`"):
         isb.ParticleFilter(linear_model(), num_particles=10**12)
+
+
+@pytest.mark.parametrize("proposal", ["bootstrap", "guided"])
+def test_each_step_has_one_mean_which_is_eulers_from_the_stored_particles(proposal):
+    options = SYSTEMATIC | {"num_particles": 50, "proposal": proposal}
+    result = isb.ParticleFilter(linear_model(), **options).run(0, keep_means=True)
+    close(result.step_means, (1 - 0.7 / 20) * result.particles[:-1], 1e-6)

@@ -9,6 +9,7 @@ import torch
 from torch.distributions import constraints
 
 import pyro_isb as isb
+from pyro_isb.equation.flow import Flow
 from tests.support import QUICK, close, normal, varied_model
 
 FAIR = {"seed": 0, "progress": False, "iterations": 0, "warm_start_steps": 600}
@@ -189,3 +190,55 @@ def test_tracks_that_rest_in_one_place_get_noise_that_depends_on_the_state(tmp_p
     ends = bridge.sample(2000, start=start, start_time=4, times=[5], seed=0).view(-1, 2)
     close((ends.std(0) / torch.tensor([0.05, 0.5])).log(), 0, 0.5)
     assert "noise that depends on the state" in " ".join(bridge.summary().notes)
+
+
+def test_correlated_coordinates_have_their_marginal_density_beside_one_with_no_noise():
+    correlation = torch.tensor([[1.0, 0.8, 0.5], [0.8, 1.0, 0.3], [0.5, 0.3, 1.0]])
+    factor = torch.linalg.cholesky(correlation)
+    noise = isb.Dynamics(diffusion=lambda x, t: x.abs(), correlation=factor)
+    model = isb.BridgeModel(-torch.ones(1, 3), dynamics=lambda: noise, num_steps=4)
+    x = torch.tensor([[0.0, 1.0, 2.0], [1.0, 0.0, 2.0], [1.0, 1.0, 2.0]])
+    y = x + x * torch.randn(3, 3) / 2
+    with pyro.poutine.trace() as tracer, pyro.condition(data={"x_0": x}), pyro.plate("paths", 3):
+        model.process()()
+    for start, end, found in zip(x, y, tracer.trace.nodes["x_1"]["fn"].log_prob(y), strict=True):
+        noisy, covariance = start > 0, correlation * start.outer(start) / 4
+        marginal = dist.MultivariateNormal(start[noisy], covariance[noisy][:, noisy])
+        close(found, marginal.log_prob(end[noisy]), 1e-4)
+
+
+def test_a_warm_start_with_no_finite_path_names_the_cause():
+    options = {"diffusion": [0, 1.0], "reference_drift": lambda x, t: x.flip(1) ** 3}
+    model = isb.BridgeModel(normal([9.0, 9.0]), normal([9.0, 9.0]), num_steps=10, **options)
+    with pytest.raises(isb.errors.DivergenceError, match="No path.*from time 0 to 1.*`num_steps`"):
+        isb.fit(model, **QUICK)
+
+
+def equicorrelated_tracks(size):
+    """Brownian tracks with a correlation of 0.7, and the law of their steps."""
+    steps = dist.MultivariateNormal(torch.zeros(size), 0.7 + 0.3 * torch.eye(size))
+    paths = steps.sample((3, 4)).cumsum(0)
+    times, labels = torch.arange(3).repeat_interleave(4), torch.arange(4).repeat(3)
+    seen = isb.Observations(times, paths.flatten(0, 1), individuals=labels)
+    noise = isb.Dynamics(diffusion=1.0, correlation=steps.scale_tril)
+    options = {"time_span": (0, 2), "num_steps": 2, "dynamics": lambda: noise}
+    return isb.BridgeModel(paths[0], paths[-1], seen, **options), paths, steps
+
+
+def transition_density(model, paths):
+    """The density of the first steps, as the likelihood of tracks computes it."""
+    flow = Flow(model.process().kernel, noisy=True)
+    start, end = flow.vectors(paths[:2])
+    return flow.log_density(start, flow.between(start, 0.0, 1.0), end)
+
+
+@pytest.mark.parametrize("size", [12, 13, 36])
+def test_the_transitions_of_many_coordinates_keep_their_correlation(size):
+    model, paths, steps = equicorrelated_tracks(size)
+    close(transition_density(model, paths), steps.log_prob(paths[1] - paths[0]), 1e-3)
+
+
+def test_a_correlation_of_too_many_coordinates_is_not_dropped_in_silence():
+    model, paths, _ = equicorrelated_tracks(37)
+    with pytest.warns(UserWarning, match="`correlation` of 37 coordinates"):
+        transition_density(model, paths)
