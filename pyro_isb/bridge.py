@@ -645,6 +645,7 @@ class Bridge:
             times: Those of the paths; by default every time of the grid.
             seed: Fixes the draws.
             path: Write the command's small NetCDF file there instead, and return nothing.
+                ``num_samples``, ``times`` and ``seed`` are then ignored.
 
         Example:
             >>> bridge.to_arviz(times=[1.0], num_samples=100).posterior["x"].dims

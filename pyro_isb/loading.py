@@ -43,7 +43,9 @@ def load(
         diffusion: Your ``g(x, t)``. Paths need it, as their noise depends on the state.
         dynamics: Your program of the dynamics, whose parameters get their fitted values. Forecasts,
             their check in the summary, and fitting again need it. So do paths, if its noise depends
-            on the state; and those from a ``start``, for a series, effects or no noise.
+            on the state. A fit that stores its paths (a series, effects or no noise) also needs it
+            for ``drift``, for paths from a ``start``, and between grid times, where paths are
+            otherwise straight lines, with a warning.
         growth: Your own rate of growth. Whatever weighs paths needs it.
         device: Where to put the tensors.
 

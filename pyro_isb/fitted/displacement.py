@@ -49,8 +49,9 @@ class Displacement:
 
     @classmethod
     def of(cls, problem: Problem, forward: Process) -> "Displacement":
-        """Tabulate the maps for a bridge, from simulations of its ``forward`` process at the mode.
+        """Tabulate how each posterior draw shifts and scales a bridge's states, at each grid time.
 
+        The maps are estimated from simulations of the ``forward`` process at the posterior mode.
         Return the identity if the drift has no constants, or if a pilot run shows that they move
         the population by under 5% of its standard deviation.
         """
@@ -78,8 +79,9 @@ class Displacement:
     def stratified_draws(self, count: int) -> Tensor:
         """Return the indices of ``count`` posterior draws that represent the range of the shifts.
 
-        Draws are ranked by the projection of their shift on the largest shift, and taken at evenly
-        spaced quantiles. For the identity map, return the single index 0.
+        A draw's shift is how far it moves the population's mean path from that at the posterior
+        mode. Draws are ranked by the projection of their shift on the largest shift, and taken at
+        evenly spaced quantiles. For the identity map, return the single index 0.
         """
         if not self:
             return torch.zeros(1, dtype=torch.long, device="cpu")
@@ -90,27 +92,43 @@ class Displacement:
         return -(-rows * DRAWS // len(order))
 
     def apply(self, x: Tensor, time: float, draws: Tensor) -> Tensor:
-        """Map states ``[n, *event]`` at the mode to those under the posterior ``draws`` ``[n]``."""
+        """Map states ``[n, *event]`` from the posterior mode to the posterior ``draws`` ``[n]``.
+
+        Each coordinate is shifted and scaled as tabulated for ``time``; with no tables, ``x`` is
+        returned unchanged.
+        """
         if not self:
             return x
         centre, shift, log_stretch = self._at(time, draws)
         return centre + shift + (x - centre) * log_stretch.exp()
 
     def undo(self, x: Tensor, time: float, draws: Tensor) -> Tensor:
-        """Map states ``[n, *event]`` under the posterior ``draws`` ``[n]`` back to the mode."""
+        """Map states ``[n, *event]`` under the posterior ``draws`` ``[n]`` back to the mode.
+
+        This inverts the shift and scaling by which each draw's population differs, at ``time``,
+        from that at the posterior mode.
+        """
         if not self:
             return x
         centre, shift, log_stretch = self._at(time, draws)
         return centre + (x - centre - shift) / log_stretch.exp()
 
     def along(self, paths: Tensor, times: Times, draws: Tensor) -> Tensor:
-        """Map paths ``[times, n, *event]`` from the mode to their posterior ``draws``, in place."""
+        """Map paths ``[times, n, *event]`` from the mode to their posterior ``draws``, in place.
+
+        At each time, every coordinate is shifted and scaled by as much as the path's draw changes
+        the population's mean and standard deviation from those at the posterior mode.
+        """
         for row, time in enumerate(times if self else ()):
             paths[row] = self.apply(paths[row], time, draws)
         return paths
 
     def _at(self, time: float, draws: Tensor) -> list[Tensor]:
-        """Return the centre, shift and log stretch of the ``draws``, interpolated to ``time``."""
+        """Return the ``draws``' affine maps ``x ↦ centre + shift + exp(log_stretch) (x − centre)``.
+
+        They take states at the posterior mode to states under each posterior draw. The result is
+        ``[centre, shift, log_stretch]``, interpolated linearly to ``time``.
+        """
         grid = TimeGrid(self.tables["times"].cpu().numpy())
         step = int(grid.step_from(time))
         fraction = float((time - grid.times[step]) / grid.lengths[step])
@@ -130,7 +148,8 @@ def _tabulate(problem: Problem, paths: Tensor, count: int) -> tuple[Tensor, Tens
         shift = mean(x − X),  log_stretch = log(var x / var X) / 2
 
     The replay restarts from ``X`` at each time where the data fix the marginal. On the way to such
-    a time, a linear ramp is subtracted so that both values reach zero there.
+    a time, a linear ramp is subtracted so that both values reach zero there. A draw whose replay is
+    not finite gets zeros throughout.
     """
     times, last = problem.grid.times, problem.grid.num_steps
     mode = problem.reference

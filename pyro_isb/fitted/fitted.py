@@ -78,7 +78,11 @@ class Fitted:
 
     @cached_property
     def law(self) -> FittedProcess:
-        """The sampler of paths: ``PosteriorDynamics`` if paths are stored, else ``LearnedSDE``."""
+        """The sampler of paths: ``PosteriorDynamics`` if paths are stored, else ``LearnedSDE``.
+
+        A fit stores one path for each posterior draw if it has a series, individual effects or no
+        noise. Otherwise paths are simulated from the learned bridge.
+        """
         if self.posterior.paths is not None:
             return PosteriorDynamics(self.problem, self.posterior.paths)
         assert self.drifts is not None
@@ -109,7 +113,8 @@ class Fitted:
         """Draw samples ``[times, count, *event]`` of the population's marginal at each time.
 
         This is faster than :meth:`population`, but only the marginals are right, and not the joint
-        law over time: it skips the mixing, and the closed form takes the longest steps it can.
+        law over time: it skips the moves that mix paths within the population, and a closed-form
+        Gaussian-mixture bridge takes the longest steps it can.
         """
         return self.population(
             count, times, seed=seed, forward=forward, memory=math.inf, resolution=1
@@ -127,7 +132,8 @@ class Fitted:
         """Simulate states ``[times, count, *event]`` of the dynamics, without the bridge's control.
 
         Paths begin at ``start_time``, by default the end of the span. They leave ``start``, which
-        is in the user's units, or for ``None`` the fitted population.
+        is in the user's units, or for ``None`` the fitted population. Only in that case is any
+        growth applied, by resampling at each time, so that a column is no longer one path.
         """
         problem = self.problem
         seed = resolve_seed(seed)
@@ -150,7 +156,8 @@ class Fitted:
     def growth(self, x: Tensor, times: Times, *, intervals: bool = False) -> Tensor:
         """Return the growth rates ``[n]`` of the states ``x``, at one time or at one time each.
 
-        With ``intervals``, return ``[3, n]``: the rate, and the bounds of its 90% interval.
+        With ``intervals``, return ``[3, n]``: the rate, and the bounds of its 90% interval. Only a
+        rate from the ensemble of mixture bridges has one; otherwise the bounds equal the rate.
         """
         growth = self.problem.growth
         rates = x.new_zeros(3, len(x))
@@ -184,12 +191,13 @@ class Fitted:
         """Validate the arguments of ``Bridge.sample``, and return a request for ``count`` paths.
 
         Args:
-            start: Internal states, which are repeated cyclically to ``count`` rows.
-            memory: A value or a prior; a tensor ``[count]`` with one value for each path; or
-                ``None`` for the fit's own.
-            members: Each path's index in the ensemble; by default set by its posterior draw.
-            resolution: About how many steps the closed form takes between two snapshots; by default
-                it takes every step of the grid.
+            start: States in the fit's internal coordinates, repeated cyclically to ``count`` rows.
+            memory: The relaxation time of the paths' mixing: a value or a prior; a tensor
+                ``[count]`` with one value for each path; or ``None`` for the fit's own.
+            members: Each path's index in the ensemble of closed-form Gaussian-mixture bridges; by
+                default set by its posterior draw.
+            resolution: About how many steps those bridges take between two snapshots; by default
+                they take every step of the grid.
         """
         seed = resolve_seed(seed)
         begin, times = path_times(
@@ -205,18 +213,27 @@ class Fitted:
         return Request(count, times, seed, forward, start, begin, memory, members, resolution)
 
     def memory_or(self, other: Any) -> Tensor:
-        """Return draws of the memory: from ``other``, a value or a prior, or else the fit's."""
+        """Return each posterior draw's memory: the relaxation time over which paths mix.
+
+        ``other`` is a value to repeat or a prior to sample, or ``None`` for the fit's own values.
+        """
         return self.memory if other is None else as_memory(other)
 
     def with_memory(self, memory: Tensor) -> "Fitted":
-        """Return a copy of the fit with ``memory`` as each posterior draw's relaxation time."""
+        """Return a copy of the fit with ``memory`` as each posterior draw's relaxation time.
+
+        That is the time over which a path mixes within its group of the population.
+        """
         other = replace(self, memory=memory)
         vars(other).update(problem=self.problem, law=self.law)  # reuse the slow cached properties
         return other
 
     @property
     def draws(self) -> Tensors:
-        """The posterior draws of the constants by name, including ``"memory"`` if it is finite."""
+        """The posterior draws of the constants by name, including ``"memory"`` if it is finite.
+
+        The memory is the relaxation time over which a path mixes within its group.
+        """
         memory = {"memory": self.memory.to(self.model.dtype)} if self.has_finite_memory else {}
         return memory | self.posterior.estimate.draws
 
@@ -231,7 +248,10 @@ class Fitted:
         return [t.labels[k] for t in self.model.tracks for k in t.owners.unique().tolist()]
 
     def _warn_of_forecast(self) -> None:
-        """Warn if a forecast has no learned dynamics to follow, or will ignore a finite memory."""
+        """Warn if a forecast has no learned dynamics to follow, or will ignore a finite memory.
+
+        A finite memory makes the fit's paths mix within the population, which forecasts leave out.
+        """
         if self.problem.assumed:
             warnings.warn(
                 "No dynamics were learned, so this forecast only spreads the states by an assumed "

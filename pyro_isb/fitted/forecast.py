@@ -142,7 +142,8 @@ def forecast_solver(
     """Choose a solver and its step size for paths from the states ``x`` over the ``grid``.
 
     The choice is tested on up to eight of the posterior ``draws``, by default taken from all of
-    them. Dynamics that the model fixes get Euler steps on the grid.
+    them. No step is longer than the grid's longest. A model with no ``dynamics`` program gets Euler
+    steps on the grid.
     """
     posterior = problem.posterior
     if posterior.name == GIVEN:

@@ -71,7 +71,12 @@ class LearnedSDE(FittedProcess):
         return paths._replace(states=self.displacement.along(paths.states, request.times, draws))
 
     def population(self, request: Request) -> Tensor:
-        """Draw from the fitted marginal; under growth without mixing, which changes no snapshot."""
+        """Draw equally weighted samples ``[times, n, *event]`` of the fitted population.
+
+        Without growth they are paths. With growth they are resampled by their growth weights, any
+        ``request.start`` is ignored, and the moves that mix paths are skipped, as they change no
+        marginal.
+        """
         if self.problem.growth is None:
             return super().population(request)
         process, first, wanted = self._process_and_indices(request)
@@ -91,7 +96,7 @@ class LearnedSDE(FittedProcess):
         return Departure(states, draws if self.displacement else None)
 
     def velocity(self, x: Tensor, time: Times, *, forward: bool) -> Tensor:
-        """Return the fitted drift in the user's units, averaged over members and posterior draws.
+        """Return the fitted drift in the user's units, averaged over the ensemble and posterior.
 
         ``x`` holds internal states, at one ``time`` or at one time each.
         """
@@ -125,8 +130,10 @@ class LearnedSDE(FittedProcess):
     def at_the_mode(self, forward: bool) -> Process:
         """Return the forward or backward process at the posterior mode, without mixing.
 
-        With a closed form, paths take its exact steps. The process's kernel is then the Euler step
-        of the ensemble's mean velocity, used only where a Gaussian transition density is needed.
+        Mixing is the optional Langevin move before each step. If the fit has an ensemble of
+        closed-form Gaussian-mixture bridges, paths take their exact steps, plus any learned drift.
+        The process's kernel is then the Euler step of the mean velocity, used only where a Gaussian
+        transition density is needed.
         """
         problem = self.problem
         kernel = self.drifts.towards(forward).kernel(problem.reference)
@@ -143,7 +150,8 @@ class LearnedSDE(FittedProcess):
     ) -> PopulationSteps:
         """Return the sampler of single steps in one direction, which mixes from the time ``since``.
 
-        ``memory`` and ``members`` give each draw's relaxation time and index in the ensemble.
+        Mixing is a Langevin move that keeps the marginal, made before each step. ``memory`` and
+        ``members`` give each draw's relaxation time and index in the ensemble.
         """
         growth = self.problem.growth
         if growth is not None and not isinstance(growth.fitted, EnsembleRate):
@@ -167,7 +175,8 @@ class LearnedSDE(FittedProcess):
     def _mean_velocity(self, x: Tensor, time: Any, *, forward: bool) -> Tensor:
         """Return the velocity ``E[x' − x | x] / Δt`` of the grid step that leaves ``time``.
 
-        It is the closed form's mean over the ensemble plus the learned drift, at the mode.
+        It is the learned drift at the posterior mode, plus the mean velocity of the ensemble of
+        closed-form Gaussian-mixture bridges, if there is one.
         """
         drift = self.drifts.towards(forward)
         if self.mixtures is None:
@@ -192,7 +201,8 @@ class LearnedSDE(FittedProcess):
     def _grid(self, request: Request) -> TimeGrid:
         """Return the fit's grid, or where possible a coarser one at ``request.resolution``.
 
-        Coarsening needs steps that are exact at any length: a closed form with no learned drift, no
+        That is about how many steps to keep between two snapshots. Coarsening needs steps that are
+        exact at any length: a closed-form Gaussian-mixture bridge with no learned drift, no
         reflecting boundary, and no growth rate to integrate.
         """
         problem, growth = self.problem, self.problem.growth
@@ -210,8 +220,9 @@ class LearnedSDE(FittedProcess):
     def _displaced_velocity(self, x: Tensor, steps: Tensor, forward: bool) -> Tensor:
         """Return the internal velocity of ``x`` on the grid ``steps``, averaged over the posterior.
 
-        With ``v`` the velocity at the mode, and ``T``, ``T'`` a draw's displacement at the start
-        and the end of the step, that draw's velocity is::
+        Let ``v`` be the velocity at the posterior mode, and ``T``, ``T'`` the affine maps from
+        states at the mode to states under a draw, at the start and the end of the step. The result,
+        in the fit's internal coordinates, is the mean over up to 16 representative draws of::
 
             (T'(y + v(y) Δt) − x) / Δt,  where y = T⁻¹(x)
         """

@@ -47,7 +47,11 @@ class PathMixing:
 
     @classmethod
     def of(cls, problem: Problem, process: Process) -> "PathMixing":
-        """Build the kernels from mixtures fitted to weighted paths of a forward ``process``."""
+        """Build for each grid time a Langevin kernel that mixes states but keeps their marginal.
+
+        Each marginal is a Gaussian mixture, fitted to paths of the forward ``process`` under their
+        growth weights.
+        """
         tables: list[tuple[MixtureDensity, Mixing]] = []
         x = None
         log_growth = process.example.new_zeros(_PATHS)
@@ -63,10 +67,11 @@ class PathMixing:
         return cls(problem.grid, tables)
 
     def __call__(self, x: Tensor, before: float, after: float, memory: Tensor) -> Tensor:
-        """Return the states ``x`` after the mixing that precedes the step ``before`` to ``after``.
+        """Apply Langevin moves that keep the marginal to ``x``, ahead of a step from ``before``.
 
-        ``memory`` is each path's relaxation time. The mixing for a whole step of the fit's grid is
-        done at its start, so ``x`` is returned unchanged if ``before`` is not a time of that grid.
+        ``memory`` is each path's relaxation time, and ``after``, the step's end, gives only the
+        direction. The moves for a whole step of the fit's grid are made at its start, so ``x`` is
+        returned unchanged if ``before`` is not a time of that grid.
         """
         index = int(self.grid.nearest(np.array([before]))[0])
         if not math.isclose(self.grid.times[index], before, abs_tol=1e-9 * self.grid.duration):

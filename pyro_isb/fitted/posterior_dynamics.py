@@ -180,6 +180,9 @@ class _Solve(_WithoutGrowth):
 
 
 def _require_no_memory(memory: Tensor) -> None:
-    """Raise if any ``memory`` is finite, since a fit with stored paths cannot mix them."""
+    """Raise if any ``memory``, the relaxation time of mixing between paths, is finite.
+
+    A fit with stored paths cannot mix them.
+    """
     if memory.isfinite().any():
         raise ValueError(NO_MEMORY)

@@ -79,8 +79,9 @@ class PopulationSteps:
     def log_growth(self, process: Process, x: Tensor, index: int, draws: Tensor) -> Tensor | None:
         """Return the log growth ``[n]`` of states ``x`` over the step to grid ``index``.
 
-        It is averaged over the ensemble, since a Pyro factor must be a function of the sampled
-        sites alone. Return ``None`` if the closed form does not give the growth rate.
+        It is averaged over the ensemble of closed-form Gaussian-mixture bridges, since a Pyro
+        factor must be a function of the sampled sites alone, and it includes any known change in
+        the population's size. Return ``None`` if that ensemble does not give the growth rate.
         """
         if self.growth is None or self.mixtures is None:
             return None

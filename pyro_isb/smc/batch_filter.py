@@ -42,11 +42,12 @@ class BatchFilter:
     guided: bool
 
     def run(self, start: Any) -> Iterator[Filtered]:
-        """Yield the weighted particles after each stage of observations.
+        """Run a particle filter for each individual, and yield its weighted particles by stage.
 
-        In each result, ``moved`` holds the particles' ancestor indices ``[N, individuals]``, or
-        ``None`` if no time has passed. ``weighed`` holds the estimate of
-        ``log p(y_t | y_1, ..., y_{t−1})``, ``[individuals]``.
+        Stage ``t`` holds every individual's ``t``-th observation time. In each result, ``moved``
+        holds the particles' ancestor indices ``[N, individuals]``, or ``None`` if no time has
+        passed. ``weighed`` holds the estimate of ``log p(y_t | y_1, ..., y_{t−1})``,
+        ``[individuals]``.
 
         Args:
             start: The initial state: a distribution, a tensor, an :class:`EmpiricalStart` or
@@ -71,7 +72,7 @@ class BatchFilter:
         """Draw each individual's states ``[stages, individuals, *event]`` given all observations.
 
         Filter from the initial state ``start``, draw one final particle by its weight, and trace
-        its ancestors back.
+        its ancestors back. Stage ``t`` is each individual's ``t``-th observation time.
         """
         stages = list(self.run(start))
         cumulative = stages[-1].log_weights.softmax(0).cumsum(0)
@@ -109,7 +110,10 @@ class BatchFilter:
         return self.kernel.path(x, steps, noise)[-1], log_weights, ancestors
 
     def _weigh(self, x: Tensor, log_weights: Tensor, stage: Readings) -> tuple[Tensor, Tensor, Any]:
-        """Weight by the observations. Return ``x``, normalised log-weights and log evidence."""
+        """Weight the particles ``x`` by the likelihood of the observations in ``stage``.
+
+        Return ``x``, the normalised log-weights, and each individual's log evidence.
+        """
         log_weights = log_weights + stage.log_likelihood(x, self.constants)
         log_evidence = log_weights.logsumexp(0)
         return x, log_weights - log_evidence, log_evidence

@@ -270,7 +270,11 @@ class _Move:
         return torch.stack(paths[:: -1 if self.process.forward else 1])
 
     def __call__(self, x: Tensor, log_weights: Any, index: int) -> tuple[Tensor, Any, None]:
-        """Propagate the particles to grid ``index``, and add any growth or proposal log-weights."""
+        """Propagate the particles to grid ``index``, and add any growth or proposal log-weights.
+
+        If the proposal is guided and ``index`` has observations, the particles are instead drawn
+        anew from those at the previous observation. Return them, their log-weights, and ``None``.
+        """
         process = self.process
         position = process.indices.index(index)
         growth = None

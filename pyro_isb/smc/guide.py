@@ -44,7 +44,11 @@ class StepBlocks:
 
     @classmethod
     def of(cls, steps: Sequence[Step], like: Tensor) -> "StepBlocks":
-        """Divide ``steps`` evenly into blocks. ``like`` gives the weights' dtype and device."""
+        """Divide the solver's ``steps`` evenly into at most four blocks of consecutive steps.
+
+        A step's weight is the square root of its share of the block's duration. ``like`` gives the
+        weights' dtype and device.
+        """
         count = min(len(steps), _MAX_BLOCKS)
         blocks = [k * count // len(steps) for k in range(len(steps))]
         lengths = [1e-300] * count
@@ -61,8 +65,10 @@ class StepBlocks:
     def noise(self, increments: Tensor, shape: torch.Size) -> list[Tensor]:
         """Spread each block's standardised Brownian increment over the solver's steps in it.
 
-        ``increments`` is ``[n, blocks, d]``, and ``shape`` is a state's event shape. Return the
-        noise of each step, ``[n, individuals or 1, *shape]``.
+        A block is a run of consecutive steps. Each gets the block's increment, times the square
+        root of its share of the block's duration. ``increments`` is ``[n, blocks, d]``, and
+        ``shape`` is a state's event shape. Return the noise of each step,
+        ``[n, individuals or 1, *shape]``.
         """
         pairs = zip(self.block_of_step, self.weights, strict=True)
         return [(w * increments[:, k, None]).reshape(len(increments), -1, *shape) for k, w in pairs]
@@ -163,7 +169,9 @@ class Guide:
     def noise(self, whitened_means: Tensor, source: Noise) -> tuple[list[Tensor], Tensor]:
         """Draw the SDE's noise for each solver step from the proposal, with its importance weight.
 
-        In the symbols of :class:`Guide`, with standard normal ``ε`` and ``η_k`` from ``source``::
+        The next observation depends on the steps' noise ``ξ_k`` through ``v = Σ_k U_kᵀ ξ_k``, whose
+        proposal is ``N(L⁻ᵀ b, L⁻ᵀ L⁻¹)``. The rest of the noise keeps its standard normal prior
+        ``p``. With standard normal ``ε`` and ``η_k`` from ``source``::
 
             v         = L⁻ᵀ (b + ε)
             ξ_k       = η_k + U_k (v − Σ_j U_jᵀ η_j)

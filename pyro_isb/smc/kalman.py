@@ -70,7 +70,8 @@ class KalmanFilter:
             m ← flow(m),    P ← F P Fᵀ + Q
 
         :func:`~pyro_isb.smc.gaussian.update` then conditions ``N(m, P)`` on the observations.
-        ``start`` holds one Gaussian for each individual, or one for all.
+        ``start`` holds one Gaussian for each individual, or one for all. Stage ``t`` is each
+        individual's ``t``-th observation time.
         """
         flow = Flow(self.kernel, noisy=True)
         quadratics = self._quadratic_likelihoods(flow)
@@ -141,7 +142,12 @@ class KalmanFilter:
         return flow.states(torch.stack(path[::-1]))
 
     def _quadratic_likelihoods(self, flow: Flow) -> list[QuadraticLikelihood] | None:
-        """Fit every stage's quadratic log-likelihood at ``self.near``; ``None`` if it is unset."""
+        """Fit a quadratic to the log-likelihood at each observation time, by finite differences.
+
+        ``self.near`` holds the states at which to expand, and the step along each coordinate.
+        Return ``None`` if it is unset, as it is unless the log-likelihoods are known to be
+        quadratic.
+        """
         if self.near is None:
             return None
         log_likelihood = partial(self._log_likelihood, flow, self.readings)
@@ -168,7 +174,7 @@ def pinned_paths(
         x_t ← x_t + P_t F_{t→T}ᵀ P_T⁻¹ (pin_T − x_T)
 
     ``P_t`` is the covariance accumulated since the last pin, and ``F_{t→T}`` the Jacobian of the
-    flow from ``t`` to ``T``.
+    flow from ``t`` to ``T``. Paths are reflected at any walls of the state space.
 
     Args:
         moments: The times of the path.

@@ -43,7 +43,7 @@ class Noise(ABC):
         """Return the next standard normal draws, ``[count, individuals or 1, size]``."""
 
     def _select_stream(self, table: Tensor) -> Tensor:
-        """Return this source's entry of ``table`` ``[streams, ...]``, in the states' dtype."""
+        """Pick this source's stream from ``table`` ``[streams, ...]``, in the states' dtype."""
         return table.to(self.like).index_select(0, self._index)[0]
 
 
@@ -125,7 +125,12 @@ class Stratified(Noise):
         return self._next(table)
 
     def _next(self, make: Callable[[np.random.Generator], Tensor]) -> Tensor:
-        """Return this stream's next draws: from the cache, or else from ``make(generator)``."""
+        """Return the next random draws: replayed from the cache, or else from ``make(generator)``.
+
+        ``make`` gets a generator seeded by the call's number, and returns draws ``[streams, ...]``
+        for several independent streams. They are cached if there is a cache; only this source's
+        stream is returned.
+        """
         self.calls += 1
         tables = self.tables
         if tables is not None and self.calls <= len(tables):

@@ -68,6 +68,7 @@ class OTResampler(Resampler):
         """Return the transport cost ``[N, N]`` between the particles, on the scale of ``epsilon``.
 
         It is the mean squared difference per coordinate, in standard deviations of the particles.
+        In more than 16 dimensions, all coordinates share one pooled standard deviation.
 
         Args:
             particles: ``[N, *event]``.
@@ -164,11 +165,13 @@ class OTResampler(Resampler):
     def _transport(
         self, targets: Tensor, sources: Tensor, log_shares: Tensor, values: Tensor, tolerance: float
     ) -> tuple[Tensor, float, int]:
-        """Transport one block, and return its new values, the marginal error and Sinkhorn's steps.
+        """Resample by entropic transport between equally weighted ``targets`` and ``sources``.
 
-        ``targets`` and ``sources`` are particle positions, whose squared distance is the cost over
-        ε. Each target gets the average of the sources' ``values`` under its row of the plan; in
-        many dimensions, one draw from that row.
+        Return the targets' new values, the plan's marginal error and the number of Sinkhorn steps.
+        ``log_shares`` are the sources' normalised log-weights. ``targets`` and ``sources`` are
+        particle positions, whose squared distance is the cost over ε. Each target gets the average
+        of the sources' ``values`` under its row of the plan; in many dimensions, one draw from that
+        row.
         """
         with torch.no_grad():
             cost = sinkhorn.squared_distances(targets, sources)

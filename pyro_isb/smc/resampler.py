@@ -97,7 +97,10 @@ def systematic_indices(log_weights: Tensor, count: int) -> Tensor:
 
 
 def normalise(log_weights: Tensor) -> Tensor:
-    """Return log-weights whose weights sum to one."""
+    """Return log-weights whose weights sum to one.
+
+    Raise if all are ``-inf``, or if any is NaN or ``+inf``.
+    """
     largest = float(log_weights.detach().max())
     if largest == -math.inf:
         raise FilterError(
@@ -124,7 +127,8 @@ def temper_weights(log_weights: Tensor, goal: float) -> Tensor:
 def pareto_k(log_weights: Tensor) -> float:
     """Return the Pareto shape k of importance weights' upper tail (Vehtari et al., 2024).
 
-    Above 0.7 the tail is too heavy for importance sampling to be reliable.
+    Above 0.7 the tail is too heavy for importance sampling to be reliable. The result is ``-inf``
+    if the largest weights are equal, and ``inf`` if all are zero or the fit fails.
     """
     size = int(min(len(log_weights) / 5, 3 * math.sqrt(len(log_weights))))
     largest = log_weights.double().cpu().topk(size + 1).values

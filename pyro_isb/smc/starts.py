@@ -50,10 +50,10 @@ class EmpiricalStart:
         return cls(z, root, mean, deviation)
 
     def draw(self, levels: Tensor) -> Tensor:
-        """Return one point for each uniform number in ``levels`` ``[N]``, as ``[N, *event]``.
+        """Pick a stored sample point by each uniform number in ``levels``; return ``[N, *event]``.
 
         The sample is then mapped affinely to have exactly the distribution's mean and standard
-        deviation, and its correlations too if ``root`` is known and ``N > 4 d``.
+        deviation, and its correlations too in ``d ≤ 16`` dimensions if ``N > 4 d``.
         """
         z = self.points[(levels * len(self.points)).long().clamp_max(len(self.points) - 1)]
         z = ((z - z.mean(0)) / z.std(0, correction=0)).nan_to_num(0, 0, 0)
@@ -78,8 +78,9 @@ def whitener(centred: Tensor, weights: Any) -> tuple[Tensor, Tensor]:
 def as_start(end: End) -> Any:
     """Convert a bridge's initial marginal ``end`` to the form that :func:`draw_start` takes.
 
-    Sample points and a free end become an :class:`EmpiricalStart`, or a single state if all their
-    points coincide. A distribution is returned unchanged.
+    Sample points, or those of an end that the fit learns (``Free``), become an empirical
+    distribution of at most 4,096 of them, or a single state if they all coincide. A distribution
+    is returned unchanged.
     """
     if not isinstance(end, Tensor | Free):
         return end
@@ -123,10 +124,11 @@ class FirstStates:
     def find(
         cls, population: Tensor, individuals: int, log_likelihood: Callable[[Tensor], Tensor]
     ) -> "FirstStates":
-        """Fit each individual's proposal by adaptive importance sampling, which needs no gradient.
+        """Fit a Gaussian proposal for each individual's state at its first observation.
 
-        Each round draws from the proposal, tempers the importance weights, and takes the weighted
-        mean and 1.5 times the weighted standard deviation.
+        This is adaptive importance sampling, which needs no gradient. Each round draws from the
+        proposal, tempers the importance weights, and takes the weighted mean and 1.5 times the
+        weighted standard deviation, though no more than the prior's.
 
         Args:
             population: States ``[n, *event]``, whose mean and standard deviation are the prior's.
@@ -154,7 +156,10 @@ class FirstStates:
         return FirstStates(self.prior, Normal(*parts, validate_args=False))
 
     def draw(self, noise: Noise) -> tuple[Tensor, Tensor]:
-        """Draw particles ``[N, individuals, *event]``, with their ``log(prior / proposal)``."""
+        """Draw first states ``[N, individuals, *event]`` from each individual's Gaussian proposal.
+
+        Also return their importance log-weights ``log(prior / proposal)``, ``[N, individuals]``.
+        """
         x = self.proposal.loc + self.proposal.scale * noise.states(len(self.proposal.loc))
         return x, self._log_ratio(x)
 
