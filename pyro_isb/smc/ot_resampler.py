@@ -165,7 +165,7 @@ class OTResampler(Resampler):
     def _transport(
         self, targets: Tensor, sources: Tensor, log_shares: Tensor, values: Tensor, tolerance: float
     ) -> tuple[Tensor, float, int]:
-        """Resample by entropic transport between equally weighted ``targets`` and ``sources``.
+        """Resample by entropic transport from weighted ``sources`` to equal-weight ``targets``.
 
         Return the targets' new values, the plan's marginal error and the number of Sinkhorn steps.
         ``log_shares`` are the sources' normalised log-weights. ``targets`` and ``sources`` are
