@@ -71,10 +71,12 @@ class Anchor:
     def of(
         cls, proposal: Proposal, draw: Draw, states: Tensor, problem: Problem, solver: Solver
     ) -> "Anchor":
-        """Build the anchor from ``proposal``, the effects' Gaussian posteriors under ``draw``.
+        """Store the random effects' Gaussian posteriors ``proposal`` under the constants ``draw``.
 
-        The dynamics are evaluated at a few of ``states`` ``[n, *event]``, and at evenly spaced
-        times; at a single time if the equation is autonomous.
+        Each individual's dynamics at its posterior mean are stored too, with their Jacobian in the
+        effects, so that the posteriors can later be approximated under other constants. The
+        dynamics are evaluated at a few of ``states`` ``[n, *event]``, and at evenly spaced times;
+        at a single time if the equation is autonomous.
         """
         times = np.linspace(*problem.grid.span, 2 * _NUM_TIMES + 1)[1 :: 2 + 9 * solver.autonomous]
         test_states = states[:: -(-len(states) // _NUM_STATES)]
@@ -88,9 +90,10 @@ class Anchor:
     def carried_to(self, draw: Draw) -> Proposal:
         """Approximate the posteriors of individuals' effects under another draw of the constants.
 
-        Gauss-Newton finds the point ``u`` at which the new dynamics match the stored ``features``.
-        With the stored posterior ``N(m, S)``, the stored Jacobian ``J0`` and the new one ``J``, a
-        Gaussian likelihood and the prior ``N(0, I)`` give::
+        Gauss-Newton finds the non-centred effects ``u`` at which each individual's drift, diffusion
+        and initial state match the values stored under the reference draw. With the stored
+        posterior ``N(m, S)``, the stored Jacobian ``J0`` and the new one ``J``, a Gaussian
+        likelihood and the prior ``N(0, I)`` give::
 
             B = (J0ᵀ J0)⁻¹ J0ᵀ J        (with a small ridge)
             precision = Bᵀ (S⁻¹ - I) B + I
@@ -113,11 +116,11 @@ class Anchor:
         return Proposal(z + (root @ root @ gradient)[..., 0], root)
 
     def features_at(self, draw: Draw, z: Tensor) -> tuple[Tensor, Tensor]:
-        """Evaluate each individual's drift, diffusion and initial state at the test points.
+        """Evaluate each individual's drift, diffusion and initial state at a few stored points.
 
         ``z`` ``[individuals, size]`` are the standard normal variables behind the random effects.
-        Return the values times ``weights``, ``[individuals, entries]``, and their Jacobian in ``z``
-        by forward differences, ``[individuals, entries, size]``.
+        Return the values times the stored normalising ``weights``, ``[individuals, entries]``, and
+        their Jacobian in ``z`` by forward differences, ``[individuals, entries, size]``.
         """
         size, example = z.shape[1], self.states[0]
         noise = z + _DIFFERENCE_STEP * torch.eye(size + 1, size, device=z.device).to(z)[:, None]

@@ -87,7 +87,8 @@ def try_families(
 
     Some intervals are held out of the fit, and all are scored. A family that does badly in a short
     pilot fit gets no full one. The search stops at the first family that fits to within sampling
-    noise. The list is empty if the snapshots do not differ significantly.
+    noise. A family that does not halve the error of predicting no change gets the worst score. The
+    list is empty if the snapshots do not differ significantly.
     """
     count = len(evidence.intervals)
     held_out = list(range(min(count // 2, 4), count, 8)) if count > 2 else []
@@ -131,7 +132,8 @@ def try_on_tracks(
     """Select a family of dynamics by the log-likelihood of a held-out third of the tracks.
 
     A larger family wins only if its mean gain per reading exceeds a margin plus two standard
-    errors. If the rows are states, the winner is also tried with a state-dependent diffusion.
+    errors. Only families for which enough transitions are held out compete. If the rows are exact
+    states and enough are held out, the winner is also tried with a state-dependent diffusion.
     Return the winner's target, fitted to the training tracks. ``evidence_of`` builds the likelihood
     of tracks.
     """
@@ -211,6 +213,7 @@ class Comparison:
     ) -> Interval | None:
         """Return the interval between snapshots whose change most exceeds their sampling noise.
 
+        The candidates join neighbouring snapshots or, without growth, the first to any later one.
         Return ``None`` if a Bonferroni-corrected permutation test finds the change insignificant.
         ``starts`` and ``ends`` are each interval's clouds, and ``start_noise`` and ``end_noise``
         their distances from their own bootstrap resamples.
@@ -239,7 +242,8 @@ class Comparison:
     def beats_persistence(self, target: Target) -> bool:
         """Whether the fitted dynamics halve the error of predicting that the population stays put.
 
-        The errors are squared sliced Wasserstein distances, on the interval of the clearest change.
+        The errors are squared sliced Wasserstein distances, trimmed by 15%, on the interval between
+        snapshots whose change most exceeds sampling noise.
         """
         assert self.clearest is not None
         end = self._quantiles(_subsample(self.clearest.end))
@@ -253,7 +257,8 @@ class Comparison:
         """Return how far each interval's predicted end snapshot is from the observed one.
 
         The prediction is the start snapshot, simulated under the dynamics at ``target.point``. The
-        distance is the squared sliced Wasserstein distance, less its value under sampling noise.
+        distance is the squared sliced Wasserstein distance, trimmed by 15%, less its value under
+        sampling noise.
         """
         return self._distances(self._propagated(target, self.evidence.intervals)) - self.floor
 
@@ -268,8 +273,8 @@ class Comparison:
     def _p_value(self, first: Tensor, last: Tensor) -> float:
         """Return the p-value of a permutation test that two clouds come from the same distribution.
 
-        The null distribution of their sliced Wasserstein distance is a gamma distribution, matched
-        to the mean and variance of the permuted distances.
+        The statistic is their trimmed squared sliced Wasserstein distance. Its null distribution is
+        a gamma distribution, matched to the mean and variance of the permuted distances.
         """
         both = torch.cat([first, last])
         orders = [torch.randperm(len(both), device=both.device) for _ in range(_PERMUTATIONS)]
@@ -285,24 +290,35 @@ class Comparison:
     def unexplained(self, misfits: Tensor) -> float:
         """Return the fraction of the change between snapshots that remains as ``misfits``.
 
-        It is ``(Σ misfits - |floor|) / Σ max(change, floor)``, where the norm allows for sampling
-        noise.
+        It is ``(Σ misfits - |floor|) / Σ max(change, floor)``, summed over intervals. ``floor`` is
+        the distance that sampling noise alone gives, ``change`` the distance between an interval's
+        two snapshots beyond that, and ``|·|`` the Euclidean norm.
         """
         return float((misfits.sum() - self.floor.norm()) / self.change.maximum(self.floor).sum())
 
     def _quantiles(self, cloud: Tensor) -> Tensor:
-        """Return the quantiles of a cloud's projections on the random directions, ``[256, k]``."""
+        """Return 256 quantiles of a cloud's projections on k fixed random directions, ``[256, k]``.
+
+        The cloud is first shifted by a fixed state, and divided by the problem's spread.
+        """
         levels = (torch.arange(256, device=cloud.device) + 0.5) / 256
         projected = flatten(cloud - self.evidence.states[0]) @ self.directions
         return projected.sort(0).values[(levels * len(cloud)).long()]
 
     def _distances(self, clouds: Sequence[Tensor]) -> Tensor:
-        """Return the squared sliced Wasserstein distance of ``clouds[k]`` from interval k's end."""
+        """Return the distance of each ``clouds[k]`` from the snapshot that ends interval k.
+
+        It is the squared sliced Wasserstein distance, in units of the problem's spread, with the
+        largest 15% of the quantile gaps in each direction dropped.
+        """
         pairs = zip(map(self._quantiles, clouds), self.ends, strict=True)
         return torch.stack([_trimmed_mean_square(first - second) for first, second in pairs]).cpu()
 
     def _bootstrap_distance(self, cloud: Tensor) -> Tensor:
-        """Return a cloud's mean squared sliced Wasserstein distance from bootstrap resamples."""
+        """Estimate a cloud's sampling noise, as its mean distance from four bootstrap resamples.
+
+        It is the squared sliced Wasserstein distance, with the largest 15% of the gaps dropped.
+        """
         rows = torch.randint(len(cloud), (4, len(cloud)), device=cloud.device)
         copies = torch.stack([self._quantiles(cloud[some]) for some in rows])
         return _trimmed_mean_square(copies - self._quantiles(cloud))

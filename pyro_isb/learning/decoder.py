@@ -26,7 +26,10 @@ _PRIOR_ROWS = 10.0  # pseudo-rows that shrink each time's covariance towards the
 
 
 def decoder_of(problem: Problem) -> Counts | None:
-    """Return the problem's ``Counts`` likelihood whose loadings are to be learned, if any."""
+    """Return the problem's ``Counts`` likelihood whose loadings are to be learned, if any.
+
+    Raise ``ValueError`` if there are several.
+    """
     likelihoods = (item.program.likelihood for item in problem.all_snapshots)
     learned = {item for item in likelihoods if isinstance(item, Counts) and item.learn}
     if len(learned) > 1:
@@ -40,9 +43,9 @@ def decoder_of(problem: Problem) -> Counts | None:
 def learn_decoder(counts: Counts, problem: Problem) -> None:
     """Fit the loadings, offsets and concentration of ``counts`` in place, by variational inference.
 
-    The latent states are identified only up to an affine map. It is chosen so that the states of
-    all times together have mean 0 and covariance I; or, if both end distributions are given, so
-    that they follow the straight line between the ends' means.
+    Large snapshots are subsampled. The latent states are identified only up to an affine map. It is
+    chosen so that the states of all times together have mean 0 and covariance I; or, if both end
+    distributions are given, so that they follow the straight line between the ends' means.
     """
     snapshots = [item for item in problem.all_snapshots if item.program.likelihood is counts]
     max_rows = max(64, max(1000, _MAX_ENTRIES // counts.num_genes) // len(snapshots))

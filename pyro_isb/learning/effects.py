@@ -75,7 +75,8 @@ class EffectsEvidence(Evidence):
         """Draw the standard normal variables behind each individual's effects from their posterior.
 
         This is sampling-importance-resampling, given the constants in ``draw``. The result is
-        ``[individuals, size]``; if there are covariates, its last column encodes them.
+        ``[individuals, size]``; if there are covariates, an extra last column holds the fixed
+        normal score that encodes them.
         """
         draw = self._with_covariates(draw)
         shape = self.particles, self.count, draw.num_effects
@@ -168,9 +169,11 @@ class EffectsEvidence(Evidence):
         return replace(self, given_effects=self.given_effects.with_less_noise(factor))
 
     def with_less_bias(self, factor: int) -> Self:
-        """Multiply the draws of the effects, or else the particles of ``given_effects``.
+        """Return a copy with ``factor`` times the importance draws of the effects, and a new seed.
 
-        Each draw has inner particles of its own, so more draws also average their error away.
+        Each draw has inner particles of its own, so more draws also average their error away. With
+        no effects to integrate out, the inner likelihood's particles are multiplied, if it is
+        biased.
         """
         inner = self.given_effects.with_less_bias(factor)
         if self.anchor is None:
@@ -184,8 +187,9 @@ class EffectsEvidence(Evidence):
     ) -> tuple[Tensor, Tensor]:
         """Importance-sample each individual's effects, under the constants in ``draw``.
 
-        ``points`` ``[m, individuals, size]`` are standard normal. Return the non-centred effects
-        that they map to, of the same shape, and the log importance weights ``[m, individuals]``.
+        ``points`` ``[m, individuals, size]`` are standard normal. Return the non-centred effects to
+        which each individual's Gaussian proposal maps them, of the same shape, and the log
+        importance weights ``[m, individuals]``.
         """
         if self.anchor is None:
             return points, self._log_likelihoods(points, draw, solver, stream)
@@ -201,7 +205,7 @@ class EffectsEvidence(Evidence):
         """Map standard normal ``points`` to non-centred effects ``z``; return z and log-weights.
 
         The log-weights ``[m, individuals]`` are ``log p(y | z) + log N(z; 0, I) - log q(z)``, where
-        ``q`` is ``proposal`` with its standard deviations inflated.
+        ``q`` is ``proposal`` with its standard deviations inflated by 15%.
         """
         mean, factor = proposal
         noise = Proposal(mean, _INFLATION * factor).at(points)

@@ -113,7 +113,8 @@ def _after_smc(levels: Levels, is_costly: bool) -> PosteriorRun:
     """Return the posterior, by importance sampling from a mixture fitted to the SMC particles.
 
     If the weights stay poor, as along thin ridges, the SMC chains take further Metropolis sweeps,
-    and their own draws are used. They take fewer if the likelihood ``is_costly`` to evaluate.
+    and their own draws are used. They take fewer sweeps if the likelihood ``is_costly`` to
+    evaluate.
     """
     sampler = levels.sampler
     distinct, copies = sampler.draws.flatten(0, 1).unique(dim=0, return_counts=True)
@@ -152,7 +153,8 @@ def _without_constants(target: Target) -> PosteriorRun:
 def _unweighted(target: Target, gaussian: MultivariateT) -> WeightedSample:
     """Return equally weighted normal draws with the location and scale of ``gaussian``.
 
-    A draw outside the support of the target's prior gets the weight zero.
+    The first draw is the location itself. A draw outside the support of the target's prior gets the
+    weight zero.
     """
     z = gaussian.mean.new_empty(CHAINS, DRAWS // CHAINS, len(gaussian.root)).normal_()
     z[0, 0] = 0  # the mode, which stays the most probable draw
@@ -165,7 +167,8 @@ def _unweighted(target: Target, gaussian: MultivariateT) -> WeightedSample:
 def estimate_of(run: PosteriorRun, arm: int) -> tuple[Estimate, Tensor, Tensor]:
     """Package a sampler's run as the :class:`Estimate` of one arm of an experiment (0 if none).
 
-    Also return the unconstrained draws ``[DRAWS, D]``, and the most probable draw ``[D]``.
+    Also return the unconstrained draws ``[DRAWS, D]``, and the most probable draw ``[D]``. Raise
+    ``DivergenceError`` if a site is NaN under any draw.
     """
     target = run.target.of_arm(arm)
     unknowns = run.target.unknowns

@@ -107,7 +107,7 @@ class Evidence(ABC):
 
     @property
     def is_density(self) -> bool:
-        """Whether every row is scored by an observation likelihood, as the evidence requires.
+        """Whether every row has an observation likelihood, so that a marginal likelihood exists.
 
         It is false if some rows are exact states, or if only summary statistics are scored.
         """
@@ -130,7 +130,11 @@ class Evidence(ABC):
         return replace(self, share=1.0).adapted(draw, solver)
 
     def adapted(self, draw: Draw, solver: Solver) -> Self:
-        """Return a copy with its proposals, particle count and ``states`` tuned to ``draw``."""
+        """Return the estimator tuned to the constants in ``draw``; by default, ``self``.
+
+        Subclasses tune their proposals, their particle count, and the typical states on which the
+        solver's steps are chosen.
+        """
         return self
 
     def residuals(self, draw: Draw, solver: Solver) -> list[tuple[Snapshot, Tensor]]:
@@ -142,7 +146,7 @@ class Evidence(ABC):
         return []
 
     def for_solver(self, solver: Solver) -> Self:
-        """Return the estimator with any calibration that depends on the SDE solver redone."""
+        """Redo any calibration that depends on the SDE solver; by default, return ``self``."""
         return self
 
     def by_particles(self, draw: Draw, solver: Solver) -> "Evidence":
@@ -150,11 +154,14 @@ class Evidence(ABC):
         return self
 
     def with_less_noise(self, factor: int) -> Self:
-        """Return an unbiased estimator with ``factor`` times the particles; any other unchanged."""
+        """Return a copy with ``factor`` times the particles, if this is an unbiased estimator.
+
+        An estimator that is biased, or has no particles, is returned as it is.
+        """
         return self.resized(factor * self.particles) if self.is_noisy else self
 
     def with_less_bias(self, factor: int) -> Self:
-        """Return a biased estimator with ``factor`` times the particles and a new seed.
+        """Return a copy with ``factor`` times the particles and a new seed, to reduce its bias.
 
         An estimator that is unbiased, or has no particles, is returned as it is.
         """

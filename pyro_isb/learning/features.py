@@ -44,7 +44,9 @@ class SummaryStatistics:
     def __call__(self, x: Tensor, clouds: slice = slice(None)) -> Tensor:
         """Return the features ``[N, clouds, features]`` of states ``x`` ``[N, clouds, *event]``.
 
-        ``clouds`` selects the snapshots by whose moments the columns of ``x`` are standardised.
+        They are the standardised state ``z``, ``sqrt(1 + z²)``, and bounded products and sines of
+        its leading principal components. ``clouds`` selects the snapshots by whose moments the
+        columns of ``x`` are standardised.
         """
         z = (flatten(x, 2) - self.mean[clouds]) / self.scale[clouds]
         u = (z.transpose(0, 1) @ self.axes[clouds]).transpose(0, 1)

@@ -92,7 +92,8 @@ class WeightedSample:
     def resampled(self, count: int) -> Tensor:
         """Resample each chain to unweighted draws ``[CHAINS, count, D]``, with copies adjacent.
 
-        Systematic resampling runs along a space-filling order, which stratifies it in space.
+        Systematic resampling runs along a space-filling order, which stratifies it in space. A
+        chain whose weights are all zero resamples from the draws of all the chains.
         """
         chains = []
         for draws, log_weights in zip(self.draws, self.log_weights, strict=True):
@@ -141,9 +142,10 @@ class ImportanceSampler:
     def step(self, density: Density, count: int, *, differs_by_chain: bool) -> None:
         """Draw ``count`` points for each chain, weight them by ``density``, and refit the proposal.
 
-        ``differs_by_chain`` says that each chain's log density has its own fixed simulation error.
-        The chains are then given equal total weight, so the sample is of the mixture of their
-        posteriors.
+        The refit uses tempered weights, of this round and of the earlier ones that were at least
+        half as efficient; other rounds are dropped. ``differs_by_chain`` says that each chain's log
+        density has its own fixed simulation error. The chains are then given equal total weight, so
+        the sample is of the mixture of their posteriors.
         """
         draws = torch.stack([self.proposal.sample_evenly(count) for _ in range(CHAINS)])
         log_density = density(draws)
@@ -164,8 +166,8 @@ class ImportanceSampler:
 def fitted_proposal(draws: Tensor, log_weights: Tensor) -> StudentMixture:
     """Fit a mixture of t distributions to weighted ``draws`` ``[n, D]``, by EM.
 
-    The number of components grows with the effective sample size. One broad component is added as a
-    defensive mixture (Hesterberg, 1995).
+    The number of components grows with the effective sample size. If there are several, one broad
+    component is added as a defensive mixture (Hesterberg, 1995).
     """
     ess = float(effective_sample_size(log_weights))
     x = draws[None]

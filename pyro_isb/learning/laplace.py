@@ -22,9 +22,10 @@ _DAMPINGS = (0.0, 1e-3, 0.03, 1.0, 10.0)  # of Levenberg-Marquardt, all tried at
 def laplace(target: Target, starts: Tensor, units: Tensor) -> tuple[Target, Tensor, bool]:
     """Find the posterior's mode by Newton's method from ``starts`` ``[n, D]``, on growing data.
 
-    After each level of the data, duplicates and much less probable points are dropped. ``units`` is
-    the scale of each unknown. Return the final target with ``point`` at the best mode, a square
-    root ``[D, D]`` of the Laplace covariance there, and whether only that mode remains.
+    The search is repeated as more rows are added to the likelihood. After each repeat, duplicates
+    and much less probable points are dropped. ``units`` is the scale of each unknown. Return the
+    final target with ``point`` at the best mode, a square root ``[D, D]`` of the Laplace covariance
+    there, and whether only that mode remains.
     """
     x = starts
     units = units[: starts.shape[1]]
@@ -64,7 +65,8 @@ def _newton(target: Target, x: Tensor, units: Tensor) -> tuple[Tensor, Tensor, T
     """Maximise the target's log density from each row of ``x`` ``[n, D]``, by Levenberg-Marquardt.
 
     In coordinates divided by ``units``, with the gradient ``g`` and the Jacobian ``J`` of the
-    likelihood's terms, a step is the best over several dampings λ and lengths of::
+    per-observation log-likelihoods (or whitened residuals), both by central differences, a step is
+    the best over several dampings λ and lengths of::
 
         (H + λ diag(H))⁻¹ g,    H = Jᵀ J + prior precision
 

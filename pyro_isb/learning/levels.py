@@ -41,8 +41,8 @@ class Levels:
     def advance(self, max_sweeps: int = MAX_SWEEPS) -> bool:
         """Temper the particles to the posterior with more data or a finer solver, if there is one.
 
-        Return whether there was. ``max_sweeps`` limits the Metropolis sweeps in each tempering
-        stage.
+        Return whether there was. Past the deadline, nothing is done once all the data are in use.
+        ``max_sweeps`` limits the Metropolis sweeps in each tempering stage.
         """
         sampler = self.sampler
         if sampler.levels and is_late("the sampler") and self.target.share == 1:
@@ -65,7 +65,10 @@ class Levels:
         return True
 
     def pass_levels(self) -> None:
-        """Advance the SMC sampler through the remaining levels, until all the data are in use."""
+        """Temper the SMC sampler to ever more data and finer solver steps, until none remain.
+
+        If that takes ``MAX_LEVELS`` successive targets, stop and mark the sampler as unfinished.
+        """
         while self.sampler.levels < MAX_LEVELS and self.advance():
             pass
         self.sampler.finished &= self.sampler.levels < MAX_LEVELS

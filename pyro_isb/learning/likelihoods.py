@@ -30,7 +30,7 @@ def m_step(parameters: list[Tensor], problem: Problem, clouds: Mapping[int, Tens
 
     ``clouds`` maps grid indices to samples ``x`` of the state. The objective sums
     ``mean_x log p(y | x)`` over one individual's rows, and ``log mean_x p(y | x)`` over a
-    population's. Return its increase per row.
+    population's. Both rows and samples are subsampled. Return the objective's increase per row.
     """
     steps = math.ceil(_STEPS * problem.effort)
     optimiser = Optimiser(parameters, _LEARNING_RATE, steps)

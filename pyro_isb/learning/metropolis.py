@@ -91,8 +91,9 @@ class MetropolisKernel:
     ) -> Particles:
         """Give each particle of ``recent[-1]`` one Metropolis-Hastings step, and adapt the kernel.
 
-        The invariant log density is ``(1 - power) earlier + power later``. The proposals are fitted
-        to ``recent``, the particles of the last few sweeps.
+        The invariant log density is ``(1 - power) earlier + power later``. A proposal is an
+        independent draw from a t mixture, or a differential-evolution move. Each half of the chains
+        builds them from the other half's particles in ``recent``, the last few sweeps.
         """
         old = recent[-1]
         shape = old.x.shape

@@ -44,7 +44,11 @@ class RuntimeEstimate:
         return values
 
     def estimate(self) -> float:
-        """Return the expected run time of the whole posterior sampler, in seconds."""
+        """Return the expected run time of the whole posterior sampler, in seconds.
+
+        It is 15 times one batch's time, extrapolated linearly from subsets of the data to all of
+        it.
+        """
         *earlier, (share, seconds) = sorted(self.seconds.items())
         if earlier and seconds > 1.5 * earlier[-1][1]:  # otherwise the fixed cost hides the slope
             slope = (seconds - earlier[-1][1]) / (share - earlier[-1][0])

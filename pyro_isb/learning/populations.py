@@ -92,17 +92,20 @@ class PopulationEvidence(Evidence):
         return self._propagate(*self._individuals(draw, stream), solver, times)
 
     def _last_step(self, gap: float, solver: Solver) -> float:
-        """Return the duration of the Gaussian step onto exact states at ``gap`` after the start.
+        """Return the length of the final, Gaussian step from particles to exactly observed states.
 
-        It acts as the bandwidth of a kernel density estimate. A longer step is less nearly
-        Gaussian, and a shorter one needs more particles. For N particles in d coordinates it falls
-        as N^(-1/2d).
+        It is at most ``gap``, the observation's time since the start, and acts as the bandwidth of
+        a kernel density estimate. A longer step is less nearly Gaussian, and a shorter one needs
+        more particles. For N particles in d coordinates it falls as N^(-1/2d).
         """
         growth = max(1.0, self.particles / (2 * _PARTICLES))
         return min(gap, solver.longest / 1.5) / growth ** (0.5 / self.problem.example.numel())
 
     def _individuals(self, draw: Draw, stream: Tensor) -> tuple[Draw, Noise]:
-        """Return ``draw`` with random effects for each particle, and the particles' noise."""
+        """Return ``draw`` with random effects for each particle, and the particles' noise source.
+
+        The source gives stratified or moment-matched normal variates, fixed by ``stream``.
+        """
         example = self.problem.example
         kind = Stratified if example.numel() <= SORTED_UP_TO else MomentMatched
         noise = kind(self.particles, example, self.seed, stream, CHAINS)
@@ -113,7 +116,10 @@ class PopulationEvidence(Evidence):
     def _propagate(
         self, draw: Draw, noise: Noise, solver: Solver, times: Sequence[float]
     ) -> Iterator[WeightedParticles]:
-        """Simulate particles from the initial distribution, and yield them at each of ``times``."""
+        """Simulate particles from the initial distribution, and yield them at each of ``times``.
+
+        They are never resampled. Any growth rate accumulates in their normalised log-weights.
+        """
         kernel, rate = self.equation(draw, solver)
         x = draw_start(draw.dynamics.initial, noise)
         log_weights = x.new_full(x.shape[:2], -math.log(len(x))) + 0 * noise.stream  # for vmap
@@ -130,7 +136,12 @@ class PopulationEvidence(Evidence):
     def _likelihoods(
         self, draw: Draw, solver: Solver, stream: Tensor
     ) -> Iterator[tuple[WeightedParticles, population.LogLikelihoods]]:
-        """Yield each snapshot's particles, and its distinct rows' log-likelihoods under them."""
+        """Yield each snapshot's particles, and its distinct rows' log-likelihoods under them.
+
+        The latter is a function from a slice of rows to ``[rows, particles]``. For rows that are
+        exact states, the particles stop one short step early, and that step's Gaussian density is
+        used; at the initial time, the initial density is.
+        """
         snapshots, start = [item for item, _ in self._distinct], self.problem.grid.span[0]
         times = [item.time for item in snapshots]
         if self.are_exact:
@@ -151,7 +162,11 @@ class PopulationEvidence(Evidence):
 
     @cached_property
     def part(self) -> Sequence[Snapshot]:
-        """The snapshots, cut to the rows that the current level uses."""
+        """The snapshots, each cut to the fraction ``share`` of its first ``most_rows`` rows.
+
+        If they average under four rows, it is the first fraction ``share`` of the snapshots
+        instead.
+        """
         if self.rows < 4 * len(self.snapshots):
             return self.snapshots[: math.ceil(self.share * len(self.snapshots))]
         return [s[: math.ceil(self.share * min(len(s), self.most_rows))] for s in self.snapshots]
@@ -225,7 +240,9 @@ def _last_step_log_likelihoods(
 ) -> population.LogLikelihoods:
     """Return the log-likelihoods of exact states, given particles ``x`` at an earlier ``time``.
 
-    Each particle's transition to the snapshot's time is approximated by a Gaussian.
+    Each particle's transition to the snapshot's time is approximated by a Gaussian; the first is
+    replaced by a wide, defensive one. The result is a function from a slice of the snapshot's rows
+    to ``[rows, particles]``.
     """
     flow = Flow(kernel, noisy=True)
     steps = replace(kernel.solver, halvings=0).steps(time, item.time, kernel.breaks)

@@ -85,7 +85,11 @@ class ReadingsEvidence(Evidence):
         return terms.sum(), terms
 
     def by_individual(self, draw: Draw, solver: Solver, stream: Tensor, copies: int) -> Tensor:
-        """Return the log-likelihoods ``[copies, individuals]``; each copy has its own effects."""
+        """Return each individual's log-likelihood, ``[copies, individuals]``.
+
+        ``draw`` holds ``copies`` sets of random effects for the individuals in use, one set after
+        another.
+        """
         return self._terms(draw, solver, stream, copies).sum(0).view(copies, -1)
 
     def loss(self, draw: Draw, solver: Solver, progress: float) -> Tensor:
@@ -102,7 +106,11 @@ class ReadingsEvidence(Evidence):
         return -batch(draw, solver, ONLY_STREAM)[0] * readings.individuals / len(some)
 
     def paths(self, draw: Draw, solver: Solver, stream: Tensor) -> Tensor:
-        """Draw the states ``[stages, individuals, *event]`` from the smoothing distribution."""
+        """Draw each individual's states at its readings, ``[readings, individuals, *event]``.
+
+        They come from the particle smoother if there are particles, and otherwise from the Kalman
+        smoother, or from the deterministic solution if noise does not matter.
+        """
         with draw.scope():
             if self.particles:
                 noise = Independent(self.particles, self.problem.example, stream)
@@ -115,7 +123,11 @@ class ReadingsEvidence(Evidence):
             return kalman.smooth(self._moments(draw, stream))
 
     def predictions(self, draw: Draw, solver: Solver) -> GaussianMoments:
-        """Return the Kalman filter's one-step-ahead moments, ``[stages x individuals]``."""
+        """Return the Kalman filter's one-step-ahead moments of the state at each reading.
+
+        The batch is ``[readings x individuals]``. If noise does not matter, the means are the
+        deterministic solution, and the covariance is zero.
+        """
         with draw.scope():
             kalman = self._kalman(draw, solver, 1)
             if not self.has_noise:
@@ -142,7 +154,10 @@ class ReadingsEvidence(Evidence):
 
     @cached_property
     def part(self) -> Readings:
-        """The readings that the current level uses."""
+        """The readings in use: those of the first fraction ``share`` of the individuals.
+
+        If that is less than one individual, only that fraction of the first one's readings is used.
+        """
         wanted = self.share * self.readings.individuals
         stages = math.ceil(len(self.readings) * min(1.0, wanted))
         return self.readings.part(range(stages), np.arange(math.ceil(wanted)))
@@ -196,7 +211,9 @@ class ReadingsEvidence(Evidence):
     def by_particles(self, draw: Draw, solver: Solver) -> Self:
         """Return a particle filter for the same readings, with enough particles to check this one.
 
-        If too many would be needed, return the Kalman filter without its short cuts instead.
+        If too many would be needed and the Kalman filter applies, return that, with neither the
+        noise assumed negligible nor the log-likelihoods quadratic. Return ``self`` if it already
+        has particles, or if the model is deterministic.
         """
         if self.particles or self._is_deterministic(draw, solver):  # then one path is exact
             return self
@@ -227,7 +244,10 @@ class ReadingsEvidence(Evidence):
         return self.is_exact
 
     def _terms(self, draw: Draw, solver: Solver, stream: Tensor, copies: int) -> Tensor:
-        """Return the log evidence ``[stages, copies x individuals]`` of each reading."""
+        """Return each reading's log density given its individual's earlier readings, by filtering.
+
+        The result is ``[readings, copies x individuals]``; each copy has its own random effects.
+        """
         with seeded(self.seed), draw.scope():
             if self.particles:
                 tables = self._cache.setdefault((solver, copies), [])
@@ -272,13 +292,22 @@ class ReadingsEvidence(Evidence):
         return None if self.population is not None else as_start(self.problem.initial)
 
     def _start(self, draw: Draw, copies: int) -> Any:
-        """Return what the particle filter draws its first states from."""
+        """Return what the particle filter draws its first states from.
+
+        That is each individual's fitted proposal at its first reading, tiled ``copies`` times, if
+        there is one; and otherwise the initial distribution.
+        """
         if self.first is None:
             return self._initial(draw)
         return self.first[np.tile(np.arange(self.part.individuals), copies)]
 
     def _moments(self, draw: Draw, stream: Tensor) -> GaussianMoments:
-        """Return the initial distribution's moments, batched under ``vmap`` as ``stream`` is."""
+        """Return the mean and covariance from which the Kalman filter starts.
+
+        They are those of the reference states ``population``, without correlations, if these are
+        given; otherwise of draws from the initial distribution. ``stream`` only gives the result
+        the batch dimension of ``vmap``.
+        """
         if self.population is not None:
             mean, covariance = GaussianMoments.of(flatten(self.population)[:, None])
             return GaussianMoments(mean + 0 * stream, covariance * identity_like(covariance))
@@ -294,8 +323,9 @@ class ReadingsEvidence(Evidence):
     def _has_noise(self, draw: Draw, solver: Solver) -> bool:
         """Whether the start or the path is random enough to affect the likelihood under ``draw``.
 
-        From a fixed start, the Kalman filter's first stages are compared with the noise-free
-        path's.
+        It is true for a random start, and for any SDE with noise that needs a particle filter.
+        Otherwise the Kalman filter's log evidence of the first few readings is compared with their
+        log-likelihood at its predicted means.
         """
         if not isinstance(self._initial(draw), Tensor) or self.population is not None:
             return True
@@ -311,10 +341,12 @@ class ReadingsEvidence(Evidence):
         return not (torch.cat([s.log_evidence for s in stages]) - plain).abs().sum() < _NEGLIGIBLE
 
     def _with_quadratic_likelihoods(self, draw: Draw, solver: Solver) -> Self:
-        """Probe the likelihoods, and return this estimator with ``seen`` and perhaps ``near`` set.
+        """Return a copy that records which coordinates affect the likelihoods, and in what form.
 
-        A coordinate is seen if perturbing it changes a log-likelihood. The log-likelihoods count as
-        quadratic if their third differences along random lines vanish.
+        A coordinate is listed in ``seen`` if perturbing it changes a log-likelihood. The
+        log-likelihoods count as quadratic if their third differences along random lines vanish.
+        Only then is ``near`` set, to the centres and step sizes of the finite differences that give
+        their coefficients.
         """
         readings, shape = self.part, self.problem.example.shape
         count, size = readings.times[1:].size, shape.numel()
@@ -337,10 +369,12 @@ class ReadingsEvidence(Evidence):
         return tuned._recentred(draw, solver, (centres.double(), scale.double().expand(count, -1)))
 
     def _recentred(self, draw: Draw, solver: Solver, near: tuple[Tensor, Tensor]) -> Self:
-        """Return this estimator with the finite differences ``near`` centred on the filtered means.
+        """Return a copy that takes the log-likelihoods' finite differences at the filtered means.
 
-        Rounding errors are smallest there, with steps of a few standard deviations of a reading.
-        The first centres may be far off, so filtering and recentring repeat until the means settle.
+        ``near`` holds the initial centres and step sizes of those differences, ``[readings, d]``
+        each, which give the Kalman filter each quadratic log-likelihood's coefficients. Rounding
+        errors are smallest at the means, with steps of a few standard deviations of a reading. The
+        first centres may be far off, so filtering and recentring repeat until the means settle.
         """
         shape = self.problem.example.shape
 
@@ -366,10 +400,10 @@ class ReadingsEvidence(Evidence):
         return replace(self, near=near)
 
     def _for_particles(self, draw: Draw, solver: Solver) -> Self:
-        """Return this level's particle filter, with its proposal and size from a pilot run.
+        """Return a copy that uses a particle filter, with its proposal and size from a pilot run.
 
-        ``draw`` comes from the previous level, so only that level's rows show what a posterior draw
-        needs.
+        ``draw`` was fitted to a quarter of the rows now in use, so only those rows show how many
+        particles a posterior draw needs.
         """
         earlier_rows = replace(self, share=self.share / 4).part
         chosen, needed, visited = self._tuned_filter(draw, solver, earlier_rows)
@@ -379,10 +413,11 @@ class ReadingsEvidence(Evidence):
     def _tuned_filter(
         self, draw: Draw, solver: Solver, fitted: Readings
     ) -> tuple[Self, float, Tensor]:
-        """Choose the filter's proposal. Return the estimator, and its :meth:`_pilot` results.
+        """Choose between the particle filter's bootstrap and guided proposals, by pilot runs.
 
         If the bootstrap filter needs many particles, the guided proposal is taken if it halves
-        them.
+        them. Return the estimator, the particles that it needs for a log-likelihood variance of one
+        (judged on the readings ``fitted``), and some of the states that it visits.
         """
         first = self.first
         if self.population is not None:
@@ -429,7 +464,7 @@ class ReadingsEvidence(Evidence):
         return replace(self, states=states if len(states) else self.states, **changes)
 
     def _repeated(self, copies: int) -> Readings:
-        """Return this level's readings with ``copies`` of each individual."""
+        """Return the readings in use, with the individuals tiled ``copies`` times; cached."""
         if copies not in self._cache:
             self._cache[copies] = self.part.repeated(copies) if copies > 1 else self.part
         return self._cache[copies]

@@ -61,7 +61,8 @@ class Sampler:
         """Temper ``count`` particles per chain from the current log density to ``later``.
 
         Each stage reweights, resamples and takes Metropolis sweeps, whose number ``max_sweeps``
-        limits. ``report`` is then called with the tempering power reached.
+        limits. ``report`` is then called with the tempering power reached. Past the deadline or the
+        limit on stages, the power jumps to 1 and the run is marked unfinished.
         """
         kept = spaced(self.draws.shape[1], count)
         particles = Particles(
@@ -91,9 +92,9 @@ class Sampler:
         """Take Metropolis sweeps under the final density until R-hat and the ESS show convergence.
 
         Each round moves the particles, in all, about as far as ``independent_draws`` new draws
-        would. ``draws`` becomes all the sweeps but the first quarter. ``report`` is called with the
-        fraction of the required ESS reached. Return the diagnostics ``finished``, ``r_hat`` and
-        ``ess``.
+        would. The rounds are limited in number and by the deadline. ``self.draws`` becomes all the
+        sweeps but the first quarter. ``report`` is called with the fraction of the required ESS
+        reached. Return the diagnostics ``finished``, ``r_hat`` and ``ess``.
         """
         max_sweeps = math.ceil(2 * MAX_SWEEPS * min(self.effort, 1))
         goal = independent_draws / self.log_density.numel()
@@ -113,7 +114,7 @@ class Sampler:
 
     @property
     def history(self) -> dict[str, Tensor]:
-        """Each tempering stage's data level and power, and each chain's ESS and acceptance."""
+        """Each tempering stage's target number and power, and each chain's ESS and acceptance."""
         return {f"stage_{k}": torch.stack([s[k] for s in self.stages]) for k in self.stages[0]}
 
 

@@ -104,6 +104,7 @@ def residuals(target: Target, best: Tensor) -> dict[str, Tensor]:
     """Return the standardised one-step-ahead residuals under the unconstrained constants ``best``.
 
     Each set of observations, by name, gets ``[rows, columns]``, with NaN for rows that have none.
+    Sets without residuals, such as a population's snapshots, are left out.
     """
     draw = target.at(best)
     by_name = {}
@@ -119,6 +120,7 @@ def predicted_clouds(target: Target, vector: Tensor, indices: Sequence[int]) -> 
     """Simulate the population under the unconstrained constants ``vector``, with no conditioning.
 
     Return its particles ``[N, *event]`` by grid index, at ``indices`` and at both ends of the grid.
+    Any growth weights are ignored.
     """
     evidence = target.parts[-1]
     assert isinstance(evidence, PopulationEvidence)

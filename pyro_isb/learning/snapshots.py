@@ -104,9 +104,11 @@ class SnapshotEvidence(Evidence):
         return terms.square().sum() / -2, terms
 
     def loss(self, draw: Draw, solver: Solver, progress: float) -> Tensor:
-        """Return the mean energy distance of simulated from observed minibatches, times the rows.
+        """Return the energy distance of simulated from observed snapshots, times the row count.
 
-        Squared errors in any observed log ratios of population sizes are added to it.
+        It is computed up to a constant, on whitened minibatches, and averaged over a random subset
+        of the intervals. Squared errors in any observed log ratios of population sizes are added to
+        it.
         """
         chosen = torch.randperm(len(self.intervals), device="cpu")[:_MAX_INTERVALS]
         intervals = [self.intervals[k] for k in chosen.tolist()]
@@ -139,8 +141,9 @@ class SnapshotEvidence(Evidence):
     def last_level(self, draw: Draw, solver: Solver) -> Self:
         """Return the synthetic likelihood with its covariance calibrated under ``draw``.
 
-        If the residuals are overdispersed, the covariance is inflated by their whitened mean
-        square.
+        The covariance is that of the residuals, the simulated minus the observed summary
+        statistics. If they are overdispersed, it is inflated by their whitened mean square. Far
+        from the mode, only the observed statistics' sampling variances are used, likewise inflated.
         """
         residuals, covariance = self._residuals_and_covariance(draw, solver)
         end_variances = torch.full_like(residuals, SIZE_ERROR**2)
@@ -168,8 +171,9 @@ class SnapshotEvidence(Evidence):
     def by_particles(self, draw: Draw, solver: Solver) -> Evidence:
         """Return the particle estimator of the rows' own likelihood, on a fraction of the rows.
 
-        Return ``self`` if there is none, or if the residuals under ``draw`` are overdispersed: the
-        synthetic likelihood then widens the posterior to allow for the misfit.
+        Return ``self`` if there is none, or if the summary statistics under ``draw`` miss the
+        observed ones by more than sampling noise explains: the synthetic likelihood then widens the
+        posterior to allow for the misfit.
         """
         if self.exact is None or self.last_level(draw, solver).misfit > 1:
             return self
@@ -181,7 +185,10 @@ class SnapshotEvidence(Evidence):
 
     @property
     def misfit(self) -> float:
-        """The residuals' variance over that of sampling noise, if significantly above 1; else 1."""
+        """The summary statistics' squared error over its expected value under sampling noise.
+
+        It is measured at the calibration draw, and is 1 unless it is significantly above 1.
+        """
         assert self.calibration is not None
         dispersion = self.calibration.dispersion
         count = len(self.calibration.residuals)
@@ -232,7 +239,8 @@ class SnapshotEvidence(Evidence):
     def small_residuals(self, draw: Draw, solver: Solver, stream: Tensor) -> Tensor:
         """Return the simulated minus the observed summary statistics ``[m]``, from few particles.
 
-        The starts and the antithetic noise are fixed, so the result is smooth in the constants.
+        Errors in any observed log ratios of population sizes come last. The starts and the
+        antithetic noise are fixed, so the result is smooth in the constants.
         """
         assert self.starts is not None
         half = self.starts + stream  # adding zero gives the states vmap's batch dimension
@@ -243,9 +251,10 @@ class SnapshotEvidence(Evidence):
     def _residuals_and_covariance(self, draw: Draw, solver: Solver) -> tuple[Tensor, Tensor]:
         """Simulate several copies of every row; return the summary residuals and their covariance.
 
-        The covariance ``[m, m]`` is that due to sampling the rows: ``Σ_i e_i e_iᵀ``, where ``e_i``
-        is row i's influence on the residuals, both as an interval's end and as the next one's
-        start. It is shrunk towards its diagonal if the rows are few.
+        The residuals are the simulated minus the observed summary statistics of each interval's end
+        snapshot. The covariance ``[m, m]`` is that due to sampling the rows: ``Σ_i e_i e_iᵀ``,
+        where ``e_i`` is row i's influence on the residuals, both as an interval's end and as the
+        next one's start. It is shrunk towards its diagonal if the rows are few.
         """
         intervals = self.intervals
         clouds = {

@@ -76,6 +76,8 @@ class Start:
 
         ``declared`` is the ``initial`` of the dynamics, or ``None`` to use the model's.
         ``constants`` are the values sampled so far, which the first reading's likelihood may need.
+        In low dimensions, a population's cloud gets a sampled mean and standard deviation, and a
+        single series may get a sampled initial state. Any other start is returned as it is.
         """
         start = self.default if declared is None else declared
         if isinstance(start, Tensor) or not self.is_low_dimensional:

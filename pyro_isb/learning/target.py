@@ -49,8 +49,8 @@ class Target:
         """Estimate the log density at ``vectors``, which are ``[CHAINS, n, D]`` or ``[n, D]``.
 
         ``chains`` ``[n]`` assigns each flat vector to a chain, by default the first. Chain ``c``
-        picks its random numbers among the streams ``c, c + CHAINS, ...``, so chains are
-        independent.
+        picks at random among the fixed sets of random numbers ``c, c + CHAINS, ...``, so chains are
+        independent. Any control variates in ``corrections`` are added.
         """
         flat = vectors.flatten(0, -2)
         if chains is None:
@@ -61,9 +61,10 @@ class Target:
         return log_density.view(vectors.shape[:-1])
 
     def evaluate(self, vectors: Tensor, streams: Tensor, *, terms: bool) -> tuple[Tensor, ...]:
-        """Return the log densities of ``vectors`` ``[n, D]`` under the random ``streams`` ``[n]``.
+        """Return the log posterior densities of ``vectors`` ``[n, D]``, without control variates.
 
-        A failed simulation gives -inf. With ``terms``, the log-likelihood's summands are returned
+        ``streams`` ``[n]`` index the fixed set of random numbers that each simulation uses. A
+        failed simulation gives -inf. With ``terms``, the log-likelihood's summands are returned
         too.
         """
 
@@ -75,7 +76,11 @@ class Target:
         return log_density.where(is_possible, -math.inf), *rest
 
     def with_common_random_numbers(self, vectors: Tensor, *, terms: bool = False) -> list[Tensor]:
-        """Return :meth:`evaluate` of ``[..., D]`` under one random stream, so that it is smooth."""
+        """Evaluate the log posterior at ``vectors`` ``[..., D]``, all with the same random numbers.
+
+        Return a list of the log densities, without control variates, and with ``terms`` also the
+        log-likelihood's summands.
+        """
         flat = vectors.flatten(0, -2)
         streams = torch.zeros(len(flat), dtype=torch.long, device="cpu")
         results = self.evaluate(flat, streams, terms=terms)
@@ -113,7 +118,10 @@ class Target:
         return replace(self, parts=[part.for_solver(solver) for part in self.parts], solver=solver)
 
     def with_more_particles(self, factor: int) -> "Target":
-        """Return the target with ``factor`` times the particles in each biased estimate."""
+        """Return the target with ``factor`` times the particles in each biased estimate.
+
+        Those estimates get new seeds, and any control variates on the log density are dropped.
+        """
         parts = [part.with_less_bias(factor) for part in self.parts]
         return replace(self, parts=parts, corrections=())
 
@@ -123,7 +131,10 @@ class Target:
         return replace(self, parts=parts) if self.is_noisy else self
 
     def with_less_noise(self, factor: int) -> "Target":
-        """Return the target with ``factor`` times the particles in each particle filter."""
+        """Return the target with ``factor`` times the particles in each particle filter.
+
+        The bootstrap filter of a linear-Gaussian model switches to the guided proposal instead.
+        """
         return replace(self, parts=[part.with_less_noise(factor) for part in self.parts])
 
     @property
@@ -133,7 +144,7 @@ class Target:
 
     @property
     def is_noisy(self) -> bool:
-        """Whether a part is a particle filter, whose estimate varies between evaluations."""
+        """Whether any likelihood is a particle filter's estimate, which varies between calls."""
         return any(part.is_noisy for part in self.parts)
 
     @property
@@ -143,7 +154,7 @@ class Target:
 
     @property
     def share(self) -> float:
-        """The smallest fraction of its rows that any part uses at its current level."""
+        """The smallest fraction of its rows that any of the likelihood estimators now uses."""
         return min(part.share for part in self.parts)
 
     @property
@@ -153,7 +164,7 @@ class Target:
 
     @property
     def can_grow(self) -> bool:
-        """Whether every part is still under its limit on the number of particles."""
+        """Whether every likelihood estimator is still under its limit on the particle count."""
         return all(part.can_grow for part in self.parts)
 
     def at(self, vector: Tensor) -> Draw:
@@ -179,7 +190,10 @@ class Target:
     def with_solver(
         self, vectors: Tensor, *, rough: bool = False, for_particles: bool = False
     ) -> "Target":
-        """Return the target with a solver whose steps suit all the draws ``vectors``.
+        """Return the target with a solver whose steps suit the draws ``vectors``, in every arm.
+
+        A particle estimate's steps also shrink with the number of rows. Without a program for the
+        dynamics, the solver is Euler's on the time grid.
 
         Args:
             vectors: Draws ``[n, D]``, of which a few are probed.
@@ -229,10 +243,11 @@ class Target:
         return replace(self, solver=solver)
 
     def adapted(self, vector: Tensor, *, whole: bool) -> "Target | None":
-        """Return the target with its next level of data, tuned to the single draw ``vector``.
+        """Return the target with more of the data, and a solver, tuned to the draw ``vector``.
 
-        With ``whole``, that level has all the data. The result is ``None`` if no part has a further
-        level, and the draw needs no shorter steps.
+        Each likelihood estimator takes four times the rows, or all of them with ``whole``; some are
+        recalibrated instead. The result is ``None`` if none changes, and the draw needs no shorter
+        steps.
         """
         draw, solver = self.at(vector), self.with_solver(vector[None]).solver
         levels = [
@@ -245,7 +260,9 @@ class Target:
         return replace(self, parts=parts).with_solver(vector[None])
 
     def next_level(self, vectors: Tensor, best: Tensor) -> "Target | None":
-        """Return the target with its next level of data, or shorter steps; ``None`` if it is final.
+        """Return the next target in the data tempering, or ``None`` if this one is final.
+
+        It has four times the rows, recalibrated likelihood estimators, or shorter solver steps.
 
         Args:
             vectors: Draws from this target, for which the solver's steps are chosen.
@@ -269,7 +286,7 @@ class Target:
 
     @property
     def has_particles(self) -> bool:
-        """Whether any part estimates its rows' likelihood by particles, and not by summaries."""
+        """Whether any rows' likelihood is estimated by particles, and not by summary statistics."""
         return any(part.is_random and not part.is_synthetic for part in self.parts)
 
     @property
@@ -283,7 +300,10 @@ class Target:
         return self.is_random and solver.longest < 0.7 * longest
 
     def _of_one(self, vector: Tensor, stream: Tensor) -> tuple[Tensor, Tensor]:
-        """Return the log density of one vector under one random stream, and its terms."""
+        """Return one vector's log posterior, and its per-observation log-likelihoods or residuals.
+
+        ``stream`` is the index of the fixed set of random numbers that the simulations use.
+        """
         draw = self.at(vector)
         stream = stream.to(self.parts[0].states.device)
         results = [part(draw.of_arm(part.arm), self.solver, stream) for part in self.parts]

@@ -67,8 +67,8 @@ class Unknowns:
     def carried_over(self, other: "Unknowns", vector: Tensor) -> Tensor:
         """Convert ``vector`` from the layout ``other`` to this one, to warm-start a fit.
 
-        Constants are matched by name, and point parameters by position. The rest keep their
-        ``start``.
+        Constants are matched by name, and point parameters by position. Unmatched constants take
+        their prior's centre, and unmatched parameters their initial values.
         """
         reals, parameters = other.split(vector)
         constants = [reals.get(name, centre) for name, centre in self.prior.centres.items()]
@@ -80,7 +80,7 @@ class Unknowns:
         It is a constant's prior width, or a parameter's magnitude. It is reduced until one such
         step changes, at the states ``x`` and over the time ``interval``, the drift's displacement
         by at most about twice the states' spread, and the log diffusion and log growth by at most
-        2.
+        2. A neural network's parameters are not reduced.
         """
         units = _join([*self.prior.widths.values(), *self._parameter_scales])
         extent = x.std(0).maximum(problem.spread)
