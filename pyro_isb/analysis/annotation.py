@@ -86,7 +86,8 @@ def _mean_by_cell(parts: list[pd.DataFrame], count: int) -> pd.DataFrame:
 def _write_fates(adata: Any, table: pd.DataFrame, colours: dict[str, str]) -> None:
     """Write the fate probabilities ``table`` into ``adata``, replacing any earlier ones.
 
-    Also write each cell's most probable fate to ``obs["fate"]``, and the fates' colours to ``uns``.
+    They go to ``obsm["fate_probabilities"]`` and to a column ``obs["fate_<name>"]`` each. Also
+    write each cell's most probable fate to ``obs["fate"]``, and the fates' colours to ``uns``.
     """
     earlier = getattr(adata.obsm.get("fate_probabilities"), "columns", ())
     adata.obs.drop(columns=[f"fate_{name}" for name in earlier], errors="ignore", inplace=True)
@@ -118,7 +119,8 @@ def _storable(labels: list[str]) -> list[str]:
 def _velocities_and_growth(cells: Cells, adata: Any) -> dict[str, Tensor]:
     """Return the cells' velocities and any growth rates, by their keys in AnnData.
 
-    If the states are not a basis of ``adata``, they are returned too, under ``"X_isb"``.
+    If the states are not a basis of ``adata``, they are returned too, under ``"X_isb"``. Velocities
+    are also projected into any UMAP, and growth rates come with lower and upper bounds.
     """
     fitted = cells.fitted
     results: dict[str, Any] = {}
@@ -150,7 +152,7 @@ def couplings(
 
     Paths are simulated from each earlier cell, and each path's weight is shared equally among the
     five later cells nearest to its end. Each matrix sums to one. ``reading`` has the reader
-    options.
+    options. The time column of ``adata.obs`` is made categorical in place, for CellRank.
     """
     import anndata
     import scipy.sparse

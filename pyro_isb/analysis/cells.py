@@ -80,7 +80,9 @@ class Cells:
         """Read a table or AnnData with the fit's own reader options, overridden by ``options``.
 
         ``label`` names the column of labels. Rows that are seen through a likelihood, or that have
-        missing values, get the posterior mean of their state.
+        missing values, get the posterior mean of their state. Unusable rows are dropped with a
+        warning, and for a fit of one experimental arm only that arm's rows are kept. If the fit
+        binned its times, each row moves to the nearest fitted time.
         """
         model = fitted.model
         source = dict(model.declaration.source or {"time": model.time_name})

@@ -51,7 +51,8 @@ def brier_scores(cells: Cells, seed: int) -> tuple[float, float, int] | None:
     """Score the predicted fates of early cells in held-back clones against their last relatives.
 
     The Brier score is the mean over cells of ``Σ_l (p_l − q_l)²``, for the predicted probability
-    ``p_l`` of label ``l`` and its frequency ``q_l`` in the cell's clone at the last time.
+    ``p_l`` of label ``l`` and its frequency ``q_l`` in the cell's clone at the last time. Up to 300
+    cells are scored. Without labels, four k-means clusters of the last snapshot stand in for them.
 
     Return the bridge's score, the score of a baseline that predicts the last time's overall label
     frequencies, and the number of cells scored; or ``None`` if there is no cell to score.

@@ -31,7 +31,8 @@ def drivers(
 ) -> pd.DataFrame:
     """Return each gene's correlation with each fate's probability; see :meth:`Bridge.drivers`.
 
-    ``reading`` has the options with which ``data`` is read.
+    The correlations are within times, over the cells before the last time that ``among`` selects,
+    and come with 90% intervals. ``reading`` has the options with which ``data`` is read.
     """
     data, cells = Ancestry.read(fitted, data, label, reading)
     descendants = Descendants.of(cells, end_time, memory, seed)
@@ -76,7 +77,8 @@ def table_of_drivers(ancestry: Ancestry, genes: Expression, chosen: np.ndarray) 
     The table has the columns ``fate``, ``gene``, ``correlation``, ``low`` and ``high``. Genes and
     probabilities are centred within each time before Pearson's ``r`` is taken. The 90% interval is
     symmetric in Fisher's ``z = artanh r``. It combines a jackknife, over batches of cells or over
-    replicates, with the variation between the ensemble's members.
+    replicates, with the variation between the ensemble's members. Constant genes and fates are left
+    out with a warning, and each fate's genes are sorted by falling correlation.
     """
     times = np.unique(ancestry.cells.times, return_inverse=True)[1]
     fates = ancestry.variants / ancestry.variants.sum(2, keepdims=True).clip(1e-300)
@@ -129,10 +131,13 @@ class _Sums(NamedTuple):
     def of(
         cls, genes: Expression, fates: np.ndarray, times: np.ndarray, batches: np.ndarray
     ) -> "_Sums":
-        """Accumulate the sums in one pass over the expression matrix.
+        """Sum the squares and products of genes and fate probabilities, by jackknife batch.
+
+        The genes are centred within each time, and read in one pass over the expression matrix.
 
         Args:
-            fates: Fate probabilities ``[variants, cells, fates]``, centred within each time.
+            fates: Fate probabilities ``[variants, cells, fates]``, centred within each time. The
+                first variant is the estimate, and the others are perturbations of it.
             times: The index of each cell's time.
             batches: The index of each cell's batch, or -1 to leave the cell out.
         """
@@ -167,10 +172,10 @@ class _Sums(NamedTuple):
         )
 
     def jackknife(self, groups: np.ndarray) -> np.ndarray:
-        """Return the jackknife variance ``[genes, fates]`` of Fisher's z of the correlations.
+        """Return the jackknife variance ``[genes, fates]`` of each correlation's Fisher's z.
 
-        ``groups`` assigns each batch to one of ``G`` groups. With ``z_g`` the estimate without
-        group ``g``, the variance is ``(G − 1) / G Σ_g (z_g − mean z)²``.
+        ``groups`` assigns each batch of cells to one of ``G`` groups. With ``z_g`` the estimate
+        without group ``g``, the variance is ``(G − 1) / G Σ_g (z_g − mean z)²``.
         """
         totals = [sums.sum(0) for sums in self[:3]]
         estimates = []

@@ -56,9 +56,10 @@ class Descendants:
     def of(
         cls, cells: Cells, end_time: float | None, memory: Any, seed: int | None
     ) -> "Descendants":
-        """Return the estimator for the labels at ``end_time``, by default the data's last time.
+        """Return an estimator of each cell's expected descendants with each label at ``end_time``.
 
-        Later cells are dropped.
+        That is by default the data's last time, and later cells are dropped. ``memory`` is the time
+        in which a cell forgets its position within its cluster, or ``None`` for the fit's.
         """
         cells = cells.until(end_time)
         end = float(cells.times.max())
@@ -79,8 +80,9 @@ class Descendants:
     def at(self, time: float) -> np.ndarray:
         """Return the expected descendants ``[cells, STRATA, labels]`` of the cells at ``time``.
 
-        Each stratum is one ensemble member with one quantile bin of the memory. The mean over
-        strata is the estimate, and their spread is its uncertainty, with some Monte Carlo noise.
+        Each stratum is one ensemble member with one quantile bin of the time in which a cell
+        forgets its position within its cluster. The mean over strata is the estimate, and their
+        spread is its uncertainty, with some Monte Carlo noise.
         """
         if time not in self._by_time:
             self._by_time[time] = self._estimate(time)
@@ -91,7 +93,10 @@ class Descendants:
         return population_growth(self.cells.fitted, time, self.end, self.seed)
 
     def of_all_cells(self) -> np.ndarray:
-        """Return the expected descendants ``[cells, STRATA, labels]`` of the cells of all times."""
+        """Return the expected descendants ``[cells, STRATA, labels]`` of the cells of all times.
+
+        The middle axis runs over the fit's ensemble members, and its mean is the estimate.
+        """
         shape = len(self.cells.times), STRATA, len(self.labels.categories)
         descendants = np.empty(shape, np.float32)
         for time in np.unique(self.cells.times):
@@ -113,7 +118,8 @@ class Descendants:
     def _estimate(self, time: float) -> np.ndarray:
         """Compute the expected descendants ``[cells, STRATA, labels]`` of the cells at ``time``.
 
-        Simulated outcomes are smoothed by regression. A cell at ``end`` is its own one descendant.
+        The middle axis runs over the fit's ensemble members. The labels that simulated paths reach
+        are smoothed by regression. A cell at the end time is its own one descendant.
         """
         if time == self.end:
             one_hot = np.eye(len(self.labels.categories), dtype=np.float32)[self.labels.codes]
@@ -155,15 +161,15 @@ class Descendants:
 
     @cached_property
     def _first_paths(self) -> _Outcomes:
-        """The outcomes of paths from the cells at the first time, cached for use in calibration."""
+        """The cached end labels and growth weights of paths from the cells at the first time."""
         return self._simulate(self._start)
 
     def _simulate(self, time: float) -> _Outcomes:
         """Simulate paths from the cells at ``time`` until ``end``, and classify their endpoints.
 
-        Each cell gets equally many paths in every stratum if the budget allows. Otherwise each
-        cell, or each of an evenly spread subsample, gets a few paths, to which a regression is
-        fitted.
+        Each cell gets equally many paths under every member of the fit's ensemble if the budget
+        allows. Otherwise each cell, or each of an evenly spread subsample, gets a few paths, to
+        which a regression is fitted.
         """
         x = self._cloud(time)
         budget = _MAX_PATHS // max(len(np.unique(self.cells.times)) - 1, 2)

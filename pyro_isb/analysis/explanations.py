@@ -101,7 +101,9 @@ class Explanations:
     def of(cls, fitted: Fitted, clouds: Mapping[float, Tensor]) -> "Explanations":
         """Subsample ``clouds``, internal states by time, and find the lineages of consecutive ones.
 
-        The result is empty for a fit with tracks or stored paths, where there is no such ambiguity.
+        A lineage is a set of clusters that descend only from each other. Clouds of under 20 states
+        are skipped. The result is empty for a fit with tracks or stored paths, since those already
+        tell conversion between clusters from growth.
         """
         model, problem = fitted.model, fitted.problem
         clouds = {time: clouds[time] for time in sorted(clouds) if len(clouds[time]) >= PLENTIFUL}
@@ -129,22 +131,29 @@ class Explanations:
 
     @property
     def may_differ(self) -> bool:
-        """Whether any interval has several lineages, so that the explanations can disagree."""
+        """Whether growth and conversion can differ, as some snapshot pair has several lineages.
+
+        A lineage is a set of clusters that descend only from each other.
+        """
         return any(len(item.lineages) > 1 for item in self.intervals)
 
     @property
     def alternatives(self) -> list[Explanation]:
-        """The explanations, other than the fit's own, that would give different transitions."""
+        """The explanations, other than the fit's own, that would give different transitions.
+
+        An explanation is a cause of changing group proportions: conversion, growth or extinction.
+        """
         if self.fitted_one is Explanation.CONVERSION:
             return [Explanation.GROWTH] * self.may_differ
         may_end = any(item.has_doubtful_merge for item in self.intervals)
         return [Explanation.CONVERSION] * self.may_differ + [Explanation.EXTINCTION] * may_end
 
     def flows(self, first: np.ndarray, last: np.ndarray, explanation: Explanation) -> np.ndarray:
-        """Return the descendants ``[a, b]`` of each first label in each last, by chaining plans.
+        """Return the descendants ``[a, b]`` of each first-snapshot label with each last label.
 
-        ``first``, ``[n, a]``, and ``last``, ``[m, b]``, are the one-hot labels of all the rows of
-        the first and the last snapshot.
+        The transport plans of consecutive subsampled snapshots, under the ``explanation``, are
+        multiplied. ``first``, ``[n, a]``, and ``last``, ``[m, b]``, are the one-hot labels of all
+        the rows of the first and the last snapshot.
         """
         rows = list(self.rows.values())
         flows = first[rows[0]].T
@@ -156,8 +165,9 @@ class Explanations:
     def growth(self) -> list[np.ndarray]:
         """For each later snapshot, the relative growth ``[n]`` of each point of the first snapshot.
 
-        It is the point's descendants under ``GROWTH`` over those under ``CONVERSION``, which has
-        only the known or prior rates, and is scaled to a mean of one.
+        It is the point's descendants if growth explains the changing proportions of groups, over
+        those if conversion does, with only the known or prior rates. It covers the subsampled
+        points, and is scaled to a mean of one.
         """
         ratios = []
         grown = converted = np.eye(len(self.intervals[0].moved))

@@ -57,10 +57,10 @@ class Expression:
         return [places[name] for name in wanted]
 
     def tiles(self) -> Iterator[tuple[np.ndarray, slice, Any]]:
-        """Yield the matrix in blocks, as (indices into ``rows``, slice of genes, float64 values).
+        """Yield the analysed cells' expression in blocks: (cell indices, gene slice, values).
 
-        Raw counts are scaled to the median total count and transformed by ``log(1 + x)``. Missing
-        or infinite values raise an error.
+        The values are float64, and may be sparse. Raw counts are scaled to the median total count
+        and transformed by ``log(1 + x)``. Missing or infinite values raise an error.
         """
         cell_of_row = np.full(self.matrix.shape[0], -1)
         cell_of_row[self.rows] = np.arange(len(self.rows))
@@ -79,7 +79,10 @@ class Expression:
                 yield cells, columns, tile
 
     def frame(self, genes: Any) -> pd.DataFrame:
-        """Return a dense table of the named ``genes``, with a row for each analysed cell."""
+        """Return a dense table of the named ``genes``, with a row for each analysed cell.
+
+        Raw counts are scaled to the median total count and transformed by ``log(1 + x)``.
+        """
         wanted = np.array(self._positions(genes))
         values = np.zeros((len(self.rows), len(wanted)))
         for cells, columns, tile in self.tiles():
@@ -112,7 +115,8 @@ class Expression:
 def expression(data: Any, cells: Cells, layer: str | None) -> Iterator[Expression]:
     """Open the expression matrix of ``data``, the table or AnnData from which ``cells`` came.
 
-    ``layer`` names a layer of AnnData or ``"raw"``, and defaults to ``X``.
+    ``layer`` names a layer of AnnData or ``"raw"``, and defaults to ``X``. Counts are normalised
+    and log-transformed as they are read, and repeated gene names get a suffix, each with a warning.
     """
     if not is_anndata(data):
         if layer is not None:

@@ -39,8 +39,10 @@ def fates(
 ) -> pd.DataFrame:
     """Return each ``start`` state's probability of each label at ``time``; see ``Bridge.fates``.
 
-    ``num_samples`` paths leave each start at ``start_time``. Their endpoints are classified by the
-    nearest of the ``states``, which have the given ``labels``.
+    ``num_samples`` paths leave each start at ``start_time``. Their endpoints are weighted by any
+    growth, and classified by a vote of the nearest ``states``, calibrated to the frequencies of
+    their ``labels``. Starts that leave very few descendants get a probability in an extra column,
+    "dies".
     """
     points = as_states(fitted.model, start, "start")
     labelled = as_states(fitted.model, states, "states")
@@ -107,10 +109,12 @@ def simulate_endpoints(
     """Simulate ``count`` paths from each of the internal states ``start``, until ``time``.
 
     Yield their endpoints ``[n, *event]`` and growth weights ``[n]``, in batches. Each start's paths
-    are consecutive and in one batch. Path ``p`` uses the ensemble member ``p % STRATA``.
+    are consecutive and in one batch. Path ``p`` uses member ``p % STRATA`` of the fit's ensemble of
+    bridges. If ``time`` is before ``start_time``, the paths run backward and are unweighted.
 
     Args:
-        memory: A value or a prior of the memory, or ``None`` for the fit's.
+        memory: The time in which an individual forgets its position within its cluster: a value, a
+            prior, or ``None`` for the fit's.
         is_stratified: Whether path ``p`` takes its memory from the quantile bin ``p % STRATA``.
             Otherwise each start's paths cover the quantiles evenly.
     """

@@ -44,16 +44,17 @@ class Ancestry:
 
     @classmethod
     def of(cls, descendants: Descendants) -> "Ancestry":
-        """Evaluate the estimator ``descendants`` for the cells of every time."""
+        """Collect every cell's expected descendants by fate from the estimator ``descendants``."""
         return cls(descendants.cells, descendants.of_all_cells(), descendants.labels.categories)
 
     @cached_property
     def variants(self) -> np.ndarray:
         """The expected descendants and four perturbations of them, ``[5, cells, fates]``.
 
-        The first is the mean over strata. Each other adds one standard deviation along a leading
-        principal component of the variation between strata. Recomputing a statistic on them
-        propagates the uncertainty from the ensemble and the memory.
+        The first is the mean over the fit's ensemble members, each simulated with its own quantile
+        bin of the time in which a cell forgets its position within its cluster. Each other adds one
+        standard deviation along a leading principal component of the variation between members.
+        Recomputing a statistic on them propagates that uncertainty of the model.
         """
         mean = self.descendants.mean(1, dtype=np.float64)
         deviations = (self.descendants - mean[:, None].astype(np.float32)).transpose(1, 0, 2)
@@ -79,7 +80,8 @@ def interval_half_width(variance: np.ndarray, dof: float, by_variant: np.ndarray
     Args:
         variance: The estimate's sampling variance.
         dof: The degrees of freedom of ``t``.
-        by_variant: The estimates ``θ_0, θ_1, ...`` under each of :attr:`Ancestry.variants`.
+        by_variant: The estimate ``θ_0``, then its values ``θ_k`` under perturbations of the model
+            by one standard deviation each, as in :attr:`Ancestry.variants`.
     """
     from scipy.special import stdtrit
 

@@ -62,8 +62,9 @@ def _track_of(fitted: Fitted, individual: Any) -> Tracks:
 def _resample_between_readings(
     fitted: Fitted, paths: Tensor, times: Times, observed: np.ndarray
 ) -> None:
-    """Resample ``paths`` between, before and after the readings, in place, under the fit's memory.
+    """Redraw ``paths`` in place between, before and after one individual's readings.
 
+    This is for a fit whose individuals gradually forget their positions within their clusters.
     ``paths`` is ``[times, n, *event]``, and its states at the time indices ``observed`` are kept.
     Between two of those, simulations of the fit are conditioned on the later state by approximate
     Bayesian computation. Before the first and after the last they run freely.

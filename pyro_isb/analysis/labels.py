@@ -85,7 +85,8 @@ class Classifier:
 
         Each of the ten nearest points votes with a weight proportional to ``exp(−d² / d₁²)``, for
         its distance ``d`` and the smallest distance ``d₁``. So the kernel widens with the
-        dimension, and labels stay sharp where the states are dense.
+        dimension, and labels stay sharp where the states are dense. With under 20 labelled points,
+        the nearest alone decides.
         """
         votes = []
         for block in flatten(x / self.spread).split(_BLOCK):

@@ -44,7 +44,8 @@ def predict(
     """Draw observations at ``times`` from the posterior predictive; see :meth:`Bridge.predict`.
 
     ``space`` maps internal states to the user's units. Covariates that are not given are resampled
-    from the fitted snapshot that is nearest in time.
+    from the fitted snapshot that is nearest in time. If the observations are the states themselves,
+    those are returned with no observation noise.
     """
     snapshots = _snapshots_named(fitted, name, "name")
     count = require_count(num_samples, "num_samples")

@@ -33,7 +33,9 @@ class CellFeatures(NamedTuple):
 def cell_features(x: Tensor) -> CellFeatures:
     """Return the principal-component scores and mixture responsibilities of states ``[n, *event]``.
 
-    Each state's features do not depend on the order of the rows.
+    There are at most 64 scores, in units of the first one's standard deviation, and two Gaussian
+    mixtures of up to 24 components are fitted to the states. Each state's features do not depend on
+    the order of the rows.
     """
     order = canonical_order(x)
     flat = flatten(x[order]).double()
@@ -56,8 +58,10 @@ def smoothed_outcomes(
 ) -> np.ndarray:
     """Return every cell's expected descendants in each stratum, ``[cells, STRATA, labels]``.
 
-    A regression predicts each cell's mean ``m``. If every source has paths in every stratum, its
-    own sample mean ``y`` is shrunk towards that prediction (Fay and Herriot, 1979)::
+    A stratum is the paths that share one ensemble member and one quantile bin of the time in which
+    a cell forgets its position within its cluster. A regression on ``features`` predicts each
+    cell's mean ``m``. If every source has paths in every stratum, its own sample mean ``y`` is
+    shrunk towards that prediction (Fay and Herriot, 1979)::
 
         m + (y − m) τ² / (τ² + s²)
 

@@ -38,7 +38,9 @@ def transitions(
 ) -> pd.DataFrame:
     """Return the table of transitions between two times' labels; see :meth:`Bridge.transitions`.
 
-    ``reading`` has the options with which ``data`` is read.
+    ``of`` says which shares sum to one: each row (``"descendants"``), each column (``"ancestors"``)
+    or all (``"population"``). With ``intervals``, each pair of labels gets a row with its 90%
+    interval instead. ``reading`` has the options with which ``data`` is read.
     """
     require_choice(of, "of", KINDS)
     cells = Cells.read(fitted, data, label, **reading)
@@ -64,7 +66,11 @@ class Flows:
 
     @classmethod
     def of(cls, descendants: Descendants, start_time: float | None, kind: str) -> "Flows":
-        """Return the transitions from ``start_time``, by default the first time of the data."""
+        """Return the transitions from ``start_time``, by default the first time of the data.
+
+        ``kind`` says which shares sum to one: each start label's (``"descendants"``), each end
+        label's (``"ancestors"``), or all (``"population"``).
+        """
         cells = descendants.cells
         start = cells.own_time(
             cells.times.min() if start_time is None else start_time, "start_time"
@@ -98,7 +104,10 @@ class Flows:
         return pd.Index([*self.last.categories[self._is_kept], DIES], dtype=object)
 
     def table(self) -> pd.DataFrame:
-        """Return the shares as a table of start by end labels, with "dies" if any cells die."""
+        """Return the normalised transition table, of start labels by end labels.
+
+        It has a column "dies" only if it gives each start label's descendants, and some cells die.
+        """
         table = pd.DataFrame(self.shares, self.first.categories, self.columns)
         table = table if self.shares[:, -1].any() else table.iloc[:, :-1]
         table = table.T.groupby(level=0, sort=False).sum().T  # a label may be called "dies" too
@@ -106,10 +115,11 @@ class Flows:
         return self.descendants.cells.coloured(table)
 
     def intervals(self, seed: int | None) -> pd.DataFrame:
-        """Return a row for each pair of labels, with its share and a 90% bootstrap interval.
+        """Return each start and end label's normalised transition share, with a 90% interval.
 
         The columns are ``from``, ``to``, ``share``, ``low``, ``high``, and ``cells``, the number of
-        cells with the start label.
+        cells with the start label. The intervals come from a Bayesian bootstrap of the cells, and
+        include the uncertainty of the model.
         """
         rows = self.draws(np.random.default_rng(seed))
         low, high = np.stack([np.quantile(row, [0.05, 0.95], axis=0) for row in rows], 1)
@@ -131,11 +141,12 @@ class Flows:
         return self._normalised(self._totals, self._deaths)
 
     def draws(self, random: np.random.Generator) -> Iterator[np.ndarray]:
-        """Yield Bayesian-bootstrap draws ``[draws, columns]`` of each start label's row of shares.
+        """Yield Bayesian-bootstrap draws ``[draws, columns]`` of each row of the transition table.
 
-        The draws are divided evenly among the strata of ensemble members and memory, and reweight
-        the cells of both times (Rubin, 1981). Where the snapshots allow several explanations, such
-        as conversion and growth, each draw takes one of them at random.
+        The draws are divided evenly among the fit's ensemble members, each with its own quantile
+        bin of the time in which a cell forgets its position within its cluster, and reweight the
+        cells of both times (Rubin, 1981). Where the snapshots allow several explanations, such as
+        conversion and growth, each draw takes one of them at random.
         """
         counts = np.bincount(self.last.codes)
         later_weights = random.gamma(counts, size=(_DRAWS, len(counts))) / counts
@@ -157,11 +168,12 @@ class Flows:
             yield (shares + changes[explanations, code]).clip(0, 1)
 
     def within(self, first: np.ndarray, last: np.ndarray) -> np.ndarray:
-        """Return the shares for a subset of the cells, such as one replicate.
+        """Return the normalised transition table for a subset of the cells, such as a replicate.
 
-        ``first`` and ``last`` are its masks over the cells at the start and at the end. The flows
-        from its start cells are scaled, by iterative proportional fitting, to the label frequencies
-        of its end cells. A start label with no cell in the subset uses all of its cells.
+        ``first`` and ``last`` are its masks over the cells at the start and at the end. The
+        expected descendants of its start cells are scaled, by iterative proportional fitting, to
+        the label frequencies of its end cells. A start label with no cell in the subset uses all of
+        its cells, and the probabilities of death are always those of all cells.
         """
         subset = np.zeros_like(self._totals)
         np.add.at(subset, self.first.codes[first], self._by_cell[first].mean(1))
@@ -178,7 +190,7 @@ class Flows:
     def _bootstrap(
         self, code: int, later_weights: np.ndarray, random: np.random.Generator
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Return Bayesian-bootstrap draws of one start label's flows and probability of death.
+        """Return Bayesian-bootstrap draws of one start label's descendants and chance of death.
 
         Their shapes are ``[draws, labels]`` and ``[draws]``. The Dirichlet prior is one pseudo-cell
         that survives and has a uniform fate, so few cells give a wide interval even if they agree.
@@ -209,10 +221,11 @@ class Flows:
         return (flows + counts.mean((0, 1)).sum() * pseudo_cell) * later_weights, deaths
 
     def _changes_by_explanation(self) -> np.ndarray:
-        """Return the change in the shares under each explanation of the snapshots, such as growth.
+        """Return how the transition table would change under other explanations of the snapshots.
 
-        The shape is ``[explanations, start labels, columns]``. The first is the fit's own
-        explanation, whose change is zero.
+        Groups may change their proportions by conversion, growth or extinction. The shape is
+        ``[explanations, start labels, columns]``. The first is the fit's own explanation, whose
+        change is zero.
         """
         cells = self.descendants.cells
         plans = Explanations.of(cells.fitted, cells.clouds(*self.times))
@@ -233,7 +246,10 @@ class Flows:
 
     @property
     def _by_cell(self) -> np.ndarray:
-        """The expected descendants ``[cells, STRATA, labels]`` of the cells at the start time."""
+        """The expected descendants ``[cells, STRATA, labels]`` of the cells at the start time.
+
+        The middle axis runs over the fit's ensemble members.
+        """
         return self.descendants.at(self.start)
 
     @property
@@ -262,13 +278,15 @@ class Flows:
 
     @cached_property
     def _is_kept(self) -> np.ndarray:
-        """The mask of end labels that get a column: all, but for ancestors only those reached."""
+        """The mask of end labels with a column: all, or in a table of ancestors those reached."""
         return (self._totals.sum(0) > 0) | (self.kind != "ancestors")
 
     def _normalised(self, flows: np.ndarray, deaths: np.ndarray) -> np.ndarray:
-        """Return the shares for ``flows`` ``[start, end labels]``, normalised as ``kind`` says.
+        """Normalise the descendant counts ``flows`` ``[start labels, end labels]`` to shares.
 
-        ``deaths``, each start label's probability of death, gives the last column.
+        Rows sum to one in a table of descendants, columns in one of ancestors, and otherwise the
+        whole table does. A last column is appended: in a table of descendants it is ``deaths``,
+        each start label's probability of death, and otherwise zero.
         """
         flows = flows[:, self._is_kept]
         axis = {"descendants": 1, "ancestors": 0, "population": None}[self.kind]
@@ -277,7 +295,7 @@ class Flows:
     def _with_deaths(self, shares: np.ndarray, deaths: np.ndarray) -> np.ndarray:
         """Scale each row of ``shares`` by ``1 − deaths``, and append ``deaths`` as a column.
 
-        Unless ``kind`` is ``"descendants"``, the deaths count as zero.
+        In a table of ancestors or of the whole population, the deaths count as zero.
         """
         deaths = deaths[:, None] * (self.kind == "descendants")
         return np.hstack([shares * (1 - deaths), deaths])

@@ -76,7 +76,8 @@ def _weighted_means(x: np.ndarray, weights: np.ndarray, replicates: np.ndarray) 
 
     Args:
         x: The expression of one time's cells, ``[cells, genes]``.
-        weights: Their expected descendants ``[variants, cells, fates]``, as ``Ancestry.variants``.
+        weights: Their expected descendants ``[variants, cells, fates]``. The first variant gives
+            the means. The others are perturbations for model uncertainty, and widen the intervals.
         replicates: The index of each cell's replicate.
     """
     centre = x.mean(0)

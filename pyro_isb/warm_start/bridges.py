@@ -64,7 +64,8 @@ class ReferenceBridges(ABC):
     def _draw(self, positions: Tensor, pair_indices: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Draw states ``[n, *event]`` on the bridges, and their forward and backward velocities.
 
-        Row ``i`` lies at ``positions[i]``, between the end points numbered ``pair_indices[i]``.
+        Row ``i`` lies on the bridge of the end-point pair ``pair_indices[i]``, at ``positions[i]``,
+        which numbers a combination of a segment between two clouds and a grid time in it.
         """
 
     def _set_pair_weights(self, problem: Problem, log_masses: Sequence[Tensor]) -> None:
@@ -86,7 +87,11 @@ class ReferenceBridges(ABC):
             self._cumulative_weights = weights.flatten().cumsum(0)
 
     def _draw_pair_indices(self, positions: Tensor) -> Tensor:
-        """Draw an end-point pair for each position: uniformly, or weighted by its growth so far."""
+        """Draw the index of a pair of bridge end points for each of the ``positions``.
+
+        A position numbers a segment between two clouds and a grid time in it. Pairs are drawn
+        uniformly or, under growth, in proportion to their growth up to that time.
+        """
         count = self.pairs_per_segment
         if self.log_masses is None:
             return torch.randint_like(positions, count)
@@ -117,7 +122,12 @@ class ReferenceBridges(ABC):
         return x, steps, growth
 
     def targets(self, positions: Tensor) -> tuple[Targets, Targets]:
-        """Draw a state at each position, and return the forward and backward drifts' targets."""
+        """Draw a state on the bridges at each position, and return both drifts' regression targets.
+
+        A position numbers a segment between two clouds and a grid time in it. The forward targets
+        come first, and are marked invalid at a segment's end, as the backward ones are at its
+        start. States and velocities include ``offsets``, any time-dependent shift of all paths.
+        """
         x, forward, backward = self._draw(positions, self._draw_pair_indices(positions))
         index = self.index_of[positions]
         next_step = index.clamp_max(self.num_steps - 1)
@@ -133,11 +143,15 @@ class ReferenceBridges(ABC):
         )
 
     def __call__(self, count: int) -> tuple[Targets, Targets]:
-        """Draw ``count`` forward and backward regression targets, at uniformly random positions."""
+        """Draw ``count`` states at random grid times, with forward and backward drift targets."""
         device = self.index_of.device
         return self.targets(torch.randint(len(self.index_of), (count,), device=device))
 
     def states_at(self, index: int, count: int) -> Tensor:
-        """Draw ``count`` states from the bridges' marginal at a grid index, without ``offsets``."""
+        """Draw ``count`` states from the bridges' marginal at a grid index.
+
+        They do not include ``offsets``, the optional shift of all paths that bends the population's
+        mean from straight lines onto a spline.
+        """
         positions = (self.index_of == index).nonzero()[0].expand(count)
         return self._draw(positions, self._draw_pair_indices(positions))[0]

@@ -56,8 +56,9 @@ class BrownianBridges(ReferenceBridges):
 def _bridge_coefficients(variances: Tensor, lengths: Tensor) -> Tensor:
     """Return the coefficients ``[n + 1, 8, *event]`` of a Brownian bridge at its grid times.
 
-    Its ``n`` steps have the noise ``variances`` ``q`` and the ``lengths`` ``Δ``. Given both ends,
-    the forward step from ``x = a + s (b − a) + r ξ`` to the time of ``s'`` and ``r'`` has::
+    Its ``n`` steps have the noise ``variances`` ``q`` and the ``lengths`` ``Δ``. With ``s`` the
+    fraction of their total ``σ²`` so far, ``r² = σ² s (1 − s)``, and ends ``a`` and ``b``, the
+    forward step from ``x = a + s (b − a) + r ξ`` to the time of ``s'`` and ``r'`` has::
 
         variance       v = q (1 − s') / (1 − s)
         mean velocity  ((s' − s) (b − a) + (√(r'² − v) − r) ξ) / Δ
@@ -73,7 +74,11 @@ def _bridge_coefficients(variances: Tensor, lengths: Tensor) -> Tensor:
     s_rate = s.diff(dim=0) / lengths
 
     def noise_rate(r_now: Tensor, r_next: Tensor, v: Tensor) -> Tensor:
-        """Return ``(√(r_next² − v) − r_now) / Δ``, the mean velocity's coefficient of ``ξ``."""
+        """Return the coefficient of the standardised noise in a Brownian bridge's mean velocity.
+
+        It is ``(√(r_next² − v) − r_now) / Δ``, or 0 where ``r_now`` is, for the bridge's standard
+        deviations ``r`` before and after a step of length ``Δ`` and conditional variance ``v``.
+        """
         change = (r_next.square() - v).clamp_min(0).sqrt() - r_now
         return torch.where(r_now > 0, change, 0) / lengths
 

@@ -39,9 +39,10 @@ def closed_form(
     """Fit an ensemble of Schrödinger bridges between Gaussian mixtures of the ``clouds``.
 
     Return it with the mixtures' mean negative log-likelihood before each EM step, or ``None`` if
-    the reference's drift is not affine. To test that, the drift is linearised on the clouds, and
-    compared with its linearisation there and along the ensemble's own paths. With ``smooth_mean``,
-    the mean follows a cubic spline between the clouds.
+    the reference's drift is not affine, or if there is a drift in over 64 dimensions. To test the
+    former, the drift is linearised on the clouds, and compared with its linearisation there and
+    along the ensemble's own paths. With ``smooth_mean``, the mean follows a cubic spline between
+    the clouds.
     """
     clouds = {knot: clouds[knot][canonical_order(clouds[knot])] for knot in sorted(clouds)}
     scales = problem.step_variances().sum(0).sqrt()
@@ -107,13 +108,14 @@ def _brownian_steps(problem: Problem, clouds: Clouds, basis: Basis) -> AffineGau
 
 
 def _noise_factors(first: Tensor, last: Tensor, variances: Tensor) -> Tensor:
-    """Return factors ``[d]`` that adapt the default diffusion to the clouds at a segment's ends.
+    """Return factors ``[d]`` on the default noise's standard deviation between two clouds.
 
     ``first`` and ``last`` are ``[n, d]`` on their principal axes, and ``variances`` is the noise on
-    each axis over the whole segment. In many dimensions a point is far from its nearest neighbour,
-    and the data support no finer coupling. So the noise is raised to cover that distance, except on
-    the leading axes, along which it would carry paths between clusters. On each axis it is then
-    limited to the clouds' extent, so tight clouds stay tight and a constant column stays constant.
+    each axis over the time between them. In many dimensions a point is far from its nearest
+    neighbour, and the data support no finer coupling. So the noise is raised to cover that
+    distance, except on the leading axes, along which it would carry paths between clusters. On each
+    axis it is then limited to the clouds' extent, so tight clouds stay tight and a constant column
+    stays constant.
     """
     gaps = [
         _squared_neighbour_distance(cloud) for cloud in (first, last) if len(cloud) >= PLENTIFUL
@@ -125,7 +127,7 @@ def _noise_factors(first: Tensor, last: Tensor, variances: Tensor) -> Tensor:
 
 
 def _squared_neighbour_distance(cloud: Tensor) -> float:
-    """Return the mean squared distance from a point to its nearest neighbour."""
+    """Return the mean squared nearest-neighbour distance in ``cloud``, over up to 128 points."""
     probes = cloud[:: 1 + len(cloud) // _PROBES]
     return float((probes - cloud[nearest(probes, cloud, 2)[:, 1]]).square().sum(1).mean())
 
@@ -207,7 +209,11 @@ def _smallest_block(basis: Basis, *matrices: BlockDiagonal) -> int:
 
 
 def _step_deviations(problem: Problem, clouds: Clouds) -> Tensor:
-    """Return the standard deviation of each coordinate's noise on each step, ``[K, d]``."""
+    """Return the standard deviation of each coordinate's noise on each step, ``[K, d]``.
+
+    If the diffusion is only a default, that of a longitude is rescaled to the latitude of the
+    ``clouds``.
+    """
     if problem.assumed:
         lengths = problem.reference.noise(problem.grid)[0]
         return flatten(local_diffusions(problem, clouds) * lengths.sqrt()).double()

@@ -62,7 +62,7 @@ def given_clouds(problem: Problem) -> dict[int, Tensor]:
     """Return the clouds that need no inference, by grid index.
 
     They are drawn from the ends that are not free, and from the snapshots that observe the states
-    directly, with no likelihood.
+    directly, with no likelihood. A large sample is thinned, to at most 16,384 points.
     """
     size = max(CHAINS, min(_MAX_POINTS, _CLOUD_ENTRIES // problem.example.numel()))
     ends = {0: problem.initial, problem.grid.num_steps: problem.terminal}
@@ -103,7 +103,7 @@ def _initial_cloud(problem: Problem, clouds: Clouds, index: int) -> Tensor:
 def _independent_runs(knots: list[int], fixed: Clouds) -> Iterator[list[int]]:
     """Split the grid indices ``knots`` at the ``fixed`` clouds, and yield each run with a free one.
 
-    A run includes the fixed indices that bound it.
+    A run is a list of consecutive ``knots``, not all fixed, with the fixed ones that bound it.
     """
     cuts = sorted({0, len(knots) - 1, *(n for n, knot in enumerate(knots) if knot in fixed)})
     for start, end in pairwise(cuts):
@@ -154,14 +154,20 @@ def _sample_run(
 def _points_per_cloud(
     problem: Problem, num_times: int, population_terms: Sequence[PopulationLikelihood]
 ) -> int:
-    """Return the sampler's number of points per time: a power of two, less if steps are costly."""
+    """Return how many points the Langevin sampler moves at each time: 512, 1,024 or 2,048.
+
+    They are fewer for many times or dimensions, or if a population's likelihood takes EM steps.
+    """
     limit = CHAINS // 2 if any(term.takes_em_steps for term in population_terms) else CHAINS
     affordable = _SAMPLER_ENTRIES // (num_times * problem.example.numel())
     return min(limit, max(512, 2 ** affordable.bit_length()))
 
 
 def has_gradient(snapshot: Snapshot, cloud: Tensor) -> bool:
-    """Whether the snapshot's log-likelihood has a gradient at any of the first 256 states."""
+    """Whether the log-likelihood has a nonzero gradient at any of the first 256 ``cloud`` states.
+
+    Each state is scored on one random row of the ``snapshot``.
+    """
     rows = draw_rows(len(snapshot), len(cloud[:256]), cloud.device)
     log_likelihood = state_log_likelihood(snapshot, rows, cloud.shape[1:])
     return bool(value_and_gradient(log_likelihood, flatten(cloud[:256]))[1].any())

@@ -25,7 +25,13 @@ _MIN_NOISE_CHANGE = 1.25  # a step's noise stays the reference's unless it is of
 
 
 def correct(forward: Drift, backward: Drift, bridges: ReferenceBridges, problem: Problem) -> None:
-    """Adjust two trained drifts in place, so that their paths match the target ``bridges``."""
+    """Adjust two trained drifts in place, so that their paths match the target ``bridges``.
+
+    Each step's noise is rescaled, if the diffusion is a default, or is state-independent and stored
+    paths are imitated. Each coordinate's mean and variance are corrected for stored paths and,
+    without tracks, where simulations come out too narrow: in many dimensions, or for inferred
+    states under a default diffusion.
+    """
     # Simulated marginals come out too narrow in many dimensions, and where long-tailed clouds were
     # inferred through a likelihood. With tracks, the individuals change from one segment to the
     # next, so their clouds are no target for the moments.
@@ -68,9 +74,9 @@ def _match_noise(drift: Drift, bridges: ReferenceBridges, problem: Problem) -> N
 def _match_moments(drift: Drift, bridges: ReferenceBridges, problem: Problem) -> None:
     """Adjust ``drift`` in place, so its paths have the bridges' mean and variance per coordinate.
 
-    Paths are simulated over each of the bridges' correction intervals in turn. The affine map that
-    corrects their moments at its end is phased in over its steps, so that the shift and the added
-    variance both grow linearly in time.
+    Paths are simulated over each of ``bridges.correction_intervals``, consecutive ranges of grid
+    steps, in turn. The affine map that corrects their moments at its end is phased in over its
+    steps, so that the shift and the added variance both grow linearly in time.
     """
     count = int(np.clip(problem.effort * _PATH_ENTRIES / problem.example.numel(), *_PATHS))
     intervals = bridges.correction_intervals
@@ -102,11 +108,12 @@ def _match_moments(drift: Drift, bridges: ReferenceBridges, problem: Problem) ->
 
 
 def _moment_correction(x: Tensor, target: Tensor, tolerance: Tensor) -> Affine:
-    """Return the coordinatewise affine map that gives the sample ``x`` the moments of ``target``.
+    """Return the coordinatewise affine map that gives ``x`` the mean and variance of ``target``.
 
     The shift and the log scale factors are shrunk by their sampling errors, so that Monte Carlo
-    noise is not corrected. The variance of ``x`` may exceed the target's by up to ``tolerance``:
-    the noise of the last step, which no drift can remove.
+    noise is not corrected, and a scale changes by at most a factor of about two. The variance of
+    ``x`` may exceed the target's by up to ``tolerance``: the noise of the last step, which no drift
+    can remove.
     """
     centre = x.mean(0)
     deviation = x.std(0).clamp_min(torch.finfo(x.dtype).tiny ** 0.25)

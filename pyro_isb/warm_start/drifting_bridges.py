@@ -56,7 +56,9 @@ class DriftingBridges(ReferenceBridges):
         """Couple a segment's clouds, and draw a bridge over its ``n`` steps for each pair.
 
         Return the states with their forward and backward target velocities,
-        ``[n + 1, count, 3, *event]``, and the pairs' log growth factors ``[count, 2]``.
+        ``[n + 1, count, 3, *event]``, and the pairs' log growth factors ``[count, 2]``. The bridges
+        are those of a linearisation of the drift. Where that is poor, and there are no tracks and
+        no growth, they are redrawn by importance resampling.
         """
         if not segment.tracked:
             subsample = marginals.draw(segment.first, min(len(segment.first), self.count))

@@ -61,10 +61,11 @@ class CloudSampler:
         self.prior_precision = torch.zeros_like(self.identity)
 
     def run(self, *, nearly_converged: bool) -> Tensor:
-        """Run the sampler, and return a few late iterates pooled: ``[K, _KEPT × N, d]``.
+        """Run the sampler of ``N`` paths through ``K`` times, and pool four late iterates.
 
-        If the initial points are ``nearly_converged`` and there are no path terms, it takes a fifth
-        of the steps.
+        The result is ``[K, 4 N, d]``. If the initial points are ``nearly_converged`` and no
+        likelihood acts on single paths, it takes a fifth of the steps. It stops early if time is
+        running out.
         """
         cycle = moves.cycle(self.fixed, self.x)
         kept = []
@@ -98,8 +99,9 @@ class CloudSampler:
     def _refresh(self) -> None:
         """Update what the Langevin steps hold constant.
 
-        That is the assignment of observations to points, the transitions' offsets, the path terms'
-        curvature and, if both ends are free, the prior precision of the first cloud.
+        That is the assignment of observations to points, the intercepts of the linearised
+        transitions, the per-path log-likelihoods with their gradients and Hessian estimate and, if
+        both ends are free, the prior precision of the first cloud.
         """
         for term in self.path_terms:
             if term.is_population:
@@ -148,8 +150,8 @@ class CloudSampler:
         Args:
             move: The blocks of consecutive times. Each is shifted, and accepted, on its own.
             burn_in: Accept every proposal that raises the density.
-            ignore_path_terms: Propose without the path terms' gradient and curvature, so that a
-                point can jump to another of their modes. They still enter the acceptance ratio.
+            ignore_path_terms: Propose without the per-path likelihoods' gradient and curvature, so
+                that a point can jump between their modes. They still enter the acceptance ratio.
         """
         # The population terms and the prior are gᵀu − uᵀHu/2 in a point's displacement u.
         H = self.population_curvature + self.prior_precision
@@ -185,9 +187,11 @@ class CloudSampler:
         self.gradient = torch.where(moved[..., None], gradient, self.gradient)
 
     def _quadratic_gradient(self, move: moves.MultigridMove) -> Tensor:
-        """Return the gradient ``[K, N, d]`` of the population terms and of the first cloud's prior.
+        """Return the gradient ``[times, points, d]`` of the terms that a step treats as quadratic.
 
-        Population terms at times that ``move`` leaves in place are skipped.
+        They are the Gaussian log prior of the first time's points, and the log-likelihoods of whole
+        populations, whose gradients may include noise. Likelihoods at times that ``move`` leaves in
+        place are skipped.
         """
         gradient = times(self.prior_precision, self.initial.mean(1, keepdim=True) - self.x)
         for term in self.population_terms:
@@ -198,9 +202,9 @@ class CloudSampler:
     def _precision(self, move: moves.MultigridMove, curvature: Tensor) -> Tensor:
         """Return minus the Hessian of each block's log density, with respect to the block's shift.
 
-        A shift ``u`` moves time ``k`` by ``w_k u``, where ``w`` is the block's tent in ``move``.
-        With the likelihoods' ``curvature`` ``H_k``, and transitions of matrix ``F_k`` and precision
-        ``P_k``::
+        A block of ``move`` is a run of consecutive times. Its shift ``u`` moves time ``k`` by
+        ``w_k u``, for tent-shaped weights ``w``. With the likelihoods' ``curvature`` ``H_k``, and
+        transitions of matrix ``F_k`` and precision ``P_k``::
 
             Σ_k w_k² H_k + (w_{k+1} I − w_k F_k)ᵀ P_k (w_{k+1} I − w_k F_k)
         """
@@ -221,7 +225,8 @@ class CloudSampler:
 
         ``value`` ``[K, N]`` and ``gradient`` ``[K, N, d]`` are the log-likelihood terms at the
         points ``x``. The log transition densities along the paths are added to them, and all are
-        summed over each of the ``B`` blocks of ``move``.
+        summed over each of the ``B`` blocks of consecutive times that ``move`` shifts. The gradient
+        ``[B, N, d]`` weights each time by how far the block's shift moves it.
         """
         transitions, paths = self.transitions, self.paths
         residual = take(x[1:], paths[1:]) - take(transitions.means(x), paths[:-1])

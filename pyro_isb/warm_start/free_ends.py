@@ -52,9 +52,9 @@ def rough_clouds(problem: Problem) -> tuple[dict[int, Tensor], Tensor, Tensor]:
 def _likelihood_modes(problem: Problem, snapshots: list[Snapshot]) -> Tensor:
     """Return a flat state near the likelihood's mode for each of up to 256 random observations.
 
-    The scale ``s`` is the largest at which the prior ``N(0, s² I)`` has nearly the best marginal
-    likelihood. Each state is then optimised from its best draw of that prior. A coordinate that no
-    observation depends on is NaN, unless all are so.
+    The prior is the widest ``N(0, s² I)`` that has nearly the best marginal likelihood. Each state
+    is then optimised from its best draw of that prior. A coordinate that no observation depends on
+    is NaN, unless all are so.
     """
     joined = Snapshot.join(snapshots)
     example = problem.example

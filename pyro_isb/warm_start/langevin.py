@@ -43,5 +43,8 @@ def langevin_step(
 
 
 def adapted_step_size(step_size: Tensor, acceptance: Tensor) -> Tensor:
-    """Return the next step size, ``min(1, h exp(2 (acceptance − 0.6)))``, given the last rate."""
+    """Return the Langevin step size, adapted towards an ``acceptance`` rate of 0.6.
+
+    It is ``min(1, step_size exp(2 (acceptance − 0.6)))``.
+    """
     return (step_size * (2 * (acceptance - _TARGET_ACCEPTANCE)).exp()).clamp_max(1)

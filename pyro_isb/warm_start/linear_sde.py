@@ -24,7 +24,7 @@ class LinearChain:
             self.to_end.insert(0, (F @ matrices[k], offset + shifts[k] @ F.T, S))
 
     def mean(self, x: Tensor, step: int) -> Tensor:
-        """Return ``A_k x + c_k``, the mean of the next state, for ``k = step``."""
+        """Return ``A_k x + c_k``, the linear chain's mean of the state after ``x``, at ``step``."""
         return x @ self.matrices[step].T + self.shifts[step]
 
     def expected(self, first: Tensor) -> Tensor:

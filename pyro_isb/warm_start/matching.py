@@ -31,7 +31,8 @@ def reference_bridges(
     """Return the reference's bridges through the ``clouds``, as the targets of bridge matching.
 
     Tracked individuals are paired with themselves. Without tracks, a default diffusion is first
-    adapted to each segment.
+    adapted to each pair of neighbouring clouds, and they are coupled by entropic transport, under
+    any growth.
 
     Args:
         smooth_mean: Without tracks, shift the paths so that their mean follows a cubic spline.

@@ -11,19 +11,28 @@ _DENSE_UP_TO = 32
 
 
 def diagonal(entries: Tensor) -> Tensor:
-    """Return diagonal matrices with the ``entries`` ``[..., d]``, in the block layout."""
+    """Return diagonal matrices with the ``entries`` ``[..., d]``, as stacks of diagonal blocks.
+
+    The shape is ``[..., 1, d, d]`` up to 32 dimensions, and ``[..., d, 1, 1]`` above.
+    """
     return torch.diag_embed(_blocks(entries))
 
 
 def from_dense(matrices: Tensor) -> Tensor:
-    """Convert ``[..., d, d]`` to the block layout; above 32 dimensions keep only the diagonal."""
+    """Convert ``[..., d, d]`` to ``[..., 1, d, d]``, or to its diagonal if ``d`` exceeds 32.
+
+    The diagonal has the shape ``[..., d, 1, 1]``, and the other entries are dropped.
+    """
     if matrices.shape[-1] <= _DENSE_UP_TO:
         return matrices.unsqueeze(-3)
     return diagonal(matrices.diagonal(dim1=-2, dim2=-1))
 
 
 def times(matrices: Tensor, vectors: Tensor) -> Tensor:
-    """Return ``matrices[k] @ vectors[k, n]``, for block matrices and vectors ``[K, N, d]``."""
+    """Return the products ``matrices[k] @ vectors[k, n]``, for ``vectors`` ``[K, N, d]``.
+
+    The ``matrices`` are dense, ``[K, 1, d, d]``, or diagonal, ``[K, d, 1, 1]``.
+    """
     if matrices.shape[-1] == 1:
         return vectors * matrices[:, None, :, 0, 0]
     return vectors @ matrices[:, 0].mT
@@ -40,7 +49,8 @@ def curvature(steps: Tensor, changes: Tensor) -> Tensor:
 
     ``changes`` ``[K, N, d]`` are the changes of the gradients over the displacements ``steps``.
     Their least-squares slope ``U S Vᵀ`` is replaced by ``U S Uᵀ``, which is positive semi-definite,
-    and exactly zero in directions where the gradient never changes.
+    and exactly zero in directions where the gradient never changes. The result is ``[K, 1, d, d]``,
+    or above 32 dimensions only a diagonal, ``[K, d, 1, 1]``.
     """
     steps, changes = (_blocks(part).transpose(1, 2) for part in (steps, changes))  # (K, B, N, b)
     slope = changes.mT @ steps @ torch.linalg.pinv(steps.mT @ steps, hermitian=True)
@@ -49,5 +59,5 @@ def curvature(steps: Tensor, changes: Tensor) -> Tensor:
 
 
 def _blocks(vectors: Tensor) -> Tensor:
-    """Reshape ``[..., d]`` to the block layout: ``[..., 1, d]`` if dense, else ``[..., d, 1]``."""
+    """Reshape ``[..., d]`` to ``[..., 1, d]`` up to 32 dimensions, and to ``[..., d, 1]`` above."""
     return vectors.unsqueeze(-2 if vectors.shape[-1] <= _DENSE_UP_TO else -1)

@@ -28,20 +28,21 @@ class MultigridMove:
 
     @property
     def knots(self) -> Tensor:
-        """The mask ``[B, K]`` that is 1 at the times that each block moves."""
+        """The mask ``[blocks, times]`` that is 1 at the times that each block shifts."""
         return (self.tents > 0).to(self.tents)
 
     @property
     def segments(self) -> Tensor:
-        """The mask ``[B, K − 1]`` that is 1 for the transitions with an end that a block moves."""
+        """The mask ``[blocks, times − 1]`` that is 1 where a block shifts either end of a step."""
         return self.knots[:, 1:].maximum(self.knots[:, :-1])
 
 
 def cycle(fixed: list[bool], like: Tensor) -> list[MultigridMove]:
     """Return the sequence of MCMC moves that the sampler repeats, given which times are ``fixed``.
 
-    The block lengths about double from move to move, and the moves of single times come before each
-    longer one. The moves' tensors take the dtype and device of ``like``.
+    A move shifts disjoint blocks of consecutive times that are not fixed. The block lengths about
+    double from move to move, and the moves of single times come before each longer one. The moves'
+    tensors take the dtype and device of ``like``.
     """
     distinct: dict[bytes, MultigridMove] = {}
     indices = np.arange(len(fixed))

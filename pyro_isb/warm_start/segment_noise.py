@@ -50,7 +50,8 @@ def with_segment_noise(problem: Problem, clouds: Clouds) -> Problem:
     """Return the problem with its diffusion rescaled between each two neighbouring ``clouds``.
 
     Without growth, the noise is raised as far as diverging paths need. With growth, it is lowered
-    to the scale within lineages. On each coordinate it is then limited to the clouds' extent.
+    to the scale within lineages (sets of clusters that exchange no individuals). On each coordinate
+    its variance is then limited to the clouds' mean variance plus the squared gap of their means.
     """
     reference, grid = problem.reference, problem.grid
     values = local_diffusions(problem, clouds)

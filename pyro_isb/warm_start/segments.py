@@ -51,7 +51,10 @@ class Segment:
     share: float = 0.0
 
     def cloud(self, side: int, count: int = 4096) -> Tensor:
-        """Draw ``count`` equally weighted states at the start (``side`` 0) or the end (1)."""
+        """Draw ``count`` equally weighted states at the start (``side`` 0) or the end (1).
+
+        Tracked individuals and the other points are drawn in proportion to their probability mass.
+        """
         points = (self.first, self.last)[side]
         num_tracked = round(self.share * count)
         parts = (
@@ -63,9 +66,10 @@ class Segment:
     def pair(
         self, u: Tensor, v: Tensor, count: int, blocks: int, expected: Tensor | None = None
     ) -> tuple[Tensor, Tensor]:
-        """Draw ``count`` index pairs into ``first`` and ``last``, and their log growth factors.
+        """Draw ``count`` index pairs into the two clouds, and the pairs' log growth factors.
 
-        Tracked points are paired with themselves, and the others by entropic transport for the cost
+        The clouds are ``first`` and ``last``, at the segment's start and end. Tracked individuals
+        are paired with themselves, and the other points by entropic transport for the cost
         ``|u − v|² / 2``. Both results are ``[count, 2]``. The growth's columns are the total, and
         its excess over the known or prior rates, each up to a constant; without growth they are
         zero.
@@ -95,12 +99,12 @@ class Segment:
         return pairs, torch.stack([total, total - prior], 1)
 
     def masses(self, moved: Tensor, lineages: Lineages | None) -> pairing.Masses:
-        """Return a function that gives the log growth factors of a minibatch of ``first``.
+        """Return a function that gives the log growth factors of a minibatch of the earlier cloud.
 
-        It takes indices into ``first`` and into ``last``, and its factors average one. They follow
-        the known or prior growth rates. Each of any ``lineages`` is then rescaled as a whole, to
-        its share of the later minibatch. ``moved`` holds the reference's predicted end points of
-        ``first``.
+        It takes indices into the earlier cloud ``first`` and the later one, ``last``, and its
+        factors average one. They follow the known or prior growth rates. Each of any ``lineages``
+        is then rescaled as a whole, to its share of the later minibatch. ``moved`` holds the
+        reference's predicted end points of ``first``.
         """
         spread = self.problem.spread
 
@@ -127,15 +131,16 @@ class Segment:
     def lineages(self, moved: Tensor) -> Lineages:
         """Assign both clouds' points to lineages: sets of clusters that exchange no individuals.
 
-        ``moved`` holds the reference's predicted end points of ``first``.
+        ``moved`` holds the reference's predicted end points of the earlier cloud.
         """
         return self.sample_lineages(moved, 1)[0]
 
     def sample_lineages(self, moved: Tensor, count: int) -> list[Lineages]:
         """Return ``count`` assignments of both clouds' points to lineages, from random restarts.
 
-        They differ where the clustering is in doubt. ``moved`` holds the reference's predicted end
-        points of ``first``, which are clustered together with ``last``.
+        A lineage is a set of clusters that exchanges no individuals with others. The assignments
+        differ where the clustering is in doubt. ``moved`` holds the reference's predicted end
+        points of the earlier cloud, which are clustered together with the later cloud.
         """
         problem = self.problem
         clouds = moved / problem.spread, self.last / problem.spread
@@ -147,8 +152,8 @@ class Segment:
         """Return the known or prior growth rate at the states ``x``, or zeros if there is neither.
 
         ``elapsed`` is the fraction of the segment that has passed. A prior rate is that of the
-        nearest point of ``first``, after that cloud is translated by this fraction of its mean
-        displacement.
+        nearest point of the segment's earlier cloud, after that cloud is translated by this
+        fraction of its mean displacement.
         """
         growth, spread = self.problem.growth, self.problem.spread
         if growth is not None and growth.known is not None:
@@ -182,7 +187,7 @@ class Segment:
 
     @cached_property
     def _mean_shift(self) -> Tensor:
-        """The mean of ``last``, less that of ``first`` weighted by any prior growth factors."""
+        """The later cloud's mean, less the earlier cloud's weighted by any prior growth factors."""
         if not self._has_rates:
             return self.last.mean(0) - self.first.mean(0)
         points, rates = self._prior_rates
@@ -192,7 +197,7 @@ class Segment:
 
     @cached_property
     def _prior_rates(self) -> tuple[Tensor, Tensor]:
-        """A subsample of ``first``, and the prior growth rate of each of its points.
+        """A subsample of the segment's earlier cloud, and the prior growth rate of each point.
 
         A point gets the observations' prior rates averaged by its responsibility for each, or else
         the rate of the nearest initial sample. Without prior rates they are zero.

@@ -176,8 +176,8 @@ def _posterior_draws(
     """Advance chains ``z`` ``[C, d]`` by Langevin ``steps``, under a standard normal prior.
 
     Return their states, and a mask of those with a finite log-likelihood. Coordinates on which the
-    likelihood does not depend are reset to ``cloud_z``, the whitened initial sample, so that they
-    keep its non-Gaussian shape.
+    likelihood does not depend are reset to ``cloud_z``, the whitened initial sample, where that
+    does not lower it, so that they keep its non-Gaussian shape.
     """
     z = _run_chains(log_likelihood, z, steps)
     with seeded(0):
@@ -206,7 +206,8 @@ def _run_chains(log_likelihood: LogDensity, z: Tensor, steps: int) -> Tensor:
     """Return the chains ``z`` ``[C, d]`` after ``steps`` Metropolis-adjusted Langevin steps.
 
     The target is the likelihood times a standard normal prior. The steps are preconditioned by a
-    finite-difference estimate of the diagonal of its Hessian, averaged over the chains.
+    finite-difference estimate of the diagonal of its Hessian, averaged over the chains, and their
+    size adapts to the acceptance rate.
     """
 
     def posterior(point: Tensor) -> tuple[Tensor, Tensor]:

@@ -145,10 +145,11 @@ class SteeredBridges(ReferenceBridges):
     def _steer(self, first: Tensor, last: Tensor, steps: Sequence[Step]) -> tuple[Tensor, ...]:
         """Draw paths of the reference from the states ``first`` to the paired states ``last``.
 
-        Return the paths, their standard normal noise, and the Jacobians ``[steps, n, d, d]`` of the
-        end point with respect to each step's noise. The Jacobians are taken along the path of least
-        noise between the two ends. Along a noisy path they would depend on the noise that they
-        condition.
+        The noise is drawn freely, and up to eight Gauss-Newton steps then adjust it, so the ends
+        are met only approximately. Return the paths, their standard normal noise, and the Jacobians
+        ``[steps, n, d, d]`` of the end point with respect to each step's noise. The Jacobians are
+        taken along the path of least noise between the two ends. Along a noisy path they would
+        depend on the noise that they condition.
         """
         spread = self.problem.spread
 

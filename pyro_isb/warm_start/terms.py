@@ -97,7 +97,7 @@ class PathLikelihood:
         self.labels = torch.where(accepted, self.labels, labels)
 
     def source(self, label: int) -> tuple[Snapshot, int]:
-        """Return the snapshot that holds row ``label`` of ``self.rows``, and its index there."""
+        """Return the snapshot and the row in it for ``label``, an index into all their rows."""
         for _, item in self.snapshots:
             if label < len(item):
                 return item, label
@@ -150,19 +150,24 @@ class PopulationLikelihood:
 
     @property
     def curvature(self) -> Tensor:
-        """Minus the Hessian of the term in one point: the row count times a row's precision."""
+        """Minus the Hessian of the snapshot's log-likelihood in one point of the cloud.
+
+        It is an upper estimate: the number of observations times the precision of one.
+        """
         return len(self.snapshot) * self.precision
 
     def gradient(self, x: Tensor, initial: Tensor) -> Tensor:
-        """Return the quadratic's gradient ``[N, d]`` at the points ``x``, with noise for EM steps.
+        """Return the gradient ``[N, d]`` of the snapshot's log-likelihood, taken as a quadratic.
 
-        For ``M`` rows of precision ``P``, it is ``M g_i + √M P^½ ξ``. The responsibilities ``r_ij``
-        are proportional to ``p(y_j | x_i)`` for each row, and a point's total averages one::
+        At the points ``x``, for ``M`` rows of precision ``P``, it is ``M g_i + √M P^½ ξ``, with
+        standard normal ``ξ`` and with ``g_i`` clipped to a Newton step of one standard deviation.
+        The responsibilities ``r_ij`` are proportional to ``p(y_j | x_i)`` for each row, and a
+        point's total averages one::
 
             g_i = Σ_j r_ij ∇log p(y_j | x_i) / max(1, Σ_j r_ij)
 
-        If no EM steps are taken it is ``M P (initial − x)``, which holds the points where they
-        began.
+        If too few points explain each row for such EM steps, or the rows are few, it is
+        ``M P (initial − x)``, which holds the points where they began.
         """
         if not self.takes_em_steps:
             return matrices.times(self.curvature, (initial - x)[None])[0]

@@ -123,8 +123,9 @@ def _window_indices(tracks: Tracks, problem: Problem) -> Tensor:
 def _untracked(problem: Problem, cloud: Tensor, knot: int) -> tuple[Tensor, float]:
     """Return the points of ``cloud`` that are not tracked states, and how many rows they stand for.
 
-    ``knot`` is the cloud's grid index. At a given end the count is the number of those points, and
-    elsewhere that of the untracked observations. If no point is left, the whole cloud is returned.
+    ``knot`` is the cloud's grid index. At an end of the time span whose distribution is given, the
+    count is the number of those points, and elsewhere that of the untracked observations. If no
+    point is left, the whole cloud is returned.
     """
     rest = cloud
     tracked = {item.readings.name: item.row_numbers for item in problem.tracks}

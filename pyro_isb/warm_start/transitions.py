@@ -39,7 +39,10 @@ class LinearisedTransitions:
         self.update_offsets(x)
 
     def update_offsets(self, x: Tensor) -> None:
-        """Reset the offsets, so the mean from each point of ``x`` is its noise-free path's end."""
+        """Reset the intercepts of the linearised transitions, one for each point of ``x``.
+
+        The transition mean from a point is then the end of its noise-free path under the reference.
+        """
         self.offsets = torch.zeros_like(x[:-1])
         for number, (start, end) in enumerate(self.segments if self._has_drift else ()):
             cloud = x[number]
@@ -66,6 +69,7 @@ class LinearisedTransitions:
 
         Each step's Jacobian ``A`` is a least-squares fit on noisy paths from the points ``x``
         ``[N, d]``. With the step's noise covariance ``Q``, ``F ← A F`` and ``S ← A S Aᵀ + Q``.
+        Above 32 dimensions only their diagonals are returned.
         """
         factor = self.problem.reference.correlation
         if not self._has_drift and factor is None:
