@@ -73,7 +73,8 @@ def compare(sample: WeightedSample, target: Target, finer: Target) -> Check:
 
     The log-weights ``log finer(θ) - log target(θ)``, at some draws θ from a ``sample`` of
     ``target``, are clipped and regressed on ``1``, ``z`` and ``z²``, where ``z`` is θ whitened. If
-    each chain has its own random numbers, each gets its own regression.
+    each chain of ``target`` has its own simulation, each gets its own linear terms. The draws are
+    dealt among independent simulations of ``finer``, whose own errors then partly cancel.
     """
     count = _num_draws(sample.draws.shape[2], finer)
     draws, coarse = sample.typical(count)
@@ -81,10 +82,12 @@ def compare(sample: WeightedSample, target: Target, finer: Target) -> Check:
         coarse = target(draws.expand(CHAINS if target.differs_by_chain else 1, -1, -1))
     mean, whitening = _whitening(sample, count, max(1, len(draws) // 4))
     design = _design(draws, mean, whitening)
-    # A filter's errors are correlated within a random stream, so the draws use all the streams.
-    chains = torch.arange(len(draws), device="cpu") % (CHAINS if finer.is_noisy else 1)
+    chains = torch.arange(len(draws), device="cpu") % CHAINS
     log_weights = torch.atleast_2d(finer(draws, chains) - coarse)
-    medians = log_weights.nanmedian(1, keepdim=True).values
+    # Most of a shared simulation's error is a constant, so each simulation gets an intercept.
+    groups = chains * finer.differs_by_chain
+    is_same_group = groups[:, None] == groups
+    medians = log_weights[:, None].where(is_same_group, math.nan).nanmedian(2).values
     if not medians.isfinite().all():
         zeros = design.new_zeros(CHAINS, design.shape[1])
         return Check(math.inf, 0.0, 0.0, Trend(mean, whitening, zeros))
@@ -92,18 +95,25 @@ def compare(sample: WeightedSample, target: Target, finer: Target) -> Check:
     log_weights = (log_weights - medians).nan_to_num(0)
     limit = 1 + 4 * float(log_weights.abs().median()) if finer.is_random else _MAX_LOG_WEIGHT
     log_weights = log_weights.clamp(-limit, limit)  # a filter's errors have a long lower tail
-    mean_log_weight = float((medians + log_weights.mean(1, keepdim=True)).mean())
-    log_weights = log_weights - log_weights.mean(1, keepdim=True)
-    coefficients = log_weights @ torch.linalg.pinv(design).T
-    explained = coefficients @ design.T
-    size, terms = design.shape
+    mean_log_weight = float((medians + log_weights).mean())
+    group_means = is_same_group.double() / is_same_group.sum(0)
+    log_weights = log_weights - log_weights @ group_means
+    regressors = (design - group_means @ design)[:, 1:]
+    slopes = log_weights @ torch.linalg.pinv(regressors).T
+    # One chain's curvature is mostly local roughness, which must not be extrapolated to the tails.
+    linear, quadratic = slopes.chunk(2, 1)
+    slopes = torch.cat([linear, quadratic.mean(0).expand_as(quadratic)], 1)
+    explained = slopes @ regressors.T
+    size, terms = regressors.shape
+    freedom = max(1, size - terms - len(groups.unique()))
     trend_variance = float(explained.square().mean())
-    noise_variance = float((log_weights - explained).square().mean()) * size / max(1, size - terms)
+    noise_variance = float((log_weights - explained).square().mean()) * size / freedom
 
     # Under noise alone the trend's variance is a scaled chi-square. Take its mean plus two sd.
-    null_variance = noise_variance * (terms - 1 + 2 * math.sqrt(2 * (terms - 1))) / size
-    coefficients = coefficients * max(0.0, 1 - null_variance / (trend_variance + 1e-300))
-    coefficients[:, 0] += mean_log_weight
+    null_variance = noise_variance * (terms + 2 * math.sqrt(2 * terms)) / size
+    slopes = slopes * max(0.0, 1 - null_variance / (trend_variance + 1e-300))
+    intercepts = mean_log_weight - slopes @ design[:, 1:].mean(0)
+    coefficients = torch.cat([intercepts[:, None], slopes], 1)
     trend = Trend(mean, whitening, coefficients.expand(CHAINS, -1))
     noise = math.sqrt(noise_variance)
     if not finer.is_random:  # the residual is then systematic, and moves the posterior too

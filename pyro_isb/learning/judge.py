@@ -32,6 +32,7 @@ AGREEING_SHIFT = 0.25  # up to which an approximate likelihood is accepted as it
 _CORRECTED_SHIFT = 0.9  # up to which reweighting by a check's trend corrects a simulation
 UNTRUSTED_SHIFT = 1.2  # beyond which the posterior counts as not converged
 _MAX_NOISE = 2.0  # the residual sd of a check's log-weights, above which it is inconclusive
+_SMOOTH_NOISE = 1.0  # the same, above which a simulation is too rough for a control variate
 _AGREEING_LOG_RATIO = 1.0  # of two log evidences, up to which an approximation is accepted
 
 _FILTER_NOISE = 0.8  # the standard deviation of a filter's log-likelihood that is aimed at
@@ -188,18 +189,20 @@ class Judge:
 
         The error of particles that all draws share is a smooth function of the constants. Its
         regression trend is then added to the target as a control variate, which costs less than the
-        finer simulation.
+        finer simulation. If the regression's residuals are large, the particles are multiplied.
         """
         for attempt in range(_MAX_REFINEMENTS + 1):
             target, sample = self.target, self._sample(run)
-            factor = 4 * 2 ** min(attempt + 1, 2) if target.has_shared_particles else 4
+            factor = 8 if target.has_shared_particles else 4
             finer = target.with_more_particles(factor).with_finer_steps()
             check = compare(sample, target, finer)
             is_last = attempt == _MAX_REFINEMENTS or is_late("the check of the evidence")
             if self._accepts(check) or is_last:
                 break
             if target.has_shared_particles and self.unsolved <= TOLERATED_UNSOLVED:
-                finer = replace(target, corrections=(*target.corrections, check.trend))
+                corrected = replace(target, corrections=(*target.corrections, check.trend))
+                is_rough = check.noise > _SMOOTH_NOISE and target.can_grow
+                finer = target.with_more_particles(4) if is_rough else corrected
             self._move_to(finer, sample, check)
             run = None
         self.progress(0.7)
@@ -218,7 +221,7 @@ class Judge:
             return False
         if self.target.is_noisy:
             return check.shift <= AGREEING_SHIFT
-        return check.shift <= _CORRECTED_SHIFT and check.noise < _MAX_NOISE
+        return check.shift <= _CORRECTED_SHIFT and check.noise <= _SMOOTH_NOISE
 
     def _check_approximation(self, general: Target, sample: WeightedSample) -> tuple[Target, Check]:
         """Compare the approximate target with the particle estimate ``general``, on ``sample``.

@@ -31,6 +31,7 @@ from pyro_isb.smc.starts import draw_start
 
 MAX_ROWS = 500  # of one snapshot, that enter the posterior
 _PARTICLES = 512  # at the last level; half as many before it, and twice as many for exact states
+_OVERDISPERSION = 1.25  # c in the effects' proposal; it keeps half the ESS up to 100 effects
 _DESCENT_PARTICLES, _DESCENT_ROWS = 128, 64  # in one gradient step; the rows are of each snapshot
 
 
@@ -39,7 +40,8 @@ class WeightedParticles(NamedTuple):
 
     Attributes:
         x: The particles, ``[N, 1, *event]``.
-        log_weights: Their normalised log-weights ``[N, 1]``, which are uneven only under growth.
+        log_weights: Their normalised log-weights ``[N, 1]``, from growth and from the effects'
+            proposal.
         log_growth: The log of the factor by which the population has grown since the previous time.
     """
 
@@ -96,25 +98,32 @@ class PopulationEvidence(Evidence):
 
         It is at most ``gap``, the observation's time since the start, and acts as the bandwidth of
         a kernel density estimate. A longer step is less nearly Gaussian, and a shorter one needs
-        more particles. For N particles in d coordinates it falls as N^(-1/2d).
+        more particles. It is halved whenever the solver's steps are.
         """
-        growth = max(1.0, self.particles / (2 * _PARTICLES))
-        return min(gap, solver.longest / 1.5) / growth ** (0.5 / self.problem.example.numel())
+        return min(gap, solver.longest / 1.5) / 2**solver.halvings
 
-    def _individuals(self, draw: Draw, stream: Tensor) -> tuple[Draw, Noise]:
-        """Return ``draw`` with random effects for each particle, and the particles' noise source.
+    def _individuals(
+        self, draw: Draw, stream: Tensor, *, overdispersed: bool = False
+    ) -> tuple[Draw, Noise, Tensor]:
+        """Return ``draw`` with effects for each particle, the particles' noise, and log-weights.
 
-        The source gives stratified or moment-matched normal variates, fixed by ``stream``.
+        The noise source gives stratified or moment-matched normal variates, fixed by ``stream``.
+        If ``overdispersed``, the k effects are importance-sampled from ``N(0, (1 + c / √k) I)``, so
+        that rows in the tails have particles near them.
         """
-        example = self.problem.example
+        example, count = self.problem.example, draw.num_effects
         kind = Stratified if example.numel() <= SORTED_UP_TO else MomentMatched
         noise = kind(self.particles, example, self.seed, stream, CHAINS)
-        if draw.num_effects:
-            draw = draw.given(noise.normal(1, draw.num_effects), example)
-        return draw, noise
+        log_weights = example.new_zeros(self.particles, 1) + 0 * stream  # batched under vmap
+        if count:
+            z = noise.normal(1, count)
+            effects = z * math.sqrt(1 + overdispersed * _OVERDISPERSION / math.sqrt(count))
+            log_weights = (z.square() - effects.square()).sum(2) / 2
+            draw = draw.given(effects, example)
+        return draw, noise, log_weights.log_softmax(0)
 
     def _propagate(
-        self, draw: Draw, noise: Noise, solver: Solver, times: Sequence[float]
+        self, draw: Draw, noise: Noise, log_weights: Tensor, solver: Solver, times: Sequence[float]
     ) -> Iterator[WeightedParticles]:
         """Simulate particles from the initial distribution, and yield them at each of ``times``.
 
@@ -122,7 +131,6 @@ class PopulationEvidence(Evidence):
         """
         kernel, rate = self.equation(draw, solver)
         x = draw_start(draw.dynamics.initial, noise)
-        log_weights = x.new_full(x.shape[:2], -math.log(len(x))) + 0 * noise.stream  # for vmap
         now = self.problem.grid.span[0]
         for time in times:
             steps, grown = kernel.steps(now, time) if time > now else [], x.new_zeros(1)
@@ -146,10 +154,10 @@ class PopulationEvidence(Evidence):
         times = [item.time for item in snapshots]
         if self.are_exact:
             times = [time - self._last_step(time - start, solver) for time in times]
-        draw, noise = self._individuals(draw, stream)
+        draw, noise, log_weights = self._individuals(draw, stream, overdispersed=True)
         kernel = self.equation(draw, solver)[0]
         for item, time, cloud in zip(
-            snapshots, times, self._propagate(draw, noise, solver, times), strict=True
+            snapshots, times, self._propagate(draw, noise, log_weights, solver, times), strict=True
         ):
             if not self.are_exact:
                 x = cloud.x.movedim(0, -1).contiguous().movedim(-1, 0)  # particles side by side
