@@ -79,10 +79,11 @@ def exponentials(
 def _num_doublings(z: Tensor, *, noisy: bool) -> int:
     """Return an ``n`` for which the rational approximation of ``exp(z / 2^n)`` is accurate.
 
-    It is ``ceil(log2 r) + 4``, clipped, where ``r²`` is the batch's 98% quantile of ``Σ |λ|²`` over
-    the eigenvalues λ of ``z``, which do not depend on the coordinates' units. A fast decay needs to
-    be resolved only for a noise covariance. So unless ``noisy``, each term is
-    ``max(Im(λ)² + max(Re(λ), 0)², min(|λ|², 1))``: only oscillation and growth count in full.
+    It is ``ceil(log2 r) + 4``, clipped, where ``r²`` is the 98% quantile, among about 50 of the
+    matrices, of ``Σ |λ|²`` over the eigenvalues λ of ``z``, which do not depend on the coordinates'
+    units. A fast decay needs to be resolved only for a noise covariance. So unless ``noisy``, each
+    term is ``max(Im(λ)² + max(Re(λ), 0)², min(|λ|², 1))``: only oscillation and growth count in
+    full.
     """
     z = z.detach().flatten(0, -3) if z.dim() > 2 else z.detach()[None]
     z = z[:: len(z) // _SUBSAMPLE_SIZE | 1].nan_to_num(0, 0, 0)

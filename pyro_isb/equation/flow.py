@@ -123,17 +123,22 @@ class Flow:
         self._cache: dict[Any, Any] = {}  # the linearisation and operators, if `is_steady`
 
     def vectors(self, x: Tensor) -> Tensor:
-        """Flatten states to float64 ``[*batch, d]``; ``[*batch, d, 1]`` for diagonal matrices."""
+        """Flatten states ``[*batch, *event]`` to float64 vectors ``[*batch, d]``.
+
+        If ``d`` is so large that Jacobians and covariances are approximated as diagonal, the result
+        is ``[*batch, d, 1]``, a batch of one-dimensional vectors.
+        """
         return x.double().reshape(*x.shape[: x.dim() - self.kernel.example.dim()], *self.shape)
 
     def states(self, x: Tensor) -> Tensor:
-        """Invert :meth:`vectors`: return states ``[*batch, *event]`` in the model's dtype."""
+        """Reshape flattened float64 states back to ``[*batch, *event]``, in the model's dtype."""
         example = self.kernel.example
         return x.to(example.dtype).reshape((*x.shape[: -len(self.shape)], *example.shape))
 
     def log_density(self, start: Tensor, transition: Transition, end: Tensor) -> Tensor:
         """Return the log transition density ``log N(end; mean, covariance)``, as ``[*batch]``.
 
+        ``transition`` gives the mean and covariance from the flattened states ``start``.
         Coordinates of ``end`` that are NaN are marginalised out. The variance of float32's rounding
         at ``start`` is added to the covariance, so that a coordinate with no noise still has a
         density.
@@ -150,13 +155,14 @@ class Flow:
         return (terms if len(self.shape) == 1 else terms.sum(-1)) / -2
 
     def resolved(self, x: Tensor, covariance: Tensor) -> Tensor:
-        """Return a covariance plus the variance of float32's rounding at the vectors ``x``."""
+        """Return a covariance plus the variance of float32's rounding at flattened states ``x``."""
         return regular(covariance, (_RESOLUTION * (x.abs() + self.scale)).square())
 
     def between(self, x: Tensor, before: Any, after: Any) -> Transition:
-        """Return the Gaussian transition of the vectors ``x`` from time ``before`` to ``after``.
+        """Return the Gaussian transition of flat states ``x`` from time ``before`` to ``after``.
 
-        Each time is a number, or an array with one entry for each individual.
+        The SDE is linearised along its mean. Each time is a number, or an array with one entry for
+        each individual.
         """
         solver = self.kernel.solver
         diffusion = self.kernel.diffusion
@@ -165,11 +171,12 @@ class Flow:
         return self.over(x, solver.steps(before, after, self.kernel.breaks))
 
     def over(self, x: Tensor, steps: Sequence[Step]) -> Transition:
-        """Return the Gaussian transition of the vectors ``x`` over consecutive solver ``steps``.
+        """Return the Gaussian transition of flat states ``x`` over consecutive solver ``steps``.
 
         Each step is divided into adaptive substeps. With the batch's error ``e`` in units of the
         tolerance, a substep is accepted if ``e ≤ 1.5``, and the next length is this one times
-        ``clip(0.9 / e^0.3, 0.2, 4)``. If a step needs many attempts, the fraction of states whose
+        ``clip(0.9 / e^0.3, 0.2, 4)``. After some hundreds of attempts in one step, substeps are
+        accepted whatever their error. If a step needs many attempts, the fraction of states whose
         summed local error is too large goes to :func:`report_unsolved`.
         """
         total = Transition(x)
@@ -213,10 +220,10 @@ class Flow:
     def _batch_error(self, errors: Tensor) -> float:
         """Reduce the states' errors, in units of the tolerance, to one that sets the step length.
 
-        It is the larger of a high quantile and the maximum over ``_TAIL_TOLERANCE``, so that most
-        states are accurate and none is far off. Once a solver step has needed too many attempts it
-        is the median, since the fastest states may be diverging and would use up the budget of
-        steps.
+        It is the larger of a high quantile and the maximum divided by ``_TAIL_TOLERANCE``, so that
+        most states are accurate and none is far off. Once a solver step has needed too many
+        attempts it is the median, since the fastest states may be diverging and would use up the
+        budget of steps.
         """
         if not self._controls_tail:
             return quantile_of_batch(errors, 0.5)
@@ -285,7 +292,11 @@ class Flow:
         return self._transition(mean, slope, covariance), errors.flatten(-len(self.shape)).amax(-1)
 
     def _transition(self, mean: Tensor, slope: Tensor, covariance: Any) -> Transition:
-        """Build a :class:`Transition`, with its mean reflected or clipped at any bounds."""
+        """Build a :class:`Transition`, with its mean reflected or clipped at any bounds.
+
+        If only the mean is being integrated, without noise, ``slope`` and ``covariance`` are
+        dropped.
+        """
         kernel = self.kernel
         if kernel.space.has_walls or kernel.solver.bounds is not None:
             mean = self.vectors(kernel.confined(self.states(mean)))
@@ -322,10 +333,11 @@ class Flow:
         return operators
 
     def _linearised(self, x: Tensor, time: Any) -> _Linearised:
-        """Linearise the drift at the vectors ``x`` and ``time``, by forward differences.
+        """Linearise the drift at flattened states ``x`` and ``time``, by forward differences.
 
-        Where matrices are diagonal, all coordinates are perturbed at once. A linear autonomous
-        drift is linearised only once.
+        In high dimensions, where the Jacobian is approximated as diagonal, all coordinates are
+        perturbed at once. A linear drift that all individuals share is expanded at the first state
+        only. A linear autonomous drift is linearised only once.
         """
         if "linearised" in self._cache:
             return self._cache["linearised"]
@@ -347,7 +359,11 @@ class Flow:
         return linearised
 
     def _noise_covariance(self, x: Tensor, time: Any) -> Any:
-        """Return the covariance of ``g dβ`` per unit of time, at the vectors ``x``."""
+        """Return the covariance of ``g dβ`` per unit of time, at flattened states ``x``.
+
+        In high dimensions, where covariances are approximated as diagonal, any correlation is
+        ignored.
+        """
         states = self.states(x)
         factor = self.kernel.correlation
         g = evaluate(self.kernel.diffusion, time, states)
@@ -357,7 +373,7 @@ class Flow:
         return g[..., None] * (factor @ factor.mT).double() * g[..., None, :]
 
     def _velocity(self, x: Tensor, time: Any) -> Tensor:
-        """Return the drift at the vectors ``x``, as float64 vectors."""
+        """Return the drift at flattened states ``x`` and ``time``, as float64 like ``x``."""
         return self.vectors(self.kernel.velocity(self.states(x), time))
 
     def _rounded(self, x: Tensor) -> Tensor:

@@ -55,7 +55,7 @@ class TimeGrid:
         return cls(np.concatenate([*pieces, edges[-1:]]))
 
     def including(self, times: Times) -> "TimeGrid":
-        """Return this grid with ``times`` added."""
+        """Return this grid with ``times`` added, except those it already has up to rounding."""
         tolerance = _SAME_TIME * self.duration
         new = np.unique(times)
         new = new[np.abs(self.times[self.nearest(new)] - new) > tolerance]

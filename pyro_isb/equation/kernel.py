@@ -77,7 +77,8 @@ class Kernel:
     ) -> list[Tensor]:
         """Return ``x`` and the states after each step, given standard normal ``noise`` for each.
 
-        Without ``noise`` the path follows the drift alone. If the steps have a length for each
+        Without ``noise`` the path follows the drift alone. After each step the states are
+        reflected, absorbed or clipped at any bounds. If the steps have a length for each
         individual, the individuals are the last batch dimension of ``x``.
         """
         path = [x]
@@ -113,7 +114,11 @@ class Kernel:
         return self.path(x, steps, (torch.randn_like(x) for _ in steps))[-1]
 
     def increment(self, x: Tensor, step: Step, noise: Tensor) -> Tensor:
-        """Return ``g dβ`` over a step from the states ``x``, given standard normal ``noise``."""
+        """Return ``g dβ`` over a step from the states ``x``, given standard normal ``noise``.
+
+        g is taken at the step's middle time. Unless the solver is Euler's, a state-dependent g is
+        evaluated where the drift alone takes ``x`` in half the step.
+        """
         if self.noise_varies and self.drift is not None and not isinstance(self.solver, Euler):
             # Evaluate g at the noise-free midpoint: it does not depend on Δβ, as Itô requires.
             x = x + self._length(step) / 2 * self.velocity(x, step.time_at(INSET))
@@ -139,7 +144,10 @@ class Kernel:
         return not any(evaluate(self.diffusion, float(t), x).any() for t in grid.midpoints)
 
     def deviation(self, x: Tensor, step: Step) -> Tensor:
-        """Return the standard deviation of ``g dβ`` over a step from the states ``x``."""
+        """Return the standard deviation of ``g dβ`` over a step from the states ``x``.
+
+        It is ``g √h``, for the step's length ``h`` and with g taken at the step's middle time.
+        """
         return self._length(step) ** 0.5 * evaluate(self.diffusion, step.time_at(0.5), x)
 
     def velocity(self, x: Tensor, time: Any) -> Tensor:

@@ -35,7 +35,9 @@ class Places:
     def unwrap(self, x: Tensor, times: Any) -> Tensor:
         """Shift the longitudes of states ``[n, d]`` to within 180 degrees of the data's centre.
 
-        The centre is interpolated at ``times``, which is one time or one for each state.
+        The centre is interpolated at ``times``, which is one time or one for each state. If the
+        user's longitudes are already continuous along paths (``west`` is ``None``), ``x`` is
+        unchanged.
         """
         if self.west is None:
             return x
@@ -63,5 +65,8 @@ class Places:
 
 
 def aspect_at(latitudes: Any) -> float:
-    """Return the mean ``cos(latitude)``: a degree of longitude's length, in degrees of latitude."""
+    """Return the mean ``cos(latitude)``: a degree of longitude's length, in degrees of latitude.
+
+    ``latitudes`` are in degrees, and NaNs are ignored. The result is at least 0.05.
+    """
     return max(float(np.nanmean(np.cos(np.radians(np.asarray(latitudes))))), _MIN_ASPECT)

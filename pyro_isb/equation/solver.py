@@ -69,8 +69,10 @@ class Solver:
     def steps(self, before: Any, after: Any, breaks: Sequence[Any] = ()) -> list[Step]:
         """Return the steps from time ``before`` to ``after``, split at the drift's ``breaks``.
 
-        Two numbers may be in either order. Two arrays give each individual its own forward
-        interval, and the steps may then have a length for each individual.
+        Steps also end at the solver's own ``times``, and none exceeds its maximum length.
+        ``before`` and ``after`` may be two numbers, in either order. Two arrays give each
+        individual its own forward interval, and the steps may then have a length for each
+        individual.
         """
         if np.ndim(before) == 0:
             return self._shared_steps(float(before), float(after), breaks)
@@ -92,7 +94,11 @@ class Solver:
         return steps or self._shared_steps(float(before[0]), float(before[0]), ())
 
     def _shared_steps(self, before: float, after: float, breaks: Sequence[Any]) -> list[Step]:
-        """Return the steps between two scalar times, split at ``self.times`` and ``breaks``."""
+        """Return the steps between two scalar times, split at ``self.times`` and ``breaks``.
+
+        Each piece is then divided into equal steps, no longer than the solver's maximum. A break
+        that is a tensor is clamped to the interval and always adds a step, possibly of length zero.
+        """
         low, high = sorted((before, after))
         margin = 1e-9 * (high - low)
         inside = self.times[slice(*self.times.searchsorted([low + margin, high - margin]))].tolist()

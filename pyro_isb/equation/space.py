@@ -34,7 +34,7 @@ class Scale:
     absorbs_upper: bool = False
 
     def inward(self, x: Tensor) -> Tensor:
-        """Map the user's values ``x`` to internal ones, by the transform that ``kind`` names."""
+        """Map the user's values ``x`` to internal ones, by the identity, log, logit or asinh."""
         if self.kind == "linear":
             return x
         if self.kind == "asinh":
@@ -59,7 +59,10 @@ class Scale:
         return self.lower + z.exp() if math.isfinite(self.lower) else self.upper - (-z).exp()
 
     def reflect(self, z: Tensor) -> Tensor:
-        """Reflect a linear coordinate's values at its bounds, or clamp them at absorbing ones."""
+        """Reflect the values ``z`` at the coordinate's bounds, or clamp them at absorbing ones.
+
+        A coordinate on the log, logit or asinh scale is returned unchanged.
+        """
         if self.kind != "linear":
             return z
         if math.isfinite(self.lower):
@@ -93,7 +96,7 @@ class Scale:
         return z.exp() if math.isfinite(self.lower) else (-z).exp()
 
     def bend(self, z: Tensor) -> Tensor:
-        """Return ``T''(z) / T'(z)`` for Itô's formula, where ``T`` is :meth:`outward`."""
+        """Return ``T''(z) / T'(z)`` for Itô's formula, where ``T(z)`` is the user's value."""
         if self.kind == "asinh":
             return z.tanh()
         if self.kind == "logit":
@@ -120,7 +123,7 @@ class Space:
         return self._per_coordinate("inward", x) if self.is_nonlinear else x
 
     def outward(self, z: Tensor) -> Tensor:
-        """Map internal states to the user's, which always lie in the support."""
+        """Map internal states to the user's, which lie in the support, with longitudes wrapped."""
         x = z if self.is_flat else self._per_coordinate("outward", z)
         return x if self.places is None else self.places.wrap(x)
 
@@ -143,7 +146,7 @@ class Space:
         return self._per_coordinate("slope", z)
 
     def bend(self, z: Tensor) -> Tensor:
-        """Return ``T''(z) / T'(z)`` for each coordinate, where ``T`` is :meth:`outward`."""
+        """Return ``T''(z) / T'(z)`` for each coordinate, where ``T(z)`` is the user's state."""
         return self._per_coordinate("bend", z)
 
     @cached_property
@@ -181,7 +184,10 @@ class Space:
         return replace(self.seamless, scales=scales)
 
     def transform(self, rank: int) -> Transform:
-        """Return :meth:`outward` as a torch ``Transform`` with ``rank`` event dimensions."""
+        """Return the map from internal states to the user's, as a torch ``Transform``.
+
+        It has ``rank`` event dimensions. Unlike :meth:`outward`, it does not wrap longitudes.
+        """
         return _Outward(self.seamless, rank)
 
     def describe(self) -> list[dict[str, Any]]:

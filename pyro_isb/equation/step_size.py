@@ -45,7 +45,8 @@ def choose_solver(
     The Runge-Kutta step ``h`` satisfies ``h ρ ≤ 1/2``, where ``ρ`` is a high quantile of the
     spectral radius of the drift's Jacobian. If that is under half a grid step, the equation is
     stiff, and gets the exponential Rosenbrock scheme in up to ``DENSE_UP_TO`` dimensions. Steps
-    also end wherever the equation jumps or curves sharply in time.
+    also end wherever the equation jumps or curves sharply in time. A growth rate or a
+    time-dependent diffusion also caps ``h``, but ``h`` is never set below 1/32 of a grid step.
 
     Args:
         candidates: The dynamics under several draws of their constants.
@@ -211,6 +212,8 @@ def _all_time_nodes(candidates: Sequence[Dynamics], states: Tensor, grid: TimeGr
     """Return the times at which steps must end to resolve the candidates' dependence on time.
 
     It is the union of :func:`_time_nodes` over the ``candidates``, up to the first that adds none.
+    If the equation cannot be vectorised over time, only the first candidate is scanned, and more
+    coarsely.
     """
     if not can_vectorise(
         partial(_values, candidates[0], states), torch.from_numpy(grid.times[:2].copy())
@@ -227,7 +230,10 @@ def _all_time_nodes(candidates: Sequence[Dynamics], states: Tensor, grid: TimeGr
 
 
 def _values(dynamics: Dynamics, states: Tensor, time: Tensor) -> tuple[Tensor]:
-    """Return a zero, then the values of all functions of ``(x, t)``, as one float64 vector."""
+    """Evaluate the drift, growth rate and state-dependent diffusion at ``states`` and ``time``.
+
+    Return a 1-tuple of one flat float64 vector: a zero, then the values of those that are declared.
+    """
     parts = [
         torch.as_tensor(f(states, time), device=states.device) for f in _state_functions(dynamics)
     ]

@@ -29,8 +29,9 @@ def declared_space(
 ) -> Space:
     """Return the :class:`Space` for a declared ``support`` or ``transform``, and check the data.
 
-    A coordinate with one bound gets the log scale, and one with two bounds the logit. If any data
-    lie exactly on a bound, the coordinate stays linear and is reflected there. ``shape`` is one
+    A ``transform`` (log, log1p or asinh) applies to all coordinates. Under ``support``, a
+    coordinate with one bound gets the log scale, and one with two bounds the logit. If any data lie
+    exactly on a bound, the coordinate stays linear and is reflected there. ``shape`` is one
     state's. ``data`` maps argument names to the user's states, which must lie in the support.
     """
     if transform is not None:
@@ -105,7 +106,7 @@ def with_reflection(space: Space, dynamics: Dynamics, x: Tensor, grid: TimeGrid)
 def with_absorption(
     space: Space, candidates: Sequence[Dynamics], x: Tensor, grid: TimeGrid
 ) -> Space:
-    """Return ``space`` with each linear bound absorbing if drift and diffusion vanish on it.
+    """Return ``space`` with each reflecting bound made absorbing where drift and noise vanish.
 
     Both must vanish under all the ``candidates`` (draws of the dynamics), at every grid step's
     midpoint, with the other coordinates as in the user's states ``x``. An undeclared diffusion
@@ -154,8 +155,8 @@ def implied_space(
     ``has_data``, that is, if there are observed states to compare on that scale.
 
     A diffusion that vanishes more slowly, such as a square root, does reach zero. That coordinate
-    stays linear, and is absorbed at zero if its drift vanishes too. A linear SDE is never
-    transformed.
+    stays linear, and is absorbed at zero if its drift vanishes too. Nothing is transformed or
+    bounded for a linear SDE, for images, or if the diffusion is undeclared.
     """
     if x.dim() > 2 or any(item.diffusion is None for item in candidates):
         return Space()

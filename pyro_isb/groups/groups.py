@@ -49,9 +49,11 @@ class Groups:
     def find(cls, cloud: Tensor, *, blur: float = 0.0, caution: float = 1.0) -> "Groups":
         """Cluster the points ``cloud`` ``[n, *event]`` into well-separated groups.
 
-        ``blur`` is the standard deviation of Gaussian jitter that hides finer structure. A higher
-        ``caution`` requires deeper and emptier density valleys between groups. Neither a seed nor
-        the order of the rows changes the result.
+        A Gaussian mixture is fitted to at most 1,500 points on their six leading principal axes,
+        and components with no density valley between them are merged. ``blur`` is the standard
+        deviation of Gaussian jitter that hides finer structure. A higher ``caution`` requires
+        deeper and emptier density valleys between groups. Neither a seed nor the order of the rows
+        changes the result.
         """
         return cls.attempts(cloud, 1, blur=blur, caution=caution)[0]
 
@@ -60,7 +62,9 @@ class Groups:
     def attempts(cls, cloud: Tensor, count: int, *, blur: float, caution: float) -> list["Groups"]:
         """Return ``count`` clusterings as by :meth:`find`, each with its own jitter and EM start.
 
-        They differ where the evidence for a split is marginal.
+        Each divides the points ``cloud`` into well-separated groups, and they differ where the
+        evidence for a split is marginal. ``blur`` is the jitter's least standard deviation, and a
+        higher ``caution`` requires emptier valleys between groups.
         """
         with seeded(0):
             rows = canonical_order(cloud)[torch.randperm(len(cloud), device=cloud.device)]
@@ -81,7 +85,10 @@ class Groups:
         return int(self.of_component.max()) + 1
 
     def __call__(self, x: Tensor) -> Tensor:
-        """Return the index ``[n]`` of the group with the most responsibility for each state."""
+        """Return the index ``[n]`` of the group with the most responsibility for each state.
+
+        A group is a set of Gaussian mixture components, whose responsibilities are summed.
+        """
         points = (flatten(x) - self.centre) @ self.axes
         responsibilities = self.mixture.responsibilities(statistics(points, points.shape[1]))
         totals = responsibilities.new_zeros(len(self), len(x)).index_add_(

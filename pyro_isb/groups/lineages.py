@@ -40,7 +40,8 @@ class Lineages:
     ) -> "Lineages":
         """Cluster an earlier and a later snapshot together, and return their lineages.
 
-        ``caution`` and ``blur`` are passed to :meth:`Groups.find`.
+        A lineage is a set of clusters linked by descent. A higher ``caution`` requires emptier
+        valleys between clusters, and jitter of standard deviation ``blur`` hides finer ones.
         """
         return cls.among(
             Groups.find(torch.cat([first, last]), caution=caution, blur=blur), first, last
@@ -48,7 +49,13 @@ class Lineages:
 
     @classmethod
     def among(cls, groups: Groups, first: Tensor, last: Tensor) -> "Lineages":
-        """Return the lineages of snapshots ``first`` and ``last``, given their joint clustering."""
+        """Return the lineages of snapshots ``first`` and ``last``, given their joint clustering.
+
+        A later cluster descends from the nearest earlier ones, after allowing for a shift of the
+        whole cloud, and a lineage is a connected component of that relation. An earlier cluster
+        with no descendant joins the nearest later one, unless it seems to have died out. The result
+        also flags the points of clusters that are new, or may be gone.
+        """
         labels = groups(first), groups(last)
         members = [torch.nn.functional.one_hot(label, len(groups)).double() for label in labels]
         proportions = torch.stack([part.mean(0) for part in members])
@@ -81,7 +88,10 @@ class Lineages:
 
     @property
     def changed_share(self) -> float:
-        """The total variation distance between the two snapshots' proportions of lineages."""
+        """The total variation distance between the two snapshots' proportions of lineages.
+
+        A lineage is a set of clusters linked by descent.
+        """
         count = int(max(self.first.max(), self.last.max())) + 1
         before, after = (
             labels.bincount(minlength=count) / len(labels) for labels in (self.first, self.last)
@@ -92,10 +102,10 @@ class Lineages:
         """Return log growth factors for earlier points that match the later lineage proportions.
 
         ``sources`` and ``targets`` index the earlier and the later snapshot, and ``log_prior``
-        holds each source's prior log factor. For a source in lineage ``l``, the factor is
-        proportional to ``prior * q_l / p_l``, where ``q_l`` is the lineage's proportion of the
-        targets and ``p_l`` its proportion of the prior mass. The ratio is clipped, and the factors
-        average one.
+        holds each source's prior log factor. For a source in lineage ``l`` (a set of clusters
+        linked by descent), the factor is proportional to ``prior * q_l / p_l``, where ``q_l`` is
+        the lineage's proportion of the targets and ``p_l`` its proportion of the prior mass. The
+        ratio is clipped, and the factors average one.
         """
         labels = self.first[sources]
         count = int(max(self.first.max(), self.last.max())) + 1

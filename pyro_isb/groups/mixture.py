@@ -20,7 +20,8 @@ _MIN_LOGIT = -60.0  # relative to the largest; smaller responsibilities would be
 def statistics(points: Tensor, block_size: int) -> Tensor:
     """Return the sufficient statistics ``(1, x, x xᵀ)`` of points ``[..., d]``, as vectors.
 
-    Both steps of EM are linear in them. ``x xᵀ`` is packed as a :class:`BlockDiagonal`.
+    Both steps of EM are linear in them. Of ``x xᵀ`` only the leading square block of ``block_size``
+    coordinates and the rest of the diagonal are kept.
     """
     products = BlockDiagonal.outer(points, block_size)
     parts = [torch.ones_like(points[..., :1]), points, products.block.flatten(-2), products.tail]
@@ -51,7 +52,9 @@ class GaussianMixture:
     ) -> "GaussianMixture":
         """Take the M-step of EM, given ``responsibilities`` ``[*batch, k, n]`` for ``n`` points.
 
-        The new weights are each component's total responsibility, so they count points.
+        ``statistics`` holds each point's ``(1, x, x xᵀ)``. Covariances are dense among the first
+        ``block_size`` coordinates, and diagonal in the rest. The new weights are each component's
+        total responsibility, so they count points.
         """
         return cls.of_totals(responsibilities.double() @ statistics, block_size)
 
@@ -74,8 +77,9 @@ class GaussianMixture:
         """Shrink each covariance towards the pooled one, scaled to that component's own size.
 
         With ``n`` points, ``Σ ← (n Σ + ν c P) / (n + ν)``, where ``P`` is the pooled covariance.
-        The prior's weight ``ν`` grows with the size of the block and with the dimension. The size
-        ``c = (n tr Σ / tr P + 1) / (n + 1)`` lets a tight component stay tight.
+        The prior's weight ``ν`` grows with the dimension, and with the number of coordinates among
+        which ``Σ`` is dense. The size ``c = (n tr Σ / tr P + 1) / (n + 1)`` lets a tight component
+        stay tight.
         """
         counts = self.weights
         pooled = self.pooled().covariances
@@ -108,7 +112,10 @@ class GaussianMixture:
         return BlockDiagonal.unpacked(shares @ (self.covariances + between).packed(), block_size)
 
     def log_joint(self, statistics: Tensor) -> Tensor:
-        """Return ``log w_k N(x; μ_k, Σ_k)`` as ``[*batch, k, n]``, for normalised weights."""
+        """Return ``log w_k N(x; μ_k, Σ_k)`` as ``[*batch, k, n]``, for normalised weights.
+
+        ``statistics`` holds the sufficient statistics ``(1, x, x xᵀ)`` of the ``n`` points.
+        """
         return self.natural_parameters @ statistics.mT
 
     def log_density(self, statistics: Tensor) -> Tensor:
@@ -156,7 +163,8 @@ def k_means(points: Tensor, count: int, runs: int = 1) -> Tensor:
     """Return one-hot memberships ``[runs, count, n]`` of independent runs on points ``[n, d]``.
 
     Each run starts by k-means++ (Arthur and Vassilvitskii, 2007), which gives even a small and
-    distant group a cluster. Clusters stay empty if there are fewer distinct points.
+    distant group a cluster, and takes only four Lloyd steps. Clusters stay empty if there are fewer
+    distinct points.
     """
     points = (points - points.mean(0)).float()
     norms = points.square().sum(1)

@@ -70,7 +70,7 @@ class Basis:
         return size if size <= _FULL_UP_TO else CORRELATED
 
     def inward(self, x: Tensor) -> Tensor:
-        """Map states ``[n, *event]`` to float64 coordinates ``[n, d]``."""
+        """Map states ``[n, *event]`` to centred float64 coordinates ``[n, d]`` in this basis."""
         return self.analysis(flatten(x) - self.centre)
 
     def displacement(self, change: Tensor, like: Tensor) -> Tensor:

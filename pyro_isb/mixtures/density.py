@@ -78,7 +78,10 @@ class MixtureDensity:
     def assign(self, x: Tensor, members: Tensor) -> Assignment:
         """Draw a mixture component for each state ``x`` ``[n, *event]``, by its responsibility.
 
-        ``members`` ``[n]`` says which ensemble member's mixture each state uses.
+        ``members`` ``[n]`` says which ensemble member's mixture each state uses. Return each
+        state's deviation from its component's mean in basis coordinates, the component's index
+        counted through all members, and the state's lineage if it lies near another one, or else
+        -1. A lineage is a set of components that exchanges no mass with the others.
         """
         y = self.basis.inward(x)
         components, border_lineages = self.for_own_member(self._draw, y, members).unbind(1)
@@ -88,8 +91,10 @@ class MixtureDensity:
     def confined(self, assigned: Assignment, change: Tensor) -> Tensor:
         """Return proposed moves ``change`` ``[n, d]``, set to zero where they would change lineage.
 
-        A point's lineage is the set of components with the largest total responsibility for it.
-        Rejecting the moves that leave it keeps a reversible kernel reversible.
+        Lineages are sets of mixture components between which no mass may move, and a point belongs
+        to the one with the largest total responsibility. Only the points that ``assigned`` marks as
+        near another lineage are checked. Rejecting the moves that leave a lineage keeps a
+        reversible kernel reversible.
         """
         rows = (assigned.border_lineages >= 0).nonzero()[:, 0]
         if not len(rows):
@@ -134,7 +139,8 @@ class MixtureDensity:
     def _likeliest_lineage(self, responsibilities: Tensor) -> tuple[Tensor, Tensor]:
         """Return the probability and the index of each point's likeliest lineage, ``[members, n]``.
 
-        A lineage's probability is the sum of its components' ``responsibilities``.
+        A lineage is a set of mixture components that exchanges no mass with the others. Its
+        probability is the sum of its components' ``responsibilities``.
         """
         assert self.lineages is not None
         return (self.lineages @ responsibilities).max(1)
@@ -142,8 +148,9 @@ class MixtureDensity:
     def _draw(self, y: Tensor) -> Tensor:
         """Draw a component for each point of ``y`` ``[members, n, d]``, by its responsibility.
 
-        Return ``[members, n, 2]``: the component's flat index, and the point's likeliest lineage if
-        it lies near another lineage, or else -1.
+        Return ``[members, n, 2]``: the component's index counted through all ensemble members, and
+        the point's likeliest lineage if it lies near another lineage, or else -1. A lineage is a
+        set of components that exchanges no mass with the others.
         """
         responsibilities = self.responsibilities(y.detach())
         members, size, count = responsibilities.shape

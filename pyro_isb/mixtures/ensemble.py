@@ -51,6 +51,9 @@ class MixtureEnsemble:
     ) -> StepResult:
         """Draw the states at the time ``after``, given the states ``[n, *event]`` at ``before``.
 
+        Also return the Gaussian noise of the last transition, and each path's log-weight from
+        growth.
+
         Args:
             members: Each path's index in the ensemble ``[n]``, modulo its size.
             memory: Each path's relaxation time ``[n]``, for Langevin dynamics that leave the

@@ -48,7 +48,7 @@ class ComponentGrowth(NamedTuple):
 
     @classmethod
     def none(cls, first: GaussianMixture, last: GaussianMixture) -> "ComponentGrowth":
-        """Return zero growth and a single lineage, for the earlier and the later mixture."""
+        """Return zero growth, with any component of ``first`` free to couple to any of ``last``."""
         zeros = torch.zeros_like(first.weights)
         crosses = (zeros[:, :, None] * last.weights[:, None]).bool()
         return cls(zeros, first.means[..., :0], zeros, zeros.long(), crosses)
@@ -60,8 +60,9 @@ class ComponentGrowth(NamedTuple):
         """Estimate the growth of each component of the earlier mixtures ``first``, until ``last``.
 
         The prior log growth is regressed on the earlier snapshot's ``points`` ``[n, d]`` in each
-        component. A constant for each lineage then matches that lineage's share of the later
-        snapshot. With ``p`` and ``p'`` its shares of the ``n`` earlier and ``n'`` later points::
+        component. A constant for each lineage (a set of clusters linked by descent) then matches
+        that lineage's share of the later snapshot. With ``p`` and ``p'`` its shares of the ``n``
+        earlier and ``n'`` later points::
 
             log_growth = prior + log(p' / the share that the prior predicts)
             errors²    = (1 − p) / (n p) + (1 − p') / (n' p')
@@ -95,9 +96,9 @@ class ComponentGrowth(NamedTuple):
 def _regression(mixture: GaussianMixture, points: Tensor, values: Tensor) -> tuple[Tensor, Tensor]:
     """Regress ``values`` ``[n]`` on ``points`` ``[n, d]`` within each component of ``mixture``.
 
-    Points are weighted by their responsibilities. Return the mean value ``[members, k]``, and the
-    slope ``[members, k, d]`` in the component's whitened coordinates. If the values are all zero,
-    the slopes are empty, ``[members, k, 0]``.
+    At most 4,096 evenly strided points are used, weighted by their responsibilities. Return the
+    mean value ``[members, k]``, and the slope ``[members, k, d]`` in the component's whitened
+    coordinates. If the values are all zero, the slopes are empty, ``[members, k, 0]``.
     """
     if not values.any():
         return torch.zeros_like(mixture.weights), mixture.means[..., :0]

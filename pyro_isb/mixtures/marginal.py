@@ -55,7 +55,8 @@ def choose_sizes(clouds: Sequence[Tensor], block_size: int, *, has_real_noise: b
     """Choose the number of mixture components for each cloud ``[n, d]``, by cross-validation.
 
     Too few components blur the data and the coupling, while the ensemble averages out the noise of
-    too many. So each cloud gets the largest of its :func:`_plausible_sizes`, whatever the seed.
+    too many. So each cloud gets the largest number that cross-validation cannot reject, whatever
+    the seed.
 
     If one Gaussian is plausible for every cloud, each gets one, since the Schrödinger bridge
     between Gaussians is exact. That also requires 20 rows for each dimension, or
@@ -121,10 +122,11 @@ def _is_significantly_lower(values: Tensor, best: Tensor) -> bool:
 def cluster(points: Tensor, partitions: Tensor, size: int, block_size: int) -> Clustering:
     """Fit a Gaussian mixture to ``points`` for each ensemble member, by k-means and EM.
 
-    Each member has its own k-means start, and its own Bayesian bootstrap weights (Rubin, 1981) in
-    all but the last step of EM. The last step weights all rows equally, so that every member keeps
-    the observed proportions of the groups: a chance change in those would force paths to travel
-    between distant groups.
+    EM takes four steps, with covariances shrunk towards the pooled one, and all but the last use
+    about 1,500 rows at most. Each member has its own k-means start, and its own Bayesian bootstrap
+    weights (Rubin, 1981) in all but the last step of EM. The last step weights all rows equally, so
+    that every member keeps the observed proportions of the groups: a chance change in those would
+    force paths to travel between distant groups.
 
     Args:
         points: ``[n, d]``.

@@ -72,7 +72,8 @@ class Mixing:
         """Split Langevin dynamics into up to eight equal moves, and apply all but the last.
 
         ``elapsed`` ``[n]`` is each state's duration in relaxation times, ``Δt / τ``. Return the
-        states, and each one's step size ``f`` ``[n]``, with which the caller makes the last move.
+        states, and each one's step size ``1 − exp(−elapsed / moves)``, with which the caller makes
+        the last move.
         """
         moves = (elapsed / _MAX_ELAPSED_PER_MOVE).ceil().clamp(1, _MAX_MOVES)
         step_size = -torch.expm1(-elapsed / moves).float()
@@ -85,7 +86,8 @@ class Mixing:
         """Draw one Ornstein-Uhlenbeck move of each point within its ``assigned`` component.
 
         ``step_size`` ``[n]`` is ``f = 1 − exp(−Δt / τ)``. Return displacements ``[n, d]`` in the
-        basis, which are zero where a move would change the point's lineage.
+        basis, which are zero where a move would leave the point's lineage: its set of components,
+        which exchanges no mass with the others.
         """
         deviations = assigned.deviations
         rows = self.table.index_select(0, assigned.components)
@@ -98,7 +100,11 @@ class Mixing:
     def _move(
         self, density: MixtureDensity, x: Tensor, members: Tensor, step_size: Tensor
     ) -> Tensor:
-        """Return the states after one Langevin move: draw a mixture component, and step in it."""
+        """Return the states after one Langevin move: draw a mixture component, and step in it.
+
+        ``members`` ``[n]`` is each state's ensemble member, and ``step_size`` ``[n]`` is
+        ``1 − exp(−Δt / τ)`` for the relaxation time ``τ``. The move leaves ``density`` invariant.
+        """
         changes = [
             self.draw(density, density.assign(x[rows], members[rows]), step_size[rows])
             for rows in density.blocks(len(x))

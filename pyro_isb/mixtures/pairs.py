@@ -55,7 +55,8 @@ def couple(
     are whitened by its noise. Between ``N(μ, S)`` and ``N(ν, T)`` the cost is then
     ``(|μ − ν|² + |S^½ − T^½|²) / 2``, at ε = 1. That bounds half the squared Bures-Wasserstein
     distance, and equals it for covariances that commute. The earlier weights are first multiplied
-    by their ``growth``, and no pair joins two lineages.
+    by their ``growth``, and the pairs that ``growth`` marks as unrelated by descent are forbidden.
+    The result is a sparse random plan near the entropic one, for each ensemble member.
     """
     F, c, Q = reference.whole
     whitening = Q.cholesky().inverse()
@@ -133,8 +134,9 @@ class GaussianBridges:
     def covariance(self, position: float, other: float) -> BlockDiagonal:
         """Return each bridge's ``Cov(x_position, x_other)``, for two times within one grid step.
 
-        By the law of total covariance, it is the covariance of the means given both end points,
-        plus the reference SDE's covariance given both end points.
+        Both times are counted in grid steps from the earlier snapshot. By the law of total
+        covariance, it is the covariance of the means given both end points, plus the reference
+        SDE's covariance given both end points.
         """
         if position < other:
             return self.covariance(other, position).T
@@ -147,8 +149,8 @@ class GaussianBridges:
     def group_axes(self) -> BlockDiagonal:
         """Approximate eigenvectors of each bridge's whitened Langevin preconditioner, at any time.
 
-        They are the eigenvectors of the sum, over the two snapshots, of :meth:`group_covariances`
-        whitened by the component's own covariance.
+        They are the eigenvectors of the sum, over the two snapshots, of the covariance of the
+        cluster that contains the bridge's component, whitened by the component's own covariance.
         """
         first, last = (
             end.mixture.whitening.congruence(end.group_covariances) for end in self._ends

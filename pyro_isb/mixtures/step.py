@@ -128,8 +128,9 @@ class StepKernel:
     def _move(self, x: Tensor, members: Tensor, step_size: Tensor | None) -> StepResult:
         """Draw a Gaussian bridge for each state by its responsibility, and take that bridge's step.
 
-        The same draw serves the last Langevin move, if its ``step_size`` ``[n]`` is given, then the
-        growth weight, and then the Gaussian transition.
+        ``members`` ``[n]`` is each state's ensemble member. If ``step_size`` ``[n]`` is given, a
+        Langevin move of that size within the drawn bridge's marginal comes first. Return the new
+        states, the transition's noise, and the log-weights from growth.
         """
         deviations, pairs, _ = assigned = self._density.assign(x, members)
         start = deviations

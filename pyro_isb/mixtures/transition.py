@@ -57,8 +57,9 @@ class GaussianStep:
     def mean_change(self, density: MixtureDensity, tilt: "GrowthTilt", y: Tensor) -> Tensor:
         """Return the expected displacement ``E[y' − y | y]`` of points ``y`` ``[members, n, d]``.
 
-        Each Gaussian bridge's mean displacement, after the shift of ``tilt``, is weighted by its
-        responsibility under ``density``.
+        Each Gaussian bridge's mean displacement is weighted by its responsibility under
+        ``density``. It includes the shift by which ``tilt``, the step's growth weights, is kept
+        from moving that bridge's mean.
         """
         y = y.to(density.natural_parameters)
         shift, slope, _ = split_table(self.table.to(y), y.shape[2], self.block_size)
@@ -91,7 +92,9 @@ class GrowthTilt:
     def of(cls, bridges: GaussianBridges, before: float, after: float) -> "GrowthTilt":
         """Tabulate the growth weights of ``bridges`` from ``before`` to ``after``, in grid steps.
 
-        For a step over the fraction ``s`` of the interval between snapshots, with ``Σ = L Lᵀ``::
+        A point ``y`` of a bridge with the marginal ``N(μ, Σ)`` gets the weight
+        ``exp(a + b · (y − μ))``. For a step over the fraction ``s`` of the interval between
+        snapshots, with ``Σ = L Lᵀ``::
 
             b = s L⁻ᵀ growth_slopes
             a = s log_growth − log(total mass after / total mass before) − bᵀ Σ b / 2

@@ -38,11 +38,12 @@ class TimeEmbedding(nn.Module):
         return self.from_features(*self.features(t))
 
     def features(self, t: Tensor) -> tuple[Tensor, Tensor]:
-        """Return fixed features ``[B, 14]`` of times ``t``, and their intervals among ``breaks``.
+        """Return fixed features ``[B, 14]`` of times ``t``, and the index of each one's interval.
 
-        With the relative position ``u`` in [0, 1] between two knots, the features are
+        With the relative position ``u`` in [0, 1] between two observation times, the features are
         ``cos(k π t)`` and ``cos(k π u)`` for ``k = 1, ..., 6``, then ``exp(-12 u)`` and
-        ``exp(-12 (1 - u))``. The intervals are indices ``[B]``.
+        ``exp(-12 (1 - u))``. The indices ``[B]`` count the intervals between the times at which the
+        embedding may jump.
         """
         segment = torch.bucketize(t, self.knots[1:-1])
         start, end = self.knots[segment], self.knots[segment + 1]
@@ -53,11 +54,18 @@ class TimeEmbedding(nn.Module):
         return torch.cat([*cosines, *edge_features], 1), torch.bucketize(t, self.breaks)
 
     def from_features(self, features: Tensor, pieces: Tensor) -> Tensor:
-        """Return the embedding ``[B, width]``, given the two outputs of :meth:`features`."""
+        """Return the embedding ``[B, width]``, from the output of :meth:`features`.
+
+        It is a linear map of the times' fixed ``features``, plus a learned vector for each time's
+        interval between jumps, which ``pieces`` indexes.
+        """
         return torch.addmm(self.segments.index_select(0, pieces), features, self.smooth.weight.T)
 
     def split(self, breaks: Sequence[float]) -> list[float]:
-        """Add ``breaks`` without changing the embedding's values, and return all the breaks."""
+        """Add times ``breaks`` at which the embedding may jump, and return all such times.
+
+        Each new interval copies the learned vector of the one it was cut from, so no value changes.
+        """
         merged = torch.cat([self.breaks, self.breaks.new_tensor(list(breaks))]).unique()
         edges = torch.cat([self.knots[:1], merged, self.knots[-1:]])
         parents = torch.bucketize((edges[1:] + edges[:-1]) / 2, self.breaks)

@@ -93,7 +93,8 @@ class Drift(nn.Module):
     def kernel(self, reference: Kernel) -> Kernel:
         """Return the Euler-Maruyama kernel with this drift and the diffusion of ``reference``.
 
-        A state-independent diffusion is multiplied by the per-step factors ``noise``.
+        A state-independent diffusion is multiplied by this drift's own noise factor for each grid
+        step.
         """
         diffusion = reference.diffusion
         if not reference.noise_varies:
@@ -108,8 +109,10 @@ class Drift(nn.Module):
     def velocity(self, x: Tensor, steps: Tensor) -> Tensor:
         """Return the clipped drift of states ``[n, *event]`` on the grid steps ``steps``.
 
-        ``steps`` holds one index for each state, or a single one for all. The states are processed
-        in blocks that fit the CPU's cache.
+        ``steps`` holds one index for each state, or a single one for all. The drift is an affine
+        part plus the scaled network output, which is dropped where it points further out of the
+        training range. The sum is clipped so that the step's mean arrives within that step's
+        bounds, which are shifted by however far ``x`` lies outside the training range.
         """
         size = min(_BLOCK_ROWS, max(1, _BLOCK_ENTRIES // x[0].numel()))
         pieces = []
@@ -137,7 +140,10 @@ class Drift(nn.Module):
         return (x - self.centre.index_select(0, steps)) / self.scale.index_select(0, steps)
 
     def affine(self, z: Tensor, steps: Tensor) -> Tensor:
-        """Return the drift's affine part, ``intercept[k] + slope[k] z``, for the steps ``k``."""
+        """Return the drift's affine part, ``intercept[k] + slope[k] z``, for the steps ``k``.
+
+        ``z`` holds the states, standardised by each step's centre and scale.
+        """
         return self.intercept.index_select(0, steps) + self.slope.index_select(0, steps) * z
 
     def head(self, output: Tensor) -> Tensor:
@@ -146,16 +152,19 @@ class Drift(nn.Module):
         return output[:, 0 if self.is_forward else 1] if two_headed else output
 
     def residual(self, x: Tensor, steps: Tensor, velocity: Tensor) -> Tensor:
-        """Return the network's regression target, ``(velocity - affine part) / gain``, at ``x``."""
+        """Return the network's regression target, ``(velocity - affine part) / gain``, at ``x``.
+
+        The gain is the factor that scales the network's output on each of the grid steps ``steps``.
+        """
         remainder = velocity - self.affine(self.standardise(x, steps), steps)
         return (remainder / self.gain.index_select(0, steps)).to(self.clock)
 
     def calibrate(self, step: int, x: Tensor, velocity: Tensor, noise_std: Tensor) -> None:
         """Fit one step's standardisation, affine part and gain to pairs ``(x, velocity)``.
 
-        The gain is about the root mean square residual of the affine fit. ``noise_std``, the
-        standard deviation of the step's noise, is a floor on the scale. An image's pixels share one
-        scale, slope and gain.
+        The gain, which scales the network's output, is about the root mean square residual of the
+        affine fit. ``noise_std``, the standard deviation of the step's noise, is a floor on the
+        standardisation's scale. An image's pixels share one scale, slope and gain.
         """
         dims = _pooled_dims(x)
         self.centre[step] = x.mean(0)
@@ -168,7 +177,9 @@ class Drift(nn.Module):
         self.gain[step] = rms_residual + 0.01 * noise_std / float(self.grid.lengths[step])
 
     def calibrate_residual(self, paths: Tensor, deviations: Tensor, signal: float) -> None:
-        """Set the tables for learning a correction to a base process, and mask the network out.
+        """Set each step's input and output scales for learning a correction to a base process.
+
+        The network is also masked out on all steps, so that it does not yet add to the drift.
 
         Args:
             paths: The base process's paths, ``[K + 1, n, *event]``. They set the standardisation
@@ -187,8 +198,9 @@ class Drift(nn.Module):
     def recalibrate(self, step: int, x: Tensor, velocity: Tensor, noise_std: Tensor) -> None:
         """Refit one step's affine part to a trained drift's residuals on pairs ``(x, velocity)``.
 
-        The standardisation and the gain do not change, so the trained network stays valid.
-        ``noise_std`` is the standard deviation of the step's noise, which sets the ridge penalty.
+        The fit is added to the present affine part. The scaling of the network's input and output
+        does not change, so the trained network stays valid. ``noise_std`` is the standard deviation
+        of the step's noise, which sets the ridge penalty.
         """
         residuals = velocity - self.velocity(x, torch.full((1,), step, device=x.device))
         intercept, slope, _ = self._fit_affine(step, x, residuals, noise_std)
@@ -217,10 +229,11 @@ class Drift(nn.Module):
         self.min_arrival[step], self.max_arrival[step] = arrivals
 
     def conjugate(self, step: int, before: Affine, after: Affine) -> None:
-        """Change a step's tables to map ``before(x)`` to ``after(y)``, not ``x`` to ``y``.
+        """Change one step's drift in place, to take ``before(x)`` to ``after(y)``, not x to y.
 
         With the step's mean map ``m(x) = x + h drift(x)``, the new one is ``after ∘ m ∘ before⁻¹``,
-        apart from clipping. The network's weights do not change.
+        apart from clipping. The bounds on the step's mean arrival can only tighten, and the
+        network's weights do not change.
         """
         centre, scale, length = self.centre[step], self.scale[step], self.lengths[step]
         self.intercept[step] = after(centre + length * self.intercept[step]) - before(centre)
@@ -236,8 +249,9 @@ class Drift(nn.Module):
     def on_grid(self, grid: TimeGrid) -> "Drift":
         """Return a copy for further training on another grid over the same span.
 
-        Each new step takes the tables of the old step at its midpoint. The clipping bounds, the
-        noise factors and the network's mask are reset.
+        Each new step takes the standardisation, affine part and output scale of the old step at its
+        midpoint. Clipping is removed, the factors on the diffusion are reset to one, and the
+        network is enabled on all steps.
         """
         other = copy.deepcopy(self)
         steps = torch.as_tensor(self.grid.step_from(grid.midpoints), device=self.clock.device)

@@ -72,7 +72,7 @@ class MLP(TwoHeadedNetwork):
         """Return the parameter-free inputs, which training precomputes for many batches at once.
 
         They are the state with its Fourier features ``(x, sin(x W), cos(x W))``, the time features,
-        and the index of each time's interval between breaks.
+        and the index of each time's interval between the times at which the drift may jump.
         """
         flat = flatten(x)  # (B, d)
         angles = flat @ self.frequencies
@@ -81,7 +81,10 @@ class MLP(TwoHeadedNetwork):
     def from_features(
         self, state_features: Tensor, time_features: Tensor, segments: Tensor
     ) -> Tensor:
-        """Return the output ``[B, 2, *event]``, given the three outputs of :meth:`features`."""
+        """Run the layers on :meth:`features`, for forward and backward outputs ``[B, 2, *event]``.
+
+        ``segments`` indexes each time's interval between the times at which the drift may jump.
+        """
         in_place = not torch.is_grad_enabled()
         time = self.time.from_features(time_features, segments)
         hidden = silu(linear(state_features, self.entry.weight, time), in_place)  # (B, width)

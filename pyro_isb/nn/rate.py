@@ -78,7 +78,10 @@ class Rate:
     def of(
         cls, tensors: Mapping[str, Tensor], known: DriftFunction | None, grid: TimeGrid
     ) -> "Rate":
-        """Rebuild a rate from saved :meth:`tensors`, around the ``known`` rate function if any."""
+        """Rebuild a rate from saved :meth:`tensors`, around the ``known`` rate function if any.
+
+        The rate is ``known``, or else the saved network, plus the saved offset of each grid step.
+        """
         if known is not None:
             return cls(known, grid, tensors["levels"])
         with seeded(0):
@@ -117,7 +120,11 @@ class EnsembleRate:
         return torch.stack([mean, low.minimum(mean), high.maximum(mean)])
 
     def by_member(self, x: Tensor, time: float) -> Tensor:
-        """Return each ensemble member's growth rate at the states ``x``, ``[n, members]``."""
+        """Return each ensemble member's growth rate at the states ``x``, ``[n, members]``.
+
+        It is the member's rate relative to the whole population, plus the population's own rate
+        from any known sizes, both over the grid step that leaves ``time``.
+        """
         step = int(self.grid.step_from(time))
         before, after = self.growth.log_sizes(self.grid.times[step : step + 2])
         return self.mixtures.growth_rates(x, time) + (after - before) / self.grid.lengths[step]

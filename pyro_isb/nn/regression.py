@@ -56,7 +56,7 @@ def regress(
 
     A chunk is the gradient steps that use one call of ``sampler``, and ``advance`` is called with
     their number, to report progress. Drifts that share a two-headed network must be given the same
-    states.
+    states. A loss that blows up raises :class:`DivergenceError`.
 
     The ranks of ``world`` split each batch, step on their own parts, and average their weights
     every few steps. That is local SGD (Stich, 2019), since communication costs more than a step of
@@ -127,14 +127,22 @@ class _Regression:
 
     @classmethod
     def of(cls, drift: Drift, item: Targets) -> "_Regression":
-        """Standardise the states and velocities of ``item`` for the network of ``drift``."""
+        """Standardise the states and velocities of ``item`` for the network of ``drift``.
+
+        The target is the velocity less the drift's affine part, in units of the network's output.
+        Rows that ``item`` marks as invalid get zero weight.
+        """
         z = drift.standardise(item.x, item.steps).to(drift.clock)
         weight = item.valid.to(z).view(-1, *(1,) * (z.dim() - 1))
         target = weight * drift.residual(item.x, item.steps, item.velocity)
         return cls(drift.network, drift.head, z, drift.clock[item.steps], target, weight)
 
     def joined(self, backward: "_Regression") -> "_Regression":
-        """Merge this forward regression with the ``backward`` one, for a two-headed network."""
+        """Merge this forward regression with the ``backward`` one, for a two-headed network.
+
+        Targets and masks are stacked along dimension 1. Each row takes its input from this
+        regression, or from ``backward`` where this one masks it out.
+        """
         is_valid = self.weight > 0
         z = torch.where(is_valid, self.z, backward.z)
         clock = torch.where(is_valid.flatten(), self.clock, backward.clock)
