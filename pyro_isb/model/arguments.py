@@ -31,6 +31,8 @@ def as_declaration(initial: Any, terminal: Any, observations: Any, **options: An
     """Collect the arguments of :class:`BridgeModel` in a :class:`Declaration`.
 
     The default ``time_span`` is filled in, and a ``memory`` is converted to draws from its prior.
+    The observations become a tuple. Raise if ``dynamics`` comes with ``diffusion`` or
+    ``reference_drift``.
     """
     declared = Declaration(initial, terminal, as_observations(observations, None), **options)
     require_one_motion(declared.dynamics, declared.diffusion, declared.reference_drift)
@@ -47,6 +49,9 @@ def as_declaration(initial: Any, terminal: Any, observations: Any, **options: An
 
 def checked(declared: Declaration) -> tuple[Declaration, Tensor]:
     """Validate a declaration's ends, observations and names, and convert them to canonical forms.
+
+    The ends are its initial and terminal marginals, and the names are those of the state's
+    coordinates and of the observation sets.
 
     Returns:
         The converted declaration, and up to 32 example states from each end, ``[n, *event]`` in the
@@ -247,7 +252,10 @@ def require_one_motion(dynamics: Any, diffusion: Any, reference_drift: Any) -> N
 
 
 def as_device(device: torch.device | str) -> torch.device:
-    """Return the device on which a model is kept, or raise if it is not available."""
+    """Return the device on which a model is kept, or raise if it is not available.
+
+    Apple's MPS has no float64, so it is replaced by the CPU, with a warning.
+    """
     try:
         if torch.device(device).type == "mps":
             warnings.warn(

@@ -238,7 +238,7 @@ class BridgeModel:
     # The Pyro program
 
     def __call__(self, *, predict: bool = False) -> Tensor:
-        """Run the program and return the path ``[num_times, *batch, *event]``.
+        """Run the model as a Pyro program of one latent path: ``[num_times, *batch, *event]``.
 
         With ``predict=True`` the likelihoods draw observations instead of scoring the data.
         """
@@ -413,7 +413,11 @@ class BridgeModel:
             )
 
     def _store_and_observe(self, state: MutableMapping[str, Tensor], x: Tensor, index: int) -> None:
-        """Store particles ``x`` in the filter's ``state``, and score the data at grid ``index``."""
+        """Store particles ``x`` in the filter's ``state``, and score the data at grid ``index``.
+
+        ``x`` is in internal coordinates, and is stored in the user's units, together with
+        ``index``.
+        """
         state["x"] = self.space.seamless.outward(x)
         state["index"] = torch.full((len(x),), index, device=x.device)
         self.process().observe(x, index)
@@ -526,7 +530,10 @@ class BridgeModel:
         return list(self.state_names or (f"x[{text}]" if text else "x" for text in positions))
 
     def value_names(self, name: str) -> Sequence[str] | None:
-        """Return the column names of the :class:`Observations` called ``name``, if known."""
+        """Return the column names of the :class:`Observations` called ``name``, if known.
+
+        Unnamed columns that observe the whole state get the names of the state's coordinates.
+        """
         item = self.observations[self.observation_names.index(name)]
         return item.columns or (self.coordinate_names if sees_whole_state(item) else None)
 

@@ -92,7 +92,9 @@ class Covariates:
         """Return the float64 noise ``[len(rows)]`` that :meth:`at` maps to these rows' covariates.
 
         ``rows`` indexes ``observations``. The noise is ``Φ⁻¹((r + 1/2) / N)``, where r is the rank
-        of the first of the N observed individuals that has the same covariates.
+        of the first of the N observed individuals that has the same covariates. (:meth:`at` maps a
+        standard normal number z to the covariates of the individual of rank ``floor(N Φ(z))``, in
+        lexicographic order.)
         """
         own = {
             name: observations.covariates[name].to(column)[rows]

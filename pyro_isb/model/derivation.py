@@ -148,7 +148,7 @@ def reference(given: Dynamics, layout: Layout, states: Tensor) -> Kernel:
 def at_the_centres(
     declared: Declaration, layout: Layout, states: Tensor
 ) -> tuple[Dynamics, Tensor, Solver]:
-    """Evaluate the dynamics program with each constant at the centre of its prior.
+    """Evaluate the dynamics program with each global latent at the centre of its prior.
 
     Returns:
         The dynamics in internal coordinates; example states, which are drawn from the program's
@@ -200,7 +200,7 @@ def _prior(
     grid: TimeGrid,
     space: Space,
 ) -> Prior:
-    """Build the :class:`Prior` of the dynamics program and the likelihoods of ``snapshots``."""
+    """Build the joint prior of the global latents in the dynamics and ``snapshots``."""
     column = partial(observed_column, declared.observations, states)
     return Prior(declared.program, snapshots, states, grid, space, column)
 

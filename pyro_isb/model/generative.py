@@ -212,7 +212,10 @@ class Generative:
         return table.index_copy(0, item.row_numbers, values.to(table).expand(rows.shape()))
 
     def _kernel(self, dynamics: Dynamics) -> Kernel:
-        """Return the transition kernel of ``dynamics``, or the reference's if none are learned."""
+        """Return the transition kernel of ``dynamics``, with this program's SDE solver.
+
+        If the model has no dynamics program, it is the kernel of the model's reference SDE instead.
+        """
         if self.model.program is None:
             return replace(self.model.reference, solver=self.solver)
         return dynamics.kernel(self.model.reference, self.solver)

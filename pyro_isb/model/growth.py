@@ -62,7 +62,11 @@ class Growth:
         return np.interp(times, [time for time, _ in given], np.log([size for _, size in given]))
 
     def log_ratio(self, start: float, end: float) -> float:
-        """Return ``log(size(end) / size(start))``, or NaN unless ``sizes`` covers both times."""
+        """Return the log ratio of the declared population sizes, ``log(size(end) / size(start))``.
+
+        Log sizes are interpolated linearly. The result is NaN unless ``start < end``, and both lie
+        within the times at which sizes are declared.
+        """
         if not self.sizes or not min(self.sizes) <= start < end <= max(self.sizes):
             return math.nan
         return float(np.diff(self.log_sizes(np.array([start, end])))[0])
@@ -135,7 +139,10 @@ def as_growth(
 
 
 def _as_sizes(sizes: Any, grid: TimeGrid, times: Sequence[float]) -> dict[float, float]:
-    """Validate a mapping from time to population size, and snap its keys to the data ``times``."""
+    """Validate a mapping from time to population size, and snap its keys to the data ``times``.
+
+    Raise unless it has two or more positive sizes, each at one of ``times`` up to rounding error.
+    """
     if not hasattr(sizes, "items"):
         raise TypeError(
             f"`sizes` must map times to population sizes, such as {{0: 100, 2: 400}}, not "

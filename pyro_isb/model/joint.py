@@ -47,6 +47,7 @@ class JointPrior(Prior):
         """Evaluate every arm at the unconstrained constants ``reals``, and at ``parameters``.
 
         The result is the first arm's draw, with the joint log prior, and all the draws in ``arms``.
+        An arm is one experimental condition, and constants are global latent variables.
         """
         values = self.parameters.current() if parameters is None else parameters
         parts = [self.of_arm(number, reals, values) for number in range(len(self.arms))]
@@ -61,7 +62,11 @@ class JointPrior(Prior):
     def of_arm(
         self, number: int, reals: Mapping[str, Tensor], parameters: Sequence[Tensor] = ()
     ) -> tuple[Prior, dict[str, Tensor], list[Tensor]]:
-        """Return arm ``number``'s prior, and its own entries of ``reals`` and ``parameters``."""
+        """Return arm ``number``'s prior, and its own entries of ``reals`` and ``parameters``.
+
+        An arm is one condition of the experiment. ``reals`` has the unconstrained global latents of
+        all the arms, and ``parameters`` the values of all their point-estimated parameters.
+        """
         arm = self.arms[number]
         values = dict(zip(map(id, self.parameters.tensors), parameters, strict=False))
         own = [values[id(tensor)] for tensor in arm.parameters.tensors if id(tensor) in values]

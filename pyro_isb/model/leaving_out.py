@@ -41,7 +41,13 @@ class Course:
 
     @classmethod
     def of(cls, model: BridgeModel) -> "Course":
-        """Collect the snapshots of ``model``. There are none if it has only series."""
+        """Collect, by time, the measured rows of ``model`` against which predictions are scored.
+
+        Only the largest set of observations that is not one individual's series is used; if it has
+        no likelihood, the other such sets are pooled with it. Rows with any NaN are dropped. If the
+        rows observe the whole state, up to 2048 samples of each given end marginal are the snapshot
+        at its time. There are no snapshots if the model has only series.
+        """
         sets = dict(zip(model.observation_names, model.observations, strict=True))
         sets = {name: item for name, item in sets.items() if not item.is_series}
         if not sets:
@@ -67,7 +73,7 @@ class Course:
 
     @property
     def inner_times(self) -> list[float]:
-        """The times that can be left out: all but the first and last, if they have enough rows."""
+        """The times that can be left out: the interior snapshots that have 4 or more rows."""
         return [t for t in list(self.clouds)[1:-1] if len(self.clouds[t]) >= _MIN_ROWS]
 
     def neighbours(self, time: float) -> tuple[float, float]:
@@ -76,7 +82,11 @@ class Course:
         return times[times.index(time) - 1], times[times.index(time) + 1]
 
     def name_without(self, time: float) -> str | None:
-        """Return the set's name in :func:`without_time`'s model, or ``None`` if no row remains."""
+        """Return the name of the scored observation set once the rows at ``time`` are dropped.
+
+        Default names are numbered, so they change if another set vanishes. The result is ``None``
+        if the scored set has no row left.
+        """
         sets = zip(self.model.observation_names, self.model.observations, strict=True)
         given = {name: item.name for name, item in sets if (item.times != time).any()}
         return dict(zip(given, default_names([*given.values()]), strict=True)).get(self.name)
@@ -112,6 +122,7 @@ def without_time(model: BridgeModel, time: float) -> BridgeModel:
     """Return a new model without the observations at ``time``.
 
     The grid, state transform and other data-dependent defaults are chosen again from what remains.
+    A population size declared at ``time`` is dropped too, as are the rows' category labels.
     """
     declared = model.declaration
     masks = [item.times != time for item in model.observations]

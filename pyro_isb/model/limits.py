@@ -35,7 +35,8 @@ def find_limits(snapshots: Sequence[Any]) -> list[Limit]:
     A column's maximum or minimum is a limit if at least 10 rows, and 10% of all, are tied there,
     and the column is otherwise continuous: it has 20 other values, and the limit is over five times
     as frequent as the second commonest of them. Zero is never a limit, nor is a value whose rows
-    agree in every column, such as the position of a nest.
+    agree in every column, such as the position of a nest. The snapshots are pooled, except those in
+    which the column is constant.
     """
     limits = []
     for column in range(snapshots[0].shape[1] if snapshots else 0):

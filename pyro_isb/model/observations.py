@@ -106,7 +106,7 @@ class Observations:
         return self.pooling is not None and self.pooling.one_individual
 
     def _one_per_time(self, value: Any, name: str) -> Tensor:
-        """Convert the argument ``name`` to a tensor, and check that it has one row per time."""
+        """Convert the argument ``name`` to a tensor, and check for one row per observation."""
         tensor = torch.atleast_1d(as_tensor(value, name))
         if len(tensor) != len(self.times):
             raise ValueError(

@@ -43,7 +43,7 @@ class Parameters:
 
     @torch.no_grad()
     def assign(self, values: Sequence[Tensor]) -> None:
-        """Overwrite the parameters in place with ``values``, given in the order of ``tensors``."""
+        """Overwrite the learnable leaf tensors in place with ``values``, one for each, in order."""
         for tensor, value in zip(self.tensors, values, strict=True):
             tensor.copy_(value.view_as(tensor))
 
@@ -67,7 +67,11 @@ class _Replacement(TorchFunctionMode):
         self.values = dict(zip(map(id, parameters.tensors), values, strict=True))
 
     def swap(self, item: Any) -> Any:
-        """Return the substitute if ``item`` is a parameter, else ``item``; recurse into lists."""
+        """Return the value that replaces ``item`` if it is a learnable parameter, else ``item``.
+
+        Lists and tuples are mapped recursively. Each substitution is counted in
+        ``parameters.reads``.
+        """
         if type(item) in (list, tuple):
             return type(item)(map(self.swap, item))
         if id(item) not in self.values:

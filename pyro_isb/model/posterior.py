@@ -230,7 +230,11 @@ class Posterior:
 
     @torch.no_grad()
     def at(self, reals: Mapping[str, Tensor]) -> Draw:
-        """Return the model at the unconstrained constants ``reals``, with the fitted parameters."""
+        """Return the model at the unconstrained constants ``reals``, with the fitted parameters.
+
+        Constants are the global latents. The result has the dynamics, the sites' values and the log
+        prior. Raise if the posterior was loaded without its program's code.
+        """
         if self.lacks_code:
             raise ValueError(
                 f"The file holds no code; load it with your program {self.name!r} as `dynamics`."
@@ -346,7 +350,10 @@ def posterior_indices(count: int, seed: int) -> Tensor:
 
 
 def program_name(program: object) -> str:
-    """Return what to call a program in settings and summaries."""
+    """Return what to call a program in settings and summaries.
+
+    That is its ``__name__``, or else its class's name; for ``None`` it is ``"given"``.
+    """
     return GIVEN if program is None else getattr(program, "__name__", type(program).__name__)
 
 

@@ -220,7 +220,7 @@ class Prior:
         return [*self.effects, *sorted(self._derived)]
 
     def sample_constants(self) -> tuple[Dynamics, dict[str, Tensor]]:
-        """Sample the constants as Pyro sites.
+        """Sample the constants (global latents) of the dynamics and likelihoods as Pyro sites.
 
         Returns:
             The dynamics, in the user's units, of the median individual (whose random effects have
@@ -293,6 +293,9 @@ class Prior:
     def _run(self, once: Once, scope: Any) -> tuple[Dynamics, dict[str, Tensor]]:
         """Sample every constant, including the initial state's, under the handler ``once``.
 
+        Constants are global latents, and ``once`` samples each name once and replays it afterwards.
+        The median individual is the one whose random effects have zero noise.
+
         Returns:
             The median individual's dynamics in internal coordinates, whose functions see the
             parameter values that ``scope()`` substitutes; and the constants by name.
@@ -305,6 +308,9 @@ class Prior:
 
     def _sample_constants(self, once: Once) -> Dynamics:
         """Sample the constants of the dynamics and the likelihoods, recording them in ``once``.
+
+        Constants are global latents, and the handler ``once`` samples each name only once. The
+        median individual is the one whose random effects have zero noise.
 
         Returns:
             The median individual's dynamics, in the user's units.
@@ -341,7 +347,11 @@ class Prior:
             return self._internal(dynamics, constants, scope), effects.values
 
     def _effects_from(self, noise: Tensor) -> EffectsFromNoise:
-        """Return a handler that sets effects and covariates from ``noise`` ``[n, num_effects]``."""
+        """Return a Pyro handler that computes individuals' random effects from standard normals.
+
+        ``noise`` is ``[n, num_effects]``, with a row per individual. If the dynamics read
+        covariates, its last column selects the observed individual whose covariates are supplied.
+        """
         covariates = self.covariates.at(noise[:, -1])
         return EffectsFromNoise(self.effects, self._derived, noise, covariates)
 
@@ -369,13 +379,19 @@ class Prior:
 
     @cached_property
     def _default_noise(self) -> Tensor:
-        """A fixed standard normal sample ``[64, num_effects]`` of effect noise; row 0 is zero."""
+        """Fixed standard normals ``[64, num_effects]`` behind 64 individuals' random effects.
+
+        Row 0 is zero, which gives the median individual.
+        """
         with seeded(0):
             noise = self.states.new_empty(_DEFAULT_INDIVIDUALS, self.num_effects).normal_()
         return torch.cat([0 * noise[:1], noise[1:]])
 
     def _dynamics(self) -> Dynamics:
-        """Run the user's program under the current handlers, and return its ``Dynamics``."""
+        """Run the user's program under the current handlers, and return its ``Dynamics``.
+
+        They are empty if the model has no dynamics program.
+        """
         if self.program is None:
             return Dynamics()
         dynamics = returned(self.program, self.states[0])
@@ -458,7 +474,11 @@ class Prior:
         )
 
     def _functions_read(self) -> bool:
-        """Whether the drift, diffusion or growth reads a site or a parameter when it is called."""
+        """Whether the drift, diffusion or growth reads a site or a parameter when it is called.
+
+        Raise ``PriorError`` if one of them has an observed site, or a deterministic site that
+        depends on the state or the time.
+        """
         scope = self.parameters.replaced_by(self.parameters.current())
         with seeded(0), hide_samples(), PriorDensity(self.centres), program_scope(0), scope:
             with self._median_individual():

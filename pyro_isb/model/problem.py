@@ -98,7 +98,10 @@ class Problem:
 
     @property
     def sees_states(self) -> bool:
-        """Whether every snapshot is a large sample of directly observed states (no likelihood)."""
+        """Whether every snapshot is a large sample of directly observed states (no likelihood).
+
+        A large sample has 20 or more independent rows, at least 90% of them without NaN.
+        """
         return all(item.states is not None for item in self.all_snapshots)
 
     def under(self, posterior: Posterior) -> "Problem":

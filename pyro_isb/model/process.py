@@ -28,7 +28,10 @@ class DrawnSteps(Protocol):
 
     @property
     def matches_kernel(self) -> bool:
-        """Whether the kernel's Gaussian step approximates these transitions on a fine grid."""
+        """Whether the SDE kernel's Gaussian step approximates these transitions on a fine grid.
+
+        These transitions depend on each path's posterior draw, and the kernel's do not.
+        """
 
     def draws_at(self, x: Tensor, time: float) -> Tensor:
         """Return a posterior draw index ``[n]`` for each path that starts at ``x`` at ``time``."""
@@ -80,7 +83,11 @@ class Process:
     drawn: DrawnSteps | None = None
 
     def __call__(self, *, predict: bool = False) -> Tensor:
-        """Return the path ``[num_times, *batch, *event]``, in order of increasing time."""
+        """Sample a path as a Pyro program: ``[num_times, *batch, *event]``, by increasing time.
+
+        The path is in the user's units. Any growth adds a ``pyro.factor`` at each step. The
+        observations are conditioned on, or drawn if ``predict`` is true.
+        """
         path = [self.arrive(None, self.indices[0])]
         arrive = self.arrive if self.drawn is not None or self._has_density else self._from_noise
         draws = self.draws_at(path[0])
@@ -156,7 +163,11 @@ class Process:
         return after
 
     def start(self) -> Tensor:
-        """Sample the first state in the direction of travel, as a Pyro site."""
+        """Sample the first state in the direction of travel, as a Pyro site.
+
+        It is drawn from the initial marginal, or from the terminal one for a backward process. If
+        earlier sites have already determined it, the site is deterministic.
+        """
         name = f"x_{self.indices[0]}"
         if self.start_state is not None:
             return pyro.deterministic(name, self.start_state, self.example.dim())
@@ -181,11 +192,16 @@ class Process:
         """Sample the state at grid ``index`` as a Pyro site, given the previous state ``x``.
 
         ``draws`` indexes each path's posterior draw; without it, the kernel's transition is used.
+        The result is reflected or absorbed at any bounds of the support.
         """
         return self._confined(x, pyro.sample(f"x_{index}", self._step(x, index, draws)))
 
     def kernel_step(self, x: Tensor, index: int) -> Tensor:
-        """Sample the state at grid ``index`` from the kernel's transition, with no Pyro site."""
+        """Sample the state at grid ``index`` from the kernel's transition, with no Pyro site.
+
+        ``x`` is the previous state. The result is reflected or absorbed at any bounds of the
+        support.
+        """
         return self._confined(x, self._step(x, index, None).rsample())
 
     def advance(self, x: Tensor, index: int, draws: Tensor) -> tuple[Tensor, Tensor | None]:

@@ -45,6 +45,8 @@ class Readings:
     ) -> "Readings":
         """Arrange observed rows by individual and stage.
 
+        Stage ``k`` is each individual's ``k``-th distinct observation time.
+
         Args:
             sets: The rows, as one snapshot per likelihood.
             times: For each set, the time of each row.
@@ -67,7 +69,7 @@ class Readings:
     def of_snapshots(
         cls, snapshots: Sequence[Snapshot], start: float, *, series: bool
     ) -> "Readings":
-        """Arrange the rows of ``snapshots`` for individuals that start at the time ``start``.
+        """Arrange the rows of ``snapshots`` by individual and time, for paths from time ``start``.
 
         With ``series`` all the rows belong to one individual. Otherwise each row is a separate
         individual, and the individuals are numbered in a fixed random order.
@@ -83,7 +85,11 @@ class Readings:
 
     @classmethod
     def of_tracks(cls, tracks: Tracks, start: float | None) -> "Readings":
-        """Arrange tracks that start at the time ``start``, or if ``None`` at their first rows."""
+        """Arrange the rows of ``tracks`` by individual and by the order of its observation times.
+
+        Every path starts at the time ``start``, or if that is ``None``, at its own first
+        observation.
+        """
         return cls.of([tracks.readings], [tracks.times], [tracks.owners.cpu().numpy()], start)
 
     def __len__(self) -> int:
@@ -98,6 +104,7 @@ class Readings:
         """Return the readings of consecutive ``stages``, with stages and individuals renumbered.
 
         ``individuals`` gives the indices of those to keep, in their new order; by default all.
+        Stage ``k`` is each individual's ``k``-th distinct observation time.
         """
         individuals = np.arange(self.individuals) if individuals is None else individuals
         numbers = np.full(self.individuals, -1)  # each individual's new index, or -1 if dropped
@@ -124,20 +131,26 @@ class Readings:
         )
 
     def including(self, times: Times) -> "Readings":
-        """Return a single individual's readings, with empty stages added at any new ``times``."""
+        """Return a single individual's readings, with any new ``times`` added as unobserved stops.
+
+        The start time moves back if one of ``times`` precedes it.
+        """
         merged = np.unique([*self.times[1:, 0], *times])
         stages = [merged.searchsorted(self.times[1:, 0][stage]) for stage in self.stages]
         start = min(self.times[0, 0], merged[0])
         return replace(self, times=np.array([[start, *merged]]).T, stages=stages)
 
     def from_the_start(self) -> "Readings":
-        """Return the readings with an empty first stage added, at each individual's start time."""
+        """Return the readings with each individual's start time prepended as a time with no rows.
+
+        A filter then also stops at the initial state, before any observation.
+        """
         times = np.concatenate([self.times[:1], self.times])
         return replace(self, times=times, stages=[stage + 1 for stage in self.stages])
 
     @cached_property
     def by_stage(self) -> list["Readings"]:
-        """The readings split into a list of single stages."""
+        """The readings split into a list, whose entry ``k`` has each individual's ``k``-th time."""
         return [self.part(range(k, k + 1)) for k in range(len(self))]
 
     @cached_property
@@ -147,6 +160,8 @@ class Readings:
 
     def log_likelihood(self, x: Tensor, constants: Mapping[str, Tensor]) -> Tensor:
         """Return the log-likelihood of each individual's rows at each stage, for ``N`` particles.
+
+        Stage ``k`` is each individual's ``k``-th distinct observation time.
 
         Args:
             x: States ``[N, stages × individuals, *event]``, with individuals varying fastest.
@@ -170,7 +185,9 @@ class Readings:
     def _state_indices(self) -> list[Tensor | None]:
         """For each set, the index ``stage × individuals + owner`` of each row's state.
 
-        An entry is ``None`` if that set has exactly one row per state, in order.
+        An entry is ``None`` if that set has exactly one row per state, in order. A set is the rows
+        of one likelihood. A row's owner is its individual, and its stage is the rank of its time
+        among that individual's.
         """
         identity = np.arange(self.times[1:].size)
         indices = []

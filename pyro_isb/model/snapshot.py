@@ -80,14 +80,14 @@ class Snapshot:
         return self if program is self.program else replace(self, program=program)
 
     def thinned(self, count: int) -> "Snapshot":
-        """Subsample to at most ``count`` rows, unless they are all readings of one individual."""
+        """Subsample at random to at most ``count`` rows, unless all are of one individual."""
         if len(self) <= count or self.pooling.one_individual:
             return self
         return self[draw_rows(len(self), count, self.row_numbers.device)]
 
     @property
     def is_large_sample(self) -> bool:
-        """Whether the rows are independent draws, numerous enough to be fitted as a marginal."""
+        """Whether the rows are 20 or more independent draws, enough to be fitted as a marginal."""
         return self.pooling.independent_rows and len(self) >= defaults.PLENTIFUL
 
     @property
@@ -226,7 +226,8 @@ def place(
     """Split ``observations`` into one snapshot per grid time, and validate their likelihood.
 
     Rows that are entirely NaN are dropped. With no declared likelihood, the rows are mapped to
-    internal coordinates and get a default Gaussian one.
+    internal coordinates and get a default Gaussian one. Each row goes to its nearest grid time. The
+    list is empty if the likelihood's code was not saved with a loaded model.
 
     Args:
         name: The name of the observation set.

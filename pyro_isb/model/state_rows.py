@@ -132,7 +132,8 @@ class StateRows(dist.TorchDistribution):
     def _by_stage(self, rows: Tensor) -> Tensor:
         """Rearrange ``rows`` ``[m, *event]`` as a table ``[stages, individuals, *event]``.
 
-        An individual with fewer observation times than the others repeats its last row.
+        An individual with fewer observation times than the others repeats its last row. Stage ``k``
+        is each individual's ``k``-th distinct observation time.
         """
         numbers = np.full(self.cohort.is_given.shape, -1)
         numbers[self.places] = np.arange(len(rows))
@@ -141,7 +142,11 @@ class StateRows(dist.TorchDistribution):
         return rows[np.take_along_axis(numbers, latest, 0)]
 
     def _is_given(self, stage: int) -> Tensor:
-        """Return a mask ``[individuals, 1, ...]`` of paths that start at their ``stage`` row."""
+        """Return a mask ``[individuals, 1, ...]`` of the paths that start from an observed state.
+
+        It is true where the individual's ``stage``-th observation is that fixed start, and so is
+        not drawn.
+        """
         return self._as_mask(self.cohort.is_given[stage]).view(-1, *(1,) * len(self.event_shape))
 
     def _is_counted(self) -> Tensor:

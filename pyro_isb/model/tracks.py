@@ -86,7 +86,9 @@ class Tracks:
     ) -> "Tracks | None":
         """Collect the tracks of the observations ``item``, which were split into ``snapshots``.
 
-        Return ``None`` if no labelled individual is seen at two different times.
+        Return ``None`` if no labelled individual is seen at two different times. Unlabelled rows,
+        individuals seen at one time only, and duplicates of an exact state are left out. The rest
+        are sorted by individual, and then by time.
         """
         if item.individuals is None or not snapshots:
             return None

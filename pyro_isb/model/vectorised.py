@@ -89,7 +89,11 @@ class _Boundary(Messenger):
         message.update(value=value, done=True)
 
     def _value_of(self, message: Any) -> Any:
-        """Get a sample site's value from the outer handlers, without size-one leading padding."""
+        """Get a sample site's value from the outer handlers, without size-one leading padding.
+
+        A latent value whose shape differs from its distribution's only by leading dimensions of
+        size one is reshaped to the distribution's.
+        """
         value = self._send(message)
         shape = message["fn"].shape()
         value = torch.as_tensor(value) if isinstance(value, int | float) else value
@@ -126,7 +130,11 @@ class _BatchedBoundary(_Boundary):
         self.free_dims = min(taken, default=len(batch) - 1)
 
     def _value_of(self, message: Any) -> Any:
-        """Send a sample site to the outer handlers for all draws, and return this draw's value."""
+        """Send a sample site to the outer handlers for all draws, and return this draw's value.
+
+        This runs inside a ``vmap`` over the entries (draws) of the enclosing plates. A distribution
+        that varies by draw is sent as a stand-in, which holds its sample and its log density.
+        """
         fn, given = message["fn"], message["value"]
         plates = message["cond_indep_stack"]
         if len(fn.batch_shape) > self.free_dims:  # the program's plates become event dimensions
@@ -136,7 +144,7 @@ class _BatchedBoundary(_Boundary):
         outer_shape = self.batch[: len(self.batch) - len(batch_shape)] + batch_shape
 
         def gathered(value: Tensor, event: torch.Size = event_shape) -> Tensor:
-            """Return a ``vmap``-batched tensor as a plain one, with the plates' batch shape."""
+            """Stack ``value`` over all ``vmap`` entries, unbatched, in the plates' shape."""
             return self._all_draws(value.expand(batch_shape + event)).reshape(outer_shape + event)
 
         changes: dict[str, Any] = {"fn": fn, "cond_indep_stack": plates}
@@ -160,14 +168,22 @@ class _BatchedBoundary(_Boundary):
         return own
 
     def _sample(self, fn: Any) -> Tensor:
-        """Sample the distribution ``fn`` once per ``vmap`` entry: a plain ``[draws, ...]``."""
+        """From inside ``vmap``, sample the distribution ``fn`` once for each ``vmap`` entry.
+
+        The samples are stacked in one ordinary tensor ``[entries, ...]``, which ``vmap`` does not
+        batch, so handlers outside it can use it. If ``vmap`` refuses the sampler, a loop is used.
+        """
         try:
             return self._all_draws(fn() if torch.is_grad_enabled() else fn.sample())
         except RuntimeError:  # vmap refuses many of torch's samplers, such as those of Beta
             return self._sample_in_a_loop(fn)
 
     def _sample_in_a_loop(self, fn: Any) -> Tensor:
-        """Sample ``fn`` as ``[draws, ...]`` by rebuilding it for each draw, outside ``vmap``."""
+        """Sample a distribution whose parameters ``vmap`` has batched, by a loop outside ``vmap``.
+
+        ``fn`` is rebuilt for each ``vmap`` entry. The result is an unbatched tensor
+        ``[entries, ...]``.
+        """
         stacked: dict[int, Tensor] = {}  # all the draws of each tensor in the distribution
         map_tensors(lambda tensor: stacked.setdefault(id(tensor), self._all_draws(tensor)), fn)
 
@@ -180,6 +196,8 @@ class _BatchedBoundary(_Boundary):
         """Select the current draw's slice from the outer handlers' ``value`` of the site ``name``.
 
         ``value`` must broadcast to ``shape``, which covers all draws. The slice has ``own_shape``.
+        A draw is one entry of the ``vmap`` over the enclosing plates; the outer handlers are
+        outside it.
         """
         value = torch.as_tensor(value)
         try:
@@ -193,12 +211,19 @@ class _BatchedBoundary(_Boundary):
         return draws.index_select(0, self.draw[None].to(draws.device))[0]
 
     def _all_draws(self, value: Tensor) -> Tensor:
-        """Return a plain tensor ``[draws, ...]`` that holds ``value`` for every ``vmap`` entry."""
+        """From inside ``vmap``, stack every entry's ``value`` in one tensor ``[entries, ...]``.
+
+        The result is an ordinary tensor, which ``vmap`` does not batch.
+        """
         stacked = self._outside(lambda x: x, value)
         return stacked.expand(self.batch.numel(), *value.shape)
 
     def _outside(self, function: Callable[..., Any], *inputs: Tensor) -> Any:
-        """Call ``function`` outside ``vmap``, on the inputs with the draws as a first dimension."""
+        """Call ``function`` once, outside the enclosing ``vmap``, and return its result as it is.
+
+        Each of the ``inputs`` that ``vmap`` batches is passed with all its entries, as a first
+        dimension.
+        """
         results = []
 
         def call(draws: Tensor, *plain: Tensor) -> tuple[Tensor]:
