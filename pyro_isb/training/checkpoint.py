@@ -46,7 +46,11 @@ class Checkpoint:
     cut_short: Sequence[str] = ()
 
     def write(self, tensors: dict[str, Tensor], history: History) -> None:
-        """Save ``tensors`` and ``history`` with the fit's identity, unless ``path`` is ``None``."""
+        """Save ``tensors`` and ``history`` to this checkpoint's file, if it has one.
+
+        The fit's fingerprint, its time limit and the stages that ran out of time are saved with
+        them.
+        """
         if self.path is not None:
             content: dict[str, Any] = {"identity": self.identity, "omitted": list(self.omitted)}
             content |= {"max_seconds": self.max_seconds, "cut_short": deadline.cut_short()}
@@ -58,8 +62,9 @@ def open_checkpoint(
 ) -> tuple[Plan, Checkpoint]:
     """Return the plan to run and its checkpoint, which is loaded from ``path`` if that exists.
 
-    A resumed plan gets the saved budgets, and the saved seed if ``seed`` is ``None``. If saved
-    stages were cut short and there is more time now, the fit restarts with the same seed.
+    A resumed plan gets the saved numbers of particles and steps where it gives none, and the saved
+    seed if ``seed`` is ``None``. If saved stages ran out of time and there is more now, the fit
+    restarts with the same seed. A checkpoint of other data or options raises ``ValueError``.
     """
     own_path = path if world.rank == 0 else None
     seconds = plan.options.max_seconds
@@ -81,7 +86,7 @@ def open_checkpoint(
 
 
 def _matching_plan(plan: Plan, seed: int, saved: dict[str, Any], path: Path) -> Plan:
-    """Return the plan whose identity matches the ``saved`` one, or raise ``ValueError``.
+    """Return the plan with the fingerprint ``saved`` in a checkpoint, or raise ``ValueError``.
 
     That is ``plan`` itself or, with a warning, the plan of its model as an earlier release read it.
     """

@@ -97,7 +97,8 @@ def learn(data: Data, progress: Progress) -> LearnedConstants:
     """Choose the dynamics as ``data.plan.search`` says, and return the posterior of the constants.
 
     If a population's particle likelihood proves unreliable, the posterior is sampled again under a
-    synthetic likelihood.
+    synthetic likelihood. The result has no estimate if no candidate family of dynamics explains the
+    data.
     """
     chosen = choose(data, progress)
     if chosen.target is None:
@@ -140,7 +141,9 @@ def synthetic_fallback(data: Data, run: PosteriorRun, arm: int = 0) -> Target | 
 def choose(data: Data, progress: Progress, arm: int = 0) -> ChosenDynamics:
     """Compare the plan's candidate families, and return the chosen dynamics' posterior target.
 
-    Declared dynamics are taken with no comparison. ``arm`` indexes an experiment's arms.
+    Declared dynamics are taken with no comparison. If no candidate explains the data, the plan's
+    fallback family is taken; without one, the target is ``None``. ``arm`` indexes an experiment's
+    arms.
     """
     search, budget = data.plan.search, data.plan.settings.dynamics_steps
     assert search is not None
@@ -179,7 +182,9 @@ def sample(data: Data, target: Target, trial: Target | None, progress: Progress)
 
     A built-in family, point-estimated parameters or many constants are first optimised by gradient
     descent, and a Laplace approximation at the optimum is the proposal. ``trial`` is the same
-    family after a shorter descent, if there was one, and gives the starting point.
+    family after a shorter descent, if there was one, and gives the starting point. Unless the
+    settings name a method, it is SMC, or only the Laplace approximation for a network or many
+    constants.
     """
     unknowns, settings = target.unknowns, data.plan.settings
     program = unknowns.prior.program
@@ -271,7 +276,7 @@ def _target(
     guesses = [data.guesses[index] for index in sorted(data.guesses)]
 
     def prior_with(start: Start | None) -> Prior:
-        """Return the joint prior of the constants, with those that ``start`` adds."""
+        """Return the joint prior of the constants and the initial distribution's unknowns."""
         states = parts[0].states[:32]
         column = data.plan.model.covariates.columns.__getitem__
         snapshots = problem.all_snapshots

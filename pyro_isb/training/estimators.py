@@ -74,8 +74,8 @@ class Probes:
 def anonymous_part(model: BridgeModel, problem: Problem) -> Problem | None:
     """Return ``problem`` with only the rows that belong to no track, or ``None`` if none remain.
 
-    If there are tracks, a remaining snapshot is kept only if it is large enough to be matched as a
-    distribution, or the model has covariates.
+    If there are tracks, snapshots at close times are joined. One is then kept only if it is large
+    enough to be matched as a distribution, or the model has covariates.
     """
     if not problem.tracks:
         return problem
@@ -147,8 +147,9 @@ def _last_steps_have_density(model: BridgeModel, problem: Problem) -> bool:
 def _kalman_is_exact(model: BridgeModel) -> bool | None:
     """Whether a Kalman filter seems exact: a linear drift, and quadratic log-likelihoods.
 
-    A few rows of each set are probed at the centres of the priors. Return ``None`` if no row needs
-    a filter, or if a ``Counts`` likelihood is still to be learned.
+    Paths that are not random need only the linear drift. A few rows of each set are probed at the
+    centres of the priors. Return ``None`` if no row needs a filter, or if a ``Counts`` likelihood
+    is still to be learned.
     """
     problem = model.problem()
     tracked = {item.readings.name for item in problem.tracks if not item.are_states}

@@ -76,7 +76,10 @@ class Data:
 
     @cached_property
     def states(self) -> Tensor:
-        """Typical states ``[n, *event]``, pooled over all given and guessed clouds."""
+        """256 typical states ``[256, *event]``, pooled over the observed and guessed samples.
+
+        With no such samples, they are 32 copies of the problem's example state.
+        """
         known = {**self.guesses, **given_clouds(self.windows)}
         example = self.problem.example
         return _pooled(known) if known else example.expand(32, *example.shape)
@@ -88,10 +91,11 @@ class Data:
 
 
 def of_all_rows(data: Data, *, declared: bool) -> list[Evidence]:
-    """Return a likelihood estimator for each set of tracks, and then those of the anonymous rows.
+    """Return a likelihood estimator for each set of tracks, and then those of the untracked rows.
 
     ``declared`` says that the dynamics are the user's program. Otherwise they are a built-in
-    family, for which tracks are thinned and snapshots at close times are joined.
+    family, for which tracks are thinned and snapshots at close times are joined. Any random effects
+    are integrated out.
     """
     problem = data.problem
     parts = [of_tracks(data, t if declared else spaced(data, t)) for t in problem.tracks]
@@ -154,8 +158,10 @@ def spaced(data: Data, tracks: Tracks) -> Tracks:
 def between_clouds(data: Data, *, centred: bool = False) -> SnapshotEvidence:
     """Return the synthetic likelihood (Wood, 2010) of the changes between consecutive clouds.
 
-    Each cloud of states is subsampled to at most the number of rows at its time, so that it does
-    not overstate the sample size. With ``centred``, each cloud's mean is subtracted.
+    A cloud is a sample of the observed or inferred states at one time. Each is subsampled to at
+    most the number of rows there (and 1000 if growth is learned), so that it does not overstate the
+    sample size. A declared initial distribution adds an interval up to the first cloud. With
+    ``centred``, each cloud's mean is subtracted.
     """
     problem, times = data.windows, data.problem.grid.times
     learns_growth = data.plan.learns_growth
@@ -183,7 +189,8 @@ def between_clouds(data: Data, *, centred: bool = False) -> SnapshotEvidence:
 def _of_anonymous_rows(data: Data, declared: bool) -> list[Evidence]:
     """Return the likelihood estimators of the rows in no track, as ``plan.estimator`` chooses.
 
-    ``declared`` says that the dynamics are the user's program and not a built-in family.
+    ``declared`` says that the dynamics are the user's program and not a built-in family. A family
+    gets a synthetic likelihood if the rows' own has no gradient and can be replaced.
     """
     plan, problem = data.plan, data.problem
     if plan.estimator is Estimator.SYNTHETIC_THEN_PARTICLES:
@@ -230,7 +237,7 @@ def _of_exact_states(data: Data) -> PopulationEvidence:
 
     A row ``y`` has the density ``mean_i p(y | x_i)``, where the particles ``x_i`` stop one step
     before its time and ``p`` is that step's Gaussian transition density. Incomplete rows are
-    dropped.
+    dropped. So are those at the start time, unless the dynamics declare an initial density.
     """
     problem, model = data.problem, data.plan.model
     rows = [

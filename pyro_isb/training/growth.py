@@ -53,12 +53,13 @@ def learn_rate(problem: Problem, bridges: ReferenceBridges, steps: int) -> Rate:
 
 
 def normalised_rate(problem: Problem, process: Process) -> dict[str, Tensor]:
-    """Return the growth rate's tensors, offset on each step so the total mass follows the sizes.
+    """Return the growth rate's tensors, offset so that the total mass follows the given sizes.
 
     With ``W`` the total weight of paths simulated from ``process`` and ``N`` the given population
-    size, step ``k`` gets the offset ``(log(N[k+1] / N[k]) − log(W[k+1] / W[k])) / Δ[k]``. Without
-    sizes, a learned rate keeps the total constant and a known rate is unchanged. The result is
-    empty if there is no growth, or if the closed form gives it.
+    size, step ``k`` gets the offset ``(log(N[k+1] / N[k]) − log(W[k+1] / W[k])) / Δ[k]``. A known
+    rate is offset only between the first and last size. Without sizes, a learned rate keeps the
+    total constant. The result is empty if there is no growth, or if the closed-form bridge between
+    mixtures gives it.
     """
     growth, grid = problem.growth, problem.grid
     if growth is None or not isinstance(growth.fitted, Rate):  # the closed form needs no offset

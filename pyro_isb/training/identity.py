@@ -38,6 +38,7 @@ def identify(model: BridgeModel, settings: Settings, run: dict[str, int]) -> dic
     """Return the fingerprint of a fit: settings, checksums of data, and test values of functions.
 
     ``run`` holds further entries that must match, such as the seed and the number of ranks.
+    Settings that may change on resuming, such as ``iterations`` and ``max_seconds``, are left out.
     """
     ends = [end for end in model.ends if end is not None]
     data = [end if isinstance(end, Tensor) else marginals.typical_points(end) for end in ends]
@@ -84,7 +85,10 @@ def _support(model: BridgeModel) -> list[dict[str, Any]]:
 
 
 def differences(saved: dict[str, Any], identity: dict[str, Any]) -> list[str]:
-    """Return the names of the ``saved`` fingerprint's entries that differ in ``identity``."""
+    """Return the names of the ``saved`` fingerprint's entries that differ in ``identity``.
+
+    Entries that ``identity`` lacks are skipped, and functions' values may differ by rounding.
+    """
     identity = json.loads(json.dumps(identity))
 
     def same(key: str) -> bool:
@@ -101,7 +105,8 @@ def differences(saved: dict[str, Any], identity: dict[str, Any]) -> list[str]:
 def _values(model: BridgeModel, settings: Settings, x: Tensor) -> dict[str, list[Any]]:
     """Return the values of the user's functions at the test states ``x``, by kind of function.
 
-    These are the likelihoods, drift, diffusion, dynamics, growth and noise schedule.
+    These are the likelihoods, drift, diffusion, dynamics, growth and noise schedule. The
+    likelihoods are probed on a few rows, with any learnable parameters set to fixed test values.
     """
     problem, growth = model.problem(), model.growth
     times = [model.time_span[0] + share * model.grid.duration for share in (0.03, 0.37, 0.61, 0.94)]

@@ -20,7 +20,11 @@ _TOLERANCE = 0.05  # in spreads; a smaller difference between quantiles is ignor
 
 
 def require_fittable(model: BridgeModel) -> None:
-    """Raise, before any long work, if no fit of this model could succeed."""
+    """Raise, before any long work, if no fit of this model could succeed.
+
+    That is so if its dynamics take an experiment's condition, if code that was not saved with it is
+    missing, or if it has too little noise for any path to pass through the data.
+    """
     if takes_condition(model.dynamics):
         raise ValueError(
             "`dynamics` takes a condition, which only an Experiment gives. Put this model in one, "

@@ -88,7 +88,7 @@ class Loop:
         self.filtered = self.mixtures and self.mixtures.reduced(_FILTERED_MEMBERS, self.grid)
 
     def train(self) -> None:
-        """Run the loop, and then restore the best drifts in ``state``.
+        """Run the warm start and the ISB's iterations, and then restore the best drifts.
 
         Divergence or a keyboard interrupt only warns, if there are usable weights by then.
         """
@@ -137,7 +137,12 @@ class Loop:
         return "all iterations were run"
 
     def warm_start(self) -> None:
-        """Fit both drifts by bridge matching: regression on reference bridges between clouds."""
+        """Fit both drifts by bridge matching: regression on reference bridges between clouds.
+
+        The clouds are samples of the states at the observed times; paths that an earlier stage
+        built replace those bridges. Unless the drifts imitate an earlier fit, a default noise and
+        the marginals' moments may then be corrected to match the bridges.
+        """
         state, budget = self.state, self.settings.warm_start_budget()
         forward, backward = drifts = state.drifts
         self.progress.stage("warm start", budget.steps)
@@ -165,7 +170,7 @@ class Loop:
         state.history.warm_start_loss = losses
 
     def start_from_closed_form(self) -> None:
-        """Take the closed form as the warm start, with both networks masked out.
+        """Take the closed-form bridge between mixtures as the warm start, with both networks off.
 
         The networks' inputs and outputs are scaled to its paths, ready for the iterations.
         """
@@ -222,7 +227,9 @@ class Loop:
     def filter(self, iteration: int, forward: bool) -> FilterResult:
         """Run one particle filter pass under the current drift, keeping the mean of each step.
 
-        A population snapshot of over ``_MAX_ROWS`` rows is subsampled at random.
+        A population snapshot of over ``_MAX_ROWS`` rows (fewer with several ranks) is subsampled at
+        random, and small snapshots of tracked individuals are ignored. A likelihood that must count
+        only once over all the passes is applied by one step of tempering.
         """
         seed = int(torch.randint(2**31, (), device="cpu"))
         max_rows = _MAX_ROWS // min(self.world.size, 4)
@@ -243,7 +250,12 @@ class Loop:
         return particle_filter(process, self.settings, iteration).run(seed, keep_means=True)
 
     def evaluate(self, iteration: int) -> None:
-        """Score the forward drift's unfiltered paths, and keep the drifts if they are the best."""
+        """Score the forward drift's unfiltered paths, and keep the drifts if they are the best.
+
+        The score is a loss on the held-back rows. To replace the warm start, it must be lower by
+        about two standard errors. The drifts are kept regardless with ``keep="last"``, or if the
+        best so far have applied the tempered likelihoods only in part.
+        """
         state, history = self.state, self.state.history
         count = min(NUM_PATHS, max(256, self.settings.num_particles))
         process = self._process(forward=True)
@@ -274,7 +286,8 @@ class Loop:
     def _process(self, forward: bool) -> Process:
         """Return the process to simulate in one direction, under the learned drift.
 
-        The first pass of a fit from scratch uses the zero or the reference drift instead.
+        The first pass of a fit from scratch uses the zero or the reference drift instead. Any
+        constants are at their posterior mode.
         """
         problem, state = self.problem, self.state
         if self._from_scratch and not state.history.passes:
@@ -313,9 +326,10 @@ class Loop:
 
     @property
     def _imitates_earlier(self) -> bool:
-        """Whether the networks must regress on the paths of an earlier fit's closed form.
+        """Whether the networks must regress on paths of an earlier fit's closed-form bridge.
 
-        That is so when the fit starts from one whose noise differs, so that it cannot be reused.
+        That is so when ``initial_drift`` is such a fit and its noise differs from this model's, so
+        that its bridge cannot be reused.
         """
         start = self.settings.initial_drift
         return isinstance(start, Fitted) and start.mixtures is not None and self.mixtures is None
@@ -355,9 +369,10 @@ class _IgnoredSnapshot(Snapshot):
 
 
 def particle_filter(process: Process, settings: Settings, iteration: int) -> ParticleFilter:
-    """Return the particle filter of ``process``, with the noise factors of this ``iteration``.
+    """Return the particle filter of ``process``, for the ISB's iteration number ``iteration``.
 
-    It records as many particles' paths as fit in ``settings.cache_megabytes``.
+    That sets the noise factors κ, where a log-likelihood is divided by κ². The filter records as
+    many particles' paths as fit in ``settings.cache_megabytes``.
     """
     path_bytes = len(process.grid.times) * process.example.nbytes
     return ParticleFilter(

@@ -57,7 +57,10 @@ class MeanMatching:
         self._store(result)
 
     def __call__(self, count: int) -> list[Targets]:
-        """Return ``count`` targets in antithetic pairs, at uniformly random steps and particles."""
+        """Return ``count`` targets in antithetic pairs, at uniformly random steps and particles.
+
+        They come from a cached filter pass, which is run again once it has served ``refresh_rows``.
+        """
         if self.rows_drawn >= self.refresh_rows:
             self._store(self.run_filter())
         self.rows_drawn += count
@@ -106,7 +109,10 @@ class MeanMatching:
     def _targets(self, steps: Tensor, particles: Tensor) -> Targets:
         """Return two regression targets, with noises ``+ξ`` and ``-ξ``, for each step and particle.
 
-        ``steps`` and ``particles`` are paired indices ``[n]`` into the cache.
+        ``steps`` and ``particles`` are paired indices ``[n]`` into the cached filter pass. A target
+        is the reverse velocity at the step's arrival, less that of any closed-form bridge. Under
+        the paper's loss, a step into an observed time arrives at the resampled particle, with no
+        fresh noise.
         """
         noise = self.deviations[steps, particles]
         noise = noise * self.process.kernel.correlated(torch.randn_like(noise))

@@ -41,7 +41,11 @@ class Increments:
 
     @classmethod
     def of(cls, model: BridgeModel) -> "Increments":
-        """Return a random subset of the transitions in the thinned tracks whose rows are states."""
+        """Return a random subset of the transitions in the tracks whose rows are exact states.
+
+        Each set of tracks is thinned to a lag of at least about a sixth of the time span, and gives
+        at most 600 transitions.
+        """
         grid = model.grid
         groups = []
         for tracks in (item.spaced(0.99 * grid.duration / _LAGS) for item in model.tracks):
@@ -58,7 +62,7 @@ class Increments:
 
     @classmethod
     def of_clones(cls, fitted: Fitted) -> "Increments":
-        """Return pairs of cells of one clone at two times, each taken as one cell's transition."""
+        """Return up to 600 pairs of cells of one clone at two times, as transitions of one cell."""
         cells = own_cells(fitted)
         x = fitted.model.space.inward(cells.states)
         rows = clones.pairs(cells).head(_MAX_INCREMENTS)
@@ -70,8 +74,9 @@ class Increments:
     def log_densities(self, fitted: Fitted, memories: Tensor) -> Tensor:
         """Return the transitions' log-likelihood under each of ``memories``, up to a constant.
 
-        From each earlier state, ``n`` paths of ``fitted`` give a mean ``m`` and a variance ``v``
-        per coordinate. The later state ``y`` then has a Student's t density::
+        A memory is the time in which a path forgets its place within its group. From each earlier
+        state, ``n`` paths of ``fitted`` give shrinkage estimates of a mean ``m`` and a variance
+        ``v`` per coordinate. The later state ``y`` then has a Student's t density::
 
             log p(y) = −(log v + n log(1 + (y − m)² / ((n + 1) v))) / 2
         """
@@ -94,10 +99,11 @@ class Increments:
 def _pooled_moments(starts: Tensor, ends: Tensor) -> tuple[Tensor, Tensor]:
     """Return shrinkage estimates of the mean and variance of simulated transitions.
 
-    ``ends`` ``[memories, paths, n, d]`` are simulated from ``starts`` ``[n, d]``, and both results
-    are ``[memories, n, d]``. The sample moments of a few paths are too noisy to compare similar
-    memories, so they get positive-part James-Stein shrinkage: the means towards their linear
-    regression on ``starts``, and the log variances towards their average.
+    ``ends`` ``[settings, paths, n, d]`` are simulated from ``starts`` ``[n, d]`` under several
+    settings of the bridge's memory, and both results are ``[settings, n, d]``. The sample moments
+    of a few paths are too noisy to compare similar settings, so they get positive-part James-Stein
+    shrinkage: the means towards their linear regression on ``starts``, and the log variances
+    towards their average.
     """
     count = ends.shape[1]
     variance, mean = torch.var_mean(ends, 1)
@@ -137,9 +143,10 @@ def out_of_range_share(fitted: Fitted) -> float:
 def with_memory_posterior(fitted: Fitted, increments: Increments) -> tuple[Fitted, float]:
     """Return the fit with posterior draws of its memory, and the log evidence of ``increments``.
 
-    The log-likelihood is interpolated from a grid of log memories. It weights the prior draws,
-    which are then resampled systematically. The evidence is their mean weight, up to a constant
-    factor.
+    The memory is the time in which a path forgets its place within its group. The log-likelihood of
+    the observed transitions ``increments`` is interpolated from a grid of log memories. It weights
+    the prior draws, which are then resampled systematically. The evidence is their mean weight, up
+    to a constant factor.
     """
     draws = fitted.memory
     if len(draws.unique()) == 1:

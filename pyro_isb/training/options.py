@@ -105,7 +105,7 @@ class Options:
 
     @property
     def earlier(self) -> Fitted | None:
-        """The fit whose drifts this one starts from, if there is one."""
+        """The earlier fit that was passed as ``initial_drift``, or ``None``."""
         return self.initial_drift if isinstance(self.initial_drift, Fitted) else None
 
     def _check_start(self) -> None:

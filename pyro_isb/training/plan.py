@@ -140,7 +140,7 @@ class Plan:
 
     @property
     def imitates_tracks(self) -> bool:
-        """Whether the warm start regresses on whole smoothed tracks, and not on bridges of clouds.
+        """Whether the warm start regresses on whole smoothed tracks, and not on reference bridges.
 
         That takes declared dynamics, two free ends, every row in a track, and no snapshot large
         enough to be matched as a distribution.
@@ -170,14 +170,19 @@ class Plan:
 
     @property
     def has_clones(self) -> bool:
-        """Whether clone labels can inform the memory: there are some, and paths are not stored."""
+        """Whether the rows have clone labels, and the result is a bridge and not stored paths.
+
+        The clones can then inform how long a path remembers its place within its group.
+        """
         return self.model.declaration.clones is not None and not self.stores_paths
 
     @property
     def has_enough_individuals(self) -> bool:
         """Whether there are enough individuals to compare two fits by their predictive likelihood.
 
-        A bridge through a few individuals overfits: it predicts their tracks well, and no others.
+        That takes ``FEWEST_TO_SPLIT`` of them, counting the tracked ones and the mean number of
+        untracked rows in a snapshot; with no tracks it always holds. A bridge through fewer
+        overfits: it predicts their tracks well, and no others.
         """
         snapshots, tracks = self.model.all_snapshots, self.model.tracks
         anonymous = sum(map(len, snapshots)) - sum(len(item.row_numbers) for item in tracks)
@@ -193,7 +198,8 @@ class Plan:
     def tries_closed_form(self) -> bool:
         """Whether to try the closed-form bridge between Gaussian mixtures as the warm start.
 
-        It is used only if the reference then turns out to be linear.
+        That takes the default network and loss, scalar or vector states, and no tracks, stored
+        paths or known growth rate. It is used only if the reference then turns out to be linear.
         """
         model, options, growth = self.model, self.options, self.model.growth
         is_default = options.starts_warm and options.network is None and options.loss == "exact"
@@ -203,7 +209,10 @@ class Plan:
 
     @property
     def trains_drifts(self) -> bool:
-        """Whether any drift is trained: always, unless paths are stored and no iteration is run."""
+        """Whether any drift is trained.
+
+        It is false only if the result is stored paths of the dynamics, and ``iterations`` is 0.
+        """
         return not self.stores_paths or self.settings.iterations > 0
 
     def memory(self, *, assumed: bool) -> Tensor:
@@ -267,7 +276,12 @@ class Plan:
         return stages
 
     def describe(self) -> str:
-        """Return the stages as numbered sentences, and then the probes and the estimators."""
+        """Return the stages as numbered sentences, for printing.
+
+        If constants are learned under dynamics that are already chosen, the likelihood estimators
+        follow. Unless those dynamics are a built-in family, so do the results of the tests for
+        noise and linearity.
+        """
         lines = [f"{k}. {stage.description}" for k, stage in enumerate(self.stages, 1)]
         if self.search is None or self.search.candidates:
             return "\n".join(lines)
@@ -368,7 +382,8 @@ def _search(
     """Return which dynamics to fit or to compare, or ``None`` if there is nothing to learn.
 
     ``families`` names the built-in dynamics that may be tried. ``is_series`` says that the rows are
-    readings of one path.
+    readings of one path. A model that leaves its dynamics open takes those of an earlier fit from
+    which it starts.
     """
     dynamics, earlier = model.dynamics, options.earlier
     if dynamics is None and model.reference_is_open and earlier is not None:
@@ -409,8 +424,9 @@ def _search(
 def _may_have_memory(model: BridgeModel, options: Options, search: Search) -> bool:
     """Whether to plan a bridge with finite memory as an alternative to a built-in family.
 
-    That takes clones or tracks of exact states to compare the two on, a warm start, and a model
-    with no constants and no ``memory`` of its own.
+    In such a bridge, paths gradually forget their place within their group. It takes a warm start,
+    a model with no constants and no ``memory`` of its own, and data to compare the two on: clones,
+    or tracks of exact states with a large snapshot.
     """
     is_open = model.prior is None and model.memory is None and options.starts_warm
     if search.on_tracks:
@@ -428,7 +444,10 @@ def _anonymous(model: BridgeModel) -> BridgeModel:
 
 
 def _require_no_drift(model: BridgeModel, options: Options) -> None:
-    """Raise if a fit that stores its paths is given a finite memory, or no warm start."""
+    """Raise if the model has a finite ``memory``, or the options skip the warm start.
+
+    This is for a fit whose result is stored paths of the dynamics, with no drift to adjust.
+    """
     if model.memory is not None and model.memory.isfinite().any():
         raise ValueError(NO_MEMORY)
     if not options.starts_warm:

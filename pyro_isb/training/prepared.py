@@ -74,13 +74,13 @@ class Prepared:
 
     @cached_property
     def complete(self) -> Problem:
-        """The problem for drift training: :attr:`problem` with the learned ends and growth rate."""
+        """The problem for drift training: at the posterior's mode, with learned ends and growth."""
         ends = {name: Free(*x.shape[1:], points=x) for name, x in self._named_ends.items()}
         return with_rate(replace(self.problem, **ends), self.rate, self.mixtures)
 
     @property
     def settings(self) -> Settings:
-        """The plan's settings, with a default ``smooth_mean`` off if the reference has a drift."""
+        """The plan's settings, with ``smooth_mean`` off by default if the reference has a drift."""
         has_drift = (
             self.plan.options.smooth_mean is None and self.problem.reference.drift is not None
         )
@@ -88,7 +88,7 @@ class Prepared:
 
     @property
     def grows_in_closed_form(self) -> bool:
-        """Whether the closed form gives the growth rate, so that no rate network is needed.
+        """Whether the closed-form bridge between mixtures gives the growth rate, with no network.
 
         Mixtures taken from an earlier bridge do so only if it was fitted to the same model and had
         no rate network itself.
@@ -107,7 +107,11 @@ class Prepared:
         return self.clouds
 
     def completed_model(self) -> BridgeModel:
-        """Return the model with its learned free ends, and a frozen copy of any ``Counts``."""
+        """Return the model with its learned free ends, and a frozen copy of any ``Counts``.
+
+        ``Counts`` is the likelihood whose parameters a fit learns in place. The model also gets the
+        estimated spread of the states and default diffusion.
+        """
         model = self.plan.model
         changes: dict[str, object] = {
             name: Free(*x.shape[1:], points=model.space.seamless.outward(x))
@@ -127,7 +131,10 @@ class Prepared:
         return redeclare(model, layout=layout, **changes) if changes else model
 
     def with_estimate(self, estimate: Estimate) -> "Prepared":
-        """Return a copy whose posterior is built from ``estimate``, with cached clouds dropped."""
+        """Return a copy whose posterior of the constants is built from ``estimate``.
+
+        The cached samples of the latent states are dropped, since they depend on it.
+        """
         problem, search = self.declared, self.plan.search
         program = self.plan.known.program if search is None else search.program
         states = marginals.typical_points(problem.terminal, 32)

@@ -43,7 +43,10 @@ class ResidualMatching:
         self._store(result)
 
     def __call__(self, count: int) -> list[Targets]:
-        """Return the next ``count`` targets of the shuffled buffer, in antithetic pairs."""
+        """Return the next ``count`` targets of the shuffled buffer, in antithetic pairs.
+
+        The buffer is refilled from a new filter pass once it has served ``refresh_rows`` targets.
+        """
         if self.rows_drawn >= self.refresh_rows:
             self._store(self.run_filter())
         positions = torch.arange(count // 2, device=self.order.device) + self.rows_drawn // 2
@@ -75,7 +78,7 @@ class ResidualMatching:
         return self.grid.step_from(arrivals, not process.forward)
 
     def _store(self, result: FilterResult) -> None:
-        """Refill and shuffle the buffer with equally many targets from each step of ``result``."""
+        """Refill the shuffled buffer of regression targets, equally from each filter step."""
         self.result, grid = result, result.process.grid
         count = math.ceil(self.refresh_rows / (2 * grid.num_steps))
         pairs = [_antithetic_targets(result, step, count) for step in range(grid.num_steps)]
@@ -90,8 +93,8 @@ def _antithetic_targets(result: FilterResult, step: int, count: int) -> tuple[Te
     """Simulate one filter step again for ``count`` random particles, with noises ``+ξ`` and ``−ξ``.
 
     Return the arrivals ``x'`` and the targets ``(x − x' − m(x')) / Δ``, both
-    ``[count, 2, *event]``, where ``m`` is the closed form's mean reverse step. A pair's noise
-    cancels to first order.
+    ``[count, 2, *event]``, where ``x`` is the departure and ``m`` is the mean reverse step of the
+    closed-form bridge between mixtures. A pair's noise cancels to first order.
     """
     process, steps = result.process, result.process.drawn
     assert isinstance(steps, PopulationSteps)

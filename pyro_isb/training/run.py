@@ -83,7 +83,11 @@ def prepare(prepared: Prepared, context: Context, before: Task = Task.DRIFTS) ->
 
 
 def narrow_memory(plan: Plan, fitted: Fitted) -> Fitted:
-    """Replace the prior of a finite memory by its posterior, given the tracks or the clones."""
+    """Replace the prior of a finite memory by its posterior, given the tracks or the clones.
+
+    The memory is the time in which a path forgets its place within its group. ``fitted`` is
+    returned unchanged if that is infinite, or if no transition is observed.
+    """
     if not fitted.has_finite_memory:
         return fitted
     increments = _increments(plan, fitted)
@@ -95,10 +99,11 @@ def compare_with_rival(
 ) -> Fitted:
     """Fit ``plan.rival``, a bridge with finite memory, and return the better of it and ``fitted``.
 
-    ``fitted`` has the dynamics of a built-in family. The rival wins if too many of ``fitted``'s
-    paths leave the tracks' range and under half as many of its own do; or, given enough
-    individuals, if their increments have a higher marginal likelihood under it. It is not fitted if
-    it could not win. ``path`` is the rival's checkpoint.
+    ``fitted`` has the dynamics of a built-in family, while the rival's paths gradually forget their
+    place within their group. The rival wins if over 2.5% of ``fitted``'s states leave the tracks'
+    range and under half as many of its own do; or, given enough individuals, if the observed
+    transitions of the tracks or clones have a higher marginal likelihood under it. It is not fitted
+    if it could not win. ``path`` is the rival's checkpoint.
     """
     assert plan.rival is not None
     if fitted.problem.assumed:  # no family was taken, so the two are one model
@@ -121,7 +126,7 @@ def compare_with_rival(
 
 
 def _increments(plan: Plan, fitted: Fitted) -> Increments:
-    """Return the observed transitions that inform the memory: of the clones, or else the tracks."""
+    """Return observed pairs of an earlier and a later state: of the clones, or else the tracks."""
     return Increments.of_clones(fitted) if plan.has_clones else Increments.of(plan.model)
 
 
@@ -132,10 +137,11 @@ def _fit_drifts(
     world: World,
     shared: stages.Shared | None,
 ) -> Fitted:
-    """Run the stages up to and including drift training, and return the fit with its prior memory.
+    """Run the stages up to and including drift training, and return the fit.
 
-    If the ``checkpoint`` has saved tensors, they replace the stages before the training. The other
-    arguments are those of :func:`run_plan`.
+    Its ``memory`` is still the prior: the stages that learn it come later. If the ``checkpoint``
+    has saved tensors, they replace the stages before the training. The other arguments are those of
+    :func:`run_plan`.
     """
     progress = Progress(show_progress and world.rank == 0, plan.settings.num_particles)
     context = Context(progress, world, shared)

@@ -39,7 +39,7 @@ class Score:
     def beats(self, other: "Score", standard_errors: float) -> bool:
         """Whether this loss is below ``other`` by ``standard_errors`` of their paired difference.
 
-        The required margin is clipped to between ``_MIN_MARGIN`` and ``_MAX_MARGIN``.
+        The required margin is clipped to between 0.01 and 0.08, even if ``standard_errors`` is 0.
         """
         # A score from another release's checkpoint may rest on a different split of the rows.
         paired = self.influence.shape == other.influence.shape
@@ -64,7 +64,7 @@ class HeldBack:
 
     @property
     def indices(self) -> list[int]:
-        """The grid index of each cloud and then of each snapshot, at which paths are scored."""
+        """The grid indices at which paths are scored: of the held-back states, then other rows."""
         return [index for index, _ in self.clouds] + [item.index for item in self.snapshots]
 
     def completed(self, problem: Problem) -> "HeldBack":
@@ -81,8 +81,10 @@ class HeldBack:
     def score(self, paths: Tensor) -> Score:
         """Return the mean loss over the times, for states ``paths`` ``[len(indices), n, *event]``.
 
-        A cloud gives ``log W2`` in units of ``spread``, and its dual potentials give the
-        influences. A snapshot gives the mean over its rows of ``−log mean_i p(y | x_i) / dim(y)``.
+        Held-back states give ``log W2`` in units of the states' spread. Rows behind a likelihood
+        give the mean of ``−log mean_i p(y | x_i) / dim(y)``, with each log density floored at
+        −1000. The result also holds each row's and path's first-order influence, for a standard
+        error.
         """
         values, influences = [], []
         for x, (_, cloud) in zip(paths, self.clouds, strict=False):
@@ -111,13 +113,15 @@ def hold_back(problem: Problem, share: float) -> tuple[Problem, HeldBack]:
     Observations at a given end are left out of both parts, since that end is fixed. Small snapshots
     and one individual's readings are not split: they are both trained and scored on. Tracked
     individuals are held back whole. The draw is stratified, so that clusters keep their
-    proportions.
+    proportions. At most 500 rows of a snapshot, or 500 individuals of a set of tracks, are held
+    back.
     """
 
     def split(points: Tensor, min_size: float = FEWEST_TO_SPLIT) -> tuple[Tensor, Tensor]:
         """Return the indices of the training and of the scored ``points``.
 
-        Fewer than ``min_size`` points are all trained on, and are scored too.
+        A stratified ``share`` of them, at most 500, is held back to be scored. Fewer than
+        ``min_size`` points are all trained on, and up to 500 of them are scored too.
         """
         size = len(points)
         count = 0 if size < min_size else min(_MAX_HELD_BACK, round(share * size))

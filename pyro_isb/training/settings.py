@@ -71,7 +71,8 @@ class Settings(Options):
     def effort(self) -> float:
         """The fraction of their usual steps that the stages before the warm start take.
 
-        It is under 1 only for a very short warm start, which could not use accurate clouds anyway.
+        It is ``min(1, warm_start_steps / 100)``, or 1 with no warm start. A very short warm start
+        could not use accurate estimates of the states anyway.
         """
         return min(1.0, self.warm_start_steps / _FULL_EFFORT_STEPS) if self.warm_start else 1.0
 
@@ -173,7 +174,10 @@ def _defaults(
 
 
 def _check(settings: Settings, model: BridgeModel) -> None:
-    """Raise or warn if the settings conflict with the model, or a batch would exceed the memory."""
+    """Raise or warn if the settings conflict with the model, or a batch would not fit in RAM.
+
+    A noise ``schedule`` must also be positive in every iteration.
+    """
     if isinstance(settings.initial_drift, Fitted):
         old = settings.initial_drift.model
         if settings.initial_drift.drifts is None:

@@ -70,7 +70,10 @@ class Context:
 
 
 def hold_back(plan: Plan) -> tuple[Prepared, scoring.HeldBack]:
-    """Return the initial :class:`Prepared`, with the training rows, and the held-back rows."""
+    """Split off the validation rows, and return the fit's initial state and those rows.
+
+    That state is a :class:`Prepared` with the training rows and nothing learned yet.
+    """
     settings = plan.settings
     problem, held_back = scoring.hold_back(plan.model.problem(), settings.held_back)
     problem = replace(problem, growth_penalty=settings.growth_penalty, effort=settings.effort)
@@ -112,7 +115,7 @@ def learn_map_to_counts(prepared: Prepared, context: Context) -> Prepared:
 
 
 def guess_states(prepared: Prepared, context: Context) -> Prepared:
-    """Estimate rough clouds from the rows, and from them the spread and a default diffusion.
+    """Add rough samples of the states behind the rows, their spread, and a default diffusion.
 
     This sets the scale of the states in a model with a free end. A series is thinned to at most
     ``_SERIES_TIMES`` times.
@@ -147,7 +150,8 @@ def learn_constants(prepared: Prepared, context: Context) -> Prepared:
     """Add the posterior of the dynamics' and likelihoods' constants, given all the rows.
 
     Held-back rows are included. Rank 0 samples while the other ranks wait, and then broadcasts the
-    result. Where the learned dynamics predict clouds, those initialise the clouds of later stages.
+    result. No posterior is added if no family of dynamics explains the data. Where the learned
+    dynamics predict samples of the states, later stages start from those.
     """
     progress, world, shared = context.progress, context.world, context.shared
     data = Data.of(prepared)
@@ -199,8 +203,8 @@ def learn_ends(prepared: Prepared, context: Context) -> Prepared:
     """Add samples of the states at each free end of the time span.
 
     If the warm start is to regress on whole paths (smoothed tracks, or simulations of dynamics that
-    already match the snapshots), those are added as ``bridges`` and give the ends. Otherwise the
-    ends are inferred with the clouds of the other observed times.
+    already match the snapshots), those are kept for it and give the ends. Otherwise the ends are
+    inferred together with the states at the other observed times.
     """
     problem, plan = prepared.problem, prepared.plan
     paths = None
@@ -253,9 +257,10 @@ def find_closed_form(prepared: Prepared, context: Context) -> Prepared:
 
 
 def learn_growth(prepared: Prepared, context: Context) -> Prepared:
-    """Add a network for the growth rate, unless the closed form already gives the rate.
+    """Add a network for the growth rate, unless the closed-form bridge already gives the rate.
 
-    It is regressed on the changes of mass in an unbalanced coupling of neighbouring clouds.
+    It is regressed on the changes of mass in an unbalanced coupling of the states at neighbouring
+    observed times. The coupling's bridges are kept for the warm start.
     """
     if prepared.grows_in_closed_form:
         return prepared
@@ -267,7 +272,10 @@ def learn_growth(prepared: Prepared, context: Context) -> Prepared:
 
 
 def agree(prepared: Prepared, world: World) -> Prepared:
-    """Return rank 0's results of the stages so far on every rank, and copy its parameters too."""
+    """Return rank 0's results of the stages so far on every rank.
+
+    Its learned likelihood parameters are also copied to the other ranks, in place.
+    """
     if world.size == 1:
         return prepared
     prepared = prepared.restored(world.copy_named(prepared.tensors(), prepared.plan.model.device))
@@ -285,7 +293,7 @@ def train_drifts(
     """Train ``drifts`` in place by the warm start and the ISB's iterations, and return the history.
 
     Training resumes from ``checkpoint`` if it has saved tensors, and writes to it after each stage.
-    Nothing is trained if the plan's result is its stored paths.
+    Nothing is trained if the result is stored paths of the dynamics and no iteration is asked for.
     """
     plan, whole = prepared.plan, prepared.complete
     problem = whole.inner()
@@ -333,9 +341,10 @@ def train_drifts(
 
 
 def _has_same_noise(old: Problem, new: Problem) -> bool:
-    """Whether two problems have the same noise, so that ``old``'s closed form can serve ``new``.
+    """Whether two problems have the same noise, so that ``new`` can reuse a bridge of ``old``.
 
-    Either both use the default diffusion, or their diffusions and correlations agree within 1%.
+    Either both use the default diffusion, or their diffusions and correlations agree within 1%. It
+    is false if a given diffusion of ``new`` depends on the state.
     """
     if new.assumed or new.reference.noise_varies:
         return new.assumed and old.assumed

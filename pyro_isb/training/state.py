@@ -30,7 +30,7 @@ class State:
     best_score: Score | None = None
 
     def weights(self) -> dict[str, Tensor]:
-        """Return a copy of both drifts' weights and tables and the likelihoods' parameters."""
+        """Return a copy of both drifts' weights and buffers and the likelihoods' parameters."""
         parameters = {str(number): p for number, p in enumerate(self.likelihood_parameters)}
         return self.drifts.tensors() | prefixed("likelihood", parameters)
 
@@ -42,7 +42,11 @@ class State:
             self.likelihood_parameters[int(number)].copy_(value)
 
     def tensors(self) -> dict[str, Tensor]:
-        """Return the current and best weights, tempering state and score terms, to checkpoint."""
+        """Return the state of training as named tensors, for a checkpoint.
+
+        They are the current and the best weights, each tempered likelihood's power and row weights,
+        and the terms of the best score's standard error.
+        """
         tensors = prefixed("current", self.weights()) | prefixed("best", self.best)
         tensors |= {
             f"tempering.{k}": factor.applied for k, factor in enumerate(self.tempering.factors)

@@ -59,7 +59,11 @@ class Factor:
 
     @classmethod
     def of(cls, snapshot: Snapshot, power: float, target_power: float = 1.0) -> "Factor":
-        """Return the factor of a snapshot that is applied to ``power``, with unknown ``c_j``."""
+        """Return the tempered likelihood ``Σ_j c_j p(y_j | x)^power`` of a snapshot's rows.
+
+        The rows' weights ``c_j`` are still unknown. Later passes move the power to
+        ``target_power``.
+        """
         rows = 1 if snapshot.pooling.one_individual else len(snapshot)
         device = snapshot.row_numbers.device
         applied = torch.tensor([power, *[math.nan] * rows], dtype=torch.float64, device=device)
@@ -72,14 +76,19 @@ class Factor:
 
     @property
     def is_settled(self) -> bool:
-        """Whether passes can skip this factor: its power is final, with no rows to balance."""
+        """Whether filter passes can skip this tempered likelihood, since nothing would change.
+
+        Its power must be final, and either 0 or that of a single row or individual. With several
+        rows, their relative weights are still updated.
+        """
         return self.remaining_power == 0 and (len(self.applied) == 2 or self.target_power == 0)
 
     def stepper(self, x: Tensor, log_weights: Tensor) -> Step:
         """Return the function that tempers the weights of the particles ``x`` ``[N, *event]``.
 
-        Given log-weights ``log w`` and a fraction of the remaining power, the function moves from
-        the power ``a`` to ``b``, and returns ``log w'`` and ``[b, log c']``::
+        The particles already contain the factor ``φ_a(x) = Σ_j c_j p(y_j | x)^a`` of the rows
+        ``y_j``. Given log-weights ``log w`` and a fraction of the way to the final power, the
+        function moves from ``a`` to ``b``, and returns ``log w'`` and ``[b, log c']``::
 
             c'_j = 1 / Σ_i w_i p(y_j | x_i)^b / φ_a(x_i)
             w'_i = w_i Σ_j c'_j p(y_j | x_i)^b / φ_a(x_i)
@@ -140,14 +149,19 @@ class _IncrementalPotential(Snapshot):
     def weigh(self, x: Tensor, log_weights: Tensor) -> tuple[Tensor, Tensor]:
         """Return the normalised log-weights ``[N]`` after tempering, and a log evidence of zero.
 
-        Each factor's new state is recorded as ``pending``. Later passes of the same half-iteration
-        reuse the fraction that the first one chose.
+        Each likelihood at this time moves by one fraction of the way to its final power: the
+        largest that keeps 40% of the ESS, or more if few passes remain. The new powers are
+        recorded, to be committed after the half-iteration, whose later passes reuse the first one's
+        fraction.
         """
         factors = [factor for factor in self.factors if not factor.is_settled]
         steps = [factor.stepper(x, log_weights.double()) for factor in factors]
 
         def tempered(fraction: float, *, record: bool = False) -> Tensor:
-            """Return normalised log-weights after ``fraction`` of each remaining power."""
+            """Return normalised log-weights with each power moved by ``fraction`` towards its goal.
+
+            With ``record``, the likelihoods' new powers and row weights are stored as pending.
+            """
             log_w = log_weights.double()
             for factor, step in zip(factors, steps, strict=True):
                 log_w, applied = step(log_w, fraction)
@@ -186,8 +200,10 @@ class Tempering:
         self.factors += earlier
 
     def snapshots(self, given: list[Snapshot], passes_left: int) -> list[Snapshot]:
-        """Return the snapshots ``given``, with incremental potentials in place of tempered ones.
+        """Return the snapshots ``given``, with those that must count only once replaced.
 
+        At each such time, a stand-in weights the particles by the next increment of the
+        likelihoods' powers. Stand-ins also divide out an earlier fit's rows that this model lacks.
         ``passes_left`` counts the filter passes that remain, including this one.
         """
         groups: dict[int, list[Factor]] = {}
@@ -206,7 +222,8 @@ class Tempering:
     def close(self, world: World) -> float:
         """Commit a half-iteration's tempering, averaged over the ranks, and return its progress.
 
-        The progress is the minimum over the factors of ``1 − |remaining power|``, so 1 when done.
+        The progress is the minimum over the tempered likelihoods of
+        ``1 − |final power − applied power|``, so 1 when done.
         """
         for factor in self.factors:
             if factor.pending is not None:
@@ -219,8 +236,9 @@ class Tempering:
 def _earlier_factors(start: object, problem: Problem) -> list[Factor]:
     """Return the likelihood factors on which the earlier fit ``start`` is already conditioned.
 
-    They are moved to ``problem``'s grid and get a target power of 0. The list is empty if ``start``
-    is not a fit, or was fitted with a noise schedule.
+    They are those of its snapshots at inner times that count only once. They are moved to
+    ``problem``'s grid and get a target power of 0, to be divided out. The list is empty if
+    ``start`` is not a fit, or was fitted with a noise schedule.
     """
     if not isinstance(start, Fitted) or start.settings.get("schedule") is not None:
         return []
