@@ -25,6 +25,7 @@ from pyro_isb.learning.levels import MAX_LEVELS
 from pyro_isb.learning.pace import RuntimeEstimate
 from pyro_isb.learning.proposals import StudentMixture
 from pyro_isb.learning.target import Target
+from pyro_isb.model.families import Family
 from pyro_isb.model.posterior import CHAINS, DRAWS
 
 # A *shift* is how far a more exact likelihood would move the posterior, in standard deviations.
@@ -191,12 +192,13 @@ class Judge:
         regression trend is then added to the target as a control variate, which costs less than the
         finer simulation. If the regression's residuals are large, the particles are multiplied.
         """
-        for attempt in range(_MAX_REFINEMENTS + 1):
+        refinements = self._refinements()
+        for attempt in range(refinements + 1):
             target, sample = self.target, self._sample(run)
-            factor = 8 if target.has_shared_particles else 4
+            factor = 8 if target.has_shared_particles and target.can_grow and refinements else 4
             finer = target.with_more_particles(factor).with_finer_steps()
             check = compare(sample, target, finer)
-            is_last = attempt == _MAX_REFINEMENTS or is_late("the check of the evidence")
+            is_last = attempt == refinements or is_late("the check of the evidence")
             if self._accepts(check) or is_last:
                 break
             if target.has_shared_particles and self.unsolved <= TOLERATED_UNSOLVED:
@@ -290,6 +292,16 @@ class Judge:
         if self.target.obstacle is not None:
             wanted /= 4
         return max(8, 2 ** round(math.log2(wanted / CHAINS)))
+
+    def _refinements(self) -> int:
+        """Return how often the simulation may be refined, which a small effort limits.
+
+        A ready family gets no refinement. Its simulation error is only measured and reported,
+        since the family's own misfit is larger, and the bridge corrects both.
+        """
+        if isinstance(self.target.unknowns.prior.program, Family):
+            return 0
+        return int(_MAX_REFINEMENTS * min(1.0, 4 * self.effort))
 
     def _rounds(self, usual: int) -> int:
         """Scale a ``usual`` number of rounds by the effort."""

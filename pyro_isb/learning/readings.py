@@ -448,6 +448,12 @@ class ReadingsEvidence(Evidence):
         stages = list(self._particle_filter(draw, solver, part, noise).run(start))
         log_weights = torch.stack([stage.log_weights for stage in stages], 1)
         inverse_ess = (2 * log_weights).exp().sum(0).nan_to_num(1.0)
+        for k, stage in enumerate(stages):
+            if self.guided and stage.moved is not None:  # look-ahead weights show in the ancestors
+                copies = torch.zeros_like(stage.moved).scatter_add(
+                    0, stage.moved, torch.ones_like(stage.moved)
+                )
+                inverse_ess[k] += (copies * (copies - 1)).sum(0) / _PILOT_PARTICLES**2
         inverse_ess = inverse_ess[: len(fitted), : fitted.individuals]
         # A stage that leaves a single particle says only that many more are needed.
         excess = (_PILOT_PARTICLES * inverse_ess - 1) / (1 - inverse_ess).clamp_min(0.01)
