@@ -4,13 +4,16 @@ import warnings
 from unittest.mock import patch
 
 import numpy as np
+import ot
 import pandas as pd
 import problems
+import pyro.distributions as dist
 import torch
 from report import table
 from simulated import snapshot_model
 
 import pyro_isb as isb
+from pyro_isb.warm_start.steered_bridges import SteeredBridges
 
 
 def nest_model():
@@ -148,4 +151,47 @@ def corrections(seeds):
     table("The warm start's corrections", rows, seeds[:1])
 
 
-SECTIONS = [hard_shapes, fifty_dimensions, corrections]
+def _lattice_error(seed):
+    """Return the error of E cos 2x at the middle, under the drift 2 sin 2x, against Sinkhorn."""
+
+    def drift(x, t):
+        return 2 * torch.sin(2 * x)
+
+    lattice = torch.linspace(-6, 6, 400, dtype=torch.float64)
+    step = (-((lattice - (lattice + drift(lattice, 0) / 50)[:, None]) ** 2) * 25).softmax(1)
+    half, ends = torch.linalg.matrix_power(step, 25), (-(lattice**2) / 2).softmax(0)
+    whole = (half @ half).clamp_min(1e-200)
+    exact = (((ot.sinkhorn(ends, ends, -whole.log(), 1.0) / whole) @ half.T) * half).sum(0)
+    end = dist.Normal(torch.zeros(1), 1.0).to_event(1)
+    model = isb.BridgeModel(end, end, reference_drift=drift, diffusion=1.0, num_steps=50)
+    middle = problems.timed_fit(model, seed=seed)[0].sample(20_000, times=[0.5], seed=seed)
+    return abs((2 * middle).cos().mean() - exact @ (2 * lattice).cos())
+
+
+def special_methods(seeds):
+    """Two methods that are kept beside more general ones, each with that one in its place."""
+
+    def pinned_paths(seed):
+        with patch("pyro_isb.warm_start.matching.DriftingBridges", SteeredBridges):
+            without = _lattice_error(seed)
+        return {"with": _lattice_error(seed), "without": without}
+
+    def guided(seed):
+        noise = isb.likelihoods.Gaussian(0.05)
+        seen = isb.Observations([0.5], torch.ones(1, 20), likelihood=noise)
+        start = torch.zeros(1, 20)  # in more coordinates than the batch filter's guide takes
+        model = isb.BridgeModel(start, observations=seen, time_span=(0, 1), diffusion=1.0)
+        with warnings.catch_warnings(action="ignore"):
+            runs = [
+                isb.ParticleFilter(model, proposal=p).run(seed) for p in ("guided", "bootstrap")
+            ]
+        return {"with": runs[0].ess.min(), "without": runs[1].ess.min()}
+
+    rows = {
+        "Kalman bridges: the error of E cos 2x under the drift 2 sin 2x": pinned_paths,
+        "`proposal='guided'`: the ESS of 1,000 at a sharp reading in 20 dimensions": guided,
+    }
+    table("Special methods", rows, seeds)
+
+
+SECTIONS = [hard_shapes, fifty_dimensions, corrections, special_methods]

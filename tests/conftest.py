@@ -2,6 +2,7 @@ import gc
 import os
 from pathlib import Path
 
+import arviz  # noqa: F401  # before the workers start, which would race to write its daily stamp
 import matplotlib.pyplot as plt
 import pyro
 import pytest

@@ -101,7 +101,10 @@ def _weighted_means(x: np.ndarray, weights: np.ndarray, replicates: np.ndarray) 
 
 
 def _checked_times(cells: Cells, times: Any) -> Times:
-    """Return the ``times`` of a trend, by default the data's own; raise if outside their range."""
+    """Return the ``times`` of a trend, by default the distinct times of ``cells``.
+
+    Raise ``ValueError`` if the cells have one time only, or if a time lies outside their range.
+    """
     known = np.unique(cells.times)
     if len(known) < 2:
         raise ValueError(

@@ -33,7 +33,7 @@ AGREEING_SHIFT = 0.25  # up to which an approximate likelihood is accepted as it
 _CORRECTED_SHIFT = 0.9  # up to which reweighting by a check's trend corrects a simulation
 UNTRUSTED_SHIFT = 1.2  # beyond which the posterior counts as not converged
 _MAX_NOISE = 2.0  # the residual sd of a check's log-weights, above which it is inconclusive
-_SMOOTH_NOISE = 1.0  # the same, above which a simulation is too rough for a control variate
+_SMOOTH_NOISE = 0.7  # the same, above which a simulation is too rough for a control variate
 _AGREEING_LOG_RATIO = 1.0  # of two log evidences, up to which an approximation is accepted
 
 _FILTER_NOISE = 0.8  # the standard deviation of a filter's log-likelihood that is aimed at

@@ -108,8 +108,8 @@ class PopulationEvidence(Evidence):
         """Return ``draw`` with effects for each particle, the particles' noise, and log-weights.
 
         The noise source gives stratified or moment-matched normal variates, fixed by ``stream``.
-        If ``overdispersed``, the k effects are importance-sampled from ``N(0, (1 + c / √k) I)``, so
-        that rows in the tails have particles near them.
+        If ``overdispersed``, the k effects are importance-sampled from ``N(0, (1 + 1.25 / √k) I)``,
+        so that rows in the tails have particles near them.
         """
         example, count = self.problem.example, draw.num_effects
         kind = Stratified if example.numel() <= SORTED_UP_TO else MomentMatched

@@ -209,11 +209,13 @@ class ReadingsEvidence(Evidence):
 
     @torch.no_grad()
     def by_particles(self, draw: Draw, solver: Solver) -> Self:
-        """Return a particle filter for the same readings, with enough particles to check this one.
+        """Return a more general estimator of the same likelihood, against which to check this one.
 
-        If too many would be needed and the Kalman filter applies, return that, with neither the
-        noise assumed negligible nor the log-likelihoods quadratic. Return ``self`` if it already
-        has particles, or if the model is deterministic.
+        That is a particle filter, with as many particles as a pilot run at ``draw`` asks for. If
+        they would be too many, it is the Kalman filter, where that applies, without two short cuts
+        that this estimator may take: solving an ODE in place of the SDE, and reusing one quadratic
+        expansion of each log-likelihood. Return ``self`` if it is a particle filter already, or if
+        the model is deterministic.
         """
         if self.particles or self._is_deterministic(draw, solver):  # then one path is exact
             return self

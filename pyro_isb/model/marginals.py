@@ -54,7 +54,8 @@ class Samples(dist.TorchDistribution):
 
             p(x) = mean_i N(x; y_i, diag(h²)),    h_j = std_j n^(-1 / (d + 4))
 
-        Coordinates that are constant over the rows are left out, and ``value`` must equal them.
+        Of more than 2,048 rows, an evenly strided subset is used. Coordinates that are constant
+        over the rows are left out; a ``value`` that differs in one of them raises ``ValueError``.
         """
         shape = value.shape[: value.dim() - len(self.event_shape)]
         rows = flatten(self.points[:: -(-len(self.points) // _MAX_KERNELS)])

@@ -106,7 +106,8 @@ class Estimate:
     def undetermined(self) -> list[str]:
         """The names of the constants whose posterior scale exceeds 0.6 of their prior scale.
 
-        An entry of an array is listed with its index, as in ``rate[2]``.
+        Both scales are taken in the unconstrained space. An entry of an array is listed with its
+        index, as in ``rate[2]``.
         """
         return [
             f"{name}{index if ratios.dim() else ''}"

@@ -135,7 +135,10 @@ class MeanMatching:
         return Targets(x, steps, velocity, torch.ones_like(steps, dtype=torch.bool))
 
     def _drift(self, x: Tensor, steps: Tensor) -> Tensor:
-        """Return the filter's drift ``f(x[i])`` on the grid step ``steps[i]``, for each state."""
+        """Return the drift of the SDE that moved the cached particles, at each state ``x[i]``.
+
+        It is taken at the time from which the particles enter the grid step ``steps[i]``.
+        """
         drift = self.process.kernel.drift
         if isinstance(drift, Drift) and drift.grid is self.process.grid:
             return drift.velocity(x, steps)

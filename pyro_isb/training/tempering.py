@@ -236,9 +236,10 @@ class Tempering:
 def _earlier_factors(start: object, problem: Problem) -> list[Factor]:
     """Return the likelihood factors on which the earlier fit ``start`` is already conditioned.
 
-    They are those of its snapshots at inner times that count only once. They are moved to
-    ``problem``'s grid and get a target power of 0, to be divided out. The list is empty if
-    ``start`` is not a fit, or was fitted with a noise schedule.
+    They belong to its inner snapshots that enter by Bayes' rule and are not matched as marginals:
+    one individual's readings, and small noisy samples. They are moved to ``problem``'s grid and get
+    a target power of 0, so that tempering divides them out. The list is empty if ``start`` is not a
+    fit, or was fitted with a noise schedule.
     """
     if not isinstance(start, Fitted) or start.settings.get("schedule") is not None:
         return []

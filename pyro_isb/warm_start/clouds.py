@@ -59,10 +59,11 @@ def find_clouds(problem: Problem, rough: Clouds, *, predicted: bool = False) -> 
 
 
 def given_clouds(problem: Problem) -> dict[int, Tensor]:
-    """Return the clouds that need no inference, by grid index.
+    """Return a sample ``[N, *event]`` of each marginal that needs no inference, by grid index.
 
-    They are drawn from the ends that are not free, and from the snapshots that observe the states
-    directly, with no likelihood. A large sample is thinned, to at most 16,384 points.
+    These are the ends that are not free, and the snapshots of directly observed states that are
+    large and complete enough to be a marginal (``Snapshot.states``). Such a snapshot at the time of
+    an end replaces that end. A large sample is thinned, to at most 16,384 points.
     """
     size = max(CHAINS, min(_MAX_POINTS, _CLOUD_ENTRIES // problem.example.numel()))
     ends = {0: problem.initial, problem.grid.num_steps: problem.terminal}
