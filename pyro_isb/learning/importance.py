@@ -33,7 +33,8 @@ NO_DRAW_FITS = (
 _TEMPERED_ESS_FRACTION = 0.15  # the ESS to which weights are tempered, over a round's draws
 _DRAWS_PER_DIMENSION = 8  # effective draws that each mixture component needs per dimension
 _MAX_COMPONENTS = 16
-_DEFENSIVE_WEIGHT = 0.3  # the mixture weight of one broad t distribution, fitted to all the draws
+_DEFENSIVE_WEIGHT = 0.25  # the mixture weight of one broad t distribution, fitted to all the draws
+_DEFENSIVE_SCALE = 1.6  # the factor by which it is then widened
 
 
 @dataclass(frozen=True, eq=False)
@@ -129,6 +130,7 @@ class ImportanceSampler:
         self.proposal = proposal
         self.rounds: list[WeightedSample] = []
         self.is_adapted = False  # whether the latest round needed no tempering
+        self._proposals: list[StudentMixture] = []  # that of each round
 
     @property
     def sample(self) -> WeightedSample:
@@ -136,16 +138,15 @@ class ImportanceSampler:
 
     def retarget(self) -> None:
         """Discard the weighted draws but keep the proposal, before the target density changes."""
-        self.rounds = []
+        self.rounds, self._proposals = [], []
         self.is_adapted = False
 
     def step(self, density: Density, count: int, *, differs_by_chain: bool) -> None:
         """Draw ``count`` points for each chain, weight them by ``density``, and refit the proposal.
 
-        The refit uses tempered weights, of this round and of the earlier ones that were at least
-        half as efficient; other rounds are dropped. ``differs_by_chain`` says that each chain's log
-        density has its own fixed simulation error. The chains are then given equal total weight, so
-        the sample is of the mixture of their posteriors.
+        ``differs_by_chain`` says that each chain's log density has its own fixed simulation error.
+        The chains are then given equal total weight, so the sample is of the mixture of their
+        posteriors.
         """
         draws = torch.stack([self.proposal.sample_evenly(count) for _ in range(CHAINS)])
         log_density = density(draws)
@@ -155,25 +156,37 @@ class ImportanceSampler:
         latest = WeightedSample(draws, log_density, log_density - log_proposal)
         if differs_by_chain and latest.log_evidence.isfinite().all():
             latest = latest.reweighted(latest.log_evidence.mean() - latest.log_evidence[:, None])
-        # Drop rounds of under half the latest efficiency: their proposal missed some of the target.
-        self.rounds = [*(item for item in self.rounds if item.share > latest.share / 2), latest]
+        self.rounds.append(latest)
+        self._proposals.append(self.proposal)
         required_ess = max(_TEMPERED_ESS_FRACTION * log_density.numel(), 2 * draws.shape[2])
+        self.is_adapted = self.sample.ess >= required_ess
+        recycled = self._recycled()
+        self.proposal = fitted_proposal(
+            recycled.draws.flatten(0, 1), recycled.tempered(required_ess)
+        )
+
+    def _recycled(self) -> WeightedSample:
+        """Return all rounds' draws with the weights ``p / Σ_r q_r``, to which to fit a proposal.
+
+        ``q_r`` is round r's proposal (Cornuet et al., 2012). A round that finds mass in the tails
+        has a low efficiency, so pooling by efficiency would hide that mass from the next proposal.
+        The estimates do not use these weights, since each ``q_r`` was fitted to the earlier draws.
+        """
         sample = self.sample
-        self.is_adapted = sample.ess >= required_ess
-        self.proposal = fitted_proposal(sample.draws.flatten(0, 1), sample.tempered(required_ess))
+        log_proposals = torch.stack([q(sample.draws.flatten(0, 1)[None]) for q in self._proposals])
+        log_mixture = log_proposals.logsumexp(0).view_as(sample.log_density)
+        return WeightedSample(sample.draws, sample.log_density, sample.log_density - log_mixture)
 
 
 def fitted_proposal(draws: Tensor, log_weights: Tensor) -> StudentMixture:
     """Fit a mixture of t distributions to weighted ``draws`` ``[n, D]``, by EM.
 
-    The number of components grows with the effective sample size. If there are several, one broad
-    component is added as a defensive mixture (Hesterberg, 1995).
+    The number of components grows with the effective sample size. One more, wider than the draws,
+    makes it a defensive mixture (Hesterberg, 1995), which reaches tails that they have missed.
     """
     ess = float(effective_sample_size(log_weights))
     x = draws[None]
     weights = ess * log_weights.softmax(0)[None]
-    single = StudentMixture.fit(x, weights, 1)
     count = min(int(ess / (_DRAWS_PER_DIMENSION * (draws.shape[1] + 1))), _MAX_COMPONENTS)
-    if count < 2:
-        return single
-    return StudentMixture.fit(x, weights, count).joined(single, _DEFENSIVE_WEIGHT)
+    wide = StudentMixture.fit(x, weights, 1).widened(_DEFENSIVE_SCALE)
+    return StudentMixture.fit(x, weights, max(1, count)).joined(wide, _DEFENSIVE_WEIGHT)

@@ -105,6 +105,11 @@ class StudentMixture:
             earlier = cls.m_step(x, earlier.terms(x).softmax(1) * weights[:, None])
         return earlier
 
+    def widened(self, factor: float) -> "StudentMixture":
+        """Return the mixture with each component stretched by ``factor`` about its own mean."""
+        parts = MultivariateT(self.parts.mean, factor * self.parts.root)
+        return StudentMixture(self.log_shares, parts)
+
     def joined(self, other: "StudentMixture", share: float) -> "StudentMixture":
         """Return the mixture ``(1 - share) self + share other``."""
         log_shares = [self.log_shares + math.log(1 - share), other.log_shares + math.log(share)]

@@ -24,6 +24,7 @@ from pyro_isb.smc.starts import draw_start
 _BATCH, _MAX_INTERVALS = 64, 12  # points of each cloud, and intervals, in one gradient step
 _MAX_ROWS = 1000  # of each snapshot, that enter the synthetic likelihood
 _CALIBRATION_PARTICLES = 2**13  # over all intervals
+_CHEAP_WIDTH = 2**11  # particles × intervals × coordinates of a small simulation
 _COPIES = 4  # the fewest particles that start from each row in a calibration
 _FAR_DISPERSION = 100.0  # above it, a draw is too far from the mode to give a covariance
 _MISFIT_Z_SCORE = 5.0  # standard deviations of a chi-square, above which a misfit is significant
@@ -162,7 +163,22 @@ class SnapshotEvidence(Evidence):
             whitener = whitener / dispersion**0.5
         settled = self.calibration is not None and dispersion > 0.7 * self.calibration.dispersion
         calibration = _Calibration(draw, solver, residuals, whitener, dispersion, settled)
-        return replace(self, calibration=calibration, share=1.0).resized(self.particles)
+        return replace(self, calibration=calibration, share=1.0).resized(self._enough_particles)
+
+    @property
+    def _enough_particles(self) -> int:
+        """The size of the small simulation: up to a snapshot's rows, as far as that is cheap.
+
+        Its error grows with the distance from the calibration draw, and adds to the residuals. With
+        far fewer particles than rows, that narrows the posterior around the draw. A likelihood that
+        only proposes for ``exact`` can afford that.
+        """
+        particles = self.particles
+        while self.exact is None and particles * len(self.intervals) < self.rows:
+            if 2 * replace(self, particles=particles).width > _CHEAP_WIDTH:
+                break
+            particles *= 2
+        return particles
 
     def for_solver(self, solver: Solver) -> Self:
         assert self.calibration is not None
