@@ -13,7 +13,7 @@ from torch import Tensor
 from pyro_isb._support.arrays import flatten
 from pyro_isb._support.batching import can_vectorise, over_batch
 from pyro_isb._support.random import seeded
-from pyro_isb.equation.diffusion import StateDiffusion, time_tensor
+from pyro_isb.equation.diffusion import StateDiffusion, evaluate, time_tensor
 from pyro_isb.equation.dynamics import Dynamics, IndividualDynamics
 from pyro_isb.equation.flow import DENSE_UP_TO
 from pyro_isb.equation.grid import TimeGrid
@@ -45,8 +45,9 @@ def choose_solver(
     The Runge-Kutta step ``h`` satisfies ``h ρ ≤ 1/2``, where ``ρ`` is a high quantile of the
     spectral radius of the drift's Jacobian. If that is under half a grid step, the equation is
     stiff, and gets the exponential Rosenbrock scheme in up to ``DENSE_UP_TO`` dimensions. Steps
-    also end wherever the equation jumps or curves sharply in time. A growth rate or a
-    time-dependent diffusion also caps ``h``, but ``h`` is never set below 1/32 of a grid step.
+    also end wherever the equation jumps or curves sharply in time. A growth rate, a
+    time-dependent diffusion or, for particles, a degenerate one also caps ``h``. It is never set
+    below 1/32 of a grid step.
 
     Args:
         candidates: The dynamics under several draws of their constants.
@@ -94,7 +95,11 @@ def choose_solver(
     if (has_exact_step or is_stiff) and states[0].numel() <= DENSE_UP_TO:
         scheme = ExponentialRosenbrock
         longest = math.inf if linear else grid_step
-    if g_depends_on_time:
+    # A coordinate with no noise of its own integrates that of others. Over k Runge-Kutta steps its
+    # variance then falls short by 1 / (4 k²), however slow the drift.
+    has_noise = evaluate(first.diffusion, grid.midpoints[0], states).expand_as(states).ne(0).any(0)
+    is_hypoelliptic = bool(has_noise.any() and not has_noise.all())
+    if g_depends_on_time or (is_hypoelliptic and for_particles and scheme is RungeKutta):
         longest = min(longest, grid_step)
     if first.growth is not None:  # it may jump in the state, which the time scan cannot detect
         longest = min(longest, 4 * grid_step)

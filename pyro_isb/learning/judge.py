@@ -170,7 +170,9 @@ class Judge:
             return trial.conclude() if trial.pass_levels(may_give_up=True) else self._refine(run)
 
         general, check = self._check_approximation(general, sample)
-        is_too_noisy = check.noise > 2 * _MAX_NOISE
+        seems_exact = all(part.seems_exact for part in self.target.parts)
+        # Noisy particles are still better than an approximation that is known to be one.
+        is_too_noisy = check.noise > (1 if seems_exact and general.is_noisy else 2) * _MAX_NOISE
         is_unchecked = is_too_noisy or any(part.is_unchecked for part in general.parts)
         agrees = check.shift <= AGREEING_SHIFT
         agrees &= not general.is_noisy or abs(check.log_ratio) < _AGREEING_LOG_RATIO
@@ -179,7 +181,7 @@ class Judge:
             return self._refine(None)
         run = run or self._run(self.extend())
         if is_unchecked:
-            run.record(unchecked=1 + (not all(part.seems_exact for part in self.target.parts)))
+            run.record(unchecked=1 + (not seems_exact))
         if not is_too_noisy:
             run.record(particle_shift=check.shift)
             run.log_evidence = run.evidence + check.log_ratio
@@ -233,8 +235,10 @@ class Judge:
         """
         check, earlier = compare(sample, self.target, general), math.inf
         while general.is_noisy and general.can_grow and not is_late("the check of the evidence"):
-            # The filter's error falls with more particles, and the approximation's does not.
-            may_be_filter_error = AGREEING_SHIFT < check.shift < 0.7 * earlier
+            # A noisy filter's log-likelihood has a bias that varies with the constants. It falls
+            # with more particles, and the approximation's error does not.
+            bias = check.noise if check.noise > _FILTER_NOISE else 0.0
+            may_be_filter_error = AGREEING_SHIFT < check.shift < max(0.7 * earlier, bias)
             if not (may_be_filter_error or _MAX_NOISE < check.noise < 4 * _MAX_NOISE):
                 break
             general, earlier = general.with_less_noise(4), check.shift

@@ -40,6 +40,7 @@ _START_POINTS = 64  # draws that give the moments of the initial distribution
 _DESCENT_INDIVIDUALS = 48  # in one gradient step
 _PILOT_PARTICLES, _PILOT_STAGES, _PILOT_INDIVIDUALS = 128, 48, 32  # the size of the pilot run
 _CHECK_VARIANCE = 2.0  # of the log-likelihood of a filter that checks the Kalman filter
+_MAX_CHECK_PARTICLES = 256  # with which such a filter starts
 _MAX_CHECK_WIDTH = 2**15  # particles × individuals × coordinates of such a filter
 _SORTING_GAIN = 2.0  # factor by which quasi-random noise cuts the variance, in one coordinate
 _MIN_TOTAL_PARTICLES = 256  # over all individuals, since one pilot run may have been lucky
@@ -221,10 +222,9 @@ class ReadingsEvidence(Evidence):
             return self
         with seeded(self.seed), draw.scope():
             chosen, needed, _ = replace(self, has_noise=True)._tuned_filter(draw, solver, self.part)
-        chosen = replace(
-            chosen, particles=_power_of_two(needed / _CHECK_VARIANCE, 2 * _MAX_INITIAL_PARTICLES)
-        )
-        if needed > _CHECK_VARIANCE * 4 * _MAX_INITIAL_PARTICLES or chosen.width > _MAX_CHECK_WIDTH:
+        wanted = needed / _CHECK_VARIANCE
+        chosen = replace(chosen, particles=_power_of_two(wanted, _MAX_CHECK_PARTICLES))
+        if wanted > 2 * _MAX_CHECK_PARTICLES or chosen.width > _MAX_CHECK_WIDTH:
             return replace(self, has_noise=True, near=None) if self.can_approximate else chosen
         return chosen
 
@@ -236,6 +236,16 @@ class ReadingsEvidence(Evidence):
         if self.particles and self.is_exact and self.can_approximate and not self.guided:
             return replace(self, guided=True)
         return super().with_less_noise(factor)
+
+    @property
+    def can_grow(self) -> bool:
+        """Whether more particles are affordable, and may help.
+
+        Where even the optimal proposal of a linear-Gaussian model needs more than a check may take,
+        an outlying reading has depleted the particles. Their error then falls far too slowly.
+        """
+        is_depleted = self.is_exact and self.guided and self.particles >= _MAX_CHECK_PARTICLES
+        return super().can_grow and not is_depleted
 
     @property
     def is_unchecked(self) -> bool:

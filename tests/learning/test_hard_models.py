@@ -3,12 +3,14 @@
 import math
 
 import numpy as np
+import pandas as pd
 import pyro
 import pyro.distributions as dist
 import pytest
 import torch
 
 import pyro_isb as isb
+from benchmarks import untuned
 from tests.support import close, small_model
 
 FIT = {"seed": 0, "progress": False}
@@ -142,3 +144,12 @@ def test_a_fit_that_runs_out_of_time_returns_paths_and_says_what_was_cut(network
 def test_max_seconds_must_be_positive(seconds):
     with pytest.raises(ValueError, match="max_seconds"):
         isb.fit(small_model(), max_seconds=seconds)
+
+
+def test_particles_that_an_outlier_depletes_do_not_overrule_the_kalman_filter(data_folder):
+    fixes = pd.read_csv(data_folder / "series" / "seal.csv")
+    bridge = isb.fit(untuned.seal(fixes), seed=7, progress=False)
+    draws, evidence = untuned.seal_reference(fixes)
+    close(bridge.log_evidence, evidence, 0.3)
+    close(bridge.posterior["g"].log().mean(), draws["g"].mean(), 0.3 * draws["g"].std())
+    assert "not checked by particles" in str(bridge.summary())

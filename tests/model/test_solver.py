@@ -76,3 +76,14 @@ def test_states_that_blow_up_leave_steps_for_the_others():
     ends = kernel.path(x[:, None], kernel.steps(0.0, 2.0))[-1][:, 0]
     close(ends[:190], (x / (1 - 2 * x))[:190], 0.01)
     assert len(calls) < 500
+
+
+def test_particles_give_an_integrated_coordinate_its_variance_although_the_drift_is_slow():
+    dynamics = isb.Dynamics(lambda x, t: x[:, 1:] * torch.tensor([1, 0]), torch.tensor([0.0, 1.0]))
+    grid = TimeGrid(np.linspace(0, 1, 9))
+    solver = choose_solver([dynamics], torch.randn(50, 2), torch.ones(2), grid, for_particles=True)
+    kernel = Kernel(dynamics.drift, dynamics.diffusion, torch.zeros(2), solver)
+    steps = kernel.steps(0.0, 1.0)
+    pushes = torch.eye(len(steps))[..., None].expand(-1, -1, 2)
+    ends = kernel.path(torch.zeros(len(steps), 2), steps, pushes)[-1]
+    close(ends[:, 0].square().sum(), 1 / 3, 0.003)  # one step would give 1/4
