@@ -319,8 +319,8 @@ class Case:
         return fokker_planck.miss(draws, z, weights), float(np.abs(shares - exact).max())
 
 
-def judge(case, reference=None):
-    """Return the two misses, the warnings, and the seconds of the fit."""
+def timed_fit(case):
+    """Return the fit, its warnings, and its seconds."""
     model = case.model()
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
@@ -328,4 +328,10 @@ def judge(case, reference=None):
         bridge = isb.fit(model, seed=case.seed, progress=False)
         seconds = time.perf_counter() - began
     complaints = [str(item.message) for item in caught] + bridge.summary().warnings
+    return bridge, complaints, seconds
+
+
+def judge(case, reference=None):
+    """Return the two misses, the warnings, and the seconds of the fit."""
+    bridge, complaints, seconds = timed_fit(case)
     return *case.misses(bridge, reference or case.reference()), complaints, seconds

@@ -1,6 +1,7 @@
 """Sections on the posterior of the constants."""
 
 import os
+import signal
 from collections import Counter
 from functools import partial
 
@@ -161,11 +162,34 @@ def nonlinear_problems(seeds):
     table("Five nonlinear problems", {k: row(v) for k, v in five_problems.PROBLEMS.items()}, seeds)
 
 
+class _OutOfTime(BaseException):
+    """Not an `Exception`, which the fit's probes of the user's code would catch."""
+
+
+def _stop(*_):
+    raise _OutOfTime
+
+
 def generated_nonlinear(_):
-    """PYRO_ISB_CASES models, or a hundred, from PYRO_ISB_FIRST_CASE on. Each is printed."""
-    first, counts, u = int(os.environ.get("PYRO_ISB_FIRST_CASE", 1000)), Counter(), unit()
+    """PYRO_ISB_CASES models, or a hundred, from PYRO_ISB_FIRST_CASE on. Each is printed.
+
+    A fit passes only within 1 U, and is stopped soon after.
+    """
+    first, counts, u = int(os.environ.get("PYRO_ISB_FIRST_CASE", 2000)), Counter(), unit()
+    signal.signal(signal.SIGALRM, _stop)
     for seed in range(first, first + int(os.environ.get("PYRO_ISB_CASES", 100))):
-        constants, state, complaints, seconds = nonlinear.judge(case := nonlinear.Case.draw(seed))
+        case = nonlinear.Case.draw(seed)
+        try:
+            signal.setitimer(signal.ITIMER_REAL, 1.25 * u)
+            fit = nonlinear.timed_fit(case)
+        except _OutOfTime:
+            print(case, "stopped", flush=True)
+            counts["stopped",] += 1
+            continue
+        finally:
+            signal.setitimer(signal.ITIMER_REAL, 0)
+        bridge, complaints, seconds = fit
+        constants, state = case.misses(bridge, case.reference())
         print(case, f"{constants:.2f} {state:.3f} {seconds / u:.2f} U", complaints, flush=True)
         is_right = constants < 0.5 and state < 0.125
         counts["right" if is_right else "wrong", "warns" if complaints else "quiet"] += 1

@@ -76,9 +76,9 @@ def table_of_drivers(ancestry: Ancestry, genes: Expression, chosen: np.ndarray) 
 
     The table has the columns ``fate``, ``gene``, ``correlation``, ``low`` and ``high``. Genes and
     probabilities are centred within each time before Pearson's ``r`` is taken. The 90% interval is
-    symmetric in Fisher's ``z = artanh r``. It combines a jackknife, over batches of cells or over
-    replicates, with the variation between the ensemble's members. Constant genes and fates are left
-    out with a warning, and each fate's genes are sorted by falling correlation.
+    symmetric in Fisher's ``z = artanh r``. It combines the variation between the ensemble's
+    members with a jackknife, over batches of cells or over replicates, whichever is wider. Constant
+    genes and fates are left out with a warning. Each fate's genes are sorted by falling ``r``.
     """
     times = np.unique(ancestry.cells.times, return_inverse=True)[1]
     fates = ancestry.variants / ancestry.variants.sum(2, keepdims=True).clip(1e-300)

@@ -18,10 +18,11 @@ _MAX_ROWS = 20_000  # rows that belong to a clone are kept first
 
 
 def own_cells(fitted: Fitted) -> Cells:
-    """Return the model's own rows as ``Cells``. The model must have stored labels or clones.
+    """Return the model's initial samples, first observations and terminal samples as ``Cells``.
 
-    At most 20,000 rows are kept, with priority for those in a clone. ``extras["clone"]`` has each
-    row's clone index, or -1.
+    The model must have stored labels or clones. Observations with a likelihood or a missing value
+    are replaced by states that the fit infers. At most 20,000 rows are kept, with priority for
+    those in a clone. ``extras["clone"]`` has each row's clone index, or -1.
     """
     model, declared = fitted.model, fitted.model.declaration
     known = declared.labels or declared.clones

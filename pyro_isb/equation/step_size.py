@@ -95,11 +95,11 @@ def choose_solver(
     if (has_exact_step or is_stiff) and states[0].numel() <= DENSE_UP_TO:
         scheme = ExponentialRosenbrock
         longest = math.inf if linear else grid_step
-    # A coordinate with no noise of its own integrates that of others. Over k Runge-Kutta steps its
-    # variance then falls short by 1 / (4 k²), however slow the drift.
-    has_noise = evaluate(first.diffusion, grid.midpoints[0], states).expand_as(states).ne(0).any(0)
-    is_hypoelliptic = bool(has_noise.any() and not has_noise.all())
-    if g_depends_on_time or (is_hypoelliptic and for_particles and scheme is RungeKutta):
+    if g_depends_on_time:
+        longest = min(longest, grid_step)
+    if for_particles and scheme is RungeKutta and _has_degenerate_noise(first, states, grid):
+        # A coordinate with no noise of its own integrates that of others. Over k steps its variance
+        # falls short by the fraction 1 / (4 k²), however slow the drift.
         longest = min(longest, grid_step)
     if first.growth is not None:  # it may jump in the state, which the time scan cannot detect
         longest = min(longest, 4 * grid_step)
@@ -107,6 +107,14 @@ def choose_solver(
     probes = states[:: -(-len(states) // 4)]
     nodes = np.unique([] if autonomous else _all_time_nodes(candidates, probes, grid))
     return scheme(max(longest, shortest), nodes, autonomous, None, scale, linear, uniform)
+
+
+def _has_degenerate_noise(dynamics: Dynamics, states: Tensor, grid: TimeGrid) -> bool:
+    """Whether the declared diffusion is zero at all ``states`` in some coordinates, but not all."""
+    if dynamics.diffusion is None:
+        return False
+    has_noise = evaluate(dynamics.diffusion, grid.midpoints[0], states).expand_as(states).any(0)
+    return bool(has_noise.any() and not has_noise.all())
 
 
 def _error_scale(states: Tensor, spread: Tensor) -> Tensor:

@@ -17,6 +17,7 @@ from pyro_isb.learning.evidence import STREAMS
 from pyro_isb.learning.importance import WeightedSample
 from pyro_isb.learning.target import Target
 from pyro_isb.model.posterior import CHAINS
+from pyro_isb.smc.resampler import largest_power
 
 _DRAWS_PER_TERM = 4  # per regression coefficient; doubled for a filter, which is noisy but cheap
 _MIN_DRAWS, _MAX_DRAWS = 24, 192
@@ -44,8 +45,14 @@ class Trend:
         return (_design(draws, self.mean, self.whitening) * self.coefficients[chains]).sum(-1)
 
     def reweigh(self, sample: WeightedSample) -> WeightedSample:
-        """Return the sample with this quadratic added to its log densities and log-weights."""
-        return sample.reweighted(self(sample.draws, torch.arange(CHAINS, device="cpu")[:, None]))
+        """Return the sample with this quadratic added to its log densities and log-weights.
+
+        It is tempered where it would leave under a quarter of the ESS, since a few draws in the
+        tails, where it is extrapolated, would then be the whole sample.
+        """
+        trend = self(sample.draws, torch.arange(CHAINS, device="cpu")[:, None])
+        power = largest_power(lambda p: (sample.log_weights + p * trend).flatten(), sample.ess / 4)
+        return sample.reweighted(power * trend)
 
 
 @dataclass(frozen=True, eq=False)

@@ -327,8 +327,9 @@ class Comparison:
 def _trimmed_mean_square(gaps: Tensor) -> Tensor:
     """Return the trimmed mean square of differences of quantiles ``[..., levels, directions]``.
 
-    This is a robust squared sliced Wasserstein distance. The largest 15% in each direction are
-    dropped, or sampling noise in the proportions of distant clusters would dominate it.
+    This scalar is a robust squared sliced Wasserstein distance, averaged over any leading
+    dimensions. The largest 15% in each direction are dropped, or sampling noise in the proportions
+    of distant clusters would dominate it.
     """
     return gaps.square().sort(-2).values[..., : round(0.85 * gaps.shape[-2]), :].mean()
 

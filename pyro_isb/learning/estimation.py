@@ -88,7 +88,7 @@ def find_posterior(
             return _after_smc(levels, plentiful)
         run = judge.conclude()
         run.record(laplace=True, importance_share=run.sample.share)
-        if run.sample.ess < _MIN_WEIGHTED_ESS:
+        if run.report["importance_ess"] < _MIN_WEIGHTED_ESS:
             run.log_evidence = run.evidence
             run.sample = _unweighted(target, gaussian)
         return run

@@ -176,7 +176,8 @@ class Evidence(ABC):
     def equation(self, draw: Draw, solver: Solver) -> tuple[Kernel, DriftFunction | None]:
         """Return the SDE's transition kernel, and its growth rate if any, under ``draw``.
 
-        Where the draw declares no drift, diffusion or growth, the problem's own is used.
+        A drift or diffusion that the draw does not declare is the reference SDE's. A growth rate
+        that it does not declare is the known part of the problem's, without any learned part.
         """
         reference = self.problem.reference
         growth = self.problem.growth

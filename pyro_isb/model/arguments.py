@@ -160,9 +160,10 @@ def as_grid(
 ) -> TimeGrid:
     """Return a time grid of about ``num_steps`` steps that contains every observation time.
 
-    If there are more than ``max(200, 2 num_steps)`` distinct times, the grid is instead uniform,
-    plus the times of any single-individual series. Unlabelled rows then move to the nearest grid
-    time, with a warning; tracks store their exact times separately.
+    If there are more than ``max(200, 2 num_steps)`` distinct times, and some rows are not of a
+    single-individual series, the grid is instead uniform, plus the times of any series. Rows that
+    name no individual then move to the nearest grid time, with a warning; tracks store their exact
+    times separately.
     """
     knots = _times(observations).clip(*span)
     limit = max(200, 2 * num_steps)

@@ -286,8 +286,8 @@ def group_rows(
 def aligned_rows(observations: Observations, name: str, states: Tensor) -> Rows:
     """Return the rows on the device of ``states``, with the covariates that their likelihood takes.
 
-    Values that observe the whole state are reshaped to ``[m, *event]``, like ``states``. ``name``
-    identifies the observations in the error for a shape that does not fit.
+    Empty values, and scalar readings of a scalar state, are reshaped to ``[m, *event]`` like
+    ``states``. Values of any other shape need a likelihood, or an error cites their ``name``.
     """
     taken = covariates_taken(observations.likelihood, observations.covariates)
     covariates = {key: value for key, value in observations.covariates.items() if key in taken}

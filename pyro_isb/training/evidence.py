@@ -287,7 +287,7 @@ def _of_lone_rows(data: Data, snapshots: list[Snapshot]) -> Any:
 
 
 def _first_rows(tracks: Tracks) -> list[tuple[Snapshot, Any]]:
-    """Return ``[(rows, indices)]``: each tracked individual's first row, and its index."""
+    """Return a list of one pair: the first row of every track, and those tracks' numbers."""
     rows = tracks.readings[tracks.table()[0][0]]
     return [(rows, np.arange(len(rows)))]
 

@@ -38,7 +38,7 @@ class Progress:
             self.advance(max(0, round(share * self.bar.total) - self.bar.n))
 
     def report(self, history: History, iteration: int) -> None:
-        """Print an iteration's held-back score, and the mean ESS of its two filter passes."""
+        """Print an iteration's held-back score, and the mean ESS of each of its filter passes."""
         self.close()
         parts = [f"held-back score {history.scores[iteration]:.3f}"]
         for item in history.passes[-2:] if iteration and history.observation_times else ():

@@ -76,7 +76,8 @@ def _match_moments(drift: Drift, bridges: ReferenceBridges, problem: Problem) ->
 
     Paths are simulated over each of ``bridges.correction_intervals``, consecutive ranges of grid
     steps, in turn. The affine map that corrects their moments at its end is phased in over its
-    steps, so that the shift and the added variance both grow linearly in time.
+    steps, so that the shift and the added variance both grow linearly in time. It stretches the
+    drift's stored noise factors too.
     """
     count = int(np.clip(problem.effort * _PATH_ENTRIES / problem.example.numel(), *_PATHS))
     intervals = bridges.correction_intervals
