@@ -228,15 +228,6 @@ class ReadingsEvidence(Evidence):
             return replace(self, has_noise=True, near=None) if self.can_approximate else chosen
         return chosen
 
-    def with_less_noise(self, factor: int) -> Self:
-        """Return the filter with ``factor`` times the particles, or else with the guided proposal.
-
-        A linear-Gaussian model switches to that proposal first, since it is optimal there.
-        """
-        if self.particles and self.is_exact and self.can_approximate and not self.guided:
-            return replace(self, guided=True)
-        return super().with_less_noise(factor)
-
     @property
     def can_grow(self) -> bool:
         """Whether more particles are affordable, and may help.
@@ -427,9 +418,10 @@ class ReadingsEvidence(Evidence):
     ) -> tuple[Self, float, Tensor]:
         """Choose between the particle filter's bootstrap and guided proposals, by pilot runs.
 
-        If the bootstrap filter needs many particles, the guided proposal is taken if it halves
-        them. Return the estimator, the particles that it needs for a log-likelihood variance of one
-        (judged on the readings ``fitted``), and some of the states that it visits.
+        The guided proposal is tried if the bootstrap filter needs many particles, or if the model
+        seems linear-Gaussian, where it is optimal. It is taken if it halves the particles. Return
+        the estimator, the particles that it needs for a log-likelihood variance of one (judged on
+        the readings ``fitted``), and some of the states that it visits.
         """
         first = self.first
         if self.population is not None:
@@ -437,7 +429,8 @@ class ReadingsEvidence(Evidence):
             first = FirstStates.find(self.population, self.individuals, likelihood)
         chosen = replace(self, first=first, guided=False)
         needed, visited = chosen._pilot(draw, solver, fitted)
-        if needed * self.part.individuals > _BOOTSTRAP_UP_TO and self.can_approximate:
+        is_costly = needed * self.part.individuals > _BOOTSTRAP_UP_TO
+        if (is_costly or self.is_exact) and self.can_approximate:
             guided = replace(chosen, guided=True)
             if (trial := guided._pilot(draw, solver, fitted))[0] < needed / 2:
                 return guided, *trial

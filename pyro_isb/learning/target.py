@@ -131,10 +131,7 @@ class Target:
         return replace(self, parts=parts) if self.is_noisy else self
 
     def with_less_noise(self, factor: int) -> "Target":
-        """Return the target with ``factor`` times the particles in each particle filter.
-
-        The bootstrap filter of a linear-Gaussian model switches to the guided proposal instead.
-        """
+        """Return the target with ``factor`` times the particles in each particle filter."""
         return replace(self, parts=[part.with_less_noise(factor) for part in self.parts])
 
     @property
