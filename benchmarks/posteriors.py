@@ -127,11 +127,16 @@ def untuned_posteriors(seeds):
     table("Models of other kinds", {k: row(*v) for k, v in untuned.PROBLEMS.items()}, seeds)
 
 
+def _case_seeds(first):
+    """Return PYRO_ISB_CASES seeds, or a hundred, from PYRO_ISB_FIRST_CASE or ``first`` on."""
+    first = int(os.environ.get("PYRO_ISB_FIRST_CASE", first))
+    return range(first, first + int(os.environ.get("PYRO_ISB_CASES", 100)))
+
+
 def generated_models(_):
-    """A hundred models, from the seed PYRO_ISB_FIRST_CASE on. Each failure is printed."""
-    first, counts = int(os.environ.get("PYRO_ISB_FIRST_CASE", 1000)), Counter()
-    times = []
-    for case in map(generated.Case.draw, range(first, first + 100)):
+    """Linear-Gaussian models against the closed form. Each failure is printed."""
+    counts, times = Counter(), []
+    for case in map(generated.Case.draw, _case_seeds(1000)):
         misses, complaints, seconds = generated.judge(case)
         is_right = max(misses.values()) < 0.5
         if complaints or not is_right:
@@ -140,7 +145,7 @@ def generated_models(_):
         times.append(seconds)
     row = {" and ".join(key): count for key, count in sorted(counts.items())}
     row |= {"median seconds": np.median(times), "most seconds": max(times)}
-    table("Generated models", {"of 100": lambda _: row}, [0])
+    table("Generated models", {"": lambda _: row}, [0])
 
 
 def nonlinear_problems(seeds):
@@ -171,13 +176,10 @@ def _stop(*_):
 
 
 def generated_nonlinear(_):
-    """PYRO_ISB_CASES models, or a hundred, from PYRO_ISB_FIRST_CASE on. Each is printed.
-
-    A fit passes only within 1 U, and is stopped soon after.
-    """
-    first, counts, u = int(os.environ.get("PYRO_ISB_FIRST_CASE", 2000)), Counter(), unit()
+    """Each model is printed. A fit passes only within 1 U, and is stopped soon after."""
+    counts, u = Counter(), unit()
     signal.signal(signal.SIGALRM, _stop)
-    for seed in range(first, first + int(os.environ.get("PYRO_ISB_CASES", 100))):
+    for seed in _case_seeds(2000):
         case = nonlinear.Case.draw(seed)
         try:
             signal.setitimer(signal.ITIMER_REAL, 1.25 * u)

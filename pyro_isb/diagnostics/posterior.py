@@ -5,7 +5,7 @@ import math
 from pyro_isb.equation.status import TOLERATED_UNSOLVED
 from pyro_isb.fitted.fitted import Fitted
 from pyro_isb.learning.importance import MAX_PARETO_K
-from pyro_isb.learning.judge import AGREEING_SHIFT, UNTRUSTED_SHIFT
+from pyro_isb.learning.judge import AGREEING_SHIFT, UNTRUSTED_NOISE, UNTRUSTED_SHIFT
 from pyro_isb.learning.sampler import MAX_R_HAT, MIN_ESS
 from pyro_isb.model.posterior import CHAINS
 
@@ -36,12 +36,14 @@ def _faults_of_weights(report: dict[str, float]) -> list[str]:
     ess, k = report.get("importance_ess", math.inf), report.get("pareto_k", 0.0)
     error = max(report.get(name, 0.0) for name in ("simulation_error", "solver_error"))
     shift = report.get("particle_shift", 0.0)
+    noise = report.get("simulation_noise", 0.0)
     unsolved = report.get("unsolved", 0.0)
     signs = {
         f"importance ESS {ess:.0f}": ess < MIN_ESS / 2,
         f"Pareto k {k:.2f}": k > MAX_PARETO_K and ess < 2 * MIN_ESS,
         f"more particles and shorter steps move it by {error:.1f} standard deviations": error
         > UNTRUSTED_SHIFT,
+        f"its particles leave errors of {noise:.1f} in the log-likelihood": noise > UNTRUSTED_NOISE,
         f"a more general likelihood would move it by {shift:.1f} standard deviations": shift
         > 2 * AGREEING_SHIFT,
         "too many particles would be needed to check its Gaussian approximation": report.get(

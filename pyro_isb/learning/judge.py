@@ -32,6 +32,7 @@ from pyro_isb.model.posterior import CHAINS, DRAWS
 AGREEING_SHIFT = 0.25  # up to which an approximate likelihood is accepted as it is
 _CORRECTED_SHIFT = 0.9  # up to which reweighting by a check's trend corrects a simulation
 UNTRUSTED_SHIFT = 1.2  # beyond which the posterior counts as not converged
+UNTRUSTED_NOISE = 1.0  # likewise, the residual sd of a population's log-likelihood in a check
 _MAX_NOISE = 2.0  # the residual sd of a check's log-weights, above which it is inconclusive
 _SMOOTH_NOISE = 0.7  # the same, above which a simulation is too rough for a control variate
 _AGREEING_LOG_RATIO = 1.0  # of two log evidences, up to which an approximation is accepted
@@ -214,6 +215,8 @@ class Judge:
         run.log_evidence = run.evidence + check.log_ratio
         run.sample = check.trend.reweigh(run.sample)
         run.record(simulation_error=check.shift)
+        if target.has_shared_particles and refinements:  # these errors do not average out
+            run.record(simulation_noise=check.noise)
         return run
 
     def _accepts(self, check: Check) -> bool:

@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from dataclasses import replace
 from unittest.mock import patch
 
 import arviz as az
@@ -26,6 +27,7 @@ from pyro_isb.equation.kernel import Kernel
 from pyro_isb.equation.solver import ExponentialRosenbrock, RungeKutta
 from pyro_isb.learning.importance import ImportanceSampler
 from pyro_isb.learning.pace import RuntimeEstimate
+from pyro_isb.learning.populations import PopulationEvidence
 from pyro_isb.learning.proposals import MultivariateT, StudentMixture
 from pyro_isb.learning.sampler import r_hat_and_ess
 from pyro_isb.likelihoods import Gaussian
@@ -241,3 +243,9 @@ def test_paths_from_few_ancestors_come_with_a_warning():
     result = isb.ParticleFilter(model, resampler=isb.SystematicResampler()).run(seed=0)
     with pytest.warns(isb.errors.WeightCollapseWarning, match="distinct states"):
         result.to_arviz()
+
+
+def test_a_population_whose_particles_stay_too_few_gets_a_warning():
+    with patch.object(PopulationEvidence, "resized", lambda part, _: replace(part, particles=16)):
+        bridge = isb.fit(nonlinear.Case.draw(15).model(), **FIT)
+    assert any("its particles leave errors" in text for text in bridge.summary().warnings)
