@@ -188,16 +188,16 @@ class Case:
     def nodes(self):
         """The grid's axis, its states, and their cells' widths.
 
-        In the plane the axis is Lamperti's transform of the state, on which the noise is constant.
+        The axis is Lamperti's transform of the state, on which the noise is constant.
         """
         count = round(53 * self.fineness**0.5)
         axis = np.linspace(-5.5, 5.5, 161) if self.size == 1 else np.linspace(-3.9, 3.9, count)
-        x = 2 * np.sinh(axis / 2) if self.size == 2 and self.noise == "varying" else axis
+        x = 2 * np.sinh(axis / 2) if self.noise == "varying" else axis
         return axis, x, np.gradient(x)
 
     def advance(self, factors):
         """Return the function that carries a distribution on the grid between two steps."""
-        (axis, x, _), g = self.nodes, DIFFUSION * factors["noise"]
+        axis, g = self.nodes[0], DIFFUSION * factors["noise"]
 
         def phase(is_early):
             def velocity(x):
@@ -207,10 +207,9 @@ class Case:
                 own = 2 * np.sinh(z / 2)
                 return (velocity(own) - g**2 * own / 8) / self.shape(own)
 
-            if self.size == 1:
-                variance = (g * self.shape(x)) ** 2
-                return fokker_planck.birth_and_death(x, velocity(x[:, None])[:, 0], variance, STEP)
             drift = transformed if self.noise == "varying" else velocity
+            if self.size == 1:
+                return fokker_planck.birth_and_death(axis, drift(axis[:, None])[:, 0], g**2, STEP)
             length = STEP / self.fineness
             step = fokker_planck.splitting(axis, lambda z: drift(z).clip(-20, 20), g, length)
             return lambda masses, count: step(masses, count * self.fineness)
@@ -280,22 +279,27 @@ class Case:
     def reference(self):
         """Return weighted draws of the constants.
 
-        Snapshots in the plane have enough rows to show the splitting's error. A finer grid's
-        gain in log-likelihood is regressed on a few draws, and corrects the weights.
+        Snapshots in the plane have enough rows to show the splitting's error. A finer grid's gain
+        in log-likelihood is fitted by a quadratic on some draws, and the posterior found again.
         """
         widths = [WIDTHS[name] for name in self.unknown]
-        return self.corrected(
-            *fokker_planck.posterior(self.log_likelihood, [0] * len(widths), widths)
-        )
-
-    def corrected(self, z, weights):
+        prior = [0] * len(widths), widths
+        z, weights = fokker_planck.posterior(self.log_likelihood, *prior)
         if self.size == 1 or self.rows in ("series", "tracks"):
             return z, weights
-        finer, some = replace(self, fineness=4), z[np.argsort(-weights)[:: len(z) // 12][:6]]
+
+        def monomials(u):
+            return np.outer([1, *u], [1, *u])[np.triu_indices(1 + len(u))]
+
+        finer, count = replace(self, fineness=4), 3 * len(monomials(z[0]))
+        tempered = weights**0.3 / (weights**0.3).sum()  # the gain may move the posterior
+        some = np.random.default_rng(0).choice(z, count, replace=False, p=tempered)
         gains = [finer.log_likelihood(u) - self.log_likelihood(u) for u in some]
-        slopes = np.linalg.lstsq(np.c_[some, np.ones(len(some))], gains)[0][:-1]
-        weights = weights * np.exp((z - some[0]) @ slopes)
-        return z, weights / weights.sum()
+        fitted = np.linalg.lstsq([monomials(u) for u in some], gains)[0]
+        return fokker_planck.posterior(
+            lambda u: self.log_likelihood(u) + monomials(u.clip(some.min(0), some.max(0))) @ fitted,
+            *prior,
+        )
 
     def misses(self, bridge, reference):
         """Return the worst quantile's error in sd, and that of a state's distribution function."""

@@ -79,5 +79,22 @@ def _tabulated(distribution: Any, levels: Tensor) -> Tensor:
     x = transform(middles)
     log_densities = log_density(distribution, x) + transform.log_abs_det_jacobian(middles, x)
     masses = (log_densities.nan_to_num(-1e30, -1e30) + nodes.diff(dim=0).log()).softmax(0)
-    passed = ((levels.to(mean) - masses.cumsum(0)) / masses.clamp_min(1e-30) + 1).clamp(0, 1)
-    return transform(nodes[0] + (passed * nodes.diff(dim=0)).sum(0))
+    cdf = torch.cat([torch.zeros_like(masses[:1]), masses.cumsum(0)])
+    return transform(_interpolated(levels.to(mean), cdf, nodes))
+
+
+def _interpolated(levels: Tensor, cdf: Tensor, nodes: Tensor) -> Tensor:
+    """Return the quantiles at ``levels`` of a piecewise linear distribution function.
+
+    It has the values ``cdf`` at the ``nodes``. Both are ``[K, ...]``, and their other dimensions
+    broadcast with ``levels``. Each level's cell is found by bisection.
+    """
+    cdf, nodes, spread_levels = torch.broadcast_tensors(cdf, nodes, levels)
+    levels, last = spread_levels[:1], len(cdf) - 2
+    cells = torch.zeros_like(levels, dtype=torch.long)
+    for bit in reversed(range(last.bit_length())):
+        later = (cells + 2**bit).clamp_max(last)
+        cells = later.where(cdf.gather(0, later) <= levels, cells)
+    below, above = cdf.gather(0, cells), cdf.gather(0, cells + 1)
+    fractions = ((levels - below) / (above - below).clamp_min(1e-30)).clamp(0, 1)
+    return nodes.gather(0, cells).lerp(nodes.gather(0, cells + 1), fractions)[0]

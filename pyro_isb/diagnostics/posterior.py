@@ -46,7 +46,7 @@ def _faults_of_weights(report: dict[str, float]) -> list[str]:
         f"its particles leave errors of {noise:.1f} in the log-likelihood": noise > UNTRUSTED_NOISE,
         f"a more general likelihood would move it by {shift:.1f} standard deviations": shift
         > 2 * AGREEING_SHIFT,
-        "too many particles would be needed to check its Gaussian approximation": report.get(
+        "too many particles would be needed to check its approximate likelihood": report.get(
             "unchecked", 0
         )
         > 1,

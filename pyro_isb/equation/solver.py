@@ -80,7 +80,7 @@ class Solver:
             return self._shared_steps(float(before[0]), float(after[0]), breaks)
         if self.autonomous:
             lengths = after - before
-            count = self._num_steps(lengths.max())
+            count = self.num_steps(lengths.max())
             length = (
                 lengths[0] / count if np.ptp(lengths) == 0 else torch.from_numpy(lengths / count)
             )
@@ -105,7 +105,7 @@ class Solver:
         inside += [time for time in breaks if isinstance(time, float) and low < time < high]
         nodes: Any = [low]
         for start, end in pairwise([low, *sorted(set(inside)), high]):
-            count = self._num_steps(end - start)
+            count = self.num_steps(end - start)
             nodes += [start + (end - start) * k / count for k in range(1, count)] + [end]
         if tensor_breaks := [time for time in breaks if isinstance(time, Tensor)]:
             clipped = torch.stack(tensor_breaks).double().clamp(low, high)
@@ -113,7 +113,7 @@ class Solver:
         nodes = nodes if before <= after else nodes[::-1]
         return [Step(start, end, abs(end - start)) for start, end in pairwise(nodes)]
 
-    def _num_steps(self, length: float) -> int:
+    def num_steps(self, length: float) -> int:
         """Return the number of equal steps into which an interval of this length is divided."""
         return max(1, math.ceil(length / self.longest - 1e-6)) * 2**self.halvings
 

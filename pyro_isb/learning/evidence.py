@@ -30,8 +30,6 @@ class Evidence(ABC):
     each with four times the data of the one before, so that the early search is cheap.
 
     Attributes:
-        allows_exact_step: Whether no states are needed between observation times, so that a linear
-            SDE may be discretised exactly, in one step.
         is_unbiased: Whether the estimate of the likelihood is unbiased. If not, the draws of a
             chain use common random numbers, so that most of the error is the same for them all.
         states: Typical states ``[n, *event]`` of the paths, on which the solver's steps are chosen.
@@ -39,7 +37,6 @@ class Evidence(ABC):
         share: The fraction of the data in use; zero before the first level.
     """
 
-    allows_exact_step: ClassVar[bool] = False
     is_unbiased: ClassVar[bool] = False
 
     problem: Problem
@@ -76,6 +73,14 @@ class Evidence(ABC):
         """The rough number of tensor elements in one simulation step for one draw: its cost."""
 
     @property
+    def allows_exact_step(self) -> bool:
+        """Whether no states are needed between observation times.
+
+        A linear SDE may then be discretised exactly, in one step.
+        """
+        return False
+
+    @property
     def is_random(self) -> bool:
         """Whether the log-likelihood is estimated by simulation."""
         return self.particles > 0
@@ -84,6 +89,11 @@ class Evidence(ABC):
     def is_noisy(self) -> bool:
         """Whether this is an unbiased Monte Carlo estimate, whose random numbers vary by draw."""
         return self.is_random and self.is_unbiased
+
+    @property
+    def is_on_lattice(self) -> bool:
+        """Whether the particles are a lattice's nodes, which leave almost no Monte Carlo error."""
+        return False
 
     @property
     def is_unchecked(self) -> bool:

@@ -176,7 +176,10 @@ class Judge:
         is_too_noisy = check.noise > (1 if seems_exact and general.is_noisy else 2) * _MAX_NOISE
         is_unchecked = is_too_noisy or any(part.is_unchecked for part in general.parts)
         agrees = check.shift <= AGREEING_SHIFT
-        agrees &= not general.is_noisy or abs(check.log_ratio) < _AGREEING_LOG_RATIO
+        if general.is_noisy:
+            agrees &= abs(check.log_ratio) < _AGREEING_LOG_RATIO
+        else:  # shared particles' errors do not average out, and may hide a shift
+            agrees &= check.noise <= _SMOOTH_NOISE
         if not (agrees or is_unchecked or is_late("the check of the evidence")):
             self._move_to(general, sample, check)
             return self._refine(None)
@@ -204,7 +207,8 @@ class Judge:
             is_last = attempt == refinements or is_late("the check of the evidence")
             if self._accepts(check) or is_last:
                 break
-            if target.has_shared_particles and self.unsolved <= TOLERATED_UNSOLVED:
+            is_sampled = target.has_shared_particles and not target.is_on_lattice
+            if is_sampled and self.unsolved <= TOLERATED_UNSOLVED:
                 corrected = replace(target, corrections=(*target.corrections, check.trend))
                 is_rough = check.noise > _SMOOTH_NOISE and target.can_grow
                 finer = target.with_more_particles(4) if is_rough else corrected
@@ -223,11 +227,14 @@ class Judge:
         """Whether ``check`` shows the target's simulation to be accurate enough, after reweighting.
 
         A particle filter's check is noisier than a population's, so it must show a smaller shift.
+        A lattice's residuals are systematic, so they count towards the shift.
         """
         if self.unsolved > TOLERATED_UNSOLVED:
             return False
         if self.target.is_noisy:
             return check.shift <= AGREEING_SHIFT
+        if self.target.is_on_lattice:
+            return math.hypot(check.shift, check.noise) <= AGREEING_SHIFT
         return check.shift <= _CORRECTED_SHIFT and check.noise <= _SMOOTH_NOISE
 
     def _check_approximation(self, general: Target, sample: WeightedSample) -> tuple[Target, Check]:
@@ -290,8 +297,9 @@ class Judge:
 
     def _count(self) -> int:
         """Return the number of draws for each chain in a round: a power of two, larger if cheap."""
+        is_sampled = self.target.is_random and not self.target.is_on_lattice
         wanted: float = max(
-            self.target.batch_size // (4 if self.target.is_random else 1),
+            self.target.batch_size // (4 if is_sampled else 1),
             16 * self.target.unknowns.sampled,
             256,
         )

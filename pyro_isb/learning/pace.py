@@ -11,6 +11,7 @@ from pyro_isb.learning.target import Target
 
 _WARNING_THRESHOLD = 120.0  # seconds
 _BATCHES = 15  # batches of draws that a typical fit evaluates on all the data
+_BATCHES_ON_LATTICE = 5
 
 
 class RuntimeEstimate:
@@ -22,6 +23,7 @@ class RuntimeEstimate:
 
     def __init__(self) -> None:
         self.seconds: dict[float, float] = {}  # of the latest batch, by the fraction of data in use
+        self.batches = _BATCHES
         self.has_warned = False
 
     def timed(self, target: Target, vectors: Tensor, chains: Tensor | None = None) -> Tensor:
@@ -39,6 +41,7 @@ class RuntimeEstimate:
         began = time.perf_counter()
         values = target(vectors, chains)
         self.seconds[target.share] = time.perf_counter() - began
+        self.batches = _BATCHES_ON_LATTICE if target.is_on_lattice else _BATCHES
         if not self.has_warned and min(self.estimate(), seconds_left()) > _WARNING_THRESHOLD:
             self._warn(target)
         return values
@@ -46,14 +49,14 @@ class RuntimeEstimate:
     def estimate(self) -> float:
         """Return the expected run time of the whole posterior sampler, in seconds.
 
-        It is 15 times one batch's time, extrapolated linearly from subsets of the data to all of
-        it.
+        It is a typical number of batches times one batch's time, which is extrapolated linearly
+        from subsets of the data to all of it.
         """
         *earlier, (share, seconds) = sorted(self.seconds.items())
         if earlier and seconds > 1.5 * earlier[-1][1]:  # otherwise the fixed cost hides the slope
             slope = (seconds - earlier[-1][1]) / (share - earlier[-1][0])
             seconds += slope * (1 - share)
-        return _BATCHES * seconds
+        return self.batches * seconds
 
     def _warn(self, target: Target) -> None:
         self.has_warned = True

@@ -1,9 +1,11 @@
 """The likelihood of a population's anonymous rows, from one set of simulated particles."""
 
 import math
+from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
+from itertools import pairwise
 from typing import NamedTuple, Self
 
 import torch
@@ -24,13 +26,15 @@ from pyro_isb.model.posterior import CHAINS
 from pyro_isb.model.prior import Draw
 from pyro_isb.model.problem import Problem
 from pyro_isb.model.snapshot import Snapshot, place
-from pyro_isb.smc import population
+from pyro_isb.smc import kernel_density, lattice, population
 from pyro_isb.smc.noise import MomentMatched, Noise, Stratified
 from pyro_isb.smc.quasi_random import SORTED_UP_TO, sorted_path
 from pyro_isb.smc.starts import draw_start
 
 MAX_ROWS = 500  # of one snapshot, that enter the posterior
-_PARTICLES = 512  # at the last level; half as many before it, and twice as many for exact states
+_PARTICLES = 512  # at the last level, and twice as many for exact states
+_FIRST_PARTICLES = 32  # the fewest, at the first levels
+_LATTICE_ERROR = 0.3  # the root sum of squares of the rows' errors, up to which a lattice serves
 _OVERDISPERSION = 1.25  # c in the effects' proposal; it keeps half the ESS up to 100 effects
 _DESCENT_PARTICLES, _DESCENT_ROWS = 128, 64  # in one gradient step; the rows are of each snapshot
 
@@ -63,14 +67,18 @@ class PopulationEvidence(Evidence):
         most_rows: How many rows of one snapshot are used at the last level.
         are_exact: Whether the rows are exact states. ``p(y | x_i)`` is then the Gaussian density of
             a last short step from ``x_i`` (Pedersen, 1995).
+        resolution: If positive, the particles are the weighted nodes of a :mod:`.lattice`, with so
+            many to a standard deviation of one step's noise. Only the start is then sampled.
+        smoothed: The names of the sets of rows whose likelihoods are too sharp for the particles.
+            They get a :mod:`.kernel_density` estimate, which particles check where they can.
     """
 
-    allows_exact_step = True
-
     snapshots: Sequence[Snapshot]
-    particles: int = _PARTICLES // 2
+    particles: int = _FIRST_PARTICLES
     most_rows: float = MAX_ROWS
     are_exact: bool = False
+    resolution: float = 0.0
+    smoothed: frozenset[str] = frozenset()
 
     def __call__(self, draw: Draw, solver: Solver, stream: Tensor) -> tuple[Tensor, Tensor]:
         terms, grown = [], []
@@ -127,18 +135,25 @@ class PopulationEvidence(Evidence):
     ) -> Iterator[WeightedParticles]:
         """Simulate particles from the initial distribution, and yield them at each of ``times``.
 
-        They are never resampled. Any growth rate accumulates in their normalised log-weights.
+        They follow independent paths, or are a lattice's nodes. Any growth rate accumulates in
+        their normalised log-weights.
         """
         kernel, rate = self.equation(draw, solver)
         x = draw_start(draw.dynamics.initial, noise)
         now = self.problem.grid.span[0]
         for time in times:
-            steps, grown = kernel.steps(now, time) if time > now else [], x.new_zeros(1)
-            path = sorted_path(kernel, x, steps, noise)
-            if rate is not None and steps:
-                log_weights = log_weights + log_growth(rate, path, steps, x.dim() - 2)
-                grown = log_weights.logsumexp(0)
-            x, log_weights, now = path[-1], log_weights - grown, max(time, now)
+            if time > now and self.resolution and lattice.applies_to(kernel):
+                x, log_weights = lattice.propagate(
+                    kernel, rate, x, log_weights, (now, time), self.resolution
+                )
+            elif time > now:
+                steps = kernel.steps(now, time)
+                path = sorted_path(kernel, x, steps, noise)
+                x = path[-1]
+                if rate is not None:
+                    log_weights = log_weights + log_growth(rate, path, steps, x.dim() - 2)
+            grown = x.new_zeros(1) if rate is None else log_weights.logsumexp(0)
+            log_weights, now = log_weights - grown, max(time, now)
             yield WeightedParticles(x, log_weights, grown)
 
     def _likelihoods(
@@ -159,11 +174,13 @@ class PopulationEvidence(Evidence):
         for item, time, cloud in zip(
             snapshots, times, self._propagate(draw, noise, log_weights, solver, times), strict=True
         ):
-            if not self.are_exact:
+            if item.name in self.smoothed:
+                yield cloud, kernel_density.kernels(item, cloud.x, cloud.log_weights, draw.values)
+            elif not self.are_exact:
                 x = cloud.x.movedim(0, -1).contiguous().movedim(-1, 0)  # particles side by side
                 yield cloud, partial(_row_log_likelihoods, item, x, draw.values)
             elif item.time > start:
-                yield cloud, _last_step_log_likelihoods(item, kernel, cloud.x[:, 0], time)
+                yield _after_last_step(item, kernel, cloud, time)
             else:
                 at_start = log_density(draw.dynamics.initial, item.rows.tensors[0])
                 yield cloud, partial(_same_for_all_particles, at_start, len(cloud.x))
@@ -203,20 +220,97 @@ class PopulationEvidence(Evidence):
 
     @property
     def width(self) -> int:
-        return self.particles * self.problem.example.numel()
+        size = self.problem.example.numel()
+        if self.is_on_lattice:
+            return lattice.most_nodes(size, self.resolution)
+        return self.particles * size
+
+    @property
+    def is_on_lattice(self) -> bool:
+        return self.resolution > 0
+
+    @property
+    def allows_exact_step(self) -> bool:
+        return not self.is_on_lattice
 
     @property
     def can_grow(self) -> bool:
         return self.particles <= 2 * _PARTICLES
 
+    @property
+    def is_synthetic(self) -> bool:
+        return bool(self.smoothed)
+
+    @property
+    def seems_exact(self) -> bool:
+        return not self.smoothed
+
     def adapted(self, draw: Draw, solver: Solver) -> Self:
-        trial = replace(self, particles=_DESCENT_PARTICLES)
+        """Return the estimator tuned to ``draw``: on a lattice if one is accurate, or else sampled.
+
+        Sampled particles get a kernel estimate for each set whose rows are mostly too sharp.
+        """
+        sampled = replace(self, resolution=0.0, smoothed=frozenset())
         with seeded(self.seed), draw.scope():
-            clouds = trial.clouds(draw, solver, [item.time for item in self.part])
-            visited = torch.cat([cloud.x[:: _DESCENT_PARTICLES // 16 + 1, 0] for cloud in clouds])
+            trial = replace(sampled, particles=_DESCENT_PARTICLES)
+            clouds = [c.x for c in trial.clouds(draw, solver, [item.time for item in self.part])]
+            too_sharp = self._too_sharp(clouds, draw)
+        visited = torch.cat([x[:: _DESCENT_PARTICLES // 16 + 1, 0] for x in clouds])
         visited = visited[flatten(visited).isfinite().all(1)]
-        particles = max(self.particles, _PARTICLES * (self.share == 1) * (1 + self.are_exact))
-        return replace(self, states=visited if len(visited) else self.states, particles=particles)
+        # The log-likelihood's variance is proportional to rows / particles.
+        early = min(_PARTICLES // 2, 2 ** sum(map(len, self.part)).bit_length())
+        tuned = replace(
+            sampled,
+            states=visited if len(visited) else self.states,
+            particles=max(self.particles, early if self.share < 1 else self._final_particles),
+        )
+        if resolution := tuned._resolution(draw, solver):
+            return replace(tuned, resolution=resolution)
+        return replace(tuned, smoothed=too_sharp, particles=early) if too_sharp else tuned
+
+    def by_particles(self, draw: Draw, solver: Solver) -> Self:
+        if not self.smoothed:
+            return self
+        return replace(self, smoothed=frozenset(), particles=self._final_particles)
+
+    @property
+    def _final_particles(self) -> int:
+        return _PARTICLES * (1 + self.are_exact)
+
+    def _too_sharp(self, clouds: Sequence[Tensor], draw: Draw) -> frozenset[str]:
+        """Return the names of the sets that need a kernel estimate at most times, and allow one.
+
+        ``clouds`` are the particles under ``draw`` at each snapshot's time.
+        """
+        if self.are_exact:
+            return frozenset()
+        votes: Counter[str] = Counter()
+        refused = set()
+        for item, x in zip(self.snapshots, clouds, strict=False):
+            votes[item.name] += 1 if kernel_density.is_needed(item, x, draw.values) else -1
+            if not kernel_density.applies_to(item, x):
+                refused.add(item.name)
+        return frozenset(+votes) - refused
+
+    def _resolution(self, draw: Draw, solver: Solver) -> float:
+        """Return the lowest resolution at which a lattice agrees with the next finer one, or zero.
+
+        The rows' log-likelihoods under ``draw`` are compared. No lattice passes if the SDE's noise
+        or the readings' is small beside the population's spread, or vanishes somewhere.
+        """
+        if draw.num_effects or not lattice.applies_to(self.equation(draw, solver)[0]):
+            return 0.0
+        trials = (replace(self, resolution=resolution) for resolution in lattice.RESOLUTIONS)
+        terms = (trial(draw, solver, ONLY_STREAM)[1] for trial in trials)
+        for resolution, (coarse, fine) in zip(lattice.RESOLUTIONS, pairwise(terms), strict=False):
+            if (coarse - fine).norm() < _LATTICE_ERROR:
+                return resolution
+        return 0.0
+
+    def resized(self, particles: int) -> Self:
+        """Return the estimator with this number of particles, and a lattice refined to match."""
+        factor = (particles / self.particles) ** (1 / 6)
+        return replace(self, particles=particles, resolution=factor * self.resolution)
 
     def loss(self, draw: Draw, solver: Solver, progress: float) -> Tensor:
         """Return a minibatch estimate of the negative log-likelihood, for gradient descent.
@@ -224,7 +318,7 @@ class PopulationEvidence(Evidence):
         Later snapshots join as ``progress`` rises from 0 to 1, since they mislead a poor drift.
         """
         horizon = max(2, math.ceil(len(self.snapshots) * min(1.0, 0.2 + 1.3 * progress)))
-        whole = replace(self, snapshots=self.snapshots[:horizon], share=1.0)
+        whole = replace(self, snapshots=self.snapshots[:horizon], share=1.0, resolution=0.0)
         thinned = [item.thinned(_DESCENT_ROWS) for item in whole.snapshots]
         batch = replace(whole, snapshots=thinned, particles=_DESCENT_PARTICLES, seed=new_seed())
         return -batch(draw, solver, ONLY_STREAM)[0] * whole.rows / batch.rows
@@ -243,15 +337,16 @@ def _same_for_all_particles(log_densities: Tensor, count: int, rows: slice) -> T
     return log_densities[rows, None].expand(-1, count)
 
 
-def _last_step_log_likelihoods(
-    item: Snapshot, kernel: Kernel, x: Tensor, time: float
-) -> population.LogLikelihoods:
-    """Return the log-likelihoods of exact states, given particles ``x`` at an earlier ``time``.
+def _after_last_step(
+    item: Snapshot, kernel: Kernel, cloud: WeightedParticles, time: float
+) -> tuple[WeightedParticles, population.LogLikelihoods]:
+    """Return a Gaussian mixture for exact states, from the particles at an earlier ``time``.
 
-    Each particle's transition to the snapshot's time is approximated by a Gaussian; the first is
-    replaced by a wide, defensive one. The result is a function from a slice of the snapshot's rows
-    to ``[rows, particles]``.
+    Each particle's transition to the snapshot's time is approximated by a Gaussian, and one wide,
+    defensive component is added. The result is the cloud with the mixture's log-weights, and a
+    function from a slice of the snapshot's rows to their log densities ``[rows, components]``.
     """
+    x = cloud.x[:, 0]
     flow = Flow(kernel, noisy=True)
     steps = replace(kernel.solver, halvings=0).steps(time, item.time, kernel.breaks)
     if isinstance(kernel.solver, RungeKutta):
@@ -259,8 +354,11 @@ def _last_step_log_likelihoods(
     else:
         mean, _, covariance = flow.between(flow.vectors(x), time, item.time)
     rows = flow.vectors(item.rows.tensors[0])
-    mean, covariance = population.with_defensive_component(mean, covariance)
-    return population.gaussian_log_likelihoods(rows, mean, flow.resolved(mean, covariance))
+    mean, covariance, log_weights = population.with_defensive_component(
+        mean, covariance, cloud.log_weights
+    )
+    likelihoods = population.gaussian_log_likelihoods(rows, mean, flow.resolved(mean, covariance))
+    return cloud._replace(log_weights=log_weights), likelihoods
 
 
 def rows_to_score(problem: Problem, *, are_exact: bool = False) -> list[Snapshot]:

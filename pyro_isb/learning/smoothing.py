@@ -126,7 +126,7 @@ def predicted_clouds(target: Target, vector: Tensor, indices: Sequence[int]) -> 
     assert isinstance(evidence, PopulationEvidence)
     grid = evidence.problem.grid
     wanted = sorted({0, *indices, grid.num_steps})
-    clouds = replace(evidence, particles=_CLOUD_PARTICLES).clouds(
+    clouds = replace(evidence, particles=_CLOUD_PARTICLES, resolution=0.0).clouds(
         target.at(vector), target.solver, grid.times[wanted].tolist()
     )
     return {index: cloud.x[:, 0] for index, cloud in zip(wanted, clouds, strict=True)}

@@ -89,8 +89,6 @@ class SnapshotEvidence(Evidence):
         exact: The particle estimator of the rows' own likelihood, if they have a density.
     """
 
-    allows_exact_step = True
-
     intervals: Sequence[Interval]
     exact: Evidence | None = None
     particles: int = 64
@@ -194,6 +192,10 @@ class SnapshotEvidence(Evidence):
         if self.exact is None or self.last_level(draw, solver).misfit > 1:
             return self
         return replace(self.exact, arm=self.arm, share=_FIRST_EXACT_SHARE)
+
+    @property
+    def allows_exact_step(self) -> bool:
+        return True
 
     @property
     def is_synthetic(self) -> bool:

@@ -189,8 +189,9 @@ class Target:
     ) -> "Target":
         """Return the target with a solver whose steps suit the draws ``vectors``, in every arm.
 
-        A particle estimate's steps also shrink with the number of rows. Without a program for the
-        dynamics, the solver is Euler's on the time grid.
+        A particle estimate's steps also shrink with the number of rows, except on a lattice in the
+        plane. There the cost goes as ``1 / h²``, and the final check is precise enough to say when
+        it is worth paying. Without a program for the dynamics, the solver is Euler's on the grid.
 
         Args:
             vectors: Draws ``[n, D]``, of which a few are probed.
@@ -233,7 +234,8 @@ class Target:
             is_uniform=all(item.is_uniform for item in solvers),
         )
         if self.has_particles:  # the bias, O(h²), has to fall as the posterior's width, rows^(-1/2)
-            rows = sum(part.share * part.rows for part in self.parts)
+            is_planar = self.is_on_lattice and self.parts[0].problem.example.numel() > 1
+            rows = 0 if is_planar else sum(part.share * part.rows for part in self.parts)
             solver = replace(
                 solver, longest=solver.longest / max(1.0, rows / _ROWS_AT_FULL_STEP) ** 0.25
             )
@@ -285,6 +287,11 @@ class Target:
     def has_particles(self) -> bool:
         """Whether any rows' likelihood is estimated by particles, and not by summary statistics."""
         return any(part.is_random and not part.is_synthetic for part in self.parts)
+
+    @property
+    def is_on_lattice(self) -> bool:
+        """Whether every likelihood is a quadrature on a lattice."""
+        return all(part.is_on_lattice for part in self.parts)
 
     @property
     def has_shared_particles(self) -> bool:

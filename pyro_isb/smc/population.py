@@ -60,17 +60,27 @@ def unscented_step(kernel: Kernel, x: Tensor, steps: Sequence[Step]) -> tuple[Te
     return ends.mean(0), (centred[..., None] * centred[..., None, :]).mean(0)
 
 
-def with_defensive_component(mean: Tensor, covariance: Tensor) -> tuple[Tensor, Tensor]:
-    """Replace the first of a mixture's N Gaussians by a wide, defensive one (Hesterberg, 1995).
+def with_defensive_component(
+    mean: Tensor, covariance: Tensor, log_weights: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Add a wide, defensive Gaussian (Hesterberg, 1995) to a mixture of N Gaussians.
 
-    It has the mixture's mean and twice its covariance, which changes the mixture by O(1 / N).
-    Without it, an observation far from every component would get its density from a narrow tail,
-    and dominate the log-likelihood. Return the means ``[N, d]`` and covariances ``[N, d, d]``.
+    It has the mixture's mean, twice its covariance, and the median of its weights, which is the
+    least mass that the particles resolve. Without it, an observation far from every component would
+    get its density from a narrow tail, and dominate the log-likelihood. Return the means
+    ``[N + 1, d]``, the covariances ``[N + 1, d, d]`` and the log-weights ``[N + 1, 1]``.
     """
     covariance = covariance.expand(len(mean), -1, -1)
-    centred = mean - mean.mean(0)
-    wide = _DEFENSIVE_VARIANCE * (centred.T @ centred / len(mean) + covariance.mean(0))
-    return torch.cat([mean.mean(0)[None], mean[1:]]), torch.cat([wide[None], covariance[1:]])
+    weights = log_weights[:, 0].to(mean).softmax(0)
+    centre = weights @ mean.nan_to_num(0, 0, 0)
+    centred = mean - centre
+    scatter = (centred[:, :, None] * centred[:, None] + covariance).nan_to_num(0, 0, 0)
+    wide = _DEFENSIVE_VARIANCE * torch.tensordot(weights, scatter, 1)
+    return (
+        torch.cat([mean, centre[None]]),
+        torch.cat([covariance, wide[None]]),
+        torch.cat([log_weights, log_weights.median(0, keepdim=True).values]),
+    )
 
 
 def gaussian_log_likelihoods(rows: Tensor, mean: Tensor, covariance: Tensor) -> LogLikelihoods:

@@ -120,8 +120,11 @@ def synthetic_fallback(data: Data, run: PosteriorRun, arm: int = 0) -> Target | 
     last, model = target.parts[-1], data.plan.model
     if not (isinstance(last, PopulationEvidence) and can_compare_clouds(model, data.windows)):
         return None
-    is_plain = all(
-        s.is_large_sample and not s.program.constants for s in data.windows.all_snapshots
+    # Its clouds are inferred without the dynamics, so the rows have to show every coordinate.
+    size = data.problem.example.numel()
+    is_plain = not last.smoothed and all(
+        s.is_large_sample and s.rows.width >= size and not s.program.constants
+        for s in data.windows.all_snapshots
     )
     if (
         not is_plain
