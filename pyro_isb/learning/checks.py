@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from pyro_isb._support.linalg import root
+from pyro_isb._support.random import new_seed, seeded
 from pyro_isb.learning.evidence import STREAMS
 from pyro_isb.learning.importance import WeightedSample
 from pyro_isb.learning.target import Target
@@ -85,12 +86,18 @@ def compare(sample: WeightedSample, target: Target, finer: Target) -> Check:
     """
     count = _num_draws(sample.draws.shape[2], finer)
     draws, coarse = sample.typical(count)
-    if target.is_random:  # evaluate afresh, since the weights favour estimates that erred upward
-        coarse = target(draws.expand(CHAINS if target.differs_by_chain else 1, -1, -1))
     mean, whitening = _whitening(sample, count, max(1, len(draws) // 4))
     design = _design(draws, mean, whitening)
-    chains = torch.arange(len(draws), device="cpu") % CHAINS
-    log_weights = torch.atleast_2d(finer(draws, chains) - coarse)
+    chains, seed = torch.arange(len(draws), device="cpu") % CHAINS, new_seed()
+    # Evaluate afresh, since the weights favour estimates that erred upward. Two filters get the
+    # same random numbers, so that most of their errors cancel.
+    with seeded(seed):
+        if target.differs_by_chain:
+            coarse = target(draws.expand(CHAINS, -1, -1))
+        elif target.is_random:
+            coarse = target(draws, chains)
+    with seeded(seed):
+        log_weights = torch.atleast_2d(finer(draws, chains) - coarse)
     # Most of a shared simulation's error is a constant, so each simulation gets an intercept.
     groups = chains * finer.differs_by_chain
     is_same_group = groups[:, None] == groups
@@ -131,6 +138,19 @@ def compare(sample: WeightedSample, target: Target, finer: Target) -> Check:
     log_ratio_error = noise_variance / 4 + 3 * math.sqrt(noise_variance / min(size, STREAMS))
     shift = math.sqrt(max(0.0, trend_variance - null_variance))
     return Check(shift, noise, log_ratio * (abs(log_ratio) > log_ratio_error), trend)
+
+
+def simulation_noise(target: Target, draws: Tensor) -> float:
+    """Return the standard deviation of the error that shared particles leave in a log-likelihood.
+
+    The ``draws`` ``[n, D]`` are evaluated under every chain's particles. An error that is the same
+    for all of a chain's draws moves nothing, so this is the residual of a two-way analysis of
+    variance, by chain and by draw.
+    """
+    values = target(draws.expand(CHAINS, -1, -1))
+    values = values[:, values.isfinite().all(0)]
+    residuals = values - values.mean(0) - values.mean(1, keepdim=True) + values.mean()
+    return math.sqrt(residuals.square().sum() / max(1, (CHAINS - 1) * (values.shape[1] - 1)))
 
 
 def _num_draws(constants: int, finer: Target) -> int:

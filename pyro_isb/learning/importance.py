@@ -188,5 +188,6 @@ def fitted_proposal(draws: Tensor, log_weights: Tensor) -> StudentMixture:
     x = draws[None]
     weights = ess * log_weights.softmax(0)[None]
     count = min(int(ess / (_DRAWS_PER_DIMENSION * (draws.shape[1] + 1))), _MAX_COMPONENTS)
-    wide = StudentMixture.fit(x, weights, 1).widened(_DEFENSIVE_SCALE)
-    return StudentMixture.fit(x, weights, max(1, count)).joined(wide, _DEFENSIVE_WEIGHT)
+    single = StudentMixture.fit(x, weights, 1)
+    mixture = StudentMixture.fit(x, weights, count) if count > 1 else single
+    return mixture.joined(single.widened(_DEFENSIVE_SCALE), _DEFENSIVE_WEIGHT)

@@ -14,7 +14,7 @@ from torch import Tensor
 
 from pyro_isb._support.deadline import is_late
 from pyro_isb.equation.status import TOLERATED_UNSOLVED, solver_status
-from pyro_isb.learning.checks import Check, compare
+from pyro_isb.learning.checks import Check, compare, simulation_noise
 from pyro_isb.learning.importance import (
     MAX_PARETO_K,
     ImportanceSampler,
@@ -111,7 +111,8 @@ class Judge:
     def pass_levels(self, *, may_give_up: bool = False) -> bool:
         """Adapt the proposal to each level of the data in turn, until all the rows are in use.
 
-        With ``may_give_up``, return false at a level whose weights stay degenerate. Otherwise true.
+        With ``may_give_up``, return false at a level whose weights stay degenerate, or whose
+        particles leave large errors in the log-likelihood. Otherwise return true.
         """
         draws = self.sampler.proposal.sample_evenly(64)
         best = self.sampler.proposal.parts.mean[0, 0, 0]
@@ -122,6 +123,8 @@ class Judge:
             draws, best = self.sampler.sample.typical(64)[0], self.sampler.sample.best
             self.progress(0.5 * math.sqrt(later.share))
             if may_give_up and not self.sampler.is_adapted:
+                return False
+            if may_give_up and simulation_noise(self.target, draws[::8]) > _SMOOTH_NOISE:
                 return False
         return True
 
@@ -168,7 +171,8 @@ class Judge:
             return self._refine(run)
         if general.share < 1:  # a synthetic likelihood only proposes
             trial = Judge(general, self.sampler.proposal, self.effort, self.pace, self.progress)
-            return trial.conclude() if trial.pass_levels(may_give_up=True) else self._refine(run)
+            can_serve = trial.pass_levels(may_give_up=True)
+            return trial.conclude() if can_serve else self._refine(run)
 
         general, check = self._check_approximation(general, sample)
         seems_exact = all(part.seems_exact for part in self.target.parts)
@@ -205,7 +209,7 @@ class Judge:
             finer = target.with_more_particles(factor).with_finer_steps()
             check = compare(sample, target, finer)
             is_last = attempt == refinements or is_late("the check of the evidence")
-            if self._accepts(check) or is_last:
+            if self._accepts(check, attempt) or is_last:
                 break
             is_sampled = target.has_shared_particles and not target.is_on_lattice
             if is_sampled and self.unsolved <= TOLERATED_UNSOLVED:
@@ -223,18 +227,20 @@ class Judge:
             run.record(simulation_noise=check.noise)
         return run
 
-    def _accepts(self, check: Check) -> bool:
+    def _accepts(self, check: Check, refinements: int) -> bool:
         """Whether ``check`` shows the target's simulation to be accurate enough, after reweighting.
 
         A particle filter's check is noisier than a population's, so it must show a smaller shift.
-        A lattice's residuals are systematic, so they count towards the shift.
+        A lattice's residuals are systematic, so they count towards the shift. For both, each of the
+        ``refinements`` so far has doubled the cost, and so the shift that is left to reweighting.
         """
         if self.unsolved > TOLERATED_UNSOLVED:
             return False
+        limit = AGREEING_SHIFT * 2**refinements
         if self.target.is_noisy:
-            return check.shift <= AGREEING_SHIFT
+            return check.shift <= limit
         if self.target.is_on_lattice:
-            return math.hypot(check.shift, check.noise) <= AGREEING_SHIFT
+            return math.hypot(check.shift, check.noise) <= limit
         return check.shift <= _CORRECTED_SHIFT and check.noise <= _SMOOTH_NOISE
 
     def _check_approximation(self, general: Target, sample: WeightedSample) -> tuple[Target, Check]:

@@ -132,7 +132,7 @@ class GaussianBridges:
         return self.coupling.weights * (fraction * self.coupling.log_growth).exp()
 
     def covariance(self, position: float, other: float) -> BlockDiagonal:
-        """Return each bridge's ``Cov(x_position, x_other)``, for two times within one grid step.
+        """Return each bridge's ``Cov(x_position, x_other)``.
 
         Both times are counted in grid steps from the earlier snapshot. By the law of total
         covariance, it is the covariance of the means given both end points, plus the reference

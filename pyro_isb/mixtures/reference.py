@@ -71,16 +71,28 @@ class LinearReference:
     def covariance(self, later: float, earlier: float) -> BlockDiagonal:
         """Return ``Cov(x_later, x_earlier | x₀, x₁)``, given the chain's end points ``x₀``, ``x₁``.
 
-        Both times are counted in steps, and lie at fractions ``a ≤ b`` of the same step. The result
-        interpolates the covariances of that step's two ends bilinearly, and adds the Brownian
-        bridge's ``a (1 − b) Q``.
+        Both times are counted in steps. The result interpolates the covariances at whole steps
+        bilinearly. Fractions ``a ≤ b`` of one step also share a Brownian bridge's ``a (1 − b) Q``.
         """
-        step = self._locate((later + earlier) / 2)[0]
-        a, b = earlier - step, later - step
-        first, last, cross = self._covariances[step]
-        between = cross * (b * (1 - a)) + cross.T * ((1 - b) * a)
-        within = self.steps.Q[step] * (a * (1 - b))
-        return first * ((1 - a) * (1 - b)) + last * (a * b) + between + within
+        (first, a), (last, b) = self._locate(earlier), self._locate(later)
+        total = self.steps.Q[first] * (a * (1 - b) * (first == last))
+        for s, earlier_weight in (first, 1 - a), (first + 1, a):
+            for t, later_weight in (last, 1 - b), (last + 1, b):
+                if weight := earlier_weight * later_weight:
+                    total = total + self._covariance_at_steps(t, s) * weight
+        return total
+
+    def _covariance_at_steps(self, t: int, s: int) -> BlockDiagonal:
+        """Return ``Cov(x_t, x_s | x₀, x₁)`` at whole steps: ``Fₛₜ Q₀ₛ − Bₜ Q₀₁ Bₛᵀ`` if ``s ≤ t``.
+
+        The symbols are those of :attr:`_pinned`.
+        """
+        if t < s:
+            return self._covariance_at_steps(s, t).T
+        unconditional = self._from_start[s].Q
+        for step in range(s, t):
+            unconditional = self.steps.F[step] @ unconditional
+        return unconditional - self._pinned[t].B @ self.whole.Q @ self._pinned[s].B.T
 
     def _locate(self, position: float) -> tuple[int, float]:
         """Split a time that is counted in steps into its step's index and the fraction elapsed."""
@@ -118,23 +130,3 @@ class LinearReference:
             B = Q @ to_end.T @ precision
             coefficients.append(Pinned(F - B @ whole.F, B, c - B(whole.c)))
         return coefficients[::-1]
-
-    @cached_property
-    def _covariances(self) -> list[tuple[BlockDiagonal, BlockDiagonal, BlockDiagonal]]:
-        """Each step's ``Var(x_s)``, ``Var(x_{s+1})`` and ``Cov(x_{s+1}, x_s)``, given both ends.
-
-        Given the chain's end points, ``Cov(x_t, x_s) = Fₛₜ Q₀ₛ − Bₜ Q₀₁ Bₛᵀ`` for ``s ≤ t``, in the
-        symbols of :attr:`_pinned`.
-        """
-        from_start = self._from_start
-        B = [item.B for item in self._pinned]
-        Q = self.whole.Q
-        variances = [from_start[t].Q - B[t].congruence(Q) for t in range(len(self) + 1)]
-        return [
-            (
-                variances[s],
-                variances[s + 1],
-                self.steps.F[s] @ from_start[s].Q - B[s + 1] @ Q @ B[s].T,
-            )
-            for s in range(len(self))
-        ]

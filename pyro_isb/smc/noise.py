@@ -104,10 +104,11 @@ class Stratified(Noise):
         """Return normal draws ``[streams, count, individuals, size]`` from shifted Sobol points.
 
         They use ``size`` Sobol dimensions from ``first`` on. Each stream and individual gets its
-        own uniform shift modulo one (Cranley and Patterson, 1976).
+        own uniform shift modulo one (Cranley and Patterson, 1976). A larger ``size`` keeps the
+        first dimensions' draws, so a solver with shorter steps follows the same Brownian paths.
         """
         columns = np.arange(first, first + size) % _SOBOL_DIMENSIONS
-        shifts = generator.random((self.streams, 1, individuals, size))
+        shifts = np.moveaxis(generator.random((size, self.streams, 1, individuals)), 0, -1)
         return _normal_quantiles(_sobol(self.count)[:, None, columns] + shifts)
 
     def levels(self, individuals: int) -> Tensor:

@@ -26,12 +26,13 @@ def sorted_path(kernel: Kernel, x: Tensor, steps: Sequence[Step], noise: Noise) 
     """Simulate the SDE, and return the particles ``[N, individuals, *event]`` at every step's end.
 
     The list begins with ``x``. Under :class:`Stratified` noise in one or two dimensions, the Sobol
-    points are assigned to the particles by their rank in space, anew every four steps.
+    points are assigned to the particles by their rank in space, anew every four steps. Halving the
+    solver's steps keeps the time between two sorts.
     """
     if not isinstance(noise, Stratified):
         return kernel.path(x, steps, [noise.states(x.shape[1]) for _ in steps])
     path = [x]
-    sorts = math.ceil(len(steps) / _STEPS_PER_SORT)
+    sorts = math.ceil(len(steps) / (_STEPS_PER_SORT * 2**kernel.solver.halvings))
     for number in range(sorts):
         block = steps[number * len(steps) // sorts : (number + 1) * len(steps) // sorts]
         increments = noise.increments(x.shape[1], len(block))

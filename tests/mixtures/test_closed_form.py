@@ -103,6 +103,12 @@ def test_a_turning_reference_gives_the_bridge_of_its_chain(size):
         x = bridge.sample(40_000, times=[0, 1], direction=direction, seed=0).double()
         close(x[0].T @ x[1] / 40_000, gaussian_bridge(S, T, powers[-1], Q), 0.06)
         close(x[1].T.cov(), T, 0.06)
+        # The summary and the fates take several grid steps at once.
+        times, forward = [0, 0.4, 1], direction == "forward"
+        stepped = bridge.sample(40_000, times=times, direction=direction, seed=0)[1]
+        leapt = bridge.fitted.marginals(40_000, times, forward=forward, seed=1)
+        for x, covariance in zip(leapt, (S, stepped.T.cov(), T), strict=True):
+            close(x.T.cov(), covariance, 0.06)
 
 
 def test_a_given_diffusion_between_two_modes_gives_sinkhorns_coupling():
