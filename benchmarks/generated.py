@@ -282,12 +282,12 @@ def judge(case):
         warnings.simplefilter("always")
         bridge, seconds = fit(case, arms)
     found = bridge.posterior["u"].double().numpy()
-    draws = case.posterior([item for arm in arms for item in arm])
     if "dispersion" in bridge.fitted.posterior.estimate.sampler:  # a cautious, synthetic likelihood
         low, high = np.quantile(found, [0.005, 0.995])
-        covers = low < np.quantile(draws, 0.25) and np.quantile(draws, 0.75) < high
-        misses, draws = {"u": float(not covers or found.std() > 0.8 * PRIOR)}, found
+        draws = found
+        misses = {"u": float(not low < case.truth < high or found.std() > 0.8 * PRIOR)}
     else:
+        draws = case.posterior([item for arm in arms for item in arm])
         misses = {"u": miss(found, draws)}
 
     def compare(name, paths, exact):

@@ -141,16 +141,12 @@ def compare(sample: WeightedSample, target: Target, finer: Target) -> Check:
 
 
 def simulation_noise(target: Target, draws: Tensor) -> float:
-    """Return the standard deviation of the error that shared particles leave in a log-likelihood.
+    """Return the standard deviation of a log-likelihood among the chains' shared particles.
 
-    The ``draws`` ``[n, D]`` are evaluated under every chain's particles. An error that is the same
-    for all of a chain's draws moves nothing, so this is the residual of a two-way analysis of
-    variance, by chain and by draw.
+    It is the median over the ``draws`` ``[n, D]``. The log of a particle estimate errs downward by
+    about half its variance, and that bias favours the constants that scatter the particles most.
     """
-    values = target(draws.expand(CHAINS, -1, -1))
-    values = values[:, values.isfinite().all(0)]
-    residuals = values - values.mean(0) - values.mean(1, keepdim=True) + values.mean()
-    return math.sqrt(residuals.square().sum() / max(1, (CHAINS - 1) * (values.shape[1] - 1)))
+    return float(target(draws.expand(CHAINS, -1, -1)).std(0).nanmedian())
 
 
 def _num_draws(constants: int, finer: Target) -> int:

@@ -124,7 +124,7 @@ class Judge:
             self.progress(0.5 * math.sqrt(later.share))
             if may_give_up and not self.sampler.is_adapted:
                 return False
-            if may_give_up and simulation_noise(self.target, draws[::8]) > _SMOOTH_NOISE:
+            if may_give_up and simulation_noise(self.target, draws[::16]) > _MAX_NOISE:
                 return False
         return True
 

@@ -280,8 +280,11 @@ class Target:
         )
         if not (has_moved or target.is_random):
             return target
-        # The draws are too dispersed for new rows, so a particle estimate first takes coarse steps.
-        return target.with_solver(probes, rough=is_first or (any(levels) and self.has_particles))
+        # The draws are too dispersed for new rows, so a particle estimate first takes coarse steps,
+        # unless one exact step serves.
+        is_exact = isinstance(solver, ExponentialRosenbrock) and solver.is_linear
+        is_rough = is_first or (any(levels) and self.has_particles and not is_exact)
+        return target.with_solver(probes, rough=is_rough)
 
     @property
     def has_particles(self) -> bool:
