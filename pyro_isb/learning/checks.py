@@ -152,8 +152,8 @@ def simulation_noise(target: Target, draws: Tensor) -> float:
 def _num_draws(constants: int, finer: Target) -> int:
     """Return how many draws the regression on ``constants`` unknowns evaluates under ``finer``."""
     count = _DRAWS_PER_TERM * (2 * constants + 1)
-    if finer.is_noisy:  # up to a quarter of a batch takes hardly more time than one draw
-        count = max(2 * count, finer.batch_size // 4)
+    if finer.is_noisy:  # up to a sixteenth of a batch takes hardly more time than one draw
+        count = max(2 * count, finer.batch_size // 16)
     return min(max(count, _MIN_DRAWS), _MAX_DRAWS)
 
 

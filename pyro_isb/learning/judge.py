@@ -30,11 +30,9 @@ from pyro_isb.model.posterior import CHAINS, DRAWS
 
 # A *shift* is how far a more exact likelihood would move the posterior, in standard deviations.
 AGREEING_SHIFT = 0.25  # up to which an approximate likelihood is accepted as it is
-_CORRECTED_SHIFT = 0.9  # up to which reweighting by a check's trend corrects a simulation
-UNTRUSTED_SHIFT = 1.2  # beyond which the posterior counts as not converged
-UNTRUSTED_NOISE = 1.0  # likewise, the residual sd of a population's log-likelihood in a check
+UNTRUSTED_SHIFT = 0.9  # beyond which reweighting by a check's trend cannot correct a simulation
+UNTRUSTED_NOISE = 0.7  # likewise, the residual sd of a population's log-likelihood in a check
 _MAX_NOISE = 2.0  # the residual sd of a check's log-weights, above which it is inconclusive
-_SMOOTH_NOISE = 0.7  # the same, above which a simulation is too rough for a control variate
 _AGREEING_LOG_RATIO = 1.0  # of two log evidences, up to which an approximation is accepted
 
 _FILTER_NOISE = 0.8  # the standard deviation of a filter's log-likelihood that is aimed at
@@ -183,9 +181,10 @@ class Judge:
         if general.is_noisy:
             agrees &= abs(check.log_ratio) < _AGREEING_LOG_RATIO
         else:  # shared particles' errors do not average out, and may hide a shift
-            agrees &= check.noise <= _SMOOTH_NOISE
+            agrees &= check.noise <= UNTRUSTED_NOISE
         if not (agrees or is_unchecked or is_late("the check of the evidence")):
-            self._move_to(general, sample, check)
+            needs_particles = check.noise > _FILTER_NOISE and general.can_grow
+            self._move_to(general.with_less_noise(4) if needs_particles else general, sample, check)
             return self._refine(None)
         run = run or self._run(self.extend())
         if is_unchecked:
@@ -214,7 +213,7 @@ class Judge:
             is_sampled = target.has_shared_particles and not target.is_on_lattice
             if is_sampled and self.unsolved <= TOLERATED_UNSOLVED:
                 corrected = replace(target, corrections=(*target.corrections, check.trend))
-                is_rough = check.noise > _SMOOTH_NOISE and target.can_grow
+                is_rough = check.noise > UNTRUSTED_NOISE and target.can_grow
                 finer = target.with_more_particles(4) if is_rough else corrected
             self._move_to(finer, sample, check)
             run = None
@@ -241,7 +240,7 @@ class Judge:
             return check.shift <= limit
         if self.target.is_on_lattice:
             return math.hypot(check.shift, check.noise) <= limit
-        return check.shift <= _CORRECTED_SHIFT and check.noise <= _SMOOTH_NOISE
+        return check.shift <= UNTRUSTED_SHIFT and check.noise <= UNTRUSTED_NOISE
 
     def _check_approximation(self, general: Target, sample: WeightedSample) -> tuple[Target, Check]:
         """Compare the approximate target with the particle estimate ``general``, on ``sample``.

@@ -295,8 +295,8 @@ class PopulationEvidence(Evidence):
     def _resolution(self, draw: Draw, solver: Solver) -> float:
         """Return the lowest resolution at which a lattice agrees with the next finer one, or zero.
 
-        The rows' log-likelihoods under ``draw`` are compared. No lattice passes if the SDE's noise
-        or the readings' is small beside the population's spread, or vanishes somewhere.
+        The rows' log-likelihoods under ``draw`` are compared. None passes if the readings are far
+        sharper than the population's spread, or if mass piles up where the SDE's noise vanishes.
         """
         if draw.num_effects or not lattice.applies_to(self.equation(draw, solver)[0]):
             return 0.0

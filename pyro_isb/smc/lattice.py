@@ -32,7 +32,7 @@ _NODES = {1: (96, 384), 2: (12, 40)}  # by dimension: the fewest and most per ax
 _MIN_WIDTH = 1 / 3  # of a Gaussian, in cells, so that some node gets its mass
 _BLOCK_ENTRIES = 2**17  # in one operation, so that it stays in the cache
 _LOG_TRUNCATION = 11.0  # the lattice ends where the log density is this far below its peak
-_LOG_FLOOR = -25.0  # of a Gaussian kernel, since subnormal numbers are slow
+_LOG_FLOOR = -25.0  # of a weight or a Gaussian kernel, since subnormal numbers are slow
 
 
 def applies_to(kernel: Kernel) -> bool:
@@ -135,12 +135,17 @@ def _deposit(
     centres, widths, weights = (x.reshape(-1, *x.shape[-2:]) for x in (centres, widths, weights))
     slopes = 1 / widths.clamp_min(_MIN_WIDTH)
     size = max(1, _BLOCK_ENTRIES // (max(counts) * centres.shape[2]))
-    blocks = []
-    for centre, slope, weight in zip(*(x.split(size) for x in (centres, slopes, weights))):
-        first, *others = map(_gaussians, counts, centre.unbind(1), slope.unbind(1))
-        shares = weight[:, :1] / math.prod(x.sum(1, keepdim=True) for x in (first, *others))
-        blocks.append(first @ (others[0].mul_(shares) if others else shares).mT)
-    masses = torch.cat(blocks).view(*batch, -1)
+
+    def masses_of(centres: Tensor, slopes: Tensor, weights: Tensor) -> Tensor:
+        first = _gaussians(counts[0], centres[:, 0], slopes[:, 0])
+        shares = weights[:, :1] / first.sum(1, keepdim=True)
+        if len(counts) == 2:
+            second = _gaussians(counts[1], centres[:, 1], slopes[:, 1])
+            shares = second.mul_(shares / second.sum(1, keepdim=True))
+        return first @ shares.mT
+
+    blocks = map(masses_of, centres.split(size), slopes.split(size), weights.split(size))
+    masses = torch.cat(list(blocks)).view(*batch, -1)
     is_kept = masses > math.exp(-_LOG_TRUNCATION) * masses.amax(-1, keepdim=True)
     masses, kept = masses.topk(max(1, int(is_kept.sum(-1).max())), sorted=False)
     return torch.stack(torch.unravel_index(kept, counts), -2).to(masses), masses
@@ -152,6 +157,7 @@ def _gaussians(count: int, centres: Tensor, slopes: Tensor) -> Tensor:
     ``centres`` and ``slopes`` are ``[batch, N]``. A centre outside ``[0, count]`` is moved inside.
     """
     nodes = torch.arange(count).to(centres)[:, None] + 0.5
-    slopes = slopes[:, None] * math.sqrt(math.log2(math.e) / 2)
+    slopes = slopes[:, None] * math.sqrt(math.log2(math.e) / 2)  # as exp2 is much faster than exp
     z = torch.addcmul(-slopes * centres[:, None].clamp(0, count), nodes, slopes)
-    return torch.addcmul(z.new_zeros(()), z, z, value=-1, out=z).clamp_min_(-36).exp2_()
+    exponents = torch.addcmul(z.new_zeros(()), z, z, value=-1, out=z)
+    return exponents.clamp_min_(_LOG_FLOOR / math.log(2)).exp2_()

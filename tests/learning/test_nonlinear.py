@@ -39,7 +39,10 @@ FIT = {"seed": 0, "progress": False, "iterations": 0, "warm_start_steps": 1}
 NODES = np.linspace(-4, 4, 201)
 
 
-@pytest.mark.parametrize("seed", [2, 13, 14, 15], ids=["tracks", "states", "series", "population"])
+CASES = {"tracks": 2, "states": 13, "series": 14, "population": 15, "states in the plane": 2076}
+
+
+@pytest.mark.parametrize("seed", CASES.values(), ids=CASES)
 def test_generated_models_agree_with_a_grid(seed):
     case = nonlinear.Case.draw(seed)
     constants, state = case.misses(
@@ -245,7 +248,12 @@ def test_paths_from_few_ancestors_come_with_a_warning():
         result.to_arviz()
 
 
-def test_a_population_whose_particles_stay_too_few_gets_a_warning():
-    with patch.object(PopulationEvidence, "resized", lambda part, _: replace(part, particles=16)):
-        bridge = isb.fit(nonlinear.Case.draw(15).model(), **FIT)
-    assert any("its particles leave errors" in text for text in bridge.summary().warnings)
+@pytest.mark.parametrize(
+    ("seed", "sign"),
+    [(15, "intervals are cautious"), (2011, "its particles leave errors")],
+)
+def test_a_population_whose_particles_stay_too_few_says_so(seed, sign):
+    few = patch.object(PopulationEvidence, "resized", lambda part, _: replace(part, particles=16))
+    with few, patch("pyro_isb.smc.lattice.applies_to", lambda _: False):
+        bridge = isb.fit(nonlinear.Case.draw(seed).model(), **FIT)
+    assert sign in str(bridge.summary())
