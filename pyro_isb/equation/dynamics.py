@@ -87,7 +87,7 @@ DynamicsProgram = Callable[[], Dynamics]
 
 
 def takes_condition(program: Any) -> bool:
-    """Whether a dynamics ``program`` takes the condition of an experiment's arm.
+    """Whether a dynamics ``program`` takes an experimental condition, such as a dose.
 
     It does if it has exactly one required argument, which is not named ``x`` or ``t``.
     """
@@ -108,10 +108,11 @@ def require_program(program: Any) -> None:
 
 
 def returned(program: DynamicsProgram, example: Tensor) -> Dynamics:
-    """Call a dynamics program, and return its :class:`Dynamics` with the fields normalised.
+    """Run the user's Pyro ``program``, and return its :class:`Dynamics` in a standard form.
 
-    ``initial`` becomes a state with the shape of ``example``, or a distribution of such states.
-    Each break becomes a float, unless it needs a gradient or is batched by ``vmap``.
+    ``initial`` becomes a state with the shape of the state ``example``, or a distribution of such
+    states. The diffusion goes through :func:`as_diffusion`. Each of the ``breaks`` (times at which
+    the drift may jump) becomes a float, unless it needs a gradient or is batched by ``vmap``.
     """
     dynamics = program()
     if not isinstance(dynamics, Dynamics):
@@ -223,9 +224,10 @@ def _checked_start(initial: Any, shape: torch.Size) -> Tensor:
 
 
 def checked_call(function: Any, name: str, x: Tensor, time: float, shape: torch.Size) -> Tensor:
-    """Return ``function(x, time)``, or raise an error that calls the function ``name``.
+    """Return ``function(x, time)`` as a tensor, or raise if it fails or has the wrong shape.
 
-    The result must have the shape ``shape`` or ``shape[1:]``, or be a scalar.
+    The result must have the shape ``shape`` or ``shape[1:]``, or be a scalar. ``name`` is how error
+    messages refer to the function.
     """
     if not callable(function):
         raise TypeError(f"{name} must be a function of (x, t), not a {type(function).__name__}.")

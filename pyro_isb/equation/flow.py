@@ -73,7 +73,11 @@ class Transition(NamedTuple):
         )
 
     def carry(self, covariance: Tensor) -> Tensor:
-        """Propagate the start's covariance ``P``: return ``slope P slopeᵀ + self.covariance``."""
+        """Return the covariance after this transition, given the ``covariance`` ``P`` before it.
+
+        It is ``F P Fᵀ + Q``, with the mean's Jacobian ``F = self.slope`` and the noise
+        ``Q = self.covariance``.
+        """
         return product(product(self.slope, covariance), self.slope.mT) + self.covariance
 
     def draw(self, noise: Tensor) -> Tensor:
@@ -136,12 +140,11 @@ class Flow:
         return x.to(example.dtype).reshape((*x.shape[: -len(self.shape)], *example.shape))
 
     def log_density(self, start: Tensor, transition: Transition, end: Tensor) -> Tensor:
-        """Return the log transition density ``log N(end; mean, covariance)``, as ``[*batch]``.
+        """Return the Gaussian log density ``[*batch]`` of flat states ``end`` under ``transition``.
 
-        ``transition`` gives the mean and covariance from the flattened states ``start``.
-        Coordinates of ``end`` that are NaN are marginalised out. The variance of float32's rounding
-        at ``start`` is added to the covariance, so that a coordinate with no noise still has a
-        density.
+        Coordinates of ``end`` that are NaN are marginalised out. The flat states ``start`` only set
+        the size of float32's rounding error, whose variance is added to the covariance so that a
+        coordinate with no noise still has a density.
         """
         is_observed = ~end.isnan()
         residual = (end.nan_to_num() - transition.mean).where(is_observed, 0)
@@ -233,7 +236,8 @@ class Flow:
     def _attempt(self, so_far: Transition, step: Step) -> tuple[Transition, Tensor | None]:
         """Try one step from the mean ``x`` of ``so_far``; return its transition and local errors.
 
-        With the Jacobian ``J`` at ``x``, the step's length ``h`` and
+        This is an exponential Rosenbrock step, which follows the transition ``so_far``. With the
+        drift ``f``, its Jacobian ``J`` at ``x``, the step's length ``h`` and
         ``φk(z) = Σ_j z^j / (j + k)!``::
 
             y(s) = x + s φ1(s h J) h f(x)                 the linearised solution, 0 ≤ s ≤ 1
@@ -292,10 +296,10 @@ class Flow:
         return self._transition(mean, slope, covariance), errors.flatten(-len(self.shape)).amax(-1)
 
     def _transition(self, mean: Tensor, slope: Tensor, covariance: Any) -> Transition:
-        """Build a :class:`Transition`, with its mean reflected or clipped at any bounds.
+        """Return the :class:`Transition` with this ``mean``, reflected or clipped at any bounds.
 
-        If only the mean is being integrated, without noise, ``slope`` and ``covariance`` are
-        dropped.
+        ``slope`` is the mean's Jacobian with respect to the starting state. It and ``covariance``
+        are dropped if this flow integrates only the mean (``noisy=False``).
         """
         kernel = self.kernel
         if kernel.space.has_walls or kernel.solver.bounds is not None:
@@ -303,10 +307,13 @@ class Flow:
         return Transition(mean, slope, covariance) if self.noisy else Transition(mean)
 
     def _operators(self, x: Tensor, step: Step, jacobian: Tensor, h: Any) -> tuple[Tensor, ...]:
-        """Return ``exp(h J)``, its φ functions and any noise covariance, as :func:`exponentials`.
+        """Return the matrix functions of ``z = h J`` that an exponential integrator's step needs.
 
-        ``J`` is ``jacobian``, ``h`` is the step's length, and the diffusion is evaluated at ``x``.
-        For a linear autonomous equation the results are cached by ``h``.
+        ``J`` is the drift's ``jacobian``, and ``h`` the length of ``step``. The result is
+        ``exp(z)``, ``φ1(z)``, ``φ2(z)``, ``φ3(z)`` and ``φ1(z / 2)``, as in :func:`exponentials`.
+        If the flow is ``noisy``, the step's covariance follows, with the diffusion evaluated at
+        ``x``. A linear autonomous equation needs no φ function but ``φ1(z)``, and its results are
+        cached by ``h``.
         """
         key = round(math.log(h + 1e-300), 9) if self.is_steady and isinstance(h, float) else None
         if key in self._cache:

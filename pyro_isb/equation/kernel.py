@@ -104,7 +104,7 @@ class Kernel:
         return path
 
     def confined(self, x: Tensor) -> Tensor:
-        """Reflect or absorb states at the space's bounds, and clip them to the solver's box."""
+        """Reflect or absorb states at the support's bounds, then clip to any ``solver.bounds``."""
         x = self.space.reflect(x)
         return x if self.solver.bounds is None else x.clamp(*self.solver.bounds)
 
@@ -154,7 +154,8 @@ class Kernel:
         """Return the drift at states ``[*batch, *event]`` and ``time``, in the shape of ``x``.
 
         Unless the solver is Euler's, a drift that is NaN counts as zero, so that the state only
-        diffuses.
+        diffuses. If the drift requires a gradient, one NaN or infinite entry zeroes a state's whole
+        drift.
         """
         if self.drift is None:
             return torch.zeros_like(x)
@@ -177,10 +178,10 @@ class Kernel:
         return self if drift is None else replace(self, drift=lambda x, t: -drift(x, t))
 
     def diffusions(self, grid: TimeGrid, states: Tensor | None = None) -> Tensor:
-        """Return g at the midpoint of each grid step, ``[K, *event]``.
+        """Return the diffusion g at the midpoint of each of the grid's K steps, ``[K, *event]``.
 
-        A state-dependent g is reduced to its median over ``states``, or by default taken at
-        ``example``.
+        A state-dependent g is reduced to its median over ``states`` ``[n, *event]``, or by default
+        taken at the single state ``self.example``.
         """
         x = self.example[None] if states is None or not self.noise_varies else states
         values = [evaluate(self.diffusion, float(t), x).detach() for t in grid.midpoints]

@@ -60,8 +60,8 @@ class Solver:
     def refined(self) -> Self:
         """Return the solver with twice the steps, and a tighter tolerance for adaptive steps.
 
-        The result no longer assumes that the equation is linear, since only a numerical test said
-        so.
+        The result does not assume that the equation is linear, as the numerical test of linearity
+        can be wrong.
         """
         changes: Any = {"halvings": self.halvings + 1, "precision": self.precision + 1}
         return replace(self, is_linear=False, is_uniform=False, **changes)

@@ -34,7 +34,7 @@ class Scale:
     absorbs_upper: bool = False
 
     def inward(self, x: Tensor) -> Tensor:
-        """Map the user's values ``x`` to internal ones, by the identity, log, logit or asinh."""
+        """Map the user's values ``x`` to the fit's scale ``z``: identity, log, logit or asinh."""
         if self.kind == "linear":
             return x
         if self.kind == "asinh":
@@ -118,7 +118,11 @@ class Space:
     places: Places | None = None
 
     def inward(self, x: Tensor, times: Any = None) -> Tensor:
-        """Map the user's states to internal ones; unwrap longitudes if ``times`` are given."""
+        """Map the user's states to internal ones, by each coordinate's transform, such as a log.
+
+        If the states' ``times`` are given, any longitudes are first unwrapped, so that they are
+        continuous along paths.
+        """
         x = x if self.places is None or times is None else self.places.unwrap(x, times)
         return self._per_coordinate("inward", x) if self.is_nonlinear else x
 
@@ -176,9 +180,9 @@ class Space:
 
     @cached_property
     def internal(self) -> "Space":
-        """This space with no transforms or longitude wrapping, for states already internal.
+        """This space with only its reflecting and absorbing bounds, for states already transformed.
 
-        Reflecting and absorbing bounds are kept.
+        It applies no log, logit or asinh, and does not wrap longitudes.
         """
         scales = tuple(item if item.kind == "linear" else Scale() for item in self.scales)
         return replace(self.seamless, scales=scales)

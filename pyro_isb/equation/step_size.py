@@ -43,14 +43,14 @@ def choose_solver(
     """Return a solver that is accurate for all the ``candidates`` near ``states``.
 
     The Runge-Kutta step ``h`` satisfies ``h ρ ≤ 1/2``, where ``ρ`` is a high quantile of the
-    spectral radius of the drift's Jacobian. If that is under half a grid step, the equation is
+    spectral radius of the drift's Jacobian. If ``h`` is under half a grid step, the equation is
     stiff, and gets the exponential Rosenbrock scheme in up to ``DENSE_UP_TO`` dimensions. Steps
-    also end wherever the equation jumps or curves sharply in time. A growth rate, a
-    time-dependent diffusion or, for particles, a degenerate one also caps ``h``. It is never set
-    below 1/32 of a grid step.
+    also end wherever a term that is a function of ``(x, t)`` jumps or curves sharply in time. A
+    growth rate, a diffusion ``g(t)`` or, for particles, a degenerate diffusion also caps ``h``,
+    which is never set below 1/32 of a grid step.
 
     Args:
-        candidates: The dynamics under several draws of their constants.
+        candidates: The dynamics under several draws of their parameters.
         states: Typical states, ``[n, *event]``.
         spread: Each coordinate's typical scale ``[*event]``, for where ``states`` do not vary.
         grid: The time grid, whose span the solver covers.
@@ -186,7 +186,8 @@ def _fastest_rate(
 
     It is the ``level`` quantile of the spectral radius of ``∂f/∂x``. For a state-dependent
     diffusion it is at least ``ρ² / (2 _MAX_LOG_NOISE_VARIANCE)``, where ``ρ`` is the upper quartile
-    of the spectral radius of ``∂g/∂x``.
+    of the spectral radius of ``∂g/∂x``. Each coordinate's typical scale ``spread`` sets a floor on
+    the finite differences' size.
     """
     rate = (
         0.0 if dynamics.drift is None else _radius_quantile(dynamics.drift, x, spread, time, level)
@@ -198,7 +199,10 @@ def _fastest_rate(
 
 
 def _radius_quantile(function: Any, x: Tensor, spread: Tensor, time: float, level: float) -> float:
-    """Return the ``level`` quantile, over the states ``x``, of the Jacobian's spectral radius."""
+    """Return a quantile of the spectral radius of the Jacobian of ``function(x, time)``.
+
+    It is the ``level`` quantile, over the states ``x``, of the estimates from :func:`slopes`.
+    """
     return float(slopes(function, x, spread, time).quantile(level))
 
 
@@ -256,10 +260,10 @@ def _values(dynamics: Dynamics, states: Tensor, time: Tensor) -> tuple[Tensor]:
 def _time_nodes(dynamics: Dynamics, states: Tensor, grid: TimeGrid, num_points: int) -> list[float]:
     """Return the times at which steps must end to resolve the equation's dependence on time.
 
-    The drift, growth rate and diffusion are evaluated at ``states`` on about ``num_points`` times.
-    Each interval between declared breaks is bisected until the integrated error of quadratic
-    interpolation in time is within tolerance. The bisection points are returned, and cluster around
-    any undeclared jump.
+    The drift, growth rate and any state-dependent diffusion are evaluated at ``states`` on about
+    ``num_points`` times. Each interval between the declared jump times (``breaks``) is bisected
+    until the integrated error of quadratic interpolation in time is within tolerance. The bisection
+    points are returned, and cluster around any undeclared jump.
     """
     if not _state_functions(dynamics):
         return []

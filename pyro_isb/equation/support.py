@@ -67,9 +67,10 @@ def declared_space(
 def with_reflection(space: Space, dynamics: Dynamics, x: Tensor, grid: TimeGrid) -> Space:
     """Return ``space``, with reflection in place of each transform that makes the SDE singular.
 
-    Probes move the user's states ``x`` towards each bound. A coordinate becomes linear if, on its
-    transformed scale, the diffusion more than doubles there, or a drift that is already fast for
-    the grid keeps growing. It also does if a state lies on the bound.
+    The SDE of the transformed state (log or logit) is evaluated at the user's states ``x``, and at
+    copies moved towards each bound. A coordinate loses its transform, and is reflected at its
+    bounds, if the move more than doubles its diffusion, or if its drift already exceeds one unit
+    per grid step and keeps growing. The same happens if one of ``x`` lies on its bound.
     """
     z = space.inward(x)
     step = grid.duration / grid.num_steps
@@ -202,7 +203,11 @@ def _parse_transform(transform: Any) -> Scale:
 
 
 def _coordinate_bounds(support: Any, shape: torch.Size) -> list[tuple[float, float, bool]]:
-    """Return ``(lower, upper, is_open)`` for each coordinate, or just one if all are the same."""
+    """Return ``(lower, upper, is_open)`` for each coordinate, or just one if all are the same.
+
+    ``support`` is a torch constraint, or a list with one for each coordinate of states of
+    ``shape``. ``is_open`` says that the bound itself is excluded.
+    """
     listed = isinstance(support, list | tuple)
     bounds = [part for item in (support if listed else [support]) for part in _bounds(item)]
     if (listed or len(bounds) > 1) and (len(shape) > 1 or len(bounds) != shape.numel()):

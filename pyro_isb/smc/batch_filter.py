@@ -87,9 +87,10 @@ class BatchFilter:
     def _move(self, x: Tensor, log_weights: Tensor, stage: Readings) -> tuple[Tensor, Tensor, Any]:
         """Resample the particles, and propagate them to the times of the observations in ``stage``.
 
-        The guided filter resamples by weight times look-ahead weight, and divides by the latter
-        afterwards (Pitt and Shephard, 1999). Return the particles, their log-weights before the
-        likelihood, and their ancestor indices ``[N, individuals]``, or ``None`` if no time passes.
+        If ``guided``, this is an auxiliary particle filter's step (Pitt and Shephard, 1999): it
+        resamples by weight times approximate predictive likelihood, and divides by the latter
+        afterwards. Return the particles, their log-weights before the likelihood, and their
+        ancestor indices ``[N, individuals]``, or ``None`` if no time passes.
         """
         if stage.has_zero_duration:
             return x, log_weights, None

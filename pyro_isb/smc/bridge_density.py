@@ -26,7 +26,8 @@ def bridge_log_density(
 ) -> Tensor:
     """Estimate the SDE's log transition density ``log p(end | start)`` ``[n]``, by guided bridges.
 
-    With ``y = end``, a step ``x' ~ N(m, Q)`` and the linearised rest of the interval
+    This is importance sampling over ``2 ** kernel.solver.halvings`` equal steps. With ``y = end``,
+    a step from ``x`` to ``x' ~ N(m, Q)`` and the linearised rest of the interval
     ``y ~ N(μ + F (x' − m), R)``, a particle draws ``x'`` given ``y`` by Matheron's rule::
 
         x' = m + e + Q Fᵀ (F Q Fᵀ + R)⁻¹ (y − μ − F e − r),    e ~ N(0, Q),  r ~ N(0, R)

@@ -34,8 +34,9 @@ def particle_filter(
 ) -> Iterator[Filtered]:
     """Move, weigh and resample the particles ``x`` at each stage, and yield the result of each.
 
-    The loop never looks at a tensor's values, so whatever the three operations allow, it does too:
-    gradients, or a batch of constants under ``torch.func.vmap``.
+    A stage is whatever identifies one time, such as a grid index. Each of the three operations maps
+    ``(x, log_weights, stage)`` to ``(x, log_weights, extra_output)``. The loop never looks at a
+    tensor's values, so it works under autograd and ``torch.func.vmap`` if they do.
     """
     for stage in stages:
         x, log_weights, moved = move(x, log_weights, stage)

@@ -240,7 +240,9 @@ class _Move:
     def inherit(self, x: Tensor, new: Resampled) -> None:
         """Give each resampled particle in ``new`` the posterior draw of its ancestor among ``x``.
 
-        Also record the ancestors in the genealogy. Do nothing if steps depend on no draw.
+        In a fitted process each particle moves under its own draw from the posterior, whose index
+        is in ``self.draws``. The ancestors are also recorded in the genealogy. Do nothing if the
+        process has no such draws.
         """
         if self.process.drawn is None or new.particles is x:
             return
@@ -272,8 +274,9 @@ class _Move:
     def __call__(self, x: Tensor, log_weights: Any, index: int) -> tuple[Tensor, Any, None]:
         """Propagate the particles to grid ``index``, and add any growth or proposal log-weights.
 
-        If the proposal is guided and ``index`` has observations, the particles are instead drawn
-        anew from those at the previous observation. Return them, their log-weights, and ``None``.
+        If the proposal is guided and ``index`` has observations, the particles are instead
+        propagated anew from the previous observation time, under that proposal. Return them, their
+        log-weights (``None`` for equal weights), and ``None`` as the operation's extra output.
         """
         process = self.process
         position = process.indices.index(index)

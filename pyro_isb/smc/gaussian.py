@@ -129,7 +129,7 @@ class KalmanUpdate(NamedTuple):
 
     @property
     def log_evidence(self) -> Tensor:
-        """The log marginal likelihood ``log ∫ N(x; m, P) exp(l(H x)) dx``, ``[n]``."""
+        """The log marginal likelihood ``[n]``: ``log ∫ prior(x) likelihood(x) dx``."""
         return self.log_peak + self.log_volume_ratio
 
 

@@ -170,8 +170,9 @@ class Guide:
         """Draw the SDE's noise for each solver step from the proposal, with its importance weight.
 
         The next observation depends on the steps' noise ``ξ_k`` through ``v = Σ_k U_kᵀ ξ_k``, whose
-        proposal is ``N(L⁻ᵀ b, L⁻ᵀ L⁻¹)``. The rest of the noise keeps its standard normal prior
-        ``p``. With standard normal ``ε`` and ``η_k`` from ``source``::
+        proposal ``q`` is ``N(L⁻ᵀ b, L⁻ᵀ L⁻¹)``. The ``U_k`` are ``self.step_bases``, the blocks of
+        an orthonormal basis, and ``L⁻ᵀ`` is ``self.covariance_root``. The rest of the noise keeps
+        its standard normal prior ``p``. With standard normal ``ε`` and ``η_k`` from ``source``::
 
             v         = L⁻ᵀ (b + ε)
             ξ_k       = η_k + U_k (v − Σ_j U_jᵀ η_j)

@@ -144,9 +144,8 @@ class KalmanFilter:
     def _quadratic_likelihoods(self, flow: Flow) -> list[QuadraticLikelihood] | None:
         """Fit a quadratic to the log-likelihood at each observation time, by finite differences.
 
+        Return ``None`` unless the log-likelihoods are known to be quadratic. In that case
         ``self.near`` holds the states at which to expand, and the step along each coordinate.
-        Return ``None`` if it is unset, as it is unless the log-likelihoods are known to be
-        quadratic.
         """
         if self.near is None:
             return None

@@ -28,15 +28,22 @@ _MAX_COLUMNS = 8
 
 
 def is_needed(snapshot: Snapshot, x: Tensor, constants: Mapping[str, Tensor]) -> bool:
-    """Whether most rows are each explained by under 5% of the particles ``[N, 1, *event]``."""
+    """Whether the likelihood is too sharp for the estimate ``p(y) = Σ_i w_i p(y | x_i)``.
+
+    It is if the weights ``p(y | x_i)`` of the particles ``x`` ``[N, 1, *event]`` have an ESS below
+    5% of N, in the median over the snapshot's first 64 observations ``y``. ``constants`` are the
+    values of the likelihood's parameters.
+    """
     by_row = log_likelihoods(snapshot[:_PROBED_ROWS], x, constants).T
     return median(map(effective_sample_size, by_row)) < _MIN_ESS_FRACTION * len(x)
 
 
 def applies_to(snapshot: Snapshot, x: Tensor) -> bool:
-    """Whether the rows are complete, short vectors from one continuous law that can be sampled.
+    """Whether a kernel density estimate can be used for the snapshot's observations.
 
-    ``x`` are particles ``[N, 1, *event]``, at which a user's likelihood is asked for a draw.
+    They must be continuous vectors of at most eight entries, none missing, masked or censored, and
+    have no covariates. The likelihood must also be able to draw observations, which is tried at the
+    first of the particles ``x`` ``[N, 1, *event]``.
     """
     rows, program = snapshot.rows, snapshot.program
     if not isinstance(rows.values, Tensor) or rows.covariates or rows.width > _MAX_COLUMNS:
@@ -54,14 +61,17 @@ def applies_to(snapshot: Snapshot, x: Tensor) -> bool:
 def kernels(
     snapshot: Snapshot, x: Tensor, log_weights: Tensor, constants: Mapping[str, Tensor]
 ) -> LogLikelihoods:
-    """Return a function from a slice of the rows to their log kernel densities ``[slice, N]``.
+    """Return the Gaussian kernels of a density estimate for the snapshot's observations.
 
-    One reading ``r_i`` is drawn at each particle ``x_i`` ``[N, 1, *event]``. With the readings'
-    mean ``m`` and covariance ``S`` under the normalised ``log_weights`` ``[N, 1]``, its kernel is::
+    One observation ``r_i`` is simulated at each particle ``x_i`` ``[N, 1, *event]``, from the
+    likelihood with the parameters ``constants``. With ``m`` and ``S`` the mean and covariance of
+    simulated observations under the normalised ``log_weights`` ``[N, 1]``, and ``k`` their
+    dimension, the particle's kernel is::
 
-        N(m + sqrt(1 - b) (r_i - m), b S),    b = N^(-1 / (columns + 4))
+        N(m + sqrt(1 - b) (r_i - m), b S),    b = N^(-1 / (k + 4))
 
-    The shrinkage keeps the mixture's covariance at ``S`` (Liu and West, 2001).
+    The shrinkage keeps the mixture's covariance at ``S`` (Liu and West, 2001). The result maps a
+    slice of the actual observations to their log densities ``[slice, N]`` under each kernel.
     """
     copies = x.expand(-1, _READINGS, *x.shape[2:])
     drawn = snapshot.program.given(constants).draw(copies, snapshot.rows[None, :1])

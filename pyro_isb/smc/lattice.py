@@ -36,13 +36,19 @@ _LOG_FLOOR = -25.0  # of a weight or a Gaussian kernel, since subnormal numbers 
 
 
 def applies_to(kernel: Kernel) -> bool:
-    """Whether the SDE has at most two dimensions, uncorrelated noise, and explicit short steps."""
+    """Whether the SDE's marginal density can be propagated on a lattice, by :func:`propagate`.
+
+    That needs at most two dimensions, uncorrelated noise, and the Runge-Kutta solver.
+    """
     is_small = kernel.example.numel() in _NODES
     return is_small and kernel.correlation is None and isinstance(kernel.solver, RungeKutta)
 
 
 def most_nodes(dimension: int, resolution: float) -> int:
-    """Return the largest number of nodes that a lattice of this resolution may have."""
+    """Return the largest number of nodes that a lattice in ``dimension`` dimensions may have.
+
+    ``resolution`` is its number of nodes per standard deviation of a step's noise.
+    """
     return math.ceil(resolution * _NODES[dimension][1]) ** dimension
 
 
@@ -54,17 +60,21 @@ def propagate(
     span: tuple[float, float],
     resolution: float,
 ) -> tuple[Tensor, Tensor]:
-    """Carry weighted particles over the times ``span``, and return new ones with their log-weights.
+    """Propagate a density, given as weighted particles, over the times ``span`` on a lattice.
 
-    The noise of each of the solver's steps is applied at that step's middle. The total weight
-    changes only by growth, and by the loss of particles that blow up.
+    This is the point-mass filter's prediction, by Strang splitting: the drift moves the particles,
+    and in the middle of each solver step the noise spreads their mass over a new lattice. The total
+    weight changes only by growth, and by the loss of particles that blow up.
 
     Args:
         rate: The growth rate ``r(x, t)``, if any.
-        x: The particles, ``[N, 1, *event]``. The result has another number of them.
+        x: The particles, ``[N, 1, *event]``.
         log_weights: ``[N, 1]``.
         resolution: The last lattice's number of nodes per standard deviation of a step's noise. It
-            must also resolve the likelihoods of rows, so the earlier lattices are coarser.
+            must also resolve the observations' likelihoods, so the earlier lattices are coarser.
+
+    Returns:
+        The new particles ``[M, 1, *event]``, and their log-weights ``[M, 1]``.
     """
     edges = np.linspace(*span, kernel.solver.num_steps(span[1] - span[0]) + 1).tolist()
     noise_steps = [Step(start, end, end - start) for start, end in pairwise(edges)]
@@ -152,9 +162,11 @@ def _deposit(
 
 
 def _gaussians(count: int, centres: Tensor, slopes: Tensor) -> Tensor:
-    """Return ``exp(-z² / 2)`` ``[batch, count, N]``, with ``z = (k + 1/2 - centre) slope``.
+    """Evaluate N unnormalised Gaussians at the nodes ``k + 1/2`` of an axis of ``count`` cells.
 
-    ``centres`` and ``slopes`` are ``[batch, N]``. A centre outside ``[0, count]`` is moved inside.
+    ``centres`` are their means and ``slopes`` their inverse standard deviations, ``[batch, N]``.
+    Return ``exp(-z² / 2)`` ``[batch, count, N]``, with ``z = (k + 1/2 - centre) slope``. A centre
+    outside ``[0, count]`` is clamped to it.
     """
     nodes = torch.arange(count).to(centres)[:, None] + 0.5
     slopes = slopes[:, None] * math.sqrt(math.log2(math.e) / 2)  # as exp2 is much faster than exp

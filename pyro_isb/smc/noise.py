@@ -43,7 +43,10 @@ class Noise(ABC):
         """Return the next standard normal draws, ``[count, individuals or 1, size]``."""
 
     def _select_stream(self, table: Tensor) -> Tensor:
-        """Pick this source's stream from ``table`` ``[streams, ...]``, in the states' dtype."""
+        """Return ``table[self.stream]`` in the states' dtype, in a way that works under ``vmap``.
+
+        ``table`` ``[streams, ...]`` holds the draws of several independent random streams.
+        """
         return table.to(self.like).index_select(0, self._index)[0]
 
 
@@ -206,10 +209,11 @@ def _normal_quantiles(levels: np.ndarray) -> Tensor:
 
 @lru_cache(maxsize=32)
 def _antithetic_block(half: int, width: int, streams: int, seed: int, number: int) -> Tensor:
-    """Return block ``number`` of moment-matched normal draws, ``[streams, 2 * half, width]``.
+    """Return antithetic, moment-matched normal draws, ``[streams, 2 * half, width]``.
 
-    The first ``half`` rows are shifted Sobol normals, orthogonalised by QR, and the others are
-    their negatives. So the columns have mean zero and variance one, and are uncorrelated.
+    In each of the independent ``streams``, the first ``half`` rows are shifted Sobol normals,
+    orthogonalised by QR, and the others are their negatives. So the columns have mean zero and
+    variance one, and are uncorrelated. ``seed`` and the block's ``number`` fix the draws.
     """
     generator = np.random.default_rng([seed, number])
     points = _sobol(half)[:, :width]

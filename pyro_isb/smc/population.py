@@ -29,8 +29,8 @@ _BLOCK_ENTRIES = 2**19  # particles x rows x width in one operation, over a whol
 def log_likelihoods(snapshot: Snapshot, x: Tensor, constants: Mapping[str, Tensor]) -> Tensor:
     """Return ``log p(y_j | x_i)`` ``[N, rows]``, for particles ``x`` ``[N, 1, *event]``.
 
-    ``y_j`` are the snapshot's rows, and ``constants`` the values of its likelihood's parameters.
-    Values that are not finite become the large negative number ``IMPOSSIBLE``.
+    ``y_j`` are the snapshot's observations (rows), and ``constants`` the values of its likelihood's
+    parameters. Values that are not finite become the large negative number ``IMPOSSIBLE``.
     """
     program = snapshot.program.given(constants)
     rows = snapshot.rows[None]

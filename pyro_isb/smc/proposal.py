@@ -15,11 +15,13 @@ _MAX_PROBES = 16  # extra gradient evaluations for the diagonal of a Hessian
 
 
 def guided_steps(process: Process, x: Tensor, indices: range) -> tuple[Tensor, Tensor]:
-    """Move the particles ``x`` to the next observation under the guided proposal ``q``.
+    """Move the particles ``x`` to the next observation, under a proposal ``q`` that aims at it.
 
-    ``indices`` are the grid indices to step to in turn; the last is the observation's. Return the
-    particles there, and their log importance ratios ``log p − log q`` ``[N]`` against the process
-    ``p``. Intermediate states are not returned, since they depend on the future observation.
+    ``q`` conditions each Gaussian step on a quadratic approximation of the observation's
+    log-likelihood. ``indices`` are the grid indices to step to in turn; the last is the
+    observation's. Return the particles there, and their log importance ratios ``log p − log q``
+    ``[N]`` against the process ``p``. Intermediate states are not returned, since they depend on
+    the future observation.
     """
     with _GuidedTransitions(process, x, indices) as guide:
         for index in indices:

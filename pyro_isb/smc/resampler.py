@@ -61,8 +61,8 @@ class Resampler(ABC):
     ) -> Resampled:
         """Resample ``particles`` ``[N, *event]`` under normalised ``log_weights`` ``[N]``.
 
-        ``carry`` holds other values of the particles, ``[N, *event]``, which are copied or averaged
-        in the same way.
+        ``carry`` ``[N, *event]`` is a second value attached to each particle, such as the mean of
+        its last transition. It is copied or averaged in the same way as the particles.
         """
 
 

@@ -78,7 +78,11 @@ class FilterResult:
 
     @property
     def log_evidence(self) -> Tensor:
-        """The estimated log marginal likelihood of all observations, under their pooling rule."""
+        """The estimated log marginal likelihood of all observations.
+
+        Observations at one time are combined as their ``pooling`` says, for example as readings of
+        one individual (``Product``), or of different ones (``Population``).
+        """
         return self.particles.new_zeros(()) + sum(update.log_evidence for update in self.updates)
 
     @torch.no_grad()
@@ -87,8 +91,9 @@ class FilterResult:
 
         This is backward simulation (Godsill et al., 2004), which converges to the smoothing
         distribution as the particles grow in number, and costs particles x samples per step.
-        Steps that depend on a path's own memory, constants or member of an ensemble are not
-        Gaussian, so there each path is traced back through the ancestors of one final particle.
+        It needs Gaussian Markov steps. Where a step depends on its path's past (a fit's
+        ``memory``), or on the path's own posterior draw or member of an ensemble, each path is
+        instead traced back through the ancestors of one final particle.
 
         Args:
             num_samples: How many paths; by default as many as there are particles.
@@ -119,8 +124,8 @@ class FilterResult:
     def to_arviz(self, *, num_samples: int = 1000, seed: int = 0) -> Any:
         """Export smoothed paths, predictions, the data and the filter's statistics to ArviZ.
 
-        With ``Product`` pooling and untempered weights the paths are a posterior, and there is a
-        ``log_likelihood`` group for ``az.loo``.
+        If all observations are of one individual (``Product`` pooling) and the weights were not
+        tempered, the paths are a posterior, and there is a ``log_likelihood`` group for ``az.loo``.
 
         Args:
             num_samples: Smoothed paths, in all four chains together.
