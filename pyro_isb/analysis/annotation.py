@@ -119,8 +119,9 @@ def _storable(labels: list[str]) -> list[str]:
 def _velocities_and_growth(cells: Cells, adata: Any) -> dict[str, Tensor]:
     """Return the cells' velocities and any growth rates, by their keys in AnnData.
 
-    If the states are not a basis of ``adata``, they are returned too, under ``"X_isb"``. Velocities
-    are also projected into any UMAP, and growth rates come with lower and upper bounds.
+    A velocity is the forward drift at the cell's state and time. If the states are not an entry of
+    ``adata.obsm``, they are returned too, under ``"X_isb"``. Velocities are also projected into any
+    UMAP, and growth rates come with lower and upper bounds.
     """
     fitted = cells.fitted
     results: dict[str, Any] = {}

@@ -42,10 +42,11 @@ def drivers(
 
 
 def chosen_cells(cells: Cells, genes: Expression, among: Any) -> np.ndarray:
-    """Return the mask of the cells over which genes are correlated with fates.
+    """Return the mask of the ``cells`` over which genes are correlated with fates.
 
-    They are the cells before the last time that ``among`` selects. It may be labels, a mask over
-    the data's rows, or ``None`` for all.
+    It selects the cells before the last time that are in ``among``, which may be labels, a mask
+    over the rows of the expression matrix ``genes``, or ``None`` for all. Raise ``ValueError`` if
+    fewer than 10 cells are left.
     """
     assert cells.labels is not None
     chosen = cells.times < cells.times.max()

@@ -104,7 +104,11 @@ class Descendants:
         return descendants
 
     def fates(self) -> tuple[pd.DataFrame, np.ndarray]:
-        """Return each cell's fate probabilities, including death, and its expected descendants."""
+        """Return a table of fate probabilities, and each cell's expected number of descendants.
+
+        The table has a row for each cell, a column for each label at the time ``end``, and a column
+        "dies" if any cell has that fate. The numbers ``[cells]`` are summed over the labels.
+        """
         tables = []
         numbers = np.empty(len(self.cells.times))
         for time in np.unique(self.cells.times):
@@ -150,8 +154,9 @@ class Descendants:
     def _calibrated(self) -> Classifier:
         """The label classifier, calibrated so that simulated endpoints match the label frequencies.
 
-        It is calibrated on the paths from the first cells, if those are as many as the model's
-        initial samples, and otherwise on a sample of the fitted population.
+        The endpoints are those of the paths from the cells at the model's start time, if these
+        cells are as many as its initial samples. Otherwise they are a sample of the fitted
+        population.
         """
         fitted, classifier = self.cells.fitted, self._classifier
         initial = fitted.model.initial
@@ -161,7 +166,7 @@ class Descendants:
 
     @cached_property
     def _first_paths(self) -> _Outcomes:
-        """The cached end labels and growth weights of paths from the cells at the first time."""
+        """The cached result of :meth:`_simulate` for the cells at the model's start time."""
         return self._simulate(self._start)
 
     def _simulate(self, time: float) -> _Outcomes:

@@ -149,11 +149,11 @@ class Explanations:
         return [Explanation.CONVERSION] * self.may_differ + [Explanation.EXTINCTION] * may_end
 
     def flows(self, first: np.ndarray, last: np.ndarray, explanation: Explanation) -> np.ndarray:
-        """Return the descendants ``[a, b]`` of each first-snapshot label with each last label.
+        """Return the number of descendants ``[a, b]``, by ancestor's label and by final label.
 
-        The transport plans of consecutive subsampled snapshots, under the ``explanation``, are
-        multiplied. ``first``, ``[n, a]``, and ``last``, ``[m, b]``, are the one-hot labels of all
-        the rows of the first and the last snapshot.
+        They are ``firstᵀ P_1 ⋯ P_k last``, for the transport plans ``P`` between consecutive
+        subsampled snapshots under the ``explanation``. ``first``, ``[n, a]``, and ``last``,
+        ``[m, b]``, are the one-hot labels of all the rows of the first and the last snapshot.
         """
         rows = list(self.rows.values())
         flows = first[rows[0]].T
@@ -163,11 +163,11 @@ class Explanations:
 
     @cached_property
     def growth(self) -> list[np.ndarray]:
-        """For each later snapshot, the relative growth ``[n]`` of each point of the first snapshot.
+        """The relative growth ``[n]`` of the first snapshot's subsample, up to each later one.
 
-        It is the point's descendants if growth explains the changing proportions of groups, over
-        those if conversion does, with only the known or prior rates. It covers the subsampled
-        points, and is scaled to a mean of one.
+        It is a point's number of descendants under ``Explanation.GROWTH``, divided by that under
+        ``Explanation.CONVERSION``, in which only the known or prior rates act. Each array is scaled
+        to a mean of one.
         """
         ratios = []
         grown = converted = np.eye(len(self.intervals[0].moved))

@@ -18,8 +18,9 @@ _MAX_ROWS = 20_000  # rows that belong to a clone are kept first
 
 
 def own_cells(fitted: Fitted) -> Cells:
-    """Return the model's initial samples, first observations and terminal samples as ``Cells``.
+    """Return the rows to which the model was fitted, as ``Cells``.
 
+    They are its initial samples, the rows of ``model.observations[0]``, and its terminal samples.
     The model must have stored labels or clones. Observations with a likelihood or a missing value
     are replaced by states that the fit infers. At most 20,000 rows are kept, with priority for
     those in a clone. ``extras["clone"]`` has each row's clone index, or -1.

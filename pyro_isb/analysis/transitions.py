@@ -106,7 +106,7 @@ class Flows:
     def table(self) -> pd.DataFrame:
         """Return the normalised transition table, of start labels by end labels.
 
-        It has a column "dies" only if it gives each start label's descendants, and some cells die.
+        A column "dies" is added if ``kind`` is ``"descendants"`` and some cells die.
         """
         table = pd.DataFrame(self.shares, self.first.categories, self.columns)
         table = table if self.shares[:, -1].any() else table.iloc[:, :-1]
@@ -278,7 +278,10 @@ class Flows:
 
     @cached_property
     def _is_kept(self) -> np.ndarray:
-        """The mask of end labels with a column: all, or in a table of ancestors those reached."""
+        """The mask of the end labels that get a column in the table.
+
+        All do, except that ``kind="ancestors"`` drops the labels that no descendant reaches.
+        """
         return (self._totals.sum(0) > 0) | (self.kind != "ancestors")
 
     def _normalised(self, flows: np.ndarray, deaths: np.ndarray) -> np.ndarray:

@@ -106,6 +106,6 @@ def linear(x: Tensor, weight: Tensor, bias: Tensor) -> Tensor:
 
 
 def low_precision(x: Tensor) -> torch.autocast:
-    """Return a context that computes in bfloat16, on processors that do so natively."""
+    """Return a context that casts to bfloat16, if ``x`` is float32 on a CPU that supports it."""
     fast = x.device.type == "cpu" and x.dtype == torch.float32 and HAS_NATIVE_BFLOAT16
     return torch.autocast("cpu", dtype=torch.bfloat16, enabled=fast, cache_enabled=False)

@@ -87,7 +87,7 @@ class Drift(nn.Module):
 
     @property
     def is_used(self) -> bool:
-        """Whether the network contributes to the drift on any step, or is masked out on all."""
+        """Whether the network contributes to the drift on at least one grid step."""
         return bool(self.network_mask.any())
 
     def kernel(self, reference: Kernel) -> Kernel:
@@ -229,11 +229,11 @@ class Drift(nn.Module):
         self.min_arrival[step], self.max_arrival[step] = arrivals
 
     def conjugate(self, step: int, before: Affine, after: Affine) -> None:
-        """Change one step's drift in place, to take ``before(x)`` to ``after(y)``, not x to y.
+        """Transform one step's drift in place, by affine maps of the states before and after it.
 
-        With the step's mean map ``m(x) = x + h drift(x)``, the new one is ``after ∘ m ∘ before⁻¹``,
-        apart from clipping. The bounds on the step's mean arrival can only tighten, and the
-        network's weights do not change.
+        The step's mean map ``m(x) = x + h drift(x)``, for its length ``h``, becomes
+        ``after ∘ m ∘ before⁻¹``, apart from clipping. The bounds on the step's mean arrival can
+        only tighten, and the network's weights do not change.
         """
         centre, scale, length = self.centre[step], self.scale[step], self.lengths[step]
         self.intercept[step] = after(centre + length * self.intercept[step]) - before(centre)

@@ -76,10 +76,10 @@ def closed_form(
 
 
 def find_groups(problem: Problem, cloud: Tensor, sample: Tensor | None = None) -> Tensor:
-    """Label each state by its well-separated cluster, by :meth:`Groups.find`.
+    """Return the index ``[n]`` of each state's well-separated cluster, by :meth:`Groups.find`.
 
-    The clusters are found on the cloud, or on a ``sample`` of it. Under 20 states are point masses,
-    so each gets a label of its own.
+    The clusters are found on ``cloud``, or on a given ``sample`` of it. A cloud of under 20 states
+    is treated as a set of point masses, so each state is its own cluster.
     """
     if len(cloud) < PLENTIFUL:
         return torch.arange(len(cloud), device=cloud.device)
@@ -110,12 +110,15 @@ def _brownian_steps(problem: Problem, clouds: Clouds, basis: Basis) -> AffineGau
 def _noise_factors(first: Tensor, last: Tensor, variances: Tensor) -> Tensor:
     """Return factors ``[d]`` on the default noise's standard deviation between two clouds.
 
-    ``first`` and ``last`` are ``[n, d]`` on their principal axes, and ``variances`` is the noise on
-    each axis over the time between them. In many dimensions a point is far from its nearest
-    neighbour, and the data support no finer coupling. So the noise is raised to cover that
-    distance, except on the leading axes, along which it would carry paths between clusters. On each
-    axis it is then limited to the clouds' extent, so tight clouds stay tight and a constant column
-    stays constant.
+    ``first`` and ``last`` are ``[n, d]`` on their principal axes, and ``variances`` ``v`` is the
+    noise variance on each axis over the time between them. The new variance is::
+
+        min(v max(1, δ² / Σ v), squared_extent(first, last))
+
+    ``δ²`` is the larger of the clouds' mean squared nearest-neighbour distances, since the data
+    support no finer coupling. The six leading axes are not raised, as noise along them would carry
+    paths between clusters. The upper limit keeps tight clouds tight, and a constant column
+    constant.
     """
     gaps = [
         _squared_neighbour_distance(cloud) for cloud in (first, last) if len(cloud) >= PLENTIFUL
@@ -234,10 +237,11 @@ def _noise_in_basis(problem: Problem, deviations: Tensor, basis: Basis) -> Block
 
 
 def _growth_evidence(problem: Problem, clouds: Clouds, members: int) -> dict[int, GrowthEvidence]:
-    """Return what determines the growth on each segment, keyed by its first grid index.
+    """Return what determines the growth between neighbouring clouds, by the earlier grid index.
 
-    That is an assignment of both clouds' points to lineages for each of the ensemble's ``members``,
-    and each earlier point's log growth factor under the known or prior rates.
+    That is, for each of the ensemble's ``members``, an assignment of both clouds' points to
+    lineages (sets of clusters linked by descent); and each earlier point's log growth factor under
+    the known or prior rates.
     """
     evidence = {}
     process = problem.process(problem.reference)
@@ -254,11 +258,12 @@ def _growth_evidence(problem: Problem, clouds: Clouds, members: int) -> dict[int
 
 
 def _interquartile_lineages(attempts: list[Lineages]) -> list[Lineages]:
-    """Return ``2 len(attempts)`` lineage assignments, one for each member of the ensemble.
+    """Return ``2 len(attempts)`` lineage assignments, repeating the middle half of ``attempts``.
 
-    The ``attempts`` come from independent clusterings. They are ranked by the growth that they
-    imply, and the middle half is repeated. That drops the runs in which EM missed a clear split or
-    found a false one, while a split that is really in doubt still appears in some members.
+    Each attempt is an independent clustering of two clouds into lineages (sets of clusters linked
+    by descent). They are ranked by how much the lineages' proportions change between the clouds.
+    Keeping the middle half drops the runs in which EM missed a clear split or found a false one,
+    while a split that is really in doubt still appears in some results.
     """
     ranked = sorted(attempts, key=lambda lineages: lineages.changed_share)
     middle = ranked[len(ranked) // 4 : len(ranked) - len(ranked) // 4]

@@ -27,10 +27,10 @@ _MIN_NOISE_CHANGE = 1.25  # a step's noise stays the reference's unless it is of
 def correct(forward: Drift, backward: Drift, bridges: ReferenceBridges, problem: Problem) -> None:
     """Adjust two trained drifts in place, so that their paths match the target ``bridges``.
 
-    Each step's noise is rescaled, if the diffusion is a default, or is state-independent and stored
-    paths are imitated. Each coordinate's mean and variance are corrected for stored paths and,
-    without tracks, where simulations come out too narrow: in many dimensions, or for inferred
-    states under a default diffusion.
+    First :func:`_match_noise` rescales each step's noise, where that is allowed. Then
+    :func:`_match_moments` corrects each coordinate's mean and variance. It runs if ``bridges`` is a
+    :class:`StoredPaths`, or if there are no tracked individuals and simulated marginals tend to be
+    too narrow: in over 8 dimensions, or for latent states under a default diffusion.
     """
     # Simulated marginals come out too narrow in many dimensions, and where long-tailed clouds were
     # inferred through a likelihood. With tracks, the individuals change from one segment to the
@@ -46,10 +46,11 @@ def correct(forward: Drift, backward: Drift, bridges: ReferenceBridges, problem:
 def _match_noise(drift: Drift, bridges: ReferenceBridges, problem: Problem) -> None:
     """Rescale each step's noise, in place, to the variance of the bridges' steps about the drift.
 
-    That is ``v + Δ² E (u − f(x))²``, for the drift ``f``, the bridges' target velocity ``u`` and a
-    step's variance ``v`` given ``u``. It is below the reference's on the way into a tight cloud,
-    and above it where paths diverge. Only a default diffusion is changed, or a state-independent
-    one when stored paths are imitated.
+    That is ``v + Δ² E (u − f(x))²``, for the step length ``Δ``, the drift ``f``, the bridges'
+    target velocity ``u`` and a step's variance ``v`` given ``u``. It is below the reference's on
+    the way into a tight cloud, and above it where paths diverge. Nothing changes unless ``bridges``
+    provides ``v``, and the diffusion is either a default, or state-independent with ``bridges`` a
+    :class:`StoredPaths`.
     """
     imitates_paths = isinstance(bridges, StoredPaths) and not problem.reference.noise_varies
     if bridges.conditional_variances is None or not (problem.assumed or imitates_paths):
@@ -75,9 +76,9 @@ def _match_moments(drift: Drift, bridges: ReferenceBridges, problem: Problem) ->
     """Adjust ``drift`` in place, so its paths have the bridges' mean and variance per coordinate.
 
     Paths are simulated over each of ``bridges.correction_intervals``, consecutive ranges of grid
-    steps, in turn. The affine map that corrects their moments at its end is phased in over its
-    steps, so that the shift and the added variance both grow linearly in time. It stretches the
-    drift's stored noise factors too.
+    steps, in turn. The affine map that corrects their moments at an interval's end is phased in
+    over its steps, so that the shift and the added variance both grow linearly in time. Entries of
+    ``drift.noise`` that :func:`_match_noise` has changed are scaled by that map too.
     """
     count = int(np.clip(problem.effort * _PATH_ENTRIES / problem.example.numel(), *_PATHS))
     intervals = bridges.correction_intervals

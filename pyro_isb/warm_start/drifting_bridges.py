@@ -151,9 +151,13 @@ class DriftingBridges(ReferenceBridges):
     ) -> float:
         """Estimate how far the bridges ``path`` of ``chain`` lie from those of the true reference.
 
-        The result is in standard deviations of the marginal at the segment's middle. It is the
-        standard deviation of the log importance weights, at most 1, times that of the paths about
-        their noise-free versions ``nominal``. The segment begins at the grid index ``start``.
+        The result, in standard deviations of the marginal at the segment's middle, is::
+
+            min(1, sd(log w)) sd(path − nominal) / sd(path)
+
+        ``w`` are the importance weights of :meth:`_log_weights`, and ``nominal`` the paths without
+        noise. Both sets of paths are ``[n + 1, m, d]``, from the grid index ``start``, and are
+        compared at their middle time.
         """
         subset = LinearChain(chain.matrices, chain.shifts[:, :256], chain.variances)
         weight_deviation = self._log_weights(subset, start, path[:, :256]).std().clamp_max(1)
@@ -182,9 +186,9 @@ class DriftingBridges(ReferenceBridges):
         """Draw the reference's bridges from cloud ``first`` to ``last`` by importance resampling.
 
         The proposals are bridges of the linearised ``chain``, from the grid index ``start``, and
-        the weights are rescaled to keep both marginals. Return paths ``[n + 1, count, d]``, or warn
-        and return ``None`` if the first batch's effective sample size is too small. Later batches
-        have their weights tempered instead.
+        the weights are rescaled to keep both marginals. Return paths ``[n + 1, count, d]``, drawn
+        in eight batches. If the effective sample size is under 3% in the first batch, warn and
+        return ``None``; in a later batch, temper the weights instead.
         """
         size = max(1, self.max_paths // _CANDIDATES)
         paths: list[Tensor] = []

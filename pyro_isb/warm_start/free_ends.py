@@ -81,9 +81,10 @@ def _likelihood_modes(problem: Problem, snapshots: list[Snapshot]) -> Tensor:
 
 
 def _robust_centre_and_scale(points: Tensor) -> tuple[Tensor, Tensor]:
-    """Return each column's median, and its standard deviation as estimated from the quartiles.
+    """Return each column's median, and its standard deviation as estimated by ``IQR / 1.349``.
 
-    A column of NaN gets the centre 0. It, and a constant one, get the other columns' median scale.
+    NaN entries are ignored. A column that is all NaN gets the centre 0. Such a column, or one whose
+    interquartile range is zero, gets the median scale of the other columns.
     """
     low, centre, high = points.nanquantile(points.new_tensor([0.25, 0.5, 0.75]), 0)
     scale = ((high - low) / _NORMAL_IQR).nan_to_num()

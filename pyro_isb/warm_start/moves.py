@@ -33,7 +33,7 @@ class MultigridMove:
 
     @property
     def segments(self) -> Tensor:
-        """The mask ``[blocks, times − 1]`` that is 1 where a block shifts either end of a step."""
+        """The mask ``[blocks, times − 1]`` that is 1 where a block shifts time k or time k + 1."""
         return self.knots[:, 1:].maximum(self.knots[:, :-1])
 
 

@@ -93,11 +93,12 @@ def _variance_share_within_lineages(first: Tensor, last: Tensor, lineages: Linea
 def _branching_variance(first: Tensor, last: Tensor, steps: int) -> float:
     """Return the factor on a segment's noise variance that covers how fast its paths diverge.
 
-    The clouds at its ends are in units of that noise, and it has ``steps`` grid steps. They are
-    coupled by entropic transport, and nearest neighbours give the covariance of the displacement
-    given either end. The factor is its largest eigenvalue over ``steps``. In many dimensions no
-    point has a close partner, so the factor is at least the mean variance per coordinate of the
-    displacements or of either cloud, whichever is smallest.
+    The clouds ``first`` and ``last`` at its ends are in units of that noise's standard deviation.
+    They are coupled by entropic transport, and the covariance of the displacement, given either end
+    point, is estimated from nearest neighbours. The factor is the largest eigenvalue, divided by
+    the segment's number of grid ``steps``. In over 8 dimensions no point has a close partner, so
+    the factor is at least the mean variance per coordinate of the displacements or of either cloud,
+    whichever is smallest.
     """
     first, last = (flatten(marginals.draw(cloud, _POINTS)) for cloud in (first, last))
     pairs = pairing.pair(first, last, _POINTS, 1)

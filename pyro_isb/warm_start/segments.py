@@ -101,10 +101,14 @@ class Segment:
     def masses(self, moved: Tensor, lineages: Lineages | None) -> pairing.Masses:
         """Return a function that gives the log growth factors of a minibatch of the earlier cloud.
 
-        It takes indices into the earlier cloud ``first`` and the later one, ``last``, and its
-        factors average one. They follow the known or prior growth rates. Each of any ``lineages``
-        is then rescaled as a whole, to its share of the later minibatch. ``moved`` holds the
-        reference's predicted end points of ``first``.
+        The function takes indices ``[n]`` into the earlier cloud ``first`` and indices into the
+        later one, ``last``, and returns ``[n]``. A factor is ``exp ∫ r dt`` for the known or prior
+        growth rate ``r``, normalised so that the factors average one.
+
+        Args:
+            moved: The reference's predicted end points of ``first``.
+            lineages: Any partition of both clouds into sets of clusters linked by descent. Each
+                set's factors are rescaled together, to match its share of the later minibatch.
         """
         spread = self.problem.spread
 

@@ -138,11 +138,12 @@ def _has_weight(snapshot: Snapshot, x: Tensor) -> Tensor:
 
 
 def adjust_states(snapshot: Snapshot, cloud: Tensor) -> Tensor:
-    """Return posterior draws of the states, shaped like ``cloud``, spread evenly over the rows.
+    """Condition a predicted ``cloud`` on the snapshot, and return draws of the same shape.
 
-    The prior is a Gaussian kernel density estimate of ``cloud``, which must be nearly right
-    already, so unobserved directions keep its shape. Each draw picks a kernel by its row's tempered
-    likelihood, and takes Langevin steps on the posterior under that kernel.
+    Each draw is from the posterior given one row, and the rows are used equally often. The prior is
+    a Gaussian kernel density estimate of ``cloud``, which must be nearly right already, so
+    unobserved directions keep its shape. A draw picks a kernel by its row's tempered likelihood,
+    and takes Langevin steps on the posterior under that kernel.
     """
     part = snapshot.thinned(len(cloud))
     kernel = _Gaussian.fit(_BANDWIDTH * flatten(cloud - cloud.mean(0)))
@@ -175,9 +176,10 @@ def _posterior_draws(
 ) -> tuple[Tensor, Tensor]:
     """Advance chains ``z`` ``[C, d]`` by Langevin ``steps``, under a standard normal prior.
 
-    Return their states, and a mask of those with a finite log-likelihood. Coordinates on which the
-    likelihood does not depend are reset to ``cloud_z``, the whitened initial sample, where that
-    does not lower it, so that they keep its non-Gaussian shape.
+    Return their states, and a mask ``[C]`` of those with a finite log-likelihood. Coordinates in
+    which the likelihood's gradient is zero are reset to their values in ``cloud_z``, the whitened
+    initial sample, so that they keep that sample's non-Gaussian shape. A chain whose likelihood
+    would fall is not reset.
     """
     z = _run_chains(log_likelihood, z, steps)
     with seeded(0):

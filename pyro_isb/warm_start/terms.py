@@ -133,8 +133,10 @@ class PopulationLikelihood:
     def _precision(self, part: Snapshot, rows: Tensor, x: Tensor) -> Tensor:
         """Estimate minus the Hessian of one observation's log-likelihood, as a batch of one matrix.
 
-        Point ``x[i]`` is scored on row ``rows[i]`` of ``part``. The mean over the points is scaled
-        up, by at most 10, so that it bounds nine in ten of them.
+        Point ``x[i]`` is scored on row ``rows[i]`` of ``part``, and one matrix is fitted to the
+        changes of all their gradients under small random steps. That matrix is scaled up, by at
+        most 10, until it predicts a change at least as large as the actual one at 90% of the
+        points.
         """
         of_states = state_log_likelihood(part, rows, self.frame.centre.shape)
 
@@ -157,17 +159,17 @@ class PopulationLikelihood:
         return len(self.snapshot) * self.precision
 
     def gradient(self, x: Tensor, initial: Tensor) -> Tensor:
-        """Return the gradient ``[N, d]`` of the snapshot's log-likelihood, taken as a quadratic.
+        """Return the gradient ``[N, d]`` of the quadratic surrogate of the log-likelihood at ``x``.
 
-        At the points ``x``, for ``M`` rows of precision ``P``, it is ``M g_i + √M P^½ ξ``, with
-        standard normal ``ξ`` and with ``g_i`` clipped to a Newton step of one standard deviation.
-        The responsibilities ``r_ij`` are proportional to ``p(y_j | x_i)`` for each row, and a
-        point's total averages one::
+        For a snapshot of ``M`` rows ``y_j``, each of precision ``P``, the result at point ``x_i``
+        is ``M g_i + √M P^½ ξ``, with standard normal ``ξ`` and the EM gradient::
 
             g_i = Σ_j r_ij ∇log p(y_j | x_i) / max(1, Σ_j r_ij)
 
-        If too few points explain each row for such EM steps, or the rows are few, it is
-        ``M P (initial − x)``, which holds the points where they began.
+        The responsibilities ``r_ij ∝ p(y_j | x_i)`` sum to ``N / M`` over the points, and ``g_i``
+        is clipped so that ``g_iᵀ P⁻¹ g_i ≤ 1``. If too few points explain each row, or the rows are
+        few, the result is instead ``M P (initial − x)``, which holds the points at their
+        ``initial`` locations.
         """
         if not self.takes_em_steps:
             return matrices.times(self.curvature, (initial - x)[None])[0]

@@ -53,8 +53,8 @@ def tracked_segments(problem: Problem, clouds: Clouds) -> list[Segment]:
 def whole_tracks(problem: Problem, tracks: Tracks, population: Tensor) -> Tensor:
     """Draw smoothed paths ``[K + 1, n, *event]`` of the tracked individuals on the whole grid.
 
-    Each individual has equally many, which are adjacent. ``population`` is a sample of states that
-    serves as the prior of a start that the model does not declare.
+    Each individual has equally many paths, which are consecutive along dimension 1. ``population``
+    is a sample of states, used as the prior of the initial state if the model declares none.
     """
     copies = math.ceil(_PATHS / len(tracks.owners.unique()))
     return smooth_tracks(problem, tracks, population, copies, problem.grid).flatten(1, 2)
@@ -65,8 +65,8 @@ def tracked_clouds(problem: Problem, clouds: Clouds) -> tuple[Tensor, Tensor, Te
 
     The states are ``[times, n, *event]``. The mask ``[times, n]`` says whether each path's track
     covers that time, and the weights ``[n]`` sum to one for each individual. Where a snapshot pools
-    observations from a window of times, the paths are read at times that are spread in the same
-    way.
+    observations from a window of times, each path is read at a shifted time. The shift is that of a
+    random observation from its own snapshot's time.
     """
     population = torch.cat([marginals.draw(cloud, 256) for cloud in clouds.values()])
     knots = population.new_tensor(sorted(clouds), dtype=torch.long)
@@ -93,9 +93,10 @@ def tracked_clouds(problem: Problem, clouds: Clouds) -> tuple[Tensor, Tensor, Te
 
 
 def _track_ranges(tracks: Tracks, owners: Tensor) -> tuple[Tensor, Tensor]:
-    """Return each track's first and last grid index, widened by nearly the median gap between rows.
+    """Return the open interval of grid indices that each track covers, as lower and upper bounds.
 
-    ``owners`` numbers each row's individual from zero.
+    The bounds ``[individuals]`` are a track's first and last index, moved outwards by 0.95 of the
+    median gap between successive readings. ``owners`` numbers each row's individual from zero.
     """
     indices = tracks.indices
     blank = indices.new_zeros(int(owners.max()) + 1)
