@@ -48,8 +48,8 @@ class Trend:
     def reweigh(self, sample: WeightedSample) -> WeightedSample:
         """Return the sample with this quadratic added to its log densities and log-weights.
 
-        It is tempered where it would leave under a quarter of the ESS, since a few draws in the
-        tails, where it is extrapolated, would then be the whole sample.
+        The quadratic is first scaled by the largest ``β ≤ 1`` that keeps a quarter of the ESS.
+        Otherwise a few draws in the tails, where it is extrapolated, could take all the weight.
         """
         trend = self(sample.draws, torch.arange(CHAINS, device="cpu")[:, None])
         power = largest_power(lambda p: (sample.log_weights + p * trend).flatten(), sample.ess / 4)
@@ -77,12 +77,13 @@ class Check:
 
 
 def compare(sample: WeightedSample, target: Target, finer: Target) -> Check:
-    """Estimate how far the posterior would move if ``finer`` replaced ``target``.
+    """Estimate how far the posterior would move if the more exact ``finer`` replaced ``target``.
 
     The log-weights ``log finer(θ) - log target(θ)``, at some draws θ from a ``sample`` of
     ``target``, are clipped and regressed on ``1``, ``z`` and ``z²``, where ``z`` is θ whitened. If
     each chain of ``target`` has its own simulation, each gets its own linear terms. The draws are
-    dealt among independent simulations of ``finer``, whose own errors then partly cancel.
+    dealt among independent simulations of ``finer``, whose own errors then partly cancel. Return
+    the shift, the residual noise, the change in the log evidence and the fitted quadratic.
     """
     count = _num_draws(sample.draws.shape[2], finer)
     draws, coarse = sample.typical(count)
@@ -141,16 +142,20 @@ def compare(sample: WeightedSample, target: Target, finer: Target) -> Check:
 
 
 def simulation_noise(target: Target, draws: Tensor) -> float:
-    """Return the standard deviation of a log-likelihood among the chains' shared particles.
+    """Return the Monte Carlo standard deviation of the target's log density at a fixed draw.
 
-    It is the median over the ``draws`` ``[n, D]``. The log of a particle estimate errs downward by
-    about half its variance, and that bias favours the constants that scatter the particles most.
+    It is measured across the chains' independent simulations, and is the median over ``draws``
+    ``[n, D]``. The log of a particle estimate errs downward by about half its variance, and that
+    bias favours the constants that scatter the particles most.
     """
     return float(target(draws.expand(CHAINS, -1, -1)).std(0).nanmedian())
 
 
 def _num_draws(constants: int, finer: Target) -> int:
-    """Return how many draws the regression on ``constants`` unknowns evaluates under ``finer``."""
+    """Return at how many posterior draws :func:`compare` evaluates the target ``finer``.
+
+    ``constants`` is the draws' dimension, which sets the number of regression coefficients.
+    """
     count = _DRAWS_PER_TERM * (2 * constants + 1)
     if finer.is_noisy:  # up to a sixteenth of a batch takes hardly more time than one draw
         count = max(2 * count, finer.batch_size // 16)

@@ -85,10 +85,11 @@ def try_families(
 ) -> list[Trial]:
     """Fit the named families of dynamics in turn, and score how well each predicts the snapshots.
 
-    Some intervals are held out of the fit, and all are scored. A family that does badly in a short
-    pilot fit gets no full one. The search stops at the first family that fits to within sampling
-    noise. A family that does not halve the error of predicting no change gets the worst score. The
-    list is empty if the snapshots do not differ significantly.
+    ``descend`` fits one family, in a fraction of ``budget`` gradient steps. Some intervals between
+    snapshots are held out of the fit, and all are scored. A family that does badly in a short pilot
+    fit gets no full one. The search stops at the first family that fits to within sampling noise. A
+    family that does not halve the error of predicting no change gets the worst score. The list is
+    empty if the snapshots do not differ significantly.
     """
     count = len(evidence.intervals)
     held_out = list(range(min(count // 2, 4), count, 8)) if count > 2 else []
@@ -134,8 +135,9 @@ def try_on_tracks(
     A larger family wins only if its mean gain per reading exceeds a margin plus two standard
     errors. Only families for which enough transitions are held out compete. If the rows are exact
     states and enough are held out, the winner is also tried with a state-dependent diffusion.
-    Return the winner's target, fitted to the training tracks. ``evidence_of`` builds the likelihood
-    of tracks.
+    Return the winner's posterior density, fitted to the training tracks. ``evidence_of`` builds the
+    likelihood of tracks, and ``descend`` fits one family in a fraction of ``budget`` gradient
+    steps.
     """
     labels = tracks.owners.unique()
     labels = labels[torch.randperm(len(labels), device=labels.device)[: len(labels) // 3]]

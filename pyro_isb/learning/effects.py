@@ -110,12 +110,12 @@ class EffectsEvidence(Evidence):
 
     @torch.no_grad()
     def adapted(self, draw: Draw, solver: Solver) -> Self:
-        # A whole number of individuals, so that each keeps all its readings.
         """Return a copy whose proposals for the effects are fitted under the constants in ``draw``.
 
         Each starts as a Laplace approximation. Its moments are then matched to importance-weighted
         draws, with the covariance shrunk towards its previous value by ``min(1, 4 / ESS)``.
         """
+        # A whole number of individuals, so that each keeps all its readings.
         share = self.count / self.given_effects.individuals - 1e-9
         draw = self._with_covariates(draw)
         inner = replace(self.given_effects, share=share).adapted(self._median(draw), solver)

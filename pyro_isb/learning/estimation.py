@@ -44,12 +44,13 @@ def find_posterior(
 ) -> PosteriorRun:
     """Sample the constants' posterior: build a proposal, which :class:`Judge` weights and checks.
 
-    The proposal comes from one of three places:
+    The proposal comes from the first of these that applies:
 
-    - a Laplace approximation, if ``root`` is given, if ``method`` asks for it, or if the rows are
-      ``plentiful`` and Newton's method finds a single mode;
+    - a Laplace approximation, if ``root`` is given or ``method`` asks for it;
     - adaptive importance sampling from the priors, if the likelihood is a particle estimate;
-    - otherwise tempered SMC, which also takes over if a Laplace proposal's weights stay poor.
+    - a Laplace approximation, if the rows are ``plentiful`` and Newton's method finds one mode;
+    - tempered SMC. It also takes over if a Laplace proposal's weights stay poor, unless ``method``
+      asks for Laplace or the likelihood is a particle estimate.
 
     Args:
         root: A square root of the Laplace covariance at ``target.point``, if that is already known.

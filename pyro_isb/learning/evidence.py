@@ -92,7 +92,10 @@ class Evidence(ABC):
 
     @property
     def is_on_lattice(self) -> bool:
-        """Whether the particles are a lattice's nodes, which leave almost no Monte Carlo error."""
+        """Whether the density is propagated by quadrature on a lattice, as in a point-mass filter.
+
+        The particles are then the lattice's weighted nodes, with almost no Monte Carlo error.
+        """
         return False
 
     @property
@@ -102,7 +105,10 @@ class Evidence(ABC):
 
     @property
     def seems_exact(self) -> bool:
-        """Whether numerical probes suggest that any Gaussian approximation in use is exact."""
+        """Whether numerical probes suggest that any Gaussian approximation in use is exact.
+
+        It is false for a kernel density estimate.
+        """
         return True
 
     @property
@@ -112,7 +118,10 @@ class Evidence(ABC):
 
     @property
     def is_synthetic(self) -> bool:
-        """Whether this is a synthetic likelihood: of summary statistics, and not of the rows."""
+        """Whether a surrogate replaces the rows' own likelihood.
+
+        That is a synthetic likelihood of summary statistics, or a kernel density estimate.
+        """
         return False
 
     @property

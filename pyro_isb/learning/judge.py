@@ -107,10 +107,10 @@ class Judge:
         self._probes = proposal.parts.mean[0, 0, :0]
 
     def pass_levels(self, *, may_give_up: bool = False) -> bool:
-        """Adapt the proposal to each level of the data in turn, until all the rows are in use.
+        """Adapt the proposal to ever larger subsets of the data, until all the rows are in use.
 
-        With ``may_give_up``, return false at a level whose weights stay degenerate, or whose
-        particles leave large errors in the log-likelihood. Otherwise return true.
+        With ``may_give_up``, return false at a subset whose importance weights stay degenerate, or
+        whose log-likelihood has a large Monte Carlo error. Otherwise return true.
         """
         draws = self.sampler.proposal.sample_evenly(64)
         best = self.sampler.proposal.parts.mean[0, 0, 0]
@@ -155,10 +155,11 @@ class Judge:
         return sample.ess >= _GOAL_ESS / (1 + is_smooth) and not sample.pareto_k > MAX_PARETO_K
 
     def conclude(self, run: PosteriorRun | None = None) -> PosteriorRun:
-        """Check the posterior against the particle estimate, and return the final weighted sample.
+        """Check the posterior against a more exact likelihood; return the final weighted sample.
 
-        If the target is an approximation that the particles contradict, they replace it. A particle
-        estimate is checked in turn against one with shorter steps and more particles.
+        A Gaussian or kernel approximation is compared with the particle estimate, which replaces it
+        if they disagree. A synthetic likelihood is replaced wherever the particles can serve. A
+        particle estimate is compared in turn with one that has shorter steps and more particles.
 
         Args:
             run: A finished sample of the present target, if another sampler has made it.
@@ -195,11 +196,13 @@ class Judge:
         return run
 
     def _refine(self, run: PosteriorRun | None) -> PosteriorRun:
-        """Compare the target with a finer simulation until they agree, and reweight for the rest.
+        """Refine the target's simulation until a finer one agrees; return the reweighted sample.
 
-        The error of particles that all draws share is a smooth function of the constants. Its
-        regression trend is then added to the target as a control variate, which costs less than the
-        finer simulation. If the regression's residuals are large, the particles are multiplied.
+        The finer one has more particles and half the step. The final weights include a quadratic
+        regression of its log density ratio to the target. If all draws share sampled particles,
+        their error is smooth in the constants, so that regression is added to the target as a
+        control variate, which costs less than refining; if its residuals are large, the particles
+        are multiplied. ``run`` is a finished sample of the present target, if there is one.
         """
         refinements = self._refinements()
         for attempt in range(refinements + 1):
@@ -227,11 +230,12 @@ class Judge:
         return run
 
     def _accepts(self, check: Check, refinements: int) -> bool:
-        """Whether ``check`` shows the target's simulation to be accurate enough, after reweighting.
+        """Whether the target is near enough to a finer simulation for reweighting to correct it.
 
-        A particle filter's check is noisier than a population's, so it must show a smaller shift.
-        A lattice's residuals are systematic, so they count towards the shift. For both, each of the
-        ``refinements`` so far has doubled the cost, and so the shift that is left to reweighting.
+        ``check.shift`` is how far that simulation moves the posterior mean, in standard deviations.
+        For a particle filter or a lattice, its limit doubles with each of the ``refinements`` made
+        so far, as the cost has. A lattice's regression residuals are systematic, so they count
+        towards the shift. A sampled population has fixed limits on the shift and on the residuals.
         """
         if self.unsolved > TOLERATED_UNSOLVED:
             return False
@@ -245,8 +249,8 @@ class Judge:
     def _check_approximation(self, general: Target, sample: WeightedSample) -> tuple[Target, Check]:
         """Compare the approximate target with the particle estimate ``general``, on ``sample``.
 
-        The particles are multiplied while their own error may explain a disagreement. Return the
-        last particle estimate, and its check.
+        A filter's particles are multiplied while their own error may explain a disagreement. Return
+        the last particle estimate, and the result of its comparison.
         """
         check, earlier = compare(sample, self.target, general), math.inf
         while general.is_noisy and general.can_grow and not is_late("the check of the evidence"):
@@ -261,7 +265,11 @@ class Judge:
         return general, check
 
     def _move_to(self, target: Target, sample: WeightedSample, check: Check) -> None:
-        """Adapt to a more exact ``target``, from ``sample`` as reweighted by the check's trend."""
+        """Switch to a more exact ``target``, and adapt the proposal to it.
+
+        The first proposal is fitted to the old target's ``sample``, reweighted by ``check``'s
+        regression of the log density ratio.
+        """
         moved = check.trend.reweigh(sample)
         draws, log_weights = moved.draws.flatten(0, 1), moved.tempered(sample.ess / 2)
         self.sampler.proposal = fitted_proposal(draws, log_weights)
@@ -314,10 +322,11 @@ class Judge:
         return max(8, 2 ** round(math.log2(wanted / CHAINS)))
 
     def _refinements(self) -> int:
-        """Return how often the simulation may be refined, which a small effort limits.
+        """Return how often the particles or the solver's steps may be refined; fewer at low effort.
 
-        A ready family gets no refinement. Its simulation error is only measured and reported,
-        since the family's own misfit is larger, and the bridge corrects both.
+        A built-in family of dynamics gets no refinement. Its simulation error is only measured and
+        reported, since the family's own misfit is larger, and the Schrödinger bridge that is fitted
+        afterwards corrects both.
         """
         if isinstance(self.target.unknowns.prior.program, Family):
             return 0

@@ -44,8 +44,8 @@ class WeightedParticles(NamedTuple):
 
     Attributes:
         x: The particles, ``[N, 1, *event]``.
-        log_weights: Their normalised log-weights ``[N, 1]``, from growth and from the effects'
-            proposal.
+        log_weights: Their normalised log-weights ``[N, 1]``, from growth, from the effects'
+            proposal, or the masses of a lattice's nodes.
         log_growth: The log of the factor by which the population has grown since the previous time.
     """
 
@@ -113,11 +113,12 @@ class PopulationEvidence(Evidence):
     def _individuals(
         self, draw: Draw, stream: Tensor, *, overdispersed: bool = False
     ) -> tuple[Draw, Noise, Tensor]:
-        """Return ``draw`` with effects for each particle, the particles' noise, and log-weights.
+        """Draw each particle's random effects; return ``draw`` given them, noise and log-weights.
 
-        The noise source gives stratified or moment-matched normal variates, fixed by ``stream``.
-        If ``overdispersed``, the k effects are importance-sampled from ``N(0, (1 + 1.25 / √k) I)``,
-        so that rows in the tails have particles near them.
+        The noise source gives stratified or moment-matched normal variates, fixed by ``stream``. If
+        ``overdispersed``, the k effects are importance-sampled from ``N(0, (1 + 1.25 / √k) I)``, so
+        that rows in the tails have particles near them. The log-weights ``[N, 1]`` are normalised,
+        and otherwise uniform.
         """
         example, count = self.problem.example, draw.num_effects
         kind = Stratified if example.numel() <= SORTED_UP_TO else MomentMatched
@@ -135,8 +136,9 @@ class PopulationEvidence(Evidence):
     ) -> Iterator[WeightedParticles]:
         """Simulate particles from the initial distribution, and yield them at each of ``times``.
 
-        They follow independent paths, or are a lattice's nodes. Any growth rate accumulates in
-        their normalised log-weights.
+        They follow sampled paths or, if ``resolution`` is positive and the solver allows it, are
+        the nodes of a point-mass filter's lattice. ``log_weights`` ``[N, 1]`` are those at the
+        start, and any growth rate accumulates in them.
         """
         kernel, rate = self.equation(draw, solver)
         x = draw_start(draw.dynamics.initial, noise)
@@ -161,9 +163,10 @@ class PopulationEvidence(Evidence):
     ) -> Iterator[tuple[WeightedParticles, population.LogLikelihoods]]:
         """Yield each snapshot's particles, and its distinct rows' log-likelihoods under them.
 
-        The latter is a function from a slice of rows to ``[rows, particles]``. For rows that are
-        exact states, the particles stop one short step early, and that step's Gaussian density is
-        used; at the initial time, the initial density is.
+        The latter is a function from a slice of rows to ``[rows, particles]``. The sets of rows in
+        ``smoothed`` get kernel densities instead. For rows that are exact states, the particles
+        stop one short step early, and that step's Gaussian density is used; at the initial time,
+        the initial density is.
         """
         snapshots, start = [item for item, _ in self._distinct], self.problem.grid.span[0]
         times = [item.time for item in snapshots]
@@ -246,9 +249,11 @@ class PopulationEvidence(Evidence):
         return not self.smoothed
 
     def adapted(self, draw: Draw, solver: Solver) -> Self:
-        """Return the estimator tuned to ``draw``: on a lattice if one is accurate, or else sampled.
+        """Return the estimator with its method, particles and typical states tuned to ``draw``.
 
-        Sampled particles get a kernel estimate for each set whose rows are mostly too sharp.
+        The density is propagated on a lattice (a point-mass filter) if that is accurate, and
+        otherwise by sampled paths. In that case, a set of rows whose likelihood is narrower than
+        the gaps between particles gets a kernel density estimate.
         """
         sampled = replace(self, resolution=0.0, smoothed=frozenset())
         with seeded(self.seed), draw.scope():
@@ -278,9 +283,11 @@ class PopulationEvidence(Evidence):
         return _PARTICLES * (1 + self.are_exact)
 
     def _too_sharp(self, clouds: Sequence[Tensor], draw: Draw) -> frozenset[str]:
-        """Return the names of the sets that need a kernel estimate at most times, and allow one.
+        """Return the names of the sets of rows that are to get a kernel density estimate.
 
-        ``clouds`` are the particles under ``draw`` at each snapshot's time.
+        In most of such a set's snapshots, a typical row's likelihood puts its weight on very few
+        particles; and the estimate must apply to all its snapshots. ``clouds`` are the particles
+        ``[N, 1, *event]`` under ``draw`` at each snapshot's time.
         """
         if self.are_exact:
             return frozenset()
@@ -293,10 +300,12 @@ class PopulationEvidence(Evidence):
         return frozenset(+votes) - refused
 
     def _resolution(self, draw: Draw, solver: Solver) -> float:
-        """Return the lowest resolution at which a lattice agrees with the next finer one, or zero.
+        """Return the coarsest accurate lattice's nodes per standard deviation of a step's noise.
 
-        The rows' log-likelihoods under ``draw`` are compared. None passes if the readings are far
-        sharper than the population's spread, or if mass piles up where the SDE's noise vanishes.
+        A lattice is accurate if the rows' log-likelihoods under ``draw`` agree with those on the
+        next finer one. Return zero if lattices do not apply, as with random effects, or if none is
+        accurate: the likelihood may be far narrower than the population, or mass may pile up where
+        the SDE's noise vanishes.
         """
         if draw.num_effects or not lattice.applies_to(self.equation(draw, solver)[0]):
             return 0.0
@@ -308,7 +317,10 @@ class PopulationEvidence(Evidence):
         return 0.0
 
     def resized(self, particles: int) -> Self:
-        """Return the estimator with this number of particles, and a lattice refined to match."""
+        """Return the estimator with this number of particles.
+
+        Any lattice's resolution is multiplied by the sixth root of the ratio of particle counts.
+        """
         factor = (particles / self.particles) ** (1 / 6)
         return replace(self, particles=particles, resolution=factor * self.resolution)
 

@@ -182,7 +182,7 @@ class ReadingsEvidence(Evidence):
 
     @cached_property
     def can_approximate(self) -> bool:
-        """Whether the Kalman filter applies: few coordinates, and likelihoods with no latents."""
+        """Whether the Kalman filter applies: few coordinates, and no latents in a likelihood."""
         is_random = any(item.program.is_random for item in self.readings.sets)
         return self.problem.example.numel() <= DENSE_UP_TO and not is_random
 
@@ -232,8 +232,9 @@ class ReadingsEvidence(Evidence):
     def can_grow(self) -> bool:
         """Whether more particles are affordable, and may help.
 
-        Where even the optimal proposal of a linear-Gaussian model needs more than a check may take,
-        an outlying reading has depleted the particles. Their error then falls far too slowly.
+        They do not help if a linear-Gaussian model already takes ``_MAX_CHECK_PARTICLES`` with its
+        optimal proposal. An outlying reading has then depleted them, and their error falls far too
+        slowly.
         """
         is_depleted = self.is_exact and self.guided and self.particles >= _MAX_CHECK_PARTICLES
         return super().can_grow and not is_depleted

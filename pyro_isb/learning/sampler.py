@@ -114,7 +114,11 @@ class Sampler:
 
     @property
     def history(self) -> dict[str, Tensor]:
-        """Each tempering stage's target number and power, and each chain's ESS and acceptance."""
+        """Diagnostics by tempering stage, under the keys ``stage_<name>``.
+
+        ``level``, the index of the target density, and ``power`` are ``[stages]``. ``ess`` and the
+        Metropolis ``acceptance`` rate are ``[stages, CHAINS]``.
+        """
         return {f"stage_{k}": torch.stack([s[k] for s in self.stages]) for k in self.stages[0]}
 
 

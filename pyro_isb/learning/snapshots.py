@@ -165,11 +165,12 @@ class SnapshotEvidence(Evidence):
 
     @property
     def _enough_particles(self) -> int:
-        """The size of the small simulation: up to a snapshot's rows, as far as that is cheap.
+        """The particles that evaluate a draw: doubled, while cheap, up to a snapshot's rows.
 
-        Its error grows with the distance from the calibration draw, and adds to the residuals. With
-        far fewer particles than rows, that narrows the posterior around the draw. A likelihood that
-        only proposes for ``exact`` can afford that.
+        The simulation's error grows with the distance from the draw at which it was calibrated, and
+        adds to the residuals. With far fewer particles than rows, that narrows the posterior around
+        that draw. This is harmless if the posterior is only a proposal for the rows' own likelihood
+        ``exact``, so the count is then kept.
         """
         particles = self.particles
         while self.exact is None and particles * len(self.intervals) < self.rows:

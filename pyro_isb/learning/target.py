@@ -87,12 +87,12 @@ class Target:
         return [part.unflatten(0, vectors.shape[:-1]) for part in results]
 
     def by_particles(self, vectors: Tensor, best: Tensor) -> "Target | None":
-        """Return the target with particle estimates of all likelihoods, or ``None`` if it has them.
+        """Return the target with particle estimates for its approximate likelihoods, or ``None``.
 
-        The particles are tuned to the most probable draw ``best``, and the solver to the posterior
-        draws ``vectors``. That solver has half the step length, and never assumes that the drift is
-        linear. A particle estimate that replaces a synthetic likelihood begins on a subset of the
-        rows.
+        ``None`` means that no likelihood has a more general estimator. The particles are tuned to
+        the most probable draw ``best``, and the solver to the posterior draws ``vectors``. That
+        solver has half the step length, and never assumes that the drift is linear. A particle
+        estimate that replaces summary statistics begins on a subset of the rows.
         """
         draw, solver = self.at(best), self.solver
         if isinstance(solver, ExponentialRosenbrock):
@@ -189,14 +189,15 @@ class Target:
     ) -> "Target":
         """Return the target with a solver whose steps suit the draws ``vectors``, in every arm.
 
-        A particle estimate's steps also shrink with the number of rows, except on a lattice in the
-        plane. There the cost goes as ``1 / h²``, and the final check is precise enough to say when
-        it is worth paying. Without a program for the dynamics, the solver is Euler's on the grid.
+        A particle estimate's step ``h`` also shrinks as ``rows^(-1/4)``, so that its bias falls
+        with the posterior's width. A two-dimensional lattice is exempt: its cost goes as
+        ``1 / h²``, and the final comparison with shorter steps shows whether they are needed.
+        Without a program for the dynamics, the solver is Euler's on the time grid.
 
         Args:
             vectors: Draws ``[n, D]``, of which a few are probed.
             rough: Accept coarse steps, as the draws are still far from the posterior.
-            for_particles: Choose steps for a particle estimate, even if no part is one yet.
+            for_particles: Choose steps for a particle estimate, even if no likelihood is one yet.
         """
         if self.unknowns.prior.program is None:
             times = np.unique(np.concatenate([part.problem.grid.times for part in self.parts]))
@@ -288,12 +289,12 @@ class Target:
 
     @property
     def has_particles(self) -> bool:
-        """Whether any rows' likelihood is estimated by particles, and not by summary statistics."""
+        """Whether any likelihood is a particle estimate, not a synthetic or kernel surrogate."""
         return any(part.is_random and not part.is_synthetic for part in self.parts)
 
     @property
     def is_on_lattice(self) -> bool:
-        """Whether every likelihood is a quadrature on a lattice."""
+        """Whether every likelihood is a quadrature on a lattice, as in a point-mass filter."""
         return all(part.is_on_lattice for part in self.parts)
 
     @property
