@@ -115,11 +115,11 @@ def no_hint(seeds):
 
 
 def coverage(seeds):
-    """Thirty data sets of a declared linear system, seen as states and through noise."""
+    """A hundred data sets of a declared linear system, seen as states and through noise."""
 
     def measure(noise, _):
         held, errors, widths = [], [], []
-        for seed in range(30):
+        for seed in range(100):
             model, truth = linear_system(seed, noise)
             posterior = timed_fit(model, seed=seed, iterations=0, warm_start_steps=1)[0].posterior
             draws = torch.stack([posterior[name] for name in truth], 1)

@@ -4,10 +4,12 @@ import math
 from dataclasses import dataclass
 from functools import partial
 
+import fokker_planck
 import numpy as np
 import pyro
 import pyro.distributions as dist
 import torch
+from five_problems import PROBLEMS
 from problems import timed_fit
 from real_cells import unit
 from report import seconds, table
@@ -206,4 +208,24 @@ def simulation_speed(seeds):
     table("Simulating 10,000 individuals for 100 steps", {"": measure}, seeds)
 
 
-SECTIONS = [generative_agreement, calibration_with_effects, simulation_speed]
+def fixation(seeds):
+    """The share of lines whose allele is fixed or lost, beside a grid's under its own posterior."""
+    problem, times = PROBLEMS["alleles"], (30, 50, 100)
+    x, (draws, weights) = problem.nodes, problem.reference()
+    chosen = np.random.default_rng(0).choice(draws, 40, p=weights)
+
+    def exact(time, N, s):
+        variance = problem.noise(x, N=N, s=s) ** 2
+        step = fokker_planck.birth_and_death(x, problem.drift(x, s=s), variance, time)
+        return step(1.0 * np.isclose(x, problem.start), 1)[[0, -1]].sum()
+
+    def measure(seed):
+        ahead = timed_fit(problem.model(), seed=seed)[0].forecast(4000, times=times, seed=seed)
+        shares = ((ahead == 0) | (ahead == 1)).float().mean((1, 2))
+        return {f"at {time}": share for time, share in zip(times, shares, strict=True)}
+
+    truth = {f"at {time}": np.mean([exact(time, *draw) for draw in chosen]) for time in times}
+    table("Fixed alleles", {"the grid": lambda _: truth, "forecast": measure}, seeds)
+
+
+SECTIONS = [generative_agreement, calibration_with_effects, simulation_speed, fixation]
