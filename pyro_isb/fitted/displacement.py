@@ -51,9 +51,10 @@ class Displacement:
     def of(cls, problem: Problem, forward: Process) -> "Displacement":
         """Tabulate how each posterior draw shifts and scales a bridge's states, at each grid time.
 
-        The maps are estimated from simulations of the ``forward`` process at the posterior mode.
-        Return the identity if the drift has no constants, or if a pilot run shows that they move
-        the population by under 5% of its standard deviation.
+        The bridge is fitted only at the constants' posterior mode, and these affine maps
+        approximate it under the other draws. They are estimated from simulations of its ``forward``
+        process. Return the identity if the drift has no constants, or if a pilot run shows that
+        they move the population by under 5% of its standard deviation.
         """
         posterior = problem.posterior
         if posterior.prior is None or not posterior.prior.centres:  # the dynamics have no constants

@@ -131,9 +131,9 @@ class Fitted:
     ) -> Tensor:
         """Simulate states ``[times, count, *event]`` of the dynamics, without the bridge's control.
 
-        Paths begin at ``start_time``, by default the end of the span. They leave ``start``, which
-        is in the user's units, or for ``None`` the fitted population. Only in that case is any
-        growth applied, by resampling at each time, so that a column is no longer one path.
+        Paths begin at ``start_time``, by default the end of the span, from the states ``start`` in
+        the user's units. If ``start`` is ``None`` they begin from the fitted population, and any
+        growth is applied by resampling at each time, so that ``result[:, i]`` is then not one path.
         """
         problem = self.problem
         seed = resolve_seed(seed)
@@ -213,16 +213,17 @@ class Fitted:
         return Request(count, times, seed, forward, start, begin, memory, members, resolution)
 
     def memory_or(self, other: Any) -> Tensor:
-        """Return each posterior draw's memory: the relaxation time over which paths mix.
+        """Return the memory ``[DRAWS]`` that ``other`` specifies, or the fit's own for ``None``.
 
-        ``other`` is a value to repeat or a prior to sample, or ``None`` for the fit's own values.
+        The memory is the relaxation time of a path's position within its cluster of states, with
+        one value for each posterior draw. ``other`` is a value to repeat or a prior to sample.
         """
         return self.memory if other is None else as_memory(other)
 
     def with_memory(self, memory: Tensor) -> "Fitted":
-        """Return a copy of the fit with ``memory`` as each posterior draw's relaxation time.
+        """Return a copy of the fit with a new ``memory`` ``[DRAWS]``, one for each posterior draw.
 
-        That is the time over which a path mixes within its group of the population.
+        The memory is the relaxation time of a path's position within its cluster of states.
         """
         other = replace(self, memory=memory)
         vars(other).update(problem=self.problem, law=self.law)  # reuse the slow cached properties
@@ -232,14 +233,14 @@ class Fitted:
     def draws(self) -> Tensors:
         """The posterior draws of the constants by name, including ``"memory"`` if it is finite.
 
-        The memory is the relaxation time over which a path mixes within its group.
+        The memory is the relaxation time of a path's position within its cluster of states.
         """
         memory = {"memory": self.memory.to(self.model.dtype)} if self.has_finite_memory else {}
         return memory | self.posterior.estimate.draws
 
     @property
     def has_finite_memory(self) -> bool:
-        """Whether the memory is finite under any draw, so that paths mix within their groups."""
+        """Whether under any draw Langevin moves mix the paths within their clusters of states."""
         return bool(self.memory.isfinite().any())
 
     @property

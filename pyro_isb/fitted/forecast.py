@@ -44,8 +44,8 @@ def forecast(
     """Simulate the dynamics from the time ``begin``; return paths at ``times`` with growth weights.
 
     Args:
-        start: The initial states. Posterior draws that it lacks are chosen at random, and
-            individual effects that it lacks by :func:`with_effects`.
+        start: The initial states, optionally with each path's posterior draw and random effects.
+            Missing draws are chosen at random, and missing effects by :func:`with_effects`.
         declared: Whether to replace those states by draws from the dynamics' own ``initial``.
         solver: The SDE solver; by default that of :func:`forecast_solver`.
     """

@@ -96,9 +96,10 @@ class LearnedSDE(FittedProcess):
         return Departure(states, draws if self.displacement else None)
 
     def velocity(self, x: Tensor, time: Times, *, forward: bool) -> Tensor:
-        """Return the fitted drift in the user's units, averaged over the ensemble and posterior.
+        """Return the fitted drift at internal states ``x``, converted to the user's units.
 
-        ``x`` holds internal states, at one ``time`` or at one time each.
+        It is averaged over the posterior draws and any ensemble of closed-form bridges. ``time``
+        holds one time for all the states, or one for each.
         """
         grid = self.problem.grid
         steps = torch.as_tensor(grid.step_from(time, forward), device=x.device)
@@ -150,8 +151,9 @@ class LearnedSDE(FittedProcess):
     ) -> PopulationSteps:
         """Return the sampler of single steps in one direction, which mixes from the time ``since``.
 
-        Mixing is a Langevin move that keeps the marginal, made before each step. ``memory`` and
-        ``members`` give each draw's relaxation time and index in the ensemble.
+        Mixing is a Langevin move that keeps the marginal, made before each step. A path with the
+        draw ``i`` mixes with the relaxation time ``memory[i]``, and follows number ``members[i]``
+        of the ensemble of closed-form Gaussian-mixture bridges, if there is one.
         """
         growth = self.problem.growth
         if growth is not None and not isinstance(growth.fitted, EnsembleRate):
@@ -169,7 +171,10 @@ class LearnedSDE(FittedProcess):
 
     @cached_property
     def _path_mixing(self) -> PathMixing:
-        """The Langevin mixing kernel for paths that a network moves, fitted to simulated states."""
+        """The Langevin kernels that keep each time's marginal, as estimated from simulated paths.
+
+        They are needed under a learned drift, whose marginals have no closed form.
+        """
         return PathMixing.of(self.problem, self.at_the_mode(True))
 
     def _mean_velocity(self, x: Tensor, time: Any, *, forward: bool) -> Tensor:
@@ -199,11 +204,11 @@ class LearnedSDE(FittedProcess):
         return process, int(grid.nearest(begin)[0]), grid.nearest(request.times)
 
     def _grid(self, request: Request) -> TimeGrid:
-        """Return the fit's grid, or where possible a coarser one at ``request.resolution``.
+        """Return the fit's grid or, where possible, a coarser one if the request has a resolution.
 
-        That is about how many steps to keep between two snapshots. Coarsening needs steps that are
-        exact at any length: a closed-form Gaussian-mixture bridge with no learned drift, no
-        reflecting boundary, and no growth rate to integrate.
+        ``request.resolution`` is about how many steps to keep between two snapshots. Coarsening
+        needs steps that are exact at any length: a closed-form Gaussian-mixture bridge with no
+        learned drift, no reflecting boundary, and no growth rate to integrate.
         """
         problem, growth = self.problem, self.problem.growth
         needs_steps = self.drifts.towards(request.forward).is_used or problem.space.has_walls

@@ -84,14 +84,15 @@ class PathMixing:
 def _fit_mixtures(
     problem: Problem, paths: Tensor, weights: Tensor
 ) -> Iterator[tuple[MixtureDensity, Mixing]]:
-    """Yield a Gaussian mixture and its mixing kernel for each time of ``[times, n, *event]`` paths.
+    """Yield a Gaussian mixture and its Langevin kernel per time of ``[times, n, *event]`` paths.
 
     ``weights``, ``[times, n]``, sum to one at each time. The paths are clustered by k-means on
     their first and last states. EM starts from those clusters, and then from the previous time's
     responsibilities.
 
-    A network memorises a small snapshot, so its paths form spurious clumps. The groups within which
-    states mix are therefore found on no more paths than a snapshot has rows.
+    The kernel is preconditioned by the covariance of each well-separated cluster of states. Those
+    clusters are found on no more paths than a snapshot has rows, since a network memorises a small
+    snapshot and its paths then form spurious clumps.
     """
     rows = _typical_rows(problem)
     dim = problem.example.numel()

@@ -109,10 +109,10 @@ class FittedProcess(ABC):
 
 
 def members_of(draws: Tensor) -> Tensor:
-    """Return the index of the ensemble member that goes with each index of a posterior draw.
+    """Return which of the ``MEMBERS`` closed-form bridges in a fit's ensemble each draw follows.
 
-    It is ``floor(MEMBERS frac(φ draw))`` for the golden ratio ``φ``, a low-discrepancy sequence
-    that spreads any evenly spaced draws evenly over the members.
+    For the index ``i`` of a posterior draw it is ``floor(MEMBERS frac(φ i))``, with ``φ`` the
+    golden ratio. This low-discrepancy sequence spreads evenly spaced draws evenly over the bridges.
     """
     return (draws.double() * _GOLDEN_RATIO % 1 * MEMBERS).long()
 

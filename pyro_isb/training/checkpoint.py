@@ -86,9 +86,10 @@ def open_checkpoint(
 
 
 def _matching_plan(plan: Plan, seed: int, saved: dict[str, Any], path: Path) -> Plan:
-    """Return the plan with the fingerprint ``saved`` in a checkpoint, or raise ``ValueError``.
+    """Return the plan whose fingerprint equals a checkpoint's, ``saved``, or raise ``ValueError``.
 
-    That is ``plan`` itself or, with a warning, the plan of its model as an earlier release read it.
+    That is ``plan`` itself or, with a warning, the plan of the same model with its data interpreted
+    as by an earlier release. ``path`` only names the checkpoint in the error.
     """
     changed = differences(saved, _identity(plan, seed))
     for model, warning in migrations.earlier_models(plan.model) if "data" in changed else ():

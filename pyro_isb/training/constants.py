@@ -94,10 +94,11 @@ class LearnedConstants:
 
 
 def learn(data: Data, progress: Progress) -> LearnedConstants:
-    """Choose the dynamics as ``data.plan.search`` says, and return the posterior of the constants.
+    """Choose the dynamics among the plan's candidates, and infer the posterior of the constants.
 
-    If a population's particle likelihood proves unreliable, the posterior is sampled again under a
-    synthetic likelihood. The result has no estimate if no candidate family of dynamics explains the
+    The constants are the latent variables of the dynamics and of the likelihoods. If the particle
+    estimate of a population's likelihood proves unreliable, the posterior is sampled again under a
+    synthetic likelihood. The result has no estimate if no built-in family of dynamics explains the
     data.
     """
     chosen = choose(data, progress)
@@ -142,11 +143,12 @@ def synthetic_fallback(data: Data, run: PosteriorRun, arm: int = 0) -> Target | 
 
 
 def choose(data: Data, progress: Progress, arm: int = 0) -> ChosenDynamics:
-    """Compare the plan's candidate families, and return the chosen dynamics' posterior target.
+    """Choose the dynamics, and return the unnormalised posterior (the target) of their constants.
 
-    Declared dynamics are taken with no comparison. If no candidate explains the data, the plan's
-    fallback family is taken; without one, the target is ``None``. ``arm`` indexes an experiment's
-    arms.
+    The user's own dynamics are taken with no comparison. Otherwise the plan's candidates among the
+    built-in families (Brownian, linear, neural) are briefly optimised and compared. If none
+    explains the data, the plan's fallback family is taken; without one, the target is ``None``.
+    ``arm`` indexes an experiment's arms.
     """
     search, budget = data.plan.search, data.plan.settings.dynamics_steps
     assert search is not None
@@ -183,11 +185,11 @@ def choose(data: Data, progress: Progress, arm: int = 0) -> ChosenDynamics:
 def sample(data: Data, target: Target, trial: Target | None, progress: Progress) -> PosteriorRun:
     """Sample the posterior ``target`` of the constants, and assign any point-estimated parameters.
 
-    A built-in family, point-estimated parameters or many constants are first optimised by gradient
-    descent, and a Laplace approximation at the optimum is the proposal. ``trial`` is the same
-    family after a shorter descent, if there was one, and gives the starting point. Unless the
-    settings name a method, it is SMC, or only the Laplace approximation for a network or many
-    constants.
+    The default method is an SMC sampler, or the Laplace approximation alone for a neural drift or
+    many constants. With a built-in family of dynamics, point-estimated parameters or many
+    constants, gradient descent first finds the mode, and the Laplace approximation there is the
+    proposal. ``trial`` is the same family as optimised while the dynamics were chosen, if it was;
+    its optimum starts the descent.
     """
     unknowns, settings = target.unknowns, data.plan.settings
     program = unknowns.prior.program
@@ -229,10 +231,12 @@ def sample(data: Data, target: Target, trial: Target | None, progress: Progress)
 def conclude(
     data: Data, chosen: ChosenDynamics, run: PosteriorRun, arm: int = 0
 ) -> LearnedConstants:
-    """Summarise the sampled posterior ``run`` for one model, or for one ``arm`` of an experiment.
+    """Convert the posterior sample ``run`` to the result for one model or an experiment's ``arm``.
 
-    The estimate also gets the tracked individuals' random effects, the residuals, and a series'
-    smoothed paths. A population's predicted clouds are returned with it.
+    Besides the constants' draws and mode, its estimate holds the tracked individuals' random
+    effects, the observations' residuals and, for a single time series, smoothed paths. If the
+    likelihood came from simulating a population, the result also has that population's particles at
+    the mode. ``chosen`` supplies the scores of the families of dynamics that were compared.
     """
     estimate, vectors, best = estimation.estimate_of(run, arm)
     target = run.target.of_arm(arm)
@@ -253,9 +257,10 @@ def conclude(
 def _trial(
     data: Data, progress: Progress, family: Family, part: Evidence, interval: float, steps: int
 ) -> Target:
-    """Return the target of ``family`` under the likelihood ``part``, after ``steps`` of descent.
+    """Optimise a built-in ``family`` of dynamics under the likelihood estimator ``part``.
 
-    ``interval`` is the typical time between observations, which scales the optimiser's steps.
+    Return its unnormalised posterior, whose ``point`` is the result of ``steps`` gradient steps.
+    ``interval`` is the typical time between observations, which scales those steps.
     """
     target = _target(data, 0, family, [part])
     units = target.unknowns.units(part.states, data.problem, interval)

@@ -57,7 +57,10 @@ class Probes:
 
     @classmethod
     def of(cls, model: BridgeModel) -> "Probes":
-        """Probe ``model`` under a fixed seed, leaving the global random state unchanged."""
+        """Test numerically whether ``model`` is noise-free, and whether a Kalman filter is exact.
+
+        The tests use a fixed seed, and leave the global random state unchanged.
+        """
         with seeded(0):
             is_deterministic = model.kernel().is_deterministic(model.grid, model.states)
             return cls(is_deterministic, _kalman_is_exact(model))
@@ -74,8 +77,8 @@ class Probes:
 def anonymous_part(model: BridgeModel, problem: Problem) -> Problem | None:
     """Return ``problem`` with only the rows that belong to no track, or ``None`` if none remain.
 
-    If there are tracks, snapshots at close times are joined. One is then kept only if it is large
-    enough to be matched as a distribution, or the model has covariates.
+    A problem with no tracks is returned unchanged. Otherwise snapshots at close times are merged,
+    and a snapshot is kept only if 20 or more independent rows remain, or the model has covariates.
     """
     if not problem.tracks:
         return problem
@@ -117,10 +120,10 @@ def of_anonymous_rows(model: BridgeModel, probes: Probes) -> Estimator | None:
 
 
 def can_compare_clouds(model: BridgeModel, windows: Problem) -> bool:
-    """Whether a synthetic likelihood has an interval to simulate, between two known marginals.
+    """Whether there are at least two marginals, which a synthetic likelihood needs to compare.
 
-    Given ends, snapshots and an initial distribution in the dynamics each count as one marginal.
-    ``windows`` is the problem with its snapshots at close times joined.
+    Each given end, observed time and initial distribution in the dynamics counts as one marginal.
+    ``windows`` is the problem with its snapshots at close times merged.
     """
     return len(windows.known_indices) + (model.at_centres.initial is not None) > 1
 

@@ -148,8 +148,9 @@ def _of_readings(
 def spaced(data: Data, tracks: Tracks) -> Tracks:
     """Thin ``tracks`` to a minimum lag between readings, for fitting a built-in family of dynamics.
 
-    The lag is ``0.75 × span / max(intervals between snapshots, 8)``. Real velocities are
-    autocorrelated, so shorter lags would imply too small a diffusion on the snapshots' time scale.
+    The lag is ``0.75 × time span / max(number of intervals between snapshots, 8)``. Real velocities
+    are autocorrelated, so shorter lags would imply too small a diffusion on the snapshots' time
+    scale.
     """
     intervals = max(len(data.windows.known_indices) - 1, _MIN_INTERVALS)
     return tracks.spaced(0.75 * data.problem.grid.duration / intervals)
@@ -190,7 +191,8 @@ def _of_anonymous_rows(data: Data, declared: bool) -> list[Evidence]:
     """Return the likelihood estimators of the rows in no track, as ``plan.estimator`` chooses.
 
     ``declared`` says that the dynamics are the user's program and not a built-in family. A family
-    gets a synthetic likelihood if the rows' own has no gradient and can be replaced.
+    is fitted by gradient descent, so it gets a synthetic likelihood if the observation likelihood
+    is not differentiable and the snapshots are large enough.
     """
     plan, problem = data.plan, data.problem
     if plan.estimator is Estimator.SYNTHETIC_THEN_PARTICLES:
@@ -256,11 +258,12 @@ def _of_exact_states(data: Data) -> PopulationEvidence:
 
 
 def with_particles(part: Evidence, draw: Draw) -> Evidence:
-    """Return ``part`` switched from a Gaussian filter to a particle filter, where that is better.
+    """Switch the likelihood estimator ``part`` from a Gaussian to a particle filter, if that suits.
 
-    That is for readings in at most ``PARTICLES_UP_TO`` dimensions, if under the constants ``draw``
-    every coordinate has ``g √span > spread / 2``, so that the noise keeps the particles diverse.
-    Any other estimator is returned unchanged.
+    It suits individuals' readings of states in at most ``PARTICLES_UP_TO`` dimensions, if the noise
+    keeps the particles diverse: ``g √T > s / 2`` in every coordinate, for the diffusion ``g`` under
+    the constants ``draw``, the time span ``T`` and the states' standard deviation ``s``. Any other
+    estimator is returned unchanged.
     """
     problem = part.problem
     if not isinstance(part, ReadingsEvidence) or problem.example.numel() > PARTICLES_UP_TO:
@@ -287,7 +290,7 @@ def _of_lone_rows(data: Data, snapshots: list[Snapshot]) -> Any:
 
 
 def _first_rows(tracks: Tracks) -> list[tuple[Snapshot, Any]]:
-    """Return a list of one pair: the first row of every track, and those tracks' numbers."""
+    """Return ``[(each track's first row, the tracks' indices)]``, for :func:`_over_effects`."""
     rows = tracks.readings[tracks.table()[0][0]]
     return [(rows, np.arange(len(rows)))]
 

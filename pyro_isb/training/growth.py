@@ -19,12 +19,13 @@ _MAX_PATHS = 4096  # simulated to estimate the total mass
 
 
 def learn_rate(problem: Problem, bridges: ReferenceBridges, steps: int) -> Rate:
-    """Fit a network for the growth rate ``r(x, t)`` by ``steps`` steps of least squares.
+    """Fit a network for the growth rate ``r(x, t)`` by ``steps`` gradient steps of least squares.
 
-    The loss is ``E (T r(x, t) − G)²``. Here ``x`` lies on a reference bridge between a coupled pair
-    of states, ``T`` is the length of its segment, and ``G`` is the pair's log change of mass over
-    the segment. Pairs are drawn in proportion to their mass at ``t``, so with the drift that is
-    fitted to the same pairs, this rate reproduces the marginals of ``bridges``.
+    ``bridges`` are paths of the reference SDE pinned at pairs of states, which an unbalanced
+    coupling draws from consecutive observed times. The loss is ``E (T r(x, t) − G)²``, where ``x``
+    is such a path's state at ``t``, ``T`` is the time between its pair, and ``G`` is the pair's
+    change in log mass. Pairs are drawn in proportion to their mass at ``t``, so with the drift that
+    is fitted to the same pairs, this rate reproduces the marginals of ``bridges``.
     """
     x, grid_steps, log_growth = bridges.growth_targets(
         min(_MAX_TARGETS, 2**24 // problem.example.numel())
@@ -53,13 +54,13 @@ def learn_rate(problem: Problem, bridges: ReferenceBridges, steps: int) -> Rate:
 
 
 def normalised_rate(problem: Problem, process: Process) -> dict[str, Tensor]:
-    """Return the growth rate's tensors, offset so that the total mass follows the given sizes.
+    """Return the growth rate's tensors, offset so that the total mass follows the population sizes.
 
-    With ``W`` the total weight of paths simulated from ``process`` and ``N`` the given population
-    size, step ``k`` gets the offset ``(log(N[k+1] / N[k]) − log(W[k+1] / W[k])) / Δ[k]``. A known
-    rate is offset only between the first and last size. Without sizes, a learned rate keeps the
-    total constant. The result is empty if there is no growth, or if the closed-form bridge between
-    mixtures gives it.
+    With ``W`` the total weight of paths simulated from ``process`` and ``N`` the user's population
+    size, step ``k`` of length ``Δ[k]`` adds ``(log(N[k+1] / N[k]) − log(W[k+1] / W[k])) / Δ[k]`` to
+    the rate. A rate that the user gave is offset only between the first and last size. Without
+    sizes, a learned rate keeps the total constant. The result is empty if there is no growth, or if
+    the closed-form bridge between Gaussian mixtures gives the rate.
     """
     growth, grid = problem.growth, problem.grid
     if growth is None or not isinstance(growth.fitted, Rate):  # the closed form needs no offset

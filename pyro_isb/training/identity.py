@@ -168,7 +168,7 @@ def _at_times(function: Any, x: Tensor, times: Sequence[float]) -> list[Tensor]:
 
 
 def _thinned_values(parts: Sequence[Any]) -> list[float]:
-    """Flatten ``parts`` into one list of numbers, thinned by an odd stride to about ``_KEPT``."""
+    """Flatten ``parts`` into one list, and subsample it by an odd stride to about 512 numbers."""
     values = [v for part in parts for v in torch.as_tensor(part).detach().flatten().tolist()]
     return values[:: len(values) // _KEPT | 1]
 

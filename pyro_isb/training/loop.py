@@ -137,11 +137,11 @@ class Loop:
         return "all iterations were run"
 
     def warm_start(self) -> None:
-        """Fit both drifts by bridge matching: regression on reference bridges between clouds.
+        """Initialise both drifts by bridge matching: regression on bridges of the reference SDE.
 
-        The clouds are samples of the states at the observed times; paths that an earlier stage
-        built replace those bridges. Unless the drifts imitate an earlier fit, a default noise and
-        the marginals' moments may then be corrected to match the bridges.
+        The paths join samples of the states at consecutive observed times, unless ``self.bridges``
+        supplies others. A default diffusion and the marginals' means and variances may then be
+        corrected to match the paths, except when those come from an earlier fit.
         """
         state, budget = self.state, self.settings.warm_start_budget()
         forward, backward = drifts = state.drifts
@@ -228,8 +228,9 @@ class Loop:
         """Run one particle filter pass under the current drift, keeping the mean of each step.
 
         A population snapshot of over ``_MAX_ROWS`` rows (fewer with several ranks) is subsampled at
-        random, and small snapshots of tracked individuals are ignored. A likelihood that must count
-        only once over all the passes is applied by one step of tempering.
+        random. A likelihood that must count only once over all the passes (one individual's
+        readings, or a small noisy sample) is applied by one step of tempering. Any other small
+        snapshot of tracked individuals is ignored.
         """
         seed = int(torch.randint(2**31, (), device="cpu"))
         max_rows = _MAX_ROWS // min(self.world.size, 4)
@@ -252,9 +253,10 @@ class Loop:
     def evaluate(self, iteration: int) -> None:
         """Score the forward drift's unfiltered paths, and keep the drifts if they are the best.
 
-        The score is a loss on the held-back rows. To replace the warm start, it must be lower by
-        about two standard errors. The drifts are kept regardless with ``keep="last"``, or if the
-        best so far have applied the tempered likelihoods only in part.
+        The score is a loss on the held-back rows, recorded under ``iteration`` (0 is the warm
+        start). To replace the warm start, it must be lower by about two standard errors. The drifts
+        are kept regardless with ``keep="last"``, or if the best so far date from before the
+        likelihoods' tempering was complete.
         """
         state, history = self.state, self.state.history
         count = min(NUM_PATHS, max(256, self.settings.num_particles))
@@ -300,9 +302,10 @@ class Loop:
     def _simulated_grid(self) -> TimeGrid:
         """Return the time grid on which to filter and to score.
 
-        It is the problem's grid, unless a closed form already matches every snapshot as a
-        distribution. The closed form is exact at any step size, so the grid is then coarsened to
-        leave about ``_TARGETS_PER_STEP`` training targets on each step. Observed times are kept.
+        It is the problem's grid, unless the warm start is the closed-form bridge between Gaussian
+        mixtures and every snapshot is a large sample. That bridge is exact at any step size, so the
+        grid is then coarsened to leave about ``_TARGETS_PER_STEP`` regression targets on each step.
+        Observed times are kept.
         """
         grid, settings = self.problem.grid, self.settings
         matches_snapshots = settings.warm_start and all(
@@ -336,16 +339,17 @@ class Loop:
 
     @property
     def _refits_affine_part(self) -> bool:
-        """Whether to refit the drift's affine part when fine-tuning an earlier bridge.
+        """Whether each half-iteration first refits the drift's affine part by least squares.
 
-        The network alone follows a change only in part. The least-squares fit needs a large
-        effective sample size, which tempered likelihoods keep, except for images.
+        It does with tempered likelihoods and no warm start, as when fine-tuning an earlier bridge,
+        since the network alone follows a change only in part. Tempering keeps the effective sample
+        size large enough for that fit, except for images.
         """
         keeps_ess = bool(self.state.tempering.factors) and not is_image(self.problem.example)
         return keeps_ess and not self.settings.warm_start
 
     def _has_no_time_for_more(self) -> bool:
-        """Whether there is a scored result, and an iteration like the last would end too late."""
+        """Whether a result is scored, and one more iteration would overrun ``max_seconds``."""
         history = self.state.history
         last_iteration_seconds = sum(item.seconds for item in history.passes[-2:])
         with deadline.within(deadline.seconds_left() - last_iteration_seconds):
@@ -371,8 +375,8 @@ class _IgnoredSnapshot(Snapshot):
 def particle_filter(process: Process, settings: Settings, iteration: int) -> ParticleFilter:
     """Return the particle filter of ``process``, for the ISB's iteration number ``iteration``.
 
-    That sets the noise factors κ, where a log-likelihood is divided by κ². The filter records as
-    many particles' paths as fit in ``settings.cache_megabytes``.
+    The iteration sets each snapshot's noise factor κ: its log-likelihood is divided by κ². The
+    filter records as many particles' paths as fit in ``settings.cache_megabytes``.
     """
     path_bytes = len(process.grid.times) * process.example.nbytes
     return ParticleFilter(

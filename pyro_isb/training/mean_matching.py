@@ -57,9 +57,10 @@ class MeanMatching:
         self._store(result)
 
     def __call__(self, count: int) -> list[Targets]:
-        """Return ``count`` targets in antithetic pairs, at uniformly random steps and particles.
+        """Return one batch of ``count`` regression targets for the reverse drift, in a list.
 
-        They come from a cached filter pass, which is run again once it has served ``refresh_rows``.
+        They are antithetic pairs, at uniformly random steps and particles of a cached filter pass.
+        The filter is run again after every ``refresh_rows`` targets.
         """
         if self.rows_drawn >= self.refresh_rows:
             self._store(self.run_filter())
@@ -86,9 +87,10 @@ class MeanMatching:
                 drift.gain[step] *= SIGNAL_SHARE
 
     def _store(self, result: FilterResult) -> None:
-        """Cache the departure, mean and noise scale of every step of every particle in ``result``.
+        """Cache the start state, mean and noise scale of each particle's every step in ``result``.
 
-        The paper's loss also needs the resampled particles and transported means at observed times.
+        With ``loss="paper"``, a step into an observed time also keeps the resampled particles, and
+        its means are those moved by the same optimal-transport resampling.
         """
         assert result.step_means is not None
         self.means = result.step_means  # (K, N, *event)
@@ -109,10 +111,11 @@ class MeanMatching:
     def _targets(self, steps: Tensor, particles: Tensor) -> Targets:
         """Return two regression targets, with noises ``+ξ`` and ``-ξ``, for each step and particle.
 
-        ``steps`` and ``particles`` are paired indices ``[n]`` into the cached filter pass. A target
-        is the reverse velocity at the step's arrival, less that of any closed-form bridge. Under
-        the paper's loss, a step into an observed time arrives at the resampled particle, with no
-        fresh noise.
+        ``steps`` and ``particles`` are paired indices ``[n]`` into the cached filter pass. A step
+        from ``x`` with mean ``F(x)`` is redrawn as ``x' = F(x) ± g √Δ ξ``. The target at ``x'`` is
+        ``(x − x') / Δ``, or ``(F(x) − F(x')) / Δ`` with ``loss="paper"``, less the reverse velocity
+        of any closed-form bridge. With ``loss="paper"``, ``x'`` at an observed time is the
+        resampled particle, with no fresh noise.
         """
         noise = self.deviations[steps, particles]
         noise = noise * self.process.kernel.correlated(torch.randn_like(noise))

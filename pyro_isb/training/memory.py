@@ -62,7 +62,10 @@ class Increments:
 
     @classmethod
     def of_clones(cls, fitted: Fitted) -> "Increments":
-        """Return up to 600 pairs of cells of one clone at two times, as transitions of one cell."""
+        """Return up to 600 transitions, each from a cell to a later cell of the same clone.
+
+        Measuring a cell destroys it, so its later relative stands in for its own later state.
+        """
         cells = own_cells(fitted)
         x = fitted.model.space.inward(cells.states)
         rows = clones.pairs(cells).head(_MAX_INCREMENTS)
@@ -74,9 +77,10 @@ class Increments:
     def log_densities(self, fitted: Fitted, memories: Tensor) -> Tensor:
         """Return the transitions' log-likelihood under each of ``memories``, up to a constant.
 
-        A memory is the time in which a path forgets its place within its group. From each earlier
-        state, ``n`` paths of ``fitted`` give shrinkage estimates of a mean ``m`` and a variance
-        ``v`` per coordinate. The later state ``y`` then has a Student's t density::
+        A memory is the relaxation time of a path's position within its cluster of states. From each
+        earlier state, ``n`` paths of ``fitted`` give shrinkage estimates of a mean ``m`` and a
+        variance ``v`` per coordinate. Each coordinate ``y`` of the later state then has a Student's
+        t density with ``n − 1`` degrees of freedom::
 
             log p(y) = −(log v + n log(1 + (y − m)² / ((n + 1) v))) / 2
         """
@@ -100,10 +104,10 @@ def _pooled_moments(starts: Tensor, ends: Tensor) -> tuple[Tensor, Tensor]:
     """Return shrinkage estimates of the mean and variance of simulated transitions.
 
     ``ends`` ``[settings, paths, n, d]`` are simulated from ``starts`` ``[n, d]`` under several
-    settings of the bridge's memory, and both results are ``[settings, n, d]``. The sample moments
-    of a few paths are too noisy to compare similar settings, so they get positive-part James-Stein
-    shrinkage: the means towards their linear regression on ``starts``, and the log variances
-    towards their average.
+    settings of the model, and both results are ``[settings, n, d]``. The sample moments of a few
+    paths are too noisy to compare similar settings, so they get positive-part James-Stein shrinkage
+    across the ``n`` starts: the means towards their linear regression on ``starts``, and the log
+    variances towards their average.
     """
     count = ends.shape[1]
     variance, mean = torch.var_mean(ends, 1)
@@ -127,8 +131,8 @@ def out_of_range_share(fitted: Fitted) -> float:
     """Return the fraction of simulated states outside the tracks' range, in the worst coordinate.
 
     States are drawn at the tracks' times, and the range is widened by ``_MARGIN`` standard
-    deviations. This detects a family whose one diffusion cannot cover both long rests and fast
-    trips. It is 0 if no track's rows are states.
+    deviations. This detects dynamics whose single diffusion is too large, as when it must explain
+    both long rests and fast movements. It is 0 if no track has exactly observed states.
     """
     tracks = [item for item in fitted.model.tracks if item.are_states]
     if not tracks:
@@ -143,10 +147,10 @@ def out_of_range_share(fitted: Fitted) -> float:
 def with_memory_posterior(fitted: Fitted, increments: Increments) -> tuple[Fitted, float]:
     """Return the fit with posterior draws of its memory, and the log evidence of ``increments``.
 
-    The memory is the time in which a path forgets its place within its group. The log-likelihood of
-    the observed transitions ``increments`` is interpolated from a grid of log memories. It weights
-    the prior draws, which are then resampled systematically. The evidence is their mean weight, up
-    to a constant factor.
+    The memory is the relaxation time of a path's position within its cluster of states. The
+    log-likelihood of the observed transitions ``increments`` is interpolated from a grid of log
+    memories. It weights the prior draws, which are then resampled systematically. The evidence is
+    their mean weight, up to a constant factor.
     """
     draws = fitted.memory
     if len(draws.unique()) == 1:

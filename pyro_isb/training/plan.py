@@ -130,9 +130,10 @@ class Plan:
 
     @property
     def guesses_states(self) -> bool:
-        """Whether the states' scale has to be estimated from the rows, because an end is free.
+        """Whether the fit must estimate rough states and their scale, because an end is learned.
 
-        Stored paths do not need it if the dynamics declare both their start and their diffusion.
+        That is skipped if the result is simulated from dynamics that declare both their initial
+        distribution and their diffusion.
         """
         is_simulated = self.stores_paths and self.declares_start
         is_simulated &= self.model.at_centres.diffusion is not None
@@ -170,9 +171,9 @@ class Plan:
 
     @property
     def has_clones(self) -> bool:
-        """Whether the rows have clone labels, and the result is a bridge and not stored paths.
+        """Whether the rows have clone labels (cell lineages), and the result is a trained bridge.
 
-        The clones can then inform how long a path remembers its place within its group.
+        Related cells then inform the memory, the relaxation time of a state within its cluster.
         """
         return self.model.declaration.clones is not None and not self.stores_paths
 
@@ -216,9 +217,9 @@ class Plan:
         return not self.stores_paths or self.settings.iterations > 0
 
     def memory(self, *, assumed: bool) -> Tensor:
-        """Return prior draws of the memory: the time in which a path forgets its place in a group.
+        """Return prior draws ``[DRAWS]`` of the memory: a state's relaxation time in its cluster.
 
-        The model's own prior comes first. The default is log-uniform if the diffusion is
+        The model's own prior is used if it has one. The default is log-uniform if the diffusion is
         ``assumed`` (neither given nor learned) and a Gaussian mixture can describe the states, and
         otherwise infinite.
         """
@@ -424,9 +425,9 @@ def _search(
 def _may_have_memory(model: BridgeModel, options: Options, search: Search) -> bool:
     """Whether to plan a bridge with finite memory as an alternative to a built-in family.
 
-    In such a bridge, paths gradually forget their place within their group. It takes a warm start,
-    a model with no constants and no ``memory`` of its own, and data to compare the two on: clones,
-    or tracks of exact states with a large snapshot.
+    In such a bridge, Langevin moves mix the paths within each cluster of states. It requires a warm
+    start, a model with no constants and no ``memory`` of its own, and observed transitions to
+    compare the two fits on: clones, or tracks of exact states with a large snapshot.
     """
     is_open = model.prior is None and model.memory is None and options.starts_warm
     if search.on_tracks:
@@ -444,9 +445,9 @@ def _anonymous(model: BridgeModel) -> BridgeModel:
 
 
 def _require_no_drift(model: BridgeModel, options: Options) -> None:
-    """Raise if the model has a finite ``memory``, or the options skip the warm start.
+    """Raise if the model or the options need a trained drift, in a fit that only stores paths.
 
-    This is for a fit whose result is stored paths of the dynamics, with no drift to adjust.
+    A finite ``memory`` needs one, as do ``initial_drift`` and ``warm_start=False``.
     """
     if model.memory is not None and model.memory.isfinite().any():
         raise ValueError(NO_MEMORY)

@@ -80,7 +80,10 @@ class Prepared:
 
     @property
     def settings(self) -> Settings:
-        """The plan's settings, with ``smooth_mean`` off by default if the reference has a drift."""
+        """The plan's settings, except that ``smooth_mean`` defaults to off under a reference drift.
+
+        That option makes the warm start's mean follow a spline through the snapshots' means.
+        """
         has_drift = (
             self.plan.options.smooth_mean is None and self.problem.reference.drift is not None
         )

@@ -43,9 +43,10 @@ class ResidualMatching:
         self._store(result)
 
     def __call__(self, count: int) -> list[Targets]:
-        """Return the next ``count`` targets of the shuffled buffer, in antithetic pairs.
+        """Return the next batch of ``count`` regression targets for the reverse drift, in a list.
 
-        The buffer is refilled from a new filter pass once it has served ``refresh_rows`` targets.
+        They are antithetic pairs from a shuffled buffer, which a new filter pass refills after
+        every ``refresh_rows`` targets.
         """
         if self.rows_drawn >= self.refresh_rows:
             self._store(self.run_filter())
@@ -72,7 +73,10 @@ class ResidualMatching:
 
     @property
     def _drift_steps(self) -> np.ndarray:
-        """For each filter step, the index of the drift's step that leaves its arrival time."""
+        """For each filter step, the index of the step of ``self.grid`` that begins to retrace it.
+
+        That step leaves the filter step's arrival time, in the opposite direction.
+        """
         process = self.result.process
         arrivals = process.grid.times[1:] if process.forward else process.grid.times[:-1]
         return self.grid.step_from(arrivals, not process.forward)

@@ -85,8 +85,8 @@ def prepare(prepared: Prepared, context: Context, before: Task = Task.DRIFTS) ->
 def narrow_memory(plan: Plan, fitted: Fitted) -> Fitted:
     """Replace the prior of a finite memory by its posterior, given the tracks or the clones.
 
-    The memory is the time in which a path forgets its place within its group. ``fitted`` is
-    returned unchanged if that is infinite, or if no transition is observed.
+    The memory is the relaxation time of a path's position within its cluster of states. ``fitted``
+    is returned unchanged if that is infinite, or if no transition is observed.
     """
     if not fitted.has_finite_memory:
         return fitted
@@ -97,13 +97,14 @@ def narrow_memory(plan: Plan, fitted: Fitted) -> Fitted:
 def compare_with_rival(
     plan: Plan, fitted: Fitted, show_progress: bool, path: Path | None, world: World
 ) -> Fitted:
-    """Fit ``plan.rival``, a bridge with finite memory, and return the better of it and ``fitted``.
+    """Fit the alternative model ``plan.rival``, and return the better of it and ``fitted``.
 
-    ``fitted`` has the dynamics of a built-in family, while the rival's paths gradually forget their
-    place within their group. The rival wins if over 2.5% of ``fitted``'s states leave the tracks'
-    range and under half as many of its own do; or, given enough individuals, if the observed
-    transitions of the tracks or clones have a higher marginal likelihood under it. It is not fitted
-    if it could not win. ``path`` is the rival's checkpoint.
+    ``fitted`` has the dynamics of a built-in family. The rival has the default Brownian reference
+    and a finite memory: Langevin moves mix its paths within each cluster of states. It wins if over
+    2.5% of ``fitted``'s states leave the tracks' range and under half as many of its own do; or,
+    given enough individuals, if the observed transitions of the tracks or clones have a higher
+    marginal likelihood under it. It is not fitted if it could not win. ``path`` is the rival's
+    checkpoint.
     """
     assert plan.rival is not None
     if fitted.problem.assumed:  # no family was taken, so the two are one model
@@ -139,8 +140,8 @@ def _fit_drifts(
 ) -> Fitted:
     """Run the stages up to and including drift training, and return the fit.
 
-    Its ``memory`` is still the prior: the stages that learn it come later. If the ``checkpoint``
-    has saved tensors, they replace the stages before the training. The other arguments are those of
+    Its ``memory`` still holds prior draws. If the ``checkpoint`` has saved tensors, the results of
+    the stages before the training are loaded from them. The other arguments are those of
     :func:`run_plan`.
     """
     progress = Progress(show_progress and world.rank == 0, plan.settings.num_particles)

@@ -37,9 +37,10 @@ class Score:
     influence: Tensor
 
     def beats(self, other: "Score", standard_errors: float) -> bool:
-        """Whether this loss is below ``other`` by ``standard_errors`` of their paired difference.
+        """Whether this loss is below ``other`` by a margin of ``standard_errors`` standard errors.
 
-        The required margin is clipped to between 0.01 and 0.08, even if ``standard_errors`` is 0.
+        The standard error is that of the paired difference. The margin is clipped to between 0.01
+        and 0.08, even if ``standard_errors`` is 0.
         """
         # A score from another release's checkpoint may rest on a different split of the rows.
         paired = self.influence.shape == other.influence.shape
@@ -64,7 +65,7 @@ class HeldBack:
 
     @property
     def indices(self) -> list[int]:
-        """The grid indices at which paths are scored: of the held-back states, then other rows."""
+        """The grid index of each of ``clouds`` and then of each of ``snapshots``, with repeats."""
         return [index for index, _ in self.clouds] + [item.index for item in self.snapshots]
 
     def completed(self, problem: Problem) -> "HeldBack":
@@ -81,10 +82,10 @@ class HeldBack:
     def score(self, paths: Tensor) -> Score:
         """Return the mean loss over the times, for states ``paths`` ``[len(indices), n, *event]``.
 
-        Held-back states give ``log W2`` in units of the states' spread. Rows behind a likelihood
-        give the mean of ``−log mean_i p(y | x_i) / dim(y)``, with each log density floored at
-        −1000. The result also holds each row's and path's first-order influence, for a standard
-        error.
+        Held-back states give the log of their 2-Wasserstein distance to the simulated ``x_i``, in
+        units of the states' spread. Noisy observations ``y`` give the mean of
+        ``−log mean_i p(y | x_i) / dim(y)``, with each log density floored at −1000. The result also
+        holds each row's and path's first-order influence, for a standard error.
         """
         values, influences = [], []
         for x, (_, cloud) in zip(paths, self.clouds, strict=False):
@@ -100,7 +101,7 @@ class HeldBack:
 
 
 def without_fixed_ends(problem: Problem) -> Problem:
-    """Return the problem without its observations at a given end, which they cannot change."""
+    """Return the problem without the snapshots at any end whose marginal the user has given."""
     fixed = {0, problem.grid.num_steps} - set(problem.free_ends)
     return replace(
         problem, snapshots={k: s for k, s in problem.snapshots.items() if k not in fixed}

@@ -55,11 +55,11 @@ class Settings(Options):
     def noise_factor(self, iteration: int, snapshot: Snapshot) -> float:
         """Return κ in an iteration: the filter divides the snapshot's log-likelihood by κ².
 
-        A ``schedule`` gives κ directly. Otherwise it is 1 for snapshots that are matched as a
-        distribution or are tempered to count once. Every pass multiplies any other likelihood in
-        again, so in iteration ``l`` it gets ``κ = 1.5^(l − 1)``, whose powers ``1 / κ²`` have a
-        finite sum. After a warm start, which has applied it once, κ is doubled: the sum is then
-        under 1.
+        A ``schedule`` gives κ directly. Otherwise κ is 1 for a large sample, which is matched as a
+        marginal, and for a likelihood that tempering applies only once. Any other likelihood is
+        applied again in every filter pass, so iteration ``l`` uses ``κ = 1.5^(l − 1)`` to keep its
+        total power ``Σ 1 / κ²`` finite. After a warm start, which has already applied it once, κ is
+        doubled, so that the passes add a power under 1.
         """
         if self.schedule is not None:
             return self.schedule(iteration)

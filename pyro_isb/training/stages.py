@@ -180,9 +180,10 @@ def learn_constants(prepared: Prepared, context: Context) -> Prepared:
 
 
 def store_paths(prepared: Prepared, context: Context) -> Prepared:
-    """Add one path for each posterior draw, and take the spread and free ends from these paths.
+    """Add one path for each posterior draw, and take the states' spread and free ends from them.
 
-    A series already has its smoothed paths. Otherwise each draw simulates one new individual.
+    This is for a fit whose result is those paths, and not a trained drift. A single time series
+    already has its smoothed paths; otherwise each draw simulates one new individual.
     """
     problem, estimate = prepared.problem, prepared.posterior.estimate
     if "paths" not in estimate.states:
@@ -226,10 +227,10 @@ def learn_ends(prepared: Prepared, context: Context) -> Prepared:
 def find_closed_form(prepared: Prepared, context: Context) -> Prepared:
     """Add the closed-form bridge between Gaussian mixtures, if the reference allows one.
 
-    It needs a linear drift, and positive noise that does not depend on the state. An earlier
-    bridge's closed form is reused if its noise is the same. Where all the rows are states, the
-    mixtures are fitted to the held-back rows too, since in a small sample the random split would
-    change the fates.
+    It needs a linear drift, and positive noise that does not depend on the state. An earlier fit's
+    closed form is reused if its noise is the same. Where all the rows are states, the mixtures are
+    fitted to the held-back rows too, since in a small sample the random split would change the
+    clusters' proportions.
     """
     plan, earlier = prepared.plan, prepared.plan.options.earlier
     if earlier is not None and earlier.mixtures is not None:

@@ -149,10 +149,10 @@ class _IncrementalPotential(Snapshot):
     def weigh(self, x: Tensor, log_weights: Tensor) -> tuple[Tensor, Tensor]:
         """Return the normalised log-weights ``[N]`` after tempering, and a log evidence of zero.
 
-        Each likelihood at this time moves by one fraction of the way to its final power: the
-        largest that keeps 40% of the ESS, or more if few passes remain. The new powers are
-        recorded, to be committed after the half-iteration, whose later passes reuse the first one's
-        fraction.
+        The power of every likelihood at this time moves by the same fraction of the way to its
+        final value: the largest that keeps 40% of the ESS, or more if few passes remain. Later
+        filter passes of the same half-iteration reuse that fraction. The new powers stay pending
+        until :meth:`Tempering.close`.
         """
         factors = [factor for factor in self.factors if not factor.is_settled]
         steps = [factor.stepper(x, log_weights.double()) for factor in factors]
@@ -200,11 +200,11 @@ class Tempering:
         self.factors += earlier
 
     def snapshots(self, given: list[Snapshot], passes_left: int) -> list[Snapshot]:
-        """Return the snapshots ``given``, with those that must count only once replaced.
+        """Return the snapshots for one filter pass: ``given``, with the tempered ones replaced.
 
-        At each such time, a stand-in weights the particles by the next increment of the
-        likelihoods' powers. Stand-ins also divide out an earlier fit's rows that this model lacks.
-        ``passes_left`` counts the filter passes that remain, including this one.
+        At each time with a tempered likelihood ``p(y | x)^a``, a substitute snapshot weights the
+        particles by the next increment of ``a``. The increment is negative for rows of an earlier
+        fit that this model lacks. ``passes_left`` counts the remaining passes, including this one.
         """
         groups: dict[int, list[Factor]] = {}
         for factor in self.factors:
@@ -220,10 +220,10 @@ class Tempering:
         ]
 
     def close(self, world: World) -> float:
-        """Commit a half-iteration's tempering, averaged over the ranks, and return its progress.
+        """Commit the likelihoods' pending powers and row weights, averaged over the ranks.
 
-        The progress is the minimum over the tempered likelihoods of
-        ``1 − |final power − applied power|``, so 1 when done.
+        This ends a half-iteration. Return the tempering's progress: the minimum over the
+        likelihoods of ``1 − |final power − applied power|``, so 1 when done.
         """
         for factor in self.factors:
             if factor.pending is not None:
@@ -237,9 +237,10 @@ def _earlier_factors(start: object, problem: Problem) -> list[Factor]:
     """Return the likelihood factors on which the earlier fit ``start`` is already conditioned.
 
     They belong to its inner snapshots that enter by Bayes' rule and are not matched as marginals:
-    one individual's readings, and small noisy samples. They are moved to ``problem``'s grid and get
-    a target power of 0, so that tempering divides them out. The list is empty if ``start`` is not a
-    fit, or was fitted with a noise schedule.
+    one individual's readings, and small noisy samples. All start from one power, the progress of
+    that fit's least advanced likelihood. They are moved to ``problem``'s grid and get a target
+    power of 0, so that tempering divides them out. The list is empty if ``start`` is not a fit, or
+    was fitted with a noise schedule.
     """
     if not isinstance(start, Fitted) or start.settings.get("schedule") is not None:
         return []
