@@ -124,7 +124,7 @@ def declared_states(start: Any, initial: End, like: Tensor) -> Tensor:
 def as_observations(
     observations: Any, span: tuple[float, float] | None
 ) -> tuple[Observations, ...]:
-    """Return ``None``, one :class:`Observations` or several as a tuple.
+    """Convert ``observations`` (``None``, one :class:`Observations` or several) to a tuple.
 
     If a time ``span`` is given, raise unless all the observation times lie within it.
     """

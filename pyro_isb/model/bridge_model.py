@@ -192,8 +192,8 @@ class BridgeModel:
     ) -> "BridgeModel":
         """Build a model from a table with one row for each individual at each time.
 
-        The first and last times become the ends, and the others observations. One warning lists
-        every choice that reading made.
+        The rows at the first and last times become the initial and terminal marginals, and the
+        others observations. One warning lists every choice that the reader made.
 
         Args:
             table: A data frame, a dictionary of columns, or the path of a text, Excel, Parquet or
@@ -266,10 +266,11 @@ class BridgeModel:
     def generative(self) -> Generative:
         """Return the model that ``fit`` solves, as a plain Pyro program for NUTS, SVI or the like.
 
-        It samples the constants, then each individual's effects, initial state and noise, and then
-        each row at its own time. A series is one individual, and so is a track, and so is an
-        unlabelled row. With ``predict=True`` the program draws the rows instead of scoring them.
-        :class:`Generative` names the sites.
+        It samples the constants (global latents), then each individual's random effects, initial
+        state and Brownian increments, and then each observed row at its own time. A time series is
+        one individual, as are the rows that share a label, and each unlabelled row. With
+        ``predict=True`` it draws the rows instead of scoring them. :class:`Generative` names the
+        sites.
 
         Raises:
             ValueError: If the model does not say how its rows came about, as with a given
@@ -297,7 +298,7 @@ class BridgeModel:
         time, and at the beginning of each track.
 
         Args:
-            constants: Values by name. The other constants are drawn from their priors.
+            constants: Values of global latents, by name. The others are drawn from their priors.
             seed: Fixes the result.
 
         Returns:
@@ -322,8 +323,9 @@ class BridgeModel:
     def process(self, direction: str = "forward") -> Process:
         """Return the declared SDE with its observations, as a :class:`Process` to filter or sample.
 
-        It starts from ``initial`` if ``direction`` is ``"forward"``, and runs from ``terminal`` in
-        reverse time if it is ``"backward"``. Constants are fixed at the centres of their priors.
+        It starts from ``initial`` if ``direction`` is ``"forward"``. If it is ``"backward"``, it
+        runs from ``terminal`` with the drift negated, which lacks the score term of a true time
+        reversal. Constants (global latents) are fixed at the centres of their priors.
         """
         require_choice(direction, "direction", ("forward", "backward"))
         if self.prior is None:
@@ -447,7 +449,10 @@ class BridgeModel:
 
     @property
     def reference_is_open(self) -> bool:
-        """Whether the reference SDE has no drift and no given diffusion, so both are unknown."""
+        """Whether the reference SDE is the default Brownian motion: no drift or diffusion given.
+
+        Only ``reference_drift`` and ``diffusion`` count, so this is also true with ``dynamics``.
+        """
         return self.reference.drift is None and self.given.diffusion is None
 
     @property

@@ -43,6 +43,7 @@ class Cohort:
 def find_cohorts(model: "BridgeModel", *, starts_at_rows: bool) -> list[Cohort]:
     """Assign every observed row of ``model`` to an individual, and batch them into cohorts.
 
+    A cohort holds the individuals of one :class:`Observations`, or the one of a time series.
     Tracked individuals are numbered first, in the order of ``Bridge.individuals``. Then each
     untracked row is an individual, and last comes the individual of any time series. A track of
     exactly observed states starts from its own first row.

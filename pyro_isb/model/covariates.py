@@ -34,7 +34,7 @@ def covariate(name: str) -> Tensor:
         name: A key of ``Observations(covariates=)``, or a column in a reader's ``covariates``.
 
     Returns:
-        ``[n, ...]``, like an effect: a value for each of the states that the drift gets.
+        ``[n, ...]``: a value for each of the ``n`` states that are passed to the drift.
 
     Example:
         >>> def clearance():

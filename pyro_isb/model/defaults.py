@@ -71,8 +71,8 @@ def latent_diffusion(clouds: Sequence[Tensor], scale: Tensor, duration: float) -
 
         v = Σ_k W2²(cloud_k, cloud_k+1) / d,    g = scale sqrt(v / duration)
 
-    v is clipped to between 0.4², which gives the usual default, and (K - 1) / 4, which is half of
-    ``scale`` per interval. A smaller diffusion would overrule weakly informative observations.
+    v is at most (K - 1) / 4, a displacement of ``scale / 2`` per interval. It is at least 0.4²,
+    which gives the default :func:`diffusion`; less would overrule weakly informative observations.
     """
     points = [flatten(cloud[:_TRANSPORT_POINTS] / scale) for cloud in clouds]
     squared_distance = sum(transport(a, b, 2)[0] for a, b in pairwise(points)) / scale.numel()
@@ -81,11 +81,11 @@ def latent_diffusion(clouds: Sequence[Tensor], scale: Tensor, duration: float) -
 
 
 def observation_noise(clouds: Sequence[Tensor], scale: Tensor) -> float | Tensor:
-    """Return the default standard deviation of the noise on observations with no likelihood.
+    """Return the scale of the default Gaussian likelihood, for observations that declare none.
 
-    It is ``clip(gap / 2, 0.1, 0.3) scale``. Here ``gap`` is the median nearest-neighbour distance
-    within a cloud, in units of ``scale`` and over the root of the dimension; the median of that is
-    taken over the ``clouds``.
+    It is ``clip(gap / 2, 0.1, 0.3) scale``, where ``scale`` ``[*event]`` is the data's standard
+    deviation. ``gap`` is the median, over the ``clouds`` ``[n, *event]`` of observed states, of the
+    median nearest-neighbour distance within ``cloud / scale``, divided by ``sqrt(dimension)``.
     """
     gaps = []
     for cloud in clouds:

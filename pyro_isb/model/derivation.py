@@ -170,9 +170,9 @@ def prior(
 ) -> Prior | None:
     """Return the joint prior of the global latent variables of the dynamics and the likelihoods.
 
-    It is ``None`` if there is no dynamics program and no likelihood has constants. Unused
-    covariates are reported, as is a per-row latent variable that has the name of a constant of the
-    dynamics.
+    It is ``None`` if there is no dynamics program and no likelihood has global latents. Warn or
+    raise if a covariate is unused, and warn if a likelihood's per-row latent has the same name as a
+    global latent of the dynamics. ``states`` are example internal states ``[n, *event]``.
     """
     if declared.dynamics is None or isinstance(declared.dynamics, str):
         report_unused(declared.observations, None)

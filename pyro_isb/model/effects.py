@@ -95,7 +95,10 @@ class FindEffects(GivenCovariates):
         self.lengths: dict[str, int] = {}
 
     def _cycle_covariate(self, name: str) -> Tensor:
-        """Record the covariate ``name``, and return its values repeated or cut to ``count``."""
+        """Record the covariate ``name``, and cycle through its values to fill ``[count, ...]``.
+
+        ``count`` is the number of individuals for which this handler runs the dynamics program.
+        """
         values = self.covariates[name] = self.column(name)
         return values[torch.arange(self.count, device=values.device) % len(values)]
 

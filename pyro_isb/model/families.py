@@ -62,9 +62,9 @@ class Family(nn.Module):
 
     @property
     def size(self) -> str:
-        """The family name by which to set the number of training steps.
+        """The key (``"brownian"``, ``"linear"`` or ``"neural"``) for the number of training steps.
 
-        It is this family's own, except that Brownian motion with a state-dependent diffusion counts
+        It is the family's name, except that Brownian motion with a state-dependent diffusion counts
         as ``"linear"``.
         """
         return "linear" if self.factors and self.name == "brownian" else self.name
@@ -89,9 +89,10 @@ class Family(nn.Module):
     def _sample_linear_drift(self) -> DriftFunction:
         """Sample A and v from their priors, and return the drift ``f(x) = v + A (x - centre)``.
 
-        With ``s = 2 pace extent``, the priors are ``A_ij ~ N(0, (2 s_i / extent_j)²)`` and
-        ``v_i ~ N(velocity_i, s_i²)``. Centring v on the population's mean velocity keeps A from
-        being distorted to account for a translation.
+        ``centre``, ``extent`` and ``velocity`` are the data's mean, width and mean velocity, and
+        ``pace`` is a typical inverse time scale. With ``s = 2 pace extent``, the priors are
+        ``A_ij ~ N(0, (2 s_i / extent_j)²)`` and ``v_i ~ N(velocity_i, s_i²)``. Centring v on
+        ``velocity`` keeps A from being distorted to account for a translation.
         """
         centre = self.scales["centre"].flatten()
         extent = self.scales["extent"].flatten()
@@ -103,13 +104,21 @@ class Family(nn.Module):
         return lambda x, t: torch.addmm(velocity, flatten(x) - centre, matrix.T).view_as(x)
 
     def _state_diffusion(self, diffusion: Tensor, x: Tensor, t: Tensor) -> Tensor:
-        """Return ``diffusion exp(3 tanh(net(z) / 3))`` at ``z = (x - centre) / extent``."""
+        """Return the state-dependent coefficient ``g(x) = diffusion exp(3 tanh(net(z) / 3))``.
+
+        ``z`` is ``x`` ``[n, *event]`` standardised by the data's mean and width, and ``net`` is a
+        learned scalar network. The tanh keeps the factor on ``diffusion`` within ``exp(±3)``.
+        """
         z = flatten((x - self.scales["centre"]) / self.scales["extent"])
         log_factor = _MAX_LOG_FACTOR * (self.factors[0](z) / _MAX_LOG_FACTOR).tanh()
         return diffusion * log_factor.exp().view(-1, *(1,) * (x.dim() - 1))
 
     def _network_drift(self, x: Tensor, t: Tensor) -> Tensor:
-        """Return the drift ``extent pace (affine(z) + any MLP(z))`` at standardised states z."""
+        """Return the drift ``f(x) = extent pace (W z + b + MLP(z))``, at ``x`` ``[n, *event]``.
+
+        ``z = (x - centre) / extent`` is the state standardised by the data's mean and width, and
+        ``pace`` is a typical inverse time scale. Only the neural family has the MLP.
+        """
         extent = self.scales["extent"]
         z = flatten((x - self.scales["centre"]) / extent)
         outputs = [part(z) for part in self.parts]

@@ -157,9 +157,10 @@ class Generative:
     def _start(self, declared: Any) -> Any:
         """Return the individuals' initial state or its distribution, in the user's units.
 
-        That is ``declared``, the dynamics program's initial condition, if there is one. Otherwise
-        it is the model's initial marginal, as a kernel density estimate if that consists of
-        samples. It is ``None`` if every path starts from an observed row.
+        That is ``declared``, the dynamics program's initial condition, if there is one, and
+        otherwise the model's initial marginal. Samples become a distribution that draws their rows,
+        and has the density of a kernel estimate; identical samples become one state. The result is
+        ``None`` if every path starts from an observed row.
         """
         if not self.needs_start:
             return None
@@ -221,10 +222,11 @@ class Generative:
         return dynamics.kernel(self.model.reference, self.solver)
 
     def _steps(self, kernel: Kernel, cohort: Cohort) -> list[list[Step]]:
-        """Return the solver steps that lead to each successive observation time of a cohort.
+        """Return one list of solver steps for each interval that ends at an observation time.
 
-        For exactly observed states the final step is left out: :class:`StateRows` takes that step,
-        and uses its Gaussian transition density as the row's likelihood.
+        ``cohort`` is a batch of individuals, each with its own times. For exactly observed states,
+        each interval's final step is left out: :class:`StateRows` takes that step, and uses its
+        Gaussian transition density as the row's likelihood.
         """
         if self.learns_breaks:
             # A break given as a tensor always adds a step, so all draws have as many steps.
@@ -346,9 +348,10 @@ def _initial_marginal(model: "BridgeModel") -> marginals.End | None:
 def _require_generative(model: "BridgeModel") -> None:
     """Raise unless the model defines a distribution of its observations by forward simulation.
 
-    It does not with a given terminal marginal, growth, a finite memory, undeclared dynamics, no
-    observations, or a pooling rule that is not a likelihood. A series, and a track with missing
-    entries, also need a declared likelihood.
+    It does not with a given ``terminal``, ``growth``, a finite ``memory`` argument, dynamics that
+    are left to the fit, no observations, or a ``pooling`` under which rows are neither independent
+    nor all of one individual. A time series, and a track with missing entries, also need a declared
+    likelihood.
     """
     if model.terminal is not None and not isinstance(model.terminal, marginals.Free):
         raise ValueError(

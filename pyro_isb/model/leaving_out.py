@@ -82,10 +82,10 @@ class Course:
         return times[times.index(time) - 1], times[times.index(time) + 1]
 
     def name_without(self, time: float) -> str | None:
-        """Return the name of the scored observation set once the rows at ``time`` are dropped.
+        """Return the name that ``self.observations`` has in the model without the rows at ``time``.
 
-        Default names are numbered, so they change if another set vanishes. The result is ``None``
-        if the scored set has no row left.
+        Default names (``obs0``, ``obs1``, ...) are numbered, so they change if another set loses
+        all its rows. The result is ``None`` if this set does.
         """
         sets = zip(self.model.observation_names, self.model.observations, strict=True)
         given = {name: item.name for name, item in sets if (item.times != time).any()}
@@ -155,7 +155,8 @@ def without_time(model: BridgeModel, time: float) -> BridgeModel:
 def _subset(item: Observations, kept: Tensor) -> Observations:
     """Return a copy of ``item`` with the rows where the mask ``kept`` is true.
 
-    An unnamed set stays so, since a name would prefix the constants that it shares with others.
+    An unnamed set is not given its default name: a name prefixes the sites of the likelihood's
+    global latents, which would then no longer be shared with other sets.
     """
     subset = copy.copy(item)
     subset.times = item.times[kept]

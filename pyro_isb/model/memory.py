@@ -24,10 +24,11 @@ NO_MEMORY = (
 
 
 def as_memory(memory: Any) -> Tensor:
-    """Convert the ``memory`` argument, a relaxation time or its prior, to ``[DRAWS]`` values.
+    """Convert the ``memory`` argument, a number or a prior, to one value per posterior draw.
 
-    A number is repeated. A prior is represented by evenly spaced quantiles of a seeded sample, in a
-    fixed random order. Raise unless all the values are positive.
+    The memory is the autocorrelation time of an individual's position within its cluster. A number
+    is repeated. A prior is represented by evenly spaced quantiles of a seeded sample, in a fixed
+    random order. The result is ``[DRAWS]``; raise unless all its values are positive.
     """
     if isinstance(memory, Distribution) and not memory.batch_shape + memory.event_shape:
         with seeded(0):
@@ -53,8 +54,9 @@ def require_positive_memory(draws: Tensor) -> Tensor:
 
 
 def default_memory(duration: float, *, is_wide: bool = False) -> Tensor:
-    """Return ``[DRAWS]`` shuffled quantiles of the default prior on ``memory``, a time scale.
+    """Return the default prior on ``memory`` as shuffled quantiles, one per posterior draw.
 
+    The memory is the autocorrelation time of an individual's position within its cluster.
     ``duration / memory`` is log-uniform on (0.05, 5), or on (0.02, 20) if ``is_wide``. This prior
     is used where the diffusion is neither given nor learned.
     """
@@ -64,9 +66,9 @@ def default_memory(duration: float, *, is_wide: bool = False) -> Tensor:
 
 
 def suits_gaussian_mixture(state: Tensor) -> bool:
-    """Whether a Gaussian mixture suits states shaped like ``state``.
+    """Whether the marginals of states shaped like ``state`` can be fitted by Gaussian mixtures.
 
-    It suits scalars and vectors of fewer than ``MANY_COLUMNS`` coordinates, but not images.
+    That holds for scalars and for vectors of fewer than 200 coordinates, but not for images.
     """
     return state.dim() <= 1 and state.numel() < MANY_COLUMNS
 

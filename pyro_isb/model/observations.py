@@ -102,7 +102,7 @@ class Observations:
 
     @property
     def is_series(self) -> bool:
-        """Whether all the rows are readings of one individual."""
+        """Whether ``pooling`` declares all the rows to be one individual's time series."""
         return self.pooling is not None and self.pooling.one_individual
 
     def _one_per_time(self, value: Any, name: str) -> Tensor:

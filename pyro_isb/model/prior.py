@@ -414,9 +414,10 @@ class Prior:
             evaluate(dynamics.diffusion, self.grid.midpoints[end], x)
 
     def _unused_length(self, column: Callable[[str], Tensor]) -> int:
-        """Return a number of individuals that differs from the sizes of one individual's tensors.
+        """Return a batch size of individuals that cannot be mistaken for another dimension.
 
-        In a run with that many, a leading dimension of that size must index the individuals.
+        It is the first integer from 37 that is not a dimension of the state, the leading dimension
+        of a site in a run for one individual, or the number of the dynamics' discontinuity times.
         ``column`` returns a covariate's observed values, given its name.
         """
         single = FindEffects(1, column)

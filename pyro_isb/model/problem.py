@@ -63,8 +63,9 @@ class Problem:
     def step_variances(self, states: Tensor | None = None) -> Tensor:
         """Return the reference's noise variance ``g² Δt`` for each grid step, ``[K, *event]``.
 
-        A state-dependent ``g`` is summarised over ``states``. So that the result can serve as a
-        scale, a coordinate with no noise gets ``(0.01 spread)² Δt / duration``.
+        A state-dependent ``g`` is its median over ``states``, or by default its value at one
+        example state. So that the result can serve as a scale, a coordinate with no noise gets
+        ``(0.01 spread)² Δt / duration``, where ``spread`` is the data's standard deviation.
         """
         lengths, variances = self.reference.noise(self.grid, states)
         floor = (_NOISE_FLOOR * self.spread).square() * lengths / self.grid.duration

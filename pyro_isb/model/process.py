@@ -28,9 +28,10 @@ class DrawnSteps(Protocol):
 
     @property
     def matches_kernel(self) -> bool:
-        """Whether the SDE kernel's Gaussian step approximates these transitions on a fine grid.
+        """Whether the Gaussian step of ``Process.kernel`` can stand in for these transitions.
 
-        These transitions depend on each path's posterior draw, and the kernel's do not.
+        The kernel is the same for all posterior draws. If this is true, the two agree on a fine
+        grid, so its density may be used to score steps and to guide proposals.
         """
 
     def draws_at(self, x: Tensor, time: float) -> Tensor:
@@ -185,7 +186,11 @@ class Process:
         return self.drawn.draws_at(x.detach().reshape(-1, *self.example.shape), time).view(batch)
 
     def moments(self, x: Tensor, index: int) -> tuple[Tensor, Tensor]:
-        """Return the mean and standard deviation of the step from ``x`` to grid ``index``."""
+        """Return the mean and standard deviation of the state at grid ``index``, given ``x``.
+
+        ``x`` is the previous state. The moments are exact for one Euler-Maruyama step. Otherwise
+        they are the end of the noise-free path, and ``g √Δt``.
+        """
         return self.kernel(x, *self.step_times(index))
 
     def transition(self, x: Tensor, index: int, draws: Tensor | None = None) -> Tensor:

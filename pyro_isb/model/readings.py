@@ -121,7 +121,7 @@ class Readings:
         return Readings(times, *(zip(*parts, strict=True) if parts else [()] * 3))
 
     def repeated(self, copies: int) -> "Readings":
-        """Tile the individuals ``copies`` times: copy ``c`` of ``i`` gets the index ``c n + i``."""
+        """Tile the ``n`` individuals ``copies`` times: copy ``c`` of ``i`` becomes ``c n + i``."""
         shifts = self.individuals * np.arange(copies)[:, None]
         return Readings(
             np.tile(self.times, copies),

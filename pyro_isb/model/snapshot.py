@@ -60,7 +60,10 @@ class Snapshot:
 
     @staticmethod
     def join(parts: Sequence["Snapshot"]) -> "Snapshot":
-        """Merge snapshots of one observation set, at their time nearest to the rows' mean time."""
+        """Concatenate the rows of ``parts``, snapshots of one observation set, into one snapshot.
+
+        It takes the time and grid index of the part that is nearest to the mean time of all rows.
+        """
         centre = sum(len(item) * item.time for item in parts) / sum(map(len, parts))
         return replace(
             min(parts, key=lambda item: abs(item.time - centre)),
@@ -92,10 +95,11 @@ class Snapshot:
 
     @property
     def is_conditioned_once(self) -> bool:
-        """Whether the rows' likelihood is conditioned on once in all, as in Bayes' rule.
+        """Whether a fit conditions on the rows by Bayes' rule, rather than matching their marginal.
 
-        That holds for one individual's readings, and for a small population sample with a declared
-        likelihood. Other snapshots are matched anew in every iteration of the bridge.
+        That holds for one individual's readings, and for fewer than 20 independent rows with a
+        declared likelihood. Their likelihood then counts once over all the iterations of the fit,
+        whereas other snapshots are matched anew in each iteration.
         """
         is_small_sample = self.pooling.independent_rows and not self.is_large_sample
         return self.pooling.one_individual or (is_small_sample and not self.holds_states)
@@ -159,9 +163,11 @@ class Snapshot:
         return torch.cat([logsumexp(block, 0) for block in blocks]) - math.log(len(x))
 
     def weigh(self, x: Tensor, log_weights: Tensor) -> tuple[Tensor, Tensor]:
-        """Reweight the particles ``x`` by the tempered likelihood, pooled over the rows.
+        """Reweight the particles ``x`` ``[N, *event]`` by this snapshot's rows ``y_j``.
 
-        Return the new normalised log-weights ``[N]``, and the increment of the log evidence.
+        The ``pooling`` rule reduces the matrix ``log p(y_j | x_i) / temperature`` to one increment
+        for each of the normalised ``log_weights`` ``[N]``. Return the new normalised log-weights,
+        and the increment of the log evidence.
         """
         blocks = (block / self.temperature for block in self.log_likelihoods(x))
         increments, log_evidence = self.pooling.pool(blocks, log_weights)
@@ -284,10 +290,11 @@ def group_rows(
 
 
 def aligned_rows(observations: Observations, name: str, states: Tensor) -> Rows:
-    """Return the rows on the device of ``states``, with the covariates that their likelihood takes.
+    """Return the observed values and their likelihood's covariates, in the form of ``states``.
 
-    Empty values, and scalar readings of a scalar state, are reshaped to ``[m, *event]`` like
-    ``states``. Values of any other shape need a likelihood, or an error cites their ``name``.
+    They get the device and floating dtype of ``states`` ``[n, *event]``. Values that observe the
+    whole state are reshaped to ``[m, *event]`` if they are empty or scalar. With no likelihood, any
+    other mismatch of shape raises an error that cites the observations' ``name``.
     """
     taken = covariates_taken(observations.likelihood, observations.covariates)
     covariates = {key: value for key, value in observations.covariates.items() if key in taken}

@@ -25,11 +25,12 @@ Arrival = Callable[[int, Tensor, Transition], Tensor]
 
 
 def last_steps(cohort: Cohort, longest: float) -> Times:
-    """Return the start time of the last step before each observation: ``[stages, individuals]``.
+    """Return the time at which the last solver step before each observation starts.
 
-    For exactly observed states, that is the observation's time minus the step size ``longest``, or
-    the previous time if the interval is a single step. Rows with a likelihood need no such step,
-    and get their own time.
+    The result is ``[k, n]`` for a ``cohort`` of ``n`` individuals with up to ``k`` observation
+    times each. An exactly observed state is scored by that step's Gaussian density (Pedersen,
+    1995). Its step starts ``longest`` (the step size) before it, or at the previous time if the
+    interval is a single step. Rows with a likelihood need no such step, and get their own time.
     """
     before, after = cohort.readings.times[:-1], cohort.readings.times[1:]
     if not cohort.holds_states:
