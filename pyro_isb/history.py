@@ -17,7 +17,8 @@ class HalfIteration:
         sinkhorn_error: That of the resampler at each of those times, like ``sinkhorn_steps``.
         loss: The mean-matching loss, averaged over stretches of training steps.
         seconds: How long it took.
-        power: The share of the likelihood that the drift holds by now, for rows that count once.
+        power: The progress of tempering from 0 to 1, for the likelihood that has come least far.
+        powers: The exponent of each tempered likelihood by now, by its set's name and its time.
 
     Example:
         >>> [item.direction for item in bridge.history][:2]
@@ -33,6 +34,7 @@ class HalfIteration:
     loss: list[float]
     seconds: float
     power: float = 1.0
+    powers: dict[str, float] = field(default_factory=dict)
 
 
 @dataclass

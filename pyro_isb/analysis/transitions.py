@@ -95,7 +95,7 @@ class Flows:
 
     @property
     def last(self) -> pd.Categorical:
-        """The label of each cell at the end."""
+        """The labels of the cells that were observed at the end time."""
         return self.descendants.labels
 
     @cached_property

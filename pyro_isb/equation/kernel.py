@@ -53,7 +53,7 @@ class Kernel:
         marginal density.
         """
         noisy = deviation > 0
-        scale = deviation.where(deviation > 0, 1)
+        scale = deviation.where(noisy, 1)
         z = noisy * (x - mean) / scale
         log_normaliser = noisy * (math.sqrt(2 * math.pi) * scale).log()
         if self.correlation is not None and share_of_batch(~noisy):
@@ -139,9 +139,20 @@ class Kernel:
         return simple and bool(self.diffusions(grid).all())
 
     def is_deterministic(self, grid: TimeGrid, states: Tensor) -> bool:
-        """Whether the diffusion is zero on every grid step, at ``states`` and ``states + 1``."""
-        x = torch.cat([states, states + 1])
-        return not any(evaluate(self.diffusion, float(t), x).any() for t in grid.midpoints)
+        """Whether the diffusion is zero on every grid step, at ``states`` and around them."""
+        return not self.largest_noise(grid, states).any()
+
+    def largest_noise(self, grid: TimeGrid, states: Tensor) -> Tensor:
+        """Return the largest g ``[K, *event]`` on each grid step, at ``states`` and around them.
+
+        The offsets have both signs and many sizes, since g may vanish at a bound and beyond it.
+        """
+        x = states[:1]
+        if self.noise_varies:
+            offsets = [sign * 10.0**power / 3 for sign in (-1, 1) for power in range(-4, 3, 2)]
+            x = torch.cat([states, *(states + offset for offset in offsets)])
+        sizes = [evaluate(self.diffusion, float(t), x).expand_as(x) for t in grid.midpoints]
+        return torch.stack(sizes).amax(1)
 
     def deviation(self, x: Tensor, step: Step) -> Tensor:
         """Return the standard deviation of ``g dβ`` over a step from the states ``x``.

@@ -170,7 +170,7 @@ class Space:
 
     @property
     def is_flat(self) -> bool:
-        """Whether the map is the identity, apart from any wrapping of longitudes."""
+        """Whether there is no nonlinear transform and no wall. Longitudes may still wrap."""
         return not (self.is_nonlinear or self.has_walls)
 
     @cached_property

@@ -189,4 +189,4 @@ def _tabulate(problem: Problem, paths: Tensor, count: int) -> tuple[Tensor, Tens
 def _pinned_indices(problem: Problem) -> set[int]:
     """Return the grid indices at which a large snapshot or a given end fixes the marginal."""
     plentiful = {item.index for item in in_windows(problem).all_snapshots if item.is_large_sample}
-    return plentiful | {0, problem.grid.num_steps} - set(problem.free_ends)
+    return plentiful | problem.given_ends

@@ -122,7 +122,7 @@ class Judge:
             self.progress(0.5 * math.sqrt(later.share))
             if may_give_up and not self.sampler.is_adapted:
                 return False
-            if may_give_up and simulation_noise(self.target, draws[::16]) > _MAX_NOISE:
+            if may_give_up and not simulation_noise(self.target, draws[::16]) <= _MAX_NOISE:
                 return False
         return True
 
@@ -236,6 +236,7 @@ class Judge:
         For a particle filter or a lattice, its limit doubles with each of the ``refinements`` made
         so far, as the cost has. A lattice's regression residuals are systematic, so they count
         towards the shift. A sampled population has fixed limits on the shift and on the residuals.
+        A target whose solver ran out of steps is never accepted.
         """
         if self.unsolved > TOLERATED_UNSOLVED:
             return False

@@ -316,6 +316,10 @@ class PopulationEvidence(Evidence):
                 return resolution
         return 0.0
 
+    def for_solver(self, solver: Solver) -> Self:
+        """Return the estimator, with sampled particles if a lattice cannot follow ``solver``."""
+        return self if isinstance(solver, RungeKutta) else replace(self, resolution=0.0)
+
     def resized(self, particles: int) -> Self:
         """Return the estimator with this number of particles.
 

@@ -240,14 +240,15 @@ class Target:
             solver = replace(
                 solver, longest=solver.longest / max(1.0, rows / _ROWS_AT_FULL_STEP) ** 0.25
             )
-        return replace(self, solver=solver)
+        parts = [part.for_solver(solver) if part.is_on_lattice else part for part in self.parts]
+        return replace(self, parts=parts, solver=solver)
 
     def adapted(self, vector: Tensor, *, whole: bool) -> "Target | None":
-        """Return the target with more of the data, and a solver, tuned to the draw ``vector``.
+        """Return the next target in the data tempering, tuned to the single draw ``vector``.
 
-        Each likelihood estimator takes four times the rows, or all of them with ``whole``; some are
-        recalibrated instead. The result is ``None`` if none changes, and the draw needs no shorter
-        steps.
+        Each likelihood estimator takes four times the rows, or all of them with ``whole``. A
+        synthetic likelihood is recalibrated instead. The result is ``None`` if no estimator changes
+        and the draw needs no shorter solver steps.
         """
         draw, solver = self.at(vector), self.with_solver(vector[None]).solver
         levels = [

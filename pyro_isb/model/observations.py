@@ -133,7 +133,9 @@ class Observations:
         if isinstance(value, Tensor):
             return value
         kind = np.asarray(value).dtype.kind
-        return torch.from_numpy(np.array(value)) if kind in "ib" else tensor
+        if kind not in "iub":
+            return tensor
+        return torch.from_numpy(np.array(value, dtype=np.int64 if kind == "u" else None))
 
 
 def column_names(value: Any) -> tuple[str, ...] | None:

@@ -93,9 +93,14 @@ class Problem:
         return is_prior and not isinstance(self.initial, Free)
 
     @property
+    def given_ends(self) -> set[int]:
+        """The grid indices of the ends whose marginals are given, and not learned."""
+        return {0, self.grid.num_steps} - set(self.free_ends)
+
+    @property
     def known_indices(self) -> list[int]:
         """The sorted grid indices that have data: a given end marginal, or a snapshot."""
-        return sorted({0, self.grid.num_steps} - set(self.free_ends) | set(self.snapshots))
+        return sorted(self.given_ends | set(self.snapshots))
 
     @property
     def sees_states(self) -> bool:

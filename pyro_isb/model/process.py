@@ -12,7 +12,6 @@ import torch
 from torch import Tensor
 
 from pyro_isb._support.batching import largest_of_batch
-from pyro_isb.equation.diffusion import evaluate
 from pyro_isb.equation.grid import TimeGrid
 from pyro_isb.equation.kernel import DriftFunction, Kernel
 from pyro_isb.equation.solver import Euler
@@ -144,13 +143,11 @@ class Process:
 
     @cached_property
     def _noise_sizes(self) -> Tensor:
-        """The diffusion coefficient ``[K, *event]`` at each step, maximised over three test states.
+        """The diffusion coefficient ``[K, *event]`` at each step, maximised over some test states.
 
         Inside a ``vmap``, the maximum is also over the batch, so that code can branch on it.
         """
-        x = torch.stack([self.example, self.example + 1, self.example / 2])
-        sizes = [0 * x + evaluate(self.kernel.diffusion, float(t), x) for t in self.grid.midpoints]
-        return largest_of_batch(torch.stack(sizes).amax(1))
+        return largest_of_batch(self.kernel.largest_noise(self.grid, self.example[None]))
 
     def _confined(self, before: Tensor, after: Tensor) -> Tensor:
         """Return the states ``after`` a step, reflected or absorbed at the support's bounds.

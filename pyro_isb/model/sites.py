@@ -108,11 +108,6 @@ class PriorDensity(Messenger):
         self.widths: dict[str, Tensor] = {}
         self.terms: dict[str, Tensor] = {}  # each site's term of the log density
 
-    @property
-    def log_prior(self) -> Any:
-        """The total log density of the sites so far, including the log Jacobians."""
-        return sum(self.terms.values(), 0.0)
-
     def _pyro_sample(self, message: Any) -> None:
         name, prior, mask = message["name"], message["fn"], message["mask"]
         if is_bookkeeping(message):

@@ -76,10 +76,11 @@ def with_defensive_component(
     centred = mean - centre
     scatter = (centred[:, :, None] * centred[:, None] + covariance).nan_to_num(0, 0, 0)
     wide = _DEFENSIVE_VARIANCE * torch.tensordot(weights, scatter, 1)
+    log_added = log_weights.median(0, keepdim=True).values
     return (
         torch.cat([mean, centre[None]]),
         torch.cat([covariance, wide[None]]),
-        torch.cat([log_weights, log_weights.median(0, keepdim=True).values]),
+        torch.cat([log_weights, log_added]) - log_added.exp().log1p(),
     )
 
 

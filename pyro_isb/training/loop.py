@@ -221,6 +221,7 @@ class Loop:
                 loss=losses,
                 seconds=time.perf_counter() - began,
                 power=self.state.tempering.close(self.world),
+                powers=self.state.tempering.powers,
             )
         )
 

@@ -82,7 +82,7 @@ class Increments:
         variance ``v`` per coordinate. Each coordinate ``y`` of the later state then has a Student's
         t density with ``n − 1`` degrees of freedom::
 
-            log p(y) = −(log v + n log(1 + (y − m)² / ((n + 1) v))) / 2
+            log p(y) = −(log v + n log(1 + (y − m)² / ((n − 1 / n) v))) / 2
         """
         total = torch.zeros_like(memories)
         for number, (start, end, first, last) in enumerate(self.groups):
@@ -95,7 +95,7 @@ class Increments:
             variance = variance + (1e-3 * fitted.model.spread.flatten()) ** 2
             squares = (flatten(last) - mean).square() / variance
             # Student's t allows for the few paths, and is robust to outlying transitions.
-            terms = variance.log() + _PATHS * (squares / (_PATHS + 1)).log1p()
+            terms = variance.log() + _PATHS * (squares / (_PATHS - 1 / _PATHS)).log1p()
             total -= terms.sum((1, 2)).cpu() / 2
         return total
 
@@ -122,9 +122,8 @@ def _pooled_moments(starts: Tensor, ends: Tensor) -> tuple[Tensor, Tensor]:
     regression = design @ (torch.linalg.pinv(design) @ mean)
     mean = shrunk(mean, regression, variance.mean(1, keepdim=True) / count)
     # A log sample variance has a variance of about 2 / (count − 1), and a bias of minus half that.
-    average = log_variance.mean(1, keepdim=True)
-    log_variance = shrunk(log_variance, average, 2 / (count - 1)) + 1 / (count - 1)
-    return mean, log_variance.exp()
+    average = log_variance.mean(1, keepdim=True) + 1 / (count - 1)
+    return mean, shrunk(log_variance, average, 2 / (count - 1)).exp()
 
 
 def out_of_range_share(fitted: Fitted) -> float:

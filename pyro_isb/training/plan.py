@@ -462,7 +462,7 @@ def _warn_of_rows_at_given_ends(model: BridgeModel) -> None:
     """Warn if untracked rows lie at an end whose distribution is given, as they are ignored."""
     tracked = {tracks.readings.name for tracks in model.tracks}
     observed = {item.index for item in model.all_snapshots if item.name not in tracked}
-    if observed & {0, model.grid.num_steps} - set(model.problem().free_ends):
+    if observed & model.problem().given_ends:
         warnings.warn(
             "The bridge does not use observations at the two ends of `time_span`, where `initial` "
             "and `terminal` fix the distribution. Pass isb.Free(...) to learn an end from them.",

@@ -102,7 +102,7 @@ class HeldBack:
 
 def without_fixed_ends(problem: Problem) -> Problem:
     """Return the problem without the snapshots at any end whose marginal the user has given."""
-    fixed = {0, problem.grid.num_steps} - set(problem.free_ends)
+    fixed = problem.given_ends
     return replace(
         problem, snapshots={k: s for k, s in problem.snapshots.items() if k not in fixed}
     )

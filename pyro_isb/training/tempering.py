@@ -232,23 +232,34 @@ class Tempering:
             factor.pending = None
         return min((1 - abs(factor.remaining_power) for factor in self.factors), default=1.0)
 
+    @property
+    def powers(self) -> dict[str, float]:
+        """The exponent applied so far to each of the model's own likelihoods, by name and time."""
+        own = (factor for factor in self.factors if factor.target_power)
+        return {_key(factor.snapshot): float(factor.applied[0]) for factor in own}
+
+
+def _key(snapshot: Snapshot) -> str:
+    return f"{snapshot.name} at {snapshot.time!r}"
+
 
 def _earlier_factors(start: object, problem: Problem) -> list[Factor]:
     """Return the likelihood factors on which the earlier fit ``start`` is already conditioned.
 
     They belong to its inner snapshots that enter by Bayes' rule and are not matched as marginals:
-    one individual's readings, and small noisy samples. All start from one power, the progress of
-    that fit's least advanced likelihood. They are moved to ``problem``'s grid and get a target
+    one individual's readings, and small noisy samples. Each starts from the power that it had
+    reached in that fit's best iteration. They are moved to ``problem``'s grid and get a target
     power of 0, so that tempering divides them out. The list is empty if ``start`` is not a fit, or
     was fitted with a noise schedule.
     """
     if not isinstance(start, Fitted) or start.settings.get("schedule") is not None:
         return []
-    grid, factors = problem.grid, []
+    grid, factors, best = problem.grid, [], start.history.best_iteration
+    powers = start.history[2 * best - 1].powers if best else {}  # files up to format 4 have none
     for snapshot in start.model.to(problem.example.device).problem().inner().all_snapshots:
         index = int(grid.nearest(np.array([snapshot.time]))[0])
         if snapshot.is_conditioned_once and 0 < index < grid.num_steps:
-            power = start.history.power(start.history.best_iteration)
+            power = powers.get(_key(snapshot), start.history.power(best))
             factors.append(Factor.of(replace(snapshot, index=index), power, target_power=0.0))
     return factors
 

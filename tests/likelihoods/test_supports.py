@@ -83,7 +83,7 @@ def test_shifted_and_scaled_likelihoods_and_priors_agree_with_pyro(make, shift, 
     def prior(a, value):
         with PriorDensity({}) as density, program_scope(0):
             pyro.sample("c", make(a), obs=value)
-        return density.log_prior
+        return density.terms["c"]
 
     expected = [[validated(make, a, value) for value in GRID] for a in GRID]
     assert_same(torch.vmap(torch.vmap(prior, (None, 0)), (0, None))(GRID, GRID), expected)

@@ -311,12 +311,32 @@ def test_alleles_are_fixed_with_kimuras_probability():
     close(x.mean(), math.expm1(-2.6 * 0.3) / math.expm1(-2.6), 0.03)
 
 
+@pytest.mark.parametrize("unit", [1.0, 0.01])
+def test_noise_that_vanishes_at_the_start_and_at_the_other_bound_is_still_drawn(unit):
+    # Wright-Fisher with mutation: the stationary law is Beta(2, 2), whose variance is 1 / 20.
+    drift, noise = (lambda x, t: unit - 2 * x), (lambda x, t: (x * (unit - x)).sqrt())
+    model = population(drift, noise, 0.0, 3.0, support=constraints.interval(0.0, unit))
+    close((model.simulate(seed=0).truth["states"] / unit).var(), 1 / 20, 0.006)
+
+
 @pytest.mark.parametrize("support", [None, constraints.nonnegative])
 def test_square_root_noise_gives_fellers_extinction(support):
     model = population(lambda x, t: 0.2 * x, lambda x, t: x.sqrt(), 1.0, 3.0, support=support)
     x = model.simulate(seed=0).truth["states"]
     close((x == 0).float().mean(), math.exp(0.4 / math.expm1(-0.6)), 0.03)
     assert x.min() == 0
+
+
+def test_an_unsigned_covariate_can_index():
+    groups = {"group": np.array([1, 0], np.uint8)}
+
+    def likelihood(x, y=None, group=None):
+        return pyro.sample("y", dist.Normal(torch.tensor([-9.0, 9.0])[group] + x[..., 0], 1), obs=y)
+
+    seen = isb.Observations([1.0, 1.0], [0.0, 0.0], likelihood=likelihood, covariates=groups)
+    law = isb.Dynamics(lambda x, t: -x, 0.1, initial=[0.0])
+    model = isb.BridgeModel(*FREE, seen, time_span=(0, 1), dynamics=lambda: law)
+    close(model.simulate(seed=0).observations[0].values.flatten(), [9, -9], 4)
 
 
 def test_a_bound_that_the_drift_leaves_does_not_absorb():

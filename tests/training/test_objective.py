@@ -5,6 +5,7 @@ import torch
 
 import pyro_isb as isb
 from benchmarks import exact
+from pyro_isb.training.tempering import _earlier_factors
 from tests.support import QUICK, close
 
 SHORT = {"seed": 0, "progress": False, "warm_start_steps": 300}
@@ -49,6 +50,19 @@ def test_a_checkpoint_remembers_how_much_was_applied(tmp_path):
     assert [item.power for item in resumed.history] == [item.power for item in whole.history]
     assert 0 < whole.history[1].power < whole.history[3].power < 1
     assert torch.equal(resumed.sample(9, seed=0), whole.sample(9, seed=0))
+
+
+def test_each_reading_of_an_unfinished_fit_passes_on_its_own_power():
+    readings = [
+        isb.Observations([time], [[1.0]], likelihood=isb.likelihoods.Gaussian(noise), name=name)
+        for name, time, noise in (("vague", 0.3, 10.0), ("sharp", 0.6, 0.02))
+    ]
+    model = isb.BridgeModel(exact.normal([0.0]), exact.normal([0.0]), readings, diffusion=1.0)
+    options = QUICK | {"warm_start": False, "min_ess": 0.5, "iterations": 1, "keep": "last"}
+    earlier = isb.fit(model, **options)
+    vague, sharp = (f.applied[0] for f in _earlier_factors(earlier.fitted, model.problem()))
+    close(sharp, earlier.history[-1].power, 1e-6)
+    assert sharp < 0.5 < vague
 
 
 def test_one_free_end_follows_the_reference_from_the_last_snapshot():
