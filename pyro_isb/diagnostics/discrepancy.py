@@ -120,7 +120,10 @@ def _variance_ratio(paths: Tensor, data: Tensor, scale: float, worth: float) -> 
     views = [part.mean(1, keepdim=True) for part in squares], squares
     for parts, tolerated, chance in zip(views, _TOLERATED_VARIANCE, _STANDARD_ERRORS, strict=True):
         found, wanted = (part.mean(0) for part in parts)
-        error = (parts[0].var(0) / len(paths) + parts[1].var(0) / (worth * len(data))).sqrt()
+        # A small sample understates a heavy tail, so the data may take the paths' kurtosis.
+        of_paths, of_data = (part.var(0) for part in parts)
+        of_data = of_data.fmax(of_paths * (wanted / found).square())
+        error = (of_paths / len(paths) + of_data / (worth * len(data))).sqrt()
         allowed = (tolerated * wanted.clamp_min(scale**2)).maximum(chance * error)
         excess, worst = ((found - wanted).abs() / allowed).max(0)
         if excess > 1:

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from pyro_isb._support.batching import over_batch
 from pyro_isb.equation.solver import Solver
+from pyro_isb.equation.status import solver_status
 from pyro_isb.errors import DivergenceError
 from pyro_isb.learning.effects import EffectsEvidence
 from pyro_isb.learning.populations import PopulationEvidence
@@ -29,7 +30,8 @@ def smoother(evidence: ReadingsEvidence, best: Draw, solver: Solver) -> Readings
     smoother. ``best`` is the most probable draw of the constants.
     """
     tuned = replace(evidence, share=1.0)
-    tuned = tuned if tuned.particles else tuned.adapted(best, solver)
+    with solver_status():  # this Kalman filter is only a probe; the smoother reports for itself
+        tuned = tuned if tuned.particles else tuned.adapted(best, solver)
     if tuned.is_exact:
         return tuned
     tuned = tuned.by_particles(best, solver)

@@ -15,6 +15,7 @@ import math
 from dataclasses import replace
 from functools import partial
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -31,8 +32,8 @@ RESOLUTIONS = (0.6, 0.9, 1.3, 2.0, 3.0)  # worth trying, in nodes per standard d
 _NODES = {1: (96, 384), 2: (12, 40)}  # by dimension: the fewest and most per axis, at resolution 1
 _MIN_WIDTH = 1 / 3  # of a Gaussian, in cells, so that some node gets its mass
 _BLOCK_ENTRIES = 2**17  # in one operation, so that it stays in the cache
-_LOG_TRUNCATION = 11.0  # the lattice ends where the log density is this far below its peak
-_LOG_FLOOR = -25.0  # of a weight or a Gaussian kernel, since subnormal numbers are slow
+_DEPTH = {1: 16.0, 2: 11.0}  # the log mass below its peak at which the coarsest lattice ends
+_LOG_FLOOR = -32.0  # of a weight or a Gaussian kernel, since subnormal numbers are slow
 
 
 def applies_to(kernel: Kernel) -> bool:
@@ -72,6 +73,7 @@ def propagate(
         log_weights: ``[N, 1]``.
         resolution: The last lattice's number of nodes per standard deviation of a step's noise. It
             must also resolve the observations' likelihoods, so the earlier lattices are coarser.
+            A finer lattice also reaches further into the tails.
 
     Returns:
         The new particles ``[M, 1, *event]``, and their log-weights ``[M, 1]``.
@@ -80,6 +82,7 @@ def propagate(
     noise_steps = [Step(start, end, end - start) for start, end in pairwise(edges)]
     stops = [span[0], *(step.time_at(0.5) for step in noise_steps), span[1]]
     inner_resolution = math.sqrt(resolution * RESOLUTIONS[0])
+    depth = _DEPTH[kernel.example.numel()] * (resolution / RESOLUTIONS[0]) ** 0.25
     drift_solver = replace(kernel.solver, halvings=0)
     for (before, after), noise_step in zip(pairwise(stops), [*noise_steps, None], strict=True):
         steps = drift_solver.steps(before, after, kernel.breaks)
@@ -90,20 +93,29 @@ def propagate(
         if noise_step is not None:
             deviations = flatten(kernel.deviation(x, noise_step).expand_as(x))
             own = resolution if noise_step is noise_steps[-1] else inner_resolution
-            nodes, log_masses = diffuse(flatten(x), deviations, log_weights[:, 0], own)
+            nodes, log_masses = diffuse(flatten(x), deviations, log_weights[:, 0], own, depth)
             x = kernel.confined(nodes.view(-1, 1, *kernel.example.shape))
             log_weights = log_masses[:, None]
     return x, log_weights
 
 
 def diffuse(
-    means: Tensor, deviations: Tensor, log_weights: Tensor, resolution: float
+    means: Tensor, deviations: Tensor, log_weights: Tensor, resolution: float, depth: float
 ) -> tuple[Tensor, Tensor]:
     """Discretise the Gaussian mixture ``Σ_i w_i N(μ_i, diag σ_i²)`` on a lattice that covers it.
 
-    ``means`` and ``deviations`` are ``[N, d]``, with d at most 2, and ``log_weights`` is ``[N]``.
-    Each axis gets ``resolution`` nodes per weighted mean of σ, up to a limit. Return the nodes
-    ``[M, d]`` whose masses are not negligible, and the logs of those masses ``[M]``.
+    Each axis is standardised by the weighted means of μ and σ, to ``y``. Where σ grows in the
+    tails, roughly as ``sqrt(1 + κ² y²)``, so does the spacing: the nodes are uniform in Lamperti's
+    transform ``u = asinh(κ y) / κ``.
+
+    Args:
+        means: ``[N, d]``, like ``deviations``, with d at most 2.
+        log_weights: ``[N]``.
+        resolution: The number of nodes per unit of ``u``, up to a limit on their total.
+        depth: The lattice ends where the log mass is this far below its peak.
+
+    Returns:
+        The nodes ``[M, d]``, and the logs of their masses ``[M]``.
     """
     # With the coordinates first, every operation runs along the particles.
     means, deviations = means.T.contiguous(), deviations.T.contiguous()
@@ -111,65 +123,93 @@ def diffuse(
     means, deviations = means.nan_to_num(0, 0, 0), deviations.nan_to_num(0, 0, 0)
     peak = log_weights.amax()
     weights = (log_weights - peak).clamp_min(_LOG_FLOOR).exp()
+    headroom = (depth + log_weights - peak).clamp_min(0)
 
-    headroom = _LOG_TRUNCATION + log_weights - peak
-    reach = (deviations * (2 * headroom.clamp_min(0)).sqrt()).where(headroom > 0, -math.inf)
-    low = (means - reach).amin(1, keepdim=True)
-    extent = (means + reach).amax(1, keepdim=True) - low
-    wanted = extent[:, 0] * weights.sum() / (deviations * weights).sum(1)
+    centre, unit = ((x * weights).sum(1, keepdim=True) / weights.sum() for x in (means, deviations))
+    y, widths = (means - centre) / unit, deviations / unit
+    # Least squares for widths² = 1 + κ² y², in which the tails count too.
+    leverage = headroom * y.square()
+    slope = (leverage * (widths.square() - 1)).sum(1) / (leverage * y.square()).sum(1)
+    kappa = slope.nan_to_num(0).clamp_min(1e-12).sqrt()[:, None]
+
+    reach = (widths * (2 * headroom).sqrt()).where(headroom > 0, -math.inf)
+    ends = torch.stack([(y - reach).amin(1), (y + reach).amax(1)], 1)
+    u_ends = (kappa * ends).asinh() / kappa
     counts = [
-        math.ceil(resolution * np.clip(quantile_of_batch(of_axis, 1), *_NODES[len(means)]))
-        for of_axis in wanted
+        math.ceil(resolution * np.clip(quantile_of_batch(extent, 1), *_NODES[len(means)]))
+        for extent in u_ends[:, 1] - u_ends[:, 0]
     ]
-    spacing = extent / means.new_tensor(counts)[:, None]
+    deposit = partial(_deposit, counts, depth)
+    inside = y.clamp(ends[:, :1], ends[:, 1:])
+    nodes, masses = on_whole_batch(deposit, u_ends, kappa, inside, widths, weights[None])
+    return (centre + unit * nodes).T, masses.log() + peak
 
-    centres = (means - low) / spacing
-    indices, masses = on_whole_batch(
-        partial(_deposit, counts), centres, deviations / spacing, weights[None]
+
+def _deposit(counts: list[int], depth: float, *parts: Tensor) -> tuple[Tensor, Tensor]:
+    """Share each Gaussian's weight among a lattice's cells, in proportion to its mass in each.
+
+    The Gaussians factorise over the axes, so the sum over them is a matrix product.
+
+    Args:
+        counts: The number of cells along each of the ``d`` axes.
+        depth: Nodes whose log mass is this far below the largest are dropped.
+        parts: The axes' ends in ``u`` ``[*batch, d, 2]`` and their ``κ`` ``[*batch, d, 1]``, as in
+            :func:`diffuse`; the Gaussians' means and standard deviations ``[*batch, d, N]``; and
+            their weights ``[*batch, 1, N]``.
+
+    Returns:
+        The nodes ``[*batch, d, M]``, and their masses ``[*batch, M]``.
+    """
+    batch = torch.broadcast_shapes(*(x.shape[:-2] for x in parts))
+    u_ends, kappa, means, widths, weights = (
+        x.expand(*batch, -1, -1).reshape(-1, *x.shape[-2:]) for x in parts
     )
-    return (low + spacing * (indices + 0.5)).T, masses.log() + peak
+    axes = [_Axis.of(count, u_ends[:, k], kappa[:, k]) for k, count in enumerate(counts)]
+    size = max(1, _BLOCK_ENTRIES // (max(counts) * means.shape[2]))
+    widths = widths.maximum(
+        _MIN_WIDTH * u_ends.diff() / means.new_tensor(counts)[:, None] * _stretch(kappa * means)
+    )
 
-
-def _deposit(
-    counts: list[int], centres: Tensor, widths: Tensor, weights: Tensor
-) -> tuple[Tensor, Tensor]:
-    """Share each Gaussian's weight among a lattice's nodes, in proportion to its density there.
-
-    The lattice has ``counts`` unit cells along its axes, with a node in the middle of each. The
-    Gaussians have means ``centres`` and standard deviations ``widths`` ``[*batch, d, N]``, and
-    ``weights`` ``[*batch, 1, N]``. They factorise over the axes, so the sum over them is a matrix
-    product. Return the heaviest nodes' indices ``[*batch, d, M]`` and masses ``[*batch, M]``.
-    """
-    centres, widths, weights = torch.broadcast_tensors(centres, widths, weights)
-    batch = centres.shape[:-2]
-    centres, widths, weights = (x.reshape(-1, *x.shape[-2:]) for x in (centres, widths, weights))
-    slopes = 1 / widths.clamp_min(_MIN_WIDTH)
-    size = max(1, _BLOCK_ENTRIES // (max(counts) * centres.shape[2]))
-
-    def masses_of(centres: Tensor, slopes: Tensor, weights: Tensor) -> Tensor:
-        first = _gaussians(counts[0], centres[:, 0], slopes[:, 0])
-        shares = weights[:, :1] / first.sum(1, keepdim=True)
-        if len(counts) == 2:
-            second = _gaussians(counts[1], centres[:, 1], slopes[:, 1])
+    def masses_of(rows: slice) -> Tensor:
+        first = axes[0].gaussians(rows, means[rows, 0], widths[rows, 0])
+        shares = weights[rows] / first.sum(1, keepdim=True)
+        if len(axes) == 2:
+            second = axes[1].gaussians(rows, means[rows, 1], widths[rows, 1])
             shares = second.mul_(shares / second.sum(1, keepdim=True))
-        return first @ shares.mT
+        return (first @ shares.mT).flatten(1)
 
-    blocks = map(masses_of, centres.split(size), slopes.split(size), weights.split(size))
-    masses = torch.cat(list(blocks)).view(*batch, -1)
-    is_kept = masses > math.exp(-_LOG_TRUNCATION) * masses.amax(-1, keepdim=True)
-    masses, kept = masses.topk(max(1, int(is_kept.sum(-1).max())), sorted=False)
-    return torch.stack(torch.unravel_index(kept, counts), -2).to(masses), masses
+    masses = torch.cat([masses_of(slice(k, k + size)) for k in range(0, len(means), size)])
+    is_kept = masses > math.exp(-depth) * masses.amax(1, keepdim=True)
+    masses, kept = masses.topk(max(1, int(is_kept.sum(1).max())), sorted=False)
+    indices = torch.unravel_index(kept, counts)
+    nodes = torch.stack([axis.nodes.gather(1, k) for axis, k in zip(axes, indices, strict=True)], 1)
+    return nodes.view(*batch, *nodes.shape[1:]), masses.view(*batch, -1)
 
 
-def _gaussians(count: int, centres: Tensor, slopes: Tensor) -> Tensor:
-    """Evaluate N unnormalised Gaussians at the nodes ``k + 1/2`` of an axis of ``count`` cells.
+def _stretch(scaled: Tensor) -> Tensor:
+    """Return ``dy / du = sqrt(1 + κ² y²)``, from ``scaled = κ y``."""
+    return (1 + scaled.square()).sqrt()
 
-    ``centres`` are their means and ``slopes`` their inverse standard deviations, ``[batch, N]``.
-    Return ``exp(-z² / 2)`` ``[batch, count, N]``, with ``z = (k + 1/2 - centre) slope``. A centre
-    outside ``[0, count]`` is clamped to it.
-    """
-    nodes = torch.arange(count).to(centres)[:, None] + 0.5
-    slopes = slopes[:, None] * math.sqrt(math.log2(math.e) / 2)  # as exp2 is much faster than exp
-    z = torch.addcmul(-slopes * centres[:, None].clamp(0, count), nodes, slopes)
-    exponents = torch.addcmul(z.new_zeros(()), z, z, value=-1, out=z)
-    return exponents.clamp_min_(_LOG_FLOOR / math.log(2)).exp2_()
+
+class _Axis(NamedTuple):
+    """A lattice's ``nodes`` along one axis, and their cells' relative widths, ``[batch, count]``."""
+
+    nodes: Tensor
+    cell_widths: Tensor
+
+    @classmethod
+    def of(cls, count: int, u_ends: Tensor, kappa: Tensor) -> "_Axis":
+        """Return the middles ``y = sinh(κ u) / κ`` of ``count`` equal cells between ``u_ends``."""
+        fractions = (torch.arange(count).to(kappa) + 0.5) / count
+        scaled = (kappa * u_ends[:, :1].lerp(u_ends[:, 1:], fractions)).sinh()
+        return cls(scaled / kappa, _stretch(scaled))
+
+    def gaussians(self, rows: slice, means: Tensor, deviations: Tensor) -> Tensor:
+        """Return N Gaussians' unnormalised masses in the cells, ``[rows, count, N]``.
+
+        ``means`` and ``deviations`` ``[rows, N]`` belong to the slice ``rows`` of the batch.
+        """
+        slopes = math.sqrt(math.log2(math.e) / 2) / deviations[:, None]  # exp2 is faster than exp
+        z = torch.addcmul(-slopes * means[:, None], self.nodes[rows, :, None], slopes)
+        exponents = torch.addcmul(self.cell_widths[rows, :, None].log2(), z, z, value=-1, out=z)
+        return exponents.clamp_min_(_LOG_FLOOR / math.log(2)).exp2_()

@@ -30,7 +30,7 @@ def test_a_mixture_keeps_its_mass_and_moments(size, seed, unit):
     torch.manual_seed(seed)
     means, deviations = unit * torch.randn(20, size), unit * (0.3 + 0.2 * torch.rand(20, size))
     weights = torch.rand(20)
-    nodes, log_masses = lattice.diffuse(means, deviations, weights.log(), 1.3)
+    nodes, log_masses = lattice.diffuse(means, deviations, weights.log(), 1.3, 11.0)
     masses = log_masses.exp()
     close(masses.sum() / weights.sum(), 1, 1e-3)
     close(masses @ nodes / unit, weights @ means / unit, 0.01)
@@ -67,6 +67,15 @@ def test_two_wells_converge_to_the_fokker_planck_density_in_the_tails_too(slope,
 
     coarse, fine = with_step(0.02), with_step(0.01)
     close(fine + (fine - coarse) / (2**order - 1), log_densities(nodes, exact), 0.02)
+
+
+def test_multiplicative_noise_keeps_its_heavy_tails():
+    # dx = sqrt(1 + x²) dβ has E x² = exp(t) - 1, and tails like a log-normal's.
+    g = StateDiffusion(lambda x, t: (1 + x**2).sqrt(), 1)
+    kernel = Kernel(lambda x, t: 0 * x, g, torch.zeros(2), RungeKutta(0.02))
+    x, weights = from_a_point(kernel, torch.zeros(2), 1.0, resolution=3.0)
+    close(weights @ x**2, [1.02**50 - 1] * 2, 0.05)
+    assert x.abs().max() > 30
 
 
 def test_growth_tilts_the_density():
