@@ -42,7 +42,7 @@ class Case:
     modes: int
     start_of: str
     unknown: tuple
-    fineness: int = 1  # of the grid in the plane: its steps are so many times shorter
+    fineness: int = 1  # the grid's cells are its square root times smaller, and any steps shorter
 
     @classmethod
     def draw(cls, seed):
@@ -190,8 +190,8 @@ class Case:
 
         The axis is Lamperti's transform of the state, on which the noise is constant.
         """
-        count = round(53 * self.fineness**0.5)
-        axis = np.linspace(-5.5, 5.5, 161) if self.size == 1 else np.linspace(-3.9, 3.9, count)
+        reach, count = (5.5, 161) if self.size == 1 else (3.9, 53)
+        axis = np.linspace(-reach, reach, round(count * self.fineness**0.5))
         x = 2 * np.sinh(axis / 2) if self.noise == "varying" else axis
         return axis, x, np.gradient(x)
 
@@ -254,6 +254,7 @@ class Case:
             table = RegularGridInterpolator(
                 [x] * self.size,
                 logs.reshape([len(x)] * self.size),
+                method="cubic" if self.size == 1 else "linear",
                 bounds_error=False,
                 fill_value=None,
             )
@@ -279,13 +280,13 @@ class Case:
     def reference(self):
         """Return weighted draws of the constants.
 
-        Snapshots in the plane have enough rows to show the splitting's error. A finer grid's gain
+        Snapshots of states, and any in the plane, show the grid's error. A finer grid's gain
         in log-likelihood is fitted by a quadratic on some draws, and the posterior found again.
         """
         widths = [WIDTHS[name] for name in self.unknown]
         prior = [0] * len(widths), widths
         z, weights = fokker_planck.posterior(self.log_likelihood, *prior)
-        if self.size == 1 or self.rows in ("series", "tracks"):
+        if self.rows in ("series", "tracks") or (self.size, self.rows) == (1, "population"):
             return z, weights
 
         def monomials(u):

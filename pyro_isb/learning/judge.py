@@ -122,9 +122,7 @@ class Judge:
             self.progress(0.5 * math.sqrt(later.share))
             if may_give_up and not self.sampler.is_adapted:
                 return False
-            if may_give_up and not simulation_noise(self.target, draws[::16]) <= _MAX_NOISE:
-                return False
-        return True
+        return not may_give_up or simulation_noise(self.target, draws[::16]) <= UNTRUSTED_NOISE
 
     def adapt_to(self, target: Target) -> None:
         """Switch to ``target``, and refit the proposal until its weights need no tempering."""

@@ -192,7 +192,7 @@ def _stretch(scaled: Tensor) -> Tensor:
 
 
 class _Axis(NamedTuple):
-    """A lattice's ``nodes`` along one axis, and their cells' relative widths, ``[batch, count]``."""
+    """A lattice's ``nodes`` on one axis, and their cells' relative widths, ``[batch, count]``."""
 
     nodes: Tensor
     cell_widths: Tensor

@@ -65,7 +65,7 @@ def with_defensive_component(
 ) -> tuple[Tensor, Tensor, Tensor]:
     """Add a wide, defensive Gaussian (Hesterberg, 1995) to a mixture of N Gaussians.
 
-    It has the mixture's mean, twice its covariance, and the median of its weights, which is the
+    It has the mixture's mean, twice its covariance, and the smallest of its weights, which is the
     least mass that the particles resolve. Without it, an observation far from every component would
     get its density from a narrow tail, and dominate the log-likelihood. Return the means
     ``[N + 1, d]``, the covariances ``[N + 1, d, d]`` and the log-weights ``[N + 1, 1]``.
@@ -76,7 +76,7 @@ def with_defensive_component(
     centred = mean - centre
     scatter = (centred[:, :, None] * centred[:, None] + covariance).nan_to_num(0, 0, 0)
     wide = _DEFENSIVE_VARIANCE * torch.tensordot(weights, scatter, 1)
-    log_added = log_weights.median(0, keepdim=True).values
+    log_added = log_weights.amin(0, keepdim=True)
     return (
         torch.cat([mean, centre[None]]),
         torch.cat([covariance, wide[None]]),
