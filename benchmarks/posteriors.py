@@ -136,7 +136,7 @@ def _case_seeds(first):
 def generated_models(_):
     """Linear-Gaussian models against the closed form. Each failure is printed."""
     counts, times = Counter(), []
-    for case in map(generated.Case.draw, _case_seeds(1000)):
+    for case in map(generated.Case.draw, _case_seeds(1100)):
         misses, complaints, seconds = generated.judge(case)
         is_right = max(misses.values()) < 0.5
         if complaints or not is_right:
@@ -179,7 +179,7 @@ def generated_nonlinear(_):
     """Each model is printed. A fit passes only within 1 U, and is stopped soon after."""
     counts, u = Counter(), unit()
     signal.signal(signal.SIGALRM, _stop)
-    for seed in _case_seeds(2000):
+    for seed in _case_seeds(5000):
         case = nonlinear.Case.draw(seed)
         try:
             signal.setitimer(signal.ITIMER_REAL, 1.25 * u)

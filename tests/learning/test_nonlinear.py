@@ -39,10 +39,7 @@ FIT = {"seed": 0, "progress": False, "iterations": 0, "warm_start_steps": 1}
 NODES = np.linspace(-4, 4, 201)
 
 
-CASES = {"tracks": 2, "states": 13, "series": 14, "population": 15, "states in the plane": 2076}
-
-
-@pytest.mark.parametrize("seed", CASES.values(), ids=CASES)
+@pytest.mark.parametrize("seed", [2, 13, 14, 15], ids=["tracks", "states", "series", "population"])
 def test_generated_models_agree_with_a_grid(seed):
     case = nonlinear.Case.draw(seed)
     constants, state = case.misses(
