@@ -110,7 +110,6 @@ class Flows:
         """
         table = pd.DataFrame(self.shares, self.first.categories, self.columns)
         table = table if self.shares[:, -1].any() else table.iloc[:, :-1]
-        table = table.T.groupby(level=0, sort=False).sum().T  # a label may be called "dies" too
         table = table.rename_axis(index=f"{self.times[0]:g}", columns=f"{self.times[1]:g}")
         return self.descendants.cells.coloured(table)
 
@@ -298,7 +297,10 @@ class Flows:
     def _with_deaths(self, shares: np.ndarray, deaths: np.ndarray) -> np.ndarray:
         """Scale each row of ``shares`` by ``1 − deaths``, and append ``deaths`` as a column.
 
-        In a table of ancestors or of the whole population, the deaths count as zero.
+        In a table of ancestors or of the whole population, the deaths count as zero. If a label is
+        itself called "dies", its column takes them, and the last one is zero.
         """
         deaths = deaths[:, None] * (self.kind == "descendants")
-        return np.hstack([shares * (1 - deaths), deaths])
+        table = np.hstack([shares * (1 - deaths), 0 * deaths])
+        table[:, self.columns.tolist().index(DIES)] += deaths[:, 0]
+        return table

@@ -54,6 +54,13 @@ def test_death_is_graded_and_the_survivors_keep_their_fate():
     assert table.share["A", "dies"] == 0
 
 
+def test_a_label_called_dies_shares_its_column_with_the_deaths():
+    rows = typed_cells([{"A": (0, 0, 80), "dies": (9, 0, 220)}, {"dies": (9, 0, 300)}])
+    table = intervals(fitted(rows), rows)
+    assert list(table.index) == [("A", "dies"), ("dies", "dies")]
+    close(table.share.to_numpy(), 1, 1e-6)
+
+
 def test_a_type_that_is_gone_dies_with_an_interval_and_a_note():
     rows = typed_cells([{"A": (0, 0, 80), "B": (9, 0, 220)}, {"B": (9, 0, 300)}])
     bridge = fitted(rows)
