@@ -190,9 +190,11 @@ class Space:
     def transform(self, rank: int) -> Transform:
         """Return the map from internal states to the user's, as a torch ``Transform``.
 
-        It has ``rank`` event dimensions. Unlike :meth:`outward`, it does not wrap longitudes.
+        It has ``rank`` event dimensions. Unlike :meth:`outward`, it is a bijection: it neither
+        reflects at bounds nor wraps longitudes.
         """
-        return _Outward(self.seamless, rank)
+        scales = tuple(Scale() if item.kind == "linear" else item for item in self.scales)
+        return _Outward(replace(self.seamless, scales=scales), rank)
 
     def describe(self) -> list[dict[str, Any]]:
         """Return each :class:`Scale`'s non-default fields as a dictionary, for saving."""

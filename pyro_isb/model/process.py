@@ -117,7 +117,8 @@ class Process:
         outward = dist.TransformedDistribution(
             step, self.space.transform(rank), validate_args=False
         )
-        return self.space.inward(pyro.sample(name, outward))
+        arrived = self.space.inward(pyro.sample(name, outward))
+        return arrived if x is None else self._confined(x, arrived)
 
     def _from_noise(self, x: Tensor, index: int, draws: Tensor) -> Tensor:
         """Sample the internal state at grid ``index`` from ``x``, in non-centred form.

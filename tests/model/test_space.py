@@ -61,6 +61,20 @@ def test_nothing_leaves_the_support(tmp_path):
     assert torch.equal(isb.load(tmp_path / "bridge").sample(seed=0), drawn[0])
 
 
+def test_a_reflected_coordinate_beside_a_transformed_one_has_the_density_of_its_draws():
+    first, last = shares()
+    support = [constraints.unit_interval, constraints.nonnegative]
+    process = isb.BridgeModel(first, last, support=support, diffusion=0.1, num_steps=4).process()
+    on_wall = torch.zeros(20_000, 2)
+    trace = pyro.poutine.trace(process.arrive).get_trace(on_wall, 1)
+    site = trace.nodes["x_1"]
+    assert trace.nodes["_RETURN"]["value"][:, 1].min() >= 0
+    # Importance sampling integrates any density to one, only if the draws have that of `log_prob`.
+    x = site["value"]
+    other = dist.Normal(x.mean(0), x.std(0) / 2).log_prob(x).sum(1)
+    close((other - site["fn"].log_prob(x)).exp().mean(), 1, 0.05)
+
+
 def test_a_transform_is_the_fit_of_the_transformed_data_in_the_users_units():
     z = torch.randn(3, 200, 1) / 2 + torch.arange(3.0)[:, None, None]
 
