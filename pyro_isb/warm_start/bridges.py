@@ -7,11 +7,13 @@ and the reference SDE is conditioned on each pair.
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from pyro_isb.model import marginals
 from pyro_isb.model.problem import Problem
 from pyro_isb.nn.regression import Targets
 from pyro_isb.warm_start.segments import Segment
@@ -155,3 +157,40 @@ class ReferenceBridges(ABC):
         """
         positions = (self.index_of == index).nonzero()[0].expand(count)
         return self._draw(positions, self._draw_pair_indices(positions))[0]
+
+
+class StoredBridges(ReferenceBridges):
+    """Bridges that have no closed form at a single time, so whole paths are drawn and stored.
+
+    Attributes:
+        count: The number of paths on each segment.
+        bank: Their states, forward velocities and backward velocities,
+            ``[positions, count, 3, *event]``.
+    """
+
+    count: int
+
+    @abstractmethod
+    def _segment_bank(self, segment: Segment) -> tuple[Tensor, Tensor]:
+        """Couple a segment's clouds, and draw a bridge over its ``n`` steps for each pair.
+
+        Return the states with their forward and backward target velocities,
+        ``[n + 1, count, 3, *event]``, and the pairs' log growth factors ``[count, 2]``.
+        """
+
+    def _fill_bank(self, problem: Problem, segments: Sequence[Segment]) -> None:
+        """Draw and store ``count`` bridges on each segment, from at most so many of its starts."""
+
+        def thinned(segment: Segment) -> Segment:
+            if segment.tracked:
+                return segment
+            size = min(len(segment.first), self.count)
+            return replace(segment, first=marginals.draw(segment.first, size))
+
+        banks, log_masses = zip(*map(self._segment_bank, map(thinned, segments)), strict=True)
+        self.bank = torch.cat(banks)
+        self._set_pair_weights(problem, log_masses)
+
+    def _draw(self, positions: Tensor, pair_indices: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        x, forward, backward = self.bank[positions, pair_indices].unbind(1)
+        return x, forward, backward

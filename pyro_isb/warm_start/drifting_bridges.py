@@ -9,7 +9,6 @@ resampling corrects them, with weights that are rescaled to keep both clouds as 
 
 import warnings
 from collections.abc import Sequence
-from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -20,7 +19,7 @@ from pyro_isb.model import marginals
 from pyro_isb.model.problem import Problem
 from pyro_isb.smc.resampler import effective_sample_size, systematic_indices, temper_weights
 from pyro_isb.transport import pairing
-from pyro_isb.warm_start.bridges import ReferenceBridges
+from pyro_isb.warm_start.bridges import StoredBridges
 from pyro_isb.warm_start.linear_sde import LinearChain
 from pyro_isb.warm_start.segments import Segment
 
@@ -31,7 +30,7 @@ _TOLERATED_ERROR = 0.2  # of the linearised bridges, in standard deviations of t
 _MIN_ESS = 0.03  # as a fraction of the proposed paths
 
 
-class DriftingBridges(ReferenceBridges):
+class DriftingBridges(StoredBridges):
     """Paths of a reference with a drift, conditioned on coupled points of neighbouring clouds.
 
     Each segment's coupling is solved on at most ``blocks`` minibatches of its clouds.
@@ -44,25 +43,14 @@ class DriftingBridges(ReferenceBridges):
         entries = len(self.index_of) * problem.example.numel()
         self.max_paths = max(256, min(blocks * 4 * pairing.BLOCK, _BANK_ENTRIES // entries))
         self.count = min(self.max_paths, blocks * pairing.BLOCK)
-        banks, log_masses = zip(*map(self._segment_bank, segments), strict=True)
-        self.bank = torch.cat(banks)  # (positions, count, 3, *event)
-        self._set_pair_weights(problem, log_masses)
-
-    def _draw(self, positions: Tensor, pair_indices: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        x, forward, backward = self.bank[positions, pair_indices].unbind(1)
-        return x, forward, backward
+        self._fill_bank(problem, segments)
 
     def _segment_bank(self, segment: Segment) -> tuple[Tensor, Tensor]:
-        """Couple a segment's clouds, and draw a bridge over its ``n`` steps for each pair.
+        """Draw the segment's bridges under a linearisation of the drift.
 
-        Return the states with their forward and backward target velocities,
-        ``[n + 1, count, 3, *event]``, and the pairs' log growth factors ``[count, 2]``. The bridges
-        are those of a linearisation of the drift. Where that is poor, and there are no tracks and
-        no growth, they are redrawn by importance resampling.
+        Where that is poor, and there are no tracks and no growth, they are redrawn by importance
+        resampling.
         """
-        if not segment.tracked:
-            subsample = marginals.draw(segment.first, min(len(segment.first), self.count))
-            segment = replace(segment, first=subsample)
         start, end = segment.start, segment.end
         first, last = flatten(segment.first).double(), flatten(segment.last).double()
         noiseless = self._noiseless_paths(start, end, first, last)

@@ -7,7 +7,6 @@ and close for other smooth ones.
 """
 
 from collections.abc import Sequence
-from dataclasses import replace
 from itertools import pairwise
 
 import torch
@@ -16,11 +15,10 @@ from torch import Tensor
 from pyro_isb._support.arrays import flatten
 from pyro_isb.equation.solver import Step
 from pyro_isb.errors import DivergenceError
-from pyro_isb.model import marginals
 from pyro_isb.model.problem import Problem
 from pyro_isb.smc.starts import whitener
 from pyro_isb.transport import pairing
-from pyro_isb.warm_start.bridges import ReferenceBridges
+from pyro_isb.warm_start.bridges import StoredBridges
 from pyro_isb.warm_start.segments import Segment
 
 _ENTRIES = 2**23  # budget for one segment's Jacobians
@@ -29,7 +27,7 @@ _TOLERANCE = 0.01  # norm of the change of the noise, below which Newton's metho
 _RIDGE = 1e-6  # relative to the end point's covariance, so that a noiseless direction is left alone
 
 
-class SteeredBridges(ReferenceBridges):
+class SteeredBridges(StoredBridges):
     """Stored paths of the reference, whose noise is adjusted to end each at a coupled point.
 
     Each segment's coupling is solved on at most ``blocks`` minibatches of its clouds.
@@ -41,25 +39,11 @@ class SteeredBridges(ReferenceBridges):
         self.kernel = problem.reference
         entries = max(s.end - s.start for s in segments) * problem.example.numel() ** 2
         self.count = max(256, min(blocks * pairing.BLOCK, _ENTRIES // entries))
-        banks, log_masses = zip(*map(self._segment_bank, segments), strict=True)
-        self.bank = torch.cat(banks)  # (positions, count, 3, *event)
+        self._fill_bank(problem, segments)
         self.variances = problem.step_variances(self.bank[:, :4, 0].flatten(0, 1))
-        self._set_pair_weights(problem, log_masses)
-
-    def _draw(self, positions: Tensor, pair_indices: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        x, forward, backward = self.bank[positions, pair_indices].unbind(1)
-        return x, forward, backward
 
     def _segment_bank(self, segment: Segment) -> tuple[Tensor, Tensor]:
-        """Couple a segment's clouds, and draw a bridge over its ``n`` steps for each pair.
-
-        Return the states with their forward and backward target velocities,
-        ``[n + 1, count, 3, *event]``, and the pairs' log growth factors ``[count, 2]``. Paths that
-        are not finite are replaced by copies of the others.
-        """
-        if not segment.tracked:
-            subsample = marginals.draw(segment.first, min(len(segment.first), self.count))
-            segment = replace(segment, first=subsample)
+        """Draw the segment's bridges by steering; copies replace any that are not finite."""
         times = self.problem.grid.times[segment.start : segment.end + 1].tolist()
         steps = [Step(start, end, end - start) for start, end in pairwise(times)]
         expected, noisy = (
