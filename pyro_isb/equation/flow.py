@@ -23,6 +23,7 @@ import torch
 from torch import Tensor
 
 from pyro_isb._support.batching import is_batched, on_whole_batch, quantile_of_batch, share_of_batch
+from pyro_isb._support.dimensions import DENSE_UP_TO
 from pyro_isb._support.linalg import (
     determinant,
     diagonal,
@@ -37,8 +38,6 @@ from pyro_isb.equation.diffusion import StateDiffusion, evaluate
 from pyro_isb.equation.exponential import exponentials
 from pyro_isb.equation.solver import INSET, Euler, Step
 from pyro_isb.equation.status import report_unsolved
-
-DENSE_UP_TO = 12  # the largest dimension with dense matrices, but see `Flow`
 
 _TOLERANCE = 0.02  # on a step's lower-order error estimate, relative to the states' scale
 _MAX_NOISE_CHANGE = 0.3  # the tolerated change of log g within half a step

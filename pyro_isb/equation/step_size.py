@@ -12,10 +12,10 @@ from torch import Tensor
 
 from pyro_isb._support.arrays import flatten
 from pyro_isb._support.batching import can_vectorise, over_batch
+from pyro_isb._support.dimensions import DENSE_UP_TO
 from pyro_isb._support.random import seeded
 from pyro_isb.equation.diffusion import StateDiffusion, evaluate, time_tensor
 from pyro_isb.equation.dynamics import Dynamics, IndividualDynamics
-from pyro_isb.equation.flow import DENSE_UP_TO
 from pyro_isb.equation.grid import TimeGrid
 from pyro_isb.equation.solver import INSET, ExponentialRosenbrock, RungeKutta, Solver
 
@@ -42,12 +42,12 @@ def choose_solver(
 ) -> Solver:
     """Return a solver that is accurate for all the ``candidates`` near ``states``.
 
-    The Runge-Kutta step ``h`` satisfies ``h ρ ≤ 1/2``, where ``ρ`` is a high quantile of the
-    spectral radius of the drift's Jacobian. If ``h`` is under half a grid step, the equation is
-    stiff, and gets the exponential Rosenbrock scheme in up to ``DENSE_UP_TO`` dimensions. Steps
-    also end wherever a term that is a function of ``(x, t)`` jumps or curves sharply in time. A
-    growth rate, a diffusion ``g(t)`` or, for particles, a degenerate diffusion also caps ``h``,
-    which is never set below 1/32 of a grid step.
+    The Runge-Kutta step ``h`` satisfies ``h ρ ≤ 1/2``, where ``ρ`` is the upper quartile, over the
+    states and then the candidates, of the spectral radius of the drift's Jacobian. If ``h`` is
+    under half a grid step, the equation is stiff, and gets the exponential Rosenbrock scheme in up
+    to ``DENSE_UP_TO`` dimensions. Steps also end wherever a term that is a function of ``(x, t)``
+    jumps or curves sharply in time. A growth rate, a diffusion ``g(t)`` or, for particles, a
+    degenerate diffusion also caps ``h``, which is never set below 1/32 of a grid step.
 
     Args:
         candidates: The dynamics under several draws of their parameters.
@@ -57,7 +57,7 @@ def choose_solver(
         rough: Whether to allow ``h ρ ≤ 1``, for speed.
         allows_exact_step: Whether the caller needs no intermediate states. A linear autonomous
             equation that all individuals share then takes one exact exponential step.
-        for_particles: Whether ``ρ`` is the 90% quantile instead of the 75%, since a particle
+        for_particles: Whether to take the states' 90% quantile instead, since a particle
             estimate of the likelihood depends on the tails.
         for_clouds: Whether many states are simulated at once. The exponential scheme costs far
             more per state, so a nonlinear equation must then be stiffer to get it.
@@ -81,7 +81,7 @@ def choose_solver(
         linear = all(is_linear(item, states, scale, t) for t in times for item in candidates)
     uniform = linear and not isinstance(first, IndividualDynamics)
     rate = max(
-        np.quantile(rates, level) / (1.0 if rough else 0.5),
+        np.quantile(rates, 0.75) / (1.0 if rough else 0.5),
         max(rates) / _STABILITY_LIMIT,
     )
     longest = 1 / max(float(rate), 1e-9 / grid.duration)

@@ -14,7 +14,6 @@ from torch import Tensor
 
 from pyro_isb._support.linalg import root
 from pyro_isb._support.random import new_seed, seeded
-from pyro_isb.learning.evidence import STREAMS
 from pyro_isb.learning.importance import WeightedSample
 from pyro_isb.learning.target import Target
 from pyro_isb.model.posterior import CHAINS
@@ -41,9 +40,10 @@ class Trend:
     whitening: Tensor
     coefficients: Tensor
 
-    def __call__(self, draws: Tensor, chains: Tensor) -> Tensor:
-        """Evaluate the quadratic at ``draws`` ``[..., D]``, given their chain indices ``[...]``."""
-        return (_design(draws, self.mean, self.whitening) * self.coefficients[chains]).sum(-1)
+    def at(self, sample: WeightedSample) -> Tensor:
+        """Evaluate the quadratic at a sample's draws, each with its own chain's coefficients."""
+        design = _design(sample.draws, self.mean, self.whitening)
+        return (design * self.coefficients[:, None]).sum(-1)
 
     def reweigh(self, sample: WeightedSample) -> WeightedSample:
         """Return the sample with this quadratic added to its log densities and log-weights.
@@ -51,7 +51,7 @@ class Trend:
         The quadratic is first scaled by the largest ``β ≤ 1`` that keeps a quarter of the ESS.
         Otherwise a few draws in the tails, where it is extrapolated, could take all the weight.
         """
-        trend = self(sample.draws, torch.arange(CHAINS, device="cpu")[:, None])
+        trend = self.at(sample)
         power = largest_power(lambda p: (sample.log_weights + p * trend).flatten(), sample.ess / 4)
         return sample.reweighted(power * trend)
 
@@ -114,18 +114,23 @@ def compare(sample: WeightedSample, target: Target, finer: Target) -> Check:
     group_means = is_same_group.double() / is_same_group.sum(0)
     log_weights = log_weights - log_weights @ group_means
     regressors = (design - group_means @ design)[:, 1:]
-    slopes = log_weights @ torch.linalg.pinv(regressors).T
+    least_squares = torch.linalg.pinv(regressors).T
+    slopes = log_weights @ least_squares
     # One chain's curvature is mostly local roughness, which must not be extrapolated to the tails.
     linear, quadratic = slopes.chunk(2, 1)
     slopes = torch.cat([linear, quadratic.mean(0).expand_as(quadratic)], 1)
     explained = slopes @ regressors.T
     size, terms = regressors.shape
-    freedom = max(1, size - terms - len(groups.unique()))
     trend_variance = float(explained.square().mean())
-    noise_variance = float((log_weights - explained).square().mean()) * size / freedom
 
+    # A filter is noisiest in the tails, where draws have most leverage. So each draw gets its own
+    # estimate of the variance (HC2; MacKinnon and White, 1985).
+    leverages = (regressors * least_squares).sum(1)
+    freedom = (1 - leverages - group_means.diagonal()).clamp_min(1 / size)
+    variances = (log_weights - explained).square().mean(0) / freedom
+    noise_variance = float(variances @ freedom / freedom.sum())
     # Under noise alone the trend's variance is a scaled chi-square. Take its mean plus two sd.
-    null_variance = noise_variance * (terms + 2 * math.sqrt(2 * terms)) / size
+    null_variance = float((leverages * variances).mean()) * (1 + 2 * math.sqrt(2 / max(1, terms)))
     slopes = slopes * max(0.0, 1 - null_variance / (trend_variance + 1e-300))
     intercepts = mean_log_weight - slopes @ design[:, 1:].mean(0)
     coefficients = torch.cat([intercepts[:, None], slopes], 1)
@@ -136,7 +141,7 @@ def compare(sample: WeightedSample, target: Target, finer: Target) -> Check:
 
     # The log of an unbiased estimate errs downward, by half its variance if it is normal.
     log_ratio = mean_log_weight + noise_variance / 2 * (not target.is_random)
-    log_ratio_error = noise_variance / 4 + 3 * math.sqrt(noise_variance / min(size, STREAMS))
+    log_ratio_error = noise_variance / 4 + 3 * math.sqrt(noise_variance / size)
     shift = math.sqrt(max(0.0, trend_variance - null_variance))
     return Check(shift, noise, log_ratio * (abs(log_ratio) > log_ratio_error), trend)
 

@@ -7,6 +7,7 @@ from typing import ClassVar, Self
 import torch
 from torch import Tensor
 
+from pyro_isb._support.arrays import flatten
 from pyro_isb._support.random import new_seed
 from pyro_isb.equation.kernel import DriftFunction, Kernel
 from pyro_isb.equation.solver import Solver
@@ -16,7 +17,7 @@ from pyro_isb.model.snapshot import Snapshot
 
 SIZE_ERROR = 0.02  # the standard deviation assumed for an observed log ratio of population sizes
 MIN_PARTICLES = 16
-STREAMS = 16  # fixed sets of random numbers; each draw picks one if the estimate is unbiased
+STREAMS = 512  # fixed sets of random numbers; each draw picks one if the estimate is unbiased
 ONLY_STREAM = torch.zeros((), dtype=torch.long, device="cpu")
 _MAX_WIDTH = 2**12  # the `width` above which no more particles are added
 _MIN_ROWS = 5  # at the first level
@@ -155,6 +156,12 @@ class Evidence(ABC):
         solver's steps are chosen.
         """
         return self
+
+    def with_states(self, states: Tensor) -> Self:
+        """Return a copy whose typical states are those of ``states`` that are finite, if any."""
+        states = states.to(self.states)
+        states = states[flatten(states).isfinite().all(1)]
+        return replace(self, states=states if len(states) else self.states)
 
     def residuals(self, draw: Draw, solver: Solver) -> list[tuple[Snapshot, Tensor]]:
         """Return pairs of observed rows and their one-step-ahead residuals ``[rows, columns]``.

@@ -6,7 +6,7 @@ exact estimate agrees. Otherwise that estimate becomes the target, and the propo
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import torch
@@ -138,19 +138,30 @@ class Judge:
         for _ in range(self._rounds(rounds)):
             if self.sampler.rounds and (self.has_good_weights or is_late("the sampler")):
                 break
-            self._step()
+            self._step(self._draws_needed())
         return self.sampler.sample
 
     @property
     def has_good_weights(self) -> bool:
-        """Whether the importance weights' ESS is at its goal, and Pareto's k under its limit.
+        """Whether the importance weights' ESS is at its goal, and Pareto's k under its limit."""
+        sample = self.sampler.sample
+        return sample.ess >= self._goal_ess and not sample.pareto_k > MAX_PARETO_K
+
+    @property
+    def _goal_ess(self) -> float:
+        """The effective sample size at which sampling stops.
 
         Under common random numbers the density is smooth, so Sobol draws are worth more than their
-        ESS says, and half the goal is enough.
+        ESS says, and the goal is halved.
         """
-        sample = self.sampler.sample
         is_smooth = self.target.is_random and not self.target.is_noisy
-        return sample.ess >= _GOAL_ESS / (1 + is_smooth) and not sample.pareto_k > MAX_PARETO_K
+        return _GOAL_ESS / (1 + is_smooth)
+
+    def _draws_needed(self) -> float:
+        """Return how many draws reach the goal ESS at the latest round's efficiency, if adapted."""
+        if not self.sampler.is_adapted:
+            return 0.0
+        return (self._goal_ess - self.sampler.sample.ess) / self.sampler.rounds[-1].share
 
     def conclude(self, run: PosteriorRun | None = None) -> PosteriorRun:
         """Check the posterior against a more exact likelihood; return the final weighted sample.
@@ -197,10 +208,9 @@ class Judge:
         """Refine the target's simulation until a finer one agrees; return the reweighted sample.
 
         The finer one has more particles and half the step. The final weights include a quadratic
-        regression of its log density ratio to the target. If all draws share sampled particles,
-        their error is smooth in the constants, so that regression is added to the target as a
-        control variate, which costs less than refining; if its residuals are large, the particles
-        are multiplied. ``run`` is a finished sample of the present target, if there is one.
+        regression of its log density ratio to the target. If that regression's residuals are large
+        for sampled particles that all draws share, only the particles are multiplied. ``run`` is a
+        finished sample of the present target, if there is one.
         """
         refinements = self._refinements()
         for attempt in range(refinements + 1):
@@ -213,9 +223,8 @@ class Judge:
                 break
             is_sampled = target.has_shared_particles and not target.is_on_lattice
             if is_sampled and self.unsolved <= TOLERATED_UNSOLVED:
-                corrected = replace(target, corrections=(*target.corrections, check.trend))
                 is_rough = check.noise > UNTRUSTED_NOISE and target.can_grow
-                finer = target.with_more_particles(4) if is_rough else corrected
+                finer = target.with_more_particles(4) if is_rough else target.with_finer_steps()
             self._move_to(finer, sample, check)
             run = None
         self.progress(0.7)
@@ -269,7 +278,7 @@ class Judge:
         The first proposal is fitted to the old target's ``sample``, reweighted by ``check``'s
         regression of the log density ratio.
         """
-        moved = check.trend.reweigh(sample)
+        moved = sample.reweighted(check.trend.at(sample))
         draws, log_weights = moved.draws.flatten(0, 1), moved.tempered(sample.ess / 2)
         self.sampler.proposal = fitted_proposal(draws, log_weights)
         self.adapt_to(target)
@@ -277,10 +286,11 @@ class Judge:
     def _sample(self, run: PosteriorRun | None) -> WeightedSample:
         return self.sampler.sample if run is None else run.sample
 
-    def _step(self) -> None:
+    def _step(self, needed: float = 0.0) -> None:
         """Run one round of importance sampling, and add particles if a filter is too noisy.
 
-        The noise is measured in the same batch, by evaluating a few earlier draws twice.
+        The noise is measured in the same batch, by evaluating a few earlier draws twice. The round
+        has about ``needed`` draws, if that is more than usual and they fit in one batch.
         """
         target, probes = self.target.reseeded(), self._probes
 
@@ -298,7 +308,7 @@ class Judge:
             return own.view(draws.shape[:2])
 
         is_informed = bool(self.sampler.rounds)  # so that the probes are draws of this target
-        self.sampler.step(density, self._count(), differs_by_chain=target.differs_by_chain)
+        self.sampler.step(density, self._count(needed), differs_by_chain=target.differs_by_chain)
         if target.is_noisy:
             self._probes = self.sampler.sample.typical(_PROBES)[0]
         has_stalled = self.sampler.is_adapted or len(self.sampler.rounds) > 2
@@ -307,16 +317,20 @@ class Judge:
         if is_too_noisy and has_stalled and is_wasteful and target.can_grow:
             self.target = target.with_less_noise(4 if self.noise > 2 * _FILTER_NOISE else 2)
 
-    def _count(self) -> int:
-        """Return the number of draws for each chain in a round: a power of two, larger if cheap."""
+    def _count(self, needed: float) -> int:
+        """Return the number of draws for each chain in a round: a power of two, larger if cheap.
+
+        The chains together get about ``needed`` draws or more, as far as one batch holds them.
+        """
         is_sampled = self.target.is_random and not self.target.is_on_lattice
         wanted: float = max(
             self.target.batch_size // (4 if is_sampled else 1),
+            min(needed, self.target.batch_size),
             16 * self.target.unknowns.sampled,
             256,
         )
         wanted = min(wanted, 1024) * min(1.0, 2 * math.sqrt(self.effort))
-        if self.target.obstacle is not None:
+        if not self.pace.can_vectorise(self.target):
             wanted /= 4
         return max(8, 2 ** round(math.log2(wanted / CHAINS)))
 

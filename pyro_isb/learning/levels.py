@@ -54,12 +54,13 @@ class Levels:
         later = later or self.target
         before, after = math.sqrt(self.target.share), math.sqrt(later.share)
         density: Density = partial(self.pace.timed, later)
-        count = self._num_particles(later.width if later.obstacle is None else _BUDGET)
+        count = self._num_particles(later.width if self.pace.can_vectorise(later) else _BUDGET)
         sampler.temper_to(
             density,
             count,
             lambda power: self.progress(0.6 * (before + power * (after - before))),
             max_sweeps,
+            is_last=later.share == 1,
         )
         self.target = later
         return True

@@ -13,6 +13,7 @@ from torch import Tensor
 
 from pyro_isb._support.arrays import flatten
 from pyro_isb._support.density import log_density
+from pyro_isb._support.dimensions import SORTED_UP_TO
 from pyro_isb._support.random import new_seed, seeded
 from pyro_isb.equation.flow import Flow
 from pyro_isb.equation.kernel import Kernel
@@ -28,7 +29,7 @@ from pyro_isb.model.problem import Problem
 from pyro_isb.model.snapshot import Snapshot, place
 from pyro_isb.smc import kernel_density, lattice, population
 from pyro_isb.smc.noise import MomentMatched, Noise, Stratified
-from pyro_isb.smc.quasi_random import SORTED_UP_TO, sorted_path
+from pyro_isb.smc.quasi_random import sorted_path
 from pyro_isb.smc.starts import draw_start
 
 MAX_ROWS = 500  # of one snapshot, that enter the posterior
@@ -259,18 +260,15 @@ class PopulationEvidence(Evidence):
         with seeded(self.seed), draw.scope():
             trial = replace(sampled, particles=_DESCENT_PARTICLES)
             clouds = [c.x for c in trial.clouds(draw, solver, [item.time for item in self.part])]
-            too_sharp = self._too_sharp(clouds, draw)
         visited = torch.cat([x[:: _DESCENT_PARTICLES // 16 + 1, 0] for x in clouds])
-        visited = visited[flatten(visited).isfinite().all(1)]
         # The log-likelihood's variance is proportional to rows / particles.
         early = min(_PARTICLES // 2, 2 ** sum(map(len, self.part)).bit_length())
-        tuned = replace(
-            sampled,
-            states=visited if len(visited) else self.states,
-            particles=max(self.particles, early if self.share < 1 else self._final_particles),
-        )
+        particles = max(self.particles, early if self.share < 1 else self._final_particles)
+        tuned = replace(sampled, particles=particles).with_states(visited)
         if resolution := tuned._resolution(draw, solver):
             return replace(tuned, resolution=resolution)
+        with seeded(self.seed), draw.scope():
+            too_sharp = self._too_sharp(clouds, draw)
         return replace(tuned, smoothed=too_sharp, particles=early) if too_sharp else tuned
 
     def by_particles(self, draw: Draw, solver: Solver) -> Self:

@@ -11,41 +11,37 @@ import torch
 from torch import Tensor
 
 from pyro_isb._support.arrays import flatten
-from pyro_isb._support.linalg import diagonal, identity_like, root, times
+from pyro_isb._support.dimensions import DENSE_UP_TO
+from pyro_isb._support.linalg import identity_like, root, times
 from pyro_isb._support.quantiles import is_gaussian
 from pyro_isb._support.random import new_seed, seeded
-from pyro_isb.equation.flow import DENSE_UP_TO
 from pyro_isb.equation.solver import Solver
 from pyro_isb.errors import LikelihoodError
 from pyro_isb.export.predictive import normal_scores
 from pyro_isb.learning.evidence import MIN_PARTICLES, ONLY_STREAM, STREAMS, Evidence
-from pyro_isb.likelihoods.program import IMPOSSIBLE
-from pyro_isb.model.marginals import draw as draw_states
 from pyro_isb.model.prior import Draw
 from pyro_isb.model.readings import Readings
 from pyro_isb.model.snapshot import Snapshot
+from pyro_isb.smc import quadratic_probe
 from pyro_isb.smc.batch_filter import BatchFilter
-from pyro_isb.smc.gaussian import GaussianMoments, QuadraticLikelihood
+from pyro_isb.smc.gaussian import GaussianMoments
 from pyro_isb.smc.kalman import KalmanFilter
 from pyro_isb.smc.noise import Independent, MomentMatched, Stratified
+from pyro_isb.smc.pilot import Pilot, run_pilot
 from pyro_isb.smc.starts import FirstStates, as_start, draw_start
 
 _PROBED_STAGES = 12  # on which it is tested whether the noise matters
 _NEGLIGIBLE = 0.01  # it does not if leaving it out changes their log evidence by less
-_STENCIL = 8.0  # the finite differences' step, in standard deviations of a reading
-_MAX_RECENTRINGS = 4
 _PREDICTIVE_DRAWS = 200  # simulated readings, among which each observed one is ranked
-_ROUNDING = 1e-4  # relative third difference, below which a log-likelihood counts as quadratic
 _START_POINTS = 64  # draws that give the moments of the initial distribution
 _DESCENT_INDIVIDUALS = 48  # in one gradient step
 _PILOT_PARTICLES, _PILOT_STAGES, _PILOT_INDIVIDUALS = 128, 48, 32  # the size of the pilot run
+_BOOTSTRAP_UP_TO = 1024  # particles over all individuals; beyond that, the guided proposal is tried
 _CHECK_VARIANCE = 2.0  # of the log-likelihood of a filter that checks the Kalman filter
 _MAX_CHECK_PARTICLES = 256  # with which such a filter starts
 _MAX_CHECK_WIDTH = 2**15  # particles × individuals × coordinates of such a filter
-_SORTING_GAIN = 2.0  # factor by which quasi-random noise cuts the variance, in one coordinate
 _MIN_TOTAL_PARTICLES = 256  # over all individuals, since one pilot run may have been lucky
 _MAX_INITIAL_PARTICLES = 128  # the sampler adds more if it measures too much noise
-_BOOTSTRAP_UP_TO = 1024  # particles over all individuals; beyond that, the guided proposal is tried
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -115,9 +111,7 @@ class ReadingsEvidence(Evidence):
         with draw.scope():
             if self.particles:
                 noise = Independent(self.particles, self.problem.example, stream)
-                return self._particle_filter(draw, solver, self.part, noise).smooth(
-                    self._start(draw, 1)
-                )
+                return self._particle_filter(draw, solver, 1, noise).smooth(self._start(draw, 1))
             kalman = self._kalman(draw, solver, 1)
             if not self.has_noise:
                 return kalman.without_noise(self._initial(draw) + 0 * stream)[0]
@@ -206,7 +200,7 @@ class ReadingsEvidence(Evidence):
         is_exact = not tuned.has_noise or (
             is_linear and tuned.near is not None and not self.problem.space.has_walls
         )
-        return tuned._with_states(states, is_exact=is_exact, particles=0)
+        return replace(tuned, is_exact=is_exact, particles=0).with_states(states)
 
     @torch.no_grad()
     def by_particles(self, draw: Draw, solver: Solver) -> Self:
@@ -221,8 +215,8 @@ class ReadingsEvidence(Evidence):
         if self.particles or self._is_deterministic(draw, solver):  # then one path is exact
             return self
         with seeded(self.seed), draw.scope():
-            chosen, needed, _ = replace(self, has_noise=True)._tuned_filter(draw, solver, self.part)
-        wanted = needed / _CHECK_VARIANCE
+            chosen, pilot = replace(self, has_noise=True)._tuned_filter(draw, solver, self.part)
+        wanted = pilot.particles / _CHECK_VARIANCE
         chosen = replace(chosen, particles=_power_of_two(wanted, _MAX_CHECK_PARTICLES))
         if wanted > 2 * _MAX_CHECK_PARTICLES or chosen.width > _MAX_CHECK_WIDTH:
             return replace(self, has_noise=True, near=None) if self.can_approximate else chosen
@@ -254,11 +248,11 @@ class ReadingsEvidence(Evidence):
         """
         with seeded(self.seed), draw.scope():
             if self.particles:
-                tables = self._cache.setdefault((solver, copies), [])
+                cache = self._cache.setdefault((solver, copies), [])
                 noise = Stratified(
-                    self.particles, self.problem.example, self.seed, stream, STREAMS, tables
+                    self.particles, self.problem.example, self.seed, stream, STREAMS, cache
                 )
-                run = self._particle_filter(draw, solver, self._repeated(copies), noise).run(
+                run = self._particle_filter(draw, solver, copies, noise).run(
                     self._start(draw, copies)
                 )
                 return torch.stack([stage.weighed for stage in run]).double()
@@ -281,11 +275,15 @@ class ReadingsEvidence(Evidence):
         )
 
     def _particle_filter(
-        self, draw: Draw, solver: Solver, readings: Readings, noise: Stratified | Independent
+        self, draw: Draw, solver: Solver, copies: int, noise: Stratified | Independent
     ) -> BatchFilter:
-        return BatchFilter(
-            self.equation(draw, solver)[0], readings, draw.values, noise, self.guided
-        )
+        """Return the particle filter under ``draw``, for ``copies`` of each individual."""
+        kernel, readings = self.equation(draw, solver)[0], self._repeated(copies)
+        quadratics = {}
+        if self.guided and self.near is not None:
+            fits = replace(self, seen=None)._kalman(draw, solver, copies).quadratic_likelihoods()
+            quadratics = dict(zip(readings.by_stage, fits or (), strict=True))
+        return BatchFilter(kernel, readings, draw.values, noise, self.guided, quadratics)
 
     def _initial(self, draw: Draw) -> Any:
         """Return the initial distribution: that of ``draw``'s dynamics, or else the model's."""
@@ -347,61 +345,17 @@ class ReadingsEvidence(Evidence):
     def _with_quadratic_likelihoods(self, draw: Draw, solver: Solver) -> Self:
         """Return a copy that records which coordinates affect the likelihoods, and in what form.
 
-        A coordinate is listed in ``seen`` if perturbing it changes a log-likelihood. The
-        log-likelihoods count as quadratic if their third differences along random lines vanish.
-        Only then is ``near`` set, to the centres and step sizes of the finite differences that give
-        their coefficients.
+        ``near`` is set only if the log-likelihoods seem quadratic.
         """
-        readings, shape = self.part, self.problem.example.shape
-        count, size = readings.times[1:].size, shape.numel()
-        scale = flatten(self.problem.spread[None] if solver.scale is None else solver.scale[None])
-        centres = flatten(draw_states(self.states, count))
-
-        def values(x: Tensor) -> Tensor:
-            return readings.log_likelihood(x.view(len(x), count, *shape), draw.values).double()
-
-        x, step = (scale * torch.randn_like(centres) for _ in range(2))
-        x, axes = centres + x, torch.eye(size + 1, size, device=x.device)[:, None]
-        perturbed = values(x + axes * step)
-        is_seen = (perturbed[:-1] != perturbed[-1]).any(1) | (perturbed[-1] < IMPOSSIBLE / 2).all()
-        seen = is_seen.nonzero()[:, 0] if is_seen.any() else None
-        line = values(torch.stack([x + share * step for share in (-3, -1, 1, 3)]))
-        third_difference = line.diff(n=3, dim=0)[0].abs()
+        scale = self.problem.spread if solver.scale is None else solver.scale
+        seen, near = quadratic_probe.probe(self.part, draw.values, self.states, scale)
         tuned = replace(self, seen=seen)
-        if line.min() < IMPOSSIBLE / 2 or (third_difference > _ROUNDING * line.abs().amax(0)).any():
+        if near is None:
             return tuned
-        return tuned._recentred(draw, solver, (centres.double(), scale.double().expand(count, -1)))
-
-    def _recentred(self, draw: Draw, solver: Solver, near: tuple[Tensor, Tensor]) -> Self:
-        """Return a copy that takes the log-likelihoods' finite differences at the filtered means.
-
-        ``near`` holds the initial centres and step sizes of those differences, ``[readings, d]``
-        each, which give the Kalman filter each quadratic log-likelihood's coefficients. Rounding
-        errors are smallest at the means, with steps of a few standard deviations of a reading. The
-        first centres may be far off, so filtering and recentring repeat until the means settle.
-        """
-        shape = self.problem.example.shape
-
-        def values(x: Tensor) -> Tensor:
-            return self.part.log_likelihood(
-                x.to(self.states).view(*x.shape[:2], *shape), draw.values
-            )
-
-        for _ in range(_MAX_RECENTRINGS):
-            kalman = replace(self, near=near)._kalman(draw, solver, 1)
-            stages = list(kalman.run(self._moments(draw, ONLY_STREAM)))
-            means = torch.cat([stage.filtered.mean for stage in stages])
-            if not means.isfinite().all():
-                break
-            gaps = (means - near[0]).abs()
-            widest = near[1].maximum(gaps)
-            own = QuadraticLikelihood.through(values, means, widest, kalman.seen)
-            widths = widest.index_copy(1, kalman.seen, _STENCIL * diagonal(own.curvature).rsqrt())
-            has_converged = (gaps < _STENCIL * near[1]).all()
-            near = means, widths.minimum(widest)
-            if has_converged:
-                break
-        return replace(self, near=near)
+        kalman = replace(tuned, near=near)._kalman(draw, solver, 1)
+        return replace(
+            tuned, near=quadratic_probe.recentred(kalman, self._moments(draw, ONLY_STREAM))
+        )
 
     def _for_particles(self, draw: Draw, solver: Solver) -> Self:
         """Return a copy that uses a particle filter, with its proposal and size from a pilot run.
@@ -410,70 +364,40 @@ class ReadingsEvidence(Evidence):
         particles a posterior draw needs.
         """
         earlier_rows = replace(self, share=self.share / 4).part
-        chosen, needed, visited = self._tuned_filter(draw, solver, earlier_rows)
-        wanted = max(2 * needed, _MIN_TOTAL_PARTICLES * self.share / self.part.individuals)
-        return chosen._with_states(visited, particles=_power_of_two(wanted, _MAX_INITIAL_PARTICLES))
+        chosen, pilot = self._tuned_filter(draw, solver, earlier_rows)
+        wanted = max(2 * pilot.particles, _MIN_TOTAL_PARTICLES * self.share / self.part.individuals)
+        particles = _power_of_two(wanted, _MAX_INITIAL_PARTICLES)
+        return replace(chosen, particles=particles).with_states(pilot.states)
 
-    def _tuned_filter(
-        self, draw: Draw, solver: Solver, fitted: Readings
-    ) -> tuple[Self, float, Tensor]:
+    def _tuned_filter(self, draw: Draw, solver: Solver, fitted: Readings) -> tuple[Self, Pilot]:
         """Choose between the particle filter's bootstrap and guided proposals, by pilot runs.
 
         The guided proposal is tried if the bootstrap filter needs many particles, or if the model
         seems linear-Gaussian, where it is optimal. It is taken if it halves the particles. Return
-        the estimator, the particles that it needs for a log-likelihood variance of one (judged on
-        the readings ``fitted``), and some of the states that it visits.
+        the estimator and its pilot run, which is judged on the readings ``fitted``.
         """
-        first = self.first
+        first, start, individuals = None, self._initial(draw), self.part.individuals
+        # Random effects come for all individuals at once.
+        some = np.arange(individuals if draw.num_effects else min(individuals, _PILOT_INDIVIDUALS))
         if self.population is not None:
             likelihood = partial(self.readings.by_stage[0].log_likelihood, constants=draw.values)
             first = FirstStates.find(self.population, self.individuals, likelihood)
-        chosen = replace(self, first=first, guided=False)
-        needed, visited = chosen._pilot(draw, solver, fitted)
-        is_costly = needed * self.part.individuals > _BOOTSTRAP_UP_TO
+            start = first[some]
+        kernel = self.equation(draw, solver)[0]
+        readings = self.part.part(range(_PILOT_STAGES), some)
+
+        def pilot_of(guided: bool) -> Pilot:
+            noise = Stratified(_PILOT_PARTICLES, self.problem.example, self.seed, ONLY_STREAM, 1)
+            particle_filter = BatchFilter(kernel, readings, draw.values, noise, guided)
+            return run_pilot(particle_filter, start, fitted, self.part.times[1:].size)
+
+        pilot = pilot_of(guided=False)
+        is_costly = pilot.particles * individuals > _BOOTSTRAP_UP_TO
         if (is_costly or self.is_exact) and self.can_approximate:
-            guided = replace(chosen, guided=True)
-            if (trial := guided._pilot(draw, solver, fitted))[0] < needed / 2:
-                return guided, *trial
-        return chosen, needed, visited
-
-    def _pilot(self, draw: Draw, solver: Solver, fitted: Readings) -> tuple[float, Tensor]:
-        """Run a small filter. Return the particles needed, and some of the states that it visits.
-
-        With N particles, a reading whose weights have the effective sample size E adds about
-        ``(N / E - 1) / N`` to the variance of the log-likelihood, whose total should be one. That
-        is averaged over the ``fitted`` readings, which ``draw`` is known to explain.
-        """
-        has_effects = draw.num_effects > 0  # effects come for all individuals at once
-        count = (
-            self.part.individuals if has_effects else min(self.part.individuals, _PILOT_INDIVIDUALS)
-        )
-        part = self.part.part(range(_PILOT_STAGES), np.arange(count))
-        start = self._initial(draw) if self.first is None else self.first[np.arange(count)]
-        noise = Stratified(_PILOT_PARTICLES, self.problem.example, self.seed, ONLY_STREAM, 1)
-        stages = list(self._particle_filter(draw, solver, part, noise).run(start))
-        log_weights = torch.stack([stage.log_weights for stage in stages], 1)
-        inverse_ess = (2 * log_weights).exp().sum(0).nan_to_num(1.0)
-        for k, stage in enumerate(stages):
-            if self.guided and stage.moved is not None:  # look-ahead weights show in the ancestors
-                copies = torch.zeros_like(stage.moved).scatter_add(
-                    0, stage.moved, torch.ones_like(stage.moved)
-                )
-                inverse_ess[k] += (copies * (copies - 1)).sum(0) / _PILOT_PARTICLES**2
-        inverse_ess = inverse_ess[: len(fitted), : fitted.individuals]
-        # A stage that leaves a single particle says only that many more are needed.
-        excess = (_PILOT_PARTICLES * inverse_ess - 1) / (1 - inverse_ess).clamp_min(0.01)
-        chosen = log_weights.nan_to_num(IMPOSSIBLE).flatten(1).T.softmax(1).multinomial(2, True).T
-        particles = torch.stack([stage.particles for stage in stages], 1).flatten(1, 2)
-        visited = particles[chosen, torch.arange(chosen.shape[1], device=chosen.device)]
-        gain = _SORTING_GAIN if self.problem.example.numel() == 1 and not self.guided else 1.0
-        return float(excess.mean()) * self.part.times[1:].size / gain, visited.flatten(0, 1)
-
-    def _with_states(self, states: Tensor, **changes: Any) -> Self:
-        """Return a copy whose typical states are the finite ``states``, with other ``changes``."""
-        states = states.to(self.states)
-        states = states[flatten(states).isfinite().all(1)]
-        return replace(self, states=states if len(states) else self.states, **changes)
+            guided = pilot_of(guided=True)
+            if guided.particles < pilot.particles / 2:
+                return replace(self, first=first, guided=True), guided
+        return replace(self, first=first, guided=False), pilot
 
     def _repeated(self, copies: int) -> Readings:
         """Return the readings in use, with the individuals tiled ``copies`` times; cached."""

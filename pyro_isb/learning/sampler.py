@@ -57,12 +57,15 @@ class Sampler:
         count: int,
         report: Callable[[float], object],
         max_sweeps: int = MAX_SWEEPS,
+        *,
+        is_last: bool = False,
     ) -> None:
         """Temper ``count`` particles per chain from the current log density to ``later``.
 
         Each stage reweights, resamples and takes Metropolis sweeps, whose number ``max_sweeps``
         limits. ``report`` is then called with the tempering power reached. Past the deadline or the
-        limit on stages, the power jumps to 1 and the run is marked unfinished.
+        limit on stages, the power jumps to 1 and the run is marked unfinished. If ``later``
+        ``is_last``, its own stage takes a single sweep, since those particles only propose.
         """
         kept = spaced(self.draws.shape[1], count)
         particles = Particles(
@@ -74,10 +77,10 @@ class Sampler:
             is_forced |= is_late("the sampler")
             self.finished &= not is_forced
             power, particles, ess = _temper(particles, power, is_forced)
-            sweeps = self.metropolis.rejuvenate(
-                particles, self.density, later, power, _STAGE_MOVEMENT, max_sweeps
-            )
-            particles = sweeps[-1]
+            limit = 1 if is_last and power == 1 else max_sweeps
+            particles = self.metropolis.rejuvenate(
+                particles, self.density, later, power, _STAGE_MOVEMENT, limit
+            )[-1]
             acceptance = self.metropolis.acceptance
             record = {"level": self.levels, "power": power, "ess": ess, "acceptance": acceptance}
             self.stages.append({k: torch.as_tensor(v, device="cpu") for k, v in record.items()})

@@ -11,8 +11,8 @@ from torch import Tensor
 from torch.distributions import biject_to
 
 from pyro_isb._support.density import log_density
+from pyro_isb._support.dimensions import DENSE_UP_TO, START_MOMENTS_UP_TO
 from pyro_isb._support.random import seeded
-from pyro_isb.equation.flow import DENSE_UP_TO
 from pyro_isb.likelihoods.constants import PriorError, locate
 from pyro_isb.model import marginals
 from pyro_isb.model.problem import Problem
@@ -21,7 +21,6 @@ from pyro_isb.smc.gaussian import GaussianMoments, QuadraticLikelihood, update
 from pyro_isb.smc.starts import EmpiricalStart, as_start
 
 START_PREFIX = "_start"  # of the sites sampled here, which the reported posterior omits
-_SAMPLED_UP_TO = 16  # state dimensions, above which the start gets no constants
 
 
 class Start:
@@ -56,7 +55,7 @@ class Start:
         self.is_constant = is_constant
         self.example = problem.example
         self.default: Any = problem.initial
-        self.is_low_dimensional = problem.example.numel() <= _SAMPLED_UP_TO
+        self.is_low_dimensional = problem.example.numel() <= START_MOMENTS_UP_TO
         self.located: tuple[Tensor, ...] | None = None  # the prior's unconstrained centre and width
         free = isinstance(self.default, marginals.Free) and guesses
         if free and self.is_series:

@@ -1,9 +1,8 @@
 """The unnormalised posterior density of the constants, and its refinements."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 import torch
@@ -35,7 +34,7 @@ class Target:
         point: A full vector of unknowns. Vectors of constants alone get their parameters from it.
         solver: How the dynamics are discretised.
         arm: The arm of an experiment whose dynamics :meth:`at` returns; ``None`` for all of them.
-        corrections: Control variates ``c(vectors, chains)``, which are added to the log density.
+        has_final_steps: Whether a particle filter's steps were chosen on draws given all the data.
     """
 
     unknowns: Unknowns
@@ -43,25 +42,23 @@ class Target:
     point: Tensor
     solver: Solver = Euler()  # noqa: RUF009
     arm: int | None = None
-    corrections: tuple[Callable[[Tensor, Tensor], Tensor], ...] = ()
+    has_final_steps: bool = False
 
     def __call__(self, vectors: Tensor, chains: Tensor | None = None) -> Tensor:
         """Estimate the log density at ``vectors``, which are ``[CHAINS, n, D]`` or ``[n, D]``.
 
         ``chains`` ``[n]`` assigns each flat vector to a chain, by default the first. Chain ``c``
         picks at random among the fixed sets of random numbers ``c, c + CHAINS, ...``, so chains are
-        independent. Any control variates in ``corrections`` are added.
+        independent.
         """
         flat = vectors.flatten(0, -2)
         if chains is None:
             chains = torch.arange(len(flat), device="cpu") // vectors.shape[-2]
         streams = chains + CHAINS * torch.randint(STREAMS // CHAINS, chains.shape, device="cpu")
-        log_density = self.evaluate(flat, streams, terms=False)[0]
-        log_density = sum((correct(flat, chains) for correct in self.corrections), log_density)
-        return log_density.view(vectors.shape[:-1])
+        return self.evaluate(flat, streams, terms=False)[0].view(vectors.shape[:-1])
 
     def evaluate(self, vectors: Tensor, streams: Tensor, *, terms: bool) -> tuple[Tensor, ...]:
-        """Return the log posterior densities of ``vectors`` ``[n, D]``, without control variates.
+        """Return the log posterior densities of ``vectors`` ``[n, D]``.
 
         ``streams`` ``[n]`` index the fixed set of random numbers that each simulation uses. A
         failed simulation gives -inf. With ``terms``, the log-likelihood's summands are returned
@@ -71,15 +68,16 @@ class Target:
         def one(vector: Tensor, stream: Tensor) -> tuple[Tensor, ...]:
             return self._of_one(vector, stream)[: 1 + terms]
 
-        log_density, *rest = over_batch(one, vectors, streams, chunk=self.batch_size)
+        batches = max(1, round(len(vectors) / self.batch_size))
+        chunk = math.ceil(len(vectors) / batches)
+        log_density, *rest = over_batch(one, vectors, streams, chunk=chunk)
         is_possible = log_density.isfinite() & (log_density > IMPOSSIBLE / 2)
         return log_density.where(is_possible, -math.inf), *rest
 
     def with_common_random_numbers(self, vectors: Tensor, *, terms: bool = False) -> list[Tensor]:
         """Evaluate the log posterior at ``vectors`` ``[..., D]``, all with the same random numbers.
 
-        Return a list of the log densities, without control variates, and with ``terms`` also the
-        log-likelihood's summands.
+        Return a list of the log densities and, with ``terms``, of the log-likelihood's summands.
         """
         flat = vectors.flatten(0, -2)
         streams = torch.zeros(len(flat), dtype=torch.long, device="cpu")
@@ -118,12 +116,8 @@ class Target:
         return replace(self, parts=[part.for_solver(solver) for part in self.parts], solver=solver)
 
     def with_more_particles(self, factor: int) -> "Target":
-        """Return the target with ``factor`` times the particles in each biased estimate.
-
-        Those estimates get new seeds, and any control variates on the log density are dropped.
-        """
-        parts = [part.with_less_bias(factor) for part in self.parts]
-        return replace(self, parts=parts, corrections=())
+        """Return the target with ``factor`` times the particles, reseeded, in each biased part."""
+        return replace(self, parts=[part.with_less_bias(factor) for part in self.parts])
 
     def reseeded(self) -> "Target":
         """Return the target with new random numbers in each particle filter."""
@@ -178,9 +172,8 @@ class Target:
         """The approximate number of tensor elements in one operation of one draw's simulation."""
         return max(part.width for part in self.parts)
 
-    @cached_property
     def obstacle(self) -> str | None:
-        """The line of the user's program that ``torch.func.vmap`` cannot run, or ``None``."""
+        """Return the line of the user's program that ``torch.func.vmap`` cannot run, if any."""
         vectors = self.point[: self.unknowns.sampled].expand(2, -1)
         return obstacle(self._of_one, vectors, torch.arange(2, device="cpu"))
 
@@ -271,6 +264,8 @@ class Target:
         """
         probes = vectors[torch.randperm(len(vectors), device="cpu")[:_PARTICLE_SOLVER_DRAWS]]
         is_first = not self.parts[0].share
+        if self.is_noisy and self.share == 1:
+            return None if self.has_final_steps else self._with_final_steps(probes, best)
         solver, draw = self.with_solver(probes, rough=is_first).solver, self.at(best)
         levels = [part.next_level(draw.of_arm(part.arm), solver) for part in self.parts]
         if not (any(levels) or self._is_finer(solver)):
@@ -287,6 +282,18 @@ class Target:
         is_exact = isinstance(solver, ExponentialRosenbrock) and solver.is_linear
         is_rough = is_first or (any(levels) and self.has_particles and not is_exact)
         return target.with_solver(probes, rough=is_rough)
+
+    def _with_final_steps(self, vectors: Tensor, best: Tensor) -> "Target | None":
+        """Return the target with shorter steps if the draws ``vectors`` need them, or ``None``.
+
+        The states at which the equation is probed are simulated anew under ``best``. The earlier
+        ones came from a draw that had seen a quarter of the data, and may visit too narrow a range.
+        """
+        draw = self.at(best)
+        states = (part.adapted(draw.of_arm(part.arm), self.solver).states for part in self.parts)
+        parts = [replace(part, states=x) for part, x in zip(self.parts, states, strict=True)]
+        finer = replace(self, parts=parts, has_final_steps=True).with_solver(vectors)
+        return finer if self._is_finer(finer.solver) else None
 
     @property
     def has_particles(self) -> bool:

@@ -8,10 +8,10 @@ from torch import Tensor
 
 from pyro_isb._support.arrays import flatten
 from pyro_isb._support.block_diagonal import BlockDiagonal
+from pyro_isb._support.dimensions import FULL_MIXTURES_UP_TO
 from pyro_isb.groups.mixture import CORRELATED
 from pyro_isb.model.defaults import MANY_COLUMNS
 
-_FULL_UP_TO = 10  # the largest dimension in which covariances are dense
 _TIE_BREAK = 1e-6  # ranks axes along which only the clouds' means differ before constant ones
 
 
@@ -67,7 +67,7 @@ class Basis:
         That is all of them in up to ten dimensions, six in more, and one for a diagonal basis.
         """
         size = self.analysis.block_size
-        return size if size <= _FULL_UP_TO else CORRELATED
+        return size if size <= FULL_MIXTURES_UP_TO else CORRELATED
 
     def inward(self, x: Tensor) -> Tensor:
         """Map states ``[n, *event]`` to centred float64 coordinates ``[n, d]`` in this basis."""

@@ -10,13 +10,12 @@ import torch
 from torch import Tensor, nn
 
 from pyro_isb._support.arrays import flatten
+from pyro_isb._support.dimensions import DYNAMICS_UP_TO, FEW_DIMENSIONS
 from pyro_isb.equation.diffusion import StateDiffusion
 from pyro_isb.equation.dynamics import FAMILIES, Dynamics
 from pyro_isb.equation.kernel import DriftFunction
 
 _LOG_DIFFUSION_SD = 1.5  # prior standard deviation of log g, around the default diffusion
-_SAMPLED_UP_TO = 8  # dimensions; above, a linear drift is a point estimate
-_OWN_NOISE_UP_TO = 64  # dimensions; above, they share one factor on the default diffusion
 _WIDTH, _NOISE_WIDTH = 64, 32  # hidden units of the drift network and of the diffusion network
 _MAX_LOG_FACTOR = 3.0  # bound on the log of the state-dependent factor on the diffusion
 # Scales the first layer's initial weights. Less learns curvature slowly; more extrapolates badly.
@@ -46,7 +45,7 @@ class Family(nn.Module):
         size = scales["centre"].numel()
         parts: list[nn.Module] = []
         with torch.device("cpu"):
-            if self.name == "neural" or (self.name == "linear" and size > _SAMPLED_UP_TO):
+            if self.name == "neural" or (self.name == "linear" and size > FEW_DIMENSIONS):
                 parts.append(nn.Sequential(nn.Linear(size, size)))
             if self.name == "neural":
                 hidden = nn.Linear(size, _WIDTH), nn.SiLU(), nn.Linear(_WIDTH, _WIDTH), nn.SiLU()
@@ -72,7 +71,7 @@ class Family(nn.Module):
     def forward(self) -> Dynamics:
         """Sample the diffusion and any coefficients of a linear drift, and return the SDE."""
         noise = self.scales["noise"]
-        shared = noise.numel() > _OWN_NOISE_UP_TO
+        shared = noise.numel() > DYNAMICS_UP_TO
         centre = noise.log().mean() if shared else noise.log()
         diffusion: Any = pyro.sample(
             "diffusion", dist.LogNormal(centre, _LOG_DIFFUSION_SD).to_event(centre.dim())

@@ -6,7 +6,7 @@ flow depends on a single draw, so ``torch.func.vmap`` runs it for a batch of dra
 
 import math
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
@@ -16,11 +16,15 @@ from torch import Tensor
 from pyro_isb._support.arrays import flatten
 from pyro_isb.equation.kernel import Kernel
 from pyro_isb.model.readings import Readings
+from pyro_isb.pooling import logsumexp
 from pyro_isb.smc.core import Filtered, particle_filter
+from pyro_isb.smc.gaussian import QuadraticLikelihood
 from pyro_isb.smc.guide import Guide
 from pyro_isb.smc.noise import Independent, Stratified
 from pyro_isb.smc.quasi_random import sorted_path, strip_order
 from pyro_isb.smc.starts import FirstStates, draw_start
+
+_LOG_FLOOR = -80.0  # of a normalised weight, since subnormal numbers are slow
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,6 +37,8 @@ class BatchFilter:
         constants: The values of the likelihoods' parameters.
         noise: The source of random numbers, which also sets the number of particles ``N``.
         guided: Whether to use the auxiliary filter of :class:`Guide`, or the bootstrap filter.
+        quadratics: The log-likelihoods of any stages that seem quadratic, which spare the guide its
+            Newton iterations. They only shape the proposal.
     """
 
     kernel: Kernel
@@ -40,6 +46,7 @@ class BatchFilter:
     constants: Mapping[str, Tensor]
     noise: Stratified | Independent
     guided: bool
+    quadratics: Mapping[Readings, QuadraticLikelihood] = field(default_factory=dict)
 
     def run(self, start: Any) -> Iterator[Filtered]:
         """Run a particle filter for each individual, and yield its weighted particles by stage.
@@ -76,7 +83,7 @@ class BatchFilter:
         """
         stages = list(self.run(start))
         cumulative = stages[-1].log_weights.softmax(0).cumsum(0)
-        uniform = self.noise.levels(cumulative.shape[1])[:, 0] * len(cumulative)
+        uniform = self.noise.uniforms(cumulative.shape[1])[:, 0]
         chosen = (cumulative < uniform).sum(0, keepdim=True).clamp_max(len(cumulative) - 1)
         path = []
         for stage in reversed(stages):
@@ -98,14 +105,15 @@ class BatchFilter:
         guide = None
         if self.guided and stage.sets:
             log_likelihood = partial(stage.log_likelihood, constants=self.constants)
-            guide = Guide.of(self.kernel, x, steps, log_likelihood)
+            guide = Guide.of(self.kernel, x, steps, self.quadratics.get(stage, log_likelihood))
             log_weights = log_weights + guide.log_lookahead
-        log_total = log_weights.logsumexp(0)
+        log_total = logsumexp(log_weights, 0)
         ancestors = _sorted_systematic(x, log_weights - log_total, self.noise)
         x = _take(x, ancestors)
         log_weights = (log_total - math.log(len(x))).expand_as(log_weights)
         if guide is None:
-            return sorted_path(self.kernel, x, steps, self.noise)[-1], log_weights, ancestors
+            path = sorted_path(self.kernel, x, steps, self.noise, is_sorted=True)
+            return path[-1], log_weights, ancestors
         noise, log_ratio = guide.noise(_take(guide.whitened_means, ancestors), self.noise)
         log_weights = log_weights + log_ratio - _take(guide.log_lookahead, ancestors)
         return self.kernel.path(x, steps, noise)[-1], log_weights, ancestors
@@ -116,7 +124,7 @@ class BatchFilter:
         Return ``x``, the normalised log-weights, and each individual's log evidence.
         """
         log_weights = log_weights + stage.log_likelihood(x, self.constants)
-        log_evidence = log_weights.logsumexp(0)
+        log_evidence = logsumexp(log_weights, 0)
         return x, log_weights - log_evidence, log_evidence
 
 
@@ -128,10 +136,15 @@ def _sorted_systematic(
     Sorting the particles adds no bias, and a small change of the weights then replaces an ancestor
     only by a near neighbour. That keeps the evidence nearly continuous in the model's parameters.
     """
+    count = len(particles)
     order = strip_order(flatten(particles, 2).detach())
-    cumulative = log_weights.T.gather(1, order).exp().cumsum(1)
-    levels = noise.levels(len(order)) * cumulative[:, -1:]
-    return order.gather(1, torch.searchsorted(cumulative, levels).clamp_max(len(particles) - 1)).T
+    weights = log_weights.detach().T.gather(1, order).clamp_min(_LOG_FLOOR).exp()
+    cumulative = weights.cumsum(1)
+    # The points (j + u) / N are evenly spaced, so those under each sum are counted with no search.
+    below = cumulative * (count / cumulative[:, -1:]) - noise.uniforms(len(order))
+    below = below.ceil().long().clamp(0, count)
+    ends = below.new_zeros(len(order), count + 1).scatter_add(1, below, torch.ones_like(below))
+    return order.gather(1, ends[:, :-1].cumsum(1).clamp_max(count - 1)).T
 
 
 def _take(values: Tensor, indices: Tensor) -> Tensor:

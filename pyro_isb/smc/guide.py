@@ -20,7 +20,7 @@ from pyro_isb._support.arrays import flatten
 from pyro_isb._support.linalg import times
 from pyro_isb.equation.kernel import Kernel
 from pyro_isb.equation.solver import Step
-from pyro_isb.smc.gaussian import GaussianMoments, condition
+from pyro_isb.smc.gaussian import GaussianMoments, QuadraticLikelihood, condition
 from pyro_isb.smc.noise import Noise
 
 _MAX_BLOCKS = 4
@@ -112,7 +112,7 @@ class Guide:
         kernel: Kernel,
         x: Tensor,
         steps: Sequence[Step],
-        log_likelihood: Callable[[Tensor], Tensor],
+        log_likelihood: Callable[[Tensor], Tensor] | QuadraticLikelihood,
     ) -> "Guide":
         """Build the proposal for particles that take the solver's ``steps`` to an observation.
 
@@ -123,9 +123,9 @@ class Guide:
         Args:
             x: The particles before the steps, ``[N, individuals, *event]``.
             log_likelihood: Maps states ``[n, individuals, *event]`` to the observation's
-                log-likelihoods ``[n, individuals]``.
+                log-likelihoods ``[n, individuals]``; or their quadratic, if that is known already.
         """
-        count, individuals, *shape = x.shape
+        count, shape = len(x), (-1, *x.shape[1:])
         size = kernel.example.numel()
         blocks = StepBlocks.of(steps, x)
 
@@ -148,15 +148,16 @@ class Guide:
                 for k, w in zip(blocks.block_of_step, blocks.weights, strict=True)
             ]
 
-        def standardised_log_likelihood(z: Tensor) -> Tensor:
-            return log_likelihood((centre + scale * z.to(x)).reshape(-1, individuals, *shape))
-
-        covariance = GaussianMoments.of(a).covariance + R.mT @ R
-        prior = GaussianMoments(0 * centre.double(), covariance)
-        seen = torch.arange(size, device=x.device)
-        _, quadratic = condition(prior, standardised_log_likelihood, seen)
-        g = quadratic.gradient_at(prior.mean).to(x)
-        Lambda = quadratic.curvature.to(x)
+        outer_scale = scale.double()[..., None] * scale[..., None, :]
+        if isinstance(log_likelihood, QuadraticLikelihood):
+            quadratic = log_likelihood
+        else:
+            covariance = GaussianMoments.of(a).covariance + R.mT @ R
+            prior = GaussianMoments(centre.double(), covariance * outer_scale)
+            seen = torch.arange(size, device=x.device)
+            _, quadratic = condition(prior, lambda y: log_likelihood(y.to(x).reshape(shape)), seen)
+        g = scale * quadratic.gradient_at(centre.double()).to(x)
+        Lambda = (outer_scale * quadratic.curvature).to(x)
         L, failures = torch.linalg.cholesky_ex(identity + R @ Lambda @ R.mT)
         is_usable = (failures == 0)[:, None]
         L = torch.where(is_usable[..., None], L, identity)

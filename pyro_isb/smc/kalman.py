@@ -74,7 +74,7 @@ class KalmanFilter:
         individual's ``t``-th observation time.
         """
         flow = Flow(self.kernel, noisy=True)
-        quadratics = self._quadratic_likelihoods(flow)
+        quadratics = self.quadratic_likelihoods()
         m, P = start
         for t, stage in enumerate(self.readings.by_stage):
             transition = None
@@ -141,7 +141,7 @@ class KalmanFilter:
             path.append(m + e + times(P, times(F.mT, scaled_residual)))
         return flow.states(torch.stack(path[::-1]))
 
-    def _quadratic_likelihoods(self, flow: Flow) -> list[QuadraticLikelihood] | None:
+    def quadratic_likelihoods(self) -> list[QuadraticLikelihood] | None:
         """Fit a quadratic to the log-likelihood at each observation time, by finite differences.
 
         Return ``None`` unless the log-likelihoods are known to be quadratic. In that case
@@ -149,7 +149,7 @@ class KalmanFilter:
         """
         if self.near is None:
             return None
-        log_likelihood = partial(self._log_likelihood, flow, self.readings)
+        log_likelihood = partial(self._log_likelihood, Flow(self.kernel, noisy=True), self.readings)
         joint = QuadraticLikelihood.through(log_likelihood, *self.near, self.seen, is_exact=True)
         fields = (field.split(self.readings.individuals) for field in joint)
         return [QuadraticLikelihood(*of_stage) for of_stage in zip(*fields, strict=True)]

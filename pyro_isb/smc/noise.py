@@ -12,8 +12,10 @@ from functools import lru_cache
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import embedding
 
 _SOBOL_DIMENSIONS = 512
+_MAX_TABLES = 16  # independent sets of Sobol points that one call makes
 _UNIFORM_MARGIN = 1e-9  # kept from 0 and 1, where the normal quantile is infinite
 
 
@@ -42,20 +44,15 @@ class Noise(ABC):
     def normal(self, individuals: int, size: int) -> Tensor:
         """Return the next standard normal draws, ``[count, individuals or 1, size]``."""
 
-    def _select_stream(self, table: Tensor) -> Tensor:
-        """Return ``table[self.stream]`` in the states' dtype, in a way that works under ``vmap``.
-
-        ``table`` ``[streams, ...]`` holds the draws of several independent random streams.
-        """
-        return table.to(self.like).index_select(0, self._index)[0]
-
 
 class Stratified(Noise):
     """Quasi-random normal draws: randomly shifted Sobol points, one point for each particle.
 
     With particles that are sorted in space, this gives sequential quasi-Monte Carlo (Gerber and
     Chopin, 2015). The draws of any one particle are independent standard normals, so the estimate
-    of the evidence stays unbiased.
+    of the evidence stays unbiased. Each call makes at most 16 independent tables of draws, and
+    deals them to the streams at random, so two of many streams share only a sixteenth of their
+    noise.
     """
 
     def __init__(
@@ -65,15 +62,16 @@ class Stratified(Noise):
         seed: int,
         stream: Tensor,
         streams: int,
-        tables: list[Tensor] | None = None,
+        cache: list[tuple[Tensor, Tensor]] | None = None,
     ) -> None:
         """Take the arguments of :class:`Noise`, and optionally a cache of the draws.
 
-        ``tables`` is a list to which each call's draws are appended. A later source that is given
+        ``cache`` is a list to which each call's draws are appended. A later source that is given
         the same list replays them, so it must ask for the same shapes in the same order.
         """
         super().__init__(count, like, seed, stream, streams)
-        self.tables = tables
+        self.cache = cache
+        self.tables = min(streams, _MAX_TABLES)
         self.calls = 0
 
     def normal(self, individuals: int, size: int) -> Tensor:
@@ -84,7 +82,7 @@ class Stratified(Noise):
         )
 
     def increments(self, individuals: int, steps: int) -> Tensor:
-        """Return standard normal noise for the solver's steps, ``[count, individuals, steps x d]``.
+        """Return standard normal noise for the solver's steps, ``[steps, d, individuals, count]``.
 
         The Sobol coordinates are the noise's coefficients in an orthonormal cosine basis over time.
         So the first coordinates, which are the most uniform, set the total Brownian increment.
@@ -97,52 +95,50 @@ class Stratified(Noise):
             modes = self._sobol_normals(generator, individuals, 0, steps * size).unflatten(
                 3, (steps, size)
             )
-            return torch.from_numpy(idct(modes.numpy(), axis=3, norm="ortho")).flatten(3)
+            return torch.from_numpy(idct(modes.numpy(), axis=3, norm="ortho")).permute(
+                0, 3, 4, 2, 1
+            )
 
         return self._next(table)
 
     def _sobol_normals(
         self, generator: np.random.Generator, individuals: int, first: int, size: int
     ) -> Tensor:
-        """Return normal draws ``[streams, count, individuals, size]`` from shifted Sobol points.
+        """Return normal draws ``[tables, count, individuals, size]`` from shifted Sobol points.
 
-        They use ``size`` Sobol dimensions from ``first`` on. Each stream and individual gets its
+        They use ``size`` Sobol dimensions from ``first`` on. Each table and individual gets its
         own uniform shift modulo one (Cranley and Patterson, 1976). A larger ``size`` keeps the
         first dimensions' draws, so a solver with shorter steps follows the same Brownian paths.
         """
         columns = np.arange(first, first + size) % _SOBOL_DIMENSIONS
-        shifts = np.moveaxis(generator.random((size, self.streams, 1, individuals)), 0, -1)
+        shifts = np.moveaxis(generator.random((size, self.tables, 1, individuals)), 0, -1)
         return _normal_quantiles(_sobol(self.count)[:, None, columns] + shifts)
 
-    def levels(self, individuals: int) -> Tensor:
-        """Return systematic resampling's points ``(i + u) / count``, ``[individuals, count]``.
+    def uniforms(self, individuals: int) -> Tensor:
+        """Return a uniform draw for each individual's resampling, ``[individuals, 1]``.
 
-        Each individual has one uniform ``u``. The next normal draws restart from the first Sobol
-        dimension.
+        The next normal draws restart from the first Sobol dimension.
         """
-
-        def table(generator: np.random.Generator) -> Tensor:
-            offsets = generator.random((self.streams, individuals, 1))
-            return torch.from_numpy((np.arange(self.count) + offsets) / self.count)
-
+        shape = self.tables, individuals, 1
         self.used = 0
-        return self._next(table)
+        return self._next(lambda generator: torch.from_numpy(generator.random(shape)))
 
     def _next(self, make: Callable[[np.random.Generator], Tensor]) -> Tensor:
         """Return the next random draws: replayed from the cache, or else from ``make(generator)``.
 
-        ``make`` gets a generator seeded by the call's number, and returns draws ``[streams, ...]``
-        for several independent streams. They are cached if there is a cache; only this source's
-        stream is returned.
+        ``make`` gets a generator seeded by the call's number, and returns independent tables of
+        draws ``[tables, ...]``. Only the one that is dealt to this source's stream is returned.
         """
         self.calls += 1
-        tables = self.tables
-        if tables is not None and self.calls <= len(tables):
-            return self._select_stream(tables[self.calls - 1])
-        table = make(np.random.default_rng([self.seed, self.calls])).to(self.like)
-        if tables is not None:
-            tables.append(table)
-        return self._select_stream(table)
+        if self.cache is not None and self.calls <= len(self.cache):
+            dealt, tables = self.cache[self.calls - 1]
+        else:
+            generator = np.random.default_rng([self.seed, self.calls])
+            dealt = self._index.new_tensor(generator.permutation(self.streams) % self.tables)
+            tables = make(generator).to(self.like).contiguous()
+            if self.cache is not None:
+                self.cache.append((dealt, tables))
+        return _select(tables, dealt[self._index])
 
 
 class Independent(Noise):
@@ -155,10 +151,9 @@ class Independent(Noise):
         shape = self.count, individuals, size
         return torch.randn(shape, dtype=self.like.dtype, device=self.like.device)
 
-    def levels(self, individuals: int) -> Tensor:
-        """Return systematic resampling's points ``(i + u) / count``, ``[individuals, count]``."""
-        offsets = torch.rand(individuals, 1, dtype=self.like.dtype, device=self.like.device)
-        return (torch.arange(self.count, device=offsets.device) + offsets) / self.count
+    def uniforms(self, individuals: int) -> Tensor:
+        """Return a uniform draw for each individual's resampling, ``[individuals, 1]``."""
+        return torch.rand(individuals, 1, dtype=self.like.dtype, device=self.like.device)
 
 
 class MomentMatched(Noise):
@@ -180,7 +175,7 @@ class MomentMatched(Noise):
         table = blocks[0] if first == last else torch.cat(blocks, 2)
         start = self.used % width
         self.used += size
-        return self._select_stream(table[:, :, None, start : start + size])
+        return _select(table[:, :, None, start : start + size].to(self.like), self._index)
 
 
 class Antithetic(Noise):
@@ -192,6 +187,11 @@ class Antithetic(Noise):
     def normal(self, individuals: int, size: int) -> Tensor:
         half = self.like.new_empty(self.count // 2, individuals, size).normal_()
         return torch.cat([half, -half])
+
+
+def _select(tables: Tensor, index: Tensor) -> Tensor:
+    """Return the one of ``tables`` at ``index`` ``[1]``, which may be batched under ``vmap``."""
+    return embedding(index, tables.flatten(1)).view(tables.shape[1:])
 
 
 @lru_cache(maxsize=8)

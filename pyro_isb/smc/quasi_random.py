@@ -12,22 +12,25 @@ import torch
 from torch import Tensor
 
 from pyro_isb._support.arrays import flatten
+from pyro_isb._support.batching import entries_of_batch, on_whole_batch
+from pyro_isb._support.dimensions import SORTED_UP_TO
 from pyro_isb.equation.kernel import Kernel
 from pyro_isb.equation.solver import Step
 from pyro_isb.smc.noise import Noise, Stratified
 
-SORTED_UP_TO = 2  # the largest state dimension in which sorting the particles helps
-
-_STEPS_PER_SORT = 4
+_STEPS_PER_SORT = 8
 _PARTICLES_PER_CELL = 16  # of the grid that the strips approximate
+_NUMPY_SORT_FROM = 2**14  # entries; it is ten times as quick, but leaving vmap has a fixed cost
 
 
-def sorted_path(kernel: Kernel, x: Tensor, steps: Sequence[Step], noise: Noise) -> list[Tensor]:
+def sorted_path(
+    kernel: Kernel, x: Tensor, steps: Sequence[Step], noise: Noise, *, is_sorted: bool = False
+) -> list[Tensor]:
     """Simulate the SDE, and return the particles ``[N, individuals, *event]`` at every step's end.
 
     The list begins with ``x``. Under :class:`Stratified` noise in one or two dimensions, the Sobol
-    points are assigned to the particles by their rank in space, anew every four steps. Halving the
-    solver's steps keeps the time between two sorts.
+    points are assigned to the particles by their rank in space, anew every eight steps. Halving the
+    solver's steps keeps the time between two sorts. ``is_sorted`` says that ``x`` is in that order.
     """
     if not isinstance(noise, Stratified):
         return kernel.path(x, steps, [noise.states(x.shape[1]) for _ in steps])
@@ -36,10 +39,10 @@ def sorted_path(kernel: Kernel, x: Tensor, steps: Sequence[Step], noise: Noise) 
     for number in range(sorts):
         block = steps[number * len(steps) // sorts : (number + 1) * len(steps) // sorts]
         increments = noise.increments(x.shape[1], len(block))
-        if kernel.example.numel() <= SORTED_UP_TO:
-            places = ranks(flatten(path[-1], 2).detach())[..., None]
-            increments = increments.gather(0, places.expand_as(increments))
-        by_step = increments.unflatten(2, (len(block), *x.shape[2:])).unbind(2)
+        if kernel.example.numel() <= SORTED_UP_TO and (number or not is_sorted):
+            places = ranks(flatten(path[-1], 2).detach())
+            increments = increments.gather(3, places.expand_as(increments))
+        by_step = increments.transpose(1, 3).reshape(len(block), len(x), -1, *x.shape[2:]).unbind()
         path += kernel.path(path[-1], block, by_step)[1:]
     return path
 
@@ -50,16 +53,23 @@ def strip_order(x: Tensor) -> Tensor:
     The particles are cut into equally filled strips along the first coordinate, and sorted along
     the second within each strip. So neighbours in the order are mostly neighbours in space.
     """
-    order = x[..., 0].T.contiguous().argsort(1)
+    order = _argsort(x[..., 0].T.contiguous())
     if x.shape[2] == 1 or len(x) <= _PARTICLES_PER_CELL:
         return order
     strips = 2 ** (int(math.log2(len(x) // _PARTICLES_PER_CELL) + 1) // 2)
-    within = x[..., 1].T.gather(1, order).view(len(order), strips, -1).argsort(2)
+    within = _argsort(x[..., 1].T.gather(1, order).view(len(order), strips, -1))
     return order.view_as(within).gather(2, within).flatten(1)
 
 
 def ranks(x: Tensor) -> Tensor:
-    """Return the rank ``[N, n]`` of each particle of ``x`` ``[N, n, d]`` in :func:`strip_order`."""
+    """Return the rank ``[n, N]`` of each particle of ``x`` ``[N, n, d]`` in :func:`strip_order`."""
     order = strip_order(x)
     places = torch.arange(len(x), device=x.device).expand_as(order)
-    return torch.zeros_like(order).scatter(1, order, places).T
+    return torch.zeros_like(order).scatter(1, order, places)
+
+
+def _argsort(values: Tensor) -> Tensor:
+    """Return the indices that sort the last dimension, by NumPy's vectorised sort if it pays."""
+    if not values.is_cpu or entries_of_batch(values) < _NUMPY_SORT_FROM:
+        return values.argsort()
+    return on_whole_batch(lambda x: (torch.from_numpy(x.numpy().argsort()),), values)[0]

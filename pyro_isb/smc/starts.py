@@ -12,6 +12,7 @@ from torch.distributions import Normal
 
 from pyro_isb._support.arrays import flatten
 from pyro_isb._support.density import log_density
+from pyro_isb._support.dimensions import START_MOMENTS_UP_TO
 from pyro_isb._support.quantiles import from_normal
 from pyro_isb._support.random import seeded, spatial_order
 from pyro_isb.model.marginals import End, Free, typical_points
@@ -20,7 +21,6 @@ from pyro_isb.smc.noise import Noise
 _ROUNDS = 10  # of adaptive importance sampling
 _DRAWS = 256  # in each round
 _ELITE = 32  # the best draws, whose weights are tempered to within a factor of e³
-_CORRELATED_UP_TO = 16  # the largest dimension in which correlations are matched
 _PROPOSAL_INFLATION = 1.5  # a proposal's standard deviation over its target's
 
 
@@ -45,7 +45,7 @@ class EmpiricalStart:
         """Return the empirical distribution of ``points`` ``[n, *event]``, with their moments."""
         mean, deviation = points.mean(0), points.std(0, correction=0)
         z = flatten((points[spatial_order(points)] - mean) / deviation).nan_to_num(0, 0, 0)
-        keeps_correlations = z.shape[1] <= _CORRELATED_UP_TO
+        keeps_correlations = z.shape[1] <= START_MOMENTS_UP_TO
         root = whitener(z, 1 / len(z))[0].inverse() if keeps_correlations else None
         return cls(z, root, mean, deviation)
 

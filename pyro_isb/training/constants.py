@@ -13,7 +13,7 @@ from pyro_isb.learning import choice, estimation, smoothing
 from pyro_isb.learning.descent import descend
 from pyro_isb.learning.effects import EffectsEvidence
 from pyro_isb.learning.evidence import Evidence
-from pyro_isb.learning.judge import UNTRUSTED_SHIFT, PosteriorRun
+from pyro_isb.learning.judge import UNTRUSTED_NOISE, UNTRUSTED_SHIFT, PosteriorRun
 from pyro_isb.learning.laplace import laplace
 from pyro_isb.learning.populations import PopulationEvidence
 from pyro_isb.learning.readings import ReadingsEvidence
@@ -113,9 +113,10 @@ def learn(data: Data, progress: Progress) -> LearnedConstants:
 def synthetic_fallback(data: Data, run: PosteriorRun, arm: int = 0) -> Target | None:
     """Return a target with a synthetic likelihood, if the particle likelihood in ``run`` failed.
 
-    It failed if its simulation error still shifts the posterior, or if the importance weights have
-    a low ESS. Return ``None`` if it did not, or if a synthetic likelihood cannot replace it, as
-    with tracks, random effects or unknowns in the likelihood. ``arm`` indexes an experiment's arms.
+    It failed if its simulation error still shifts or roughens the posterior, or if the importance
+    weights have a low ESS. Return ``None`` if it did not, or if a synthetic likelihood cannot
+    replace it, as with tracks, random effects or unknowns in the likelihood. ``arm`` indexes an
+    experiment's arms.
     """
     target = run.target.of_arm(arm)
     last, model = target.parts[-1], data.plan.model
@@ -136,6 +137,7 @@ def synthetic_fallback(data: Data, run: PosteriorRun, arm: int = 0) -> Target | 
     ):
         return None
     has_failed = run.report.get("simulation_error", 0) > UNTRUSTED_SHIFT
+    has_failed |= run.report.get("simulation_noise", 0) > UNTRUSTED_NOISE
     has_failed |= run.report.get("importance_ess", math.inf) < MIN_ESS / 2
     return (
         _target(data, arm, model.program, [evidence.between_clouds(data)]) if has_failed else None

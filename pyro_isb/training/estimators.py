@@ -12,6 +12,7 @@ from enum import Enum
 import torch
 
 from pyro_isb._support.arrays import flatten
+from pyro_isb._support.dimensions import PARTICLES_UP_TO
 from pyro_isb._support.random import seeded
 from pyro_isb.equation.dynamics import Dynamics
 from pyro_isb.equation.step_size import choose_solver
@@ -26,7 +27,6 @@ from pyro_isb.model.readings import Readings
 from pyro_isb.model.snapshot import by_index
 from pyro_isb.model.windows import in_windows
 
-PARTICLES_UP_TO = 4  # the largest state dimension in which particle estimates propose constants
 MAX_WEIGHTED_CONSTANTS = 12  # the most constants for adaptive importance sampling from the priors
 _PROBED_ROWS = 16  # of each set of observations
 

@@ -16,6 +16,7 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from pyro_isb._support.arrays import flatten
+from pyro_isb._support.dimensions import PARTICLES_UP_TO
 from pyro_isb._support.random import new_seed
 from pyro_isb.equation.solver import Euler
 from pyro_isb.learning.effects import EffectsEvidence
@@ -32,7 +33,7 @@ from pyro_isb.model.snapshot import Snapshot
 from pyro_isb.model.tracks import Tracks
 from pyro_isb.model.windows import in_windows
 from pyro_isb.training import estimators
-from pyro_isb.training.estimators import PARTICLES_UP_TO, Estimator
+from pyro_isb.training.estimators import Estimator
 from pyro_isb.training.plan import Plan
 from pyro_isb.training.prepared import Prepared
 from pyro_isb.warm_start.bridges import Clouds

@@ -9,6 +9,7 @@ from enum import Enum, auto
 
 from torch import Tensor
 
+from pyro_isb._support.dimensions import DYNAMICS_UP_TO
 from pyro_isb.equation.dynamics import FAMILIES, DynamicsProgram
 from pyro_isb.learning.choice import FEWEST_INTERVALS
 from pyro_isb.learning.decoder import decoder_of
@@ -24,8 +25,6 @@ from pyro_isb.training.joinable import require_fittable
 from pyro_isb.training.options import Options
 from pyro_isb.training.scoring import FEWEST_TO_SPLIT
 from pyro_isb.training.settings import Settings, resolve
-
-_CHOSEN_UP_TO = 64  # the largest state dimension in which families of dynamics are compared
 
 
 class Task(Enum):
@@ -401,7 +400,7 @@ def _search(
 
     windows = in_windows(model.problem())
     is_plentiful = all(item.is_large_sample for item in windows.all_snapshots)
-    is_small = model.example.numel() <= _CHOSEN_UP_TO
+    is_small = model.example.numel() <= DYNAMICS_UP_TO
     intervals = len(windows.known_indices) - 1
     if (
         dynamics == "brownian"

@@ -8,6 +8,7 @@ from typing import Any
 from torch import Tensor
 
 from pyro_isb._support.arrays import require_positive
+from pyro_isb._support.dimensions import FEW_DIMENSIONS
 from pyro_isb._support.memory import require_memory
 from pyro_isb.fitted.fitted import Fitted
 from pyro_isb.likelihoods import Gaussian
@@ -20,7 +21,6 @@ from pyro_isb.nn.regression import Budget
 from pyro_isb.schedules import Exponential
 from pyro_isb.smc.ot_resampler import OTResampler
 from pyro_isb.training.options import Options
-from pyro_isb.transport.pairing import FEW_DIMENSIONS
 
 DYNAMICS_STEPS = 400
 _MAX_ITERATIONS = 12

@@ -15,7 +15,6 @@ Masses = Callable[[Tensor, Tensor], Tensor]
 """Is given the indices of some points of both clouds, and returns the first ones' log masses."""
 
 BLOCK = 1024
-FEW_DIMENSIONS = 8  # up to here a block holds close partners
 _TOLERANCE = 0.01
 _MOST_STEPS = 400
 _BARRED = 1.0  # of the mean cost, which is added for a pair from two lineages

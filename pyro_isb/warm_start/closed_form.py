@@ -8,6 +8,7 @@ from torch import Tensor
 from pyro_isb._support.arrays import canonical_order, flatten, nearest
 from pyro_isb._support.block_diagonal import BlockDiagonal
 from pyro_isb._support.deadline import is_late
+from pyro_isb._support.dimensions import DYNAMICS_UP_TO
 from pyro_isb.equation.solver import Euler
 from pyro_isb.groups.groups import Groups
 from pyro_isb.groups.lineages import Lineages
@@ -26,7 +27,6 @@ from pyro_isb.warm_start.segments import Segment, group_blur
 from pyro_isb.warm_start.trend import spline_offsets
 
 MEMBERS = 16  # bridges in the ensemble
-_MAX_LINEAR_DIMENSIONS = 64  # in more, no drift is tested for linearity
 _MAX_CLUSTERED_STATES = 1000  # a larger cloud is thinned before its clusters are found
 _PROBES = 128  # states on which a drift is linearised, beyond two for each dimension
 _TOLERATED_KL = 0.01  # between the reference and its linearisation, over a whole path
@@ -144,7 +144,7 @@ def _linearised_steps(problem: Problem, clouds: Clouds, basis: Basis) -> AffineG
     """
     size = len(basis.centre)
     process = problem.process(problem.reference)
-    if size > _MAX_LINEAR_DIMENSIONS:
+    if size > DYNAMICS_UP_TO:
         return None
     count = _PROBES + 2 * size
     x = marginals.draw(torch.cat([marginals.draw(c, count) for c in clouds.values()]), count)

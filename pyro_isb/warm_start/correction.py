@@ -7,10 +7,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from pyro_isb._support.dimensions import FEW_DIMENSIONS
 from pyro_isb.model.problem import Problem
 from pyro_isb.nn.drift import Affine, Drift
 from pyro_isb.smc.sampling import populate
-from pyro_isb.transport.pairing import FEW_DIMENSIONS
 from pyro_isb.warm_start.bridges import ReferenceBridges
 from pyro_isb.warm_start.segment_noise import MIN_NOISE_FACTOR
 from pyro_isb.warm_start.stored_paths import StoredPaths

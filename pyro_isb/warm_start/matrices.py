@@ -7,7 +7,7 @@ Both have the block-diagonal layout ``[..., blocks, size, size]``: ``[..., 1, d,
 import torch
 from torch import Tensor
 
-_DENSE_UP_TO = 32
+from pyro_isb._support.dimensions import DENSE_CLOUDS_UP_TO
 
 
 def diagonal(entries: Tensor) -> Tensor:
@@ -23,7 +23,7 @@ def from_dense(matrices: Tensor) -> Tensor:
 
     The diagonal has the shape ``[..., d, 1, 1]``, and the other entries are dropped.
     """
-    if matrices.shape[-1] <= _DENSE_UP_TO:
+    if matrices.shape[-1] <= DENSE_CLOUDS_UP_TO:
         return matrices.unsqueeze(-3)
     return diagonal(matrices.diagonal(dim1=-2, dim2=-1))
 
@@ -60,4 +60,4 @@ def curvature(steps: Tensor, changes: Tensor) -> Tensor:
 
 def _blocks(vectors: Tensor) -> Tensor:
     """Reshape ``[..., d]`` to ``[..., 1, d]`` up to 32 dimensions, and to ``[..., d, 1]`` above."""
-    return vectors.unsqueeze(-2 if vectors.shape[-1] <= _DENSE_UP_TO else -1)
+    return vectors.unsqueeze(-2 if vectors.shape[-1] <= DENSE_CLOUDS_UP_TO else -1)

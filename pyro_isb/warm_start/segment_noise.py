@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from pyro_isb._support.arrays import flatten, nearest
+from pyro_isb._support.dimensions import FEW_DIMENSIONS
 from pyro_isb.equation.diffusion import StepDiffusion
 from pyro_isb.groups.lineages import Lineages
 from pyro_isb.model import marginals
@@ -110,7 +111,7 @@ def _branching_variance(first: Tensor, last: Tensor, steps: int) -> float:
         neighbours = nearest(jittered, jittered, 2)[:, -1]
         differences = (displacements - displacements[neighbours]) / (2 * _POINTS) ** 0.5
         needed = max(needed, float(torch.linalg.matrix_norm(differences, 2)) ** 2 / steps)
-    if displacements.shape[1] > pairing.FEW_DIMENSIONS:
+    if displacements.shape[1] > FEW_DIMENSIONS:
         cloud_variance = ends[0].var(0).mean().minimum(ends[1].var(0).mean())
         typical = displacements.var(0).mean().minimum(cloud_variance)
         needed = max(needed, float(typical))

@@ -13,6 +13,7 @@ from torch import Tensor
 
 from pyro_isb._support.arrays import flatten
 from pyro_isb._support.deadline import is_late
+from pyro_isb._support.dimensions import DENSE_CLOUDS_UP_TO
 from pyro_isb._support.random import draw_columns, draw_rows, seeded
 from pyro_isb.model.snapshot import Snapshot
 from pyro_isb.smc.modes import LogDensity, find_mode, state_log_likelihood, value_and_gradient
@@ -28,7 +29,6 @@ _TRIES = 16  # prior draws among which a chain's start is chosen
 _BANDWIDTH = 0.2  # of a kernel density estimate, in the cloud's standard deviations
 _LANGEVIN_STEPS = 8  # per round, and twice as many from a new start
 _LONGEST_STEP = 1.5  # in typical posterior standard deviations, as some chains' are wider
-_FULL_COVARIANCE_UP_TO = 32
 _IMPOSSIBLE = -1e30
 
 
@@ -50,7 +50,7 @@ class _Gaussian:
         """
         x = x.double()
         variance = x.var(0).clamp_min(1e-200)
-        if x.shape[1] > _FULL_COVARIANCE_UP_TO:
+        if x.shape[1] > DENSE_CLOUDS_UP_TO:
             return cls(x.mean(0), variance)
         z = (x - x.mean(0)) / variance.sqrt()
         correlation = z.T @ z / len(x)
