@@ -35,8 +35,7 @@ if __name__ == "__main__":
             measure, "series/lynx_hare", series.lynx_and_hare, ["hare", "lynx"]
         ),
         "UK drivers": partial(measure, "series/uk_drivers", untuned.uk_drivers, ["log_casualties"]),
-        "hopping": partial(
-            measure, "nonlinear/hopping", lambda _: PROBLEMS["hopping"].model(), ["y"]
-        ),
     }
+    hopping = partial(measure, "nonlinear/hopping", lambda _: PROBLEMS["hopping"].model(), ["y"])
     table("Beside NumPyro", rows, [0])
+    table("Hopping, at three seeds", {"": hopping}, range(3))

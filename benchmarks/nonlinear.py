@@ -14,8 +14,8 @@ import numpy as np
 import pyro
 import pyro.distributions as dist
 import torch
-from scipy import special, stats
-from scipy.interpolate import RegularGridInterpolator
+from scipy import ndimage, special, stats
+from scipy.interpolate import CubicSpline
 
 import pyro_isb as isb
 
@@ -43,6 +43,7 @@ class Case:
     start_of: str
     unknown: tuple
     fineness: int = 1  # the grid's cells are its square root times smaller, and any steps shorter
+    per_time: int = 120  # the rows of a snapshot
 
     @classmethod
     def draw(cls, seed):
@@ -153,7 +154,7 @@ class Case:
         elif self.rows == "tracks":
             steps = np.stack([np.sort(random.choice(np.arange(1, 31), 8, False)) for _ in range(4)])
         else:
-            steps = np.repeat([5, 10, 20, 30], 120)[:, None]
+            steps = np.repeat([5, 10, 20, 30], self.per_time)[:, None]
         shape, h = (len(steps), self.size), STEP / 50
         x, path = random.choice(self.centres, shape) + 0.35 * random.normal(size=shape), []
         for number in range(50 * steps.max() + 1):
@@ -251,14 +252,9 @@ class Case:
                 total += np.log(self._joint(readings[rows, 0]) @ masses + 1e-300).sum()
                 continue
             logs = np.log(masses / self._joint(np.stack([widths] * self.size)) + 1e-30)
-            table = RegularGridInterpolator(
-                [x] * self.size,
-                logs.reshape([len(x)] * self.size),
-                method="cubic" if self.size == 1 else "linear",
-                bounds_error=False,
-                fill_value=None,
-            )
-            total += table(values[rows, 0]).sum()
+            places = CubicSpline(x, np.arange(len(x)))(values[rows, 0]).T
+            table = logs.reshape([len(x)] * self.size)
+            total += ndimage.map_coordinates(table, places, mode="nearest").sum()
         return total
 
     def below(self, u, cuts):
@@ -282,6 +278,7 @@ class Case:
 
         Snapshots of states, and any in the plane, show the grid's error. A finer grid's gain
         in log-likelihood is fitted by a quadratic on some draws, and the posterior found again.
+        For states in the plane that is repeated, as the gain may leave the first draws behind.
         """
         widths = [WIDTHS[name] for name in self.unknown]
         prior = [0] * len(widths), widths
@@ -292,15 +289,19 @@ class Case:
         def monomials(u):
             return np.outer([1, *u], [1, *u])[np.triu_indices(1 + len(u))]
 
-        finer, count = replace(self, fineness=4), 3 * len(monomials(z[0]))
-        tempered = weights**0.3 / (weights**0.3).sum()  # the gain may move the posterior
-        some = np.random.default_rng(0).choice(z, count, replace=False, p=tempered)
-        gains = [finer.log_likelihood(u) - self.log_likelihood(u) for u in some]
-        fitted = np.linalg.lstsq([monomials(u) for u in some], gains)[0]
-        return fokker_planck.posterior(
-            lambda u: self.log_likelihood(u) + monomials(u.clip(some.min(0), some.max(0))) @ fitted,
-            *prior,
-        )
+        def corrected(z, weights):
+            finer, count = replace(self, fineness=4), 3 * len(monomials(z[0]))
+            tempered = weights**0.3 / (weights**0.3).sum()
+            some = np.random.default_rng(0).choice(z, count, replace=False, p=tempered)
+            gains = [finer.log_likelihood(u) - self.log_likelihood(u) for u in some]
+            fitted = np.linalg.lstsq([monomials(u) for u in some], gains)[0]
+            box = some.min(0), some.max(0)
+            return fokker_planck.posterior(
+                lambda u: self.log_likelihood(u) + monomials(u.clip(*box)) @ fitted, *prior
+            )
+
+        first = corrected(z, weights)
+        return corrected(*first) if (self.size, self.rows) == (2, "states") else first
 
     def misses(self, bridge, reference):
         """Return the worst quantile's error in sd, and that of a state's distribution function."""

@@ -16,7 +16,7 @@ from jax.experimental.ode import odeint
 from numpyro.diagnostics import effective_sample_size
 from numpyro.infer import MCMC, NUTS, init_to_median
 
-MONTH, PILOT = 2 * np.pi / 12, 1000
+MONTH, PILOT = 2 * np.pi / 12, 2000
 
 
 def lynx_and_hare(y):
@@ -69,20 +69,28 @@ def hopping(y, steps=10):
 
 
 def nuts(model, y, count, seed):
-    """Return the seconds and the least ESS of one chain, compiled afresh, after 500 of warm-up."""
+    """Return the seconds and the constants' draws of one chain, compiled afresh, with warm-up."""
     jax.clear_caches()
     began, kernel = time.perf_counter(), NUTS(model, init_strategy=init_to_median)
     mcmc = MCMC(kernel, num_warmup=500, num_samples=count, progress_bar=False)
     mcmc.run(jax.random.PRNGKey(seed), y)
     constants = [x for name, x in mcmc.get_samples().items() if name != "x"]
     draws = np.concatenate([np.reshape(x, (1, count, -1)) for x in constants], 2)
-    return time.perf_counter() - began, effective_sample_size(draws).min()
+    return time.perf_counter() - began, draws
 
 
 def seconds_for(model, y, wanted, seed):
-    """A first run, which does not count, says how many draws the wanted ESS takes."""
-    _, ess = nuts(model, y, PILOT, seed)
-    return nuts(model, y, round(PILOT * wanted / ess), seed)
+    """Return the seconds and least ESS of the shortest run, to within 50 draws, that is enough.
+
+    A long run, which does not count, finds that length. The same seed then repeats its first draws.
+    """
+    length = PILOT
+    while effective_sample_size(draws := nuts(model, y, length, seed)[1]).min() < wanted:
+        length *= 3
+    counts = range(50, length + 1, 50)
+    count = next(n for n in counts if effective_sample_size(draws[:, :n]).min() >= wanted)
+    seconds, draws = nuts(model, y, count, seed)
+    return seconds, effective_sample_size(draws).min()
 
 
 if __name__ == "__main__":

@@ -2,7 +2,8 @@
 
 import os
 import signal
-from collections import Counter
+from collections import Counter, defaultdict
+from dataclasses import replace
 from functools import partial
 
 import calibration as simulated
@@ -149,7 +150,7 @@ def generated_models(_):
 
 
 def nonlinear_problems(seeds):
-    u = unit()
+    u, misses = unit(), defaultdict(list)
 
     def row(problem):
         reference = problem.reference()
@@ -157,6 +158,7 @@ def nonlinear_problems(seeds):
         def measure(seed):
             bridge, seconds = timed_fit(problem.model(), seed=seed)
             scores = {"worst quantile": problem.miss(bridge, reference), "seconds / U": seconds / u}
+            misses[problem.file].append(scores)
             return scores | {
                 "warnings": len(bridge.summary().warnings),
                 "peak GB": peak_gigabytes(),
@@ -165,6 +167,20 @@ def nonlinear_problems(seeds):
         return measure
 
     table("Five nonlinear problems", {k: row(v) for k, v in five_problems.PROBLEMS.items()}, seeds)
+    worst = {k: lambda _, v=v: pd.DataFrame(v).max().to_dict() for k, v in misses.items()}
+    table("The worst of their seeds", worst, [0])
+
+
+def many_rows(seeds):
+    """Generated models' snapshots with 50 rows each, and with ten times as many."""
+
+    def measure(number, _):
+        cases = (replace(nonlinear.Case.draw(number), per_time=count) for count in (50, 500))
+        few, many = (nonlinear.timed_fit(case)[2] for case in cases)
+        return {"200 rows": few, "2,000": many, "ratio": many / few, "peak GB": peak_gigabytes()}
+
+    numbers = {"states": 13, "noisy rows": 15, "noisy rows in the plane": 5068}
+    table("Seconds", {k: partial(measure, v) for k, v in numbers.items()}, seeds[:1])
 
 
 class _OutOfTime(BaseException):
@@ -179,7 +195,7 @@ def generated_nonlinear(_):
     """Each model is printed. A fit passes only within 1 U, and is stopped soon after."""
     counts, u = Counter(), unit()
     signal.signal(signal.SIGALRM, _stop)
-    for seed in _case_seeds(5000):
+    for seed in _case_seeds(6000):
         case = nonlinear.Case.draw(seed)
         try:
             signal.setitimer(signal.ITIMER_REAL, 1.25 * u)
@@ -207,6 +223,7 @@ SECTIONS = [
     nonlinear_problems,
     generated_nonlinear,
     long_series,
+    many_rows,
     dosing,
     calibration,
 ]
