@@ -40,9 +40,9 @@ def gaussian_answer(times, diffusion, marginals, readings=(), size=1):
 class TwoReadings:
     """N(0, 1) to N(1, 1) with g = 1, and one individual's readings 2 and -1 at 0.3 and 0.7."""
 
-    def __init__(self, noise, values=(2.0, -1.0)):
+    def __init__(self, noise, values=(2.0, -1.0), **options):
         seen = isb.Observations([0.3, 0.7], values, likelihood=Gaussian(noise), pooling=Product())
-        self.model = isb.BridgeModel(normal([0.0]), normal([1.0]), seen, diffusion=1.0)
+        self.model = isb.BridgeModel(normal([0.0]), normal([1.0]), seen, diffusion=1.0, **options)
         ends = [([0], [0.0], [[1.0]]), ([3], [1.0], [[1.0]])]
         readings = [(1, values[0], noise), (2, values[1], noise)]
         mean, covariance = gaussian_answer([0, 0.3, 0.7, 1], 1.0, ends, readings)

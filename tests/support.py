@@ -1,6 +1,8 @@
 """Small problems, and independent truths to test against."""
 
 import math
+import os
+import sys
 from pathlib import Path
 from unittest.mock import patch
 
@@ -30,6 +32,15 @@ def coarse_grids():
     """Return a patch under which models take few time steps, for examples on a token budget."""
     whole = arguments.as_grid
     return patch.object(arguments, "as_grid", lambda seen, span, n: whole(seen, span, min(n, 16)))
+
+
+def run_script(script, arguments, environment, log):
+    """Run a script in a new process, with its stderr in the file `log`."""
+    os.environ |= environment
+    sys.argv[1:] = arguments
+    with log.open("w") as file:
+        os.dup2(file.fileno(), 2)
+    exec(script, {})
 
 
 def normal(mean, scale=1.0, dtype=torch.float32):

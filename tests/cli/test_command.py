@@ -83,7 +83,8 @@ def test_a_likelihood_comes_from_the_users_file(table, tmp_path):
         "import pyro\ndef wide(x, y=None):\n"
         "    return pyro.sample('y', pyro.distributions.Normal(x, 50.0).to_event(1), obs=y)\n"
     )
-    assert main([*table, "--out", "run", "--iterations", "1", "--likelihood", "mine.py:wide"]) == 0
+    flags = "--out run --iterations 1 --dynamics brownian --likelihood mine.py:wide"
+    assert main([*table, *flags.split()]) == 0
     close(isb.load("run/bridge.safetensors").history.ess(), 50, 0.01)
 
 

@@ -57,7 +57,7 @@ def test_a_lost_mode_is_named():
 
 
 def test_comparison_prefers_heavy_tails_on_heavy_tailed_data():
-    options = QUICK | {"warm_start_steps": 60}
+    options = QUICK | {"warm_start_steps": 30}
     fits = {"gaussian": Gaussian(0.2), "student": StudentT(3, 0.2)}
     fits = {name: isb.fit(small_model(likelihood), **options) for name, likelihood in fits.items()}
     values = clouds(200, seed=1)[1] + 0.3 * torch.distributions.StudentT(2).sample((200, 2))

@@ -129,7 +129,7 @@ def test_a_given_diffusion_between_two_modes_gives_sinkhorns_coupling():
 )
 def test_a_drift_that_only_seems_linear_keeps_the_networks_warm_start(drift):
     model = isb.BridgeModel(
-        normal([0.0], 0.3), normal([0.0], 0.3), diffusion=1.0, reference_drift=drift
+        normal([0.0], 0.3), normal([0.0], 0.3), diffusion=1.0, reference_drift=drift, num_steps=30
     )
     assert isb.fit(model, **QUICK | {"iterations": 0}).fitted.mixtures is None
 

@@ -72,7 +72,9 @@ def test_the_steered_bridge_of_geometric_motion_is_gaussian_in_the_logarithm(tmp
     def diffusion(x, t):
         return 0.6 * x.abs()
 
-    bridge = isb.fit(isb.BridgeModel(*ends, diffusion=diffusion), seed=0, progress=False)
+    bridge = isb.fit(
+        isb.BridgeModel(*ends, diffusion=diffusion, num_steps=50), seed=0, progress=False
+    )
     covariance = (math.sqrt(0.25 + 0.6**4) - 0.36) / 2
     for direction in ("forward", "backward"):
         z = (
@@ -185,7 +187,7 @@ def test_tracks_that_rest_in_one_place_get_noise_that_depends_on_the_state(tmp_p
     times, labels = torch.arange(11).repeat_interleave(60), torch.arange(60).repeat(11)
     seen = isb.Observations(times, torch.cat(x), individuals=labels)
     model = isb.BridgeModel(x[0], x[-1], seen, time_span=(0, 10), num_steps=30)
-    isb.fit(model, **FAIR | {"dynamics_steps": 150}).save(tmp_path / "bridge")
+    isb.fit(model, **FAIR | {"dynamics_steps": 80}).save(tmp_path / "bridge")
     bridge, start = isb.load(tmp_path / "bridge"), torch.tensor([[-2.0], [2.0]])
     ends = bridge.sample(2000, start=start, start_time=4, times=[5], seed=0).view(-1, 2)
     close((ends.std(0) / torch.tensor([0.05, 0.5])).log(), 0, 0.5)

@@ -1,5 +1,7 @@
 """Whole fits reach the exact answer of the model that was declared."""
 
+from functools import partial
+
 import pytest
 import torch
 
@@ -10,11 +12,12 @@ from tests.support import QUICK, close
 
 SHORT = {"seed": 0, "progress": False, "warm_start_steps": 300}
 COLD = {"seed": 0, "progress": False, "steps": 150, "iterations": 3, "keep": "last"}
+two_readings = partial(exact.TwoReadings, num_steps=40)
 
 
 @pytest.mark.parametrize("noise", [0.2, 0.7])
 def test_iterations_leave_a_right_start_alone(noise):
-    problem = exact.TwoReadings(noise)
+    problem = two_readings(noise)
     bridge = isb.fit(problem.model, iterations=3, keep="last", steps=100, **SHORT)
     errors = problem.errors(bridge, 0)
     assert errors["mean / sd"] < 0.15
@@ -22,7 +25,7 @@ def test_iterations_leave_a_right_start_alone(noise):
 
 
 def test_the_filter_alone_applies_each_reading_once():
-    problem = exact.TwoReadings(0.7)
+    problem = two_readings(0.7)
     bridge = isb.fit(problem.model, warm_start=False, **COLD)
     assert problem.errors(bridge, 0)["mean"] < 0.1
     assert bridge.history[0].power < bridge.history[-1].power == 1
@@ -35,15 +38,15 @@ def test_an_interval_needs_no_gradient(options):
 
 
 def test_an_earlier_bridge_gives_up_readings_that_the_model_lacks_and_keeps_the_others():
-    problem = exact.TwoReadings(0.7)
-    earlier = isb.fit(exact.TwoReadings(0.7, (2.0, 0.0)).model, iterations=0, **SHORT)
+    problem = two_readings(0.7)
+    earlier = isb.fit(two_readings(0.7, (2.0, 0.0)).model, iterations=0, **SHORT)
     assert problem.errors(earlier, 0)["mean"] > 0.25
     mended = isb.fit(problem.model, initial_drift=earlier, **COLD | {"steps": 60})
     assert problem.errors(mended, 0)["mean"] < 0.08
 
 
 def test_a_checkpoint_remembers_how_much_was_applied(tmp_path):
-    model, options = exact.TwoReadings(0.05).model, QUICK | {"warm_start": False, "min_ess": 0.5}
+    model, options = two_readings(0.05).model, QUICK | {"warm_start": False, "min_ess": 0.5}
     whole = isb.fit(model, **options | {"iterations": 2})
     isb.fit(model, checkpoint=tmp_path / "c", **options)
     resumed = isb.fit(model, checkpoint=tmp_path / "c", resume=True, **options | {"iterations": 2})

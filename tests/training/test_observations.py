@@ -19,7 +19,7 @@ def fit_through(values, likelihood, scale=0.5, **options):
     seen = isb.Observations([0.5] * len(values), values, likelihood=likelihood)
     ends = normal([0.0, 0.0], scale)
     bridge = isb.fit(
-        isb.BridgeModel(ends, ends, seen, diffusion=1.0),
+        isb.BridgeModel(ends, ends, seen, diffusion=1.0, num_steps=40),
         seed=0,
         progress=False,
         **options,

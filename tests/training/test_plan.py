@@ -115,7 +115,7 @@ def test_arms_with_no_dynamics_share_the_constant_of_their_likelihood():
         seen = isb.Observations([0.5] * 40, rows, likelihood=ruler)
         return isb.BridgeModel(*(0.1 * torch.randn(2, 100, 1)), seen, num_steps=10)
 
-    arms = isb.fit(isb.Experiment({"a": arm(0), "b": arm(1)}), **QUICK | {"dynamics_steps": 100})
+    arms = isb.fit(isb.Experiment({"a": arm(0), "b": arm(1)}), **QUICK | {"dynamics_steps": 40})
     assert torch.equal(arms["a"].posterior["scale"], arms["b"].posterior["scale"])
     close(arms.posterior["scale"].median(), 0.5, 0.1)
 

@@ -1,9 +1,8 @@
 """Fits in other processes: killed, resumed, and shared between two ranks on loopback."""
 
-import os
+import multiprocessing
 import signal
 import socket
-import subprocess
 import sys
 from datetime import timedelta
 
@@ -13,7 +12,7 @@ import torch
 import pyro_isb as isb
 from pyro_isb._support import parallel
 from pyro_isb._support.parallel import World
-from tests.support import ROOT, close
+from tests.support import close, run_script
 
 SCRIPT = """
 import os, signal, sys
@@ -68,24 +67,30 @@ torch.save(paths, f"{sys.argv[1]}/{os.environ['RANK']} of {os.environ['WORLD_SIZ
 
 
 def launch(folder, ranks, victim="nobody", script=SCRIPT):
-    """Start the ranks as torchrun does, but with nothing that would stop one for another."""
+    """Start the ranks in torchrun's environment, but with nothing that would stop one for another.
+
+    They are forked from a server that has done the imports. Return each one's stderr and exit code.
+    """
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         port = str(probe.getsockname()[1])
     shared = {"MASTER_ADDR": "127.0.0.1", "MASTER_PORT": port, "WORLD_SIZE": str(ranks)}
     shared["GLOO_SOCKET_IFNAME"] = "lo" if sys.platform == "linux" else "lo0"
+    server = multiprocessing.get_context("forkserver")
+    server.set_forkserver_preload(["pyro_isb.fitting", "tests.support", "ot"])
+    logs = [folder.with_suffix(f".{rank}.log") for rank in range(ranks)]
     processes = [
-        subprocess.Popen(
-            [sys.executable, "-c", script, str(folder), victim],
-            env={**os.environ, **shared, "RANK": str(rank)},
-            cwd=ROOT,
-            stderr=subprocess.PIPE,
-            text=True,
+        server.Process(
+            target=run_script, args=(script, [str(folder), victim], shared | {"RANK": str(k)}, log)
         )
-        for rank in range(ranks)
+        for k, log in enumerate(logs)
     ]
+    for process in processes:
+        process.start()
     try:
-        return [(process.communicate(timeout=240)[1], process.returncode) for process in processes]
+        for process in processes:
+            process.join(240)
+        return [(log.read_text(), p.exitcode) for log, p in zip(logs, processes, strict=True)]
     finally:
         for process in processes:
             process.kill()

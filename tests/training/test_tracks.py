@@ -88,8 +88,10 @@ def test_what_tracks_cannot_do_is_refused():
 def test_birds_that_rest_and_then_set_out_stay_where_birds_were():
     """No family with Gaussian steps describes them, so the bridge with memory has to be taken."""
     rows = populations.foragers(1, birds=20, days=20)
-    model = isb.BridgeModel.from_table(rows, "time", ["east", "north"], individual="bird")
-    bridge = isb.fit(model, seed=0, iterations=0, warm_start_steps=600, progress=False)
+    model = isb.BridgeModel.from_table(
+        rows, "time", ["east", "north"], individual="bird", num_steps=40
+    )
+    bridge = isb.fit(model, **SHORT | {"warm_start_steps": 600})
     east = bridge.sample(seed=0)[..., 0]
     assert (east < -0.5).float().mean() < 0.02 < (east > 4).float().mean()
     assert bridge.paths_of(3, 10, seed=0).isfinite().all()
