@@ -195,7 +195,7 @@ def generated_nonlinear(_):
     """Each model is printed. A fit passes only within 1 U, and is stopped soon after."""
     counts, u = Counter(), unit()
     signal.signal(signal.SIGALRM, _stop)
-    for seed in _case_seeds(6000):
+    for seed in _case_seeds(7000):
         case = nonlinear.Case.draw(seed)
         try:
             signal.setitimer(signal.ITIMER_REAL, 1.25 * u)

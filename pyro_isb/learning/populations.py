@@ -144,10 +144,11 @@ class PopulationEvidence(Evidence):
         kernel, rate = self.equation(draw, solver)
         x = draw_start(draw.dynamics.initial, noise)
         now = self.problem.grid.span[0]
+        offset = (noise.stream.to(x) + 0.5) / CHAINS - 0.5  # each chain has its own lattices
         for time in times:
             if time > now and self.resolution and lattice.applies_to(kernel):
                 x, log_weights = lattice.propagate(
-                    kernel, rate, x, log_weights, (now, time), self.resolution
+                    kernel, rate, x, log_weights, (now, time), self.resolution, offset
                 )
             elif time > now:
                 steps = kernel.steps(now, time)

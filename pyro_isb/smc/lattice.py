@@ -60,6 +60,7 @@ def propagate(
     log_weights: Tensor,
     span: tuple[float, float],
     resolution: float,
+    offset: Tensor | float = 0.0,
 ) -> tuple[Tensor, Tensor]:
     """Propagate a density, given as weighted particles, over the times ``span`` on a lattice.
 
@@ -74,6 +75,8 @@ def propagate(
         resolution: The last lattice's number of nodes per standard deviation of a step's noise. It
             must also resolve the observations' likelihoods, so the earlier lattices are coarser.
             A finer lattice also reaches further into the tails.
+        offset: The fraction of a cell by which the last lattice is shifted. A likelihood's leading
+            aliasing error is a sine of it, and so cancels over evenly spaced offsets.
 
     Returns:
         The new particles ``[M, 1, *event]``, and their log-weights ``[M, 1]``.
@@ -92,15 +95,22 @@ def propagate(
             log_weights = log_weights + log_growth(rate, path, steps, kernel.example.dim())
         if noise_step is not None:
             deviations = flatten(kernel.deviation(x, noise_step).expand_as(x))
-            own = resolution if noise_step is noise_steps[-1] else inner_resolution
-            nodes, log_masses = diffuse(flatten(x), deviations, log_weights[:, 0], own, depth)
+            is_last = noise_step is noise_steps[-1]
+            own, shift = (resolution, offset) if is_last else (inner_resolution, 0.0)
+            mixture = flatten(x), deviations, log_weights[:, 0]
+            nodes, log_masses = diffuse(*mixture, own, depth, shift)
             x = kernel.confined(nodes.view(-1, 1, *kernel.example.shape))
             log_weights = log_masses[:, None]
     return x, log_weights
 
 
 def diffuse(
-    means: Tensor, deviations: Tensor, log_weights: Tensor, resolution: float, depth: float
+    means: Tensor,
+    deviations: Tensor,
+    log_weights: Tensor,
+    resolution: float,
+    depth: float,
+    offset: Tensor | float = 0.0,
 ) -> tuple[Tensor, Tensor]:
     """Discretise the Gaussian mixture ``Σ_i w_i N(μ_i, diag σ_i²)`` on a lattice that covers it.
 
@@ -113,6 +123,7 @@ def diffuse(
         log_weights: ``[N]``.
         resolution: The number of nodes per unit of ``u``, up to a limit on their total.
         depth: The lattice ends where the log mass is this far below its peak.
+        offset: The fraction of a cell by which it is shifted along each axis.
 
     Returns:
         The nodes ``[M, d]``, and the logs of their masses ``[M]``.
@@ -139,6 +150,7 @@ def diffuse(
         math.ceil(resolution * np.clip(quantile_of_batch(extent, 1), *_NODES[len(means)]))
         for extent in u_ends[:, 1] - u_ends[:, 0]
     ]
+    u_ends = u_ends + offset * u_ends.diff() / u_ends.new_tensor(counts)[:, None]
     deposit = partial(_deposit, counts, depth)
     inside = y.clamp(ends[:, :1], ends[:, 1:])
     nodes, masses = on_whole_batch(deposit, u_ends, kappa, inside, widths, weights[None])

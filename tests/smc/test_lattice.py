@@ -100,3 +100,17 @@ def test_it_leaves_other_equations_to_sampled_particles():
     assert lattice.applies_to(kernel)
     for change in {"example": torch.zeros(3)}, {"correlation": torch.eye(2)}, {"solver": Euler()}:
         assert not lattice.applies_to(replace(kernel, **change))
+
+
+def test_aliasing_cancels_over_evenly_spaced_offsets():
+    """The integrand is far narrower than a cell, and its integral is a Gaussian density."""
+
+    def integral(offset):
+        one = torch.ones(1, 1)
+        nodes, log_masses = lattice.diffuse(0 * one, one, torch.zeros(1), 0.6, 16.0, offset)
+        return log_masses.exp() @ torch.distributions.Normal(0.5, 0.05).log_prob(nodes[:, 0]).exp()
+
+    exact = math.exp(-0.125 / 1.0025) / math.sqrt(2 * math.pi * 1.0025)
+    errors = torch.stack([integral(k / 4) for k in range(4)]) / exact - 1
+    assert errors.abs().max() > 0.3
+    close(errors.mean(), 0, 0.005)
