@@ -1,6 +1,6 @@
-"""The state dimensions at which a method gives way to a cheaper one.
+"""The state dimensions at which a method gives way to another.
 
-Each is the largest number of coordinates in which the costlier method is used.
+Each is the largest number of coordinates in which the method that it names is used.
 """
 
 SORTED_UP_TO = 2
@@ -16,7 +16,10 @@ FULL_MIXTURES_UP_TO = 10
 """Full covariances in a snapshot's mixture, whose components may have only tens of rows."""
 
 DENSE_UP_TO = 12
-"""The Kalman filter and the exponential integrator, at ``d³`` for each draw and individual."""
+"""The Kalman filter and the exponential integrator, at ``d³`` for each draw and individual.
+
+A linearised transition stays dense in three times as many, if its noise is correlated or absent.
+"""
 
 START_MOMENTS_UP_TO = 16
 """Matching a sampled start's correlations, and giving its mean and spread a posterior."""

@@ -238,10 +238,11 @@ class Flows:
         for explanation in (plans.fitted_one, *plans.alternatives):
             flows = plans.flows(first, last, explanation)
             relative = flows.sum(1) / counts.clip(1) / (flows.sum() / counts.sum())
-            tables.append(self._normalised(flows, death_share(relative) * (counts > 0)))
-        changes = np.array(tables) - tables[0]
-        changes[..., -1] *= cells.fitted.model.growth is not None  # no deaths without growth
-        return changes
+            deaths = death_share(relative) * (counts > 0)
+            tables.append(self._normalised(flows, deaths))
+            if cells.fitted.model.growth is None and self.kind == "descendants":
+                tables[-1][:, self._death_column] -= deaths  # none are shown without growth
+        return np.array(tables) - tables[0]
 
     @property
     def _by_cell(self) -> np.ndarray:
@@ -283,6 +284,11 @@ class Flows:
         """
         return (self._totals.sum(0) > 0) | (self.kind != "ancestors")
 
+    @property
+    def _death_column(self) -> int:
+        """The index of the column for deaths: the last, unless a label is itself called "dies"."""
+        return self.columns.tolist().index(DIES)
+
     def _normalised(self, flows: np.ndarray, deaths: np.ndarray) -> np.ndarray:
         """Normalise the descendant counts ``flows`` ``[start labels, end labels]`` to shares.
 
@@ -298,9 +304,9 @@ class Flows:
         """Scale each row of ``shares`` by ``1 − deaths``, and append ``deaths`` as a column.
 
         In a table of ancestors or of the whole population, the deaths count as zero. If a label is
-        itself called "dies", its column takes them, and the last one is zero.
+        itself called "dies", its column takes them, and the appended one is zero.
         """
         deaths = deaths[:, None] * (self.kind == "descendants")
         table = np.hstack([shares * (1 - deaths), 0 * deaths])
-        table[:, self.columns.tolist().index(DIES)] += deaths[:, 0]
+        table[:, self._death_column] += deaths[:, 0]
         return table

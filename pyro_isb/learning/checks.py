@@ -17,6 +17,7 @@ from pyro_isb._support.random import new_seed, seeded
 from pyro_isb.learning.importance import WeightedSample
 from pyro_isb.learning.target import Target
 from pyro_isb.model.posterior import CHAINS
+from pyro_isb.smc.noise import MAX_TABLES
 from pyro_isb.smc.resampler import largest_power
 
 _DRAWS_PER_TERM = 4  # per regression coefficient; doubled for a filter, which is noisy but cheap
@@ -141,7 +142,7 @@ def compare(sample: WeightedSample, target: Target, finer: Target) -> Check:
 
     # The log of an unbiased estimate errs downward, by half its variance if it is normal.
     log_ratio = mean_log_weight + noise_variance / 2 * (not target.is_random)
-    log_ratio_error = noise_variance / 4 + 3 * math.sqrt(noise_variance / size)
+    log_ratio_error = noise_variance / 4 + 3 * math.sqrt(noise_variance / min(size, MAX_TABLES))
     shift = math.sqrt(max(0.0, trend_variance - null_variance))
     return Check(shift, noise, log_ratio * (abs(log_ratio) > log_ratio_error), trend)
 

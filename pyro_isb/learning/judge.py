@@ -208,8 +208,9 @@ class Judge:
         """Refine the target's simulation until a finer one agrees; return the reweighted sample.
 
         The finer one has more particles and half the step. The final weights include a quadratic
-        regression of its log density ratio to the target. If that regression's residuals are large
-        for sampled particles that all draws share, only the particles are multiplied. ``run`` is a
+        regression of its log density ratio to the target. A filter or a lattice that disagrees is
+        replaced by the finer one. A population's sampled particles are doubled, with half the step;
+        or quadrupled, with the same step, if that regression's residuals are large. ``run`` is a
         finished sample of the present target, if there is one.
         """
         refinements = self._refinements()
@@ -224,7 +225,8 @@ class Judge:
             is_sampled = target.has_shared_particles and not target.is_on_lattice
             if is_sampled and self.unsolved <= TOLERATED_UNSOLVED:
                 is_rough = check.noise > UNTRUSTED_NOISE and target.can_grow
-                finer = target.with_more_particles(4) if is_rough else target.with_finer_steps()
+                finer = target.with_more_particles(4 if is_rough else 2)
+                finer = finer if is_rough else finer.with_finer_steps()
             self._move_to(finer, sample, check)
             run = None
         self.progress(0.7)

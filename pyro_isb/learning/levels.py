@@ -60,7 +60,7 @@ class Levels:
             count,
             lambda power: self.progress(0.6 * (before + power * (after - before))),
             max_sweeps,
-            is_last=later.share == 1,
+            has_all_data=later.share == 1,
         )
         self.target = later
         return True

@@ -58,14 +58,15 @@ class Sampler:
         report: Callable[[float], object],
         max_sweeps: int = MAX_SWEEPS,
         *,
-        is_last: bool = False,
+        has_all_data: bool = False,
     ) -> None:
         """Temper ``count`` particles per chain from the current log density to ``later``.
 
         Each stage reweights, resamples and takes Metropolis sweeps, whose number ``max_sweeps``
         limits. ``report`` is then called with the tempering power reached. Past the deadline or the
         limit on stages, the power jumps to 1 and the run is marked unfinished. If ``later``
-        ``is_last``, its own stage takes a single sweep, since those particles only propose.
+        ``has_all_data``, the stage that reaches the power 1 takes a single sweep, since importance
+        sampling or :meth:`finish` follows it.
         """
         kept = spaced(self.draws.shape[1], count)
         particles = Particles(
@@ -77,7 +78,7 @@ class Sampler:
             is_forced |= is_late("the sampler")
             self.finished &= not is_forced
             power, particles, ess = _temper(particles, power, is_forced)
-            limit = 1 if is_last and power == 1 else max_sweeps
+            limit = 1 if has_all_data and power == 1 else max_sweeps
             particles = self.metropolis.rejuvenate(
                 particles, self.density, later, power, _STAGE_MOVEMENT, limit
             )[-1]

@@ -47,7 +47,8 @@ def smoothed_paths(target: Target, vectors: Tensor, best: Tensor) -> Tensor:
     """
     (evidence,) = target.parts
     assert isinstance(evidence, ReadingsEvidence)
-    on_grid = replace(evidence, readings=evidence.readings.including(evidence.problem.grid.times))
+    readings = evidence.readings.including(evidence.problem.grid.times)
+    on_grid = replace(evidence, readings=readings, near=None)  # the stencil was for other stages
     evidence = smoother(on_grid, target.at(best), target.solver)
     parts: list[Tensor] = []
     solver = target.solver

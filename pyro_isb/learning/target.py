@@ -48,8 +48,8 @@ class Target:
         """Estimate the log density at ``vectors``, which are ``[CHAINS, n, D]`` or ``[n, D]``.
 
         ``chains`` ``[n]`` assigns each flat vector to a chain, by default the first. Chain ``c``
-        picks at random among the fixed sets of random numbers ``c, c + CHAINS, ...``, so chains are
-        independent.
+        picks at random among the fixed sets of random numbers ``c, c + CHAINS, ...``, so no two
+        chains share a simulation.
         """
         flat = vectors.flatten(0, -2)
         if chains is None:
@@ -150,7 +150,7 @@ class Target:
 
     @property
     def batch_size(self) -> int:
-        """The number of draws that are simulated in one vectorised batch."""
+        """About how many draws are simulated in one vectorised batch."""
         return max(1, BATCH_ELEMENTS // self.width)
 
     @property
@@ -264,10 +264,10 @@ class Target:
         """
         probes = vectors[torch.randperm(len(vectors), device="cpu")[:_PARTICLE_SOLVER_DRAWS]]
         is_first = not self.parts[0].share
-        if self.is_noisy and self.share == 1:
-            return None if self.has_final_steps else self._with_final_steps(probes, best)
         solver, draw = self.with_solver(probes, rough=is_first).solver, self.at(best)
         levels = [part.next_level(draw.of_arm(part.arm), solver) for part in self.parts]
+        if self.is_noisy and not any(levels):
+            return None if self.has_final_steps else self._with_final_steps(probes, best)
         if not (any(levels) or self._is_finer(solver)):
             return None
         parts = [new or old for new, old in zip(levels, self.parts, strict=True)]

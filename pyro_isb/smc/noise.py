@@ -2,7 +2,7 @@
 
 The seeded sources give common random numbers. With them a filter's evidence is a deterministic
 function of the model's constants, and has a small error even with few particles. They hold several
-independent streams, and each entry of a ``vmap`` batch selects one.
+streams, and each entry of a ``vmap`` batch selects one.
 """
 
 from abc import ABC, abstractmethod
@@ -15,7 +15,7 @@ from torch import Tensor
 from torch.nn.functional import embedding
 
 _SOBOL_DIMENSIONS = 512
-_MAX_TABLES = 16  # independent sets of Sobol points that one call makes
+MAX_TABLES = 16  # independent randomisations of the Sobol points, for each request of draws
 _UNIFORM_MARGIN = 1e-9  # kept from 0 and 1, where the normal quantile is infinite
 
 
@@ -27,7 +27,7 @@ class Noise(ABC):
         like: A state, for its shape, dtype and device.
         seed: Fixes all the streams.
         stream: The index of the stream to use: a scalar, which may be batched under ``vmap``.
-        streams: The number of independent streams of random numbers.
+        streams: The number of streams of random numbers.
     """
 
     def __init__(self, count: int, like: Tensor, seed: int, stream: Tensor, streams: int) -> None:
@@ -50,9 +50,9 @@ class Stratified(Noise):
 
     With particles that are sorted in space, this gives sequential quasi-Monte Carlo (Gerber and
     Chopin, 2015). The draws of any one particle are independent standard normals, so the estimate
-    of the evidence stays unbiased. Each call makes at most 16 independent tables of draws, and
-    deals them to the streams at random, so two of many streams share only a sixteenth of their
-    noise.
+    of the evidence stays unbiased. For each request of draws, at most 16 independently shifted
+    copies of the points (*tables*) are made, and each stream gets one at random. So up to 16
+    streams are independent, and any two of more share about a sixteenth of their noise.
     """
 
     def __init__(
@@ -71,7 +71,7 @@ class Stratified(Noise):
         """
         super().__init__(count, like, seed, stream, streams)
         self.cache = cache
-        self.tables = min(streams, _MAX_TABLES)
+        self.tables = min(streams, MAX_TABLES)
         self.calls = 0
 
     def normal(self, individuals: int, size: int) -> Tensor:
@@ -127,7 +127,7 @@ class Stratified(Noise):
         """Return the next random draws: replayed from the cache, or else from ``make(generator)``.
 
         ``make`` gets a generator seeded by the call's number, and returns independent tables of
-        draws ``[tables, ...]``. Only the one that is dealt to this source's stream is returned.
+        draws ``[tables, ...]``. Only the one that is assigned to this source's stream is returned.
         """
         self.calls += 1
         if self.cache is not None and self.calls <= len(self.cache):

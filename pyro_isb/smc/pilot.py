@@ -28,9 +28,10 @@ def run_pilot(particle_filter: BatchFilter, start: Any, fitted: Readings, total:
     """Run ``particle_filter`` from the initial state ``start``, and extrapolate its variance.
 
     With N particles, a reading whose weights have the effective sample size E adds about
-    ``(N / E - 1) / N`` to the variance of the log-likelihood. That is averaged over the ``fitted``
-    readings, which the filter's constants are known to explain, and multiplied by the ``total``
-    number of readings.
+    ``(N / E - 1) / N`` to the variance of the log-likelihood. That is averaged over as many first
+    stages and individuals as ``fitted`` has, since the filter's constants are known to explain
+    those, and multiplied by the ``total`` number of readings. It is halved for a bootstrap filter
+    in one coordinate, whose quasi-random noise gains that much.
     """
     count, is_guided = particle_filter.noise.count, particle_filter.guided
     stages = list(particle_filter.run(start))

@@ -30,7 +30,8 @@ def sorted_path(
 
     The list begins with ``x``. Under :class:`Stratified` noise in one or two dimensions, the Sobol
     points are assigned to the particles by their rank in space, anew every eight steps. Halving the
-    solver's steps keeps the time between two sorts. ``is_sorted`` says that ``x`` is in that order.
+    solver's steps keeps the time between two sorts. With ``is_sorted``, ``x`` is taken to be in
+    spatial order already, as after sorted resampling.
     """
     if not isinstance(noise, Stratified):
         return kernel.path(x, steps, [noise.states(x.shape[1]) for _ in steps])

@@ -137,7 +137,7 @@ def synthetic_fallback(data: Data, run: PosteriorRun, arm: int = 0) -> Target | 
     ):
         return None
     has_failed = run.report.get("simulation_error", 0) > UNTRUSTED_SHIFT
-    has_failed |= run.report.get("simulation_noise", 0) > UNTRUSTED_NOISE
+    has_failed |= run.report.get("simulation_noise", 0) > UNTRUSTED_NOISE and not last.is_on_lattice
     has_failed |= run.report.get("importance_ess", math.inf) < MIN_ESS / 2
     return (
         _target(data, arm, model.program, [evidence.between_clouds(data)]) if has_failed else None

@@ -37,6 +37,19 @@ def test_constants_evidence_and_paths_agree_with_a_kalman_filter(fitted):
     close(x.std(1).numpy() / deviations, 1, 0.15)
 
 
+def test_a_guided_filter_that_takes_over_from_the_kalman_filter_smooths_between_readings():
+    """With no constants, the particle filter is the final estimate. The readings are sharp."""
+
+    def walk():
+        return isb.Dynamics(diffusion=1.0, initial=dist.Normal(0.0, 1.0))
+
+    model = series.series_model(range(20), VALUES, Gaussian(0.02), walk, 1, num_steps=38)
+    x = isb.fit(model, **FIT).sample(times=np.arange(19) + 0.5, seed=0)[..., 0]
+    y = torch.as_tensor(VALUES).flatten()
+    close(x.mean(1), (y[1:] + y[:-1]) / 2, 0.08)
+    close(x.std(1), 0.5, 0.06)
+
+
 def test_a_series_is_saved_resumed_checked_exported_and_drawn(fitted, tmp_path):
     bridge, checkpoint = fitted
     bridge.save(tmp_path / "bridge")
