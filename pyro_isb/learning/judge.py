@@ -182,10 +182,11 @@ class Judge:
             can_serve = trial.pass_levels(may_give_up=True)
             return trial.conclude() if can_serve else self._refine(run)
 
-        general, check = self._check_approximation(general, sample)
         seems_exact = all(part.seems_exact for part in self.target.parts)
         # Noisy particles are still better than an approximation that is known to be one.
-        is_too_noisy = check.noise > (1 if seems_exact and general.is_noisy else 2) * _MAX_NOISE
+        max_noise = (1 if seems_exact and general.is_noisy else 2) * _MAX_NOISE
+        general, check = self._check_approximation(general, sample, max_noise)
+        is_too_noisy = check.noise > max_noise
         is_unchecked = is_too_noisy or any(part.is_unchecked for part in general.parts)
         agrees = check.shift <= AGREEING_SHIFT
         if general.is_noisy:
@@ -256,11 +257,14 @@ class Judge:
             return math.hypot(check.shift, check.noise) <= limit
         return check.shift <= UNTRUSTED_SHIFT and check.noise <= UNTRUSTED_NOISE
 
-    def _check_approximation(self, general: Target, sample: WeightedSample) -> tuple[Target, Check]:
+    def _check_approximation(
+        self, general: Target, sample: WeightedSample, max_noise: float
+    ) -> tuple[Target, Check]:
         """Compare the approximate target with the particle estimate ``general``, on ``sample``.
 
-        A filter's particles are multiplied while their own error may explain a disagreement. Return
-        the last particle estimate, and the result of its comparison.
+        A filter's particles are quadrupled while their own error may explain a disagreement, unless
+        the half of that error which would remain is still over ``max_noise``. Return the last
+        particle estimate, and the result of its comparison.
         """
         check, earlier = compare(sample, self.target, general), math.inf
         while general.is_noisy and general.can_grow and not is_late("the check of the evidence"):
@@ -268,7 +272,7 @@ class Judge:
             # with more particles, and the approximation's error does not.
             bias = check.noise if check.noise > _FILTER_NOISE else 0.0
             may_be_filter_error = AGREEING_SHIFT < check.shift < max(0.7 * earlier, bias)
-            if not (may_be_filter_error or _MAX_NOISE < check.noise < 4 * _MAX_NOISE):
+            if check.noise / 2 > max_noise or not (may_be_filter_error or check.noise > _MAX_NOISE):
                 break
             general, earlier = general.with_less_noise(4), check.shift
             check = compare(sample, self.target, general)
