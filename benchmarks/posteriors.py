@@ -137,7 +137,7 @@ def _case_seeds(first):
 def generated_models(_):
     """Linear-Gaussian models against the closed form. Each failure is printed."""
     counts, times = Counter(), []
-    for case in map(generated.Case.draw, _case_seeds(1100)):
+    for case in map(generated.Case.draw, _case_seeds(1200)):
         misses, complaints, seconds = generated.judge(case)
         is_right = max(misses.values()) < 0.5
         if complaints or not is_right:
