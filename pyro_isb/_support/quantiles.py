@@ -16,6 +16,7 @@ from torch.distributions import (
 
 from pyro_isb._support.density import log_density
 
+NORMAL_IQR = 1.349  # the interquartile range of a standard normal
 _NODES, _REACH = 200, 4.5  # of a table whose nodes are sinh-spaced, out to 45 standard deviations
 
 

@@ -21,7 +21,7 @@ from pyro_isb._support.linalg import determinant, diagonal, inverse, product, ro
 from pyro_isb._support.random import new_seed
 from pyro_isb.equation.solver import Solver
 from pyro_isb.learning.anchors import Anchor, Proposal
-from pyro_isb.learning.evidence import ONLY_STREAM, STREAMS, Evidence
+from pyro_isb.learning.evidence import ONLY_STREAM, STREAMS, Evidence, Method
 from pyro_isb.learning.readings import ReadingsEvidence
 from pyro_isb.learning.transitions import TransitionEvidence
 from pyro_isb.likelihoods.program import IMPOSSIBLE
@@ -139,12 +139,8 @@ class EffectsEvidence(Evidence):
         return replace(tuned, anchor=anchor, states=inner.states, is_refitted=self.share < 1)
 
     @property
-    def is_random(self) -> bool:
-        return self.given_effects.is_random
-
-    @property
-    def is_noisy(self) -> bool:
-        return self.given_effects.is_noisy
+    def method(self) -> Method:
+        return self.given_effects.method
 
     @property
     def is_unchecked(self) -> bool:
@@ -178,8 +174,9 @@ class EffectsEvidence(Evidence):
         inner = self.given_effects.with_less_bias(factor)
         if self.anchor is None:
             return self if inner is self.given_effects else replace(self, given_effects=inner)
+        is_refitted = self.method is Method.DETERMINISTIC
         return replace(
-            self, particles=factor * self.particles, is_refitted=not self.is_random, seed=new_seed()
+            self, particles=factor * self.particles, is_refitted=is_refitted, seed=new_seed()
         )
 
     def _weighted_effects(

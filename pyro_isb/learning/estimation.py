@@ -1,20 +1,20 @@
 """Choosing and running a sampler for the constants' posterior, and packaging its result."""
 
 import math
-from collections.abc import Callable
 from dataclasses import replace
 
 import torch
 from torch import Tensor
 
 from pyro_isb._support.batching import over_batch
+from pyro_isb._support.quantiles import NORMAL_IQR
 from pyro_isb.equation.status import solver_status
 from pyro_isb.errors import DivergenceError
 from pyro_isb.learning.importance import WeightedSample, fitted_proposal
 from pyro_isb.learning.judge import Judge, PosteriorRun
 from pyro_isb.learning.laplace import fit_axes, laplace
 from pyro_isb.learning.levels import Levels
-from pyro_isb.learning.pace import RuntimeEstimate
+from pyro_isb.learning.pace import Pace
 from pyro_isb.learning.populations import PopulationEvidence
 from pyro_isb.learning.proposals import MultivariateT, StudentMixture
 from pyro_isb.learning.sampler import r_hat_and_ess, spaced
@@ -26,21 +26,13 @@ from pyro_isb.model.posterior import CHAINS, DRAWS, Estimate
 _SEARCH_STAGES = 4  # the fewest tempering stages before Newton's method looks for modes
 _SEARCH_SWEEPS = 3  # the most Metropolis sweeps in each of those stages
 _EXTRA_STARTS = 7  # starts of Newton's method beside the best particle, to find other modes
-_INDEPENDENT_DRAWS = {
-    False: 1200,
-    True: 400,
-}  # per round of final sweeps, by whether evaluations are costly
+_INDEPENDENT_DRAWS = 1200  # per round of final sweeps; a third as many if evaluations are costly
 _ROUNDS_AFTER_SMC = 3  # rounds of importance sampling, before Metropolis moves take over
 _MIN_WEIGHTED_ESS = 20.0  # the ESS below which the unweighted Laplace draws beat the weighted ones
 
 
 def find_posterior(
-    target: Target,
-    root: Tensor | None,
-    method: str,
-    plentiful: bool,
-    effort: float,
-    progress: Callable[[float], object],
+    target: Target, root: Tensor | None, method: str, plentiful: bool, pace: Pace
 ) -> PosteriorRun:
     """Sample the constants' posterior: build a proposal, which :class:`Judge` weights and checks.
 
@@ -56,22 +48,19 @@ def find_posterior(
         root: A square root of the Laplace covariance at ``target.point``, if that is already known.
         method: ``"laplace"`` or ``"smc"``.
         plentiful: Whether some snapshot has enough rows to stand for a distribution.
-        effort: A factor on the numbers of particles and rounds; 1 by default.
-        progress: Called with the fraction of the work that is done.
     """
     count, widths = target.unknowns.sampled, target.unknowns.widths
-    pace = RuntimeEstimate()
     if count == 0:
         return _without_constants(target)
     priors = MultivariateT(target.point[None, :count], widths[:count].diag())
     is_simulated = target.has_particles
     with solver_status():  # discard solver failures under prior draws; the judge counts its own
         if root is None and method != "laplace" and is_simulated:
-            judge = Judge(target, StudentMixture.of(priors), effort, pace, progress)
+            judge = Judge(target, StudentMixture.of(priors), pace)
             judge.pass_levels()
             return judge.conclude()
 
-        levels = Levels(target, priors, effort, pace, progress)
+        levels = Levels(target, priors, pace)
         if root is None and (plentiful or method == "laplace"):
             target, root, is_unimodal = _find_modes(levels)
             root = root if is_unimodal or method == "laplace" else None
@@ -81,10 +70,10 @@ def find_posterior(
 
         cholesky = _marginal_cholesky(fit_axes(target, root), count)
         gaussian = MultivariateT(target.point[None, :count], cholesky)
-        judge = Judge(target, StudentMixture.of(gaussian), effort, pace, progress)
+        judge = Judge(target, StudentMixture.of(gaussian), pace)
         judge.adapt_to(target)
         if method != "laplace" and not judge.sampler.is_adapted and not is_simulated:
-            levels = Levels(target, gaussian, effort, pace, progress)
+            levels = Levels(target, gaussian, pace)
             levels.pass_levels()
             return _after_smc(levels, plentiful)
         run = judge.conclude()
@@ -120,13 +109,11 @@ def _after_smc(levels: Levels, is_costly: bool) -> PosteriorRun:
     sampler = levels.sampler
     distinct, copies = sampler.draws.flatten(0, 1).unique(dim=0, return_counts=True)
     proposal = fitted_proposal(distinct, copies.double().log())
-    judge = Judge(levels.target, proposal, levels.effort, levels.pace, levels.progress)
+    judge = Judge(levels.target, proposal, levels.pace)
     weighted = judge.extend(_ROUNDS_AFTER_SMC)
     run = None
     if not judge.has_good_weights:
-        report = sampler.finish(
-            _INDEPENDENT_DRAWS[is_costly], lambda share: levels.progress(0.6 + 0.3 * share)
-        )
+        report = sampler.finish(_INDEPENDENT_DRAWS // (3 if is_costly else 1), levels.pace)
         chains = WeightedSample(
             sampler.draws, sampler.log_density, torch.zeros_like(sampler.log_density)
         )
@@ -245,4 +232,4 @@ def _robust_deviation(draws: Tensor) -> Tensor:
     It is the total length of the 50% highest-density region, over 1.349, its value for ``N(0, 1)``.
     """
     gaps = draws.sort(0).values[spaced(len(draws), 21)].diff(dim=0)
-    return gaps.sort(0).values[:10].sum(0) / 1.349
+    return gaps.sort(0).values[:10].sum(0) / NORMAL_IQR

@@ -2,7 +2,8 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
-from typing import ClassVar, Self
+from enum import Enum, auto
+from typing import Self
 
 import torch
 from torch import Tensor
@@ -23,6 +24,28 @@ _MAX_WIDTH = 2**12  # the `width` above which no more particles are added
 _MIN_ROWS = 5  # at the first level
 
 
+class Method(Enum):
+    """How a likelihood estimator integrates the states out, and so what kind of error it has.
+
+    Attributes:
+        DETERMINISTIC: An ODE's solution, a Kalman filter or Gaussian transitions. There is no Monte
+            Carlo error, but a Gaussian approximation may be biased.
+        FILTER: A particle filter. It is unbiased, and each draw of the constants has its own error.
+        SHARED: Particles under common random numbers. The estimate is smooth in the constants, but
+            biased, and all the draws of a chain share most of its error.
+        LATTICE: Quadrature on a lattice, as in a point-mass filter. Its error is shared too, but
+            is one of discretisation.
+        SURROGATE: A synthetic likelihood of summary statistics, or a kernel density estimate. It
+            takes the place of the rows' own likelihood, under common random numbers.
+    """
+
+    DETERMINISTIC = auto()
+    FILTER = auto()
+    SHARED = auto()
+    LATTICE = auto()
+    SURROGATE = auto()
+
+
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Evidence(ABC):
     """An estimator of the log-likelihood of the constants, with the latent states integrated out.
@@ -31,14 +54,10 @@ class Evidence(ABC):
     each with four times the data of the one before, so that the early search is cheap.
 
     Attributes:
-        is_unbiased: Whether the estimate of the likelihood is unbiased. If not, the draws of a
-            chain use common random numbers, so that most of the error is the same for them all.
         states: Typical states ``[n, *event]`` of the paths, on which the solver's steps are chosen.
         particles: The number of particles; zero if the likelihood is computed without simulation.
         share: The fraction of the data in use; zero before the first level.
     """
-
-    is_unbiased: ClassVar[bool] = False
 
     problem: Problem
     states: Tensor
@@ -65,6 +84,11 @@ class Evidence(ABC):
 
     @property
     @abstractmethod
+    def method(self) -> Method:
+        """How the states are integrated out."""
+
+    @property
+    @abstractmethod
     def rows(self) -> int:
         """The number of observed rows when all the data are in use."""
 
@@ -78,24 +102,6 @@ class Evidence(ABC):
         """Whether no states are needed between observation times.
 
         A linear SDE may then be discretised exactly, in one step.
-        """
-        return False
-
-    @property
-    def is_random(self) -> bool:
-        """Whether the log-likelihood is estimated by simulation."""
-        return self.particles > 0
-
-    @property
-    def is_noisy(self) -> bool:
-        """Whether this is an unbiased Monte Carlo estimate, whose random numbers vary by draw."""
-        return self.is_random and self.is_unbiased
-
-    @property
-    def is_on_lattice(self) -> bool:
-        """Whether the density is propagated by quadrature on a lattice, as in a point-mass filter.
-
-        The particles are then the lattice's weighted nodes, with almost no Monte Carlo error.
         """
         return False
 
@@ -116,14 +122,6 @@ class Evidence(ABC):
     def can_grow(self) -> bool:
         """Whether the simulation is cheap enough for its number of particles to be raised."""
         return self.width <= _MAX_WIDTH
-
-    @property
-    def is_synthetic(self) -> bool:
-        """Whether a surrogate replaces the rows' own likelihood.
-
-        That is a synthetic likelihood of summary statistics, or a kernel density estimate.
-        """
-        return False
 
     @property
     def is_density(self) -> bool:
@@ -184,14 +182,14 @@ class Evidence(ABC):
 
         An estimator that is biased, or has no particles, is returned as it is.
         """
-        return self.resized(factor * self.particles) if self.is_noisy else self
+        return self.resized(factor * self.particles) if self.method is Method.FILTER else self
 
     def with_less_bias(self, factor: int) -> Self:
         """Return a copy with ``factor`` times the particles and a new seed, to reduce its bias.
 
         An estimator that is unbiased, or has no particles, is returned as it is.
         """
-        if self.is_unbiased or not self.particles:
+        if self.method in (Method.DETERMINISTIC, Method.FILTER):
             return self
         return replace(self, seed=new_seed()).resized(factor * self.particles)
 

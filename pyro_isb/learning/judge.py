@@ -5,7 +5,6 @@ exact estimate agrees. Otherwise that estimate becomes the target, and the propo
 """
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
 
@@ -15,6 +14,7 @@ from torch import Tensor
 from pyro_isb._support.deadline import is_late
 from pyro_isb.equation.status import TOLERATED_UNSOLVED, solver_status
 from pyro_isb.learning.checks import Check, compare, simulation_noise
+from pyro_isb.learning.evidence import Method
 from pyro_isb.learning.importance import (
     MAX_PARETO_K,
     ImportanceSampler,
@@ -22,7 +22,7 @@ from pyro_isb.learning.importance import (
     fitted_proposal,
 )
 from pyro_isb.learning.levels import MAX_LEVELS
-from pyro_isb.learning.pace import RuntimeEstimate
+from pyro_isb.learning.pace import Pace
 from pyro_isb.learning.proposals import StudentMixture
 from pyro_isb.learning.target import Target
 from pyro_isb.model.families import Family
@@ -83,26 +83,16 @@ class Judge:
     Args:
         target: The posterior density at first. It is replaced by each refinement.
         proposal: The importance distribution of the first round.
-        effort: Scales the number of rounds and their draws; 1 is the default budget.
-        pace: Times the evaluations, and warns if the posterior will be slow.
-        progress: Called with the fraction of the work that is done.
+        pace: The budget, which also times the evaluations and reports the progress.
 
     Attributes:
         noise: The standard deviation of a particle filter's log-likelihood, in the latest round.
         unsolved: The fraction of that round's paths for which the solver ran out of steps.
     """
 
-    def __init__(
-        self,
-        target: Target,
-        proposal: StudentMixture,
-        effort: float,
-        pace: RuntimeEstimate,
-        progress: Callable[[float], object],
-    ) -> None:
-        self.target = target
+    def __init__(self, target: Target, proposal: StudentMixture, pace: Pace) -> None:
+        self.target, self.pace = target, pace
         self.sampler = ImportanceSampler(proposal)
-        self.effort, self.pace, self.progress = effort, pace, progress
         self.noise = self.unsolved = 0.0
         self._probes = proposal.parts.mean[0, 0, :0]
 
@@ -119,7 +109,7 @@ class Judge:
                 break
             self.adapt_to(later)
             draws, best = self.sampler.sample.typical(64)[0], self.sampler.sample.best
-            self.progress(0.5 * math.sqrt(later.share))
+            self.pace.progress(0.5 * math.sqrt(later.share))
             if may_give_up and not self.sampler.is_adapted:
                 return False
         return not may_give_up or simulation_noise(self.target, draws[::16]) <= UNTRUSTED_NOISE
@@ -128,17 +118,17 @@ class Judge:
         """Switch to ``target``, and refit the proposal until its weights need no tempering."""
         self.target = target
         self.sampler.retarget()
-        for _ in range(self._rounds(_ADAPTING_ROUNDS)):
+        for _ in range(self.pace.rounds(_ADAPTING_ROUNDS)):
             self._step()
             if self.sampler.is_adapted or is_late("the sampler"):
                 break
 
     def extend(self, rounds: int = _FINAL_ROUNDS) -> WeightedSample:
         """Sample until the weights are good, for at most ``rounds``; return the pooled sample."""
-        for _ in range(self._rounds(rounds)):
+        for _ in range(self.pace.rounds(rounds)):
             if self.sampler.rounds and (self.has_good_weights or is_late("the sampler")):
                 break
-            self._step(self._draws_needed())
+            self._step()
         return self.sampler.sample
 
     @property
@@ -178,7 +168,7 @@ class Judge:
         if general is None:
             return self._refine(run)
         if general.share < 1:  # a synthetic likelihood only proposes
-            trial = Judge(general, self.sampler.proposal, self.effort, self.pace, self.progress)
+            trial = Judge(general, self.sampler.proposal, self.pace)
             can_serve = trial.pass_levels(may_give_up=True)
             return trial.conclude() if can_serve else self._refine(run)
 
@@ -209,35 +199,43 @@ class Judge:
         """Refine the target's simulation until a finer one agrees; return the reweighted sample.
 
         The finer one has more particles and half the step. The final weights include a quadratic
-        regression of its log density ratio to the target. A filter or a lattice that disagrees is
-        replaced by the finer one. A population's sampled particles are doubled, with half the step;
-        or quadrupled, with the same step, if that regression's residuals are large. ``run`` is a
-        finished sample of the present target, if there is one.
+        regression of its log density ratio to the target. ``run`` is a finished sample of the
+        present target, if there is one.
         """
         refinements = self._refinements()
+        is_biased = self.target.method in (Method.SHARED, Method.LATTICE) and refinements > 0
         for attempt in range(refinements + 1):
             target, sample = self.target, self._sample(run)
-            factor = 8 if target.has_shared_particles and target.can_grow and refinements else 4
+            factor = 8 if is_biased and target.can_grow else 4
             finer = target.with_more_particles(factor).with_finer_steps()
             check = compare(sample, target, finer)
             is_last = attempt == refinements or is_late("the check of the evidence")
             if self._accepts(check, attempt) or is_last:
                 break
-            is_sampled = target.has_shared_particles and not target.is_on_lattice
-            if is_sampled and self.unsolved <= TOLERATED_UNSOLVED:
-                is_rough = check.noise > UNTRUSTED_NOISE and target.can_grow
-                finer = target.with_more_particles(4 if is_rough else 2)
-                finer = finer if is_rough else finer.with_finer_steps()
-            self._move_to(finer, sample, check)
+            self._move_to(self._successor(finer, check), sample, check)
             run = None
-        self.progress(0.7)
+        self.pace.progress(0.7)
         run = run or self._run(self.extend())
         run.log_evidence = run.evidence + check.log_ratio
         run.sample = check.trend.reweigh(run.sample)
         run.record(simulation_error=check.shift)
-        if target.has_shared_particles and refinements:  # these errors do not average out
+        if is_biased:  # these errors do not average out
             run.record(simulation_noise=check.noise)
         return run
+
+    def _successor(self, finer: Target, check: Check) -> Target:
+        """Return the target to sample next, after the ``check`` against ``finer`` has failed.
+
+        That is ``finer`` itself, except for shared particles, of which it has too many to sample
+        with. They are doubled, with half the step; or quadrupled, with the same step, if the
+        check's residuals are large.
+        """
+        target = self.target
+        if target.method is not Method.SHARED or self.unsolved > TOLERATED_UNSOLVED:
+            return finer
+        if check.noise > UNTRUSTED_NOISE and target.can_grow:
+            return target.with_more_particles(4)
+        return target.with_more_particles(2).with_finer_steps()
 
     def _accepts(self, check: Check, refinements: int) -> bool:
         """Whether the target is near enough to a finer simulation for reweighting to correct it.
@@ -251,9 +249,9 @@ class Judge:
         if self.unsolved > TOLERATED_UNSOLVED:
             return False
         limit = AGREEING_SHIFT * 2**refinements
-        if self.target.is_noisy:
+        if self.target.method is Method.FILTER:
             return check.shift <= limit
-        if self.target.is_on_lattice:
+        if self.target.method is Method.LATTICE:
             return math.hypot(check.shift, check.noise) <= limit
         return check.shift <= UNTRUSTED_SHIFT and check.noise <= UNTRUSTED_NOISE
 
@@ -292,11 +290,10 @@ class Judge:
     def _sample(self, run: PosteriorRun | None) -> WeightedSample:
         return self.sampler.sample if run is None else run.sample
 
-    def _step(self, needed: float = 0.0) -> None:
+    def _step(self) -> None:
         """Run one round of importance sampling, and add particles if a filter is too noisy.
 
-        The noise is measured in the same batch, by evaluating a few earlier draws twice. The round
-        has about ``needed`` draws, if that is more than usual and they fit in one batch.
+        The noise is measured in the same batch, by evaluating a few earlier draws twice.
         """
         target, probes = self.target.reseeded(), self._probes
 
@@ -314,7 +311,7 @@ class Judge:
             return own.view(draws.shape[:2])
 
         is_informed = bool(self.sampler.rounds)  # so that the probes are draws of this target
-        self.sampler.step(density, self._count(needed), differs_by_chain=target.differs_by_chain)
+        self.sampler.step(density, self._count(), differs_by_chain=target.differs_by_chain)
         if target.is_noisy:
             self._probes = self.sampler.sample.typical(_PROBES)[0]
         has_stalled = self.sampler.is_adapted or len(self.sampler.rounds) > 2
@@ -323,19 +320,19 @@ class Judge:
         if is_too_noisy and has_stalled and is_wasteful and target.can_grow:
             self.target = target.with_less_noise(4 if self.noise > 2 * _FILTER_NOISE else 2)
 
-    def _count(self, needed: float) -> int:
+    def _count(self) -> int:
         """Return the number of draws for each chain in a round: a power of two, larger if cheap.
 
-        The chains together get about ``needed`` draws or more, as far as one batch holds them.
+        The chains together get enough to reach the goal ESS, as far as one batch holds them.
         """
-        is_sampled = self.target.is_random and not self.target.is_on_lattice
+        is_sampled = self.target.method not in (Method.DETERMINISTIC, Method.LATTICE)
         wanted: float = max(
             self.target.batch_size // (4 if is_sampled else 1),
-            min(needed, self.target.batch_size),
+            min(self._draws_needed(), self.target.batch_size),
             16 * self.target.unknowns.sampled,
             256,
         )
-        wanted = min(wanted, 1024) * min(1.0, 2 * math.sqrt(self.effort))
+        wanted = min(wanted, 1024) * min(1.0, 2 * math.sqrt(self.pace.effort))
         if not self.pace.can_vectorise(self.target):
             wanted /= 4
         return max(8, 2 ** round(math.log2(wanted / CHAINS)))
@@ -349,11 +346,7 @@ class Judge:
         """
         if isinstance(self.target.unknowns.prior.program, Family):
             return 0
-        return int(_MAX_REFINEMENTS * min(1.0, 4 * self.effort))
-
-    def _rounds(self, usual: int) -> int:
-        """Scale a ``usual`` number of rounds by the effort."""
-        return math.ceil(usual * min(4 * self.effort, max(1, self.effort)))
+        return int(_MAX_REFINEMENTS * min(1.0, 4 * self.pace.effort))
 
     def _run(self, sample: WeightedSample) -> PosteriorRun:
         """Return ``sample`` as the result, with its ESS, Pareto's k and the solver's status."""

@@ -1,12 +1,11 @@
 """Data tempering: running the SMC sampler on ever larger subsets, or *levels*, of the data."""
 
 import math
-from collections.abc import Callable
 from functools import partial
 
 from pyro_isb._support.deadline import is_late
 from pyro_isb.learning.metropolis import Density
-from pyro_isb.learning.pace import RuntimeEstimate
+from pyro_isb.learning.pace import Pace
 from pyro_isb.learning.proposals import MultivariateT
 from pyro_isb.learning.sampler import MAX_SWEEPS, Sampler
 from pyro_isb.learning.target import Target
@@ -18,25 +17,11 @@ MAX_LEVELS = 14
 
 
 class Levels:
-    """Runs tempered SMC from the distribution ``start`` to a posterior, adding data level by level.
+    """Runs tempered SMC from the distribution ``start`` to a posterior, adding data by levels."""
 
-    Args:
-        effort: A factor on the numbers of particles and stages; 1 by default.
-        pace: Times the evaluations, and warns if the run will be slow.
-        progress: Called with the fraction of the work that is done.
-    """
-
-    def __init__(
-        self,
-        target: Target,
-        start: MultivariateT,
-        effort: float,
-        pace: RuntimeEstimate,
-        progress: Callable[[float], object],
-    ) -> None:
-        self.target, self.effort = target, effort
-        self.pace, self.progress = pace, progress
-        self.sampler = Sampler(start, self._num_particles(1), effort)
+    def __init__(self, target: Target, start: MultivariateT, pace: Pace) -> None:
+        self.target, self.pace = target, pace
+        self.sampler = Sampler(start, self._num_particles(1), pace.effort)
 
     def advance(self, max_sweeps: int = MAX_SWEEPS) -> bool:
         """Temper the particles to the posterior with more data or a finer solver, if there is one.
@@ -58,7 +43,7 @@ class Levels:
         sampler.temper_to(
             density,
             count,
-            lambda power: self.progress(0.6 * (before + power * (after - before))),
+            lambda power: self.pace.progress(0.6 * (before + power * (after - before))),
             max_sweeps,
             has_all_data=later.share == 1,
         )
@@ -80,4 +65,5 @@ class Levels:
         ``width`` is the number of tensor elements in one simulation step for one particle.
         """
         usual = min(max(_BUDGET // (CHAINS * width), _MIN_PARTICLES), _MAX_PARTICLES)
-        return 2 * max(8, round(usual * min(self.effort, 2 * math.sqrt(self.effort)) / 2))
+        effort = self.pace.effort
+        return 2 * max(8, round(usual * min(effort, 2 * math.sqrt(effort)) / 2))

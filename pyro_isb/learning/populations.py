@@ -19,7 +19,7 @@ from pyro_isb.equation.flow import Flow
 from pyro_isb.equation.kernel import Kernel
 from pyro_isb.equation.solver import RungeKutta, Solver
 from pyro_isb.equation.space import Space
-from pyro_isb.learning.evidence import ONLY_STREAM, SIZE_ERROR, Evidence
+from pyro_isb.learning.evidence import ONLY_STREAM, SIZE_ERROR, Evidence, Method
 from pyro_isb.model import marginals
 from pyro_isb.model.growth import log_growth
 from pyro_isb.model.observations import Observations
@@ -34,7 +34,7 @@ from pyro_isb.smc.starts import draw_start
 
 MAX_ROWS = 500  # of one snapshot, that enter the posterior
 _PARTICLES = 512  # at the last level, and twice as many for exact states
-_FIRST_PARTICLES = 32  # the fewest, at the first levels
+_FIRST_PARTICLES = 32  # the fewest, however few the rows
 _LATTICE_ERROR = 0.3  # the root sum of squares of the rows' errors, up to which a lattice serves
 _OVERDISPERSION = 1.25  # c in the effects' proposal; it keeps half the ESS up to 100 effects
 _DESCENT_PARTICLES, _DESCENT_ROWS = 128, 64  # in one gradient step; the rows are of each snapshot
@@ -226,25 +226,23 @@ class PopulationEvidence(Evidence):
     @property
     def width(self) -> int:
         size = self.problem.example.numel()
-        if self.is_on_lattice:
+        if self.resolution:
             return lattice.most_nodes(size, self.resolution)
         return self.particles * size
 
     @property
-    def is_on_lattice(self) -> bool:
-        return self.resolution > 0
+    def method(self) -> Method:
+        if self.smoothed:
+            return Method.SURROGATE
+        return Method.LATTICE if self.resolution else Method.SHARED
 
     @property
     def allows_exact_step(self) -> bool:
-        return not self.is_on_lattice
+        return not self.resolution
 
     @property
     def can_grow(self) -> bool:
         return self.particles <= 2 * _PARTICLES
-
-    @property
-    def is_synthetic(self) -> bool:
-        return bool(self.smoothed)
 
     @property
     def seems_exact(self) -> bool:

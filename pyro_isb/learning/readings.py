@@ -18,7 +18,7 @@ from pyro_isb._support.random import new_seed, seeded
 from pyro_isb.equation.solver import Solver
 from pyro_isb.errors import LikelihoodError
 from pyro_isb.export.predictive import normal_scores
-from pyro_isb.learning.evidence import MIN_PARTICLES, ONLY_STREAM, STREAMS, Evidence
+from pyro_isb.learning.evidence import MIN_PARTICLES, ONLY_STREAM, STREAMS, Evidence, Method
 from pyro_isb.model.prior import Draw
 from pyro_isb.model.readings import Readings
 from pyro_isb.model.snapshot import Snapshot
@@ -64,8 +64,6 @@ class ReadingsEvidence(Evidence):
         guided: Whether the particle filter takes the guided proposal, and not the bootstrap's.
         first: The particle filter's proposal at the first readings, under ``population``.
     """
-
-    is_unbiased = True
 
     readings: Readings
     population: Tensor | None = None
@@ -156,6 +154,10 @@ class ReadingsEvidence(Evidence):
         wanted = self.share * self.readings.individuals
         stages = math.ceil(len(self.readings) * min(1.0, wanted))
         return self.readings.part(range(stages), np.arange(math.ceil(wanted)))
+
+    @property
+    def method(self) -> Method:
+        return Method.FILTER if self.particles else Method.DETERMINISTIC
 
     @property
     def individuals(self) -> int:

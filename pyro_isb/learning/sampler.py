@@ -17,6 +17,7 @@ from pyro_isb._support.deadline import is_late
 from pyro_isb.errors import FilterError
 from pyro_isb.learning.importance import NO_DRAW_FITS
 from pyro_isb.learning.metropolis import Density, MetropolisKernel, Particles
+from pyro_isb.learning.pace import Pace
 from pyro_isb.learning.proposals import MultivariateT
 from pyro_isb.model.posterior import CHAINS, DRAWS
 from pyro_isb.smc.resampler import largest_power, systematic_indices
@@ -90,27 +91,25 @@ class Sampler:
         self.density = later
         self.levels += 1
 
-    def finish(
-        self, independent_draws: int, report: Callable[[float], object]
-    ) -> dict[str, Tensor]:
+    def finish(self, independent_draws: int, pace: Pace) -> dict[str, Tensor]:
         """Take Metropolis sweeps under the final density until R-hat and the ESS show convergence.
 
         Each round moves the particles, in all, about as far as ``independent_draws`` new draws
-        would. The rounds are limited in number and by the deadline. ``self.draws`` becomes all the
-        sweeps but the first quarter. ``report`` is called with the fraction of the required ESS
-        reached. Return the diagnostics ``finished``, ``r_hat`` and ``ess``.
+        would. The rounds are limited by ``pace`` and by the deadline. ``self.draws`` becomes all
+        the sweeps but the first quarter. Return the diagnostics ``finished``, ``r_hat`` and
+        ``ess``.
         """
         max_sweeps = math.ceil(2 * MAX_SWEEPS * min(self.effort, 1))
         goal = independent_draws / self.log_density.numel()
         sweeps = [Particles(self.draws, self.log_density, self.log_density)]
-        for _ in range(math.ceil(_MAX_ROUNDS * min(4 * self.effort, max(1, self.effort)))):
+        for _ in range(pace.rounds(_MAX_ROUNDS)):
             sweeps += self.metropolis.rejuvenate(
                 sweeps[-1], self.density, self.density, 1.0, goal, max_sweeps
             )
             after_burn_in = sweeps[(len(sweeps) + 2) // 4 :]
             self.draws = torch.stack([item.x for item in after_burn_in], 2).flatten(1, 2)
             r_hat, ess = r_hat_and_ess(self.draws)
-            report(min(1.0, float(ess) / (2 * MIN_ESS)))
+            pace.progress(0.6 + 0.3 * min(1.0, float(ess) / (2 * MIN_ESS)))
             if (r_hat <= MAX_R_HAT and ess >= 2 * MIN_ESS) or is_late("the sampler"):
                 break
         self.log_density = torch.stack([item.later for item in after_burn_in], 2).flatten(1, 2)

@@ -13,7 +13,7 @@ from torch import Tensor
 from pyro_isb._support.arrays import flatten
 from pyro_isb._support.random import draw_rows, spatial_order
 from pyro_isb.equation.solver import Solver
-from pyro_isb.learning.evidence import ONLY_STREAM, SIZE_ERROR, Evidence
+from pyro_isb.learning.evidence import ONLY_STREAM, SIZE_ERROR, Evidence, Method
 from pyro_isb.learning.features import SummaryStatistics, whitening
 from pyro_isb.model.growth import log_growth
 from pyro_isb.model.prior import Draw
@@ -199,8 +199,8 @@ class SnapshotEvidence(Evidence):
         return True
 
     @property
-    def is_synthetic(self) -> bool:
-        return True
+    def method(self) -> Method:
+        return Method.SURROGATE
 
     @property
     def misfit(self) -> float:

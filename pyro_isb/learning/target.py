@@ -12,7 +12,7 @@ from pyro_isb._support.batching import obstacle, over_batch
 from pyro_isb._support.random import new_seed
 from pyro_isb.equation.solver import Euler, ExponentialRosenbrock, Solver
 from pyro_isb.equation.step_size import choose_solver
-from pyro_isb.learning.evidence import STREAMS, Evidence
+from pyro_isb.learning.evidence import STREAMS, Evidence, Method
 from pyro_isb.learning.unknowns import Unknowns
 from pyro_isb.likelihoods.program import IMPOSSIBLE
 from pyro_isb.model.posterior import CHAINS
@@ -105,12 +105,7 @@ class Target:
         Under a synthetic likelihood a linear drift keeps its exact steps, whose random numbers the
         calibration depends on. They are computed at a higher precision instead.
         """
-        is_synthetic = all(part.is_synthetic for part in self.parts)
-        if (
-            is_synthetic
-            and isinstance(self.solver, ExponentialRosenbrock)
-            and self.solver.is_linear
-        ):
+        if self._methods == {Method.SURROGATE} and _steps_exactly(self.solver):
             return replace(self, solver=replace(self.solver, precision=self.solver.precision + 1))
         solver = self.solver.refined()
         return replace(self, parts=[part.for_solver(solver) for part in self.parts], solver=solver)
@@ -121,7 +116,10 @@ class Target:
 
     def reseeded(self) -> "Target":
         """Return the target with new random numbers in each particle filter."""
-        parts = [replace(p, seed=new_seed()) if p.is_noisy else p for p in self.parts]
+        parts = [
+            replace(part, seed=new_seed()) if part.method is Method.FILTER else part
+            for part in self.parts
+        ]
         return replace(self, parts=parts) if self.is_noisy else self
 
     def with_less_noise(self, factor: int) -> "Target":
@@ -129,19 +127,41 @@ class Target:
         return replace(self, parts=[part.with_less_noise(factor) for part in self.parts])
 
     @property
+    def method(self) -> Method:
+        """The method that governs the error of the whole log density, among those of its parts.
+
+        A filter's noise comes first, and then the bias of shared particles. A lattice counts as
+        shared particles unless every part is on one.
+        """
+        methods = self._methods
+        if len(methods) > 1 and Method.LATTICE in methods:
+            methods.add(Method.SHARED)
+        order = Method.FILTER, Method.SHARED, Method.LATTICE, Method.SURROGATE, Method.DETERMINISTIC
+        return next(method for method in order if method in methods)
+
+    @property
     def is_random(self) -> bool:
         """Whether the log density is estimated by simulation."""
-        return any(part.is_random for part in self.parts)
+        return self.method is not Method.DETERMINISTIC
 
     @property
     def is_noisy(self) -> bool:
         """Whether any likelihood is a particle filter's estimate, which varies between calls."""
-        return any(part.is_noisy for part in self.parts)
+        return self.method is Method.FILTER
+
+    @property
+    def has_particles(self) -> bool:
+        """Whether particles or a lattice estimate any rows' own likelihood, and not a surrogate."""
+        return self.method not in (Method.DETERMINISTIC, Method.SURROGATE)
 
     @property
     def differs_by_chain(self) -> bool:
         """Whether all draws of a chain share a simulation, and so most of its Monte Carlo error."""
-        return any(part.is_random and not part.is_noisy for part in self.parts)
+        return bool(self._methods - {Method.DETERMINISTIC, Method.FILTER})
+
+    @property
+    def _methods(self) -> set[Method]:
+        return {part.method for part in self.parts}
 
     @property
     def share(self) -> float:
@@ -228,12 +248,12 @@ class Target:
             is_uniform=all(item.is_uniform for item in solvers),
         )
         if self.has_particles:  # the bias, O(h²), has to fall as the posterior's width, rows^(-1/2)
-            is_planar = self.is_on_lattice and self.parts[0].problem.example.numel() > 1
+            is_planar = self.method is Method.LATTICE and self.parts[0].problem.example.numel() > 1
             rows = 0 if is_planar else sum(part.share * part.rows for part in self.parts)
             solver = replace(
                 solver, longest=solver.longest / max(1.0, rows / _ROWS_AT_FULL_STEP) ** 0.25
             )
-        parts = [part.for_solver(solver) if part.is_on_lattice else part for part in self.parts]
+        parts = [p.for_solver(solver) if p.method is Method.LATTICE else p for p in self.parts]
         return replace(self, parts=parts, solver=solver)
 
     def adapted(self, vector: Tensor, *, whole: bool) -> "Target | None":
@@ -279,8 +299,7 @@ class Target:
             return target
         # The draws are too dispersed for new rows, so a particle estimate first takes coarse steps,
         # unless one exact step serves.
-        is_exact = isinstance(solver, ExponentialRosenbrock) and solver.is_linear
-        is_rough = is_first or (any(levels) and self.has_particles and not is_exact)
+        is_rough = is_first or (any(levels) and self.has_particles and not _steps_exactly(solver))
         return target.with_solver(probes, rough=is_rough)
 
     def _with_final_steps(self, vectors: Tensor, best: Tensor) -> "Target | None":
@@ -294,21 +313,6 @@ class Target:
         parts = [replace(part, states=x) for part, x in zip(self.parts, states, strict=True)]
         finer = replace(self, parts=parts, has_final_steps=True).with_solver(vectors)
         return finer if self._is_finer(finer.solver) else None
-
-    @property
-    def has_particles(self) -> bool:
-        """Whether any likelihood is a particle estimate, not a synthetic or kernel surrogate."""
-        return any(part.is_random and not part.is_synthetic for part in self.parts)
-
-    @property
-    def is_on_lattice(self) -> bool:
-        """Whether every likelihood is a quadrature on a lattice, as in a point-mass filter."""
-        return all(part.is_on_lattice for part in self.parts)
-
-    @property
-    def has_shared_particles(self) -> bool:
-        """Whether all rows are scored under one set of particles, which biases the estimate."""
-        return self.has_particles and self.differs_by_chain and not self.is_noisy
 
     def _is_finer(self, solver: Solver) -> bool:
         """Whether ``solver`` would shorten a simulated likelihood's steps by 30% or more."""
@@ -325,3 +329,8 @@ class Target:
         results = [part(draw.of_arm(part.arm), self.solver, stream) for part in self.parts]
         log_density, terms = zip(*results, strict=True)
         return (sum(log_density) + draw.log_prior).cpu(), torch.cat(terms).cpu()
+
+
+def _steps_exactly(solver: Solver) -> bool:
+    """Whether the solver discretises a linear SDE exactly, by its matrix exponential."""
+    return isinstance(solver, ExponentialRosenbrock) and solver.is_linear

@@ -12,7 +12,7 @@ from pyro_isb._support.linalg import diagonal
 from pyro_isb._support.random import new_seed
 from pyro_isb.equation.flow import Flow, Transition
 from pyro_isb.equation.solver import Solver
-from pyro_isb.learning.evidence import ONLY_STREAM, Evidence
+from pyro_isb.learning.evidence import ONLY_STREAM, Evidence, Method
 from pyro_isb.model.posterior import CHAINS
 from pyro_isb.model.prior import Draw
 from pyro_isb.model.snapshot import Snapshot
@@ -77,6 +77,10 @@ class TransitionEvidence(Evidence):
 
     def by_particles(self, draw: Draw, solver: Solver) -> Self:
         return self if self.particles else replace(self, particles=_PARTICLES, seed=new_seed())
+
+    @property
+    def method(self) -> Method:
+        return Method.SHARED if self.particles else Method.DETERMINISTIC
 
     @property
     def individuals(self) -> int:

@@ -11,10 +11,10 @@ from torch import Tensor
 from torch.distributions import Distribution, biject_to
 
 from pyro_isb._support.density import innermost
+from pyro_isb._support.quantiles import NORMAL_IQR
 from pyro_isb._support.random import seeded
 
 _DRAWS = 512
-_QUARTILES_APART = 1.349  # standard deviations, in a normal distribution
 
 
 class PriorError(ValueError):
@@ -111,7 +111,7 @@ def locate(name: str, prior: Any) -> tuple[Tensor, Tensor]:
             "Give a proper prior, such as a wide Normal or LogNormal."
         ) from None
     low, high = torch.cat([draws[:1], draws]).nanquantile(draws.new_tensor([0.25, 0.75]), 0)
-    width = (high - low) / _QUARTILES_APART
+    width = (high - low) / NORMAL_IQR
     if not (width.isfinite() & (width > 0)).all():
         raise PriorError(
             f"The prior of {name!r} ({kind}) cannot be used: most of its draws are one value, or "

@@ -12,9 +12,10 @@ from pyro_isb.equation.dynamics import DynamicsProgram
 from pyro_isb.learning import choice, estimation, smoothing
 from pyro_isb.learning.descent import descend
 from pyro_isb.learning.effects import EffectsEvidence
-from pyro_isb.learning.evidence import Evidence
+from pyro_isb.learning.evidence import Evidence, Method
 from pyro_isb.learning.judge import UNTRUSTED_NOISE, UNTRUSTED_SHIFT, PosteriorRun
 from pyro_isb.learning.laplace import laplace
+from pyro_isb.learning.pace import Pace
 from pyro_isb.learning.populations import PopulationEvidence
 from pyro_isb.learning.readings import ReadingsEvidence
 from pyro_isb.learning.sampler import MIN_ESS
@@ -33,10 +34,7 @@ from pyro_isb.training.progress import Progress
 from pyro_isb.training.settings import DYNAMICS_STEPS
 from pyro_isb.warm_start.bridges import Clouds
 
-# With more constants than this, the default is the Laplace approximation. The limit is lower for
-# large snapshots behind a likelihood, where each draw evaluates every row at every particle.
-_SAMPLED_UP_TO = 32
-_SAMPLED_UP_TO_IF_COSTLY = MAX_WEIGHTED_CONSTANTS
+_SAMPLED_UP_TO = 32  # constants; with more, the default is the Laplace approximation
 _SHORT_DESCENT = 0.25  # the fraction of `dynamics_steps` for dynamics with no network
 
 
@@ -137,7 +135,8 @@ def synthetic_fallback(data: Data, run: PosteriorRun, arm: int = 0) -> Target | 
     ):
         return None
     has_failed = run.report.get("simulation_error", 0) > UNTRUSTED_SHIFT
-    has_failed |= run.report.get("simulation_noise", 0) > UNTRUSTED_NOISE and not last.is_on_lattice
+    if last.method is Method.SHARED:
+        has_failed |= run.report.get("simulation_noise", 0) > UNTRUSTED_NOISE
     has_failed |= run.report.get("importance_ess", math.inf) < MIN_ESS / 2
     return (
         _target(data, arm, model.program, [evidence.between_clouds(data)]) if has_failed else None
@@ -198,8 +197,9 @@ def sample(data: Data, target: Target, trial: Target | None, progress: Progress)
     budget = settings.dynamics_steps
     covariance_root = None
     plentiful = any(item.is_large_sample for item in data.windows.all_snapshots)
+    # Large snapshots behind a likelihood are costly: each draw scores every row at every particle.
     costly = plentiful and isinstance(target.parts[-1], PopulationEvidence)
-    max_sampled = _SAMPLED_UP_TO_IF_COSTLY if costly else _SAMPLED_UP_TO
+    max_sampled = MAX_WEIGHTED_CONSTANTS if costly else _SAMPLED_UP_TO
     too_many_to_sample = unknowns.sampled > max_sampled or unknowns.has_network
     is_family = isinstance(program, Family) and not data.plan.is_series
     if is_family or unknowns.prior.parameters or unknowns.sampled > _SAMPLED_UP_TO:
@@ -218,10 +218,8 @@ def sample(data: Data, target: Target, trial: Target | None, progress: Progress)
         )
     progress.stage("posterior", 100)
     method = settings.posterior or ("laplace" if too_many_to_sample else "smc")
-    effort = budget / DYNAMICS_STEPS
-    run = estimation.find_posterior(
-        target, covariance_root, method, plentiful, effort, progress.reach
-    )
+    pace = Pace(budget / DYNAMICS_STEPS, progress.reach)
+    run = estimation.find_posterior(target, covariance_root, method, plentiful, pace)
     synthetic = [part for part in run.target.parts if isinstance(part, SnapshotEvidence)]
     if synthetic:
         run.record(dispersion=max(part.misfit for part in synthetic))

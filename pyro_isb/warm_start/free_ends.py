@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from pyro_isb._support.arrays import flatten
+from pyro_isb._support.quantiles import NORMAL_IQR
 from pyro_isb.model import defaults
 from pyro_isb.model.problem import Problem
 from pyro_isb.model.snapshot import Snapshot
@@ -14,7 +15,6 @@ from pyro_isb.warm_start.states import CHAINS, find_states
 _ROWS = 256  # observations of each set, from which the states' scale is estimated
 _SCALES = [4.0**power for power in range(-10, 16)]  # candidate prior standard deviations
 _EVIDENCE_TOLERANCE = 0.1  # in log marginal likelihood per observation
-_NORMAL_IQR = 1.349  # the interquartile range of a standard normal
 
 
 def rough_clouds(problem: Problem) -> tuple[dict[int, Tensor], Tensor, Tensor]:
@@ -87,6 +87,6 @@ def _robust_centre_and_scale(points: Tensor) -> tuple[Tensor, Tensor]:
     interquartile range is zero, gets the median scale of the other columns.
     """
     low, centre, high = points.nanquantile(points.new_tensor([0.25, 0.5, 0.75]), 0)
-    scale = ((high - low) / _NORMAL_IQR).nan_to_num()
+    scale = ((high - low) / NORMAL_IQR).nan_to_num()
     fallback = scale[scale > 0].median() if scale.any() else centre.nan_to_num().abs().max() + 1
     return centre.nan_to_num(), torch.where(scale > 0, scale, fallback)

@@ -26,7 +26,7 @@ from pyro_isb.equation.exponential import exponentials
 from pyro_isb.equation.kernel import Kernel
 from pyro_isb.equation.solver import ExponentialRosenbrock, RungeKutta
 from pyro_isb.learning.importance import ImportanceSampler
-from pyro_isb.learning.pace import RuntimeEstimate
+from pyro_isb.learning.pace import seconds_on_all_data
 from pyro_isb.learning.populations import PopulationEvidence
 from pyro_isb.learning.proposals import MultivariateT, StudentMixture
 from pyro_isb.learning.sampler import r_hat_and_ess
@@ -197,11 +197,8 @@ def test_r_hat_sees_a_narrow_chain_as_arviz_does():
 
 
 def test_the_estimate_of_a_slow_fit_leaves_out_its_fixed_cost():
-    pace = RuntimeEstimate()
-    pace.seconds = {1 / 256: 0.5, 1 / 64: 0.55}
-    assert pace.estimate() < 10
-    pace.seconds = {1 / 64: 0.5 + 1, 1 / 16: 0.5 + 4}
-    close(pace.estimate() / 15, 64.5, 1e-6)
+    assert 15 * seconds_on_all_data({1 / 256: 0.5, 1 / 64: 0.55}) < 10
+    close(seconds_on_all_data({1 / 64: 0.5 + 1, 1 / 16: 0.5 + 4}), 64.5, 1e-6)
 
 
 def van_der_pol(x, t):

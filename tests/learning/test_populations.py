@@ -11,6 +11,7 @@ from scipy import stats
 
 import pyro_isb as isb
 from pyro_isb.learning import estimation
+from pyro_isb.learning.evidence import Method
 from tests.support import close
 
 FIT = {"seed": 0, "progress": False, "iterations": 0, "warm_start_steps": 1}
@@ -65,7 +66,7 @@ def fit_decay(monkeypatch, size, g, noise):
 )
 def test_a_lattice_or_sampled_particles_give_the_exact_posterior(monkeypatch, size, g, noise):
     bridge, estimator, z = fit_decay(monkeypatch, size, g, noise)
-    assert estimator.is_on_lattice == (size < 3)
+    assert estimator.method is (Method.LATTICE if size < 3 else Method.SHARED)
     close([z.mean(), z.std()], [0, 1], 0.25)
     assert "posterior not converged" not in bridge.summary(num_samples=100).causes
 
@@ -81,7 +82,7 @@ def test_readings_too_sharp_for_particles_get_a_kernel_estimate_and_a_warning(mo
 
 def test_states_that_particles_cannot_cover_keep_the_synthetic_likelihood(monkeypatch):
     bridge, estimator, z = fit_decay(monkeypatch, 4, 0.3, 0)
-    assert estimator.is_synthetic
+    assert estimator.method is Method.SURROGATE
     assert abs(z.mean()) < 1.5
     assert 0.8 < z.std() < 2
     assert "cautious" in " ".join(bridge.summary(num_samples=100).notes)
