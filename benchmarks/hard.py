@@ -9,10 +9,12 @@ import pandas as pd
 import problems
 import pyro.distributions as dist
 import torch
+from noise import fixed_geometric
 from report import table
 from simulated import snapshot_model
 
 import pyro_isb as isb
+from pyro_isb.warm_start.drifting_bridges import DriftingBridges
 from pyro_isb.warm_start.steered_bridges import SteeredBridges
 
 
@@ -169,12 +171,18 @@ def _lattice_error(seed):
 
 
 def special_methods(seeds):
-    """Two methods that are kept beside more general ones, each with that one in its place."""
+    """Methods that are kept beside similar ones, each with the other in its place."""
 
     def pinned_paths(seed):
         with patch("pyro_isb.warm_start.matching.DriftingBridges", SteeredBridges):
             without = _lattice_error(seed)
         return {"with": _lattice_error(seed), "without": without}
+
+    def steered(seed):
+        errors = fixed_geometric(-1.0)
+        with patch("pyro_isb.warm_start.matching.SteeredBridges", DriftingBridges):
+            without = errors(seed)["middle's mean"]
+        return {"with": errors(seed)["middle's mean"], "without": without}
 
     def guided(seed):
         noise = isb.likelihoods.Gaussian(0.05)
@@ -189,6 +197,7 @@ def special_methods(seeds):
 
     rows = {
         "Kalman bridges: the error of E cos 2x under the drift 2 sin 2x": pinned_paths,
+        "steered bridges: the error of the middle's mean under the noise 0.6 |x|": steered,
         "`proposal='guided'`: the ESS of 1,000 at a sharp reading in 20 dimensions": guided,
     }
     table("Special methods", rows, seeds)

@@ -3,7 +3,9 @@
 import math
 import os
 import time
+from contextlib import suppress
 from pathlib import Path
+from unittest.mock import patch
 
 import numpy as np
 import pandas as pd
@@ -12,6 +14,7 @@ import torch
 
 import pyro_isb as isb
 from pyro_isb.metrics import wasserstein
+from pyro_isb.training import constants
 
 
 def data_file(name):
@@ -25,6 +28,19 @@ def timed_fit(model, **options):
     began = time.perf_counter()
     bridge = isb.fit(model, progress=False, **options)
     return bridge, time.perf_counter() - began
+
+
+def posterior_only(model, seed):
+    """Return the draws of the constants that `fit` gives, without the stages that follow them."""
+    learn, found = constants.learn, {}
+
+    def learn_and_stop(*arguments):
+        found.update(learn(*arguments).estimate.draws)
+        raise InterruptedError
+
+    with patch.object(constants, "learn", learn_and_stop), suppress(InterruptedError):
+        isb.fit(model, seed=seed, progress=False, iterations=0, warm_start_steps=1)
+    return found
 
 
 def embryoid_scores(bridge, seed):

@@ -7,7 +7,7 @@ import pandas as pd
 import pyro
 import pyro.distributions as dist
 import torch
-from problems import data_file, timed_fit
+from problems import data_file, posterior_only, timed_fit
 from report import table
 from simulated import linear_system, rotation, simulate, snapshot_model
 
@@ -121,7 +121,7 @@ def coverage(seeds):
         held, errors, widths = [], [], []
         for seed in range(100):
             model, truth = linear_system(seed, noise)
-            posterior = timed_fit(model, seed=seed, iterations=0, warm_start_steps=1)[0].posterior
+            posterior = posterior_only(model, seed)
             draws = torch.stack([posterior[name] for name in truth], 1)
             low, high = draws.quantile(torch.tensor([0.05, 0.95]), 0)
             values = torch.tensor(list(truth.values()))

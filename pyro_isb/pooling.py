@@ -21,6 +21,8 @@ from pyro_isb._support.arrays import require_count
 
 __all__ = ["NearestKernel", "NearestSum", "Pooling", "Population", "Product"]
 
+LOG_FLOOR = -80.0  # of a weight relative to the largest, since subnormal numbers are slow
+
 
 class Pooling(ABC):
     """A rule that turns the log-likelihoods of one time's rows into a log-weight for each particle.
@@ -146,5 +148,5 @@ class NearestKernel(_Nearest):
 def logsumexp(values: Tensor, dim: int) -> Tensor:
     """Like ``logsumexp``, but with no slow underflow, and no NaN gradient where all are -inf."""
     largest = values.detach().amax(dim, keepdim=True)
-    shifted = (values - largest.nan_to_num(neginf=0.0)).clamp_min(-80)
+    shifted = (values - largest.nan_to_num(neginf=0.0)).clamp_min(LOG_FLOOR)
     return shifted.exp().sum(dim).log() + largest.squeeze(dim)

@@ -1,6 +1,6 @@
 """The state dimensions at which a method gives way to another.
 
-Each is the largest number of coordinates in which the method that it names is used.
+Each is the largest number of coordinates in which the methods that it names are used.
 """
 
 SORTED_UP_TO = 2
@@ -13,19 +13,18 @@ FEW_DIMENSIONS = 8
 """Uncorrected minibatch transport, and a posterior for all ``d²`` entries of a linear drift."""
 
 FULL_MIXTURES_UP_TO = 10
-"""Full covariances in a snapshot's mixture, whose components may have only tens of rows."""
+"""Full covariances in a snapshot's mixture. Beyond, components of tens of rows grow too wide."""
 
 DENSE_UP_TO = 12
-"""The Kalman filter and the exponential integrator, at ``d³`` for each draw and individual.
+"""The Kalman filter, the exponential integrator, and a posterior for the moments of a start.
 
-A linearised transition stays dense in three times as many, if its noise is correlated or absent.
+Each costs ``d³`` for every draw. A linearised transition stays dense in three times as many
+coordinates, if its noise is correlated or absent.
 """
 
-START_MOMENTS_UP_TO = 16
-"""Matching a sampled start's correlations, and giving its mean and spread a posterior."""
+MODERATE_DIMENSIONS = 64
+"""One full matrix that all paths share, or one unknown for each coordinate.
 
-DENSE_CLOUDS_UP_TO = 32
-"""Full covariances and curvatures in inferring the states behind a likelihood."""
-
-DYNAMICS_UP_TO = 64
-"""Choosing a family of dynamics, with a noise for each coordinate, and testing for linearity."""
+That covers inferring the states behind a likelihood, linearising the reference, the built-in
+families of dynamics, and a posterior for a series' first state.
+"""

@@ -1,4 +1,4 @@
-"""Refusing, before any work, a request that cannot fit in memory."""
+"""Budgets of memory, and refusing, before any work, a request that cannot fit in it."""
 
 import sys
 from functools import cache
@@ -8,6 +8,7 @@ import psutil
 
 from pyro_isb.errors import TooLargeError
 
+STORED_ENTRIES = 2**23  # the most tensor entries in one working store of paths or their Jacobians
 _MEMBERSHIP, _GROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
 
 

@@ -1,4 +1,4 @@
-"""Turning standard normal numbers into draws from other distributions."""
+"""Quantiles: turning normal numbers into other distributions' draws, and comparing samples."""
 
 from typing import Any
 
@@ -99,3 +99,22 @@ def _interpolated(levels: Tensor, cdf: Tensor, nodes: Tensor) -> Tensor:
     below, above = cdf.gather(0, cells), cdf.gather(0, cells + 1)
     fractions = ((levels - below) / (above - below).clamp_min(1e-30)).clamp(0, 1)
     return nodes.gather(0, cells).lerp(nodes.gather(0, cells + 1), fractions)[0]
+
+
+def kolmogorov_smirnov(first: Tensor, second: Tensor, tolerance: Tensor | float = 0.0) -> Tensor:
+    """Return the scaled two-sample Kolmogorov-Smirnov statistic of each column, ``[d]``.
+
+    For samples ``[n, d]`` and ``[m, d]`` with the empirical distribution functions ``F`` and ``G``,
+    it is the larger of ``sup F(x) − G(x + tolerance)`` and the same with the two swapped, divided
+    by ``√(1/n + 1/m)``. Under one distribution it exceeds ``c`` with a probability of at most about
+    ``2 exp(−2 c²)``. A shift within the ``tolerance`` ``[d]`` is ignored.
+    """
+
+    def excess(a: Tensor, b: Tensor) -> Tensor:
+        points = (a + tolerance).T.contiguous()
+        own = torch.searchsorted(points.sort().values, points, right=True) / len(a)
+        other = torch.searchsorted(b.T.contiguous().sort().values, points, right=True) / len(b)
+        return (own - other).amax(1)
+
+    distance = excess(first, second).maximum(excess(second, first))
+    return distance / (1 / len(first) + 1 / len(second)) ** 0.5

@@ -35,19 +35,6 @@ class Lineages:
     is_gone: Tensor
 
     @classmethod
-    def of(
-        cls, first: Tensor, last: Tensor, *, caution: float = 1.0, blur: float = 0.0
-    ) -> "Lineages":
-        """Cluster an earlier and a later snapshot together, and return their lineages.
-
-        A lineage is a set of clusters linked by descent. A higher ``caution`` requires emptier
-        valleys between clusters, and jitter of standard deviation ``blur`` hides finer ones.
-        """
-        return cls.among(
-            Groups.find(torch.cat([first, last]), caution=caution, blur=blur), first, last
-        )
-
-    @classmethod
     def among(cls, groups: Groups, first: Tensor, last: Tensor) -> "Lineages":
         """Return the lineages of snapshots ``first`` and ``last``, given their joint clustering.
 

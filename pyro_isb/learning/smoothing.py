@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from pyro_isb._support.batching import over_batch
+from pyro_isb._support.memory import STORED_ENTRIES
 from pyro_isb.equation.solver import Solver
 from pyro_isb.equation.status import solver_status
 from pyro_isb.errors import DivergenceError
@@ -18,7 +19,6 @@ from pyro_isb.learning.readings import ReadingsEvidence
 from pyro_isb.learning.target import BATCH_ELEMENTS, Target
 from pyro_isb.model.prior import Draw
 
-_MAX_STORED = 2**23  # tensor elements that the smoother stores for one batch of draws
 _CLOUD_PARTICLES = 2048  # of a predicted population
 _MIN_PARTICLES, _MAX_PARTICLES = 128, 256  # of a bootstrap filter that draws a path
 
@@ -59,7 +59,7 @@ def smoothed_paths(target: Target, vectors: Tensor, best: Tensor) -> Tensor:
     def one(vector: Tensor, stream: Tensor) -> tuple[Tensor]:
         return (evidence.paths(target.at(vector), solver, stream)[:, 0],)
 
-    for some in vectors.split(max(1, _MAX_STORED // (evidence.width * len(evidence.readings)))):
+    for some in vectors.split(max(1, STORED_ENTRIES // (evidence.width * len(evidence.readings)))):
         streams = torch.zeros(len(some), dtype=torch.long, device=evidence.states.device)
         parts += over_batch(one, some, streams, randomness="different")
     paths = torch.cat(parts).transpose(0, 1).contiguous()

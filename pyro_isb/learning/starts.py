@@ -11,7 +11,7 @@ from torch import Tensor
 from torch.distributions import biject_to
 
 from pyro_isb._support.density import log_density
-from pyro_isb._support.dimensions import DENSE_UP_TO, START_MOMENTS_UP_TO
+from pyro_isb._support.dimensions import DENSE_UP_TO, MODERATE_DIMENSIONS
 from pyro_isb._support.random import seeded
 from pyro_isb.likelihoods.constants import PriorError, locate
 from pyro_isb.model import marginals
@@ -55,7 +55,8 @@ class Start:
         self.is_constant = is_constant
         self.example = problem.example
         self.default: Any = problem.initial
-        self.is_low_dimensional = problem.example.numel() <= START_MOMENTS_UP_TO
+        limit = MODERATE_DIMENSIONS if self.is_series else DENSE_UP_TO
+        self.is_low_dimensional = problem.example.numel() <= limit
         self.located: tuple[Tensor, ...] | None = None  # the prior's unconstrained centre and width
         free = isinstance(self.default, marginals.Free) and guesses
         if free and self.is_series:
@@ -75,8 +76,8 @@ class Start:
 
         ``declared`` is the ``initial`` of the dynamics, or ``None`` to use the model's.
         ``constants`` are the values sampled so far, which the first reading's likelihood may need.
-        In low dimensions, a population's cloud gets a sampled mean and standard deviation, and a
-        single series may get a sampled initial state. Any other start is returned as it is.
+        In up to 12 dimensions a population's cloud gets a sampled mean and standard deviation. In
+        up to 64 a single series may get a sampled initial state. Any other start is unchanged.
         """
         start = self.default if declared is None else declared
         if isinstance(start, Tensor) or not self.is_low_dimensional:
@@ -108,11 +109,8 @@ class Start:
         assert self.located is not None
         centre, width = self.located
         transform = biject_to(start.support)
-        if (
-            (first := self.first) is not None
-            and first.has_zero_duration
-            and centre.numel() <= DENSE_UP_TO
-        ):
+        first = self.first
+        if first is not None and first.has_zero_duration and centre.numel() <= DENSE_UP_TO:
 
             def log_likelihood(z: Tensor) -> Tensor:
                 points = transform(centre + width * z.to(centre).view(-1, *centre.shape))

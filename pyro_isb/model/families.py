@@ -10,7 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from pyro_isb._support.arrays import flatten
-from pyro_isb._support.dimensions import DYNAMICS_UP_TO, FEW_DIMENSIONS
+from pyro_isb._support.dimensions import FEW_DIMENSIONS, MODERATE_DIMENSIONS
 from pyro_isb.equation.diffusion import StateDiffusion
 from pyro_isb.equation.dynamics import FAMILIES, Dynamics
 from pyro_isb.equation.kernel import DriftFunction
@@ -71,7 +71,7 @@ class Family(nn.Module):
     def forward(self) -> Dynamics:
         """Sample the diffusion and any coefficients of a linear drift, and return the SDE."""
         noise = self.scales["noise"]
-        shared = noise.numel() > DYNAMICS_UP_TO
+        shared = noise.numel() > MODERATE_DIMENSIONS
         centre = noise.log().mean() if shared else noise.log()
         diffusion: Any = pyro.sample(
             "diffusion", dist.LogNormal(centre, _LOG_DIFFUSION_SD).to_event(centre.dim())

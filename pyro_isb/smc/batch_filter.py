@@ -16,15 +16,13 @@ from torch import Tensor
 from pyro_isb._support.arrays import flatten
 from pyro_isb.equation.kernel import Kernel
 from pyro_isb.model.readings import Readings
-from pyro_isb.pooling import logsumexp
+from pyro_isb.pooling import LOG_FLOOR, logsumexp
 from pyro_isb.smc.core import Filtered, particle_filter
 from pyro_isb.smc.gaussian import QuadraticLikelihood
 from pyro_isb.smc.guide import Guide
 from pyro_isb.smc.noise import Independent, Stratified
 from pyro_isb.smc.quasi_random import sorted_path, strip_order
 from pyro_isb.smc.starts import FirstStates, draw_start
-
-_LOG_FLOOR = -80.0  # of a normalised weight, since subnormal numbers are slow
 
 
 @dataclass(frozen=True, eq=False)
@@ -138,7 +136,7 @@ def _sorted_systematic(
     """
     count = len(particles)
     order = strip_order(flatten(particles, 2).detach())
-    weights = log_weights.detach().T.gather(1, order).clamp_min(_LOG_FLOOR).exp()
+    weights = log_weights.detach().T.gather(1, order).clamp_min(LOG_FLOOR).exp()
     cumulative = weights.cumsum(1)
     # The points (j + u) / N are evenly spaced, so those under each sum are counted with no search.
     below = cumulative * (count / cumulative[:, -1:]) - noise.uniforms(len(order))

@@ -12,7 +12,7 @@ from torch.distributions import Normal
 
 from pyro_isb._support.arrays import flatten
 from pyro_isb._support.density import log_density
-from pyro_isb._support.dimensions import START_MOMENTS_UP_TO
+from pyro_isb._support.dimensions import DENSE_UP_TO
 from pyro_isb._support.quantiles import from_normal
 from pyro_isb._support.random import seeded, spatial_order
 from pyro_isb.model.marginals import End, Free, typical_points
@@ -30,7 +30,7 @@ class EmpiricalStart:
 
     Attributes:
         points: The standardised points ``[n, d]``, ordered so that neighbours are close in space.
-        root: The upper Cholesky factor of their correlation matrix; ``None`` above 16 dimensions.
+        root: The upper Cholesky factor of their correlation matrix; ``None`` above 12 dimensions.
         mean: The mean ``[*event]`` that draws are given.
         deviation: The standard deviation ``[*event]`` that draws are given.
     """
@@ -45,7 +45,7 @@ class EmpiricalStart:
         """Return the empirical distribution of ``points`` ``[n, *event]``, with their moments."""
         mean, deviation = points.mean(0), points.std(0, correction=0)
         z = flatten((points[spatial_order(points)] - mean) / deviation).nan_to_num(0, 0, 0)
-        keeps_correlations = z.shape[1] <= START_MOMENTS_UP_TO
+        keeps_correlations = z.shape[1] <= DENSE_UP_TO
         root = whitener(z, 1 / len(z))[0].inverse() if keeps_correlations else None
         return cls(z, root, mean, deviation)
 
@@ -53,7 +53,7 @@ class EmpiricalStart:
         """Pick a stored sample point by each uniform number in ``levels``; return ``[N, *event]``.
 
         The sample is then mapped affinely to have exactly the distribution's mean and standard
-        deviation, and its correlations too in ``d ≤ 16`` dimensions if ``N > 4 d``.
+        deviation, and its correlations too in ``d ≤ 12`` dimensions if ``N > 4 d``.
         """
         z = self.points[(levels * len(self.points)).long().clamp_max(len(self.points) - 1)]
         z = ((z - z.mean(0)) / z.std(0, correction=0)).nan_to_num(0, 0, 0)

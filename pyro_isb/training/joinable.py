@@ -2,14 +2,10 @@
 
 from dataclasses import replace
 
-import torch
-from torch import Tensor
-
 from pyro_isb._support.arrays import first_true, flatten
+from pyro_isb._support.quantiles import kolmogorov_smirnov
 from pyro_isb._support.random import seeded
 from pyro_isb.equation.dynamics import takes_condition
-from pyro_isb.equation.grid import TimeGrid
-from pyro_isb.equation.kernel import Kernel
 from pyro_isb.likelihoods.program import Unsaved
 from pyro_isb.model import marginals
 from pyro_isb.model.bridge_model import BridgeModel
@@ -58,37 +54,16 @@ def _require_joinable(model: BridgeModel) -> None:
     unknown = model.prior is not None and (model.prior.centres or model.prior.parameters)
     if unknown or model.has_effects or problem.free_ends or problem.growth is not None:
         return
+    on_grid = replace(kernel, solver=replace(kernel.solver, times=model.grid.times))
     with seeded(0):
         start, end = (marginals.typical_points(e, _POINTS) for e in model.ends)
-        first, second = (flatten(_arrivals(kernel, start, model.grid)) for _ in range(2))
-    missed = (first == second).all(0) & _differ(first, flatten(end), problem.spread.flatten())
+        first, second = (flatten(on_grid.draw(start, *model.grid.span)) for _ in range(2))
+    statistics = kolmogorov_smirnov(first, flatten(end), _TOLERANCE * problem.spread.flatten())
+    is_point = min(len(start), len(end)) == 1  # which has no sampling error
+    missed = (first == second).all(0) & (statistics > (0 if is_point else _KS_CRITICAL_VALUE))
     if missed.any():
         raise ValueError(
             f"No noise reaches {model.coordinate_names[first_true(missed)]!r}, and the drift alone "
             "does not carry `initial` to `terminal` there, so no path can join them. Give it a "
             "`diffusion`, or pass terminal=isb.Free(...)."
         )
-
-
-def _arrivals(kernel: Kernel, x: Tensor, grid: TimeGrid) -> Tensor:
-    """Simulate ``kernel`` from the states ``x`` over the grid, and return the final states."""
-    steps = replace(kernel.solver, times=grid.times).steps(*grid.span, kernel.breaks)
-    return kernel.path(x, steps, (torch.randn_like(x) for _ in steps))[-1]
-
-
-def _differ(first: Tensor, second: Tensor, spread: Tensor) -> Tensor:
-    """Return, by column, whether two samples ``[n, d]`` and ``[m, d]`` differ in distribution.
-
-    This is a two-sample Kolmogorov-Smirnov test with a tolerance. With the critical distance
-    ``s = 2.5 √(1/n + 1/m)``, a column differs if one sample's quantile at some level ``q`` exceeds
-    the other's at ``q + s`` by more than ``_TOLERANCE × spread``.
-    """
-    slack = (
-        _KS_CRITICAL_VALUE
-        * (1 / len(first) + 1 / len(second)) ** 0.5
-        * (min(len(first), len(second)) > 1)
-    )
-    levels = torch.linspace(0, 1, 41, device=first.device).to(first)
-    low, high = levels[levels + slack <= 1], levels[levels + slack <= 1] + slack
-    gaps = [a.quantile(low, 0) - b.quantile(high, 0) for a, b in ((first, second), (second, first))]
-    return (torch.cat(gaps) > _TOLERANCE * spread).any(0)

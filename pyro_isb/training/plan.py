@@ -9,7 +9,7 @@ from enum import Enum, auto
 
 from torch import Tensor
 
-from pyro_isb._support.dimensions import DYNAMICS_UP_TO
+from pyro_isb._support.dimensions import MODERATE_DIMENSIONS
 from pyro_isb.equation.dynamics import FAMILIES, DynamicsProgram
 from pyro_isb.learning.choice import FEWEST_INTERVALS
 from pyro_isb.learning.decoder import decoder_of
@@ -400,7 +400,7 @@ def _search(
 
     windows = in_windows(model.problem())
     is_plentiful = all(item.is_large_sample for item in windows.all_snapshots)
-    is_small = model.example.numel() <= DYNAMICS_UP_TO
+    is_small = model.example.numel() <= MODERATE_DIMENSIONS
     intervals = len(windows.known_indices) - 1
     if (
         dynamics == "brownian"

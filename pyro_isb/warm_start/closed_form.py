@@ -8,7 +8,7 @@ from torch import Tensor
 from pyro_isb._support.arrays import canonical_order, flatten, nearest
 from pyro_isb._support.block_diagonal import BlockDiagonal
 from pyro_isb._support.deadline import is_late
-from pyro_isb._support.dimensions import DYNAMICS_UP_TO
+from pyro_isb._support.dimensions import MODERATE_DIMENSIONS
 from pyro_isb.equation.solver import Euler
 from pyro_isb.groups.groups import Groups
 from pyro_isb.groups.lineages import Lineages
@@ -22,6 +22,7 @@ from pyro_isb.model import marginals
 from pyro_isb.model.defaults import PLENTIFUL
 from pyro_isb.model.problem import Problem
 from pyro_isb.warm_start.bridges import Clouds
+from pyro_isb.warm_start.linear_sde import linearised
 from pyro_isb.warm_start.segment_noise import MIN_NOISE_FACTOR, local_diffusions, squared_extent
 from pyro_isb.warm_start.segments import Segment, group_blur
 from pyro_isb.warm_start.trend import spline_offsets
@@ -144,30 +145,27 @@ def _linearised_steps(problem: Problem, clouds: Clouds, basis: Basis) -> AffineG
     """
     size = len(basis.centre)
     process = problem.process(problem.reference)
-    if size > DYNAMICS_UP_TO:
+    if size > MODERATE_DIMENSIONS:
         return None
     count = _PROBES + 2 * size
     x = marginals.draw(torch.cat([marginals.draw(c, count) for c in clouds.values()]), count)
     x = x + problem.spread * torch.randn_like(x)
     y = basis.inward(x)
-    design = torch.cat([y, torch.ones_like(y[:, :1])], 1)
     means = [basis.inward(process.moments(x, index)[0]) for index in process.indices[1:]]
-    changes = (torch.stack(means) - y).nan_to_num(1e30, 1e30, -1e30)
-    coefficients = torch.linalg.pinv(design) @ changes
+    arrivals = torch.stack(means).nan_to_num(1e30, 1e30, -1e30)
+    A, c = linearised(y, arrivals)
     deviations = _step_deviations(problem, clouds)
     Q = _noise_in_basis(problem, deviations, basis)
-    if not _path_kl(changes - design @ coefficients, Q) < _TOLERATED_KL:
+    if not _path_kl(arrivals - y @ A.mT - c[:, None], Q) < _TOLERATED_KL:
         return None
 
-    F = BlockDiagonal.of(coefficients[:, :-1].mT, size) + Q.identity()
+    F = BlockDiagonal.of(A, size)
     if not isinstance(problem.reference.solver, Euler):
         # The drift acts on the noise within a step: Q = ∫ F(u) Q F(u)ᵀ du, with F(u) from I to F.
         middle = (F + F.identity()) * 0.5
         Q = (Q + middle.congruence(Q) * 4.0 + F.congruence(Q)) * (1 / 6)  # Simpson's rule
     block_size = _smallest_block(basis, F - F.identity(), Q)
-    return AffineGaussian(
-        F.with_block_size(block_size), coefficients[:, -1], Q.with_block_size(block_size)
-    )
+    return AffineGaussian(F.with_block_size(block_size), c, Q.with_block_size(block_size))
 
 
 def _linearisation_error(

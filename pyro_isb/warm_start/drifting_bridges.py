@@ -14,16 +14,16 @@ import torch
 from torch import Tensor
 
 from pyro_isb._support.arrays import flatten
+from pyro_isb._support.memory import STORED_ENTRIES
 from pyro_isb.errors import ConvergenceWarning
 from pyro_isb.model import marginals
 from pyro_isb.model.problem import Problem
 from pyro_isb.smc.resampler import effective_sample_size, systematic_indices, temper_weights
 from pyro_isb.transport import pairing
 from pyro_isb.warm_start.bridges import StoredBridges
-from pyro_isb.warm_start.linear_sde import LinearChain
+from pyro_isb.warm_start.linear_sde import LinearChain, linearised
 from pyro_isb.warm_start.segments import Segment
 
-_BANK_ENTRIES = 2**23  # budget of positions × paths × dimensions
 _ROUNDS = 8  # batches of importance resampling, each with new end points
 _CANDIDATES = 128  # proposed paths per starting point
 _TOLERATED_ERROR = 0.2  # of the linearised bridges, in standard deviations of their marginal
@@ -41,7 +41,7 @@ class DriftingBridges(StoredBridges):
         self.problem, self.blocks = problem, blocks
         self.process = problem.process(problem.reference)
         entries = len(self.index_of) * problem.example.numel()
-        self.max_paths = max(256, min(blocks * 4 * pairing.BLOCK, _BANK_ENTRIES // entries))
+        self.max_paths = max(256, min(blocks * 4 * pairing.BLOCK, STORED_ENTRIES // entries))
         self.count = min(self.max_paths, blocks * pairing.BLOCK)
         self._fill_bank(problem, segments)
 
@@ -117,14 +117,10 @@ class DriftingBridges(StoredBridges):
         noiseless = marginals.draw(noiseless.transpose(0, 1), count).transpose(0, 1)
         end_gap = marginals.draw(last, count) - noiseless[-1]
         noise = torch.randn_like(end_gap) * variances.sum(0).sqrt() / 2
-        matrices, shifts = [], []
-        for step in range(steps):
-            x = noiseless[step] + step / steps * end_gap + noise
-            mean = self._reference_mean(x, start + step)
-            centred = x - x.mean(0)
-            matrices.append(torch.linalg.solve(centred.T @ centred, centred.T @ mean).T)
-            shifts.append(mean.mean(0) - matrices[-1] @ x.mean(0))
-        return LinearChain(torch.stack(matrices), torch.stack(shifts), variances)
+        states = (noiseless[k] + k / steps * end_gap + noise for k in range(steps))
+        fits = [linearised(x, self._reference_mean(x, k)) for k, x in enumerate(states, start)]
+        matrices, shifts = map(torch.stack, zip(*fits, strict=True))
+        return LinearChain(matrices, shifts, variances)
 
     @staticmethod
     def _with_means(chain: LinearChain, paths: Tensor, means: Tensor) -> LinearChain:

@@ -19,7 +19,7 @@ from pyro_isb.transport.permutations import reshuffle, sorted_pairing, take
 from pyro_isb.warm_start import matrices, moves
 from pyro_isb.warm_start.langevin import adapted_step_size, langevin_step
 from pyro_isb.warm_start.matrices import times
-from pyro_isb.warm_start.terms import IMPOSSIBLE, PathLikelihood, PopulationLikelihood
+from pyro_isb.warm_start.terms import MIN_LOG_LIKELIHOOD, PathLikelihood, PopulationLikelihood
 from pyro_isb.warm_start.transitions import LinearisedTransitions
 
 _STEPS = 160  # twice as many if there are several moves
@@ -94,7 +94,7 @@ class CloudSampler:
         value, gradient = value_and_gradient(
             lambda z: torch.stack([term(z) for term in self.path_terms]).sum(0), x
         )
-        return value.clamp_min(IMPOSSIBLE), gradient
+        return value.clamp_min(MIN_LOG_LIKELIHOOD), gradient
 
     def _refresh(self) -> None:
         """Update what the Langevin steps hold constant.

@@ -1,7 +1,22 @@
-"""A linear Gaussian chain, whose bridges have a closed form."""
+"""Linearising the reference's steps, and the bridges of the resulting linear Gaussian chain."""
 
 import torch
 from torch import Tensor
+
+from pyro_isb._support.linalg import identity_like
+
+
+def linearised(x: Tensor, means: Tensor) -> tuple[Tensor, Tensor]:
+    """Fit ``means ≈ A x + c`` by least squares: the statistical linearisation of a step.
+
+    ``x`` ``[m, d]`` are states before the step, and ``means`` ``[*batch, m, d]`` their expected
+    states after it. Return ``A`` ``[*batch, d, d]`` and ``c`` ``[*batch, d]``. Along a direction in
+    which ``x`` does not vary, ``A`` is the identity.
+    """
+    centre = x.mean(0)
+    changes = means - x
+    slope = (torch.linalg.pinv(x - centre) @ (changes - changes.mean(-2, keepdim=True))).mT
+    return identity_like(slope) + slope, changes.mean(-2) - slope @ centre
 
 
 class LinearChain:

@@ -7,23 +7,23 @@ Both have the block-diagonal layout ``[..., blocks, size, size]``: ``[..., 1, d,
 import torch
 from torch import Tensor
 
-from pyro_isb._support.dimensions import DENSE_CLOUDS_UP_TO
+from pyro_isb._support.dimensions import MODERATE_DIMENSIONS
 
 
 def diagonal(entries: Tensor) -> Tensor:
     """Return diagonal matrices with the ``entries`` ``[..., d]``, as stacks of diagonal blocks.
 
-    The shape is ``[..., 1, d, d]`` up to 32 dimensions, and ``[..., d, 1, 1]`` above.
+    The shape is ``[..., 1, d, d]`` up to 64 dimensions, and ``[..., d, 1, 1]`` above.
     """
     return torch.diag_embed(_blocks(entries))
 
 
 def from_dense(matrices: Tensor) -> Tensor:
-    """Convert ``[..., d, d]`` to ``[..., 1, d, d]``, or to its diagonal if ``d`` exceeds 32.
+    """Convert ``[..., d, d]`` to ``[..., 1, d, d]``, or to its diagonal if ``d`` exceeds 64.
 
     The diagonal has the shape ``[..., d, 1, 1]``, and the other entries are dropped.
     """
-    if matrices.shape[-1] <= DENSE_CLOUDS_UP_TO:
+    if matrices.shape[-1] <= MODERATE_DIMENSIONS:
         return matrices.unsqueeze(-3)
     return diagonal(matrices.diagonal(dim1=-2, dim2=-1))
 
@@ -50,7 +50,7 @@ def curvature(steps: Tensor, changes: Tensor) -> Tensor:
     ``changes`` ``[K, N, d]`` are the changes of the gradients over the displacements ``steps``.
     Their least-squares slope ``U S Vᵀ`` is replaced by ``U S Uᵀ``, which is positive semi-definite,
     and exactly zero in directions where the gradient never changes. The result is ``[K, 1, d, d]``,
-    or above 32 dimensions only a diagonal, ``[K, d, 1, 1]``.
+    or above 64 dimensions only a diagonal, ``[K, d, 1, 1]``.
     """
     steps, changes = (_blocks(part).transpose(1, 2) for part in (steps, changes))  # (K, B, N, b)
     slope = changes.mT @ steps @ torch.linalg.pinv(steps.mT @ steps, hermitian=True)
@@ -59,5 +59,5 @@ def curvature(steps: Tensor, changes: Tensor) -> Tensor:
 
 
 def _blocks(vectors: Tensor) -> Tensor:
-    """Reshape ``[..., d]`` to ``[..., 1, d]`` up to 32 dimensions, and to ``[..., d, 1]`` above."""
-    return vectors.unsqueeze(-2 if vectors.shape[-1] <= DENSE_CLOUDS_UP_TO else -1)
+    """Reshape ``[..., d]`` to ``[..., 1, d]`` up to 64 dimensions, and to ``[..., d, 1]`` above."""
+    return vectors.unsqueeze(-2 if vectors.shape[-1] <= MODERATE_DIMENSIONS else -1)

@@ -13,8 +13,9 @@ from torch import Tensor
 
 from pyro_isb._support.arrays import flatten
 from pyro_isb._support.deadline import is_late
-from pyro_isb._support.dimensions import DENSE_CLOUDS_UP_TO
+from pyro_isb._support.dimensions import MODERATE_DIMENSIONS
 from pyro_isb._support.random import draw_columns, draw_rows, seeded
+from pyro_isb.likelihoods.program import IMPOSSIBLE
 from pyro_isb.model.snapshot import Snapshot
 from pyro_isb.smc.modes import LogDensity, find_mode, state_log_likelihood, value_and_gradient
 from pyro_isb.warm_start.langevin import adapted_step_size, langevin_step
@@ -29,7 +30,6 @@ _TRIES = 16  # prior draws among which a chain's start is chosen
 _BANDWIDTH = 0.2  # of a kernel density estimate, in the cloud's standard deviations
 _LANGEVIN_STEPS = 8  # per round, and twice as many from a new start
 _LONGEST_STEP = 1.5  # in typical posterior standard deviations, as some chains' are wider
-_IMPOSSIBLE = -1e30
 
 
 class _Gaussian:
@@ -43,14 +43,14 @@ class _Gaussian:
 
     @classmethod
     def fit(cls, x: Tensor) -> "_Gaussian":
-        """Fit a Gaussian to the points ``x`` ``[n, d]``; above 32 dimensions, a diagonal one.
+        """Fit a Gaussian to the points ``x`` ``[n, d]``; above 64 dimensions, a diagonal one.
 
         Correlations within three standard errors of zero are dropped, if the covariance stays
         positive definite.
         """
         x = x.double()
         variance = x.var(0).clamp_min(1e-200)
-        if x.shape[1] > DENSE_CLOUDS_UP_TO:
+        if x.shape[1] > MODERATE_DIMENSIONS:
             return cls(x.mean(0), variance)
         z = (x - x.mean(0)) / variance.sqrt()
         correlation = z.T @ z / len(x)
@@ -133,7 +133,7 @@ def _has_weight(snapshot: Snapshot, x: Tensor) -> Tensor:
     """
     with seeded(0):
         blocks = snapshot.log_likelihoods(x, allow_unexplained=True, relative=True)
-        weights = torch.stack([b.clamp_min(_IMPOSSIBLE).softmax(0).sum(1) for b in blocks]).sum(0)
+        weights = torch.stack([b.clamp_min(IMPOSSIBLE).softmax(0).sum(1) for b in blocks]).sum(0)
     return weights >= _MIN_WEIGHT * weights.mean()
 
 
@@ -151,7 +151,7 @@ def adjust_states(snapshot: Snapshot, cloud: Tensor) -> Tensor:
     draws_per_row = -(-len(cloud) // len(part))
     starts = []
     for block in part.log_likelihoods(cloud, allow_unexplained=True, relative=True):
-        by_row = block.clamp_min(_IMPOSSIBLE).T
+        by_row = block.clamp_min(IMPOSSIBLE).T
         # Temper each row's likelihood until its eight best points are within one nat.
         temperature = (by_row.amax(1) - by_row.topk(min(8, len(cloud))).values[:, -1]).clamp_min(1)
         starts.append(draw_columns((by_row / temperature[:, None]).softmax(1), draws_per_row))
@@ -200,7 +200,7 @@ def _chain_starts(log_likelihood: LogDensity, like: Tensor) -> Tensor:
     """
     tries = torch.stack([torch.randn_like(like) for _ in range(_TRIES)], 1)  # (C, tries, d)
     values = torch.stack([log_likelihood(z) for z in tries.unbind(1)], 1)
-    chosen = draw_columns(values.nan_to_num(_IMPOSSIBLE, _IMPOSSIBLE, _IMPOSSIBLE).softmax(1))[:, 0]
+    chosen = draw_columns(values.nan_to_num(IMPOSSIBLE, IMPOSSIBLE, IMPOSSIBLE).softmax(1))[:, 0]
     return tries[torch.arange(len(tries), device=tries.device), chosen]
 
 
@@ -214,7 +214,7 @@ def _run_chains(log_likelihood: LogDensity, z: Tensor, steps: int) -> Tensor:
 
     def posterior(point: Tensor) -> tuple[Tensor, Tensor]:
         value, gradient = value_and_gradient(log_likelihood, point)
-        return value.clamp_min(_IMPOSSIBLE) - point.square().sum(1) / 2, gradient - point
+        return value.clamp_min(IMPOSSIBLE) - point.square().sum(1) / 2, gradient - point
 
     value, gradient = posterior(z)
     perturbation = 0.05 * torch.randn_like(z).sign()

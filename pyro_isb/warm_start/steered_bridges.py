@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from pyro_isb._support.arrays import flatten
+from pyro_isb._support.memory import STORED_ENTRIES
 from pyro_isb.equation.solver import Step
 from pyro_isb.errors import DivergenceError
 from pyro_isb.model.problem import Problem
@@ -21,7 +22,6 @@ from pyro_isb.transport import pairing
 from pyro_isb.warm_start.bridges import StoredBridges
 from pyro_isb.warm_start.segments import Segment
 
-_ENTRIES = 2**23  # budget for one segment's Jacobians
 _NEWTON_STEPS = 8
 _TOLERANCE = 0.01  # norm of the change of the noise, below which Newton's method stops
 _RIDGE = 1e-6  # relative to the end point's covariance, so that a noiseless direction is left alone
@@ -38,7 +38,7 @@ class SteeredBridges(StoredBridges):
         self.problem, self.blocks = problem, blocks
         self.kernel = problem.reference
         entries = max(s.end - s.start for s in segments) * problem.example.numel() ** 2
-        self.count = max(256, min(blocks * pairing.BLOCK, _ENTRIES // entries))
+        self.count = max(256, min(blocks * pairing.BLOCK, STORED_ENTRIES // entries))
         self._fill_bank(problem, segments)
         self.variances = problem.step_variances(self.bank[:, :4, 0].flatten(0, 1))
 

@@ -4,9 +4,10 @@ from dataclasses import replace
 from itertools import pairwise
 
 import numpy as np
-import torch
 from torch import Tensor
 
+from pyro_isb._support.memory import STORED_ENTRIES
+from pyro_isb._support.quantiles import kolmogorov_smirnov
 from pyro_isb.errors import DivergenceError, LikelihoodError
 from pyro_isb.export.predictive import comparable
 from pyro_isb.model.problem import Problem
@@ -15,7 +16,6 @@ from pyro_isb.warm_start.bridges import ReferenceBridges
 from pyro_isb.warm_start.segments import Segment
 
 _MAX_PATHS = 8192
-_ENTRIES = 2**23  # budget of times × paths × dimensions
 _CORRECTION_STEPS = 8  # grid steps between the times at which a trained drift's moments are matched
 _DIRECTIONS = 8  # random projections, on which predictions are compared with observations
 _KS_CRITICAL = 2.2  # of the scaled Kolmogorov-Smirnov statistic, for a level of 1 in 8,000
@@ -29,7 +29,8 @@ def simulate_if_consistent(problem: Problem) -> Tensor | None:
     while a bridge through the observations would follow their sampling noise.
     """
     indices = np.arange(len(problem.grid.times))
-    count = int(np.clip(_ENTRIES // (len(indices) * problem.example.numel()), 256, _MAX_PATHS))
+    affordable = STORED_ENTRIES // (len(indices) * problem.example.numel())
+    count = int(np.clip(affordable, 256, _MAX_PATHS))
     start = problem.posterior.best.dynamics.initial
     process = replace(
         problem.process(problem.reference),
@@ -50,15 +51,12 @@ def _differ(predicted: Tensor, observed: Tensor) -> bool:
 
     An empty ``observed`` sample counts as different.
     """
-    directions = predicted.new_empty(predicted.shape[1], _DIRECTIONS).normal_()
-    directions = directions / predicted.std(0).clamp_min(1e-30)[:, None]
-    first, second = ((x @ directions).T.sort(1).values.contiguous() for x in (predicted, observed))
-    predicted_cdf = torch.searchsorted(first, second) / len(predicted)
-    observed_cdf = torch.searchsorted(second, second) / len(observed)
     if len(observed) == 0:
         return True
-    threshold = _KS_CRITICAL * (1 / len(predicted) + 1 / len(observed)) ** 0.5
-    return bool((predicted_cdf - observed_cdf).abs().max() > threshold)
+    directions = predicted.new_empty(predicted.shape[1], _DIRECTIONS).normal_()
+    directions = directions / predicted.std(0).clamp_min(1e-30)[:, None]
+    statistics = kolmogorov_smirnov(predicted @ directions, observed @ directions)
+    return bool(statistics.max() > _KS_CRITICAL)
 
 
 class StoredPaths(ReferenceBridges):
@@ -72,14 +70,8 @@ class StoredPaths(ReferenceBridges):
         self.paths = paths
         self.pairs_per_segment = paths.shape[1]
         # A fast transient is over within the first steps, so the intervals there are short.
-        knots = {
-            0,
-            1,
-            2,
-            4,
-            *range(_CORRECTION_STEPS, self.num_steps, _CORRECTION_STEPS),
-            self.num_steps,
-        }
+        regular = range(0, self.num_steps, _CORRECTION_STEPS)
+        knots = {1, 2, 4, *regular, self.num_steps}
         self.correction_intervals = list(pairwise(sorted(k for k in knots if k <= self.num_steps)))
         self.variances = problem.step_variances(paths[:, :4].flatten(0, 1))
         self.conditional_variances = paths.new_zeros(len(paths), 2, *paths.shape[2:])

@@ -14,7 +14,7 @@ from pyro_isb.model.snapshot import Snapshot
 from pyro_isb.smc.modes import state_log_likelihood, value_and_gradient
 from pyro_isb.warm_start import matrices
 
-IMPOSSIBLE = -1e12  # stands for a log-likelihood of -inf
+MIN_LOG_LIKELIHOOD = -1e12  # stands for -inf, but leaves a float64 sum its other terms
 _MIN_ESS = 10  # effective number of points that explain the median row, for EM steps to be taken
 _PAIRS_PER_STEP = 2**22  # budget of points × rows, weighted by the cost of one likelihood
 
@@ -123,7 +123,7 @@ class PopulationLikelihood:
         part = snapshot.thinned(256)
         blocks = part.log_likelihoods(cloud, allow_unexplained=True, relative=True)
         matrix = torch.cat(list(blocks), 1)  # (points, rows)
-        log_responsibilities = matrix.clamp_min(IMPOSSIBLE).log_softmax(0)
+        log_responsibilities = matrix.clamp_min(MIN_LOG_LIKELIHOOD).log_softmax(0)
         ess = (-(2 * log_responsibilities).logsumexp(0)).exp().median()
         self.takes_em_steps = bool(ess >= _MIN_ESS) and snapshot.is_large_sample
         points = draw_columns(log_responsibilities.T.exp(), 4).flatten()
@@ -181,7 +181,7 @@ class PopulationLikelihood:
             states = self.frame.states(x).requires_grad_()
             gradient = torch.zeros_like(states)
             for block in part.log_likelihoods(states, allow_unexplained=True, relative=True):
-                r = block.detach() - block.detach().amax(0).clamp_min(IMPOSSIBLE)
+                r = block.detach() - block.detach().amax(0).clamp_min(MIN_LOG_LIKELIHOOD)
                 r = r.clamp_min_(-30).exp_()
                 r = r.mul_(len(x) / len(part) / r.sum(0))
                 gradient += torch.autograd.grad(block, states, r)[0].nan_to_num(0, 0, 0)

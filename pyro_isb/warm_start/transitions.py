@@ -9,6 +9,7 @@ from torch import Tensor
 from pyro_isb._support.arrays import flatten
 from pyro_isb.model.problem import Problem
 from pyro_isb.warm_start import matrices
+from pyro_isb.warm_start.linear_sde import linearised
 from pyro_isb.warm_start.terms import Frame
 
 
@@ -69,7 +70,7 @@ class LinearisedTransitions:
 
         Each step's Jacobian ``A`` is a least-squares fit on noisy paths from the points ``x``
         ``[N, d]``. With the step's noise covariance ``Q``, ``F ← A F`` and ``S ← A S Aᵀ + Q``.
-        Above 32 dimensions only their diagonals are returned.
+        Above 64 dimensions only their diagonals are returned.
         """
         factor = self.problem.reference.correlation
         if not self._has_drift and factor is None:
@@ -81,8 +82,7 @@ class LinearisedTransitions:
         for step, variance in enumerate(self.variances[start:end], start):
             x = x + variance.sqrt() * torch.randn_like(x)
             mean = self._mean(x, step)
-            centred = x - x.mean(0)
-            A = identity + (torch.linalg.pinv(centred) @ (mean - x - (mean - x).mean(0))).T
+            A = linearised(x, mean)[0]
             Q = correlation * variance.outer(variance).sqrt()
             x = mean
             F = A @ F

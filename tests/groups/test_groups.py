@@ -46,7 +46,7 @@ def test_degenerate_clouds_are_one_group(x):
 )
 def test_lineages_keep_their_masses_unless_their_shares_change(later, count, has_new):
     first, last = blobs([0.0, 12.0], [300, 300])[0], blobs(later, [300] * len(later))[0]
-    found = Lineages.of(first, last)
+    found = Lineages.among(Groups.find(torch.cat([first, last])), first, last)
     masses = found.log_masses(torch.zeros(600), torch.arange(600), torch.arange(len(last)))
     assert (len(found), bool(found.is_new.any())) == (count, has_new)
     assert (masses.std() > 0.1) == has_new

@@ -25,6 +25,7 @@ from pyro_isb.equation import flow
 from pyro_isb.equation.exponential import exponentials
 from pyro_isb.equation.kernel import Kernel
 from pyro_isb.equation.solver import ExponentialRosenbrock, RungeKutta
+from pyro_isb.learning import estimation
 from pyro_isb.learning.importance import ImportanceSampler
 from pyro_isb.learning.pace import seconds_on_all_data
 from pyro_isb.learning.populations import PopulationEvidence
@@ -51,6 +52,33 @@ def test_generated_models_agree_with_a_grid(seed):
 
 def wells(x):
     return 2 * (x - x**3)
+
+
+def test_a_filters_final_steps_suit_the_states_that_all_the_readings_imply():
+    """The earlier states lay where the drift is flat; the readings lie where its slope is -25."""
+
+    def law():
+        depth = pyro.sample("depth", dist.LogNormal(0.0, 0.01))
+        return isb.Dynamics(lambda x, t: depth * (16 - 4 * x**2) * x / 1.28, 1.0, initial=[2.0])
+
+    times = np.arange(1, 9) / 4
+    seen = isb.Observations(
+        times, np.full((8, 1), 2, "f4"), likelihood=Gaussian(0.3), pooling=isb.pooling.Product()
+    )
+    model = isb.BridgeModel(isb.Free(1), isb.Free(1), seen, time_span=(0, 2), dynamics=law)
+    with (
+        patch.object(estimation, "find_posterior", side_effect=InterruptedError) as sampler,
+        pytest.raises(InterruptedError),
+    ):
+        isb.fit(model, **FIT)
+    target = sampler.call_args.args[0]
+    draws = target.point[None]
+    flat = 2 / 3**0.5 + 0.01 * torch.randn(32, 1)
+    stale = replace(target, parts=[replace(target.parts[0], share=1.0, states=flat)])
+    stale = stale.with_solver(draws)
+    final = stale.next_level(draws, draws[0])
+    assert final.solver.longest < 0.5 / 25 < stale.solver.longest
+    assert final.next_level(draws, draws[0]) is None
 
 
 def test_the_solver_and_the_bridge_estimate_have_the_transition_density():

@@ -37,6 +37,32 @@ def test_constants_evidence_and_paths_agree_with_a_kalman_filter(fitted):
     close(x.std(1).numpy() / deviations, 1, 0.15)
 
 
+def test_an_ode_in_twenty_coordinates_has_the_exact_posterior_of_its_rate():
+    """That is too many for the Kalman filter, and draws of the start's prior would all miss."""
+    times, size, noise = torch.arange(6) / 4, 20, 0.1
+
+    def decay():
+        rate = pyro.sample("rate", dist.LogNormal(0.0, 1.0))
+        start = dist.Normal(torch.full((size,), 3.0), 1.0)
+        return isb.Dynamics(lambda x, t: -rate * x, 0.0, initial=start)
+
+    values = (3 + torch.randn(size)) * (-times[:, None]).exp() + noise * torch.randn(6, size)
+    logs = torch.linspace(-0.2, 0.2, 401).double()
+    factors = (-logs.exp()[:, None, None] * times).exp()
+    covariance = factors[..., None] * factors[..., None, :] + noise**2 * torch.eye(6)
+    log_likelihood = dist.MultivariateNormal(3 * factors, covariance).log_prob(values.T).sum(1)
+    weights = (log_likelihood - logs**2 / 2).softmax(0)
+    mean = weights @ logs
+    deviation = (weights @ (logs - mean) ** 2).sqrt()
+
+    seen = isb.Observations(
+        times, values, likelihood=Gaussian(noise), pooling=isb.pooling.Product()
+    )
+    model = isb.BridgeModel(isb.Free(size), isb.Free(size), seen, dynamics=decay, num_steps=5)
+    z = (isb.fit(model, **FIT).posterior["rate"].log() - mean) / deviation
+    close([z.mean(), z.std()], [0, 1], 0.25)
+
+
 def test_a_guided_filter_that_takes_over_from_the_kalman_filter_smooths_between_readings():
     """With no constants, the particle filter is the final estimate. The readings are sharp."""
 

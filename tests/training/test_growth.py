@@ -10,6 +10,7 @@ import torch
 
 import pyro_isb as isb
 from benchmarks.simulated import resting_types, snapshot_model, splitting
+from pyro_isb.groups.groups import Groups
 from pyro_isb.groups.lineages import Lineages
 from tests.support import QUICK, close, normal
 
@@ -39,7 +40,8 @@ def right_side(x, t):
 def test_masses_change_between_groups_and_not_within_a_moving_one():
     def log_masses(first, second):
         every = torch.arange(500)
-        return Lineages.of(first, second).log_masses(torch.zeros(500), every, every)
+        lineages = Lineages.among(Groups.find(torch.cat([first, second])), first, second)
+        return lineages.log_masses(torch.zeros(500), every, every)
 
     first, second = resting_types(count=500, times=[0, 1])
     found, right = log_masses(first, second).exp(), first[:, 0] > 0
