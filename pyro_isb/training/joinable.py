@@ -60,7 +60,8 @@ def _require_joinable(model: BridgeModel) -> None:
         first, second = (flatten(on_grid.draw(start, *model.grid.span)) for _ in range(2))
     statistics = kolmogorov_smirnov(first, flatten(end), _TOLERANCE * problem.spread.flatten())
     is_point = min(len(start), len(end)) == 1  # which has no sampling error
-    missed = (first == second).all(0) & (statistics > (0 if is_point else _KS_CRITICAL_VALUE))
+    is_noiseless = ((first == second) & first.isfinite()).all(0)  # a blow-up has its own error
+    missed = is_noiseless & (statistics > (0 if is_point else _KS_CRITICAL_VALUE))
     if missed.any():
         raise ValueError(
             f"No noise reaches {model.coordinate_names[first_true(missed)]!r}, and the drift alone "
