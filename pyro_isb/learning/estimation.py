@@ -11,7 +11,7 @@ from pyro_isb._support.quantiles import NORMAL_IQR
 from pyro_isb.equation.status import solver_status
 from pyro_isb.errors import DivergenceError
 from pyro_isb.learning.importance import WeightedSample, fitted_proposal
-from pyro_isb.learning.judge import Judge, PosteriorRun
+from pyro_isb.learning.judge import MAX_NOISE, Judge, PosteriorRun
 from pyro_isb.learning.laplace import fit_axes, laplace
 from pyro_isb.learning.levels import Levels
 from pyro_isb.learning.pace import Pace
@@ -127,7 +127,8 @@ def _after_smc(levels: Levels, is_costly: bool) -> PosteriorRun:
 def _without_constants(target: Target) -> PosteriorRun:
     """Return a posterior of empty draws, for a model with no constants to sample.
 
-    Its weights are the particle estimate of the likelihood at the fitted point parameters.
+    Its weights are the particle estimate of the likelihood at the fitted point parameters. If
+    the chains' estimates differ widely, that is recorded, since the same filter draws the paths.
     """
     empty = target.point[:0]
     target = target.adapted(empty, whole=True) or target
@@ -135,7 +136,11 @@ def _without_constants(target: Target) -> PosteriorRun:
     target = target.with_more_particles(4).with_less_noise(4)
     draws = empty.expand(CHAINS, 1, 0)
     log_density = target(draws)
-    return PosteriorRun(target, WeightedSample(draws, log_density, log_density))
+    run = PosteriorRun(target, WeightedSample(draws, log_density, log_density))
+    seems_exact = all(part.seems_exact for part in target.parts)
+    if (noise := float(log_density.std())) > MAX_NOISE and not seems_exact:
+        run.record(simulation_noise=noise)
+    return run
 
 
 def _unweighted(target: Target, gaussian: MultivariateT) -> WeightedSample:

@@ -28,8 +28,8 @@ class Method(Enum):
     """How a likelihood estimator integrates the states out, and so what kind of error it has.
 
     Attributes:
-        DETERMINISTIC: An ODE's solution, a Kalman filter or Gaussian transitions. There is no Monte
-            Carlo error, but a Gaussian approximation may be biased.
+        DETERMINISTIC: An ODE's solution, a Kalman filter or Gaussian transitions. The states add
+            no Monte Carlo error, but a Gaussian approximation may be biased.
         FILTER: A particle filter. It is unbiased, and each draw of the constants has its own error.
         SHARED: Particles under common random numbers. The estimate is smooth in the constants, but
             biased, and all the draws of a chain share most of its error.

@@ -32,7 +32,7 @@ from pyro_isb.model.posterior import CHAINS, DRAWS
 AGREEING_SHIFT = 0.25  # up to which an approximate likelihood is accepted as it is
 UNTRUSTED_SHIFT = 0.9  # beyond which reweighting by a check's trend cannot correct a simulation
 UNTRUSTED_NOISE = 0.7  # likewise, the residual sd of a population's log-likelihood in a check
-_MAX_NOISE = 2.0  # the residual sd of a check's log-weights, above which it is inconclusive
+MAX_NOISE = 2.0  # the residual sd of a check's log-weights, above which it is inconclusive
 _AGREEING_LOG_RATIO = 1.0  # of two log evidences, up to which an approximation is accepted
 
 _FILTER_NOISE = 0.8  # the standard deviation of a filter's log-likelihood that is aimed at
@@ -174,7 +174,7 @@ class Judge:
 
         seems_exact = all(part.seems_exact for part in self.target.parts)
         # Noisy particles are still better than an approximation that is known to be one.
-        max_noise = (1 if seems_exact and general.is_noisy else 2) * _MAX_NOISE
+        max_noise = (1 if seems_exact and general.is_noisy else 2) * MAX_NOISE
         general, check = self._check_approximation(general, sample, max_noise)
         is_too_noisy = check.noise > max_noise
         is_unchecked = is_too_noisy or any(part.is_unchecked for part in general.parts)
@@ -270,7 +270,7 @@ class Judge:
             # with more particles, and the approximation's error does not.
             bias = check.noise if check.noise > _FILTER_NOISE else 0.0
             may_be_filter_error = AGREEING_SHIFT < check.shift < max(0.7 * earlier, bias)
-            if check.noise / 2 > max_noise or not (may_be_filter_error or check.noise > _MAX_NOISE):
+            if check.noise / 2 > max_noise or not (may_be_filter_error or check.noise > MAX_NOISE):
                 break
             general, earlier = general.with_less_noise(4), check.shift
             check = compare(sample, self.target, general)

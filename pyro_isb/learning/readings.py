@@ -225,6 +225,17 @@ class ReadingsEvidence(Evidence):
         return chosen
 
     @property
+    def can_grow(self) -> bool:
+        """Whether more particles are affordable, and may help.
+
+        They do not help if a linear-Gaussian model already takes ``_MAX_CHECK_PARTICLES`` with its
+        optimal proposal. An outlying reading has then depleted them, and their error falls far too
+        slowly.
+        """
+        is_depleted = self.is_exact and self.guided and self.particles >= _MAX_CHECK_PARTICLES
+        return super().can_grow and not is_depleted
+
+    @property
     def is_unchecked(self) -> bool:
         return self.has_noise and not self.particles
 

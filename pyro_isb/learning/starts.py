@@ -103,8 +103,9 @@ class Start:
 
         The site is ``z ~ N(0, I)``, and the state ``transform(centre + width z)``. If there is a
         reading at the initial time, ``centre`` and ``width`` are those of the Gaussian posterior
-        given it. That removes the funnel between the state and the observation noise. A
-        ``pyro.factor`` with the Jacobian keeps the state's prior equal to ``start``.
+        given it, in up to 12 dimensions. That removes the funnel between the state and the
+        observation noise. A ``pyro.factor`` with the Jacobian keeps the state's prior equal to
+        ``start``.
         """
         assert self.located is not None
         centre, width = self.located

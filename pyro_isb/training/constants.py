@@ -7,6 +7,7 @@ from functools import partial
 
 import torch
 
+from pyro_isb._support.dimensions import DENSE_UP_TO
 from pyro_isb._support.files import prefixed, section
 from pyro_isb.equation.dynamics import DynamicsProgram
 from pyro_isb.learning import choice, estimation, smoothing
@@ -26,7 +27,7 @@ from pyro_isb.learning.transitions import TransitionEvidence
 from pyro_isb.learning.unknowns import Unknowns
 from pyro_isb.model.families import Family
 from pyro_isb.model.posterior import Estimate, Tensors
-from pyro_isb.model.prior import Prior
+from pyro_isb.model.prior import Draw, Prior
 from pyro_isb.training import evidence
 from pyro_isb.training.estimators import MAX_WEIGHTED_CONSTANTS, can_compare_clouds
 from pyro_isb.training.evidence import Data
@@ -310,13 +311,7 @@ def _target(
     elif isinstance(last, ReadingsEvidence) and last.individuals == 1 and not problem.tracks:
         start = partial(Start, problem, guesses, last.readings.by_stage[0], arm)
         prior = prior_with(start(is_constant=False))
-        draw = prior.at(prior.centres)
-        # A particle filter can integrate out the first state, unless it is read at the start time.
-        is_filtered = (
-            evidence.with_particles(last, draw).particles
-            and not last.readings.by_stage[0].has_zero_duration
-        )
-        if not (is_filtered or kalman_is_exact):
+        if not (kalman_is_exact or _filter_draws_start(last, prior.at(prior.centres))):
             prior = prior_with(start(is_constant=True))
     else:
         prior = prior_with(None)
@@ -324,3 +319,16 @@ def _target(
     if unknowns.sampled <= MAX_WEIGHTED_CONSTANTS and not (prior.parameters or kalman_is_exact):
         parts = [evidence.with_particles(part, prior.at(prior.centres)) for part in parts]
     return Target(unknowns, [replace(part, arm=arm) for part in parts], unknowns.start)
+
+
+def _filter_draws_start(series: ReadingsEvidence, draw: Draw) -> bool:
+    """Whether a particle filter draws a series' first state, which is otherwise a further constant.
+
+    The noise under the constants ``draw`` must keep the particles diverse. Then it does if it is
+    the estimator from the outset, unless the first state is read at once; and in too many
+    coordinates for the Kalman filter, where so many constants would mix too slowly.
+    """
+    if series.problem.example.numel() > DENSE_UP_TO:
+        return evidence.noise_mixes(series, draw)
+    is_read_at_once = series.readings.by_stage[0].has_zero_duration
+    return bool(evidence.with_particles(series, draw).particles) and not is_read_at_once

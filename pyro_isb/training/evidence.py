@@ -261,20 +261,27 @@ def _of_exact_states(data: Data) -> PopulationEvidence:
 def with_particles(part: Evidence, draw: Draw) -> Evidence:
     """Switch the likelihood estimator ``part`` from a Gaussian to a particle filter, if that suits.
 
-    It suits individuals' readings of states in at most ``PARTICLES_UP_TO`` dimensions, if the noise
-    keeps the particles diverse: ``g √T > s / 2`` in every coordinate, for the diffusion ``g`` under
-    the constants ``draw``, the time span ``T`` and the states' standard deviation ``s``. Any other
-    estimator is returned unchanged.
+    It suits individuals' readings of states in at most ``PARTICLES_UP_TO`` dimensions, if
+    :func:`noise_mixes` under the constants ``draw``. Any other estimator is returned unchanged.
+    """
+    if not isinstance(part, ReadingsEvidence) or part.problem.example.numel() > PARTICLES_UP_TO:
+        return part
+    return replace(part, particles=MIN_PARTICLES) if noise_mixes(part, draw) else part
+
+
+def noise_mixes(part: Evidence, draw: Draw) -> bool:
+    """Whether the noise of the SDE is large enough to keep a filter's particles diverse.
+
+    That is ``g √T > s / 2`` in every coordinate, for the diffusion ``g`` under the constants
+    ``draw``, and the time span ``T`` and states' standard deviation ``s`` of the estimator
+    ``part``.
     """
     problem = part.problem
-    if not isinstance(part, ReadingsEvidence) or problem.example.numel() > PARTICLES_UP_TO:
-        return part
     g = part.equation(draw, Euler())[0].diffusions(problem.grid, part.states).mean(0)
     spread, start = problem.spread, draw.dynamics.initial
     if isinstance(start, Distribution):  # its spread is known, and the problem's only estimated
         spread = spread.minimum(marginals.typical_points(start, 256).std(0))
-    mixes = (g * problem.grid.duration**0.5 > spread / 2).all()
-    return replace(part, particles=MIN_PARTICLES) if mixes else part
+    return bool((g * problem.grid.duration**0.5 > spread / 2).all())
 
 
 def _of_lone_rows(data: Data, snapshots: list[Snapshot]) -> Any:

@@ -37,9 +37,10 @@ def test_constants_evidence_and_paths_agree_with_a_kalman_filter(fitted):
     close(x.std(1).numpy() / deviations, 1, 0.15)
 
 
-def test_an_ode_in_twenty_coordinates_has_the_exact_posterior_of_its_rate():
+@pytest.mark.parametrize("size", [20, 40], ids=["sampled", "laplace"])
+def test_an_ode_in_tens_of_coordinates_has_the_exact_posterior_of_its_rate(size):
     """That is too many for the Kalman filter, and draws of the start's prior would all miss."""
-    times, size, noise = torch.arange(6) / 4, 20, 0.1
+    times, noise = torch.arange(6) / 4, 0.1
 
     def decay():
         rate = pyro.sample("rate", dist.LogNormal(0.0, 1.0))
@@ -61,6 +62,19 @@ def test_an_ode_in_twenty_coordinates_has_the_exact_posterior_of_its_rate():
     model = isb.BridgeModel(isb.Free(size), isb.Free(size), seen, dynamics=decay, num_steps=5)
     z = (isb.fit(model, **FIT).posterior["rate"].log() - mean) / deviation
     close([z.mean(), z.std()], [0, 1], 0.25)
+
+
+@pytest.mark.parametrize(("size", "noise", "collapses"), [(30, 0.5, True), (13, 8.0, False)])
+def test_a_walk_with_no_constants_warns_if_its_filter_collapses(size, noise, collapses):
+    values = (0.5 * torch.randn(6, size)).cumsum(0) + noise * torch.randn(6, size)
+    seen = isb.Observations(
+        torch.arange(6) / 4, values, likelihood=Gaussian(noise), pooling=isb.pooling.Product()
+    )
+    start = dist.Normal(torch.zeros(size), 0.5).to_event(1)
+    options = {"time_span": (0, 1.25), "diffusion": 1.0, "num_steps": 5}
+    model = isb.BridgeModel(start, isb.Free(size), seen, **options)
+    summary = str(isb.fit(model, **FIT).summary(num_samples=100))
+    assert ("its particles leave errors" in summary) == collapses
 
 
 def test_a_guided_filter_that_takes_over_from_the_kalman_filter_smooths_between_readings():
