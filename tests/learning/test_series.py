@@ -70,9 +70,10 @@ def test_a_walk_with_no_constants_warns_if_its_filter_collapses(size, noise, col
     seen = isb.Observations(
         torch.arange(6) / 4, values, likelihood=Gaussian(noise), pooling=isb.pooling.Product()
     )
-    start = dist.Normal(torch.zeros(size), 0.5).to_event(1)
-    options = {"time_span": (0, 1.25), "diffusion": 1.0, "num_steps": 5}
-    model = isb.BridgeModel(start, isb.Free(size), seen, **options)
+    walk = isb.Dynamics(diffusion=1.0, initial=dist.Normal(torch.zeros(size), 0.5))
+    model = isb.BridgeModel(
+        isb.Free(size), isb.Free(size), seen, dynamics=lambda: walk, num_steps=5
+    )
     summary = str(isb.fit(model, **FIT).summary(num_samples=100))
     assert ("its particles leave errors" in summary) == collapses
 
