@@ -114,30 +114,33 @@ def no_hint(seeds):
     table("With no hint", rows | {"rotation": turning, "one individual": individual}, seeds)
 
 
+def _coverage(noise, _):
+    """Fit a hundred data sets of a declared linear system."""
+    held, errors, widths = [], [], []
+    for seed in range(100):
+        model, truth = linear_system(seed, noise)
+        posterior = posterior_only(model, seed)
+        draws = torch.stack([posterior[name] for name in truth], 1)
+        low, high = draws.quantile(torch.tensor([0.05, 0.95]), 0)
+        values = torch.tensor(list(truth.values()))
+        held.append((low < values) & (values < high))
+        errors.append(draws.mean(0) - values)
+        widths.append(draws.std(0))
+    ratios = torch.stack(widths).mean(0) / torch.stack(errors).square().mean(0).sqrt()
+    shares = torch.stack(held).float().mean(0)
+    return dict(zip(truth, shares, strict=True)) | {
+        "all": shares.mean(),
+        "width / error, least": ratios.min(),
+        "most": ratios.max(),
+    }
+
+
 def coverage(seeds):
-    """A hundred data sets of a declared linear system, seen as states and through noise."""
-
-    def measure(noise, _):
-        held, errors, widths = [], [], []
-        for seed in range(100):
-            model, truth = linear_system(seed, noise)
-            posterior = posterior_only(model, seed)
-            draws = torch.stack([posterior[name] for name in truth], 1)
-            low, high = draws.quantile(torch.tensor([0.05, 0.95]), 0)
-            values = torch.tensor(list(truth.values()))
-            held.append((low < values) & (values < high))
-            errors.append(draws.mean(0) - values)
-            widths.append(draws.std(0))
-        ratios = torch.stack(widths).mean(0) / torch.stack(errors).square().mean(0).sqrt()
-        shares = torch.stack(held).float().mean(0)
-        return dict(zip(truth, shares, strict=True)) | {
-            "all": shares.mean(),
-            "width / error, least": ratios.min(),
-            "most": ratios.max(),
-        }
-
-    rows = {"states": partial(measure, None), "through noise 0.3": partial(measure, 0.3)}
-    table("Coverage of 90% intervals", rows, seeds[:1])
+    table("Coverage of 90% intervals", {"states": partial(_coverage, None)}, seeds[:1])
 
 
-SECTIONS = [systems, no_hint, coverage]
+def coverage_through_noise(seeds):
+    table("Coverage of 90% intervals", {"through noise 0.3": partial(_coverage, 0.3)}, seeds[:1])
+
+
+SECTIONS = [systems, no_hint, coverage, coverage_through_noise]

@@ -114,7 +114,7 @@ def spoiled_fits():
         "end missed": (_course(_cloud, diffusion=0.3), cold),
         "mode lost": (_course(fork, noise(0.2), nearest, diffusion=1.0), cold | {"iterations": 3}),
         "paths too narrow": (_course(_cloud, noise(0.3), isb.pooling.Product()), warm),
-        "paths too wide": (_course(_cloud, diffusion=3.0), warm),
+        "paths too wide": (_course(_cloud, diffusion=3.0), warm | {"network": isb.nn.MLP([1])}),
         "paths cross empty space": (_course(lambda t: _groups(0.2 + 0.3 * t)), warm),
         "values at a limit": (_course(limited), warm),
         "dynamics miss the data": (_course(_cloud, dynamics=_wrong_equation), warm),

@@ -2,7 +2,9 @@
 
 import math
 from dataclasses import dataclass
+from statistics import fmean
 
+import torch
 from torch import Tensor
 
 from pyro_isb._support.arrays import nearest
@@ -12,6 +14,8 @@ from pyro_isb.metrics import sinkhorn_divergence
 from pyro_isb.model.defaults import PLENTIFUL
 
 _MOST_POINTS, _MOST_COMPARED = 2000, 500
+_SPLITS = 5  # of the data into two, over which a floor that a divergence exceeds is averaged
+_TOLERATED_FLOORS = 1.5
 _TOLERATED_DISTANCE = 0.5  # standard deviations, beyond the floor
 _TOLERATED_SHIFT = 0.3  # of the mean, likewise
 _TOLERATED_SHARE, _TOLERATED_MISPLACED, _TOLERATED_STRAY = 0.1, 0.06, 0.25
@@ -73,7 +77,7 @@ def measure(paths: Tensor, data: Tensor, least_scale: float, worth: float = 1.0)
     plentiful = len(data) >= PLENTIFUL
     if plentiful:  # half of the data stands in for perfect paths
         count = min(len(data) // 2, len(first), _MOST_COMPARED)
-        floor = sinkhorn_divergence(data[count : 2 * count], data[:count], blur=0.1 * scale)
+        floor = _split_divergence(data, count, scale)
         # Even draws keep the chance shares of distant groups from passing for a fault.
         found, target = (cloud[draw_evenly(cloud, count)] for cloud in (first, data))
     else:  # as many paths as there are data stand in for those
@@ -94,11 +98,20 @@ def measure(paths: Tensor, data: Tensor, least_scale: float, worth: float = 1.0)
     slack = _TOLERATED_DISTANCE**2 / 2 + 1.5 / math.sqrt(len(target))
     widths = data.std(0).clamp_min(scale)
     shift = float(((paths.mean(0) - data.mean(0)).abs() / widths).max())
-    far |= divergence > 1.5 * floor + slack * scale**2 or stray > _TOLERATED_STRAY
+    excess = divergence - slack * scale**2
+    if excess > _TOLERATED_FLOORS * floor:  # one split is too noisy to convict on, in heavy tails
+        shuffles = (data[torch.randperm(len(data), device=data.device)] for _ in range(_SPLITS - 1))
+        floor = fmean([floor, *(_split_divergence(x, count, scale) for x in shuffles)])
+    far |= excess > _TOLERATED_FLOORS * floor or stray > _TOLERATED_STRAY
     far |= shift > _TOLERATED_SHIFT + 4 / math.sqrt(len(data))
     misplaced = _misplaced_share(paths, data, least_scale, worth * len(data))
     variance = _variance_ratio(paths, data, scale, worth)
     return Discrepancy(divergence, floor, uncovered, stray, far, misplaced, variance)
+
+
+def _split_divergence(data: Tensor, count: int, scale: float) -> float:
+    """Return the Sinkhorn divergence between the first ``count`` rows and as many after them."""
+    return sinkhorn_divergence(data[count : 2 * count], data[:count], blur=0.1 * scale)
 
 
 def _misplaced_share(paths: Tensor, data: Tensor, least_gap: float, rows: float) -> float | None:

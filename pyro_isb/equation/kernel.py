@@ -164,9 +164,9 @@ class Kernel:
     def velocity(self, x: Tensor, time: Any) -> Tensor:
         """Return the drift at states ``[*batch, *event]`` and ``time``, in the shape of ``x``.
 
-        Unless the solver is Euler's, a drift that is NaN counts as zero, so that the state only
-        diffuses. If the drift requires a gradient, one NaN or infinite entry zeroes a state's whole
-        drift.
+        Euler's solver takes it as it is. Under the others a NaN entry becomes zero, so that the
+        state only diffuses, and an infinite one is kept. If they need its gradient, a state with
+        either gets a zero drift in every coordinate, which keeps the gradient finite.
         """
         if self.drift is None:
             return torch.zeros_like(x)

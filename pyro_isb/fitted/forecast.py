@@ -46,6 +46,7 @@ def forecast(
     Args:
         start: The initial states, optionally with each path's posterior draw and random effects.
             Missing draws are chosen at random, and missing effects by :func:`with_effects`.
+        forward: If false, paths go backward in time from ``begin``, against the drift.
         declared: Whether to replace those states by draws from the dynamics' own ``initial``.
         solver: The SDE solver; by default that of :func:`forecast_solver`.
     """

@@ -64,6 +64,7 @@ class GaussianMixture:
 
         ``totals`` ``[*batch, k, s]`` holds ``Σ r (1, x, x xᵀ)`` over points with responsibilities
         ``r``, packed as by :func:`statistics`. The weights are the unnormalised counts ``Σ r``.
+        Covariances are full among the first ``block_size`` coordinates, and diagonal in the rest.
         """
         counts = totals[..., 0]
         size = (totals.shape[-1] - 1 - block_size**2 + block_size) // 2

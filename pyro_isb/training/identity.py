@@ -85,9 +85,10 @@ def _support(model: BridgeModel) -> list[dict[str, Any]]:
 
 
 def differences(saved: dict[str, Any], identity: dict[str, Any]) -> list[str]:
-    """Return the names of the ``saved`` fingerprint's entries that differ in ``identity``.
+    """Return a phrase, for a message, for each entry of ``saved`` that differs in ``identity``.
 
-    Entries that ``identity`` lacks are skipped, and functions' values may differ by rounding.
+    Both are fingerprints of fits. Entries that ``identity`` lacks are skipped, and a function's
+    values count as equal if they agree up to rounding.
     """
     identity = json.loads(json.dumps(identity))
 

@@ -48,11 +48,13 @@ def squared_extent(first: Tensor, last: Tensor) -> Tensor:
 
 
 def with_segment_noise(problem: Problem, clouds: Clouds) -> Problem:
-    """Return the problem with its diffusion rescaled between each two neighbouring ``clouds``.
+    """Return the problem with its default diffusion replaced by one value per step and coordinate.
 
-    Without growth, the noise is raised as far as diverging paths need. With growth, it is lowered
-    to the scale within lineages (sets of clusters that exchange no individuals). On each coordinate
-    its variance is then limited to the clouds' mean variance plus the squared gap of their means.
+    Between each two neighbouring ``clouds``, the variance is multiplied by a factor. Without growth
+    it is at least 1, and large enough for one step's noise to cover how far coupled paths diverge
+    in that step. With growth it is the fraction of the clouds' variance that lies within lineages
+    (sets of clusters that exchange no individuals). The variance over the whole segment is then
+    capped by :func:`squared_extent`, though g never falls by more than ``MIN_NOISE_FACTOR``.
     """
     reference, grid = problem.reference, problem.grid
     values = local_diffusions(problem, clouds)

@@ -62,7 +62,7 @@ class LinearisedTransitions:
         return self.problem.reference.drift is not None
 
     def _mean(self, x: Tensor, step: int) -> Tensor:
-        """Return the mean of the reference's grid ``step`` from standardised points ``[N, d]``."""
+        """Return the expected points after the reference's grid ``step``; all are standardised."""
         return self.frame.coordinates(self.process.moments(self.frame.states(x), step + 1)[0])
 
     def _linearise(self, start: int, end: int, x: Tensor) -> tuple[Tensor, Tensor]:

@@ -151,3 +151,14 @@ def test_one_broad_cloud_does_not_pass_for_two_groups_with_its_mean_and_variance
     data, right = fork(600), fork(2000)[torch.randperm(2000)]
     assert measure(data.std(0) * torch.randn(2000, 2), data, 0.1).fault("", "missed")[0] == "missed"
     assert measure(right, data, 0.1).fault("", "missed") is None
+
+
+def test_samples_of_one_heavy_tailed_law_are_not_told_apart():
+    """The floor of a single split varies several-fold here, and convicts three of these forty."""
+
+    def cloud(count):
+        return torch.randn(count, 10) + 25 * (torch.rand(count, 10) < 0.01)
+
+    for _ in range(40):
+        data = cloud(200)
+        assert not measure(cloud(1000), data, 0.5).far
