@@ -99,7 +99,7 @@ exact = np.exp(minimize(kalman_loss, np.log(list(TRUTH.values()))).x)
 print("exact:", dict(zip(TRUTH, exact.round(3).tolist(), strict=True)))
 
 # %% [markdown]
-# The learned decay, diffusion and noise are 1.71, 1.03 and 0.320. This path's exact maximum
+# The learned decay, diffusion and noise are 1.71, 1.02 and 0.320. This path's exact maximum
 # likelihood is at 1.60, 1.02 and 0.319, though the truth is 1, 1 and 0.3: one path is little data.
 # With the learned values, the smoother recovers the hidden path.
 

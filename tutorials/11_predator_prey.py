@@ -63,7 +63,8 @@ print(bridge.summary())
 # %%
 data = bridge.to_arviz(times=[8])
 print(az.summary(data, var_names=["rates", "noise"], kind="stats"))
-az.plot_pair(data, var_names=["rates"])
+for ax in az.plot_pair(data, var_names=["rates"], figsize=(8, 7), textsize=10).flat:
+    ax.locator_params(nbins=3)
 save("constants")
 
 # %% [markdown]

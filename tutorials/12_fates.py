@@ -63,7 +63,8 @@ save("memory")
 
 # %% [markdown]
 # `annotate` writes each cell's velocity, growth rate and fates into the AnnData, where
-# `scanpy.pl.umap(adata, color=["fate_Monocyte", "growth_rate"])` finds them.
+# `scanpy.pl.umap(adata, color=["fate_Monocyte", "growth_rate"])` finds them. Here no separate
+# group changes its share, so the growth rate is zero throughout.
 
 # %%
 bridge.annotate(adata, label="state_info")

@@ -85,7 +85,9 @@ class MixtureEnsemble:
         ``forward`` or backward.
         """
         kernel = self._grid_step_kernel(time, forward)
-        return kernel.mean_log_growth(x) / (kernel.length if forward else -kernel.length)
+        log_growth = kernel.mean_log_growth(x)
+        log_growth = log_growth.where(log_growth.abs() > 1e-12, 0)  # or a plot would show rounding
+        return log_growth / (kernel.length if forward else -kernel.length)
 
     def growth_errors(self, x: Tensor, time: float) -> Tensor:
         """Return the standard errors ``[n, members]`` of growth rates, from finite snapshots."""

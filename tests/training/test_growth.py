@@ -148,3 +148,10 @@ def test_the_program_and_the_filter_weigh_paths_by_their_growth():
 def test_bad_growth_is_refused(options, message):
     with pytest.raises((TypeError, ValueError), match=message):
         model_of(30, **options)
+
+
+def test_one_group_has_a_rate_of_exactly_zero():
+    """Rounding errors would fill the colour scale of a plot."""
+    first, last = torch.randn(60, 2), 1 + torch.randn(60, 2)
+    model = isb.BridgeModel(first, last, growth="learn", num_steps=5)
+    assert not isb.fit(model, seed=0, iterations=0, progress=False).growth(first, 0.3).any()
