@@ -83,4 +83,4 @@ on_logs = isb.likelihoods.Gaussian(logs.std(0), transform=loadings)
 print(f"Gaussian on log counts: W2 {error(fit(logs, on_logs)):.3f}")
 
 # %% [markdown]
-# The true law comes closer to the true states: a W2 of 0.09, against 0.15 on log counts.
+# The true law comes closer to the true states: a W2 of 0.15, against 0.20 on log counts.

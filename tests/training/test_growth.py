@@ -152,6 +152,6 @@ def test_bad_growth_is_refused(options, message):
 
 def test_one_group_has_a_rate_of_exactly_zero():
     """Rounding errors would fill the colour scale of a plot."""
-    first, last = torch.randn(60, 2), 1 + torch.randn(60, 2)
+    first, last = torch.rand(100, 2) ** 2, 0.2 + torch.rand(100, 2) ** 2  # of several components
     model = isb.BridgeModel(first, last, growth="learn", num_steps=5)
     assert not isb.fit(model, seed=0, iterations=0, progress=False).growth(first, 0.3).any()
