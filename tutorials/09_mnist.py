@@ -118,7 +118,7 @@ save("mnist")
 #
 # | Ends in | Observed | Read as 8 | Read as 9 | To the half | Between images |
 # |---|---|---|---|---|---|
-# | 8 | nothing | 87% | | 0.619 | 17.7 |
-# | 8 | the lower half | 99% | | 0.524 | 14.8 |
-# | 8 and 9 | nothing | 43% | 46% | 0.598 | 17.8 |
-# | 8 and 9 | the upper loop | 41% | 54% | 0.550 | 17.1 |
+# | 8 | nothing | 88% | | 0.614 | 17.6 |
+# | 8 | the lower half | 98% | | 0.500 | 15.1 |
+# | 8 and 9 | nothing | 41% | 46% | 0.599 | 17.8 |
+# | 8 and 9 | the upper loop | 48% | 48% | 0.532 | 16.1 |
